@@ -1,0 +1,34 @@
+"""Binary choice with an unknown function and an unknown error law: Yan's KNP estimator."""
+
+from knpbinary import simulate
+from knpbinary._report.comparison import ProbitComparison
+from knpbinary._report.distribution import ErrorDistribution
+from knpbinary._report.effects import KNPEffects
+from knpbinary._report.views import KNPPrediction, Tuning
+from knpbinary.exceptions import (
+    BootstrapWarning,
+    ExtrapolationWarning,
+    ScaleWarning,
+    WeakIdentificationWarning,
+)
+from knpbinary.model import KNPBinary
+from knpbinary.results import KNPResults
+from knpbinary.storage import load
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BootstrapWarning",
+    "ErrorDistribution",
+    "ExtrapolationWarning",
+    "KNPBinary",
+    "KNPEffects",
+    "KNPPrediction",
+    "KNPResults",
+    "ProbitComparison",
+    "ScaleWarning",
+    "Tuning",
+    "WeakIdentificationWarning",
+    "load",
+    "simulate",
+]

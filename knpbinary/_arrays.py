@@ -1,0 +1,70 @@
+"""Array types, row chunking and weighted statistics shared by every layer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+Array: TypeAlias = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Regressors:
+    """``linear`` holds v and then z, (n, 1 + k); ``w`` is the nonparametric part, (n, d)."""
+
+    linear: Array
+    w: Array
+
+    def __len__(self) -> int:
+        return len(self.linear)
+
+    def take(self, rows: Array | slice) -> Regressors:
+        """Some of the rows."""
+        return Regressors(self.linear[rows], self.w[rows])
+
+
+def chunks(n: int, size: int) -> Iterator[slice]:
+    """Cover ``range(n)`` with slices of at most ``size``; no rows give one empty slice."""
+    for start in range(0, max(n, 1), size):
+        yield slice(start, min(start + size, n))
+
+
+def moments(x: Array, weights: Array) -> tuple[Array, Array]:
+    """Weighted mean and standard deviation (divisor: the total weight) of each column."""
+    share = weights / weights.sum()
+    mean = share @ x
+    return mean, np.sqrt(share @ (x - mean) ** 2)
+
+
+def quantiles(x: Array, weights: Array, levels: Any) -> Array:
+    """Weighted quantiles that equal those of repeated rows and mirror when x is negated."""
+    if weights.min() == weights.max():
+        ordered, total = np.sort(x), np.arange(1.0, len(x) + 1)
+    else:
+        order = np.argsort(x)
+        ordered, total = x[order], np.cumsum(weights[order])
+    target = np.asarray(levels) * total[-1]
+    slack = 1e-10 * total[-1]
+    ends = [np.searchsorted(total, target + side).clip(0, len(x) - 1) for side in (-slack, slack)]
+    return (ordered[ends[0]] + ordered[ends[1]]) / 2
+
+
+def inverse(matrix: Array) -> Array:
+    """The inverse of a symmetric matrix that is positive definite but for rounding."""
+    scale = np.maximum(matrix.diagonal(), 1e-12) ** -0.5
+    scaled = matrix * np.outer(scale, scale)
+    if not len(matrix):
+        return scaled
+    factor, failed = lapack.dpotrf(scaled + 1e-13 * np.eye(len(matrix)), lower=1)
+    if failed:
+        values, vectors = np.linalg.eigh(scaled)
+        root = vectors.T / np.sqrt(np.maximum(values, 1e-12))[:, None]
+    else:
+        root = lapack.dtrtri(factor, lower=1)[0]
+    root *= scale
+    return root.T @ root

@@ -1,0 +1,1 @@
+"""Formulas, cleaning and design matrices: the only layer that knows patsy."""

@@ -1,0 +1,212 @@
+"""Reading one table or one column, whatever its type, as numbers or as labels."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from knpbinary._arrays import Array
+
+# Stata writes missing values as "." or ".a" to ".z", and missing text as "".
+_BLANK = re.compile(r"(\.[a-z]?)?")
+_NO_NUMBER = {"na", "n/a", "nan", "null", "none", "<na>", "#n/a"}
+_PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
+_COMMA_GROUPS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+_COMMA_DECIMAL = re.compile(r"[+-]?([1-9]\d{0,2}(\.\d{3})+|\d+)(,\d+)?([eE][+-]?\d+)?")
+_DECORATED = re.compile(r"[(+-]?[$€£]?\s?[+-]?\d[\d.,'\s]*[%$€£)]?")
+_DATE = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T]\d.*)?")
+_ANSWERS = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
+
+
+class Column(NamedTuple):
+    """A cleaned column.
+
+    ``kind`` is ``"number"``, ``"integer"`` or ``"bool"`` for floats with NaN where missing, and
+    ``"label"`` or ``"date"`` otherwise. ``fault`` says why it cannot be a regressor as it is.
+    """
+
+    values: pd.Series
+    kind: str
+    fault: str | None = None
+
+
+def listing(values: Iterable[Any], limit: int = 6) -> str:
+    """A few of the values, for a message."""
+    items = [repr(v.item() if isinstance(v, np.generic) else v) for v in values]
+    return ", ".join(items[:limit]) + (", ..." if len(items) > limit else "")
+
+
+def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
+    """A DataFrame from a frame of pandas or polars, a mapping, records or one row."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):
+        return pd.DataFrame([data.to_dict()], index=[0 if data.name is None else data.name])
+    if hasattr(data, "columns") and hasattr(data, "to_dict"):
+        return pd.DataFrame(data.to_dict(as_series=False))
+    if isinstance(data, Mapping):
+        columns = {key: value for key, value in data.items() if np.ndim(value) > 0}
+        index = (
+            common_index({str(key): value for key, value in columns.items()}) if columns else None
+        )
+        plain = {k: v.array if isinstance(v, pd.Series) else v for k, v in data.items()}
+        return pd.DataFrame(plain, index=[0] if index is None else index)
+    if getattr(getattr(data, "dtype", None), "names", None) or (
+        isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data)
+    ):
+        return pd.DataFrame(data)
+    raise TypeError(f"{name} must be a DataFrame or a dict of columns, not {type(data).__name__}.")
+
+
+def common_index(inputs: Mapping[str, Any]) -> pd.Index:
+    """The index shared by inputs of one length. Rows are never matched by position across indexes."""
+    for name, value in inputs.items():
+        if (
+            isinstance(value, str)
+            or not hasattr(value, "__len__")
+            or getattr(value, "ndim", 1) == 0
+        ):
+            raise TypeError(f"{name} must hold one value for each row, not {value!r}.")
+    lengths = {name: len(value) for name, value in inputs.items()}
+    if len(set(lengths.values())) > 1:
+        sizes = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise ValueError(f"The inputs differ in length: {sizes} rows. Give them the same rows.")
+    indexes = [(k, v.index) for k, v in inputs.items() if isinstance(v, pd.Series | pd.DataFrame)]
+    for name, index in indexes[1:]:
+        if not index.equals(indexes[0][1]):
+            raise ValueError(
+                f"The index of {name} differs from that of {indexes[0][0]}. Align them first, "
+                "for example with .reindex() or .loc[]."
+            )
+    return indexes[0][1] if indexes else pd.RangeIndex(next(iter(lengths.values())))
+
+
+def as_series(values: Any, name: str) -> pd.Series:
+    """One column on a fresh index."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if isinstance(values, pd.Series):
+        return values.reset_index(drop=True)
+    if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+        values = np.asanyarray(values)[:, 0]
+    if np.ndim(values) != 1:
+        raise ValueError(f"{name} must be one column, but has shape {np.shape(values)}.")
+    return pd.Series(values.to_list() if hasattr(values, "null_count") else values)
+
+
+def clean(raw: pd.Series, name: str) -> Column:
+    """Read a column as numbers where that is its only meaning, and otherwise as labels."""
+    raw, dtype = raw.reset_index(drop=True), raw.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return Column(raw, "label")
+    if types.is_complex_dtype(dtype):
+        raise ValueError(f"{name!r} holds complex numbers. Use its real part.")
+    if types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype):
+        kind = "bool" if types.is_bool_dtype(dtype) else "number"
+        kind = "integer" if types.is_integer_dtype(dtype) else kind
+        return Column(pd.Series(raw.to_numpy(dtype=float, na_value=np.nan)), kind)
+    if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
+        return Column(raw, "date", date_fault(name))
+    try:
+        codes, distinct = pd.factorize(raw.astype(object))
+    except TypeError:
+        raise ValueError(
+            f"{name!r} holds lists or other containers. Give one value per row."
+        ) from None
+    values = [v.decode("utf-8", "replace") if isinstance(v, bytes) else v for v in distinct]
+    values = [v.strip() if isinstance(v, str) else v for v in values]
+    values = [None if isinstance(v, str) and _BLANK.fullmatch(v) else v for v in values]
+    present = [v for v in values if v is not None]
+    if any(isinstance(v, datetime.date | datetime.timedelta) for v in present):
+        return Column(raw, "date", date_fault(name))
+    numbers, fault = _numbers(values, np.bincount(codes[codes >= 0], minlength=len(values)), name)
+    if numbers is not None:
+        kind = "number"
+        if present and all(isinstance(v, int | np.integer | np.bool_) for v in present):
+            kind = "bool" if all(isinstance(v, bool | np.bool_) for v in present) else "integer"
+        return Column(pd.Series(np.append(numbers, np.nan)[codes]), kind)
+    labels = np.empty(len(values) + 1, dtype=object)
+    labels[:-1] = pd.Series(values, dtype=object).to_numpy()
+    return Column(pd.Series(labels[codes], dtype=object), "label", fault)
+
+
+def date_fault(name: str) -> str:
+    """The message for a date used as a regressor."""
+    return (
+        f"{name!r} holds dates or durations, which cannot be a regressor. Convert it to a number, "
+        "for example with .dt.year or (dates - dates.min()).dt.days after pd.to_datetime."
+    )
+
+
+def _numbers(values: list[Any], counts: Array, name: str) -> tuple[Array | None, str | None]:
+    """The distinct values as numbers, or else why they look like numbers but cannot be read."""
+    text = {k: v.replace("\N{MINUS SIGN}", "-") for k, v in enumerate(values) if isinstance(v, str)}
+    words = {k: v for k, v in text.items() if v.lower() not in _NO_NUMBER}
+    try:
+        out = np.array(
+            [np.nan if v is None or k in text else float(v) for k, v in enumerate(values)]
+        )
+    except (TypeError, ValueError):
+        return None, None
+    odd = [v for v in words.values() if not _PLAIN.fullmatch(v)]
+    grouped = all(_COMMA_GROUPS.fullmatch(v) for v in odd)
+    decimal = bool(odd) and all(_COMMA_DECIMAL.fullmatch(v) for v in words.values())
+    if grouped != decimal:
+        for k, v in words.items():
+            out[k] = float(v.replace(".", "").replace(",", ".") if decimal else v.replace(",", ""))
+        return out, None
+    if grouped:
+        return None, (
+            f"{name!r} holds text such as {listing(odd)}, where the comma could mark thousands or "
+            "decimals. Convert it to numbers, for example with read_csv's thousands= or decimal=."
+        )
+    if all(_DATE.fullmatch(v) for v in words.values()):
+        return None, date_fault(name)
+    other = [k for k, v in words.items() if not (_PLAIN.fullmatch(v) or _DECORATED.fullmatch(v))]
+    numeric = len(words) - len(other) + int(np.isfinite(out).sum())
+    if numeric and (counts[other].sum() < counts.sum() / 2 or numeric > 2 * len(other)):
+        return None, (
+            f"{name!r} looks numeric but holds text such as {listing([words[k] for k in other] or odd)}. "
+            f"Convert it with pd.to_numeric, or mark it as categories with C() or .astype('category')."
+        )
+    return None, None
+
+
+def clean_outcome(raw: pd.Series, name: str) -> tuple[Array, str | None]:
+    """The outcome as 0, 1 or NaN, and the label that stands for 1 if it was written in words."""
+    if isinstance(raw.dtype, pd.CategoricalDtype):
+        raw = raw.astype(object)
+    column = clean(raw, name)
+    found = list(column.values.dropna().unique())
+    if column.kind == "label":
+        words = {value: str(value).lower() for value in found}
+        codes = _ANSWERS | {"0": 0, "1": 1} | dict.fromkeys(_NO_NUMBER - {"none"}, np.nan)
+        if all(word in codes for word in words.values()):
+            y = column.values.map({value: codes[word] for value, word in words.items()})
+            positive = sorted({word for word in words.values() if codes[word] == 1})
+            return y.to_numpy(dtype=float, na_value=np.nan), "/".join(positive) or None
+    elif column.kind != "date":
+        if set(found) <= {0, 1}:
+            return column.values.to_numpy(), None
+        found = sorted(int(v) if float(v).is_integer() else v for v in found)
+    example = f"== {listing(found[-1:])}" if len(found) <= 3 or column.kind == "label" else "> 0"
+    raise ValueError(
+        f"The outcome {name!r} must be 0/1, True/False or yes/no, but has the values "
+        f"{listing(found)}. Recode it, for example as I({name} {example}) in a formula."
+    )
+
+
+def clean_numbers(raw: Any, name: str) -> Array:
+    """A column that has to be numeric, with NaN where it is missing."""
+    series = as_series(raw, name)
+    column = clean(series.astype(object) if series.dtype == "category" else series, name)
+    if column.kind in ("label", "date"):
+        found = listing(column.values.dropna().unique())
+        raise ValueError(column.fault or f"{name!r} must be numeric, but holds {found}.")
+    return column.values.to_numpy()

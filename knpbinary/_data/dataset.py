@@ -1,0 +1,287 @@
+"""The estimation data: complete rows, coded and checked. Formulas and arrays both end here."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from knpbinary._arrays import Array, Regressors
+from knpbinary._data import coding, identification, syntax
+from knpbinary._data.coding import Coding, DesignColumn
+from knpbinary._data.columns import Column, as_series, clean, clean_numbers, clean_outcome
+from knpbinary._data.columns import listing
+from knpbinary._data.factors import Factor, learn_factor
+from knpbinary._data.syntax import Terms
+from knpbinary._data.variables import Variable, describe_variables
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The model as the caller wrote it; ``layout`` is as in :class:`Coding`."""
+
+    formula: str | None
+    terms: Terms
+    environment: dict[str, Any]
+    layout: list[list[str]] | None
+    special: str | None
+    missing: str
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows in use.
+
+    ``frame`` is a private copy with all of the caller's columns, and ``positions`` places its
+    rows in the caller's ``source`` index.
+    """
+
+    frame: pd.DataFrame
+    source: pd.Index
+    positions: Array
+    weights: Array | None
+    counts: Array | None
+
+    def take(self, keep: Array) -> Rows:
+        """Some of the rows."""
+        if keep.all():
+            return self
+        weights, counts = (None if x is None else x[keep] for x in (self.weights, self.counts))
+        return Rows(self.frame[keep], self.source, self.positions[keep], weights, counts)
+
+    def align(self, values: Any, name: str) -> pd.Series:
+        """A column name, or one value for each row given or each row in use, at the rows in use."""
+        if isinstance(values, str):
+            if values not in self.frame.columns:
+                raise ValueError(f"{name}={values!r} is not a column of the data. Pass the values.")
+            return as_series(coding.single_column(self.frame, values), name)
+        series = as_series(values, name)
+        index = values.index if isinstance(values, pd.Series | pd.DataFrame) else None
+        if len(series) == len(self.frame) and (index is None or index.equals(self.frame.index)):
+            return series
+        if len(series) == len(self.source) and (index is None or index.equals(self.source)):
+            return series.iloc[self.positions].reset_index(drop=True)
+        if len(series) in (len(self.frame), len(self.source)):
+            raise ValueError(
+                f"The index of {name} differs from that of the data. Align them first."
+            )
+        raise ValueError(
+            f"The length of {name} is {len(series)}, but the data has {len(self.source)} rows, "
+            f"of which {len(self.frame)} are in use."
+        )
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """A coded sample. ``rows``, ``y`` and ``x`` are ``None`` once the data has been removed."""
+
+    recipe: Recipe
+    coding: Coding
+    variables: dict[str, Variable]
+    outcome: str
+    positive: str | None
+    dropped: dict[str, int]
+    redundant: list[str]
+    w_range: Array
+    rows: Rows | None
+    y: Array | None
+    x: Regressors | None
+
+    def held(self) -> tuple[Rows, Array, Regressors]:
+        """The rows, outcome and regressors."""
+        if self.rows is None or self.y is None or self.x is None:
+            raise ValueError(
+                "This needs the estimation data, which remove_data() has removed. Prediction at "
+                "new points and g_hat still work; for the rest, fit the model again."
+            )
+        return self.rows, self.y, self.x
+
+    def table(self) -> pd.DataFrame:
+        """The model's variables at the rows in use, on a fresh index."""
+        return self.coding.read(self.held()[0].frame, self.coding.variables())[0]
+
+    def without_data(self) -> Dataset:
+        """All that does not grow with the sample."""
+        return replace(self, rows=None, y=None, x=None)
+
+
+def clean_weights(values: Any, name: str) -> Array:
+    """Finite, non-negative weights, with NaN where they are missing."""
+    weights = clean_numbers(values, name)
+    if bad := int(np.sum((weights < 0) | np.isinf(weights))):
+        raise ValueError(
+            f"{name} is negative or infinite in {bad} rows. Weights must be zero or more."
+        )
+    if name == "freq_weights" and np.any(weights % 1 > 0):
+        raise ValueError("freq_weights must be whole numbers. For sampling weights, use weights=.")
+    return weights
+
+
+def build(
+    recipe: Recipe,
+    rows: Rows,
+    also: dict[str, Array] | None = None,
+    dropped: dict[str, int] | None = None,
+) -> Dataset:
+    """Drop incomplete rows, then learn the coding. ``also`` marks what further inputs lack."""
+    terms, frame = recipe.terms, rows.frame
+    used = [name for code in terms.codes for name in syntax.names(code)[0] if name in frame.columns]
+    outcome_name = syntax.bare_name(terms.outcome)
+    y, positive = None, None
+    if outcome_name is not None:
+        if outcome_name in used:
+            raise ValueError(f"The outcome {outcome_name!r} is also a regressor. Remove it there.")
+        y, positive = clean_outcome(coding.single_column(frame, outcome_name), outcome_name)
+    else:
+        used += [name for name in syntax.names(terms.outcome)[0] if name in frame.columns]
+    columns = {name: clean(coding.single_column(frame, name), name) for name in dict.fromkeys(used)}
+    gaps = {name: column.values.isna().to_numpy() for name, column in columns.items()}
+    numeric = {outcome_name or "": y, "weights": rows.weights, "freq_weights": rows.counts}
+    gaps |= {name: np.isnan(values) for name, values in numeric.items() if values is not None}
+    keep, counts = _complete(gaps | (also or {}), rows, recipe.missing)
+    dropped = {why: count + (dropped or {}).get(why, 0) for why, count in counts.items()}
+    rows, kinds = rows.take(keep), {name: column.kind for name, column in columns.items()}
+    data = pd.DataFrame({name: column.values for name, column in columns.items()}, copy=False)
+    data = coding.typed(data if keep.all() else data[keep], kinds)
+    outcome = outcome_name or terms.outcome
+    if y is None:
+        y, positive = _outcome_expression(terms.outcome, data, recipe.environment)
+    else:
+        y = y[keep].copy()
+    if y.min() == y.max():
+        raise ValueError(
+            f"The outcome {outcome!r} has the one value {y[0]:.0f} in all {len(y)} rows used. It needs "
+            f"both 0 and 1: check the subset, or recode it, as in I({outcome} > 0)."
+        )
+    scheme, x, redundant = _code(recipe, data, columns, kinds)
+    weights = np.ones(len(y))
+    for given in (rows.weights, rows.counts):
+        weights = weights if given is None else weights * given
+    size, nobs = (
+        1 + x.linear.shape[1] + x.w.shape[1],
+        len(y) if rows.counts is None else rows.counts.sum(),
+    )
+    if nobs <= size:
+        raise ValueError(f"{nobs:.0f} rows cannot identify {size} coefficients. Use fewer terms.")
+    variables = describe_variables(scheme, data, weights)
+    w_range = np.array([x.w.min(axis=0), x.w.max(axis=0)])
+    return Dataset(
+        recipe, scheme, variables, outcome, positive, dropped, redundant, w_range, rows, y, x
+    )
+
+
+def _complete(gaps: dict[str, Array], rows: Rows, missing: str) -> tuple[Array, dict[str, int]]:
+    """The rows to keep, and how many go for each reason."""
+    lacking = ", ".join(f"{name!r} ({gap.sum()} rows)" for name, gap in gaps.items() if gap.any())
+    if lacking and missing != "drop":
+        raise ValueError(
+            f'There are missing values in {lacking}. Pass missing="drop" to drop those rows.'
+        )
+    complete = ~np.any(list(gaps.values()), axis=0)
+    keep = complete.copy()
+    for weights in (rows.weights, rows.counts):
+        keep &= True if weights is None else weights > 0
+    if not keep.any():
+        cause = (
+            f"values are missing in {lacking}" if lacking else "none was given a positive weight"
+        )
+        raise ValueError(
+            f"No rows are left to fit: {cause if len(keep) else 'the data or subset is empty'}."
+        )
+    return keep, {
+        "missing values": int(np.sum(~complete)),
+        "zero weight": int(np.sum(complete & ~keep)),
+    }
+
+
+def _outcome_expression(
+    code: str, data: pd.DataFrame, environment: dict[str, Any]
+) -> tuple[Array, str | None]:
+    variables = [name for name in syntax.names(code)[0] if name in data.columns]
+    raw = Factor(code, variables, bare=False).raw(data, environment, learn=True)
+    y, positive = clean_outcome(as_series(raw, f"The outcome {code!r}"), code)
+    if len(y) != len(data) or np.isnan(y).any():
+        raise ValueError(
+            f"The outcome {code!r} is undefined in some rows. Make it a column of the data."
+        )
+    return y, positive
+
+
+def _code(
+    recipe: Recipe, data: pd.DataFrame, columns: dict[str, Column], kinds: dict[str, str]
+) -> tuple[Coding, Regressors, list[str]]:
+    """The columns of both parts, v first, and the names of those dropped as redundant."""
+    terms, plain = recipe.terms, recipe.formula is None
+    learnt = {code: learn_factor(code, data, columns, recipe.environment) for code in terms.codes}
+    factors, values, contrasts = (
+        {code: found[k] for code, found in learnt.items()} for k in range(3)
+    )
+    by_term = coding.code_terms(terms.linear, factors, contrasts, coding.MAX_LINEAR, plain=plain)
+    curved = coding.code_terms(
+        terms.nonparametric, factors, contrasts, coding.MAX_NONPARAMETRIC, plain=plain
+    )
+    first = _special_term(recipe, factors, by_term, values)
+    linear = by_term[first] + [c for k, term in enumerate(by_term) if k != first for c in term]
+    scheme = Coding(kinds, recipe.environment, factors, linear, sum(curved, []), recipe.layout)
+    if set(scheme.variables(linear[:1])) <= set(scheme.variables(scheme.nonparametric)):
+        raise identification.special_error(linear[0].name, "is also in the nonparametric part")
+    x, w = (coding.assemble(part, values, len(data)) for part in (linear, scheme.nonparametric))
+    identification.check_special(linear[0].name, x[:, 0])
+    names = [column.name for column in linear + scheme.nonparametric]
+    kept, redundant = identification.independent_columns(x, w, names)
+    in_linear, in_g = kept[: len(linear)], kept[len(linear) :]
+    scheme = replace(
+        scheme,
+        linear=[column for column, keep in zip(linear, in_linear, strict=True) if keep],
+        nonparametric=[
+            column for column, keep in zip(scheme.nonparametric, in_g, strict=True) if keep
+        ],
+    )
+    return (
+        scheme,
+        Regressors(x, w) if kept.all() else Regressors(x[:, in_linear], w[:, in_g]),
+        redundant,
+    )
+
+
+def _special_term(
+    recipe: Recipe,
+    factors: dict[str, Any],
+    by_term: list[list[DesignColumn]],
+    values: dict[str, Any],
+) -> int:
+    """The position of the special regressor among the linear terms."""
+    terms = recipe.terms.linear
+    names = [":".join(factors[code].name for code in term) for term in terms]
+    if not terms:
+        raise ValueError("The model needs a special regressor: a continuous first linear term.")
+    first = 0
+    if recipe.special is not None:
+        wanted = recipe.special.replace(" ", "")
+        spellings = [
+            {n.replace(" ", ""), ":".join(t).replace(" ", "")}
+            for n, t in zip(names, terms, strict=True)
+        ]
+        found = [k for k, known in enumerate(spellings) if wanted in known]
+        found = found or [
+            k
+            for k, t in enumerate(terms)
+            if [factors[c].variables for c in t] == [[recipe.special]]
+        ]
+        if not found:
+            raise ValueError(
+                f"special={recipe.special!r} is not among the linear terms {listing(names, 20)}."
+            )
+        first = found[0]
+    elif recipe.formula is None:
+        varying = (
+            k for k, (code,) in enumerate(terms) if not identification.is_constant(values[code])
+        )
+        first = next(varying, 0)
+    if any(factors[code].levels is not None for code in terms[first]):
+        raise identification.special_error(names[first], "is categorical")
+    if len(by_term[first]) != 1:
+        raise identification.special_error(names[first], "has more than one column")
+    return first

@@ -1,0 +1,70 @@
+"""Which design columns can be told apart, and whether v can fix the scale."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from knpbinary._arrays import Array, chunks
+from knpbinary._data.columns import listing
+from knpbinary.exceptions import CollinearityWarning, _warn
+
+_REMEDY = "Put a continuous variable that moves the probability first, or name one with special=."
+
+
+def is_constant(column: Array) -> bool:
+    """Whether a column does not vary beyond rounding."""
+    return bool(np.ptp(column) <= 1e-13 * np.abs(column).max())
+
+
+def special_error(name: str, cause: str) -> ValueError:
+    """The error for a special regressor that cannot identify the model."""
+    return ValueError(
+        f"The special regressor {name!r} {cause}, so the model is not identified. {_REMEDY}"
+    )
+
+
+def check_special(name: str, v: Array) -> None:
+    """Refuse a special regressor with fewer than three values."""
+    if is_constant(v):
+        raise special_error(name, "is constant")
+    if not np.any((v > v.min()) & (v < v.max())):
+        raise special_error(name, "has only two values")
+
+
+def independent_columns(linear: Array, w: Array, names: list[str]) -> tuple[Array, list[str]]:
+    """A mask over the columns of ``linear`` and ``w`` to keep, and the names warned about.
+
+    v is kept before w and w before z, so a column in both parts stays in g.
+    """
+    k, size = linear.shape[1], len(names)
+    columns = [*linear.T, *w.T]
+    constant = np.array([is_constant(column) for column in columns])
+    mean = np.array([column.mean() for column in columns])
+    spread = np.where(constant, np.inf, [np.ptp(column) for column in columns])
+    gram = np.zeros((size, size))
+    for rows in chunks(len(linear), 8192):
+        block = (np.hstack([linear[rows], w[rows]]) - mean) / spread
+        gram += block.T @ block
+    scale = np.sqrt(np.where(constant, 1.0, gram.diagonal()))
+    gram /= np.outer(scale, scale)
+    residual, kept, reasons = gram.copy(), np.zeros(size, dtype=bool), {}
+    for j in [0, *range(k, size), *range(1, k)]:
+        if residual[j, j] > 1e-11:
+            kept[j] = True
+            residual -= np.outer(residual[j], residual[j] / residual[j, j])
+        elif not constant[j]:
+            others = np.flatnonzero(kept)
+            others = others[np.abs(np.linalg.solve(gram[kept][:, kept], gram[kept, j])) > 1e-5]
+            if j >= k and 0 in others:
+                raise special_error(
+                    names[0], f"is also in the nonparametric part, through {names[j]!r}"
+                )
+            reasons[names[j]] = f"is collinear with {listing(names[i] for i in others)}"
+        elif (
+            j >= k or columns[j][0] != 1 or names[j].lower() not in ("const", "intercept", "_cons")
+        ):
+            reasons[names[j]] = "is constant"
+    if reasons:
+        causes = "; ".join(f"{name!r} {reason}" for name, reason in reasons.items())
+        _warn(f"Dropped from the model: {causes}.", CollinearityWarning)
+    return kept, list(reasons)

@@ -1,0 +1,1 @@
+"""Specifications, tuning, losses and the solver, on arrays."""

@@ -1,0 +1,57 @@
+"""The Laplace marginal likelihood, and its allowance for clusters and weights."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from knpbinary._arrays import Array, inverse
+from knpbinary._estimation.objective import Problem
+from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.solver import Solution
+from knpbinary._sieves.hermite import HermiteLaw
+
+# The ridge on the error law's shape: a weak pull toward the normal.
+SHAPE_RIDGE = 5.0
+
+
+def log_evidence(problem: Problem, at: Solution | Fit, inflation: float) -> float:
+    """The log marginal likelihood at an optimum, with the data discounted by ``inflation``."""
+    point = problem.loss(at.coef, at.law, "expected")
+    penalty, _, precision = problem.penalty(at.coef, at.law)
+    return -(point.value + penalty) / inflation - _complexity(point.hessian, precision)
+
+
+def _complexity(information: Array, precision: Array) -> float:
+    """Half of ``log det(I + information / precision)``, net of the unpenalised parameters.
+
+    Leaving out their own determinant gives them Jeffreys' prior, under which the result
+    does not depend on the scale of the index.
+    """
+    held = precision > 0
+    across = information[~held][:, held]
+    net = information[held][:, held] - across.T @ inverse(information[~held][:, ~held]) @ across
+    root = precision[held] ** -0.5
+    return 0.5 * float(np.linalg.slogdet(np.eye(len(root)) + net * np.outer(root, root))[1])
+
+
+def inflation(
+    problem: Problem, sample: Sample, coef: Array, law: HermiteLaw, covariance: Array
+) -> Array:
+    """For each parameter, its variance under the sampling design over that under independence.
+
+    Without this, rows repeated within a cluster would count as fresh evidence.
+    """
+    if sample.groups is None and not sample.weighted:
+        return np.ones(len(covariance))
+    plain, actual = np.zeros((2, len(covariance)))
+    sums = np.zeros((sample.n_groups, len(covariance)))
+    for rows in problem.chunks():
+        terms = problem.terms(coef, law, rows)
+        influence = (problem.jacobian(law, terms, rows) * terms.first[:, None]) @ covariance
+        plain += sample.weights[rows] @ influence**2
+        if sample.groups is None:
+            actual += np.sum(sample.unit_sums(influence, rows) ** 2, axis=0)
+        else:
+            sums += sample.unit_sums(influence, rows)
+    return np.maximum((actual + np.sum(sums**2, axis=0)) / (plain + 1e-300), 1e-3)

@@ -1,0 +1,87 @@
+"""What the caller asks of a fit, and what comes back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from knpbinary._arrays import Array
+from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.solver import MAXITER
+
+# Stands for n_components="all".
+ALL = 10**9
+OWN = -1
+
+
+@dataclass(frozen=True)
+class Options:
+    """Validated settings. A grid of ``None`` is left to the default search."""
+
+    spec: str = "adaptive"
+    kernel: str = "gaussian"
+    bandwidth: Array | None = None
+    standardize: bool = True
+    w_star: Array | None = None
+    loss: str = "ml"
+    tuning: str = "reml"
+    orders: tuple[int, ...] | None = None
+    sizes: tuple[int, ...] | None = None
+    radii: tuple[float, ...] | None = None
+    maxiter: int = MAXITER
+    seed: int = 0
+
+
+class Candidate(NamedTuple):
+    """One setting of the paper's J, m and B; ``OWN`` leaves one to the trainer."""
+
+    order: int
+    n_components: int
+    radius: float = np.inf
+
+
+class Score(NamedTuple):
+    """A candidate's tuning criterion, for which lower is better."""
+
+    criterion: float
+    converged: bool
+
+
+@dataclass(frozen=True)
+class BlockRecord:
+    """One block of g: which of its ``components`` are in the fit, and its ``spectrum``."""
+
+    kind: str
+    variables: tuple[int, ...]
+    components: Array
+    spectrum: Array
+    landmarks: int = 0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A tuned fit.
+
+    Attributes
+    ----------
+    fit : Fit
+        The source of coefficients, probabilities and g.
+    light : Fit
+        The same columns under a lighter penalty: the source of average effects and of all
+        sampling variation. It is ``fit`` itself where nothing is penalised.
+    table : list of dict
+        Every candidate tried, with its criterion.
+    edges : list of str
+        The settings that were chosen at an open end of their grid.
+    """
+
+    fit: Fit
+    light: Fit
+    n_components: int
+    radius: float
+    bandwidth: Array
+    blocks: list[BlockRecord]
+    table: list[dict[str, Any]]
+    edges: list[str]

@@ -1,0 +1,199 @@
+"""The published specification: v as an offset, one kernel, and a bound on its norm."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from knpbinary._arrays import Array, inverse, moments
+from knpbinary._estimation import evidence
+from knpbinary._estimation.objective import Criterion, Problem
+from knpbinary._estimation.options import ALL, BlockRecord, Candidate, Estimate, Options, Score
+from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sieve import Fit, Restart, Scaling, Sieve, best_of
+from knpbinary._estimation.solver import LOOSE, Solution, solve
+from knpbinary._sieves.hermite import HermiteLaw
+from knpbinary._sieves.spectral import FINE, ROUGH, SpectralBasis, spectral_basis
+
+ORDERS = (0, 1, 2, 3, 4, 5, 6)
+RADII = (1.0, 10**0.5, 10.0, 1000**0.5, 100.0)
+
+
+def default_sizes(d: int) -> tuple[int, ...]:
+    """A grid of components; in several dimensions it has the sizes of a line and a quadratic."""
+    if d < 3:
+        return ((0,), (2, 3, 4, 5, 6, 7, 8, 10), (3, 6, 10, 15, 21, 28, 45))[d]
+    line, quadratic = d + 1, min((d + 1) * (d + 2) // 2, 100)
+    return tuple(sorted({line, (line + quadratic) // 2, quadratic, min(2 * quadratic, 100), 50}))
+
+
+class PaperTrainer:
+    """Fits candidates on one sample, each from the nearest one that is already solved.
+
+    The bases for all numbers of components are nested, so one decomposition serves them all.
+    """
+
+    def __init__(self, sample: Sample, options: Options, *, final: bool) -> None:
+        self.sample, self.options = sample, options
+        self.solved: dict[Candidate, Solution] = {}
+        self._full: Problem | None = None
+        x, weights = sample.x, sample.weights
+        d = x.w.shape[1]
+        center, scale = moments(x.w, weights)
+        w_star = center if options.w_star is None else options.w_star
+        w = Scaling(center, np.where(scale > 0, scale, 1.0) if options.standardize else np.ones(d))
+        # Without a constant in the index, z may be scaled but not centred.
+        spread = np.sqrt(weights @ x.linear**2 / weights.sum())
+        linear = Scaling(np.zeros(len(spread)), np.where(spread > 0, spread, 1.0))
+        self.bandwidth = np.ones(d) if options.bandwidth is None else options.bandwidth
+        self.basis: SpectralBasis | None = None
+        if d:
+            size = max(options.sizes or default_sizes(d))
+            effort = FINE if final else ROUGH
+            points, mass = w(np.vstack([w_star, x.w])), np.r_[1.0, weights]
+            self.basis = spectral_basis(
+                options.kernel,
+                points,
+                mass,
+                self.bandwidth,
+                None if size == ALL else size,
+                effort=effort,
+            )
+        self.sieve = Sieve(False, linear, w, w_star, (self.basis,) if self.basis else ())
+        share = weights @ sample.y / weights.sum()
+        self.variance = max(0.8 * share * (1 - share), 1e-4)
+
+    def grids(self) -> tuple[list[tuple[float, ...]], Candidate]:
+        """The default grid of each setting, and where a search starts."""
+        sizes = default_sizes(len(self.bandwidth))
+        radii = RADII if self.basis else (np.inf,)
+        return [ORDERS, sizes, radii], Candidate(2, sizes[-2:][0], radii[-2:][0])
+
+    def limit(self, size: int) -> int:
+        """The number of components that a request amounts to."""
+        return min(size, self.basis.size) if self.basis else 0
+
+    def release(self) -> None:
+        """Drop the design if it is large."""
+        if self._full is not None and self._full.design.size > 2e6:
+            self._full = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Workers hold the data already, so only the warm starts travel.
+        return self.__dict__ | {"sample": None, "_full": None}
+
+    def _setting(self, candidate: Candidate) -> tuple[Sieve, Criterion]:
+        size, k = self.limit(candidate.n_components), self.sieve.n_linear
+        sieve = replace(self.sieve, bases=(self.basis.select(slice(size)),) if self.basis else ())
+        norm = np.r_[np.zeros(k), np.ones(size)] if size else None
+        loss = self.options.loss
+        return sieve, Criterion(
+            loss, np.zeros(k + size), 0.0, candidate.radius, norm, self.variance
+        )
+
+    def _problem(self, criterion: Criterion) -> Problem:
+        if self._full is None:
+            self._full = self.sieve.problem(self.sample, criterion)
+        design = self._full.design[:, : len(criterion.precision)]
+        return replace(self._full, design=design, criterion=criterion)
+
+    def fit(self, candidate: Candidate) -> Fit:
+        """The fit at a candidate, to the accuracy that ranking candidates needs."""
+        sieve, criterion = self._setting(candidate)
+        candidate = candidate._replace(n_components=self.limit(candidate.n_components))
+        if candidate not in self.solved:
+            self.solved[candidate] = self._continue(candidate, self._problem(criterion))
+        return Fit.at(sieve, criterion, self.solved[candidate])
+
+    def _continue(self, candidate: Candidate, problem: Problem) -> Solution:
+        def distance(other: Candidate) -> float:
+            ratio = np.log(min(other.radius, 1e9) / min(candidate.radius, 1e9))
+            return 1e-3 * abs(ratio) + abs(other.n_components - candidate.n_components)
+
+        size, maxiter = len(problem.criterion.precision), self.options.maxiter
+        near = min(
+            (c for c in self.solved if c.order == candidate.order), key=distance, default=None
+        )
+        if near is None:
+            return self._search(problem, candidate.order, 1 if self.solved else 2)
+        start = self.solved[near]
+        same = near.n_components == candidate.n_components
+        if same and start.multiplier == 0 and near.radius < candidate.radius:
+            return start
+        return solve(
+            problem,
+            _resized(start.coef, size),
+            start.law,
+            tolerance=10 * LOOSE,
+            maxiter=maxiter,
+            hessian=start.hessian if same else None,
+            multiplier=start.multiplier,
+        )
+
+    def _search(self, problem: Problem, order: int, count: int) -> Solution:
+        """The best optimum from the paper's start at zero and from ``count - 1`` wider laws."""
+        shapes = np.random.RandomState(0).standard_normal((max(count, 4), 13))[:, : order + 1] * 0.7
+        shapes[:4] = _resized(
+            np.array([[1, 0, 0], [1, 1, 1], [1, -1, 1], [0.3, 1, 0.3]]), order + 1
+        )
+        shapes[:, 0] = np.abs(shapes[:, 0])
+        zero = np.zeros(len(problem.criterion.precision))
+        solutions = [
+            solve(
+                problem,
+                zero,
+                HermiteLaw(shape / np.linalg.norm(shape)),
+                tolerance=10 * LOOSE,
+                maxiter=self.options.maxiter,
+            )
+            for shape in shapes[: count if order else 1]
+        ]
+        return min(solutions, key=lambda solution: solution.value)
+
+    def evidence(self, candidate: Candidate) -> Score:
+        """Minus the log marginal likelihood, with the ball read as the ridge that it implies."""
+        fit = self.fit(candidate)
+        norm = np.zeros(len(fit.coef)) if fit.criterion.norm is None else fit.criterion.norm
+        ridge = norm * max(fit.multiplier, min(candidate.radius, 1e3) ** -2)
+        criterion = replace(fit.criterion, precision=ridge, shape_ridge=evidence.SHAPE_RIDGE)
+        problem = self._problem(criterion)
+        covariance = inverse(problem.objective(fit.coef, fit.law, "expected").hessian)
+        ratios = evidence.inflation(problem, self.sample, fit.coef, fit.law, covariance)
+        inflation = max(float(ratios.mean()), 1.0) if len(ratios) else 1.0
+        return Score(-evidence.log_evidence(problem, fit, inflation), fit.converged)
+
+    def estimate(self, candidate: Candidate, restart: Restart | None = None) -> Estimate:
+        """The fit at a candidate, from several starts and to full accuracy."""
+        sieve, criterion = self._setting(candidate)
+        problem = self._problem(criterion)
+        cheap = problem.design.size * problem.design.shape[1] < 1e8
+        best = self._search(problem, candidate.order, 10 if cheap else 3)
+        solution = solve(
+            problem, best.coef, best.law, maxiter=self.options.maxiter, multiplier=best.multiplier
+        )
+        iterations = best.iterations + solution.iterations
+        fit = Fit.at(sieve, criterion, replace(solution, iterations=iterations))
+        fit = best_of(problem, fit, restart, self.options.maxiter)
+        size, blocks = self.limit(candidate.n_components), []
+        if self.basis:
+            variables = tuple(range(len(self.bandwidth)))
+            landmarks = 0 if self.basis.exact else len(self.basis.centers)
+            blocks = [
+                BlockRecord("joint", variables, np.arange(size), self.basis.eigenvalues, landmarks)
+            ]
+        return Estimate(fit, fit, size, candidate.radius, self.bandwidth, blocks, [], [])
+
+    def rebased(self, estimate: Estimate) -> tuple[Sieve, Criterion]:
+        """The estimate's tuning, on eigenfunctions of this trainer's sample."""
+        return self._setting(
+            Candidate(estimate.fit.law.order, estimate.n_components, estimate.radius)
+        )
+
+
+def _resized(values: Array, size: int) -> Array:
+    """``values`` cut, or padded with zeros, along the last axis."""
+    out = np.zeros((*values.shape[:-1], size))
+    out[..., : values.shape[-1]] = values[..., :size]
+    return out

@@ -1,0 +1,167 @@
+"""The map from regressors to the columns of the index, and a fit on it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from knpbinary._arrays import Array, Regressors, chunks, moments
+from knpbinary._estimation.objective import Criterion, Problem
+from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.solver import Solution, solve
+from knpbinary._sieves.hermite import HermiteLaw
+from knpbinary._sieves.marginal import ProductBasis
+from knpbinary._sieves.spectral import SpectralBasis
+
+Basis = ProductBasis | SpectralBasis
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """``(x - center) / scale``, column by column."""
+
+    center: Array
+    scale: Array
+
+    def __call__(self, x: Array) -> Array:
+        """The scaled columns."""
+        return (x - self.center) / self.scale
+
+
+def oriented_scaling(x: Array, sample: Sample) -> Scaling:
+    """Standardise, with each sign set by the data so that negating a column changes nothing."""
+    center, scale = moments(x, sample.weights)
+    scale = np.where(scale > 1e-14 * np.abs(center), scale, 1.0)
+    columns = ((x[:, j] - center[j]) / scale[j] for j in range(len(scale)))
+    lean = np.array([sample.weights @ (z * (sample.y + 1e-4 * z * z)) for z in columns])
+    return Scaling(center, np.where(lean < 0, -scale, scale))
+
+
+@dataclass(frozen=True)
+class Sieve:
+    """The columns of the index.
+
+    With ``free`` location and scale they are a constant, v, z, w and the bases. Otherwise v
+    is an offset, and they are z and the bases less their values at ``w_star``.
+    """
+
+    free: bool
+    linear: Scaling
+    w: Scaling
+    w_star: Array
+    bases: tuple[Basis, ...]
+
+    @property
+    def n_linear(self) -> int:
+        """The number of columns before those of g."""
+        return len(self.linear.scale) + (1 if self.free else -1)
+
+    @property
+    def size(self) -> int:
+        """The number of columns."""
+        return self.n_linear + self.free * len(self.w_star) + sum(b.size for b in self.bases)
+
+    @cached_property
+    def anchor(self) -> Array:
+        """The columns of g at ``w_star``."""
+        return self.g_columns(self.w_star[None])[0]
+
+    def g_columns(self, w: Array) -> Array:
+        """The columns of g, not yet anchored."""
+        w = self.w(w)
+        return np.hstack([w if self.free else w[:, :0], *(b.values(w) for b in self.bases)])
+
+    def g_slopes(self, w: Array, direction: Array) -> Array:
+        """Their derivatives as each row moves along its ``direction``."""
+        w, direction = self.w(w), direction / self.w.scale
+        moving = direction.any(axis=0)
+        parts = [
+            b.derivative(w, direction) if moving[b.columns].any() else np.zeros((len(w), b.size))
+            for b in self.bases
+        ]
+        return np.hstack([direction if self.free else w[:, :0], *parts])
+
+    def design(self, x: Regressors) -> tuple[Array, Array]:
+        """The columns, (n, size), and the offset."""
+        out, k = np.ones((len(x), self.size), order="F"), self.n_linear
+        for rows in chunks(len(x), 8192):
+            linear, g = self.linear(x.linear[rows]), self.g_columns(x.w[rows])
+            if self.free:
+                out[rows, 1:k], out[rows, k:] = linear, g
+            else:
+                out[rows, :k], out[rows, k:] = linear[:, 1:], g - self.anchor
+        return out, self._offset(x)
+
+    def slopes(self, x: Regressors, direction: Regressors) -> tuple[Array, Array]:
+        """The derivatives of :meth:`design` as each row moves along its ``direction``."""
+        linear = direction.linear / self.linear.scale
+        front = [np.zeros((len(x), 1)), linear] if self.free else [linear[:, 1:]]
+        return np.hstack([*front, self.g_slopes(x.w, direction.w)]), self._offset(direction)
+
+    def _offset(self, x: Regressors) -> Array:
+        return np.zeros(len(x)) if self.free else np.ascontiguousarray(x.linear[:, 0])
+
+    def problem(self, sample: Sample, criterion: Criterion) -> Problem:
+        """The sample on these columns."""
+        return Problem(*self.design(sample.x), sample.y, sample.weights, criterion)
+
+
+def linear_sieve(sample: Sample, w_star: Array | None = None) -> Sieve:
+    """A constant, v, z and w, all standardised; g is anchored at the mean of w by default."""
+    linear, w = (oriented_scaling(x, sample) for x in (sample.x.linear, sample.x.w))
+    return Sieve(True, linear, w, w.center if w_star is None else w_star, ())
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A minimiser of ``criterion``: the probability is ``law.cdf(offset + design @ coef)``."""
+
+    sieve: Sieve
+    criterion: Criterion
+    coef: Array
+    law: HermiteLaw
+    multiplier: float
+    converged: bool
+    iterations: int
+
+    @classmethod
+    def at(cls, sieve: Sieve, criterion: Criterion, solution: Solution) -> Fit:
+        """The fit where the solver stopped."""
+        s = solution
+        return cls(sieve, criterion, s.coef, s.law, s.multiplier, s.converged, s.iterations)
+
+    def index(self, x: Regressors) -> Array:
+        """The argument of the unit-scale law at each row."""
+        parts = (self.sieve.design(x.take(rows)) for rows in chunks(len(x), 16384))
+        return np.concatenate([offset + design @ self.coef for design, offset in parts])
+
+    @property
+    def slope(self) -> float:
+        """The coefficient of v in that index: its sign over the scale of the error."""
+        if not self.sieve.free:
+            return 1.0
+        return float(self.coef[1] / self.sieve.linear.scale[0]) or 1e-100
+
+    @property
+    def norm(self) -> float:
+        """The kernel norm of the fitted function."""
+        weights = self.criterion.norm
+        return 0.0 if weights is None else float(np.linalg.norm(weights * self.coef))
+
+
+# Moves a fit to the caller's starting values.
+Restart = Callable[[Fit], Fit]
+
+
+def best_of(problem: Problem, fit: Fit, restart: Restart | None, maxiter: int) -> Fit:
+    """The fit, or the optimum reached from a further start if that is better."""
+    if restart is None:
+        return fit
+    start = restart(fit)
+    other = solve(problem, start.coef, start.law, maxiter=maxiter)
+    better = other.value < problem.objective(fit.coef, fit.law).value - 1e-6
+    take = other.converged and (better or not fit.converged)
+    return Fit.at(fit.sieve, fit.criterion, other) if take else fit

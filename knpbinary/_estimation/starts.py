@@ -1,0 +1,120 @@
+"""Starting points for the error law, from a search with the index held fixed.
+
+At the normal law the first two Hermite directions are collinear with location and scale,
+so a joint fit that starts there stalls. With the index binned, the search over location,
+scale and shape costs the same at any sample size, and all starts advance together.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from knpbinary._arrays import Array, moments
+from knpbinary._sieves import hermite
+from knpbinary._sieves.hermite import HermiteLaw
+
+_BINS = 48
+_STARTS = 10
+_STEPS = 20
+
+
+class Start(NamedTuple):
+    """``law`` at ``shift + stretch * index`` fits better than the normal law by ``gain`` nats."""
+
+    law: HermiteLaw
+    shift: float
+    stretch: float
+    gain: float
+
+
+def shape_starts(
+    index: Array, y: Array, weights: Array, orders: Sequence[int], ridge: float
+) -> list[Start]:
+    """The best two distinct optima for each of the positive ``orders``."""
+    if not orders:
+        return []
+    center, spread = (float(value) for value in moments(index, weights))
+    spread = max(spread, 1e-8)
+    bins = _binned((index - center) / spread, y, weights)
+    size = max(orders) + 1
+    owner = np.r_[0, np.repeat(orders, _STARTS)]
+    free = np.arange(size) <= owner[:, None]
+    # The starts are a fixed design, the same for every data set and seed.
+    shapes = np.random.RandomState(0).standard_normal(free.shape) * free * 0.6
+    shapes[:, 0] = 1.0
+    shapes[1::_STARTS, 1:] *= 0.2
+    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
+    position = np.diag(np.sqrt(np.arange(1.0, size + 1)), 1)[:size]
+    position[:, :size] += position[:, :size].T.copy()
+    moved = shapes @ position
+    mean = np.sum(moved[:, :size] * shapes, axis=1)
+    deviation = np.sqrt(np.sum(moved**2, axis=1) - mean**2)
+    state = np.column_stack([mean + deviation * center, deviation * spread, shapes])
+    state, values = _descend(state, np.column_stack([free[:, [0, 0]], free]), bins, ridge)
+    found: dict[int, list[Start]] = {order: [] for order in orders}
+    for k in 1 + np.argsort(values[1:]):
+        order, gain = int(owner[k]), float(values[0] - values[k])
+        if not found[order] or found[order][-1].gain - gain > 0.05:
+            shift, stretch, shape = state[k, 0], state[k, 1] / spread, state[k, 2 : order + 3]
+            law = HermiteLaw(shape * np.copysign(1.0, shape[0]))
+            stretch = float(np.clip(stretch, 0.05, 20.0))
+            found[order].append(Start(law, shift - stretch * center, stretch, gain))
+    return [start for starts in found.values() for start in starts[:2]]
+
+
+def _binned(t: Array, y: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Each occupied bin's mean position, and its weight of ones and of zeros."""
+    place = np.clip(np.arcsinh(t) * (_BINS / 4.4) + _BINS / 2 + 0.2371, 0, _BINS).astype(int)
+    total = np.bincount(place, weights)
+    held = total > 0
+    ones = np.bincount(place, weights * y)[held]
+    return np.bincount(place, weights * t)[held] / total[held], ones, total[held] - ones
+
+
+def _descend(
+    state: Array, free: Array, bins: tuple[Array, Array, Array], ridge: float
+) -> tuple[Array, Array]:
+    """Damped Fisher scoring on each row of (shift, stretch, shape) at once."""
+    damping = np.full(len(state), 1e-2)
+    value, gradient, information = _evaluate(state, bins, ridge)
+    mask, eye = free[:, :, None] & free[:, None, :], np.eye(state.shape[1])
+    for _ in range(_STEPS):
+        floor = damping[:, None] * (np.einsum("kii->ki", information) + 1.0)
+        system = information * mask + eye * floor[:, None, :]
+        trial = state - np.linalg.solve(system, (gradient * free)[..., None])[..., 0]
+        trial[:, 2:] /= np.linalg.norm(trial[:, 2:], axis=1, keepdims=True)
+        new = _evaluate(trial, bins, ridge)
+        better = new[0] < value
+        for kept, update in zip((state, value, gradient, information), (trial, *new), strict=True):
+            kept[better] = update[better]
+        damping = np.maximum(damping * np.where(better, 0.2, 8.0), 1e-8)
+    return state, value
+
+
+def _evaluate(
+    state: Array, bins: tuple[Array, Array, Array], ridge: float
+) -> tuple[Array, Array, Array]:
+    t, ones, zeros = bins
+    shapes = state[:, 2:]
+    basis, integrals = hermite.tables(shapes.shape[1] - 1)
+    u = np.clip(state[:, [0]] + state[:, [1]] * t, -20.0, 20.0)
+    powers = hermite.powers(u, basis.shape[1]).transpose(1, 0, 2)
+    half = np.tensordot(shapes, integrals, 1) @ powers
+    q = (shapes[:, None] @ half)[:, 0]
+    phi = hermite.normal_density(u)
+    density = ((shapes @ basis)[:, None] @ powers) ** 2
+    tail = np.clip(phi * hermite.tail_ratio(u, q), 1e-100, 1 - 1e-12)
+    lower = np.signbit(u)
+    below, above = np.where(lower, tail, 1 - tail), np.where(lower, 1 - tail, tail)
+    turn = 2 * (shapes[:, :, None] * q[:, None] - half)
+    jacobian = np.concatenate([density, density * t, turn], axis=1) * phi[:, None]
+    value = 0.5 * ridge * (1 - shapes[:, 0] ** 2) - np.log(below) @ ones - np.log(above) @ zeros
+    gradient = (jacobian @ (zeros / above - ones / below)[..., None])[..., 0]
+    gradient[:, 2:] += ridge * shapes[:, [0]] ** 2 * shapes
+    gradient[:, 2] -= ridge * shapes[:, 0]
+    information = (jacobian * ((ones + zeros) / (below * above))[:, None]) @ jacobian.swapaxes(1, 2)
+    information[:, 2:, 2:] += (ridge + 1) * np.eye(shapes.shape[1])
+    return value, gradient, information

@@ -1,0 +1,166 @@
+"""The choice of order, components and radius, for either specification and either rule."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from knpbinary._estimation.adaptive import AdaptiveTrainer
+from knpbinary._estimation.folds import Folds, make_folds
+from knpbinary._estimation.objective import row_terms
+from knpbinary._estimation.options import ALL, OWN, Candidate, Estimate, Options, Score
+from knpbinary._estimation.paper import PaperTrainer
+from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sieve import Fit, Restart
+from knpbinary._parallel import LARGE, Pool, one_blas_thread
+
+Trainer = AdaptiveTrainer | PaperTrainer
+Scorer = Callable[[list[Candidate]], list[Score]]
+
+
+def make_trainer(sample: Sample, options: Options, *, final: bool = True) -> Trainer:
+    """The trainer of the specification asked for."""
+    kind = PaperTrainer if options.spec == "paper" else AdaptiveTrainer
+    return kind(sample, options, final=final)
+
+
+def mean_loss(fit: Fit, sample: Sample, index: Any) -> float:
+    """The weighted mean of the squared error or of minus the log-likelihood."""
+    loss = row_terms(replace(fit.criterion, variance=0.5), fit.law, index, sample.y).loss
+    return float(sample.weights @ loss / sample.weights.sum())
+
+
+def estimate(
+    sample: Sample, options: Options, n_jobs: int | None = None, restart: Restart | None = None
+) -> Estimate:
+    """Tune and fit."""
+    with one_blas_thread(len(sample.y) < LARGE and options.spec != "paper"):
+        trainer = make_trainer(sample, options)
+    with one_blas_thread(len(sample.y) < LARGE and options.sizes != (ALL,)):
+        grids, start = trainer.grids()
+        own_order = grids[0] == (OWN,)
+        asked = [None if own_order else options.orders, options.sizes, options.radii]
+        axes = [list(given or grid) for given, grid in zip(asked, grids, strict=True)]
+        axes[1] = [trainer.limit(int(size)) for size in axes[1]]
+        if not sample.x.w.shape[1]:
+            axes[2] = [np.inf]
+        axes = [sorted(set(axis)) for axis in axes]
+        if all(len(axis) == 1 for axis in axes):
+            only = _candidate([axis[0] for axis in axes])
+            return _recorded(
+                trainer.estimate(only, restart), {only: Score(np.nan, True)}, only, axes
+            )
+        scorer: Scorer
+        if options.tuning == "cv":
+            scorer = _CrossValidation(sample, options, n_jobs)
+        else:
+            scorer = lambda candidates: [trainer.evidence(c) for c in candidates]  # noqa: E731
+        scores = _search(scorer, axes, [given is not None for given in asked], start)
+        best = _best(scores, list(scores))
+        return _recorded(trainer.estimate(best, restart), scores, best, axes)
+
+
+def _candidate(values: Sequence[float]) -> Candidate:
+    return Candidate(int(values[0]), int(values[1]), float(values[2]))
+
+
+def _best(scores: dict[Candidate, Score], among: list[Candidate]) -> Candidate:
+    """The lowest criterion, and among ties the simplest candidate."""
+    lowest = min(scores[c].criterion for c in among)
+    return min(c for c in among if scores[c].criterion <= lowest + 1e-12 * abs(lowest))
+
+
+def _search(
+    scorer: Scorer, axes: list[list[float]], given: list[bool], start: Candidate
+) -> dict[Candidate, Score]:
+    """Try every combination of the grids given, and go along each default grid in turn."""
+    point = _candidate(
+        [min(axis, key=lambda x, at=at: abs(x - at)) for axis, at in zip(axes, start, strict=True)]
+        if np.isfinite(start.radius)
+        else [axis[0] for axis in axes]
+    )
+    moves = [[k for k in range(3) if given[k]]] + [[k] for k in (1, 2, 0) if not given[k]]
+    scores: dict[Candidate, Score] = {}
+    for _ in range(3):
+        before = point
+        for move in filter(None, moves):
+            ranges = [axes[k] if k in move else [point[k]] for k in range(3)]
+            line = [_candidate(values) for values in itertools.product(*ranges)]
+            new = [candidate for candidate in line if candidate not in scores]
+            if new:
+                scores.update(zip(new, scorer(new), strict=True))
+            point = _best(scores, line)
+        if point == before:
+            break
+    return scores
+
+
+def _recorded(
+    result: Estimate, scores: dict[Candidate, Score], best: Candidate, axes: list[list[float]]
+) -> Estimate:
+    """The estimate with the table of what was tried and the settings chosen at an edge."""
+    chosen = dict(
+        order=result.fit.law.order, n_components=result.n_components, radius=result.radius
+    )
+    if len(scores) == 1 and best.order == OWN:
+        table = [row | {"selected": row["order"] == chosen["order"]} for row in result.table]
+        return replace(result, table=table)
+    table = []
+    for candidate, score in sorted(scores.items()):
+        row = {
+            name: chosen[name] if value == OWN else value
+            for name, value in candidate._asdict().items()
+        }
+        table.append(row | score._asdict() | {"selected": candidate == best})
+    edges = set(result.edges)
+    rank = max((len(block.spectrum) for block in result.blocks), default=0)
+    room = [True, rank > result.n_components, result.fit.multiplier > 0]
+    floors = [best.order > 0, best.n_components > 2, True]
+    for name, value, axis, above, below in zip(best._fields, best, axes, room, floors, strict=True):
+        if len(axis) > 1 and ((value == axis[-1] and above) or (value == axis[0] and below)):
+            edges.add(name)
+    return replace(result, table=table, edges=sorted(edges))
+
+
+class _CrossValidation:
+    """Held-out mean loss. Each fold builds its own basis from its training rows alone."""
+
+    def __init__(self, sample: Sample, options: Options, n_jobs: int | None) -> None:
+        folds = make_folds(sample, options.seed)
+        self.pool = Pool((folds, options), len(sample.y), n_jobs)
+        self.trainers: list[Trainer | None] = [None] * folds.count
+        self.total = sample.weights.sum()
+
+    def __call__(self, candidates: list[Candidate]) -> list[Score]:
+        tasks = [(fold, trainer, candidates) for fold, trainer in enumerate(self.trainers)]
+        results = list(self.pool.map(_score_fold, tasks))
+        self.trainers = [trainer for trainer, _, _ in results]
+        losses = np.sum([loss for _, loss, _ in results], axis=0) / self.total
+        converged = np.all([flags for _, _, flags in results], axis=0)
+        return [Score(float(a), bool(b)) for a, b in zip(losses, converged, strict=True)]
+
+
+def _score_fold(
+    shared: tuple[Folds, Options], task: tuple[int, Trainer | None, list[Candidate]]
+) -> tuple[Trainer | None, list[float], list[bool]]:
+    """Total held-out loss of each candidate, and the trainer if it carries warm starts."""
+    (folds, options), (fold, trainer, candidates) = shared, task
+    training, held = folds.split(fold)
+    trainer = trainer or make_trainer(training, options, final=False)
+    trainer.sample = training
+    nested = trainer.sieve.design(held.x) if isinstance(trainer, PaperTrainer) else None
+    losses, converged = [], []
+    for candidate in candidates:
+        fit = trainer.fit(candidate)
+        design, offset = nested or fit.sieve.design(held.x)
+        index = offset + design[:, : len(fit.coef)] @ fit.coef
+        losses.append(mean_loss(fit, held, index) * held.weights.sum())
+        converged.append(fit.converged)
+    if not isinstance(trainer, PaperTrainer):
+        return None, losses, converged
+    trainer.release()
+    return trainer, losses, converged

@@ -1,0 +1,1 @@
+"""Covariance, effects, bootstrap, diagnostics and specification tests."""

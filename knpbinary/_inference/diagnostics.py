@@ -1,0 +1,169 @@
+"""What a reader of the results must be told: weak identification, separation, failure."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from knpbinary._arrays import Array, quantiles
+from knpbinary._data.columns import listing
+from knpbinary._estimation.objective import Problem
+from knpbinary._estimation.options import Estimate
+from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sieve import Fit
+from knpbinary._inference import covariance
+from knpbinary._inference.benchmarks import linear_probit
+from knpbinary._inference.parameters import loglike_rows
+
+# Below this t-ratio, a ratio with that denominator is too skewed for a symmetric interval.
+WEAK_T = 4.0
+FEW_VALUES = 10
+FEW_CLUSTERS = 30
+_SOUND = "Probabilities and partial effects are still sound."
+
+
+@dataclass(frozen=True)
+class Note:
+    """A line for the summary, with the name of the warning class if it is also a warning."""
+
+    text: str
+    warning: str | None = None
+
+
+def special_t(problem: Problem, fit: Fit, root: Array) -> float:
+    """The t-ratio of the average effect of v, which unlike its coefficient is free of scale."""
+    gradient, level, p = np.zeros(root.shape[1]), 0.0, len(fit.coef)
+    for rows in problem.chunks():
+        u, weights = problem.index(fit.coef, rows), problem.weights[rows]
+        level += weights @ fit.law.pdf(u)
+        gradient[:p] += (weights * fit.law.pdf_slope(u)) @ problem.design[rows]
+        gradient[p:] += weights @ fit.law.pdf_gradient(u)
+    gradient *= fit.coef[1]
+    gradient[1] += level
+    return float(abs(level * fit.coef[1]) / (np.linalg.norm(root @ gradient) + 1e-300))
+
+
+def diagnose(
+    problem: Problem,
+    sample: Sample,
+    estimate: Estimate,
+    root: Array,
+    index: Array,
+    names: list[str],
+) -> list[Note]:
+    """The notes on a fit. ``names`` are those of v, z and w, and ``index`` is the fitted one."""
+    fit, v = estimate.fit, names[0]
+    notes = list(_separation(sample, estimate.light, root, index, names))
+    separated = bool(notes)
+    if not (fit.converged and estimate.light.converged):
+        text = "The fit did not converge, so no result can be trusted. Raise maxiter or lower the order."
+        notes.append(Note(text, "ConvergenceWarning"))
+    if fit.sieve.free:
+        strength = special_t(problem, estimate.light, root)
+    else:
+        strength, scale_notes = _paper_scale(sample, fit, index, v)
+        notes += scale_notes
+    if strength < WEAK_T and not separated:
+        text = (
+            f"The special regressor {v!r} is weak (|t| = {strength:.1f}, below {WEAK_T:.0f}). Coefficients, "
+            f"g and the error law are ratios to its effect, and are unreliable. {_SOUND}"
+        )
+        notes.append(Note(text, "WeakIdentificationWarning"))
+    values = sample.x.linear[:, 0]
+    if (
+        len(np.unique(values[:1000])) <= FEW_VALUES
+        and (count := len(np.unique(values))) <= FEW_VALUES
+    ):
+        text = (
+            f"The special regressor {v!r} takes only {count} values, so the error law and the scale "
+            f"of the coefficients and of g are weakly identified. {_SOUND}"
+        )
+        notes.append(Note(text, "WeakIdentificationWarning"))
+    return notes + list(_remarks(problem, sample, estimate, v))
+
+
+def _separation(
+    sample: Sample, fit: Fit, root: Array, index: Array, names: list[str]
+) -> Iterator[Note]:
+    ones = sample.y == 1
+    columns = [*sample.x.linear.T, *sample.x.w.T]
+    found = [
+        name
+        for name, x in zip(names, columns, strict=True)
+        if x[ones].min() >= x[~ones].max() or x[ones].max() <= x[~ones].min()
+    ]
+    if not found and np.abs(index).max() > 5:
+        # A separating combination leaves the likelihood flat in the columns it involves.
+        se, free = np.linalg.norm(root, axis=0), fit.sieve.free
+        slopes = (
+            zip(names, se[1:], strict=False)
+            if free
+            else zip(names[1:], se[: fit.sieve.n_linear], strict=False)
+        )
+        found = [name for name, error in slopes if error > 30]
+        if np.all((fit.law.cdf(index) > 0.5) == ones):
+            found = found or names
+    if found:
+        yield Note(
+            f"Separation: {listing(found)} predicts the outcome perfectly in some or all rows, so its "
+            "coefficient and intervals are not identified. Drop it or those rows, or merge categories.",
+            "PerfectSeparationWarning",
+        )
+
+
+def _paper_scale(sample: Sample, fit: Fit, index: Array, v: str) -> tuple[float, list[Note]]:
+    """The strength of v in a linear probit, and whether a coefficient of +1 suits it."""
+    problem, probit = linear_probit(sample)
+    root = covariance.covariance_root(
+        problem, probit, sample, "cluster" if sample.n_groups else "HC0", True
+    )
+    strength, slope = special_t(problem, probit, root), probit.slope
+    margin = 2 * abs(slope) / max(strength, 1e-9)
+    shortfall = loglike_rows(probit, sample).sum() - loglike_rows(fit, sample, index).sum()
+    if slope < 0:
+        cause = f"{v!r} lowers the probability. Negate it"
+    elif slope + margin < 0.15 or slope - margin > 3:
+        cause = f"the error's scale is about {1 / slope:.3g} in units of {v!r}. Rescale it by that"
+    elif shortfall > 0.25 * sample.weights.sum():
+        cause = f"the fit is far worse than Probit's. Centre and rescale {v!r}"
+    else:
+        return strength, []
+    text = (
+        f'spec="paper" fixes the coefficient of {v!r} at +1 and the error near unit scale, but '
+        f'{cause}, or use the default spec="adaptive".'
+    )
+    return strength, [Note(text, "ScaleWarning")]
+
+
+def _remarks(problem: Problem, sample: Sample, estimate: Estimate, v: str) -> Iterator[Note]:
+    fit, k = estimate.fit, estimate.fit.sieve.n_linear
+    g = problem.design[:, k:] @ fit.coef[k:] / abs(fit.slope)
+    span = np.ptp(quantiles(g, sample.weights, [0.025, 0.975]))
+    if span > (reach := np.ptp(sample.x.linear[:, 0])):
+        yield Note(
+            f"The range of {v!r} ({reach:.3g}) is shorter than the central 95% of g ({span:.3g}), "
+            "so the far values of g rest on the form of the error law."
+        )
+    if estimate.edges:
+        yield Note(
+            f"The tuning is at the edge of its grid for {' and '.join(estimate.edges)}: try a wider one."
+        )
+    if failed := sum(not row["converged"] for row in estimate.table):
+        yield Note(
+            f"{failed} of {len(estimate.table)} tuning candidates did not converge: see tuning.table."
+        )
+    if 0 < sample.n_groups < FEW_CLUSTERS:
+        yield Note(f"With only {sample.n_groups} clusters, the intervals are likely too short.")
+    for block in estimate.blocks:
+        if block.landmarks:
+            yield Note(f"The joint kernel's basis was built from {block.landmarks} landmarks.")
+    if not fit.sieve.free and estimate.blocks:
+        beyond = estimate.blocks[0].spectrum[estimate.n_components :]
+        peak = fit.law.pdf(np.linspace(-8, 8, 801)).max()
+        bound = 4 * peak * estimate.radius * np.sqrt(beyond[0]) if len(beyond) else 0.0
+        remark = " (uninformative)" if bound > 0.25 else ""
+        yield Note(
+            f"The paper's bound on the squared-error loss from the cut-off is {bound:.3g}{remark}."
+        )

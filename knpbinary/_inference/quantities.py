@@ -1,0 +1,124 @@
+"""Functions of a fit that get intervals: each has values, and a Jacobian for the delta method."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+from scipy import special
+
+from knpbinary._arrays import Array, Regressors
+from knpbinary._estimation.sieve import Fit, Sieve
+from knpbinary._inference.parameters import Parameters
+from knpbinary._sieves.hermite import normal_density
+
+
+class Quantity(Protocol):
+    """Some numbers that depend on a fit."""
+
+    def values(self, fit: Fit) -> Array:
+        """The numbers."""
+
+    def jacobian(self, fit: Fit) -> Array:
+        """Their derivatives in the internal coordinates, (numbers, p + order)."""
+
+
+class Coefficients:
+    """The parameters before those of g. A fit of another order has no comparable tau."""
+
+    def __init__(self, like: Fit) -> None:
+        self.order, self.size = like.law.order, Parameters(like).n_front
+
+    def values(self, fit: Fit) -> Array:
+        """The parameters."""
+        values, shared = Parameters(fit).values(), self.size - self.order
+        if fit.law.order == self.order:
+            return values[: self.size]
+        return np.r_[values[:shared], np.full(self.order, np.nan)]
+
+    def jacobian(self, fit: Fit) -> Array:
+        """Their derivatives."""
+        return Parameters(fit).jacobian()[: self.size]
+
+
+class _AtRows:
+    """Keeps the columns of the latest sieve, which bootstrap draws usually share."""
+
+    _latest: tuple[Sieve, tuple[Array, Array]] | None = None
+
+    def __init__(self, x: Regressors) -> None:
+        self.x = x
+
+    def _columns(self, sieve: Sieve) -> tuple[Array, Array]:
+        return sieve.design(self.x)
+
+    def _index(self, fit: Fit) -> tuple[Array, Array]:
+        if self._latest is None or self._latest[0] is not fit.sieve:
+            self._latest = fit.sieve, self._columns(fit.sieve)
+        design, offset = self._latest[1]
+        return design, offset + design @ fit.coef
+
+
+class Index(_AtRows):
+    """``s * v + z @ beta + g(w)``, in units of v."""
+
+    def _columns(self, sieve: Sieve) -> tuple[Array, Array]:
+        design, offset = sieve.design(self.x)
+        if sieve.free:
+            # Measured from v = 0, z = 0 and w = w_star, the constant drops out.
+            design -= np.r_[1.0, sieve.linear(np.zeros(1)), sieve.anchor]
+        return design, offset
+
+    def values(self, fit: Fit) -> Array:
+        """The index."""
+        return self._index(fit)[1] / abs(fit.slope)
+
+    def jacobian(self, fit: Fit) -> Array:
+        """Its derivatives."""
+        design, index = self._index(fit)
+        out = np.hstack([design, np.zeros((len(design), fit.law.order))])
+        if fit.sieve.free:
+            out[:, 1] -= index / fit.coef[1]
+        return out / abs(fit.slope)
+
+
+class Probits(_AtRows):
+    """The normal quantiles of the probabilities, on which scale intervals stay within (0, 1)."""
+
+    def values(self, fit: Fit) -> Array:
+        """The quantiles."""
+        u = self._index(fit)[1].clip(-30, 30)
+        lower, upper = fit.law.logcdf(u), fit.law.mirrored.logcdf(-u)
+        return np.copysign(special.ndtri_exp(np.minimum(lower, upper)), lower - upper)
+
+    def jacobian(self, fit: Fit) -> Array:
+        """Their derivatives."""
+        design, u = self._index(fit)
+        u = u.clip(-30, 30)
+        gradient = np.hstack([design * fit.law.pdf(u)[:, None], fit.law.cdf_gradient(u)])
+        return gradient / normal_density(self.values(fit))[:, None]
+
+
+class Density:
+    """The error's density at points in units of v."""
+
+    def __init__(self, points: Array) -> None:
+        self.points = points
+
+    def values(self, fit: Fit) -> Array:
+        """The density."""
+        location, scale = Parameters(fit).error()
+        return fit.law.pdf((self.points - location) / scale) / scale
+
+    def jacobian(self, fit: Fit) -> Array:
+        """Its derivatives."""
+        parameters, law = Parameters(fit), fit.law
+        location, scale = parameters.error()
+        u = (self.points - location) / scale
+        out = np.hstack([np.zeros((len(u), len(fit.coef))), law.pdf_gradient(u) / scale])
+        if fit.sieve.free:
+            moves = (
+                -np.column_stack([law.pdf_slope(u), law.pdf(u) + u * law.pdf_slope(u)]) / scale**2
+            )
+            out += moves @ parameters.jacobian()[parameters.n_beta : parameters.n_beta + 2]
+        return out

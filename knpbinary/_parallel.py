@@ -1,0 +1,65 @@
+"""Tasks on shared data through joblib, with results that do not depend on the worker count."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from typing import Any, TypeVar
+
+import joblib
+from threadpoolctl import ThreadpoolController
+
+Result = TypeVar("Result")
+# From this many rows on, numpy spends long enough outside the interpreter for threads to pay.
+LARGE = 20_000
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread(active: bool = True) -> AbstractContextManager[Any]:
+    """Limit BLAS to one thread, which is faster on small matrices and inside parallel tasks."""
+    return _controller().limit(limits=1, user_api="blas") if active else nullcontext()
+
+
+def _identity(value: Result) -> Result:
+    return value
+
+
+def _run(function: Callable[[Any, Any], Result], shared: Any, task: Any) -> Result:
+    with one_blas_thread():
+        return function(shared, task)
+
+
+class Pool:
+    """Runs ``function(shared, task)`` for many tasks on joblib's active backend.
+
+    With ``n_jobs=None`` and no backend configured, a sample of many ``rows`` uses a thread
+    per core and a small one runs serially.
+    """
+
+    def __init__(self, shared: Any, rows: int, n_jobs: int | None) -> None:
+        backend, configured = joblib.parallel.get_active_backend()
+        self.prefer = "threads" if rows >= LARGE else None
+        client = getattr(backend, "client", None)
+        if n_jobs is None and configured is None and (client is not None or rows >= LARGE):
+            n_jobs = -1
+        self.n_jobs = n_jobs
+        if client is not None and joblib.effective_n_jobs(n_jobs) > 1:
+            # Dask copies a task's result once to each worker, and can recompute it if one
+            # dies. Scattered data would be lost with its worker.
+            shared = client.submit(_identity, shared, pure=False)
+        self.shared = shared
+
+    def map(self, function: Callable[[Any, Any], Result], tasks: Iterable[Any]) -> Iterator[Result]:
+        """The results in the order of the tasks, as they come."""
+        calls = (joblib.delayed(_run)(function, self.shared, task) for task in tasks)
+        streams = getattr(
+            joblib.parallel.get_active_backend()[0], "supports_return_generator", False
+        )
+        mode = "generator" if streams else "list"
+        with one_blas_thread():
+            yield from joblib.Parallel(self.n_jobs, prefer=self.prefer, return_as=mode)(calls)

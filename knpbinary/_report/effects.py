@@ -1,0 +1,91 @@
+"""The object that ``ape``, ``cape`` and ``get_margeff`` return."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from knpbinary import storage
+from knpbinary._arrays import Array
+from knpbinary._inference.spread import Spread
+from knpbinary._report import figures
+from knpbinary._report.estimates import Estimates, stand_in, unavailable
+from knpbinary._report.tables import Report, estimates_table
+
+_HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
+_PROBIT_COLUMNS = ["Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
+
+
+@dataclass(frozen=True)
+class Caption:
+    """What a table of effects is about. With a ``method``, its frame has Probit's columns."""
+
+    title: str
+    outcome: str
+    nobs: float
+    df_resid: float
+    notes: list[str]
+    method: str | None = None
+
+
+class KNPEffects(Estimates):
+    """Average effects on the probability, with their joint covariance.
+
+    ``params``, ``bse``, ``pvalues``, ``conf_int``, ``cov_params``, ``t_test`` and ``wald_test``
+    work as on a statsmodels result, so table makers accept it.
+    """
+
+    def __init__(self, values: Array, spread: Spread, labels: list[str], caption: Caption) -> None:
+        super().__init__(stand_in(labels, caption.outcome), values, spread, labels, True)
+        self._caption, self.nobs, self.df_resid = caption, caption.nobs, caption.df_resid
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return storage._reduce("effects", [self._values, self._spread, self._names, self._caption])
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    @property
+    def margeff(self) -> Array:
+        """The effects as an array, under Probit's name."""
+        return self._values.copy()
+
+    @property
+    def margeff_se(self) -> Array:
+        """Their standard errors as an array, under Probit's name."""
+        return self._spread.se
+
+    @property
+    def margeff_cov(self) -> Array:
+        """Their covariance as an array, under Probit's name."""
+        return self._spread.cov
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The effects with standard errors, z-ratios, p-values and intervals."""
+        frame, method = self._frame(alpha), self._caption.method
+        return (
+            frame
+            if method is None
+            else frame.set_axis([_HEADINGS[method], *_PROBIT_COLUMNS], axis=1)
+        )
+
+    def summary(self, alpha: float = 0.05) -> Report:
+        """The table of effects, which renders as text, HTML, LaTeX and CSV."""
+        caption = self._caption
+        table = estimates_table(
+            self._frame(alpha), _HEADINGS.get(caption.method or "", "effect"), alpha
+        )
+        return Report(f"{caption.title} on P({caption.outcome} = 1)", [table], caption.notes)
+
+    def plot(self, alpha: float = 0.05, *, ax: Any = None) -> Any:
+        """Draw the effects with their intervals as a forest plot, and return the Figure."""
+        label = f"effect on P({figures.text(self._caption.outcome)} = 1)"
+        return figures.forest({"KNP": self._frame(alpha)}, label, ax)
+
+    def remove_data(self) -> None:
+        """Do nothing: effects hold no data."""
+
+    predict = unavailable("predict", "predict() on the fitted results")
+    llf = unavailable("llf", "llf on the fitted results", attribute=True)

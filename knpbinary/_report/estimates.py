@@ -1,0 +1,134 @@
+"""What results and effects share: statsmodels' face on estimates with a spread."""
+
+from __future__ import annotations
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.base.wrapper import ResultsWrapper
+
+from knpbinary import storage
+from knpbinary._arrays import Array
+from knpbinary._inference.spread import Spread
+
+FRAME_COLUMNS = ["effect", "std_err", "z", "pvalue", "ci_lower", "ci_upper"]
+
+
+class Unavailable(NotImplementedError, AttributeError):
+    """An inherited member that has no meaning here; tools that probe for it see it as absent."""
+
+
+def unavailable(name: str, instead: str, *, attribute: bool = False) -> Any:
+    """A method or property that raises with the name of what to use."""
+
+    def refuse(self: Any, *args: Any, **keywords: Any) -> None:
+        raise Unavailable(f"{name} does not apply to this model. Use {instead}.")
+
+    refuse.__doc__ = f"Not available: use ``{instead}``."
+    return property(refuse) if attribute else refuse
+
+
+def stand_in(names: list[str], outcome: str) -> SimpleNamespace:
+    """As much of a model as statsmodels' tests and table makers read."""
+    data = SimpleNamespace(param_names=names, cov_names=names, xnames=names)
+    return SimpleNamespace(data=data, exog_names=names, endog_names=outcome)
+
+
+class Estimates(LikelihoodModelResults, ResultsWrapper):
+    """Named estimates whose intervals come from a :class:`Spread`.
+
+    Table makers look for statsmodels' wrapper class. These objects label their own output,
+    so they take its type and none of its forwarding.
+    """
+
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
+
+    def __init__(
+        self, model: Any, values: Array, spread: Spread, names: list[str], labelled: bool
+    ) -> None:
+        self._values, self._spread, self._names, self._labelled = values, spread, names, labelled
+        LikelihoodModelResults.__init__(self, model, self._series(values), spread.cov)
+
+    def _series(self, values: Array) -> Any:
+        return (
+            pd.Series(values, self._names, dtype=float, copy=True)
+            if self._labelled
+            else values.copy()
+        )
+
+    def _plain(self) -> Any:
+        """A bare statsmodels result on arrays, which does the algebra of linear restrictions."""
+        model = stand_in(self._names, self.model.endog_names)
+        plain = LikelihoodModelResults(model, self._values, self._spread.cov)
+        plain.df_resid = self.df_resid
+        return plain
+
+    def _z(self) -> Array:
+        return self._values / np.where(self._spread.se > 0, self._spread.se, np.nan)
+
+    @property
+    def bse(self) -> Any:
+        """Standard errors."""
+        return self._series(self._spread.se)
+
+    @property
+    def tvalues(self) -> Any:
+        """The estimates over their standard errors."""
+        return self._series(self._z())
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided p-values from the normal law."""
+        return self._series(2 * special.ndtr(-np.abs(self._z())))
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """Confidence intervals at level ``1 - alpha``, from the draws after a bootstrap."""
+        bounds = self._spread.bounds(self._values, alpha)
+        return pd.DataFrame(bounds, self._names) if self._labelled else bounds
+
+    def cov_params(self, *args: Any, **keywords: Any) -> Any:
+        """The joint covariance; the arguments are those of statsmodels."""
+        out = self._plain().cov_params(*args, **keywords)
+        return (
+            pd.DataFrame(out, self._names, self._names)
+            if self._labelled and not (args or keywords)
+            else out
+        )
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear restrictions one by one, given as a matrix or a string of names."""
+        return self._plain().t_test(r_matrix, cov_p=cov_p, use_t=use_t)
+
+    def wald_test(self, r_matrix: Any, *args: Any, scalar: bool = True, **keywords: Any) -> Any:
+        """Test linear restrictions jointly, against the chi-square law."""
+        return self._plain().wald_test(r_matrix, *args, scalar=scalar, **keywords)
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
+        """:meth:`wald_test` in its F form."""
+        return self._plain().f_test(r_matrix, cov_p=cov_p, invcov=invcov)
+
+    def _frame(self, alpha: float) -> pd.DataFrame:
+        columns = [self._values, self._spread.se, self._z(), self.pvalues, self.conf_int(alpha)]
+        return pd.DataFrame(np.column_stack(columns), self._names, FRAME_COLUMNS)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write to a path or an open binary file. If that fails, an existing file is left intact.
+
+        As in statsmodels, ``remove_data=True`` also calls :meth:`remove_data` on this object.
+        """
+        if remove_data:
+            self.remove_data()
+        storage._save(self, fname)
+
+    @classmethod
+    def load(cls, fname: Any) -> Any:
+        """Read what :meth:`save` wrote. A file can run code: open only those that you trust."""
+        return storage.load(fname)
+
+    wald_test_terms = unavailable("wald_test_terms", "wald_test() on the names of a term")
+    t_test_pairwise = unavailable("t_test_pairwise", "t_test() on the names of two levels")

@@ -1,0 +1,103 @@
+"""Helpers for figures. matplotlib is imported only when one is drawn."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+MARKERS = "osD^v"
+
+
+def axes(ax: Any, height: float | None = None) -> Any:
+    """The axes given, or those of a new figure in the user's style."""
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    size = plt.rcParams["figure.figsize"]
+    return plt.subplots(figsize=(size[0], height or size[1]), layout="constrained")[1]
+
+
+def panels(ax: Any, count: int) -> list[Any]:
+    """``count`` axes: those given, or a new grid with a common vertical scale."""
+    if ax is not None:
+        given = list(np.ravel(ax))
+        if len(given) < count:
+            raise ValueError(
+                f"This plot has {count} panels: pass that many axes, or name one variable."
+            )
+        return given[:count]
+    if count == 1:
+        return [axes(None)]
+    import matplotlib.pyplot as plt
+
+    columns = min(count, 3 if count < 10 else 4)
+    rows = -(-count // columns)
+    size = (3.2 * columns, 2.6 * rows + 0.4)
+    grid = plt.subplots(rows, columns, figsize=size, sharey=True, layout="constrained")[1].ravel()
+    for spare in grid[count:]:
+        spare.remove()
+    return list(grid[:count])
+
+
+def text(name: object) -> str:
+    """A name that matplotlib will not read as mathematics."""
+    return str(name).replace("$", r"\$")
+
+
+def ink(ax: Any) -> Any:
+    """The colour of text in the user's style, for everything that is not an estimate."""
+    return ax.xaxis.label.get_color()
+
+
+def rug(ax: Any, values: pd.Series) -> None:
+    """Mark up to 300 evenly spaced order statistics along the bottom, within the current limits."""
+    ordered, limits = np.sort(values.to_numpy(dtype=float)), ax.get_xlim()
+    marks = ordered[np.linspace(0, len(ordered) - 1, min(len(ordered), 300)).astype(int)]
+    ax.plot(
+        marks,
+        np.full(len(marks), 0.02),
+        "|",
+        color=ink(ax),
+        alpha=0.3,
+        transform=ax.get_xaxis_transform(),
+    )
+    ax.set_xlim(limits)
+
+
+def curve(
+    ax: Any, x: pd.Series, y: Any, bands: Mapping[str, Any], label: str, *, discrete: bool
+) -> None:
+    """An estimate with nested bands, narrowest first; for levels, points with bars."""
+    place = np.arange(len(x)) if discrete else x.to_numpy(dtype=float)
+    colour = ax.plot(place, np.asarray(y), "o" if discrete else "-", label=label)[0].get_color()
+    for k, (name, bounds) in enumerate(bands.items()):
+        low, high = np.asarray(bounds).T
+        if discrete:
+            ax.vlines(place, low, high, color=colour, linewidth=3 / (1 + 2 * k), label=name)
+        else:
+            ax.fill_between(
+                place, low, high, color=colour, alpha=0.3 / (1 + 1.5 * k), linewidth=0, label=name
+            )
+    if discrete:
+        ax.set_xticks(place, [text(level) for level in x])
+        ax.set_xlim(-0.5, len(x) - 0.5)
+
+
+def forest(frames: Mapping[str, pd.DataFrame], xlabel: str, ax: Any) -> Any:
+    """Effects with their intervals, a row for each and a marker for each model."""
+    labels = next(iter(frames.values())).index
+    ax = axes(ax, 1.3 + len(labels) * (0.2 + 0.15 * len(frames)))
+    for k, (name, frame) in enumerate(frames.items()):
+        place = np.arange(len(labels)) + 0.22 * (k - (len(frames) - 1) / 2)
+        (points,) = ax.plot(frame["effect"].to_numpy(), place, MARKERS[k], label=name)
+        ax.hlines(place, frame["ci_lower"], frame["ci_upper"], color=points.get_color())
+    ax.axvline(0, color=ink(ax), linewidth=0.8, linestyle=":")
+    ax.set_yticks(range(len(labels)), [text(label) for label in labels])
+    ax.set(xlabel=xlabel, ylim=(len(labels) - 0.5, -0.5))
+    if len(frames) > 1:
+        ax.legend()
+    return ax.figure

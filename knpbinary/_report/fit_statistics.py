@@ -1,0 +1,114 @@
+"""The measures of fit and the residuals that Probit's results have."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from knpbinary._arrays import Array
+from knpbinary._data.dataset import Dataset
+from knpbinary._inference.fitted import Fitted, make_sample
+from knpbinary._inference.parameters import loglike_rows
+from knpbinary._report.estimates import unavailable
+
+
+class FitStatistics:
+    """Degrees of freedom are effective ones: a penalised parameter counts for less than one."""
+
+    _fitted: Fitted
+    model: Any
+    sieve_params: Array
+
+    @property
+    def _dataset(self) -> Dataset:
+        return self.model._dataset
+
+    @property
+    def nobs(self) -> int:
+        """The number of observations, with frequency weights counted."""
+        return round(self._fitted.statistics["nobs"])
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, whichever loss was fitted."""
+        return self._fitted.statistics["llf"]
+
+    @property
+    def llnull(self) -> float:
+        """The log-likelihood of a constant probability."""
+        return self._fitted.statistics["llnull"]
+
+    @property
+    def llr(self) -> float:
+        """Twice the gain in log-likelihood over a constant probability."""
+        return 2 * (self.llf - self.llnull)
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's pseudo R-squared."""
+        return 1 - self.llf / self.llnull
+
+    @property
+    def objective(self) -> float:
+        """The mean loss at the optimum, without penalties: the paper's Q."""
+        return self._fitted.statistics["objective"]
+
+    @property
+    def df_model(self) -> float:
+        """The effective number of parameters, not counting a free location."""
+        return self._fitted.statistics["edf"] - self._fitted.estimate.fit.sieve.free
+
+    @property
+    def df_resid(self) -> float:
+        """The observations less the effective number of parameters."""
+        return self.nobs - self._fitted.statistics["edf"]
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return 2 * (self._fitted.statistics["edf"] - self.llf)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's information criterion."""
+        return float(np.log(self.nobs) * self._fitted.statistics["edf"] - 2 * self.llf)
+
+    def _in_sample(self, which: str) -> Any:
+        return self.model.predict(self.sieve_params, which=which)
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The index at each row, as for Probit, but in units of v."""
+        return self._in_sample("linear")
+
+    @property
+    def resid_response(self) -> Any:
+        """The outcome less the probability."""
+        return self._dataset.held()[1] - self._in_sample("mean")
+
+    @property
+    def resid_dev(self) -> Any:
+        """Deviance residuals."""
+        sample = make_sample(self._dataset, None)
+        deviance = -2 * loglike_rows(self._fitted.estimate.fit, sample) / sample.weights
+        return 0 * self._in_sample("mean") + (2 * sample.y - 1) * np.sqrt(deviance)
+
+    @property
+    def resid_pearson(self) -> Any:
+        """The outcome less the probability, over its standard deviation."""
+        residual = self.resid_dev
+        return np.sign(residual) * np.sqrt(np.expm1(np.minimum(residual**2 / 2, 700)))
+
+    def pred_table(self, threshold: float = 0.5) -> Array:
+        """Weighted counts of observed outcomes (rows) by predicted ones (columns), (2, 2)."""
+        sample = make_sample(self._dataset, None)
+        cell = 2 * sample.y.astype(int) + (np.asarray(self._in_sample("mean")) > threshold)
+        return np.bincount(cell, sample.weights, 4).reshape(2, 2)
+
+    # These would ignore the penalty, the constraint or the choice of tuning.
+    llr_pvalue = unavailable("llr_pvalue", "the tests of compare_probit()", attribute=True)
+    covjac = unavailable("covjac", "fit(cov_type='HC0').cov_params()", attribute=True)
+    covjhj = unavailable("covjhj", "fit(cov_type='HC0').cov_params()", attribute=True)
+    bsejac = unavailable("bsejac", "fit(cov_type='HC0').bse", attribute=True)
+    bsejhj = unavailable("bsejhj", "fit(cov_type='HC0').bse", attribute=True)

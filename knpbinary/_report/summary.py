@@ -1,0 +1,127 @@
+"""The words and tables that describe a fit."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from knpbinary._data.dataset import Dataset
+from knpbinary._inference.fitted import Fitted
+from knpbinary._inference.requests import Request
+from knpbinary._report.tables import Report, estimates_table, number, pairs_table
+
+if TYPE_CHECKING:
+    from knpbinary.results import KNPResults
+
+
+def interval_note(fitted: Fitted) -> str:
+    """Where the intervals come from."""
+    draws, clusters = fitted.draws, int(fitted.statistics["n_clusters"])
+    if draws is None:
+        return f"Intervals: analytic, {f'clustered ({clusters:,} clusters)' if clusters else fitted.cov_type}."
+    return (
+        f"Intervals: {draws.interval} bootstrap of {f'{clusters:,} clusters' if clusters else 'observations'}, "
+        f"refitting {draws.refit}; {draws.nrep:,} draws, {draws.nrep - len(draws.fits):,} failed."
+    )
+
+
+def serious_notes(fitted: Fitted) -> list[str]:
+    """The warnings that bear on effects too."""
+    kinds = ("ConvergenceWarning", "PerfectSeparationWarning", "ScaleWarning")
+    return [f"Warning: {note.text}" for note in fitted.notes if note.warning in kinds]
+
+
+def effect_notes(dataset: Dataset, request: Request) -> list[str]:
+    """The units of the effects."""
+    notes = []
+    if request.per:
+        notes.append("Derivatives are per standard deviation of the variable.")
+    bases = {
+        e.variable: next(iter(dataset.variables[e.variable].steps))
+        for e in request.effects
+        if e.step
+    }
+    if bases:
+        levels = ", ".join(f"{name} = {level.removesuffix('.0')}" for name, level in bases.items())
+        notes.append(f"Discrete changes, from the base level: {levels}.")
+    return notes
+
+
+def results_report(
+    results: KNPResults,
+    dataset: Dataset,
+    fitted: Fitted,
+    frame: pd.DataFrame,
+    title: str,
+    outcome: str,
+    alpha: float,
+) -> Report:
+    """The summary of a fit; ``frame`` holds the rows of beta."""
+    options, tuning = fitted.options, results.tuning
+    left = [
+        ("Dep. Variable:", outcome),
+        ("Specification:", options.spec),
+        ("Loss / tuning:", f"{options.loss} / {options.tuning}"),
+        ("Order (J):", str(tuning.order)),
+        ("Components (m):", str(tuning.n_components)),
+        ("Radius (B):", f"{tuning.radius:.3g}"),
+        ("Converged:", str(results.converged)),
+    ]
+    right = [
+        ("No. Observations:", f"{results.nobs:.0f}"),
+        ("Df Model (effective):", f"{results.df_model:.1f}"),
+        ("Pseudo R-squ.:", f"{results.prsquared:.4f}"),
+        ("Log-Likelihood:", f"{results.llf:.2f}"),
+        ("LL-Null:", f"{results.llnull:.2f}"),
+        ("AIC:", f"{results.aic:.1f}"),
+        ("Covariance Type:", results.cov_type),
+    ]
+    notes = [
+        *_model_notes(results, dataset, fitted),
+        interval_note(fitted),
+        *_data_notes(dataset, fitted),
+    ]
+    notes += [f"{'Warning' if note.warning else 'Note'}: {note.text}" for note in fitted.notes]
+    return Report(title, [pairs_table(left, right), estimates_table(frame, "coef", alpha)], notes)
+
+
+def _model_notes(results: KNPResults, dataset: Dataset, fitted: Fitted) -> list[str]:
+    fit, law, v = fitted.estimate.fit, results.error_dist, results.model.special
+    notes = [
+        f"Normalisation: the coefficient of the special regressor {v} is fixed at {results.sign:+d}, "
+        f"so coefficients, g and the error are in units of {v}. For effects on the probability, see ape()."
+    ]
+    if names := results.model.exog_np_names:
+        shown = ", ".join(names[:10]) + (", ..." if len(names) > 10 else "")
+        point = ", ".join(f"{value:.4g}" for value in fit.sieve.w_star[:10])
+        anchor = "their means" if fitted.options.w_star is None else f"({point})"
+        note = f"g({shown}) is zero at {anchor}; {fitted.options.kernel} kernel, "
+        note += f"{fitted.statistics['edf_g']:.1f} effective df."
+        pairs = [b for b in fitted.estimate.blocks if b.kind == "pair"]
+        if 0 < len(pairs) <= 5:
+            note += f" Interactions kept: {', '.join(':'.join(names[j] for j in b.variables) for b in pairs)}."
+        notes.append(note)
+    note = f"Error law: {f'Hermite of order {fit.law.order}' if fit.law.order else 'normal'}, "
+    note += f"mean {number(law.mean(), 3)}, standard deviation {number(law.std(), 3)}"
+    skewness, kurtosis = np.round(law.stats("sk"), 2) + 0.0
+    return [
+        *notes,
+        note + (f", skewness {skewness}, excess kurtosis {kurtosis}." if fit.law.order else "."),
+    ]
+
+
+def _data_notes(dataset: Dataset, fitted: Fitted) -> list[str]:
+    notes = [
+        f"{count:,} rows were dropped for {why}." for why, count in dataset.dropped.items() if count
+    ]
+    if dataset.positive:
+        notes.append(f"The outcome is coded with {dataset.positive!r} as 1.")
+    if dataset.redundant:
+        notes.append(f"Dropped as constant or collinear: {', '.join(dataset.redundant)}.")
+    if fitted.statistics["weighted"]:
+        notes.append(
+            "Sampling weights are scaled to mean 1, so the likelihood is a pseudo-likelihood."
+        )
+    return [" ".join(notes)] if notes else []

@@ -1,0 +1,95 @@
+"""Small read-only views of a fit: its tuning, and predictions with intervals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from knpbinary._arrays import Array
+from knpbinary._inference import prediction
+from knpbinary._inference.fitted import Fitted
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What the tuning chose.
+
+    Attributes
+    ----------
+    order : int
+        The order of the error law, the paper's J.
+    n_components : int
+        The eigenfunctions kept, the paper's m. Under the default, the most offered to one block.
+    radius : float
+        The bound on the kernel norm, the paper's B, or the norm that the penalties imply.
+    bandwidth : float or Series
+        One number if it is common to all of w, and otherwise one for each column. A column with
+        two values has no curve, and an infinite bandwidth.
+    method : str
+        ``"reml"`` or ``"cv"``.
+    table : DataFrame
+        Every candidate tried, with its ``criterion`` (lower is better; NaN if nothing was
+        searched) and whether it ``converged`` and was ``selected``.
+    """
+
+    order: int
+    n_components: int
+    radius: float
+    bandwidth: Any
+    method: str
+    table: pd.DataFrame
+
+
+def tuning_view(fitted: Fitted, names: list[str]) -> Tuning:
+    """The tuning of a fit whose columns of w have these names."""
+    estimate, widths = fitted.estimate, fitted.estimate.bandwidth
+    bandwidth = float(widths[0]) if len(set(widths)) == 1 else pd.Series(widths, names, copy=True)
+    table = pd.DataFrame(estimate.table)
+    return Tuning(
+        estimate.fit.law.order,
+        estimate.n_components,
+        estimate.radius,
+        bandwidth,
+        fitted.options.tuning,
+        table,
+    )
+
+
+class KNPPrediction:
+    """Predictions with intervals.
+
+    Attributes
+    ----------
+    predicted : ndarray, (n,)
+        The predictions, with NaN at rows that have missing values.
+    """
+
+    def __init__(self, fitted: Fitted, points: prediction.Points, which: str) -> None:
+        self._fitted, self._points, self._which = fitted, points, which
+        self.predicted = points.rows.spread(
+            prediction.predict(fitted.estimate.fit, points.x, which)
+        )
+
+    def _intervals(self, alpha: float) -> Array:
+        return self._points.rows.spread(
+            prediction.intervals(self._fitted, self._points.x, self._which, alpha)
+        )
+
+    @property
+    def se(self) -> Array:
+        """Standard errors, (n,)."""
+        return self._intervals(0.05)[:, 0]
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Pointwise intervals, (n, 2). Those of a probability stay within 0 and 1."""
+        return self._intervals(alpha)[:, 1:]
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``, as for Probit."""
+        values = np.column_stack([self.predicted, self._intervals(alpha)])
+        return pd.DataFrame(
+            values, self._points.rows.index, ["predicted", "se", "ci_lower", "ci_upper"]
+        )

@@ -1,0 +1,188 @@
+"""Checking the keywords of the model and of ``fit``, before any work is done."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from knpbinary._arrays import Array
+from knpbinary._data import intake
+from knpbinary._data.dataset import Dataset
+from knpbinary._estimation.options import ALL, Options
+from knpbinary._estimation.solver import MAXITER
+from knpbinary._sieves.hermite import MAX_ORDER
+from knpbinary._sieves.kernels import KERNELS
+from knpbinary._sieves.spectral import MAX_COMPONENTS
+
+MAX_GRID = 2000
+
+
+def choice(name: str, value: Any, allowed: tuple[Any, ...]) -> Any:
+    """The value, if it is one of those allowed."""
+    if not isinstance(value, str | bool | np.bool_) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
+    return value
+
+
+def whole(name: str, value: Any, low: int, high: float = np.inf, advice: str = "") -> int:
+    """The value, if it is a whole number within limits."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or value % 1
+        or not low <= value <= high
+    ):
+        limit = f"from {low} to the limit of {high:,}" if high < np.inf else f"of at least {low}"
+        raise ValueError(f"{name} must be a whole number {limit}, not {value!r}. {advice}".strip())
+    return int(float(value))
+
+
+def seed(rng: Any) -> int:
+    """A seed from a seed, a generator or ``None``; global random state is left alone."""
+    if isinstance(rng, np.random.RandomState):
+        return int(rng.randint(2**62, dtype=np.int64))
+    try:
+        return int(np.random.default_rng(rng).integers(2**62))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"rng must be a non-negative integer or a numpy Generator, not {rng!r}."
+        ) from None
+
+
+def jobs(n_jobs: Any) -> int | None:
+    """joblib's number of workers."""
+    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be None, a number of workers or -1 for all, not {n_jobs!r}.")
+    return None if n_jobs is None else int(n_jobs)
+
+
+def model_options(
+    dataset: Dataset, spec: str, kernel: str, bandwidth: Any, standardize: bool, w_star: Any
+) -> Options:
+    """The options that the model's constructor sets."""
+    return Options(
+        spec=choice("spec", spec, ("adaptive", "paper")),
+        kernel=choice("kernel", kernel, KERNELS),
+        bandwidth=None if bandwidth is None else _bandwidth(dataset, bandwidth),
+        standardize=bool(choice("standardize", standardize, (True, False))),
+        w_star=None if w_star is None else _w_star(dataset, w_star),
+    )
+
+
+def _bandwidth(dataset: Dataset, bandwidth: Any) -> Array:
+    names = [column.name for column in dataset.coding.nonparametric]
+    by_name = isinstance(bandwidth, Mapping | pd.Series)
+    try:
+        given = [bandwidth[name] for name in names] if by_name else bandwidth
+        values = np.asarray(given, dtype=float)
+        if np.all((values > 1e-100) & (values < 1e100)):
+            return np.broadcast_to(values, len(names)).copy()
+    except (KeyError, TypeError, ValueError):
+        pass
+    raise ValueError(
+        f"bandwidth must be a positive number, or one for each of {names}: got {bandwidth!r}."
+    )
+
+
+def _w_star(dataset: Dataset, w_star: Any) -> Array:
+    coding = dataset.coding
+    names = coding.variables(coding.nonparametric)
+    if not names:
+        return np.zeros(0)
+    if isinstance(w_star, Real):
+        w_star = dict.fromkeys(names, w_star)
+    elif isinstance(w_star, Mapping) and set(w_star) <= set(names):
+        w_star = {name: w_star.get(name, dataset.variables[name].typical) for name in names}
+    try:
+        point = intake.new_points(coding, w_star)
+    except ValueError as error:
+        raise ValueError(f"w_star must be one point in {names}. {error}") from None
+    if len(point.data) != 1 or len(point.complete) != 1:
+        raise ValueError(f"w_star must be one point, with a value for each of {names}.")
+    return coding.matrix(point.data, coding.nonparametric)[0]
+
+
+def _grid(name: str, values: Any) -> list[Any] | None:
+    if values is None:
+        return None
+    if isinstance(values, str) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0:
+        return [values.item() if isinstance(values, np.ndarray) else values]
+    if not 0 < len(values) <= MAX_GRID:
+        raise ValueError(
+            f"The grid for {name} has {len(values):,} values; give from 1 to the limit of {MAX_GRID:,}."
+        )
+    return list(values)
+
+
+def fit_options(
+    options: Options,
+    *,
+    loss: Any,
+    tuning: Any,
+    order: Any,
+    n_components: Any,
+    radius: Any,
+    maxiter: Any,
+    rng: Any,
+) -> Options:
+    """The model's options with those of one call of ``fit``."""
+    paper = options.spec == "paper"
+    orders, sizes, radii = (
+        _grid("order", order),
+        _grid("n_components", n_components),
+        _grid("radius", radius),
+    )
+    total = int(np.prod([len(grid or [0]) for grid in (orders, sizes, radii)]))
+    if total > MAX_GRID:
+        raise ValueError(
+            f"The grid has {total:,} combinations; the limit is {MAX_GRID:,}. Thin it, or pass None "
+            "for a setting to leave it to the default search."
+        )
+    if any(isinstance(r, bool) or not isinstance(r, Real) or not r > 0 for r in radii or ()):
+        raise ValueError(f"radius must be positive, not {radius!r}.")
+
+    def size(value: Any) -> int:
+        if isinstance(value, str) and value == "all":
+            return ALL
+        return whole("n_components", value, 1, MAX_COMPONENTS, 'For no cut-off, use "all".')
+
+    return replace(
+        options,
+        loss=("ls" if paper else "ml") if loss is None else choice("loss", loss, ("ml", "ls")),
+        tuning=("cv" if paper else "reml")
+        if tuning is None
+        else choice("tuning", tuning, ("reml", "cv")),
+        orders=orders
+        and tuple(whole("order", j, 0, MAX_ORDER, "None lets the data choose.") for j in orders)
+        or None,
+        sizes=sizes and tuple(map(size, sizes)) or None,
+        radii=radii and tuple(map(float, radii)) or None,
+        maxiter=MAXITER if maxiter is None else whole("maxiter", maxiter, 0),
+        seed=seed(rng),
+    )
+
+
+def covariance_request(cov_type: Any, cov_kwds: Any, cluster: Any) -> tuple[str | None, Any, bool]:
+    """The covariance type if one was named, the clusters, and whether to correct for few."""
+    if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
+        raise TypeError("cov_kwds must be a dict, such as {'groups': firm}.")
+    keywords = dict(cov_kwds or {})
+    groups, correct = keywords.pop("groups", None), bool(keywords.pop("use_correction", True))
+    if keywords:
+        raise ValueError(f"cov_kwds takes 'groups' and 'use_correction', not {list(keywords)}.")
+    if groups is not None and cluster is not None:
+        raise ValueError("Give the clusters once: as cluster= or in cov_kwds.")
+    groups = cluster if groups is None else groups
+    if cov_type is not None:
+        spelt = {"hc0": "HC0"}.get(cov_type, cov_type) if isinstance(cov_type, str) else cov_type
+        cov_type = choice("cov_type", spelt, ("nonrobust", "HC0", "cluster"))
+        if (cov_type == "cluster") != (groups is not None):
+            raise ValueError(
+                "cov_type='cluster' and the groups go together: pass cluster= alone, or neither."
+            )
+    return "cluster" if groups is not None else cov_type, groups, correct

@@ -1,0 +1,1 @@
+"""Kernels, spectral bases and the Hermite error law, on arrays."""

@@ -1,0 +1,200 @@
+"""The squared-Hermite error law.
+
+The density is ``P(u)**2 * phi(u)``, where ``P`` has coefficients ``shape`` of unit length
+in the orthonormal Hermite polynomials. The integral of ``He_m * phi`` is
+``-He_(m-1) * phi``, so the distribution function is ``Phi(u) - phi(u) * Q(u)`` for a
+polynomial ``Q``, and every derivative is ``phi`` times a polynomial.
+
+Derivatives in the shape are taken along :func:`tangent`, the directions that keep its length.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+from math import factorial
+
+import numpy as np
+from numpy.polynomial import hermite_e
+from scipy import special
+
+from knpbinary._arrays import Array
+
+MAX_ORDER = 12
+LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
+# Beyond this the probability is 0 or 1 to any precision, and u**(2 * MAX_ORDER) stays finite.
+INDEX_LIMIT = 1e6
+_TINY = 1e-300
+
+
+@cache
+def tables(order: int) -> tuple[Array, Array]:
+    """Monomial coefficients of ``h_j`` and of ``T_jk``.
+
+    ``T_jk`` is defined by ``int_-inf^u h_j h_k phi = [j == k] * Phi(u) - phi(u) * T_jk(u)``.
+    """
+    size = order + 1
+    orthonormal = np.diag([factorial(j) ** -0.5 for j in range(size)])
+    basis = np.zeros((size, max(2 * order, 1)))
+    integrals = np.zeros((size, *basis.shape))
+    for j in range(size):
+        basis[j, : j + 1] = hermite_e.herme2poly(orthonormal[j, : j + 1])
+        for k in range(size):
+            product = hermite_e.hermemul(orthonormal[j], orthonormal[k])
+            if len(product) > 1:
+                integrals[j, k, : j + k] = hermite_e.herme2poly(product[1:])
+    return basis, integrals
+
+
+def powers(u: Array, count: int) -> Array:
+    """``u**0, ..., u**(count - 1)`` along a new first axis."""
+    out = np.empty((count, *u.shape))
+    out[0] = 1.0
+    for k in range(1, count):
+        np.multiply(out[k - 1], u, out=out[k])
+    return out
+
+
+def tangent(shape: Array) -> Array:
+    """Orthonormal basis, (order + 1, order), of the directions orthogonal to ``shape``."""
+    mirror = shape.copy()
+    mirror[0] += 1.0 if shape[0] > -0.9 else -1.0
+    return np.eye(len(shape))[:, 1:] - np.outer(mirror, mirror[1:] * (2 / (mirror @ mirror)))
+
+
+def normal_density(u: Array) -> Array:
+    """The standard normal density."""
+    return np.exp(-0.5 * u * u - LOG_ROOT_2PI)
+
+
+def tail_ratio(u: Array, q: Array | None) -> Array:
+    """Mass beyond ``u``, on the side away from zero, over ``phi(u)``; ``q`` holds ``Q(u)``."""
+    ratio = special.erfcx(np.abs(u) * np.sqrt(0.5))
+    ratio *= np.sqrt(np.pi / 2)
+    if q is None:
+        return ratio
+    ratio += np.copysign(1.0, u) * q
+    return np.maximum(ratio, _TINY)
+
+
+@dataclass(frozen=True)
+class HermiteLaw:
+    """The unit-scale law with the given unit-length ``shape``; order 0 is the standard normal."""
+
+    shape: Array
+
+    @classmethod
+    def from_tau(cls, tau: Array) -> HermiteLaw:
+        """The law whose polynomial is ``1 + tau[0] * u + tau[1] * u**2 + ...``."""
+        shape = monomials_to_shape(len(tau)) @ np.r_[1.0, tau]
+        return cls(shape / np.linalg.norm(shape))
+
+    @property
+    def order(self) -> int:
+        """The degree of the polynomial, the paper's J."""
+        return len(self.shape) - 1
+
+    @property
+    def tau(self) -> Array:
+        """The paper's coefficients: the polynomial in powers of u, with constant term 1."""
+        coefficients = self.polynomials[0, : self.order + 1]
+        return coefficients[1:] / coefficients[0]
+
+    @cached_property
+    def directions(self) -> Array:
+        """The tangent basis at this shape."""
+        return tangent(self.shape)
+
+    @cached_property
+    def polynomials(self) -> Array:
+        """Monomial coefficients, by row, of P, Q, (dF/dshape) / phi, dP/dshape and P'."""
+        basis, integrals = tables(self.order)
+        order = self.order
+        half = self.shape @ integrals
+        rows = np.zeros((2 * order + 3, basis.shape[1]))
+        rows[0] = self.shape @ basis
+        rows[1] = self.shape @ half
+        rows[2 : order + 2] = -2 * self.directions.T @ half
+        rows[order + 2 : -1] = self.directions.T @ basis
+        rows[-1, :order] = rows[0, 1 : order + 1] * np.arange(1, order + 1)
+        return rows
+
+    def _at(self, u: Array, rows: int | slice) -> tuple[Array, Array]:
+        u = np.clip(u, -INDEX_LIMIT, INDEX_LIMIT)
+        coefficients = self.polynomials[rows]
+        return u, np.tensordot(
+            coefficients, powers(np.ravel(u), coefficients.shape[-1]), 1
+        ).reshape(coefficients.shape[:-1] + np.shape(u))
+
+    def pdf(self, u: Array) -> Array:
+        """The density."""
+        u = np.clip(u, -INDEX_LIMIT, INDEX_LIMIT)
+        root = np.polyval(self.polynomials[0, self.order :: -1], u)
+        return root * root * normal_density(u)
+
+    def logpdf(self, u: Array) -> Array:
+        """The log of the density."""
+        u, root = self._at(u, 0)
+        return np.log(root * root + _TINY) - 0.5 * u * u - LOG_ROOT_2PI
+
+    def pdf_slope(self, u: Array) -> Array:
+        """The derivative of the density."""
+        u, values = self._at(u, slice(None))
+        return values[0] * (2 * values[-1] - u * values[0]) * normal_density(u)
+
+    def pdf_gradient(self, u: Array) -> Array:
+        """Derivatives of the density in the shape, (n, order)."""
+        u, values = self._at(u, slice(None))
+        return (values[self.order + 2 : -1] * (2 * values[0] * normal_density(u))).T
+
+    def cdf_gradient(self, u: Array) -> Array:
+        """Derivatives of the distribution function in the shape, (n, order)."""
+        u, values = self._at(u, slice(2, self.order + 2))
+        return (values * normal_density(u)).T
+
+    def cdf(self, u: Array) -> Array:
+        """The distribution function."""
+        u, q = self._at(u, 1)
+        tail = np.minimum(normal_density(u) * tail_ratio(u, q), 1.0)
+        return np.where(np.signbit(u), tail, 1 - tail)
+
+    def logcdf(self, u: Array) -> Array:
+        """The log of the distribution function, accurate in both tails."""
+        u, q = self._at(u, 1)
+        log_tail = np.log(tail_ratio(u, q)) - 0.5 * u * u - LOG_ROOT_2PI
+        bulk = np.log1p(-np.minimum(np.exp(log_tail), 1 - 1e-16))
+        return np.where(np.signbit(u), log_tail, bulk)
+
+    @cached_property
+    def mirrored(self) -> HermiteLaw:
+        """The law of ``-u``, whose lower tail is this one's upper tail."""
+        return HermiteLaw(self.shape * (-1.0) ** np.arange(len(self.shape)))
+
+    def ppf(self, level: Array) -> Array:
+        """The quantile function, by bisection on the log of the nearer tail."""
+        level = np.asarray(level, dtype=float)
+        out = np.full(level.shape, np.nan)
+        out[level == 0], out[level == 1] = -np.inf, np.inf
+        for law, sign, tail in ((self, 1, level), (self.mirrored, -1, 1 - level)):
+            rows = (tail > 0) & (tail <= 0.5)
+            target = np.log(tail[rows])
+            root, width = np.zeros(len(target)), 32.0
+            for _ in range(56):
+                root = root + np.where(law.logcdf(root) < target, width, -width)
+                width /= 2
+            out[rows] = sign * root
+        return out
+
+    def moment(self, power: int, center: float = 0.0) -> float:
+        """``E (u - center)**power``, by a Gauss-Hermite rule that is exact for it."""
+        nodes, weights = hermite_e.hermegauss(self.order + power // 2 + 1)
+        root = self._at(nodes, 0)[1]
+        return float(weights @ (root**2 * (nodes - center) ** power) / weights.sum())
+
+
+NORMAL = HermiteLaw(np.ones(1))
+
+
+def monomials_to_shape(order: int) -> Array:
+    """The matrix that takes coefficients of powers of u to orthonormal Hermite ones."""
+    return np.linalg.inv(tables(order)[0][:, : order + 1].T)

@@ -1,0 +1,77 @@
+"""Distinct rows and landmarks, chosen without regard to the order of the rows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from knpbinary._arrays import Array, chunks
+from knpbinary._sieves.kernels import closeness, gram
+
+
+def row_keys(x: Array) -> Array:
+    """A projection in a generic direction: equal for equal rows, different otherwise."""
+    key = np.zeros(len(x))
+    for j in range(x.shape[1]):
+        key += x[:, j] * (1.5 + np.sin((j + 1.0) ** 1.5))
+    return key
+
+
+def distinct_rows(x: Array) -> tuple[Array, Array]:
+    """The first position of each distinct row, in key order, and each row's place in that list."""
+    _, first, inverse = np.unique(row_keys(x), return_index=True, return_inverse=True)
+    if len(first) < len(x) and not np.array_equal(x[first][inverse], x):
+        _, first, inverse = np.unique(x, axis=0, return_index=True, return_inverse=True)
+    return first, inverse.ravel()
+
+
+def collapse(x: Array, weights: Array) -> tuple[Array, Array]:
+    """Distinct rows with their total weights."""
+    first, inverse = distinct_rows(x)
+    return x[first], np.bincount(inverse, weights)
+
+
+def thin(points: Array, mass: Array, size: int) -> tuple[Array, Array]:
+    """A systematic sample of at most ``size`` points, with weights that keep the total."""
+    if len(points) <= size:
+        return points, mass
+    total = np.cumsum(mass)
+    # An irrational offset never lands on the boundary between two points.
+    marks = (np.arange(size) + np.sqrt(0.2)) * (total[-1] / size)
+    rows, hits = np.unique(np.searchsorted(total, marks), return_counts=True)
+    return points[rows], hits * (total[-1] / size)
+
+
+def kmeans(points: Array, mass: Array, size: int, rounds: int = 3) -> Array:
+    """Centers after a few rounds of weighted k-means from a systematic sample."""
+    centers = thin(points, np.ones(len(points)), size)[0].copy()
+    points, mass = thin(points, mass, 12 * size)
+    # On a lattice many distances tie; the tilt settles them the same way after rounding.
+    tilt = np.linspace(0.0, 1e-7, len(centers))
+    for _ in range(rounds):
+        nearest = np.concatenate(
+            [
+                (closeness(points[rows], centers) + tilt).argmax(1)
+                for rows in chunks(len(points), 256)
+            ]
+        )
+        held = np.bincount(nearest, mass, len(centers))
+        sums = np.column_stack([np.bincount(nearest, mass * x, len(centers)) for x in points.T])
+        centers[held > 0] = sums[held > 0] / held[held > 0, None]
+    return centers
+
+
+def spanning_rows(kernel: str, points: Array, limit: int) -> Array | None:
+    """At most ``limit`` rows that reproduce the Gram matrix to rounding, if there are such."""
+    factor = np.empty((limit, len(points)))
+    residual = np.ones(len(points))
+    pivots: list[int] = []
+    for k in range(limit):
+        pivot = int(residual.argmax())
+        if residual[pivot] < 1e-13:
+            return points[pivots]
+        column = gram(kernel, points[[pivot]], points)[0] - factor[:k, pivot] @ factor[:k]
+        factor[k] = column / np.sqrt(residual[pivot])
+        residual -= factor[k] ** 2
+        residual[pivot] = 0.0
+        pivots.append(pivot)
+    return None

@@ -1,0 +1,163 @@
+"""Eigenfunctions of a kernel in one variable, tabulated as cubic splines, and their products.
+
+One basis per variable serves every bandwidth: the eigenfunctions of a sum of kernels, net
+of a line. A bandwidth then amounts to a profile of prior variances over that basis.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import PPoly
+
+from knpbinary._arrays import Array, moments, quantiles
+from knpbinary._sieves.kernels import profile
+
+BANDWIDTHS = np.array([4.0, 2.0, 1.2, 0.8, 0.55, 0.35, 0.15])
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Piecewise cubics through ``heights`` with ``slopes``, (knots, size), level past the ends."""
+
+    column: int
+    knots: Array
+    heights: Array
+    slopes: Array
+
+    def select(self, components: Array) -> Curves:
+        """Some of the curves."""
+        heights, slopes = self.heights[:, components], self.slopes[:, components]
+        return Curves(self.column, self.knots, heights, slopes)
+
+    @cached_property
+    def _pieces(self) -> PPoly:
+        width = np.diff(self.knots)[:, None]
+        chord = np.diff(self.heights, axis=0) / width
+        left = self.slopes[:-1]
+        bend = (left + self.slopes[1:] - 2 * chord) / width
+        powers = np.array([bend / width, (chord - left) / width - bend, left, self.heights[:-1]])
+        return PPoly.construct_fast(np.ascontiguousarray(powers), self.knots)
+
+    def __call__(self, x: Array, derivative: int = 0) -> Array:
+        """The curves, or their derivatives, at the points ``x``."""
+        return self._pieces(np.clip(x, self.knots[0], self.knots[-1]), derivative)
+
+
+@dataclass(frozen=True)
+class ProductBasis:
+    """Curves in one variable, or the column-by-column products of curves in two."""
+
+    factors: tuple[Curves, ...]
+
+    @property
+    def size(self) -> int:
+        """The number of functions."""
+        return self.factors[0].heights.shape[1]
+
+    @property
+    def columns(self) -> Array:
+        """The columns of x that the functions depend on."""
+        return np.array([curves.column for curves in self.factors])
+
+    def values(self, x: Array) -> Array:
+        """The functions at each row, (n, size)."""
+        first, *rest = (curves(x[:, curves.column]) for curves in self.factors)
+        return first * rest[0] if rest else first
+
+    def derivative(self, x: Array, direction: Array) -> Array:
+        """Their derivatives as each row moves along its ``direction``, (n, size)."""
+        out = np.zeros((len(x), self.size))
+        for moving in self.factors:
+            if direction[:, moving.column].any():
+                part = direction[:, [moving.column]]
+                for curves in self.factors:
+                    part = part * curves(x[:, curves.column], int(curves is moving))
+                out += part
+        return out
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """The basis of one variable.
+
+    Curve 0 is the variable itself with long tails drawn in, for use in products. The rest
+    are eigenfunctions of unit variance. ``spectra`` holds their variances under each of the
+    ``bandwidths``, (bandwidths, size).
+    """
+
+    curves: Curves
+    bandwidths: Array
+    spectra: Array
+
+
+def marginal_basis(
+    kernel: str, column: int, x: Array, weights: Array, size: int, bandwidth: float | None
+) -> Marginal:
+    """Up to ``size`` eigenfunctions for the standardised variable ``x``."""
+    knots, position = _knots(x, weights, max(48, 3 * size), warp=bandwidth is None)
+    mass = _knot_mass(knots, x, weights)
+    mean, spread = moments(position, mass)
+    line = (position - mean) / (spread if len(knots) > 2 else np.ptp(position) / 2)
+    if bandwidth is None:
+        position, bandwidths = line, BANDWIDTHS
+    else:
+        bandwidths = np.array([bandwidth])
+    root = np.sqrt(mass)
+    linear = np.linalg.qr(root[:, None] * np.column_stack([np.ones(len(knots)), knots]))[0]
+    residual = (np.eye(len(knots)) - linear @ linear.T) * root
+    near = -0.5 * (np.subtract.outer(position, position) / bandwidths[:, None, None]) ** 2
+    grams = residual @ profile(kernel, near) @ residual.T
+    # Weights that fall with the bandwidth order the eigenfunctions from smooth to rough.
+    values, vectors = np.linalg.eigh(np.tensordot((bandwidths / bandwidths[0]) ** 4, grams, 1))
+    vectors = vectors[:, ::-1][:, : min(size, int(np.sum(values > 1e-13)))]
+    spectra = np.maximum(np.sum((grams @ vectors) * vectors, axis=1), 1e-16)
+    heights = np.column_stack([line, vectors / root[:, None]])
+    return Marginal(_spline(column, knots, heights), bandwidths, spectra)
+
+
+def _knots(x: Array, weights: Array, count: int, *, warp: bool) -> tuple[Array, Array]:
+    """Knots, and their positions on a scale that is linear in the bulk and logarithmic beyond."""
+    low, lower, middle, upper, high = quantiles(x, weights, [0.005, 0.25, 0.5, 0.75, 0.995])
+    span = (high - low) or np.ptp(x)
+    scale = max(2.5 * (upper - lower), 0.1 * span) if warp else 1e3 * span
+    values = np.unique(x[:2000])
+    if len(values) <= count:
+        values = np.unique(x)
+    if len(values) > count:
+        ends = np.array([max(x.min(), low - span / 2), min(x.max(), high + span / 2)])
+        values = middle + scale * np.sinh(np.linspace(*np.arcsinh((ends - middle) / scale), count))
+    else:
+        # Values that differ by rounding alone are one knot.
+        values = values[np.r_[True, np.diff(values) > 1e-7 * span]]
+    return values, scale * np.arcsinh((values - middle) / scale)
+
+
+def _knot_mass(knots: Array, x: Array, weights: Array) -> Array:
+    """The sample's weight shared between neighbouring knots, with a floor for empty stretches."""
+    place = np.interp(x, knots, np.arange(len(knots)))
+    left = np.minimum(place.astype(int), len(knots) - 2)
+    right = weights * (place - left)
+    mass = np.bincount(left, weights - right, len(knots)) + np.bincount(left + 1, right, len(knots))
+    return 0.98 * mass / mass.sum() + 0.02 / len(knots)
+
+
+def _spline(column: int, knots: Array, heights: Array) -> Curves:
+    """The natural cubic spline, with one more piece at each end over which it levels off."""
+    inverse = 1 / np.diff(knots)
+    system = np.diag(2 * (np.r_[inverse, 0] + np.r_[0, inverse]))
+    system += np.diag(inverse, 1) + np.diag(inverse, -1)
+    rise = 3 * np.diff(heights, axis=0) * inverse[:, None] ** 2
+    zero = np.zeros((1, heights.shape[1]))
+    slopes = np.linalg.solve(system, np.vstack([rise, zero]) + np.vstack([zero, rise]))
+    margin = (knots[-1] - knots[0]) / 8
+    return Curves(
+        column,
+        np.r_[knots[0] - margin, knots, knots[-1] + margin],
+        np.vstack(
+            [heights[0] - slopes[0] * margin / 2, heights, heights[-1] + slopes[-1] * margin / 2]
+        ),
+        np.vstack([zero, slopes, zero]),
+    )

@@ -1,0 +1,180 @@
+"""The leading eigenfunctions of a kernel on a sample, exactly or through landmarks.
+
+Each is scaled by the root of its eigenvalue, so the Euclidean length of the coefficients
+is the norm of the function in the kernel's space.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from knpbinary._arrays import Array, chunks
+from knpbinary._sieves import landmarks
+from knpbinary._sieves.kernels import gram, gram_derivative
+
+MAX_DENSE_ROWS = 5000
+MAX_COMPONENTS = 1000
+_COVARIANCE_ROWS = 16_000
+_ROUNDING = 1e-13
+
+
+class Effort(NamedTuple):
+    """The most rows solved exactly, the most landmarks, and the share of the trace to spare."""
+
+    exact_rows: int
+    landmarks: int
+    slack: float
+
+
+FINE = Effort(3000, 1500, 1e-4)
+# Enough to rank candidates in cross-validation.
+ROUGH = Effort(500, 800, 1e-2)
+
+
+@dataclass(frozen=True)
+class SpectralBasis:
+    """Functions ``gram(x / bandwidth, centers) @ loadings`` of the given columns of x.
+
+    ``eigenvalues`` are those of the Gram matrix, and may run past the functions kept.
+    """
+
+    kernel: str
+    columns: Array
+    bandwidth: Array
+    centers: Array
+    loadings: Array
+    eigenvalues: Array
+    exact: bool
+
+    @property
+    def size(self) -> int:
+        """The number of functions."""
+        return self.loadings.shape[1]
+
+    def select(self, components: Array | slice) -> SpectralBasis:
+        """The basis of some of the functions."""
+        return replace(self, loadings=np.ascontiguousarray(self.loadings[:, components]))
+
+    def rescaled(self, factors: Array) -> SpectralBasis:
+        """The basis with each function multiplied by its factor."""
+        return replace(self, loadings=self.loadings * factors)
+
+    def _scaled(self, x: Array) -> Array:
+        return x[:, self.columns] / self.bandwidth
+
+    def _chunks(self, n: int) -> list[slice]:
+        return list(chunks(n, max(128, 100_000 // len(self.centers))))
+
+    def values(self, x: Array) -> Array:
+        """The functions at each row, (n, size)."""
+        x, out = self._scaled(x), np.empty((len(x), self.size), order="F")
+        for rows in self._chunks(len(x)):
+            out[rows] = gram(self.kernel, x[rows], self.centers) @ self.loadings
+        return out
+
+    def derivative(self, x: Array, direction: Array) -> Array:
+        """Their derivatives as each row moves along its ``direction``, (n, size)."""
+        x, direction = self._scaled(x), self._scaled(direction)
+        out = np.empty((len(x), self.size), order="F")
+        for rows in self._chunks(len(x)):
+            slopes = gram_derivative(self.kernel, x[rows], self.centers, direction[rows])
+            out[rows] = slopes @ self.loadings
+        return out
+
+    def inner(self, x: Array, vector: Array) -> Array:
+        """``vector @ values(x)``, without forming the values."""
+        x = self._scaled(x)
+        parts = (vector[r] @ gram(self.kernel, x[r], self.centers) for r in self._chunks(len(x)))
+        return sum(parts, np.zeros(len(self.centers))) @ self.loadings
+
+
+def spectral_basis(
+    kernel: str,
+    x: Array,
+    weights: Array,
+    bandwidth: Array,
+    size: int | None,
+    *,
+    columns: Array | None = None,
+    effort: Effort = FINE,
+) -> SpectralBasis:
+    """The top ``size`` eigenfunctions, or fewer at the numerical rank; ``None`` asks for all.
+
+    Equal rows collapse into one weighted row. With more distinct rows than the ``effort``
+    allows, the eigenproblem is solved within the span of landmarks.
+    """
+    columns = np.arange(x.shape[1]) if columns is None else columns
+    points, mass = landmarks.collapse(x[:, columns] / bandwidth, weights)
+    if size is None and len(points) > MAX_DENSE_ROWS + 1:
+        raise ValueError(
+            f'n_components="all" needs a dense Gram matrix, which is limited to {MAX_DENSE_ROWS:,} '
+            f"distinct rows of w; this sample has {len(points):,}. Give a number of components."
+        )
+    wanted = len(points) if size is None else size + 1
+    exact = size is None or len(points) <= effort.exact_rows + 1
+    centers = None
+    if kernel == "gaussian" and len(columns) == 1 and 64 < len(points) <= _COVARIANCE_ROWS:
+        centers = landmarks.spanning_rows(kernel, points, 64)
+    if centers is not None:
+        exact = True
+        centers, loadings, eigenvalues = _within_span(kernel, points, mass, centers, wanted)
+    elif exact:
+        root = np.sqrt(mass)
+        matrix = gram(kernel, points, points)
+        matrix *= root
+        matrix *= root[:, None]
+        eigenvalues, vectors = _top_eigenpairs(matrix, wanted)
+        centers, loadings = points, root[:, None] * vectors / np.sqrt(eigenvalues)
+    else:
+        centers, loadings, eigenvalues = _by_landmarks(kernel, points, mass, wanted, effort)
+    loadings = np.ascontiguousarray(loadings[:, :size])
+    return SpectralBasis(kernel, columns, bandwidth, centers, loadings, eigenvalues, exact)
+
+
+def _top_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
+    n = len(matrix)
+    if count < n // 4:
+        values, vectors = linalg.eigh(
+            matrix.T, subset_by_index=(n - count, n - 1), overwrite_a=True, check_finite=False
+        )
+    else:
+        values, vectors = np.linalg.eigh(matrix)
+    kept = min(count, int(np.sum(values > _ROUNDING * values[-1])))
+    return values[::-1][:kept], vectors[:, ::-1][:, :kept]
+
+
+def _by_landmarks(
+    kernel: str, points: Array, mass: Array, count: int, effort: Effort
+) -> tuple[Array, Array, Array]:
+    """Try a few landmarks; take the limit if what they miss rivals the last eigenvalue."""
+    limit = effort.landmarks
+    few = min(max(200, 3 * count), max(limit, 2 * count))
+    centers = landmarks.kmeans(points, mass, few)
+    if few < limit:
+        spectrum = _within_span(kernel, *landmarks.thin(points, mass, 5 * few), centers, few)[2]
+        if mass.sum() - spectrum.sum() > 5 * spectrum[:count][-1] + effort.slack * mass.sum():
+            centers = landmarks.kmeans(points, mass, limit)
+    return _within_span(kernel, *landmarks.thin(points, mass, _COVARIANCE_ROWS), centers, count)
+
+
+def _within_span(
+    kernel: str, points: Array, mass: Array, centers: Array, count: int
+) -> tuple[Array, Array, Array]:
+    """The eigenproblem of the Gram matrix projected on the centers' kernel functions."""
+    factor, pivots, rank, _ = linalg.lapack.dpstrf(
+        gram(kernel, centers, centers), tol=1e-14, lower=1
+    )
+    centers = centers[pivots[:rank] - 1]
+    whiten = linalg.lapack.dtrtri(np.tril(factor[:rank, :rank]), lower=1)[0]
+    covariance = np.zeros((rank, rank))
+    for rows in chunks(len(points), 2048):
+        block = gram(kernel, points[rows], centers)
+        block *= np.sqrt(mass[rows, None])
+        block = linalg.blas.dtrmm(1.0, whiten, block.T, lower=1, overwrite_b=1)
+        covariance += block @ block.T
+    eigenvalues, vectors = _top_eigenpairs(covariance, count)
+    return centers, whiten.T @ vectors, eigenvalues

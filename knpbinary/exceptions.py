@@ -1,0 +1,52 @@
+"""The warnings that knpbinary issues.
+
+Bad input raises ``ValueError`` or ``TypeError``. ``ConvergenceWarning``,
+``PerfectSeparationWarning`` and ``CollinearityWarning`` are statsmodels' own.
+"""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from pathlib import Path
+
+from statsmodels.tools.sm_exceptions import (
+    CollinearityWarning,
+    ConvergenceWarning,
+    ModelWarning,
+    PerfectSeparationWarning,
+)
+
+__all__ = [
+    "BootstrapWarning",
+    "CollinearityWarning",
+    "ConvergenceWarning",
+    "ExtrapolationWarning",
+    "PerfectSeparationWarning",
+    "ScaleWarning",
+    "WeakIdentificationWarning",
+]
+
+
+class WeakIdentificationWarning(ModelWarning):
+    """The special regressor is too weak or too coarse to pin down coefficients and g."""
+
+
+class ScaleWarning(ModelWarning):
+    """Under ``spec="paper"``, v has the wrong sign or is far from the scale of the error."""
+
+
+class ExtrapolationWarning(ModelWarning):
+    """g was evaluated far outside the range of the data."""
+
+
+class BootstrapWarning(ModelWarning):
+    """Some bootstrap draws failed, or could not identify a quantity."""
+
+
+def _warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first caller outside this package."""
+    package, frame, level = Path(__file__).parent, inspect.currentframe(), 1
+    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,134 @@
+"""The paper's simulation designs, with their true functions and effects.
+
+The outcome is ``1{v + g(w) - error > 0}`` with standard normal v. Designs I to IV and the
+errors are from Yan (arXiv 2410.15734), design IV as it is printed there. Design V adds
+interactions.
+
+======  ==================  ================================================================
+design  w                   g
+======  ==================  ================================================================
+I       uniform on [-2, 2]  ``w``
+II      uniform on [-2, 2]  ``w**2 / 2 + sin(pi * w)``
+III     ten, on [0, 1]      ``sum(beta * w)``
+IV      ten, on [0, 1]      ``sum(beta * (w**2 / 2 + sin(pi * w)))``
+V       ten, on [0, 1]      ``2 * sin(pi * w1 * w2) + 8 * (w3 - 0.5) * (w4 - 0.5) - w5``
+======  ==================  ================================================================
+
+Error A is standard normal. Error B is N(-3, 1) with probability 1/4 and N(2, 1) otherwise.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from knpbinary._arrays import Array
+
+__all__ = ["DESIGNS", "Design"]
+
+DESIGNS = tuple(g + error for g in ("I", "II", "III", "IV", "V") for error in "AB")
+_BETA = np.array([0.63, 0.81, -0.75, 0.83, 0.26, -0.80, -0.44, 0.09, 0.92, 0.93])
+# Means and probabilities of the unit-variance normal components.
+_MIXTURES = {"A": ([0.0], [1.0]), "B": ([-3.0, 2.0], [0.25, 0.75])}
+
+
+@dataclass(frozen=True)
+class Design:
+    """One design, named as in :data:`DESIGNS`.
+
+    Examples
+    --------
+    >>> design = Design("IIB")
+    >>> data = design.sample(2000, rng=0)
+    >>> design.formula
+    'y ~ v | w1'
+    """
+
+    name: str
+
+    def __post_init__(self) -> None:
+        if self.name not in DESIGNS:
+            raise ValueError(f"Unknown design {self.name!r}. Choose from {', '.join(DESIGNS)}.")
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the columns of w."""
+        return [f"w{j + 1}" for j in range(1 if self.name[:-1] in ("I", "II") else 10)]
+
+    @property
+    def formula(self) -> str:
+        """The formula that fits a sample."""
+        return "y ~ v | " + " + ".join(self.columns)
+
+    def _stretch(self, unit: Array) -> Array:
+        return 4 * unit - 2 if len(self.columns) == 1 else unit
+
+    def _matrix(self, w: Any) -> Array:
+        w = np.asarray(w[self.columns] if isinstance(w, pd.DataFrame) else w, dtype=float)
+        if w.ndim > 1 and w.shape[1] != len(self.columns):
+            raise ValueError(f"Design {self.name} has {len(self.columns)} columns of w.")
+        return w.reshape(-1, len(self.columns))
+
+    def sample(self, n: int, rng: Any = None) -> pd.DataFrame:
+        """Draw ``n`` rows with the columns ``y``, ``v``, ``w1``, ... from a seed or generator."""
+        rng = np.random.default_rng(rng)
+        v = rng.standard_normal(n)
+        w = self._stretch(rng.random((n, len(self.columns))))
+        means, shares = _MIXTURES[self.name[-1]]
+        error = rng.choice(means, n, p=shares) + rng.standard_normal(n)
+        y = (v + self.g(w) > error).astype(int)
+        return pd.DataFrame({"y": y, "v": v, **dict(zip(self.columns, w.T, strict=True))})
+
+    def g(self, w: Any) -> Array:
+        """The true g at the rows of a frame or array. It is zero at w = 0, except in design V."""
+        w, kind = self._matrix(w), self.name[:-1]
+        if kind == "V":
+            product = (w[:, 2] - 0.5) * (w[:, 3] - 0.5)
+            return 2 * np.sin(np.pi * w[:, 0] * w[:, 1]) + 8 * product - w[:, 4]
+        parts = w if kind in ("I", "III") else w**2 / 2 + np.sin(np.pi * w)
+        return parts[:, 0] if w.shape[1] == 1 else parts @ _BETA
+
+    def g_gradient(self, w: Any) -> Array:
+        """The gradient of the true g, (n, d)."""
+        w, kind = self._matrix(w), self.name[:-1]
+        if kind == "V":
+            out = np.zeros_like(w)
+            out[:, :2] = 2 * np.pi * np.cos(np.pi * w[:, [0]] * w[:, [1]]) * w[:, [1, 0]]
+            out[:, 2:4], out[:, 4] = 8 * (w[:, [3, 2]] - 0.5), -1.0
+            return out
+        parts = np.ones_like(w) if kind in ("I", "III") else w + np.pi * np.cos(np.pi * w)
+        return parts if w.shape[1] == 1 else parts * _BETA
+
+    def error_cdf(self, u: Any) -> Array:
+        """The distribution function of the error."""
+        means, shares = _MIXTURES[self.name[-1]]
+        return stats.norm.cdf(np.subtract.outer(np.asarray(u), means)) @ shares
+
+    def error_pdf(self, u: Any) -> Array:
+        """The density of the error."""
+        means, shares = _MIXTURES[self.name[-1]]
+        return stats.norm.pdf(np.subtract.outer(np.asarray(u), means)) @ shares
+
+    def probability(self, data: pd.DataFrame) -> Array:
+        """The true P(y = 1) at each row."""
+        return self.error_cdf(data["v"].to_numpy() + self.g(data))
+
+    def partial_effects(self, data: pd.DataFrame) -> pd.DataFrame:
+        """The true derivative of the probability in v and each w, at each row."""
+        density = self.error_pdf(data["v"].to_numpy() + self.g(data))
+        slopes = np.column_stack([np.ones(len(data)), self.g_gradient(data)])
+        return pd.DataFrame(density[:, None] * slopes, data.index, ["v", *self.columns])
+
+    def ape(self, where: str | None = None) -> pd.Series:
+        """Population average effects, in the region of a query such as ``"w1 < 0.5"`` if given.
+
+        The integral is taken over 2**18 Sobol points, and is good to about four decimals.
+        """
+        unit = stats.qmc.Sobol(1 + len(self.columns), scramble=False).random_base2(18) + 2.0**-19
+        data = pd.DataFrame(self._stretch(unit[:, 1:]), columns=self.columns)
+        data["v"] = stats.norm.ppf(unit[:, 0])
+        return self.partial_effects(data if where is None else data.query(where)).mean()
