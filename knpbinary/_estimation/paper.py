@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -133,24 +134,21 @@ class PaperTrainer:
         )
 
     def _search(self, problem: Problem, order: int, count: int) -> Solution:
-        """The best optimum from the paper's start at zero and from ``count - 1`` wider laws."""
+        """The best optimum from the paper's start at zero and from ``count - 1`` other laws.
+
+        Past the first few, every second start takes its coefficients from an optimum found.
+        """
         shapes = np.random.RandomState(0).standard_normal((max(count, 4), 13))[:, : order + 1] * 0.7
-        shapes[:4] = _resized(
-            np.array([[1, 0, 0], [1, 1, 1], [1, -1, 1], [0.3, 1, 0.3]]), order + 1
-        )
-        shapes[:, 0] = np.abs(shapes[:, 0])
-        zero = np.zeros(len(problem.criterion.precision))
-        solutions = [
-            solve(
-                problem,
-                zero,
-                HermiteLaw(shape / np.linalg.norm(shape)),
-                tolerance=10 * LOOSE,
-                maxiter=self.options.maxiter,
-            )
-            for shape in shapes[: count if order else 1]
-        ]
-        return min(solutions, key=lambda solution: solution.value)
+        shapes[:4] = _resized(np.array([[1, 0, 0], [1, 1, 1], [1, -1, 1], [0.3, 1, 0.3]]), order + 1)
+        shapes[:, 0] = np.abs(shapes[:, 0]) + 0.1
+        found: list[Solution] = []
+        for k, shape in enumerate(shapes[: count if order else 1]):
+            coef = np.zeros(len(problem.criterion.precision))
+            if k > 3 and k % 2:
+                coef = found[0].coef if k % 4 == 1 else min(found, key=attrgetter("value")).coef
+            law = HermiteLaw(shape / np.linalg.norm(shape))
+            found.append(solve(problem, coef, law, tolerance=10 * LOOSE, maxiter=self.options.maxiter))
+        return min(found, key=attrgetter("value"))
 
     def evidence(self, candidate: Candidate) -> Score:
         """Minus the log marginal likelihood, with the ball read as the ridge that it implies."""
@@ -168,8 +166,8 @@ class PaperTrainer:
         """The fit at a candidate, from several starts and to full accuracy."""
         sieve, criterion = self._setting(candidate)
         problem = self._problem(criterion)
-        cheap = problem.design.size * problem.design.shape[1] < 1e8
-        best = self._search(problem, candidate.order, 10 if cheap else 3)
+        cost = problem.design.size * (problem.design.shape[1] + 100)
+        best = self._search(problem, candidate.order, int(np.clip(2e8 / (cost + 1), 3, 20)))
         solution = solve(
             problem, best.coef, best.law, maxiter=self.options.maxiter, multiplier=best.multiplier
         )

@@ -43,8 +43,8 @@ def thin(points: Array, mass: Array, size: int) -> tuple[Array, Array]:
 
 def kmeans(points: Array, mass: Array, size: int, rounds: int = 3) -> Array:
     """Centers after a few rounds of weighted k-means from a systematic sample."""
-    centers = thin(points, np.ones(len(points)), size)[0].copy()
-    points, mass = thin(points, mass, 12 * size)
+    centers = thin(points, np.minimum(mass, mass.sum() / size), size)[0].copy()
+    points, mass = thin(points, mass, 8 * size)
     # On a lattice many distances tie; the tilt settles them the same way after rounding.
     tilt = np.linspace(0.0, 1e-7, len(centers))
     for _ in range(rounds):

@@ -30,9 +30,9 @@ class Effort(NamedTuple):
     slack: float
 
 
-FINE = Effort(3000, 1500, 1e-4)
+FINE = Effort(3000, 1500, 0.01)
 # Enough to rank candidates in cross-validation.
-ROUGH = Effort(500, 800, 1e-2)
+ROUGH = Effort(500, 800, 0.05)
 
 
 @dataclass(frozen=True)
@@ -150,14 +150,22 @@ def _top_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
 def _by_landmarks(
     kernel: str, points: Array, mass: Array, count: int, effort: Effort
 ) -> tuple[Array, Array, Array]:
-    """Try a few landmarks; take the limit if what they miss rivals the last eigenvalue."""
-    limit = effort.landmarks
-    few = min(max(200, 3 * count), max(limit, 2 * count))
-    centers = landmarks.kmeans(points, mass, few)
-    if few < limit:
-        spectrum = _within_span(kernel, *landmarks.thin(points, mass, 5 * few), centers, few)[2]
-        if mass.sum() - spectrum.sum() > 5 * spectrum[:count][-1] + effort.slack * mass.sum():
-            centers = landmarks.kmeans(points, mass, limit)
+    """Start with a few landmarks, and take more if what they miss rivals the last eigenvalue."""
+    limit = max(effort.landmarks, 2 * count)
+    size = min(max(200, 3 * count), limit)
+    centers = landmarks.kmeans(points, mass, size)
+    if size < limit:
+        centers, whiten, covariance = _projected(kernel, *landmarks.thin(points, mass, 6 * size), centers)
+        values, vectors = _top_eigenpairs(covariance.copy(), count)
+        missed = (mass.sum() - covariance.trace()) / (5 * values[-1] + effort.slack * mass.sum())
+        if missed > 1:
+            # The new landmarks go where the leading eigenfunctions are large.
+            sample, weights = landmarks.thin(points, mass, _COVARIANCE_ROWS)
+            loadings = whiten.T @ vectors / np.sqrt(values)
+            parts = (gram(kernel, sample[rows], centers) @ loadings for rows in chunks(len(sample), 512))
+            leverage = np.concatenate([np.sum(part**2, axis=1) for part in parts]) + 1e-12
+            size = min(2 * size, limit) if missed < 4 else limit
+            centers = landmarks.kmeans(sample, weights * leverage**0.7, size)
     return _within_span(kernel, *landmarks.thin(points, mass, _COVARIANCE_ROWS), centers, count)
 
 
@@ -165,6 +173,13 @@ def _within_span(
     kernel: str, points: Array, mass: Array, centers: Array, count: int
 ) -> tuple[Array, Array, Array]:
     """The eigenproblem of the Gram matrix projected on the centers' kernel functions."""
+    centers, whiten, covariance = _projected(kernel, points, mass, centers)
+    eigenvalues, vectors = _top_eigenpairs(covariance, count)
+    return centers, whiten.T @ vectors, eigenvalues
+
+
+def _projected(kernel: str, points: Array, mass: Array, centers: Array) -> tuple[Array, Array, Array]:
+    """Independent centers, the map that orthonormalises their functions, and their moments."""
     factor, pivots, rank, _ = linalg.lapack.dpstrf(
         gram(kernel, centers, centers), tol=1e-14, lower=1
     )
@@ -176,5 +191,4 @@ def _within_span(
         block *= np.sqrt(mass[rows, None])
         block = linalg.blas.dtrmm(1.0, whiten, block.T, lower=1, overwrite_b=1)
         covariance += block @ block.T
-    eigenvalues, vectors = _top_eigenpairs(covariance, count)
-    return centers, whiten.T @ vectors, eigenvalues
+    return centers, whiten, covariance
