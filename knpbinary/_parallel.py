@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
@@ -23,6 +24,23 @@ def _controller() -> ThreadpoolController:
 def one_blas_thread(active: bool = True) -> AbstractContextManager[Any]:
     """Limit BLAS to one thread, which is faster on small matrices and inside parallel tasks."""
     return _controller().limit(limits=1, user_api="blas") if active else nullcontext()
+
+
+def over_chunks(function: Callable[[slice], Result], parts: list[slice]) -> list[Result]:
+    """``function`` of each run of rows, in order.
+
+    On many rows, the threads that BLAS may use each take whole runs instead. That also
+    shares out the element-wise work, and the result does not depend on their number.
+    """
+    if parts[-1].stop < LARGE:
+        return [function(rows) for rows in parts]
+    threads = min(
+        (pool["num_threads"] for pool in _controller().select(user_api="blas").info()), default=1
+    )
+    if threads == 1:
+        return [function(rows) for rows in parts]
+    with one_blas_thread(), ThreadPoolExecutor(min(threads, 8)) as executor:
+        return list(executor.map(function, parts))
 
 
 def _identity(value: Result) -> Result:

@@ -161,8 +161,8 @@ class KNPBinary(GenericLikelihoodModel):
     def _remember(self, fit: Fit | None) -> None:
         self._fit = fit
         if fit is not None:
-            self.data.param_names = Parameters(fit).names(self.exog_names[1:])
-            self.nparams = len(self.data.param_names)
+            self.data.param_names = self._names = Parameters(fit).names(self.exog_names[1:])
+            self.nparams = len(self._names)
 
     @classmethod
     def _assemble(cls, *state: Any) -> KNPBinary:

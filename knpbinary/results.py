@@ -57,7 +57,7 @@ class KNPResults(FitStatistics, Plots, Estimates):
     def __init__(self, model: KNPBinary, fitted: Fitted) -> None:
         fit, draws = fitted.estimate.fit, fitted.draws
         parameters, quantity = Parameters(fit), Coefficients(fit)
-        names = list(model.data.param_names)
+        names = list(model._names)
         super().__init__(
             model, quantity.values(fit), fitted.spread(quantity), names, model._labelled
         )

@@ -43,7 +43,9 @@ def fit(y, v, w, z=None, *, order, n_components, radius, w_star):
     """Minimise the mean squared error. ``n_components=None`` applies no cut-off."""
     z = np.empty((len(y), 0)) if z is None else z
     points = np.vstack([w_star, w])
-    values, vectors = np.linalg.eigh(np.exp(-spatial.distance.cdist(points, points, "sqeuclidean") / 2))
+    values, vectors = np.linalg.eigh(
+        np.exp(-spatial.distance.cdist(points, points, "sqeuclidean") / 2)
+    )
     m = n_components or int(np.sum(values > 1e-10))
     values, vectors = values[::-1][:m], vectors[:, ::-1][:, :m]
     # The variable is zeta over the root of the eigenvalues, which keeps the optimiser stable.

@@ -45,7 +45,9 @@ def knp(design, train, test, method):
     """The paper's simulations leave w unstandardised, with g anchored at zero."""
     paper = dict(spec="paper", standardize=False, w_star=0.0)
     formula = design.formula.replace("|", "+") if method == "SNP" else design.formula
-    model = KNPBinary.from_formula(formula, train, **dict(w_star=0.0) if method == "default" else paper)
+    model = KNPBinary.from_formula(
+        formula, train, **dict(w_star=0.0) if method == "default" else paper
+    )
     res = model.fit(order=0) if method == "KPB" else model.fit()
     index = res.predict(test, which="linear").to_numpy()
     return res.error_dist.cdf(index), index - res.sign * test.v.to_numpy(), res.converged
@@ -84,7 +86,10 @@ def tasks(options):
 
 def report(results):
     published = pd.read_csv(Path(__file__).with_name("published.csv"), index_col=[0, 1, 2])
-    print("Fits that did not converge:", results[~results.converged].groupby("method").size().to_dict())
+    print(
+        "Fits that did not converge:",
+        results[~results.converged].groupby("method").size().to_dict(),
+    )
     for metric, title in METRICS.items():
         rows, gaps = [], []
         for (name, n), cell in results.groupby(["name", "n"], sort=False):
@@ -104,12 +109,18 @@ def figure(results, path):
     """The paper's figure: every draw's estimate of g, their mean, and the truth."""
     import matplotlib.pyplot as plt
 
-    methods = [m for m in ("default", "KNP", "KPB", "SNP", "Probit", "P3PB") if m in set(results.method)]
+    methods = [
+        m for m in ("default", "KNP", "KPB", "SNP", "Probit", "P3PB") if m in set(results.method)
+    ]
     size = (1 + 1.9 * len(methods), 4.4)
-    fig, grid = plt.subplots(2, len(methods), figsize=size, sharey="row", squeeze=False, layout="constrained")
+    fig, grid = plt.subplots(
+        2, len(methods), figsize=size, sharey="row", squeeze=False, layout="constrained"
+    )
     for row, name in zip(grid, ("IA", "IIB"), strict=True):
         for ax, method in zip(row, methods, strict=True):
-            cell = results[(results.name == name) & (results.n == 2000) & (results.method == method)]
+            cell = results[
+                (results.name == name) & (results.n == 2000) & (results.method == method)
+            ]
             curves = np.array(cell.curve.tolist())
             ax.plot(GRID, curves.T, color="C0", alpha=0.08, linewidth=0.6)
             ax.plot(GRID, curves.mean(axis=0), color="black", label="mean estimate")

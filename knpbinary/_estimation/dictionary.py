@@ -156,9 +156,9 @@ class Dictionary:
     def _joint(self, columns: Array) -> Block:
         d = len(columns)
         width = np.full(d, np.sqrt(d)) if self.bandwidth is None else self.bandwidth[columns]
-        size = min(self.cap or int(8 * self.nobs**0.28), 200)
+        size = min(self.cap or int(8 * min(self.nobs, 20_000) ** 0.28), 200)
         points, mass = landmarks.collapse(self.w, self.weights)
-        points, mass = landmarks.thin(points, mass, 12 * size)
+        points, mass = landmarks.thin(points, mass, 16 * size)
         basis = spectral_basis(
             self.kernel, points, mass, width, size, columns=columns, effort=Effort(2 * size, 0, 0.0)
         )
@@ -166,13 +166,8 @@ class Dictionary:
         basis = basis.rescaled(eigenvalues**-0.5)
         # The leading eigenfunctions are nearly linear, and so already in the design.
         spectrum = np.minimum(eigenvalues, eigenvalues[: d + 2][-1])
-        squares = mass @ basis.values(points) ** 2 / self.nobs
-
-        def screen(residual: Array, information: Array) -> tuple[Array, Array]:
-            return basis.inner(self.w, residual), squares * information.sum()
-
         spectra = spectrum ** np.array([[1.0], [0.5]])
-        return Block("joint", tuple(int(j) for j in columns), spectra, basis.select, screen)
+        return Block("joint", tuple(int(j) for j in columns), spectra, basis.select, partial(basis.sums, self.w))
 
     def block(self, kind: str, variables: tuple[int, ...]) -> Block | None:
         """The block of this kind on these variables, if the sample supports one."""

@@ -13,13 +13,16 @@ from knpbinary._sieves.hermite import HermiteLaw
 
 # The ridge on the error law's shape: a weak pull toward the normal.
 SHAPE_RIDGE = 5.0
+# The log prior odds against each further order, which settle near-ties for the simpler law.
+ORDER_COST = 0.25
 
 
 def log_evidence(problem: Problem, at: Solution | Fit, inflation: float) -> float:
     """The log marginal likelihood at an optimum, with the data discounted by ``inflation``."""
     point = problem.loss(at.coef, at.law, "expected")
     penalty, _, precision = problem.penalty(at.coef, at.law)
-    return -(point.value + penalty) / inflation - _complexity(point.hessian, precision)
+    cost = _complexity(point.hessian, precision) + ORDER_COST * max(at.law.order - 2, 0)
+    return -(point.value + penalty) / inflation - cost
 
 
 def _complexity(information: Array, precision: Array) -> float:

@@ -18,7 +18,6 @@ from knpbinary._estimation.starts import Start, shape_starts
 from knpbinary._sieves.hermite import NORMAL
 
 _ROUNDS = 12
-_JOINT_STARTS = 4
 
 
 def normal_bonus(sample: Sample) -> float:
@@ -163,7 +162,9 @@ class Learner:
         if search:
             self.dictionary.add_pairs(residual, information, self.g_inflation)
         for block in self.blocks:
-            if block.screen and not block.active.all() and (search or block.kind != "joint"):
+            # A joint kernel is costly to score, so one that was found absent is left at that.
+            wanted = block.kind != "joint" or (search and block.posterior[0] < 0.9)
+            if block.screen and wanted and not block.active.all():
                 block.score, block.information = block.screen(residual, information)
                 block.information += 1e-6
 
@@ -187,7 +188,9 @@ class Learner:
         positive = [order for order in orders if order]
         starts = shape_starts(index, self.sample.y, weights, positive, evidence.SHAPE_RIDGE)
         merit = np.array([start.gain - 0.8 * start.law.order for start in starts])
-        for k in np.argsort(-merit)[:_JOINT_STARTS]:
+        # In a large sample the index is precise, so the search that holds it fixed ranks well.
+        count = 4 if self.sample.nobs < 15_000 else 2 if self.law.order else 1
+        for k in np.argsort(-merit)[:count]:
             if best and (merit[k] < merit.max() - 3 or (0 in best and merit[k] < -1)):
                 break
             problem, solution = self._refit(starts[k])

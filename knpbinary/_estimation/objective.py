@@ -12,11 +12,12 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from knpbinary._arrays import Array, chunks
+from knpbinary._parallel import over_chunks
 from knpbinary._sieves import hermite
 from knpbinary._sieves.hermite import HermiteLaw
 
 Curvature = Literal["expected", "observed"]
-ROWS_PER_CHUNK = 4096
+ROWS_PER_CHUNK = 6400
 
 
 @dataclass(frozen=True)
@@ -126,10 +127,18 @@ class Problem:
 
     def loss(self, coef: Array, law: HermiteLaw, curvature: Curvature | None = None) -> Point:
         """The weighted loss without penalties."""
+        parts = list(chunks(len(self.y), max(ROWS_PER_CHUNK, len(self.y) // 16 + 1)))
+        points = over_chunks(lambda part: self._loss(coef, law, curvature, part), parts)
+        return Point(*map(sum, zip(*points, strict=True))) if len(points) > 1 else points[0]
+
+    def _loss(
+        self, coef: Array, law: HermiteLaw, curvature: Curvature | None, part: slice
+    ) -> Point:
         p, order = len(coef), law.order
         value, gradient = 0.0, np.zeros(p + order)
         hessian = np.zeros((p + order, p + order))
-        for rows in self.chunks():
+        for start in range(part.start, part.stop, ROWS_PER_CHUNK):
+            rows = slice(start, min(start + ROWS_PER_CHUNK, part.stop))
             x, weights = self.design[rows], self.weights[rows]
             terms = self.terms(coef, law, rows)
             root, shape = terms.polynomials[0], terms.polynomials[2 : order + 2]

@@ -139,7 +139,9 @@ class PaperTrainer:
         Past the first few, every second start takes its coefficients from an optimum found.
         """
         shapes = np.random.RandomState(0).standard_normal((max(count, 4), 13))[:, : order + 1] * 0.7
-        shapes[:4] = _resized(np.array([[1, 0, 0], [1, 1, 1], [1, -1, 1], [0.3, 1, 0.3]]), order + 1)
+        shapes[:4] = _resized(
+            np.array([[1, 0, 0], [1, 1, 1], [1, -1, 1], [0.3, 1, 0.3]]), order + 1
+        )
         shapes[:, 0] = np.abs(shapes[:, 0]) + 0.1
         found: list[Solution] = []
         for k, shape in enumerate(shapes[: count if order else 1]):
@@ -147,7 +149,9 @@ class PaperTrainer:
             if k > 3 and k % 2:
                 coef = found[0].coef if k % 4 == 1 else min(found, key=attrgetter("value")).coef
             law = HermiteLaw(shape / np.linalg.norm(shape))
-            found.append(solve(problem, coef, law, tolerance=10 * LOOSE, maxiter=self.options.maxiter))
+            found.append(
+                solve(problem, coef, law, tolerance=10 * LOOSE, maxiter=self.options.maxiter)
+            )
         return min(found, key=attrgetter("value"))
 
     def evidence(self, candidate: Candidate) -> Score:

@@ -58,6 +58,7 @@ class Block:
     inflation: float = 1.0
     active: Array = field(init=False)
     position: Array = field(init=False)
+    entries: Array = field(init=False)
     variance: Array = field(init=False)
     share: Array = field(init=False)
     score: Array = field(init=False)
@@ -69,15 +70,16 @@ class Block:
         size = self.spectra.shape[1]
         self.spectra = self.spectra / self.spectra.sum(axis=1, keepdims=True)
         self.active = np.arange(size) < self.pinned
-        self.position = np.zeros(0, dtype=int)
+        self.position, self.entries = np.zeros(0, dtype=int), np.zeros(size, dtype=int)
         self.variance, self.share = np.full(size, 0.05), self.active * 1.0
         self.score, self.information = np.zeros(size), np.ones(size)
         self.posterior = np.zeros(1 + len(self.spectra) * len(AMPLITUDES))
 
     def wanted(self) -> Array:
-        """The columns that belong in the design; the gap between the limits stops cycling."""
-        wanted = self.share > np.where(self.active, _LEAVE, _ENTER)
+        """The columns that belong in the design. One that enters a second time stays, to stop cycling."""
+        wanted = (self.share > np.where(self.active, _LEAVE, _ENTER)) | (self.entries > 1)
         wanted[: self.pinned] = True
+        self.entries += wanted & ~self.active
         return wanted
 
     def update(self, score: Array, information: Array, priors: Array, belief: Array) -> None:

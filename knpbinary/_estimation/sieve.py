@@ -12,6 +12,7 @@ from knpbinary._arrays import Array, Regressors, chunks, moments
 from knpbinary._estimation.objective import Criterion, Problem
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.solver import Solution, solve
+from knpbinary._parallel import over_chunks
 from knpbinary._sieves.hermite import HermiteLaw
 from knpbinary._sieves.marginal import ProductBasis
 from knpbinary._sieves.spectral import SpectralBasis
@@ -87,12 +88,15 @@ class Sieve:
     def design(self, x: Regressors) -> tuple[Array, Array]:
         """The columns, (n, size), and the offset."""
         out, k = np.ones((len(x), self.size), order="F"), self.n_linear
-        for rows in chunks(len(x), 8192):
+
+        def fill(rows: slice) -> None:
             linear, g = self.linear(x.linear[rows]), self.g_columns(x.w[rows])
             if self.free:
                 out[rows, 1:k], out[rows, k:] = linear, g
             else:
                 out[rows, :k], out[rows, k:] = linear[:, 1:], g - self.anchor
+
+        over_chunks(fill, list(chunks(len(x), 8192)))
         return out, self._offset(x)
 
     def slopes(self, x: Regressors, direction: Regressors) -> tuple[Array, Array]:

@@ -68,29 +68,43 @@ def solve(
         floor = 1e-13 * (1 + abs(point.value))
         small = promised < max(tolerance, floor)
         converged = small and damping < 1e-3
-        if promised < 0.5:
+        if promised < 20:
             curvature = "observed"
-        trial_coef = _into_ball(coef + step[:p], criterion)
-        shape = law.shape + law.directions @ step[p:]
-        trial_law = HermiteLaw(shape / np.sqrt(shape @ shape))
+        trial_coef, trial_law = _moved(coef, law, step, criterion)
         reuse = converged or (costly and damping < 1e-6 and promised < min(0.3 * previous, 200.0))
         trial = problem.objective(trial_coef, trial_law, None if reuse else curvature)
         gained = point.value - trial.value
+        # The damping that would add the curvature which this step turned out to lack.
+        lacking = 2 * min(promised - gained, 4 * promised) / (_damped(model) @ step**2 + 1e-300)
         if gained > -floor:
             model = _bfgs(model, step, trial.gradient - point.gradient) if reuse else trial.hessian
             stale = reuse
             coef, law, point, multiplier = trial_coef, trial_law, trial, trial_multiplier
             previous = promised
             if small or gained > 0.6 * promised:
-                damping = max(damping / 6, _MIN_DAMPING)
+                damping = max(damping / 4, _MIN_DAMPING)
             elif gained < 0.25 * promised and not stale:
-                damping = max(damping * 3, 1e-6)
+                damping += lacking / 2
         elif stale and not converged:
             point = problem.objective(coef, law, curvature)
             model, stale, previous = point.hessian, False, 0.0
         else:
-            damping = max(damping * 8, 1e-5)
+            damping = max(2 * damping, damping + lacking)
     return Solution(coef, law, point.value, multiplier, bool(converged), iteration, model)
+
+
+def _moved(
+    coef: Array, law: HermiteLaw, step: Array, criterion: Criterion
+) -> tuple[Array, HermiteLaw]:
+    shape = law.shape + law.directions @ step[len(coef) :]
+    return _into_ball(coef + step[: len(coef)], criterion), HermiteLaw(
+        shape / np.sqrt(shape @ shape)
+    )
+
+
+def _damped(model: Array) -> Array:
+    """The diagonal that one unit of damping adds."""
+    return np.abs(model.diagonal()) + 1e-2
 
 
 def _into_ball(coef: Array, criterion: Criterion) -> Array:
@@ -119,8 +133,7 @@ def _step(
     Newton iteration. No step is returned if the model is not convex enough.
     """
     size = len(model)
-    diagonal = model.diagonal()
-    diagonal = diagonal + damping * (np.abs(diagonal) + 1e-2)
+    diagonal = model.diagonal() + damping * _damped(model)
     metric, position = np.zeros(size), np.zeros(size)
     if criterion.norm is not None:
         metric[: len(coef)], position[: len(coef)] = criterion.norm**2, coef

@@ -122,7 +122,13 @@ def _knots(x: Array, weights: Array, count: int, *, warp: bool) -> tuple[Array, 
     """Knots, and their positions on a scale that is linear in the bulk and logarithmic beyond."""
     low, lower, middle, upper, high = quantiles(x, weights, [0.005, 0.25, 0.5, 0.75, 0.995])
     span = (high - low) or np.ptp(x)
-    scale = max(2.5 * (upper - lower), 0.1 * span) if warp else 1e3 * span
+    # For a skewed variable the linear stretch narrows and moves to the short end, as for a log.
+    near, far = sorted((low - middle, high - middle), key=abs)
+    balance = abs(near / far) if far else 1.0
+    middle += near * (1 - balance) ** 2
+    scale = (
+        max(2.5 * (upper - lower), 0.1 * span) * max(balance, 0.05) ** 0.75 if warp else 1e3 * span
+    )
     values = np.unique(x[:2000])
     if len(values) <= count:
         values = np.unique(x)

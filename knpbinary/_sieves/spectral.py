@@ -13,6 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from knpbinary._arrays import Array, chunks
+from knpbinary._parallel import over_chunks
 from knpbinary._sieves import landmarks
 from knpbinary._sieves.kernels import gram, gram_derivative
 
@@ -85,11 +86,15 @@ class SpectralBasis:
             out[rows] = slopes @ self.loadings
         return out
 
-    def inner(self, x: Array, vector: Array) -> Array:
-        """``vector @ values(x)``, without forming the values."""
-        x = self._scaled(x)
-        parts = (vector[r] @ gram(self.kernel, x[r], self.centers) for r in self._chunks(len(x)))
-        return sum(parts, np.zeros(len(self.centers))) @ self.loadings
+    def sums(self, x: Array, first: Array, second: Array) -> tuple[Array, Array]:
+        """``first @ values(x)`` and ``second @ values(x)**2``, without holding the values."""
+
+        def part(rows: slice) -> Array:
+            values = self.values(x[rows])
+            return np.array([first[rows] @ values, second[rows] @ values**2])
+
+        total = np.sum(over_chunks(part, list(chunks(len(x), 4096))), axis=0)
+        return total[0], total[1]
 
 
 def spectral_basis(
@@ -155,14 +160,18 @@ def _by_landmarks(
     size = min(max(200, 3 * count), limit)
     centers = landmarks.kmeans(points, mass, size)
     if size < limit:
-        centers, whiten, covariance = _projected(kernel, *landmarks.thin(points, mass, 6 * size), centers)
+        centers, whiten, covariance = _projected(
+            kernel, *landmarks.thin(points, mass, 6 * size), centers
+        )
         values, vectors = _top_eigenpairs(covariance.copy(), count)
         missed = (mass.sum() - covariance.trace()) / (5 * values[-1] + effort.slack * mass.sum())
         if missed > 1:
             # The new landmarks go where the leading eigenfunctions are large.
             sample, weights = landmarks.thin(points, mass, _COVARIANCE_ROWS)
             loadings = whiten.T @ vectors / np.sqrt(values)
-            parts = (gram(kernel, sample[rows], centers) @ loadings for rows in chunks(len(sample), 512))
+            parts = (
+                gram(kernel, sample[rows], centers) @ loadings for rows in chunks(len(sample), 512)
+            )
             leverage = np.concatenate([np.sum(part**2, axis=1) for part in parts]) + 1e-12
             size = min(2 * size, limit) if missed < 4 else limit
             centers = landmarks.kmeans(sample, weights * leverage**0.7, size)
@@ -178,7 +187,9 @@ def _within_span(
     return centers, whiten.T @ vectors, eigenvalues
 
 
-def _projected(kernel: str, points: Array, mass: Array, centers: Array) -> tuple[Array, Array, Array]:
+def _projected(
+    kernel: str, points: Array, mass: Array, centers: Array
+) -> tuple[Array, Array, Array]:
     """Independent centers, the map that orthonormalises their functions, and their moments."""
     factor, pivots, rank, _ = linalg.lapack.dpstrf(
         gram(kernel, centers, centers), tol=1e-14, lower=1
