@@ -68,6 +68,7 @@ def fit(y, v, w, z=None, *, order, n_components, radius, w_star):
     )
     return SimpleNamespace(
         objective=best.fun,
+        eigenvalues=values,
         norm=np.linalg.norm(best.x[:m]),
         beta=best.x[m:k],
         tau=best.x[k:],

@@ -17,9 +17,6 @@ from knpbinary._estimation.sieve import Basis, Fit, Restart, Sieve, best_of, lin
 from knpbinary._estimation.solver import solve
 from knpbinary._sieves.spectral import SpectralBasis
 
-# The light fit multiplies every prior variance by this.
-LIGHTER = 10.0
-
 
 def default_orders(nobs: float) -> tuple[int, ...]:
     """Orders up to 1.4 * n**(1/5). Order 1 adds almost nothing to a free location and scale."""
@@ -130,11 +127,12 @@ class AdaptiveTrainer:
     def _light(self, fit: Fit, learner: Learner) -> Fit:
         """Refit with each variable's slope and first curvature all but free, and the rest looser.
 
-        Smoothing that is right for prediction biases averages of derivatives.
+        Smoothing that is right for prediction biases averages of derivatives, the more so the
+        rougher the curve. Prior variances grow by twice a block's degrees of freedom, from 2 to 12.
         """
         variances = []
         for block in learner.blocks:
-            variances.append(block.variance * LIGHTER)
+            variances.append(block.variance * np.clip(2 * block.share.sum(), 2, 12))
             variances[-1][: block.pinned] += 1.0
         criterion = replace(fit.criterion, precision=learner.precision(variances))
         problem = replace(learner.problem, criterion=criterion)

@@ -167,7 +167,13 @@ class Dictionary:
         # The leading eigenfunctions are nearly linear, and so already in the design.
         spectrum = np.minimum(eigenvalues, eigenvalues[: d + 2][-1])
         spectra = spectrum ** np.array([[1.0], [0.5]])
-        return Block("joint", tuple(int(j) for j in columns), spectra, basis.select, partial(basis.sums, self.w))
+        return Block(
+            "joint",
+            tuple(int(j) for j in columns),
+            spectra,
+            basis.select,
+            partial(basis.sums, self.w),
+        )
 
     def block(self, kind: str, variables: tuple[int, ...]) -> Block | None:
         """The block of this kind on these variables, if the sample supports one."""

@@ -18,6 +18,7 @@ from knpbinary._estimation.starts import Start, shape_starts
 from knpbinary._sieves.hermite import NORMAL
 
 _ROUNDS = 12
+_LARGE = 15_000
 
 
 def normal_bonus(sample: Sample) -> float:
@@ -44,16 +45,18 @@ class Learner:
 
     def learn(self, orders: tuple[int, ...]) -> dict[int, float]:
         """Run the search, and return the log evidence for each order that was worth a fit."""
-        self._learn_penalties(0.3)
-        self.dictionary.add_joint(self.g_inflation)
+        # A large sample would mistake a wrong error law for interactions, so they wait for it.
+        large = self.sample.nobs >= _LARGE
+        self._learn_penalties(3.0 if large else 0.3, search=not large)
         table = self._learn_law(orders)
-        self._learn_penalties(0.05)
-        if self.law.order:
+        self.dictionary.add_joint(self.g_inflation)
+        self._learn_penalties(1.0 if large else 0.05, search=True)
+        if self.law.order or large:
             # The index has sharpened, which can favour another order or another optimum.
-            before = table[self.law.order], self.law.order
-            again = self._learn_law(tuple(order for order in orders if order))
-            table = {j: value - before[0] + again[before[1]] for j, value in table.items()} | again
-            self._learn_penalties(0.05, search=False)
+            order, before = self.law.order, table[self.law.order]
+            again = self._learn_law(orders if large else tuple(j for j in orders if j))
+            table = {j: value - before + again[order] for j, value in table.items()} | again
+            self._learn_penalties(0.5 if large else 0.05, search=False)
         return table
 
     def precision(self, variances: list[Array]) -> Array:
@@ -103,13 +106,13 @@ class Learner:
         self.coef, self.law = solution.coef, solution.law
         return solution
 
-    def _learn_penalties(self, tolerance: float, *, search: bool = True) -> None:
+    def _learn_penalties(self, tolerance: float, *, search: bool) -> None:
         """Alternate between penalties and fit until a round changes less than ``tolerance``."""
         for _ in range(_ROUNDS):
             change = self._round(search=search)
             if change < tolerance:
                 break
-            search = change > 3
+            search &= change > 3
 
     def _round(self, *, search: bool) -> float:
         """Update every penalty once, refit, and return the size of the change in nats."""
@@ -185,11 +188,11 @@ class Learner:
             value = evidence.log_evidence(self.problem, current, self.inflation)
             best[self.law.order] = (value, 1.0, current)
         index, weights = self.problem.index(self.coef), self.sample.weights / self.inflation
-        positive = [order for order in orders if order]
-        starts = shape_starts(index, self.sample.y, weights, positive, evidence.SHAPE_RIDGE)
+        starts = shape_starts(index, self.sample.y, weights, orders, evidence.SHAPE_RIDGE)
+        starts = [start for start in starts if start.law.order or 0 not in best]
         merit = np.array([start.gain - 0.8 * start.law.order for start in starts])
         # In a large sample the index is precise, so the search that holds it fixed ranks well.
-        count = 4 if self.sample.nobs < 15_000 else 2 if self.law.order else 1
+        count = 4 if self.sample.nobs < _LARGE else 2 if self.law.order else 1
         for k in np.argsort(-merit)[:count]:
             if best and (merit[k] < merit.max() - 3 or (0 in best and merit[k] < -1)):
                 break

@@ -28,7 +28,8 @@ RATE_PRIORS = {
     "pair": np.array([0.6, 0.1, 0.1, 0.07, 0.07, 0.06]),
     "joint": np.array([0.9, 0.0, 0.0, 0.0, 0.1, 0.0]),
 }
-_ENTER, _LEAVE = 0.04, 0.015
+# The share of its unpenalised size at which a column enters the design; it leaves at 0.4 of that.
+_ENTER = {"linear": 0.0, "curve": 0.04, "pair": 0.1, "joint": 0.1}
 
 
 @dataclass
@@ -77,7 +78,9 @@ class Block:
 
     def wanted(self) -> Array:
         """The columns that belong in the design. One that enters a second time stays, to stop cycling."""
-        wanted = (self.share > np.where(self.active, _LEAVE, _ENTER)) | (self.entries > 1)
+        wanted = (self.share > _ENTER[self.kind] * np.where(self.active, 0.4, 1.0)) | (
+            self.entries > 1
+        )
         wanted[: self.pinned] = True
         self.entries += wanted & ~self.active
         return wanted

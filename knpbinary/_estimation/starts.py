@@ -33,14 +33,12 @@ class Start(NamedTuple):
 def shape_starts(
     index: Array, y: Array, weights: Array, orders: Sequence[int], ridge: float
 ) -> list[Start]:
-    """The best two distinct optima for each of the positive ``orders``."""
-    if not orders:
-        return []
+    """The best two distinct optima for each of the ``orders``."""
     center, spread = (float(value) for value in moments(index, weights))
     spread = max(spread, 1e-8)
     bins = _binned((index - center) / spread, y, weights)
     size = max(orders) + 1
-    owner = np.r_[0, np.repeat(orders, _STARTS)]
+    owner = np.r_[0, np.repeat([order for order in orders if order], _STARTS)].astype(int)
     free = np.arange(size) <= owner[:, None]
     # The starts are a fixed design, the same for every data set and seed.
     shapes = np.random.RandomState(0).standard_normal(free.shape) * free * 0.6
@@ -55,9 +53,9 @@ def shape_starts(
     state = np.column_stack([mean + deviation * center, deviation * spread, shapes])
     state, values = _descend(state, np.column_stack([free[:, [0, 0]], free]), bins, ridge)
     found: dict[int, list[Start]] = {order: [] for order in orders}
-    for k in 1 + np.argsort(values[1:]):
+    for k in np.argsort(values):
         order, gain = int(owner[k]), float(values[0] - values[k])
-        if not found[order] or found[order][-1].gain - gain > 0.05:
+        if order in found and (not found[order] or found[order][-1].gain - gain > 0.05):
             shift, stretch, shape = state[k, 0], state[k, 1] / spread, state[k, 2 : order + 3]
             law = HermiteLaw(shape * np.copysign(1.0, shape[0]))
             stretch = float(np.clip(stretch, 0.05, 20.0))

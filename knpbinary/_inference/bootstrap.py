@@ -119,7 +119,7 @@ def draw(
         ):
             results += batch
             done += len(task)
-            if bar is None and time.monotonic() - started > _PATIENCE:
+            if bar is None and done < nrep and time.monotonic() - started > _PATIENCE:
                 bar = tqdm(total=nrep, initial=done, desc="bootstrap", leave=False)
             elif bar is not None:
                 bar.update(len(task))
@@ -143,7 +143,7 @@ def _run(job: _Job, numbers: range) -> list[tuple[int, Fit, Array]]:
         counts = resample(job.sample, job.seed, number)
         if np.ptp(job.sample.y[counts > 0]) == 0:
             continue
-        fit = _refit(job, counts)
+        fit = _refit(job, counts, number)
         if fit.converged and np.isfinite(fit.coef).all():
             if job.refit == "params":
                 # The caller holds the basis already, so it need not travel back.
@@ -152,7 +152,7 @@ def _run(job: _Job, numbers: range) -> list[tuple[int, Fit, Array]]:
     return results
 
 
-def _refit(job: _Job, counts: Array) -> Fit:
+def _refit(job: _Job, counts: Array, number: int) -> Fit:
     light, rows, hessian = job.estimate.light, np.flatnonzero(counts), None
     if job.refit == "params":
         sieve, coef, hessian, full = light.sieve, light.coef, job.hessian, job.problem
@@ -175,16 +175,24 @@ def _refit(job: _Job, counts: Array) -> Fit:
         target = job.problem.index(light.coef)[rows] - problem.offset
         gram = problem.design.T @ problem.design + np.diag(criterion.precision + 1e-8)
         coef = np.linalg.lstsq(gram, problem.design.T @ target, rcond=None)[0]
+    # Each draw shrinks toward its own sample from the prior that the penalty stands for. That
+    # adds the smoothing bias that remains, as the analytic covariance does.
+    precision = problem.criterion.precision
+    center = np.zeros(len(coef))
+    if precision.any() and np.isinf(problem.criterion.radius):
+        noise = np.random.default_rng([job.seed, number, 1]).standard_normal(len(coef))
+        center = noise / np.sqrt(np.where(precision > 0, precision, np.inf))
+        problem = replace(problem, offset=problem.index(center))
     solution = solve(
         problem,
-        coef,
+        coef - center,
         light.law,
         tolerance=LOOSE,
         maxiter=job.options.maxiter,
         hessian=hessian,
         multiplier=light.multiplier,
     )
-    return Fit.at(sieve, problem.criterion, solution)
+    return Fit.at(sieve, problem.criterion, replace(solution, coef=solution.coef + center))
 
 
 def _lost(job: _Job, counts: Array) -> Array:

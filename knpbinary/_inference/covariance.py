@@ -55,27 +55,48 @@ def covariance_root(
     penalty = problem.penalty(fit.coef, fit.law)[2]
     if cov_type == "nonrobust" and fit.criterion.loss == "ml" and not sample.weighted:
         return matrix_root(outer @ curvature @ outer if fit.multiplier > 0 else outer)
-    meat = _score_variance(problem, fit, sample, cov_type)
-    if correct:
-        meat *= cluster_factor(sample, len(outer) - outer.diagonal() @ penalty)
-    return matrix_root(meat + np.diag(penalty)) @ outer
+    if cov_type != "cluster":
+        return (
+            matrix_root(_score_variance(problem, fit, sample, cov_type) + np.diag(penalty)) @ outer
+        )
+    sums = _cluster_scores(problem, fit, sample, outer if correct else None)
+    factor = cluster_factor(sample, len(outer) - outer.diagonal() @ penalty) if correct else 1.0
+    return matrix_root(factor * sums.T @ sums + np.diag(penalty)) @ outer
+
+
+def _cluster_scores(problem: Problem, fit: Fit, sample: Sample, outer: Array | None) -> Array:
+    """Each cluster's score; given the bread, as if the cluster had been left out of the fit.
+
+    A flexible fit bends toward each cluster and so hides part of its score. The first-order
+    jackknife term restores it. Plain Probit goes without, to agree with statsmodels.
+    """
+    sums = np.zeros((sample.n_groups, len(fit.coef) + fit.law.order))
+    for rows in problem.chunks():
+        terms = problem.terms(fit.coef, fit.law, rows)
+        sums += sample.unit_sums(
+            problem.jacobian(fit.law, terms, rows) * terms.first[:, None], rows
+        )
+    if outer is not None and sample.groups is not None and (fit.sieve.bases or fit.law.order):
+        pulls = sums @ outer
+        for rows in problem.chunks():
+            terms = problem.terms(fit.coef, fit.law, rows)
+            jacobian = problem.jacobian(fit.law, terms, rows)
+            hidden = terms.expected * np.sum(jacobian * pulls[sample.groups[rows]], axis=1)
+            sums += sample.unit_sums(jacobian * hidden[:, None], rows)
+    return sums
 
 
 def _score_variance(problem: Problem, fit: Fit, sample: Sample, cov_type: str) -> Array:
-    size = len(fit.coef) + fit.law.order
-    meat, sums = np.zeros((size, size)), np.zeros((sample.n_groups, size))
+    meat = np.zeros((len(fit.coef) + fit.law.order,) * 2)
     for rows in problem.chunks():
         terms = problem.terms(fit.coef, fit.law, rows)
-        jacobian = problem.jacobian(fit.law, terms, rows)
-        if cov_type == "cluster":
-            sums += sample.unit_sums(jacobian * terms.first[:, None], rows)
-            continue
         variance = terms.first**2 if cov_type == "HC0" else terms.expected
         if cov_type == "nonrobust" and fit.criterion.loss == "ls":
             p = fit.law.cdf(problem.index(fit.coef, rows))
             variance = variance * p * (1 - p) / fit.criterion.variance
-        meat += weighted_gram(jacobian, variance * sample.weights[rows] * sample.sampling[rows])
-    return meat + sums.T @ sums
+        weights = variance * sample.weights[rows] * sample.sampling[rows]
+        meat += weighted_gram(problem.jacobian(fit.law, terms, rows), weights)
+    return meat
 
 
 def matrix_root(matrix: Array) -> Array:
