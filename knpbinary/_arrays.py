@@ -54,6 +54,11 @@ def quantiles(x: Array, weights: Array, levels: Any) -> Array:
     return (ordered[ends[0]] + ordered[ends[1]]) / 2
 
 
+def signed(vectors: Array) -> Array:
+    """Eigenvectors with signs that rounding cannot flip."""
+    return vectors * np.where(np.sin(np.arange(1.0, len(vectors) + 1) ** 1.5) @ vectors < 0, -1, 1)
+
+
 def inverse(matrix: Array) -> Array:
     """The inverse of a symmetric matrix that is positive definite but for rounding."""
     scale = np.maximum(matrix.diagonal(), 1e-12) ** -0.5

@@ -101,7 +101,7 @@ class Encoder:
             if value.dtype == object:
                 return self._tagged("objects", value.ravel().tolist(), list(value.shape))
             # The memory order decides the order of sums, and so the last digits.
-            order = "F" if value.flags.f_contiguous else "C"
+            order: Any = "F" if value.flags.f_contiguous else "C"
             return self._tagged(
                 "array", value.tobytes(order), value.dtype.str, list(value.shape), order
             )

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from knpbinary._sieves.kernels import KERNELS
 from knpbinary._sieves.spectral import MAX_COMPONENTS
 
 MAX_GRID = 2000
+Real = int | float | np.integer | np.floating
 
 
 def choice(name: str, value: Any, allowed: tuple[Any, ...]) -> Any:
@@ -55,7 +55,7 @@ def seed(rng: Any) -> int:
 
 
 def jobs(n_jobs: Any) -> int | None:
-    """joblib's number of workers."""
+    """Joblib's number of workers."""
     if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
         raise ValueError(f"n_jobs must be None, a number of workers or -1 for all, not {n_jobs!r}.")
     return None if n_jobs is None else int(n_jobs)
@@ -114,7 +114,7 @@ def _grid(name: str, values: Any) -> list[Any] | None:
         return [values.item() if isinstance(values, np.ndarray) else values]
     if not 0 < len(values) <= MAX_GRID:
         raise ValueError(
-            f"The grid for {name} has {len(values):,} values; give from 1 to the limit of {MAX_GRID:,}."
+            f"The grid for {name} has {len(values):,} values; the limits are 1 and {MAX_GRID:,}."
         )
     return list(values)
 
@@ -140,8 +140,8 @@ def fit_options(
     total = int(np.prod([len(grid or [0]) for grid in (orders, sizes, radii)]))
     if total > MAX_GRID:
         raise ValueError(
-            f"The grid has {total:,} combinations; the limit is {MAX_GRID:,}. Thin it, or pass None "
-            "for a setting to leave it to the default search."
+            f"The grid has {total:,} combinations; the limit is {MAX_GRID:,}. Thin it, or "
+            "pass None for a setting to leave it to the default search."
         )
     if any(isinstance(r, bool) or not isinstance(r, Real) or not r > 0 for r in radii or ()):
         raise ValueError(f"radius must be positive, not {radius!r}.")
@@ -157,11 +157,13 @@ def fit_options(
         tuning=("cv" if paper else "reml")
         if tuning is None
         else choice("tuning", tuning, ("reml", "cv")),
-        orders=orders
-        and tuple(whole("order", j, 0, MAX_ORDER, "None lets the data choose.") for j in orders)
+        orders=(
+            orders
+            and tuple(whole("order", j, 0, MAX_ORDER, "None lets the data choose.") for j in orders)
+        )
         or None,
-        sizes=sizes and tuple(map(size, sizes)) or None,
-        radii=radii and tuple(map(float, radii)) or None,
+        sizes=(sizes and tuple(map(size, sizes))) or None,
+        radii=(radii and tuple(map(float, radii))) or None,
         maxiter=MAXITER if maxiter is None else whole("maxiter", maxiter, 0),
         seed=seed(rng),
     )

@@ -136,7 +136,7 @@ class KNPBinary(GenericLikelihoodModel):
         fit: Fit | None = None,
         bound: bool = False,
     ) -> None:
-        """Set up the statsmodels side. A ``bound`` model belongs to one result and keeps its fit."""
+        """Set up the statsmodels side. A ``bound`` model stays with the fit of one result."""
         self._dataset, self._options, self._labelled, self._bound = (
             dataset,
             options,
@@ -258,9 +258,7 @@ class KNPBinary(GenericLikelihoodModel):
         results = KNPResults(model, fitted)
         if disp:
             outcome = "converged" if results.converged else "did not converge"
-            print(
-                f"The fit {outcome} at order {estimate.fit.law.order}, with mean loss {results.objective:.6f}."
-            )
+            print(f"The fit {outcome} with mean loss {results.objective:.6f}.")
         for note in fitted.notes:
             if note.warning:
                 exceptions._warn(note.text, getattr(exceptions, note.warning))

@@ -86,7 +86,7 @@ class KNPResults(FitStatistics, Plots, Estimates):
     ) -> Report:
         """The fit on one screen, which renders as text, HTML, LaTeX and CSV.
 
-        ``yname``, ``xname`` and ``title`` replace the names of the outcome, of beta and of the table.
+        ``yname``, ``xname`` and ``title`` rename the outcome, beta and the table.
         """
         frame = self._frame(alpha).iloc[: len(self.model.exog_names) - 1]
         if xname is not None:
@@ -136,7 +136,7 @@ class KNPResults(FitStatistics, Plots, Estimates):
         return points.label(prediction.predict(self._fitted.estimate.fit, points.x, "linear"))
 
     def g_gradient(self, w: Any = None) -> Any:
-        """The gradient of :meth:`g_hat`, (n, d); for a categorical variable, changes from its base."""
+        """The gradient of :meth:`g_hat`, (n, d); for a category, the change from its base."""
         points = prediction.g_points(self._dataset, w)
         labels, values = prediction.g_gradient(self._dataset, self._fitted.estimate.fit, points)
         values = points.rows.spread(values)
@@ -162,7 +162,7 @@ class KNPResults(FitStatistics, Plots, Estimates):
         return prediction.g_profile(self._dataset, self._fitted, variable, at, alpha)
 
     def partial_effects(self, variables: Any = None, data: Any = None) -> pd.DataFrame:
-        """Each variable's effect on the fitted probability, at each row of ``data`` or of the sample."""
+        """Each variable's effect on the fitted probability, by row of ``data`` or of the sample."""
         dataset = self._dataset
         rows = intake.new_rows(
             dataset.coding, dataset.held()[0].frame if data is None else data, None
@@ -298,7 +298,7 @@ class KNPResults(FitStatistics, Plots, Estimates):
         ----------
         nrep : int
         interval : {"basic", "percentile", "normal"}, optional
-            The default is the paper's ``"basic"`` under ``spec="paper"``, and otherwise ``"normal"``.
+            The default is ``"basic"`` under ``spec="paper"``, and otherwise ``"normal"``.
         refit : {"params", "basis", "tuning"}
             What each draw estimates afresh: the parameters, the basis too, or everything.
         rng : int or numpy.random.Generator, optional
@@ -340,7 +340,7 @@ class KNPResults(FitStatistics, Plots, Estimates):
         Parameters
         ----------
         variables, where, by, per
-            The effects to show, as in :meth:`ape` and :meth:`cape`. Regions follow the whole sample.
+            As in :meth:`ape` and :meth:`cape`. Regions are shown after the whole sample.
         holdout : bool
             Whether to add the five-fold held-out log loss, which costs five more fits.
         n_jobs : int, optional
@@ -358,7 +358,7 @@ class KNPResults(FitStatistics, Plots, Estimates):
         )
 
     def remove_data(self) -> None:
-        """Drop all that grows with the sample. The summary, predictions at new rows and g remain."""
+        """Drop all that grows with the sample. The summary, g and new predictions remain."""
         dataset, *state = self.model._state()
         self.model = self.model._assemble(dataset.without_data(), *state)
         self.model.df_model, self.model.df_resid = self.df_model, self.df_resid

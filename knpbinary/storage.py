@@ -32,8 +32,8 @@ def restore(state: dict[str, Any]) -> Any:
 
     if state["format_version"] > FORMAT_VERSION:
         raise ValueError(
-            f"This file has format version {state['format_version']}, but this release of knpbinary "
-            f"reads only up to version {FORMAT_VERSION}. Upgrade knpbinary to a newer release."
+            f"This file has format version {state['format_version']}, but this release of "
+            f"knpbinary reads only up to version {FORMAT_VERSION}. Upgrade to a newer one."
         )
     parts = Decoder()(state["parts"])
     if state["kind"] == "model":

@@ -127,7 +127,8 @@ def transcription_case():
 
 def import_case():
     code = (
-        "import sys, time; a = time.perf_counter(); import statsmodels.api; b = time.perf_counter();"
+        "import sys, time; a = time.perf_counter(); import statsmodels.api;"
+        "b = time.perf_counter();"
         "import knpbinary; print(b - a, time.perf_counter() - b, int('matplotlib' in sys.modules))"
     )
     runs = [subprocess.check_output([sys.executable, "-c", code]).split() for _ in range(7)]

@@ -145,7 +145,7 @@ def code_terms(
     *,
     plain: bool,
 ) -> list[list[DesignColumn]]:
-    """Each term's columns beside an intercept. With ``plain``, factors go by their variable's name."""
+    """Each term's columns beside an intercept; ``plain`` names them after their variables."""
     labels = {code: factors[code].name if plain else code for term in terms for code in term}
     stand_ins: dict[str, Any] = {}
     for code, label in labels.items():
@@ -160,10 +160,11 @@ def code_terms(
         np.prod([float(len(factors[c].levels or "") or factors[c].width) for c in t]) for t in terms
     ]
     if sum(sizes) > limit + len(terms):
+        largest = ":".join(labels[code] for code in terms[int(np.argmax(sizes))])
         raise ValueError(
-            f"One part of the model has about {sum(sizes):,.0f} columns, {max(sizes):,.0f} of them from "
-            f"{':'.join(labels[c] for c in terms[int(np.argmax(sizes))])!r}. The limits are {MAX_LINEAR:,} "
-            f"linear and {MAX_NONPARAMETRIC} nonparametric columns: group levels or drop terms."
+            f"One part of the model has about {sum(sizes):,.0f} columns, {max(sizes):,.0f} of "
+            f"them from {largest!r}. The limits are {MAX_LINEAR:,} linear and "
+            f"{MAX_NONPARAMETRIC} nonparametric columns: group levels or drop terms."
         )
     wanted = [patsy.Term([patsy.LookupFactor(labels[code]) for code in term]) for term in terms]
     try:

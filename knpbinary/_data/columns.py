@@ -65,7 +65,7 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
 
 
 def common_index(inputs: Mapping[str, Any]) -> pd.Index:
-    """The index shared by inputs of one length. Rows are never matched by position across indexes."""
+    """The index that inputs of one length share. Different indexes are an error."""
     for name, value in inputs.items():
         if (
             isinstance(value, str)
@@ -171,9 +171,10 @@ def _numbers(values: list[Any], counts: Array, name: str) -> tuple[Array | None,
     other = [k for k, v in words.items() if not (_PLAIN.fullmatch(v) or _DECORATED.fullmatch(v))]
     numeric = len(words) - len(other) + int(np.isfinite(out).sum())
     if numeric and (counts[other].sum() < counts.sum() / 2 or numeric > 2 * len(other)):
+        shown = listing([words[k] for k in other] or odd)
         return None, (
-            f"{name!r} looks numeric but holds text such as {listing([words[k] for k in other] or odd)}. "
-            f"Convert it with pd.to_numeric, or mark it as categories with C() or .astype('category')."
+            f"{name!r} looks numeric but holds text such as {shown}. Convert it with "
+            "pd.to_numeric, or mark it as categories with C() or .astype('category')."
         )
     return None, None
 

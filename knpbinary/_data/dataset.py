@@ -11,8 +11,7 @@ import pandas as pd
 from knpbinary._arrays import Array, Regressors
 from knpbinary._data import coding, identification, syntax
 from knpbinary._data.coding import Coding, DesignColumn
-from knpbinary._data.columns import Column, as_series, clean, clean_numbers, clean_outcome
-from knpbinary._data.columns import listing
+from knpbinary._data.columns import Column, as_series, clean, clean_numbers, clean_outcome, listing
 from knpbinary._data.factors import Factor, learn_factor
 from knpbinary._data.syntax import Terms
 from knpbinary._data.variables import Variable, describe_variables
@@ -152,8 +151,8 @@ def build(
         y = y[keep].copy()
     if y.min() == y.max():
         raise ValueError(
-            f"The outcome {outcome!r} has the one value {y[0]:.0f} in all {len(y)} rows used. It needs "
-            f"both 0 and 1: check the subset, or recode it, as in I({outcome} > 0)."
+            f"The outcome {outcome!r} has the one value {y[0]:.0f} in all {len(y)} rows used. "
+            f"It needs both 0 and 1: check the subset, or recode it, as in I({outcome} > 0)."
         )
     scheme, x, redundant = _code(recipe, data, columns, kinds)
     weights = np.ones(len(y))
@@ -165,7 +164,7 @@ def build(
     )
     if nobs <= size:
         raise ValueError(f"{nobs:.0f} rows cannot identify {size} coefficients. Use fewer terms.")
-    variables = describe_variables(scheme, data, weights)
+    variables = describe_variables(scheme, data, weights, nobs)
     w_range = np.array([x.w.min(axis=0), x.w.max(axis=0)])
     return Dataset(
         recipe, scheme, variables, outcome, positive, dropped, redundant, w_range, rows, y, x
@@ -214,17 +213,24 @@ def _code(
 ) -> tuple[Coding, Regressors, list[str]]:
     """The columns of both parts, v first, and the names of those dropped as redundant."""
     terms, plain = recipe.terms, recipe.formula is None
-    learnt = {code: learn_factor(code, data, columns, recipe.environment) for code in terms.codes}
-    factors, values, contrasts = (
-        {code: found[k] for code, found in learnt.items()} for k in range(3)
-    )
+    factors, values, contrasts = {}, {}, {}
+    for code in terms.codes:
+        learnt = learn_factor(code, data, columns, recipe.environment)
+        factors[code], values[code], contrasts[code] = learnt
     by_term = coding.code_terms(terms.linear, factors, contrasts, coding.MAX_LINEAR, plain=plain)
     curved = coding.code_terms(
         terms.nonparametric, factors, contrasts, coding.MAX_NONPARAMETRIC, plain=plain
     )
     first = _special_term(recipe, factors, by_term, values)
     linear = by_term[first] + [c for k, term in enumerate(by_term) if k != first for c in term]
-    scheme = Coding(kinds, recipe.environment, factors, linear, sum(curved, []), recipe.layout)
+    scheme = Coding(
+        kinds,
+        recipe.environment,
+        factors,
+        linear,
+        [column for term in curved for column in term],
+        recipe.layout,
+    )
     if set(scheme.variables(linear[:1])) <= set(scheme.variables(scheme.nonparametric)):
         raise identification.special_error(linear[0].name, "is also in the nonparametric part")
     x, w = (coding.assemble(part, values, len(data)) for part in (linear, scheme.nonparametric))

@@ -274,14 +274,12 @@ def _matched(values: Any, layout: list[str], needed: list[str], name: str) -> pd
     if not is_labelled(values) and np.ndim(values) < 2 and len(layout) > 1 and np.size(values):
         values = [list(np.atleast_1d(values))]
     block = _block(values if is_labelled(values) or np.ndim(values) else [values], name)
-    named = any(isinstance(label, str) for label in block.columns)
-    if named and not (
-        isinstance(values, pd.Series) and len(used) == 1 and values.name not in needed
+    # A lone Series stands for the one column, unless it is named after another variable.
+    lone = isinstance(values, pd.Series) and len(used) == 1 and values.name not in needed
+    if set(used) <= set(block.columns) or (
+        not lone and all(isinstance(label, str) for label in block.columns)
     ):
-        if all(isinstance(label, str) for label in block.columns) or set(used) <= set(
-            block.columns
-        ):
-            return block
+        return block
     for names in (layout, used):
         if block.shape[1] == len(names):
             return block.set_axis(names, axis=1)
@@ -303,7 +301,7 @@ def warn_if_outside(dataset: Dataset, w: Array) -> None:
             if far
         ]
         _warn(
-            f"{outside.any(axis=1).sum()} rows lie far outside the range of {listing(names)} in the "
-            "estimation data. There g is an extrapolation that the data do not support.",
+            f"{outside.any(axis=1).sum()} rows lie far outside the range of {listing(names)} in "
+            "the estimation data. There g is an extrapolation that the data do not support.",
             ExtrapolationWarning,
         )

@@ -108,7 +108,8 @@ def names(code: str) -> tuple[list[str], list[str]]:
         match node:
             case ast.BinOp(left=base, op=ast.BitXor(), right=ast.Constant(value=power)):
                 raise ValueError(
-                    f"In the term {code!r}, '^' is not a power. Write I({ast.unparse(base)}**{power!r})."
+                    f"In the term {code!r}, '^' is not a power. "
+                    f"Write I({ast.unparse(base)}**{power!r})."
                 )
     called = [n.func for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)]
     bound = {n.arg for n in nodes if isinstance(n, ast.arg)}

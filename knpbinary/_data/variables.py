@@ -36,20 +36,24 @@ class Variable:
     grid: Array
 
 
-def describe_variables(coding: Coding, data: pd.DataFrame, weights: Array) -> dict[str, Variable]:
+def describe_variables(
+    coding: Coding, data: pd.DataFrame, weights: Array, nobs: float
+) -> dict[str, Variable]:
     """A description of each variable that has a column in the model."""
-    return {name: _describe(name, coding, data, weights) for name in coding.variables()}
+    return {name: _describe(name, coding, data, weights, nobs) for name in coding.variables()}
 
 
-def _describe(name: str, coding: Coding, data: pd.DataFrame, weights: Array) -> Variable:
+def _describe(
+    name: str, coding: Coding, data: pd.DataFrame, weights: Array, nobs: float
+) -> Variable:
     factors = [factor for factor in coding.factors.values() if name in factor.variables]
     column, numeric = data[name], coding.kinds[name] not in ("label", "date")
     smooth = numeric and any(factor.levels is None for factor in factors)
     mean, sd, grid = np.nan, np.nan, np.zeros(0)
     levels: dict[Any, Any] = {}
     if numeric and np.isfinite(x := column.to_numpy(dtype=float)).all():
-        mean, spread = moments(x, weights)
-        sd = float(spread * np.sqrt(len(x) / (len(x) - 1)))
+        mean, sd = map(float, moments(x, weights))
+        sd *= (nobs / (nobs - 1)) ** 0.5
         grid = quantiles(x, weights, np.linspace(0, 1, 101))
         if np.all((x == grid[0]) | (x == grid[-1])):
             levels = {value: value for value in column.iloc[[x.argmin(), x.argmax()]].tolist()}

@@ -9,7 +9,7 @@ import numpy as np
 from knpbinary._arrays import Array
 from knpbinary._estimation import evidence
 from knpbinary._estimation.dictionary import Dictionary
-from knpbinary._estimation.learner import Learner
+from knpbinary._estimation.learner import Learner, normal_bonus
 from knpbinary._estimation.objective import Criterion, Problem
 from knpbinary._estimation.options import OWN, BlockRecord, Candidate, Estimate, Options, Score
 from knpbinary._estimation.sample import Sample
@@ -85,7 +85,8 @@ class AdaptiveTrainer:
         """Minus the log marginal likelihood of a candidate."""
         fit, learner = self.fit(candidate), self._learnt(candidate)[0]
         value = evidence.log_evidence(self._problem(candidate), fit, learner.inflation)
-        return Score(-value, fit.converged)
+        bonus = 0.0 if fit.law.order else normal_bonus(self.sample, learner.inflation)
+        return Score(-value - bonus, fit.converged)
 
     def estimate(self, candidate: Candidate, restart: Restart | None = None) -> Estimate:
         """The fit at a candidate, with its light companion and a record of its blocks."""
@@ -99,13 +100,10 @@ class AdaptiveTrainer:
         for block in blocks:
             if block.active.any():
                 basis = next(bases)
-                inexact = isinstance(basis, SpectralBasis) and not basis.exact
-                landmarks = (
-                    len(basis.centers) if isinstance(basis, SpectralBasis) and inexact else 0
-                )
-                components = np.flatnonzero(block.active)
+                landmarks = basis.landmarks if isinstance(basis, SpectralBasis) else 0
+                components, spectrum = np.flatnonzero(block.active), block.variance / block.thinning
                 records.append(
-                    BlockRecord(block.kind, block.variables, components, block.variance, landmarks)
+                    BlockRecord(block.kind, block.variables, components, spectrum, landmarks)
                 )
         size = max((len(block.active) for block in blocks), default=0)
         radius = candidate.radius if np.isfinite(candidate.radius) else fit.norm
@@ -132,7 +130,9 @@ class AdaptiveTrainer:
         """
         variances = []
         for block in learner.blocks:
-            variances.append(block.variance * np.clip(2 * block.share.sum(), 2, 12))
+            variances.append(
+                block.variance / block.thinning * np.clip(2 * block.share.sum(), 2, 12)
+            )
             variances[-1][: block.pinned] += 1.0
         criterion = replace(fit.criterion, precision=learner.precision(variances))
         problem = replace(learner.problem, criterion=criterion)

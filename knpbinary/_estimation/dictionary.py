@@ -156,7 +156,7 @@ class Dictionary:
     def _joint(self, columns: Array) -> Block:
         d = len(columns)
         width = np.full(d, np.sqrt(d)) if self.bandwidth is None else self.bandwidth[columns]
-        size = min(self.cap or int(8 * min(self.nobs, 20_000) ** 0.28), 200)
+        size = self.cap or int(8 * min(self.nobs, 20_000) ** 0.28)
         points, mass = landmarks.collapse(self.w, self.weights)
         points, mass = landmarks.thin(points, mass, 16 * size)
         basis = spectral_basis(

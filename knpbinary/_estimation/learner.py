@@ -21,13 +21,13 @@ _ROUNDS = 12
 _LARGE = 15_000
 
 
-def normal_bonus(sample: Sample) -> float:
+def normal_bonus(sample: Sample, inflation: float) -> float:
     """The evidence, in nats, that it takes to leave the normal law.
 
     The Laplace approximation flatters the shape when the rarer outcome is scarce.
     """
     ones = sample.weights @ sample.y
-    return float(3.0 / (1 + (min(ones, sample.weights.sum() - ones) / 400) ** 4))
+    return float(3.0 / (1 + (min(ones, sample.weights.sum() - ones) / inflation / 400) ** 4))
 
 
 class Learner:
@@ -203,7 +203,7 @@ class Learner:
             )
             if order not in best or value > best[order][0]:
                 best[order] = (value, starts[k].stretch, solution)
-        bonus = normal_bonus(self.sample)
+        bonus = normal_bonus(self.sample, self.inflation)
         table = {order: found[0] + bonus * (order == 0) for order, found in best.items()}
         _, stretch, solution = best[max(table, key=table.__getitem__)]
         self.coef, self.law = solution.coef, solution.law

@@ -129,7 +129,7 @@ class Problem:
         """The weighted loss without penalties."""
         parts = list(chunks(len(self.y), max(ROWS_PER_CHUNK, len(self.y) // 16 + 1)))
         points = over_chunks(lambda part: self._loss(coef, law, curvature, part), parts)
-        return Point(*map(sum, zip(*points, strict=True))) if len(points) > 1 else points[0]
+        return Point._make(map(sum, zip(*points, strict=True))) if points[1:] else points[0]
 
     def _loss(
         self, coef: Array, law: HermiteLaw, curvature: Curvature | None, part: slice

@@ -181,7 +181,7 @@ class PaperTrainer:
         size, blocks = self.limit(candidate.n_components), []
         if self.basis:
             variables = tuple(range(len(self.bandwidth)))
-            landmarks = 0 if self.basis.exact else len(self.basis.centers)
+            landmarks = self.basis.landmarks
             blocks = [
                 BlockRecord("joint", variables, np.arange(size), self.basis.eigenvalues, landmarks)
             ]

@@ -44,6 +44,8 @@ class Block:
         The functions for some of the components; ``None`` for a linear term.
     screen : callable
         From each row's residual and information, those of each column.
+    variance, share : ndarray, (size,)
+        Each coefficient's prior variance, and the share of its unpenalised size that it keeps.
     pinned : int
         The leading columns that are always active.
     inflation : float
@@ -61,6 +63,7 @@ class Block:
     position: Array = field(init=False)
     entries: Array = field(init=False)
     variance: Array = field(init=False)
+    thinning: Array = field(init=False)
     share: Array = field(init=False)
     score: Array = field(init=False)
     information: Array = field(init=False)
@@ -73,11 +76,11 @@ class Block:
         self.active = np.arange(size) < self.pinned
         self.position, self.entries = np.zeros(0, dtype=int), np.zeros(size, dtype=int)
         self.variance, self.share = np.full(size, 0.05), self.active * 1.0
-        self.score, self.information = np.zeros(size), np.ones(size)
+        self.score, self.information, self.thinning = np.zeros(size), np.ones(size), np.ones(size)
         self.posterior = np.zeros(1 + len(self.spectra) * len(AMPLITUDES))
 
     def wanted(self) -> Array:
-        """The columns that belong in the design. One that enters a second time stays, to stop cycling."""
+        """The columns that belong in the design. To stop cycling, one that re-enters stays."""
         wanted = (self.share > _ENTER[self.kind] * np.where(self.active, 0.4, 1.0)) | (
             self.entries > 1
         )
@@ -113,11 +116,32 @@ class Block:
         shrunk = self.posterior[0] + self.posterior[1:] @ left
         self.share = np.maximum(1 - shrunk, 1e-6)
         self.variance = self.share / (shrunk * self.information)
+        self.thinning = np.ones(len(active))
+        if len(score) > 2:
+            self.thinning[active] = _thinning(
+                self.variance[active], score, information, self.inflation
+            )
+        self.variance *= self.thinning
 
     @property
     def profile_weights(self) -> Array:
         """The posterior weight of each variance profile."""
         return self.posterior[1:].reshape(len(AMPLITUDES), -1).sum(axis=0)
+
+
+def _thinning(variance: Array, score: Array, information: Array, inflation: float) -> Array:
+    """Each coefficient's own factor on the block's variance profile.
+
+    A profile is smooth in frequency, and real functions are not: a symmetric one has no odd
+    components. So each coefficient is, at even odds, ten times smaller than the others.
+    """
+    covariance = np.linalg.inv(information + np.diag(1 / variance))
+    own = np.maximum(1 / covariance.diagonal() - 1 / variance, 1e-6)
+    squares = (covariance @ score / covariance.diagonal()) ** 2 / (own * inflation)
+    left = 1 / (1 + np.array([[0.02], [1.98]]) * variance * own)
+    odds = 0.5 * (np.log(left) - left * squares)
+    shrunk = np.average(left, axis=0, weights=np.exp(odds - odds.max(axis=0)))
+    return np.clip((1 - shrunk) / (shrunk * own * variance), 0.02, 1.98)
 
 
 @lru_cache(maxsize=16)

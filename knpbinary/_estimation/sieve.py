@@ -78,7 +78,7 @@ class Sieve:
     def g_slopes(self, w: Array, direction: Array) -> Array:
         """Their derivatives as each row moves along its ``direction``."""
         w, direction = self.w(w), direction / self.w.scale
-        moving = direction.any(axis=0)
+        moving = np.asarray(direction.any(axis=0))
         parts = [
             b.derivative(w, direction) if moving[b.columns].any() else np.zeros((len(w), b.size))
             for b in self.bases

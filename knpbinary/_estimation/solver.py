@@ -67,7 +67,8 @@ def solve(
         # Rounding in the sum over rows hides any smaller change.
         floor = 1e-13 * (1 + abs(point.value))
         small = promised < max(tolerance, floor)
-        converged = small and damping < 1e-3
+        # On the sphere, an optimum may need damping against curvature across the constraint.
+        converged = small and damping < (1.0 if multiplier and promised < floor else 1e-3)
         if promised < 20:
             curvature = "observed"
         trial_coef, trial_law = _moved(coef, law, step, criterion)

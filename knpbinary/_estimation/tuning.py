@@ -17,6 +17,7 @@ from knpbinary._estimation.paper import PaperTrainer
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit, Restart
 from knpbinary._parallel import LARGE, Pool, one_blas_thread
+from knpbinary._sieves.spectral import check_dense
 
 Trainer = AdaptiveTrainer | PaperTrainer
 Scorer = Callable[[list[Candidate]], list[Score]]
@@ -38,12 +39,13 @@ def estimate(
     sample: Sample, options: Options, n_jobs: int | None = None, restart: Restart | None = None
 ) -> Estimate:
     """Tune and fit."""
+    if ALL in (options.sizes or ()):
+        check_dense(sample.x.w)
     with one_blas_thread(len(sample.y) < LARGE and options.spec != "paper"):
         trainer = make_trainer(sample, options)
     with one_blas_thread(len(sample.y) < LARGE and options.sizes != (ALL,)):
         grids, start = trainer.grids()
-        own_order = grids[0] == (OWN,)
-        asked = [None if own_order else options.orders, options.sizes, options.radii]
+        asked = [options.orders, options.sizes, options.radii]
         axes = [list(given or grid) for given, grid in zip(asked, grids, strict=True)]
         axes[1] = [trainer.limit(int(size)) for size in axes[1]]
         if not sample.x.w.shape[1]:
@@ -78,11 +80,10 @@ def _search(
     scorer: Scorer, axes: list[list[float]], given: list[bool], start: Candidate
 ) -> dict[Candidate, Score]:
     """Try every combination of the grids given, and go along each default grid in turn."""
-    point = _candidate(
-        [min(axis, key=lambda x, at=at: abs(x - at)) for axis, at in zip(axes, start, strict=True)]
-        if np.isfinite(start.radius)
-        else [axis[0] for axis in axes]
+    distances = (
+        np.abs(np.minimum(axis, 1e9) - min(at, 1e9)) for axis, at in zip(axes, start, strict=True)
     )
+    point = _candidate([axis[d.argmin()] for axis, d in zip(axes, distances, strict=True)])
     moves = [[k for k in range(3) if given[k]]] + [[k] for k in (1, 2, 0) if not given[k]]
     scores: dict[Candidate, Score] = {}
     for _ in range(3):

@@ -43,15 +43,15 @@ class Draws:
         """What to warn of, given the names of v and z."""
         if failed := self.nrep - len(self.fits):
             yield (
-                f"{failed} of {self.nrep} bootstrap draws failed: they did not converge, or drew one "
-                "outcome only. The intervals rest on the others."
+                f"{failed} of {self.nrep} bootstrap draws failed: they did not converge, or "
+                "drew one outcome only. The intervals rest on the others."
             )
         if lost := [
             f"{name!r} in {k}" for name, k in zip(names, self.lost.sum(axis=0), strict=True) if k
         ]:
             yield (
-                f"Some bootstrap draws miss a rare category, and so cannot identify {', '.join(lost)} "
-                f"of {self.nrep} draws. Those intervals rest on the other draws."
+                f"Some bootstrap draws miss a rare category, and so cannot identify "
+                f"{', '.join(lost)} of {self.nrep} draws. Those intervals rest on the others."
             )
 
     def batches(self, size: int) -> Iterator[list[list[int]]]:
@@ -129,7 +129,7 @@ def draw(
     fits = [fit for _, fit, _ in results]
     if len(fits) < 2:
         raise ValueError(
-            f"{nrep - len(fits)} of {nrep} bootstrap draws failed. Raise maxiter or simplify the model."
+            f"{nrep - len(fits)} of {nrep} draws failed. Raise maxiter or simplify the model."
         )
     if refit == "params":
         fits = [replace(fit, sieve=light.sieve, criterion=light.criterion) for fit in fits]

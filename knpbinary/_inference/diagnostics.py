@@ -58,7 +58,7 @@ def diagnose(
     notes = list(_separation(sample, estimate.light, root, index, names))
     separated = bool(notes)
     if not (fit.converged and estimate.light.converged):
-        text = "The fit did not converge, so no result can be trusted. Raise maxiter or lower the order."
+        text = "The fit did not converge, so do not use it. Raise maxiter or lower the order."
         notes.append(Note(text, "ConvergenceWarning"))
     if fit.sieve.free:
         strength = special_t(problem, estimate.light, root)
@@ -67,8 +67,9 @@ def diagnose(
         notes += scale_notes
     if strength < WEAK_T and not separated:
         text = (
-            f"The special regressor {v!r} is weak (|t| = {strength:.1f}, below {WEAK_T:.0f}). Coefficients, "
-            f"g and the error law are ratios to its effect, and are unreliable. {_SOUND}"
+            f"The special regressor {v!r} is weak (|t| = {strength:.1f}, below {WEAK_T:.0f}). "
+            "Coefficients, g and the error law are ratios to its effect, and are unreliable. "
+            + _SOUND
         )
         notes.append(Note(text, "WeakIdentificationWarning"))
     values = sample.x.linear[:, 0]
@@ -77,8 +78,8 @@ def diagnose(
         and (count := len(np.unique(values))) <= FEW_VALUES
     ):
         text = (
-            f"The special regressor {v!r} takes only {count} values, so the error law and the scale "
-            f"of the coefficients and of g are weakly identified. {_SOUND}"
+            f"The special regressor {v!r} takes only {count} values, so the error law and "
+            f"the scale of the coefficients and of g are weakly identified. {_SOUND}"
         )
         notes.append(Note(text, "WeakIdentificationWarning"))
     return notes + list(_remarks(problem, sample, estimate, v))
@@ -107,8 +108,9 @@ def _separation(
             found = found or names
     if found:
         yield Note(
-            f"Separation: {listing(found)} predicts the outcome perfectly in some or all rows, so its "
-            "coefficient and intervals are not identified. Drop it or those rows, or merge categories.",
+            f"Separation: {listing(found)} predicts the outcome perfectly in some or all rows, "
+            "so its coefficient and intervals are not identified. Drop it or those rows, or merge "
+            "categories.",
             "PerfectSeparationWarning",
         )
 
@@ -147,13 +149,9 @@ def _remarks(problem: Problem, sample: Sample, estimate: Estimate, v: str) -> It
             "so the far values of g rest on the form of the error law."
         )
     if estimate.edges:
-        yield Note(
-            f"The tuning is at the edge of its grid for {' and '.join(estimate.edges)}: try a wider one."
-        )
+        yield Note(f"The tuning is at the edge of its grid for {' and '.join(estimate.edges)}.")
     if failed := sum(not row["converged"] for row in estimate.table):
-        yield Note(
-            f"{failed} of {len(estimate.table)} tuning candidates did not converge: see tuning.table."
-        )
+        yield Note(f"{failed} of {len(estimate.table)} tuning candidates did not converge.")
     if 0 < sample.n_groups < FEW_CLUSTERS:
         yield Note(f"With only {sample.n_groups} clusters, the intervals are likely too short.")
     for block in estimate.blocks:

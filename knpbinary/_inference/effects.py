@@ -20,7 +20,7 @@ Design = tuple[Array, Array]
 
 
 class Move(NamedTuple):
-    """A derivative along ``end`` if ``start`` is ``None``, or else a step from ``start`` to ``end``."""
+    """A step from ``start`` to ``end``; without a ``start``, a derivative along ``end``."""
 
     start: Regressors | None
     end: Regressors
@@ -76,7 +76,7 @@ def _rate_gradient(fit: Fit, design: Design, log: bool) -> Array:
 def row_effects(
     fit: Fit, changes: Changes, regions: sparse.csc_array | None = None
 ) -> tuple[Array, Array]:
-    """The effects, (rows, count), and the gradients of their ``regions`` sums, (count, regions, p)."""
+    """The effects, (rows, count), and the gradients of their sums, (count, regions, p)."""
     law, p, log = fit.law, len(fit.coef), changes.log
     effects = np.empty((changes.size, changes.count))
     sums = np.zeros((changes.count, 0 if regions is None else regions.shape[0], p + law.order))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -55,6 +56,17 @@ class Fitted:
             lost = self.draws.lost[:, 1:]
             deviations[:, : lost.shape[1]][lost] = np.nan
         return Spread(deviations, self.draws.interval)
+
+
+class Holder:
+    """What the parts of the results class can count on."""
+
+    model: Any
+    _fitted: Fitted
+
+    @property
+    def _dataset(self) -> Dataset:
+        return self.model._dataset
 
 
 def make_sample(dataset: Dataset, groups: Array | None) -> Sample:

@@ -61,8 +61,8 @@ def list_effects(dataset: Dataset, variables: Any, *, steps: bool = True) -> lis
     for name in dict.fromkeys(names):
         if name not in known:
             raise ValueError(
-                f"{name!r} is not a variable with an effect in this model. Effects belong to variables "
-                f"of the data, not to terms: choose from {listing(known, 20)}."
+                f"{name!r} is not a variable with an effect in this model. Effects belong to "
+                f"variables of the data, not to terms: choose from {listing(known, 20)}."
             )
         if known[name].smooth and not (steps and known[name].steps):
             out.append(Effect(name, name, None))
@@ -159,7 +159,7 @@ def find_regions(dataset: Dataset, where: Any, by: Any) -> dict[str, Array]:
         )
         if len(levels) > MAX_GROUPS:
             raise ValueError(
-                f"{title!r} has {len(levels):,} values; the limit is {MAX_GROUPS}. Bin it with pd.cut."
+                f"{title!r} has {len(levels):,} values; the limit is {MAX_GROUPS}. Use pd.cut."
             )
         regions = {
             f"{name}{', ' if name else ''}{title} = {level}": positions[codes[positions] == k]
@@ -215,7 +215,7 @@ def marginal(
             elif at != "mean":
                 base = next(iter(variable.steps.values()), variable.typical)
                 data = moving.with_value(data, name, base if at == "zero" else variable.typical)
-    layout = sum(dataset.coding.layout or [], [])
+    layout = [name for names in dataset.coding.layout or [] for name in names]
     for key, value in atexog.items():
         name = layout[key] if isinstance(key, int) and 0 <= key < len(layout) else key
         if name not in dataset.variables:

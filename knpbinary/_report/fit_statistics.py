@@ -7,22 +7,15 @@ from typing import Any
 import numpy as np
 
 from knpbinary._arrays import Array
-from knpbinary._data.dataset import Dataset
-from knpbinary._inference.fitted import Fitted, make_sample
+from knpbinary._inference.fitted import Holder, make_sample
 from knpbinary._inference.parameters import loglike_rows
 from knpbinary._report.estimates import unavailable
 
 
-class FitStatistics:
+class FitStatistics(Holder):
     """Degrees of freedom are effective ones: a penalised parameter counts for less than one."""
 
-    _fitted: Fitted
-    model: Any
     sieve_params: Array
-
-    @property
-    def _dataset(self) -> Dataset:
-        return self.model._dataset
 
     @property
     def nobs(self) -> int:

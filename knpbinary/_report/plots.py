@@ -10,19 +10,16 @@ from scipy import spatial, stats
 
 from knpbinary._arrays import quantiles
 from knpbinary._data import intake
-from knpbinary._data.dataset import Dataset
 from knpbinary._inference import benchmarks, prediction
-from knpbinary._inference.fitted import Fitted, make_sample
+from knpbinary._inference.fitted import Holder, make_sample
 from knpbinary._inference.quantities import Density
 from knpbinary._report import figures
 from knpbinary._report.figures import ink, text
 
 
-class Plots:
+class Plots(Holder):
     """The ``plot_`` methods of the results. Each takes ``ax=`` and returns the Figure."""
 
-    _dataset: Dataset
-    _fitted: Fitted
     error_dist: Any
     tuning: Any
 
@@ -71,7 +68,7 @@ class Plots:
     def plot_g_surface(
         self, x: str | None = None, y: str | None = None, at: Any = None, *, ax: Any = None
     ) -> Any:
-        """Plot contours of g in two variables, by default the first two, blank where there is no data."""
+        """Plot contours of g in two variables, by default the first two, blank far from data."""
         dataset, size = self._dataset, 60
         names = intake.g_variables(dataset.coding)
         spare = [name for name in names if not dataset.variables[name].steps and name not in (x, y)]

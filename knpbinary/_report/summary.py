@@ -19,11 +19,12 @@ if TYPE_CHECKING:
 def interval_note(fitted: Fitted) -> str:
     """Where the intervals come from."""
     draws, clusters = fitted.draws, int(fitted.statistics["n_clusters"])
+    units = f"{clusters:,} clusters" if clusters else "observations"
     if draws is None:
-        return f"Intervals: analytic, {f'clustered ({clusters:,} clusters)' if clusters else fitted.cov_type}."
+        return f"Intervals: analytic, {f'by {units}' if clusters else fitted.cov_type}."
     return (
-        f"Intervals: {draws.interval} bootstrap of {f'{clusters:,} clusters' if clusters else 'observations'}, "
-        f"refitting {draws.refit}; {draws.nrep:,} draws, {draws.nrep - len(draws.fits):,} failed."
+        f"Intervals: {draws.interval} bootstrap of {units}, refitting {draws.refit}; "
+        f"{draws.nrep:,} draws, {draws.nrep - len(draws.fits):,} failed."
     )
 
 
@@ -90,8 +91,9 @@ def results_report(
 def _model_notes(results: KNPResults, dataset: Dataset, fitted: Fitted) -> list[str]:
     fit, law, v = fitted.estimate.fit, results.error_dist, results.model.special
     notes = [
-        f"Normalisation: the coefficient of the special regressor {v} is fixed at {results.sign:+d}, "
-        f"so coefficients, g and the error are in units of {v}. For effects on the probability, see ape()."
+        f"Normalisation: the coefficient of the special regressor {v} is fixed at "
+        f"{results.sign:+d}, so coefficients, g and the error are in units of {v}. For effects "
+        "on the probability, see ape()."
     ]
     if names := results.model.exog_np_names:
         shown = ", ".join(names[:10]) + (", ..." if len(names) > 10 else "")
@@ -101,7 +103,8 @@ def _model_notes(results: KNPResults, dataset: Dataset, fitted: Fitted) -> list[
         note += f"{fitted.statistics['edf_g']:.1f} effective df."
         pairs = [b for b in fitted.estimate.blocks if b.kind == "pair"]
         if 0 < len(pairs) <= 5:
-            note += f" Interactions kept: {', '.join(':'.join(names[j] for j in b.variables) for b in pairs)}."
+            kept = (":".join(names[j] for j in block.variables) for block in pairs)
+            note += f" Interactions kept: {', '.join(kept)}."
         notes.append(note)
     note = f"Error law: {f'Hermite of order {fit.law.order}' if fit.law.order else 'normal'}, "
     note += f"mean {number(law.mean(), 3)}, standard deviation {number(law.std(), 3)}"

@@ -24,7 +24,7 @@ _LATEX = str.maketrans(
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of text. With a ``header`` the first column holds labels, and without one every other."""
+    """Rows of text. Labels are in the first column, or without a ``header`` in every other."""
 
     rows: list[list[str]]
     header: list[str] | None = None

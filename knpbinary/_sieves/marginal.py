@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import PPoly
 
-from knpbinary._arrays import Array, moments, quantiles
+from knpbinary._arrays import Array, moments, quantiles, signed
 from knpbinary._sieves.kernels import profile
 
 BANDWIDTHS = np.array([4.0, 2.0, 1.2, 0.8, 0.55, 0.35, 0.15])
@@ -114,7 +114,7 @@ def marginal_basis(
     values, vectors = np.linalg.eigh(np.tensordot((bandwidths / bandwidths[0]) ** 4, grams, 1))
     vectors = vectors[:, ::-1][:, : min(size, int(np.sum(values > 1e-13)))]
     spectra = np.maximum(np.sum((grams @ vectors) * vectors, axis=1), 1e-16)
-    heights = np.column_stack([line, vectors / root[:, None]])
+    heights = np.column_stack([line, signed(vectors) / root[:, None]])
     return Marginal(_spline(column, knots, heights), bandwidths, spectra)
 
 
@@ -134,7 +134,8 @@ def _knots(x: Array, weights: Array, count: int, *, warp: bool) -> tuple[Array, 
         values = np.unique(x)
     if len(values) > count:
         ends = np.array([max(x.min(), low - span / 2), min(x.max(), high + span / 2)])
-        values = middle + scale * np.sinh(np.linspace(*np.arcsinh((ends - middle) / scale), count))
+        first, last = np.arcsinh((ends - middle) / scale)
+        values = middle + scale * np.sinh(np.linspace(first, last, count))
     else:
         # Values that differ by rounding alone are one knot.
         values = values[np.r_[True, np.diff(values) > 1e-7 * span]]

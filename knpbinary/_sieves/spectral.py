@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from knpbinary._arrays import Array, chunks
+from knpbinary._arrays import Array, chunks, signed
 from knpbinary._parallel import over_chunks
 from knpbinary._sieves import landmarks
 from knpbinary._sieves.kernels import gram, gram_derivative
@@ -56,6 +56,11 @@ class SpectralBasis:
         """The number of functions."""
         return self.loadings.shape[1]
 
+    @property
+    def landmarks(self) -> int:
+        """The number of landmarks, or zero for an exact basis."""
+        return 0 if self.exact else len(self.centers)
+
     def select(self, components: Array | slice) -> SpectralBasis:
         """The basis of some of the functions."""
         return replace(self, loadings=np.ascontiguousarray(self.loadings[:, components]))
@@ -97,6 +102,16 @@ class SpectralBasis:
         return total[0], total[1]
 
 
+def check_dense(x: Array) -> None:
+    """Refuse a sample whose whole spectrum would take too much time and memory."""
+    count = len(np.unique(landmarks.row_keys(x)))
+    if count > MAX_DENSE_ROWS:
+        raise ValueError(
+            f'n_components="all" needs a dense Gram matrix, which is limited to {MAX_DENSE_ROWS:,} '
+            f"distinct rows of w; this sample has {count:,}. Give a number of components."
+        )
+
+
 def spectral_basis(
     kernel: str,
     x: Array,
@@ -114,11 +129,6 @@ def spectral_basis(
     """
     columns = np.arange(x.shape[1]) if columns is None else columns
     points, mass = landmarks.collapse(x[:, columns] / bandwidth, weights)
-    if size is None and len(points) > MAX_DENSE_ROWS + 1:
-        raise ValueError(
-            f'n_components="all" needs a dense Gram matrix, which is limited to {MAX_DENSE_ROWS:,} '
-            f"distinct rows of w; this sample has {len(points):,}. Give a number of components."
-        )
     wanted = len(points) if size is None else size + 1
     exact = size is None or len(points) <= effort.exact_rows + 1
     centers = None
@@ -149,7 +159,7 @@ def _top_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
     else:
         values, vectors = np.linalg.eigh(matrix)
     kept = min(count, int(np.sum(values > _ROUNDING * values[-1])))
-    return values[::-1][:kept], vectors[:, ::-1][:, :kept]
+    return values[::-1][:kept], signed(vectors[:, ::-1][:, :kept])
 
 
 def _by_landmarks(

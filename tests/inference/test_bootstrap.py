@@ -1,0 +1,168 @@
+import _thread
+import os
+import signal
+import threading
+import time
+
+import joblib
+import numpy as np
+import pytest
+
+from knpbinary import BootstrapWarning, KNPBinary
+from knpbinary._inference import bootstrap
+from knpbinary._inference.fitted import make_sample
+from tests.support import FORMULA, PAPER, close, fit, survey
+
+
+def test_a_draw_is_a_refit_on_resampled_rows(data):
+    formula = "y ~ v + z + d"
+    res = KNPBinary.from_formula(formula, data).fit(order=0, cluster="firm")
+    boot = res.bootstrap(9, interval="percentile", rng=0)
+    draws, sample = boot._fitted.draws, make_sample(res.model._dataset, data.firm.to_numpy())
+    refits = []
+    for number in draws.numbers:
+        counts = bootstrap.resample(sample, draws.seed, number)
+        assert counts.sum() == len(data)
+        assert (data.assign(count=counts).groupby("firm")["count"].nunique() == 1).all()
+        refits.append(
+            KNPBinary.from_formula(formula, data.loc[data.index.repeat(counts)]).fit(order=0)
+        )
+    for ours, theirs in ((boot, refits), (boot.ape(), [r.ape() for r in refits])):
+        values = np.array([r.params for r in theirs])
+        close(ours.cov_params(), np.cov(values.T), 1e-4)
+        close(ours.conf_int(0.2), np.sort(values, axis=0)[[0, -1]].T, 1e-3)
+    basic = res.bootstrap(9, interval="basic", rng=0).conf_int(0.2)
+    close(basic[0], 2 * res.params - boot.conf_int(0.2)[1])
+    close(
+        boot.get_prediction(data[:5]).se,
+        np.std([r.predict(data[:5]) for r in refits], 0, ddof=1),
+        0.01,
+    )
+
+
+@pytest.mark.parametrize(
+    ("spec", "settings", "cov_type"),
+    [
+        ("adaptive", dict(order=0), "nonrobust"),
+        ("adaptive", dict(order=2, loss="ls"), "HC0"),
+        ("paper", dict(order=0, n_components=8, radius=1.0), "HC0"),
+        ("paper", dict(order=0, n_components=8, radius=1.0), "nonrobust"),
+        ("paper", dict(order=2, n_components=8, radius=1.0, loss="ml"), "HC0"),
+    ],
+)
+def test_analytic_errors_agree_with_the_bootstrap(spec, settings, cov_type):
+    res = KNPBinary.from_formula(FORMULA, survey(2500), spec=spec).fit(
+        cov_type=cov_type, **settings
+    )
+    boot = res.bootstrap(200, rng=0)
+    assert boot._fitted.draws.interval == ("basic" if spec == "paper" else "normal")
+    for errors in (
+        lambda r: r.bse[:2],
+        lambda r: r.ape().bse,
+        lambda r: r.g_profile("a", [1.5, 4]).std_err,
+    ):
+        np.testing.assert_allclose(errors(boot), errors(res), rtol=0.25)
+
+
+@pytest.mark.parametrize("refit", ["basis", "tuning"])
+def test_deeper_refits(fitted, refit, data):
+    boot, shallow = fitted.bootstrap(20, refit=refit, rng=0), fitted.bootstrap(20, rng=0)
+    ratio = boot.ape().bse / shallow.ape().bse
+    assert np.all((ratio > 0.55) & (ratio < 1.8) & (ratio != 1))
+    assert np.isfinite(boot.g_profile("a")).all(axis=None)
+    assert boot.predict(data).equals(fitted.predict(data))
+
+
+def test_a_missing_category_is_counted_and_spares_the_rest(data):
+    data["rare"] = 0
+    data.loc[[data.y.idxmax(), data.y.idxmin()], "rare"] = 1
+    res = fit(data, "y ~ v + z + rare | a")
+    with pytest.warns(BootstrapWarning, match="'rare' in"):
+        boot = res.bootstrap(40, rng=0)
+    with pytest.warns(BootstrapWarning, match="'rare' in"):
+        assert np.isfinite(boot.ape().bse).all()
+    assert boot.n_failed == 0
+    assert boot.ape("z").bse["z"] == pytest.approx(res.ape("z").bse["z"], rel=0.4)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+def test_failed_draws_are_counted():
+    v = np.random.default_rng(0).normal(size=40)
+    res = KNPBinary(np.isin(np.argsort(np.argsort(v)), [25, 35]), v).fit(order=0)
+    sample = make_sample(res.model._dataset, None)
+    with pytest.warns(BootstrapWarning, match="draws failed"):
+        boot = res.bootstrap(60, rng=0)
+    empty = sum(
+        bootstrap.resample(sample, boot._fitted.draws.seed, k) @ sample.y == 0 for k in range(60)
+    )
+    assert boot.n_failed >= empty > 0
+    assert f"{boot.n_failed} failed" in " ".join(str(boot.summary()).split())
+
+
+def numbers(data, n_jobs, nrep=60):
+    res = KNPBinary.from_formula(FORMULA, data, spec="paper").fit(
+        **PAPER | dict(order=[0, 2]), n_jobs=n_jobs
+    )
+    return np.r_[res.tuning.table.criterion, res.bootstrap(nrep, rng=0, n_jobs=n_jobs).ape().bse]
+
+
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+def test_workers_do_not_change_the_numbers(data, backend):
+    with joblib.parallel_config(backend):
+        close(numbers(data, 2), numbers(data, 1), 1e-12)
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_dask_gives_the_same_numbers_even_if_a_worker_stops(data):
+    from distributed import Client, LocalCluster
+
+    expected = numbers(data, 1, nrep=1200)
+    settings = dict(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    )
+    with (
+        LocalCluster(**settings) as cluster,
+        Client(cluster) as client,
+        joblib.parallel_config("dask"),
+    ):
+        close(numbers(data, None, nrep=1200), expected, 1e-12)
+        workers, stopped = list(cluster.scheduler.workers.values()), []
+        done, pids = cluster.scheduler.n_tasks, client.run(os.getpid)
+
+        def stop_one():
+            deadline = time.monotonic() + 60
+            while cluster.scheduler.n_tasks < done + 14 and time.monotonic() < deadline:
+                time.sleep(0.005)
+            # Stop the worker that holds the first copy of the data.
+            stopped.append(max(workers, key=lambda worker: worker.nbytes).address)
+            os.kill(pids[stopped[0]], signal.SIGKILL)
+            stopped.append(time.monotonic())
+
+        thread = threading.Thread(target=stop_one)
+        thread.start()
+        survived, finished = numbers(data, None, nrep=1200), time.monotonic()
+        thread.join()
+        close(survived, expected, 1e-12)
+        assert stopped[1] < finished
+        assert stopped[0] not in client.scheduler_info()["workers"]
+
+
+@pytest.mark.parametrize("backend", ["sequential", "threading", "loky"])
+@pytest.mark.filterwarnings("ignore:.*tasks.*:UserWarning")
+def test_an_interrupt_leaves_the_results_usable(reference, backend):
+    before, timer = reference.ape().bse, threading.Timer(0.5, _thread.interrupt_main)
+    with pytest.raises(KeyboardInterrupt), joblib.parallel_config(backend):
+        timer.start()
+        reference.bootstrap(200_000, n_jobs=2)
+    assert reference.ape().bse.equals(before)
+    assert reference.bootstrap(5).nrep == 5
+
+
+def test_a_long_run_shows_progress(reference, monkeypatch, capsys):
+    reference.bootstrap(30)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(bootstrap, "_PATIENCE", 0.0)
+    reference.bootstrap(30)
+    assert "/30" in capsys.readouterr().err

@@ -1,0 +1,45 @@
+"""Simulated data and numerical derivatives for the tests."""
+
+import numpy as np
+import pandas as pd
+
+from knpbinary import KNPBinary
+
+FORMULA = "y ~ v + z + d | a + b"
+PAPER = dict(order=2, n_components=8, radius=3.0)
+
+
+def survey(n=600, seed=1):
+    """Every number is exact in float32, and ``b`` and ``d`` in int8."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(
+        {
+            "v": np.round(64 * rng.normal(size=n)) / 64,
+            "z": np.round(64 * rng.normal(size=n)) / 64,
+            "d": rng.integers(2, size=n),
+            "a": np.round(256 * rng.uniform(1, 5, n)) / 256,
+            "b": rng.integers(18, 65, n),
+            "region": rng.choice(["east", "north", "south"], n).astype(object),
+            "firm": np.arange(n) // 12,
+        }
+    )
+    index = data.v + 0.5 * data.z - 0.4 * data.d + np.sin(2 * data.a) + (data.b - 40) / 40
+    index += 0.4 * (data.region == "south")
+    return data.assign(y=(index > rng.gumbel(size=n) - 0.5).astype(int))
+
+
+def fit(data, formula=FORMULA, **keywords):
+    return KNPBinary.from_formula(formula, data, eval_env=1, **keywords).fit()
+
+
+def jacobian(function, x, step=1e-5):
+    """Central differences, with the argument along the last axis."""
+    x = np.asarray(x, dtype=float)
+    steps = np.diag(step * np.maximum(np.abs(x), 0.1))
+    return np.stack([(function(x + h) - function(x - h)) / (2 * h.sum()) for h in steps], axis=-1)
+
+
+def close(actual, expected, tolerance=1e-7):
+    np.testing.assert_allclose(
+        np.asarray(actual, dtype=float), np.asarray(expected, dtype=float), tolerance, tolerance
+    )
