@@ -8,6 +8,7 @@ from knpbinary._report.views import KNPPrediction, Tuning
 from knpbinary.exceptions import (
     BootstrapWarning,
     ExtrapolationWarning,
+    MassPointWarning,
     ScaleWarning,
     WeakIdentificationWarning,
 )
@@ -25,6 +26,7 @@ __all__ = [
     "KNPEffects",
     "KNPPrediction",
     "KNPResults",
+    "MassPointWarning",
     "ProbitComparison",
     "ScaleWarning",
     "Tuning",

@@ -22,6 +22,7 @@ __all__ = [
     "CollinearityWarning",
     "ConvergenceWarning",
     "ExtrapolationWarning",
+    "MassPointWarning",
     "PerfectSeparationWarning",
     "ScaleWarning",
     "WeakIdentificationWarning",
@@ -30,6 +31,10 @@ __all__ = [
 
 class WeakIdentificationWarning(ModelWarning):
     """The special regressor is too weak or too coarse to pin down coefficients and g."""
+
+
+class MassPointWarning(ModelWarning):
+    """g jumps at a value that many rows share, which spoils that variable's average effect."""
 
 
 class ScaleWarning(ModelWarning):

@@ -126,13 +126,11 @@ class AdaptiveTrainer:
         """Refit with each variable's slope and first curvature all but free, and the rest looser.
 
         Smoothing that is right for prediction biases averages of derivatives, the more so the
-        rougher the curve. Prior variances grow by twice a block's degrees of freedom, from 2 to 12.
+        rougher the curve. Prior variances grow by a block's degrees of freedom, from 2 to 6.
         """
         variances = []
         for block in learner.blocks:
-            variances.append(
-                block.variance / block.thinning * np.clip(2 * block.share.sum(), 2, 12)
-            )
+            variances.append(block.variance / block.thinning * np.clip(block.share.sum(), 2, 6))
             variances[-1][: block.pinned] += 1.0
         criterion = replace(fit.criterion, precision=learner.precision(variances))
         problem = replace(learner.problem, criterion=criterion)

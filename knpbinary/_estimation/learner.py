@@ -24,10 +24,12 @@ _LARGE = 15_000
 def normal_bonus(sample: Sample, inflation: float) -> float:
     """The evidence, in nats, that it takes to leave the normal law.
 
-    The Laplace approximation flatters the shape when the rarer outcome is scarce.
+    The Laplace approximation flatters the shape when the rarer outcome is scarce, in itself
+    or beside the number of unpenalised coefficients.
     """
     ones = sample.weights @ sample.y
-    return float(3.0 / (1 + (min(ones, sample.weights.sum() - ones) / inflation / 400) ** 4))
+    rarer = min(ones, sample.weights.sum() - ones) / inflation
+    return float(3.0 / (1 + (rarer / 400) ** 4) + sample.x.linear.shape[1] ** 2 / (rarer + 1))
 
 
 class Learner:

@@ -82,6 +82,7 @@ def diagnose(
             f"the scale of the coefficients and of g are weakly identified. {_SOUND}"
         )
         notes.append(Note(text, "WeakIdentificationWarning"))
+    notes += _spikes(sample, estimate.light, names[sample.x.linear.shape[1] :])
     return notes + list(_remarks(problem, sample, estimate, v))
 
 
@@ -113,6 +114,26 @@ def _separation(
             "categories.",
             "PerfectSeparationWarning",
         )
+
+
+def _spikes(sample: Sample, fit: Fit, names: list[str]) -> Iterator[Note]:
+    """Columns of w with many rows at one end, where g is far steeper than elsewhere."""
+    w = sample.x.w[:: 1 + len(sample.y) // 2000]
+    for j, name in enumerate(names):
+        low, high = w[:, j] == w[:, j].min(), w[:, j] == w[:, j].max()
+        end = low if low.sum() > high.sum() else high
+        if end.mean() < 0.02 or end.sum() < 10 or np.all(low | high):
+            continue
+        direction = np.broadcast_to(np.eye(len(names))[j], w.shape)
+        slopes = np.abs(fit.sieve.g_slopes(w, direction) @ fit.coef[fit.sieve.n_linear :])
+        if slopes[end].mean() > 20 * slopes[~end].mean():
+            value = w[end, j][0]
+            yield Note(
+                f"g jumps at {name} = {value:g}, where {end.mean():.0%} of the rows lie. The "
+                "average effect of that variable rests on the slope there, and is unreliable. "
+                f"Add I({name} == {value:g}) to the linear part.",
+                "MassPointWarning",
+            )
 
 
 def _paper_scale(sample: Sample, fit: Fit, index: Array, v: str) -> tuple[float, list[Note]]:

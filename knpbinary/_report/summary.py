@@ -30,7 +30,7 @@ def interval_note(fitted: Fitted) -> str:
 
 def serious_notes(fitted: Fitted) -> list[str]:
     """The warnings that bear on effects too."""
-    kinds = ("ConvergenceWarning", "PerfectSeparationWarning", "ScaleWarning")
+    kinds = ("ConvergenceWarning", "MassPointWarning", "PerfectSeparationWarning", "ScaleWarning")
     return [f"Warning: {note.text}" for note in fitted.notes if note.warning in kinds]
 
 
