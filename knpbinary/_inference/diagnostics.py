@@ -126,7 +126,8 @@ def _spikes(sample: Sample, fit: Fit, names: list[str]) -> Iterator[Note]:
             continue
         direction = np.broadcast_to(np.eye(len(names))[j], w.shape)
         slopes = np.abs(fit.sieve.g_slopes(w, direction) @ fit.coef[fit.sieve.n_linear :])
-        if slopes[end].mean() > 20 * slopes[~end].mean():
+        # Steep against the other rows, and against the error per standard deviation of w.
+        if slopes[end].mean() > max(15 * np.median(slopes[~end]), 8 / w[:, j].std()):
             value = w[end, j][0]
             yield Note(
                 f"g jumps at {name} = {value:g}, where {end.mean():.0%} of the rows lie. The "

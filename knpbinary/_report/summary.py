@@ -108,11 +108,12 @@ def _model_notes(results: KNPResults, dataset: Dataset, fitted: Fitted) -> list[
         notes.append(note)
     note = f"Error law: {f'Hermite of order {fit.law.order}' if fit.law.order else 'normal'}, "
     note += f"mean {number(law.mean(), 3)}, standard deviation {number(law.std(), 3)}"
+    if not fit.law.order:
+        return [*notes, note + "."]
     skewness, kurtosis = np.round(law.stats("sk"), 2) + 0.0
-    return [
-        *notes,
-        note + (f", skewness {skewness}, excess kurtosis {kurtosis}." if fit.law.order else "."),
-    ]
+    low, high = law.cdf([fitted.statistics["index_low"], fitted.statistics["index_high"]])
+    note += f", skewness {skewness}, excess kurtosis {kurtosis}. The data identify it between its "
+    return [*notes, note + f"{low:.0%} and {high:.0%} quantiles; these moments extrapolate."]
 
 
 def _data_notes(dataset: Dataset, fitted: Fitted) -> list[str]:
