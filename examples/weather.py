@@ -32,7 +32,9 @@ formula = "granted ~ baseline + C(year) | " + " + ".join(WEATHER)
 regions = ["temp < 70", "temp >= 70"]
 
 print("SIMULATED DATA. The published estimator, at the paper's tuning, with its bootstrap:\n")
-paper = KNPBinary.from_formula(formula, data, spec="paper").fit(order=4, n_components=50, radius=10**0.5)
+paper = KNPBinary.from_formula(formula, data, spec="paper").fit(
+    order=4, n_components=50, radius=10**0.5
+)
 print(paper.bootstrap(nrep=199, rng=0).cape("temp", where=regions, per="sd").summary(alpha=0.1))
 
 print("\nSIMULATED DATA. The default fit, clustered by day, beside the linear probability model:\n")

@@ -141,6 +141,7 @@ def coverage(study, options):
         for name in STUDIES[study]
         for nrep, count in plans
         for seed in seeds(options, count)
+        if not (nrep and study == "control" and name != "IIB")
     ]
     truth = {name: true_effects(name) for name in STUDIES[study]}
     results, rows = run(f"coverage_{study}", partial(one_draw, truth), tasks, options), []

@@ -78,7 +78,7 @@ if __name__ == "__main__":
     if methods != options.only:
         print("Rscript was not found, so mgcv is skipped.")
     tasks = [
-        dict(name=n, seed=s, method=m) for n in STUDIES for s in seeds(options, 5) for m in methods
+        dict(name=n, seed=s, method=m) for n in STUDIES for s in seeds(options, 3) for m in methods
     ]
     rows = []
     for (name, n), cell in run("real_data", one_split, tasks, options).groupby(

@@ -29,7 +29,7 @@ def normal_bonus(sample: Sample, inflation: float) -> float:
     """
     ones = sample.weights @ sample.y
     rarer = min(ones, sample.weights.sum() - ones) / inflation
-    return float(3.0 / (1 + (rarer / 400) ** 4) + sample.x.linear.shape[1] ** 2 / (rarer + 1))
+    return float(3.0 / (1 + (rarer / 80) ** 4) + sample.x.linear.shape[1] ** 2 / (rarer + 1))
 
 
 class Learner:
