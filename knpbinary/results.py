@@ -321,7 +321,7 @@ class KNPResults(FitStatistics, Plots, Estimates):
             refit=_settings.choice("refit", refit, bootstrap.REFITS),
             n_jobs=_settings.jobs(n_jobs),
         )
-        for problem in draws.problems(self.model.exog_names):
+        for problem in draws.problems(self.model.exog_names + self.model.exog_np_names):
             _warn(problem, BootstrapWarning)
         return KNPResults(self.model._assemble(*self.model._state()), replace(fitted, draws=draws))
 

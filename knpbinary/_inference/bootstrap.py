@@ -28,7 +28,7 @@ class Draws:
     """The draws that succeeded.
 
     ``numbers`` and ``seed`` give back each draw's rows through :func:`resample`. ``lost`` marks,
-    for each draw, the columns of v and z whose coefficients it could not identify.
+    for each draw, the columns of v, z and w whose coefficients it could not identify.
     """
 
     fits: list[Fit]
@@ -40,7 +40,7 @@ class Draws:
     refit: str
 
     def problems(self, names: list[str]) -> Iterator[str]:
-        """What to warn of, given the names of v and z."""
+        """What to warn of, given the names of v, z and w."""
         if failed := self.nrep - len(self.fits):
             yield (
                 f"{failed} of {self.nrep} bootstrap draws failed: they did not converge, or "
@@ -85,6 +85,7 @@ class _Job:
     problem: Problem
     hessian: Array
     rare: Array
+    dummies: Array
     seed: int
     refit: str
 
@@ -106,9 +107,11 @@ def draw(
     light = estimate.light
     problem = light.sieve.problem(sample, light.criterion)
     hessian = problem.objective(light.coef, light.law, "observed").hessian
-    rare = np.flatnonzero([np.all((z == z.min()) | (z == z.max())) for z in sample.x.linear.T])
+    columns = [*sample.x.linear.T, *sample.x.w.T]
+    rare = np.array([np.all((x == x.min()) | (x == x.max())) for x in columns])
+    dummies = np.array([x == x.max() for x, flag in zip(columns, rare, strict=True) if flag]).T
     options = replace(options, w_star=light.sieve.w_star)
-    job = _Job(sample, options, estimate, problem, hessian, rare, seed, refit)
+    job = _Job(sample, options, estimate, problem, hessian, rare, dummies, seed, refit)
     size = int(np.clip(2e5 / len(sample.y), 1, 20)) if refit == "params" else 1
     tasks = [range(nrep)[rows] for rows in chunks(nrep, size)]
     results: list[tuple[int, Fit, Array]] = []
@@ -133,7 +136,7 @@ def draw(
         )
     if refit == "params":
         fits = [replace(fit, sieve=light.sieve, criterion=light.criterion) for fit in fits]
-    lost = np.array([lost for _, _, lost in results]).reshape(len(fits), sample.x.linear.shape[1])
+    lost = np.array([lost for _, _, lost in results])
     return Draws(fits, np.array([k for k, _, _ in results]), lost, seed, nrep, interval, refit)
 
 
@@ -197,10 +200,10 @@ def _refit(job: _Job, counts: Array, number: int) -> Fit:
 
 def _lost(job: _Job, counts: Array) -> Array:
     """The dummies that are constant or collinear in a draw, as when it misses a category."""
-    lost = np.zeros(job.sample.x.linear.shape[1], dtype=bool)
-    if len(job.rare):
-        dummies = job.sample.x.linear[:, job.rare][counts > 0]
-        dummies = np.column_stack([np.ones(len(dummies)), dummies != dummies[0]])
+    lost = np.zeros(len(job.rare), dtype=bool)
+    if job.rare.any():
+        dummies = job.dummies[counts > 0]
+        dummies = np.column_stack([np.ones(len(dummies)), dummies])
         values, vectors = np.linalg.eigh(dummies.T @ dummies)
         lost[job.rare] = np.abs(vectors[1:, values < 1e-6]).sum(axis=1) > 1e-6
     return lost

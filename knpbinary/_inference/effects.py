@@ -146,7 +146,8 @@ def average_draws(
         x, lazy = changes.at(rows)
         moves, share = list(lazy), sparse.csr_array(regions[:, rows])
         for j, (before, after) in enumerate(moves):
-            moving = (after.linear if before is None else after.linear - before.linear).any(axis=0)
+            start = 0.0 if before is None else np.hstack([before.linear, before.w])
+            moving = np.any(np.hstack([after.linear, after.w]) != start, axis=0)
             sums[draws.lost[:, moving].any(axis=1), j] = np.nan
         for batches in draws.batches(16):
             sieve = draws.fits[batches[0][0]].sieve

@@ -53,7 +53,7 @@ class Fitted:
         center = quantity.values(light)
         deviations = np.array([quantity.values(fit) - center for fit in self.draws.fits])
         if isinstance(quantity, Coefficients):
-            lost = self.draws.lost[:, 1:]
+            lost = self.draws.lost[:, 1 : len(light.sieve.linear.scale)]
             deviations[:, : lost.shape[1]][lost] = np.nan
         return Spread(deviations, self.draws.interval)
 

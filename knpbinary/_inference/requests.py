@@ -50,13 +50,8 @@ class Request:
 def list_effects(dataset: Dataset, variables: Any, *, steps: bool = True) -> list[Effect]:
     """The effects of the named variables, or of all that have one."""
     known = {k: v for k, v in dataset.variables.items() if v.smooth or len(v.steps) > 1}
-    names = (
-        list(known)
-        if variables is None
-        else [variables]
-        if isinstance(variables, str)
-        else variables
-    )
+    names = list(known) if variables is None else variables
+    names = names if pd.api.types.is_list_like(names) else [names]
     out = []
     for name in dict.fromkeys(names):
         if name not in known:

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache, cached_property
-from math import factorial
+from math import comb, factorial
 
 import numpy as np
 from numpy.polynomial import hermite_e
@@ -33,17 +33,17 @@ def tables(order: int) -> tuple[Array, Array]:
 
     ``T_jk`` is defined by ``int_-inf^u h_j h_k phi = [j == k] * Phi(u) - phi(u) * T_jk(u)``.
     """
-    size = order + 1
-    orthonormal = np.diag([factorial(j) ** -0.5 for j in range(size)])
-    basis = np.zeros((size, max(2 * order, 1)))
-    integrals = np.zeros((size, *basis.shape))
-    for j in range(size):
-        basis[j, : j + 1] = hermite_e.herme2poly(orthonormal[j, : j + 1])
-        for k in range(size):
-            product = hermite_e.hermemul(orthonormal[j], orthonormal[k])
-            if len(product) > 1:
-                integrals[j, k, : j + k] = hermite_e.herme2poly(product[1:])
-    return basis, integrals
+    size, width = order + 1, max(2 * order, 1)
+    he = np.eye(width)
+    for m in range(2, width):
+        he[m] = np.roll(he[m - 1], 1) - (m - 1) * he[m - 2]
+    integrals = np.zeros((size, size, width))
+    for j, k in np.ndindex(size, size):
+        # He_j * He_k is the sum over r of comb(j, r) * comb(k, r) * r! * He_(j + k - 2r).
+        for r in range(min(j, k) + (j != k)):
+            integrals[j, k] += comb(j, r) * comb(k, r) * factorial(r) * he[j + k - 2 * r - 1]
+    scale = np.array([factorial(j) ** -0.5 for j in range(size)])
+    return he[:size] * scale[:, None], integrals * np.outer(scale, scale)[:, :, None]
 
 
 def powers(u: Array, count: int) -> Array:

@@ -11,6 +11,7 @@ import pytest
 from knpbinary import BootstrapWarning, KNPBinary
 from knpbinary._inference import bootstrap
 from knpbinary._inference.fitted import make_sample
+from knpbinary._parallel import Pool
 from tests.support import FORMULA, PAPER, close, fit, survey
 
 
@@ -73,10 +74,11 @@ def test_deeper_refits(fitted, refit, data):
     assert boot.predict(data).equals(fitted.predict(data))
 
 
-def test_a_missing_category_is_counted_and_spares_the_rest(data):
+@pytest.mark.parametrize("formula", ["y ~ v + z + rare | a", "y ~ v + z | a + rare"])
+def test_a_missing_category_is_counted_and_spares_the_rest(data, formula):
     data["rare"] = 0
     data.loc[[data.y.idxmax(), data.y.idxmin()], "rare"] = 1
-    res = fit(data, "y ~ v + z + rare | a")
+    res = fit(data, formula)
     with pytest.warns(BootstrapWarning, match="'rare' in"):
         boot = res.bootstrap(40, rng=0)
     with pytest.warns(BootstrapWarning, match="'rare' in"):
@@ -128,6 +130,9 @@ def test_dask_gives_the_same_numbers_even_if_a_worker_stops(data):
         joblib.parallel_config("dask"),
     ):
         close(numbers(data, None, nrep=1200), expected, 1e-12)
+        pool = Pool(np.ones(10**5), 0, None)
+        copies = set(pool.map(lambda shared, task: (os.getpid(), id(shared)), range(40)))
+        assert len(copies) == len(dict(copies)) == 2
         workers, stopped = list(cluster.scheduler.workers.values()), []
         done, pids = cluster.scheduler.n_tasks, client.run(os.getpid)
 
