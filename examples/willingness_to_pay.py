@@ -5,6 +5,7 @@ g and the error are all in money. To use your own survey, pass a CSV file with t
 buys, price, member, income and age.
 """
 
+import codecs
 import sys
 from pathlib import Path
 
@@ -29,8 +30,17 @@ def simulated(n=5000):
     return data.assign(buys=(value + 12 + rng.gamma(3, 5, n) > data.price).astype(int))
 
 
+def read(path):
+    """Keep the cells as text: knpbinary reads decimal commas, and refuses what is ambiguous."""
+    wide = Path(path).read_bytes()[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+    data = pd.read_csv(
+        path, sep=None, engine="python", encoding="utf-16" if wide else "utf-8-sig", dtype=str
+    )
+    return data.rename(columns=lambda name: name.strip().lower())
+
+
 if __name__ == "__main__":
-    data = pd.read_csv(sys.argv[1]) if sys.argv[1:] else simulated()
+    data = read(sys.argv[1]) if sys.argv[1:] else simulated()
     res = KNPBinary.from_formula("buys ~ price + member | income + age", data).fit()
     print(res.summary())
 

@@ -26,7 +26,7 @@ def default_orders(nobs: float) -> tuple[int, ...]:
 class AdaptiveTrainer:
     """Fits candidates on one sample. ``n_components`` caps the size of each block."""
 
-    def __init__(self, sample: Sample, options: Options, *, final: bool) -> None:
+    def __init__(self, sample: Sample, options: Options) -> None:
         self.sample, self.options = sample, options
         self.orders = options.orders or default_orders(sample.nobs)
         self._latest: tuple[tuple[int, int], Learner, dict[int, float]] | None = None
@@ -107,8 +107,9 @@ class AdaptiveTrainer:
                 )
         size = max((len(block.active) for block in blocks), default=0)
         radius = candidate.radius if np.isfinite(candidate.radius) else fit.norm
+        converged = learner.converged | {fit.law.order: fit.converged}
         table = [
-            dict(order=order, n_components=size, radius=radius, criterion=-value, converged=True)
+            Candidate(order, size, radius)._asdict() | Score(-value, converged[order])._asdict()
             for order, value in sorted(tried.items())
         ]
         edges = ["order"] if len(self.orders) > 1 and fit.law.order == max(self.orders) else []

@@ -42,6 +42,7 @@ class Learner:
         self.problem = sieve.problem(sample, Criterion("ml", self.coef.copy()))
         # How much clusters or weights inflate variances: for the error law, and for g.
         self.inflation = self.g_inflation = 1.0
+        self.converged: dict[int, bool] = {}
         self._rebuild([block.active for block in self.blocks])
         self._solve(1.0)
 
@@ -205,6 +206,7 @@ class Learner:
             )
             if order not in best or value > best[order][0]:
                 best[order] = (value, starts[k].stretch, solution)
+        self.converged |= {order: found[2].converged for order, found in best.items()}
         bonus = normal_bonus(self.sample, self.inflation)
         table = {order: found[0] + bonus * (order == 0) for order, found in best.items()}
         _, stretch, solution = best[max(table, key=table.__getitem__)]

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 
+from knpbinary._arrays import Array
 from knpbinary._estimation.adaptive import AdaptiveTrainer
 from knpbinary._estimation.folds import Folds, make_folds
 from knpbinary._estimation.objective import row_terms
@@ -20,16 +21,17 @@ from knpbinary._parallel import LARGE, Pool, one_blas_thread
 from knpbinary._sieves.spectral import check_dense
 
 Trainer = AdaptiveTrainer | PaperTrainer
-Scorer = Callable[[list[Candidate]], list[Score]]
+Scorer = Callable[[list[Candidate]], Iterable[Score]]
 
 
 def make_trainer(sample: Sample, options: Options, *, final: bool = True) -> Trainer:
-    """The trainer of the specification asked for."""
-    kind = PaperTrainer if options.spec == "paper" else AdaptiveTrainer
-    return kind(sample, options, final=final)
+    """The trainer of the specification; a paper fit that is not ``final`` gets a rougher basis."""
+    if options.spec == "paper":
+        return PaperTrainer(sample, options, final=final)
+    return AdaptiveTrainer(sample, options)
 
 
-def mean_loss(fit: Fit, sample: Sample, index: Any) -> float:
+def mean_loss(fit: Fit, sample: Sample, index: Array) -> float:
     """The weighted mean of the squared error or of minus the log-likelihood."""
     loss = row_terms(replace(fit.criterion, variance=0.5), fit.law, index, sample.y).loss
     return float(sample.weights @ loss / sample.weights.sum())
@@ -56,11 +58,9 @@ def estimate(
             return _recorded(
                 trainer.estimate(only, restart), {only: Score(np.nan, True)}, only, axes
             )
-        scorer: Scorer
+        scorer: Scorer = partial(map, trainer.evidence)
         if options.tuning == "cv":
             scorer = _CrossValidation(sample, options, n_jobs)
-        else:
-            scorer = lambda candidates: [trainer.evidence(c) for c in candidates]  # noqa: E731
         scores = _search(scorer, axes, [given is not None for given in asked], start)
         best = _best(scores, list(scores))
         return _recorded(trainer.estimate(best, restart), scores, best, axes)
