@@ -319,6 +319,7 @@ class KNPResults(FitStatistics, Plots, Estimates):
             seed=_settings.seed(rng),
             interval=_settings.choice("interval", interval, INTERVALS),
             refit=_settings.choice("refit", refit, bootstrap.REFITS),
+            correct=fitted.correct,
             n_jobs=_settings.jobs(n_jobs),
         )
         for problem in draws.problems(self.model.exog_names + self.model.exog_np_names):

@@ -16,6 +16,7 @@ from knpbinary._estimation.options import Estimate, Options
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._estimation.solver import LOOSE, solve
+from knpbinary._inference.covariance import cluster_stretch
 from knpbinary._parallel import Pool
 
 REFITS = ("params", "basis", "tuning")
@@ -29,6 +30,7 @@ class Draws:
 
     ``numbers`` and ``seed`` give back each draw's rows through :func:`resample`. ``lost`` marks,
     for each draw, the columns of v, z and w whose coefficients it could not identify.
+    Deviations are multiplied by ``stretch``, the correction for few clusters.
     """
 
     fits: list[Fit]
@@ -38,6 +40,7 @@ class Draws:
     nrep: int
     interval: str
     refit: str
+    stretch: float
 
     def problems(self, names: list[str]) -> Iterator[str]:
         """What to warn of, given the names of v, z and w."""
@@ -99,6 +102,7 @@ def draw(
     seed: int,
     interval: str,
     refit: str,
+    correct: bool,
     n_jobs: int | None,
 ) -> Draws:
     """Run ``nrep`` draws. Each depends on the seed and its own number alone."""
@@ -137,7 +141,10 @@ def draw(
     if refit == "params":
         fits = [replace(fit, sieve=light.sieve, criterion=light.criterion) for fit in fits]
     lost = np.array([lost for _, _, lost in results])
-    return Draws(fits, np.array([k for k, _, _ in results]), lost, seed, nrep, interval, refit)
+    stretch = cluster_stretch(problem, light, sample) if correct else 1.0
+    return Draws(
+        fits, np.array([k for k, _, _ in results]), lost, seed, nrep, interval, refit, stretch
+    )
 
 
 def _run(job: _Job, numbers: range) -> list[tuple[int, Fit, Array]]:

@@ -64,6 +64,16 @@ def covariance_root(
     return matrix_root(factor * sums.T @ sums + np.diag(penalty)) @ outer
 
 
+def cluster_stretch(problem: Problem, fit: Fit, sample: Sample) -> float:
+    """How much the small-sample corrections widen clustered errors, on average over parameters."""
+    if not sample.n_groups or not (fit.sieve.bases or fit.law.order):
+        return 1.0
+    outer = np.asarray(bread(fit, problem.objective(fit.coef, fit.law, "expected").hessian))
+    plain, corrected = (_cluster_scores(problem, fit, sample, o) for o in (None, outer))
+    ratio = np.sum(corrected @ outer * corrected) / (np.sum(plain @ outer * plain) + 1e-300)
+    return float(np.sqrt(max(ratio, 1.0) * cluster_factor(sample, 1)))
+
+
 def _cluster_scores(problem: Problem, fit: Fit, sample: Sample, outer: Array | None) -> Array:
     """Each cluster's score; given the bread, as if the cluster had been left out of the fit.
 

@@ -55,7 +55,7 @@ class Fitted:
         if isinstance(quantity, Coefficients):
             lost = self.draws.lost[:, 1 : len(light.sieve.linear.scale)]
             deviations[:, : lost.shape[1]][lost] = np.nan
-        return Spread(deviations, self.draws.interval)
+        return Spread(deviations * self.draws.stretch, self.draws.interval)
 
 
 class Holder:

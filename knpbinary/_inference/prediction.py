@@ -141,8 +141,9 @@ def g_profile(
     where = g_points(dataset, frame)
     quantity = quantities.Index(where.x)
     g, spread = quantity.values(fitted.estimate.fit), fitted.spread(quantity)
+    corrected = quantity.values(fitted.estimate.light)
     table = where.rows.spread(
-        np.column_stack([g, spread.se, spread.bounds(g, alpha), spread.band(g, alpha)])
+        np.column_stack([g, spread.se, spread.bounds(g, alpha), spread.band(g, corrected, alpha)])
     )
     out = pd.DataFrame(
         table, columns=["g", "std_err", "ci_lower", "ci_upper", "band_lower", "band_upper"]

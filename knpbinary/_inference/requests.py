@@ -252,7 +252,7 @@ def answer(
     draws, estimate = fitted.draws, fitted.estimate
     values, deviations = effects.average(estimate.light, *arguments, None if draws else fitted.root)
     if draws:
-        deviations = effects.average_draws(draws, *arguments) - values
+        deviations = (effects.average_draws(draws, *arguments) - values) * draws.stretch
         missed = np.isnan(deviations).sum(axis=0)
         if missed.any():
             counts = ", ".join(

@@ -65,9 +65,12 @@ class Spread:
             ends[usable] = quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0, method="weibull").T
         return center[:, None] + (ends if self.interval == "percentile" else -ends[:, ::-1])
 
-    def band(self, center: Array, alpha: float) -> Array:
-        """Intervals that hold for all estimates at once, from the largest absolute t-ratio."""
-        pointwise, draws, se = self.bounds(center, alpha), self.deviations, self.se
+    def band(self, estimate: Array, center: Array, alpha: float) -> Array:
+        """Intervals that hold for all estimates at once, from the largest absolute t-ratio.
+
+        They lie around ``center``, and take in the pointwise ones around ``estimate``.
+        """
+        pointwise, draws, se = self.bounds(estimate, alpha), self.deviations, self.se
         if self.interval is None:
             draws = np.random.default_rng(0).standard_normal((5000, len(draws))) @ draws
         varies = se > 1e-9 * np.nanmax(se, initial=0)

@@ -120,9 +120,10 @@ def test_profile_of_g(fitted, data):
     close(profile.g, fitted.g_hat(pd.DataFrame({"a": profile.a, "b": 30})))
     close(profile.ci_upper - profile.g, 1.959964 * profile.std_err, 1e-6)
     whole = fitted.g_profile("a")
-    critical = (whole.band_upper - whole.g) / whole.std_err
-    assert np.ptp(critical) < 1e-6
-    assert 2.2 < critical[0] < 3.5
+    critical = (whole.band_upper - whole.band_lower) / (2 * whole.std_err)
+    assert 2.2 < critical.min() <= critical.median() < 3.5
+    assert (whole.band_lower <= whole.ci_lower).all()
+    assert (whole.band_upper >= whole.ci_upper).all()
     close(fitted.g_profile("a", at=[data.a.mean()]).iloc[0, 1:], np.zeros(6))
 
 
