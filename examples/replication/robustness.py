@@ -6,6 +6,7 @@ from runner import arguments, mean_se, run, seeds, show
 from scipy import stats
 
 from knpbinary import KNPBinary
+from knpbinary._estimation.evidence import log_evidence
 from knpbinary._estimation.solver import solve
 from knpbinary._inference.fitted import make_sample
 from knpbinary._sieves.hermite import HermiteLaw
@@ -72,22 +73,31 @@ def one_draw(name, n, seed):
 
 
 def restarts(name, seed):
-    """The most that twenty random starts add to the penalised log-likelihood of the default fit."""
+    """The most that twenty random starts add to the default's log marginal likelihood.
+
+    The gain in penalised likelihood is recorded too. It is no fair criterion between laws, since
+    one that shrinks the scale of the index also shrinks the penalty.
+    """
     design, rng = Design(name), np.random.default_rng([seed, 1])
     res = KNPBinary.from_formula(design.formula, design.sample(2000, [seed, 2000])).fit()
     fit = res._fitted.estimate.fit
     problem = fit.sieve.problem(make_sample(res.model._dataset, None), fit.criterion)
-    values = []
+    optima = []
     for _ in range(20):
         shape = rng.standard_normal(fit.law.order + 1)
         coef = fit.coef * rng.uniform(0.5, 1.5) + 0.1 * rng.standard_normal(
             len(fit.coef)
         ) / np.sqrt(1 + fit.criterion.precision / 100)
         coef[0] = rng.standard_normal()
-        values.append(
-            solve(problem, coef, HermiteLaw(shape / np.linalg.norm(shape)), tolerance=1e-3).value
+        optima.append(
+            solve(problem, coef, HermiteLaw(shape / np.linalg.norm(shape)), tolerance=1e-3)
         )
-    return {"gain": problem.objective(fit.coef, fit.law).value - min(values)}
+    evidence = max(log_evidence(problem, optimum, 1.0) for optimum in optima)
+    return {
+        "marginal likelihood": evidence - log_evidence(problem, fit, 1.0),
+        "penalised likelihood": problem.objective(fit.coef, fit.law).value
+        - min(o.value for o in optima),
+    }
 
 
 if __name__ == "__main__":
@@ -113,12 +123,9 @@ if __name__ == "__main__":
             dict(name=name, seed=seed) for name in ("IIB", "IVB") for seed in seeds(options, 200)
         ]
         rows = [
-            {
-                "design": name,
-                "draws": len(gain),
-                "gains above 1 nat": sum(gain > 1),
-                "largest": f"{gain.max():.2f}",
-            }
-            for name, gain in run("starts", restarts, tasks, options).groupby("name").gain
+            {"design": name, "criterion": criterion, "draws": len(gain)}
+            | {"gains above 1 nat": sum(gain > 1), "largest": f"{gain.max():.2f}"}
+            for name, cell in run("starts", restarts, tasks, options).groupby("name")
+            for criterion, gain in cell.iloc[:, 2:].items()
         ]
         show("Twenty further random starts", rows)

@@ -91,7 +91,16 @@ class AdaptiveTrainer:
     def estimate(self, candidate: Candidate, restart: Restart | None = None) -> Estimate:
         """The fit at a candidate, with its light companion and a record of its blocks."""
         fit, (learner, tried) = self.fit(candidate), self._learnt(candidate)
-        fit = best_of(self._problem(candidate), fit, restart, self.options.maxiter)
+        problem = self._problem(candidate)
+        # The penalised likelihood would favour any law that shrinks the scale of the index,
+        # and with it the penalty. The marginal likelihood is fair to all scales.
+        fit = best_of(
+            problem,
+            fit,
+            restart,
+            self.options.maxiter,
+            lambda at: -evidence.log_evidence(problem, at, learner.inflation),
+        )
         blocks, light = [block for block in learner.blocks if block.basis], fit
         if fit.criterion.precision.any():
             light = self._light(fit, learner)

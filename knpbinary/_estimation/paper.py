@@ -177,7 +177,13 @@ class PaperTrainer:
         )
         iterations = best.iterations + solution.iterations
         fit = Fit.at(sieve, criterion, replace(solution, iterations=iterations))
-        fit = best_of(problem, fit, restart, self.options.maxiter)
+        fit = best_of(
+            problem,
+            fit,
+            restart,
+            self.options.maxiter,
+            lambda at: problem.loss(at.coef, at.law).value,
+        )
         size, blocks = self.limit(candidate.n_components), []
         if self.basis:
             variables = tuple(range(len(self.bandwidth)))

@@ -160,12 +160,17 @@ class Fit:
 Restart = Callable[[Fit], Fit]
 
 
-def best_of(problem: Problem, fit: Fit, restart: Restart | None, maxiter: int) -> Fit:
-    """The fit, or the optimum reached from a further start if that is better."""
+def best_of(
+    problem: Problem,
+    fit: Fit,
+    restart: Restart | None,
+    maxiter: int,
+    criterion: Callable[[Fit], float],
+) -> Fit:
+    """The fit, or the optimum reached from a further start if its ``criterion`` is lower."""
     if restart is None:
         return fit
     start = restart(fit)
-    other = solve(problem, start.coef, start.law, maxiter=maxiter)
-    better = other.value < problem.objective(fit.coef, fit.law).value - 1e-6
-    take = other.converged and (better or not fit.converged)
-    return Fit.at(fit.sieve, fit.criterion, other) if take else fit
+    other = Fit.at(fit.sieve, fit.criterion, solve(problem, start.coef, start.law, maxiter=maxiter))
+    better = criterion(other) < criterion(fit) - 1e-4
+    return other if other.converged and (better or not fit.converged) else fit
