@@ -181,7 +181,9 @@ class Learner:
         criterion = self.problem.criterion
         criterion = replace(criterion, precision=criterion.precision / start.stretch**2)
         problem = replace(self.problem, criterion=criterion)
-        return problem, solve(problem, coef, start.law, tolerance=0.02, maxiter=25)
+        # On very many rows, the steps past the first few only creep along a flat ridge.
+        steps = int(np.clip(5e6 / self.sample.nobs, 5, 25))
+        return problem, solve(problem, coef, start.law, tolerance=0.02, maxiter=steps)
 
     def _learn_law(self, orders: tuple[int, ...]) -> dict[int, float]:
         """Move to the best of the orders, and return the evidence for each one fitted."""
