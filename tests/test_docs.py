@@ -34,7 +34,7 @@ def numbers(text):
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_code_in_the_docs_runs_and_prints_what_they_show(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(blocks(page, "python")), {})
+    exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
     printed = capsys.readouterr().out
     assert printed or list(tmp_path.iterdir())
     for shown in blocks(page, "text"):
