@@ -15,7 +15,7 @@ from knpbinary._estimation.options import ALL, BlockRecord, Candidate, Estimate,
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit, Restart, Scaling, Sieve, best_of
 from knpbinary._estimation.solver import LOOSE, Solution, solve
-from knpbinary._sieves.hermite import HermiteLaw
+from knpbinary._sieves.hermite import MAX_ORDER, HermiteLaw
 from knpbinary._sieves.spectral import FINE, ROUGH, SpectralBasis, spectral_basis
 
 ORDERS = (0, 1, 2, 3, 4, 5, 6)
@@ -138,7 +138,8 @@ class PaperTrainer:
 
         Past the first few, every second start takes its coefficients from an optimum found.
         """
-        shapes = np.random.RandomState(0).standard_normal((max(count, 4), 13))[:, : order + 1] * 0.7
+        draws = np.random.RandomState(0).standard_normal((max(count, 4), MAX_ORDER + 1))
+        shapes = draws[:, : order + 1] * 0.7
         shapes[:4] = _resized(
             np.array([[1, 0, 0], [1, 1, 1], [1, -1, 1], [0.3, 1, 0.3]]), order + 1
         )

@@ -59,40 +59,50 @@ def covariance_root(
         return (
             matrix_root(_score_variance(problem, fit, sample, cov_type) + np.diag(penalty)) @ outer
         )
-    sums = _cluster_scores(problem, fit, sample, outer if correct else None)
+    sums = _cluster_scores(problem, fit, sample)
+    if correct and _is_flexible(fit):
+        sums = _jackknifed(sums, problem, fit, sample, outer)
     factor = cluster_factor(sample, len(outer) - outer.diagonal() @ penalty) if correct else 1.0
     return matrix_root(factor * sums.T @ sums + np.diag(penalty)) @ outer
 
 
 def cluster_stretch(problem: Problem, fit: Fit, sample: Sample) -> float:
     """How much the small-sample corrections widen clustered errors, on average over parameters."""
-    if not sample.n_groups or not (fit.sieve.bases or fit.law.order):
+    if not sample.n_groups or not _is_flexible(fit):
         return 1.0
     outer = np.asarray(bread(fit, problem.objective(fit.coef, fit.law, "expected").hessian))
-    plain, corrected = (_cluster_scores(problem, fit, sample, o) for o in (None, outer))
+    plain = _cluster_scores(problem, fit, sample)
+    corrected = _jackknifed(plain, problem, fit, sample, outer)
     ratio = np.sum(corrected @ outer * corrected) / (np.sum(plain @ outer * plain) + 1e-300)
     return float(np.sqrt(max(ratio, 1.0) * cluster_factor(sample, 1)))
 
 
-def _cluster_scores(problem: Problem, fit: Fit, sample: Sample, outer: Array | None) -> Array:
-    """Each cluster's score; given the bread, as if the cluster had been left out of the fit.
+def _is_flexible(fit: Fit) -> bool:
+    """Whether the fit goes beyond plain Probit, whose errors must agree with statsmodels'."""
+    return bool(fit.sieve.bases or fit.law.order)
 
-    A flexible fit bends toward each cluster and so hides part of its score. The first-order
-    jackknife term restores it. Plain Probit goes without, to agree with statsmodels.
-    """
+
+def _cluster_scores(problem: Problem, fit: Fit, sample: Sample) -> Array:
+    """Each cluster's score, (clusters, parameters)."""
     sums = np.zeros((sample.n_groups, len(fit.coef) + fit.law.order))
     for rows in problem.chunks():
         terms = problem.terms(fit.coef, fit.law, rows)
-        sums += sample.unit_sums(
-            problem.jacobian(fit.law, terms, rows) * terms.first[:, None], rows
-        )
-    if outer is not None and sample.groups is not None and (fit.sieve.bases or fit.law.order):
-        pulls = sums @ outer
-        for rows in problem.chunks():
-            terms = problem.terms(fit.coef, fit.law, rows)
-            jacobian = problem.jacobian(fit.law, terms, rows)
-            hidden = terms.expected * np.sum(jacobian * pulls[sample.groups[rows]], axis=1)
-            sums += sample.unit_sums(jacobian * hidden[:, None], rows)
+        scores = problem.jacobian(fit.law, terms, rows) * terms.first[:, None]
+        sums += sample.unit_sums(scores, rows)
+    return sums
+
+
+def _jackknifed(sums: Array, problem: Problem, fit: Fit, sample: Sample, outer: Array) -> Array:
+    """The clusters' scores as if each had been left out of the fit, to first order.
+
+    A flexible fit bends toward each cluster, and so hides part of its score.
+    """
+    groups, pulls, sums = np.asarray(sample.groups), sums @ outer, sums.copy()
+    for rows in problem.chunks():
+        terms = problem.terms(fit.coef, fit.law, rows)
+        jacobian = problem.jacobian(fit.law, terms, rows)
+        hidden = terms.expected * np.sum(jacobian * pulls[groups[rows]], axis=1)
+        sums += sample.unit_sums(jacobian * hidden[:, None], rows)
     return sums
 
 

@@ -136,7 +136,7 @@ def path(
 def g_profile(
     dataset: Dataset, fitted: Fitted, variable: str, at: Any, alpha: float
 ) -> pd.DataFrame:
-    """G along one variable, with pointwise and simultaneous bands."""
+    """The estimate of g along one variable, with pointwise and simultaneous bands."""
     frame = path(dataset, intake.g_variables(dataset.coding), variable, at)
     where = g_points(dataset, frame)
     quantity = quantities.Index(where.x)
