@@ -1,7 +1,7 @@
 """The warnings that knpbinary issues.
 
 Bad input raises ``ValueError`` or ``TypeError``. ``ConvergenceWarning``,
-``PerfectSeparationWarning`` and ``CollinearityWarning`` are statsmodels' own.
+``PerfectSeparationWarning``, ``CollinearityWarning`` and ``ValueWarning`` are statsmodels' own.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ from statsmodels.tools.sm_exceptions import (
     ConvergenceWarning,
     ModelWarning,
     PerfectSeparationWarning,
+    ValueWarning,
 )
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "MassPointWarning",
     "PerfectSeparationWarning",
     "ScaleWarning",
+    "ValueWarning",
     "WeakIdentificationWarning",
 ]
 

@@ -2,31 +2,28 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Self
 
-import numpy as np
-import pandas as pd
-from statsmodels.base.model import GenericLikelihoodModel
+from numpy.typing import ArrayLike
 
-from knpbinary import _settings, exceptions, storage
-from knpbinary._arrays import Array
+from knpbinary import exceptions
+from knpbinary._base.parallel import LARGE, one_blas_thread
+from knpbinary._base.types import ColumnLike, Missing, Seed, Table
 from knpbinary._data import intake
-from knpbinary._data.dataset import Dataset
 from knpbinary._estimation import tuning as search
-from knpbinary._estimation.options import Options
-from knpbinary._estimation.sample import Sample
-from knpbinary._estimation.sieve import Fit
-from knpbinary._inference import prediction
+from knpbinary._inference.covariance import Rule
 from knpbinary._inference.fitted import analyse, make_sample
-from knpbinary._inference.parameters import Parameters, loglike_rows
-from knpbinary._parallel import LARGE, one_blas_thread
-from knpbinary._report.estimates import unavailable
+from knpbinary._inference.parameters import Parameters
+from knpbinary._interface import settings
+from knpbinary._interface.base import KNPModel
+from knpbinary._storage.records import ModelState
 from knpbinary.results import KNPResults
 
 __all__ = ["KNPBinary"]
 
 
-class KNPBinary(GenericLikelihoodModel):
+class KNPBinary(KNPModel):
     """The model ``P(y = 1) = F(s * v + z @ beta + g(w))``, with g and F unknown.
 
     Parameters
@@ -63,27 +60,36 @@ class KNPBinary(GenericLikelihoodModel):
     The basis of g and the order of F are chosen by :meth:`fit`, so the likelihood methods
     refer to the latest fit. ``results.model`` is a copy that stays with its own fit. They take
     ``results.params``, holding g as fitted, or the full ``results.sieve_params``.
+
+    Examples
+    --------
+    >>> from knpbinary import KNPBinary, simulate
+    >>> data = simulate.Design("IIA").sample(1000, rng=0)
+    >>> KNPBinary(data.y, data.v, data.w1).fit().nobs
+    1000
     """
+
+    _family = "binary"
 
     def __init__(
         self,
-        endog: Any,
-        exog_linear: Any,
-        exog_np: Any = None,
+        endog: ArrayLike,
+        exog_linear: Table | ArrayLike,
+        exog_np: Table | ArrayLike | None = None,
         *,
         special: str | int | None = None,
-        spec: str = "adaptive",
-        kernel: str = "gaussian",
-        bandwidth: Any = None,
+        spec: Literal["adaptive", "paper"] = "adaptive",
+        kernel: Literal["gaussian", "matern32", "matern52"] = "gaussian",
+        bandwidth: ArrayLike | Mapping[str, float] | None = None,
         standardize: bool = True,
-        w_star: Any = None,
-        weights: Any = None,
-        freq_weights: Any = None,
-        missing: str = "none",
+        w_star: Table | ArrayLike | None = None,
+        weights: ColumnLike | None = None,
+        freq_weights: ColumnLike | None = None,
+        missing: Missing = "none",
     ) -> None:
         shared = (
             special,
-            _settings.choice("missing", missing, ("none", "raise", "drop")),
+            settings.choice("missing", missing, ("none", "raise", "drop")),
             weights,
             freq_weights,
         )
@@ -94,20 +100,20 @@ class KNPBinary(GenericLikelihoodModel):
         labelled = any(map(intake.is_labelled, (endog, exog_linear, exog_np))) or bool(
             dataset.recipe.formula
         )
-        options = _settings.model_options(dataset, spec, kernel, bandwidth, standardize, w_star)
-        self._attach(dataset, options, labelled)
+        options = settings.model_options(dataset, spec, kernel, bandwidth, standardize, w_star)
+        self._attach(ModelState(self._family, dataset, options, labelled))
 
     @classmethod
     def from_formula(
         cls,
         formula: str,
-        data: Any,
-        subset: Any = None,
+        data: Table,
+        subset: ArrayLike | None = None,
         *,
-        missing: str = "drop",
-        eval_env: Any = 0,
+        missing: Missing = "drop",
+        eval_env: intake.Environment = 0,
         **keywords: Any,
-    ) -> KNPBinary:
+    ) -> Self:
         """Create a model from ``y ~ v + linear terms | nonparametric terms``.
 
         Parameters
@@ -124,76 +130,33 @@ class KNPBinary(GenericLikelihoodModel):
             Where to find the formula's functions; 0 is the caller.
         **keywords
             As for :class:`KNPBinary`. Both kinds of weights also take a column name.
+
+        Examples
+        --------
+        >>> model = KNPBinary.from_formula("e401k ~ inc + marr | age", pensions)
+        >>> model.special, model.exog_np_names
+        ('inc', ['age'])
         """
-        given = intake.FormulaInput(formula, data, subset, intake.caller_namespace(eval_env, 1))
-        return cls(given, None, missing=missing, **keywords)
-
-    def _attach(
-        self,
-        dataset: Dataset,
-        options: Options,
-        labelled: bool,
-        fit: Fit | None = None,
-        bound: bool = False,
-    ) -> None:
-        """Set up the statsmodels side. A ``bound`` model stays with the fit of one result."""
-        self._dataset, self._options, self._labelled, self._bound = (
-            dataset,
-            options,
-            labelled,
-            bound,
+        given: Any = intake.FormulaInput(
+            formula, data, subset, intake.caller_namespace(eval_env, 1)
         )
-        names = [column.name for column in dataset.coding.linear]
-        y, x = dataset.y, dataset.x
-        if y is None or x is None:
-            super().__init__(np.zeros(1), np.zeros((1, len(names))), hasconst=False)
-            self.endog = self.exog = self.data.endog = self.data.exog = None
-        else:
-            super().__init__(y, x.linear, hasconst=False)
-        self.exog_np = None if x is None or not x.w.shape[1] else x.w
-        self._data_attr.append("exog_np")
-        self.data.xnames, self.data.ynames = names, dataset.outcome
-        self.formula, self.spec, self.special = dataset.recipe.formula, options.spec, names[0]
-        self.exog_np_names = [column.name for column in dataset.coding.nonparametric]
-        self.nparams = 0
-        self._remember(fit)
-
-    def _remember(self, fit: Fit | None) -> None:
-        self._fit = fit
-        if fit is not None:
-            self.data.param_names = self._names = Parameters(fit).names(self.exog_names[1:])
-            self.nparams = len(self._names)
-
-    @classmethod
-    def _assemble(cls, *state: Any) -> KNPBinary:
-        model = cls.__new__(cls)
-        model._attach(*state)
-        return model
-
-    def _state(self) -> list[Any]:
-        return [self._dataset, self._options, self._labelled, self._fit, self._bound]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return storage._reduce("model", self._state())
-
-    def initialize(self) -> None:
-        """Do nothing: the degrees of freedom are known only after a fit."""
+        return cls(given, None, missing=missing, **keywords)
 
     def fit(
         self,
-        start_params: Any = None,
+        start_params: ArrayLike | None = None,
         *,
-        loss: str | None = None,
-        order: Any = None,
-        n_components: Any = None,
-        radius: Any = None,
-        tuning: str | None = None,
-        cov_type: str | None = None,
-        cov_kwds: dict[str, Any] | None = None,
-        cluster: Any = None,
+        loss: Literal["ml", "ls"] | None = None,
+        order: int | Sequence[int] | None = None,
+        n_components: int | Literal["all"] | Sequence[int | Literal["all"]] | None = None,
+        radius: float | Sequence[float] | None = None,
+        tuning: Literal["reml", "cv"] | None = None,
+        cov_type: Literal["nonrobust", "HC0", "cluster"] | None = None,
+        cov_kwds: Mapping[str, ColumnLike | bool] | None = None,
+        cluster: ColumnLike | None = None,
         maxiter: int | None = None,
         disp: bool = False,
-        rng: Any = 0,
+        rng: Seed = 0,
         n_jobs: int | None = None,
     ) -> KNPResults:
         """Tune and estimate the model.
@@ -230,8 +193,16 @@ class KNPBinary(GenericLikelihoodModel):
         Returns
         -------
         KNPResults
+
+        Examples
+        --------
+        >>> model = KNPBinary.from_formula("e401k ~ inc + marr | age", pensions)
+        >>> model.fit().converged
+        True
+        >>> model.fit(order=0, cov_type="HC0").params.index.tolist()
+        ['marr', 'error_loc', 'error_scale']
         """
-        options = _settings.fit_options(
+        options = settings.fit_options(
             self._options,
             loss=loss,
             tuning=tuning,
@@ -241,21 +212,21 @@ class KNPBinary(GenericLikelihoodModel):
             maxiter=maxiter,
             rng=rng,
         )
-        cov_type, groups, correct = _settings.covariance_request(cov_type, cov_kwds, cluster)
+        asked, groups, use_correction = settings.covariance_request(cov_type, cov_kwds, cluster)
         dataset = self._dataset
         if groups is not None:
             dataset, groups = intake.with_clusters(dataset, groups)
         sample = make_sample(dataset, groups)
-        cov_type = cov_type or ("HC0" if options.loss == "ls" or sample.weighted else "nonrobust")
+        robust = options.loss == "ls" or sample.weighted
+        rule = Rule(asked or ("HC0" if robust else "nonrobust"), use_correction)
         restart = None if start_params is None else lambda fit: Parameters(fit).at(start_params)
-        estimate = search.estimate(sample, options, _settings.jobs(n_jobs), restart)
+        estimate = search.estimate(sample, options, settings.jobs(n_jobs), restart)
         names = [column.name for column in dataset.coding.linear + dataset.coding.nonparametric]
         with one_blas_thread(len(sample.y) < LARGE):
-            fitted = analyse(sample, options, estimate, names, cov_type, correct)
+            fitted = analyse(sample, options, estimate, names, rule)
         if not self._bound and dataset is self._dataset:
             self._remember(estimate.fit)
-        model = self._assemble(dataset, self._options, self._labelled, estimate.fit, True)
-        results = KNPResults(model, fitted)
+        results = KNPResults(self._copy(dataset=dataset, fit=estimate.fit, bound=True), fitted)
         if disp:
             outcome = "converged" if results.converged else "did not converge"
             print(f"The fit {outcome} with mean loss {results.objective:.6f}.")
@@ -263,53 +234,3 @@ class KNPBinary(GenericLikelihoodModel):
             if note.warning:
                 exceptions._warn(note.text, getattr(exceptions, note.warning))
         return results
-
-    def _parameters(self) -> Parameters:
-        if self._fit is None:
-            raise ValueError(
-                "The parameters are defined by a fit. Call fit(), then use results.model."
-            )
-        return Parameters(self._fit)
-
-    def _sample(self) -> Sample:
-        return make_sample(self._dataset, None)
-
-    def loglikeobs(self, params: Any) -> Array:
-        """The weighted log-likelihood of each row, (n,)."""
-        return loglike_rows(self._parameters().at(params), self._sample())
-
-    def loglike(self, params: Any) -> float:
-        """The log-likelihood, without penalties and whichever loss was fitted."""
-        return float(self.loglikeobs(params).sum())
-
-    def nloglikeobs(self, params: Any) -> Array:
-        """Minus :meth:`loglikeobs`."""
-        return -self.loglikeobs(params)
-
-    def score_obs(self, params: Any) -> Array:
-        """The gradient of :meth:`loglikeobs`, (n, len(params))."""
-        return self._parameters().score_rows(np.asarray(params), self._sample())
-
-    def score(self, params: Any) -> Array:
-        """The gradient of :meth:`loglike`."""
-        return self.score_obs(params).sum(axis=0)
-
-    def hessian(self, params: Any) -> Array:
-        """The Hessian of :meth:`loglike`. For inference use ``results.cov_params()``."""
-        return self._parameters().hessian(np.asarray(params), self._sample())
-
-    def information(self, params: Any) -> Array:
-        """The observed information, minus :meth:`hessian`."""
-        return -self.hessian(params)
-
-    def predict(
-        self, params: Any, exog: Any = None, exog_np: Any = None, which: str = "mean"
-    ) -> Array | pd.Series:
-        """Probabilities, or with ``which="linear"`` the index, at the given parameters."""
-        which = _settings.choice("which", which, ("mean", "linear"))
-        points = prediction.points(self._dataset, exog, exog_np, self._labelled)
-        return points.label(prediction.predict(self._parameters().at(params), points.x, which))
-
-    hessian_factor = unavailable("hessian_factor", "hessian()")
-    expandparams = unavailable("expandparams", "results.sieve_params")
-    reduceparams = unavailable("reduceparams", "results.params")

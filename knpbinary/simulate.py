@@ -20,13 +20,14 @@ Error A is standard normal. Error B is N(-3, 1) with probability 1/4 and N(2, 1)
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import stats
 
-from knpbinary._arrays import Array
+from knpbinary._base.arrays import Array
+from knpbinary._base.types import Seed
 
 __all__ = ["DESIGNS", "Design"]
 
@@ -64,26 +65,26 @@ class Design:
         """The formula that fits a sample."""
         return "y ~ v | " + " + ".join(self.columns)
 
-    def _stretch(self, unit: Array) -> Array:
+    def _from_unit(self, unit: Array) -> Array:
         return 4 * unit - 2 if len(self.columns) == 1 else unit
 
-    def _matrix(self, w: Any) -> Array:
+    def _matrix(self, w: pd.DataFrame | ArrayLike) -> Array:
         w = np.asarray(w[self.columns] if isinstance(w, pd.DataFrame) else w, dtype=float)
         if w.ndim > 1 and w.shape[1] != len(self.columns):
             raise ValueError(f"Design {self.name} has {len(self.columns)} columns of w.")
         return w.reshape(-1, len(self.columns))
 
-    def sample(self, n: int, rng: Any = None) -> pd.DataFrame:
+    def sample(self, n: int, rng: Seed = None) -> pd.DataFrame:
         """Draw ``n`` rows with the columns ``y``, ``v``, ``w1``, ... from a seed or generator."""
         rng = np.random.default_rng(rng)
         v = rng.standard_normal(n)
-        w = self._stretch(rng.random((n, len(self.columns))))
+        w = self._from_unit(rng.random((n, len(self.columns))))
         means, shares = _MIXTURES[self.name[-1]]
         error = rng.choice(means, n, p=shares) + rng.standard_normal(n)
         y = (v + self.g(w) > error).astype(int)
         return pd.DataFrame({"y": y, "v": v, **dict(zip(self.columns, w.T, strict=True))})
 
-    def g(self, w: Any) -> Array:
+    def g(self, w: pd.DataFrame | ArrayLike) -> Array:
         """The true g at the rows of a frame or array. It is zero at w = 0, except in design V."""
         w, kind = self._matrix(w), self.name[:-1]
         if kind == "V":
@@ -92,7 +93,7 @@ class Design:
         parts = w if kind in ("I", "III") else w**2 / 2 + np.sin(np.pi * w)
         return parts[:, 0] if w.shape[1] == 1 else parts @ _BETA
 
-    def g_gradient(self, w: Any) -> Array:
+    def g_gradient(self, w: pd.DataFrame | ArrayLike) -> Array:
         """The gradient of the true g, (n, d)."""
         w, kind = self._matrix(w), self.name[:-1]
         if kind == "V":
@@ -103,12 +104,12 @@ class Design:
         parts = np.ones_like(w) if kind in ("I", "III") else w + np.pi * np.cos(np.pi * w)
         return parts if w.shape[1] == 1 else parts * _BETA
 
-    def error_cdf(self, u: Any) -> Array:
+    def error_cdf(self, u: ArrayLike) -> Array:
         """The distribution function of the error."""
         means, shares = _MIXTURES[self.name[-1]]
         return stats.norm.cdf(np.subtract.outer(np.asarray(u), means)) @ shares
 
-    def error_pdf(self, u: Any) -> Array:
+    def error_pdf(self, u: ArrayLike) -> Array:
         """The density of the error."""
         means, shares = _MIXTURES[self.name[-1]]
         return stats.norm.pdf(np.subtract.outer(np.asarray(u), means)) @ shares
@@ -129,6 +130,6 @@ class Design:
         The integral is taken over 2**18 Sobol points, and is good to about four decimals.
         """
         unit = stats.qmc.Sobol(1 + len(self.columns), scramble=False).random_base2(18) + 2.0**-19
-        data = pd.DataFrame(self._stretch(unit[:, 1:]), columns=self.columns)
+        data = pd.DataFrame(self._from_unit(unit[:, 1:]), columns=self.columns)
         data["v"] = stats.norm.ppf(unit[:, 0])
         return self.partial_effects(data if where is None else data.query(where)).mean()

@@ -13,37 +13,53 @@ import uuid
 from pathlib import Path
 from typing import Any
 
+from knpbinary._base.types import File
+from knpbinary._storage import format1, records, schema
+from knpbinary._storage.records import EffectsState, ModelState, ResultsState
+from knpbinary.exceptions import ValueWarning, _warn
+
 __all__ = ["FORMAT_VERSION", "load", "restore"]
 
 #: The format that this release writes. It reads this one and all earlier ones.
-FORMAT_VERSION = 1
+FORMAT_VERSION = schema.VERSION
+
+# The public classes enter themselves here, so that this layer need not import them: models by
+# their family, and the others by the class of their state.
+_MODELS: dict[str, Any] = {}
+_RESULTS: dict[type, Any] = {}
 
 
-def _reduce(kind: str, parts: list[Any]) -> tuple[Any, ...]:
-    from knpbinary._codec import Encoder
-
-    return restore, ({"format_version": FORMAT_VERSION, "kind": kind, "parts": Encoder()(parts)},)
+def _reduce(state: ModelState | ResultsState | EffectsState) -> tuple[Any, ...]:
+    return restore, ({"format_version": FORMAT_VERSION, "content": records.write(state)},)
 
 
 def restore(state: dict[str, Any]) -> Any:
     """Rebuild a model, results or effects from saved state. Unpickling calls this."""
-    from knpbinary import KNPBinary, KNPEffects, KNPResults
-    from knpbinary._codec import Decoder
-
     if state["format_version"] > FORMAT_VERSION:
         raise ValueError(
             f"This file has format version {state['format_version']}, but this release of "
             f"knpbinary reads only up to version {FORMAT_VERSION}. Upgrade to a newer one."
         )
-    parts = Decoder()(state["parts"])
-    if state["kind"] == "model":
-        return KNPBinary._assemble(*parts)
-    if state["kind"] == "effects":
-        return KNPEffects(*parts)
-    return KNPResults(KNPBinary._assemble(*parts[0]), parts[1])
+    saved = records.read(
+        format1.upgrade(state) if state["format_version"] == 1 else state["content"]
+    )
+    if isinstance(saved, ModelState):
+        return _model(saved)
+    if isinstance(saved, EffectsState):
+        return _RESULTS[EffectsState](saved.values, saved.spread, saved.labels, saved.caption)
+    return _RESULTS[ResultsState](_model(saved.model), saved.fitted)
 
 
-def _save(saved: Any, fname: Any) -> None:
+def _model(state: ModelState) -> Any:
+    cls = _MODELS[state.family]
+    if isinstance(state.subclass, type):
+        cls = state.subclass
+    elif state.subclass is not None:
+        _warn(f"The model opens as a plain {cls.__name__}: {state.subclass.message}", ValueWarning)
+    return cls._from_state(state)
+
+
+def _save(saved: Any, fname: File) -> None:
     content = pickle.dumps(saved, protocol=4)
     if hasattr(fname, "write"):
         fname.write(content)
@@ -62,7 +78,7 @@ def _save(saved: Any, fname: Any) -> None:
         partial.unlink(missing_ok=True)
 
 
-def load(fname: Any) -> Any:
+def load(fname: File) -> Any:
     """Read a saved object from a path or an open binary file that you trust."""
     content = fname.read() if hasattr(fname, "read") else Path(fname).read_bytes()
     try:

@@ -1,5 +1,7 @@
 """The examples run, and so does every Python block of the README and the manual."""
 
+import doctest
+import inspect
 import re
 import runpy
 import subprocess
@@ -8,6 +10,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+
+import knpbinary
+from knpbinary import KNPBinary, KNPResults, simulate
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -69,3 +74,31 @@ def test_a_replication_resumes_after_an_interruption(tmp_path):
     results.write_text(results.read_text()[:-20])
     assert subprocess.check_output(command, text=True) == first
     assert results.read_text().count('"task"') == lines.count('{"task":') + 1
+
+
+MAIN_METHODS = ["from_formula", "fit", "summary", "predict", "ape", "cape", "bootstrap"]
+
+
+def test_the_examples_in_docstrings(pensions):
+    res = KNPBinary.from_formula("e401k ~ inc + marr | age", pensions).fit()
+    names = {"KNPBinary": KNPBinary, "Design": simulate.Design, "pensions": pensions, "res": res}
+    runner, shown = doctest.DocTestRunner(), set()
+    for cls in (KNPBinary, KNPResults, simulate.Design):
+        for test in doctest.DocTestFinder().find(cls, globs=dict(names)):
+            if runner.run(test).attempted:
+                shown.add(test.name.rpartition(".")[2])
+    assert runner.failures == 0
+    assert shown >= set(MAIN_METHODS)
+
+
+def test_public_signatures_say_what_they_take():
+    vague = set()
+    for owner in [simulate.Design, *(getattr(knpbinary, name) for name in knpbinary.__all__)]:
+        members = inspect.getmembers(owner) if inspect.isclass(owner) else [("", owner)]
+        for name, member in members:
+            ours = getattr(member, "__module__", "") or ""
+            public = name == "__init__" or not name.startswith("_")
+            if public and inspect.isroutine(member) and ours.startswith("knpbinary"):
+                parameters = inspect.signature(member).parameters.values()
+                vague |= {(member.__qualname__, p.name) for p in parameters if "Any" in str(p)}
+    assert 0 < len(vague) <= 10, vague

@@ -9,7 +9,7 @@ from knpbinary import KNPBinary
 from knpbinary._estimation.evidence import log_evidence
 from knpbinary._estimation.solver import solve
 from knpbinary._inference.fitted import make_sample
-from knpbinary._sieves.hermite import HermiteLaw
+from knpbinary._laws.hermite import HermiteLaw
 from knpbinary.simulate import Design
 
 
@@ -84,7 +84,7 @@ def restarts(name, seed):
     problem = fit.sieve.problem(make_sample(res.model._dataset, None), fit.criterion)
     optima = []
     for _ in range(20):
-        shape = rng.standard_normal(fit.law.order + 1)
+        shape = rng.standard_normal(fit.law.size + 1)
         coef = fit.coef * rng.uniform(0.5, 1.5) + 0.1 * rng.standard_normal(
             len(fit.coef)
         ) / np.sqrt(1 + fit.criterion.precision / 100)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from knpbinary._arrays import Array, Regressors
+from knpbinary._base.arrays import Array, Regressors
 from knpbinary._data.columns import clean, clean_numbers, listing
 from knpbinary._data.factors import Factor
 from knpbinary._data.syntax import Term

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from knpbinary._arrays import Array
+from knpbinary._base.arrays import Array
 
 # Stata writes missing values as "." or ".a" to ".z", and missing text as "".
 _BLANK = re.compile(r"(\.[a-z]?)?")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from knpbinary._arrays import Array, Regressors
+from knpbinary._base.arrays import Array, Regressors
 from knpbinary._data import coding, identification, syntax
 from knpbinary._data.coding import Coding, DesignColumn
 from knpbinary._data.columns import Column, as_series, clean, clean_numbers, clean_outcome, listing
@@ -100,10 +100,6 @@ class Dataset:
     def table(self) -> pd.DataFrame:
         """The model's variables at the rows in use, on a fresh index."""
         return self.coding.read(self.held()[0].frame, self.coding.variables())[0]
-
-    def without_data(self) -> Dataset:
-        """All that does not grow with the sample."""
-        return replace(self, rows=None, y=None, x=None)
 
 
 def clean_weights(values: Any, name: str) -> Array:
@@ -199,7 +195,7 @@ def _outcome_expression(
     code: str, data: pd.DataFrame, environment: dict[str, Any]
 ) -> tuple[Array, str | None]:
     variables = [name for name in syntax.names(code)[0] if name in data.columns]
-    raw = Factor(code, variables, bare=False).raw(data, environment, learn=True)
+    raw = Factor(code, variables, bare=False).trained(data, environment).raw(data, environment)
     y, positive = clean_outcome(as_series(raw, f"The outcome {code!r}"), code)
     if len(y) != len(data) or np.isnan(y).any():
         raise ValueError(

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,9 +11,10 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from knpbinary._arrays import Array
-from knpbinary._data import syntax
+from knpbinary._base.arrays import Array
+from knpbinary._data import expression, syntax
 from knpbinary._data.columns import Column, date_fault, listing
+from knpbinary._data.expression import Lost, Memory
 
 MAX_LEVELS = 500
 _BOX = type(patsy.builtins.C([]))
@@ -26,8 +28,8 @@ class Factor:
     ----------
     levels : list or None
         The categories; ``None`` for a numeric factor, which has ``width`` columns.
-    memory : dict
-        What stateful transforms such as ``center`` learnt from the training rows.
+    memory : Memory
+        The parts of the code that were settled in training.
     rowwise : bool
         Whether a row's value is the same whichever other rows come with it.
     """
@@ -37,7 +39,7 @@ class Factor:
     bare: bool
     levels: list[Any] | None = None
     width: int = 1
-    memory: dict[str, dict[str, Any]] = field(default_factory=dict)
+    memory: Memory = field(default_factory=Memory)
     rowwise: bool = True
 
     def evaluate(self, data: pd.DataFrame, environment: dict[str, Any]) -> Array:
@@ -49,27 +51,33 @@ class Factor:
             )
         return self.encode(self.raw(data, environment))
 
-    def raw(self, data: pd.DataFrame, environment: dict[str, Any], *, learn: bool = False) -> Any:
-        """Whatever the code returns; ``learn`` first fills ``memory`` from these rows."""
+    def raw(self, data: pd.DataFrame, environment: dict[str, Any]) -> Any:
+        """Whatever the code returns."""
         if self.bare:
             return data[self.variables[0]]
-        scope: dict[str, Any] = {name: data[name] for name in self.variables}
-        scope.setdefault("Q", data.__getitem__)
-        factor, state = patsy.EvalFactor(self.code), dict[str, Any]()
+        with self._running():
+            value = expression.run(self.code, self._names(data, environment), self.memory)
+            return value() if isinstance(value, Lost) else value
+
+    def trained(self, data: pd.DataFrame, environment: dict[str, Any]) -> Factor:
+        """The factor with its memory filled from these rows."""
+        if self.bare:
+            return self
+        with self._running():
+            memory = expression.with_constants(self.code, environment, self.variables, Memory())
+            names = self._names(data, environment)
+            return replace(self, memory=expression.with_transforms(self.code, names, memory))
+
+    def _names(self, data: pd.DataFrame, environment: dict[str, Any]) -> dict[str, Any]:
+        return environment | {"Q": data.__getitem__} | {name: data[name] for name in self.variables}
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
         try:
             with np.errstate(all="ignore"):
-                passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([environment]))
-                for turn in range(passes if learn else 0):
-                    factor.memorize_chunk(state, turn, scope)
-                    factor.memorize_finish(state, turn)
-                for name, transform in state["transforms"].items():
-                    if learn:
-                        self.memory[name] = copy.deepcopy(vars(transform))
-                    vars(transform).update(self.memory[name])
-                return factor.eval(state, scope)
+                yield
         except Exception as error:
-            cause = error.__cause__ or error
-            raise ValueError(f"The term {self.code!r} cannot be evaluated: {cause}") from error
+            raise ValueError(f"The term {self.code!r} cannot be evaluated: {error}") from error
 
     def encode(self, raw: Any) -> Array:
         """The value of the code as numbers or as positions in ``levels``."""
@@ -101,7 +109,8 @@ def learn_factor(
     factor = Factor(code, variables, syntax.bare_name(code) in columns)
     faults = [fault for name in variables if (fault := columns[name].fault)]
     try:
-        raw = factor.raw(data, environment, learn=True)
+        factor = factor.trained(data, environment)
+        raw = factor.raw(data, environment)
     except ValueError:
         if faults:
             raise ValueError(faults[0]) from None

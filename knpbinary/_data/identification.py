@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from knpbinary._arrays import Array, chunks
+from knpbinary._base.arrays import Array, chunks
 from knpbinary._data.columns import listing
 from knpbinary.exceptions import CollinearityWarning, _warn
 

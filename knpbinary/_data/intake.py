@@ -5,21 +5,23 @@ from __future__ import annotations
 import builtins
 import copy
 import difflib
-import types
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import patsy
 
-from knpbinary._arrays import Array
+from knpbinary._base.arrays import Array
 from knpbinary._data import syntax
 from knpbinary._data.coding import Coding
 from knpbinary._data.columns import as_frame, as_series, clean, common_index, listing
 from knpbinary._data.dataset import Dataset, Recipe, Rows, build, clean_weights
 from knpbinary.exceptions import ExtrapolationWarning, _warn
+
+#: Where a formula's names are found: a number of frames up the stack, or the names themselves.
+Environment: TypeAlias = int | Mapping[str, Any] | patsy.EvalEnvironment
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,7 @@ def from_formula(
                 common_index({"the data": frame, name: found})
                 frame[name] = as_series(found, name).array
             elif found is not None:
-                lasting = callable(found) or isinstance(found, types.ModuleType)
-                environment[name] = found if lasting else copy.deepcopy(found)
+                environment[name] = copy.deepcopy(found) if syntax.is_data(found) else found
     if special is not None and not isinstance(special, str):
         raise TypeError("With a formula, special must be the name of a linear term.")
     rows = _rows(frame, weights, counts)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import ast
 import re
+import types
 from dataclasses import dataclass
+from typing import Any
 
 import patsy
 
@@ -73,7 +75,8 @@ def _terms(text: str) -> list[Term]:
     return [tuple(factor.code for factor in term.factors) for term in terms if term.factors]
 
 
-def _tree(code: str) -> ast.expr:
+def tree(code: str) -> ast.expr:
+    """The syntax tree of a factor."""
     try:
         return ast.parse(code, mode="eval").body
     except SyntaxError:
@@ -97,13 +100,13 @@ def quote(name: str) -> str:
 
 def bare_name(code: str) -> str | None:
     """The column that a factor is, if it does nothing but look one up."""
-    tree = _tree(code)
-    return tree.id if isinstance(tree, ast.Name) else _quoted(tree)
+    node = tree(code)
+    return node.id if isinstance(node, ast.Name) else _quoted(node)
 
 
 def names(code: str) -> tuple[list[str], list[str]]:
     """The names that a factor reads as values, and those that it calls."""
-    nodes = list(ast.walk(_tree(code)))
+    nodes = list(ast.walk(tree(code)))
     for node in nodes:
         match node:
             case ast.BinOp(left=base, op=ast.BitXor(), right=ast.Constant(value=power)):
@@ -117,3 +120,8 @@ def names(code: str) -> tuple[list[str], list[str]]:
     read = [n.id if isinstance(n, ast.Name) and n not in called else _quoted(n) for n in nodes]
     values = [name for name in dict.fromkeys(read) if name is not None and name not in bound]
     return values, [node.id for node in called]
+
+
+def is_data(value: Any) -> bool:
+    """Whether an object that a formula names is a value, and not a function or a module."""
+    return not (value is None or callable(value) or isinstance(value, types.ModuleType))

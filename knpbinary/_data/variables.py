@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from knpbinary._arrays import Array, moments, quantiles
+from knpbinary._base.arrays import Array, moments, quantiles
 from knpbinary._data.coding import Coding, DesignColumn
 
 

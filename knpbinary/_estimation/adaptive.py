@@ -6,21 +6,34 @@ from dataclasses import replace
 
 import numpy as np
 
-from knpbinary._arrays import Array
-from knpbinary._estimation import evidence
+from knpbinary._base.arrays import Array
 from knpbinary._estimation.dictionary import Dictionary
-from knpbinary._estimation.learner import Learner, normal_bonus
+from knpbinary._estimation.learner import Learner
+from knpbinary._estimation.losses import SquaredLoss
 from knpbinary._estimation.objective import Criterion, Problem
-from knpbinary._estimation.options import OWN, BlockRecord, Candidate, Estimate, Options, Score
+from knpbinary._estimation.options import LEARNT, BlockRecord, Candidate, Estimate, Options, Score
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Basis, Fit, Restart, Sieve, best_of, linear_sieve
 from knpbinary._estimation.solver import solve
 from knpbinary._sieves.spectral import SpectralBasis
 
+# Order 1 adds almost nothing to a free location and scale.
+_ORDERS = (0, 2, 3, 4, 6, 8, 10)
+# Orders go up to this times n**(1/5), the usual rate for a Hermite sieve.
+_ORDER_GROWTH = 1.4
+# Undersmoothing multiplies a block's prior variances by its degrees of freedom, within these
+# limits: the rougher the curve, the more its average derivative is biased.
+_MIN_LOOSENING, _MAX_LOOSENING = 2, 6
+# What it adds to the variance of each slope and first curvature, which all but frees them.
+_FREEING_VARIANCE = 1.0
+# A curve is at the edge of its basis if its last component keeps this share. With no more
+# components than this, the limit is the variable's few values and not the basis.
+_EDGE_SHARE, _FEW_COMPONENTS = 0.5, 8
+
 
 def default_orders(nobs: float) -> tuple[int, ...]:
-    """Orders up to 1.4 * n**(1/5). Order 1 adds almost nothing to a free location and scale."""
-    return tuple(order for order in (0, 2, 3, 4, 6, 8, 10) if order <= max(1.4 * nobs**0.2, 2))
+    """The orders of the Hermite law that a sample of this size can support."""
+    return tuple(order for order in _ORDERS if order <= max(_ORDER_GROWTH * nobs**0.2, 2))
 
 
 class AdaptiveTrainer:
@@ -33,18 +46,18 @@ class AdaptiveTrainer:
 
     def grids(self) -> tuple[list[tuple[float, ...]], Candidate]:
         """The default grid of each setting, and where a search starts."""
-        orders = (OWN,) if self.options.tuning == "reml" else self.orders
-        return [orders, (OWN,), (np.inf,)], Candidate(orders[0], OWN, np.inf)
+        orders = (LEARNT,) if self.options.tuning == "reml" else self.orders
+        return [orders, (LEARNT,), (np.inf,)], Candidate(orders[0], LEARNT, np.inf)
 
     def limit(self, size: int) -> int:
         """The number of components that a request amounts to."""
-        return size if self.sample.x.w.shape[1] else OWN
+        return size if self.sample.x.w.shape[1] else LEARNT
 
     def _dictionary(self, sieve: Sieve, size: int) -> Dictionary:
         bandwidth = self.options.bandwidth
         if bandwidth is not None and not self.options.standardize:
             bandwidth = bandwidth / np.abs(sieve.w.scale)
-        w, cap = np.asfortranarray(sieve.w(self.sample.x.w)), None if size == OWN else size
+        w, cap = np.asfortranarray(sieve.w(self.sample.x.w)), None if size == LEARNT else size
         return Dictionary(w, self.sample.weights, self.options.kernel, bandwidth, cap)
 
     def _learnt(self, candidate: Candidate) -> tuple[Learner, dict[int, float]]:
@@ -52,7 +65,7 @@ class AdaptiveTrainer:
             self._latest, sample = None, self.sample
             sieve = linear_sieve(sample, self.options.w_star)
             learner = Learner(sample, sieve, self._dictionary(sieve, candidate.n_components))
-            table = learner.learn(self.orders if candidate.order == OWN else (candidate.order,))
+            table = learner.learn(self.orders if candidate.order == LEARNT else (candidate.order,))
             self._latest = (candidate[:2], learner, table)
         return self._latest[1:]
 
@@ -62,7 +75,9 @@ class AdaptiveTrainer:
         problem = learner.problem
         # Each block's kernel is its learnt profile, scaled to unit variance.
         profiles = [
-            block.variance / block.variance.sum() if block.basis else np.full(1, np.inf)
+            block.shrinkage.variance / block.shrinkage.variance.sum()
+            if block.basis
+            else np.full(1, np.inf)
             for block in learner.blocks
         ]
         norm = np.sqrt(learner.precision(profiles))
@@ -71,8 +86,8 @@ class AdaptiveTrainer:
             # The variance at which squared error carries the information of the likelihood.
             index = problem.index(learner.coef)
             p, steep = learner.law.cdf(index), problem.weights * learner.law.pdf(index) ** 2
-            variance = max(steep @ (p * (1 - p)) / (steep.sum() + 1e-300), 1e-4)
-            criterion = replace(criterion, loss="ls", variance=float(variance))
+            variance = steep @ (p * (1 - p)) / (steep.sum() + 1e-300)
+            criterion = replace(criterion, loss=SquaredLoss.scaled_to(variance))
         return replace(problem, criterion=criterion)
 
     def fit(self, candidate: Candidate) -> Fit:
@@ -84,73 +99,68 @@ class AdaptiveTrainer:
     def evidence(self, candidate: Candidate) -> Score:
         """Minus the log marginal likelihood of a candidate."""
         fit, learner = self.fit(candidate), self._learnt(candidate)[0]
-        value = evidence.log_evidence(self._problem(candidate), fit, learner.inflation)
-        bonus = 0.0 if fit.law.order else normal_bonus(self.sample, learner.inflation)
-        return Score(-value - bonus, fit.converged)
+        return Score(-learner.evidence(self._problem(candidate), fit), fit.converged)
 
     def estimate(self, candidate: Candidate, restart: Restart | None = None) -> Estimate:
-        """The fit at a candidate, with its light companion and a record of its blocks."""
+        """The fit at a candidate, its undersmoothed companion and a record of its blocks."""
         fit, (learner, tried) = self.fit(candidate), self._learnt(candidate)
         problem = self._problem(candidate)
         # The penalised likelihood would favour any law that shrinks the scale of the index,
         # and with it the penalty. The marginal likelihood is fair to all scales.
         fit = best_of(
-            problem,
-            fit,
-            restart,
-            self.options.maxiter,
-            lambda at: -evidence.log_evidence(problem, at, learner.inflation),
+            problem, fit, restart, self.options.maxiter, lambda at: -learner.evidence(problem, at)
         )
-        blocks, light = [block for block in learner.blocks if block.basis], fit
+        blocks, undersmoothed = [block for block in learner.blocks if block.basis], fit
         if fit.criterion.precision.any():
-            light = self._light(fit, learner)
+            undersmoothed = self._undersmoothed(fit, learner)
         bases = iter(fit.sieve.bases)
         records = []
         for block in blocks:
             if block.active.any():
                 basis = next(bases)
                 landmarks = basis.landmarks if isinstance(basis, SpectralBasis) else 0
-                components, spectrum = np.flatnonzero(block.active), block.variance / block.thinning
+                components, spectrum = np.flatnonzero(block.active), block.profile_variance
                 records.append(
                     BlockRecord(block.kind, block.variables, components, spectrum, landmarks)
                 )
         size = max((len(block.active) for block in blocks), default=0)
         radius = candidate.radius if np.isfinite(candidate.radius) else fit.norm
-        converged = learner.converged | {fit.law.order: fit.converged}
+        converged = learner.converged | {fit.law.size: fit.converged}
         table = [
             Candidate(order, size, radius)._asdict() | Score(-value, converged[order])._asdict()
             for order, value in sorted(tried.items())
         ]
-        edges = ["order"] if len(self.orders) > 1 and fit.law.order == max(self.orders) else []
-        if any(
-            b.share[-1] > 0.5 and len(b.share) == size > 8 and b.kind == "curve" for b in blocks
-        ):
+        edges = ["order"] if len(self.orders) > 1 and fit.law.size == max(self.orders) else []
+        shares = [block.shrinkage.share for block in blocks if block.kind == "curve"]
+        if any(s[-1] > _EDGE_SHARE and len(s) == size > _FEW_COMPONENTS for s in shares):
             edges.append("n_components")
         bandwidth = self.options.bandwidth
         if bandwidth is None:
             unit = 1.0 if self.options.standardize else np.abs(fit.sieve.w.scale)
-            bandwidth = learner.dictionary.bandwidths() * unit
-        return Estimate(fit, light, size, radius, bandwidth, records, table, edges)
+            bandwidth = learner.dictionary.bandwidths(learner.blocks) * unit
+        return Estimate(fit, undersmoothed, size, radius, bandwidth, records, table, edges)
 
-    def _light(self, fit: Fit, learner: Learner) -> Fit:
+    def _undersmoothed(self, fit: Fit, learner: Learner) -> Fit:
         """Refit with each variable's slope and first curvature all but free, and the rest looser.
 
-        Smoothing that is right for prediction biases averages of derivatives, the more so the
-        rougher the curve. Prior variances grow by a block's degrees of freedom, from 2 to 6.
+        Smoothing that is right for prediction biases averages of derivatives.
         """
         variances = []
         for block in learner.blocks:
-            variances.append(block.variance / block.thinning * np.clip(block.share.sum(), 2, 6))
-            variances[-1][: block.pinned] += 1.0
+            loosening = np.clip(block.shrinkage.share.sum(), _MIN_LOOSENING, _MAX_LOOSENING)
+            variances.append(block.profile_variance * loosening)
+            variances[-1][: block.pinned] += _FREEING_VARIANCE
         criterion = replace(fit.criterion, precision=learner.precision(variances))
         problem = replace(learner.problem, criterion=criterion)
         solution = solve(problem, fit.coef, fit.law, maxiter=self.options.maxiter)
         return Fit.at(fit.sieve, criterion, solution)
 
     def rebased(self, estimate: Estimate) -> tuple[Sieve, Criterion]:
-        """The light fit's blocks and penalties, on eigenfunctions of this trainer's sample."""
-        sieve, criterion = estimate.light.sieve, estimate.light.criterion
-        dictionary = self._dictionary(sieve, estimate.n_components if self.options.sizes else OWN)
+        """The undersmoothed fit's blocks and penalties, on this sample's eigenfunctions."""
+        sieve, criterion = estimate.undersmoothed.sieve, estimate.undersmoothed.criterion
+        dictionary = self._dictionary(
+            sieve, estimate.n_components if self.options.sizes else LEARNT
+        )
         start = sieve.n_linear + len(sieve.w_star)
         bases: list[Basis] = []
         kept = [np.arange(start)]

@@ -6,20 +6,40 @@ score needs only the residuals summed over fine bins, so no such column is ever 
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from knpbinary._arrays import Array, chunks
-from knpbinary._estimation.shrinkage import Block
+from knpbinary._base.arrays import Array, chunks
+from knpbinary._estimation.blocks import Block
 from knpbinary._sieves import landmarks
 from knpbinary._sieves.marginal import ProductBasis, marginal_basis
 from knpbinary._sieves.spectral import Effort, spectral_basis
 
 # With fewer linear terms than this, there is no common prior to learn and none is shrunk.
-MIN_POOLED = 5
+_MIN_POOLED = 5
+# Components of a curve, and the total degree of a pair, are these times n**(1/5), the rate
+# that is best for a function with two derivatives.
+_CURVE_SIZE, _PAIR_DEGREE, _RATE = 2.7, 1.6, 0.2
+# More components than this are finer than a curve's narrowest bandwidth.
+_MAX_CURVE = 60
+# The most pairs built in one round. A later round builds others if they still show.
 _NEW_PAIRS = 12
-_FACTORS = 3
+# A pair is screened on its first 1, 4 or 9 products. Each sum of squared z-scores is set against
+# the same upper tail of its chi-square, and must beat this multiple of the log number of pairs.
+_FACTORS, _CHI_SQUARE_SHIFTS, _MULTIPLICITY = 3, (0.0, 6.5, 15.0), 1.5
+# The fall in a pair's variance with each degree: from a plain product to a rough surface.
+_PAIR_DECAYS = np.array([0.01, 0.15, 0.5, 0.9])
+# A second joint kernel takes up to this many variables, whose shrunk chi-square exceeds this.
+_LEADING, _RELEVANT = 4, 4.0
+# A joint kernel has this times n to this power components, with n capped because each of them
+# costs a kernel evaluation for every row and landmark.
+_JOINT_SIZE, _JOINT_RATE, _JOINT_NOBS = 8, 0.28, 20_000
+# Rows, and landmarks, for each component of a joint kernel.
+_JOINT_ROWS, _JOINT_LANDMARKS = 16, 2
+# Its variance profiles are these powers of its eigenvalues: the kernel's own, and a rougher one.
+_JOINT_POWERS = np.array([[1.0], [0.5]])
 
 
 class Dictionary:
@@ -32,15 +52,10 @@ class Dictionary:
     def __init__(
         self, w: Array, weights: Array, kernel: str, bandwidth: Array | None, cap: int | None
     ) -> None:
-        self.w, self.weights, self.kernel, self.bandwidth, self.cap = (
-            w,
-            weights,
-            kernel,
-            bandwidth,
-            cap,
-        )
+        self.w, self.weights = w, weights
+        self.kernel, self.bandwidth, self.cap = kernel, bandwidth, cap
         self.nobs, d = float(weights.sum()), w.shape[1]
-        size = min(cap or int(2.7 * self.nobs**0.2), 60)
+        size = min(cap or int(_CURVE_SIZE * self.nobs**_RATE), _MAX_CURVE)
         self.marginals = [
             marginal_basis(
                 kernel, j, w[:, j], weights, size, None if bandwidth is None else bandwidth[j]
@@ -54,13 +69,23 @@ class Dictionary:
             self.bins.append(np.rint(2 * place).astype(np.int16))
             grid = np.interp(np.arange(2 * len(knots) - 1) / 2, np.arange(len(knots)), knots)
             self.tables.append(marginal.curves(grid))
-        self.blocks = [Block("linear", (j,), np.ones((1, 1)), pinned=1) for j in range(d)]
-        self.blocks = self.blocks if d >= MIN_POOLED else []
-        for j, marginal in enumerate(self.marginals):
-            if marginal.spectra.shape[1]:
-                parts = (np.arange(1, marginal.spectra.shape[1] + 1),)
-                self.blocks.append(self._product("curve", (j,), parts, marginal.spectra, pinned=1))
-        self.unseen = {"pair": d * (d - 1) // 2}
+
+    def first_blocks(self) -> list[Block]:
+        """The blocks that a search starts with: the linear terms and the curves."""
+        d = len(self.marginals)
+        blocks = [Block.fresh("linear", (j,), np.ones((1, 1)), pinned=1) for j in range(d)]
+        blocks = blocks if d >= _MIN_POOLED else []
+        return blocks + [curve for j in range(d) if (curve := self._curve(j))]
+
+    def _curve(self, j: int) -> Block | None:
+        spectra = self.marginals[j].spectra
+        parts = (np.arange(1, spectra.shape[1] + 1),)
+        return self._product("curve", (j,), parts, spectra, pinned=1) if spectra.shape[1] else None
+
+    def unseen_pairs(self, blocks: list[Block]) -> int:
+        """The number of pairs of variables that have no block yet."""
+        d = len(self.marginals)
+        return d * (d - 1) // 2 - sum(block.kind == "pair" for block in blocks)
 
     def _product(
         self,
@@ -76,7 +101,7 @@ class Dictionary:
                 tuple(self.marginals[j].curves.select(k[components]) for j, k in pairs)
             )
 
-        return Block(
+        return Block.fresh(
             kind, variables, spectra, basis, partial(self._binned, variables, parts), pinned
         )
 
@@ -98,10 +123,12 @@ class Dictionary:
         ]
         return np.sum(first * (sums[0] @ other), 0), np.sum(first**2 * (sums[1] @ other**2), 0)
 
-    def add_pairs(self, residual: Array, information: Array, inflation: float) -> None:
-        """Build a block for the pairs whose smoothest products have a promising score."""
-        if not self.unseen["pair"]:
-            return
+    def new_pairs(
+        self, blocks: list[Block], residual: Array, information: Array, inflation: float
+    ) -> list[Block]:
+        """Blocks for the further pairs whose smoothest products have a promising score."""
+        if not (unseen := self.unseen_pairs(blocks)):
+            return []
         d = len(self.tables)
         score, spread = np.zeros((2, d * _FACTORS, d * _FACTORS))
         for rows in chunks(len(residual), 4096):
@@ -113,61 +140,64 @@ class Dictionary:
             factors *= factors * np.sqrt(information[rows])
             spread += factors @ factors.T
         squares = (score**2 / (inflation * spread + 1.0)).reshape(d, _FACTORS, d, _FACTORS)
-        # Each sum of squared z-scores is set against the same upper tail of its chi-square.
         sums = [
-            squares[:, :k, :, :k].sum(axis=(1, 3)) - c for k, c in ((1, 0.0), (2, 6.5), (3, 15.0))
+            squares[:, :k, :, :k].sum(axis=(1, 3)) - shift
+            for k, shift in enumerate(_CHI_SQUARE_SHIFTS, 1)
         ]
-        promise = np.triu(np.max(sums, axis=0) - 1.5 * np.log(self.unseen["pair"]), 1)
-        for block in self.blocks:
+        promise = np.triu(np.max(sums, axis=0) - _MULTIPLICITY * np.log(unseen), 1)
+        for block in blocks:
             if block.kind == "pair":
                 promise[block.variables] = 0.0
         best = np.argsort(-promise, axis=None)[:_NEW_PAIRS]
-        for i, j in zip(*np.unravel_index(best, promise.shape), strict=True):
-            if promise[i, j] > 0:
-                self.blocks.append(self._pair(int(i), int(j), inflation))
-                self.unseen["pair"] -= 1
+        return [
+            replace(self._pair(int(i), int(j)), inflation=inflation)
+            for i, j in zip(*np.unravel_index(best, promise.shape), strict=True)
+            if promise[i, j] > 0
+        ]
 
-    def _pair(self, i: int, j: int, inflation: float) -> Block:
+    def _pair(self, i: int, j: int) -> Block:
         """The eigenfunctions of a product kernel are products of those of its factors."""
-        degree = int(1.6 * self.nobs**0.2)
+        degree = int(_PAIR_DEGREE * self.nobs**_RATE)
         a, b = np.indices((self.tables[i].shape[1], self.tables[j].shape[1])).reshape(2, -1)
         kept = np.lexsort((a, a + b))[: min(np.sum(a + b < degree), self.cap or len(a))]
         a, b = a[kept], b[kept]
-        spectra = np.array([0.01, 0.15, 0.5, 0.9])[:, None] ** (a + b)
-        block = self._product("pair", (i, j), (a, b), spectra, pinned=0)
-        block.inflation = inflation
-        return block
+        return self._product("pair", (i, j), (a, b), _PAIR_DECAYS[:, None] ** (a + b), pinned=0)
 
-    def add_joint(self, inflation: float) -> None:
-        """Build a joint kernel on all variables, and one on the few that matter most."""
+    def joint_blocks(self, blocks: list[Block], inflation: float) -> list[Block]:
+        """A joint kernel on all variables, and one on the few that matter most."""
         d = self.w.shape[1]
         if d < 3:
-            return
+            return []
         relevance = np.zeros(d)
-        for block in self.blocks:
-            relevance[list(block.variables)] += block.share @ (block.score**2 / block.information)
-        leading = np.sort(np.argsort(-relevance)[:4])
-        leading = leading[relevance[leading] > 4]
-        for columns in (np.arange(d), leading)[: 2 if 3 <= len(leading) < d else 1]:
-            block = self._joint(columns)
-            block.inflation = inflation
-            self.blocks.append(block)
+        for block in blocks:
+            score, information = block.scores
+            relevance[list(block.variables)] += block.shrinkage.share @ (score**2 / information)
+        leading = np.sort(np.argsort(-relevance)[:_LEADING])
+        leading = leading[relevance[leading] > _RELEVANT]
+        sets = (np.arange(d), leading)[: 2 if 3 <= len(leading) < d else 1]
+        return [replace(self._joint(columns), inflation=inflation) for columns in sets]
 
     def _joint(self, columns: Array) -> Block:
         d = len(columns)
         width = np.full(d, np.sqrt(d)) if self.bandwidth is None else self.bandwidth[columns]
-        size = self.cap or int(8 * min(self.nobs, 20_000) ** 0.28)
+        size = self.cap or int(_JOINT_SIZE * min(self.nobs, _JOINT_NOBS) ** _JOINT_RATE)
         points, mass = landmarks.collapse(self.w, self.weights)
-        points, mass = landmarks.thin(points, mass, 16 * size)
+        points, mass = landmarks.thin(points, mass, _JOINT_ROWS * size)
         basis = spectral_basis(
-            self.kernel, points, mass, width, size, columns=columns, effort=Effort(2 * size, 0, 0.0)
+            self.kernel,
+            points,
+            mass,
+            width,
+            size,
+            columns=columns,
+            effort=Effort(_JOINT_LANDMARKS * size, 0, 0.0),
         )
         eigenvalues = basis.eigenvalues[: basis.size] / self.nobs
         basis = basis.rescaled(eigenvalues**-0.5)
         # The leading eigenfunctions are nearly linear, and so already in the design.
         spectrum = np.minimum(eigenvalues, eigenvalues[: d + 2][-1])
-        spectra = spectrum ** np.array([[1.0], [0.5]])
-        return Block(
+        spectra = spectrum**_JOINT_POWERS
+        return Block.fresh(
             "joint",
             tuple(int(j) for j in columns),
             spectra,
@@ -178,19 +208,17 @@ class Dictionary:
     def block(self, kind: str, variables: tuple[int, ...]) -> Block | None:
         """The block of this kind on these variables, if the sample supports one."""
         if kind == "pair":
-            return self._pair(variables[0], variables[1], 1.0)
+            return self._pair(variables[0], variables[1])
         if kind == "joint":
             return self._joint(np.array(variables))
-        return next((b for b in self.blocks if (b.kind, b.variables) == (kind, variables)), None)
+        return self._curve(variables[0])
 
-    def bandwidths(self) -> Array:
+    def bandwidths(self, blocks: list[Block]) -> Array:
         """Each variable's bandwidth: the geometric mean of the choices under their posterior."""
         out = np.full(self.w.shape[1], np.inf)
-        for block in self.blocks:
+        for block in blocks:
             if block.kind == "curve":
-                choices, weights = (
-                    self.marginals[block.variables[0]].bandwidths,
-                    block.profile_weights,
-                )
+                choices = self.marginals[block.variables[0]].bandwidths
+                weights = block.shrinkage.profiles
                 out[block.variables] = np.exp(np.average(np.log(choices), weights=weights + 1e-300))
         return out

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from knpbinary._arrays import Array, inverse
+from knpbinary._base.arrays import Array, inverse
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._estimation.solver import Solution
-from knpbinary._sieves.hermite import HermiteLaw
+from knpbinary._laws.law import Law
 
 # The ridge on the error law's shape: a weak pull toward the normal.
 SHAPE_RIDGE = 5.0
@@ -21,7 +21,7 @@ def log_evidence(problem: Problem, at: Solution | Fit, inflation: float) -> floa
     """The log marginal likelihood at an optimum, with the data discounted by ``inflation``."""
     point = problem.loss(at.coef, at.law, "expected")
     penalty, _, precision = problem.penalty(at.coef, at.law)
-    cost = _complexity(point.hessian, precision) + ORDER_COST * max(at.law.order - 2, 0)
+    cost = _complexity(point.hessian, precision) + ORDER_COST * max(at.law.size - 2, 0)
     return -(point.value + penalty) / inflation - cost
 
 
@@ -34,12 +34,14 @@ def _complexity(information: Array, precision: Array) -> float:
     held = precision > 0
     across = information[~held][:, held]
     net = information[held][:, held] - across.T @ inverse(information[~held][:, ~held]) @ across
-    root = precision[held] ** -0.5
-    return 0.5 * float(np.linalg.slogdet(np.eye(len(root)) + net * np.outer(root, root))[1])
+    prior_sd = precision[held] ** -0.5
+    return 0.5 * float(
+        np.linalg.slogdet(np.eye(len(prior_sd)) + net * np.outer(prior_sd, prior_sd))[1]
+    )
 
 
-def inflation(
-    problem: Problem, sample: Sample, coef: Array, law: HermiteLaw, covariance: Array
+def design_effects(
+    problem: Problem, sample: Sample, coef: Array, law: Law, covariance: Array
 ) -> Array:
     """For each parameter, its variance under the sampling design over that under independence.
 
@@ -49,12 +51,11 @@ def inflation(
         return np.ones(len(covariance))
     plain, actual = np.zeros((2, len(covariance)))
     sums = np.zeros((sample.n_groups, len(covariance)))
-    for rows in problem.chunks():
-        terms = problem.terms(coef, law, rows)
-        influence = (problem.jacobian(law, terms, rows) * terms.first[:, None]) @ covariance
+    for rows, terms, jacobian in problem.linearised(coef, law):
+        influence = (jacobian * terms.first[:, None]) @ covariance
         plain += sample.weights[rows] @ influence**2
         if sample.groups is None:
             actual += np.sum(sample.unit_sums(influence, rows) ** 2, axis=0)
         else:
             sums += sample.unit_sums(influence, rows)
-    return np.maximum((actual + np.sum(sums**2, axis=0)) / (plain + 1e-300), 1e-3)
+    return (actual + np.sum(sums**2, axis=0)) / (plain + 1e-300)

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from knpbinary._arrays import Array
+from knpbinary._base.arrays import Array
 from knpbinary._estimation.sieve import Fit
 from knpbinary._estimation.solver import MAXITER
 
 # Stands for n_components="all".
 ALL = 10**9
-OWN = -1
+# Stands for a setting that the trainer learns within one fit, with no search over fits.
+LEARNT = -1
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Options:
 
 
 class Candidate(NamedTuple):
-    """One setting of the paper's J, m and B; ``OWN`` leaves one to the trainer."""
+    """One setting of the paper's J, m and B; ``LEARNT`` leaves one to the trainer."""
 
     order: int
     n_components: int
@@ -68,8 +69,8 @@ class Estimate:
     ----------
     fit : Fit
         The source of coefficients, probabilities and g.
-    light : Fit
-        The same columns under a lighter penalty: the source of average effects and of all
+    undersmoothed : Fit
+        The same columns under a weaker penalty: the source of average effects and of all
         sampling variation. It is ``fit`` itself where nothing is penalised.
     table : list of dict
         Every candidate tried, with its criterion.
@@ -78,7 +79,7 @@ class Estimate:
     """
 
     fit: Fit
-    light: Fit
+    undersmoothed: Fit
     n_components: int
     radius: float
     bandwidth: Array

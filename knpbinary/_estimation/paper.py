@@ -8,26 +8,52 @@ from typing import Any
 
 import numpy as np
 
-from knpbinary._arrays import Array, inverse, moments
+from knpbinary._base.arrays import Array, inverse, moments
 from knpbinary._estimation import evidence
+from knpbinary._estimation.losses import LogLoss, Loss, SquaredLoss
 from knpbinary._estimation.objective import Criterion, Problem
 from knpbinary._estimation.options import ALL, BlockRecord, Candidate, Estimate, Options, Score
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit, Restart, Scaling, Sieve, best_of
 from knpbinary._estimation.solver import LOOSE, Solution, solve
-from knpbinary._sieves.hermite import MAX_ORDER, HermiteLaw
+from knpbinary._laws.hermite import MAX_ORDER, HermiteLaw
 from knpbinary._sieves.spectral import FINE, ROUGH, SpectralBasis, spectral_basis
 
 ORDERS = (0, 1, 2, 3, 4, 5, 6)
 RADII = (1.0, 10**0.5, 10.0, 1000**0.5, 100.0)
+# Grids of components for none, one and two variables. In two they follow the polynomials' sizes.
+_SIZES = ((0,), (2, 3, 4, 5, 6, 7, 8, 10), (3, 6, 10, 15, 21, 28, 45))
+# In more variables the grid has the size that the paper's application uses, and stops at this.
+_APPLICATION_SIZE, _MAX_SIZE = 50, 100
+# The search starts at the lowest order that can be skewed or two-peaked.
+_FIRST_ORDER = 2
+# A guess at the residual variance as a share of the outcome's, which puts squared error in nats.
+_UNEXPLAINED = 0.8
+# Nats to which a candidate is solved: enough to rank it.
+_RANKING = 10 * LOOSE
+# The first shapes tried: the paper's normal start, a skew either way, and two peaks.
+_SHAPES = np.array([[1, 0, 0], [1, 1, 1], [1, -1, 1], [0.3, 1, 0.3]])
+# Further shapes are random with this deviation. All get this much more of the normal.
+_SHAPE_SPREAD, _NORMAL_SHARE = 0.7, 0.1
+# The final fit takes as many starts as this many operations allow, within these limits.
+_START_BUDGET, _MIN_STARTS, _MAX_STARTS = 2e8, 3, 20
+# What the law costs for each entry of the design, counted as columns.
+_LAW_COST = 100
+# As a warm start, a near number of components counts for much more than a near radius.
+_RADIUS_WEIGHT = 1e-3
+# Larger radii imply the same ridge, so that an unbounded fit has a marginal likelihood too.
+_MAX_PRIOR_RADIUS = 1e3
+# A fold keeps its design between calls only up to this many entries.
+_KEPT_ENTRIES = 2e6
 
 
 def default_sizes(d: int) -> tuple[int, ...]:
     """A grid of components; in several dimensions it has the sizes of a line and a quadratic."""
-    if d < 3:
-        return ((0,), (2, 3, 4, 5, 6, 7, 8, 10), (3, 6, 10, 15, 21, 28, 45))[d]
-    line, quadratic = d + 1, min((d + 1) * (d + 2) // 2, 100)
-    return tuple(sorted({line, (line + quadratic) // 2, quadratic, min(2 * quadratic, 100), 50}))
+    if d < len(_SIZES):
+        return _SIZES[d]
+    line, quadratic = d + 1, min((d + 1) * (d + 2) // 2, _MAX_SIZE)
+    double = min(2 * quadratic, _MAX_SIZE)
+    return tuple(sorted({line, (line + quadratic) // 2, quadratic, double, _APPLICATION_SIZE}))
 
 
 class PaperTrainer:
@@ -64,13 +90,15 @@ class PaperTrainer:
             )
         self.sieve = Sieve(False, linear, w, w_star, (self.basis,) if self.basis else ())
         share = weights @ sample.y / weights.sum()
-        self.variance = max(0.8 * share * (1 - share), 1e-4)
+        self.loss: Loss = LogLoss()
+        if options.loss == "ls":
+            self.loss = SquaredLoss.scaled_to(_UNEXPLAINED * share * (1 - share))
 
     def grids(self) -> tuple[list[tuple[float, ...]], Candidate]:
         """The default grid of each setting, and where a search starts."""
         sizes = default_sizes(len(self.bandwidth))
         radii = RADII if self.basis else (np.inf,)
-        return [ORDERS, sizes, radii], Candidate(2, sizes[-2:][0], radii[-2:][0])
+        return [ORDERS, sizes, radii], Candidate(_FIRST_ORDER, sizes[-2:][0], radii[-2:][0])
 
     def limit(self, size: int) -> int:
         """The number of components that a request amounts to."""
@@ -78,7 +106,7 @@ class PaperTrainer:
 
     def release(self) -> None:
         """Drop the design if it is large."""
-        if self._full is not None and self._full.design.size > 2e6:
+        if self._full is not None and self._full.design.size > _KEPT_ENTRIES:
             self._full = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -89,10 +117,7 @@ class PaperTrainer:
         size, k = self.limit(candidate.n_components), self.sieve.n_linear
         sieve = replace(self.sieve, bases=(self.basis.select(slice(size)),) if self.basis else ())
         norm = np.r_[np.zeros(k), np.ones(size)] if size else None
-        loss = self.options.loss
-        return sieve, Criterion(
-            loss, np.zeros(k + size), 0.0, candidate.radius, norm, self.variance
-        )
+        return sieve, Criterion(self.loss, np.zeros(k + size), 0.0, candidate.radius, norm)
 
     def _problem(self, criterion: Criterion) -> Problem:
         if self._full is None:
@@ -111,7 +136,7 @@ class PaperTrainer:
     def _continue(self, candidate: Candidate, problem: Problem) -> Solution:
         def distance(other: Candidate) -> float:
             ratio = np.log(min(other.radius, 1e9) / min(candidate.radius, 1e9))
-            return 1e-3 * abs(ratio) + abs(other.n_components - candidate.n_components)
+            return _RADIUS_WEIGHT * abs(ratio) + abs(other.n_components - candidate.n_components)
 
         size, maxiter = len(problem.criterion.precision), self.options.maxiter
         near = min(
@@ -127,7 +152,7 @@ class PaperTrainer:
             problem,
             _resized(start.coef, size),
             start.law,
-            tolerance=10 * LOOSE,
+            tolerance=_RANKING,
             maxiter=maxiter,
             hessian=start.hessian if same else None,
             multiplier=start.multiplier,
@@ -138,20 +163,18 @@ class PaperTrainer:
 
         Past the first few, every second start takes its coefficients from an optimum found.
         """
-        draws = np.random.RandomState(0).standard_normal((max(count, 4), MAX_ORDER + 1))
-        shapes = draws[:, : order + 1] * 0.7
-        shapes[:4] = _resized(
-            np.array([[1, 0, 0], [1, 1, 1], [1, -1, 1], [0.3, 1, 0.3]]), order + 1
-        )
-        shapes[:, 0] = np.abs(shapes[:, 0]) + 0.1
+        draws = np.random.RandomState(0).standard_normal((max(count, len(_SHAPES)), MAX_ORDER + 1))
+        shapes = draws[:, : order + 1] * _SHAPE_SPREAD
+        shapes[: len(_SHAPES)] = _resized(_SHAPES, order + 1)
+        shapes[:, 0] = np.abs(shapes[:, 0]) + _NORMAL_SHARE
         found: list[Solution] = []
         for k, shape in enumerate(shapes[: count if order else 1]):
             coef = np.zeros(len(problem.criterion.precision))
-            if k > 3 and k % 2:
+            if k >= len(_SHAPES) and k % 2:
                 coef = found[0].coef if k % 4 == 1 else min(found, key=attrgetter("value")).coef
             law = HermiteLaw(shape / np.linalg.norm(shape))
             found.append(
-                solve(problem, coef, law, tolerance=10 * LOOSE, maxiter=self.options.maxiter)
+                solve(problem, coef, law, tolerance=_RANKING, maxiter=self.options.maxiter)
             )
         return min(found, key=attrgetter("value"))
 
@@ -159,11 +182,11 @@ class PaperTrainer:
         """Minus the log marginal likelihood, with the ball read as the ridge that it implies."""
         fit = self.fit(candidate)
         norm = np.zeros(len(fit.coef)) if fit.criterion.norm is None else fit.criterion.norm
-        ridge = norm * max(fit.multiplier, min(candidate.radius, 1e3) ** -2)
-        criterion = replace(fit.criterion, precision=ridge, shape_ridge=evidence.SHAPE_RIDGE)
+        ridge = norm * max(fit.multiplier, min(candidate.radius, _MAX_PRIOR_RADIUS) ** -2)
+        criterion = replace(fit.criterion, precision=ridge, shape_penalty=evidence.SHAPE_RIDGE)
         problem = self._problem(criterion)
         covariance = inverse(problem.objective(fit.coef, fit.law, "expected").hessian)
-        ratios = evidence.inflation(problem, self.sample, fit.coef, fit.law, covariance)
+        ratios = evidence.design_effects(problem, self.sample, fit.coef, fit.law, covariance)
         inflation = max(float(ratios.mean()), 1.0) if len(ratios) else 1.0
         return Score(-evidence.log_evidence(problem, fit, inflation), fit.converged)
 
@@ -171,8 +194,9 @@ class PaperTrainer:
         """The fit at a candidate, from several starts and to full accuracy."""
         sieve, criterion = self._setting(candidate)
         problem = self._problem(criterion)
-        cost = problem.design.size * (problem.design.shape[1] + 100)
-        best = self._search(problem, candidate.order, int(np.clip(2e8 / (cost + 1), 3, 20)))
+        cost = problem.design.size * (problem.design.shape[1] + _LAW_COST)
+        starts = int(np.clip(_START_BUDGET / (cost + 1), _MIN_STARTS, _MAX_STARTS))
+        best = self._search(problem, candidate.order, starts)
         solution = solve(
             problem, best.coef, best.law, maxiter=self.options.maxiter, multiplier=best.multiplier
         )
@@ -197,7 +221,7 @@ class PaperTrainer:
     def rebased(self, estimate: Estimate) -> tuple[Sieve, Criterion]:
         """The estimate's tuning, on eigenfunctions of this trainer's sample."""
         return self._setting(
-            Candidate(estimate.fit.law.order, estimate.n_components, estimate.radius)
+            Candidate(estimate.fit.law.size, estimate.n_components, estimate.radius)
         )
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from knpbinary._arrays import Array, Regressors
+from knpbinary._base.arrays import Array, Regressors
 
 
 @dataclass(frozen=True)

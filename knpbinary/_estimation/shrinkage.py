@@ -9,124 +9,74 @@ kind share what they find, through a common prior that is itself averaged over.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
-from knpbinary._arrays import Array
-from knpbinary._estimation.sieve import Basis
+from knpbinary._base.arrays import Array
+from knpbinary._estimation.blocks import Block, Scores, Shrinkage
 
-# The standard deviations that a block may add to the index.
-AMPLITUDES = 6.0 * 0.6 ** np.arange(16)
-# The share of the blocks of one kind that are present, and its prior for each kind.
-RATES = np.array([1e-5, 0.01, 0.05, 0.2, 0.5, 0.98])
-RATE_PRIORS = {
+# The standard deviations that a block may add to the index: from dominant to undetectable.
+_AMPLITUDES = 6.0 * 0.6 ** np.arange(16)
+# The share of the blocks of one kind that are present, and its prior for each kind. Linear
+# terms were chosen because they matter; curves are as likely absent; interactions are rare.
+_RATES = np.array([1e-5, 0.01, 0.05, 0.2, 0.5, 0.98])
+_RATE_PRIORS = {
     "linear": np.array([0.0, 0.0, 0.1, 0.1, 0.1, 0.7]),
     "curve": np.array([0.45, 0.05, 0.1, 0.1, 0.1, 0.2]),
     "pair": np.array([0.6, 0.1, 0.1, 0.07, 0.07, 0.06]),
     "joint": np.array([0.9, 0.0, 0.0, 0.0, 0.1, 0.0]),
 }
-# The share of its unpenalised size at which a column enters the design; it leaves at 0.4 of that.
-_ENTER = {"linear": 0.0, "curve": 0.04, "pair": 0.1, "joint": 0.1}
+# Amplitudes below this over the root of n cannot be told from absence, and get little weight.
+_DETECTABLE = 3.0
+# The prior probability that blocks of a kind are alike in size and smoothness, and the share
+# of them that may still differ.
+_ALIKE, _EXCEPTIONS = 0.7, 0.03
+# A coefficient's variance is its profile's times one of these, at even odds. Their mean is one.
+_THIN, _THICK = 0.02, 1.98
+# The least information and share of any column, which keep the variances finite.
+MIN_INFORMATION = _MIN_SHARE = 1e-6
 
 
-@dataclass
-class Block:
-    """Columns that share a prior, of which only the ``active`` ones are in the design.
+def _updated(block: Block, score: Array, information: Array, priors: Array, belief: Array) -> Block:
+    """The block with new variances, given its active columns' likelihood net of all other blocks.
 
-    Attributes
-    ----------
-    spectra : ndarray, (profiles, size)
-        Relative variances of the coefficients.
-    basis : callable
-        The functions for some of the components; ``None`` for a linear term.
-    screen : callable
-        From each row's residual and information, those of each column.
-    variance, share : ndarray, (size,)
-        Each coefficient's prior variance, and the share of its unpenalised size that it keeps.
-    pinned : int
-        The leading columns that are always active.
-    inflation : float
-        How much clusters or weights inflate the variance of this block's score.
+    ``priors`` has a row of prior probabilities for each state of this kind of block, and
+    ``belief`` holds the states' log weights given the other blocks.
     """
+    active, sds = block.active, np.sqrt(block.spectra / block.inflation)
+    scores = Scores(*(part.copy() for part in block.scores))
+    scores.information[active] = np.maximum(information.diagonal(), MIN_INFORMATION)
+    scores.score[active] = score
+    # Inactive columns count as uncorrelated, which they nearly are.
+    gains, projected = sds**2 * scores.information, sds * scores.score
+    if len(score) > 1:
+        values, vectors = np.linalg.eigh(sds[:, active, None] * information * sds[:, None, active])
+        gains[:, active] = np.maximum(values, 0.0)
+        projected[:, active] = (projected[:, None, active] @ vectors)[:, 0]
+    variances = _AMPLITUDES[:, None, None] ** 2
+    spread = 1 + variances * gains
+    evidence = variances * (projected**2 / block.inflation) / spread - np.log(spread)
+    factor = _relative(np.concatenate([[0.0], 0.5 * evidence.sum(axis=2).ravel()]))
+    posterior = factor * (_relative(belief) @ priors)
+    posterior /= posterior.sum()
+    left = 1 / (1 + variances * (sds**2 * scores.information)).reshape(-1, len(active))
+    shrunk = posterior[0] + posterior[1:] @ left
+    share = np.maximum(1 - shrunk, _MIN_SHARE)
+    variance, thinning = share / (shrunk * scores.information), np.ones(len(active))
+    if len(score) > 2:
+        thinning[active] = _thinning(variance[active], score, information, block.inflation)
+    profiles = posterior[1:].reshape(len(_AMPLITUDES), -1).sum(axis=0)
+    shrinkage = Shrinkage(
+        variance * thinning, share, thinning, posterior[0], profiles, np.log(priors @ factor)
+    )
+    return replace(block, scores=scores, shrinkage=shrinkage)
 
-    kind: str
-    variables: tuple[int, ...]
-    spectra: Array
-    basis: Callable[[Array], Basis] | None = None
-    screen: Callable[[Array, Array], tuple[Array, Array]] | None = None
-    pinned: int = 0
-    inflation: float = 1.0
-    active: Array = field(init=False)
-    position: Array = field(init=False)
-    entries: Array = field(init=False)
-    variance: Array = field(init=False)
-    thinning: Array = field(init=False)
-    share: Array = field(init=False)
-    score: Array = field(init=False)
-    information: Array = field(init=False)
-    posterior: Array = field(init=False)
-    support: Array | float = 0.0
 
-    def __post_init__(self) -> None:
-        size = self.spectra.shape[1]
-        self.spectra = self.spectra / self.spectra.sum(axis=1, keepdims=True)
-        self.active = np.arange(size) < self.pinned
-        self.position, self.entries = np.zeros(0, dtype=int), np.zeros(size, dtype=int)
-        self.variance, self.share = np.full(size, 0.05), self.active * 1.0
-        self.score, self.information, self.thinning = np.zeros(size), np.ones(size), np.ones(size)
-        self.posterior = np.zeros(1 + len(self.spectra) * len(AMPLITUDES))
-
-    def wanted(self) -> Array:
-        """The columns that belong in the design. To stop cycling, one that re-enters stays."""
-        wanted = (self.share > _ENTER[self.kind] * np.where(self.active, 0.4, 1.0)) | (
-            self.entries > 1
-        )
-        wanted[: self.pinned] = True
-        self.entries += wanted & ~self.active
-        return wanted
-
-    def update(self, score: Array, information: Array, priors: Array, belief: Array) -> None:
-        """Set the variances, given the active columns' likelihood net of all other blocks.
-
-        ``priors`` has a row of prior probabilities for each state of this kind of block, and
-        ``belief`` holds the states' log weights given the other blocks.
-        """
-        active, roots = self.active, np.sqrt(self.spectra / self.inflation)
-        self.information[active] = np.maximum(information.diagonal(), 1e-6)
-        self.score[active] = score
-        # Inactive columns count as uncorrelated, which they nearly are.
-        gains, projected = roots**2 * self.information, roots * self.score
-        if len(score) > 1:
-            scaled = roots[:, active, None] * information * roots[:, None, active]
-            values, vectors = np.linalg.eigh(scaled)
-            gains[:, active] = np.maximum(values, 0.0)
-            projected[:, active] = (projected[:, None, active] @ vectors)[:, 0]
-        variances = AMPLITUDES[:, None, None] ** 2
-        spread = 1 + variances * gains
-        evidence = variances * (projected**2 / self.inflation) / spread - np.log(spread)
-        log_factor = np.concatenate([[0.0], 0.5 * evidence.sum(axis=2).ravel()])
-        factor = np.exp(np.maximum(log_factor - log_factor.max(), -300.0))
-        self.support = np.log(priors @ factor)
-        posterior = factor * (np.exp(np.maximum(belief - belief.max(), -300.0)) @ priors)
-        self.posterior = posterior / posterior.sum()
-        left = 1 / (1 + variances * (roots**2 * self.information)).reshape(-1, len(active))
-        shrunk = self.posterior[0] + self.posterior[1:] @ left
-        self.share = np.maximum(1 - shrunk, 1e-6)
-        self.variance = self.share / (shrunk * self.information)
-        self.thinning = np.ones(len(active))
-        if len(score) > 2:
-            self.thinning[active] = _thinning(
-                self.variance[active], score, information, self.inflation
-            )
-        self.variance *= self.thinning
-
-    @property
-    def profile_weights(self) -> Array:
-        """The posterior weight of each variance profile."""
-        return self.posterior[1:].reshape(len(AMPLITUDES), -1).sum(axis=0)
+def _relative(logs: Array) -> Array:
+    """Weights from their logs, with the largest at one and none subnormal."""
+    return np.exp(np.maximum(logs - logs.max(), -300.0))
 
 
 def _thinning(variance: Array, score: Array, information: Array, inflation: float) -> Array:
@@ -136,61 +86,66 @@ def _thinning(variance: Array, score: Array, information: Array, inflation: floa
     components. So each coefficient is, at even odds, ten times smaller than the others.
     """
     covariance = np.linalg.inv(information + np.diag(1 / variance))
-    own = np.maximum(1 / covariance.diagonal() - 1 / variance, 1e-6)
+    own = np.maximum(1 / covariance.diagonal() - 1 / variance, MIN_INFORMATION)
     squares = (covariance @ score / covariance.diagonal()) ** 2 / (own * inflation)
-    left = 1 / (1 + np.array([[0.02], [1.98]]) * variance * own)
+    left = 1 / (1 + np.array([[_THIN], [_THICK]]) * variance * own)
     odds = 0.5 * (np.log(left) - left * squares)
     shrunk = np.average(left, axis=0, weights=np.exp(odds - odds.max(axis=0)))
-    return np.clip((1 - shrunk) / (shrunk * own * variance), 0.02, 1.98)
+    return np.clip((1 - shrunk) / (shrunk * own * variance), _THIN, _THICK)
 
 
 @lru_cache(maxsize=16)
-def states(kind: str, profiles: int, nobs: float) -> tuple[Array, Array]:
+def _states(kind: str, profiles: int, nobs: float) -> tuple[Array, Array]:
     """The priors over choices that blocks of a kind may have in common, and their log weights.
 
     A state is a rate of presence with either the broad prior, which is log-uniform over the
     amplitudes that the sample can detect, or one gathered around a typical choice.
     """
-    visible = 1 / (1 + (3.0 / (AMPLITUDES * np.sqrt(nobs))) ** 4)
-    broad = np.repeat(visible / (1 + AMPLITUDES**2), profiles)
+    visible = 1 / (1 + (_DETECTABLE / (_AMPLITUDES * np.sqrt(nobs))) ** 4)
+    broad = np.repeat(visible / (1 + _AMPLITUDES**2), profiles)
     broad /= broad.sum()
     amplitude, profile = np.divmod(np.arange(len(broad)), profiles)
     distance = sum(np.subtract.outer(k, k) ** 2 for k in (amplitude, profile))
     near = np.exp(-distance) * broad
-    slabs = np.vstack([broad, 0.03 * broad + 0.97 * near / near.sum(axis=1, keepdims=True)])
-    rates = np.repeat(RATES, len(slabs))[:, None]
-    priors = np.hstack([1 - rates, rates * np.tile(slabs, (len(RATES), 1))])
-    weights = np.outer(RATE_PRIORS[kind], np.r_[0.3, 0.7 * broad]).ravel()
+    gathered = _EXCEPTIONS * broad + (1 - _EXCEPTIONS) * near / near.sum(axis=1, keepdims=True)
+    slabs = np.vstack([broad, gathered])
+    rates = np.repeat(_RATES, len(slabs))[:, None]
+    priors = np.hstack([1 - rates, rates * np.tile(slabs, (len(_RATES), 1))])
+    weights = np.outer(_RATE_PRIORS[kind], np.r_[1 - _ALIKE, _ALIKE * broad]).ravel()
     return priors[weights > 0], np.log(weights[weights > 0])
 
 
 def sweep(
-    blocks: list[Block], unseen: dict[str, int], covariance: Array, mean: Array, nobs: float
-) -> None:
-    """Update each block in turn, and with it the posterior ``mean`` and ``covariance`` in place.
+    blocks: list[Block], unseen_pairs: int, covariance: Array, mean: Array, nobs: float
+) -> tuple[list[Block], Array]:
+    """The blocks, each updated in turn, and the posterior mean under their new penalties.
 
-    ``unseen`` counts the blocks of each kind that showed too little to be built.
+    ``unseen_pairs`` counts the pairs that showed too little to be built.
     """
+    covariance, mean, updated = covariance.copy(), mean.copy(), []
     beliefs: dict[str, Array] = {}
     for block in blocks:
         if block.kind not in beliefs:
-            priors, weights = states(block.kind, len(block.spectra), nobs)
-            beliefs[block.kind] = weights + unseen.get(block.kind, 0) * np.log(priors[:, 0])
-        beliefs[block.kind] += block.support
+            priors, weights = _states(block.kind, len(block.spectra), nobs)
+            unseen = unseen_pairs if block.kind == "pair" else 0
+            beliefs[block.kind] = weights + unseen * np.log(priors[:, 0])
+        beliefs[block.kind] += block.shrinkage.support
     for block in blocks:
-        where, before = block.position, 1 / block.variance[block.active]
-        priors = states(block.kind, len(block.spectra), nobs)[0]
-        belief = beliefs[block.kind] - block.support
+        where, before = block.placement.position, 1 / block.shrinkage.variance[block.active]
+        priors = _states(block.kind, len(block.spectra), nobs)[0]
+        belief = beliefs[block.kind] - block.shrinkage.support
         rows = covariance[where]
         own = rows[:, where]
         precision = np.linalg.inv(own)
-        block.update(precision @ mean[where], precision - np.diag(before), priors, belief)
-        beliefs[block.kind] = belief + block.support
+        new = _updated(block, precision @ mean[where], precision - np.diag(before), priors, belief)
+        updated.append(new)
+        beliefs[block.kind] = belief + new.shrinkage.support
         if len(where):
             # Woodbury's identity for a change in the prior precision of these columns.
-            change = 1 / block.variance[block.active] - before
+            change = 1 / new.shrinkage.variance[block.active] - before
             gain = np.linalg.solve(
                 np.eye(len(where)) + change[:, None] * own, change[:, None] * rows
             )
             mean -= mean[where] @ gain
             covariance -= rows.T @ gain
+    return updated, mean

@@ -8,16 +8,20 @@ from functools import cached_property
 
 import numpy as np
 
-from knpbinary._arrays import Array, Regressors, chunks, moments
+from knpbinary._base.arrays import Array, Regressors, chunks, moments
+from knpbinary._base.parallel import over_chunks
 from knpbinary._estimation.objective import Criterion, Problem
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.solver import Solution, solve
-from knpbinary._parallel import over_chunks
-from knpbinary._sieves.hermite import HermiteLaw
+from knpbinary._laws.law import Law
 from knpbinary._sieves.marginal import ProductBasis
 from knpbinary._sieves.spectral import SpectralBasis
 
 Basis = ProductBasis | SpectralBasis
+# A column's sign is that of its covariance with y. This weight on its skewness settles ties.
+_SKEW_WEIGHT = 1e-4
+# What a further start must gain to replace the fit: less is the same optimum again.
+_RESTART_GAIN = 1e-4
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ def oriented_scaling(x: Array, sample: Sample) -> Scaling:
     center, scale = moments(x, sample.weights)
     scale = np.where(scale > 1e-14 * np.abs(center), scale, 1.0)
     columns = ((x[:, j] - center[j]) / scale[j] for j in range(len(scale)))
-    lean = np.array([sample.weights @ (z * (sample.y + 1e-4 * z * z)) for z in columns])
+    lean = np.array([sample.weights @ (z * (sample.y + _SKEW_WEIGHT * z * z)) for z in columns])
     return Scaling(center, np.where(lean < 0, -scale, scale))
 
 
@@ -45,11 +49,12 @@ def oriented_scaling(x: Array, sample: Sample) -> Scaling:
 class Sieve:
     """The columns of the index.
 
-    With ``free`` location and scale they are a constant, v, z, w and the bases. Otherwise v
-    is an offset, and they are z and the bases less their values at ``w_star``.
+    With ``free_scale``, the error's location and scale are estimated, and the columns are a
+    constant, v, z, w and the bases. Otherwise v is an offset, and they are z and the bases less
+    their values at ``w_star``.
     """
 
-    free: bool
+    free_scale: bool
     linear: Scaling
     w: Scaling
     w_star: Array
@@ -58,12 +63,12 @@ class Sieve:
     @property
     def n_linear(self) -> int:
         """The number of columns before those of g."""
-        return len(self.linear.scale) + (1 if self.free else -1)
+        return len(self.linear.scale) + (1 if self.free_scale else -1)
 
     @property
     def size(self) -> int:
         """The number of columns."""
-        return self.n_linear + self.free * len(self.w_star) + sum(b.size for b in self.bases)
+        return self.n_linear + self.free_scale * len(self.w_star) + sum(b.size for b in self.bases)
 
     @cached_property
     def anchor(self) -> Array:
@@ -73,7 +78,7 @@ class Sieve:
     def g_columns(self, w: Array) -> Array:
         """The columns of g, not yet anchored."""
         w = self.w(w)
-        return np.hstack([w if self.free else w[:, :0], *(b.values(w) for b in self.bases)])
+        return np.hstack([w if self.free_scale else w[:, :0], *(b.values(w) for b in self.bases)])
 
     def g_slopes(self, w: Array, direction: Array) -> Array:
         """Their derivatives as each row moves along its ``direction``."""
@@ -83,7 +88,7 @@ class Sieve:
             b.derivative(w, direction) if moving[b.columns].any() else np.zeros((len(w), b.size))
             for b in self.bases
         ]
-        return np.hstack([direction if self.free else w[:, :0], *parts])
+        return np.hstack([direction if self.free_scale else w[:, :0], *parts])
 
     def design(self, x: Regressors) -> tuple[Array, Array]:
         """The columns, (n, size), and the offset."""
@@ -91,7 +96,7 @@ class Sieve:
 
         def fill(rows: slice) -> None:
             linear, g = self.linear(x.linear[rows]), self.g_columns(x.w[rows])
-            if self.free:
+            if self.free_scale:
                 out[rows, 1:k], out[rows, k:] = linear, g
             else:
                 out[rows, :k], out[rows, k:] = linear[:, 1:], g - self.anchor
@@ -102,11 +107,11 @@ class Sieve:
     def slopes(self, x: Regressors, direction: Regressors) -> tuple[Array, Array]:
         """The derivatives of :meth:`design` as each row moves along its ``direction``."""
         linear = direction.linear / self.linear.scale
-        front = [np.zeros((len(x), 1)), linear] if self.free else [linear[:, 1:]]
+        front = [np.zeros((len(x), 1)), linear] if self.free_scale else [linear[:, 1:]]
         return np.hstack([*front, self.g_slopes(x.w, direction.w)]), self._offset(direction)
 
     def _offset(self, x: Regressors) -> Array:
-        return np.zeros(len(x)) if self.free else np.ascontiguousarray(x.linear[:, 0])
+        return np.zeros(len(x)) if self.free_scale else np.ascontiguousarray(x.linear[:, 0])
 
     def problem(self, sample: Sample, criterion: Criterion) -> Problem:
         """The sample on these columns."""
@@ -126,7 +131,7 @@ class Fit:
     sieve: Sieve
     criterion: Criterion
     coef: Array
-    law: HermiteLaw
+    law: Law
     multiplier: float
     converged: bool
     iterations: int
@@ -143,9 +148,14 @@ class Fit:
         return np.concatenate([offset + design @ self.coef for design, offset in parts])
 
     @property
+    def size(self) -> int:
+        """The number of internal coordinates: the coefficients, then the law's shape."""
+        return len(self.coef) + self.law.size
+
+    @property
     def slope(self) -> float:
         """The coefficient of v in that index: its sign over the scale of the error."""
-        if not self.sieve.free:
+        if not self.sieve.free_scale:
             return 1.0
         return float(self.coef[1] / self.sieve.linear.scale[0]) or 1e-100
 
@@ -172,5 +182,5 @@ def best_of(
         return fit
     start = restart(fit)
     other = Fit.at(fit.sieve, fit.criterion, solve(problem, start.coef, start.law, maxiter=maxiter))
-    better = criterion(other) < criterion(fit) - 1e-4
+    better = criterion(other) < criterion(fit) - _RESTART_GAIN
     return other if other.converged and (better or not fit.converged) else fit

@@ -12,14 +12,34 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from knpbinary._arrays import Array
+from knpbinary._base.arrays import Array
 from knpbinary._estimation.objective import Criterion, Curvature, Problem
-from knpbinary._sieves.hermite import HermiteLaw
+from knpbinary._laws.law import Law
 
 MAXITER = 300
+# Tolerances, in nats: for a reported fit, and for one that only ranks or resamples.
 TIGHT = 1e-9
 LOOSE = 1e-3
-_MIN_DAMPING = 1e-11
+# Exact Newton steps begin once a step promises less than this. Before, they are often indefinite.
+_NEWTON_GAIN = 20.0
+# Rows times squared columns from which a Hessian costs enough to be worth keeping.
+_COSTLY = 2e7
+# A kept Hessian serves while each step promises at most this share of the last, and this many nats.
+_REUSE_RATE, _REUSE_GAIN = 0.3, 200.0
+# BFGS skips a step that shows less than this share of the model's curvature, to stay definite.
+_BFGS_CURVATURE = 0.05
+# The shares of its promise at which a step lowers and raises the damping, as in a trust region.
+_GOOD_STEP, _POOR_STEP = 0.6, 0.25
+# Damping is relative to the diagonal. It starts at the least, and the search gives up at the most.
+_MIN_DAMPING, _MAX_DAMPING = 1e-11, 1e12
+# Where the model is indefinite, damping jumps to at least this, and grows by this factor.
+_FIRST_DAMPING, _DAMPING_GROWTH = 1e-7, 8
+# Steps under less damping than these count as Newton's: for reuse of the Hessian, and to converge.
+_UNDAMPED, _LIGHTLY_DAMPED = 1e-6, 1e-3
+# Added to the diagonal, so that damping also holds a parameter about which the data say nothing.
+_DAMPING_FLOOR = 1e-2
+# Newton steps on the secular equation, which seldom needs ten.
+_SECULAR_STEPS = 40
 
 
 @dataclass(frozen=True)
@@ -27,7 +47,7 @@ class Solution:
     """Where the solver stopped. ``multiplier`` is positive when the constraint binds."""
 
     coef: Array
-    law: HermiteLaw
+    law: Law
     value: float
     multiplier: float
     converged: bool
@@ -38,7 +58,7 @@ class Solution:
 def solve(
     problem: Problem,
     coef: Array,
-    law: HermiteLaw,
+    law: Law,
     *,
     tolerance: float = TIGHT,
     maxiter: int = MAXITER,
@@ -51,16 +71,16 @@ def solve(
     """
     criterion, p = problem.criterion, len(coef)
     coef = _into_ball(coef, criterion)
-    costly = len(problem.y) * p * p > 2e7
+    costly = len(problem.y) * p * p > _COSTLY
     curvature: Curvature = "expected"
     stale = costly and hessian is not None
     point = problem.objective(coef, law, None if stale else curvature)
     model = np.array(hessian) if stale else point.hessian
     damping, previous, converged, iteration = _MIN_DAMPING, np.inf, not len(model), 0
-    while not converged and iteration < maxiter and damping < 1e12:
+    while not converged and iteration < maxiter and damping < _MAX_DAMPING:
         step, trial_multiplier = _step(model, point.gradient, damping, coef, criterion, multiplier)
         if step is None:
-            damping = max(damping * 8, 1e-7)
+            damping = max(damping * _DAMPING_GROWTH, _FIRST_DAMPING)
             continue
         iteration += 1
         promised = -(point.gradient @ step + 0.5 * step @ model @ step)
@@ -68,11 +88,14 @@ def solve(
         floor = 1e-13 * (1 + abs(point.value))
         small = promised < max(tolerance, floor)
         # On the sphere, an optimum may need damping against curvature across the constraint.
-        converged = small and damping < (1.0 if multiplier and promised < floor else 1e-3)
-        if promised < 20:
+        converged = small and damping < (
+            1.0 if multiplier and promised < floor else _LIGHTLY_DAMPED
+        )
+        if promised < _NEWTON_GAIN:
             curvature = "observed"
-        trial_coef, trial_law = _moved(coef, law, step, criterion)
-        reuse = converged or (costly and damping < 1e-6 and promised < min(0.3 * previous, 200.0))
+        trial_coef, trial_law = _into_ball(coef + step[:p], criterion), law.moved(step[p:])
+        quick = promised < min(_REUSE_RATE * previous, _REUSE_GAIN)
+        reuse = converged or (costly and damping < _UNDAMPED and quick)
         trial = problem.objective(trial_coef, trial_law, None if reuse else curvature)
         gained = point.value - trial.value
         # The damping that would add the curvature which this step turned out to lack.
@@ -82,9 +105,9 @@ def solve(
             stale = reuse
             coef, law, point, multiplier = trial_coef, trial_law, trial, trial_multiplier
             previous = promised
-            if small or gained > 0.6 * promised:
+            if small or gained > _GOOD_STEP * promised:
                 damping = max(damping / 4, _MIN_DAMPING)
-            elif gained < 0.25 * promised and not stale:
+            elif gained < _POOR_STEP * promised and not stale:
                 damping += lacking / 2
         elif stale and not converged:
             point = problem.objective(coef, law, curvature)
@@ -94,18 +117,9 @@ def solve(
     return Solution(coef, law, point.value, multiplier, bool(converged), iteration, model)
 
 
-def _moved(
-    coef: Array, law: HermiteLaw, step: Array, criterion: Criterion
-) -> tuple[Array, HermiteLaw]:
-    shape = law.shape + law.directions @ step[len(coef) :]
-    return _into_ball(coef + step[: len(coef)], criterion), HermiteLaw(
-        shape / np.sqrt(shape @ shape)
-    )
-
-
 def _damped(model: Array) -> Array:
     """The diagonal that one unit of damping adds."""
-    return np.abs(model.diagonal()) + 1e-2
+    return np.abs(model.diagonal()) + _DAMPING_FLOOR
 
 
 def _into_ball(coef: Array, criterion: Criterion) -> Array:
@@ -120,7 +134,7 @@ def _into_ball(coef: Array, criterion: Criterion) -> Array:
 def _bfgs(model: Array, step: Array, change: Array) -> Array:
     image = model @ step
     along, expected = change @ step, image @ step
-    if not 0 < 0.05 * expected < along:
+    if not 0 < _BFGS_CURVATURE * expected < along:
         return model
     return model + np.outer(change, change / along) - np.outer(image, image / expected)
 
@@ -139,7 +153,7 @@ def _step(
     if criterion.norm is not None:
         metric[: len(coef)], position[: len(coef)] = criterion.norm**2, coef
     multiplier, low, high = start, -1.0, np.inf
-    for _ in range(40):
+    for _ in range(_SECULAR_STEPS):
         matrix = model.copy()
         matrix.flat[:: size + 1] = diagonal + multiplier * metric
         factor, failed = lapack.dpotrf(matrix.T, overwrite_a=1, clean=0)

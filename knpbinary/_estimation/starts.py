@@ -12,21 +12,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knpbinary._arrays import Array, moments
-from knpbinary._sieves import hermite
-from knpbinary._sieves.hermite import HermiteLaw
+from knpbinary._base.arrays import Array, moments
+from knpbinary._laws import hermite
+from knpbinary._laws.hermite import HermiteLaw
+from knpbinary._laws.law import normal_density
 
-_BINS = 48
-_STARTS = 10
-_STEPS = 20
+# Bins of the standardised index, equal on an arcsinh scale of this width (4.5 deviations each way).
+_BINS, _BINNED_WIDTH = 48, 4.4
+# No edge falls on the mean, where rounding would decide the bin of a symmetric index's middle row.
+_BIN_OFFSET = 0.2371
+# Random starts for each order, and the Fisher steps that each takes.
+_STARTS, _STEPS = 10, 20
+# The deviation of a start's shape from the normal. One start per order is closer by this factor.
+_START_SPREAD, _NEAR_START = 0.6, 0.2
+# Optima whose gains differ by fewer nats than this are taken for the same.
+_DISTINCT = 0.05
+# A law may rescale the index by at most this factor, which stops a separated sample running away.
+_MAX_SCALE = 20.0
+# Levenberg-Marquardt damping: the first, and its factors after a good and a bad step.
+_DAMPING, _AFTER_GOOD, _AFTER_BAD = 1e-2, 0.2, 8.0
 
 
 class Start(NamedTuple):
-    """``law`` at ``shift + stretch * index`` fits better than the normal law by ``gain`` nats."""
+    """``law`` at ``shift + scale * index`` fits better than the normal law by ``gain`` nats."""
 
     law: HermiteLaw
     shift: float
-    stretch: float
+    scale: float
     gain: float
 
 
@@ -39,11 +51,11 @@ def shape_starts(
     bins = _binned((index - center) / spread, y, weights)
     size = max(orders) + 1
     owner = np.r_[0, np.repeat([order for order in orders if order], _STARTS)].astype(int)
-    free = np.arange(size) <= owner[:, None]
+    varied = np.arange(size) <= owner[:, None]
     # The starts are a fixed design, the same for every data set and seed.
-    shapes = np.random.RandomState(0).standard_normal(free.shape) * free * 0.6
+    shapes = np.random.RandomState(0).standard_normal(varied.shape) * varied * _START_SPREAD
     shapes[:, 0] = 1.0
-    shapes[1::_STARTS, 1:] *= 0.2
+    shapes[1::_STARTS, 1:] *= _NEAR_START
     shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
     position = np.diag(np.sqrt(np.arange(1.0, size + 1)), 1)[:size]
     position[:, :size] += position[:, :size].T.copy()
@@ -51,21 +63,23 @@ def shape_starts(
     mean = np.sum(moved[:, :size] * shapes, axis=1)
     deviation = np.sqrt(np.sum(moved**2, axis=1) - mean**2)
     state = np.column_stack([mean + deviation * center, deviation * spread, shapes])
-    state, values = _descend(state, np.column_stack([free[:, [0, 0]], free]), bins, ridge)
+    state, values = _descend(state, np.column_stack([varied[:, [0, 0]], varied]), bins, ridge)
     found: dict[int, list[Start]] = {order: [] for order in orders}
     for k in np.argsort(values):
         order, gain = int(owner[k]), float(values[0] - values[k])
-        if order in found and (not found[order] or found[order][-1].gain - gain > 0.05):
-            shift, stretch, shape = state[k, 0], state[k, 1] / spread, state[k, 2 : order + 3]
+        if order in found and (not found[order] or found[order][-1].gain - gain > _DISTINCT):
+            shift, scale, shape = state[k, 0], state[k, 1] / spread, state[k, 2 : order + 3]
             law = HermiteLaw(shape * np.copysign(1.0, shape[0]))
-            stretch = float(np.clip(stretch, 0.05, 20.0))
-            found[order].append(Start(law, shift - stretch * center, stretch, gain))
+            scale = float(np.clip(scale, 1 / _MAX_SCALE, _MAX_SCALE))
+            found[order].append(Start(law, shift - scale * center, scale, gain))
     return [start for starts in found.values() for start in starts[:2]]
 
 
 def _binned(t: Array, y: Array, weights: Array) -> tuple[Array, Array, Array]:
     """Each occupied bin's mean position, and its weight of ones and of zeros."""
-    place = np.clip(np.arcsinh(t) * (_BINS / 4.4) + _BINS / 2 + 0.2371, 0, _BINS).astype(int)
+    place = np.clip(
+        np.arcsinh(t) * (_BINS / _BINNED_WIDTH) + _BINS / 2 + _BIN_OFFSET, 0, _BINS
+    ).astype(int)
     total = np.bincount(place, weights)
     held = total > 0
     ones = np.bincount(place, weights * y)[held]
@@ -73,22 +87,22 @@ def _binned(t: Array, y: Array, weights: Array) -> tuple[Array, Array, Array]:
 
 
 def _descend(
-    state: Array, free: Array, bins: tuple[Array, Array, Array], ridge: float
+    state: Array, varied: Array, bins: tuple[Array, Array, Array], ridge: float
 ) -> tuple[Array, Array]:
-    """Damped Fisher scoring on each row of (shift, stretch, shape) at once."""
-    damping = np.full(len(state), 1e-2)
+    """Damped Fisher scoring on each row of (shift, scale, shape) at once."""
+    damping = np.full(len(state), _DAMPING)
     value, gradient, information = _evaluate(state, bins, ridge)
-    mask, eye = free[:, :, None] & free[:, None, :], np.eye(state.shape[1])
+    mask, eye = varied[:, :, None] & varied[:, None, :], np.eye(state.shape[1])
     for _ in range(_STEPS):
         floor = damping[:, None] * (np.einsum("kii->ki", information) + 1.0)
         system = information * mask + eye * floor[:, None, :]
-        trial = state - np.linalg.solve(system, (gradient * free)[..., None])[..., 0]
+        trial = state - np.linalg.solve(system, (gradient * varied)[..., None])[..., 0]
         trial[:, 2:] /= np.linalg.norm(trial[:, 2:], axis=1, keepdims=True)
         new = _evaluate(trial, bins, ridge)
         better = new[0] < value
         for kept, update in zip((state, value, gradient, information), (trial, *new), strict=True):
             kept[better] = update[better]
-        damping = np.maximum(damping * np.where(better, 0.2, 8.0), 1e-8)
+        damping = np.maximum(damping * np.where(better, _AFTER_GOOD, _AFTER_BAD), 1e-8)
     return state, value
 
 
@@ -102,7 +116,7 @@ def _evaluate(
     powers = hermite.powers(u, basis.shape[1]).transpose(1, 0, 2)
     half = np.tensordot(shapes, integrals, 1) @ powers
     q = (shapes[:, None] @ half)[:, 0]
-    phi = hermite.normal_density(u)
+    phi = normal_density(u)
     density = ((shapes @ basis)[:, None] @ powers) ** 2
     tail = np.clip(phi * hermite.tail_ratio(u, q), 1e-100, 1 - 1e-12)
     lower = np.signbit(u)

@@ -9,19 +9,20 @@ from functools import partial
 
 import numpy as np
 
-from knpbinary._arrays import Array
+from knpbinary._base.arrays import Array
+from knpbinary._base.parallel import LARGE, Pool, one_blas_thread
 from knpbinary._estimation.adaptive import AdaptiveTrainer
 from knpbinary._estimation.folds import Folds, make_folds
-from knpbinary._estimation.objective import row_terms
-from knpbinary._estimation.options import ALL, OWN, Candidate, Estimate, Options, Score
+from knpbinary._estimation.options import ALL, LEARNT, Candidate, Estimate, Options, Score
 from knpbinary._estimation.paper import PaperTrainer
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit, Restart
-from knpbinary._parallel import LARGE, Pool, one_blas_thread
 from knpbinary._sieves.spectral import check_dense
 
 Trainer = AdaptiveTrainer | PaperTrainer
 Scorer = Callable[[list[Candidate]], Iterable[Score]]
+# Passes over the default grids, one setting at a time. The second seldom moves any.
+_PASSES = 3
 
 
 def make_trainer(sample: Sample, options: Options, *, final: bool = True) -> Trainer:
@@ -33,7 +34,7 @@ def make_trainer(sample: Sample, options: Options, *, final: bool = True) -> Tra
 
 def mean_loss(fit: Fit, sample: Sample, index: Array) -> float:
     """The weighted mean of the squared error or of minus the log-likelihood."""
-    loss = row_terms(replace(fit.criterion, variance=0.5), fit.law, index, sample.y).loss
+    loss = fit.criterion.loss.reported(fit.law, index, sample.y)
     return float(sample.weights @ loss / sample.weights.sum())
 
 
@@ -86,7 +87,7 @@ def _search(
     point = _candidate([axis[d.argmin()] for axis, d in zip(axes, distances, strict=True)])
     moves = [[k for k in range(3) if given[k]]] + [[k] for k in (1, 2, 0) if not given[k]]
     scores: dict[Candidate, Score] = {}
-    for _ in range(3):
+    for _ in range(_PASSES):
         before = point
         for move in filter(None, moves):
             ranges = [axes[k] if k in move else [point[k]] for k in range(3)]
@@ -104,16 +105,14 @@ def _recorded(
     result: Estimate, scores: dict[Candidate, Score], best: Candidate, axes: list[list[float]]
 ) -> Estimate:
     """The estimate with the table of what was tried and the settings chosen at an edge."""
-    chosen = dict(
-        order=result.fit.law.order, n_components=result.n_components, radius=result.radius
-    )
-    if len(scores) == 1 and best.order == OWN:
+    chosen = dict(order=result.fit.law.size, n_components=result.n_components, radius=result.radius)
+    if len(scores) == 1 and best.order == LEARNT:
         table = [row | {"selected": row["order"] == chosen["order"]} for row in result.table]
         return replace(result, table=table)
     table = []
     for candidate, score in sorted(scores.items()):
         row = {
-            name: chosen[name] if value == OWN else value
+            name: chosen[name] if value == LEARNT else value
             for name, value in candidate._asdict().items()
         }
         table.append(row | score._asdict() | {"selected": candidate == best})

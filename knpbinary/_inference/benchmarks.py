@@ -6,13 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from knpbinary._arrays import Array, inverse
-from knpbinary._estimation.objective import Criterion, Problem, weighted_gram
+from knpbinary._base.arrays import Array, gram_factor, inverse, weighted_gram
+from knpbinary._estimation.losses import LogLoss
+from knpbinary._estimation.objective import Criterion, Problem
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit, linear_sieve
 from knpbinary._estimation.solver import solve
-from knpbinary._inference.covariance import cluster_factor, matrix_root
-from knpbinary._sieves.hermite import NORMAL, HermiteLaw
+from knpbinary._inference.covariance import small_sample_factor
+from knpbinary._laws.hermite import NORMAL, HermiteLaw
 
 
 class IdentityLink(HermiteLaw):
@@ -34,14 +35,14 @@ class IdentityLink(HermiteLaw):
 def linear_probit(sample: Sample) -> tuple[Problem, Fit]:
     """Probit on a constant, v, z and w."""
     sieve = linear_sieve(sample)
-    problem = sieve.problem(sample, Criterion("ml", np.zeros(sieve.size)))
+    problem = sieve.problem(sample, Criterion(LogLoss(), np.zeros(sieve.size)))
     return problem, Fit.at(sieve, problem.criterion, solve(problem, np.zeros(sieve.size), NORMAL))
 
 
 def linear_probability(problem: Problem, probit: Fit, sample: Sample) -> tuple[Fit, Array]:
-    """Least squares on Probit's columns, and the root of its robust or clustered covariance."""
+    """Least squares on Probit's columns, and a factor of its robust or clustered covariance."""
     bread = inverse(weighted_gram(problem.design, sample.weights))
     coef = bread @ ((sample.weights * sample.y) @ problem.design)
     units = sample.unit_sums(problem.design * (sample.y - problem.index(coef))[:, None])
-    root = matrix_root(units.T @ units * cluster_factor(sample, len(coef))) @ bread
-    return replace(probit, coef=coef, law=IdentityLink(NORMAL.shape), converged=True), root
+    cov_factor = gram_factor(units.T @ units * small_sample_factor(sample, len(coef))) @ bread
+    return replace(probit, coef=coef, law=IdentityLink(NORMAL.shape), converged=True), cov_factor

@@ -2,45 +2,59 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
-from knpbinary._arrays import Array, inverse
-from knpbinary._estimation.objective import Problem, weighted_gram
+from knpbinary._base.arrays import Array, gram_factor, inverse, tangent, weighted_gram
+from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
-from knpbinary._sieves.hermite import tangent
+
+#: What each row of a run adds to the score through an earlier estimate, such as a first stage,
+#: per unit of its weight: (rows, fit.size). It must be a function of the regressors alone.
+Influence = Callable[[slice], Array]
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How the variance of the score is estimated, and whether few clusters are corrected for."""
+
+    cov_type: str
+    use_correction: bool = True
 
 
 def bread(fit: Fit, curvature: Array) -> Array | None:
     """The inverse curvature, within the sphere if the constraint binds; ``None`` if indefinite."""
-    free = np.eye(len(curvature))
+    directions = np.eye(len(curvature))
     if fit.multiplier > 0 and fit.criterion.norm is not None:
-        metric = np.r_[fit.criterion.norm**2, np.zeros(fit.law.order)]
-        normal = metric * np.r_[fit.coef, np.zeros(fit.law.order)]
+        metric = np.r_[fit.criterion.norm**2, np.zeros(fit.law.size)]
+        normal = metric * np.r_[fit.coef, np.zeros(fit.law.size)]
         curvature = curvature + fit.multiplier * np.diag(metric)
-        free = tangent(normal / np.linalg.norm(normal))
-    reduced = free.T @ curvature @ free
+        directions = tangent(normal / np.linalg.norm(normal))
+    reduced = directions.T @ curvature @ directions
     scale = np.maximum(np.abs(reduced.diagonal()), 1e-12) ** -0.5
     if np.linalg.eigvalsh(reduced * np.outer(scale, scale)).min(initial=0) < -1e-9:
         return None
-    return free @ inverse(reduced) @ free.T
+    return directions @ inverse(reduced) @ directions.T
 
 
 def effective_size(problem: Problem, fit: Fit) -> Array:
     """The degrees of freedom that each parameter uses."""
     information = problem.loss(fit.coef, fit.law, "expected").hessian
-    penalty = np.diag(problem.penalty(fit.coef, fit.law)[2])
+    penalty = np.diag(problem.penalty(fit.coef, fit.law).diagonal)
     return np.sum(np.asarray(bread(fit, information + penalty)) * information, axis=1)
 
 
-def cluster_factor(sample: Sample, size: float) -> float:
-    """The small-sample correction of statsmodels and Stata."""
+def small_sample_factor(sample: Sample, size: float) -> float:
+    """The correction of statsmodels and Stata for few clusters."""
     groups, n = sample.n_groups, sample.nobs
     return groups / (groups - 1) * (n - 1) / max(n - size, 1) if groups else 1.0
 
 
-def covariance_root(
-    problem: Problem, fit: Fit, sample: Sample, cov_type: str, correct: bool
+def covariance_factor(
+    problem: Problem, fit: Fit, sample: Sample, rule: Rule, influences: Sequence[Influence] = ()
 ) -> Array:
     """A matrix R whose Gram matrix ``R.T @ R`` is the covariance.
 
@@ -52,43 +66,62 @@ def covariance_root(
     if outer is None:
         curvature = problem.objective(fit.coef, fit.law, "expected").hessian
         outer = np.asarray(bread(fit, curvature))
-    penalty = problem.penalty(fit.coef, fit.law)[2]
-    if cov_type == "nonrobust" and fit.criterion.loss == "ml" and not sample.weighted:
-        return matrix_root(outer @ curvature @ outer if fit.multiplier > 0 else outer)
-    if cov_type != "cluster":
-        return (
-            matrix_root(_score_variance(problem, fit, sample, cov_type) + np.diag(penalty)) @ outer
+    penalty = problem.penalty(fit.coef, fit.law).diagonal
+
+    def added(rows: slice) -> Array | float:
+        return sum((influence(rows) for influence in influences), 0.0)
+
+    if rule.cov_type == "cluster":
+        sums, factor = _cluster_scores(problem, fit, sample, added), 1.0
+        if rule.use_correction:
+            factor = small_sample_factor(sample, len(outer) - outer.diagonal() @ penalty)
+            sums = _jackknifed(sums, problem, fit, sample, outer) if _is_flexible(fit) else sums
+        middle = factor * sums.T @ sums + np.diag(penalty)
+    elif rule.cov_type == "HC0":
+        middle = np.diag(penalty)
+        for rows, terms, jacobian in problem.linearised(fit.coef, fit.law):
+            units = sample.unit_sums(jacobian * terms.first[:, None] + added(rows), rows)
+            middle += units.T @ units
+    else:
+        efficient = fit.criterion.loss.efficient and not sample.weighted
+        middle = (
+            curvature if efficient else _model_variance(problem, fit, sample) + np.diag(penalty)
         )
-    sums = _cluster_scores(problem, fit, sample)
-    if correct and _is_flexible(fit):
-        sums = _jackknifed(sums, problem, fit, sample, outer)
-    factor = cluster_factor(sample, len(outer) - outer.diagonal() @ penalty) if correct else 1.0
-    return matrix_root(factor * sums.T @ sums + np.diag(penalty)) @ outer
+        # Under the model the score has mean zero given the regressors, so nothing is correlated.
+        for rows in problem.runs() if influences else ():
+            units = sample.unit_sums(np.asarray(added(rows)), rows)
+            middle = middle + units.T @ units
+        if efficient:
+            # The observed curvature can be indefinite across a bound, where ``outer`` is zero.
+            return gram_factor(
+                outer @ middle @ outer if fit.multiplier > 0 or influences else outer
+            )
+    return gram_factor(middle) @ outer
 
 
-def cluster_stretch(problem: Problem, fit: Fit, sample: Sample) -> float:
+def cluster_widening(problem: Problem, fit: Fit, sample: Sample) -> float:
     """How much the small-sample corrections widen clustered errors, on average over parameters."""
     if not sample.n_groups or not _is_flexible(fit):
         return 1.0
     outer = np.asarray(bread(fit, problem.objective(fit.coef, fit.law, "expected").hessian))
-    plain = _cluster_scores(problem, fit, sample)
+    plain = _cluster_scores(problem, fit, sample, lambda rows: 0.0)
     corrected = _jackknifed(plain, problem, fit, sample, outer)
     ratio = np.sum(corrected @ outer * corrected) / (np.sum(plain @ outer * plain) + 1e-300)
-    return float(np.sqrt(max(ratio, 1.0) * cluster_factor(sample, 1)))
+    return float(np.sqrt(max(ratio, 1.0) * small_sample_factor(sample, 1)))
 
 
 def _is_flexible(fit: Fit) -> bool:
     """Whether the fit goes beyond plain Probit, whose errors must agree with statsmodels'."""
-    return bool(fit.sieve.bases or fit.law.order)
+    return bool(fit.sieve.bases or fit.law.size)
 
 
-def _cluster_scores(problem: Problem, fit: Fit, sample: Sample) -> Array:
-    """Each cluster's score, (clusters, parameters)."""
-    sums = np.zeros((sample.n_groups, len(fit.coef) + fit.law.order))
-    for rows in problem.chunks():
-        terms = problem.terms(fit.coef, fit.law, rows)
-        scores = problem.jacobian(fit.law, terms, rows) * terms.first[:, None]
-        sums += sample.unit_sums(scores, rows)
+def _cluster_scores(
+    problem: Problem, fit: Fit, sample: Sample, added: Callable[[slice], Array | float]
+) -> Array:
+    """Each cluster's score, (clusters, fit.size)."""
+    sums = np.zeros((sample.n_groups, fit.size))
+    for rows, terms, jacobian in problem.linearised(fit.coef, fit.law):
+        sums += sample.unit_sums(jacobian * terms.first[:, None] + added(rows), rows)
     return sums
 
 
@@ -98,29 +131,16 @@ def _jackknifed(sums: Array, problem: Problem, fit: Fit, sample: Sample, outer: 
     A flexible fit bends toward each cluster, and so hides part of its score.
     """
     groups, pulls, sums = np.asarray(sample.groups), sums @ outer, sums.copy()
-    for rows in problem.chunks():
-        terms = problem.terms(fit.coef, fit.law, rows)
-        jacobian = problem.jacobian(fit.law, terms, rows)
+    for rows, terms, jacobian in problem.linearised(fit.coef, fit.law):
         hidden = terms.expected * np.sum(jacobian * pulls[groups[rows]], axis=1)
         sums += sample.unit_sums(jacobian * hidden[:, None], rows)
     return sums
 
 
-def _score_variance(problem: Problem, fit: Fit, sample: Sample, cov_type: str) -> Array:
-    meat = np.zeros((len(fit.coef) + fit.law.order,) * 2)
-    for rows in problem.chunks():
-        terms = problem.terms(fit.coef, fit.law, rows)
-        variance = terms.first**2 if cov_type == "HC0" else terms.expected
-        if cov_type == "nonrobust" and fit.criterion.loss == "ls":
-            p = fit.law.cdf(problem.index(fit.coef, rows))
-            variance = variance * p * (1 - p) / fit.criterion.variance
-        weights = variance * sample.weights[rows] * sample.sampling[rows]
-        meat += weighted_gram(problem.jacobian(fit.law, terms, rows), weights)
-    return meat
-
-
-def matrix_root(matrix: Array) -> Array:
-    """R with ``R.T @ R = matrix``, for one that is positive semidefinite but for rounding."""
-    scale = np.sqrt(np.maximum(matrix.diagonal(), 1e-150))
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    return np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T * scale
+def _model_variance(problem: Problem, fit: Fit, sample: Sample) -> Array:
+    """The variance of the score if the model is right."""
+    variance = np.zeros((fit.size, fit.size))
+    for rows, terms, jacobian in problem.linearised(fit.coef, fit.law):
+        weights = sample.weights[rows] * sample.sampling[rows]
+        variance += weighted_gram(jacobian, fit.criterion.loss.first_variance(terms) * weights)
+    return variance

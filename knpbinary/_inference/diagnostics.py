@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from knpbinary._arrays import Array, quantiles
+from knpbinary._base.arrays import Array, quantiles
 from knpbinary._data.columns import listing
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import Estimate
@@ -19,8 +19,20 @@ from knpbinary._inference.parameters import loglike_rows
 
 # Below this t-ratio, a ratio with that denominator is too skewed for a symmetric interval.
 WEAK_T = 4.0
+# With no more values of v than this, F is pinned down at too few points to fix its scale.
 FEW_VALUES = 10
+# With fewer clusters than this, clustered errors are known to be too small.
 FEW_CLUSTERS = 30
+# Separation shows as an index beyond this, and a standardised coefficient's error beyond this.
+_EXTREME_INDEX, _FLAT_ERROR = 5, 30
+# A mass point holds at least this share and this number of the rows.
+_MASS_SHARE, _MASS_ROWS = 0.02, 10
+# g jumps there if it is this many times steeper than usual, and steep in errors per deviation.
+_JUMP_RATIO, _JUMP_SLOPE = 15, 8
+# The slopes of Probit on v at which the paper's unit-scale law can still fit the error.
+_MIN_SLOPE, _MAX_SLOPE = 0.15, 3
+# Nats per observation by which the paper's fit may trail Probit before its scale is blamed.
+_SHORTFALL = 0.25
 _SOUND = "Probabilities and partial effects are still sound."
 
 
@@ -32,36 +44,36 @@ class Note:
     warning: str | None = None
 
 
-def special_t(problem: Problem, fit: Fit, root: Array) -> float:
+def special_t(problem: Problem, fit: Fit, cov_factor: Array) -> float:
     """The t-ratio of the average effect of v, which unlike its coefficient is free of scale."""
-    gradient, level, p = np.zeros(root.shape[1]), 0.0, len(fit.coef)
-    for rows in problem.chunks():
+    gradient, level, p = np.zeros(cov_factor.shape[1]), 0.0, len(fit.coef)
+    for rows in problem.runs():
         u, weights = problem.index(fit.coef, rows), problem.weights[rows]
         level += weights @ fit.law.pdf(u)
         gradient[:p] += (weights * fit.law.pdf_slope(u)) @ problem.design[rows]
         gradient[p:] += weights @ fit.law.pdf_gradient(u)
     gradient *= fit.coef[1]
     gradient[1] += level
-    return float(abs(level * fit.coef[1]) / (np.linalg.norm(root @ gradient) + 1e-300))
+    return float(abs(level * fit.coef[1]) / (np.linalg.norm(cov_factor @ gradient) + 1e-300))
 
 
 def diagnose(
     problem: Problem,
     sample: Sample,
     estimate: Estimate,
-    root: Array,
+    cov_factor: Array,
     index: Array,
     names: list[str],
 ) -> list[Note]:
     """The notes on a fit. ``names`` are those of v, z and w, and ``index`` is the fitted one."""
     fit, v = estimate.fit, names[0]
-    notes = list(_separation(sample, estimate.light, root, index, names))
+    notes = list(_separation(sample, estimate.undersmoothed, cov_factor, index, names))
     separated = bool(notes)
-    if not (fit.converged and estimate.light.converged):
+    if not (fit.converged and estimate.undersmoothed.converged):
         text = "The fit did not converge, so do not use it. Raise maxiter or lower the order."
         notes.append(Note(text, "ConvergenceWarning"))
-    if fit.sieve.free:
-        strength = special_t(problem, estimate.light, root)
+    if fit.sieve.free_scale:
+        strength = special_t(problem, estimate.undersmoothed, cov_factor)
     else:
         strength, scale_notes = _paper_scale(sample, fit, index, v)
         notes += scale_notes
@@ -82,12 +94,12 @@ def diagnose(
             f"the scale of the coefficients and of g are weakly identified. {_SOUND}"
         )
         notes.append(Note(text, "WeakIdentificationWarning"))
-    notes += _spikes(sample, estimate.light, names[sample.x.linear.shape[1] :])
+    notes += _spikes(sample, estimate.undersmoothed, names[sample.x.linear.shape[1] :])
     return notes + list(_remarks(problem, sample, estimate, v))
 
 
 def _separation(
-    sample: Sample, fit: Fit, root: Array, index: Array, names: list[str]
+    sample: Sample, fit: Fit, cov_factor: Array, index: Array, names: list[str]
 ) -> Iterator[Note]:
     ones = sample.y == 1
     columns = [*sample.x.linear.T, *sample.x.w.T]
@@ -96,15 +108,15 @@ def _separation(
         for name, x in zip(names, columns, strict=True)
         if x[ones].min() >= x[~ones].max() or x[ones].max() <= x[~ones].min()
     ]
-    if not found and np.abs(index).max() > 5:
+    if not found and np.abs(index).max() > _EXTREME_INDEX:
         # A separating combination leaves the likelihood flat in the columns it involves.
-        se, free = np.linalg.norm(root, axis=0), fit.sieve.free
+        se, free_scale = np.linalg.norm(cov_factor, axis=0), fit.sieve.free_scale
         slopes = (
             zip(names, se[1:], strict=False)
-            if free
+            if free_scale
             else zip(names[1:], se[: fit.sieve.n_linear], strict=False)
         )
-        found = [name for name, error in slopes if error > 30]
+        found = [name for name, error in slopes if error > _FLAT_ERROR]
         if np.all((fit.law.cdf(index) > 0.5) == ones):
             found = found or names
     if found:
@@ -122,12 +134,14 @@ def _spikes(sample: Sample, fit: Fit, names: list[str]) -> Iterator[Note]:
     for j, name in enumerate(names):
         low, high = w[:, j] == w[:, j].min(), w[:, j] == w[:, j].max()
         end = low if low.sum() > high.sum() else high
-        if end.mean() < 0.02 or end.sum() < 10 or np.all(low | high):
+        if end.mean() < _MASS_SHARE or end.sum() < _MASS_ROWS or np.all(low | high):
             continue
         direction = np.broadcast_to(np.eye(len(names))[j], w.shape)
         slopes = np.abs(fit.sieve.g_slopes(w, direction) @ fit.coef[fit.sieve.n_linear :])
         # Steep against the other rows, and against the error per standard deviation of w.
-        if slopes[end].mean() > max(15 * np.median(slopes[~end]), 8 / w[:, j].std()):
+        if slopes[end].mean() > max(
+            _JUMP_RATIO * np.median(slopes[~end]), _JUMP_SLOPE / w[:, j].std()
+        ):
             value = w[end, j][0]
             yield Note(
                 f"g jumps at {name} = {value:g}, where {end.mean():.0%} of the rows lie. The "
@@ -140,17 +154,17 @@ def _spikes(sample: Sample, fit: Fit, names: list[str]) -> Iterator[Note]:
 def _paper_scale(sample: Sample, fit: Fit, index: Array, v: str) -> tuple[float, list[Note]]:
     """The strength of v in a linear probit, and whether a coefficient of +1 suits it."""
     problem, probit = linear_probit(sample)
-    root = covariance.covariance_root(
-        problem, probit, sample, "cluster" if sample.n_groups else "HC0", True
+    cov_factor = covariance.covariance_factor(
+        problem, probit, sample, covariance.Rule("cluster" if sample.n_groups else "HC0")
     )
-    strength, slope = special_t(problem, probit, root), probit.slope
+    strength, slope = special_t(problem, probit, cov_factor), probit.slope
     margin = 2 * abs(slope) / max(strength, 1e-9)
     shortfall = loglike_rows(probit, sample).sum() - loglike_rows(fit, sample, index).sum()
     if slope < 0:
         cause = f"{v!r} lowers the probability. Negate it"
-    elif slope + margin < 0.15 or slope - margin > 3:
+    elif slope + margin < _MIN_SLOPE or slope - margin > _MAX_SLOPE:
         cause = f"the error's scale is about {1 / slope:.3g} in units of {v!r}. Rescale it by that"
-    elif shortfall > 0.25 * sample.weights.sum():
+    elif shortfall > _SHORTFALL * sample.weights.sum():
         cause = f"the fit is far worse than Probit's. Centre and rescale {v!r}"
     else:
         return strength, []
@@ -179,7 +193,7 @@ def _remarks(problem: Problem, sample: Sample, estimate: Estimate, v: str) -> It
     for block in estimate.blocks:
         if block.landmarks:
             yield Note(f"The joint kernel's basis was built from {block.landmarks} landmarks.")
-    if not fit.sieve.free and estimate.blocks:
+    if not fit.sieve.free_scale and estimate.blocks:
         beyond = estimate.blocks[0].spectrum[estimate.n_components :]
         peak = fit.law.pdf(np.linspace(-8, 8, 801)).max()
         bound = 4 * peak * estimate.radius * np.sqrt(beyond[0]) if len(beyond) else 0.0

@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from knpbinary._arrays import Array, quantiles
+from knpbinary._base.arrays import Array, quantiles
 from knpbinary._data.dataset import Dataset
 from knpbinary._estimation import tuning
 from knpbinary._estimation.options import Estimate, Options
 from knpbinary._estimation.sample import Sample
 from knpbinary._inference import covariance, diagnostics
-from knpbinary._inference.bootstrap import Draws
+from knpbinary._inference.covariance import Rule
 from knpbinary._inference.diagnostics import Note
 from knpbinary._inference.parameters import Parameters, loglike_rows
 from knpbinary._inference.quantities import Coefficients, Quantity
+from knpbinary._inference.resampling import Draws
 from knpbinary._inference.spread import Spread
 
 
@@ -27,10 +27,10 @@ class Fitted:
 
     Attributes
     ----------
-    root : ndarray
-        The root of the light fit's analytic covariance.
-    correct : bool
-        Whether a clustered covariance has the small-sample correction.
+    rule : Rule
+        How the analytic covariance was formed.
+    cov_factor : ndarray
+        A matrix whose Gram matrix is the undersmoothed fit's analytic covariance.
     statistics : dict
         Numbers that need the data, kept so that they outlive it.
     """
@@ -38,35 +38,23 @@ class Fitted:
     options: Options
     estimate: Estimate
     groups: Array | None
-    cov_type: str
-    correct: bool
-    root: Array
+    rule: Rule
+    cov_factor: Array
     statistics: dict[str, float]
     notes: list[Note]
     draws: Draws | None = None
 
     def spread(self, quantity: Quantity) -> Spread:
-        """The sampling variation of a quantity, measured on the light fit."""
-        light = self.estimate.light
+        """The sampling variation of a quantity, measured on the undersmoothed fit."""
+        undersmoothed = self.estimate.undersmoothed
         if self.draws is None:
-            return Spread(self.root @ quantity.jacobian(light).T)
-        center = quantity.values(light)
+            return Spread(self.cov_factor @ quantity.jacobian(undersmoothed).T)
+        center = quantity.values(undersmoothed)
         deviations = np.array([quantity.values(fit) - center for fit in self.draws.fits])
         if isinstance(quantity, Coefficients):
-            lost = self.draws.lost[:, 1 : len(light.sieve.linear.scale)]
+            lost = self.draws.lost[:, 1 : len(undersmoothed.sieve.linear.scale)]
             deviations[:, : lost.shape[1]][lost] = np.nan
-        return Spread(deviations * self.draws.stretch, self.draws.interval)
-
-
-class Holder:
-    """What the parts of the results class can count on."""
-
-    model: Any
-    _fitted: Fitted
-
-    @property
-    def _dataset(self) -> Dataset:
-        return self.model._dataset
+        return Spread(deviations * self.draws.widening, self.draws.interval)
 
 
 def make_sample(dataset: Dataset, groups: Array | None) -> Sample:
@@ -84,13 +72,12 @@ def analyse(
     options: Options,
     estimate: Estimate,
     names: list[str],
-    cov_type: str,
-    correct: bool,
+    rule: Rule,
 ) -> Fitted:
     """Covariance, fit statistics and diagnostics. ``names`` are those of v, z and w."""
-    fit, light = estimate.fit, estimate.light
-    problem = light.sieve.problem(sample, light.criterion)
-    root = covariance.covariance_root(problem, light, sample, cov_type, correct)
+    fit, undersmoothed = estimate.fit, estimate.undersmoothed
+    problem = undersmoothed.sieve.problem(sample, undersmoothed.criterion)
+    cov_factor = covariance.covariance_factor(problem, undersmoothed, sample, rule)
     sizes = covariance.effective_size(replace(problem, criterion=fit.criterion), fit)
     index = problem.index(fit.coef)
     total, ones = sample.weights.sum(), sample.weights @ sample.y
@@ -108,6 +95,6 @@ def analyse(
         "index_low": low,
         "index_high": high,
     }
-    notes = diagnostics.diagnose(problem, sample, estimate, root, index, names)
+    notes = diagnostics.diagnose(problem, sample, estimate, cov_factor, index, names)
     numbers = {name: float(value) for name, value in statistics.items()}
-    return Fitted(options, estimate, sample.groups, cov_type, correct, root, numbers, notes)
+    return Fitted(options, estimate, sample.groups, rule, cov_factor, numbers, notes)

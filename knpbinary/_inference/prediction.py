@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from knpbinary._arrays import Array, Regressors, chunks
+from knpbinary._base.arrays import Array, Regressors, chunks
 from knpbinary._data import intake
 from knpbinary._data import variables as moving
 from knpbinary._data.columns import listing
@@ -18,7 +18,7 @@ from knpbinary._data.dataset import Dataset
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference import quantities, requests
 from knpbinary._inference.fitted import Fitted
-from knpbinary._sieves.hermite import normal_density
+from knpbinary._laws.law import normal_density
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,7 @@ def g_profile(
     where = g_points(dataset, frame)
     quantity = quantities.Index(where.x)
     g, spread = quantity.values(fitted.estimate.fit), fitted.spread(quantity)
-    corrected = quantity.values(fitted.estimate.light)
+    corrected = quantity.values(fitted.estimate.undersmoothed)
     table = where.rows.spread(
         np.column_stack([g, spread.se, spread.bounds(g, alpha), spread.band(g, corrected, alpha)])
     )

@@ -7,10 +7,10 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from knpbinary._arrays import Array, Regressors
+from knpbinary._base.arrays import Array, Regressors
 from knpbinary._estimation.sieve import Fit, Sieve
 from knpbinary._inference.parameters import Parameters
-from knpbinary._sieves.hermite import normal_density
+from knpbinary._laws.law import normal_density
 
 
 class Quantity(Protocol):
@@ -20,21 +20,21 @@ class Quantity(Protocol):
         """The numbers."""
 
     def jacobian(self, fit: Fit) -> Array:
-        """Their derivatives in the internal coordinates, (numbers, p + order)."""
+        """Their derivatives in the internal coordinates, (numbers, fit.size)."""
 
 
 class Coefficients:
-    """The parameters before those of g. A fit of another order has no comparable tau."""
+    """The parameters before those of g. A fit with another law has no comparable shape."""
 
     def __init__(self, like: Fit) -> None:
-        self.order, self.size = like.law.order, Parameters(like).n_front
+        self.names, self.size = like.law.coefficient_names, Parameters(like).n_front
 
     def values(self, fit: Fit) -> Array:
         """The parameters."""
-        values, shared = Parameters(fit).values(), self.size - self.order
-        if fit.law.order == self.order:
+        values, shared = Parameters(fit).values(), self.size - len(self.names)
+        if fit.law.coefficient_names == self.names:
             return values[: self.size]
-        return np.r_[values[:shared], np.full(self.order, np.nan)]
+        return np.r_[values[:shared], np.full(len(self.names), np.nan)]
 
     def jacobian(self, fit: Fit) -> Array:
         """Their derivatives."""
@@ -64,7 +64,7 @@ class Index(_AtRows):
 
     def _columns(self, sieve: Sieve) -> tuple[Array, Array]:
         design, offset = sieve.design(self.x)
-        if sieve.free:
+        if sieve.free_scale:
             # Measured from v = 0, z = 0 and w = w_star, the constant drops out.
             design -= np.r_[1.0, sieve.linear(np.zeros(1)), sieve.anchor]
         return design, offset
@@ -76,8 +76,8 @@ class Index(_AtRows):
     def jacobian(self, fit: Fit) -> Array:
         """Its derivatives."""
         design, index = self._index(fit)
-        out = np.hstack([design, np.zeros((len(design), fit.law.order))])
-        if fit.sieve.free:
+        out = np.hstack([design, np.zeros((len(design), fit.law.size))])
+        if fit.sieve.free_scale:
             out[:, 1] -= index / fit.coef[1]
         return out / abs(fit.slope)
 
@@ -116,7 +116,7 @@ class Density:
         location, scale = parameters.error()
         u = (self.points - location) / scale
         out = np.hstack([np.zeros((len(u), len(fit.coef))), law.pdf_gradient(u) / scale])
-        if fit.sieve.free:
+        if fit.sieve.free_scale:
             moves = (
                 -np.column_stack([law.pdf_slope(u), law.pdf(u) + u * law.pdf_slope(u)]) / scale**2
             )

@@ -10,17 +10,29 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from knpbinary._arrays import Array, Regressors
+from knpbinary._base.arrays import Array, Regressors
 from knpbinary._data import variables as moving
 from knpbinary._data.columns import as_series, clean, listing
 from knpbinary._data.dataset import Dataset, clean_weights
-from knpbinary._inference import effects
-from knpbinary._inference.effects import Changes, Move
+from knpbinary._inference import averaging
 from knpbinary._inference.fitted import Fitted, make_sample
+from knpbinary._inference.rowwise import RowQuantities, RowQuantity, Slope, Step
 from knpbinary._inference.spread import Spread
 from knpbinary.exceptions import BootstrapWarning, _warn
 
 MAX_GROUPS = 200
+
+
+@dataclass(frozen=True)
+class Caption:
+    """What a table of effects is about. With a ``method``, its frame has Probit's columns."""
+
+    title: str
+    outcome: str
+    nobs: float
+    df_resid: float
+    notes: list[str]
+    method: str | None = None
 
 
 class Effect(NamedTuple):
@@ -40,7 +52,7 @@ class Request:
 
     effects: list[Effect]
     labels: list[str]
-    changes: Changes
+    changes: RowQuantities
     regions: sparse.csc_array
     scale: Array
     sampled: bool = True
@@ -74,11 +86,11 @@ def list_effects(dataset: Dataset, variables: Any, *, steps: bool = True) -> lis
 
 def changes(
     dataset: Dataset, data: pd.DataFrame, wanted: list[Effect], method: str = "dydx"
-) -> Changes:
+) -> RowQuantities:
     """The moves behind the effects at the rows of ``data``; ``method`` is as in ``get_margeff``."""
     coding = dataset.coding
 
-    def moves(part: pd.DataFrame) -> Iterator[Move]:
+    def moves(part: pd.DataFrame) -> Iterator[RowQuantity]:
         for _, name, step in wanted:
             if step is None:
                 times = part[[name]].to_numpy(dtype=float) if method.endswith("ex") else 1.0
@@ -86,18 +98,18 @@ def changes(
                     moving.direction(coding, columns, part, name, dataset.variables[name]) * times
                     for columns in (coding.linear, coding.nonparametric)
                 )
-                yield Move(None, Regressors(linear, w))
+                yield Slope(Regressors(linear, w))
             else:
                 start, end = (
                     coding.regressors(moving.with_value(part, name, value)) for value in step
                 )
-                yield Move(start, end)
+                yield Step(start, end)
 
-    def at(rows: slice) -> tuple[Regressors, Iterator[Move]]:
+    def at(rows: slice) -> tuple[Regressors, Iterator[RowQuantity]]:
         part = data.iloc[rows].reset_index(drop=True)
         return coding.regressors(part), moves(part)
 
-    return Changes(len(data), len(wanted), at, method.startswith("ey"))
+    return RowQuantities(len(data), len(wanted), at, method.startswith("ey"))
 
 
 def averages(
@@ -228,10 +240,7 @@ def marginal(
         return Regressors(*(np.average(part, 0, weights)[None] for part in (x.linear, x.w)))
 
     x, each = moves.at(slice(None))
-    point = (
-        center(x),
-        [Move(None if start is None else center(start), center(end)) for start, end in each],
-    )
+    point = center(x), [quantity.mapped(center) for quantity in each]
     single = replace(moves, size=1, at=lambda rows: (point[0], iter(point[1])))
     return Request(
         wanted,
@@ -250,9 +259,11 @@ def answer(
     sample = make_sample(dataset, fitted.groups) if request.sampled else None
     arguments = request.changes, request.regions, sample
     draws, estimate = fitted.draws, fitted.estimate
-    values, deviations = effects.average(estimate.light, *arguments, None if draws else fitted.root)
+    values, deviations = averaging.average(
+        estimate.undersmoothed, *arguments, None if draws else fitted.cov_factor
+    )
     if draws:
-        deviations = (effects.average_draws(draws, *arguments) - values) * draws.stretch
+        deviations = (averaging.average_draws(draws, *arguments) - values) * draws.widening
         missed = np.isnan(deviations).sum(axis=0)
         if missed.any():
             counts = ", ".join(
@@ -263,8 +274,8 @@ def answer(
                 f"({counts}). Its interval rests on the other draws.",
                 BootstrapWarning,
             )
-    if not corrected and estimate.light is not estimate.fit:
-        values = effects.average(estimate.fit, *arguments, None)[0]
+    if not corrected and estimate.undersmoothed is not estimate.fit:
+        values = averaging.average(estimate.fit, *arguments, None)[0]
     return values * request.scale, Spread(
         deviations * request.scale, draws.interval if draws else None
     )

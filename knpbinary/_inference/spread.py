@@ -9,7 +9,7 @@ from numbers import Real
 import numpy as np
 from scipy import special
 
-from knpbinary._arrays import Array
+from knpbinary._base.arrays import Array
 
 INTERVALS = ("basic", "percentile", "normal")
 
@@ -34,7 +34,7 @@ class Spread:
     interval: str | None = None
 
     @cached_property
-    def _root(self) -> Array:
+    def _factor(self) -> Array:
         if self.interval is None:
             return self.deviations
         valid = np.isfinite(self.deviations)
@@ -45,12 +45,12 @@ class Spread:
     @property
     def se(self) -> Array:
         """Standard errors."""
-        return np.sqrt(np.sum(self._root**2, axis=0))
+        return np.sqrt(np.sum(self._factor**2, axis=0))
 
     @property
     def cov(self) -> Array:
         """The joint covariance."""
-        return self._root.T @ self._root
+        return self._factor.T @ self._factor
 
     def bounds(self, center: Array, alpha: float) -> Array:
         """Pointwise intervals, (estimates, 2)."""

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from knpbinary._arrays import Array
+from knpbinary._base.arrays import Array
+from knpbinary._base.parallel import LARGE, Pool, one_blas_thread
 from knpbinary._data.dataset import Dataset
 from knpbinary._estimation import tuning
 from knpbinary._estimation.folds import make_folds
@@ -16,15 +17,19 @@ from knpbinary._estimation.options import Options
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference import benchmarks, requests
-from knpbinary._inference.covariance import covariance_root
+from knpbinary._inference.covariance import covariance_factor
 from knpbinary._inference.fitted import Fitted, make_sample
 from knpbinary._inference.parameters import Parameters, loglike_rows
+from knpbinary._inference.requests import Caption
 from knpbinary._inference.specification import specification_tests
 from knpbinary._inference.spread import check_alpha
-from knpbinary._parallel import LARGE, Pool, one_blas_thread
 from knpbinary._report import figures, summary
-from knpbinary._report.effects import Caption, KNPEffects
+from knpbinary._report.effects import KNPEffects
 from knpbinary._report.tables import Report, Table, number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 MODELS = ["KNP", "Probit", "LPM"]
 _CLIP = 0.001
@@ -93,7 +98,7 @@ class ProbitComparison:
             f"{self._caption.title}: {self._caption.outcome}", tables, self._caption.notes
         )
 
-    def plot(self, alpha: float = 0.05, *, ax: Any = None) -> Any:
+    def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Draw the three models' effects as a forest plot, and return the Figure."""
         frames = {name: effects.summary_frame(alpha) for name, effects in self.effects.items()}
         return figures.forest(frames, f"effect on P({figures.text(self._caption.outcome)} = 1)", ax)
@@ -111,14 +116,17 @@ def compare(
     sample = make_sample(dataset, fitted.groups)
     with one_blas_thread(len(sample.y) < LARGE):
         problem, probit = benchmarks.linear_probit(sample)
-        probit_root = covariance_root(problem, probit, sample, fitted.cov_type, fitted.correct)
-        lpm, lpm_root = benchmarks.linear_probability(problem, probit, sample)
+        probit_factor = covariance_factor(problem, probit, sample, fitted.rule)
+        lpm, lpm_factor = benchmarks.linear_probability(problem, probit, sample)
         tests = specification_tests(sample, probit, fitted.options.seed)
     models = [fitted] + [
         replace(
-            fitted, estimate=replace(fitted.estimate, fit=fit, light=fit), root=root, draws=None
+            fitted,
+            estimate=replace(fitted.estimate, fit=fit, undersmoothed=fit),
+            cov_factor=factor,
+            draws=None,
         )
-        for fit, root in ((probit, probit_root), (lpm, lpm_root))
+        for fit, factor in ((probit, probit_factor), (lpm, lpm_factor))
     ]
     effects = {
         name: KNPEffects(*requests.answer(request, dataset, model), request.labels, caption)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
-from knpbinary._arrays import Array
-from knpbinary._sieves.hermite import HermiteLaw
+from knpbinary._base.arrays import Array
+from knpbinary._base.types import Seed
+from knpbinary._laws.law import Law
 
 
 class ErrorDistribution:
@@ -21,45 +21,51 @@ class ErrorDistribution:
         The density of u is proportional to ``(1 + tau[0] * u + tau[1] * u**2 + ...)**2 * phi(u)``.
     """
 
-    def __init__(self, law: HermiteLaw, loc: float, scale: float) -> None:
-        self._law, self.loc, self.scale, self.tau = law, loc, scale, law.tau
+    def __init__(self, law: Law, loc: float, scale: float) -> None:
+        self._law, self.loc, self.scale, self.tau = law, loc, scale, law.coefficients
 
-    def _unit(self, x: Any) -> Array:
+    def _unit(self, x: ArrayLike) -> Array:
         return (np.asarray(x, dtype=float) - self.loc) / self.scale
 
-    def pdf(self, x: Any) -> Array:
+    def pdf(self, x: ArrayLike) -> Array:
         """The density."""
         return self._law.pdf(self._unit(x))[()] / self.scale
 
-    def logpdf(self, x: Any) -> Array:
+    def logpdf(self, x: ArrayLike) -> Array:
         """The log of the density."""
         return self._law.logpdf(self._unit(x))[()] - np.log(self.scale)
 
-    def cdf(self, x: Any) -> Array:
+    def cdf(self, x: ArrayLike) -> Array:
         """The distribution function F."""
         return self._law.cdf(self._unit(x))[()]
 
-    def logcdf(self, x: Any) -> Array:
+    def logcdf(self, x: ArrayLike) -> Array:
         """The log of F, accurate far into the lower tail."""
         return self._law.logcdf(self._unit(x))[()]
 
-    def sf(self, x: Any) -> Array:
+    def sf(self, x: ArrayLike) -> Array:
         """The upper tail, 1 - F."""
         return self._law.mirrored.cdf(-self._unit(x))[()]
 
-    def logsf(self, x: Any) -> Array:
+    def logsf(self, x: ArrayLike) -> Array:
         """The log of the upper tail."""
         return self._law.mirrored.logcdf(-self._unit(x))[()]
 
-    def ppf(self, q: Any) -> Array:
+    def ppf(self, q: ArrayLike) -> Array:
         """The quantile function."""
-        return self.loc + self.scale * self._law.ppf(q)[()]
+        return self.loc + self.scale * self._law.ppf(np.asarray(q))[()]
 
-    def isf(self, q: Any) -> Array:
+    def isf(self, q: ArrayLike) -> Array:
         """The inverse of :meth:`sf`."""
-        return self.loc - self.scale * self._law.mirrored.ppf(q)[()]
+        return self.loc - self.scale * self._law.mirrored.ppf(np.asarray(q))[()]
 
-    def rvs(self, size: Any = None, random_state: Any = None, *, rng: Any = None) -> Array:
+    def rvs(
+        self,
+        size: int | tuple[int, ...] | None = None,
+        random_state: Seed = None,
+        *,
+        rng: Seed = None,
+    ) -> Array:
         """Random draws, from a seed or generator given under either name."""
         source = random_state if rng is None else rng
         generator = (

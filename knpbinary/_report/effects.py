@@ -2,32 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from knpbinary import storage
-from knpbinary._arrays import Array
+from knpbinary._base.arrays import Array
+from knpbinary._inference.requests import Caption
 from knpbinary._inference.spread import Spread
 from knpbinary._report import figures
 from knpbinary._report.estimates import Estimates, stand_in, unavailable
 from knpbinary._report.tables import Report, estimates_table
+from knpbinary._storage.records import EffectsState
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 _PROBIT_COLUMNS = ["Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
-
-
-@dataclass(frozen=True)
-class Caption:
-    """What a table of effects is about. With a ``method``, its frame has Probit's columns."""
-
-    title: str
-    outcome: str
-    nobs: float
-    df_resid: float
-    notes: list[str]
-    method: str | None = None
 
 
 class KNPEffects(Estimates):
@@ -42,7 +35,7 @@ class KNPEffects(Estimates):
         self._caption, self.nobs, self.df_resid = caption, caption.nobs, caption.df_resid
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return storage._reduce("effects", [self._values, self._spread, self._names, self._caption])
+        return storage._reduce(EffectsState(self._values, self._spread, self._names, self._caption))
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -79,7 +72,7 @@ class KNPEffects(Estimates):
         )
         return Report(f"{caption.title} on P({caption.outcome} = 1)", [table], caption.notes)
 
-    def plot(self, alpha: float = 0.05, *, ax: Any = None) -> Any:
+    def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Draw the effects with their intervals as a forest plot, and return the Figure."""
         label = f"effect on P({figures.text(self._caption.outcome)} = 1)"
         return figures.forest({"KNP": self._frame(alpha)}, label, ax)
@@ -89,3 +82,6 @@ class KNPEffects(Estimates):
 
     predict = unavailable("predict", "predict() on the fitted results")
     llf = unavailable("llf", "llf on the fitted results", attribute=True)
+
+
+storage._RESULTS[EffectsState] = KNPEffects

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.base.wrapper import ResultsWrapper
+from statsmodels.stats.contrast import ContrastResults
 
 from knpbinary import storage
-from knpbinary._arrays import Array
+from knpbinary._base.arrays import Array
+from knpbinary._base.types import File, Restrictions
 from knpbinary._inference.spread import Spread
 
 FRAME_COLUMNS = ["effect", "std_err", "z", "pvalue", "ci_lower", "ci_upper"]
@@ -72,43 +76,62 @@ class Estimates(LikelihoodModelResults, ResultsWrapper):
         return self._values / np.where(self._spread.se > 0, self._spread.se, np.nan)
 
     @property
-    def bse(self) -> Any:
+    def bse(self) -> pd.Series | Array:
         """Standard errors."""
         return self._series(self._spread.se)
 
     @property
-    def tvalues(self) -> Any:
+    def tvalues(self) -> pd.Series | Array:
         """The estimates over their standard errors."""
         return self._series(self._z())
 
     @property
-    def pvalues(self) -> Any:
+    def pvalues(self) -> pd.Series | Array:
         """Two-sided p-values from the normal law."""
         return self._series(2 * special.ndtr(-np.abs(self._z())))
 
-    def conf_int(self, alpha: float = 0.05) -> Any:
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame | Array:
         """Confidence intervals at level ``1 - alpha``, from the draws after a bootstrap."""
         bounds = self._spread.bounds(self._values, alpha)
         return pd.DataFrame(bounds, self._names) if self._labelled else bounds
 
-    def cov_params(self, *args: Any, **keywords: Any) -> Any:
+    def cov_params(
+        self,
+        r_matrix: ArrayLike | None = None,
+        column: int | Sequence[int] | None = None,
+        scale: float | None = None,
+        cov_p: ArrayLike | None = None,
+        other: ArrayLike | None = None,
+    ) -> pd.DataFrame | Array:
         """The joint covariance; the arguments are those of statsmodels."""
-        out = self._plain().cov_params(*args, **keywords)
-        return (
-            pd.DataFrame(out, self._names, self._names)
-            if self._labelled and not (args or keywords)
-            else out
-        )
+        out = self._plain().cov_params(r_matrix, column, scale, cov_p, other)
+        whole = r_matrix is None and column is None
+        return pd.DataFrame(out, self._names, self._names) if self._labelled and whole else out
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+    def t_test(
+        self, r_matrix: Restrictions, cov_p: ArrayLike | None = None, use_t: bool | None = None
+    ) -> ContrastResults:
         """Test linear restrictions one by one, given as a matrix or a string of names."""
         return self._plain().t_test(r_matrix, cov_p=cov_p, use_t=use_t)
 
-    def wald_test(self, r_matrix: Any, *args: Any, scalar: bool = True, **keywords: Any) -> Any:
+    def wald_test(
+        self,
+        r_matrix: Restrictions,
+        cov_p: ArrayLike | None = None,
+        invcov: ArrayLike | None = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
         """Test linear restrictions jointly, against the chi-square law."""
-        return self._plain().wald_test(r_matrix, *args, scalar=scalar, **keywords)
+        return self._plain().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
 
-    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
+    def f_test(
+        self,
+        r_matrix: Restrictions,
+        cov_p: ArrayLike | None = None,
+        invcov: ArrayLike | None = None,
+    ) -> ContrastResults:
         """:meth:`wald_test` in its F form."""
         return self._plain().f_test(r_matrix, cov_p=cov_p, invcov=invcov)
 
@@ -116,7 +139,7 @@ class Estimates(LikelihoodModelResults, ResultsWrapper):
         columns = [self._values, self._spread.se, self._z(), self.pvalues, self.conf_int(alpha)]
         return pd.DataFrame(np.column_stack(columns), self._names, FRAME_COLUMNS)
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
+    def save(self, fname: File, remove_data: bool = False) -> None:
         """Write to a path or an open binary file. If that fails, an existing file is left intact.
 
         As in statsmodels, ``remove_data=True`` also calls :meth:`remove_data` on this object.
@@ -126,7 +149,7 @@ class Estimates(LikelihoodModelResults, ResultsWrapper):
         storage._save(self, fname)
 
     @classmethod
-    def load(cls, fname: Any) -> Any:
+    def load(cls, fname: File) -> Any:
         """Read what :meth:`save` wrote. A file can run code: open only those that you trust."""
         return storage.load(fname)
 

@@ -5,17 +5,17 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from knpbinary._arrays import Array
-from knpbinary._inference.fitted import Holder, make_sample
+from knpbinary._base.arrays import Array
+from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.parameters import loglike_rows
 from knpbinary._report.estimates import unavailable
+from knpbinary._report.part import ResultsPart
 
 
-class FitStatistics(Holder):
+class FitStatistics(ResultsPart):
     """Degrees of freedom are effective ones: a penalised parameter counts for less than one."""
-
-    sieve_params: Array
 
     @property
     def nobs(self) -> int:
@@ -50,7 +50,7 @@ class FitStatistics(Holder):
     @property
     def df_model(self) -> float:
         """The effective number of parameters, not counting a free location."""
-        return self._fitted.statistics["edf"] - self._fitted.estimate.fit.sieve.free
+        return self._fitted.statistics["edf"] - self._fitted.estimate.fit.sieve.free_scale
 
     @property
     def df_resid(self) -> float:
@@ -71,24 +71,24 @@ class FitStatistics(Holder):
         return self.model.predict(self.sieve_params, which=which)
 
     @property
-    def fittedvalues(self) -> Any:
+    def fittedvalues(self) -> pd.Series | Array:
         """The index at each row, as for Probit, but in units of v."""
         return self._in_sample("linear")
 
     @property
-    def resid_response(self) -> Any:
+    def resid_response(self) -> pd.Series | Array:
         """The outcome less the probability."""
         return self._dataset.held()[1] - self._in_sample("mean")
 
     @property
-    def resid_dev(self) -> Any:
+    def resid_dev(self) -> pd.Series | Array:
         """Deviance residuals."""
         sample = make_sample(self._dataset, None)
         deviance = -2 * loglike_rows(self._fitted.estimate.fit, sample) / sample.weights
         return 0 * self._in_sample("mean") + (2 * sample.y - 1) * np.sqrt(deviance)
 
     @property
-    def resid_pearson(self) -> Any:
+    def resid_pearson(self) -> pd.Series | Array:
         """The outcome less the probability, over its standard deviation."""
         residual = self.resid_dev
         return np.sign(residual) * np.sqrt(np.expm1(np.minimum(residual**2 / 2, 700)))

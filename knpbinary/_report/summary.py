@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from knpbinary._data.dataset import Dataset
 from knpbinary._inference.fitted import Fitted
 from knpbinary._inference.requests import Request
+from knpbinary._report.fit_statistics import FitStatistics
 from knpbinary._report.tables import Report, estimates_table, number, pairs_table
-
-if TYPE_CHECKING:
-    from knpbinary.results import KNPResults
 
 
 def interval_note(fitted: Fitted) -> str:
@@ -21,7 +17,7 @@ def interval_note(fitted: Fitted) -> str:
     draws, clusters = fitted.draws, int(fitted.statistics["n_clusters"])
     units = f"{clusters:,} clusters" if clusters else "observations"
     if draws is None:
-        return f"Intervals: analytic, {f'by {units}' if clusters else fitted.cov_type}."
+        return f"Intervals: analytic, {f'by {units}' if clusters else fitted.rule.cov_type}."
     return (
         f"Intervals: {draws.interval} bootstrap of {units}, refitting {draws.refit}; "
         f"{draws.nrep:,} draws, {draws.nrep - len(draws.fits):,} failed."
@@ -51,7 +47,7 @@ def effect_notes(dataset: Dataset, request: Request) -> list[str]:
 
 
 def results_report(
-    results: KNPResults,
+    results: FitStatistics,
     dataset: Dataset,
     fitted: Fitted,
     frame: pd.DataFrame,
@@ -88,7 +84,7 @@ def results_report(
     return Report(title, [pairs_table(left, right), estimates_table(frame, "coef", alpha)], notes)
 
 
-def _model_notes(results: KNPResults, dataset: Dataset, fitted: Fitted) -> list[str]:
+def _model_notes(results: FitStatistics, dataset: Dataset, fitted: Fitted) -> list[str]:
     fit, law, v = fitted.estimate.fit, results.error_dist, results.model.special
     notes = [
         f"Normalisation: the coefficient of the special regressor {v} is fixed at "
@@ -106,9 +102,9 @@ def _model_notes(results: KNPResults, dataset: Dataset, fitted: Fitted) -> list[
             kept = (":".join(names[j] for j in block.variables) for block in pairs)
             note += f" Interactions kept: {', '.join(kept)}."
         notes.append(note)
-    note = f"Error law: {f'Hermite of order {fit.law.order}' if fit.law.order else 'normal'}, "
+    note = f"Error law: {f'Hermite of order {fit.law.size}' if fit.law.size else 'normal'}, "
     note += f"mean {number(law.mean(), 3)}, standard deviation {number(law.std(), 3)}"
-    if not fit.law.order:
+    if not fit.law.size:
         return [*notes, note + "."]
     skewness, kurtosis = np.round(law.stats("sk"), 2) + 0.0
     low, high = law.cdf([fitted.statistics["index_low"], fitted.statistics["index_high"]])

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from knpbinary._arrays import Array
+from knpbinary._base.arrays import Array
 from knpbinary._inference import prediction
 from knpbinary._inference.fitted import Fitted
 
@@ -38,7 +37,7 @@ class Tuning:
     order: int
     n_components: int
     radius: float
-    bandwidth: Any
+    bandwidth: float | pd.Series
     method: str
     table: pd.DataFrame
 
@@ -49,7 +48,7 @@ def tuning_view(fitted: Fitted, names: list[str]) -> Tuning:
     bandwidth = float(widths[0]) if len(set(widths)) == 1 else pd.Series(widths, names, copy=True)
     table = pd.DataFrame(estimate.table)
     return Tuning(
-        estimate.fit.law.order,
+        estimate.fit.law.size,
         estimate.n_components,
         estimate.radius,
         bandwidth,

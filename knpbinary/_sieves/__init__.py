@@ -1,1 +1,1 @@
-"""Kernels, spectral bases and the Hermite error law, on arrays."""
+"""Kernels and the bases of g, on arrays."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from knpbinary._arrays import Array
+from knpbinary._base.arrays import Array
 
 KERNELS = ("gaussian", "matern32", "matern52")
 

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from knpbinary._arrays import Array, chunks
+from knpbinary._base.arrays import Array, chunks
 from knpbinary._sieves.kernels import closeness, gram
+
+# Landmarks need only be spread like the data, so k-means gets few rounds and rows for each center.
+_ROUNDS, _ROWS_PER_CENTER = 3, 8
 
 
 def row_keys(x: Array) -> Array:
@@ -41,13 +44,13 @@ def thin(points: Array, mass: Array, size: int) -> tuple[Array, Array]:
     return points[rows], hits * (total[-1] / size)
 
 
-def kmeans(points: Array, mass: Array, size: int, rounds: int = 3) -> Array:
+def kmeans(points: Array, mass: Array, size: int) -> Array:
     """Centers after a few rounds of weighted k-means from a systematic sample."""
     centers = thin(points, np.minimum(mass, mass.sum() / size), size)[0].copy()
-    points, mass = thin(points, mass, 8 * size)
+    points, mass = thin(points, mass, _ROWS_PER_CENTER * size)
     # On a lattice many distances tie; the tilt settles them the same way after rounding.
     tilt = np.linspace(0.0, 1e-7, len(centers))
-    for _ in range(rounds):
+    for _ in range(_ROUNDS):
         nearest = np.concatenate(
             [
                 (closeness(points[rows], centers) + tilt).argmax(1)

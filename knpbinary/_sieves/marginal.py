@@ -12,10 +12,23 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import PPoly
 
-from knpbinary._arrays import Array, moments, quantiles, signed
+from knpbinary._base.arrays import Array, moments, quantiles, signed
 from knpbinary._sieves.kernels import profile
 
+# In standard deviations: from little more than a parabola to a curve with a dozen turns.
 BANDWIDTHS = np.array([4.0, 2.0, 1.2, 0.8, 0.55, 0.35, 0.15])
+# Enough knots for a cubic spline to follow the roughest eigenfunction.
+_MIN_KNOTS, _KNOTS_PER_CURVE = 48, 3
+# The share of each tail that does not count toward a variable's span.
+_TAIL = 0.005
+# The warp is linear over this many interquartile ranges, or at least this share of the span.
+_LINEAR_IQRS, _LINEAR_SPAN = 2.5, 0.1
+# Skew narrows that stretch by the ratio of the short tail to the long, floored, to this power.
+_MIN_BALANCE, _BALANCE_POWER = 0.05, 0.75
+# The weight spread evenly over the knots, which keeps curves tame where there are no rows.
+_EVEN_MASS = 0.02
+# The share of the knots' range over which a curve levels off at each end.
+_MARGIN = 1 / 8
 
 
 @dataclass(frozen=True)
@@ -97,7 +110,9 @@ def marginal_basis(
     kernel: str, column: int, x: Array, weights: Array, size: int, bandwidth: float | None
 ) -> Marginal:
     """Up to ``size`` eigenfunctions for the standardised variable ``x``."""
-    knots, position = _knots(x, weights, max(48, 3 * size), warp=bandwidth is None)
+    knots, position = _knots(
+        x, weights, max(_MIN_KNOTS, _KNOTS_PER_CURVE * size), warp=bandwidth is None
+    )
     mass = _knot_mass(knots, x, weights)
     mean, spread = moments(position, mass)
     line = (position - mean) / (spread if len(knots) > 2 else np.ptp(position) / 2)
@@ -105,30 +120,29 @@ def marginal_basis(
         position, bandwidths = line, BANDWIDTHS
     else:
         bandwidths = np.array([bandwidth])
-    root = np.sqrt(mass)
-    linear = np.linalg.qr(root[:, None] * np.column_stack([np.ones(len(knots)), knots]))[0]
-    residual = (np.eye(len(knots)) - linear @ linear.T) * root
+    sqrt_mass = np.sqrt(mass)
+    linear = np.linalg.qr(sqrt_mass[:, None] * np.column_stack([np.ones(len(knots)), knots]))[0]
+    residual = (np.eye(len(knots)) - linear @ linear.T) * sqrt_mass
     near = -0.5 * (np.subtract.outer(position, position) / bandwidths[:, None, None]) ** 2
     grams = residual @ profile(kernel, near) @ residual.T
     # Weights that fall with the bandwidth order the eigenfunctions from smooth to rough.
     values, vectors = np.linalg.eigh(np.tensordot((bandwidths / bandwidths[0]) ** 4, grams, 1))
     vectors = vectors[:, ::-1][:, : min(size, int(np.sum(values > 1e-13)))]
     spectra = np.maximum(np.sum((grams @ vectors) * vectors, axis=1), 1e-16)
-    heights = np.column_stack([line, signed(vectors) / root[:, None]])
+    heights = np.column_stack([line, signed(vectors) / sqrt_mass[:, None]])
     return Marginal(_spline(column, knots, heights), bandwidths, spectra)
 
 
 def _knots(x: Array, weights: Array, count: int, *, warp: bool) -> tuple[Array, Array]:
     """Knots, and their positions on a scale that is linear in the bulk and logarithmic beyond."""
-    low, lower, middle, upper, high = quantiles(x, weights, [0.005, 0.25, 0.5, 0.75, 0.995])
+    low, lower, middle, upper, high = quantiles(x, weights, [_TAIL, 0.25, 0.5, 0.75, 1 - _TAIL])
     span = (high - low) or np.ptp(x)
     # For a skewed variable the linear stretch narrows and moves to the short end, as for a log.
     near, far = sorted((low - middle, high - middle), key=abs)
     balance = abs(near / far) if far else 1.0
     middle += near * (1 - balance) ** 2
-    scale = (
-        max(2.5 * (upper - lower), 0.1 * span) * max(balance, 0.05) ** 0.75 if warp else 1e3 * span
-    )
+    linear = max(_LINEAR_IQRS * (upper - lower), _LINEAR_SPAN * span)
+    scale = linear * max(balance, _MIN_BALANCE) ** _BALANCE_POWER if warp else 1e3 * span
     values = np.unique(x[:2000])
     if len(values) <= count:
         values = np.unique(x)
@@ -148,7 +162,7 @@ def _knot_mass(knots: Array, x: Array, weights: Array) -> Array:
     left = np.minimum(place.astype(int), len(knots) - 2)
     right = weights * (place - left)
     mass = np.bincount(left, weights - right, len(knots)) + np.bincount(left + 1, right, len(knots))
-    return 0.98 * mass / mass.sum() + 0.02 / len(knots)
+    return (1 - _EVEN_MASS) * mass / mass.sum() + _EVEN_MASS / len(knots)
 
 
 def _spline(column: int, knots: Array, heights: Array) -> Curves:
@@ -159,7 +173,7 @@ def _spline(column: int, knots: Array, heights: Array) -> Curves:
     rise = 3 * np.diff(heights, axis=0) * inverse[:, None] ** 2
     zero = np.zeros((1, heights.shape[1]))
     slopes = np.linalg.solve(system, np.vstack([rise, zero]) + np.vstack([zero, rise]))
-    margin = (knots[-1] - knots[0]) / 8
+    margin = (knots[-1] - knots[0]) * _MARGIN
     return Curves(
         column,
         np.r_[knots[0] - margin, knots, knots[-1] + margin],

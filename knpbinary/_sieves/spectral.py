@@ -12,15 +12,28 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from knpbinary._arrays import Array, chunks, signed
-from knpbinary._parallel import over_chunks
+from knpbinary._base.arrays import Array, chunks, signed
+from knpbinary._base.parallel import over_chunks
 from knpbinary._sieves import landmarks
 from knpbinary._sieves.kernels import gram, gram_derivative
 
 MAX_DENSE_ROWS = 5000
 MAX_COMPONENTS = 1000
+# Rows that estimate the landmarks' second moments; more no longer move the leading eigenvalues.
 _COVARIANCE_ROWS = 16_000
+# Eigenvalues below this share of the largest are rounding.
 _ROUNDING = 1e-13
+# In one variable the Gaussian kernel's numerical rank is usually below this.
+_SPANNING_ROWS = 64
+# The first try has at least this many landmarks, and this many for each eigenfunction.
+_FIRST_LANDMARKS, _LANDMARKS_PER_FUNCTION = 200, 3
+# Rows for each landmark in that try.
+_ROWS_PER_LANDMARK = 6
+# The trace that landmarks may miss, in units of the last eigenvalue kept. Up to ``_DOUBLING``
+# times as much, doubling the landmarks makes it good.
+_MISSED_TRACE, _DOUBLING = 5, 4
+# New landmarks follow this power of the leverage; the full power would desert the bulk.
+_LEVERAGE_POWER = 0.7
 
 
 class Effort(NamedTuple):
@@ -132,18 +145,22 @@ def spectral_basis(
     wanted = len(points) if size is None else size + 1
     exact = size is None or len(points) <= effort.exact_rows + 1
     centers = None
-    if kernel == "gaussian" and len(columns) == 1 and 64 < len(points) <= _COVARIANCE_ROWS:
-        centers = landmarks.spanning_rows(kernel, points, 64)
+    if (
+        kernel == "gaussian"
+        and len(columns) == 1
+        and _SPANNING_ROWS < len(points) <= _COVARIANCE_ROWS
+    ):
+        centers = landmarks.spanning_rows(kernel, points, _SPANNING_ROWS)
     if centers is not None:
         exact = True
         centers, loadings, eigenvalues = _within_span(kernel, points, mass, centers, wanted)
     elif exact:
-        root = np.sqrt(mass)
+        sqrt_mass = np.sqrt(mass)
         matrix = gram(kernel, points, points)
-        matrix *= root
-        matrix *= root[:, None]
+        matrix *= sqrt_mass
+        matrix *= sqrt_mass[:, None]
         eigenvalues, vectors = _top_eigenpairs(matrix, wanted)
-        centers, loadings = points, root[:, None] * vectors / np.sqrt(eigenvalues)
+        centers, loadings = points, sqrt_mass[:, None] * vectors / np.sqrt(eigenvalues)
     else:
         centers, loadings, eigenvalues = _by_landmarks(kernel, points, mass, wanted, effort)
     loadings = np.ascontiguousarray(loadings[:, :size])
@@ -167,14 +184,16 @@ def _by_landmarks(
 ) -> tuple[Array, Array, Array]:
     """Start with a few landmarks, and take more if what they miss rivals the last eigenvalue."""
     limit = max(effort.landmarks, 2 * count)
-    size = min(max(200, 3 * count), limit)
+    size = min(max(_FIRST_LANDMARKS, _LANDMARKS_PER_FUNCTION * count), limit)
     centers = landmarks.kmeans(points, mass, size)
     if size < limit:
         centers, whiten, covariance = _projected(
-            kernel, *landmarks.thin(points, mass, 6 * size), centers
+            kernel, *landmarks.thin(points, mass, _ROWS_PER_LANDMARK * size), centers
         )
         values, vectors = _top_eigenpairs(covariance.copy(), count)
-        missed = (mass.sum() - covariance.trace()) / (5 * values[-1] + effort.slack * mass.sum())
+        missed = (mass.sum() - covariance.trace()) / (
+            _MISSED_TRACE * values[-1] + effort.slack * mass.sum()
+        )
         if missed > 1:
             # The new landmarks go where the leading eigenfunctions are large.
             sample, weights = landmarks.thin(points, mass, _COVARIANCE_ROWS)
@@ -183,8 +202,8 @@ def _by_landmarks(
                 gram(kernel, sample[rows], centers) @ loadings for rows in chunks(len(sample), 512)
             )
             leverage = np.concatenate([np.sum(part**2, axis=1) for part in parts]) + 1e-12
-            size = min(2 * size, limit) if missed < 4 else limit
-            centers = landmarks.kmeans(sample, weights * leverage**0.7, size)
+            size = min(2 * size, limit) if missed < _DOUBLING else limit
+            centers = landmarks.kmeans(sample, weights * leverage**_LEVERAGE_POWER, size)
     return _within_span(kernel, *landmarks.thin(points, mass, _COVARIANCE_ROWS), centers, count)
 
 

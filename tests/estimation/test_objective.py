@@ -2,15 +2,18 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
+from knpbinary._estimation.losses import LogLoss, SquaredLoss
 from knpbinary._estimation.objective import Criterion, Problem
-from knpbinary._sieves.hermite import HermiteLaw
+from knpbinary._laws.hermite import HermiteLaw
 from tests import transcription
 from tests.support import close, jacobian
+
+LOSSES = {"ml": LogLoss(), "ls": SquaredLoss(0.5)}
 
 
 def make(loss, order, n=200):
     rng = np.random.default_rng(order)
-    criterion = Criterion(loss, np.array([0.0, 1.0, 3.0]), 2.0, variance=0.5)
+    criterion = Criterion(LOSSES[loss], np.array([0.0, 1.0, 3.0]), 2.0)
     y, shape = rng.integers(2, size=n) * 1.0, rng.normal(size=order + 1)
     problem = Problem(rng.normal(size=(n, 3)), rng.normal(size=n), y, rng.random(n), criterion)
     return problem, 0.5 * rng.normal(size=3), HermiteLaw(shape / np.linalg.norm(shape))
@@ -20,13 +23,12 @@ def make(loss, order, n=200):
 @pytest.mark.parametrize("order", [0, 1, 4, 8])
 def test_value_gradient_and_hessian(loss, order):
     problem, coef, law = make(loss, order)
-    p = transcription.law(problem.index(coef), law.tau)[0]
+    p = transcription.law(problem.index(coef), law.coefficients)[0]
     rows = (problem.y - p) ** 2 if loss == "ls" else -np.log(np.where(problem.y, p, 1 - p))
     assert problem.loss(coef, law).value == pytest.approx(problem.weights @ rows)
 
     def value(step):
-        shape = law.shape + law.directions @ step[3:]
-        return problem.objective(coef + step[:3], HermiteLaw(shape / np.linalg.norm(shape))).value
+        return problem.objective(coef + step[:3], law.moved(step[3:])).value
 
     point, zero = problem.objective(coef, law, "observed"), np.zeros(3 + order)
     close(point.gradient, jacobian(value, zero), 1e-6)

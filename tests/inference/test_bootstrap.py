@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from knpbinary import BootstrapWarning, KNPBinary
-from knpbinary._inference import bootstrap
+from knpbinary._base.parallel import Pool
+from knpbinary._inference import bootstrap, resampling
 from knpbinary._inference.fitted import make_sample
-from knpbinary._parallel import Pool
 from tests.support import FORMULA, PAPER, close, fit, survey
 
 
@@ -22,7 +22,7 @@ def test_a_draw_is_a_refit_on_resampled_rows(data):
     draws, sample = boot._fitted.draws, make_sample(res.model._dataset, data.firm.to_numpy())
     refits = []
     for number in draws.numbers:
-        counts = bootstrap.resample(sample, draws.seed, number)
+        counts = resampling.resample(sample, draws.seed, number)
         assert counts.sum() == len(data)
         assert (data.assign(count=counts).groupby("firm")["count"].nunique() == 1).all()
         refits.append(
@@ -95,7 +95,7 @@ def test_failed_draws_are_counted():
     with pytest.warns(BootstrapWarning, match="draws failed"):
         boot = res.bootstrap(60, rng=0)
     empty = sum(
-        bootstrap.resample(sample, boot._fitted.draws.seed, k) @ sample.y == 0 for k in range(60)
+        resampling.resample(sample, boot._fitted.draws.seed, k) @ sample.y == 0 for k in range(60)
     )
     assert boot.n_failed >= empty > 0
     assert f"{boot.n_failed} failed" in " ".join(str(boot.summary()).split())

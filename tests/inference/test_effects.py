@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 from knpbinary import KNPBinary
-from knpbinary._inference import effects, quantities, requests
-from knpbinary._sieves.hermite import HermiteLaw
+from knpbinary._inference import averaging, quantities, requests
 from tests.support import PAPER, close, fit, jacobian, survey
 
 RICH = "y ~ v + np.log(b) + z:d + I(z**2) + C(region) + a:b | np.sqrt(a) + center(z) + d"
@@ -65,11 +64,11 @@ def test_regions_have_a_joint_covariance(fitted, data):
     test, cov = halves.t_test("a | low = a | high"), halves.cov_params().to_numpy()
     close(test.effect, halves.params @ [1, -1])
     close(np.ravel(test.sd) ** 2, cov[0, 0] + cov[1, 1] - 2 * cov[0, 1])
-    close(
-        fitted.cape("a", where=["a < 3", "a < 3.0001"]).cov_params(),
-        np.full((2, 2), cov[0, 0]),
-        1e-4,
-    )
+    # The whole is the sum of its halves. Only the variation of their shares is not in ``cov``.
+    shares, gap = np.array([np.mean(data.a < 3), np.mean(data.a >= 3)]), halves.params @ [1, -1]
+    whole = fitted.ape("a")
+    close(shares @ halves.params, whole.params["a"])
+    close((shares @ cov @ shares + shares.prod() * gap**2 / len(data)) / whole.bse["a"] ** 2, 1)
     assert list(halves.summary_frame()) == [
         "effect",
         "std_err",
@@ -89,15 +88,13 @@ def test_steps_in_a_formula(data):
 
 
 def moved(fit, step):
-    shape = fit.law.shape + fit.law.directions @ step[len(fit.coef) :]
-    return replace(
-        fit, coef=fit.coef + step[: len(fit.coef)], law=HermiteLaw(shape / np.linalg.norm(shape))
-    )
+    p = len(fit.coef)
+    return replace(fit, coef=fit.coef + step[:p], law=fit.law.moved(step[p:]))
 
 
 def test_every_delta_method_gradient_matches_finite_differences(rich):
-    best, dataset = rich._fitted.estimate.light, rich.model._dataset
-    zero, x = np.zeros(len(best.coef) + best.law.order), dataset.x.take(slice(10))
+    best, dataset = rich._fitted.estimate.undersmoothed, rich.model._dataset
+    zero, x = np.zeros(best.size), dataset.x.take(slice(10))
     for quantity in (
         quantities.Coefficients(best),
         quantities.Index(x),
@@ -110,9 +107,9 @@ def test_every_delta_method_gradient_matches_finite_differences(rich):
         request = requests.marginal(dataset, "mean", method, {}, True)
         arguments = request.changes, request.regions, None
         numerical = jacobian(
-            lambda step, a=arguments: effects.average(moved(best, step), *a, None)[0], zero
+            lambda step, a=arguments: averaging.average(moved(best, step), *a, None)[0], zero
         )
-        close(effects.average(best, *arguments, np.eye(len(zero)))[1].T, numerical, 1e-6)
+        close(averaging.average(best, *arguments, np.eye(len(zero)))[1].T, numerical, 1e-6)
 
 
 def test_profile_of_g(fitted, data):

@@ -1,18 +1,25 @@
-"""Writes saved results of the current format, from simulated data, with the numbers they give.
+"""Writes saved objects of the current format, from simulated data, with the numbers they give.
 
-Run ``python -m tests.stored.make`` once for a new format. Earlier formats' files stay as they are.
+Run ``python -m tests.stored.make`` for a new format. A released format's files stay as they are.
 """
 
 import json
+import pickle
 from pathlib import Path
 
+import dateutil.tz
 import numpy as np
+import pandas as pd
 
 from knpbinary import KNPBinary
 from knpbinary.storage import FORMAT_VERSION
 from tests.support import PAPER, survey
 
 FORMULA = "y ~ center(v) + bs(z, df=3) + region | standardize(a) + np.log(b)"
+TRANSFORMS = (
+    "y ~ I(v - df.v.mean()) + te(cr(z, df=3), cc(b, df=3), constraints='center') + region"
+    " + standardize(center(z) ** 2, ddof=1) | a"
+)
 NEW = {
     "v": [0.0, 1.0],
     "z": [0.5, -1.0],
@@ -35,13 +42,30 @@ def numbers(res):
     return {name: np.asarray(values, dtype=float).tolist() for name, values in parts.items()}
 
 
-if __name__ == "__main__":
-    data = survey(200)
-    paper = KNPBinary.from_formula(FORMULA, data, spec="paper").fit(**PAPER)
-    adaptive = KNPBinary.from_formula(FORMULA, data, weights="a").fit(
+def saved_objects():
+    df = survey(200)
+    paper = KNPBinary.from_formula(FORMULA, df, spec="paper").fit(**PAPER)
+    adaptive = KNPBinary.from_formula(FORMULA, df, weights="a").fit(
         order=2, cluster=np.arange(200) // 5
     )
-    for name, res in {"paper": paper, "adaptive": adaptive.bootstrap(8, rng=0)}.items():
-        path = Path(__file__).with_name(f"format{FORMAT_VERSION}_{name}.pkl")
-        res.save(path)
-        path.with_suffix(".json").write_text(json.dumps(numbers(res)) + "\n")
+    when = pd.date_range("2020", periods=200, tz=dateutil.tz.tzoffset(None, 7200))
+    model = KNPBinary.from_formula(TRANSFORMS, df.assign(when=when))
+    results = {
+        "paper": paper,
+        "adaptive": adaptive.bootstrap(8, rng=0),
+        "transforms": model.fit(loss="ls", order=0).bootstrap(4, refit="basis", rng=0),
+    }
+    return results, {"model": model, "effects": results["transforms"].ape()}
+
+
+if __name__ == "__main__":
+    from knpbinary._storage import schema
+
+    results, others = saved_objects()
+    stem = str(Path(__file__).with_name(f"format{FORMAT_VERSION}_"))
+    for name, saved in (results | others).items():
+        Path(f"{stem}{name}.pkl").write_bytes(pickle.dumps(saved, protocol=4))
+    for name, res in results.items():
+        Path(f"{stem}{name}.json").write_text(json.dumps(numbers(res)) + "\n")
+    layout = {"records": schema.RECORDS, "values": schema.VALUES}
+    Path(f"{stem}schema.json").write_text(json.dumps(layout, indent=1) + "\n")

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from knpbinary._arrays import Array
+from knpbinary._base.arrays import Array
 from knpbinary._data import intake
 from knpbinary._data.dataset import Dataset
 from knpbinary._estimation.options import ALL, Options
 from knpbinary._estimation.solver import MAXITER
-from knpbinary._sieves.hermite import MAX_ORDER
+from knpbinary._laws.hermite import MAX_ORDER
 from knpbinary._sieves.kernels import KERNELS
 from knpbinary._sieves.spectral import MAX_COMPONENTS
 
@@ -174,7 +174,10 @@ def covariance_request(cov_type: Any, cov_kwds: Any, cluster: Any) -> tuple[str 
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
         raise TypeError("cov_kwds must be a dict, such as {'groups': firm}.")
     keywords = dict(cov_kwds or {})
-    groups, correct = keywords.pop("groups", None), bool(keywords.pop("use_correction", True))
+    groups, use_correction = (
+        keywords.pop("groups", None),
+        bool(keywords.pop("use_correction", True)),
+    )
     if keywords:
         raise ValueError(f"cov_kwds takes 'groups' and 'use_correction', not {list(keywords)}.")
     if groups is not None and cluster is not None:
@@ -187,4 +190,4 @@ def covariance_request(cov_type: Any, cov_kwds: Any, cluster: Any) -> tuple[str 
             raise ValueError(
                 "cov_type='cluster' and the groups go together: pass cluster= alone, or neither."
             )
-    return "cluster" if groups is not None else cov_type, groups, correct
+    return "cluster" if groups is not None else cov_type, groups, use_correction

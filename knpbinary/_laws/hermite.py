@@ -5,7 +5,7 @@ in the orthonormal Hermite polynomials. The integral of ``He_m * phi`` is
 ``-He_(m-1) * phi``, so the distribution function is ``Phi(u) - phi(u) * Q(u)`` for a
 polynomial ``Q``, and every derivative is ``phi`` times a polynomial.
 
-Derivatives in the shape are taken along :func:`tangent`, the directions that keep its length.
+The shape coordinates run along the tangent of the unit sphere, on which ``shape`` lies.
 """
 
 from __future__ import annotations
@@ -16,12 +16,19 @@ from math import comb, factorial
 
 import numpy as np
 from numpy.polynomial import hermite_e
-from scipy import special
 
-from knpbinary._arrays import Array
+from knpbinary._base.arrays import Array, tangent
+from knpbinary._laws.law import (
+    LOG_ROOT_2PI,
+    Bends,
+    Expansion,
+    Law,
+    Penalty,
+    mills_ratio,
+    normal_density,
+)
 
 MAX_ORDER = 12
-LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 # Beyond this the probability is 0 or 1 to any precision, and u**(2 * MAX_ORDER) stays finite.
 INDEX_LIMIT = 1e6
 _TINY = 1e-300
@@ -55,22 +62,9 @@ def powers(u: Array, count: int) -> Array:
     return out
 
 
-def tangent(shape: Array) -> Array:
-    """Orthonormal basis, (order + 1, order), of the directions orthogonal to ``shape``."""
-    mirror = shape.copy()
-    mirror[0] += 1.0 if shape[0] > -0.9 else -1.0
-    return np.eye(len(shape))[:, 1:] - np.outer(mirror, mirror[1:] * (2 / (mirror @ mirror)))
-
-
-def normal_density(u: Array) -> Array:
-    """The standard normal density."""
-    return np.exp(-0.5 * u * u - LOG_ROOT_2PI)
-
-
 def tail_ratio(u: Array, q: Array | None) -> Array:
     """Mass beyond ``u``, on the side away from zero, over ``phi(u)``; ``q`` holds ``Q(u)``."""
-    ratio = special.erfcx(np.abs(u) * np.sqrt(0.5))
-    ratio *= np.sqrt(np.pi / 2)
+    ratio = mills_ratio(u)
     if q is None:
         return ratio
     ratio += np.copysign(1.0, u) * q
@@ -78,27 +72,60 @@ def tail_ratio(u: Array, q: Array | None) -> Array:
 
 
 @dataclass(frozen=True)
-class HermiteLaw:
+class HermiteLaw(Law):
     """The unit-scale law with the given unit-length ``shape``; order 0 is the standard normal."""
 
     shape: Array
 
-    @classmethod
-    def from_tau(cls, tau: Array) -> HermiteLaw:
-        """The law whose polynomial is ``1 + tau[0] * u + tau[1] * u**2 + ...``."""
-        shape = monomials_to_shape(len(tau)) @ np.r_[1.0, tau]
-        return cls(shape / np.linalg.norm(shape))
-
     @property
-    def order(self) -> int:
+    def size(self) -> int:
         """The degree of the polynomial, the paper's J."""
         return len(self.shape) - 1
 
+    def moved(self, step: Array) -> HermiteLaw:
+        """The law one step along the tangent, drawn back to the sphere."""
+        shape = self.shape + self.directions @ step
+        return HermiteLaw(shape / np.sqrt(shape @ shape))
+
+    def penalty(self, weight: float) -> Penalty:
+        """A ridge on ``shape[1:]``, whose squared length is ``1 - shape[0]**2``."""
+        level = self.shape[0]
+        return Penalty(
+            0.5 * weight * (1 - level**2),
+            -weight * level * self.directions[0],
+            np.full(self.size, weight),
+        )
+
+    def penalty_bend(self, weight: float) -> Array:
+        """What the sphere takes off the ridge's curvature."""
+        edge = self.directions[0]
+        return -weight * (np.outer(edge, edge) + (edge @ edge) * np.eye(self.size))
+
     @property
-    def tau(self) -> Array:
-        """The paper's coefficients: the polynomial in powers of u, with constant term 1."""
-        coefficients = self.polynomials[0, : self.order + 1]
-        return coefficients[1:] / coefficients[0]
+    def coefficients(self) -> Array:
+        """The paper's tau: the polynomial is ``1 + tau[0] * u + tau[1] * u**2 + ...``."""
+        monomials = self.polynomials[0, : self.size + 1]
+        return monomials[1:] / monomials[0]
+
+    @property
+    def coefficient_names(self) -> list[str]:
+        """The names of tau."""
+        return [f"error_tau{j + 1}" for j in range(self.size)]
+
+    def with_coefficients(self, coefficients: Array) -> HermiteLaw:
+        """The law with the given tau."""
+        shape = _monomials_to_shape(len(coefficients)) @ np.r_[1.0, coefficients]
+        return HermiteLaw(shape / np.linalg.norm(shape))
+
+    def coefficient_jacobian(self) -> Array:
+        """Derivatives of tau in the shape."""
+        moves = self.polynomials[self.size + 2 : -1, : self.size + 1].T
+        return (moves[1:] - np.outer(self.coefficients, moves[0])) / self.polynomials[0, 0]
+
+    def coefficient_bend(self, gradient: Array) -> Array:
+        """The shape is linear in tau but for the division by its own length."""
+        radial = self.shape @ _monomials_to_shape(self.size)[:, 1:] * self.polynomials[0, 0]
+        return -np.outer(radial, gradient) - np.outer(gradient, radial)
 
     @cached_property
     def directions(self) -> Array:
@@ -108,8 +135,8 @@ class HermiteLaw:
     @cached_property
     def polynomials(self) -> Array:
         """Monomial coefficients, by row, of P, Q, (dF/dshape) / phi, dP/dshape and P'."""
-        basis, integrals = tables(self.order)
-        order = self.order
+        basis, integrals = tables(self.size)
+        order = self.size
         half = self.shape @ integrals
         rows = np.zeros((2 * order + 3, basis.shape[1]))
         rows[0] = self.shape @ basis
@@ -118,6 +145,30 @@ class HermiteLaw:
         rows[order + 2 : -1] = self.directions.T @ basis
         rows[-1, :order] = rows[0, 1 : order + 1] * np.arange(1, order + 1)
         return rows
+
+    def expand(self, u: Array) -> Expansion:
+        """F and its derivatives, in units of the normal density."""
+        u, order = np.clip(u, -INDEX_LIMIT, INDEX_LIMIT), self.size
+        monomials = powers(u, self.polynomials.shape[1])
+        values = self.polynomials @ monomials
+        polynomial = values[0]
+
+        def bends(weights: Array) -> Bends:
+            pull = weights * polynomial
+            # F is the quadratic form ``a @ form @ a / (a @ a)`` in the shape a, plus a constant.
+            form = -tables(order)[1] @ (monomials @ weights)
+            level = self.shape @ form @ self.shape
+            return Bends(
+                pull * (2 * values[-1] - u * polynomial),
+                values[order + 2 : -1] * (2 * pull),
+                2 * (self.directions.T @ form @ self.directions - level * np.eye(order)),
+            )
+
+        tail = tail_ratio(u, values[1] if order else None)
+        log_unit = -0.5 * u * u - LOG_ROOT_2PI
+        return Expansion(
+            np.signbit(u), log_unit, tail, polynomial * polynomial, values[2 : order + 2], bends
+        )
 
     def _at(self, u: Array, rows: int | slice) -> tuple[Array, Array]:
         u = np.clip(u, -INDEX_LIMIT, INDEX_LIMIT)
@@ -129,13 +180,13 @@ class HermiteLaw:
     def pdf(self, u: Array) -> Array:
         """The density."""
         u = np.clip(u, -INDEX_LIMIT, INDEX_LIMIT)
-        root = np.polyval(self.polynomials[0, self.order :: -1], u)
-        return root * root * normal_density(u)
+        polynomial = np.polyval(self.polynomials[0, self.size :: -1], u)
+        return polynomial * polynomial * normal_density(u)
 
     def logpdf(self, u: Array) -> Array:
         """The log of the density."""
-        u, root = self._at(u, 0)
-        return np.log(root * root + _TINY) - 0.5 * u * u - LOG_ROOT_2PI
+        u, polynomial = self._at(u, 0)
+        return np.log(polynomial * polynomial + _TINY) - 0.5 * u * u - LOG_ROOT_2PI
 
     def pdf_slope(self, u: Array) -> Array:
         """The derivative of the density."""
@@ -145,11 +196,11 @@ class HermiteLaw:
     def pdf_gradient(self, u: Array) -> Array:
         """Derivatives of the density in the shape, (n, order)."""
         u, values = self._at(u, slice(None))
-        return (values[self.order + 2 : -1] * (2 * values[0] * normal_density(u))).T
+        return (values[self.size + 2 : -1] * (2 * values[0] * normal_density(u))).T
 
     def cdf_gradient(self, u: Array) -> Array:
         """Derivatives of the distribution function in the shape, (n, order)."""
-        u, values = self._at(u, slice(2, self.order + 2))
+        u, values = self._at(u, slice(2, self.size + 2))
         return (values * normal_density(u)).T
 
     def cdf(self, u: Array) -> Array:
@@ -178,23 +229,23 @@ class HermiteLaw:
         for law, sign, tail in ((self, 1, level), (self.mirrored, -1, 1 - level)):
             rows = (tail > 0) & (tail <= 0.5)
             target = np.log(tail[rows])
-            root, width = np.zeros(len(target)), 32.0
+            found, width = np.zeros(len(target)), 32.0
             for _ in range(56):
-                root = root + np.where(law.logcdf(root) < target, width, -width)
+                found = found + np.where(law.logcdf(found) < target, width, -width)
                 width /= 2
-            out[rows] = sign * root
+            out[rows] = sign * found
         return out
 
     def moment(self, power: int, center: float = 0.0) -> float:
         """``E (u - center)**power``, by a Gauss-Hermite rule that is exact for it."""
-        nodes, weights = hermite_e.hermegauss(self.order + power // 2 + 1)
-        root = self._at(nodes, 0)[1]
-        return float(weights @ (root**2 * (nodes - center) ** power) / weights.sum())
+        nodes, weights = hermite_e.hermegauss(self.size + power // 2 + 1)
+        polynomial = self._at(nodes, 0)[1]
+        return float(weights @ (polynomial**2 * (nodes - center) ** power) / weights.sum())
 
 
 NORMAL = HermiteLaw(np.ones(1))
 
 
-def monomials_to_shape(order: int) -> Array:
+def _monomials_to_shape(order: int) -> Array:
     """The matrix that takes coefficients of powers of u to orthonormal Hermite ones."""
     return np.linalg.inv(tables(order)[0][:, : order + 1].T)

@@ -4,7 +4,7 @@ import pytest
 from scipy import integrate, stats
 
 from knpbinary import ErrorDistribution
-from knpbinary._sieves.hermite import HermiteLaw
+from knpbinary._laws.hermite import HermiteLaw
 from tests import transcription
 from tests.support import close, jacobian
 
@@ -19,10 +19,10 @@ def random_law(order):
 
 def test_matches_the_papers_recursion(order):
     law = random_law(order)
-    cdf, pdf, _ = transcription.law(POINTS, law.tau)
+    cdf, pdf, _ = transcription.law(POINTS, law.coefficients)
     close(law.cdf(POINTS), cdf, 1e-10)
     close(law.pdf(POINTS), pdf, 1e-10)
-    close(HermiteLaw.from_tau(law.tau).cdf(POINTS), cdf, 1e-10)
+    close(law.with_coefficients(law.coefficients).cdf(POINTS), cdf, 1e-10)
 
 
 def test_matches_quadrature(order):
@@ -35,7 +35,7 @@ def test_matches_quadrature(order):
 def test_log_tails_match_high_precision(order):
     law = random_law(order)
     error = ErrorDistribution(law, 0.0, 1.0)
-    poly = np.r_[1.0, law.tau]
+    poly = np.r_[1.0, law.coefficients]
     psi = np.convolve(poly, poly) @ transcription.normal_moments(2 * order + 1)
     for u in (-35.0, -12.0, 12.0, 35.0):
 
@@ -58,8 +58,7 @@ def test_derivatives_match_finite_differences(order):
     close(law.pdf_slope(POINTS), (law.pdf(POINTS + 1e-6) - law.pdf(POINTS - 1e-6)) / 2e-6)
 
     def both(step):
-        shape = law.shape + law.directions @ step
-        moved = HermiteLaw(shape / np.linalg.norm(shape))
+        moved = law.moved(step)
         return np.array([moved.cdf(POINTS), moved.pdf(POINTS)])
 
     if order:

@@ -59,6 +59,28 @@ def signed(vectors: Array) -> Array:
     return vectors * np.where(np.sin(np.arange(1.0, len(vectors) + 1) ** 1.5) @ vectors < 0, -1, 1)
 
 
+def tangent(point: Array) -> Array:
+    """An orthonormal basis, (k + 1, k), of the directions orthogonal to a unit vector."""
+    mirror = point.copy()
+    mirror[0] += 1.0 if point[0] > -0.9 else -1.0
+    return np.eye(len(point))[:, 1:] - np.outer(mirror, mirror[1:] * (2 / (mirror @ mirror)))
+
+
+def weighted_gram(x: Array, weights: Array) -> Array:
+    """``x.T @ diag(weights) @ x``, by the symmetric product where the signs allow it."""
+    if weights.min() < 0:
+        return (x.T * weights) @ x
+    scaled = x.T * np.sqrt(weights)
+    return scaled @ scaled.T
+
+
+def gram_factor(matrix: Array) -> Array:
+    """R with ``R.T @ R = matrix``, for one that is positive semidefinite but for rounding."""
+    scale = np.sqrt(np.maximum(matrix.diagonal(), 1e-150))
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    return np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T * scale
+
+
 def inverse(matrix: Array) -> Array:
     """The inverse of a symmetric matrix that is positive definite but for rounding."""
     scale = np.maximum(matrix.diagonal(), 1e-12) ** -0.5
@@ -68,8 +90,8 @@ def inverse(matrix: Array) -> Array:
     factor, failed = lapack.dpotrf(scaled + 1e-13 * np.eye(len(matrix)), lower=1)
     if failed:
         values, vectors = np.linalg.eigh(scaled)
-        root = vectors.T / np.sqrt(np.maximum(values, 1e-12))[:, None]
+        whiten = vectors.T / np.sqrt(np.maximum(values, 1e-12))[:, None]
     else:
-        root = lapack.dtrtri(factor, lower=1)[0]
-    root *= scale
-    return root.T @ root
+        whiten = lapack.dtrtri(factor, lower=1)[0]
+    whiten *= scale
+    return whiten.T @ whiten

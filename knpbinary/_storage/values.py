@@ -1,13 +1,7 @@
-"""Between the package's state and plain data.
-
-Anything but ``None``, a number, a string, bytes or a list becomes a dict whose ``"is"`` says
-what it was. The tags of ``RECORDS`` and the fields of their classes are the stored format:
-changing either needs a new format version and a migration.
-"""
+"""Arrays, pandas objects and the caller's own, to and from the plain values of the schema."""
 
 from __future__ import annotations
 
-import dataclasses
 import datetime
 import importlib
 import pickle
@@ -19,57 +13,14 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from knpbinary._arrays import Regressors
-from knpbinary._data.coding import Coding, DesignColumn
-from knpbinary._data.dataset import Dataset, Recipe, Rows
-from knpbinary._data.factors import Factor
-from knpbinary._data.syntax import Terms
-from knpbinary._data.variables import Variable
-from knpbinary._estimation.objective import Criterion
-from knpbinary._estimation.options import BlockRecord, Estimate, Options
-from knpbinary._estimation.sieve import Fit, Scaling, Sieve
-from knpbinary._inference.bootstrap import Draws
-from knpbinary._inference.diagnostics import Note
-from knpbinary._inference.fitted import Fitted
-from knpbinary._inference.spread import Spread
-from knpbinary._report.effects import Caption
-from knpbinary._sieves.hermite import HermiteLaw
-from knpbinary._sieves.marginal import Curves, ProductBasis
-from knpbinary._sieves.spectral import SpectralBasis
+from knpbinary._data.expression import Lost
+from knpbinary.exceptions import ValueWarning, _warn
 
-RECORDS: dict[str, Any] = {
-    "block": BlockRecord,
-    "caption": Caption,
-    "coding": Coding,
-    "column": DesignColumn,
-    "criterion": Criterion,
-    "curves": Curves,
-    "dataset": Dataset,
-    "draws": Draws,
-    "estimate": Estimate,
-    "factor": Factor,
-    "fit": Fit,
-    "fitted": Fitted,
-    "law": HermiteLaw,
-    "note": Note,
-    "options": Options,
-    "product basis": ProductBasis,
-    "recipe": Recipe,
-    "regressors": Regressors,
-    "rows": Rows,
-    "scaling": Scaling,
-    "sieve": Sieve,
-    "spectral basis": SpectralBasis,
-    "spread": Spread,
-    "terms": Terms,
-    "variable": Variable,
-}
-_TAGS = {cls: tag for tag, cls in RECORDS.items()}
 _PLAIN = (type(None), bool, int, float, str, bytes)
 
 
 class Encoder:
-    """Turns state into plain data. What is shared in the one stays shared in the other."""
+    """Turns values into plain data. What is shared in the one stays shared in the other."""
 
     def __init__(self) -> None:
         self._seen: dict[int, tuple[Any, Any]] = {}
@@ -79,37 +30,48 @@ class Encoder:
         if type(value) in _PLAIN:
             return value
         if id(value) not in self._seen:
-            self._seen[id(value)] = value, self._encode(value)
+            self._seen[id(value)] = value, self.encode(value)
         return self._seen[id(value)][1]
 
     def _tagged(self, tag: str, *args: Any) -> dict[str, Any]:
         return {"is": tag, "args": [self(arg) for arg in args]}
 
-    def _encode(self, value: Any) -> Any:
-        if type(value) in _TAGS:
-            fields = {
-                field.name: self(getattr(value, field.name)) for field in dataclasses.fields(value)
-            }
-            return {"is": _TAGS[type(value)], "fields": fields}
+    def encode(self, value: Any) -> Any:
+        """The plain form of a value not seen before."""
         if type(value) is list:
             return [self(item) for item in value]
         if type(value) in (tuple, set):
             return self._tagged(type(value).__name__, list(value))
         if type(value) is dict:
             return self._tagged("dict", list(value), list(value.values()))
-        if isinstance(value, np.ndarray):
-            if value.dtype == object:
-                return self._tagged("objects", value.ravel().tolist(), list(value.shape))
-            # The memory order decides the order of sums, and so the last digits.
-            order: Any = "F" if value.flags.f_contiguous else "C"
-            return self._tagged(
-                "array", value.tobytes(order), value.dtype.str, list(value.shape), order
-            )
         if isinstance(value, np.generic) and value.dtype.kind in "biufU":
-            return value.item()
+            return float(value) if isinstance(value, np.floating) else value.item()
         if isinstance(value, types.ModuleType):
             return self._tagged("import", value.__name__, "")
-        return self._pandas(value) or self._object(value)
+        if isinstance(value, Lost):
+            return self._tagged("lost", value.message)
+        plain = self._array(value) if type(value) is np.ndarray else self._pandas(value)
+        return plain or self._object(value)
+
+    def _array(self, value: np.ndarray) -> Any:
+        if value.dtype == object:
+            return self._tagged("objects", value.ravel().tolist(), list(value.shape))
+        if value.dtype.kind == "f" and value.itemsize > 8:
+            # No two platforms agree on the long double, but it is the sum of two doubles.
+            with np.errstate(all="ignore"):
+                nearest = value.astype(float)
+                return self._tagged(
+                    "long double",
+                    nearest,
+                    np.nan_to_num((value - nearest).astype(float), posinf=0, neginf=0),
+                )
+        if value.dtype.kind not in "biufcmMSU" or value.dtype.char == "G":
+            return None
+        # The memory order decides the order of sums, and so the last digits.
+        order: Any = "F" if value.flags.f_contiguous else "C"
+        return self._tagged(
+            "array", value.tobytes(order), value.dtype.str, list(value.shape), order
+        )
 
     def _pandas(self, value: Any) -> Any:
         match value:
@@ -130,31 +92,37 @@ class Encoder:
             case pd.Index():
                 return {"is": "index", "args": [self._values(value), self(value.name)]}
             case pd.Interval():
-                return self._tagged("interval", value.left, value.right, value.closed)
+                return _if_readable(self._tagged("interval", value.left, value.right, value.closed))
             case pd.Period():
-                return self._tagged("period", value.ordinal, value.freqstr)
+                return _if_readable(self._tagged("period", value.ordinal, value.freqstr))
             case _ if value is pd.NA or value is pd.NaT:
                 return self._tagged("missing")
             case datetime.datetime():
-                return self._tagged("timestamp", value.isoformat())
+                return _if_readable(self._tagged("timestamp", value.isoformat()))
             case datetime.date():
                 return self._tagged("date", value.isoformat())
         return None
 
     def _values(self, column: Any) -> Any:
-        """The values of a Series or an Index."""
+        """The values of a Series or an Index. Those with no plain form that reads are pickled."""
         dtype = column.dtype
-        if isinstance(dtype, pd.CategoricalDtype):
-            return self._tagged("categorical", column.array.codes, dtype.categories, dtype.ordered)
-        if isinstance(dtype, pd.DatetimeTZDtype):
-            return self._tagged("zoned", column.array.tz_convert(None).to_numpy(), str(dtype.tz))
         if isinstance(dtype, np.dtype):
             return self(column.to_numpy())
-        return self._tagged("extension", column.to_numpy(dtype=object).tolist(), str(dtype))
+        if isinstance(dtype, pd.CategoricalDtype):
+            plain = self._tagged("categorical", column.array.codes, dtype.categories, dtype.ordered)
+        elif isinstance(dtype, pd.DatetimeTZDtype):
+            plain = self._tagged("zoned", column.array.tz_convert(None).to_numpy(), _zone(dtype.tz))
+        else:
+            plain = self._tagged("extension", column.to_numpy(dtype=object).tolist(), str(dtype))
+        return _if_readable(plain) or {
+            "is": "pickled column",
+            "args": [self._object(column.array), len(column)],
+        }
 
     def _object(self, value: Any) -> Any:
         """A library's function by its name; anything else, such as the caller's own, by value."""
         module, name = getattr(value, "__module__", None) or "", getattr(value, "__name__", "")
+        module, name = (module, name) if isinstance(name, str) else ("", "")
         for home in (module.partition(".")[0], module) if module else ("numpy", "scipy.special"):
             if home != "__main__" and getattr(sys.modules.get(home), name, None) is value:
                 return self._tagged("import", home, name)
@@ -168,20 +136,47 @@ class Encoder:
             ) from error
 
 
-class Lost:
-    """Stands for an object of the caller's that could not be restored; using it is an error."""
+def _if_readable(plain: dict[str, Any]) -> dict[str, Any] | None:
+    """The plain form, if it can be read back: pandas does not accept all that it prints."""
+    try:
+        Decoder()(plain)
+    except Exception:
+        return None
+    return plain
 
-    def __init__(self, name: str, cause: str) -> None:
-        self.message = (
-            f"{name} could not be restored from the saved file ({cause}). Make it importable."
-        )
 
-    def __call__(self, *args: Any, **keywords: Any) -> None:
-        """Refuse."""
-        raise ValueError(self.message)
+def _zone(zone: datetime.tzinfo) -> Any:
+    """A zone's name in the tz database, or else its fixed offset, or else itself."""
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    offset = zone.utcoffset(None)
+    return name or (zone if offset is None else round(offset.total_seconds()))
 
-    def __getattr__(self, name: str) -> Any:
-        raise AttributeError(self.__dict__.get("message", name))
+
+def _zoned(instants: np.ndarray, zone: Any) -> Any:
+    times = pd.DatetimeIndex(instants, tz="UTC")
+    if isinstance(zone, int):
+        zone = datetime.timezone(datetime.timedelta(seconds=zone))
+    try:
+        return times.tz_convert(zone).array
+    except (KeyError, OSError, TypeError, ValueError):
+        _warn("A saved column's time zone is unknown here, so its times are in UTC.", ValueWarning)
+        return times.array
+
+
+def _lost(name: str, cause: Exception) -> Lost:
+    return Lost(f"{name} could not be restored from the saved file ({cause}). Make it importable.")
+
+
+def _pickled_column(values: Any, length: int) -> Any:
+    if not isinstance(values, Lost):
+        return values
+    _warn(f"A saved column is left empty: {values.message}", ValueWarning)
+    return np.full(length, None)
+
+
+def _array(content: bytes, dtype: str, shape: list[int], order: Any) -> np.ndarray:
+    values = np.frombuffer(content, dtype).reshape(shape, order=order)
+    return values.astype(values.dtype.newbyteorder("="), order)
 
 
 def _imported(module: str, name: str) -> Any:
@@ -189,14 +184,14 @@ def _imported(module: str, name: str) -> Any:
         found = importlib.import_module(module)
         return getattr(found, name) if name else found
     except (ImportError, AttributeError) as error:
-        return Lost(f"{module}.{name}".rstrip("."), str(error))
+        return _lost(f"{module}.{name}".rstrip("."), error)
 
 
 def _unpickled(content: bytes, name: str) -> Any:
     try:
         return pickle.loads(content)
     except Exception as error:
-        return Lost(name, str(error))
+        return _lost(name, error)
 
 
 def _extension(values: list[Any], dtype: str) -> Any:
@@ -213,10 +208,8 @@ def _frame(columns: list[Any], index: pd.Index, labels: pd.Index) -> pd.DataFram
     return pd.DataFrame(series, pd.RangeIndex(len(index))).set_axis(index).set_axis(labels, axis=1)
 
 
-_BUILDERS: dict[str, Any] = {
-    "array": lambda content, dtype, shape, order: (
-        np.frombuffer(content, dtype).reshape(shape, order=order).copy(order)
-    ),
+BUILDERS: dict[str, Any] = {
+    "array": _array,
     "categorical": pd.Categorical.from_codes,
     "date": datetime.date.fromisoformat,
     "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
@@ -225,22 +218,25 @@ _BUILDERS: dict[str, Any] = {
     "import": _imported,
     "index": lambda values, name: pd.Index(values, name=name, tupleize_cols=False),
     "interval": pd.Interval,
+    "long double": lambda nearest, rest: nearest.astype(np.longdouble) + rest,
+    "lost": Lost,
     "missing": lambda: None,
     "multi index": lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
     "objects": lambda values, shape: np.fromiter(values, object, len(values)).reshape(shape),
     "period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
     "pickle": _unpickled,
+    "pickled column": _pickled_column,
     "range index": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
     "series": lambda values, index, name: pd.Series(values, index, name=name),
     "set": set,
     "timestamp": pd.Timestamp,
     "tuple": tuple,
-    "zoned": lambda values, zone: pd.DatetimeIndex(values, tz="UTC").tz_convert(zone).array,
+    "zoned": _zoned,
 }
 
 
 class Decoder:
-    """Turns plain data back into state."""
+    """Turns plain data back into values."""
 
     def __init__(self) -> None:
         self._seen: dict[int, Any] = {}
@@ -252,11 +248,9 @@ class Decoder:
         if not isinstance(plain, dict):
             return plain
         if id(plain) not in self._seen:
-            if "fields" in plain:
-                value = RECORDS[plain["is"]](
-                    **{name: self(item) for name, item in plain["fields"].items()}
-                )
-            else:
-                value = _BUILDERS[plain["is"]](*self(plain["args"]))
-            self._seen[id(plain)] = value
+            self._seen[id(plain)] = self.decode(plain)
         return self._seen[id(plain)]
+
+    def decode(self, plain: dict[str, Any]) -> Any:
+        """The value of a tagged form not seen before."""
+        return BUILDERS[plain["is"]](*self(plain["args"]))

@@ -1,0 +1,1 @@
+"""Arrays and parallel work, for every layer."""

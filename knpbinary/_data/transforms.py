@@ -1,0 +1,96 @@
+"""patsy's stateful transforms, with what they learn kept as plain, named values.
+
+A spline's state is the public arguments that make patsy's function learn nothing further.
+"""
+
+from __future__ import annotations
+
+import copy
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+State = dict[str, Any]
+
+
+def is_stateful(function: Any) -> bool:
+    """Whether the function follows patsy's protocol for stateful transforms."""
+    return inspect.isfunction(function) and hasattr(function, "__patsy_stateful_transform__")
+
+
+def _arguments(function: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> dict[str, Any]:
+    transform = function.__patsy_stateful_transform__().transform
+    bound = inspect.signature(transform).bind(*args, **keywords)
+    bound.apply_defaults()
+    return dict(bound.arguments)
+
+
+def learn(function: Callable[..., Any], /, *args: Any, **keywords: Any) -> State:
+    """What the transform learns from the training rows."""
+    if function in (patsy.center, patsy.standardize):
+        x = np.asarray(_arguments(function, args, keywords)["x"], dtype=float)
+        x = x.reshape(len(x), -1)
+        return {"mean": x.mean(axis=0), "variance": x.var(axis=0), "count": len(x)}
+    if function is patsy.te:
+        return _constraints(function(*args), keywords.get("constraints"))
+    if function in (patsy.bs, patsy.cr, patsy.cc):
+        # patsy's own call checks the arguments, and shows how many columns they ask for.
+        width = np.shape(function(*args, **keywords))[1]
+        return _spline(function, _arguments(function, args, keywords), width)
+    transform = function.__patsy_stateful_transform__()  # type: ignore[attr-defined]
+    transform.memorize_chunk(*args, **keywords)
+    transform.memorize_finish()
+    return copy.deepcopy(vars(transform))
+
+
+def _spline(function: Callable[..., Any], given: dict[str, Any], width: int) -> State:
+    x, knots = np.asarray(given["x"], dtype=float).ravel(), given["knots"]
+    low = x.min() if given["lower_bound"] is None else given["lower_bound"]
+    high = x.max() if given["upper_bound"] is None else given["upper_bound"]
+    if knots is None:
+        if function is patsy.bs:
+            count, among = width - given["degree"] - given["include_intercept"], x
+        else:
+            constraints = given["constraints"]
+            spent = 0 if constraints is None else len(np.atleast_2d(constraints))
+            count = width + spent - 2 + (function is patsy.cc)
+            among = np.unique(x[(low <= x) & (x <= high)])
+        knots = np.quantile(among, np.linspace(0, 1, count + 2)[1:-1])
+    state = {
+        "knots": np.array(knots, dtype=float),
+        "lower_bound": float(low),
+        "upper_bound": float(high),
+    }
+    if function is patsy.bs:
+        return state
+    return state | _constraints(function(x, **state), given["constraints"])
+
+
+def _constraints(columns: Any, constraints: Any) -> State:
+    if isinstance(constraints, str):
+        constraints = np.asarray(columns).mean(axis=0)
+    return {"constraints": None if constraints is None else np.atleast_2d(constraints)}
+
+
+def apply(function: Callable[..., Any], state: State, /, *args: Any, **keywords: Any) -> Any:
+    """The transform at any rows."""
+    if function in (patsy.center, patsy.standardize):
+        given = {"center": True, "rescale": False} | _arguments(function, args, keywords)
+        x: Any = given["x"]
+        x = x.astype(float) if isinstance(x, pd.Series | pd.DataFrame) else np.asarray(x, float)
+        mean, variance = (state[k] if x.ndim > 1 else state[k][0] for k in ("mean", "variance"))
+        x = x - mean if given["center"] else x
+        if given["rescale"]:
+            x = x / np.sqrt(variance * state["count"] / (state["count"] - given["ddof"]))
+        return x
+    if function is patsy.te:
+        return function(*args, **state)
+    if function in (patsy.bs, patsy.cr, patsy.cc):
+        return function(**_arguments(function, args, keywords) | state | {"df": None})
+    transform = function.__patsy_stateful_transform__()  # type: ignore[attr-defined]
+    vars(transform).update(state)
+    return transform.transform(*args, **keywords)

@@ -1,0 +1,143 @@
+"""A block of columns that share a prior, as a frozen record of where the search stands on it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from knpbinary._base.arrays import Array
+from knpbinary._estimation.sieve import Basis
+
+# The share of its unpenalised size at which a column enters the design. Below it, a column
+# would cost time and change next to nothing.
+_ENTER = {"linear": 0.0, "curve": 0.04, "pair": 0.1, "joint": 0.1}
+# It leaves at this fraction of that share, so that one near the line does not flicker.
+_LEAVE = 0.4
+# A coefficient's prior variance before the first update: loose for a standardised column.
+_FIRST_VARIANCE = 0.05
+
+
+class Placement(NamedTuple):
+    """Which columns are in the design, their positions in it, and how often each has entered."""
+
+    active: Array
+    position: Array
+    entries: Array
+
+
+class Scores(NamedTuple):
+    """Each column's score and information, net of the other blocks."""
+
+    score: Array
+    information: Array
+
+
+class Shrinkage(NamedTuple):
+    """What the marginal likelihood has made of a block.
+
+    Attributes
+    ----------
+    variance, share : ndarray, (size,)
+        Each coefficient's prior variance, and the share of its unpenalised size that it keeps.
+    thinning : ndarray, (size,)
+        The factor by which ``variance`` departs from the block's smooth profile.
+    absence : float
+        The posterior probability that the block is absent.
+    profiles : ndarray, (profiles,)
+        The posterior probability of each variance profile.
+    support : ndarray or float
+        The block's log marginal likelihood under each prior that its kind may have in common.
+    """
+
+    variance: Array
+    share: Array
+    thinning: Array
+    absence: float
+    profiles: Array
+    support: Array | float
+
+
+@dataclass(frozen=True)
+class Block:
+    """Columns that share a prior.
+
+    Attributes
+    ----------
+    spectra : ndarray, (profiles, size)
+        Relative variances of the coefficients.
+    basis : callable
+        The functions for some of the components; ``None`` for a linear term.
+    screen : callable
+        From each row's residual and information, those of each column.
+    pinned : int
+        The leading columns that are always in the design.
+    inflation : float
+        How much clusters or weights inflate the variance of this block's score.
+    """
+
+    kind: str
+    variables: tuple[int, ...]
+    spectra: Array
+    basis: Callable[[Array], Basis] | None
+    screen: Callable[[Array, Array], tuple[Array, Array]] | None
+    pinned: int
+    inflation: float
+    placement: Placement
+    scores: Scores
+    shrinkage: Shrinkage
+
+    @classmethod
+    def fresh(
+        cls,
+        kind: str,
+        variables: tuple[int, ...],
+        spectra: Array,
+        basis: Callable[[Array], Basis] | None = None,
+        screen: Callable[[Array, Array], tuple[Array, Array]] | None = None,
+        pinned: int = 0,
+    ) -> Block:
+        """A block about which nothing is known yet."""
+        size = spectra.shape[1]
+        active, ones = np.arange(size) < pinned, np.ones(size)
+        return cls(
+            kind,
+            variables,
+            spectra / spectra.sum(axis=1, keepdims=True),
+            basis,
+            screen,
+            pinned,
+            1.0,
+            Placement(active, np.zeros(0, dtype=int), np.zeros(size, dtype=int)),
+            Scores(np.zeros(size), ones),
+            Shrinkage(_FIRST_VARIANCE * ones, active * 1.0, ones, 0.0, np.zeros(len(spectra)), 0.0),
+        )
+
+    @property
+    def active(self) -> Array:
+        """Which columns are in the design."""
+        return self.placement.active
+
+    @property
+    def profile_variance(self) -> Array:
+        """The prior variances without each coefficient's own factor."""
+        return self.shrinkage.variance / self.shrinkage.thinning
+
+    def wanted(self) -> Array:
+        """The columns that belong in the design. To stop cycling, one that re-enters stays."""
+        threshold = _ENTER[self.kind] * np.where(self.active, _LEAVE, 1.0)
+        wanted = (self.shrinkage.share > threshold) | (self.placement.entries > 1)
+        wanted[: self.pinned] = True
+        return wanted
+
+    def placed(self, active: Array, position: Array) -> Block:
+        """The block with these columns in the design."""
+        entries = self.placement.entries + (active & ~self.active)
+        return replace(self, placement=Placement(active, position, entries))
+
+    def rescaled(self, scale: float) -> Block:
+        """The block for an index that is ``scale`` times as large."""
+        variance = self.shrinkage.variance * scale**2
+        return replace(self, shrinkage=self.shrinkage._replace(variance=variance))

@@ -1,0 +1,97 @@
+"""The loss of one row, with its derivatives in that row's probability. Values are in nats."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from knpbinary._base.arrays import Array, chunks
+from knpbinary._laws.law import Expansion, Law
+
+# Keeps squared error finite in nats when the outcome is all but certain.
+_MIN_VARIANCE = 1e-4
+
+
+class RowTerms(NamedTuple):
+    """Each row's loss, and its derivatives in the probability.
+
+    ``first`` is multiplied by the unit of the ``expansion`` and the second derivatives by its
+    square, so their products with the expansion's derivatives are the true ones. ``expected``
+    is the mean of ``second`` over the outcome.
+    """
+
+    loss: Array
+    first: Array
+    second: Array
+    expected: Array
+    expansion: Expansion
+
+
+def _unit(at: Expansion) -> Array:
+    # The floor changes nothing above 1e-130, and keeps clear of slow subnormal numbers.
+    return np.exp(np.maximum(at.log_unit, -300.0))
+
+
+@dataclass(frozen=True)
+class LogLoss:
+    """Minus the log-likelihood of a binary outcome."""
+
+    #: Whether the variance of the score is the curvature, if the model is right.
+    efficient: ClassVar[bool] = True
+
+    def terms(self, law: Law, index: Array, y: Array) -> RowTerms:
+        """The loss and its derivatives."""
+        at = law.expand(index)
+        unit = _unit(at)
+        bulk = np.maximum(1 - unit * at.tail, 1e-16)
+        in_tail = at.lower == (y > 0.5)
+        likelihood = np.where(in_tail, at.tail, bulk)
+        hazard = np.where(in_tail, 1.0, unit) / likelihood
+        loss = -np.log(likelihood) - in_tail * at.log_unit
+        return RowTerms(loss, hazard * (1 - 2 * y), hazard * hazard, unit / (at.tail * bulk), at)
+
+    def first_variance(self, terms: RowTerms) -> Array:
+        """The variance of ``terms.first`` under the model."""
+        return terms.expected
+
+    def reported(self, law: Law, index: Array, y: Array) -> Array:
+        """Each row's loss on the scale that users see."""
+        runs = chunks(len(index), 8192)
+        return np.concatenate([self.terms(law, index[rows], y[rows]).loss for rows in runs])
+
+
+@dataclass(frozen=True)
+class SquaredLoss:
+    """The squared error of the probability, over twice ``variance``."""
+
+    efficient: ClassVar[bool] = False
+    variance: float
+
+    @classmethod
+    def scaled_to(cls, variance: float) -> SquaredLoss:
+        """The loss for residuals of about this variance."""
+        return cls(float(max(variance, _MIN_VARIANCE)))
+
+    def terms(self, law: Law, index: Array, y: Array) -> RowTerms:
+        """The loss and its derivatives."""
+        at = law.expand(index)
+        unit = _unit(at)
+        residual = np.where(at.lower, -1.0, 1.0) * (0.5 - unit * at.tail) + (0.5 - y)
+        scaled = unit / self.variance
+        second = scaled * unit
+        loss = residual * residual * (0.5 / self.variance)
+        return RowTerms(loss, residual * scaled, second, second, at)
+
+    def first_variance(self, terms: RowTerms) -> Array:
+        """The variance of ``terms.first`` under the model."""
+        tail = np.minimum(_unit(terms.expansion) * terms.expansion.tail, 1.0)
+        return terms.expected * tail * (1 - tail) / self.variance
+
+    def reported(self, law: Law, index: Array, y: Array) -> Array:
+        """Each row's plain squared error."""
+        return (y - law.cdf(index)) ** 2
+
+
+Loss = LogLoss | SquaredLoss

@@ -1,0 +1,1 @@
+"""What the public model classes share: their keywords and their statsmodels side."""

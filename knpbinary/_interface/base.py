@@ -1,0 +1,139 @@
+"""The statsmodels side of a model: its data, its copies, and the likelihood of its latest fit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.base.model import GenericLikelihoodModel
+
+from knpbinary import storage
+from knpbinary._base.arrays import Array
+from knpbinary._base.types import Table, Which
+from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sieve import Fit
+from knpbinary._inference import prediction
+from knpbinary._inference.fitted import make_sample
+from knpbinary._inference.parameters import Parameters, loglike_rows
+from knpbinary._interface import settings
+from knpbinary._report.estimates import unavailable
+from knpbinary._storage.records import ModelState
+
+
+class KNPModel(GenericLikelihoodModel):
+    """What the model classes share. Each sets ``_family``, its name in saved files."""
+
+    _family: ClassVar[str]
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if "_family" in vars(cls):
+            storage._MODELS[cls._family] = cls
+
+    def _attach(self, state: ModelState) -> None:
+        """Set up a new instance."""
+        before, dataset = set(vars(self)), state.dataset
+        self._dataset, self._options = dataset, state.options
+        self._labelled, self._bound = state.labelled, state.bound
+        names = [column.name for column in dataset.coding.linear]
+        y, x = dataset.y, dataset.x
+        if y is None or x is None:
+            super().__init__(np.zeros(1), np.zeros((1, len(names))), hasconst=False)
+            self.endog = self.exog = self.data.endog = self.data.exog = None
+        else:
+            super().__init__(y, x.linear, hasconst=False)
+        self.exog_np = None if x is None or not x.w.shape[1] else x.w
+        self._data_attr.append("exog_np")
+        self.data.xnames, self.data.ynames = names, dataset.outcome
+        self.formula, self.spec, self.special = dataset.recipe.formula, state.options.spec, names[0]
+        self.exog_np_names = [column.name for column in dataset.coding.nonparametric]
+        self.nparams = 0
+        self._remember(state.fit)
+        # Any other attribute is the caller's or a subclass's, and travels with each copy.
+        self._derived = set(vars(self)) - before | {"_derived", "df_model", "df_resid"}
+        self.__dict__.update(state.attributes)
+
+    def _remember(self, fit: Fit | None) -> None:
+        self._fit = fit
+        if fit is not None:
+            self.data.param_names = Parameters(fit).names(self.exog_names[1:])
+            self.nparams = len(self.data.param_names)
+
+    @classmethod
+    def _from_state(cls, state: ModelState) -> Self:
+        model = cls.__new__(cls)
+        model._attach(state)
+        return model
+
+    def _state(self) -> ModelState:
+        subclass = None if "_family" in vars(type(self)) else type(self)
+        attributes = {name: v for name, v in vars(self).items() if name not in self._derived}
+        parts = self._dataset, self._options, self._labelled, self._fit, self._bound
+        return ModelState(self._family, *parts, subclass, attributes)
+
+    def _copy(self, **changes: Any) -> Self:
+        """A model of the same class, with some of its state changed."""
+        return self._from_state(replace(self._state(), **changes))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return storage._reduce(self._state())
+
+    def initialize(self) -> None:
+        """Do nothing: the degrees of freedom are known only after a fit."""
+
+    def _parameters(self) -> Parameters:
+        if self._fit is None:
+            raise ValueError(
+                "The parameters are defined by a fit. Call fit(), then use results.model."
+            )
+        return Parameters(self._fit)
+
+    def _sample(self) -> Sample:
+        return make_sample(self._dataset, None)
+
+    def loglikeobs(self, params: ArrayLike) -> Array:
+        """The weighted log-likelihood of each row, (n,)."""
+        return loglike_rows(self._parameters().at(params), self._sample())
+
+    def loglike(self, params: ArrayLike) -> float:
+        """The log-likelihood, without penalties and whichever loss was fitted."""
+        return float(self.loglikeobs(params).sum())
+
+    def nloglikeobs(self, params: ArrayLike) -> Array:
+        """Minus :meth:`loglikeobs`."""
+        return -self.loglikeobs(params)
+
+    def score_obs(self, params: ArrayLike) -> Array:
+        """The gradient of :meth:`loglikeobs`, (n, len(params))."""
+        return self._parameters().score_rows(np.asarray(params), self._sample())
+
+    def score(self, params: ArrayLike) -> Array:
+        """The gradient of :meth:`loglike`."""
+        return self.score_obs(params).sum(axis=0)
+
+    def hessian(self, params: ArrayLike) -> Array:
+        """The Hessian of :meth:`loglike`. For inference use ``results.cov_params()``."""
+        return self._parameters().hessian(np.asarray(params), self._sample())
+
+    def information(self, params: ArrayLike) -> Array:
+        """The observed information, minus :meth:`hessian`."""
+        return -self.hessian(params)
+
+    def predict(
+        self,
+        params: ArrayLike,
+        exog: Table | ArrayLike | None = None,
+        exog_np: Table | ArrayLike | None = None,
+        which: Which = "mean",
+    ) -> Array | pd.Series:
+        """Probabilities, or with ``which="linear"`` the index, at the given parameters."""
+        which = settings.choice("which", which, ("mean", "linear"))
+        points = prediction.points(self._dataset, exog, exog_np, self._labelled)
+        return points.label(prediction.predict(self._parameters().at(params), points.x, which))
+
+    hessian_factor = unavailable("hessian_factor", "hessian()")
+    expandparams = unavailable("expandparams", "results.sieve_params")
+    reduceparams = unavailable("reduceparams", "results.params")

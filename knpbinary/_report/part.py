@@ -1,0 +1,28 @@
+"""The base of the classes that each give the results some of their members."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from knpbinary._base.arrays import Array
+from knpbinary._data.dataset import Dataset
+from knpbinary._inference.fitted import Fitted
+from knpbinary._report.distribution import ErrorDistribution
+from knpbinary._report.views import Tuning
+
+
+class ResultsPart:
+    """What a part of the results class can count on."""
+
+    model: Any
+    sieve_params: Array
+    sign: int
+    converged: bool
+    cov_type: str
+    tuning: Tuning
+    error_dist: ErrorDistribution
+    _fitted: Fitted
+
+    @property
+    def _dataset(self) -> Dataset:
+        return self.model._dataset

@@ -1,0 +1,1 @@
+"""The stored format: its schema, the values in it, and earlier versions."""

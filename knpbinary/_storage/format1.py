@@ -1,0 +1,184 @@
+"""The migration of format 1, from plain data to plain data.
+
+Format 1 held the fields of that release's classes, the private attributes of patsy's
+transforms, and long doubles as the bytes of the machine that wrote them.
+"""
+
+from __future__ import annotations
+
+import ast
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from knpbinary._data import expression, syntax
+from knpbinary._storage.values import Decoder, Encoder
+
+Fields = dict[str, Any]
+_RENAMED = {
+    "criterion": {"shape_ridge": "shape_penalty"},
+    "draws": {"stretch": "widening"},
+    "estimate": {"light": "undersmoothed"},
+    "fitted": {"root": "cov_factor"},
+    "sieve": {"free": "free_scale"},
+}
+# Both long formats have a 15-bit exponent with this bias.
+_BIAS = 16383
+# No mean or sum of squares of accepted data has a binary exponent beyond this.
+_PLAUSIBLE = 700
+
+
+def upgrade(state: Fields) -> Any:
+    """The content of a format 1 file, in the current format."""
+    parts = _Walk()(state["parts"])
+    if state["kind"] == "effects":
+        return _record(
+            "effects", dict(zip(("values", "spread", "labels", "caption"), parts, strict=True))
+        )
+    if state["kind"] == "model":
+        return _model(parts)
+    return _record("results", {"model": _model(parts[0]), "fitted": parts[1]})
+
+
+def _record(tag: str, fields: Fields) -> Fields:
+    return {"is": tag, "fields": fields}
+
+
+def _model(parts: list[Any]) -> Fields:
+    fields = dict(zip(("dataset", "options", "labelled", "fit", "bound"), parts, strict=True))
+    return _record(
+        "model", fields | {"family": "binary", "subclass": None, "attributes": Encoder()({})}
+    )
+
+
+class _Walk:
+    """Upgrades every part once, so that what was shared stays shared."""
+
+    def __init__(self) -> None:
+        self._seen: dict[int, Any] = {}
+
+    def __call__(self, plain: Any) -> Any:
+        if isinstance(plain, list):
+            return [self(item) for item in plain]
+        if not isinstance(plain, dict):
+            return plain
+        if id(plain) not in self._seen:
+            tag = plain["is"]
+            if "fields" in plain:
+                renamed = _RENAMED.get(tag, {})
+                fields = {renamed.get(k, k): self(v) for k, v in plain["fields"].items()}
+                self._seen[id(plain)] = _upgraded_record(tag, fields)
+            else:
+                self._seen[id(plain)] = _upgraded_value(tag, self(plain["args"]))
+        return self._seen[id(plain)]
+
+
+def _upgraded_record(tag: str, fields: Fields) -> Fields:
+    if tag == "law":
+        tag = "hermite law"
+    elif tag == "criterion":
+        variance = {"variance": fields.pop("variance")}
+        fields["loss"] = (
+            _record("log loss", {}) if fields["loss"] == "ml" else _record("squared loss", variance)
+        )
+    elif tag == "fitted":
+        rule = {"cov_type": fields.pop("cov_type"), "use_correction": fields.pop("correct")}
+        fields["rule"] = _record("covariance rule", rule)
+    elif tag == "factor":
+        fields["memory"] = _memory(fields["code"], fields["memory"])
+    return _record(tag, fields)
+
+
+def _upgraded_value(tag: str, args: list[Any]) -> Fields:
+    if tag == "array" and args[1] in ("<f12", "<f16"):
+        content, dtype, shape, order = args
+        args = [_doubles(content, int(dtype[2:])).tobytes(), "<f8", shape, order]
+    elif tag == "zoned":
+        args = [args[0], _zone(args[1])]
+    return {"is": tag, "args": args}
+
+
+def _zone(text: str) -> str | int:
+    """A zone's name or offset, from how it printed."""
+    if match := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)", text):
+        return int(match[1])
+    if match := re.fullmatch(r"pytz\.FixedOffset\((-?\d+)\)", text):
+        return 60 * int(match[1])
+    if match := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", text):
+        return match[1]
+    return "UTC" if text == "tzutc()" else text
+
+
+def _doubles(content: bytes, width: int) -> np.ndarray:
+    """Long doubles, rounded to doubles by integer arithmetic alone.
+
+    x86 wrote its 80-bit format, with arbitrary padding, and ARM under Linux wrote IEEE's
+    128-bit one under the same name. Only the first has an explicit leading bit.
+    """
+    words = [
+        int.from_bytes(content[k : k + width], "little") for k in range(0, len(content), width)
+    ]
+    x87 = [(w >> 79 & 1, w >> 64 & 0x7FFF, w % 2**64, 63) for w in words]
+    quad = [
+        (w >> 127, w >> 112 & 0x7FFF, w % 2**112 + (2**112 if w % 2**127 else 0), 112)
+        for w in words
+    ]
+
+    def plausible(numbers: list[tuple[int, int, int, int]]) -> int:
+        return sum(
+            abs(e - _BIAS) < _PLAUSIBLE and digits >> point for _, e, digits, point in numbers
+        )
+
+    values = []
+    for sign, exponent, digits, point in quad if plausible(quad) > plausible(x87) else x87:
+        if exponent - _BIAS > 1023:
+            size = math.nan if exponent == 0x7FFF and digits % 2**point else math.inf
+        else:
+            size = math.ldexp(digits / 2**point, exponent - _BIAS)
+        values.append(-size if sign else size)
+    return np.array(values, dtype="<f8")
+
+
+def _memory(code: str, stored: Fields) -> Fields:
+    """Patsy numbered the stateful calls from left to right, as ``_patsy_stobj0__center__``."""
+    found = {}
+    for key, state in zip(*stored["args"], strict=True):
+        number, name = key.removeprefix("_patsy_stobj").removesuffix("__").split("__", 1)
+        found[int(number)] = name, state
+    names = {name for name, _ in found.values()}
+    calls = [
+        node
+        for node in ast.walk(syntax.tree(code))
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id in names
+    ]
+    calls.sort(key=lambda node: node.col_offset)
+    keys = [expression.source(code, calls[number]) for number in found]
+    states = [_transform(state) for _, state in found.values()]
+    return _record(
+        "memory", {"constants": Encoder()({}), "transforms": {"is": "dict", "args": [keys, states]}}
+    )
+
+
+def _transform(stored: Fields) -> Any:
+    """The state of one of patsy's transforms. That of the caller's own stays as it is."""
+    old = Decoder()(stored)
+    if set(old) == {"_sum", "_count"}:
+        mean = old["_sum"] / old["_count"]
+        # Centring never reads the variance.
+        return Encoder()(
+            {"mean": mean, "variance": np.full_like(mean, np.nan), "count": old["_count"]}
+        )
+    if set(old) == {"current_n", "current_mean", "current_M2"}:
+        count = old["current_n"]
+        return Encoder()(
+            {"mean": old["current_mean"], "variance": old["current_M2"] / count, "count": count}
+        )
+    if not set(old) <= {"_all_knots", "_degree", "_constraints", "_name", "_cyclic"}:
+        return stored
+    new = {"constraints": old["_constraints"]} if "_constraints" in old else {}
+    if "_all_knots" in old:
+        knots, repeats = old["_all_knots"], int(old.get("_degree", 0)) + 1
+        new |= {"knots": knots[repeats:-repeats], "lower_bound": knots[0], "upper_bound": knots[-1]}
+    return Encoder()(new)

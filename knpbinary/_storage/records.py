@@ -1,0 +1,151 @@
+"""Which class each record of the schema is read into. Renaming code changes this file alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from knpbinary._base.arrays import Array, Regressors
+from knpbinary._data.coding import Coding, DesignColumn
+from knpbinary._data.dataset import Dataset, Recipe, Rows
+from knpbinary._data.expression import Memory
+from knpbinary._data.factors import Factor
+from knpbinary._data.syntax import Terms
+from knpbinary._data.variables import Variable
+from knpbinary._estimation.losses import LogLoss, SquaredLoss
+from knpbinary._estimation.objective import Criterion
+from knpbinary._estimation.options import BlockRecord, Estimate, Options
+from knpbinary._estimation.sieve import Fit, Scaling, Sieve
+from knpbinary._inference.covariance import Rule
+from knpbinary._inference.diagnostics import Note
+from knpbinary._inference.fitted import Fitted
+from knpbinary._inference.requests import Caption
+from knpbinary._inference.resampling import Draws
+from knpbinary._inference.spread import Spread
+from knpbinary._laws.hermite import HermiteLaw
+from knpbinary._sieves.marginal import Curves, ProductBasis
+from knpbinary._sieves.spectral import SpectralBasis
+from knpbinary._storage import schema
+from knpbinary._storage.values import Decoder, Encoder
+
+
+@dataclass(frozen=True)
+class ModelState:
+    """All that a model is made from.
+
+    Attributes
+    ----------
+    family : str
+        The name under which the package's model class is registered.
+    labelled : bool
+        Whether output carries names.
+    bound : bool
+        Whether the model belongs to one result, and so keeps its ``fit``.
+    subclass, attributes
+        The caller's own class, if any, and what was added to the instance.
+    """
+
+    family: str
+    dataset: Dataset
+    options: Options
+    labelled: bool
+    fit: Fit | None = None
+    bound: bool = False
+    subclass: Any = None
+    attributes: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class ResultsState:
+    """All that results are made from."""
+
+    model: ModelState
+    fitted: Fitted
+
+
+@dataclass(frozen=True)
+class EffectsState:
+    """All that a table of effects is made from."""
+
+    values: Array
+    spread: Spread
+    labels: list[str]
+    caption: Caption
+
+
+class Binding(NamedTuple):
+    """A class, with the attribute for each stored field whose name differs."""
+
+    cls: type
+    renamed: dict[str, str] | None = None
+
+    def attribute(self, name: str) -> str:
+        """The attribute that holds a stored field."""
+        return (self.renamed or {}).get(name, name)
+
+
+BINDINGS = {
+    "block": Binding(BlockRecord),
+    "caption": Binding(Caption),
+    "coding": Binding(Coding),
+    "column": Binding(DesignColumn),
+    "covariance rule": Binding(Rule),
+    "criterion": Binding(Criterion),
+    "curves": Binding(Curves),
+    "dataset": Binding(Dataset),
+    "draws": Binding(Draws),
+    "effects": Binding(EffectsState),
+    "estimate": Binding(Estimate),
+    "factor": Binding(Factor),
+    "fit": Binding(Fit),
+    "fitted": Binding(Fitted),
+    "hermite law": Binding(HermiteLaw),
+    "log loss": Binding(LogLoss),
+    "memory": Binding(Memory),
+    "model": Binding(ModelState),
+    "note": Binding(Note),
+    "options": Binding(Options),
+    "product basis": Binding(ProductBasis),
+    "recipe": Binding(Recipe),
+    "regressors": Binding(Regressors),
+    "results": Binding(ResultsState),
+    "rows": Binding(Rows),
+    "scaling": Binding(Scaling),
+    "sieve": Binding(Sieve),
+    "spectral basis": Binding(SpectralBasis),
+    "spread": Binding(Spread),
+    "squared loss": Binding(SquaredLoss),
+    "terms": Binding(Terms),
+    "variable": Binding(Variable),
+}
+
+
+class _Writer(Encoder):
+    def __init__(self) -> None:
+        super().__init__()
+        self._tags = {binding.cls: tag for tag, binding in BINDINGS.items()}
+
+    def encode(self, value: Any) -> Any:
+        if (tag := self._tags.get(type(value))) is None:
+            return super().encode(value)
+        attribute = BINDINGS[tag].attribute
+        fields = {name: self(getattr(value, attribute(name))) for name in schema.RECORDS[tag]}
+        return {"is": tag, "fields": fields}
+
+
+class _Reader(Decoder):
+    def decode(self, plain: dict[str, Any]) -> Any:
+        if "fields" not in plain:
+            return super().decode(plain)
+        binding, names = BINDINGS[plain["is"]], schema.RECORDS[plain["is"]]
+        return binding.cls(**{binding.attribute(n): self(plain["fields"][n]) for n in names})
+
+
+def write(state: Any) -> Any:
+    """The state as plain data in the current format."""
+    return _Writer()(state)
+
+
+def read(plain: Any) -> Any:
+    """The state that plain data in the current format stands for."""
+    return _Reader()(plain)

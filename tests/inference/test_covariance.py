@@ -1,0 +1,179 @@
+"""The sandwich and the bootstrap, against a plain penalised Probit written out here."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+
+from knpbinary import KNPBinary
+from knpbinary._base.arrays import Regressors
+from knpbinary._inference import bootstrap, covariance, resampling
+from knpbinary._inference.fitted import make_sample
+from knpbinary._inference.parameters import Parameters
+from tests.support import FORMULA, close, jacobian, survey
+
+
+def probit_pieces(x, y, coef):
+    """Each row's gradient of minus the log-likelihood, and its two curvatures in the index."""
+    index, sign = x @ coef, 2 * y - 1
+    hazard = sign * stats.norm.pdf(index) / stats.norm.cdf(sign * index)
+    expected = stats.norm.pdf(index) ** 2 / (stats.norm.cdf(index) * stats.norm.sf(index))
+    return -hazard[:, None] * x, hazard * (hazard + index), expected
+
+
+def plain(res, data):
+    fit = res._fitted.estimate.undersmoothed
+    x, penalty = fit.sieve.design(res.model._dataset.x)[0], np.diag(fit.criterion.precision)
+    scores, observed, expected = probit_pieces(x, data.y.to_numpy(), fit.coef)
+    firms = [(data.firm == firm).to_numpy() for firm in data.firm.unique()]
+    return SimpleNamespace(
+        x=x,
+        penalty=penalty,
+        scores=scores,
+        observed=np.linalg.inv(x.T * observed @ x + penalty),
+        expected=np.linalg.inv(x.T * expected @ x + penalty),
+        sums=np.array([scores[rows].sum(axis=0) for rows in firms]),
+        informations=[x[rows].T * expected[rows] @ x[rows] for rows in firms],
+    )
+
+
+def left_out(p, inverse):
+    return np.array([s + own @ inverse @ s for s, own in zip(p.sums, p.informations, strict=True)])
+
+
+def analytic(res):
+    return res._fitted.cov_factor.T @ res._fitted.cov_factor
+
+
+@pytest.mark.parametrize("kind", ["nonrobust", "HC0", "uncorrected", "corrected"])
+def test_the_sandwich(data, kind):
+    groups = dict(cov_kwds={"groups": data.firm, "use_correction": kind == "corrected"})
+    res = KNPBinary.from_formula(FORMULA, data).fit(
+        order=0, **groups if "corrected" in kind else dict(cov_type=kind)
+    )
+    p = plain(res, data)
+    assert p.penalty.any()
+    edf, jackknifed = len(p.penalty) - np.trace(p.observed @ p.penalty), left_out(p, p.observed)
+    middle = {
+        "nonrobust": np.linalg.inv(p.observed) - p.penalty,
+        "HC0": p.scores.T @ p.scores,
+        "uncorrected": p.sums.T @ p.sums,
+        "corrected": jackknifed.T @ jackknifed * 50 / 49 * 599 / (600 - edf),
+    }[kind]
+    close(analytic(res), p.observed @ (middle + p.penalty) @ p.observed, 1e-8)
+
+
+@pytest.mark.parametrize("corrected", [True, False])
+def test_cluster_draws_are_widened_as_the_sandwich_is(data, corrected):
+    model = KNPBinary.from_formula(FORMULA, data)
+    res = model.fit(order=0, cov_kwds={"groups": data.firm, "use_correction": corrected})
+    boot, p = res.bootstrap(12, rng=0), plain(res, data)
+    sizes = [np.trace(sums @ p.expected @ sums.T) for sums in (left_out(p, p.expected), p.sums)]
+    widening = np.sqrt(sizes[0] / sizes[1] * 50 / 49) if corrected else 1.0
+    draws = boot._fitted.draws
+    betas = [Parameters(fit).values()[0] for fit in draws.fits]
+    close(boot.bse["z"], widening * np.std(betas, ddof=1))
+    sample = make_sample(model._dataset, data.firm.to_numpy())
+    effects = [
+        np.average(
+            stats.norm.pdf(p.x @ fit.coef), weights=resampling.resample(sample, draws.seed, k)
+        )
+        * fit.slope
+        for fit, k in zip(draws.fits, draws.numbers, strict=True)
+    ]
+    close(boot.ape("v").bse["v"], widening * np.std(effects, ddof=1))
+
+
+def test_each_draw_shrinks_toward_a_sample_from_the_prior(data):
+    res = KNPBinary.from_formula(FORMULA, data).fit(order=0)
+    p, draws = plain(res, data), res.bootstrap(150, rng=0)._fitted.draws
+    sample, precision = make_sample(res.model._dataset, None), p.penalty.diagonal()
+    held, centers = precision > 0, []
+    for fit, k in zip(draws.fits, draws.numbers, strict=True):
+        # At the optimum, the data's pull balances the penalty's pull toward its centre.
+        pull = (
+            resampling.resample(sample, draws.seed, k) @ probit_pieces(p.x, sample.y, fit.coef)[0]
+        )
+        centers.append(fit.coef[held] + pull[held] / precision[held])
+    assert stats.kstest(np.ravel(centers * np.sqrt(precision[held])), "norm").pvalue > 0.001
+
+
+def weighted_probit(y, x, weights):
+    family = sm.families.Binomial(sm.families.links.Probit())
+    return sm.GLM(y, sm.add_constant(x), family, var_weights=weights).fit(tol=1e-12)
+
+
+@pytest.mark.parametrize("refit", ["params", "basis", "tuning"])
+def test_draws_keep_the_sampling_weights(data, refit):
+    weights = np.exp(data.z * (2 * data.y - 1)).to_numpy()
+    boot = KNPBinary(data.y, data[["v", "z"]], weights=weights).fit(order=0)
+    boot = boot.bootstrap(6, refit=refit, rng=0)
+    sample, draws, ratios, effects = (
+        make_sample(boot.model._dataset, None),
+        boot._fitted.draws,
+        [],
+        [],
+    )
+    for k in draws.numbers:
+        both = weights * resampling.resample(sample, draws.seed, k)
+        rows = data[both > 0]
+        glm = weighted_probit(rows.y, rows[["v", "z"]], both[both > 0])
+        ratios.append(glm.params.z / glm.params.v)
+        density = stats.norm.pdf(glm.model.exog @ glm.params)
+        effects.append(np.average(density, weights=both[both > 0]) * glm.params.z)
+    close(boot.bse["z"], np.std(ratios, ddof=1), 1e-3)
+    close(boot.ape("z").bse["z"], np.std(effects, ddof=1), 1e-4)
+
+
+def residual(data, weights):
+    """A first stage: what least squares on ``a`` leaves of ``z``."""
+    return sm.WLS(data.z, sm.add_constant(data.a), weights).fit().resid.to_numpy()
+
+
+@pytest.mark.parametrize("refit", ["params", "basis", "tuning"])
+def test_a_draw_can_redo_a_step_before_the_fit(data, refit):
+    def regressors(counts):
+        return Regressors(np.column_stack([data.v, residual(data, counts)]), np.zeros((600, 0)))
+
+    res = KNPBinary(data.y, regressors(1.0).linear).fit(order=0)
+    sample, fitted = make_sample(res.model._dataset, None), res._fitted
+    settings = dict(nrep=3, seed=0, interval="normal", use_correction=True, n_jobs=1)
+    draws = bootstrap.draw(
+        sample, fitted.options, fitted.estimate, refit=refit, redo=regressors, **settings
+    )
+    for fit, k in zip(draws.fits, draws.numbers, strict=True):
+        counts = resampling.resample(sample, 0, k)
+        x, drawn = regressors(counts), counts > 0
+        glm = weighted_probit(sample.y[drawn], x.linear[drawn], counts[drawn])
+        close(fit.index(x), sm.add_constant(x.linear) @ glm.params, 2e-3)
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0", "cluster"])
+def test_a_first_stages_influence_gives_the_stacked_sandwich(cov_type):
+    data = survey(3000)
+    first, own = sm.add_constant(data.a).to_numpy(), residual(data, 1.0)
+    res = KNPBinary(data.y, np.column_stack([data.v, own])).fit(order=0)
+    fit, gamma = res._fitted.estimate.fit, np.linalg.lstsq(first, data.z, rcond=None)[0]
+    sample = make_sample(
+        res.model._dataset, data.firm.to_numpy() if cov_type == "cluster" else None
+    )
+
+    def moments(theta):
+        left = data.z.to_numpy() - first @ theta[3:]
+        x = fit.sieve.design(Regressors(np.column_stack([data.v, left]), sample.x.w))[0]
+        return np.hstack([probit_pieces(x, sample.y, theta[:3])[0], -first * left[:, None]])
+
+    theta = np.r_[fit.coef, gamma]
+    slopes, rows = jacobian(lambda t: moments(t).sum(axis=0), theta), moments(theta)
+    added = -rows[:, 3:] @ np.linalg.solve(slopes[3:, 3:], slopes[:3, 3:].T)
+    units = rows.reshape(-1, 12, 5).sum(axis=1) if cov_type == "cluster" else rows
+    middle = units.T @ units
+    if cov_type == "nonrobust":
+        middle[:3, :3], middle[:3, 3:], middle[3:, :3] = slopes[:3, :3], 0, 0
+    expected = (np.linalg.solve(slopes, np.linalg.solve(slopes, middle).T))[:3, :3]
+    problem, rule = fit.sieve.problem(sample, fit.criterion), covariance.Rule(cov_type, False)
+    factor = covariance.covariance_factor(problem, fit, sample, rule, [added.__getitem__])
+    close(1e3 * factor.T @ factor, 1e3 * expected, 1e-5)
+    assert not np.allclose(expected, np.linalg.inv(slopes[:3, :3]), rtol=0.01)
