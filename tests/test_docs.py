@@ -83,7 +83,8 @@ def test_the_examples_in_docstrings(pensions):
     res = KNPBinary.from_formula("e401k ~ inc + marr | age", pensions).fit()
     names = {"KNPBinary": KNPBinary, "Design": simulate.Design, "pensions": pensions, "res": res}
     runner, shown = doctest.DocTestRunner(), set()
-    for cls in (KNPBinary, KNPResults, simulate.Design):
+    ours = [cls for cls in KNPResults.__mro__ if cls.__module__.startswith("knpbinary")]
+    for cls in (KNPBinary, simulate.Design, *ours):
         for test in doctest.DocTestFinder().find(cls, globs=dict(names)):
             if runner.run(test).attempted:
                 shown.add(test.name.rpartition(".")[2])

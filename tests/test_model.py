@@ -149,3 +149,15 @@ def test_true_effects_match_closed_forms():
     close(Design("IA").ape(), 0.8427008 / 4, 1e-4)
     effects = [Design("IVB").ape(where)["w1"] for where in (None, "w1 < 0.5", "w1 > 0.5")]
     close(effects, [0.059, 0.269, -0.151], 1e-3)
+
+
+def test_weights_reach_the_tables_and_the_calibration_plot(data):
+    data["count"] = np.where(data.y == 1, 3, data.d)
+    cells = KNPBinary.from_formula("y ~ v + z", data, freq_weights="count").fit(order=0)
+    rows = KNPBinary.from_formula("y ~ v + z", data.loc[data.index.repeat(data["count"])]).fit(
+        order=0
+    )
+    close(cells.pred_table(), rows.pred_table())
+    close(cells.compare_probit().fit, rows.compare_probit().fit)
+    close(*(res.plot_calibration().axes[0].lines[0].get_xydata() for res in (cells, rows)))
+    assert f"{sum(data['count'] == 0)} rows were dropped for zero weight" in str(cells.summary())

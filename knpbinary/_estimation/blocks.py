@@ -44,8 +44,6 @@ class Shrinkage(NamedTuple):
         Each coefficient's prior variance, and the share of its unpenalised size that it keeps.
     thinning : ndarray, (size,)
         The factor by which ``variance`` departs from the block's smooth profile.
-    absence : float
-        The posterior probability that the block is absent.
     profiles : ndarray, (profiles,)
         The posterior probability of each variance profile.
     support : ndarray or float
@@ -55,7 +53,6 @@ class Shrinkage(NamedTuple):
     variance: Array
     share: Array
     thinning: Array
-    absence: float
     profiles: Array
     support: Array | float
 
@@ -112,7 +109,7 @@ class Block:
             1.0,
             Placement(active, np.zeros(0, dtype=int), np.zeros(size, dtype=int)),
             Scores(np.zeros(size), ones),
-            Shrinkage(_FIRST_VARIANCE * ones, active * 1.0, ones, 0.0, np.zeros(len(spectra)), 0.0),
+            Shrinkage(_FIRST_VARIANCE * ones, active * 1.0, ones, np.zeros(len(spectra)), 0.0),
         )
 
     @property

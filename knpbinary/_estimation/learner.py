@@ -39,8 +39,6 @@ _ROUNDS, _STEPS = 12, 40
 _FIRST_TOLERANCE, _ROUND_TOLERANCE, _LAW_TOLERANCE = 1.0, 0.05, 0.02
 # After a round that changes fewer nats than this, the residuals hold no new interactions.
 _SEARCH_CHANGE = 3.0
-# A joint kernel is costly to score, so one that is this surely absent is left at that.
-_SURELY_ABSENT = 0.9
 # Starts for the law are ranked by their gain less this for each order, about what the evidence
 # charges. One is refitted only if it is within these nats of the best start, and of the normal.
 _START_COST, _BEHIND_BEST, _BEHIND_NORMAL = 0.8, 3.0, 1.0
@@ -210,7 +208,7 @@ class Learner:
                 self.blocks, residual, information, self.g_inflation
             )
         for k, block in enumerate(self.blocks):
-            wanted = block.kind != "joint" or (search and block.shrinkage.absence < _SURELY_ABSENT)
+            wanted = block.kind != "joint" or search
             if block.screen and wanted and not block.active.all():
                 score, own = block.screen(residual, information)
                 self.blocks[k] = replace(block, scores=Scores(score, own + MIN_INFORMATION))

@@ -68,9 +68,7 @@ def _updated(block: Block, score: Array, information: Array, priors: Array, beli
     if len(score) > 2:
         thinning[active] = _thinning(variance[active], score, information, block.inflation)
     profiles = posterior[1:].reshape(len(_AMPLITUDES), -1).sum(axis=0)
-    shrinkage = Shrinkage(
-        variance * thinning, share, thinning, posterior[0], profiles, np.log(priors @ factor)
-    )
+    shrinkage = Shrinkage(variance * thinning, share, thinning, profiles, np.log(priors @ factor))
     return replace(block, scores=scores, shrinkage=shrinkage)
 
 

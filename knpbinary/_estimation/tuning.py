@@ -21,8 +21,6 @@ from knpbinary._sieves.spectral import check_dense
 
 Trainer = AdaptiveTrainer | PaperTrainer
 Scorer = Callable[[list[Candidate]], Iterable[Score]]
-# Passes over the default grids, one setting at a time. The second seldom moves any.
-_PASSES = 3
 
 
 def make_trainer(sample: Sample, options: Options, *, final: bool = True) -> Trainer:
@@ -87,7 +85,8 @@ def _search(
     point = _candidate([axis[d.argmin()] for axis, d in zip(axes, distances, strict=True)])
     moves = [[k for k in range(3) if given[k]]] + [[k] for k in (1, 2, 0) if not given[k]]
     scores: dict[Candidate, Score] = {}
-    for _ in range(_PASSES):
+    before = None
+    while point != before:
         before = point
         for move in filter(None, moves):
             ranges = [axes[k] if k in move else [point[k]] for k in range(3)]
@@ -96,8 +95,6 @@ def _search(
             if new:
                 scores.update(zip(new, scorer(new), strict=True))
             point = _best(scores, line)
-        if point == before:
-            break
     return scores
 
 

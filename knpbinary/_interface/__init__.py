@@ -1,1 +1,1 @@
-"""What the public model classes share: their keywords and their statsmodels side."""
+"""The parts of the public model and results classes, and the checks of their keywords."""

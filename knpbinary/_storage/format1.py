@@ -32,7 +32,7 @@ _PLAUSIBLE = 700
 
 def upgrade(state: Fields) -> Any:
     """The content of a format 1 file, in the current format."""
-    parts = _Walk()(state["parts"])
+    parts = _Upgrader()(state["parts"])
     if state["kind"] == "effects":
         return _record(
             "effects", dict(zip(("values", "spread", "labels", "caption"), parts, strict=True))
@@ -53,26 +53,17 @@ def _model(parts: list[Any]) -> Fields:
     )
 
 
-class _Walk:
-    """Upgrades every part once, so that what was shared stays shared."""
+class _Upgrader(Decoder):
+    """Reads format 1 into the current format's plain data. What was shared stays shared."""
 
-    def __init__(self) -> None:
-        self._seen: dict[int, Any] = {}
-
-    def __call__(self, plain: Any) -> Any:
-        if isinstance(plain, list):
-            return [self(item) for item in plain]
-        if not isinstance(plain, dict):
-            return plain
-        if id(plain) not in self._seen:
-            tag = plain["is"]
-            if "fields" in plain:
-                renamed = _RENAMED.get(tag, {})
-                fields = {renamed.get(k, k): self(v) for k, v in plain["fields"].items()}
-                self._seen[id(plain)] = _upgraded_record(tag, fields)
-            else:
-                self._seen[id(plain)] = _upgraded_value(tag, self(plain["args"]))
-        return self._seen[id(plain)]
+    def decode(self, plain: Fields) -> Fields:
+        tag = plain["is"]
+        if "fields" not in plain:
+            return _upgraded_value(tag, self(plain["args"]))
+        renamed = _RENAMED.get(tag, {})
+        return _upgraded_record(
+            tag, {renamed.get(k, k): self(v) for k, v in plain["fields"].items()}
+        )
 
 
 def _upgraded_record(tag: str, fields: Fields) -> Fields:

@@ -46,3 +46,10 @@ def test_extrapolation_warns_once(res, data):
     assert len(caught) == 1
     assert caught[0].filename == __file__
     assert p.between(0, 1).all()
+
+
+@pytest.mark.parametrize(("inside", "outside"), [(0.1, -0.1), (5.9, 6.1)])
+def test_extrapolation_starts_a_quarter_of_the_range_beyond_either_end(res, data, inside, outside):
+    res.predict(data.assign(a=inside))
+    with pytest.warns(ExtrapolationWarning):
+        res.predict(data.assign(a=outside))

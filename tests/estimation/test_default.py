@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ from scipy import stats
 from knpbinary import KNPBinary
 from knpbinary.exceptions import ConvergenceWarning
 from knpbinary.simulate import DESIGNS, Design
-from tests.support import FORMULA, close, fit, survey
+from tests.support import FORMULA, close, fit, jacobian, survey
 
 # The targets for the mean over many draws. Over six draws, a mean may stray by a fifth.
 TARGETS = dict(
@@ -152,3 +154,25 @@ def test_start_params_never_make_the_fit_worse(data, reference):
     close(model.fit(reference.params + 0.3).predict(), reference.predict(), 1e-5)
     with pytest.raises(ValueError, match="finite parameters"):
         model.fit([1.0])
+
+
+@pytest.mark.parametrize("order", [0, 4])
+def test_the_evidence_is_laplaces_with_the_stated_prior_on_the_law(order):
+    data = survey(300)
+    res = KNPBinary.from_formula("y ~ v + z", data).fit(order=[0, 4])
+    own = KNPBinary.from_formula("y ~ v + z", data).fit(order=order)
+    if order:
+        fit = own._fitted.estimate.fit
+
+        def probability(step):
+            moved = replace(fit, coef=fit.coef + step[:3], law=fit.law.moved(step[3:]))
+            return moved.law.cdf(moved.index(own.model._dataset.x))
+
+        p, slopes = probability(np.zeros(7)), jacobian(probability, np.zeros(7))
+        net = np.linalg.inv(np.linalg.inv(slopes.T / (p * (1 - p)) @ slopes)[3:, 3:])
+        prior = 2.5 * (1 - fit.law.shape[0] ** 2) + 0.25 * (order - 2)
+        expected = own.llf - prior - np.linalg.slogdet(np.eye(4) + net / 5)[1] / 2
+    else:
+        rarer = min(data.y.sum(), 300 - data.y.sum())
+        expected = own.llf + 3 / (1 + (rarer / 80) ** 4) + 4 / (rarer + 1)
+    close(-res.tuning.table.set_index("order").criterion[order], expected, 1e-5)

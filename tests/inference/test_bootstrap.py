@@ -12,6 +12,7 @@ from knpbinary import BootstrapWarning, KNPBinary
 from knpbinary._base.parallel import Pool
 from knpbinary._inference import bootstrap, resampling
 from knpbinary._inference.fitted import make_sample
+from knpbinary._inference.parameters import Parameters
 from tests.support import FORMULA, PAPER, close, fit, survey
 
 
@@ -84,6 +85,11 @@ def test_a_missing_category_is_counted_and_spares_the_rest(data, formula):
     with pytest.warns(BootstrapWarning, match="'rare' in"):
         assert np.isfinite(boot.ape().bse).all()
     assert boot.n_failed == 0
+    if "rare" in boot.params:
+        draws, sample = boot._fitted.draws, make_sample(res.model._dataset, None)
+        seen = [resampling.resample(sample, draws.seed, k) @ data.rare > 0 for k in draws.numbers]
+        betas = np.array([Parameters(fit).values()[1] for fit in draws.fits])
+        close(boot.bse["rare"], betas[seen].std(ddof=1))
     assert boot.ape("z").bse["z"] == pytest.approx(res.ape("z").bse["z"], rel=0.4)
 
 

@@ -1,5 +1,6 @@
 """The sandwich and the bootstrap, against a plain penalised Probit written out here."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,9 +10,11 @@ from scipy import stats
 
 from knpbinary import KNPBinary
 from knpbinary._base.arrays import Regressors
+from knpbinary._estimation.solver import solve
 from knpbinary._inference import bootstrap, covariance, resampling
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.parameters import Parameters
+from knpbinary._inference.spread import Spread
 from tests.support import FORMULA, close, jacobian, survey
 
 
@@ -177,3 +180,34 @@ def test_a_first_stages_influence_gives_the_stacked_sandwich(cov_type):
     factor = covariance.covariance_factor(problem, fit, sample, rule, [added.__getitem__])
     close(1e3 * factor.T @ factor, 1e3 * expected, 1e-5)
     assert not np.allclose(expected, np.linalg.inv(slopes[:3, :3]), rtol=0.01)
+
+
+def test_the_models_own_variance_under_sampling_weights(data):
+    res = KNPBinary.from_formula(FORMULA, data, weights="a").fit(order=0, cov_type="nonrobust")
+    fit, weights = res._fitted.estimate.undersmoothed, (data.a / data.a.mean()).to_numpy()
+    p = plain(res, data)
+    _, observed, expected = probit_pieces(p.x, data.y.to_numpy(), fit.coef)
+    inverse = np.linalg.inv(p.x.T * (weights * observed) @ p.x + p.penalty)
+    middle = p.x.T * (weights**2 * expected) @ p.x + p.penalty
+    close(analytic(res), inverse @ middle @ inverse, 1e-8)
+
+
+def test_on_a_bound_the_errors_are_those_of_the_infinitesimal_jackknife():
+    data = survey(300)
+    model = KNPBinary.from_formula("y ~ v | a", data, spec="paper")
+    res = model.fit(order=0, n_components=5, radius=0.7, loss="ml", cov_type="HC0")
+    fit = res._fitted.estimate.fit
+    problem, moves = fit.sieve.problem(make_sample(model._dataset, None), fit.criterion), []
+    for row in np.eye(300):
+        up, down = (
+            solve(replace(problem, weights=1 + h * row), fit.coef, fit.law, tolerance=1e-14).coef
+            for h in (0.1, -0.1)
+        )
+        moves.append((up - down) / 0.2)
+    assert fit.multiplier > 0
+    close(1e3 * analytic(res), 1e3 * np.transpose(moves) @ moves, 1e-2)
+
+
+def test_a_simultaneous_band_has_the_critical_value_of_independent_points():
+    band = Spread(np.eye(4)).band(np.zeros(4), np.zeros(4), 0.1)
+    close(band[:, 1], np.full(4, stats.norm.ppf((1 + 0.9**0.25) / 2)), 0.02)

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 
 from knpbinary import KNPBinary
 from knpbinary._inference import averaging, quantities, requests
@@ -148,3 +149,15 @@ def test_profile_of_g(fitted, data):
 def test_bad_requests(reference, call, message):
     with pytest.raises(ValueError, match=message):
         call(reference)
+
+
+def test_average_effects_are_all_but_free_of_the_shrinkage_on_slopes():
+    rng = np.random.default_rng(0)
+    v, w = rng.normal(size=1000), rng.normal(size=(1000, 8))
+    y = v + 0.1 * w[:, 0] > rng.normal(size=1000)
+    res = KNPBinary(y, v, w).fit(order=0)
+    probit = sm.Probit(1.0 * y, sm.add_constant(np.column_stack([v, w]))).fit(disp=0).get_margeff()
+    corrected, shrunk = (res.ape(bias_correction=c).params.to_numpy()[1:] for c in (True, False))
+    free = probit.margeff[1:]
+    assert corrected @ free / (free @ free) == pytest.approx(1, abs=0.1)
+    assert shrunk @ free / (free @ free) < 0.7

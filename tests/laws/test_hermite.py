@@ -70,6 +70,11 @@ def test_behaves_as_a_frozen_distribution(order):
     mean = integrate.quad(lambda x: x * error.pdf(x), -25, 31, limit=200)[0]
     variance = integrate.quad(lambda x: (x - mean) ** 2 * error.pdf(x), -25, 31, limit=200)[0]
     close([error.mean(), error.var()], [mean, variance])
+    third, fourth = (
+        integrate.quad(lambda x, k=k: (x - mean) ** k * error.pdf(x), -25, 31, limit=200)[0]
+        for k in (3, 4)
+    )
+    close(error.stats("sk"), [third / variance**1.5, fourth / variance**2 - 3])
     levels = np.array([1e-30, 0.01, 0.5, 0.9])
     np.testing.assert_allclose(error.cdf(error.ppf(levels)), levels, rtol=1e-8)
     np.testing.assert_allclose(error.sf(error.isf(levels)), levels, rtol=1e-8)

@@ -1,0 +1,199 @@
+"""The methods of the results that give effects on the probability."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from knpbinary._base.types import ColumnLike, Names, Per, Regions, Table
+from knpbinary._data import intake
+from knpbinary._inference import averaging, requests
+from knpbinary._inference.requests import Caption
+from knpbinary._interface import settings
+from knpbinary._report import comparison, summary
+from knpbinary._report.comparison import ProbitComparison
+from knpbinary._report.effects import KNPEffects
+from knpbinary._report.fit_statistics import FitStatistics
+
+
+class Effects(FitStatistics):
+    """Effects by row, on average, and beside Probit's."""
+
+    def partial_effects(
+        self, variables: Names | None = None, data: Table | None = None
+    ) -> pd.DataFrame:
+        """Each variable's effect on the fitted probability, by row of ``data`` or of the sample."""
+        dataset = self._dataset
+        rows = intake.new_rows(
+            dataset.coding, dataset.held()[0].frame if data is None else data, None
+        )
+        if data is not None:
+            intake.warn_if_outside(
+                dataset, dataset.coding.matrix(rows.data, dataset.coding.nonparametric)
+            )
+        wanted = requests.list_effects(dataset, variables)
+        values = averaging.row_values(
+            self._fitted.estimate.fit, requests.changes(dataset, rows.data, wanted)
+        )[0]
+        return pd.DataFrame(rows.spread(values), rows.index, [effect.label for effect in wanted])
+
+    def _caption(self, title: str, request: requests.Request, corrected: bool) -> Caption:
+        notes = [*summary.effect_notes(self._dataset, request), summary.interval_note(self._fitted)]
+        if corrected and self._fitted.estimate.undersmoothed is not self._fitted.estimate.fit:
+            notes[-1] += " Corrected for smoothing bias."
+        return Caption(title, self._dataset.outcome, self.nobs, self.df_resid, notes)
+
+    def _effects(
+        self, title: str, request: requests.Request, corrected: bool, method: str | None = None
+    ) -> KNPEffects:
+        caption = self._caption(title, request, corrected)
+        caption = replace(
+            caption, notes=caption.notes + summary.serious_notes(self._fitted), method=method
+        )
+        values, spread = requests.answer(request, self._dataset, self._fitted, corrected=corrected)
+        return KNPEffects(values, spread, request.labels, caption)
+
+    def ape(
+        self,
+        variables: Names | None = None,
+        *,
+        weights: ColumnLike | None = None,
+        per: Per = None,
+        bias_correction: bool = True,
+    ) -> KNPEffects:
+        """Average partial effects on the probability.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            Variables of the data; all by default. A two-valued or categorical one gets the change
+            from its base level, and any other the derivative, through all of its terms.
+        weights : str or array_like, optional
+            Weights for the average, on top of those of the model.
+        per : {None, "sd"}
+            With ``"sd"``, derivatives are per standard deviation.
+        bias_correction : bool
+            Whether to correct for smoothing bias. Without it, the estimate is the mean of
+            :meth:`partial_effects`, and its interval covers less often than it claims.
+
+        Examples
+        --------
+        >>> res.ape(["inc", "marr"]).params.round(2).to_dict()
+        {'inc': 0.01, 'marr': -0.05}
+        """
+        request = requests.averages(self._dataset, variables, None, weights, per)
+        title = f"{'Average' if weights is None else 'Weighted average'} partial effects"
+        return self._effects(title, request, bias_correction)
+
+    def cape(
+        self,
+        variables: Names | None,
+        *,
+        where: Regions | None = None,
+        by: ColumnLike | None = None,
+        per: Per = None,
+        bias_correction: bool = True,
+    ) -> KNPEffects:
+        """Average partial effects within regions, with their joint covariance.
+
+        Parameters
+        ----------
+        variables, per, bias_correction
+            As in :meth:`ape`.
+        where : str, mask, or a list or dict of them
+            Queries such as ``"age < 40"`` on any column of the data, or boolean masks.
+        by : str or array_like
+            A column whose groups are the regions.
+
+        Returns
+        -------
+        KNPEffects
+            Rows by variable and then by region in the order given, named as ``age | age < 40``.
+
+        Examples
+        --------
+        >>> ages = res.cape("age", where={"young": "age < 40", "old": "age >= 40"})
+        >>> bool(ages.t_test("age | young = age | old").pvalue < 0.01)
+        True
+        """
+        regions = requests.find_regions(self._dataset, where, by)
+        request = requests.averages(self._dataset, variables, regions, None, per)
+        return self._effects("Conditional average partial effects", request, bias_correction)
+
+    def get_margeff(
+        self,
+        at: Literal["overall", "mean", "median", "zero"] = "overall",
+        method: Literal["dydx", "eyex", "dyex", "eydx"] = "dydx",
+        atexog: Mapping[str | int, float | str] | None = None,
+        dummy: bool = True,
+        count: bool = False,
+    ) -> KNPEffects:
+        """Marginal effects in Probit's spelling.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero"}
+            Average over the sample, or evaluate with each variable at that value.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            The derivative, the elasticity, or a semi-elasticity.
+        atexog : dict, optional
+            Values at which to hold some variables, by name.
+        dummy : bool
+            Whether a two-valued variable gets the discrete change. Probit's default is ``False``.
+        count : bool
+            Must be ``False``. For steps of a count, enter it as ``C(name)``.
+
+        Examples
+        --------
+        >>> res.get_margeff(at="mean", method="eyex").params.round(1)["inc"].item()
+        0.8
+        """
+        if at == "all" or count:
+            raise ValueError(
+                "For at='all', use partial_effects(); for count=True, enter the count as C(name)."
+            )
+        at = settings.choice("at", at, ("overall", "mean", "median", "zero"))
+        method = settings.choice("method", method, ("dydx", "eyex", "dyex", "eydx"))
+        request = requests.marginal(self._dataset, at, method, dict(atexog or {}), dummy)
+        return self._effects(f"Marginal effects ({at})", request, True, method)
+
+    def compare_probit(
+        self,
+        variables: Names | None = None,
+        *,
+        where: Regions | None = None,
+        by: ColumnLike | None = None,
+        per: Per = None,
+        holdout: bool = False,
+        n_jobs: int | None = None,
+    ) -> ProbitComparison:
+        """Compare with Probit and the linear probability model, and test Probit's assumptions.
+
+        Parameters
+        ----------
+        variables, where, by, per
+            As in :meth:`ape` and :meth:`cape`. Regions are shown after the whole sample.
+        holdout : bool
+            Whether to add the five-fold held-out log loss, which costs five more fits.
+        n_jobs : int, optional
+            Workers for those fits.
+
+        Examples
+        --------
+        >>> list(res.compare_probit().effects)
+        ['KNP', 'Probit', 'LPM']
+        """
+        dataset, regions = self._dataset, None
+        if where is not None or by is not None:
+            regions = {"": np.arange(len(dataset.held()[1]))} | requests.find_regions(
+                dataset, where, by
+            )
+        request = requests.averages(dataset, variables, regions, None, per)
+        caption = self._caption("Average partial effects", request, True)
+        return comparison.compare(
+            dataset, self._fitted, request, caption, holdout, settings.jobs(n_jobs)
+        )
