@@ -6,6 +6,8 @@ buys, price, member, income and age.
 """
 
 import codecs
+import csv
+import io
 import sys
 from pathlib import Path
 
@@ -13,6 +15,8 @@ import numpy as np
 import pandas as pd
 
 from knpbinary import KNPBinary
+
+COLUMNS = ["buys", "price", "member", "income", "age"]
 
 
 def simulated(n=5000):
@@ -30,13 +34,37 @@ def simulated(n=5000):
     return data.assign(buys=(value + 12 + rng.gamma(3, 5, n) > data.price).astype(int))
 
 
+def decoded(content):
+    """The text of a file. One that is not Unicode is read in this machine's Windows code page."""
+    if content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+        return content.decode("utf-16")
+    try:
+        return content.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        page = "mbcs" if sys.platform == "win32" else "cp1252"
+        print(f"The file is not UTF-8, so it is read as {page}.", file=sys.stderr)
+        return content.decode(page, "replace")
+
+
 def read(path):
     """Keep the cells as text: knpbinary reads decimal commas, and refuses what is ambiguous."""
-    wide = Path(path).read_bytes()[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-    data = pd.read_csv(
-        path, sep=None, engine="python", encoding="utf-16" if wide else "utf-8-sig", dtype=str
-    )
-    return data.rename(columns=lambda name: name.strip().lower())
+    lines = decoded(Path(path).read_bytes()).splitlines(keepends=True)
+    if not "".join(lines).strip():
+        sys.exit(f"{path} is empty. It needs a header with {', '.join(COLUMNS)}, then the rows.")
+    for number, line in enumerate(lines):
+        for separator in ",;\t|":
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+            if set(COLUMNS) <= {cell.strip().lower() for cell in cells}:
+                if above := "".join(lines[:number]).strip():
+                    print(f"Skipped the title above the header: {above!r}.", file=sys.stderr)
+                text = io.StringIO("".join(lines[number:]), newline=None)
+                data = pd.read_csv(
+                    text, sep=separator, dtype=str, index_col=False, skipinitialspace=True
+                )
+                if data.empty:
+                    sys.exit(f"{path} has a header, but is otherwise empty. Add the rows.")
+                return data.rename(columns=lambda name: name.strip().lower())
+    sys.exit(f"No line of {path} names the columns {', '.join(COLUMNS)}. Add that header.")
 
 
 if __name__ == "__main__":

@@ -6,9 +6,10 @@ Bad input raises ``ValueError`` or ``TypeError``. ``ConvergenceWarning``,
 
 from __future__ import annotations
 
-import inspect
+import sys
 import warnings
 from pathlib import Path
+from typing import Any
 
 from statsmodels.tools.sm_exceptions import (
     CollinearityWarning,
@@ -44,16 +45,21 @@ class ScaleWarning(ModelWarning):
 
 
 class ExtrapolationWarning(ModelWarning):
-    """g was evaluated far outside the range of the data."""
+    """The fit was evaluated far outside the data, or at rows of a kind that they never show."""
 
 
 class BootstrapWarning(ModelWarning):
     """Some bootstrap draws failed, or could not identify a quantity."""
 
 
+def _caller() -> tuple[Any, int]:
+    """The first frame outside this package, and how far above this function's caller it is."""
+    package, frame, level = Path(__file__).parent, sys._getframe(1), 1
+    while frame.f_back is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame, level = frame.f_back, level + 1
+    return frame, level
+
+
 def _warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside this package."""
-    package, frame, level = Path(__file__).parent, inspect.currentframe(), 1
-    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(message, category, stacklevel=_caller()[1])

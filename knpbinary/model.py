@@ -154,6 +154,7 @@ class KNPBinary(KNPModel):
         cov_type: Literal["nonrobust", "HC0", "cluster"] | None = None,
         cov_kwds: Mapping[str, ColumnLike | bool] | None = None,
         cluster: ColumnLike | None = None,
+        use_t: bool | None = None,
         maxiter: int | None = None,
         disp: bool = False,
         rng: Seed = 0,
@@ -181,6 +182,8 @@ class KNPBinary(KNPModel):
             ``groups`` and ``use_correction``, as in statsmodels.
         cluster : str or array_like, optional
             The clusters, which the tuning, the covariance and the bootstrap all respect.
+        use_t : bool, optional
+            Whether p-values and intervals use Student's law, as in statsmodels.
         maxiter : int, optional
             The most Newton steps in the final fit.
         disp : bool
@@ -218,12 +221,11 @@ class KNPBinary(KNPModel):
             dataset, groups = intake.with_clusters(dataset, groups)
         sample = make_sample(dataset, groups)
         robust = options.loss == "ls" or sample.weighted
-        rule = Rule(asked or ("HC0" if robust else "nonrobust"), use_correction)
+        rule = Rule(asked or ("HC0" if robust else "nonrobust"), use_correction, bool(use_t))
         restart = None if start_params is None else lambda fit: Parameters(fit).at(start_params)
         estimate = search.estimate(sample, options, settings.jobs(n_jobs), restart)
-        names = [column.name for column in dataset.coding.linear + dataset.coding.nonparametric]
         with one_blas_thread(len(sample.y) < LARGE):
-            fitted = analyse(sample, options, estimate, names, rule)
+            fitted = analyse(sample, options, estimate, dataset.coding.labels, rule)
         if not self._bound and dataset is self._dataset:
             self._remember(estimate.fit)
         results = KNPResults(self._copy(dataset=dataset, fit=estimate.fit, bound=True), fitted)

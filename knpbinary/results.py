@@ -76,7 +76,16 @@ class KNPResults(Effects, Predictions, Plots, Estimates):
         self.tuning = tuning_view(fitted, model.exog_np_names)
         self.error_dist = ErrorDistribution(fit.law, *parameters.error())
         self.nrep, self.n_failed = (draws.nrep, draws.nrep - len(draws.fits)) if draws else (0, 0)
+        self.df_resid_inference = fitted.df_inference
         model.df_model, model.df_resid = self.df_model, self.df_resid
+
+    def _labels(self) -> list[str]:
+        coding = self._dataset.coding
+        return [*map(coding.label, coding.linear[1:]), *self._names[len(coding.linear) - 1 :]]
+
+    def _use_t_law(self, use_t: bool) -> None:
+        super()._use_t_law(use_t)
+        self._fitted = replace(self._fitted, rule=replace(self._fitted.rule, use_t=use_t))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return storage._reduce(ResultsState(self.model._state(), self._fitted))
@@ -98,7 +107,9 @@ class KNPResults(Effects, Predictions, Plots, Estimates):
         >>> "Eligibility" in latex
         True
         """
-        frame = self._frame(alpha).iloc[: len(self.model.exog_names) - 1]
+        k = len(self.model.exog_names)
+        frame = self._frame(alpha).set_axis(self._labels()).iloc[: k - 1].copy()
+        frame[self._fitted.separated[:, 1:k].any(axis=0)] = np.nan
         if xname is not None:
             if len(xname) not in (len(frame), len(self._names)):
                 raise ValueError(
@@ -116,6 +127,7 @@ class KNPResults(Effects, Predictions, Plots, Estimates):
         refit: Literal["params", "basis", "tuning"] = "params",
         rng: Seed = None,
         n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> KNPResults:
         """The same results, with every standard error and interval taken from one set of draws.
 
@@ -131,6 +143,8 @@ class KNPResults(Effects, Predictions, Plots, Estimates):
         rng : int or numpy.random.Generator, optional
         n_jobs : int, optional
             joblib's workers. The result does not depend on it.
+        progress : bool, optional
+            Whether to show a bar. By default a long run shows one, in a terminal or notebook only.
 
         Examples
         --------
@@ -154,8 +168,11 @@ class KNPResults(Effects, Predictions, Plots, Estimates):
             refit=settings.choice("refit", refit, bootstrap.REFITS),
             use_correction=fitted.rule.use_correction,
             n_jobs=settings.jobs(n_jobs),
+            progress=None
+            if progress is None
+            else settings.choice("progress", progress, (True, False)),
         )
-        for problem in draws.problems(self.model.exog_names + self.model.exog_np_names):
+        for problem in draws.problems(self._dataset.coding.labels):
             _warn(problem, BootstrapWarning)
         return KNPResults(self.model._copy(), replace(fitted, draws=draws))
 

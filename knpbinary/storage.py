@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from knpbinary._base.types import File
-from knpbinary._storage import format1, records, schema
+from knpbinary._storage import format1, records, refresh, schema
 from knpbinary._storage.records import EffectsState, ModelState, ResultsState
 from knpbinary.exceptions import ValueWarning, _warn
 
@@ -40,9 +40,10 @@ def restore(state: dict[str, Any]) -> Any:
             f"This file has format version {state['format_version']}, but this release of "
             f"knpbinary reads only up to version {FORMAT_VERSION}. Upgrade to a newer one."
         )
-    saved = records.read(
-        format1.upgrade(state) if state["format_version"] == 1 else state["content"]
-    )
+    if state["format_version"] == 1:
+        saved = refresh.refreshed(records.read(format1.upgrade(state)))
+    else:
+        saved = records.read(state["content"])
     if isinstance(saved, ModelState):
         return _model(saved)
     if isinstance(saved, EffectsState):

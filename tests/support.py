@@ -43,3 +43,12 @@ def close(actual, expected, tolerance=1e-7):
     np.testing.assert_allclose(
         np.asarray(actual, dtype=float), np.asarray(expected, dtype=float), tolerance, tolerance
     )
+
+
+def probit(formula, data, **keywords):
+    return KNPBinary.from_formula(formula, data, eval_env=1, **keywords).fit(order=0)
+
+
+def notes(table):
+    """A table's text on one line."""
+    return " ".join(str(table.summary()).split())

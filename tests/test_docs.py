@@ -103,3 +103,18 @@ def test_public_signatures_say_what_they_take():
                 parameters = inspect.signature(member).parameters.values()
                 vague |= {(member.__qualname__, p.name) for p in parameters if "Any" in str(p)}
     assert 0 < len(vague) <= 10, vague
+
+
+def test_the_csv_example_reads_code_pages_and_speaks_of_titles_and_empty_files(tmp_path, capsys):
+    read = runpy.run_path(str(ROOT / "examples" / "willingness_to_pay.py"))["read"]
+    path, table = (
+        tmp_path / "survey.csv",
+        "Buys;price;member;income;age;town\r\n1;2,5;0;9;40;Köln\r\n",
+    )
+    path.write_bytes(("Enquête, 2024\r\n" + table).encode("cp1252"))
+    assert read(path).iloc[0].tolist() == ["1", "2,5", "0", "9", "40", "Köln"]
+    assert "title above the header: 'Enquête, 2024'" in capsys.readouterr().err
+    for text, cause in (("", "is empty"), (table[:35], "otherwise empty"), ("a,b\n1,2", "header")):
+        path.write_text(text)
+        with pytest.raises(SystemExit, match=cause):
+            read(path)

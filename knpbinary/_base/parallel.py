@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -14,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 Result = TypeVar("Result")
 # From this many rows on, numpy spends long enough outside the interpreter for threads to pay.
 LARGE = 20_000
+_LIMITING = threading.Lock()
 
 
 @cache
@@ -21,9 +23,22 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def one_blas_thread(active: bool = True) -> AbstractContextManager[Any]:
-    """Limit BLAS to one thread, which is faster on small matrices and inside parallel tasks."""
-    return _controller().limit(limits=1, user_api="blas") if active else nullcontext()
+def _blas_threads() -> list[int]:
+    return [pool["num_threads"] for pool in _controller().select(user_api="blas").info()]
+
+
+@contextmanager
+def one_blas_thread(active: bool = True) -> Iterator[None]:
+    """Limit BLAS to one thread, which is faster on small matrices and inside parallel tasks.
+
+    The limit may hold for the whole process. So only a thread that lowers it puts it back: one
+    that found it lowered by another would restore the other's limit for good.
+    """
+    with ExitStack() as stack:
+        with _LIMITING:
+            if active and max(_blas_threads(), default=1) > 1:
+                stack.enter_context(_controller().limit(limits=1, user_api="blas"))
+        yield
 
 
 def over_chunks(function: Callable[[slice], Result], parts: list[slice]) -> list[Result]:
@@ -34,9 +49,7 @@ def over_chunks(function: Callable[[slice], Result], parts: list[slice]) -> list
     """
     if parts[-1].stop < LARGE:
         return [function(rows) for rows in parts]
-    threads = min(
-        (pool["num_threads"] for pool in _controller().select(user_api="blas").info()), default=1
-    )
+    threads = min(_blas_threads(), default=1)
     if threads == 1:
         return [function(rows) for rows in parts]
     with one_blas_thread(), ThreadPoolExecutor(min(threads, 8)) as executor:
@@ -63,7 +76,9 @@ class Pool:
         backend, configured = joblib.parallel.get_active_backend()
         self.prefer = "threads" if rows >= LARGE else None
         client = getattr(backend, "client", None)
-        if n_jobs is None and configured is None and (client is not None or rows >= LARGE):
+        # A preference for threads makes joblib forget the number that it was configured with.
+        n_jobs = configured if n_jobs is None else n_jobs
+        if n_jobs is None and (client is not None or rows >= LARGE):
             n_jobs = -1
         self.n_jobs = n_jobs
         if client is not None and joblib.effective_n_jobs(n_jobs) > 1:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,16 @@ import pandas as pd
 import patsy
 
 from knpbinary._base.arrays import Array, Regressors
-from knpbinary._data.columns import clean, clean_numbers, listing
+from knpbinary._data import syntax
+from knpbinary._data.columns import (
+    as_decimals,
+    clean,
+    clean_numbers,
+    is_numeral,
+    level_name,
+    listing,
+    typed,
+)
 from knpbinary._data.factors import Factor
 from knpbinary._data.syntax import Term
 
@@ -35,19 +45,37 @@ class DesignColumn:
 
 
 @dataclass(frozen=True)
+class Alias:
+    """A column dropped because, in the sample, it is ``constant + [linear, w] @ weights``.
+
+    The data say nothing about a row that misses this by more than ``tolerance``.
+    """
+
+    column: DesignColumn
+    weights: Array
+    constant: float
+    tolerance: float
+
+
+@dataclass(frozen=True)
 class Coding:
     """Everything needed to turn new rows into regressors.
 
     Attributes
     ----------
     kinds : dict
-        The kind of each variable of the data, as in :class:`Column`.
+        The kind of each variable of the data, as in :class:`Column`. It is ``"code"`` if it is
+        kept as given, and ``"decimal"`` if single precision is read as it prints.
     environment : dict
         The modules, functions and constants that the factors use.
     linear : list of DesignColumn
         v first, then z.
     layout : list of list of str, or None
         For a model from arrays, the names of the columns of its two inputs.
+    categories : dict
+        The training values of each code, and the categories of each Categorical.
+    ordered : list of str
+        The Categoricals whose categories are ordered.
     """
 
     kinds: dict[str, str]
@@ -56,6 +84,52 @@ class Coding:
     linear: list[DesignColumn]
     nonparametric: list[DesignColumn]
     layout: list[list[str]] | None
+    categories: dict[str, list[Any]]
+    ordered: list[str]
+    aliases: list[Alias]
+
+    @property
+    def all_columns(self) -> list[DesignColumn]:
+        """The columns of v, z and w, and then those dropped."""
+        return self.linear + self.nonparametric + [alias.column for alias in self.aliases]
+
+    def within(self, names: Collection[str]) -> Coding:
+        """The coding for a table of these variables, without the aliases that need others."""
+        known = [a for a in self.aliases if all(n in names for n in self.variables([a.column]))]
+        return replace(self, aliases=known)
+
+    @property
+    def relations(self) -> Array:
+        """For each alias, the combination of :attr:`all_columns` that is constant."""
+        size = len(self.linear) + len(self.nonparametric)
+        weights = np.reshape([alias.weights for alias in self.aliases], (-1, size))
+        return np.hstack([-weights, np.eye(len(self.aliases))])
+
+    def gaps(self, columns: Array) -> Array:
+        """By how many tolerances each row of :attr:`all_columns` misses each alias."""
+        if not self.aliases:
+            return columns[:, :0]
+        constants, tolerances = np.transpose([(a.constant, a.tolerance) for a in self.aliases])
+        return (columns @ self.relations.T - constants) / tolerances
+
+    @property
+    def labels(self) -> list[str]:
+        """The columns of v, z and w as tables show them."""
+        return [self.label(column) for column in self.linear + self.nonparametric]
+
+    def label(self, column: DesignColumn) -> str:
+        """The column as tables show it: a category's dummies have the names of its effects."""
+        name = column.name
+        for code in column.parts:
+            factor, variable = self.factors[code], syntax.category_of(code)
+            if variable in factor.variables:
+                for level in factor.levels or ():
+                    for prefix in ("[T.", "["):
+                        name = name.replace(
+                            f"{code}{prefix}{level}]", f"{code}{prefix}{level_name(level)}]"
+                        )
+                name = name.replace(code, variable) if self.layout is None else name
+        return name
 
     def variables(self, columns: list[DesignColumn] | None = None) -> list[str]:
         """The variables behind the given columns, or behind all, in order."""
@@ -74,6 +148,19 @@ class Coding:
             return np.empty((0, len(columns)))
         return assemble(columns, self.values(data, columns), len(data))
 
+    def moved(self, columns: Array, data: pd.DataFrame, name: str, value: Any) -> Array:
+        """:attr:`all_columns`, given at ``data``, with one variable set; NaN where undefined."""
+        out, data = columns.copy(order="F"), with_value(data, name, value)
+        moving = {j: c for j, c in enumerate(self.all_columns) if name in self.variables([c])}
+        codes = dict.fromkeys(code for column in moving.values() for code in column.parts)
+        values = {code: self.factors[code].attempt(data, self.environment) for code in codes}
+        with np.errstate(all="ignore"):
+            for j, column in moving.items():
+                out[:, j] = column.build(values)
+        for found in values.values():
+            out[found < 0 if found.ndim == 1 else ~np.isfinite(found).all(axis=1)] = np.nan
+        return out
+
     def regressors(self, data: pd.DataFrame) -> Regressors:
         """All columns at complete rows."""
         return Regressors(self.matrix(data, self.linear), self.matrix(data, self.nonparametric))
@@ -84,26 +171,80 @@ class Coding:
             raise ValueError(
                 f"The data has no column {listing(absent)}. The model needs {listing(names, 20)}."
             )
-        columns = {}
-        for name in names:
-            raw = single_column(frame, name)
-            if self.kinds[name] in ("label", "date"):
-                columns[name] = self._labels(raw, name)
-            else:
-                columns[name] = pd.Series(clean_numbers(raw, name))
+        columns = {name: self._read(single_column(frame, name), name) for name in names}
         data = pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)
         complete = data.notna().all(axis=1).to_numpy()
-        return typed(data[complete], self.kinds), complete
+        data = data[complete].reset_index(drop=True)
+        for name in names:
+            data[name] = typed(data[name], self.kinds[name])
+        return data, complete
 
-    def _labels(self, raw: pd.Series, name: str) -> pd.Series:
-        """Labels that the fit knows stay as they are, even if they look like numbers or blanks."""
-        known = [v for f in self.factors.values() if name in f.variables for v in f.levels or []]
-        raw, cleaned = raw.reset_index(drop=True), clean(raw, name)
-        if cleaned.kind == "date" or isinstance(raw.dtype, pd.CategoricalDtype):
-            return raw
-        return raw.astype(object).where(
-            raw.astype(object).isin(known), cleaned.values.astype(object)
+    def _read(self, raw: pd.Series, name: str) -> pd.Series:
+        kind = self.kinds[name]
+        if kind not in ("label", "date", "code"):
+            numbers = pd.Series(clean_numbers(raw, name))
+            return as_decimals(numbers) if kind == "decimal" else numbers
+        column = clean(raw, name)
+        if column.kind == "date":
+            return column.values
+        # Words such as "NA" are missing among numbers, unless the fit knows them as labels.
+        levels = [v for f in self.factors.values() if name in f.variables for v in f.levels or []]
+        known, raw = self.categories.get(name, levels), raw.reset_index(drop=True).astype(object)
+        values = column.labels.astype(object)
+        if (gaps := values.isna() & raw.map(type).eq(str)).any():
+            values = values.mask(gaps & raw.where(gaps).isin(known), raw)
+        if name not in self.categories:
+            return values
+        codes, found = pd.factorize(values)
+        matched = [_matching(value, known, name) for value in found.tolist()]
+        values = pd.Series(
+            pd.Series([*matched, None], dtype=object).to_numpy()[codes], dtype=object
         )
+        if kind == "code":
+            return values
+        present = set(known)
+        unseen = list(dict.fromkeys(value for value in matched if value not in present))
+        if unseen and name in self.ordered:
+            raise ValueError(
+                f"{name!r} has the level {listing(unseen)}, which is not in its order "
+                f"{listing(known, 12)}. Recode those rows or leave them out."
+            )
+        return values.astype(pd.CategoricalDtype(known + unseen, name in self.ordered))
+
+
+def _matching(value: Any, known: list[Any], name: str) -> Any:
+    """The known label that a value stands for, where a number came as text or the reverse."""
+    if value in known or not (is_numeral(value) or isinstance(value, int | float)):
+        return value
+    others = [
+        k
+        for k in known
+        if (isinstance(k, int | float) if isinstance(value, str) else is_numeral(k))
+    ]
+    same = [k for k in others if _number(k) == _number(value)]
+    if len(same) > 1:
+        raise ValueError(
+            f"In {name!r}, {value!r} could be any of {listing(same)}. Give it as text."
+        )
+    return same[0] if same else value
+
+
+def _number(value: Any) -> Any:
+    """A number or numeral, exactly if it is whole."""
+    if not isinstance(value, str):
+        return value
+    return int(value) if value.isdigit() else pd.to_numeric(value, errors="coerce")
+
+
+def with_value(data: pd.DataFrame, name: str, value: Any) -> pd.DataFrame:
+    """The rows with one variable set to a value, or to one value per row."""
+    out = data.copy(deep=False)
+    dtype = data[name].dtype if name in data and data[name].dtype.kind == "O" else None
+    if isinstance(value, np.ndarray | pd.api.extensions.ExtensionArray):
+        out[name] = pd.Series(value, out.index, dtype)
+    else:
+        out[name] = pd.Series([value], dtype=dtype).repeat(len(data)).set_axis(out.index)
+    return out
 
 
 def single_column(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -114,13 +255,6 @@ def single_column(frame: pd.DataFrame, name: str) -> pd.Series:
             f"The data has {column.shape[1]} columns named {name!r}. Rename or drop one."
         )
     return column
-
-
-def typed(data: pd.DataFrame, kinds: dict[str, str]) -> pd.DataFrame:
-    """Complete rows on a fresh index, with logical columns logical again for ``&`` and ``~``."""
-    logical = [c for c in data.columns if kinds[c] == "bool" and data[c].isin([0, 1]).all()]
-    data = data.reset_index(drop=True)
-    return data.astype(dict.fromkeys(logical, bool)) if logical else data
 
 
 def assemble(columns: list[DesignColumn], values: dict[str, Array], n: int) -> Array:

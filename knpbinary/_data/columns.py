@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from pandas.io.stata import StataMissingValue
 
 from knpbinary._base.arrays import Array
 
@@ -22,6 +23,14 @@ _COMMA_DECIMAL = re.compile(r"[+-]?([1-9]\d{0,2}(\.\d{3})+|\d+)(,\d+)?([eE][+-]?
 _DECORATED = re.compile(r"[(+-]?[$€£]?\s?[+-]?\d[\d.,'\s]*[%$€£)]?")
 _DATE = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T]\d.*)?")
 _ANSWERS = {"yes": 1, "y": 1, "true": 1, "no": 0, "n": 0, "false": 0}
+GROUPED = (
+    "For shares or counts of successes, give each group one row with the outcome 1 and one with "
+    "0, and pass their counts as freq_weights."
+)
+#: The kinds whose values are floats.
+NUMERIC = ("number", "integer", "bool", "decimal")
+# Beyond this, floats no longer tell neighbouring integers apart.
+_EXACT = 2**53
 
 
 class Column(NamedTuple):
@@ -29,11 +38,64 @@ class Column(NamedTuple):
 
     ``kind`` is ``"number"``, ``"integer"`` or ``"bool"`` for floats with NaN where missing, and
     ``"label"`` or ``"date"`` otherwise. ``fault`` says why it cannot be a regressor as it is.
+    ``given`` holds what the floats lose: the text of numerals, or very large integers.
     """
 
     values: pd.Series
     kind: str
     fault: str | None = None
+    given: pd.Series | None = None
+
+    def take(self, keep: Array) -> Column:
+        """Some of the rows on a fresh index, with a logical column logical again."""
+        values, given = (
+            part if part is None or keep.all() else part[keep].reset_index(drop=True)
+            for part in (self.values, self.given)
+        )
+        return self._replace(values=typed(values, self.kind), given=given)
+
+    @property
+    def labels(self) -> pd.Series:
+        """The values as names of groups, where "06" is not 6."""
+        return self.values if self.given is None else self.given
+
+
+def typed(values: pd.Series, kind: str) -> pd.Series:
+    """A complete column, as True and False if it came that way."""
+    return values.astype(bool) if kind == "bool" and values.isin([0, 1]).all() else values
+
+
+def is_numeral(value: Any) -> bool:
+    """Whether the value is text that spells a number."""
+    return isinstance(value, str) and bool(
+        _PLAIN.fullmatch(value) or _COMMA_DECIMAL.fullmatch(value)
+    )
+
+
+def natural_order(values: list[Any]) -> list[Any]:
+    """The values sorted, numerals by their number."""
+    if all(isinstance(value, str) and _PLAIN.fullmatch(value) for value in values):
+        return sorted(values, key=lambda text: (float(text), text))
+    try:
+        return sorted(values)
+    except TypeError:
+        return sorted(values, key=str)
+
+
+def level_name(value: Any) -> str:
+    """A level as tables show it: 2 is the same whether it came as an integer or a float."""
+    if isinstance(value, float) and value.is_integer() and abs(value) < _EXACT:
+        return str(int(value))
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def as_decimals(values: pd.Series) -> pd.Series:
+    """Floats that came from single precision as the short decimals that they print as."""
+    codes, found = pd.factorize(values)
+    short = np.array([float(f"{value:.6g}") for value in found])
+    with np.errstate(over="ignore"):
+        found = np.where(short.astype(np.float32) == found, short, found)
+    return pd.Series(np.append(found, np.nan)[codes], values.index)
 
 
 def listing(values: Iterable[Any], limit: int = 6) -> str:
@@ -91,12 +153,15 @@ def as_series(values: Any, name: str) -> pd.Series:
     """One column on a fresh index."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
+    if isinstance(values, pd.MultiIndex):
+        values = values.to_flat_index()
     if isinstance(values, pd.Series):
         return values.reset_index(drop=True)
     if np.ndim(values) == 2 and np.shape(values)[1] == 1:
         values = np.asanyarray(values)[:, 0]
     if np.ndim(values) != 1:
-        raise ValueError(f"{name} must be one column, but has shape {np.shape(values)}.")
+        remedy = GROUPED if name == "endog" else "Pass one value for each row."
+        raise ValueError(f"{name} must be one column, but has shape {np.shape(values)}. {remedy}")
     return pd.Series(values.to_list() if hasattr(values, "null_count") else values)
 
 
@@ -104,24 +169,26 @@ def clean(raw: pd.Series, name: str) -> Column:
     """Read a column as numbers where that is its only meaning, and otherwise as labels."""
     raw, dtype = raw.reset_index(drop=True), raw.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        return Column(raw, "label")
+        return Column(_clean_categories(raw), "label")
     if types.is_complex_dtype(dtype):
         raise ValueError(f"{name!r} holds complex numbers. Use its real part.")
     if types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype):
         kind = "bool" if types.is_bool_dtype(dtype) else "number"
         kind = "integer" if types.is_integer_dtype(dtype) else kind
-        return Column(pd.Series(raw.to_numpy(dtype=float, na_value=np.nan)), kind)
+        numbers = pd.Series(raw.to_numpy(dtype=float, na_value=np.nan))
+        large = kind == "integer" and numbers.abs().max() >= _EXACT
+        return Column(
+            numbers, kind, given=raw.astype(object).where(raw.notna(), None) if large else None
+        )
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
         return Column(raw, "date", date_fault(name))
     try:
-        codes, distinct = pd.factorize(raw.astype(object))
+        codes, distinct = _factorize(raw.astype(object))
     except TypeError:
         raise ValueError(
             f"{name!r} holds lists or other containers. Give one value per row."
         ) from None
-    values = [v.decode("utf-8", "replace") if isinstance(v, bytes) else v for v in distinct]
-    values = [v.strip() if isinstance(v, str) else v for v in values]
-    values = [None if isinstance(v, str) and _BLANK.fullmatch(v) else v for v in values]
+    values = [_tidy(value) for value in distinct]
     present = [v for v in values if v is not None]
     if any(isinstance(v, datetime.date | datetime.timedelta) for v in present):
         return Column(raw, "date", date_fault(name))
@@ -130,10 +197,53 @@ def clean(raw: pd.Series, name: str) -> Column:
         kind = "number"
         if present and all(isinstance(v, int | np.integer | np.bool_) for v in present):
             kind = "bool" if all(isinstance(v, bool | np.bool_) for v in present) else "integer"
-        return Column(pd.Series(np.append(numbers, np.nan)[codes]), kind)
-    labels = np.empty(len(values) + 1, dtype=object)
-    labels[:-1] = pd.Series(values, dtype=object).to_numpy()
-    return Column(pd.Series(labels[codes], dtype=object), "label", fault)
+        given = None
+        if any(map(is_numeral, present)) or (
+            kind == "integer" and np.nanmax(np.abs(numbers)) >= _EXACT
+        ):
+            given = _spread(
+                [None if np.isnan(x) else v for v, x in zip(values, numbers, strict=True)], codes
+            )
+        return Column(pd.Series(np.append(numbers, np.nan)[codes]), kind, given=given)
+    return Column(_spread(values, codes), "label", fault)
+
+
+def _factorize(values: pd.Series) -> tuple[Array, Any]:
+    try:
+        return pd.factorize(values)
+    except TypeError:
+        # Stata's missing objects cannot be hashed.
+        return pd.factorize(values.mask([isinstance(v, StataMissingValue) for v in values]))
+
+
+def _tidy(value: Any) -> Any:
+    """A value without stray spaces, or ``None`` if it marks a missing one."""
+    value = value.decode("utf-8", "replace") if isinstance(value, bytes) else value
+    if isinstance(value, str):
+        return None if _BLANK.fullmatch(value.strip()) else value.strip()
+    return None if isinstance(value, StataMissingValue) else value
+
+
+def _spread(distinct: list[Any], codes: Array) -> pd.Series:
+    labels = np.empty(len(distinct) + 1, dtype=object)
+    labels[:-1] = pd.Series(distinct, dtype=object).to_numpy()
+    return pd.Series(labels[codes], dtype=object)
+
+
+def _clean_categories(raw: pd.Series) -> pd.Series:
+    """A Categorical with the missing markers and stray spaces that text would lose."""
+    before = raw.cat.categories.tolist()
+    values = [_tidy(value) for value in before]
+    words = [v for v in values if isinstance(v, str) and not is_numeral(v)]
+    if len(words) < sum(v is not None for v in values) and all(
+        v.lower() in _NO_NUMBER - {"none"} for v in words
+    ):
+        values = [None if v in words else v for v in values]
+    if values == before:
+        return raw
+    codes, categories = pd.factorize(pd.Series(values, dtype=object))
+    codes = np.append(codes, -1)[raw.cat.codes]
+    return pd.Series(pd.Categorical.from_codes(codes, categories.tolist(), raw.cat.ordered))
 
 
 def date_fault(name: str) -> str:
@@ -197,9 +307,11 @@ def clean_outcome(raw: pd.Series, name: str) -> tuple[Array, str | None]:
             return column.values.to_numpy(), None
         found = sorted(int(v) if float(v).is_integer() else v for v in found)
     example = f"== {listing(found[-1:])}" if len(found) <= 3 or column.kind == "label" else "> 0"
+    grouped = column.kind in NUMERIC and min(found) >= 0 and len(found) > 2
     raise ValueError(
         f"The outcome {name!r} must be 0/1, True/False or yes/no, but has the values "
         f"{listing(found)}. Recode it, for example as I({name} {example}) in a formula."
+        + (f" {GROUPED}" if grouped else "")
     )
 
 
@@ -209,5 +321,7 @@ def clean_numbers(raw: Any, name: str) -> Array:
     column = clean(series.astype(object) if series.dtype == "category" else series, name)
     if column.kind in ("label", "date"):
         found = listing(column.values.dropna().unique())
-        raise ValueError(column.fault or f"{name!r} must be numeric, but holds {found}.")
+        raise ValueError(
+            column.fault or f"{name!r} must be numeric, but holds {found}. Convert it to numbers."
+        )
     return column.values.to_numpy()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,33 @@ import pandas as pd
 
 from knpbinary._base.arrays import Array, Regressors
 from knpbinary._data import coding, identification, syntax
-from knpbinary._data.coding import Coding, DesignColumn
-from knpbinary._data.columns import Column, as_series, clean, clean_numbers, clean_outcome, listing
-from knpbinary._data.factors import Factor, learn_factor
+from knpbinary._data.coding import Alias, Coding, DesignColumn
+from knpbinary._data.columns import (
+    Column,
+    as_decimals,
+    as_series,
+    clean,
+    clean_numbers,
+    clean_outcome,
+    listing,
+    natural_order,
+)
 from knpbinary._data.syntax import Terms
+from knpbinary._data.training import Training, run_factor, typed_factor
 from knpbinary._data.variables import Variable, describe_variables
+from knpbinary.exceptions import CollinearityWarning, _warn
+
+# A term with one of these means to see the missing values, whose rows have gone by then.
+_MISSING_AWARE = (
+    "fillna",
+    "isna",
+    "isnull",
+    "notna",
+    "notnull",
+    "isnan",
+    "nan_to_num",
+    "combine_first",
+)
 
 
 @dataclass(frozen=True)
@@ -74,7 +97,10 @@ class Rows:
 
 @dataclass(frozen=True)
 class Dataset:
-    """A coded sample. ``rows``, ``y`` and ``x`` are ``None`` once the data has been removed."""
+    """A coded sample. ``rows``, ``y`` and ``x`` are ``None`` once the data has been removed.
+
+    ``dropped`` counts the rows left out for each reason, and ``redundant`` says why columns were.
+    """
 
     recipe: Recipe
     coding: Coding
@@ -99,7 +125,7 @@ class Dataset:
 
     def table(self) -> pd.DataFrame:
         """The model's variables at the rows in use, on a fresh index."""
-        return self.coding.read(self.held()[0].frame, self.coding.variables())[0]
+        return self.coding.read(self.held()[0].frame, list(self.variables))[0]
 
 
 def clean_weights(values: Any, name: str) -> Array:
@@ -131,18 +157,20 @@ def build(
         y, positive = clean_outcome(coding.single_column(frame, outcome_name), outcome_name)
     else:
         used += [name for name in syntax.names(terms.outcome)[0] if name in frame.columns]
-    columns = {name: clean(coding.single_column(frame, name), name) for name in dict.fromkeys(used)}
+    columns = {
+        name: _column(frame, name, [terms.outcome, *terms.codes]) for name in dict.fromkeys(used)
+    }
     gaps = {name: column.values.isna().to_numpy() for name, column in columns.items()}
     numeric = {outcome_name or "": y, "weights": rows.weights, "freq_weights": rows.counts}
     gaps |= {name: np.isnan(values) for name, values in numeric.items() if values is not None}
     keep, counts = _complete(gaps | (also or {}), rows, recipe.missing)
     dropped = {why: count + (dropped or {}).get(why, 0) for why, count in counts.items()}
-    rows, kinds = rows.take(keep), {name: column.kind for name, column in columns.items()}
-    data = pd.DataFrame({name: column.values for name, column in columns.items()}, copy=False)
-    data = coding.typed(data if keep.all() else data[keep], kinds)
+    rows = rows.take(keep)
+    columns = {name: column.take(keep) for name, column in columns.items()}
+    training = Training(columns, recipe.environment, rows.counts)
     outcome = outcome_name or terms.outcome
     if y is None:
-        y, positive = _outcome_expression(terms.outcome, data, recipe.environment)
+        y, positive = _outcome_expression(terms.outcome, training)
     else:
         y = y[keep].copy()
     if y.min() == y.max():
@@ -150,7 +178,7 @@ def build(
             f"The outcome {outcome!r} has the one value {y[0]:.0f} in all {len(y)} rows used. "
             f"It needs both 0 and 1: check the subset, or recode it, as in I({outcome} > 0)."
         )
-    scheme, x, redundant = _code(recipe, data, columns, kinds)
+    scheme, data, x, redundant = _code(recipe, training, len(y))
     weights = np.ones(len(y))
     for given in (rows.weights, rows.counts):
         weights = weights if given is None else weights * given
@@ -165,6 +193,24 @@ def build(
     return Dataset(
         recipe, scheme, variables, outcome, positive, dropped, redundant, w_range, rows, y, x
     )
+
+
+def _column(frame: pd.DataFrame, name: str, codes: list[str]) -> Column:
+    """A variable, cleaned for the factors among ``codes`` that use it."""
+    raw = coding.single_column(frame, name)
+    column, codes = clean(raw, name), [code for code in codes if name in syntax.names(code)[0]]
+    for code in codes:
+        if syntax.mentions(code, _MISSING_AWARE) and column.values.isna().any():
+            raise ValueError(
+                f"The term {code!r} looks at the missing values of {name!r}, but such rows are "
+                "dropped before a term sees them. Make it a column of the data."
+            )
+    # In single precision, 0.1 is a little more than the 0.1 of a comparison.
+    if str(raw.dtype) in ("float32", "Float32", "float[pyarrow]") and any(
+        map(syntax.compares, codes)
+    ):
+        return Column(as_decimals(column.values), "decimal")
+    return column
 
 
 def _complete(gaps: dict[str, Array], rows: Rows, missing: str) -> tuple[Array, dict[str, int]]:
@@ -191,13 +237,10 @@ def _complete(gaps: dict[str, Array], rows: Rows, missing: str) -> tuple[Array, 
     }
 
 
-def _outcome_expression(
-    code: str, data: pd.DataFrame, environment: dict[str, Any]
-) -> tuple[Array, str | None]:
-    variables = [name for name in syntax.names(code)[0] if name in data.columns]
-    raw = Factor(code, variables, bare=False).trained(data, environment).raw(data, environment)
+def _outcome_expression(code: str, training: Training) -> tuple[Array, str | None]:
+    raw = run_factor(code, training).raw
     y, positive = clean_outcome(as_series(raw, f"The outcome {code!r}"), code)
-    if len(y) != len(data) or np.isnan(y).any():
+    if np.isnan(y).any():
         raise ValueError(
             f"The outcome {code!r} is undefined in some rows. Make it a column of the data."
         )
@@ -205,47 +248,78 @@ def _outcome_expression(
 
 
 def _code(
-    recipe: Recipe, data: pd.DataFrame, columns: dict[str, Column], kinds: dict[str, str]
-) -> tuple[Coding, Regressors, list[str]]:
-    """The columns of both parts, v first, and the names of those dropped as redundant."""
+    recipe: Recipe, training: Training, size: int
+) -> tuple[Coding, pd.DataFrame, Regressors, list[str]]:
+    """The coding, its variables, the columns with v first, and why any were dropped."""
     terms, plain = recipe.terms, recipe.formula is None
-    factors, values, contrasts = {}, {}, {}
+    factors, values, contrasts, as_given = {}, {}, {}, set()
     for code in terms.codes:
-        learnt = learn_factor(code, data, columns, recipe.environment)
-        factors[code], values[code], contrasts[code] = learnt
+        learnt = run_factor(code, training)
+        factors[code], values[code], contrasts[code] = typed_factor(learnt, training)
+        as_given.update(learnt.as_given)
+    data, kinds, categories = _table(training.columns, as_given)
     by_term = coding.code_terms(terms.linear, factors, contrasts, coding.MAX_LINEAR, plain=plain)
     curved = coding.code_terms(
         terms.nonparametric, factors, contrasts, coding.MAX_NONPARAMETRIC, plain=plain
     )
     first = _special_term(recipe, factors, by_term, values)
     linear = by_term[first] + [c for k, term in enumerate(by_term) if k != first for c in term]
+    nonparametric = [column for term in curved for column in term]
+    ordered = [name for name in categories if getattr(data[name].dtype, "ordered", False)]
     scheme = Coding(
         kinds,
         recipe.environment,
         factors,
         linear,
-        [column for term in curved for column in term],
+        nonparametric,
         recipe.layout,
+        categories,
+        ordered,
+        [],
     )
     if set(scheme.variables(linear[:1])) <= set(scheme.variables(scheme.nonparametric)):
         raise identification.special_error(linear[0].name, "is also in the nonparametric part")
-    x, w = (coding.assemble(part, values, len(data)) for part in (linear, scheme.nonparametric))
+    x, w = (coding.assemble(part, values, size) for part in (linear, scheme.nonparametric))
     identification.check_special(linear[0].name, x[:, 0])
-    names = [column.name for column in linear + scheme.nonparametric]
-    kept, redundant = identification.independent_columns(x, w, names)
+    columns = scheme.all_columns
+    kept, relations = identification.independent_columns(x, w, [scheme.label(c) for c in columns])
+    reasons = [
+        f"{scheme.label(columns[j])!r} {relation.reason}" for j, relation in relations.items()
+    ]
+    reasons += [f"{f.name!r} is constant" for f in factors.values() if len(f.levels or "") == 1]
+    if reasons:
+        _warn(f"Dropped from the model: {'; '.join(reasons)}.", CollinearityWarning)
     in_linear, in_g = kept[: len(linear)], kept[len(linear) :]
     scheme = replace(
         scheme,
-        linear=[column for column, keep in zip(linear, in_linear, strict=True) if keep],
-        nonparametric=[
-            column for column, keep in zip(scheme.nonparametric, in_g, strict=True) if keep
+        linear=list(compress(linear, in_linear)),
+        nonparametric=list(compress(nonparametric, in_g)),
+        aliases=[
+            Alias(columns[j], r.weights[kept], r.constant, r.tolerance)
+            for j, r in relations.items()
         ],
     )
     return (
         scheme,
+        data,
         Regressors(x, w) if kept.all() else Regressors(x[:, in_linear], w[:, in_g]),
-        redundant,
+        reasons,
     )
+
+
+def _table(
+    columns: dict[str, Column], as_given: set[str]
+) -> tuple[pd.DataFrame, dict[str, str], dict[str, list[Any]]]:
+    """The variables in the form that they keep from now on, their kinds and their categories."""
+    table, kinds, categories = {}, {}, {}
+    for name, column in columns.items():
+        table[name], kinds[name] = column.values, column.kind
+        if name in as_given and column.given is not None:
+            table[name], kinds[name] = column.given, "code"
+            categories[name] = natural_order(column.given.unique().tolist())
+        elif isinstance(column.values.dtype, pd.CategoricalDtype):
+            categories[name] = column.values.cat.categories.tolist()
+    return pd.DataFrame(table, copy=False), kinds, categories
 
 
 def _special_term(

@@ -3,19 +3,31 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from types import CodeType
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import patsy
 
-from knpbinary._data import syntax, transforms
+from knpbinary._base.arrays import Array
+from knpbinary._data import operators, syntax, transforms
 
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 # Their parts use names that exist only inside them, and so cannot be run on their own.
 _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp, ast.JoinedStr)
+# Besides numpy's ufuncs, these are known to work row by row. Anything else is probed.
+_ELEMENTWISE = (
+    abs,
+    np.where,
+    np.clip,
+    np.round,
+    *(_PATSY[name] for name in ("I", "C", "center", "standardize", "bs", "cr", "cc", "te")),
+)
+_ELEMENTWISE_METHODS = ("abs", "astype", "between", "clip", "isin", "round")
 
 
 @dataclass(frozen=True)
@@ -25,7 +37,7 @@ class Memory:
     Attributes
     ----------
     constants : dict
-        The values of parts such as ``frame.x.mean()``.
+        The values of parts such as ``x.mean()``.
     transforms : dict
         The states of calls such as ``center(x)``.
     """
@@ -53,6 +65,12 @@ def source(code: str, node: ast.AST) -> str:
     return ast.get_source_segment(code, node) or ""
 
 
+def _call(function: str, *args: ast.expr) -> ast.Call:
+    return ast.Call(
+        ast.Attribute(ast.Name("_operators", ast.Load()), function, ast.Load()), list(args), []
+    )
+
+
 @lru_cache(maxsize=4096)
 def _compiled(code: str, constants: tuple[str, ...], calls: tuple[str, ...]) -> CodeType:
     """The code, reading ``_kept[k]`` for a constant and calling ``_learnt[k]`` for a transform."""
@@ -66,10 +84,17 @@ def _compiled(code: str, constants: tuple[str, ...], calls: tuple[str, ...]) -> 
             if text in constants:
                 return entry("_kept", constants.index(text))
             self.generic_visit(node)
-            if text in calls and isinstance(node, ast.Call):
-                return ast.Call(
-                    entry("_learnt", calls.index(text)), [node.func, *node.args], node.keywords
-                )
+            match node:
+                case ast.Call() if text in calls:
+                    return ast.Call(
+                        entry("_learnt", calls.index(text)), [node.func, *node.args], node.keywords
+                    )
+                case ast.BinOp(op=ast.BitAnd() | ast.BitOr() | ast.BitXor() as op):
+                    return _call("logical", ast.Constant(type(op).__name__), node.left, node.right)
+                case ast.UnaryOp(op=ast.Invert()):
+                    return _call("negation", node.operand)
+                case ast.BinOp(op=ast.Add() | ast.Sub()) if syntax.looks_up(node.left):
+                    node.left = _call("countable", node.left)
             return node
 
     tree = ast.Expression(Rewrite().visit(syntax.tree(code)))
@@ -85,6 +110,7 @@ def run(code: str, names: Mapping[str, Any], memory: Memory) -> Any:
     scope = {
         **_PATSY,
         **names,
+        "_operators": operators,
         "_kept": list(memory.constants.values()),
         "_learnt": [partial(_apply, state) for state in memory.transforms.values()],
     }
@@ -103,23 +129,91 @@ def _parts(node: ast.AST) -> Iterator[ast.expr]:
             yield from _parts(child)
 
 
+def _works_by_row(
+    code: str, node: ast.expr, names: Mapping[str, Any], variables: Collection[str]
+) -> bool:
+    """Whether the node is known to work row by row, given that its parts do."""
+    match node:
+        case ast.BinOp(op=op):
+            return not isinstance(op, ast.MatMult)
+        case ast.Name() | ast.UnaryOp() | ast.Compare():
+            return True
+        case ast.Call(func=ast.Attribute(value=owner, attr=method)) if _reads(
+            code, owner, variables
+        ):
+            others = [part for part in _parts(node) if part is not owner]
+            return method in _ELEMENTWISE_METHODS and not any(
+                _reads(code, p, variables) for p in others
+            )
+        case ast.Call(func=ast.Name() | ast.Attribute() as called):
+            function = run(source(code, called), names, Memory())
+            if isinstance(function, np.ufunc):
+                return function.signature is None
+            return syntax.looks_up(node) is not None or any(function is f for f in _ELEMENTWISE)
+    return False
+
+
+def _reads(code: str, node: ast.expr, names: Collection[str]) -> bool:
+    return any(name in names for name in syntax.names(f"({source(code, node)})")[0])
+
+
+def is_elementwise(
+    code: str, names: Mapping[str, Any], variables: Collection[str], memory: Memory
+) -> bool:
+    """Whether the code is built only from operations that are known to work row by row."""
+    tables = [
+        n
+        for n, v in names.items()
+        if n not in variables and isinstance(v, pd.DataFrame | pd.Series | Mapping)
+    ]
+
+    def visit(node: ast.expr) -> bool:
+        if (text := source(code, node)) in memory.constants:
+            return np.isscalar(memory.constants[text])
+        if not _reads(code, node, variables):
+            return not _reads(code, node, tables)
+        return _works_by_row(code, node, names, variables) and all(map(visit, _parts(node)))
+
+    return visit(syntax.tree(code))
+
+
+def _is_statistic(value: Any, size: int) -> bool:
+    """Whether a value is plain data that does not have an entry for each of ``size`` rows."""
+    if isinstance(value, list | tuple):
+        return len(value) != size and all(_is_statistic(item, size) for item in value)
+    if isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Index):
+        return size not in value.shape
+    return pd.api.types.is_scalar(value) or isinstance(value, dict)
+
+
 def with_constants(
-    code: str, environment: Mapping[str, Any], variables: Collection[str], memory: Memory
+    code: str,
+    names: Mapping[str, Any],
+    variables: Collection[str],
+    memory: Memory,
+    size: int | None = None,
 ) -> Memory:
-    """The memory, with the largest parts that read the caller's objects and no variable."""
+    """The memory, with the largest parts that read the caller's objects and no variable.
+
+    If ``names`` holds the variables at ``size`` rows, their statistics are kept too.
+    """
     constants = dict(memory.constants)
+    objects = [name for name, value in names.items() if syntax.is_data(value)]
 
     def visit(node: ast.expr) -> None:
         text = source(code, node)
         if text in constants:
             return
         if isinstance(node, ast.Call | ast.Attribute | ast.Subscript):
-            read = syntax.names(text)[0]
-            if not set(read) & set(variables) and any(
-                syntax.is_data(environment.get(n)) for n in read
-            ):
-                constants[text] = run(text, environment, memory)
+            if not _reads(code, node, variables):
+                if _reads(code, node, objects):
+                    constants[text] = run(text, names, memory)
                 return
+            if size is not None and not _works_by_row(code, node, names, variables):
+                value = run(text, names, memory)
+                if _is_statistic(value, size):
+                    constants[text] = value
+                    return
         for part in _parts(node):
             visit(part)
 
@@ -127,7 +221,51 @@ def with_constants(
     return Memory(constants, memory.transforms)
 
 
-def with_transforms(code: str, names: Mapping[str, Any], memory: Memory) -> Memory:
+def used_as_codes(
+    code: str,
+    environment: Mapping[str, Any],
+    variables: Collection[str],
+    is_code: Callable[[Any], bool],
+) -> dict[str, bool]:
+    """The variables that the code takes for codes, each with whether it makes text of them.
+
+    A code goes straight into ``C()``, has ``.str``, or meets text that ``is_code``.
+    """
+    found: dict[str, bool] = {}
+    for node in ast.walk(syntax.tree(code)):
+        parts = (
+            list(_parts(node)) if isinstance(node, ast.Call | ast.Compare | ast.Attribute) else []
+        )
+        operands = [name for name in variables if name in map(syntax.looks_up, parts)]
+        literals = [
+            n.value
+            for p in parts
+            for n in ast.walk(p)
+            if isinstance(n, ast.Constant) and not _reads(code, p, variables)
+        ]
+        for value in [environment.get(syntax.looks_up(part) or "") for part in parts]:
+            literals += (
+                list(value)
+                if isinstance(value, list | tuple | set | dict | np.ndarray | pd.Index)
+                else [value]
+            )
+        literals = [value for value in literals if isinstance(value, str)]
+        to_text = "str" in literals or any(syntax.looks_up(part) == "str" for part in parts)
+        match node:
+            case ast.Attribute(attr="str"):
+                coded = True
+            case ast.Call(func=ast.Name(id="C")):
+                coded = True
+            case _:
+                coded = to_text or "category" in literals or any(map(is_code, literals))
+        for name in operands if coded else ():
+            found[name] = found.get(name, False) or to_text
+    return found
+
+
+def with_transforms(
+    code: str, names: Mapping[str, Any], memory: Memory, counts: Array | None
+) -> Memory:
     """The memory, with what each stateful transform learns from these rows, innermost first."""
     learnt = Memory(memory.constants, {})
 
@@ -141,7 +279,7 @@ def with_transforms(code: str, names: Mapping[str, Any], memory: Memory) -> Memo
             if transforms.is_stateful(function):
                 text = source(code, node)
                 call = "_learn" + text.removeprefix(node.func.id)
-                learner = {**names, "_learn": partial(transforms.learn, function)}
+                learner = {**names, "_learn": partial(transforms.learn, function, counts)}
                 learnt.transforms[text] = run(call, learner, learnt)
 
     visit(syntax.tree(code))
@@ -149,10 +287,12 @@ def with_transforms(code: str, names: Mapping[str, Any], memory: Memory) -> Memo
 
 
 def names_in_use(code: str, memory: Memory) -> set[str]:
-    """The names that the code still looks up."""
+    """The names that the code may still look up, plainly or in ``Q()``."""
 
     def collect(compiled: CodeType) -> set[str]:
         inner = (collect(part) for part in compiled.co_consts if isinstance(part, CodeType))
-        return set(compiled.co_names).union(*inner)
+        return {*compiled.co_names, *(c for c in compiled.co_consts if isinstance(c, str))}.union(
+            *inner
+        )
 
     return collect(_compiled(code, tuple(memory.constants), tuple(memory.transforms)))

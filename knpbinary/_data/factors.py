@@ -1,10 +1,10 @@
-"""Evaluating one factor of a formula, on the training rows and on any others."""
+"""One factor of a formula as plain data, and its value at any rows."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,12 @@ import pandas as pd
 import patsy
 
 from knpbinary._base.arrays import Array
-from knpbinary._data import expression, syntax
-from knpbinary._data.columns import Column, date_fault, listing
+from knpbinary._data import expression
+from knpbinary._data.columns import clean_numbers, listing
 from knpbinary._data.expression import Lost, Memory
 
-MAX_LEVELS = 500
-_BOX = type(patsy.builtins.C([]))
+#: What ``C()`` returns.
+BOX = type(patsy.builtins.C([]))
 
 
 @dataclass(frozen=True)
@@ -26,12 +26,21 @@ class Factor:
 
     Attributes
     ----------
+    variables : list of str
+        The columns that it reads at each row.
+    bare : bool
+        Whether it is just that column.
     levels : list or None
         The categories; ``None`` for a numeric factor, which has ``width`` columns.
     memory : Memory
         The parts of the code that were settled in training.
     rowwise : bool
         Whether a row's value is the same whichever other rows come with it.
+    reference : int
+        The position in ``levels`` of the one that the others are compared with.
+    readings : dict
+        The variables that the code wants as a ``"number"`` or an ``"integer"``, whatever
+        form they have in the table.
     """
 
     code: str
@@ -41,131 +50,88 @@ class Factor:
     width: int = 1
     memory: Memory = field(default_factory=Memory)
     rowwise: bool = True
-
-    def evaluate(self, data: pd.DataFrame, environment: dict[str, Any]) -> Array:
-        """Numbers, (n, width), or the positions in ``levels``, (n,)."""
-        if not self.rowwise:
-            raise ValueError(
-                f"The term {self.code!r} depends on the whole sample, so it has no value at new "
-                "points. Use center() or standardize(), or make it a column of the data."
-            )
-        return self.encode(self.raw(data, environment))
-
-    def raw(self, data: pd.DataFrame, environment: dict[str, Any]) -> Any:
-        """Whatever the code returns."""
-        if self.bare:
-            return data[self.variables[0]]
-        with self._running():
-            value = expression.run(self.code, self._names(data, environment), self.memory)
-            return value() if isinstance(value, Lost) else value
-
-    def trained(self, data: pd.DataFrame, environment: dict[str, Any]) -> Factor:
-        """The factor with its memory filled from these rows."""
-        if self.bare:
-            return self
-        with self._running():
-            memory = expression.with_constants(self.code, environment, self.variables, Memory())
-            names = self._names(data, environment)
-            return replace(self, memory=expression.with_transforms(self.code, names, memory))
-
-    def _names(self, data: pd.DataFrame, environment: dict[str, Any]) -> dict[str, Any]:
-        return environment | {"Q": data.__getitem__} | {name: data[name] for name in self.variables}
-
-    @contextmanager
-    def _running(self) -> Iterator[None]:
-        try:
-            with np.errstate(all="ignore"):
-                yield
-        except Exception as error:
-            raise ValueError(f"The term {self.code!r} cannot be evaluated: {error}") from error
-
-    def encode(self, raw: Any) -> Array:
-        """The value of the code as numbers or as positions in ``levels``."""
-        raw = raw.data if isinstance(raw, _BOX) else raw
-        if self.levels is None:
-            return np.asarray(raw, dtype=float).reshape(len(raw), self.width)
-        codes, found = pd.factorize(pd.Series(raw))
-        known = {level: k for k, level in enumerate(self.levels)}
-        if unseen := [level for level in found if level not in known] + [None] * int(
-            (codes < 0).any()
-        ):
-            raise ValueError(
-                f"{self.name!r} has the level {listing(unseen)}, which the fit did not see. Its "
-                f"levels are {listing(self.levels, 12)}. Recode those rows or leave them out."
-            )
-        return np.array([known[level] for level in found], dtype=int)[codes]
+    reference: int = 0
+    readings: dict[str, str] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
         """The factor as a message should call it."""
         return self.variables[0] if self.bare else self.code
 
+    def evaluate(self, data: pd.DataFrame, environment: dict[str, Any]) -> Array:
+        """Numbers, (n, width), or the positions in ``levels``, (n,)."""
+        self.require_rowwise()
+        return self.encode(self.raw(data, environment))
 
-def learn_factor(
-    code: str, data: pd.DataFrame, columns: dict[str, Column], environment: dict[str, Any]
-) -> tuple[Factor, Array, Any]:
-    """The factor, its values on the training rows, and the contrast it asks for, if any."""
-    variables = [name for name in syntax.names(code)[0] if name in columns]
-    factor = Factor(code, variables, syntax.bare_name(code) in columns)
-    faults = [fault for name in variables if (fault := columns[name].fault)]
-    try:
-        factor = factor.trained(data, environment)
-        raw = factor.raw(data, environment)
-    except ValueError:
-        if faults:
-            raise ValueError(faults[0]) from None
-        raise
-    boxed = isinstance(raw, _BOX)
-    values = raw.data if boxed else raw
-    if np.ndim(values) not in (1, 2) or len(values) != len(data) or not variables:
-        raise ValueError(
-            f"The term {code!r} must give one value for each row, from columns of the data. "
-            "The constant is implicit."
-        )
-    dtype = values.dtype if hasattr(values, "dtype") else np.asarray(values).dtype
-    if not boxed and (dtype.kind in "mM" or (faults and dtype.kind == "O")):
-        raise ValueError(faults[0] if faults else date_fault(code))
-    if boxed or dtype.kind not in ("fiub" if factor.bare else "fiu"):
-        integers = all(columns[name].kind == "integer" for name in variables)
-        levels = _levels(pd.Series(values), raw.levels if boxed else None, factor.name, integers)
-        factor = replace(factor, levels=levels)
-    else:
-        factor = replace(factor, width=1 if np.ndim(values) == 1 else np.shape(values)[1])
-    encoded = factor.encode(raw)
-    factor = replace(factor, rowwise=factor.bare or _is_rowwise(factor, encoded, data, environment))
-    return factor, encoded, raw.contrast if boxed else None
+    def attempt(self, data: pd.DataFrame, environment: dict[str, Any]) -> Array:
+        """As :meth:`evaluate`, but with NaN or the position -1 where there is no value."""
+        self.require_rowwise()
+        try:
+            return self.encode(self.raw(data, environment), strict=False)
+        except ValueError:
+            if self.levels is None:
+                return np.full((len(data), self.width), np.nan)
+            return np.full(len(data), -1)
 
+    def require_rowwise(self) -> None:
+        """Refuse a factor that has no value away from the sample."""
+        if not self.rowwise:
+            raise ValueError(
+                f"The term {self.code!r} depends on the whole sample, so it has no value at new "
+                "points. Use center() or standardize(), or make it a column of the data."
+            )
 
-def _levels(values: pd.Series, declared: Any, name: str, integers: bool) -> list[Any]:
-    """The levels that occur, in their declared or natural order."""
-    found = values.dropna().unique().tolist()
-    if len(found) > MAX_LEVELS:
-        raise ValueError(
-            f"{name!r} has {len(found):,} levels, such as {listing(found, 3)}; the limit is "
-            f"{MAX_LEVELS}. Group its levels, convert it to numbers, or use it as cluster=."
-        )
-    if declared is None and isinstance(values.dtype, pd.CategoricalDtype):
-        declared = values.cat.categories.tolist()
-    if declared is not None:
-        present = set(found)
-        return [level for level in declared if level in present]
-    if integers and all(isinstance(level, float) and level.is_integer() for level in found):
-        found = [int(level) for level in found]
-    try:
-        return sorted(found)
-    except TypeError:
-        return sorted(found, key=str)
+    def raw(self, data: pd.DataFrame, environment: dict[str, Any]) -> Any:
+        """Whatever the code returns."""
+        if self.bare:
+            return self._read(data, self.variables[0])
+        with self.running():
+            value = expression.run(self.code, self.names(data, environment), self.memory)
+            return value() if isinstance(value, Lost) else value
 
+    def names(self, data: pd.DataFrame, environment: dict[str, Any]) -> dict[str, Any]:
+        """All that the code can look up."""
+        columns = {name: self._read(data, name) for name in self.variables}
+        return environment | {"Q": columns.__getitem__} | columns
 
-def _is_rowwise(
-    factor: Factor, values: Array, data: pd.DataFrame, environment: dict[str, Any]
-) -> bool:
-    """Whether a few rows on their own get the values that they got among all."""
-    slack = 1e-12 * np.abs(values[np.isfinite(values)]).max(initial=0)
-    try:
-        return all(
-            np.allclose(factor.evaluate(data[rows], environment), values[rows], 1e-9, slack, True)
-            for rows in (slice(1, 8), slice(-5, None))
-        )
-    except ValueError:
-        return False
+    def _read(self, data: pd.DataFrame, name: str) -> pd.Series:
+        column, reading = data[name], self.readings.get(name)
+        if reading == "number" and column.dtype != float:
+            return pd.Series(clean_numbers(column, name), column.index)
+        if reading == "integer" and not (column % 1).any():
+            return column.astype(np.int64)
+        return column
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Turn whatever the code raises into an error that names the term."""
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except Exception as error:
+            remedy = "Mend it, or make it a column of the data."
+            if "truth value" in str(error):
+                remedy = "Join conditions with & or |, each in parentheses, or use np.where."
+            cause = str(error).rstrip(".")
+            raise ValueError(
+                f"The term {self.code!r} cannot be evaluated: {cause}. {remedy}"
+            ) from error
+
+    def encode(self, raw: Any, *, strict: bool = True) -> Array:
+        """The value of the code as numbers or as positions in ``levels``."""
+        raw = raw.data if isinstance(raw, BOX) else raw
+        if self.levels is None:
+            return np.asarray(raw, dtype=float).reshape(len(raw), self.width)
+        codes, found = pd.factorize(pd.Series(raw))
+        known = {level: k for k, level in enumerate(self.levels)}
+        if strict and (gaps := int(np.sum(codes < 0))):
+            raise ValueError(
+                f"The term {self.name!r} is missing in {gaps} of {len(codes)} rows, as for values "
+                "outside its bins or its mapping. Extend those, or leave the rows out."
+            )
+        if strict and (unseen := [level for level in found if level not in known]):
+            raise ValueError(
+                f"{self.name!r} has the level {listing(unseen)}, which the fit did not see. Its "
+                f"levels are {listing(self.levels, 12)}. Recode those rows or leave them out."
+            )
+        return np.array([known.get(level, -1) for level in found] + [-1], dtype=int)[codes]

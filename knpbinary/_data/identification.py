@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from knpbinary._base.arrays import Array, chunks
 from knpbinary._data.columns import listing
-from knpbinary.exceptions import CollinearityWarning, _warn
 
 _REMEDY = "Put a continuous variable that moves the probability first, or name one with special=."
 
@@ -31,8 +32,19 @@ def check_special(name: str, v: Array) -> None:
         raise special_error(name, "has only two values")
 
 
-def independent_columns(linear: Array, w: Array, names: list[str]) -> tuple[Array, list[str]]:
-    """A mask over the columns of ``linear`` and ``w`` to keep, and the names warned about.
+class Relation(NamedTuple):
+    """A column is ``constant + columns @ weights`` to within ``tolerance``, as ``reason`` says."""
+
+    weights: Array
+    constant: float
+    tolerance: float
+    reason: str
+
+
+def independent_columns(
+    linear: Array, w: Array, names: list[str]
+) -> tuple[Array, dict[int, Relation]]:
+    """A mask over the columns of ``linear`` and ``w`` to keep, and how the others depend on them.
 
     v is kept before w and w before z, so a column in both parts stays in g.
     """
@@ -47,24 +59,27 @@ def independent_columns(linear: Array, w: Array, names: list[str]) -> tuple[Arra
         gram += block.T @ block
     scale = np.sqrt(np.where(constant, 1.0, gram.diagonal()))
     gram /= np.outer(scale, scale)
-    residual, kept, reasons = gram.copy(), np.zeros(size, dtype=bool), {}
+    residual, kept, relations = gram.copy(), np.zeros(size, dtype=bool), {}
     for j in [0, *range(k, size), *range(1, k)]:
+        weights = np.zeros(size)
         if residual[j, j] > 1e-11:
             kept[j] = True
             residual -= np.outer(residual[j], residual[j] / residual[j, j])
         elif not constant[j]:
-            others = np.flatnonzero(kept)
-            others = others[np.abs(np.linalg.solve(gram[kept][:, kept], gram[kept, j])) > 1e-5]
+            weights[kept] = np.linalg.solve(gram[kept][:, kept], gram[kept, j])
+            others = np.flatnonzero(np.abs(weights) > 1e-5)
             if j >= k and 0 in others:
                 raise special_error(
                     names[0], f"is also in the nonparametric part, through {names[j]!r}"
                 )
-            reasons[names[j]] = f"is collinear with {listing(names[i] for i in others)}"
+            weights[np.abs(weights) < 1e-10] = 0.0
+            weights *= scale[j] * spread[j] / (scale * spread)
+            level = mean[j] - mean @ weights
+            missed = np.abs(columns[j] - level - linear @ weights[:k] - w @ weights[k:]).max()
+            reason = f"is collinear with {listing(names[i] for i in others)}"
+            relations[j] = Relation(weights, level, 1e-6 * spread[j] + 10 * missed, reason)
         elif (
             j >= k or columns[j][0] != 1 or names[j].lower() not in ("const", "intercept", "_cons")
         ):
-            reasons[names[j]] = "is constant"
-    if reasons:
-        causes = "; ".join(f"{name!r} {reason}" for name, reason in reasons.items())
-        _warn(f"Dropped from the model: {causes}.", CollinearityWarning)
-    return kept, list(reasons)
+            relations[j] = Relation(weights, mean[j], 1e-9 * abs(mean[j]) + 1e-100, "is constant")
+    return kept, relations

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import builtins
+import contextlib
 import copy
 import difflib
 from collections.abc import Mapping
@@ -16,7 +17,7 @@ import patsy
 from knpbinary._base.arrays import Array
 from knpbinary._data import syntax
 from knpbinary._data.coding import Coding
-from knpbinary._data.columns import as_frame, as_series, clean, common_index, listing
+from knpbinary._data.columns import NUMERIC, as_frame, as_series, clean, common_index, listing
 from knpbinary._data.dataset import Dataset, Recipe, Rows, build, clean_weights
 from knpbinary.exceptions import ExtrapolationWarning, _warn
 
@@ -98,12 +99,20 @@ def _look_up(name: str, namespace: Mapping[str, Any], frame: pd.DataFrame, *, ba
 
 
 def _subset(subset: Any, frame: pd.DataFrame) -> Array:
-    """A mask from a mask or from index labels."""
+    """A mask from a mask, of any type, or from index labels."""
     chosen = as_series(subset, "subset")
-    if clean(chosen, "subset").kind == "bool":
+    column = clean(chosen, "subset")
+    zero_one = (
+        column.kind in NUMERIC
+        and len(chosen) == len(frame) > 2
+        and column.values.dropna().isin([0, 1]).all()
+    )
+    if column.kind == "bool" or zero_one:
         common_index({"the data": frame, "subset": subset})
-        return clean(chosen, "subset").values.to_numpy() == 1
-    if not chosen.isin(frame.index).all() or (chosen.duplicated().any() and frame.index.is_unique):
+        return column.values.to_numpy() == 1
+    if not chosen.isin(frame.index.to_flat_index()).all() or (
+        chosen.duplicated().any() and frame.index.is_unique
+    ):
         raise ValueError("subset must be a boolean mask, or distinct labels of the data's index.")
     return frame.index.isin(chosen)
 
@@ -180,8 +189,17 @@ def from_arrays(
 def with_clusters(dataset: Dataset, groups: Any) -> tuple[Dataset, Array]:
     """Cluster numbers from zero, and the dataset without the rows that have no cluster."""
     rows = dataset.held()[0]
-    labels = rows.align(groups, "cluster")
-    gaps = clean(labels, "cluster").values.isna().to_numpy()
+    several = (
+        isinstance(groups, list | tuple) and len(groups) < 4 and len(groups) != len(rows.frame)
+    )
+    if several and len(groups) == 1:
+        groups = groups[0]
+    elif several or np.shape(groups)[1:] > (1,):
+        raise ValueError(
+            "Two-way clusters are not supported. Give one column, the coarser of the two."
+        )
+    labels = clean(rows.align(groups, "cluster"), "cluster").labels
+    gaps = labels.isna().to_numpy()
     if gaps.any():
         dataset = build(dataset.recipe, rows, {"cluster": gaps}, dataset.dropped)
     try:
@@ -217,7 +235,10 @@ def new_rows(scheme: Coding, exog: Any, exog_np: Any) -> NewRows:
             raise ValueError(
                 "A formula model takes one DataFrame with all variables, and no exog_np."
             )
-        frame = as_frame(exog, "For a formula model, exog")
+        column = (
+            isinstance(exog, pd.Series) and exog.name in names and not set(names) <= set(exog.index)
+        )
+        frame = exog.to_frame() if column else as_frame(exog, "For a formula model, exog")
     else:
         if exog is None:
             raise ValueError("exog_np was given without exog. Pass both.")
@@ -243,7 +264,13 @@ def new_rows(scheme: Coding, exog: Any, exog_np: Any) -> NewRows:
                 f"exog_np is missing: the model needs {listing(scheme.layout[1], 20)}."
             )
     labelled = scheme.layout is None or is_labelled(exog) or is_labelled(exog_np)
-    return NewRows(*scheme.read(frame, names), frame.index, labelled)
+    data, complete = scheme.read(frame, names)
+    # The variables of dropped columns are not needed, but show which rows the fit cannot speak of.
+    for name in scheme.variables(scheme.all_columns)[len(names) :]:
+        with contextlib.suppress(ValueError):
+            extra, whole = scheme.read(frame[complete], [name])
+            data = data.join(extra) if whole.all() else data
+    return NewRows(data, complete, frame.index, labelled)
 
 
 def g_variables(scheme: Coding) -> list[str]:

@@ -5,10 +5,14 @@ from __future__ import annotations
 import ast
 import re
 import types
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 import patsy
+from patsy.parse_formula import parse_formula
+
+from knpbinary._data.columns import GROUPED, listing
 
 Term = tuple[str, ...]
 _STRING = re.compile(r"""("(\\.|[^"\\])*"|'(\\.|[^'\\])*')""")
@@ -44,14 +48,16 @@ def parse(formula: str) -> Terms:
             "The formula has more than one '|'. Write 'y ~ linear terms | nonparametric terms', "
             "and join the terms within a part with '+'."
         )
-    if power := re.search(r"(\w+)\s*\*\*\s*(\d+)", outline):
-        raise ValueError(f"In a formula, {power[0]} is not a power. Write I({power[0]}).")
     tilde, bar = outline.index("~"), (outline + "|").index("|")
     if bar < tilde:
         raise ValueError("The '|' is left of the '~'. For an outcome of 'a or b', write I(a | b).")
     outcome = _terms(formula[:tilde])
     if len(outcome) != 1 or len(outcome[0]) != 1:
-        raise ValueError(f"The formula needs exactly one outcome left of the '~': got {formula!r}.")
+        raise ValueError(
+            f"The formula needs exactly one outcome left of the '~': got {formula!r}. {GROUPED}"
+        )
+    if (inner := category_of(outcome[0][0])) and not bare_name(outcome[0][0]):
+        raise ValueError(f"Write the outcome as {inner}, without C().")
     if "|" in outline and not formula[bar + 1 :].strip():
         raise ValueError("Nothing follows the '|'. Add the nonparametric terms, or remove it.")
     return Terms(outcome[0][0], _terms(formula[tilde + 1 : bar]), _terms(formula[bar + 1 :]))
@@ -68,11 +74,58 @@ def _top_level(formula: str) -> str:
 
 
 def _terms(text: str) -> list[Term]:
+    text = " ".join(text.splitlines())
     try:
-        terms = patsy.ModelDesc.from_formula(" ".join(text.splitlines())).rhs_termlist
+        terms = _expanded(text)
+        _check_operators(parse_formula(text))
     except patsy.PatsyError as error:
-        raise ValueError(f"The formula cannot be read: {error}") from None
+        raise ValueError(
+            f"The formula cannot be read: {error}\nArithmetic goes inside I(), as in I(x / 100) "
+            "or I((x - 40)**2)."
+        ) from None
+    for code in {code for term in terms for code in term}:
+        match tree(code):
+            case ast.BinOp(op=ast.BitOr()):
+                raise ValueError(
+                    f"({code}) looks like a random effect, which this model does not have. Use "
+                    f"cluster= or C() for groups, or I({code}) for a logical '|'."
+                )
+    return terms
+
+
+def _expanded(text: str) -> list[Term]:
+    terms = patsy.ModelDesc.from_formula(text).rhs_termlist
     return [tuple(factor.code for factor in term.factors) for term in terms if term.factors]
+
+
+def _check_operators(node: Any) -> None:
+    """Refuse the arithmetic that patsy would read as a formula's operator and silently drop."""
+    for part in node.args:
+        _check_operators(part)
+    if node.type not in ("**", "*", ":", "-") or len(node.args) != 2:
+        return
+    whole, (before, after) = _written(node), map(_written, node.args)
+    left, right = _expanded(before), [] if node.type == "**" else _expanded(after)
+    shared = {code for term in left for code in term} & {code for term in right for code in term}
+    if node.type == "-":
+        if right and not set(map(frozenset, right)) & set(map(frozenset, left)):
+            raise ValueError(
+                f"In a formula, '-' removes a term, and {after!r} is not there to remove. "
+                "For a difference, write it as I(a - b)."
+            )
+    elif (node.type == "**" and len(left) == 1) or (shared and 1 in (len(left), len(right))):
+        raise ValueError(
+            f"In a formula, {whole} is not a power. Write I({whole.replace(':', '*')})."
+        )
+
+
+def _written(node: Any) -> str:
+    """A part of patsy's parse tree as text."""
+    if not node.args:
+        return str(node.token.extra)
+    parts = [f"({_written(part)})" if part.args else _written(part) for part in node.args]
+    operator = f" {node.type} " if node.type in "+-" else node.type
+    return operator.join(parts) if len(parts) > 1 else node.type + parts[0]
 
 
 def tree(code: str) -> ast.expr:
@@ -100,8 +153,45 @@ def quote(name: str) -> str:
 
 def bare_name(code: str) -> str | None:
     """The column that a factor is, if it does nothing but look one up."""
-    node = tree(code)
+    return looks_up(tree(code))
+
+
+def category_of(code: str) -> str | None:
+    """The column that a factor is, by itself or in ``C()``."""
+    match tree(code):
+        case ast.Call(func=ast.Name(id="C"), args=[first, *_]):
+            return bare_name(ast.unparse(first))
+    return bare_name(code)
+
+
+def restrictions(names: list[str], given: Any) -> tuple[Any, Any]:
+    """The matrix and right side of linear restrictions, whichever engine statsmodels is set to."""
+    try:
+        found = patsy.DesignInfo(names).linear_constraint(given)
+    except patsy.PatsyError as error:
+        raise ValueError(
+            f"The restriction cannot be read: {error}\nUse the names {listing(names, 20)}."
+        ) from None
+    return found.coefs, found.constants
+
+
+def looks_up(node: ast.AST) -> str | None:
+    """The name that a node is, plain or in ``Q()``."""
     return node.id if isinstance(node, ast.Name) else _quoted(node)
+
+
+def mentions(code: str, words: Collection[str]) -> bool:
+    """Whether the code calls a function or method by one of these names."""
+    calls = [node.func for node in ast.walk(tree(code)) if isinstance(node, ast.Call)]
+    return any(getattr(call, "attr", getattr(call, "id", None)) in words for call in calls)
+
+
+def compares(code: str) -> bool:
+    """Whether the code tests a variable against given values."""
+    tests = any(isinstance(node, ast.Compare) for node in ast.walk(tree(code)))
+    return tests or mentions(
+        code, ("isin", "between", "cut", "map", "eq", "ne", "gt", "ge", "lt", "le")
+    )
 
 
 def names(code: str) -> tuple[list[str], list[str]]:

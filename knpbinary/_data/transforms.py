@@ -14,7 +14,35 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from knpbinary._base.arrays import Array
+
 State = dict[str, Any]
+#: The most observations that are laid out one by one, for code that knows no frequencies.
+MAX_REPEATED = 20_000_000
+
+
+def repeated(values: Any, counts: Array | None) -> Any:
+    """The rows, each as often as its count."""
+    if counts is None or np.shape(values)[:1] != counts.shape:
+        return values
+    if counts.sum() > MAX_REPEATED:
+        raise ValueError(
+            f"it would need all {counts.sum():,.0f} observations of freq_weights one by one"
+        )
+    rows = np.repeat(np.arange(len(counts)), counts.astype(int))
+    if isinstance(values, pd.Series | pd.DataFrame):
+        return values.iloc[rows].reset_index(drop=True)
+    return np.asarray(values)[rows]
+
+
+def _quantiles(x: Array, counts: Array | None, levels: Array) -> Array:
+    """``np.quantile`` of the repeated rows."""
+    if counts is None:
+        return np.quantile(x, levels)
+    order = np.argsort(x)
+    ends = np.cumsum(counts[order])
+    ranks = np.column_stack([ends - counts[order], ends - 1]).ravel()
+    return np.interp(levels * ranks[-1], ranks, np.repeat(x[order], 2))
 
 
 def is_stateful(function: Any) -> bool:
@@ -29,37 +57,44 @@ def _arguments(function: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -
     return dict(bound.arguments)
 
 
-def learn(function: Callable[..., Any], /, *args: Any, **keywords: Any) -> State:
-    """What the transform learns from the training rows."""
+def learn(
+    function: Callable[..., Any], counts: Array | None, /, *args: Any, **keywords: Any
+) -> State:
+    """What the transform learns from the training rows, which stand for ``counts`` observations."""
     if function in (patsy.center, patsy.standardize):
         x = np.asarray(_arguments(function, args, keywords)["x"], dtype=float)
         x = x.reshape(len(x), -1)
-        return {"mean": x.mean(axis=0), "variance": x.var(axis=0), "count": len(x)}
+        mean = np.average(x, 0, counts)
+        count = len(x) if counts is None else counts.sum()
+        return {"mean": mean, "variance": np.average((x - mean) ** 2, 0, counts), "count": count}
     if function is patsy.te:
-        return _constraints(function(*args), keywords.get("constraints"))
+        return _constraints(function(*args), keywords.get("constraints"), counts)
     if function in (patsy.bs, patsy.cr, patsy.cc):
         # patsy's own call checks the arguments, and shows how many columns they ask for.
         width = np.shape(function(*args, **keywords))[1]
-        return _spline(function, _arguments(function, args, keywords), width)
+        return _spline(function, _arguments(function, args, keywords), width, counts)
     transform = function.__patsy_stateful_transform__()  # type: ignore[attr-defined]
-    transform.memorize_chunk(*args, **keywords)
+    named = {name: repeated(value, counts) for name, value in keywords.items()}
+    transform.memorize_chunk(*(repeated(value, counts) for value in args), **named)
     transform.memorize_finish()
     return copy.deepcopy(vars(transform))
 
 
-def _spline(function: Callable[..., Any], given: dict[str, Any], width: int) -> State:
+def _spline(
+    function: Callable[..., Any], given: dict[str, Any], width: int, counts: Array | None
+) -> State:
     x, knots = np.asarray(given["x"], dtype=float).ravel(), given["knots"]
     low = x.min() if given["lower_bound"] is None else given["lower_bound"]
     high = x.max() if given["upper_bound"] is None else given["upper_bound"]
     if knots is None:
         if function is patsy.bs:
-            count, among = width - given["degree"] - given["include_intercept"], x
+            count, among, times = width - given["degree"] - given["include_intercept"], x, counts
         else:
             constraints = given["constraints"]
             spent = 0 if constraints is None else len(np.atleast_2d(constraints))
             count = width + spent - 2 + (function is patsy.cc)
-            among = np.unique(x[(low <= x) & (x <= high)])
-        knots = np.quantile(among, np.linspace(0, 1, count + 2)[1:-1])
+            among, times = np.unique(x[(low <= x) & (x <= high)]), None
+        knots = _quantiles(among, times, np.linspace(0, 1, count + 2)[1:-1])
     state = {
         "knots": np.array(knots, dtype=float),
         "lower_bound": float(low),
@@ -67,12 +102,12 @@ def _spline(function: Callable[..., Any], given: dict[str, Any], width: int) -> 
     }
     if function is patsy.bs:
         return state
-    return state | _constraints(function(x, **state), given["constraints"])
+    return state | _constraints(function(x, **state), given["constraints"], counts)
 
 
-def _constraints(columns: Any, constraints: Any) -> State:
+def _constraints(columns: Any, constraints: Any, counts: Array | None) -> State:
     if isinstance(constraints, str):
-        constraints = np.asarray(columns).mean(axis=0)
+        constraints = np.average(np.asarray(columns), 0, counts)
     return {"constraints": None if constraints is None else np.atleast_2d(constraints)}
 
 

@@ -31,8 +31,8 @@ class Sample:
 
     @property
     def nobs(self) -> float:
-        """The number of observations."""
-        return float(self.counts.sum())
+        """The number of observations, which is also their total weight."""
+        return float(np.round(self.weights.sum(), 6))
 
     @property
     def weighted(self) -> bool:

@@ -52,15 +52,17 @@ def average(
         return means.ravel(), np.zeros((0, means.size))
     deviations = cov_factor @ gradients.reshape(means.size, -1).T
     if sample is not None:
+        values, centers = np.nan_to_num(values, copy=False), np.nan_to_num(means)
         scatter, sums = np.zeros((means.size, means.size)), np.zeros((sample.n_groups, means.size))
         for rows in chunks(quantities.size, max(256, 10**6 // means.size)):
-            influence = (values[rows, :, None] - means) * shares[:, rows].toarray().T[:, None]
+            influence = (values[rows, :, None] - centers) * shares[:, rows].toarray().T[:, None]
             units = sample.unit_sums(influence.reshape(-1, means.size), rows)
             if sample.n_groups:
                 sums += units
             else:
                 scatter += units.T @ units
         deviations = np.vstack([deviations, gram_factor(scatter + sums.T @ sums)])
+    deviations[:, np.isnan(means.ravel())] = np.nan
     return means.ravel(), deviations
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from knpbinary._base.arrays import Array, Regressors, chunks
 from knpbinary._base.parallel import Pool
+from knpbinary._base.progress import progress_bar
 from knpbinary._estimation import tuning
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import Estimate, Options
@@ -17,11 +17,9 @@ from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._estimation.solver import LOOSE, solve
 from knpbinary._inference.covariance import cluster_widening
-from knpbinary._inference.resampling import Draws, resample
+from knpbinary._inference.resampling import Draws, drawn_units, resample
 
 REFITS = ("params", "basis", "tuning")
-# The progress bar appears after this many seconds.
-_PATIENCE = 3.0
 #: Repeats a step that came before the fit, such as a first stage: from how often each row is
 #: drawn to the regressors of all rows.
 Redo = Callable[[Array], Regressors]
@@ -52,11 +50,10 @@ def draw(
     refit: str,
     use_correction: bool,
     n_jobs: int | None,
+    progress: bool | None = None,
     redo: Redo | None = None,
 ) -> Draws:
     """Run ``nrep`` draws. Each depends on the seed and its own number alone."""
-    from tqdm.auto import tqdm
-
     undersmoothed = estimate.undersmoothed
     problem = undersmoothed.sieve.problem(sample, undersmoothed.criterion)
     hessian = problem.objective(undersmoothed.coef, undersmoothed.law, "observed").hessian
@@ -70,20 +67,11 @@ def draw(
     size = int(np.clip(2e5 / len(sample.y), 1, 20)) if refit == "params" else 1
     tasks = [range(nrep)[rows] for rows in chunks(nrep, size)]
     results: list[tuple[int, Fit, Array]] = []
-    bar, started, done = None, time.monotonic(), 0
-    try:
-        for task, batch in zip(
-            tasks, Pool(job, len(sample.y), n_jobs).map(_run, tasks), strict=True
-        ):
+    with progress_bar("bootstrap", nrep, progress) as advance:
+        batches = Pool(job, len(sample.y), n_jobs).map(_run, tasks)
+        for task, batch in zip(tasks, batches, strict=True):
             results += batch
-            done += len(task)
-            if bar is None and done < nrep and time.monotonic() - started > _PATIENCE:
-                bar = tqdm(total=nrep, initial=done, desc="bootstrap", leave=False)
-            elif bar is not None:
-                bar.update(len(task))
-    finally:
-        if bar is not None:
-            bar.close()
+            advance(len(task))
     fits = [fit for _, fit, _ in results]
     if len(fits) < 2:
         raise ValueError(
@@ -126,11 +114,7 @@ def _refit(job: _Job, counts: Array, number: int) -> Fit:
         design = full.design.T.take(rows, axis=1).T
         problem = Problem(design, full.offset[rows], full.y[rows], weights, base.criterion)
     elif job.refit == "tuning":
-        sample = whole.recount(counts)
-        if sample.groups is None and whole.nobs == len(whole.y):
-            # Copies of a row form a cluster, or the tuning would take them for new evidence.
-            sample = replace(sample, groups=np.arange(len(rows)))
-        return tuning.estimate(sample, job.options, 1).undersmoothed
+        return tuning.estimate(drawn_units(whole, job.seed, number), job.options, 1).undersmoothed
     else:
         sample, options = whole.recount(counts), job.options
         if options.spec == "paper":

@@ -19,10 +19,11 @@ Influence = Callable[[slice], Array]
 
 @dataclass(frozen=True)
 class Rule:
-    """How the variance of the score is estimated, and whether few clusters are corrected for."""
+    """How the score's variance is estimated, with statsmodels' two small-sample options."""
 
     cov_type: str
     use_correction: bool = True
+    use_t: bool = False
 
 
 def bread(fit: Fit, curvature: Array) -> Array | None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from knpbinary._base.arrays import Array, quantiles
+from knpbinary._base.arrays import Array, moments, quantiles
 from knpbinary._data.columns import listing
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import Estimate
@@ -16,6 +16,8 @@ from knpbinary._estimation.sieve import Fit
 from knpbinary._inference import covariance
 from knpbinary._inference.benchmarks import linear_probit
 from knpbinary._inference.parameters import loglike_rows
+from knpbinary._inference.separation import Separation
+from knpbinary._sieves import landmarks
 
 # Below this t-ratio, a ratio with that denominator is too skewed for a symmetric interval.
 WEAK_T = 4.0
@@ -23,8 +25,6 @@ WEAK_T = 4.0
 FEW_VALUES = 10
 # With fewer clusters than this, clustered errors are known to be too small.
 FEW_CLUSTERS = 30
-# Separation shows as an index beyond this, and a standardised coefficient's error beyond this.
-_EXTREME_INDEX, _FLAT_ERROR = 5, 30
 # A mass point holds at least this share and this number of the rows.
 _MASS_SHARE, _MASS_ROWS = 0.02, 10
 # g jumps there if it is this many times steeper than usual, and steep in errors per deviation.
@@ -38,10 +38,14 @@ _SOUND = "Probabilities and partial effects are still sound."
 
 @dataclass(frozen=True)
 class Note:
-    """A line for the summary, with the name of the warning class if it is also a warning."""
+    """A line for the summary, with the name of the warning class if it is also a warning.
+
+    With ``on_effects``, it stands under every table of effects too.
+    """
 
     text: str
     warning: str | None = None
+    on_effects: bool = True
 
 
 def special_t(problem: Problem, fit: Fit, cov_factor: Array) -> float:
@@ -62,28 +66,35 @@ def diagnose(
     sample: Sample,
     estimate: Estimate,
     cov_factor: Array,
-    index: Array,
+    separation: Separation,
     names: list[str],
 ) -> list[Note]:
-    """The notes on a fit. ``names`` are those of v, z and w, and ``index`` is the fitted one."""
+    """The notes on a fit. ``names`` are those of v, z and w."""
     fit, v = estimate.fit, names[0]
-    notes = list(_separation(sample, estimate.undersmoothed, cov_factor, index, names))
-    separated = bool(notes)
+    notes = []
+    if separation.columns:
+        text = (
+            f"Separation: {listing(names[j] for j in separation.columns)} predicts the outcome "
+            "perfectly in some or all rows, so its coefficient and effect are not identified. "
+            "Drop it or those rows, or merge categories."
+        )
+        notes.append(Note(text, "PerfectSeparationWarning"))
     if not (fit.converged and estimate.undersmoothed.converged):
         text = "The fit did not converge, so do not use it. Raise maxiter or lower the order."
         notes.append(Note(text, "ConvergenceWarning"))
     if fit.sieve.free_scale:
         strength = special_t(problem, estimate.undersmoothed, cov_factor)
     else:
-        strength, scale_notes = _paper_scale(sample, fit, index, v)
+        strength, scale_notes = _paper_scale(sample, fit, problem.index(fit.coef), v)
         notes += scale_notes
-    if strength < WEAK_T and not separated:
+    # If v is itself separated, it has no t-ratio.
+    if strength < WEAK_T and not separation.directions[:, 0].any():
         text = (
             f"The special regressor {v!r} is weak (|t| = {strength:.1f}, below {WEAK_T:.0f}). "
             "Coefficients, g and the error law are ratios to its effect, and are unreliable. "
             + _SOUND
         )
-        notes.append(Note(text, "WeakIdentificationWarning"))
+        notes.append(Note(text, "WeakIdentificationWarning", on_effects=False))
     values = sample.x.linear[:, 0]
     if (
         len(np.unique(values[:1000])) <= FEW_VALUES
@@ -93,58 +104,39 @@ def diagnose(
             f"The special regressor {v!r} takes only {count} values, so the error law and "
             f"the scale of the coefficients and of g are weakly identified. {_SOUND}"
         )
-        notes.append(Note(text, "WeakIdentificationWarning"))
+        notes.append(Note(text, "WeakIdentificationWarning", on_effects=False))
     notes += _spikes(sample, estimate.undersmoothed, names[sample.x.linear.shape[1] :])
-    return notes + list(_remarks(problem, sample, estimate, v))
-
-
-def _separation(
-    sample: Sample, fit: Fit, cov_factor: Array, index: Array, names: list[str]
-) -> Iterator[Note]:
-    ones = sample.y == 1
-    columns = [*sample.x.linear.T, *sample.x.w.T]
-    found = [
-        name
-        for name, x in zip(names, columns, strict=True)
-        if x[ones].min() >= x[~ones].max() or x[ones].max() <= x[~ones].min()
-    ]
-    if not found and np.abs(index).max() > _EXTREME_INDEX:
-        # A separating combination leaves the likelihood flat in the columns it involves.
-        se, free_scale = np.linalg.norm(cov_factor, axis=0), fit.sieve.free_scale
-        slopes = (
-            zip(names, se[1:], strict=False)
-            if free_scale
-            else zip(names[1:], se[: fit.sieve.n_linear], strict=False)
+    if 0 < sample.n_groups < FEW_CLUSTERS:
+        notes.append(
+            Note(f"With only {sample.n_groups} clusters, the intervals are likely too short.")
         )
-        found = [name for name, error in slopes if error > _FLAT_ERROR]
-        if np.all((fit.law.cdf(index) > 0.5) == ones):
-            found = found or names
-    if found:
-        yield Note(
-            f"Separation: {listing(found)} predicts the outcome perfectly in some or all rows, "
-            "so its coefficient and intervals are not identified. Drop it or those rows, or merge "
-            "categories.",
-            "PerfectSeparationWarning",
-        )
+    return notes + [Note(text, on_effects=False) for text in _remarks(problem, sample, estimate, v)]
 
 
 def _spikes(sample: Sample, fit: Fit, names: list[str]) -> Iterator[Note]:
     """Columns of w with many rows at one end, where g is far steeper than elsewhere."""
-    w = sample.x.w[:: 1 + len(sample.y) // 2000]
+    rows: tuple[Array, Array] | None = None
     for j, name in enumerate(names):
-        low, high = w[:, j] == w[:, j].min(), w[:, j] == w[:, j].max()
-        end = low if low.sum() > high.sum() else high
-        if end.mean() < _MASS_SHARE or end.sum() < _MASS_ROWS or np.all(low | high):
+        x = sample.x.w[:, j]
+        low, high = x == x.min(), x == x.max()
+        share, value = max(
+            (np.average(end, weights=sample.weights), x[end][0]) for end in (low, high)
+        )
+        if share < _MASS_SHARE or share * sample.nobs < _MASS_ROWS or np.all(low | high):
+            continue
+        w, mass = rows = rows or landmarks.thin(
+            *landmarks.collapse(sample.x.w, sample.weights), 2000
+        )
+        if not (end := w[:, j] == value).any() or end.all():
             continue
         direction = np.broadcast_to(np.eye(len(names))[j], w.shape)
         slopes = np.abs(fit.sieve.g_slopes(w, direction) @ fit.coef[fit.sieve.n_linear :])
-        # Steep against the other rows, and against the error per standard deviation of w.
-        if slopes[end].mean() > max(
-            _JUMP_RATIO * np.median(slopes[~end]), _JUMP_SLOPE / w[:, j].std()
+        usual, sd = quantiles(slopes[~end], mass[~end], 0.5), moments(x, sample.weights)[1]
+        if np.average(slopes[end], weights=mass[end]) > max(
+            _JUMP_RATIO * float(usual), _JUMP_SLOPE / float(sd)
         ):
-            value = w[end, j][0]
             yield Note(
-                f"g jumps at {name} = {value:g}, where {end.mean():.0%} of the rows lie. The "
+                f"g jumps at {name} = {value:g}, where {share:.0%} of the rows lie. The "
                 "average effect of that variable rests on the slope there, and is unreliable. "
                 f"Add I({name} == {value:g}) to the linear part.",
                 "MassPointWarning",
@@ -175,29 +167,28 @@ def _paper_scale(sample: Sample, fit: Fit, index: Array, v: str) -> tuple[float,
     return strength, [Note(text, "ScaleWarning")]
 
 
-def _remarks(problem: Problem, sample: Sample, estimate: Estimate, v: str) -> Iterator[Note]:
+def _remarks(problem: Problem, sample: Sample, estimate: Estimate, v: str) -> Iterator[str]:
+    """What bears on g and the tuning, but not on effects."""
     fit, k = estimate.fit, estimate.fit.sieve.n_linear
     g = problem.design[:, k:] @ fit.coef[k:] / abs(fit.slope)
     span = np.ptp(quantiles(g, sample.weights, [0.025, 0.975]))
     if span > (reach := np.ptp(sample.x.linear[:, 0])):
-        yield Note(
+        yield (
             f"The range of {v!r} ({reach:.3g}) is shorter than the central 95% of g ({span:.3g}), "
             "so the far values of g rest on the form of the error law."
         )
     if estimate.edges:
-        yield Note(f"The tuning is at the edge of its grid for {' and '.join(estimate.edges)}.")
+        yield (f"The tuning is at the edge of its grid for {' and '.join(estimate.edges)}.")
     if failed := sum(not row["converged"] for row in estimate.table):
-        yield Note(f"{failed} of {len(estimate.table)} tuning candidates did not converge.")
-    if 0 < sample.n_groups < FEW_CLUSTERS:
-        yield Note(f"With only {sample.n_groups} clusters, the intervals are likely too short.")
+        yield (f"{failed} of {len(estimate.table)} tuning candidates did not converge.")
     for block in estimate.blocks:
         if block.landmarks:
-            yield Note(f"The joint kernel's basis was built from {block.landmarks} landmarks.")
+            yield (f"The joint kernel's basis was built from {block.landmarks} landmarks.")
     if not fit.sieve.free_scale and estimate.blocks:
         beyond = estimate.blocks[0].spectrum[estimate.n_components :]
         peak = fit.law.pdf(np.linspace(-8, 8, 801)).max()
         bound = 4 * peak * estimate.radius * np.sqrt(beyond[0]) if len(beyond) else 0.0
         remark = " (uninformative)" if bound > 0.25 else ""
-        yield Note(
+        yield (
             f"The paper's bound on the squared-error loss from the cut-off is {bound:.3g}{remark}."
         )

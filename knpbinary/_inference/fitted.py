@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -18,6 +19,7 @@ from knpbinary._inference.diagnostics import Note
 from knpbinary._inference.parameters import Parameters, loglike_rows
 from knpbinary._inference.quantities import Coefficients, Quantity
 from knpbinary._inference.resampling import Draws
+from knpbinary._inference.separation import find_separation
 from knpbinary._inference.spread import Spread
 
 
@@ -33,6 +35,8 @@ class Fitted:
         A matrix whose Gram matrix is the undersmoothed fit's analytic covariance.
     statistics : dict
         Numbers that need the data, kept so that they outlive it.
+    separated : ndarray, (k, columns)
+        The combinations of v, z and w that separation leaves without an estimate.
     """
 
     options: Options
@@ -42,19 +46,36 @@ class Fitted:
     cov_factor: Array
     statistics: dict[str, float]
     notes: list[Note]
+    separated: Array
     draws: Draws | None = None
+
+    @property
+    def df_inference(self) -> float:
+        """The degrees of freedom of t and F tests: as in statsmodels, the clusters less one."""
+        numbers = self.statistics
+        return (
+            numbers["n_clusters"] - 1 if numbers["n_clusters"] else numbers["nobs"] - numbers["edf"]
+        )
+
+    def as_spread(self, deviations: Array) -> Spread:
+        """Deviations, analytic or by draw, with the kind of interval that this fit asks for."""
+        interval = self.draws.interval if self.draws else None
+        return Spread(deviations, interval, self.df_inference if self.rule.use_t else np.inf)
 
     def spread(self, quantity: Quantity) -> Spread:
         """The sampling variation of a quantity, measured on the undersmoothed fit."""
-        undersmoothed = self.estimate.undersmoothed
+        base = self.estimate.undersmoothed
         if self.draws is None:
-            return Spread(self.cov_factor @ quantity.jacobian(undersmoothed).T)
-        center = quantity.values(undersmoothed)
-        deviations = np.array([quantity.values(fit) - center for fit in self.draws.fits])
+            deviations = self.cov_factor @ quantity.jacobian(base).T
+        else:
+            center = quantity.values(base)
+            deviations = np.array([quantity.values(fit) - center for fit in self.draws.fits])
+            deviations *= self.draws.widening
         if isinstance(quantity, Coefficients):
-            lost = self.draws.lost[:, 1 : len(undersmoothed.sieve.linear.scale)]
-            deviations[:, : lost.shape[1]][lost] = np.nan
-        return Spread(deviations * self.draws.widening, self.draws.interval)
+            betas = slice(1, len(base.sieve.linear.scale))
+            lost: Any = self.separated.any(axis=0) | (self.draws.lost if self.draws else False)
+            np.copyto(deviations[:, : betas.stop - 1], np.nan, where=lost[..., betas])
+        return self.as_spread(deviations)
 
 
 def make_sample(dataset: Dataset, groups: Array | None) -> Sample:
@@ -95,6 +116,9 @@ def analyse(
         "index_low": low,
         "index_high": high,
     }
-    notes = diagnostics.diagnose(problem, sample, estimate, cov_factor, index, names)
+    separation = find_separation(sample, undersmoothed, problem.index(undersmoothed.coef))
+    notes = diagnostics.diagnose(problem, sample, estimate, cov_factor, separation, names)
     numbers = {name: float(value) for name, value in statistics.items()}
-    return Fitted(options, estimate, sample.groups, rule, cov_factor, numbers, notes)
+    return Fitted(
+        options, estimate, sample.groups, rule, cov_factor, numbers, notes, separation.directions
+    )

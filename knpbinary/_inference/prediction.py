@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,15 @@ import pandas as pd
 from scipy import special
 
 from knpbinary._base.arrays import Array, Regressors, chunks
-from knpbinary._data import intake
-from knpbinary._data import variables as moving
+from knpbinary._data import intake, slopes
+from knpbinary._data.coding import with_value
 from knpbinary._data.columns import listing
 from knpbinary._data.dataset import Dataset
 from knpbinary._estimation.sieve import Fit
-from knpbinary._inference import quantities, requests
+from knpbinary._inference import moves, quantities
 from knpbinary._inference.fitted import Fitted
 from knpbinary._laws.law import normal_density
+from knpbinary.exceptions import ExtrapolationWarning, _warn
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,31 @@ def points(dataset: Dataset, exog: Any, exog_np: Any, labelled: bool) -> Points:
     new = intake.new_rows(dataset.coding, exog, exog_np)
     x = dataset.coding.regressors(new.data)
     intake.warn_if_outside(dataset, x.w)
+    if (unseen := unseen_rows(dataset, new.data)).any():
+        complete = new.complete.copy()
+        complete[complete] = ~unseen
+        return Points(x.take(~unseen), replace(new, data=new.data[~unseen], complete=complete))
     return Points(x, new)
+
+
+def unseen_rows(dataset: Dataset, data: pd.DataFrame) -> Array:
+    """The rows that depart from a collinearity of the sample, with a warning if there are any."""
+    coding = dataset.coding.within(data.columns)
+    if not coding.aliases:
+        return np.zeros(len(data), dtype=bool)
+    off: Any = np.abs(coding.gaps(coding.matrix(data, coding.all_columns))) > 1
+    if off.any():
+        names = [
+            coding.label(a.column)
+            for a, bad in zip(coding.aliases, off.any(axis=0), strict=True)
+            if bad
+        ]
+        _warn(
+            f"{off.any(axis=1).sum()} rows need a coefficient for {listing(names)}, which was "
+            "dropped as constant or collinear. The data do not identify the probability there.",
+            ExtrapolationWarning,
+        )
+    return off.any(axis=1)
 
 
 def g_points(dataset: Dataset, w: Any) -> Points:
@@ -80,21 +105,25 @@ def intervals(fitted: Fitted, x: Regressors, which: str, alpha: float) -> Array:
 def g_gradient(dataset: Dataset, fit: Fit, at: Points) -> tuple[list[str], Array]:
     """The derivative of g in each numeric variable, and its change for each level of the others."""
     coding, data = dataset.coding, at.rows.data
-    wanted = requests.list_effects(dataset, coding.variables(coding.nonparametric), steps=False)
+    wanted = moves.list_effects(
+        dataset.variables, coding.variables(coding.nonparametric), None, steps=False
+    )
     coef = fit.coef[fit.sieve.n_linear :] / abs(fit.slope)
     out = np.empty((len(data), len(wanted)))
     for rows in chunks(len(data), 16384):
         part = data.iloc[rows].reset_index(drop=True)
         for j, (_, name, step) in enumerate(wanted):
-            if step is None:
-                slope = moving.direction(
-                    coding, coding.nonparametric, part, name, dataset.variables[name]
+            variable = dataset.variables[name]
+            if step is None and not variable.smooth:
+                out[rows, j] = np.nan
+            elif step is None:
+                slope = slopes.direction(
+                    coding, coding.nonparametric, part, name, variable.grid[[0, -1]], variable.sd
                 )
                 out[rows, j] = fit.sieve.g_slopes(at.x.w[rows], slope) @ coef
             else:
                 ends = [
-                    coding.matrix(moving.with_value(part, name, v), coding.nonparametric)
-                    for v in step
+                    coding.matrix(with_value(part, name, v), coding.nonparametric) for v in step
                 ]
                 out[rows, j] = (fit.sieve.g_columns(ends[1]) - fit.sieve.g_columns(ends[0])) @ coef
     return [effect.label for effect in wanted], out
@@ -115,22 +144,35 @@ def path(
     given = dict(at) if isinstance(at, Mapping) else {} if at is None else {variable: at}
     if unknown := [name for name in given if name not in names]:
         raise ValueError(f"at= names {listing(unknown)}, but only {listing(names, 20)} can be set.")
-    moves = dataset.variables[variable]
+    moving = dataset.variables[variable]
     if variable in given:
         grid = pd.Series(given.pop(variable))
-    elif moves.steps:
-        grid = pd.Series(list(moves.steps.values()))
+    elif moving.steps:
+        grid = pd.Series(list(moving.steps.values()))
+    elif not len(moving.grid):
+        raise ValueError(f"{variable!r} has too many levels to show. Choose some with at=.")
     else:
-        low, high = moves.grid[[1, -2]] if moves.grid[1] < moves.grid[-2] else moves.grid[[0, -1]]
+        low, high = (
+            moving.grid[[1, -2]] if moving.grid[1] < moving.grid[-2] else moving.grid[[0, -1]]
+        )
         grid = pd.Series(np.linspace(low, high, size))
     frame = pd.DataFrame({variable: grid.reset_index(drop=True)})
     for name in names:
         held = dataset.variables[name]
         if name != variable:
-            frame = moving.with_value(
-                frame, name, given.get(name, held.mean if held.smooth else held.typical)
+            frame = with_value(
+                frame, name, given.get(name, held.mean if held.divisible else held.typical)
             )
     return frame
+
+
+def path_regressors(dataset: Dataset, frame: pd.DataFrame) -> Regressors:
+    """The columns along a path, with a warning where the data cannot support them."""
+    data = intake.new_rows(dataset.coding, frame, None).data
+    x = dataset.coding.regressors(data)
+    intake.warn_if_outside(dataset, x.w)
+    unseen_rows(dataset, data)
+    return x
 
 
 def g_profile(

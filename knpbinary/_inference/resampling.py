@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
@@ -53,17 +53,44 @@ class Draws:
             yield [positions[rows] for rows in chunks(len(positions), size)]
 
 
-def resample(sample: Sample, seed: int, number: int) -> Array:
-    """How often each row is drawn."""
-    bits = np.random.PCG64([seed, int(number)])
+def _unit_counts(sample: Sample, seed: int, number: int) -> Array | None:
+    """How often each cluster or observation is drawn; ``None`` if they are too many to list."""
     units = sample.n_groups or round(sample.nobs)
     if units > 10**7 and units > 10 * len(sample.y):
-        return np.random.Generator(bits).multinomial(units, sample.counts / units).astype(float)
+        return None
     # The raw stream is fixed across numpy versions, so saved results find their rows again.
-    drawn = ((bits.random_raw(units) >> np.uint64(11)) * (units / 2.0**53)).astype(np.intp)
-    times = np.bincount(drawn, minlength=units).astype(float)
+    bits = np.random.PCG64([seed, int(number)]).random_raw(units)
+    drawn = ((bits >> np.uint64(11)) * (units / 2.0**53)).astype(np.intp)
+    return np.bincount(drawn, minlength=units).astype(float)
+
+
+def resample(sample: Sample, seed: int, number: int) -> Array:
+    """How often each row is drawn."""
+    times = _unit_counts(sample, seed, number)
+    if times is None:
+        units, rng = round(sample.nobs), np.random.Generator(np.random.PCG64([seed, int(number)]))
+        return rng.multinomial(units, sample.counts / units).astype(float)
     if sample.groups is not None:
         return times[sample.groups] * sample.counts
-    if units == len(sample.y):
+    if len(times) == len(sample.y):
         return times
     return np.add.reduceat(times, (np.cumsum(sample.counts) - sample.counts).astype(np.intp))
+
+
+def drawn_units(sample: Sample, seed: int, number: int) -> Sample:
+    """A draw in which the copies of a unit are one unit of greater weight.
+
+    As separate observations, the tuning would take them for new evidence.
+    """
+    times = _unit_counts(sample, seed, number)
+    if sample.groups is not None:
+        return sample.recount(resample(sample, seed, number))
+    if times is None:
+        # Weighted by its copies, an observation has two of them on average.
+        drawn = sample.recount(resample(sample, seed, number))
+        return replace(drawn, counts=drawn.counts / 2, sampling=2 * drawn.sampling)
+    rows = np.repeat(np.arange(len(sample.y)), sample.counts.astype(int))
+    (rows, copies), counts = np.unique(
+        [rows[times > 0], times[times > 0].astype(int)], axis=1, return_counts=True
+    )
+    return Sample(sample.y[rows], sample.x.take(rows), 1.0 * counts, copies * sample.sampling[rows])

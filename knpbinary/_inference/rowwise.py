@@ -91,9 +91,6 @@ class RowQuantity(Protocol):
     def moving(self) -> Array:
         """A mask of the columns of v, z and w whose coefficients it cannot do without."""
 
-    def mapped(self, function: Callable[[Regressors], Regressors]) -> RowQuantity:
-        """The same quantity after a linear map of the rows, such as their mean."""
-
 
 @dataclass(frozen=True)
 class Slope:
@@ -117,11 +114,7 @@ class Slope:
 
     def moving(self) -> Array:
         """The columns that change."""
-        return np.r_[self.direction.linear.any(axis=0), self.direction.w.any(axis=0)]
-
-    def mapped(self, function: Callable[[Regressors], Regressors]) -> Slope:
-        """The slope along the mapped direction."""
-        return Slope(function(self.direction))
+        return _nonzero(self.direction.linear, self.direction.w)
 
 
 @dataclass(frozen=True)
@@ -145,12 +138,11 @@ class Step:
 
     def moving(self) -> Array:
         """The columns that change."""
-        start, end = self.start, self.end
-        return np.r_[np.any(start.linear != end.linear, axis=0), np.any(start.w != end.w, axis=0)]
+        return _nonzero(self.end.linear - self.start.linear, self.end.w - self.start.w)
 
-    def mapped(self, function: Callable[[Regressors], Regressors]) -> Step:
-        """The step between the mapped ends."""
-        return Step(function(self.start), function(self.end))
+
+def _nonzero(*parts: Array) -> Array:
+    return np.concatenate([np.any(np.abs(part) > 0, axis=0) for part in parts])
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
+from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from knpbinary._base.arrays import Array
 
@@ -27,11 +28,13 @@ class Spread:
     """Deviations of the estimates, (rows, estimates).
 
     Without an ``interval``, their Gram matrix is the covariance. With one, each row is a
-    bootstrap draw, and NaN marks an estimate that the draw could not give.
+    bootstrap draw, and NaN marks an estimate that the draw could not give. With a finite ``df``,
+    Student's law stands in for the normal.
     """
 
     deviations: Array
     interval: str | None = None
+    df: float = np.inf
 
     @cached_property
     def _factor(self) -> Array:
@@ -52,18 +55,57 @@ class Spread:
         """The joint covariance."""
         return self._factor.T @ self._factor
 
+    @property
+    def by_quantiles(self) -> bool:
+        """Whether intervals and p-values come from the draws' own distribution."""
+        return self.interval in ("basic", "percentile")
+
+    @property
+    def _law(self) -> Any:
+        return stats.norm if np.isinf(self.df) else stats.t(self.df)
+
+    def combined(self, matrix: Array) -> Spread:
+        """The spread of linear combinations, which is NaN only where one needs a NaN."""
+        deviations = np.nan_to_num(self.deviations) @ matrix.T
+        deviations[np.isnan(self.deviations) @ (matrix.T != 0)] = np.nan
+        return replace(self, deviations=deviations)
+
+    def reaches(self, alpha: float) -> bool:
+        """Whether there are draws enough for the ends of an interval to lie among them."""
+        return not self.by_quantiles or (len(self.deviations) + 1) * alpha / 2 >= 1 - 1e-9
+
     def bounds(self, center: Array, alpha: float) -> Array:
         """Pointwise intervals, (estimates, 2)."""
         check_alpha(alpha)
-        if self.interval in (None, "normal"):
-            return center[:, None] + np.outer(self.se, special.ndtri([alpha / 2, 1 - alpha / 2]))
-        ends, usable = np.full((len(center), 2), np.nan), np.isfinite(self.se)
+        levels, se = np.array([alpha / 2, 1 - alpha / 2]), self.se
+        if not self.by_quantiles:
+            return center[:, None] + np.outer(se, self._law.ppf(levels))
+        ends, usable = np.full((len(center), 2), np.nan), np.isfinite(se)
         if usable.any():
             draws = self.deviations[:, usable]
             quantile = np.nanquantile if np.isnan(draws).any() else np.quantile
             # These are the order statistics (draws + 1) * level, as bootstrap theory has them.
-            ends[usable] = quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0, method="weibull").T
+            # Past the most extreme draw, the tail is normal.
+            last = special.ndtri(1 / (np.isfinite(draws).sum(axis=0) + 1))
+            beyond = se[usable] * np.maximum(last - special.ndtri(alpha / 2), 0)
+            ends[usable] = quantile(draws, levels, axis=0, method="weibull").T + np.outer(
+                beyond, [-1, 1]
+            )
         return center[:, None] + (ends if self.interval == "percentile" else -ends[:, ::-1])
+
+    def pvalues(self, center: Array) -> Array:
+        """For each estimate, the ``alpha`` at which its interval just leaves out zero."""
+        se = np.where(self.se > 0, self.se, np.nan)
+        if not self.by_quantiles:
+            return 2 * self._law.sf(np.abs(center) / se)
+        out = np.full(len(center), np.nan)
+        for j in np.flatnonzero(np.isfinite(se * center)):
+            draws = np.sort(self.deviations[np.isfinite(self.deviations[:, j]), j])
+            at = -center[j] if self.interval == "percentile" else center[j]
+            level = np.interp(at, draws, np.arange(1, len(draws) + 1) / (len(draws) + 1))
+            beyond = abs(at - np.clip(at, draws[0], draws[-1])) / se[j]
+            out[j] = 2 * special.ndtr(special.ndtri(min(level, 1 - level)) - beyond)
+        return out
 
     def band(self, estimate: Array, center: Array, alpha: float) -> Array:
         """Intervals that hold for all estimates at once, from the largest absolute t-ratio.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -11,13 +10,14 @@ import pandas as pd
 
 from knpbinary._base.types import ColumnLike, Names, Per, Regions, Table
 from knpbinary._data import intake
-from knpbinary._inference import averaging, requests
-from knpbinary._inference.requests import Caption
+from knpbinary._inference import averaging, moves, requests
+from knpbinary._inference.regions import find_regions
 from knpbinary._interface import settings
-from knpbinary._report import comparison, summary
+from knpbinary._report import comparison
 from knpbinary._report.comparison import ProbitComparison
-from knpbinary._report.effects import KNPEffects
+from knpbinary._report.effects import KNPEffects, estimated_effects
 from knpbinary._report.fit_statistics import FitStatistics
+from knpbinary.exceptions import ValueWarning, _warn
 
 
 class Effects(FitStatistics):
@@ -26,7 +26,10 @@ class Effects(FitStatistics):
     def partial_effects(
         self, variables: Names | None = None, data: Table | None = None
     ) -> pd.DataFrame:
-        """Each variable's effect on the fitted probability, by row of ``data`` or of the sample."""
+        """Each variable's effect on the fitted probability, by row of ``data`` or of the sample.
+
+        It is NaN, with a warning, where it is not defined or cannot be estimated.
+        """
         dataset = self._dataset
         rows = intake.new_rows(
             dataset.coding, dataset.held()[0].frame if data is None else data, None
@@ -35,27 +38,19 @@ class Effects(FitStatistics):
             intake.warn_if_outside(
                 dataset, dataset.coding.matrix(rows.data, dataset.coding.nonparametric)
             )
-        wanted = requests.list_effects(dataset, variables)
-        values = averaging.row_values(
-            self._fitted.estimate.fit, requests.changes(dataset, rows.data, wanted)
-        )[0]
+        coding, separated = dataset.coding.within(rows.data.columns), self._fitted.separated
+        known = {name: dataset.variables[name] for name in coding.variables(coding.all_columns)}
+        wanted = moves.list_effects(known, moves.usual_variables(coding), variables)
+        changes = moves.Moves(coding, known, rows.data, wanted)
+        values = averaging.row_values(self._fitted.estimate.fit, changes.quantities(separated))[0]
+        if notes := changes.explain(np.isnan(values).T, separated).values():
+            _warn(" ".join(notes), ValueWarning)
         return pd.DataFrame(rows.spread(values), rows.index, [effect.label for effect in wanted])
-
-    def _caption(self, title: str, request: requests.Request, corrected: bool) -> Caption:
-        notes = [*summary.effect_notes(self._dataset, request), summary.interval_note(self._fitted)]
-        if corrected and self._fitted.estimate.undersmoothed is not self._fitted.estimate.fit:
-            notes[-1] += " Corrected for smoothing bias."
-        return Caption(title, self._dataset.outcome, self.nobs, self.df_resid, notes)
 
     def _effects(
         self, title: str, request: requests.Request, corrected: bool, method: str | None = None
     ) -> KNPEffects:
-        caption = self._caption(title, request, corrected)
-        caption = replace(
-            caption, notes=caption.notes + summary.serious_notes(self._fitted), method=method
-        )
-        values, spread = requests.answer(request, self._dataset, self._fitted, corrected=corrected)
-        return KNPEffects(values, spread, request.labels, caption)
+        return estimated_effects(title, request, self._dataset, self._fitted, corrected, method)
 
     def ape(
         self,
@@ -105,7 +100,8 @@ class Effects(FitStatistics):
         variables, per, bias_correction
             As in :meth:`ape`.
         where : str, mask, or a list or dict of them
-            Queries such as ``"age < 40"`` on any column of the data, or boolean masks.
+            Queries such as ``"age < 40"`` on any column of the data, or boolean masks. In a
+            query, ``@name`` is a variable of your own.
         by : str or array_like
             A column whose groups are the regions.
 
@@ -120,7 +116,7 @@ class Effects(FitStatistics):
         >>> bool(ages.t_test("age | young = age | old").pvalue < 0.01)
         True
         """
-        regions = requests.find_regions(self._dataset, where, by)
+        regions = find_regions(self._dataset, where, by)
         request = requests.averages(self._dataset, variables, regions, None, per)
         return self._effects("Conditional average partial effects", request, bias_correction)
 
@@ -189,11 +185,6 @@ class Effects(FitStatistics):
         """
         dataset, regions = self._dataset, None
         if where is not None or by is not None:
-            regions = {"": np.arange(len(dataset.held()[1]))} | requests.find_regions(
-                dataset, where, by
-            )
+            regions = {"": np.arange(len(dataset.held()[1]))} | find_regions(dataset, where, by)
         request = requests.averages(dataset, variables, regions, None, per)
-        caption = self._caption("Average partial effects", request, True)
-        return comparison.compare(
-            dataset, self._fitted, request, caption, holdout, settings.jobs(n_jobs)
-        )
+        return comparison.compare(dataset, self._fitted, request, holdout, settings.jobs(n_jobs))

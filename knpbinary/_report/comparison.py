@@ -24,7 +24,7 @@ from knpbinary._inference.requests import Caption
 from knpbinary._inference.specification import specification_tests
 from knpbinary._inference.spread import check_alpha
 from knpbinary._report import figures, summary
-from knpbinary._report.effects import KNPEffects
+from knpbinary._report.effects import KNPEffects, estimated_effects
 from knpbinary._report.tables import Report, Table, number
 
 if TYPE_CHECKING:
@@ -56,6 +56,7 @@ class ProbitComparison:
     fit: pd.DataFrame
     tests: pd.DataFrame
     _caption: Caption
+    _labels: list[str]
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -83,7 +84,7 @@ class ProbitComparison:
             )
         tables = [Table(rows, [f"Effects, {100 * (1 - alpha):g}% interval", *MODELS])]
         for title, frame in (
-            (f"In units of {self.coefficients.index[0]}", self.coefficients),
+            (f"In units of {self.coefficients.index[0]}", self.coefficients.set_axis(self._labels)),
             ("Fit", self.fit),
         ):
             tables.append(
@@ -94,9 +95,8 @@ class ProbitComparison:
             )
         tests = [[name, f"{value:.2f}", f"{p:.4f}"] for name, value, p in self.tests.itertuples()]
         tables.append(Table(tests, ["Null hypothesis", "statistic", "p-value"]))
-        return Report(
-            f"{self._caption.title}: {self._caption.outcome}", tables, self._caption.notes
-        )
+        notes = self._caption.notes + summary.level_notes(self.effects["KNP"]._spread, alpha)
+        return Report(f"{self._caption.title}: {self._caption.outcome}", tables, notes)
 
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Draw the three models' effects as a forest plot, and return the Figure."""
@@ -108,7 +108,6 @@ def compare(
     dataset: Dataset,
     fitted: Fitted,
     request: requests.Request,
-    caption: Caption,
     holdout: bool,
     n_jobs: int | None,
 ) -> ProbitComparison:
@@ -119,19 +118,25 @@ def compare(
         probit_factor = covariance_factor(problem, probit, sample, fitted.rule)
         lpm, lpm_factor = benchmarks.linear_probability(problem, probit, sample)
         tests = specification_tests(sample, probit, fitted.options.seed)
-    models = [fitted] + [
+    shared = [note for note in fitted.notes if note.on_effects and note.warning is None]
+    separation = [note for note in fitted.notes if note.warning == "PerfectSeparationWarning"]
+    robust = fitted.rule if sample.n_groups else replace(fitted.rule, cov_type="HC0")
+    plain = replace(fitted, statistics=fitted.statistics | {"edf": len(probit.coef)}, draws=None)
+    models = [
+        fitted,
+        replace(_with_fit(plain, probit, probit_factor), notes=separation + shared),
         replace(
-            fitted,
-            estimate=replace(fitted.estimate, fit=fit, undersmoothed=fit),
-            cov_factor=factor,
-            draws=None,
-        )
-        for fit, factor in ((probit, probit_factor), (lpm, lpm_factor))
+            _with_fit(plain, lpm, lpm_factor),
+            notes=shared,
+            rule=robust,
+            separated=fitted.separated[:0],
+        ),
     ]
     effects = {
-        name: KNPEffects(*requests.answer(request, dataset, model), request.labels, caption)
+        name: estimated_effects("Average partial effects", request, dataset, model)
         for name, model in zip(MODELS, models, strict=True)
     }
+    caption = effects["KNP"]._caption
     fits = [model.estimate.fit for model in models]
     names = [column.name for column in dataset.coding.linear]
     slopes = [np.r_[np.sign(fit.slope), Parameters(fit).values()[: len(names) - 1]] for fit in fits]
@@ -171,8 +176,14 @@ def compare(
         pd.DataFrame(np.transpose(slopes), names, MODELS),
         pd.DataFrame(statistics, MODELS).T,
         pd.DataFrame(list(tests.values()), list(tests)),
-        replace(caption, title="KNP beside Probit", notes=notes + summary.serious_notes(fitted)),
+        replace(caption, title="KNP beside Probit", notes=notes),
+        [dataset.coding.label(column) for column in dataset.coding.linear],
     )
+
+
+def _with_fit(fitted: Fitted, fit: Fit, cov_factor: Array) -> Fitted:
+    estimate = replace(fitted.estimate, fit=fit, undersmoothed=fit)
+    return replace(fitted, estimate=estimate, cov_factor=cov_factor)
 
 
 def _held_out(shared: tuple[Any, Options], fold: int) -> tuple[Array, bool]:

@@ -8,9 +8,11 @@ import pandas as pd
 
 from knpbinary import storage
 from knpbinary._base.arrays import Array
-from knpbinary._inference.requests import Caption
+from knpbinary._data.dataset import Dataset
+from knpbinary._inference.fitted import Fitted
+from knpbinary._inference.requests import Caption, Request, answer
 from knpbinary._inference.spread import Spread
-from knpbinary._report import figures
+from knpbinary._report import figures, summary
 from knpbinary._report.estimates import Estimates, stand_in, unavailable
 from knpbinary._report.tables import Report, estimates_table
 from knpbinary._storage.records import EffectsState
@@ -33,6 +35,7 @@ class KNPEffects(Estimates):
     def __init__(self, values: Array, spread: Spread, labels: list[str], caption: Caption) -> None:
         super().__init__(stand_in(labels, caption.outcome), values, spread, labels, True)
         self._caption, self.nobs, self.df_resid = caption, caption.nobs, caption.df_resid
+        self.df_resid_inference = caption.df_inference
 
     def __reduce__(self) -> tuple[Any, ...]:
         return storage._reduce(EffectsState(self._values, self._spread, self._names, self._caption))
@@ -67,10 +70,10 @@ class KNPEffects(Estimates):
     def summary(self, alpha: float = 0.05) -> Report:
         """The table of effects, which renders as text, HTML, LaTeX and CSV."""
         caption = self._caption
-        table = estimates_table(
-            self._frame(alpha), _HEADINGS.get(caption.method or "", "effect"), alpha
-        )
-        return Report(f"{caption.title} on P({caption.outcome} = 1)", [table], caption.notes)
+        heading = _HEADINGS.get(caption.method or "", "effect")
+        table = estimates_table(self._frame(alpha), heading, alpha, self.use_t)
+        notes = caption.notes + summary.level_notes(self._spread, alpha)
+        return Report(f"{caption.title} on P({caption.outcome} = 1)", [table], notes)
 
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Draw the effects with their intervals as a forest plot, and return the Figure."""
@@ -82,6 +85,33 @@ class KNPEffects(Estimates):
 
     predict = unavailable("predict", "predict() on the fitted results")
     llf = unavailable("llf", "llf on the fitted results", attribute=True)
+
+
+def estimated_effects(
+    title: str,
+    request: Request,
+    dataset: Dataset,
+    fitted: Fitted,
+    corrected: bool = True,
+    method: str | None = None,
+) -> KNPEffects:
+    """The answer to a request, with every note that bears on it."""
+    values, spread, reasons = answer(request, dataset, fitted, corrected=corrected)
+    intervals, numbers = summary.interval_note(fitted), fitted.statistics
+    if corrected and fitted.estimate.undersmoothed is not fitted.estimate.fit:
+        intervals += " Corrected for smoothing bias."
+    notes = [
+        *summary.effect_notes(request),
+        intervals,
+        *summary.caveats(dataset, fitted),
+        *request.notes,
+        *reasons,
+    ]
+    nobs = round(numbers["nobs"])
+    caption = Caption(
+        title, dataset.outcome, nobs, nobs - numbers["edf"], fitted.df_inference, notes, method
+    )
+    return KNPEffects(values, spread, request.labels, caption)
 
 
 storage._RESULTS[EffectsState] = KNPEffects

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.stats.contrast import ContrastResults
@@ -17,6 +17,7 @@ from statsmodels.stats.contrast import ContrastResults
 from knpbinary import storage
 from knpbinary._base.arrays import Array
 from knpbinary._base.types import File, Restrictions
+from knpbinary._data import syntax
 from knpbinary._inference.spread import Spread
 
 FRAME_COLUMNS = ["effect", "std_err", "z", "pvalue", "ci_lower", "ci_upper"]
@@ -42,6 +43,27 @@ def stand_in(names: list[str], outcome: str) -> SimpleNamespace:
     return SimpleNamespace(data=data, exog_names=names, endog_names=outcome)
 
 
+class _Contrast(ContrastResults):
+    """statsmodels' t test, with the p-values and intervals of the estimates' own table."""
+
+    def __init__(self, effect: Array, null: Array, spread: Spread) -> None:
+        self._spread, se = spread, spread.se
+        # statsmodels gives the error and the ratio of a single restriction two dimensions.
+        sd = se if len(se) > 1 else se[None]
+        ratio = (effect - null) / np.where(sd > 0, sd, np.nan)
+        law = (
+            dict(statistic=ratio, distribution="norm")
+            if np.isinf(spread.df)
+            else dict(t=ratio, df_denom=spread.df)
+        )
+        super().__init__(effect=effect, sd=sd, **law)
+        self.pvalue = np.squeeze(spread.pvalues(effect - null))
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Intervals for the restrictions' left sides."""
+        return self._spread.bounds(self.effect, alpha)
+
+
 class Estimates(LikelihoodModelResults, ResultsWrapper):
     """Named estimates whose intervals come from a :class:`Spread`.
 
@@ -51,6 +73,7 @@ class Estimates(LikelihoodModelResults, ResultsWrapper):
 
     __getattribute__ = object.__getattribute__
     __dir__ = object.__dir__
+    df_resid_inference: float
 
     def __init__(
         self, model: Any, values: Array, spread: Spread, names: list[str], labelled: bool
@@ -66,11 +89,35 @@ class Estimates(LikelihoodModelResults, ResultsWrapper):
         )
 
     def _plain(self) -> Any:
-        """A bare statsmodels result on arrays, which does the algebra of linear restrictions."""
+        """A bare statsmodels result on arrays, with zeros for what has no estimate."""
         model = stand_in(self._names, self.model.endog_names)
-        plain = LikelihoodModelResults(model, self._values, self._spread.cov)
-        plain.df_resid = self.df_resid
+        plain = LikelihoodModelResults(
+            model, np.nan_to_num(self._values), np.nan_to_num(self._spread.cov)
+        )
+        plain.df_resid, plain.use_t = self.df_resid_inference, self.use_t
         return plain
+
+    def _labels(self) -> list[str]:
+        """The names as tables print them."""
+        return self._names
+
+    def _restrictions(self, given: Restrictions) -> tuple[Array, Array]:
+        try:
+            return syntax.restrictions(self._names, given)
+        except ValueError:
+            return syntax.restrictions(self._labels(), given)
+
+    @property
+    def use_t(self) -> bool:
+        """Whether p-values and intervals use Student's law, and not the normal. It can be set."""
+        return bool(np.isfinite(self._spread.df))
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._use_t_law(bool(value))
+
+    def _use_t_law(self, use_t: bool) -> None:
+        self._spread = replace(self._spread, df=self.df_resid_inference if use_t else np.inf)
 
     def _z(self) -> Array:
         return self._values / np.where(self._spread.se > 0, self._spread.se, np.nan)
@@ -87,8 +134,8 @@ class Estimates(LikelihoodModelResults, ResultsWrapper):
 
     @property
     def pvalues(self) -> pd.Series | Array:
-        """Two-sided p-values from the normal law."""
-        return self._series(2 * special.ndtr(-np.abs(self._z())))
+        """Two-sided p-values: the ``alpha`` at which :meth:`conf_int` just leaves out zero."""
+        return self._series(self._spread.pvalues(self._values))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame | Array:
         """Confidence intervals at level ``1 - alpha``, from the draws after a bootstrap."""
@@ -104,7 +151,9 @@ class Estimates(LikelihoodModelResults, ResultsWrapper):
         other: ArrayLike | None = None,
     ) -> pd.DataFrame | Array:
         """The joint covariance; the arguments are those of statsmodels."""
-        out = self._plain().cov_params(r_matrix, column, scale, cov_p, other)
+        plain = self._plain()
+        plain.normalized_cov_params = self._spread.cov
+        out = plain.cov_params(r_matrix, column, scale, cov_p, other)
         whole = r_matrix is None and column is None
         return pd.DataFrame(out, self._names, self._names) if self._labelled and whole else out
 
@@ -112,7 +161,15 @@ class Estimates(LikelihoodModelResults, ResultsWrapper):
         self, r_matrix: Restrictions, cov_p: ArrayLike | None = None, use_t: bool | None = None
     ) -> ContrastResults:
         """Test linear restrictions one by one, given as a matrix or a string of names."""
-        return self._plain().t_test(r_matrix, cov_p=cov_p, use_t=use_t)
+        matrix, null = self._restrictions(r_matrix)
+        if cov_p is not None:
+            return self._plain().t_test((matrix, null), cov_p=cov_p, use_t=use_t)
+        spread = self._spread.combined(matrix)
+        if use_t is not None:
+            spread = replace(spread, df=self.df_resid_inference if use_t else np.inf)
+        effect = matrix @ np.nan_to_num(self._values)
+        effect[(matrix != 0) @ np.isnan(self._values)] = np.nan
+        return _Contrast(effect, null.ravel(), spread)
 
     def wald_test(
         self,
@@ -123,8 +180,14 @@ class Estimates(LikelihoodModelResults, ResultsWrapper):
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> ContrastResults:
-        """Test linear restrictions jointly, against the chi-square law."""
-        return self._plain().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
+        """Test linear restrictions jointly, against the chi-square law, or F under ``use_t``."""
+        matrix, null = self._restrictions(r_matrix)
+        if (lacking := matrix.any(axis=0) & np.isnan(self._spread.se)).any():
+            names = ", ".join(np.array(self._names)[lacking])
+            raise ValueError(
+                f"There is no estimate of {names}, as summary() explains. Test the others."
+            )
+        return self._plain().wald_test((matrix, null), cov_p, invcov, use_f, df_constraints, scalar)
 
     def f_test(
         self,
@@ -133,7 +196,7 @@ class Estimates(LikelihoodModelResults, ResultsWrapper):
         invcov: ArrayLike | None = None,
     ) -> ContrastResults:
         """:meth:`wald_test` in its F form."""
-        return self._plain().f_test(r_matrix, cov_p=cov_p, invcov=invcov)
+        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
 
     def _frame(self, alpha: float) -> pd.DataFrame:
         columns = [self._values, self._spread.se, self._z(), self.pvalues, self.conf_int(alpha)]

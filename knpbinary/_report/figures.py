@@ -8,6 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from knpbinary._base.arrays import Array, quantiles
+from knpbinary._data.columns import level_name
+from knpbinary._report.tables import LATEX
+
 MARKERS = "osD^v"
 
 
@@ -44,8 +48,14 @@ def panels(ax: Any, count: int) -> list[Any]:
 
 
 def text(name: object) -> str:
-    """A name that matplotlib will not read as mathematics."""
-    return str(name).replace("$", r"\$")
+    """Text that matplotlib will not read as mathematics, or under usetex as LaTeX."""
+    import matplotlib
+
+    return (
+        str(name).translate(LATEX)
+        if matplotlib.rcParams["text.usetex"]
+        else str(name).replace("$", r"\$")
+    )
 
 
 def ink(ax: Any) -> Any:
@@ -53,10 +63,12 @@ def ink(ax: Any) -> Any:
     return ax.xaxis.label.get_color()
 
 
-def rug(ax: Any, values: pd.Series) -> None:
-    """Mark up to 300 evenly spaced order statistics along the bottom, within the current limits."""
-    ordered, limits = np.sort(values.to_numpy(dtype=float)), ax.get_xlim()
-    marks = ordered[np.linspace(0, len(ordered) - 1, min(len(ordered), 300)).astype(int)]
+def rug(ax: Any, values: pd.Series, weights: Array) -> None:
+    """Mark 300 evenly spaced quantiles along the bottom, within the current limits."""
+    marks, limits = (
+        quantiles(values.to_numpy(dtype=float), weights, np.linspace(0, 1, 300)),
+        ax.get_xlim(),
+    )
     ax.plot(
         marks,
         np.full(len(marks), 0.02),
@@ -77,13 +89,19 @@ def curve(
     for k, (name, bounds) in enumerate(bands.items()):
         low, high = np.asarray(bounds).T
         if discrete:
-            ax.vlines(place, low, high, color=colour, linewidth=3 / (1 + 2 * k), label=name)
+            ax.vlines(place, low, high, color=colour, linewidth=3 / (1 + 2 * k), label=text(name))
         else:
             ax.fill_between(
-                place, low, high, color=colour, alpha=0.3 / (1 + 1.5 * k), linewidth=0, label=name
+                place,
+                low,
+                high,
+                color=colour,
+                alpha=0.3 / (1 + 1.5 * k),
+                linewidth=0,
+                label=text(name),
             )
     if discrete:
-        ax.set_xticks(place, [text(level) for level in x])
+        ax.set_xticks(place, [text(level_name(level)) for level in x])
         ax.set_xlim(-0.5, len(x) - 0.5)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 from knpbinary._base.arrays import Array
 from knpbinary._data.dataset import Dataset
 from knpbinary._inference.fitted import Fitted
+from knpbinary._inference.spread import Spread
 from knpbinary._report.distribution import ErrorDistribution
 from knpbinary._report.views import Tuning
 
@@ -22,6 +23,7 @@ class ResultsPart:
     tuning: Tuning
     error_dist: ErrorDistribution
     _fitted: Fitted
+    _spread: Spread
 
     @property
     def _dataset(self) -> Dataset:

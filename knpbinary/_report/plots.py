@@ -31,12 +31,19 @@ class Plots(ResultsPart):
     def _g_label(self) -> str:
         return f"g, in units of {text(self._dataset.coding.linear[0].name)}"
 
+    def _ticks(self, variable: str, grid: pd.Series) -> pd.Series:
+        """The grid, with a value that stands for a band under the band's name."""
+        names = {value: label for label, value in self._dataset.variables[variable].steps.items()}
+        return pd.Series([names.get(value, value) for value in grid]) if names else grid
+
     def _mark_data(self, ax: Any, variable: str) -> None:
         """Label the axis and add a rug for a continuous variable."""
         ax.set_xlabel(text(variable))
         continuous = not self._dataset.variables[variable].steps
         if continuous and self._dataset.rows is not None:
-            figures.rug(ax, self._dataset.table()[variable])
+            figures.rug(
+                ax, self._dataset.table()[variable], make_sample(self._dataset, None).weights
+            )
 
     def plot_g(
         self,
@@ -67,7 +74,12 @@ class Plots(ResultsPart):
             }
             discrete = bool(self._dataset.variables[name].steps)
             figures.curve(
-                panel, profile.iloc[:, 0], profile.iloc[:, 1], bands, "estimate", discrete=discrete
+                panel,
+                self._ticks(name, profile.iloc[:, 0]),
+                profile.iloc[:, 1],
+                bands,
+                "estimate",
+                discrete=discrete,
             )
             self._mark_data(panel, name)
             if ax is not None or panel.get_subplotspec().is_first_col():
@@ -163,7 +175,7 @@ class Plots(ResultsPart):
         dataset, names = self._dataset, self._dataset.coding.variables()
         variable = names[0] if variable is None else variable
         frame = prediction.path(dataset, names, variable, at)
-        x = prediction.points(dataset, frame, None, True).x
+        x = prediction.path_regressors(dataset, frame)
         probit = benchmarks.linear_probit(make_sample(dataset, None))[1]
         bands = {
             f"{100 * (1 - alpha):g}% pointwise": prediction.intervals(
@@ -172,7 +184,9 @@ class Plots(ResultsPart):
         }
         panel, discrete = figures.axes(ax), bool(dataset.variables[variable].steps)
         ours = prediction.predict(self._fitted.estimate.fit, x, "mean")
-        figures.curve(panel, frame[variable], ours, bands, "KNP", discrete=discrete)
+        figures.curve(
+            panel, self._ticks(variable, frame[variable]), ours, bands, "KNP", discrete=discrete
+        )
         place = np.arange(len(frame)) + 0.1 if discrete else frame[variable].to_numpy()
         theirs = prediction.predict(probit, x, "mean")
         panel.plot(place, theirs, "s" if discrete else "--", color=ink(panel), label="Probit")
@@ -254,7 +268,7 @@ class Plots(ResultsPart):
             if self.tuning.method == "cv"
             else "minus log marginal likelihood"
         )
-        panel.set(xlabel=setting, ylabel=label)
+        panel.set(xlabel=text(setting), ylabel=label)
         panel.legend()
         return panel.figure
 
@@ -264,7 +278,7 @@ class Plots(ResultsPart):
         Under the default they are those of the learnt kernel: the prior variances of its columns.
         """
         intake.g_variables(self._dataset.coding)
-        names = [text(column.name) for column in self._dataset.coding.nonparametric]
+        names = [text(self._dataset.coding.label(c)) for c in self._dataset.coding.nonparametric]
         panel, blocks = figures.axes(ax), self._fitted.estimate.blocks
         for k, block in enumerate(blocks):
             label = (

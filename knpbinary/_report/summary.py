@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from knpbinary._data.dataset import Dataset
+from knpbinary._inference.diagnostics import Note
 from knpbinary._inference.fitted import Fitted
 from knpbinary._inference.requests import Request
+from knpbinary._inference.spread import Spread
 from knpbinary._report.fit_statistics import FitStatistics
 from knpbinary._report.tables import Report, estimates_table, number, pairs_table
 
@@ -24,25 +26,38 @@ def interval_note(fitted: Fitted) -> str:
     )
 
 
-def serious_notes(fitted: Fitted) -> list[str]:
-    """The warnings that bear on effects too."""
-    kinds = ("ConvergenceWarning", "MassPointWarning", "PerfectSeparationWarning", "ScaleWarning")
-    return [f"Warning: {note.text}" for note in fitted.notes if note.warning in kinds]
+def level_notes(spread: Spread, alpha: float) -> list[str]:
+    """A warning if the draws are too few for intervals at this level."""
+    text = (
+        f"Warning: {len(spread.deviations)} draws are too few for {100 * (1 - alpha):g}% "
+        f"intervals, whose ends assume a normal tail. Take at least {np.ceil(2 / alpha - 1):.0f}."
+    )
+    return [] if spread.reaches(alpha) else [text]
 
 
-def effect_notes(dataset: Dataset, request: Request) -> list[str]:
-    """The units of the effects."""
-    notes = []
+def _line(note: Note) -> str:
+    return f"{'Warning' if note.warning else 'Note'}: {note.text}"
+
+
+def caveats(dataset: Dataset, fitted: Fitted) -> list[str]:
+    """What was left out, and the diagnostics that bear on effects."""
+    left_out = " ".join(_omissions(dataset))
+    return [left_out] * bool(left_out) + [_line(note) for note in fitted.notes if note.on_effects]
+
+
+def effect_notes(request: Request) -> list[str]:
+    """What the effects are."""
+    notes, variables, effects = [], request.moves.variables, request.moves.effects
     if request.per:
         notes.append("Derivatives are per standard deviation of the variable.")
-    bases = {
-        e.variable: next(iter(dataset.variables[e.variable].steps))
-        for e in request.effects
-        if e.step
-    }
-    if bases:
-        levels = ", ".join(f"{name} = {level.removesuffix('.0')}" for name, level in bases.items())
+    if bases := {e.variable: variables[e.variable].base for e in effects if e.step}:
+        levels = ", ".join(f"{name} = {base}" for name, base in bases.items())
         notes.append(f"Discrete changes, from the base level: {levels}.")
+    for effect in effects:
+        if effect.step is None and (jumps := variables[effect.variable].jumps):
+            notes.append(
+                f"The derivative in {effect.variable} leaves out the steps of {', '.join(jumps)}."
+            )
     return notes
 
 
@@ -80,8 +95,9 @@ def results_report(
         interval_note(fitted),
         *_data_notes(dataset, fitted),
     ]
-    notes += [f"{'Warning' if note.warning else 'Note'}: {note.text}" for note in fitted.notes]
-    return Report(title, [pairs_table(left, right), estimates_table(frame, "coef", alpha)], notes)
+    notes += [*map(_line, fitted.notes), *level_notes(results._spread, alpha)]
+    table = estimates_table(frame, "coef", alpha, fitted.rule.use_t)
+    return Report(title, [pairs_table(left, right), table], notes)
 
 
 def _model_notes(results: FitStatistics, dataset: Dataset, fitted: Fitted) -> list[str]:
@@ -91,7 +107,7 @@ def _model_notes(results: FitStatistics, dataset: Dataset, fitted: Fitted) -> li
         f"{results.sign:+d}, so coefficients, g and the error are in units of {v}. For effects "
         "on the probability, see ape()."
     ]
-    if names := results.model.exog_np_names:
+    if names := [dataset.coding.label(column) for column in dataset.coding.nonparametric]:
         shown = ", ".join(names[:10]) + (", ..." if len(names) > 10 else "")
         point = ", ".join(f"{value:.4g}" for value in fit.sieve.w_star[:10])
         anchor = "their means" if fitted.options.w_star is None else f"({point})"
@@ -112,14 +128,22 @@ def _model_notes(results: FitStatistics, dataset: Dataset, fitted: Fitted) -> li
     return [*notes, note + f"{low:.0%} and {high:.0%} quantiles; these moments extrapolate."]
 
 
-def _data_notes(dataset: Dataset, fitted: Fitted) -> list[str]:
+def _omissions(dataset: Dataset) -> list[str]:
     notes = [
         f"{count:,} rows were dropped for {why}." for why, count in dataset.dropped.items() if count
     ]
+    if reasons := dataset.redundant:
+        more = f"; and {len(reasons) - 6} more" if len(reasons) > 6 else ""
+        notes.append(f"Dropped as constant or collinear: {'; '.join(reasons[:6])}{more}.")
+    return notes
+
+
+def _data_notes(dataset: Dataset, fitted: Fitted) -> list[str]:
+    notes = _omissions(dataset)
+    if any(alias.weights[: len(dataset.coding.linear)].any() for alias in dataset.coding.aliases):
+        notes.append("The coefficients of the columns kept include those of the columns dropped.")
     if dataset.positive:
         notes.append(f"The outcome is coded with {dataset.positive!r} as 1.")
-    if dataset.redundant:
-        notes.append(f"Dropped as constant or collinear: {', '.join(dataset.redundant)}.")
     if fitted.statistics["weighted"]:
         notes.append(
             "Sampling weights are scaled to mean 1, so the likelihood is a pseudo-likelihood."

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import html
 import io
+import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +16,9 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 78
-_LATEX = str.maketrans(
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+_NUMBER = re.compile(r"-?(\d+\.?\d*(e[+-]\d+)?|inf)")
+LATEX = str.maketrans(
     {char: "\\" + char for char in "&%$#_{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\\": r"\textbackslash{}"}
     | {"~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}", "]": "{]}"}
@@ -56,11 +59,66 @@ class Table:
         ]
         return out if self.header is None else [out[0], "-" * width, *out[1:]]
 
+    def html(self, caption: str | None = None) -> str:
+        """The table as HTML."""
+        out = ['<table class="simpletable">']
+        out += [] if caption is None else [f"<caption>{html.escape(caption)}</caption>"]
+        for line in self.lines:
+            tags = ["th" if line is self.header or align == "l" else "td" for align in self.aligns]
+            cells = (
+                f"<{tag}>{html.escape(cell)}</{tag}>" for tag, cell in zip(tags, line, strict=True)
+            )
+            out.append(f"<tr>{''.join(cells)}</tr>")
+        return "\n".join([*out, "</table>"])
+
+    def latex(self) -> str:
+        """The table as LaTeX, which needs the booktabs package."""
+        lines = [" & ".join(cell.translate(LATEX) for cell in line) + r" \\" for line in self.lines]
+        if self.header is not None:
+            lines.insert(1, r"\midrule")
+        top, bottom = (
+            [rf"\begin{{tabular}}{{{self.aligns}}}", r"\toprule"],
+            [r"\bottomrule", r"\end{tabular}"],
+        )
+        return "\n".join(top + lines + bottom)
+
+
+def _csv(rows: list[list[str]]) -> str:
+    """Comma-separated values in which no text can be taken for a spreadsheet's formula."""
+    out = io.StringIO()
+    safe = [
+        ["'" + c if c.startswith(_FORMULA) and not _NUMBER.fullmatch(c) else c for c in row]
+        for row in rows
+    ]
+    csv.writer(out, lineterminator="\n").writerows(safe)
+    return out.getvalue()
+
+
+class _SingleTable(SimpleTable):
+    """One table of a report, which escapes its text as the whole report does."""
+
+    def __init__(self, table: Table) -> None:
+        super().__init__(table.lines)
+        self._table = table
+
+    def as_html(self, **_: object) -> str:
+        """The table as HTML."""
+        return self._table.html()
+
+    def as_latex_tabular(self, center: bool = True, **_: object) -> str:
+        """The table as LaTeX."""
+        text = self._table.latex()
+        return f"\\begin{{center}}\n{text}\n\\end{{center}}" if center else text
+
+    def as_csv(self, **_: object) -> str:
+        """The table as comma-separated values."""
+        return _csv(self._table.lines)
+
 
 def number(value: float, digits: int = 4) -> str:
     """Fixed decimals, unless they would hide the value or run long."""
     if np.isnan(value):
-        return "-"
+        return "nan"
     if value and not 10.0 ** (1 - digits) <= abs(value) < 1e5:
         return f"{value:.3g}"
     return f"{value:.{digits}f}"
@@ -71,9 +129,10 @@ def pairs_table(left: Sequence[tuple[str, str]], right: Sequence[tuple[str, str]
     return Table([[*a, *b] for a, b in zip(left, right, strict=True)])
 
 
-def estimates_table(frame: pd.DataFrame, title: str, alpha: float) -> Table:
+def estimates_table(frame: pd.DataFrame, title: str, alpha: float, use_t: bool) -> Table:
     """A frame of estimate, standard error, z, p-value and bounds in statsmodels' layout."""
-    header = ["", title, "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    ratio = "t" if use_t else "z"
+    header = ["", title, "std err", ratio, f"P>|{ratio}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     rows = [
         [str(name), number(value), number(se), f"{z:.3f}", f"{p:.3f}", number(low), number(high)]
         for name, value, se, z, p, low, high in frame.itertuples()
@@ -91,7 +150,7 @@ class Report(Summary):
             [table for table in tables if table.rows],
             notes,
         )
-        self.tables = [SimpleTable(table.lines) for table in self._parts]
+        self.tables = [_SingleTable(table) for table in self._parts]
         self.extra_txt = "\n".join(notes)
 
     def add_extra_txt(self, etext: list[str]) -> None:
@@ -114,43 +173,19 @@ class Report(Summary):
 
     def as_html(self) -> str:
         """The report as HTML."""
-        out = []
-        for table in self._parts:
-            out.append('<table class="simpletable">')
-            if table is self._parts[0]:
-                out.append(f"<caption>{html.escape(self._title)}</caption>")
-            for line in table.lines:
-                tags = [
-                    "th" if line is table.header or align == "l" else "td" for align in table.aligns
-                ]
-                cells = (
-                    f"<{tag}>{html.escape(cell)}</{tag}>"
-                    for tag, cell in zip(tags, line, strict=True)
-                )
-                out.append(f"<tr>{''.join(cells)}</tr>")
-            out.append("</table>")
+        out = [table.html(None if k else self._title) for k, table in enumerate(self._parts)]
         return "\n".join(out + [f"<p>{html.escape(note)}</p>" for note in self._notes])
 
     def as_latex(self) -> str:
         """The report as LaTeX, which needs the booktabs package."""
-        out = [r"\begin{center}", rf"\textbf{{{self._title.translate(_LATEX)}}}", ""]
+        out = [r"\begin{center}", rf"\textbf{{{self._title.translate(LATEX)}}}", ""]
         for table in self._parts:
-            lines = [
-                " & ".join(cell.translate(_LATEX) for cell in line) + r" \\" for line in table.lines
-            ]
-            if table.header is not None:
-                lines.insert(1, r"\midrule")
-            out += [rf"\begin{{tabular}}{{{table.aligns}}}", r"\toprule", *lines, r"\bottomrule"]
-            out += [r"\end{tabular}", ""]
+            out += [table.latex(), ""]
         return "\n".join(
-            [*out, r"\end{center}", "\n\n".join(n.translate(_LATEX) for n in self._notes)]
+            [*out, r"\end{center}", "\n\n".join(n.translate(LATEX) for n in self._notes)]
         )
 
     def as_csv(self) -> str:
         """The report as comma-separated values."""
-        out = io.StringIO()
         rows = [line for table in self._parts for line in (*table.lines, [])]
-        csv.writer(out, lineterminator="\n").writerows(
-            [[self._title], *rows, *([n] for n in self._notes)]
-        )
-        return out.getvalue()
+        return _csv([[self._title], *rows, *([note] for note in self._notes)])

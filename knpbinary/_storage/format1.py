@@ -24,6 +24,12 @@ _RENAMED = {
     "fitted": {"root": "cov_factor"},
     "sieve": {"free": "free_scale"},
 }
+_ADDED: dict[str, Fields] = {
+    "coding": {"categories": {}, "ordered": [], "aliases": []},
+    "factor": {"reference": 0, "readings": {}},
+    "spread": {"df": math.inf},
+    "variable": {"jumps": []},
+}
 # Both long formats have a 15-bit exponent with this bias.
 _BIAS = 16383
 # No mean or sum of squares of accepted data has a binary exponent beyond this.
@@ -76,10 +82,22 @@ def _upgraded_record(tag: str, fields: Fields) -> Fields:
         )
     elif tag == "fitted":
         rule = {"cov_type": fields.pop("cov_type"), "use_correction": fields.pop("correct")}
-        fields["rule"] = _record("covariance rule", rule)
+        fields["rule"] = _record("covariance rule", rule | {"use_t": False})
+        sieve = fields["estimate"]["fields"]["fit"]["fields"]["sieve"]["fields"]
+        width = sum(len(Decoder()(sieve[part]["fields"]["scale"])) for part in ("linear", "w"))
+        fields["separated"] = Encoder()(np.zeros((0, width)))
     elif tag == "factor":
         fields["memory"] = _memory(fields["code"], fields["memory"])
-    return _record(tag, fields)
+    elif tag == "variable":
+        fields["base"] = next(iter(fields["steps"]["args"][0]), "").removesuffix(".0")
+    elif tag == "note":
+        serious = fields["warning"] not in (None, "WeakIdentificationWarning")
+        fields["on_effects"] = serious or fields["text"].startswith("With only")
+    elif tag == "caption":
+        fields["df_inference"] = fields["df_resid"]
+    return _record(
+        tag, fields | {name: Encoder()(value) for name, value in _ADDED.get(tag, {}).items()}
+    )
 
 
 def _upgraded_value(tag: str, args: list[Any]) -> Fields:

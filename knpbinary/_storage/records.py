@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from knpbinary._base.arrays import Array, Regressors
-from knpbinary._data.coding import Coding, DesignColumn
+from knpbinary._data.coding import Alias, Coding, DesignColumn
 from knpbinary._data.dataset import Dataset, Recipe, Rows
 from knpbinary._data.expression import Memory
 from knpbinary._data.factors import Factor
@@ -85,6 +85,7 @@ class Binding(NamedTuple):
 
 
 BINDINGS = {
+    "alias": Binding(Alias),
     "block": Binding(BlockRecord),
     "caption": Binding(Caption),
     "coding": Binding(Coding),

@@ -1,9 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 
 from knpbinary import KNPBinary
-from tests.support import FORMULA, fit, survey
+from tests.support import FORMULA, close, survey
 
 DATES = pd.date_range("2020-01-01", periods=600)
 
@@ -93,7 +94,45 @@ def test_a_dense_gram_matrix_is_refused(spec):
         KNPBinary.from_formula("y ~ v | a + z", survey(30_000), spec=spec).fit(n_components="all")
 
 
-def test_a_term_that_depends_on_the_whole_sample_is_refused_at_new_points(data):
-    res = fit(data, "y ~ v + I(z - z.mean()) | a")
-    with pytest.raises(ValueError, match=r"center\(\)"):
-        res.predict(data[:5])
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ v + np.log(a) + np.log(a)**2", r"I\(np.log\(a\) ?\*\* ?2\)"),
+        ("y ~ v + (a)**2", "not a power"),
+        ('y ~ v | Q("a")**3', "not a power"),
+        ("y ~ v + (a - 1)**2", r"I\(\(a - 1\) ?\*\* ?2\)"),
+        ("y ~ v + (a - 3)**2", r"inside I\(\)"),
+        ("y ~ v + a**0.5", r"inside I\(\)"),
+        ("y ~ v + a / 100", r"inside I\(\)"),
+        ("y ~ v + a*a", r"I\(a\*a\)"),
+        ("y ~ v + a:z:a", "not a power"),
+        ("y ~ v + (z + d * a * a)", "not a power"),
+        ("y ~ v + a - z", "'z' is not there to remove"),
+        ("y ~ v + (1 | firm)", "random effect.*cluster="),
+        ("y ~ v + I(a > 2 & d)", "parentheses"),
+        ("y ~ v + I(a > 2 and d)", "each in parentheses"),
+        ("y ~ v + pd.cut(b, [18, 40, 99])", r"missing in \d+ of 600 rows.*outside its bins"),
+        ("y ~ v + C(region, Treatment('west'))", "Choose from the levels 'east'"),
+        ("y ~ v + gappy.fillna(0)", "missing values of 'gappy'.*column"),
+        ("C(y) ~ v", r"as y, without C\(\)"),
+        ("y + d ~ v", "freq_weights"),
+        ("I((y + d) / 2) ~ v", "freq_weights"),
+    ],
+)
+def test_a_refusal_names_the_cause_and_a_remedy(data, formula, message):
+    with pytest.raises(ValueError, match=message):
+        KNPBinary.from_formula(formula, data.assign(gappy=data.z.where(data.d > 0)))
+
+
+@pytest.mark.parametrize("terms", ["(z + a)**2", "z * a - z:a", "(z + a):(z + d)", "((z + a) * d)"])
+def test_the_operators_of_a_formula_still_work(data, terms):
+    ours = KNPBinary.from_formula(f"y ~ v + {terms}", data).fit(order=0)
+    close(ours.llf, smf.probit(f"y ~ v + {terms}", data).fit(disp=0).llf)
+
+
+def test_grouped_outcomes_and_two_way_clusters_are_pointed_elsewhere(data):
+    with pytest.raises(ValueError, match="freq_weights"):
+        KNPBinary(data[["y", "d"]], data.v)
+    for groups in (["firm", "b"], data[["firm", "b"]]):
+        with pytest.raises(ValueError, match=r"Two-way.*one column"):
+            KNPBinary.from_formula("y ~ v", data).fit(cluster=groups)

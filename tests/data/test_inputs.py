@@ -213,10 +213,14 @@ def test_components_stop_at_the_rank(data, spec):
         close(model.fit(order=0, n_components=50, radius=1e4, loss="ml").llf, plain.llf, 1e-6)
 
 
-def check_finite(res):
+def check_finite(res, allow_missing=False):
     assert np.all((res.predict() >= 0) & (res.predict() <= 1))
     assert np.isfinite(res.llf)
-    assert np.isfinite(res.ape().summary_frame().iloc[:, :2]).all(axis=None)
+    effects = res.ape()
+    missing = effects.params.isna()
+    assert np.isfinite(effects.summary_frame()[~missing].iloc[:, :2]).all(axis=None)
+    assert missing.any() == ("not estimable" in " ".join(str(effects).split()))
+    assert allow_missing or not missing.any()
     assert "KNP" in str(res.summary())
 
 
@@ -264,4 +268,4 @@ def test_random_tables_fit_or_raise_a_clear_error(seed):
         except ValueError as error:
             assert any(cause in str(error) for cause in ("one value", "identif", "No rows"))
         else:
-            check_finite(model.fit(**settings))
+            check_finite(model.fit(**settings), allow_missing=True)

@@ -1,6 +1,8 @@
 import _thread
+import io
 import os
 import signal
+import sys
 import threading
 import time
 
@@ -10,7 +12,7 @@ import pytest
 
 from knpbinary import BootstrapWarning, KNPBinary
 from knpbinary._base.parallel import Pool
-from knpbinary._inference import bootstrap, resampling
+from knpbinary._inference import resampling
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.parameters import Parameters
 from tests.support import FORMULA, PAPER, close, fit, survey
@@ -171,9 +173,36 @@ def test_an_interrupt_leaves_the_results_usable(reference, backend):
     assert reference.bootstrap(5).nrep == 5
 
 
-def test_a_long_run_shows_progress(reference, monkeypatch, capsys):
-    reference.bootstrap(30)
-    assert not capsys.readouterr().err
-    monkeypatch.setattr(bootstrap, "_PATIENCE", 0.0)
-    reference.bootstrap(30)
-    assert "/30" in capsys.readouterr().err
+@pytest.mark.parametrize(
+    ("terminal", "patience", "progress", "shown"),
+    [
+        (True, 99, None, False),
+        (True, 0, None, True),
+        (False, 0, None, False),
+        (True, 0, False, False),
+        (False, 99, True, True),
+    ],
+)
+def test_the_bar_shows_in_a_long_watched_run_or_on_request(
+    reference, monkeypatch, terminal, patience, progress, shown
+):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr("knpbinary._base.progress._PATIENCE", patience)
+    reference.bootstrap(21, progress=progress)
+    assert ("/21" in stream.getvalue()) == shown
+
+
+def test_a_bootstrap_needs_no_stream_for_errors(reference, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", None)
+    assert reference.bootstrap(21, progress=True).nrep == 21
+
+
+def test_frequency_weights_equal_repeated_rows_when_each_draw_is_tuned():
+    data = survey(200).assign(count=np.arange(200) % 4 + 1)
+    models = (
+        KNPBinary.from_formula("y ~ v | a", data, freq_weights="count"),
+        KNPBinary.from_formula("y ~ v | a", data.loc[data.index.repeat(data["count"])]),
+    )
+    close(*(m.fit().bootstrap(4, rng=0, refit="tuning").ape().bse for m in models), 1e-4)

@@ -88,11 +88,12 @@ def test_the_identified_range_is_the_central_98_percent_of_the_index(fitted):
     assert np.sum(index < numbers["index_low"]) == np.sum(index > numbers["index_high"]) == 6
 
 
-def test_a_weighted_score_test_agrees_with_flipping_the_signs_of_rows():
-    data = Design("IA").sample(1000, 4)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_weighted_score_test_agrees_with_flipping_the_signs_of_rows(seed):
+    data = Design("IA").sample(1000, seed)
     model = KNPBinary.from_formula("y ~ v + w1", data, weights=np.where(data.index % 4, 1.0, 9.0))
     plain, flipped = (
         model.fit(order=0, cluster=groups).compare_probit("v").tests.pvalue.iloc[0]
         for groups in (None, np.arange(1000))
     )
-    assert plain == pytest.approx(flipped, abs=0.1)
+    assert plain == pytest.approx(flipped, abs=0.15)

@@ -106,7 +106,7 @@ def test_every_delta_method_gradient_matches_finite_differences(rich):
         close(quantity.jacobian(best), numerical, 1e-5)
     for method in ("dydx", "eyex"):
         request = requests.marginal(dataset, "mean", method, {}, True)
-        arguments = request.changes, request.regions, None
+        arguments = request.moves.quantities(rich._fitted.separated), request.regions, None
         numerical = jacobian(
             lambda step, a=arguments: averaging.average(moved(best, step), *a, None)[0], zero
         )

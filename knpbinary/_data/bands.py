@@ -1,0 +1,141 @@
+"""The bands of a variable without a slope: sets of its values that no term tells apart."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from knpbinary._base.arrays import Array
+from knpbinary._data import syntax
+from knpbinary._data.coding import Coding, with_value
+from knpbinary._data.columns import level_name, natural_order
+from knpbinary._data.factors import Factor
+
+#: More bands than this, unless they are the levels of a category, are no table of effects.
+MAX_BANDS = 50
+
+
+class Band(NamedTuple):
+    """A band's name in the row of its effect, its values in words, and one of them."""
+
+    label: str
+    members: str
+    value: Any
+
+
+def find_bands(
+    coding: Coding, factors: list[Factor], data: pd.DataFrame, name: str, *, apart: bool
+) -> list[Band] | None:
+    """The bands under these factors, base first, or ``None`` if there are too many.
+
+    With ``apart``, each value is its own band, and the factors only choose the base.
+    """
+    values = _distinct_values(data[name])
+    table = values.to_frame(name)
+    own = {
+        f.code: _ranks(f, f.attempt(table, coding.environment))
+        for f in factors
+        if f.variables == [name]
+    }
+    shared = [factor for factor in factors if factor.code not in own]
+    categories = [f for f in factors if f.code in own and f.levels is not None]
+    limit = max(MAX_BANDS, _classes([own[f.code] for f in categories], len(values)).max() + 1)
+    marks = list(own.values())
+    band = np.arange(len(values)) if apart else _classes(marks, len(values))
+    while not apart and shared and band.max() < limit:
+        # A term in several variables tells values apart only at some rows. Each such row that
+        # is found splits the bands further.
+        found = _telling_row(coding, shared, data, name, values, band)
+        if found is None:
+            break
+        factor, row = found
+        context = with_value(
+            data.iloc[[row] * len(values)].reset_index(drop=True), name, values.array
+        )
+        marks.append(_ranks(factor, factor.attempt(context, coding.environment), zero_first=True))
+        band = _classes(marks, len(values))
+    if band.max() >= limit:
+        return None
+    first = np.unique(band, return_index=True)[1]
+    labels = members = [_in_words(values, band == k) for k in range(len(first))]
+    # A factor that tells all the bands apart gives them its own order and base.
+    leaders = [
+        f for f in categories + factors if f.code in own and len(set(own[f.code])) == len(first)
+    ]
+    if leaders:
+        leader = leaders[0]
+        order = np.argsort(own[leader.code][first])
+        if leader.levels is not None and len(first) > 2 and syntax.category_of(leader.code) != name:
+            labels = [
+                level_name(leader.levels[k])
+                for k in leader.attempt(table, coding.environment)[first]
+            ]
+    else:
+        untouched = np.flatnonzero(~np.any([0 * first, *(mark[first] for mark in marks)], axis=0))
+        base = untouched[0] if len(untouched) == 1 and len(values) > 2 else 0
+        order = np.argsort(np.arange(len(first)) != base, kind="stable")
+    examples = values.iloc[first].tolist()
+    return [Band(labels[k], members[k], examples[k]) for k in order]
+
+
+def _distinct_values(column: pd.Series) -> pd.Series:
+    values = column.drop_duplicates()
+    if values.dtype == object:
+        return pd.Series(natural_order(values.tolist()), dtype=object)
+    return values.sort_values(ignore_index=True)
+
+
+def _ranks(factor: Factor, values: Array, *, zero_first: bool = False) -> Array:
+    """A number for each distinct value, which is zero at the reference level or the lowest."""
+    if factor.levels is not None:
+        return np.where(values == factor.reference, 0, np.where(values < 0, -1, values + 1))
+    values = np.nan_to_num(values, nan=np.inf, posinf=np.inf)
+    ranks = np.unique(values, axis=0, return_inverse=True)[1].ravel()
+    return (ranks + 1) * values.any(axis=1) if zero_first else ranks
+
+
+def _classes(marks: list[Array], size: int) -> Array:
+    """The values' classes under all marks together, numbered in the order of the values."""
+    classes = np.zeros(size, dtype=int)
+    for mark in marks:
+        classes = pd.factorize(classes * (mark.max() + 2) + mark + 1)[0]
+    return classes
+
+
+def _telling_row(
+    coding: Coding,
+    factors: list[Factor],
+    data: pd.DataFrame,
+    name: str,
+    values: pd.Series,
+    band: Array,
+) -> tuple[Factor, int] | None:
+    """A factor and a row at which two values of one band differ, if there are such."""
+    first = np.unique(band, return_index=True)[1]
+    last = len(band) - 1 - np.unique(band[::-1], return_index=True)[1]
+    own_band = band[pd.Index(values).get_indexer(data[name])]
+    pairs = [(data[name].array, values.array[first[own_band]])]
+    pairs += [(values[a], values[b]) for a, b in zip(first, last, strict=True) if a != b]
+    for pair in pairs:
+        for factor in factors:
+            one, other = (
+                factor.attempt(with_value(data, name, v), coding.environment) for v in pair
+            )
+            differs = ((one != other) & ~(np.isnan(one) & np.isnan(other))).reshape(len(data), -1)
+            if differs.any():
+                return factor, int(differs.any(axis=1).argmax())
+    return None
+
+
+def _in_words(values: pd.Series, inside: Array) -> str:
+    """The values of a band: as ranges if they are numbers, and otherwise one by one."""
+    if values.dtype == float:
+        edges = np.flatnonzero(np.diff(np.r_[0, inside, 0])).reshape(-1, 2)
+        parts = [
+            " to ".join(dict.fromkeys(map(level_name, values[[a, b - 1]]))) for a, b in edges[:5]
+        ]
+    else:
+        parts = [level_name(value) for value in values[inside][:5]]
+    return ", ".join(parts[:4]) + (", ..." if len(parts) > 4 else "")

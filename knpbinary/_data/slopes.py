@@ -1,0 +1,138 @@
+"""How the design columns move with a numeric variable: their derivatives, and where they jump.
+
+Terms are probed by their values alone, so every spelling of one function gives the same answer.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from knpbinary._base.arrays import Array
+from knpbinary._data import probes
+from knpbinary._data.coding import Coding, DesignColumn, with_value
+
+# The step, as a share of the variable's deviation: rounding and curvature then cost 1e-10 each.
+_STEP = 1e-5
+# A quotient that grows by more than this when its step shrinks eightfold has no finite limit.
+# A jump makes it grow by 8 and a square root by 2.8.
+_GROWTH = 1.2
+# Rows between which jumps are sought, and the rounds that each narrow a stretch eightfold.
+_STRETCHES, _ROUNDS = 256, 5
+
+
+def direction(
+    coding: Coding,
+    columns: list[DesignColumn],
+    data: pd.DataFrame,
+    name: str,
+    ends: Array,
+    sd: float,
+) -> Array:
+    """The derivative of the columns in one variable, with NaN where it is not finite.
+
+    It is taken on the sides of each row where no column jumps, and averages the two at a kink.
+    Steps stay within ``ends``, the range of the training data, unless the row lies beyond.
+    """
+    out = np.zeros((len(data), len(columns)), order="F")
+    places = [j for j, column in enumerate(columns) if name in coding.variables([column])]
+    moving = [columns[j] for j in places]
+    if not moving or not len(data):
+        return out
+    values = coding.values(data, moving)
+    codes = [code for code in values if name in coding.factors[code].variables]
+    if all(coding.factors[code].bare for code in codes):
+        for code in codes:
+            moved = values | {code: np.ones_like(values[code])}
+            for j in places:
+                out[:, j] += columns[j].build(moved) if code in columns[j].parts else 0.0
+        return out
+
+    def at(x: Array) -> Array:
+        """A factor with no value off its levels, as in ``C(x)``, stays as it is."""
+        rows, moved = with_value(data, name, x), dict(values)
+        for code in codes:
+            new = coding.factors[code].attempt(rows, coding.environment)
+            moved[code] = np.where(np.isnan(new) if new.ndim > 1 else new < 0, values[code], new)
+        return np.column_stack([column.build(moved) for column in moving])
+
+    x = data[name].to_numpy(dtype=float)
+    # Near zero, steps are in proportion to the variable, which suits logs and roots.
+    least = np.where((x > 0) & (ends[0] >= 0), 1e-12, 1e-2) * sd
+    step = np.maximum(_STEP * np.clip(np.abs(x), least, sd), 4096 * np.spacing(np.abs(x)))
+    middle = np.column_stack([column.build(values) for column in moving])
+    with np.errstate(all="ignore"):
+        steps = [
+            np.clip(x + s * step, np.minimum(x, ends[0]), np.maximum(x, ends[1])) - x
+            for s in (-1, 1)
+        ]
+        slopes, jumps = map(np.array, zip(*(_side(at, x, middle, h) for h in steps), strict=True))
+        inside = np.array(steps) != 0
+        smooth = inside & ~jumps.any(axis=2)
+        usable = np.where(smooth.any(axis=0), smooth, inside)[:, :, None] & np.isfinite(slopes)
+        out[:, places] = np.where(usable, slopes, 0.0).sum(axis=0) / usable.sum(axis=0)
+    return out
+
+
+def _side(
+    at: Callable[[Array], Array], x: Array, middle: Array, step: Array
+) -> tuple[Array, Array]:
+    """Each column's slope on one side, and whether it jumps there. A jump itself is left out."""
+    points = [x + step, x + step / 8]
+    far, near = map(at, points)
+    size = np.abs(middle).max(axis=0)
+
+    def quotient(values: Array, start: Array, to: Array, origin: Array) -> Array:
+        return (values - start) / (to - origin)[:, None]
+
+    def settles(closer: Array, wider: Array) -> Array:
+        rounding = 1e-13 * (size + np.abs(far)) / np.abs(step)[:, None]
+        return np.abs(closer) <= _GROWTH * np.abs(wider) + rounding
+
+    slope = quotient(near, middle, points[1], x)
+    jumps = ~settles(slope, quotient(far, middle, points[0], x)) & (step != 0)[:, None]
+    if jumps.any():
+        beyond = quotient(far, near, *points)
+        finite = settles(quotient(near, at(x + step / 64), points[1], x + step / 64), beyond)
+        slope = np.where(jumps, np.where(finite, beyond, np.nan), slope)
+    return slope, jumps
+
+
+def behaviour(
+    coding: Coding, code: str, data: pd.DataFrame, name: str, ends: Array, sd: float
+) -> tuple[bool, bool]:
+    """Whether a numeric factor has a slope in a variable anywhere, and whether it has a jump."""
+    factor = coding.factors[code]
+    data = data[factor.variables]
+    if factor.variables == [name] and data[name].nunique() > 2:
+        # Whatever it does between them, a term that takes two values is a dummy, as ``k % 2`` is.
+        values = factor.evaluate(data, coding.environment)
+        if np.all((values == values.min(axis=0)) | (values == values.max(axis=0))):
+            return False, True
+    rows = data.iloc[probes.distinct(data, _STRETCHES)].sort_values(name, kind="stable")
+    columns = [DesignColumn(code, {code: j}) for j in range(factor.width)]
+    # The few rows nearly always settle it, but a slope may be confined to others.
+    sloped = any(
+        np.any(direction(coding, columns, part.reset_index(drop=True), name, ends, sd) != 0)
+        for part in (rows, data)
+    )
+    if not sloped:
+        return False, True
+    x = rows[name].to_numpy(dtype=float)
+    low, high, picks = x[:-1], x[1:], np.arange(len(x) - 1)
+    context = rows.iloc[np.repeat(picks, 9)].reset_index(drop=True)
+    changes = []
+    for _ in range(_ROUNDS):
+        grid = np.linspace(low, high, 9, axis=1)
+        values = factor.attempt(with_value(context, name, grid.ravel()), coding.environment)
+        values = np.nan_to_num(values, posinf=0, neginf=0).reshape(len(picks), 9, -1)
+        rises = np.diff(values, axis=1)
+        odd = np.abs(rises - np.median(rises, axis=1, keepdims=True)).sum(axis=2)
+        steepest = odd.argmax(axis=1)
+        low, high = grid[picks, steepest], grid[picks, steepest + 1]
+        changes.append(odd[picks, steepest])
+    # Narrowing a stretch shrinks a continuous change, and leaves a jump as it is.
+    lasting = (changes[-1] > 0.5 * changes[-3]) & (changes[-1] > 1e-6 * np.abs(values).max())
+    return True, bool(lasting.any())

@@ -1,0 +1,233 @@
+"""Learning a factor from the training rows: how it reads them, what it keeps, and its levels."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from knpbinary._base.arrays import Array
+from knpbinary._data import expression, probes, syntax, transforms
+from knpbinary._data.columns import Column, date_fault, is_numeral, listing, natural_order
+from knpbinary._data.expression import Memory
+from knpbinary._data.factors import BOX, Factor
+
+MAX_LEVELS = 500
+
+
+@dataclass(frozen=True)
+class Training:
+    """The rows in use: each variable as ``columns`` has it, and each row's frequency."""
+
+    columns: dict[str, Column]
+    environment: dict[str, Any]
+    counts: Array | None
+
+
+class Learnt(NamedTuple):
+    """A factor, what its code gave on ``data``, and the variables that are there as given."""
+
+    factor: Factor
+    raw: Any
+    data: pd.DataFrame
+    as_given: list[str]
+
+
+def run_factor(code: str, training: Training) -> Learnt:
+    """The factor under the first reading of its variables that works and is not constant.
+
+    Text that looks like numbers is read as numbers, and integers as floats, unless the code
+    shows that it means them as given.
+    """
+    columns = training.columns
+    variables = [name for name in syntax.names(code)[0] if name in columns]
+    chosen, errors = None, []
+    for as_given in _readings(code, variables, training):
+        try:
+            tried = _read_and_run(code, variables, as_given, training)
+        except ValueError as error:
+            errors.append(error)
+            continue
+        if tried.factor.bare or _varies(tried.raw):
+            chosen = tried
+            break
+        chosen = chosen or tried
+    if chosen is None:
+        faults = [fault for name in variables if (fault := columns[name].fault)]
+        raise ValueError(faults[0]) if faults else errors[0]
+    small = [name for name in chosen.as_given if not _is_large(columns[name])]
+    if small != chosen.as_given and not isinstance(chosen.raw, BOX):
+        # Large integers are numbers like any other wherever floats give the same term.
+        with contextlib.suppress(ValueError, TypeError):
+            rounded = _read_and_run(code, variables, small, training)
+            exact, near = (np.asarray(learnt.raw, dtype=float) for learnt in (chosen, rounded))
+            chosen = rounded if np.allclose(exact, near, 1e-12, 0) else chosen
+    return chosen._replace(factor=_probed(chosen.factor, chosen.data, training))
+
+
+def _is_large(column: Column) -> bool:
+    return column.kind == "integer" and column.given is not None
+
+
+def _read_and_run(
+    code: str, variables: list[str], as_given: list[str], training: Training
+) -> Learnt:
+    readings, table = {}, {}
+    for name in variables:
+        column = training.columns[name]
+        table[name] = column.labels if name in as_given else column.values
+        if (name in as_given) != (column.given is not None):
+            readings[name] = "integer" if name in as_given else "number"
+    factor = Factor(code, variables, syntax.bare_name(code) in variables, readings=readings)
+    data = pd.DataFrame(table, copy=False)
+    return Learnt(*_trained(factor, data, training.environment, training.counts), data, as_given)
+
+
+def _readings(code: str, variables: list[str], training: Training) -> Iterator[list[str]]:
+    """Sets of variables to read as given, the likeliest first."""
+    if syntax.bare_name(code) is not None:
+        yield []
+        return
+    columns = training.columns
+    optional = [
+        n for n in variables if columns[n].given is not None or columns[n].kind == "integer"
+    ]
+    coded = expression.used_as_codes(code, training.environment, variables, is_numeral)
+    large = [name for name in optional if _is_large(columns[name])]
+    # Floats serve as codes for small integers, unless the code turns them into text.
+    first = [
+        n
+        for n in optional
+        if n in large or (n in coded and (columns[n].given is not None or coded[n]))
+    ]
+    tried: list[list[str]] = []
+    others = [[*first, name] for name in optional if name not in first]
+    for names in [first, *others, optional, [name for name in first if name not in large]]:
+        if sorted(names) not in tried:
+            tried.append(sorted(names))
+            yield names
+
+
+def _values(raw: Any) -> Any:
+    """What the code gave, out of its ``C()``, and with Python's own integers as a numeric type."""
+    values = raw.data if isinstance(raw, BOX) else raw
+    return values.infer_objects() if isinstance(values, pd.Series) else values
+
+
+def _varies(raw: Any) -> bool:
+    values = np.asarray(_values(raw))
+    return len(pd.unique(values.ravel())) > 1
+
+
+def _trained(
+    factor: Factor, data: pd.DataFrame, environment: dict[str, Any], counts: Array | None
+) -> tuple[Factor, Any]:
+    """The factor with its memory filled from these rows, and its value at them."""
+    if not factor.bare and factor.variables:
+        code, variables = factor.code, factor.variables
+        with factor.running():
+            names = factor.names(data, environment)
+            if expression.is_elementwise(code, names, variables, Memory()):
+                whole, size = names, len(data)
+            else:
+                repeated = transforms.repeated(data, counts)
+                whole, size = factor.names(repeated, environment), len(repeated)
+            memory = expression.with_constants(code, whole, variables, Memory(), size)
+            factor = replace(factor, memory=expression.with_transforms(code, names, memory, counts))
+    raw = factor.raw(data, environment) if factor.variables else None
+    if np.ndim(_values(raw)) not in (1, 2) or len(_values(raw)) != len(data):
+        raise ValueError(
+            f"The term {factor.code!r} must give one value for each row, from columns of the data "
+            "named as they are. The constant is implicit."
+        )
+    return factor, raw
+
+
+def _probed(factor: Factor, data: pd.DataFrame, training: Training) -> Factor:
+    """The factor, with whether it reads other rows. One that reads their order is refused."""
+    code, environment = factor.code, training.environment
+    names = factor.names(data, environment)
+    if factor.bare or expression.is_elementwise(code, names, factor.variables, Memory()):
+        return factor
+
+    def retrained(rows: pd.DataFrame) -> Array:
+        return np.asarray(_values(_trained(factor, rows, environment, None)[1]))
+
+    if probes.depends_on_order(retrained, data):
+        raise ValueError(
+            f"The term {code!r} depends on the order of the rows, as a lag, a running sum or a "
+            "column of another table does. Rows are dropped before a term sees them, so make it "
+            "a column of the data."
+        )
+    read = expression.names_in_use(code, factor.memory)
+    live = replace(factor, variables=[name for name in factor.variables if name in read])
+    if live.variables and (
+        expression.is_elementwise(code, names, live.variables, factor.memory)
+        or probes.is_rowwise(
+            lambda rows: np.asarray(_values(live.raw(rows, environment))), data[live.variables]
+        )
+    ):
+        return live
+    if training.counts is not None:
+        raise ValueError(
+            f"The term {code!r} depends on the whole sample, and cannot take freq_weights into "
+            "account. Make it a column of the data."
+        )
+    return replace(factor, rowwise=False)
+
+
+def typed_factor(learnt: Learnt, training: Training) -> tuple[Factor, Array, Any]:
+    """The factor with its levels or width, its values, and the contrast it asks for, if any."""
+    factor, raw, columns = learnt.factor, learnt.raw, training.columns
+    boxed, values = isinstance(raw, BOX), _values(raw)
+    faults = [fault for name in factor.variables if (fault := columns[name].fault)]
+    dtype = values.dtype if hasattr(values, "dtype") else np.asarray(values).dtype
+    if not boxed and (dtype.kind in "mM" or (faults and dtype.kind == "O")):
+        raise ValueError(faults[0] if faults else date_fault(factor.code))
+    contrast = raw.contrast if boxed else None
+    if boxed or dtype.kind not in ("fiub" if factor.bare else "fiu"):
+        integers = all(columns[name].kind == "integer" for name in factor.variables)
+        levels = _levels(pd.Series(values), raw.levels if boxed else None, factor.name, integers)
+        factor = replace(factor, levels=levels)
+        encoded = factor.encode(raw)
+        return replace(factor, reference=_reference(factor, contrast)), encoded, contrast
+    factor = replace(factor, width=1 if np.ndim(values) == 1 else np.shape(values)[1])
+    return factor, factor.encode(raw), contrast
+
+
+def _levels(values: pd.Series, declared: Any, name: str, integers: bool) -> list[Any]:
+    """The levels that occur, in their declared or natural order."""
+    found = values.dropna().unique().tolist()
+    if len(found) > MAX_LEVELS:
+        raise ValueError(
+            f"{name!r} has {len(found):,} levels, such as {listing(found, 3)}; the limit is "
+            f"{MAX_LEVELS}. Group its levels, convert it to numbers, or use it as cluster=."
+        )
+    if declared is None and isinstance(values.dtype, pd.CategoricalDtype):
+        declared = values.cat.categories.tolist()
+    if declared is not None:
+        present = set(found)
+        return [level for level in declared if level in present]
+    if integers and all(isinstance(level, float) and level.is_integer() for level in found):
+        found = [int(level) for level in found]
+    return natural_order(found)
+
+
+def _reference(factor: Factor, contrast: Any) -> int:
+    """The level that the contrast codes as zero, or else the first."""
+    levels = factor.levels or []
+    if contrast is None or len(levels) < 2:
+        return 0
+    try:
+        coded = patsy.contrasts.code_contrast_matrix(False, levels, contrast).matrix
+    except (patsy.PatsyError, TypeError, ValueError, IndexError) as error:
+        raise ValueError(
+            f"The categories of {factor.code!r} cannot be coded: {error}. Choose from the levels "
+            f"{listing(levels, 12)}."
+        ) from None
+    return int(np.argmax(~coded.any(axis=1)))

@@ -1,0 +1,109 @@
+"""From queries, masks and groups as users give them to sets of rows."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from knpbinary._base.arrays import Array
+from knpbinary._data.columns import (
+    as_decimals,
+    as_series,
+    clean,
+    level_name,
+    listing,
+    natural_order,
+)
+from knpbinary._data.dataset import Dataset
+from knpbinary.exceptions import _caller
+
+MAX_GROUPS = 200
+
+
+def find_regions(dataset: Dataset, where: Any, by: Any) -> dict[str, Array]:
+    """The rows of each region, in the order given; ``where`` and ``by`` together cross."""
+    if where is None and by is None:
+        raise ValueError("Give the regions as where= or by=. For the whole sample, use ape().")
+    rows = dataset.held()[0]
+    masks = {"": np.ones(len(rows.frame), dtype=bool)} if where is None else _masks(dataset, where)
+    regions = {name: np.flatnonzero(mask) for name, mask in masks.items()}
+    if by is not None:
+        title = by if isinstance(by, str) else getattr(by, "name", None) or "group"
+        values = rows.align(by, "by")
+        column = clean(values, str(title))
+        if gaps := int(column.values.isna().sum()):
+            raise ValueError(
+                f"{title!r} is missing in {gaps} of the rows in use. Fill it, or use where=."
+            )
+        labels = column.take(np.ones(len(values), dtype=bool)).labels
+        labels = as_decimals(labels) if values.dtype == np.float32 else labels
+        codes, levels = pd.factorize(labels, sort=labels.dtype != object)
+        if len(levels) > MAX_GROUPS:
+            raise ValueError(
+                f"{title!r} has {len(levels):,} values; the limit is {MAX_GROUPS}. Use pd.cut."
+            )
+        places = {level: k for k, level in enumerate(levels.tolist())}
+        order = natural_order(list(places)) if labels.dtype == object else places
+        groups = {f"{title} = {level_name(level)}": places[level] for level in order}
+        regions = {
+            f"{name}, {group}" if name else group: positions[codes[positions] == k]
+            for name, positions in regions.items()
+            for group, k in groups.items()
+        }
+    if empty := [name for name, positions in regions.items() if not len(positions)]:
+        raise ValueError(
+            f"The region {listing(empty)} is empty in the rows in use. Widen it or leave it out."
+        )
+    return regions
+
+
+def _masks(dataset: Dataset, where: Any) -> dict[str, Array]:
+    rows = dataset.held()[0]
+    if not isinstance(where, Mapping):
+        several = isinstance(where, list | tuple) and all(
+            isinstance(w, str) or np.ndim(w) for w in where
+        )
+        items = where if several else [where]
+        where = {w if isinstance(w, str) else f"region {k + 1}": w for k, w in enumerate(items)}
+    if not where:
+        raise ValueError("where= is empty. Give at least one query or mask.")
+    masks = {}
+    for name, region in where.items():
+        if isinstance(region, str):
+            region = _query(dataset, region)
+        column = clean(rows.align(region, "where"), "where")
+        if column.kind != "bool":
+            raise ValueError(
+                f"The region {name!r} must be a condition or a boolean mask, such as 'x > 0'."
+            )
+        masks[str(name)] = column.values.to_numpy() == 1
+    return masks
+
+
+def _query(dataset: Dataset, query: str) -> Array:
+    """The value of a query, in which ``@name`` is a variable of the caller's."""
+    frame, caller = dataset.held()[0].frame.reset_index(drop=True), _caller()[0]
+    # Numerals are numbers, as in the model, unless the query sets them against text.
+    cleaned = {
+        name: clean(frame[name], name).labels if _meets_text(name, query) else column
+        for name, column in dataset.table().items()
+    }
+    scopes = dict(local_dict=dict(caller.f_locals), global_dict=dict(caller.f_globals))
+    try:
+        mask = frame.eval(query, resolvers=[cleaned], engine="python", **scopes)
+    except Exception as error:
+        raise ValueError(
+            f"The query {query!r} failed: {error}. Mend it, or pass a mask."
+        ) from error
+    return as_series(mask, f"The query {query!r}").to_numpy()
+
+
+def _meets_text(name: str, query: str) -> bool:
+    word, test = rf"`?(?<!\w){re.escape(name)}(?!\w)`?", r"\s*(==|!=|in|not in)\s*"
+    return bool(
+        re.search(rf"""{word}(\.str\b|(\.isin|{test})[\[(\s]*['"])|['"]{test}{word}""", query)
+    )

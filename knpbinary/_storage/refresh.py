@@ -1,0 +1,56 @@
+"""Bringing what a format 1 result knows of its terms up to date, from the rows that it holds.
+
+That format has no record of bands, collinear columns or separation, so its effects could be
+wrong where a new fit's are right. The estimate itself never changes.
+"""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from knpbinary._data.dataset import Dataset, build
+from knpbinary._inference.fitted import make_sample
+from knpbinary._inference.separation import find_separation
+from knpbinary._storage.records import ModelState, ResultsState
+
+
+def refreshed(saved: Any) -> Any:
+    """The state, with all that its rows can add."""
+    if isinstance(saved, ModelState):
+        return replace(saved, dataset=_relearnt(saved.dataset))
+    if not isinstance(saved, ResultsState) or saved.model.dataset.rows is None:
+        return saved
+    sample, fit = make_sample(saved.model.dataset, None), saved.fitted.estimate.undersmoothed
+    separated = find_separation(sample, fit, fit.index(sample.x)).directions
+    return ResultsState(refreshed(saved.model), replace(saved.fitted, separated=separated))
+
+
+def _relearnt(old: Dataset) -> Dataset:
+    """The dataset as it is built today, provided that its columns come out the same."""
+    if old.rows is None or old.x is None:
+        return old
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            new = build(old.recipe, old.rows, dropped=old.dropped)
+    except ValueError:
+        return old
+    x = new.held()[2]
+    for before, after in ((old.x.linear, x.linear), (old.x.w, x.w)):
+        slack = 1e-9 * np.abs(before).max(axis=0)
+        if before.shape != after.shape or np.any(np.abs(before - after) > slack):
+            return old
+    linear, nonparametric = (
+        [replace(column, name=named.name) for column, named in zip(*pair, strict=True)]
+        for pair in (
+            (new.coding.linear, old.coding.linear),
+            (new.coding.nonparametric, old.coding.nonparametric),
+        )
+    )
+    return replace(
+        new, coding=replace(new.coding, linear=linear, nonparametric=nonparametric), x=old.x
+    )
