@@ -59,14 +59,14 @@ def find_bands(
     if band.max() >= limit:
         return None
     first = np.unique(band, return_index=True)[1]
-    labels = members = [_in_words(values, band == k) for k in range(len(first))]
+    labels = members = _in_words(values, band)
     # A factor that tells all the bands apart gives them its own order and base.
     leaders = [
         f for f in categories + factors if f.code in own and len(set(own[f.code])) == len(first)
     ]
     if leaders:
         leader = leaders[0]
-        order = np.argsort(own[leader.code][first])
+        order = np.argsort(own[leader.code][first] if leader.width == 1 else first)
         if leader.levels is not None and len(first) > 2 and syntax.category_of(leader.code) != name:
             labels = [
                 level_name(leader.levels[k])
@@ -129,13 +129,31 @@ def _telling_row(
     return None
 
 
-def _in_words(values: pd.Series, inside: Array) -> str:
-    """The values of a band: as ranges if they are numbers, and otherwise one by one."""
-    if values.dtype == float:
-        edges = np.flatnonzero(np.diff(np.r_[0, inside, 0])).reshape(-1, 2)
-        parts = [
-            " to ".join(dict.fromkeys(map(level_name, values[[a, b - 1]]))) for a, b in edges[:5]
+def _in_words(values: pd.Series, band: Array) -> list[str]:
+    """The values of each band: as ranges if they are numbers or dates, or else one by one."""
+    if values.dtype.kind in "fM":
+        starts = np.flatnonzero(np.diff(band, prepend=-1))
+        ends = np.r_[starts[1:], len(band)] - 1
+        edges = np.union1d(starts, ends)
+        names = dict(zip(edges, _distinct_names(values.iloc[edges]), strict=True))
+        runs = [
+            (band[a], " to ".join(dict.fromkeys([names[a], names[b]])))
+            for a, b in zip(starts, ends, strict=True)
         ]
     else:
-        parts = [level_name(value) for value in values[inside][:5]]
-    return ", ".join(parts[:4]) + (", ..." if len(parts) > 4 else "")
+        runs = list(zip(band, map(level_name, values), strict=True))
+    parts: list[list[str]] = [[] for _ in range(band.max() + 1)]
+    for k, text in runs:
+        parts[k].append(text)
+    return [", ".join(part[:4]) + (", ..." if len(part) > 4 else "") for part in parts]
+
+
+def _distinct_names(values: pd.Series) -> list[str]:
+    """The values with as few digits as tell them apart. Short ones, and whole ones, stay exact."""
+    if values.dtype.kind == "M":
+        return values.astype(str).tolist()
+    for digits in range(6, 18):
+        names = [level_name(v) if v.is_integer() else f"{v:.{digits}g}" for v in values.tolist()]
+        if len(set(names)) == len(names):
+            break
+    return names

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import contextlib
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
@@ -27,6 +28,7 @@ _ELEMENTWISE = (
     np.round,
     *(_PATSY[name] for name in ("I", "C", "center", "standardize", "bs", "cr", "cc", "te")),
 )
+_ROUNDINGS = ("astype", "ceil", "floor", "int64", "rint", "round", "trunc")
 _ELEMENTWISE_METHODS = ("abs", "astype", "between", "clip", "isin", "round")
 
 
@@ -39,7 +41,7 @@ class Memory:
     constants : dict
         The values of parts such as ``x.mean()``.
     transforms : dict
-        The states of calls such as ``center(x)``.
+        The states of calls such as ``center(x)``, and a mark on each rounding that is idle.
     """
 
     constants: dict[str, Any] = field(default_factory=dict)
@@ -101,7 +103,13 @@ def _compiled(code: str, constants: tuple[str, ...], calls: tuple[str, ...]) -> 
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 
+def _is_method(function: Any) -> bool:
+    return isinstance(getattr(function, "__self__", None), pd.Series | np.ndarray)
+
+
 def _apply(state: transforms.State, function: Any, /, *args: Any, **keywords: Any) -> Any:
+    if state.get("idle") is True:
+        return function.__self__ * 1.0 if _is_method(function) else args[0] * 1.0
     return transforms.apply(function, state, *args, **keywords)
 
 
@@ -284,6 +292,22 @@ def with_transforms(
 
     visit(syntax.tree(code))
     return learnt
+
+
+def without_idle_rounding(code: str, names: Mapping[str, Any], memory: Memory) -> Memory:
+    """The memory, set to skip each rounding that leaves these rows as they are.
+
+    ``age.astype(int)`` on whole years is a cast, and should not turn age into a staircase.
+    """
+    idle = {}
+    for node in ast.walk(syntax.tree(code)):
+        if isinstance(node, ast.Call) and syntax.called_name(node) in _ROUNDINGS:
+            text = source(code, node)
+            skipping = Memory(memory.constants, memory.transforms | {text: {"idle": True}})
+            with contextlib.suppress(Exception):
+                if np.array_equal(run(text, names, memory), run(text, names, skipping)):
+                    idle[text] = {"idle": True}
+    return Memory(memory.constants, memory.transforms | idle)
 
 
 def names_in_use(code: str, memory: Memory) -> set[str]:

@@ -180,10 +180,14 @@ def looks_up(node: ast.AST) -> str | None:
     return node.id if isinstance(node, ast.Name) else _quoted(node)
 
 
+def called_name(call: ast.Call) -> str | None:
+    """The name of the function or method that is called."""
+    return getattr(call.func, "attr", getattr(call.func, "id", None))
+
+
 def mentions(code: str, words: Collection[str]) -> bool:
     """Whether the code calls a function or method by one of these names."""
-    calls = [node.func for node in ast.walk(tree(code)) if isinstance(node, ast.Call)]
-    return any(getattr(call, "attr", getattr(call, "id", None)) in words for call in calls)
+    return any(isinstance(n, ast.Call) and called_name(n) in words for n in ast.walk(tree(code)))
 
 
 def compares(code: str) -> bool:

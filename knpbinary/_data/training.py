@@ -67,7 +67,23 @@ def run_factor(code: str, training: Training) -> Learnt:
             rounded = _read_and_run(code, variables, small, training)
             exact, near = (np.asarray(learnt.raw, dtype=float) for learnt in (chosen, rounded))
             chosen = rounded if np.allclose(exact, near, 1e-12, 0) else chosen
-    return chosen._replace(factor=_probed(chosen.factor, chosen.data, training))
+    factor = _probed(chosen.factor, chosen.data, training)
+    return chosen._replace(factor=_unrounded(factor, chosen, training.environment))
+
+
+def _unrounded(factor: Factor, learnt: Learnt, environment: dict[str, Any]) -> Factor:
+    """The factor without its idle roundings, if it is numeric and does not need their integers."""
+    if factor.bare or not factor.rowwise or np.asarray(learnt.raw).dtype.kind not in "fiu":
+        return factor
+    memory = expression.without_idle_rounding(
+        factor.code, factor.names(learnt.data, environment), factor.memory
+    )
+    if len(memory.transforms) > len(factor.memory.transforms):
+        with contextlib.suppress(ValueError):
+            smooth = replace(factor, memory=memory)
+            if np.array_equal(smooth.raw(learnt.data, environment), learnt.raw):
+                return smooth
+    return factor
 
 
 def _is_large(column: Column) -> bool:
@@ -190,7 +206,11 @@ def typed_factor(learnt: Learnt, training: Training) -> tuple[Factor, Array, Any
     if not boxed and (dtype.kind in "mM" or (faults and dtype.kind == "O")):
         raise ValueError(faults[0] if faults else date_fault(factor.code))
     contrast = raw.contrast if boxed else None
-    if boxed or dtype.kind not in ("fiub" if factor.bare else "fiu"):
+    if boxed or dtype.kind not in ("fiub" if factor.bare or np.ndim(values) > 1 else "fiu"):
+        if np.ndim(values) > 1:
+            raise ValueError(
+                f"The term {factor.code!r} gives several columns of labels. Use one term for each."
+            )
         integers = all(columns[name].kind == "integer" for name in factor.variables)
         levels = _levels(pd.Series(values), raw.levels if boxed else None, factor.name, integers)
         factor = replace(factor, levels=levels)

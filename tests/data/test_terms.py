@@ -1,7 +1,7 @@
 """What a term does to a variable, however it is spelt. Formulas use this module's names."""
 
 import numpy as np
-import pandas as pd  # noqa: F401
+import pandas as pd
 import pytest
 from scipy import stats  # noqa: F401
 
@@ -249,3 +249,22 @@ def test_what_a_term_learns_counts_frequency_weights(data, term):
 def test_a_term_that_cannot_count_frequency_weights_is_refused(data):
     with pytest.raises(ValueError, match=r"freq_weights.*column"):
         probit("y ~ v + stats.zscore(z)", data, freq_weights="b")
+
+
+@pytest.mark.parametrize(
+    ("terms", "plain"),
+    [
+        ("b.astype(int)", "b"),
+        ("np.round(b) + I(b.astype('int64') ** 2)", "b + I(b**2)"),
+        ("np.arange(9)[(b // 9).astype(int)]", "I(b // 9)"),
+    ],
+)
+def test_a_cast_of_whole_numbers_is_no_staircase(data, terms, plain):
+    res = probit(f"y ~ v + {terms}", data.astype({"b": float}))
+    close(res.ape().summary_frame(), probit(f"y ~ v + {plain}", data).ape().summary_frame(), 1e-6)
+
+
+def test_bands_of_dates_and_of_measurements_are_named_by_their_ends(data):
+    data["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(data.b - 18, "D")
+    effects = probit("y ~ v + I(day >= '2020-02-01') + I(x > 1)", data.assign(x=data.a / 3)).ape()
+    assert f"day = 2020-01-01 to 2020-01-31, x = {data.a.min() / 3:.6g} to 1." in notes(effects)

@@ -117,3 +117,11 @@ def test_models_and_effects_of_every_format(version):
 def test_long_doubles_are_decoded_from_their_bits(words, width, expected):
     content = b"".join(bytes.fromhex(word)[::-1] for word in words)
     assert format1._doubles(content, width).tolist() == expected
+
+
+def test_a_format_1_result_gets_the_effects_that_its_release_got_wrong():
+    res = knpbinary.load(STORED / "format1_steps.pkl")
+    data = survey(200)
+    ends = [res.predict(data.assign(b=age)).mean() for age in (30, 50)]
+    close(res.ape("b").params, ends[1] - ends[0])
+    assert np.isnan(res.ape("d").params).all()
