@@ -84,7 +84,7 @@ def _distinct_values(column: pd.Series) -> pd.Series:
     values = column.drop_duplicates()
     if values.dtype == object:
         return pd.Series(natural_order(values.tolist()), dtype=object)
-    return values.sort_values(ignore_index=True)
+    return values.sort_values().reset_index(drop=True)
 
 
 def _ranks(factor: Factor, values: Array, *, zero_first: bool = False) -> Array:

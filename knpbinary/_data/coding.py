@@ -191,7 +191,7 @@ class Coding:
         levels = [v for f in self.factors.values() if name in f.variables for v in f.levels or []]
         known, raw = self.categories.get(name, levels), raw.reset_index(drop=True).astype(object)
         values = column.labels.astype(object)
-        if (gaps := values.isna() & raw.map(type).eq(str)).any():
+        if (gaps := values.isna() & raw.notna()).any():
             values = values.mask(gaps & raw.where(gaps).isin(known), raw)
         if name not in self.categories:
             return values

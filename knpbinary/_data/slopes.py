@@ -19,6 +19,8 @@ _STEP = 1e-5
 # A quotient that grows by more than this when its step shrinks eightfold has no finite limit.
 # A jump makes it grow by 8 and a square root by 2.8.
 _GROWTH = 1.2
+# Quotients that differ by less than this share differ by curvature and rounding alone.
+_AGREEMENT = 1e-3
 # Rows between which jumps are sought, and the rounds that each narrow a stretch eightfold.
 _STRETCHES, _ROUNDS = 256, 5
 
@@ -88,11 +90,13 @@ def _side(
         return (values - start) / (to - origin)[:, None]
 
     def settles(closer: Array, wider: Array) -> Array:
-        rounding = 1e-13 * (size + np.abs(far)) / np.abs(step)[:, None]
+        rounding = 1e-9 * (size + np.abs(far)) / np.abs(step)[:, None]
         return np.abs(closer) <= _GROWTH * np.abs(wider) + rounding
 
-    slope = quotient(near, middle, points[1], x)
-    jumps = ~settles(slope, quotient(far, middle, points[0], x)) & (step != 0)[:, None]
+    close, wide = quotient(near, middle, points[1], x), quotient(far, middle, points[0], x)
+    jumps = ~settles(close, wide) & (step != 0)[:, None]
+    # The wider step has less rounding, and serves unless something lies between the two.
+    slope = np.where(np.abs(wide - close) <= _AGREEMENT * np.abs(close), wide, close)
     if jumps.any():
         beyond = quotient(far, near, *points)
         finite = settles(quotient(near, at(x + step / 64), points[1], x + step / 64), beyond)

@@ -88,12 +88,11 @@ def test_the_identified_range_is_the_central_98_percent_of_the_index(fitted):
     assert np.sum(index < numbers["index_low"]) == np.sum(index > numbers["index_high"]) == 6
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_weighted_score_test_agrees_with_flipping_the_signs_of_rows(seed):
-    data = Design("IA").sample(1000, seed)
-    model = KNPBinary.from_formula("y ~ v + w1", data, weights=np.where(data.index % 4, 1.0, 9.0))
-    plain, flipped = (
-        model.fit(order=0, cluster=groups).compare_probit("v").tests.pvalue.iloc[0]
-        for groups in (None, np.arange(1000))
-    )
-    assert plain == pytest.approx(flipped, abs=0.15)
+def test_the_score_test_keeps_its_size_under_uneven_weights():
+    weights, rejected = np.where(np.arange(1000) % 4, 1.0, 9.0), 0
+    for seed in range(30):
+        model = KNPBinary.from_formula(
+            "y ~ v + w1", Design("IA").sample(1000, seed), weights=weights
+        )
+        rejected += model.fit(order=0).compare_probit("v").tests.pvalue.iloc[0] < 0.05
+    assert rejected <= 4

@@ -95,7 +95,7 @@ def test_models_and_effects_of_every_format(version):
         for name in ("transforms", "model", "effects")
     )
     close(model.loglike(res.params), res.llf)
-    close(effects.summary_frame(), res.ape().summary_frame())
+    close([effects.params, effects.bse], [res.ape().params, res.ape().bse])
     assert model._dataset.rows.frame.when[0].isoformat() == "2020-01-01T00:00:00+02:00"
     before = res.predict(survey(200))
     res.remove_data()

@@ -170,6 +170,8 @@ ODD_COLUMNS = {
 
 @pytest.mark.parametrize("kind", ODD_COLUMNS)
 def test_whatever_is_saved_opens(kind):
+    if kind == "dateutil zone" and pd.__version__ < "3":
+        pytest.skip("This pandas cannot build the column with a current dateutil.")
     data = survey(60).assign(odd=ODD_COLUMNS[kind]())
     content = pickle.dumps(KNPBinary.from_formula("y ~ v", data))
     loaded = pickle.loads(content)._dataset.rows.frame.odd.tolist()
