@@ -147,6 +147,7 @@ class KNPBinary(KNPModel):
         start_params: ArrayLike | None = None,
         *,
         loss: Literal["ml", "ls"] | None = None,
+        law: Literal["smooth", "hermite"] | None = None,
         order: int | Sequence[int] | None = None,
         n_components: int | Literal["all"] | Sequence[int | Literal["all"]] | None = None,
         radius: float | Sequence[float] | None = None,
@@ -169,6 +170,9 @@ class KNPBinary(KNPModel):
             The better optimum is kept.
         loss : {"ml", "ls"}, optional
             Likelihood, or least squares, the default under ``spec="paper"``.
+        law : {"smooth", "hermite"}, optional
+            The family of the error law. By default the evidence chooses among these and the
+            normal. ``order`` and ``spec="paper"`` mean the Hermite law.
         order, n_components, radius : number or sequence, optional
             The paper's J, m and B: the order of the error law, the eigenfunctions kept for each
             kernel, and the bound on the norm of g. A number fixes one, a sequence is searched,
@@ -209,6 +213,7 @@ class KNPBinary(KNPModel):
             self._options,
             loss=loss,
             tuning=tuning,
+            law=law,
             order=order,
             n_components=n_components,
             radius=radius,

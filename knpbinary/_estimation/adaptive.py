@@ -8,6 +8,7 @@ import numpy as np
 
 from knpbinary._base.arrays import Array
 from knpbinary._estimation.dictionary import Dictionary
+from knpbinary._estimation.law_search import LawSearch, Trial
 from knpbinary._estimation.learner import Learner
 from knpbinary._estimation.losses import SquaredLoss
 from knpbinary._estimation.objective import Criterion, Problem
@@ -17,6 +18,7 @@ from knpbinary._estimation.sieve import Basis, Fit, Restart, Sieve, best_of, lin
 from knpbinary._estimation.solver import solve
 from knpbinary._sieves.spectral import SpectralBasis
 
+_LAWS = ("normal", "smooth", "hermite")
 # Order 1 adds almost nothing to a free location and scale.
 _ORDERS = (0, 2, 3, 4, 6, 8, 10)
 # Orders go up to this times n**(1/5), the usual rate for a Hermite sieve.
@@ -42,11 +44,15 @@ class AdaptiveTrainer:
     def __init__(self, sample: Sample, options: Options) -> None:
         self.sample, self.options = sample, options
         self.orders = options.orders or default_orders(sample.nobs)
-        self._latest: tuple[tuple[int, int], Learner, dict[int, float]] | None = None
+        self._latest: tuple[tuple[int, int], LawSearch, list[Trial]] | None = None
 
     def grids(self) -> tuple[list[tuple[float, ...]], Candidate]:
         """The default grid of each setting, and where a search starts."""
-        orders = (LEARNT,) if self.options.tuning == "reml" else self.orders
+        orders = (
+            (LEARNT,)
+            if self.options.tuning == "reml" or self.options.law == "smooth"
+            else self.orders
+        )
         return [orders, (LEARNT,), (np.inf,)], Candidate(orders[0], LEARNT, np.inf)
 
     def limit(self, size: int) -> int:
@@ -60,18 +66,24 @@ class AdaptiveTrainer:
         w, cap = np.asfortranarray(sieve.w(self.sample.x.w)), None if size == LEARNT else size
         return Dictionary(w, self.sample.weights, self.options.kernel, bandwidth, cap)
 
-    def _learnt(self, candidate: Candidate) -> tuple[Learner, dict[int, float]]:
+    def _learnt(self, candidate: Candidate) -> tuple[LawSearch, list[Trial]]:
         if self._latest is None or self._latest[0] != candidate[:2]:
             self._latest, sample = None, self.sample
             sieve = linear_sieve(sample, self.options.w_star)
             learner = Learner(sample, sieve, self._dictionary(sieve, candidate.n_components))
-            table = learner.learn(self.orders if candidate.order == LEARNT else (candidate.order,))
-            self._latest = (candidate[:2], learner, table)
+            if candidate.order != LEARNT:
+                search = LawSearch(learner, (candidate.order,), smooth=False)
+            else:
+                law = self.options.law
+                search = LawSearch(
+                    learner, () if law == "smooth" else self.orders, smooth=law != "hermite"
+                )
+            self._latest = (candidate[:2], search, search.run())
         return self._latest[1:]
 
     def _problem(self, candidate: Candidate) -> Problem:
         """The learnt problem, under the loss and radius asked for."""
-        learner = self._learnt(candidate)[0]
+        learner = self._learnt(candidate)[0].learner
         problem = learner.problem
         # Each block's kernel is its learnt profile, scaled to unit variance.
         profiles = [
@@ -92,23 +104,23 @@ class AdaptiveTrainer:
 
     def fit(self, candidate: Candidate) -> Fit:
         """The fit at a candidate."""
-        learner, problem = self._learnt(candidate)[0], self._problem(candidate)
+        learner, problem = self._learnt(candidate)[0].learner, self._problem(candidate)
         solution = solve(problem, learner.coef, learner.law, maxiter=self.options.maxiter)
         return Fit.at(learner.sieve, problem.criterion, solution)
 
     def evidence(self, candidate: Candidate) -> Score:
         """Minus the log marginal likelihood of a candidate."""
-        fit, learner = self.fit(candidate), self._learnt(candidate)[0]
-        return Score(-learner.evidence(self._problem(candidate), fit), fit.converged)
+        fit, search = self.fit(candidate), self._learnt(candidate)[0]
+        return Score(-search.evidence(self._problem(candidate), fit), fit.converged)
 
     def estimate(self, candidate: Candidate, restart: Restart | None = None) -> Estimate:
         """The fit at a candidate, its undersmoothed companion and a record of its blocks."""
-        fit, (learner, tried) = self.fit(candidate), self._learnt(candidate)
-        problem = self._problem(candidate)
+        fit, (search, trials) = self.fit(candidate), self._learnt(candidate)
+        learner, problem = search.learner, self._problem(candidate)
         # The penalised likelihood would favour any law that shrinks the scale of the index,
         # and with it the penalty. The marginal likelihood is fair to all scales.
         fit = best_of(
-            problem, fit, restart, self.options.maxiter, lambda at: -learner.evidence(problem, at)
+            problem, fit, restart, self.options.maxiter, lambda at: -search.evidence(problem, at)
         )
         blocks, undersmoothed = [block for block in learner.blocks if block.basis], fit
         if fit.criterion.precision.any():
@@ -125,12 +137,17 @@ class AdaptiveTrainer:
                 )
         size = max((len(block.active) for block in blocks), default=0)
         radius = candidate.radius if np.isfinite(candidate.radius) else fit.norm
-        converged = learner.converged | {fit.law.size: fit.converged}
-        table = [
-            Candidate(order, size, radius)._asdict() | Score(-value, converged[order])._asdict()
-            for order, value in sorted(tried.items())
-        ]
-        edges = ["order"] if len(self.orders) > 1 and fit.law.size == max(self.orders) else []
+        order, table = learner.shape_order(), []
+        for trial in sorted(trials, key=lambda trial: (_LAWS.index(trial.law), trial.order)):
+            chosen = trial.law == fit.law.name and (trial.law == "smooth" or trial.order == order)
+            score = Score(-trial.evidence, fit.converged if chosen else trial.converged)
+            row = (
+                Candidate(order if chosen else trial.order, size, radius)._asdict()
+                | score._asdict()
+            )
+            table.append(row | {"selected": chosen, "law": trial.law})
+        highest = len(self.orders) > 1 and fit.law.name == "hermite" and order == max(self.orders)
+        edges = ["order"] if highest else []
         shares = [block.shrinkage.share for block in blocks if block.kind == "curve"]
         if any(s[-1] > _EDGE_SHARE and len(s) == size > _FEW_COMPONENTS for s in shares):
             edges.append("n_components")
@@ -138,7 +155,7 @@ class AdaptiveTrainer:
         if bandwidth is None:
             unit = 1.0 if self.options.standardize else np.abs(fit.sieve.w.scale)
             bandwidth = learner.dictionary.bandwidths(learner.blocks) * unit
-        return Estimate(fit, undersmoothed, size, radius, bandwidth, records, table, edges)
+        return Estimate(fit, undersmoothed, order, size, radius, bandwidth, records, table, edges)
 
     def _undersmoothed(self, fit: Fit, learner: Learner) -> Fit:
         """Refit with each variable's slope and first curvature all but free, and the rest looser.

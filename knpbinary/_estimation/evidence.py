@@ -21,8 +21,12 @@ def log_evidence(problem: Problem, at: Solution | Fit, inflation: float) -> floa
     """The log marginal likelihood at an optimum, with the data discounted by ``inflation``."""
     point = problem.loss(at.coef, at.law, "expected")
     penalty, _, precision = problem.penalty(at.coef, at.law)
-    cost = _complexity(point.hessian, precision) + ORDER_COST * max(at.law.size - 2, 0)
-    return -(point.value + penalty) / inflation - cost
+    return -(point.value + penalty) / inflation - _complexity(point.hessian, precision)
+
+
+def order_cost(law: Law) -> float:
+    """Minus the log prior odds of a Hermite law's order."""
+    return ORDER_COST * max(law.size - 2, 0)
 
 
 def _complexity(information: Array, precision: Array) -> float:

@@ -1,54 +1,33 @@
-"""The search behind the default fit: which columns, what penalties and which error law."""
+"""Learning the default fit's columns and penalties, those of a smooth error law among them."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from knpbinary._base.arrays import Array, inverse
-from knpbinary._estimation import evidence
+from knpbinary._estimation import evidence, smoothing
 from knpbinary._estimation.blocks import Scores
 from knpbinary._estimation.dictionary import Dictionary
 from knpbinary._estimation.losses import LogLoss
-from knpbinary._estimation.objective import Criterion, Problem
+from knpbinary._estimation.objective import Criterion, Point
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.shrinkage import MIN_INFORMATION, sweep
-from knpbinary._estimation.sieve import Fit, Sieve
+from knpbinary._estimation.sieve import Sieve
 from knpbinary._estimation.solver import Solution, solve
-from knpbinary._estimation.starts import Start, shape_starts
 from knpbinary._laws.hermite import NORMAL
 from knpbinary._laws.law import Law
+from knpbinary._laws.smooth import SmoothLaw
 
-
-class _Schedule(NamedTuple):
-    """The change, in nats, at which each of the three passes over the penalties stops."""
-
-    before_law: float
-    after_law: float
-    last: float
-
-
-# From this many observations on, a round is costly and a nat moves the fit very little.
-_LARGE = 15_000
-_SMALL_SCHEDULE, _LARGE_SCHEDULE = _Schedule(0.3, 0.05, 0.05), _Schedule(3.0, 1.0, 0.5)
 # The most rounds in a pass, and the most Newton steps in a round.
 _ROUNDS, _STEPS = 12, 40
-# Nats to which fits are solved: the first Probit, a round's refit, and laws that are compared.
-_FIRST_TOLERANCE, _ROUND_TOLERANCE, _LAW_TOLERANCE = 1.0, 0.05, 0.02
+# Nats to which fits are solved: the first Probit, and a round's refit.
+_FIRST_TOLERANCE, _ROUND_TOLERANCE = 1.0, 0.05
 # After a round that changes fewer nats than this, the residuals hold no new interactions.
 _SEARCH_CHANGE = 3.0
-# Starts for the law are ranked by their gain less this for each order, about what the evidence
-# charges. One is refitted only if it is within these nats of the best start, and of the normal.
-_START_COST, _BEHIND_BEST, _BEHIND_NORMAL = 0.8, 3.0, 1.0
-# The most starts refitted. In a large sample the search that holds the index fixed ranks well.
-_REFITS, _LARGE_REFITS = 4, 2
-# A refit takes this many row-steps, within these limits on the steps. On very many rows, the
-# steps past the first few only creep along a flat ridge.
-_REFIT_BUDGET, _MIN_REFIT_STEPS, _MAX_REFIT_STEPS = 5e6, 5, 25
-# The normal law's bonus in nats, and the count of the rarer outcome at which it has halved.
-_SCARCE_BONUS, _SCARCE_COUNT = 3.0, 80
+# The leading functions of the smooth law, whose design effect stands for that of any shape.
+_INFLATION_PROBES = 3
 
 
 class Learner:
@@ -62,41 +41,89 @@ class Learner:
         self.problem = sieve.problem(sample, Criterion(LogLoss(), self.coef.copy()))
         # How much clusters or weights inflate variances: for the error law, and for g.
         self.inflation = self.g_inflation = 1.0
-        self.converged: dict[int, bool] = {}
+        # The smooth law's penalty while it is in use, and whether it may return to the normal.
+        self.shape_precision: Array | None = None
+        self.forced = False
         self._rebuild([block.active for block in self.blocks])
-        self._solve(_FIRST_TOLERANCE)
+        self.solve(_FIRST_TOLERANCE)
 
-    def learn(self, orders: tuple[int, ...]) -> dict[int, float]:
-        """Run the search, and return the log evidence for each order that was worth a fit."""
-        large = self.sample.nobs >= _LARGE
-        schedule = _LARGE_SCHEDULE if large else _SMALL_SCHEDULE
-        # A large sample would mistake a wrong error law for interactions, so they wait for it.
-        self._learn_penalties(schedule.before_law, search=not large)
-        table = self._learn_law(orders)
+    @property
+    def hermite_ridge(self) -> float:
+        """The weight of a Hermite law's penalty."""
+        return evidence.SHAPE_RIDGE * self.inflation
+
+    @property
+    def rarer(self) -> float:
+        """The count of the rarer outcome, in independent observations."""
+        ones = self.sample.weights @ self.sample.y
+        return float(min(ones, self.sample.weights.sum() - ones) / self.inflation)
+
+    @property
+    def crowding(self) -> float:
+        """The nats that a shape gains from the overfitting of the unpenalised coefficients."""
+        return self.sample.x.linear.shape[1] ** 2 / (self.rarer + 1)
+
+    @property
+    def doubt(self) -> float:
+        """The log odds that the data must give the smooth laws to leave the normal at all."""
+        return -np.inf if self.forced else smoothing.NORMAL_ODDS + self.crowding
+
+    def _smooth_start(self) -> SmoothLaw:
+        return smoothing.normal_start(self.problem.index(self.coef), self.sample.weights)
+
+    def measure_inflation(self) -> None:
+        """Set how much clusters or weights inflate the variance of a shape, at the normal law."""
+        if self.sample.groups is not None or self.sample.weighted:
+            law = self._smooth_start()
+            law = replace(
+                law,
+                functions=law.functions[:_INFLATION_PROBES],
+                shape=law.shape[:_INFLATION_PROBES],
+            )
+            covariance = inverse(self.problem.objective(self.coef, law, "expected").hessian)
+            ratios = evidence.design_effects(self.problem, self.sample, self.coef, law, covariance)
+            self.inflation = max(float(ratios[len(self.coef) :].mean()), 1.0)
+            self._penalise()
+
+    def shape_prior(self, point: Point | None = None) -> smoothing.ShapePrior:
+        """What the data say of a smooth shape; ``point`` is the objective, if it is at hand."""
+        law, precision, problem = self.law, self.shape_precision, self.problem
+        if precision is None:
+            law, point = self._smooth_start(), None
+            precision = np.ones(law.size)
+            problem = replace(
+                problem, criterion=replace(problem.criterion, shape_penalty=precision)
+            )
+        point = point or problem.objective(self.coef, law, "expected")
+        prior = smoothing.shape_prior(point, law, precision, self.inflation, self.doubt)
+        return prior._replace(current=0.0) if self.shape_precision is None else prior
+
+    def shape_order(self) -> int:
+        """The effective number of the shape's parameters, rounded up; a Hermite law's order."""
+        if self.shape_precision is None:
+            return self.law.size
+        covariance = inverse(self.problem.objective(self.coef, self.law, "expected").hessian)
+        used = self.law.size - covariance.diagonal()[len(self.coef) :] @ self.shape_precision
+        return max(int(np.ceil(used)), 1)
+
+    def try_smooth(self, *, forced: bool) -> bool:
+        """Move from the normal law to the smooth one if the data ask for it, and say whether."""
+        self.forced = forced
+        if (precision := self.shape_prior().precision) is not None:
+            self.law, self.shape_precision = self._smooth_start(), precision
+            self._penalise()
+            self.solve(_ROUND_TOLERANCE)
+        return precision is not None
+
+    def adopt(self, solution: Solution, scale: float) -> None:
+        """Move to a fit under a Hermite law, whose index is ``scale`` times as large."""
+        self.coef, self.law, self.shape_precision = solution.coef, solution.law, None
+        self.blocks = [block.rescaled(scale) for block in self.blocks]
+        self._penalise()
+
+    def add_joint_blocks(self) -> None:
+        """Offer the joint kernels to the next pass."""
         self.blocks += self.dictionary.joint_blocks(self.blocks, self.g_inflation)
-        self._learn_penalties(schedule.after_law, search=True)
-        if self.law.size or large:
-            # The index has sharpened, which can favour another order or another optimum.
-            order, before = self.law.size, table[self.law.size]
-            again = self._learn_law(orders if large else tuple(j for j in orders if j))
-            table = {j: value - before + again[order] for j, value in table.items()} | again
-            self._learn_penalties(schedule.last, search=False)
-        return table
-
-    def evidence(self, problem: Problem, at: Solution | Fit) -> float:
-        """The log marginal likelihood at an optimum, with the normal law's bonus.
-
-        The Laplace approximation flatters a shape when the rarer outcome is scarce, in itself
-        or beside the number of unpenalised coefficients.
-        """
-        value = evidence.log_evidence(problem, at, self.inflation)
-        if at.law.size:
-            return value
-        sample = self.sample
-        ones = sample.weights @ sample.y
-        rarer = min(ones, sample.weights.sum() - ones) / self.inflation
-        scarce = _SCARCE_BONUS / (1 + (rarer / _SCARCE_COUNT) ** 4)
-        return value + float(scarce + sample.x.linear.shape[1] ** 2 / (rarer + 1))
 
     def precision(self, variances: list[Array]) -> Array:
         """The penalty on each column of the design, from each block's prior variances."""
@@ -107,7 +134,8 @@ class Learner:
 
     def _penalise(self) -> None:
         precision = self.precision([block.shrinkage.variance for block in self.blocks])
-        criterion = Criterion(LogLoss(), precision, evidence.SHAPE_RIDGE * self.inflation)
+        shape = self.hermite_ridge if self.shape_precision is None else self.shape_precision
+        criterion = Criterion(LogLoss(), precision, shape)
         self.problem = replace(self.problem, criterion=criterion)
 
     def _rebuild(self, masks: list[Array]) -> None:
@@ -137,14 +165,15 @@ class Learner:
         self.problem = replace(self.problem, design=design)
         self._penalise()
 
-    def _solve(self, tolerance: float, hessian: Array | None = None) -> Solution:
+    def solve(self, tolerance: float, hessian: Array | None = None) -> Solution:
+        """Move to the optimum under the present penalties."""
         solution = solve(
             self.problem, self.coef, self.law, tolerance=tolerance, maxiter=_STEPS, hessian=hessian
         )
         self.coef, self.law = solution.coef, solution.law
         return solution
 
-    def _learn_penalties(self, tolerance: float, *, search: bool) -> None:
+    def learn_penalties(self, tolerance: float, *, search: bool) -> None:
         """Alternate between penalties and fit until a round changes less than ``tolerance``."""
         for _ in range(_ROUNDS):
             change = self._round(search=search)
@@ -158,8 +187,8 @@ class Learner:
         point = self.problem.objective(self.coef, self.law, "expected")
         covariance = inverse(point.hessian)
         self._allow_for_design(covariance)
-        if not self.blocks and not self.dictionary.unseen_pairs(self.blocks):
-            self._penalise()
+        idle = not self.blocks and not self.dictionary.unseen_pairs(self.blocks)
+        if idle and self.shape_precision is None:
             return 0.0
         self._screen(search=search)
         before = np.r_[self.coef, np.zeros(self.law.size)] - covariance @ point.gradient
@@ -173,14 +202,30 @@ class Learner:
             new, (score, information) = mask & ~block.active, block.scores
             change += np.sum((block.shrinkage.share * score)[new] ** 2 / information[new])
             moved |= bool(np.any(mask != block.active))
-        if moved:
-            self._rebuild(masks)
-            self._solve(_ROUND_TOLERANCE)
+        reshaped = self.shape_precision is not None
+        if reshaped:
+            change += self._reshape(point, covariance)
+        if moved or reshaped:
+            self._rebuild(masks) if moved else self._penalise()
+            self.solve(_ROUND_TOLERANCE)
         else:
             self._penalise()
             point.hessian[range(p), range(p)] += self.problem.criterion.precision - penalty
-            self._solve(_ROUND_TOLERANCE, point.hessian)
+            self.solve(_ROUND_TOLERANCE, point.hessian)
         return float(change / 2)
+
+    def _reshape(self, point: Point, covariance: Array) -> float:
+        """Update the smooth law's penalty, and return twice the nats by which that moves it."""
+        before, shape = np.asarray(self.shape_precision), self.law.coefficients
+        own = covariance[len(self.coef) :, len(self.coef) :]
+        self.shape_precision = self.shape_prior(point).precision
+        curvature, step = inverse(own), -shape
+        if self.shape_precision is None:
+            self.law = NORMAL
+        else:
+            change = self.shape_precision - before
+            step = -np.linalg.solve(curvature + np.diag(change), change * shape)
+        return float(step @ curvature @ step - before @ step**2)
 
     def _allow_for_design(self, covariance: Array) -> None:
         ratios = evidence.design_effects(self.problem, self.sample, self.coef, self.law, covariance)
@@ -188,7 +233,6 @@ class Learner:
         def mean(columns: Array | slice, otherwise: float) -> float:
             return max(float(ratios[columns].mean()), 1.0) if ratios[columns].size else otherwise
 
-        self.inflation = mean(slice(1, 2), 1.0)
         self.g_inflation = mean(slice(self.sieve.n_linear, len(self.coef)), 1.0)
         self.blocks = [
             replace(block, inflation=mean(block.placement.position, self.g_inflation))
@@ -212,41 +256,3 @@ class Learner:
             if block.screen and wanted and not block.active.all():
                 score, own = block.screen(residual, information)
                 self.blocks[k] = replace(block, scores=Scores(score, own + MIN_INFORMATION))
-
-    def _refit(self, start: Start) -> tuple[Problem, Solution]:
-        """Fit everything jointly from a start, with the penalties moved to its scale."""
-        coef = self.coef * start.scale
-        coef[0] += start.shift
-        criterion = self.problem.criterion
-        criterion = replace(criterion, precision=criterion.precision / start.scale**2)
-        problem = replace(self.problem, criterion=criterion)
-        steps = int(np.clip(_REFIT_BUDGET / self.sample.nobs, _MIN_REFIT_STEPS, _MAX_REFIT_STEPS))
-        return problem, solve(problem, coef, start.law, tolerance=_LAW_TOLERANCE, maxiter=steps)
-
-    def _learn_law(self, orders: tuple[int, ...]) -> dict[int, float]:
-        """Move to the best of the orders, and return the evidence for each one fitted."""
-        best: dict[int, tuple[float, float, Solution]] = {}
-        if self.law.size in orders:
-            current = self._solve(_LAW_TOLERANCE)
-            best[self.law.size] = (self.evidence(self.problem, current), 1.0, current)
-        index, weights = self.problem.index(self.coef), self.sample.weights / self.inflation
-        starts = shape_starts(index, self.sample.y, weights, orders, evidence.SHAPE_RIDGE)
-        starts = [start for start in starts if start.law.size or 0 not in best]
-        merit = np.array([start.gain - _START_COST * start.law.size for start in starts])
-        count = _REFITS if self.sample.nobs < _LARGE else _LARGE_REFITS if self.law.size else 1
-        for k in np.argsort(-merit)[:count]:
-            behind = merit[k] < merit.max() - _BEHIND_BEST or (
-                0 in best and merit[k] < -_BEHIND_NORMAL
-            )
-            if best and behind:
-                break
-            problem, solution = self._refit(starts[k])
-            value, order = self.evidence(problem, solution), solution.law.size
-            if order not in best or value > best[order][0]:
-                best[order] = (value, starts[k].scale, solution)
-        self.converged |= {order: found[2].converged for order, found in best.items()}
-        _, scale, solution = max(best.values(), key=lambda found: found[0])
-        self.coef, self.law = solution.coef, solution.law
-        self.blocks = [block.rescaled(scale) for block in self.blocks]
-        self._penalise()
-        return {order: found[0] for order, found in best.items()}

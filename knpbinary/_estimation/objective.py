@@ -32,7 +32,7 @@ class Criterion:
     ----------
     precision : ndarray, (p,)
         The ridge penalty on each coefficient.
-    shape_penalty : float
+    shape_penalty : float or ndarray
         The weight of the law's penalty on its departure from the normal.
     radius : float
         The bound on the length of ``norm * coef``.
@@ -42,7 +42,7 @@ class Criterion:
 
     loss: Loss
     precision: Array
-    shape_penalty: float = 0.0
+    shape_penalty: float | Array = 0.0
     radius: float = np.inf
     norm: Array | None = None
 
@@ -57,13 +57,17 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """A weighted sample on a basis: the index is ``offset + design @ coef``."""
+    """A weighted sample on a basis: the index is ``offset + design @ coef``.
+
+    With a ``shape_center``, the law's penalty pulls toward that shape, and not the normal.
+    """
 
     design: Array
     offset: Array
     y: Array
     weights: Array
     criterion: Criterion
+    shape_center: Array | None = None
 
     def index(self, coef: Array, rows: slice = slice(None)) -> Array:
         """The index of the given rows."""
@@ -123,6 +127,7 @@ class Problem:
 
     def penalty(self, coef: Array, law: Law) -> Penalty:
         """The penalty on the coefficients and the shape."""
+        law = law if self.shape_center is None else law.moved(-self.shape_center)
         precision, shape = self.criterion.precision, law.penalty(self.criterion.shape_penalty)
         return Penalty(
             float(0.5 * precision @ coef**2 + shape.value),

@@ -33,6 +33,7 @@ class Options:
     radii: tuple[float, ...] | None = None
     maxiter: int = MAXITER
     seed: int = 0
+    law: str | None = None
 
 
 class Candidate(NamedTuple):
@@ -72,6 +73,8 @@ class Estimate:
     undersmoothed : Fit
         The same columns under a weaker penalty: the source of average effects and of all
         sampling variation. It is ``fit`` itself where nothing is penalised.
+    order : int
+        The Hermite law's order, or the smooth law's effective size, rounded up.
     table : list of dict
         Every candidate tried, with its criterion.
     edges : list of str
@@ -80,6 +83,7 @@ class Estimate:
 
     fit: Fit
     undersmoothed: Fit
+    order: int
     n_components: int
     radius: float
     bandwidth: Array

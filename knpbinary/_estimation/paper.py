@@ -188,7 +188,10 @@ class PaperTrainer:
         covariance = inverse(problem.objective(fit.coef, fit.law, "expected").hessian)
         ratios = evidence.design_effects(problem, self.sample, fit.coef, fit.law, covariance)
         inflation = max(float(ratios.mean()), 1.0) if len(ratios) else 1.0
-        return Score(-evidence.log_evidence(problem, fit, inflation), fit.converged)
+        return Score(
+            evidence.order_cost(fit.law) - evidence.log_evidence(problem, fit, inflation),
+            fit.converged,
+        )
 
     def estimate(self, candidate: Candidate, restart: Restart | None = None) -> Estimate:
         """The fit at a candidate, from several starts and to full accuracy."""
@@ -216,7 +219,9 @@ class PaperTrainer:
             blocks = [
                 BlockRecord("joint", variables, np.arange(size), self.basis.eigenvalues, landmarks)
             ]
-        return Estimate(fit, fit, size, candidate.radius, self.bandwidth, blocks, [], [])
+        return Estimate(
+            fit, fit, fit.law.size, size, candidate.radius, self.bandwidth, blocks, [], []
+        )
 
     def rebased(self, estimate: Estimate) -> tuple[Sieve, Criterion]:
         """The estimate's tuning, on eigenfunctions of this trainer's sample."""

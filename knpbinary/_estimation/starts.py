@@ -15,7 +15,7 @@ import numpy as np
 from knpbinary._base.arrays import Array, moments
 from knpbinary._laws import hermite
 from knpbinary._laws.hermite import HermiteLaw
-from knpbinary._laws.law import normal_density
+from knpbinary._laws.law import Law, normal_density
 
 # Bins of the standardised index, equal on an arcsinh scale of this width (4.5 deviations each way).
 _BINS, _BINNED_WIDTH = 48, 4.4
@@ -34,7 +34,7 @@ _DAMPING, _AFTER_GOOD, _AFTER_BAD = 1e-2, 0.2, 8.0
 
 
 class Start(NamedTuple):
-    """``law`` at ``shift + scale * index`` fits better than the normal law by ``gain`` nats."""
+    """``law`` at ``shift + scale * index`` fits better by ``gain`` nats."""
 
     law: HermiteLaw
     shift: float
@@ -43,9 +43,12 @@ class Start(NamedTuple):
 
 
 def shape_starts(
-    index: Array, y: Array, weights: Array, orders: Sequence[int], ridge: float
+    index: Array, y: Array, weights: Array, orders: Sequence[int], ridge: float, rival: Law | None
 ) -> list[Start]:
-    """The best two distinct optima for each of the ``orders``."""
+    """The best two distinct optima for each of the ``orders``.
+
+    Gains are over the normal law, or over a ``rival`` under which the index was fitted.
+    """
     center, spread = (float(value) for value in moments(index, weights))
     spread = max(spread, 1e-8)
     bins = _binned((index - center) / spread, y, weights)
@@ -62,11 +65,23 @@ def shape_starts(
     moved = shapes @ position
     mean = np.sum(moved[:, :size] * shapes, axis=1)
     deviation = np.sqrt(np.sum(moved**2, axis=1) - mean**2)
-    state = np.column_stack([mean + deviation * center, deviation * spread, shapes])
+    # Each start begins with the middle and width of the law that fits the index now.
+    middle, width = (
+        (0.0, 1.0)
+        if rival is None
+        else (rival.ppf(np.array(0.5)), np.ptp(rival.ppf(np.array([0.05, 0.95]))) / 3.29)
+    )
+    state = np.column_stack(
+        [mean + deviation * (center - middle) / width, deviation * spread / width, shapes]
+    )
     state, values = _descend(state, np.column_stack([varied[:, [0, 0]], varied]), bins, ridge)
+    level = values[0]
+    if rival is not None:
+        u = center + spread * bins[0]
+        level = -rival.logcdf(u) @ bins[1] - rival.mirrored.logcdf(-u) @ bins[2]
     found: dict[int, list[Start]] = {order: [] for order in orders}
     for k in np.argsort(values):
-        order, gain = int(owner[k]), float(values[0] - values[k])
+        order, gain = int(owner[k]), float(level - values[k])
         if order in found and (not found[order] or found[order][-1].gain - gain > _DISTINCT):
             shift, scale, shape = state[k, 0], state[k, 1] / spread, state[k, 2 : order + 3]
             law = HermiteLaw(shape * np.copysign(1.0, shape[0]))

@@ -102,17 +102,23 @@ def _recorded(
     result: Estimate, scores: dict[Candidate, Score], best: Candidate, axes: list[list[float]]
 ) -> Estimate:
     """The estimate with the table of what was tried and the settings chosen at an edge."""
-    chosen = dict(order=result.fit.law.size, n_components=result.n_components, radius=result.radius)
+    chosen = dict(order=result.order, n_components=result.n_components, radius=result.radius)
     if len(scores) == 1 and best.order == LEARNT:
-        table = [row | {"selected": row["order"] == chosen["order"]} for row in result.table]
-        return replace(result, table=table)
+        return result
     table = []
     for candidate, score in sorted(scores.items()):
         row = {
             name: chosen[name] if value == LEARNT else value
             for name, value in candidate._asdict().items()
         }
-        table.append(row | score._asdict() | {"selected": candidate == best})
+        law = (
+            result.fit.law.name
+            if candidate.order == LEARNT
+            else "hermite"
+            if candidate.order
+            else "normal"
+        )
+        table.append(row | score._asdict() | {"selected": candidate == best, "law": law})
     edges = set(result.edges)
     rank = max((len(block.spectrum) for block in result.blocks), default=0)
     room = [True, rank > result.n_components, result.fit.multiplier > 0]

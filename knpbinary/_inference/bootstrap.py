@@ -126,12 +126,16 @@ def _refit(job: _Job, counts: Array, number: int) -> Fit:
         coef = np.linalg.lstsq(gram, problem.design.T @ target, rcond=None)[0]
     # Each draw shrinks toward its own sample from the prior that the penalty stands for. That
     # adds the smoothing bias that remains, as the analytic covariance does.
-    precision = problem.criterion.precision
+    precision, rng = problem.criterion.precision, np.random.default_rng([job.seed, number, 1])
     center = np.zeros(len(coef))
     if precision.any() and np.isinf(problem.criterion.radius):
-        noise = np.random.default_rng([job.seed, number, 1]).standard_normal(len(coef))
-        center = noise / np.sqrt(np.where(precision > 0, precision, np.inf))
+        center = rng.standard_normal(len(coef)) / np.sqrt(
+            np.where(precision > 0, precision, np.inf)
+        )
         problem = replace(problem, offset=problem.index(center))
+    problem = replace(
+        problem, shape_center=base.law.prior_step(problem.criterion.shape_penalty, rng)
+    )
     solution = solve(
         problem,
         coef - center,

@@ -28,9 +28,12 @@ class Parameters:
         self.fit, sieve = fit, fit.sieve
         self.free_scale, self.n_beta = sieve.free_scale, len(sieve.linear.scale) - 1
         k, p, order = self.n_beta, len(fit.coef), fit.law.size
-        self.n_front = k + 2 * self.free_scale + order
-        self.shape = slice(self.n_front - order, self.n_front)
-        self.linear = np.r_[0 : k + self.free_scale, self.n_front : p + order]
+        start = k + 2 * self.free_scale
+        self.n_front, self.shape = (
+            start + len(fit.law.coefficient_names),
+            slice(start, start + order),
+        )
+        self.linear = np.r_[0 : k + self.free_scale, self.shape.stop : p + order]
         self.to_units = np.eye(p)
         if self.free_scale:
             self.to_units[: k + 2] = 0.0
@@ -72,7 +75,9 @@ class Parameters:
             out[: self.n_beta + 2, :p] -= np.outer(
                 values[: self.n_beta + 2], self.to_units[0] * scale
             )
-            out[self.n_front :, :p] -= np.outer(values[self.n_front :], self.to_units[0] * scale)
+            out[self.shape.stop :, :p] -= np.outer(
+                values[self.shape.stop :], self.to_units[0] * scale
+            )
         out[self.shape, p:] = law.coefficient_jacobian()
         return out
 

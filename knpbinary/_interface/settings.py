@@ -124,6 +124,7 @@ def fit_options(
     *,
     loss: Any,
     tuning: Any,
+    law: Any,
     order: Any,
     n_components: Any,
     radius: Any,
@@ -146,6 +147,15 @@ def fit_options(
     if any(isinstance(r, bool) or not isinstance(r, Real) or not r > 0 for r in radii or ()):
         raise ValueError(f"radius must be positive, not {radius!r}.")
 
+    if (
+        law is not None
+        and choice("law", law, ("smooth", "hermite")) == "smooth"
+        and (paper or orders)
+    ):
+        raise ValueError(
+            'order= and spec="paper" mean the Hermite law. Drop them, or law="smooth".'
+        )
+
     def size(value: Any) -> int:
         if isinstance(value, str) and value == "all":
             return ALL
@@ -166,6 +176,7 @@ def fit_options(
         radii=(radii and tuple(map(float, radii))) or None,
         maxiter=MAXITER if maxiter is None else whole("maxiter", maxiter, 0),
         seed=seed(rng),
+        law=law,
     )
 
 

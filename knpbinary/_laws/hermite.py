@@ -19,6 +19,7 @@ from numpy.polynomial import hermite_e
 
 from knpbinary._base.arrays import Array, tangent
 from knpbinary._laws.law import (
+    INDEX_LIMIT,
     LOG_ROOT_2PI,
     Bends,
     Expansion,
@@ -29,8 +30,6 @@ from knpbinary._laws.law import (
 )
 
 MAX_ORDER = 12
-# Beyond this the probability is 0 or 1 to any precision, and u**(2 * MAX_ORDER) stays finite.
-INDEX_LIMIT = 1e6
 _TINY = 1e-300
 
 
@@ -78,6 +77,11 @@ class HermiteLaw(Law):
     shape: Array
 
     @property
+    def name(self) -> str:
+        """The family."""
+        return "hermite" if self.size else "normal"
+
+    @property
     def size(self) -> int:
         """The degree of the polynomial, the paper's J."""
         return len(self.shape) - 1
@@ -87,16 +91,16 @@ class HermiteLaw(Law):
         shape = self.shape + self.directions @ step
         return HermiteLaw(shape / np.sqrt(shape @ shape))
 
-    def penalty(self, weight: float) -> Penalty:
+    def penalty(self, weight: float | Array) -> Penalty:
         """A ridge on ``shape[1:]``, whose squared length is ``1 - shape[0]**2``."""
         level = self.shape[0]
         return Penalty(
-            0.5 * weight * (1 - level**2),
+            float(0.5 * weight * (1 - level**2)),
             -weight * level * self.directions[0],
             np.full(self.size, weight),
         )
 
-    def penalty_bend(self, weight: float) -> Array:
+    def penalty_bend(self, weight: float | Array) -> Array:
         """What the sphere takes off the ridge's curvature."""
         edge = self.directions[0]
         return -weight * (np.outer(edge, edge) + (edge @ edge) * np.eye(self.size))
@@ -235,6 +239,10 @@ class HermiteLaw(Law):
                 width /= 2
             out[rows] = sign * found
         return out
+
+    def outline(self) -> Array:
+        """A grid past the last turn of the highest order."""
+        return np.linspace(-8, 8, 321)
 
     def moment(self, power: int, center: float = 0.0) -> float:
         """``E (u - center)**power``, by a Gauss-Hermite rule that is exact for it."""

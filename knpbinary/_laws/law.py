@@ -17,6 +17,10 @@ from scipy import special
 from knpbinary._base.arrays import Array
 
 LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
+# Beyond this the probability is 0 or 1 to any precision, and a Hermite law's powers stay finite.
+INDEX_LIMIT = 1e6
+# A peak counts if it stands above the dip beside it by this share of the highest.
+_PROMINENCE = 0.02
 
 
 def normal_density(u: Array) -> Array:
@@ -78,6 +82,11 @@ class Law(ABC):
 
     @property
     @abstractmethod
+    def name(self) -> str:
+        """``"normal"``, ``"smooth"`` or ``"hermite"``."""
+
+    @property
+    @abstractmethod
     def size(self) -> int:
         """The number of shape coordinates."""
 
@@ -114,22 +123,26 @@ class Law(ABC):
         """The law one step away in the shape."""
 
     @abstractmethod
-    def penalty(self, weight: float) -> Penalty:
+    def penalty(self, weight: float | Array) -> Penalty:
         """The penalty, at this weight, on the departure from the normal law."""
 
     @abstractmethod
-    def penalty_bend(self, weight: float) -> Array:
+    def penalty_bend(self, weight: float | Array) -> Array:
         """The exact Hessian of :meth:`penalty` less its ``diagonal``, (size, size)."""
+
+    def prior_step(self, weight: float | Array, rng: np.random.Generator) -> Array | None:
+        """A shape drawn from the prior that the penalty stands for, if it stands for one."""
+        return None
 
     @property
     @abstractmethod
     def coefficients(self) -> Array:
-        """The shape as ``params`` reports it, (size,)."""
+        """The shape as ``sieve_params`` reports it, (size,)."""
 
     @property
     @abstractmethod
     def coefficient_names(self) -> list[str]:
-        """Their names in ``params``."""
+        """Their names, or none if they are not to be in ``params``."""
 
     @abstractmethod
     def with_coefficients(self, coefficients: Array) -> Law:
@@ -159,3 +172,23 @@ class Law(ABC):
     @abstractmethod
     def moment(self, power: int, center: float = 0.0) -> float:
         """``E (u - center)**power``."""
+
+    @abstractmethod
+    def outline(self) -> Array:
+        """Increasing points that cover the law, close enough to show every turn of its density."""
+
+    def dips(self, prominence: float = _PROMINENCE) -> Array:
+        """The points between the peaks that a reader of the density's plot would see."""
+        points = self.outline()
+        density = np.r_[0.0, self.pdf(points), 0.0]
+        least, rises = prominence * density.max(), np.diff(density)
+        dips, low, high = [], 0, 0
+        for k in np.r_[1 + np.flatnonzero(rises[:-1] * rises[1:] <= 0), len(density) - 1]:
+            if density[high] - max(density[low], density[k]) > least:
+                dips.append(low)
+                low = high = k
+            elif density[k] < density[low]:
+                low = high = k
+            elif density[k] > density[high]:
+                high = k
+        return points[np.array(dips[1:], dtype=int) - 1]

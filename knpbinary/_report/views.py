@@ -19,7 +19,8 @@ class Tuning:
     Attributes
     ----------
     order : int
-        The order of the error law, the paper's J.
+        The order of a Hermite law, the paper's J, or the effective number of a smooth law's
+        parameters, rounded up. It is 0 only for the normal law.
     n_components : int
         The eigenfunctions kept, the paper's m. Under the default, the most offered to one block.
     radius : float
@@ -32,6 +33,8 @@ class Tuning:
     table : DataFrame
         Every candidate tried, with its ``criterion`` (lower is better; NaN if nothing was
         searched) and whether it ``converged`` and was ``selected``.
+    law : str
+        ``"normal"``, ``"smooth"`` or ``"hermite"``.
     """
 
     order: int
@@ -40,6 +43,7 @@ class Tuning:
     bandwidth: float | pd.Series
     method: str
     table: pd.DataFrame
+    law: str = "hermite"
 
 
 def tuning_view(fitted: Fitted, names: list[str]) -> Tuning:
@@ -48,12 +52,13 @@ def tuning_view(fitted: Fitted, names: list[str]) -> Tuning:
     bandwidth = float(widths[0]) if len(set(widths)) == 1 else pd.Series(widths, names, copy=True)
     table = pd.DataFrame(estimate.table)
     return Tuning(
-        estimate.fit.law.size,
+        estimate.order,
         estimate.n_components,
         estimate.radius,
         bandwidth,
         fitted.options.tuning,
         table,
+        estimate.fit.law.name,
     )
 
 

@@ -27,6 +27,7 @@ _RENAMED = {
 _ADDED: dict[str, Fields] = {
     "coding": {"categories": {}, "ordered": [], "aliases": []},
     "factor": {"reference": 0, "readings": {}},
+    "options": {"law": "hermite"},
     "spread": {"df": math.inf},
     "variable": {"jumps": []},
 }
@@ -88,6 +89,12 @@ def _upgraded_record(tag: str, fields: Fields) -> Fields:
         fields["separated"] = Encoder()(np.zeros((0, width)))
     elif tag == "factor":
         fields["memory"] = _memory(fields["code"], fields["memory"])
+    elif tag == "estimate":
+        fields["order"] = len(Decoder()(fields["fit"]["fields"]["law"]["fields"]["shape"])) - 1
+        rows = Decoder()(fields["table"])
+        fields["table"] = Encoder()(
+            [row | {"law": "hermite" if row["order"] else "normal"} for row in rows]
+        )
     elif tag == "variable":
         fields["base"] = next(iter(fields["steps"]["args"][0]), "").removesuffix(".0")
     elif tag == "note":

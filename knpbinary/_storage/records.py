@@ -23,6 +23,7 @@ from knpbinary._inference.requests import Caption
 from knpbinary._inference.resampling import Draws
 from knpbinary._inference.spread import Spread
 from knpbinary._laws.hermite import HermiteLaw
+from knpbinary._laws.smooth import SmoothLaw
 from knpbinary._sieves.marginal import Curves, ProductBasis
 from knpbinary._sieves.spectral import SpectralBasis
 from knpbinary._storage import schema
@@ -113,6 +114,7 @@ BINDINGS = {
     "rows": Binding(Rows),
     "scaling": Binding(Scaling),
     "sieve": Binding(Sieve),
+    "smooth law": Binding(SmoothLaw),
     "spectral basis": Binding(SpectralBasis),
     "spread": Binding(Spread),
     "squared loss": Binding(SquaredLoss),

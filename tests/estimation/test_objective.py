@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
 from knpbinary._estimation.losses import LogLoss, SquaredLoss
 from knpbinary._estimation.objective import Criterion, Problem
+from knpbinary._estimation.smoothing import normal_start
 from knpbinary._laws.hermite import HermiteLaw
 from tests import transcription
 from tests.support import close, jacobian
@@ -46,3 +49,19 @@ def test_threads_do_not_change_the_sums():
             points.append(problem.loss(coef, law, "observed"))
     assert points[0].value == points[1].value
     np.testing.assert_array_equal(points[0].hessian, points[1].hessian)
+
+
+@pytest.mark.parametrize("loss", ["ml", "ls"])
+def test_derivatives_under_the_smooth_law(loss):
+    problem, coef, _ = make(loss, 0)
+    problem = replace(problem, offset=3 * problem.offset, shape_center=np.full(6, 0.1))
+    law = normal_start(problem.offset, problem.weights).moved(
+        np.sin(np.arange(1, 7)) / np.arange(1, 7)
+    )
+
+    def at(step, curvature=None):
+        return problem.objective(coef + step[:3], law.moved(step[3:]), curvature)
+
+    point, zero = at(np.zeros(9), "observed"), np.zeros(9)
+    close(point.gradient, jacobian(lambda step: at(step).value, zero), 1e-6)
+    close(point.hessian, jacobian(lambda step: at(step).gradient, zero, 1e-6), 1e-5)

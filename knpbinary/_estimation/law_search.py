@@ -1,0 +1,225 @@
+"""The choice of the error law, between passes over the penalties.
+
+The smooth law needs no search: it grows out of the normal as the penalties are learnt. The
+Hermite law has many optima, so it is fitted from several starts and compared by evidence.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from knpbinary._base.arrays import Array, quantiles
+from knpbinary._estimation import evidence
+from knpbinary._estimation.learner import Learner
+from knpbinary._estimation.objective import Problem
+from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.solver import Solution, solve
+from knpbinary._estimation.starts import Start, shape_starts
+from knpbinary._laws.law import Law
+
+
+class _Schedule(NamedTuple):
+    """The change, in nats, at which each of the three passes over the penalties stops."""
+
+    before_law: float
+    after_law: float
+    last: float
+
+
+# From this many observations on, a round is costly and a nat moves the fit very little.
+_LARGE = 15_000
+_SMALL_SCHEDULE, _LARGE_SCHEDULE = _Schedule(0.3, 0.05, 0.05), _Schedule(3.0, 1.0, 0.5)
+# Nats to which laws that are compared are solved.
+_TOLERANCE = 0.02
+# Starts for the law are ranked by their gain less this for each order, about what the evidence
+# charges. One is refitted only if it is within these nats of the best start, and of its rival.
+_START_COST, _BEHIND_BEST, _BEHIND_RIVAL = 0.8, 3.0, 1.0
+# A start is tried against the smooth law from further behind, since the index was fitted to that.
+_BEHIND_SMOOTH = 3.0
+# The most starts refitted. In a large sample the search that holds the index fixed ranks well.
+_REFITS, _LARGE_REFITS = 4, 2
+# A refit takes this many row-steps, within these limits on the steps. On very many rows, the
+# steps past the first few only creep along a flat ridge.
+_REFIT_BUDGET, _MIN_REFIT_STEPS, _MAX_REFIT_STEPS = 5e6, 5, 25
+# Against Hermite laws alone, the normal law has this bonus in nats, which has halved at this
+# count of the rarer outcome.
+_SCARCE_BONUS, _SCARCE_COUNT = 3.0, 80
+# A law with two peaks is far from normal, so it is sought only if the smooth one leads by this.
+_CLEAR = 2.5
+# Against the smooth law, a Hermite law stands for a population of two groups. Its log prior odds
+# are this for two peaks of equal mass, which makes up for its wider prior, less the next for each
+# further peak: those are nearly always a tail that the polynomial fits by oscillating.
+_TWO_PEAKS, _FURTHER_PEAK = 1.4, 3.0
+# They fall as this power of the second peak's share, as under a Beta(3, 3) prior.
+_BALANCE = 2.0
+# They fall likewise if the central 98% of the index sees less than this mass of that peak.
+_SEEN_MASS = 0.05
+
+
+class Trial(NamedTuple):
+    """A law that was fitted: its family, its order, its log evidence and whether it converged."""
+
+    law: str
+    order: int
+    evidence: float
+    converged: bool
+
+
+#: Trials by family and Hermite order.
+Table = dict[tuple[str, int], Trial]
+
+
+@dataclass
+class LawSearch:
+    """Takes a learner from the linear Probit to its final law and penalties.
+
+    ``orders`` are the Hermite orders to try, where 0 is the normal law. With ``smooth``, the
+    smooth law is tried too, and a Hermite law is wanted only for having more than one peak.
+    """
+
+    learner: Learner
+    orders: tuple[int, ...]
+    smooth: bool
+    # Whether the Hermite laws were tried against the smooth one, and none came near it.
+    _dismissed: bool = False
+
+    @property
+    def _large(self) -> bool:
+        return self.learner.sample.nobs >= _LARGE
+
+    def run(self) -> list[Trial]:
+        """Run the search, and return each law that was worth a fit."""
+        learner, large = self.learner, self._large
+        schedule = _LARGE_SCHEDULE if large else _SMALL_SCHEDULE
+        # A large sample would mistake a wrong error law for interactions, so they wait for it.
+        learner.learn_penalties(schedule.before_law, search=not large)
+        learner.measure_inflation()
+        table = self._choose(self.orders, schedule.before_law)
+        learner.add_joint_blocks()
+        learner.learn_penalties(schedule.after_law, search=True)
+        # The index has sharpened, which can favour another law or another optimum.
+        if self.smooth or learner.law.size or large:
+            orders = self.orders if large or self.smooth else tuple(j for j in self.orders if j)
+            held = _key(learner.law)
+            again = self._choose(() if self._dismissed else orders, schedule.after_law)
+            shift = again[held].evidence - table[held].evidence
+            table = {k: t._replace(evidence=t.evidence + shift) for k, t in table.items()} | again
+            if not self.smooth or learner.law.name == "hermite":
+                learner.learn_penalties(schedule.last, search=False)
+        return list(table.values())
+
+    def evidence(self, problem: Problem, at: Solution | Fit) -> float:
+        """The log marginal likelihood at an optimum, with the log prior odds of its law."""
+        learner = self.learner
+        value = evidence.log_evidence(problem, at, learner.inflation)
+        if at.law.name == "hermite":
+            odds = self._peak_odds(at.law, problem.index(at.coef)) if self.smooth else 0.0
+            return value - evidence.order_cost(at.law) + odds
+        if self.smooth:
+            return value
+        # The Laplace approximation flatters a Hermite law when the rarer outcome is scarce.
+        return value + learner.crowding + _SCARCE_BONUS / (1 + (learner.rarer / _SCARCE_COUNT) ** 4)
+
+    def _peak_odds(self, law: Law, index: Array) -> float:
+        """The log prior odds of a Hermite law against the smooth one, from its peaks."""
+        edges = np.r_[-np.inf, law.dips(), np.inf]
+        if len(edges) < 3:
+            return -np.inf
+        seen = edges.clip(*quantiles(index, self.learner.sample.weights, [0.01, 0.99]))
+        share, shown = (np.sort(np.diff(law.cdf(ends)))[-2] for ends in (edges, seen))
+        weight = 4 * share * (1 - share) * min(shown / _SEEN_MASS, 1.0)
+        return float(
+            _TWO_PEAKS - _FURTHER_PEAK * (len(edges) - 3) + _BALANCE * np.log(weight + 1e-3)
+        )
+
+    def _choose(self, orders: tuple[int, ...], tolerance: float) -> Table:
+        """Move to the best of the present law, the smooth one and the orders."""
+        learner = self.learner
+        table: Table = {}
+        if self.smooth and learner.law.name != "hermite":
+            if learner.law.name == "normal" and learner.try_smooth(forced=0 not in self.orders):
+                learner.learn_penalties(tolerance, search=False)
+            table = self._smooth_trials()
+            if ("normal", 0) not in table or table["smooth", 0].evidence < table[
+                "normal", 0
+            ].evidence + _CLEAR:
+                return table
+        elif learner.law.size in orders:
+            current = learner.solve(_TOLERANCE)
+            table[_key(learner.law)] = _trial(current, self.evidence(learner.problem, current))
+        return self._try_hermite(orders, table) if any(orders) else table
+
+    def _smooth_trials(self) -> Table:
+        """The normal and the smooth law, from a fit under either."""
+        learner = self.learner
+        current, prior = learner.solve(_TOLERANCE), learner.shape_prior()
+        normal = self.evidence(learner.problem, current) - prior.current
+        trials = [
+            Trial(
+                "smooth", max(int(np.ceil(prior.size)), 1), normal + prior.odds, current.converged
+            )
+        ]
+        trials += [Trial("normal", 0, normal + learner.doubt, current.converged)] * (
+            0 in self.orders
+        )
+        return {(trial.law, 0): trial for trial in trials}
+
+    def _try_hermite(self, orders: tuple[int, ...], table: Table) -> Table:
+        """The table with the promising orders. The learner moves to one that beats all others."""
+        learner, table, best = self.learner, dict(table), None
+        index, weights = (
+            learner.problem.index(learner.coef),
+            learner.sample.weights / learner.inflation,
+        )
+        rival = learner.law if learner.law.name == "smooth" else None
+        starts = shape_starts(index, learner.sample.y, weights, orders, evidence.SHAPE_RIDGE, rival)
+        if ("normal", 0) in table or self.smooth:
+            starts = [start for start in starts if start.law.size]
+        merit = np.array([start.gain - _START_COST * start.law.size for start in starts])
+        least = -_BEHIND_RIVAL if ("normal", 0) in table else -np.inf
+        if self.smooth:
+            merit += [self._peak_odds(s.law, s.shift + s.scale * index) for s in starts]
+        if rival is not None:
+            least = -_BEHIND_SMOOTH - _START_COST * table["smooth", 0].order
+        count = _REFITS if not self._large else _LARGE_REFITS if learner.law.size else 1
+        for k in np.argsort(-merit)[:count]:
+            if table and not merit[k] > max(merit.max() - _BEHIND_BEST, least):
+                break
+            problem, solution = self._refit(starts[k])
+            trial, key = _trial(solution, self.evidence(problem, solution)), _key(solution.law)
+            if all(trial.evidence > other.evidence for other in table.values()):
+                best = solution, starts[k].scale
+            if trial.evidence > (table[key].evidence if key in table else -np.inf):
+                table[key] = trial
+        self._dismissed = rival is not None and all(law != "hermite" for law, _ in table)
+        if best is not None:
+            learner.adopt(*best)
+        return table
+
+    def _refit(self, start: Start) -> tuple[Problem, Solution]:
+        """Fit everything jointly from a start, with the penalties moved to its scale."""
+        learner = self.learner
+        coef = learner.coef * start.scale
+        coef[0] += start.shift
+        criterion = learner.problem.criterion
+        criterion = replace(
+            criterion,
+            precision=criterion.precision / start.scale**2,
+            shape_penalty=learner.hermite_ridge,
+        )
+        problem = replace(learner.problem, criterion=criterion)
+        steps = int(
+            np.clip(_REFIT_BUDGET / learner.sample.nobs, _MIN_REFIT_STEPS, _MAX_REFIT_STEPS)
+        )
+        return problem, solve(problem, coef, start.law, tolerance=_TOLERANCE, maxiter=steps)
+
+
+def _key(law: Law) -> tuple[str, int]:
+    return law.name, law.size if law.name == "hermite" else 0
+
+
+def _trial(solution: Solution, value: float) -> Trial:
+    return Trial(solution.law.name, solution.law.size, value, solution.converged)

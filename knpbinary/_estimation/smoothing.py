@@ -1,0 +1,147 @@
+"""The smooth law's functions, and their penalty by marginal likelihood.
+
+The shape is either absent, which is the normal law, or normal with one of a few variance
+profiles at one of a few amplitudes. The penalty gives it the degrees of freedom that it has on
+average over these choices. So the fit leaves the normal law gradually as the evidence grows,
+and a small change in the data makes a small change in the law.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from knpbinary._base.arrays import Array, inverse
+from knpbinary._estimation.objective import Point
+from knpbinary._laws.law import Law, mills_ratio, normal_density
+from knpbinary._laws.smooth import SmoothLaw
+
+# Knots in z, close enough for a plot to show no corner. Beyond them lies 0.05% of the law.
+_KNOTS = np.linspace(-3.5, 3.5, 113)
+# The functions are cosines of these ranks over the knots. The first skews the law, and the second
+# changes the weight of its tails. Binary outcomes say next to nothing about further ones.
+_RANKS = np.arange(1.0, 7)
+# Past the second, their variances fall as one of these powers of the rank. Those of odd rank have
+# one of these factors: for a symmetric law, any law, and one that is mainly skewed.
+_DECAYS, _SKEWS = (3.0, 6.0, 9.0), (0.02, 1.0, 10.0)
+_PROFILES = np.array(
+    [
+        np.maximum(_RANKS, 2) ** -decay * np.where(_RANKS % 2, skew, 1.0)
+        for skew in _SKEWS
+        for decay in _DECAYS
+    ]
+)
+_PROFILES /= _PROFILES.sum(axis=1, keepdims=True)
+# The typical length of the shape, and its prior probability. The logistic law has about 0.3, t(3)
+# and the lognormal 0.8, and the Cauchy 2.5. The likelihood is nearly flat toward such a spike, so
+# it takes strong evidence: a small sample that drifts there gives wild derivatives.
+_AMPLITUDES, _AMPLITUDE_PRIOR = np.array([0.4, 0.7, 1.4]), np.array([0.495, 0.495, 0.01])
+#: The log Bayes factor from which the fit starts to leave the normal law. It is below zero because
+#: most errors are not normal, and a slight departure costs almost nothing where one is.
+NORMAL_ODDS = -1.0
+# The prominence at which a second peak is suppressed: a quarter of what a plot would show.
+_DIP = 0.005
+# The least log amplitude, at which the law is normal to any precision that matters.
+_LOWEST = -12.0
+
+
+class ShapePrior(NamedTuple):
+    """What the data say of the shape.
+
+    Attributes
+    ----------
+    precision : ndarray or None
+        The penalty on each function; ``None`` if the law is to be normal.
+    size : float
+        The degrees of freedom that it leaves the shape.
+    odds : float
+        The log marginal likelihood of the smooth laws together, over the normal law's.
+    current : float
+        The same for the one prior that the shape has now.
+    """
+
+    precision: Array | None
+    size: float
+    odds: float
+    current: float
+
+
+class _Quadratic(NamedTuple):
+    """The log-likelihood of the shape, net of the index, as seen from the normal law."""
+
+    score: Array
+    information: Array
+
+    def judge(self, variance: Array) -> tuple[Array, Array]:
+        """For each row of prior variances, the log Bayes factor and the degrees of freedom."""
+        sds = np.sqrt(variance)
+        gains, vectors = np.linalg.eigh(sds[..., None] * self.information * sds[..., None, :])
+        gains = np.maximum(gains, 0.0)
+        squares = np.einsum("...i,...ij->...j", sds * self.score, vectors) ** 2
+        return 0.5 * np.sum(squares / (1 + gains) - np.log1p(gains), -1), np.sum(
+            gains / (1 + gains), -1
+        )
+
+    def estimate(self, variance: Array) -> Array:
+        """The posterior mean under these prior variances."""
+        return np.linalg.solve(self.information + np.diag(1 / variance), self.score)
+
+
+def normal_start(index: Array, weights: Array) -> SmoothLaw:
+    """The normal law as a smooth one, for a sample with this Probit index.
+
+    Each function is shifted so that it leaves the scale alone where the data lie. Otherwise a
+    shape could shrink the whole index, and be rewarded with a smaller penalty on g.
+    """
+    functions = np.cos(np.pi * np.outer(_RANKS, (_KNOTS - _KNOTS[0]) / np.ptp(_KNOTS)))
+    density, ratio = normal_density(index), mills_ratio(index)
+    place = np.interp(index, _KNOTS, np.arange(len(_KNOTS))).round().astype(int)
+    mass = (
+        np.bincount(place, weights * density / (ratio * (1 - density * ratio)), len(_KNOTS)) + 1e-6
+    )
+    # The least-squares slope of an integral is the mean of its integrand under these weights.
+    moved = mass * (_KNOTS - np.average(_KNOTS, weights=mass))
+    share = moved / 2 - np.cumsum(moved)
+    return SmoothLaw(_KNOTS, functions - (functions @ share / share.sum())[:, None], 0 * _RANKS)
+
+
+def shape_prior(
+    point: Point, law: Law, precision: Array, inflation: float, doubt: float
+) -> ShapePrior:
+    """The prior for the shape, from the objective at a fit with this law and precision.
+
+    ``doubt`` is the log Bayes factor that it takes to leave the normal law at all.
+    """
+    p = len(point.gradient) - law.size
+    across = point.hessian[p:, :p] @ inverse(point.hessian[:p, :p])
+    curvature = point.hessian[p:, p:] - across @ point.hessian[:p, p:]
+    score = curvature @ law.coefficients - point.gradient[p:] + across @ point.gradient[:p]
+    data = _Quadratic(score / inflation, (curvature - np.diag(precision)) / inflation)
+    factors, sizes = data.judge(_AMPLITUDES[:, None, None] ** 2 * _PROFILES)
+    factors += np.log(_AMPLITUDE_PRIOR / len(_PROFILES))[:, None]
+    odds = float(special.logsumexp(factors))
+    current = float(data.judge(inflation / precision)[0])
+    if odds <= doubt:
+        return ShapePrior(None, 0.0, odds, current)
+    posterior = special.softmax(factors)
+    size = -np.expm1(doubt - odds) * np.sum(posterior * sizes)
+    profile = np.exp(posterior.sum(axis=0) @ np.log(_PROFILES))
+
+    def variance(log_amplitude: float) -> Array:
+        return np.exp(2 * log_amplitude) * profile
+
+    def too_free(log_amplitude: float) -> float:
+        return float(data.judge(variance(log_amplitude))[1] - size)
+
+    def peaked(log_amplitude: float) -> float:
+        return len(law.with_coefficients(data.estimate(variance(log_amplitude))).dips(_DIP)) - 0.5
+
+    # The amplitude is the largest that gives no more than that size, and a single peak.
+    chosen = np.log(_AMPLITUDES[-1])
+    for excess, tolerance in ((too_free, 1e-9), (peaked, 1e-2)):
+        if excess(chosen) > 0:
+            lowest = excess(_LOWEST) >= 0
+            chosen = _LOWEST if lowest else optimize.brentq(excess, _LOWEST, chosen, xtol=tolerance)
+    return ShapePrior(inflation / variance(chosen), too_free(chosen) + size, odds, current)

@@ -1,0 +1,286 @@
+"""The smooth error law: a normal variable passed through a smooth increasing function.
+
+The error is ``Q(z)`` for a standard normal z, with ``Q(0) = 0`` and ``log Q'(z)`` a combination of
+a few functions. So ``F(u) = Phi(z)`` at ``z = Q^-1(u)``. A constant ``log Q'`` gives the normal
+law, a line the lognormal, and a parabola heavy or bounded tails. The shape is a function of the
+quantile, and so has nothing in common with location and scale.
+
+The functions are linear between knots and level beyond them, so Q and its inverse are exact.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import factorial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from knpbinary._base.arrays import Array
+from knpbinary._laws.law import (
+    INDEX_LIMIT,
+    LOG_ROOT_2PI,
+    Bends,
+    Expansion,
+    Law,
+    Penalty,
+    mills_ratio,
+    normal_density,
+)
+
+# A bound on log Q' that only a wild trial step reaches, and that keeps every product finite.
+_LOG_LIMIT = 30.0
+# Power series of the integral of t**k * exp(y * t) over [0, 1], exact to rounding for |y| < 0.5.
+_SERIES = {k: [1 / (factorial(n) * (n + k + 1)) for n in reversed(range(12))] for k in (1, 2)}
+
+
+def _power_integral(k: int, y: Array) -> Array:
+    return np.polyval(_SERIES[k], y)
+
+
+class _Pieces(NamedTuple):
+    """For the stretches between knots and the two tails, values at the knot that anchors each.
+
+    They are z, Q, Q', the slope of log Q', and by function its value, its slope and the
+    derivative of Q in its coefficient, (size, pieces).
+    """
+
+    z: Array
+    u: Array
+    speed: Array
+    growth: Array
+    heights: Array
+    slopes: Array
+    integrals: Array
+
+
+class _Place(NamedTuple):
+    """Points by their piece, z, dz/du, and their distances from its anchor in u and in z."""
+
+    piece: Array
+    z: Array
+    rate: Array
+    du: Array
+    dz: Array
+
+
+@dataclass(frozen=True)
+class SmoothLaw(Law):
+    """The law whose ``log Q'`` is ``shape @ functions`` at the ``knots``, whose middle is 0."""
+
+    knots: Array
+    functions: Array
+    shape: Array
+
+    @property
+    def name(self) -> str:
+        """The family."""
+        return "smooth"
+
+    @property
+    def size(self) -> int:
+        """The number of functions."""
+        return len(self.shape)
+
+    @cached_property
+    def _pieces(self) -> _Pieces:
+        width, middle = np.diff(self.knots), len(self.knots) // 2
+        logs = np.clip(self.shape @ self.functions, -_LOG_LIMIT, _LOG_LIMIT)
+        speed, rise, slopes = np.exp(logs), np.diff(logs), np.diff(self.functions) / width
+        lengths = speed[:-1] * width * special.exprel(rise)
+        gains = self.functions[:, :-1] * lengths + slopes * (
+            speed[:-1] * width**2 * _power_integral(1, rise)
+        )
+        sums = np.cumsum(np.pad(np.vstack([lengths, gains]), ((0, 0), (1, 0))), axis=1)
+        sums -= sums[:, [middle]]
+        anchor = np.r_[0, : len(self.knots)]
+        return _Pieces(
+            self.knots[anchor],
+            sums[0, anchor],
+            speed[anchor],
+            np.r_[0.0, rise / width, 0.0],
+            self.functions[:, anchor],
+            np.pad(slopes, ((0, 0), (1, 1))),
+            sums[1:, anchor],
+        )
+
+    def _place(self, u: Array) -> _Place:
+        pieces, u = self._pieces, np.clip(u, -INDEX_LIMIT, INDEX_LIMIT)
+        piece = np.searchsorted(pieces.u[1:], u, side="right")
+        du, rate = u - pieces.u[piece], 1 / pieces.speed[piece]
+        gain = du * rate * pieces.growth[piece]
+        dz = du * rate * np.divide(np.log1p(gain), gain, out=np.ones_like(gain), where=gain != 0)
+        z = np.clip(pieces.z[piece] + dz, -INDEX_LIMIT, INDEX_LIMIT)
+        return _Place(piece, z, rate / (1 + gain), du, dz)
+
+    def _partial(self, at: _Place, k: int) -> Array:
+        """The integral of ``t**k * Q'`` from the anchor, where t is the distance in z."""
+        pieces = self._pieces
+        return (
+            pieces.speed[at.piece]
+            * at.dz ** (k + 1)
+            * _power_integral(k, pieces.growth[at.piece] * at.dz)
+        )
+
+    def _z_gradient(self, at: _Place) -> Array:
+        """Derivatives of z in the shape, (size, n)."""
+        pieces = self._pieces
+        out = pieces.heights.take(at.piece, axis=1)
+        out *= at.du
+        out += pieces.integrals.take(at.piece, axis=1)
+        out += pieces.slopes.take(at.piece, axis=1) * self._partial(at, 1)
+        out *= -at.rate
+        return out
+
+    def _heights(self, at: _Place) -> Array:
+        pieces = self._pieces
+        return pieces.heights.take(at.piece, axis=1) + pieces.slopes.take(at.piece, axis=1) * at.dz
+
+    def _fall(self, at: _Place) -> Array:
+        """Minus the derivative of the log density in z."""
+        return at.z + self._pieces.growth[at.piece]
+
+    def expand(self, u: Array) -> Expansion:
+        """F and its derivatives, in units of the normal density at z."""
+        at = self._place(u)
+        gradient = self._z_gradient(at)
+
+        def bends(weights: Array) -> Bends:
+            heights, fall = self._heights(at), self._fall(at)
+            pull = heights + gradient * (0.5 * fall)
+            half = (gradient * weights) @ pull.T
+            return Bends(
+                -weights * fall * at.rate**2,
+                (heights + gradient * fall) * (-weights * at.rate),
+                -half - half.T - self._second_integrals(at, weights * at.rate),
+            )
+
+        log_unit = -0.5 * at.z * at.z - LOG_ROOT_2PI
+        return Expansion(np.signbit(at.z), log_unit, mills_ratio(at.z), at.rate, gradient, bends)
+
+    def _second_integrals(self, at: _Place, weights: Array) -> Array:
+        """The weighted sum over the points of the Hessian of Q in the shape."""
+        pieces, count = self._pieces, len(self.knots) + 1
+        # The weight of the points whose integral from zero covers each whole piece, signed.
+        held = np.bincount(at.piece, weights, count)
+        covering = held.sum() * (np.arange(count) >= count // 2) - np.cumsum(held)
+        width = np.r_[0.0, np.diff(self.knots), 0.0]
+        rise = pieces.growth * width
+        whole = [special.exprel(rise), _power_integral(1, rise), _power_integral(2, rise)]
+        flat, mixed, steep = (
+            np.bincount(at.piece, weights * part, count)
+            + covering * pieces.speed * width ** (k + 1) * whole[k]
+            for k, part in enumerate([at.du, self._partial(at, 1), self._partial(at, 2)])
+        )
+        heights, slopes = pieces.heights, pieces.slopes
+        across = (heights * mixed) @ slopes.T
+        return (heights * flat) @ heights.T + across + across.T + (slopes * steep) @ slopes.T
+
+    def cdf(self, u: Array) -> Array:
+        """The distribution function."""
+        return special.ndtr(self._place(u).z)
+
+    def logcdf(self, u: Array) -> Array:
+        """Its log."""
+        return special.log_ndtr(self._place(u).z)
+
+    def pdf(self, u: Array) -> Array:
+        """The density."""
+        at = self._place(u)
+        return normal_density(at.z) * at.rate
+
+    def logpdf(self, u: Array) -> Array:
+        """Its log."""
+        at = self._place(u)
+        return np.log(at.rate) - 0.5 * at.z * at.z - LOG_ROOT_2PI
+
+    def pdf_slope(self, u: Array) -> Array:
+        """The derivative of the density."""
+        at = self._place(u)
+        return -normal_density(at.z) * self._fall(at) * at.rate**2
+
+    def cdf_gradient(self, u: Array) -> Array:
+        """Derivatives of the distribution function in the shape, (n, size)."""
+        at = self._place(u)
+        return (self._z_gradient(at) * normal_density(at.z)).T
+
+    def pdf_gradient(self, u: Array) -> Array:
+        """Derivatives of the density in the shape, (n, size)."""
+        at = self._place(u)
+        relative = self._heights(at) + self._z_gradient(at) * self._fall(at)
+        return (relative * (-normal_density(at.z) * at.rate)).T
+
+    def at_normal_quantiles(self, z: Array) -> Array:
+        """Q."""
+        pieces = self._pieces
+        piece = np.searchsorted(self.knots, z, side="right")
+        dz = z - pieces.z[piece]
+        rise = pieces.growth[piece] * np.where(np.isfinite(dz), dz, 0.0)
+        return pieces.u[piece] + pieces.speed[piece] * dz * special.exprel(rise)
+
+    def ppf(self, level: Array) -> Array:
+        """The quantile function."""
+        return self.at_normal_quantiles(special.ndtri(np.asarray(level, dtype=float)))
+
+    @cached_property
+    def mirrored(self) -> SmoothLaw:
+        """The law of ``-u``."""
+        return SmoothLaw(-self.knots[::-1], self.functions[:, ::-1], self.shape)
+
+    def outline(self) -> Array:
+        """The knots, beyond which the density only falls."""
+        return self._pieces.u[1:]
+
+    def moment(self, power: int, center: float = 0.0) -> float:
+        """``E (u - center)**power``, by Gauss's rule on each piece and far into the tails."""
+        tail = np.arange(1, 17) / 2
+        edges = np.r_[self.knots[0] - tail[::-1], self.knots, self.knots[-1] + tail]
+        nodes, weights = np.polynomial.legendre.leggauss(6)
+        half = np.diff(edges)[:, None] / 2
+        z = edges[:-1, None] + half * (1 + nodes)
+        return float(
+            np.sum(
+                half * weights * normal_density(z) * (self.at_normal_quantiles(z) - center) ** power
+            )
+        )
+
+    def moved(self, step: Array) -> SmoothLaw:
+        """The law with this added to its shape."""
+        return replace(self, shape=self.shape + step)
+
+    def penalty(self, weight: float | Array) -> Penalty:
+        """A ridge, with a weight for each function."""
+        precision = weight * np.ones(self.size)
+        return Penalty(0.5 * precision @ self.shape**2, precision * self.shape, precision)
+
+    def penalty_bend(self, weight: float | Array) -> Array:
+        """Nothing: the ridge is quadratic."""
+        return np.zeros((self.size, self.size))
+
+    def prior_step(self, weight: float | Array, rng: np.random.Generator) -> Array:
+        """A draw from the normal prior that the ridge stands for."""
+        return rng.standard_normal(self.size) / np.sqrt(weight)
+
+    @property
+    def coefficients(self) -> Array:
+        """The shape."""
+        return self.shape
+
+    @property
+    def coefficient_names(self) -> list[str]:
+        """None: like those of g, they mean nothing one by one."""
+        return []
+
+    def with_coefficients(self, coefficients: Array) -> SmoothLaw:
+        """The law with this shape."""
+        return replace(self, shape=coefficients)
+
+    def coefficient_jacobian(self) -> Array:
+        """The identity."""
+        return np.eye(self.size)
+
+    def coefficient_bend(self, gradient: Array) -> Array:
+        """Nothing."""
+        return np.zeros((self.size, self.size))
