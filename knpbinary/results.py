@@ -20,7 +20,6 @@ from knpbinary._interface.base import KNPModel
 from knpbinary._interface.effects import Effects
 from knpbinary._interface.predictions import Predictions
 from knpbinary._report import summary
-from knpbinary._report.distribution import ErrorDistribution
 from knpbinary._report.estimates import Estimates
 from knpbinary._report.plots import Plots
 from knpbinary._report.tables import Report
@@ -37,17 +36,17 @@ class KNPResults(Effects, Predictions, Plots, Estimates):
     Attributes
     ----------
     params : Series or ndarray
-        Beta in units of v, then the error's location and scale (not under ``spec="paper"``) and
-        the paper's tau. The coefficient of v is fixed at ``sign``, and is no parameter.
+        Beta in units of v, then the error's location and scale (not under ``spec="paper"``) and,
+        for a Hermite law, the paper's tau.
+        The coefficient of v is fixed at ``sign``, and is no parameter.
     sieve_params : ndarray
-        ``params`` followed by the coefficients of the basis of g.
+        ``params`` followed by the coefficients of a smooth law and of the basis of g.
     sign : int
         +1 if v raises the probability, and -1 if it lowers it.
     converged : bool
     cov_type : str
         ``"nonrobust"``, ``"HC0"``, ``"cluster"`` or ``"bootstrap"``.
     tuning : Tuning
-    error_dist : ErrorDistribution
     nrep, n_failed : int
         The bootstrap draws asked for and those that failed; zero without a bootstrap.
 
@@ -74,7 +73,6 @@ class KNPResults(Effects, Predictions, Plots, Estimates):
         self.mle_retvals = {"converged": self.converged, "iterations": fit.iterations}
         self.cov_type = "bootstrap" if draws else fitted.rule.cov_type
         self.tuning = tuning_view(fitted, model.exog_np_names)
-        self.error_dist = ErrorDistribution(fit.law, *parameters.error())
         self.nrep, self.n_failed = (draws.nrep, draws.nrep - len(draws.fits)) if draws else (0, 0)
         self.df_resid_inference = fitted.df_inference
         model.df_model, model.df_resid = self.df_model, self.df_resid

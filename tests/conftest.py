@@ -27,11 +27,14 @@ def reference():
     return KNPBinary.from_formula(FORMULA, survey()).fit()
 
 
-@pytest.fixture(scope="session", params=["adaptive", "paper"])
+@pytest.fixture(scope="session", params=["adaptive", "paper", "smooth"])
 def fitted(request):
-    """A fit with a shaped error law under each specification."""
-    settings = PAPER if request.param == "paper" else dict(order=3)
-    return KNPBinary.from_formula(FORMULA, survey(), spec=request.param).fit(**settings)
+    """A fit with a shaped error law under each specification and of each family."""
+    settings = {"adaptive": dict(order=3), "paper": PAPER, "smooth": dict(law="smooth")}[
+        request.param
+    ]
+    spec = "paper" if request.param == "paper" else "adaptive"
+    return KNPBinary.from_formula(FORMULA, survey(), spec=spec).fit(**settings)
 
 
 @pytest.fixture(autouse=True)

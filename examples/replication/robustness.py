@@ -73,13 +73,14 @@ def one_draw(name, n, seed):
 
 
 def restarts(name, seed):
-    """The most that twenty random starts add to the default's log marginal likelihood.
+    """The most that twenty random starts add to the Hermite law's log marginal likelihood.
 
     The gain in penalised likelihood is recorded too. It is no fair criterion between laws, since
     one that shrinks the scale of the index also shrinks the penalty.
     """
     design, rng = Design(name), np.random.default_rng([seed, 1])
-    res = KNPBinary.from_formula(design.formula, design.sample(2000, [seed, 2000])).fit()
+    model = KNPBinary.from_formula(design.formula, design.sample(2000, [seed, 2000]))
+    res = model.fit(law="hermite")
     fit = res._fitted.estimate.fit
     problem = fit.sieve.problem(make_sample(res.model._dataset, None), fit.criterion)
     optima = []

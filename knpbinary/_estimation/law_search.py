@@ -47,8 +47,8 @@ _REFIT_BUDGET, _MIN_REFIT_STEPS, _MAX_REFIT_STEPS = 5e6, 5, 25
 # Against Hermite laws alone, the normal law has this bonus in nats, which has halved at this
 # count of the rarer outcome.
 _SCARCE_BONUS, _SCARCE_COUNT = 3.0, 80
-# A law with two peaks is far from normal, so it is sought only if the smooth one leads by this.
-_CLEAR = 2.5
+# Two peaks are a strong claim, so they must also beat the normal law by this many nats.
+_CLEAR = 2.0
 # Against the smooth law, a Hermite law stands for a population of two groups. Its log prior odds
 # are this for two peaks of equal mass, which makes up for its wider prior, less the next for each
 # further peak: those are nearly always a tail that the polynomial fits by oscillating.
@@ -85,6 +85,8 @@ class LawSearch:
     smooth: bool
     # Whether the Hermite laws were tried against the smooth one, and none came near it.
     _dismissed: bool = False
+    # The nats by which the smooth law leads the normal.
+    _lead: float = 0.0
 
     @property
     def _large(self) -> bool:
@@ -131,8 +133,9 @@ class LawSearch:
         seen = edges.clip(*quantiles(index, self.learner.sample.weights, [0.01, 0.99]))
         share, shown = (np.sort(np.diff(law.cdf(ends)))[-2] for ends in (edges, seen))
         weight = 4 * share * (1 - share) * min(shown / _SEEN_MASS, 1.0)
+        doubt = max(_CLEAR - self._lead, 0.0)
         return float(
-            _TWO_PEAKS - _FURTHER_PEAK * (len(edges) - 3) + _BALANCE * np.log(weight + 1e-3)
+            _TWO_PEAKS - doubt - _FURTHER_PEAK * (len(edges) - 3) + _BALANCE * np.log(weight + 1e-3)
         )
 
     def _choose(self, orders: tuple[int, ...], tolerance: float) -> Table:
@@ -143,10 +146,8 @@ class LawSearch:
             if learner.law.name == "normal" and learner.try_smooth(forced=0 not in self.orders):
                 learner.learn_penalties(tolerance, search=False)
             table = self._smooth_trials()
-            if ("normal", 0) not in table or table["smooth", 0].evidence < table[
-                "normal", 0
-            ].evidence + _CLEAR:
-                return table
+            if ("normal", 0) in table:
+                self._lead = max(table["smooth", 0].evidence - table["normal", 0].evidence, 0.0)
         elif learner.law.size in orders:
             current = learner.solve(_TOLERANCE)
             table[_key(learner.law)] = _trial(current, self.evidence(learner.problem, current))
@@ -182,7 +183,7 @@ class LawSearch:
         least = -_BEHIND_RIVAL if ("normal", 0) in table else -np.inf
         if self.smooth:
             merit += [self._peak_odds(s.law, s.shift + s.scale * index) for s in starts]
-        if rival is not None:
+        if ("smooth", 0) in table:
             least = -_BEHIND_SMOOTH - _START_COST * table["smooth", 0].order
         count = _REFITS if not self._large else _LARGE_REFITS if learner.law.size else 1
         for k in np.argsort(-merit)[:count]:
@@ -194,7 +195,7 @@ class LawSearch:
                 best = solution, starts[k].scale
             if trial.evidence > (table[key].evidence if key in table else -np.inf):
                 table[key] = trial
-        self._dismissed = rival is not None and all(law != "hermite" for law, _ in table)
+        self._dismissed = self.smooth and all(law != "hermite" for law, _ in table)
         if best is not None:
             learner.adopt(*best)
         return table

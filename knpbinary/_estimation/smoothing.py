@@ -23,24 +23,23 @@ _KNOTS = np.linspace(-3.5, 3.5, 113)
 # The functions are cosines of these ranks over the knots. The first skews the law, and the second
 # changes the weight of its tails. Binary outcomes say next to nothing about further ones.
 _RANKS = np.arange(1.0, 7)
-# Past the second, their variances fall as one of these powers of the rank. Those of odd rank have
-# one of these factors: for a symmetric law, any law, and one that is mainly skewed.
-_DECAYS, _SKEWS = (3.0, 6.0, 9.0), (0.02, 1.0, 10.0)
+# Past the second, their variances fall as one of these powers of the rank.
+_DECAYS = (3.0, 6.0, 9.0)
+# The variances of the first two: for a symmetric law, any law, and one that is mainly skewed.
+_LEADING = ((0.02, 1.0), (1.0, 0.5), (4.0, 0.25))
 _PROFILES = np.array(
     [
-        np.maximum(_RANKS, 2) ** -decay * np.where(_RANKS % 2, skew, 1.0)
-        for skew in _SKEWS
+        np.resize(leading, len(_RANKS)) * np.maximum(_RANKS / 2, 1) ** -decay
+        for leading in _LEADING
         for decay in _DECAYS
     ]
 )
-_PROFILES /= _PROFILES.sum(axis=1, keepdims=True)
 # The typical length of the shape, and its prior probability. The logistic law has about 0.3, t(3)
 # and the lognormal 0.8, and the Cauchy 2.5. The likelihood is nearly flat toward such a spike, so
 # it takes strong evidence: a small sample that drifts there gives wild derivatives.
-_AMPLITUDES, _AMPLITUDE_PRIOR = np.array([0.4, 0.7, 1.4]), np.array([0.495, 0.495, 0.01])
-#: The log Bayes factor from which the fit starts to leave the normal law. It is below zero because
-#: most errors are not normal, and a slight departure costs almost nothing where one is.
-NORMAL_ODDS = -1.0
+_AMPLITUDES, _AMPLITUDE_PRIOR = np.array([0.35, 0.6, 1.2]), np.array([0.5, 0.499, 0.001])
+#: The log Bayes factor from which the fit starts to leave the normal law.
+NORMAL_ODDS = -0.2
 # The prominence at which a second peak is suppressed: a quarter of what a plot would show.
 _DIP = 0.005
 # The least log amplitude, at which the law is normal to any precision that matters.

@@ -99,26 +99,68 @@ class Probits(_AtRows):
         return gradient / normal_density(self.values(fit))[:, None]
 
 
-class Density:
-    """The error's density at points in units of v."""
+class _OfError:
+    """A function of the error's law at some points."""
 
     def __init__(self, points: Array) -> None:
         self.points = points
 
+    @staticmethod
+    def _assemble(fit: Fit, location: Array, scale: Array, shape: Array) -> Array:
+        """The Jacobian, from the derivatives in the error's location, scale and shape."""
+        out = np.hstack([np.zeros((len(shape), len(fit.coef))), shape])
+        if fit.sieve.free_scale:
+            parameters = Parameters(fit)
+            rows = parameters.jacobian()[parameters.n_beta : parameters.n_beta + 2]
+            out += np.column_stack([location, scale]) @ rows
+        return out
+
+    def _unit(self, fit: Fit) -> tuple[Array, float]:
+        location, scale = Parameters(fit).error()
+        return (self.points - location) / scale, scale
+
+
+class Density(_OfError):
+    """The error's density at points in units of v."""
+
     def values(self, fit: Fit) -> Array:
         """The density."""
-        location, scale = Parameters(fit).error()
-        return fit.law.pdf((self.points - location) / scale) / scale
+        u, scale = self._unit(fit)
+        return fit.law.pdf(u) / scale
 
     def jacobian(self, fit: Fit) -> Array:
         """Its derivatives."""
-        parameters, law = Parameters(fit), fit.law
-        location, scale = parameters.error()
-        u = (self.points - location) / scale
-        out = np.hstack([np.zeros((len(u), len(fit.coef))), law.pdf_gradient(u) / scale])
-        if fit.sieve.free_scale:
-            moves = (
-                -np.column_stack([law.pdf_slope(u), law.pdf(u) + u * law.pdf_slope(u)]) / scale**2
-            )
-            out += moves @ parameters.jacobian()[parameters.n_beta : parameters.n_beta + 2]
-        return out
+        (u, scale), law = self._unit(fit), fit.law
+        shift = -law.pdf_slope(u) / scale**2
+        return self._assemble(
+            fit, shift, u * shift - law.pdf(u) / scale**2, law.pdf_gradient(u) / scale
+        )
+
+
+class Distribution(_OfError):
+    """The error's distribution function at points in units of v."""
+
+    def values(self, fit: Fit) -> Array:
+        """The probabilities."""
+        return fit.law.cdf(self._unit(fit)[0])
+
+    def jacobian(self, fit: Fit) -> Array:
+        """Their derivatives."""
+        u, scale = self._unit(fit)
+        shift = -fit.law.pdf(u) / scale
+        return self._assemble(fit, shift, u * shift, fit.law.cdf_gradient(u))
+
+
+class Quantiles(_OfError):
+    """The error's quantiles at some levels, in units of v."""
+
+    def values(self, fit: Fit) -> Array:
+        """The quantiles."""
+        location, scale = Parameters(fit).error()
+        return location + scale * fit.law.ppf(self.points)
+
+    def jacobian(self, fit: Fit) -> Array:
+        """Their derivatives, by the implicit function theorem."""
+        u, scale = fit.law.ppf(self.points), Parameters(fit).error()[1]
+        shape = -scale * fit.law.cdf_gradient(u) / fit.law.pdf(u)[:, None]
+        return self._assemble(fit, np.ones_like(u), u, shape)

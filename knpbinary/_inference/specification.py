@@ -61,7 +61,7 @@ def specification_tests(sample: Sample, probit: Fit, seed: int) -> dict[str, Tes
     return {
         "error is normal": _test(sample, normal, [], True, rng),
         "g is linear": _test(
-            flat, tuning.estimate(flat, Options()).undersmoothed, curved, False, rng
+            flat, tuning.estimate(flat, Options(law="hermite")).undersmoothed, curved, False, rng
         ),
         "Probit is adequate": _test(sample, probit, curved, True, rng),
     }

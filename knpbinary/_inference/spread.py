@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special, stats
 
 from knpbinary._base.arrays import Array
+from knpbinary._laws.law import normal_density
 
 INTERVALS = ("basic", "percentile", "normal")
 
@@ -29,12 +30,14 @@ class Spread:
 
     Without an ``interval``, their Gram matrix is the covariance. With one, each row is a
     bootstrap draw, and NaN marks an estimate that the draw could not give. With a finite ``df``,
-    Student's law stands in for the normal.
+    Student's law stands in for the normal. The intervals of ``probabilities`` are formed on the
+    scale of normal quantiles, and so stay within 0 and 1.
     """
 
     deviations: Array
     interval: str | None = None
     df: float = np.inf
+    probabilities: bool = False
 
     @cached_property
     def _factor(self) -> Array:
@@ -68,7 +71,7 @@ class Spread:
         """The spread of linear combinations, which is NaN only where one needs a NaN."""
         deviations = np.nan_to_num(self.deviations) @ matrix.T
         deviations[np.isnan(self.deviations) @ (matrix.T != 0)] = np.nan
-        return replace(self, deviations=deviations)
+        return Spread(deviations, self.interval, self.df)
 
     def reaches(self, alpha: float) -> bool:
         """Whether there are draws enough for the ends of an interval to lie among them."""
@@ -77,6 +80,10 @@ class Spread:
     def bounds(self, center: Array, alpha: float) -> Array:
         """Pointwise intervals, (estimates, 2)."""
         check_alpha(alpha)
+        if self.probabilities:
+            z = special.ndtri(center).clip(-37, 37)
+            on_scale = Spread(self.deviations / normal_density(z), self.interval, self.df)
+            return special.ndtr(on_scale.bounds(z, alpha))
         levels, se = np.array([alpha / 2, 1 - alpha / 2]), self.se
         if not self.by_quantiles:
             return center[:, None] + np.outer(se, self._law.ppf(levels))

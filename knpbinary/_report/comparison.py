@@ -23,8 +23,9 @@ from knpbinary._inference.parameters import Parameters, loglike_rows
 from knpbinary._inference.requests import Caption
 from knpbinary._inference.specification import specification_tests
 from knpbinary._inference.spread import check_alpha
-from knpbinary._report import figures, summary
+from knpbinary._report import figures
 from knpbinary._report.effects import KNPEffects, estimated_effects
+from knpbinary._report.notes import level_notes
 from knpbinary._report.tables import Report, Table, number
 
 if TYPE_CHECKING:
@@ -95,7 +96,7 @@ class ProbitComparison:
             )
         tests = [[name, f"{value:.2f}", f"{p:.4f}"] for name, value, p in self.tests.itertuples()]
         tables.append(Table(tests, ["Null hypothesis", "statistic", "p-value"]))
-        notes = self._caption.notes + summary.level_notes(self.effects["KNP"]._spread, alpha)
+        notes = self._caption.notes + level_notes(self.effects["KNP"]._spread, alpha)
         return Report(f"{self._caption.title}: {self._caption.outcome}", tables, notes)
 
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:

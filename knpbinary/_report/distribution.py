@@ -2,12 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from knpbinary._base.arrays import Array
 from knpbinary._base.types import Seed
+from knpbinary._data.columns import level_name, listing
+from knpbinary._inference import quantities
+from knpbinary._inference.fitted import Fitted
+from knpbinary._inference.requests import Caption
 from knpbinary._laws.law import Law
+from knpbinary._report.effects import LAW, KNPEffects
+from knpbinary._report.notes import interval_note, note_line
+
+# The moments extrapolate if more than this share of the variance lies where the data say nothing.
+# For a normal law, that is when the data stop short of its 2% and 98% quantiles.
+_UNSEEN_VARIANCE = 0.2
 
 
 class ErrorDistribution:
@@ -16,13 +28,78 @@ class ErrorDistribution:
     Attributes
     ----------
     loc, scale : float
-        The error is ``loc + scale * u``, where u has the unit-scale Hermite law.
-    tau : ndarray, (order,)
-        The density of u is proportional to ``(1 + tau[0] * u + tau[1] * u**2 + ...)**2 * phi(u)``.
+        The error is ``loc + scale * u``, where u has the unit-scale law. For the normal and the
+        smooth law, ``loc`` is the median.
+    tau : ndarray
+        Under a Hermite law, the density of u is proportional to
+        ``(1 + tau[0] * u + tau[1] * u**2 + ...)**2 * phi(u)``. Under the others it is empty.
+    identified : tuple of float
+        The range in which the data identify the law: the central 98% of the fitted index.
     """
 
-    def __init__(self, law: Law, loc: float, scale: float) -> None:
-        self._law, self.loc, self.scale, self.tau = law, loc, scale, law.coefficients
+    def __init__(self, law: Law, loc: float, scale: float, fitted: Fitted | None = None) -> None:
+        self._law, self.loc, self.scale, self._fitted = law, loc, scale, fitted
+        self.tau = law.coefficients if law.name == "hermite" else np.zeros(0)
+        numbers = {} if fitted is None else fitted.statistics
+        self.identified = numbers.get("index_low", -np.inf), numbers.get("index_high", np.inf)
+
+    @property
+    def extrapolates(self) -> bool:
+        """Whether the moments rest largely on the law outside the ``identified`` range."""
+        low, high = self.cdf(self.identified)
+        inside = (
+            self.ppf(low + (high - low) * (np.arange(400) + 0.5) / 400)
+            if high > low
+            else self.mean()
+        )
+        seen = (high - low) * np.mean((inside - self.mean()) ** 2)
+        return bool(seen < (1 - _UNSEEN_VARIANCE) * self.var())
+
+    def cdf_interval(self, x: ArrayLike) -> KNPEffects:
+        """:meth:`cdf` at these points, with intervals that stay within 0 and 1."""
+        points = np.ravel(np.asarray(x, dtype=float))
+        if not len(points) or not np.isfinite(points).all():
+            raise ValueError(
+                f"x must be finite numbers in units of the special regressor, not {x!r}."
+            )
+        labels = [f"F({level_name(float(f'{point:.6g}'))})" for point in points]
+        return self._estimates(
+            "Distribution function of the error", quantities.Distribution(points), labels, points
+        )
+
+    def ppf_interval(self, q: ArrayLike) -> KNPEffects:
+        """:meth:`ppf` at these levels, with intervals."""
+        levels = np.ravel(np.asarray(q, dtype=float))
+        if not len(levels) or not np.all((levels > 0) & (levels < 1)):
+            raise ValueError(f"q must lie between 0 and 1, as in 0.5 for the median: got {q!r}.")
+        labels = [f"Q({level:g})" for level in levels]
+        return self._estimates(
+            "Quantiles of the error", quantities.Quantiles(levels), labels, self.ppf(levels)
+        )
+
+    def _estimates(
+        self, title: str, quantity: quantities.Quantity, labels: list[str], places: Array
+    ) -> KNPEffects:
+        if (fitted := self._fitted) is None:
+            raise ValueError("Intervals need a fit. Use the error_dist of a result.")
+        (low, high), numbers = self.identified, fitted.statistics
+        notes = [
+            f"{interval_note(fitted)} They take the family of the law, {self._law.name}, as known."
+        ]
+        if outside := [k for k, at in zip(labels, places, strict=True) if not low <= at <= high]:
+            notes.append(
+                f"Warning: {listing(outside)} lies outside the range that the data identify, "
+                f"{low:.4g} to {high:.4g}, and rests on the form of the law."
+            )
+        notes += [note_line(note) for note in fitted.notes if note.warning or note.on_effects]
+        nobs = round(numbers["nobs"])
+        caption = Caption(
+            title, "error", nobs, nobs - numbers["edf"], fitted.df_inference, notes, LAW
+        )
+        spread = replace(
+            fitted.spread(quantity), probabilities=isinstance(quantity, quantities.Distribution)
+        )
+        return KNPEffects(quantity.values(fitted.estimate.fit), spread, labels, caption)
 
     def _unit(self, x: ArrayLike) -> Array:
         return (np.asarray(x, dtype=float) - self.loc) / self.scale

@@ -12,8 +12,9 @@ from knpbinary._data.dataset import Dataset
 from knpbinary._inference.fitted import Fitted
 from knpbinary._inference.requests import Caption, Request, answer
 from knpbinary._inference.spread import Spread
-from knpbinary._report import figures, summary
+from knpbinary._report import figures
 from knpbinary._report.estimates import Estimates, stand_in, unavailable
+from knpbinary._report.notes import caveats, effect_notes, interval_note, level_notes
 from knpbinary._report.tables import Report, estimates_table
 from knpbinary._storage.records import EffectsState
 
@@ -21,12 +22,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+#: The ``method`` of a table about the error law, and not about the probability.
+LAW = "law"
 _HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 _PROBIT_COLUMNS = ["Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
 
 
 class KNPEffects(Estimates):
-    """Average effects on the probability, with their joint covariance.
+    """Average effects on the probability, or points of the error law, with their joint covariance.
 
     ``params``, ``bse``, ``pvalues``, ``conf_int``, ``cov_params``, ``t_test`` and ``wald_test``
     work as on a statsmodels result, so table makers accept it.
@@ -63,21 +66,28 @@ class KNPEffects(Estimates):
         frame, method = self._frame(alpha), self._caption.method
         return (
             frame
-            if method is None
+            if method not in _HEADINGS
             else frame.set_axis([_HEADINGS[method], *_PROBIT_COLUMNS], axis=1)
         )
 
     def summary(self, alpha: float = 0.05) -> Report:
         """The table of effects, which renders as text, HTML, LaTeX and CSV."""
         caption = self._caption
-        heading = _HEADINGS.get(caption.method or "", "effect")
+        heading = _HEADINGS.get(
+            caption.method or "", "estimate" if caption.method == LAW else "effect"
+        )
         table = estimates_table(self._frame(alpha), heading, alpha, self.use_t)
-        notes = caption.notes + summary.level_notes(self._spread, alpha)
-        return Report(f"{caption.title} on P({caption.outcome} = 1)", [table], notes)
+        notes = caption.notes + level_notes(self._spread, alpha)
+        return Report(
+            caption.title + ("" if caption.method == LAW else f" on P({caption.outcome} = 1)"),
+            [table],
+            notes,
+        )
 
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Draw the effects with their intervals as a forest plot, and return the Figure."""
         label = f"effect on P({figures.text(self._caption.outcome)} = 1)"
+        label = figures.text(self._caption.title) if self._caption.method == LAW else label
         return figures.forest({"KNP": self._frame(alpha)}, label, ax)
 
     def remove_data(self) -> None:
@@ -97,13 +107,13 @@ def estimated_effects(
 ) -> KNPEffects:
     """The answer to a request, with every note that bears on it."""
     values, spread, reasons = answer(request, dataset, fitted, corrected=corrected)
-    intervals, numbers = summary.interval_note(fitted), fitted.statistics
+    intervals, numbers = interval_note(fitted), fitted.statistics
     if corrected and fitted.estimate.undersmoothed is not fitted.estimate.fit:
         intervals += " Corrected for smoothing bias."
     notes = [
-        *summary.effect_notes(request),
+        *effect_notes(request),
         intervals,
-        *summary.caveats(dataset, fitted),
+        *caveats(dataset, fitted),
         *request.notes,
         *reasons,
     ]

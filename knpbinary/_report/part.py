@@ -7,6 +7,7 @@ from typing import Any
 from knpbinary._base.arrays import Array
 from knpbinary._data.dataset import Dataset
 from knpbinary._inference.fitted import Fitted
+from knpbinary._inference.parameters import Parameters
 from knpbinary._inference.spread import Spread
 from knpbinary._report.distribution import ErrorDistribution
 from knpbinary._report.views import Tuning
@@ -21,10 +22,15 @@ class ResultsPart:
     converged: bool
     cov_type: str
     tuning: Tuning
-    error_dist: ErrorDistribution
     _fitted: Fitted
     _spread: Spread
 
     @property
     def _dataset(self) -> Dataset:
         return self.model._dataset
+
+    @property
+    def error_dist(self) -> ErrorDistribution:
+        """The fitted law of the error."""
+        fit = self._fitted.estimate.fit
+        return ErrorDistribution(fit.law, *Parameters(fit).error(), self._fitted)

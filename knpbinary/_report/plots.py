@@ -132,31 +132,41 @@ class Plots(ResultsPart):
         return panel.figure
 
     def plot_error_density(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
-        """Plot the error's density beside the normal of equal mean and variance.
+        """Plot the error's density with its band, beside the normal law of equal quartiles.
 
-        The data identify it only between the vertical lines, the central 98% of the index.
+        The data do not identify it in the hatched parts, outside the central 98% of the index.
         """
-        law, numbers = self.error_dist, self._fitted.statistics
-        seen = [numbers["index_low"], numbers["index_high"]]
-        ends = np.r_[law.ppf([0.002, 0.998]), seen]
-        points = np.linspace(ends.min(), ends.max(), 300)
+        law, (low, high) = self.error_dist, self.error_dist.identified
+        ends = law.ppf([0.005, 0.995])
+        ends += np.ptp(ends) * np.array([-0.08, 0.08])
+        # The identified range may be a sliver of the law, or lie beside it.
+        ends = np.array([min(ends[0], high), max(ends[1], low)])
+        points = np.union1d(
+            np.linspace(ends[0], ends[1], 400), np.clip(np.linspace(low, high, 100), *ends)
+        )
         density = law.pdf(points)
         bounds = self._fitted.spread(Density(points)).bounds(density, alpha).clip(0)
-        bounds[(points < seen[0]) | (points > seen[1])] = np.nan
-        panel = figures.axes(ax)
-        bands = {f"{100 * (1 - alpha):g}% pointwise": bounds}
-        figures.curve(panel, pd.Series(points), density, bands, "estimate", discrete=False)
-        panel.plot(
-            points,
-            stats.norm.pdf(points, law.mean(), law.std()),
-            "--",
-            color=ink(panel),
-            label="normal",
-        )
-        for end, label in zip(seen, ("range the data identify", None), strict=True):
-            panel.axvline(end, color=ink(panel), linestyle=":", linewidth=1, label=label)
+        bounds[(points < low) | (points > high)] = np.nan
+        panel, bands = figures.axes(ax), {f"{100 * (1 - alpha):g}% pointwise": bounds}
+        name = f"estimate ({self.tuning.law.replace('hermite', 'Hermite')})"
+        figures.curve(panel, pd.Series(points), density, bands, name, discrete=False)
+        top = density.max()
+        if self.tuning.law != "normal":
+            lower, upper = law.interval(0.5)
+            normal = stats.norm.pdf(points, (lower + upper) / 2, (upper - lower) / 1.349)
+            panel.plot(
+                points, normal, "--", color=ink(panel), linewidth=1, zorder=1.5, label="normal"
+            )
+            top = max(top, normal.max())
+        unseen = [(a, b) for a, b in ((ends[0], low), (high, ends[1])) if a < b]
+        for (a, b), label in zip(unseen, ("not identified", None), strict=False):
+            panel.axvspan(
+                a, b, color=ink(panel), alpha=0.08, hatch="//", linewidth=0, zorder=0, label=label
+            )
         unit = text(self._dataset.coding.linear[0].name)
-        panel.set(xlabel=f"error, in units of {unit}", ylabel="density", ylim=(0, None))
+        panel.set(
+            xlabel=f"error, in units of {unit}", ylabel="density", xlim=ends, ylim=(0, 1.5 * top)
+        )
         panel.legend(fontsize="small")
         return panel.figure
 
@@ -242,6 +252,15 @@ class Plots(ResultsPart):
         panel.plot(
             table[setting], table["criterion"], ".", color=ink(panel), alpha=0.3, label="tried"
         )
+        if setting == "order" and "smooth" in set(table["law"]):
+            for row in table.itertuples():
+                panel.annotate(
+                    row.law,
+                    (row.order, row.criterion),
+                    (4, 4),
+                    textcoords="offset points",
+                    fontsize="small",
+                )
         panel.plot(best.index, best.to_numpy(), "o-", label="best at each value")
         panel.plot(
             chosen[setting],

@@ -6,59 +6,10 @@ import numpy as np
 import pandas as pd
 
 from knpbinary._data.dataset import Dataset
-from knpbinary._inference.diagnostics import Note
 from knpbinary._inference.fitted import Fitted
-from knpbinary._inference.requests import Request
-from knpbinary._inference.spread import Spread
 from knpbinary._report.fit_statistics import FitStatistics
+from knpbinary._report.notes import interval_note, level_notes, note_line, omissions
 from knpbinary._report.tables import Report, estimates_table, number, pairs_table
-
-
-def interval_note(fitted: Fitted) -> str:
-    """Where the intervals come from."""
-    draws, clusters = fitted.draws, int(fitted.statistics["n_clusters"])
-    units = f"{clusters:,} clusters" if clusters else "observations"
-    if draws is None:
-        return f"Intervals: analytic, {f'by {units}' if clusters else fitted.rule.cov_type}."
-    return (
-        f"Intervals: {draws.interval} bootstrap of {units}, refitting {draws.refit}; "
-        f"{draws.nrep:,} draws, {draws.nrep - len(draws.fits):,} failed."
-    )
-
-
-def level_notes(spread: Spread, alpha: float) -> list[str]:
-    """A warning if the draws are too few for intervals at this level."""
-    text = (
-        f"Warning: {len(spread.deviations)} draws are too few for {100 * (1 - alpha):g}% "
-        f"intervals, whose ends assume a normal tail. Take at least {np.ceil(2 / alpha - 1):.0f}."
-    )
-    return [] if spread.reaches(alpha) else [text]
-
-
-def _line(note: Note) -> str:
-    return f"{'Warning' if note.warning else 'Note'}: {note.text}"
-
-
-def caveats(dataset: Dataset, fitted: Fitted) -> list[str]:
-    """What was left out, and the diagnostics that bear on effects."""
-    left_out = " ".join(_omissions(dataset))
-    return [left_out] * bool(left_out) + [_line(note) for note in fitted.notes if note.on_effects]
-
-
-def effect_notes(request: Request) -> list[str]:
-    """What the effects are."""
-    notes, variables, effects = [], request.moves.variables, request.moves.effects
-    if request.per:
-        notes.append("Derivatives are per standard deviation of the variable.")
-    if bases := {e.variable: variables[e.variable].base for e in effects if e.step}:
-        levels = ", ".join(f"{name} = {base}" for name, base in bases.items())
-        notes.append(f"Discrete changes, from the base level: {levels}.")
-    for effect in effects:
-        if effect.step is None and (jumps := variables[effect.variable].jumps):
-            notes.append(
-                f"The derivative in {effect.variable} leaves out the steps of {', '.join(jumps)}."
-            )
-    return notes
 
 
 def results_report(
@@ -95,7 +46,7 @@ def results_report(
         interval_note(fitted),
         *_data_notes(dataset, fitted),
     ]
-    notes += [*map(_line, fitted.notes), *level_notes(results._spread, alpha)]
+    notes += [*map(note_line, fitted.notes), *level_notes(results._spread, alpha)]
     table = estimates_table(frame, "coef", alpha, fitted.rule.use_t)
     return Report(title, [pairs_table(left, right), table], notes)
 
@@ -118,28 +69,23 @@ def _model_notes(results: FitStatistics, dataset: Dataset, fitted: Fitted) -> li
             kept = (":".join(names[j] for j in block.variables) for block in pairs)
             note += f" Interactions kept: {', '.join(kept)}."
         notes.append(note)
-    note = f"Error law: {f'Hermite of order {fit.law.size}' if fit.law.size else 'normal'}, "
-    note += f"mean {number(law.mean(), 3)}, standard deviation {number(law.std(), 3)}"
-    if not fit.law.size:
-        return [*notes, note + "."]
-    skewness, kurtosis = np.round(law.stats("sk"), 2) + 0.0
-    low, high = law.cdf([fitted.statistics["index_low"], fitted.statistics["index_high"]])
-    note += f", skewness {skewness}, excess kurtosis {kurtosis}. The data identify it between its "
-    return [*notes, note + f"{low:.0%} and {high:.0%} quantiles; these moments extrapolate."]
-
-
-def _omissions(dataset: Dataset) -> list[str]:
-    notes = [
-        f"{count:,} rows were dropped for {why}." for why, count in dataset.dropped.items() if count
-    ]
-    if reasons := dataset.redundant:
-        more = f"; and {len(reasons) - 6} more" if len(reasons) > 6 else ""
-        notes.append(f"Dropped as constant or collinear: {'; '.join(reasons[:6])}{more}.")
-    return notes
+    family = {"smooth": "smooth", "hermite": f"Hermite of order {fit.law.size}"}.get(
+        fit.law.name, "normal"
+    )
+    note = f"Error law: {family}, mean {number(law.mean(), 3)}"
+    note += f", standard deviation {number(law.std(), 3)}"
+    if fit.law.size:
+        skewness, kurtosis = np.round(law.stats("sk"), 2) + 0.0
+        note += f", skewness {skewness}, excess kurtosis {kurtosis}"
+    if law.extrapolates:
+        low, high = law.cdf(law.identified)
+        note += f". The data identify it between its {low:.0%} and {high:.0%} quantiles"
+        note += "; these moments extrapolate"
+    return [*notes, note + "."]
 
 
 def _data_notes(dataset: Dataset, fitted: Fitted) -> list[str]:
-    notes = _omissions(dataset)
+    notes = omissions(dataset)
     if any(alias.weights[: len(dataset.coding.linear)].any() for alias in dataset.coding.aliases):
         notes.append("The coefficients of the columns kept include those of the columns dropped.")
     if dataset.positive:

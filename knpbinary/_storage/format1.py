@@ -28,7 +28,7 @@ _ADDED: dict[str, Fields] = {
     "coding": {"categories": {}, "ordered": [], "aliases": []},
     "factor": {"reference": 0, "readings": {}},
     "options": {"law": "hermite"},
-    "spread": {"df": math.inf},
+    "spread": {"df": math.inf, "probabilities": False},
     "variable": {"jumps": []},
 }
 # Both long formats have a 15-bit exponent with this bias.

@@ -189,7 +189,12 @@ RECORDS: dict[str, dict[str, str]] = {
         "refit": "str",
         "widening": "float",
     },
-    "spread": {"deviations": "array", "interval": "str|none", "df": "float"},
+    "spread": {
+        "deviations": "array",
+        "interval": "str|none",
+        "df": "float",
+        "probabilities": "bool",
+    },
     "caption": {
         "title": "str",
         "outcome": "str",

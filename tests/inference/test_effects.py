@@ -12,8 +12,10 @@ from tests.support import PAPER, close, fit, jacobian, survey
 RICH = "y ~ v + np.log(b) + z:d + I(z**2) + C(region) + a:b | np.sqrt(a) + center(z) + d"
 
 
-@pytest.fixture(scope="module", params=["adaptive", "paper"])
+@pytest.fixture(scope="module", params=["adaptive", "paper", "smooth"])
 def rich(request):
+    if request.param == "smooth":
+        return KNPBinary.from_formula(RICH, survey()).fit(law="smooth")
     settings = PAPER if request.param == "paper" else dict(order=2)
     return KNPBinary.from_formula(RICH, survey(), spec=request.param).fit(**settings)
 
@@ -101,6 +103,8 @@ def test_every_delta_method_gradient_matches_finite_differences(rich):
         quantities.Index(x),
         quantities.Probits(x),
         quantities.Density(np.linspace(-2, 2, 5)),
+        quantities.Distribution(np.linspace(-2, 2, 5)),
+        quantities.Quantiles(np.array([0.1, 0.6])),
     ):
         numerical = jacobian(lambda step, q=quantity: q.values(moved(best, step)), zero)
         close(quantity.jacobian(best), numerical, 1e-5)

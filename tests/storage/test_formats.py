@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import pickle
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -74,8 +75,9 @@ def test_what_is_migrated_follows_the_schema(name, monkeypatch):
     assert conforms(content, "model|results|effects")
 
 
-@pytest.mark.parametrize("version", VERSIONS)
-@pytest.mark.parametrize("name", ["adaptive", "paper", "transforms"])
+@pytest.mark.parametrize(
+    ("version", "name"), [*product(VERSIONS, ["adaptive", "paper", "transforms"]), (2, "smooth")]
+)
 def test_results_of_every_format_open_whole(version, name, monkeypatch):
     # As on a platform whose long double is a double.
     monkeypatch.setattr(np, "longdouble", np.float64)

@@ -52,6 +52,7 @@ def saved_objects():
     model = KNPBinary.from_formula(TRANSFORMS, df.assign(when=when))
     results = {
         "paper": paper,
+        "smooth": KNPBinary.from_formula(FORMULA, df).fit(law="smooth").bootstrap(4, rng=0),
         "adaptive": adaptive.bootstrap(8, rng=0),
         "transforms": model.fit(loss="ls", order=0).bootstrap(4, refit="basis", rng=0),
     }
