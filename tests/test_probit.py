@@ -1,8 +1,10 @@
 """With no nonparametric part and order 0, everything is statsmodels' Probit."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from scipy import stats
 
 from knpbinary import KNPBinary
 from tests.support import close
@@ -85,3 +87,18 @@ def test_prediction_intervals(pair, pensions):
     ours, theirs = (res.get_prediction(pensions[:20]).summary_frame(alpha=0.1) for res in pair)
     assert list(ours) == list(theirs)
     relative(ours, theirs)
+
+
+def test_intervals_for_the_errors_cdf_and_quantiles(pair):
+    ours, probit = pair
+    b, cov = probit.params.to_numpy(), probit.cov_params().to_numpy()
+    rows = {"inc": [20.0, 150.0], "age": 0.0, "fsize": 0.0, "marr": 0.0}
+    expected = probit.get_prediction(pd.DataFrame(rows)).summary_frame(alpha=0.1)
+    cdf = ours.error_dist.cdf_interval(rows["inc"])
+    relative(np.column_stack([cdf.params, cdf.bse, cdf.conf_int(0.1)]), expected)
+    assert "'F(150)' lies outside" in " ".join(str(cdf).split())
+    quantile, value = ours.error_dist.ppf_interval(0.7), (stats.norm.ppf(0.7) - b[0]) / b[1]
+    gradient = -np.array([1, value, 0, 0, 0]) / b[1]
+    relative([quantile.params, quantile.bse], [[value], [np.sqrt(gradient @ cov @ gradient)]])
+    with pytest.raises(ValueError, match="between 0 and 1"):
+        ours.error_dist.ppf_interval(95)

@@ -2,6 +2,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+from knpbinary import KNPBinary
 from tests.support import close, fit
 
 PLOTS = {
@@ -55,3 +56,15 @@ def test_the_surface_is_blank_without_data(data):
     paths = ax.collections[0].get_paths()
     assert any(path.contains_point((3.1, 3.0)) for path in paths if len(path))
     assert not any(path.contains_point((1.5, 4.5)) for path in paths if len(path))
+
+
+def test_the_density_plot_hatches_what_is_not_identified_and_keeps_the_estimate_in_view(data):
+    res = KNPBinary.from_formula("y ~ z", data).fit(order=0)
+    ax = res.plot_error_density().axes[0]
+    (line,) = ax.lines
+    assert line.get_ydata().max() > 0.6 * ax.get_ylim()[1]
+    extents = [
+        patch.get_extents().transformed(ax.transData.inverted()).intervalx for patch in ax.patches
+    ]
+    low, high = res.error_dist.identified
+    close(extents, [[ax.get_xlim()[0], low], [high, ax.get_xlim()[1]]])
