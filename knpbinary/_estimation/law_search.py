@@ -158,23 +158,17 @@ class LawSearch:
         learner = self.learner
         current, prior = learner.solve(_TOLERANCE), learner.shape_prior()
         normal = self.evidence(learner.problem, current) - prior.current
-        trials = [
-            Trial(
-                "smooth", max(int(np.ceil(prior.size)), 1), normal + prior.odds, current.converged
-            )
-        ]
-        trials += [Trial("normal", 0, normal + learner.doubt, current.converged)] * (
-            0 in self.orders
-        )
-        return {(trial.law, 0): trial for trial in trials}
+        order = max(int(np.ceil(prior.size)), 1)
+        table = {("smooth", 0): Trial("smooth", order, normal + prior.odds, current.converged)}
+        if 0 in self.orders:
+            table["normal", 0] = Trial("normal", 0, normal + learner.doubt, current.converged)
+        return table
 
     def _try_hermite(self, orders: tuple[int, ...], table: Table) -> Table:
         """The table with the promising orders. The learner moves to one that beats all others."""
         learner, table, best = self.learner, dict(table), None
-        index, weights = (
-            learner.problem.index(learner.coef),
-            learner.sample.weights / learner.inflation,
-        )
+        index = learner.problem.index(learner.coef)
+        weights = learner.sample.weights / learner.inflation
         rival = learner.law if learner.law.name == "smooth" else None
         starts = shape_starts(index, learner.sample.y, weights, orders, evidence.SHAPE_RIDGE, rival)
         if ("normal", 0) in table or self.smooth:

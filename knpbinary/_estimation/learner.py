@@ -205,11 +205,13 @@ class Learner:
         reshaped = self.shape_precision is not None
         if reshaped:
             change += self._reshape(point, covariance)
-        if moved or reshaped:
-            self._rebuild(masks) if moved else self._penalise()
-            self.solve(_ROUND_TOLERANCE)
+        if moved:
+            self._rebuild(masks)
         else:
             self._penalise()
+        if moved or reshaped:
+            self.solve(_ROUND_TOLERANCE)
+        else:
             point.hessian[range(p), range(p)] += self.problem.criterion.precision - penalty
             self.solve(_ROUND_TOLERANCE, point.hessian)
         return float(change / 2)
