@@ -27,7 +27,7 @@ def results_report(
         ("Dep. Variable:", outcome),
         ("Specification:", options.spec),
         ("Loss / tuning:", f"{options.loss} / {options.tuning}"),
-        ("Order (J):", str(tuning.order)),
+        ("Error law:", "smooth") if tuning.law == "smooth" else ("Order (J):", str(tuning.order)),
         ("Components (m):", str(tuning.n_components)),
         ("Radius (B):", f"{tuning.radius:.3g}"),
         ("Converged:", str(results.converged)),

@@ -15,6 +15,7 @@ def test_the_summary_fits_one_screen_and_states_the_units(fitted):
     assert len(text.splitlines()) <= 30
     assert max(map(len, text.splitlines())) <= 80
     assert f"{fitted.params['z']:.4f}" in text
+    assert ("Order (J):" in text) == (fitted.tuning.law != "smooth")
     assert "fixed at +1, so coefficients, g and the error are in units of v" in " ".join(
         text.split()
     )
