@@ -37,6 +37,15 @@ class Caption:
     notes: list[str]
     method: str | None = None
 
+    @classmethod
+    def of(
+        cls, fitted: Fitted, title: str, outcome: str, notes: list[str], method: str | None
+    ) -> Caption:
+        """The caption with the counts and degrees of freedom of a fit."""
+        nobs = round(fitted.statistics["nobs"])
+        df_resid = nobs - fitted.statistics["edf"]
+        return cls(title, outcome, nobs, df_resid, fitted.df_inference, notes, method)
+
 
 @dataclass(frozen=True)
 class Request:

@@ -82,7 +82,7 @@ class ErrorDistribution:
     ) -> KNPEffects:
         if (fitted := self._fitted) is None:
             raise ValueError("Intervals need a fit. Use the error_dist of a result.")
-        (low, high), numbers = self.identified, fitted.statistics
+        low, high = self.identified
         notes = [
             f"{interval_note(fitted)} They take the family of the law, {self._law.name}, as known."
         ]
@@ -92,10 +92,7 @@ class ErrorDistribution:
                 f"{low:.4g} to {high:.4g}, and rests on the form of the law."
             )
         notes += [note_line(note) for note in fitted.notes if note.warning or note.on_effects]
-        nobs = round(numbers["nobs"])
-        caption = Caption(
-            title, "error", nobs, nobs - numbers["edf"], fitted.df_inference, notes, LAW
-        )
+        caption = Caption.of(fitted, title, "error", notes, LAW)
         spread = replace(
             fitted.spread(quantity), probabilities=isinstance(quantity, quantities.Distribution)
         )

@@ -107,7 +107,7 @@ def estimated_effects(
 ) -> KNPEffects:
     """The answer to a request, with every note that bears on it."""
     values, spread, reasons = answer(request, dataset, fitted, corrected=corrected)
-    intervals, numbers = interval_note(fitted), fitted.statistics
+    intervals = interval_note(fitted)
     if corrected and fitted.estimate.undersmoothed is not fitted.estimate.fit:
         intervals += " Corrected for smoothing bias."
     notes = [
@@ -117,10 +117,7 @@ def estimated_effects(
         *request.notes,
         *reasons,
     ]
-    nobs = round(numbers["nobs"])
-    caption = Caption(
-        title, dataset.outcome, nobs, nobs - numbers["edf"], fitted.df_inference, notes, method
-    )
+    caption = Caption.of(fitted, title, dataset.outcome, notes, method)
     return KNPEffects(values, spread, request.labels, caption)
 
 
