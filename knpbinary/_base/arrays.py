@@ -23,6 +23,11 @@ class Regressors:
     def __len__(self) -> int:
         return len(self.linear)
 
+    @property
+    def columns(self) -> list[Array]:
+        """The columns of v, z and w, without a copy."""
+        return [*self.linear.T, *self.w.T]
+
     def take(self, rows: Array | slice) -> Regressors:
         """Some of the rows."""
         return Regressors(self.linear[rows], self.w[rows])

@@ -111,13 +111,7 @@ def _recorded(
             name: chosen[name] if value == LEARNT else value
             for name, value in candidate._asdict().items()
         }
-        law = (
-            result.fit.law.name
-            if candidate.order == LEARNT
-            else "hermite"
-            if candidate.order
-            else "normal"
-        )
+        law = {LEARNT: result.fit.law.name, 0: "normal"}.get(candidate.order, "hermite")
         table.append(row | score._asdict() | {"selected": candidate == best, "law": law})
     edges = set(result.edges)
     rank = max((len(block.spectrum) for block in result.blocks), default=0)

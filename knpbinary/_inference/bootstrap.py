@@ -57,7 +57,7 @@ def draw(
     undersmoothed = estimate.undersmoothed
     problem = undersmoothed.sieve.problem(sample, undersmoothed.criterion)
     hessian = problem.objective(undersmoothed.coef, undersmoothed.law, "observed").hessian
-    columns = [*sample.x.linear.T, *sample.x.w.T]
+    columns = sample.x.columns
     two_valued = np.array([np.all((x == x.min()) | (x == x.max())) for x in columns])
     dummies = np.array(
         [x == x.max() for x, flag in zip(columns, two_valued, strict=True) if flag]

@@ -26,7 +26,7 @@ class Separation(NamedTuple):
 
 def find_separation(sample: Sample, fit: Fit, index: Array) -> Separation:
     """The separation among the plain columns, given a fit and its index."""
-    ones, columns = sample.y == 1, [*sample.x.linear.T, *sample.x.w.T]
+    ones, columns = sample.y == 1, sample.x.columns
     error = np.abs(sample.y - fit.law.cdf(index))
     suspect, alone = error < _CERTAIN, []
     # A penalty may hold a column back, so each is also tried by itself.
@@ -52,7 +52,7 @@ def _columns(sample: Sample, rows: Array) -> Array:
 
 def _null_space(sample: Sample, mask: Array) -> tuple[Array, Array, Array]:
     """The combinations of a constant and the scaled columns that vanish on these rows."""
-    rows, columns = np.flatnonzero(mask), [*sample.x.linear.T, *sample.x.w.T]
+    rows, columns = np.flatnonzero(mask), sample.x.columns
     center = np.array([x[rows].mean() for x in columns])
     scale = np.array([np.ptp(x[rows]) or np.ptp(x) for x in columns])
     gram = np.zeros((len(columns) + 1,) * 2)
