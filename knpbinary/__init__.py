@@ -8,8 +8,10 @@ from knpbinary._report.views import KNPPrediction, Tuning
 from knpbinary.exceptions import (
     BootstrapWarning,
     ExtrapolationWarning,
+    FewRowsWarning,
     MassPointWarning,
     ScaleWarning,
+    SpecificationWarning,
     WeakIdentificationWarning,
 )
 from knpbinary.model import KNPBinary
@@ -22,6 +24,7 @@ __all__ = [
     "BootstrapWarning",
     "ErrorDistribution",
     "ExtrapolationWarning",
+    "FewRowsWarning",
     "KNPBinary",
     "KNPEffects",
     "KNPPrediction",
@@ -29,6 +32,7 @@ __all__ = [
     "MassPointWarning",
     "ProbitComparison",
     "ScaleWarning",
+    "SpecificationWarning",
     "Tuning",
     "WeakIdentificationWarning",
     "load",

@@ -24,9 +24,11 @@ __all__ = [
     "CollinearityWarning",
     "ConvergenceWarning",
     "ExtrapolationWarning",
+    "FewRowsWarning",
     "MassPointWarning",
     "PerfectSeparationWarning",
     "ScaleWarning",
+    "SpecificationWarning",
     "ValueWarning",
     "WeakIdentificationWarning",
 ]
@@ -36,8 +38,16 @@ class WeakIdentificationWarning(ModelWarning):
     """The special regressor is too weak or too coarse to pin down coefficients and g."""
 
 
+class SpecificationWarning(ModelWarning):
+    """The data clearly reject the model as written, in a way that moves its results."""
+
+
 class MassPointWarning(ModelWarning):
     """g jumps at a value that many rows share, which spoils that variable's average effect."""
+
+
+class FewRowsWarning(ModelWarning):
+    """An average effect rests on a few rows at one end of its variable, where g is steep."""
 
 
 class ScaleWarning(ModelWarning):

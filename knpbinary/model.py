@@ -7,15 +7,12 @@ from typing import Any, Literal, Self
 
 from numpy.typing import ArrayLike
 
-from knpbinary import exceptions
-from knpbinary._base.parallel import LARGE, one_blas_thread
 from knpbinary._base.types import ColumnLike, Missing, Seed, Table
 from knpbinary._data import intake
-from knpbinary._estimation import tuning as search
 from knpbinary._inference.covariance import Rule
-from knpbinary._inference.fitted import analyse, make_sample
-from knpbinary._inference.parameters import Parameters
-from knpbinary._interface import settings
+from knpbinary._inference.fitted import make_sample
+from knpbinary._inference.parameters import parameters_of
+from knpbinary._interface import fitting, settings
 from knpbinary._interface.base import KNPModel
 from knpbinary._storage.records import ModelState
 from knpbinary.results import KNPResults
@@ -30,13 +27,14 @@ class KNPBinary(KNPModel):
     ----------
     endog : array_like, (n,)
         The outcome: 0/1, True/False or yes/no.
-    exog_linear : array_like, (n, 1 + k)
+    exog_linear : array_like, (n, 1 + k), or None
         The special regressor v and the linear terms z. A constant does no harm.
     exog_np : array_like, (n, d), optional
         The arguments w of g. Without them the index is linear.
-    special : str or int, optional
-        The name or position of v, whose coefficient s is +1 or -1. By default it is the
-        first column that is not constant.
+    special : str, int or False, optional
+        The name or position of v, whose coefficient s is +1 or -1. By default it is the first
+        column that is not constant. If that is absent, two-valued or categorical, or with
+        ``False``, the model has no v: it has an intercept, and is on Probit's scale.
     spec : {"adaptive", "paper"}
         ``"adaptive"`` suits data in any units. ``"paper"`` is the published estimator, which
         needs v to raise the probability and the error to be of about unit scale.
@@ -74,10 +72,10 @@ class KNPBinary(KNPModel):
     def __init__(
         self,
         endog: ArrayLike,
-        exog_linear: Table | ArrayLike,
+        exog_linear: Table | ArrayLike | None,
         exog_np: Table | ArrayLike | None = None,
         *,
-        special: str | int | None = None,
+        special: str | int | Literal[False] | None = None,
         spec: Literal["adaptive", "paper"] = "adaptive",
         kernel: Literal["gaussian", "matern32", "matern52"] = "gaussian",
         bandwidth: ArrayLike | Mapping[str, float] | None = None,
@@ -119,8 +117,8 @@ class KNPBinary(KNPModel):
         Parameters
         ----------
         formula : str
-            The special regressor is the first linear term as written. A formula runs code,
-            so use only one that you trust.
+            The special regressor is the first linear term as written, if that is continuous. A
+            formula runs code, so use only one that you trust.
         data : DataFrame or dict
         subset : array_like, optional
             A boolean mask, or labels of the index.
@@ -133,9 +131,9 @@ class KNPBinary(KNPModel):
 
         Examples
         --------
-        >>> model = KNPBinary.from_formula("e401k ~ inc + marr | age", pensions)
+        >>> model = KNPBinary.from_formula("e401k ~ np.log(inc) + marr | age", pensions)
         >>> model.special, model.exog_np_names
-        ('inc', ['age'])
+        ('np.log(inc)', ['age'])
         """
         given: Any = intake.FormulaInput(
             formula, data, subset, intake.caller_namespace(eval_env, 1)
@@ -193,7 +191,7 @@ class KNPBinary(KNPModel):
         disp : bool
             Whether to print the outcome of the optimisation.
         rng : int or numpy.random.Generator
-            The source of the folds and of the tests' null draws.
+            The source of the folds.
         n_jobs : int, optional
             Workers for cross-validation. The result does not depend on it.
 
@@ -203,7 +201,7 @@ class KNPBinary(KNPModel):
 
         Examples
         --------
-        >>> model = KNPBinary.from_formula("e401k ~ inc + marr | age", pensions)
+        >>> model = KNPBinary.from_formula("e401k ~ np.log(inc) + marr | age", pensions)
         >>> model.fit().converged
         True
         >>> model.fit(order=0, cov_type="HC0").params.index.tolist()
@@ -224,20 +222,16 @@ class KNPBinary(KNPModel):
         dataset = self._dataset
         if groups is not None:
             dataset, groups = intake.with_clusters(dataset, groups)
-        sample = make_sample(dataset, groups)
-        robust = options.loss == "ls" or sample.weighted
+        robust = options.loss == "ls" or make_sample(dataset, groups).weighted
         rule = Rule(asked or ("HC0" if robust else "nonrobust"), use_correction, bool(use_t))
-        restart = None if start_params is None else lambda fit: Parameters(fit).at(start_params)
-        estimate = search.estimate(sample, options, settings.jobs(n_jobs), restart)
-        with one_blas_thread(len(sample.y) < LARGE):
-            fitted = analyse(sample, options, estimate, dataset.coding.labels, rule)
+        restart = None if start_params is None else lambda fit: parameters_of(fit).at(start_params)
+        fitted = fitting.fit_dataset(dataset, options, groups, rule, settings.jobs(n_jobs), restart)
+        fit = fitted.estimate.fit
         if not self._bound and dataset is self._dataset:
-            self._remember(estimate.fit)
-        results = KNPResults(self._copy(dataset=dataset, fit=estimate.fit, bound=True), fitted)
+            self._remember(fit)
+        results = KNPResults(self._copy(dataset=dataset, fit=fit, bound=True), fitted)
         if disp:
             outcome = "converged" if results.converged else "did not converge"
             print(f"The fit {outcome} with mean loss {results.objective:.6f}.")
-        for note in fitted.notes:
-            if note.warning:
-                exceptions._warn(note.text, getattr(exceptions, note.warning))
+        fitting.issue_warnings(fitted)
         return results

@@ -2,11 +2,14 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from knpbinary import KNPBinary
 
 FORMULA = "y ~ v + z + d | a + b"
 PAPER = dict(order=2, n_components=8, radius=3.0)
+# For tests of a wrong model, and of so many right ones that the screening trips by chance.
+may_be_rejected = pytest.mark.filterwarnings("ignore::knpbinary.SpecificationWarning")
 
 
 def survey(n=600, seed=1):

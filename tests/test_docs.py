@@ -80,7 +80,7 @@ MAIN_METHODS = ["from_formula", "fit", "summary", "predict", "ape", "cape", "boo
 
 
 def test_the_examples_in_docstrings(pensions):
-    res = KNPBinary.from_formula("e401k ~ inc + marr | age", pensions).fit()
+    res = KNPBinary.from_formula("e401k ~ np.log(inc) + marr | age", pensions).fit()
     names = {"KNPBinary": KNPBinary, "Design": simulate.Design, "pensions": pensions, "res": res}
     runner, shown = doctest.DocTestRunner(), set()
     ours = [cls for cls in KNPResults.__mro__ if cls.__module__.startswith("knpbinary")]

@@ -69,7 +69,7 @@ class Coding:
     environment : dict
         The modules, functions and constants that the factors use.
     linear : list of DesignColumn
-        v first, then z.
+        v first if the model has a ``special`` regressor, then z.
     layout : list of list of str, or None
         For a model from arrays, the names of the columns of its two inputs.
     categories : dict
@@ -87,6 +87,7 @@ class Coding:
     categories: dict[str, list[Any]]
     ordered: list[str]
     aliases: list[Alias]
+    special: bool
 
     @property
     def all_columns(self) -> list[DesignColumn]:
@@ -116,6 +117,15 @@ class Coding:
     def labels(self) -> list[str]:
         """The columns of v, z and w as tables show them."""
         return [self.label(column) for column in self.linear + self.nonparametric]
+
+    @property
+    def sources(self) -> list[str]:
+        """The variable behind each column of v, z and w, or its label if there are several."""
+        columns = self.linear + self.nonparametric
+        behind = (self.variables([column]) for column in columns)
+        return [
+            v[0] if len(v) == 1 else self.label(c) for v, c in zip(behind, columns, strict=True)
+        ]
 
     def label(self, column: DesignColumn) -> str:
         """The column as tables show it: a category's dummies have the names of its effects."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -48,7 +48,7 @@ class Recipe:
     terms: Terms
     environment: dict[str, Any]
     layout: list[list[str]] | None
-    special: str | None
+    special: str | Literal[False] | None
     missing: str
 
 
@@ -263,7 +263,7 @@ def _code(
         terms.nonparametric, factors, contrasts, coding.MAX_NONPARAMETRIC, plain=plain
     )
     first = _special_term(recipe, factors, by_term, values)
-    linear = by_term[first] + [c for k, term in enumerate(by_term) if k != first for c in term]
+    linear = [c for k in sorted(range(len(by_term)), key=lambda k: k != first) for c in by_term[k]]
     nonparametric = [column for term in curved for column in term]
     ordered = [name for name in categories if getattr(data[name].dtype, "ordered", False)]
     scheme = Coding(
@@ -276,13 +276,19 @@ def _code(
         categories,
         ordered,
         [],
+        first is not None,
     )
-    if set(scheme.variables(linear[:1])) <= set(scheme.variables(scheme.nonparametric)):
-        raise identification.special_error(linear[0].name, "is also in the nonparametric part")
     x, w = (coding.assemble(part, values, size) for part in (linear, scheme.nonparametric))
-    identification.check_special(linear[0].name, x[:, 0])
+    if scheme.special:
+        if set(scheme.variables(linear[:1])) <= set(scheme.variables(nonparametric)):
+            raise identification.special_error(linear[0].name, "is also in the nonparametric part")
+        identification.check_special(linear[0].name, x[:, 0])
     columns = scheme.all_columns
-    kept, relations = identification.independent_columns(x, w, [scheme.label(c) for c in columns])
+    kept, relations = identification.independent_columns(
+        x, w, [scheme.label(c) for c in columns], special=scheme.special
+    )
+    if not kept.any():
+        raise ValueError("The model has no regressor that varies. Add one to it.")
     reasons = [
         f"{scheme.label(columns[j])!r} {relation.reason}" for j, relation in relations.items()
     ]
@@ -327,13 +333,13 @@ def _special_term(
     factors: dict[str, Any],
     by_term: list[list[DesignColumn]],
     values: dict[str, Any],
-) -> int:
-    """The position of the special regressor among the linear terms."""
+) -> int | None:
+    """The position of the special regressor among the linear terms, if the model has one."""
     terms = recipe.terms.linear
     names = [":".join(factors[code].name for code in term) for term in terms]
-    if not terms:
-        raise ValueError("The model needs a special regressor: a continuous first linear term.")
-    first = 0
+    if recipe.special is False:
+        return None
+    first: int | None = 0 if terms else None
     if recipe.special is not None:
         wanted = recipe.special.replace(" ", "")
         spellings = [
@@ -355,9 +361,19 @@ def _special_term(
         varying = (
             k for k, (code,) in enumerate(terms) if not identification.is_constant(values[code])
         )
-        first = next(varying, 0)
-    if any(factors[code].levels is not None for code in terms[first]):
+        first = next(varying, None)
+    if first is None:
+        return None
+    categorical = any(factors[code].levels is not None for code in terms[first])
+    if recipe.special is None and (categorical or _is_dummy(by_term[first], values)):
+        return None
+    if categorical:
         raise identification.special_error(names[first], "is categorical")
     if len(by_term[first]) != 1:
         raise identification.special_error(names[first], "has more than one column")
     return first
+
+
+def _is_dummy(term: list[DesignColumn], values: dict[str, Any]) -> bool:
+    with np.errstate(all="ignore"):
+        return len(term) == 1 and len(pd.unique(term[0].build(values))) == 2

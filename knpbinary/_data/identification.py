@@ -9,7 +9,10 @@ import numpy as np
 from knpbinary._base.arrays import Array, chunks
 from knpbinary._data.columns import listing
 
-_REMEDY = "Put a continuous variable that moves the probability first, or name one with special=."
+_REMEDY = (
+    "Put a continuous variable that moves the probability first, name one with special=, or pass "
+    "special=False for a model without one."
+)
 
 
 def is_constant(column: Array) -> bool:
@@ -24,11 +27,16 @@ def special_error(name: str, cause: str) -> ValueError:
     )
 
 
+def is_two_valued(column: Array) -> bool:
+    """Whether a column has no value between its ends."""
+    return not np.any((column > column.min()) & (column < column.max()))
+
+
 def check_special(name: str, v: Array) -> None:
     """Refuse a special regressor with fewer than three values."""
     if is_constant(v):
         raise special_error(name, "is constant")
-    if not np.any((v > v.min()) & (v < v.max())):
+    if is_two_valued(v):
         raise special_error(name, "has only two values")
 
 
@@ -42,11 +50,11 @@ class Relation(NamedTuple):
 
 
 def independent_columns(
-    linear: Array, w: Array, names: list[str]
+    linear: Array, w: Array, names: list[str], *, special: bool
 ) -> tuple[Array, dict[int, Relation]]:
     """A mask over the columns of ``linear`` and ``w`` to keep, and how the others depend on them.
 
-    v is kept before w and w before z, so a column in both parts stays in g.
+    A ``special`` v is kept before w, and w before z, so a column in both parts stays in g.
     """
     k, size = linear.shape[1], len(names)
     columns = [*linear.T, *w.T]
@@ -60,7 +68,7 @@ def independent_columns(
     scale = np.sqrt(np.where(constant, 1.0, gram.diagonal()))
     gram /= np.outer(scale, scale)
     residual, kept, relations = gram.copy(), np.zeros(size, dtype=bool), {}
-    for j in [0, *range(k, size), *range(1, k)]:
+    for j in [*range(special), *range(k, size), *range(special, k)]:
         weights = np.zeros(size)
         if residual[j, j] > 1e-11:
             kept[j] = True
@@ -68,7 +76,7 @@ def independent_columns(
         elif not constant[j]:
             weights[kept] = np.linalg.solve(gram[kept][:, kept], gram[kept, j])
             others = np.flatnonzero(np.abs(weights) > 1e-5)
-            if j >= k and 0 in others:
+            if special and j >= k and 0 in others:
                 raise special_error(
                     names[0], f"is also in the nonparametric part, through {names[j]!r}"
                 )

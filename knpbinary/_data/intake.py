@@ -63,8 +63,8 @@ def from_formula(
                 frame[name] = as_series(found, name).array
             elif found is not None:
                 environment[name] = copy.deepcopy(found) if syntax.is_data(found) else found
-    if special is not None and not isinstance(special, str):
-        raise TypeError("With a formula, special must be the name of a linear term.")
+    if special is not None and special is not False and not isinstance(special, str):
+        raise TypeError("With a formula, special must be the name of a linear term, or False.")
     rows = _rows(frame, weights, counts)
     if given.subset is not None:
         rows = rows.take(_subset(given.subset, frame))
@@ -157,7 +157,7 @@ def from_arrays(
     endog: Any, linear: Any, curved: Any, special: Any, missing: str, weights: Any, counts: Any
 ) -> Dataset:
     """The dataset of an outcome and one or two tables of regressors."""
-    inputs = {"exog_linear": linear} | ({} if curved is None else {"exog_np": curved})
+    inputs = {k: v for k, v in (("exog_linear", linear), ("exog_np", curved)) if v is not None}
     blocks = {name: _block(values, name) for name, values in inputs.items()}
     sized = {k: blocks[k] if isinstance(v, Mapping) else v for k, v in inputs.items()}
     extras = {k: v for k, v in (("weights", weights), ("freq_weights", counts)) if v is not None}
@@ -166,20 +166,20 @@ def from_arrays(
     outcome = outcome if isinstance(outcome, str) and outcome else "y"
     columns = {outcome: as_series(endog, "endog")}
     layout: list[list[str]] = [[], []]
-    for names, block, prefix in zip(layout, blocks.values(), "xw", strict=False):
-        for name, column in _named(block, prefix).items():
+    for names, part, prefix in zip(layout, ("exog_linear", "exog_np"), "xw", strict=True):
+        for name, column in _named(blocks.get(part, pd.DataFrame()), prefix).items():
             values = as_series(column, str(name))
             if name in names or not columns.setdefault(str(name), values).equals(values):
                 raise ValueError(f"Two columns are named {name!r}. Rename or drop one.")
             names.append(str(name))
-    if isinstance(special, int | np.integer):
+    if isinstance(special, int | np.integer) and special is not False:
         if not 0 <= special < len(layout[0]):
             raise ValueError(
                 f"special={special} is not a position among {len(layout[0])} linear columns."
             )
         special = layout[0][special]
-    elif special is not None and not isinstance(special, str):
-        raise TypeError("special must be the name or the position of a linear column.")
+    elif special is not None and special is not False and not isinstance(special, str):
+        raise TypeError("special must be the name or the position of a linear column, or False.")
     first, second = ([(syntax.quote(name),) for name in names] for names in layout)
     terms = syntax.Terms(syntax.quote(outcome), list(first), list(second))
     frame = pd.DataFrame(columns).set_axis(index)
@@ -239,6 +239,9 @@ def new_rows(scheme: Coding, exog: Any, exog_np: Any) -> NewRows:
             isinstance(exog, pd.Series) and exog.name in names and not set(names) <= set(exog.index)
         )
         frame = exog.to_frame() if column else as_frame(exog, "For a formula model, exog")
+    elif not set(scheme.layout[0]) & set(names):
+        given = exog if exog_np is None else exog_np
+        frame = _matched(given, scheme.layout[1], names, "exog_np")
     else:
         if exog is None:
             raise ValueError("exog_np was given without exog. Pass both.")
@@ -285,7 +288,8 @@ def g_variables(scheme: Coding) -> list[str]:
 def new_points(scheme: Coding, w: Any) -> NewRows:
     """Points at which to evaluate g: a table matched by name, or columns in the model's order."""
     names = g_variables(scheme)
-    frame = _matched(w, scheme.layout[1] if scheme.layout else names, names, "w")
+    as_given = scheme.layout is not None and set(names) <= set(scheme.layout[1])
+    frame = _matched(w, scheme.layout[1] if scheme.layout and as_given else names, names, "w")
     return NewRows(*scheme.read(frame, names), frame.index, is_labelled(w))
 
 

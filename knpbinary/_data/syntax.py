@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import keyword
 import re
 import types
 from collections.abc import Collection
@@ -219,3 +220,17 @@ def names(code: str) -> tuple[list[str], list[str]]:
 def is_data(value: Any) -> bool:
     """Whether an object that a formula names is a value, and not a function or a module."""
     return not (value is None or callable(value) or isinstance(value, types.ModuleType))
+
+
+def written(terms: Terms) -> str:
+    """A formula for these terms, with names in ``Q()`` only where they need it."""
+
+    def factor(code: str) -> str:
+        name = bare_name(code) or ""
+        return name if name.isidentifier() and not keyword.iskeyword(name) else code
+
+    linear, curved = (
+        " + ".join(":".join(map(factor, term)) for term in part)
+        for part in (terms.linear, terms.nonparametric)
+    )
+    return f"{factor(terms.outcome)} ~ {linear or 1}" + f" | {curved}" * bool(curved)

@@ -28,6 +28,9 @@ _FIRST_TOLERANCE, _ROUND_TOLERANCE = 1.0, 0.05
 _SEARCH_CHANGE = 3.0
 # The leading functions of the smooth law, whose design effect stands for that of any shape.
 _INFLATION_PROBES = 3
+# Without a special regressor, the index can often do what a shape would. The normal law is then
+# the normalisation, and is left only for a log Bayes factor above this.
+_ODDS_WITHOUT_SPECIAL = 2.0
 
 
 class Learner:
@@ -66,7 +69,8 @@ class Learner:
     @property
     def doubt(self) -> float:
         """The log odds that the data must give the smooth laws to leave the normal at all."""
-        return -np.inf if self.forced else smoothing.NORMAL_ODDS + self.crowding
+        odds = smoothing.NORMAL_ODDS if self.sample.special else _ODDS_WITHOUT_SPECIAL
+        return -np.inf if self.forced else odds + self.crowding
 
     def _smooth_start(self) -> SmoothLaw:
         return smoothing.normal_start(self.problem.index(self.coef), self.sample.weights)

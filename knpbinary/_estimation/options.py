@@ -35,6 +35,12 @@ class Options:
     seed: int = 0
     law: str | None = None
 
+    @property
+    def is_default(self) -> bool:
+        """Whether the likelihood is fitted, and the evidence chooses the law and the penalties."""
+        fixed = self.orders or self.sizes or self.radii
+        return (self.spec, self.loss, self.tuning) == ("adaptive", "ml", "reml") and not fixed
+
 
 class Candidate(NamedTuple):
     """One setting of the paper's J, m and B; ``LEARNT`` leaves one to the trainer."""

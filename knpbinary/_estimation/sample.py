@@ -8,6 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from knpbinary._base.arrays import Array, Regressors
+from knpbinary._sieves import landmarks
+
+# Enough rows for an average to within a few percent.
+_ROUGH_ROWS = 4000
 
 
 @dataclass(frozen=True)
@@ -15,7 +19,7 @@ class Sample:
     """Rows that each stand for ``counts`` observations of weight ``sampling``.
 
     Sampling weights have mean one over the observations. ``groups`` numbers the clusters
-    from zero.
+    from zero. Without ``special``, the first linear column is a term like any other.
     """
 
     y: Array
@@ -23,6 +27,7 @@ class Sample:
     counts: Array
     sampling: Array
     groups: Array | None = None
+    special: bool = True
 
     @cached_property
     def weights(self) -> Array:
@@ -45,7 +50,13 @@ class Sample:
         groups = (
             None if self.groups is None else np.unique(self.groups[rows], return_inverse=True)[1]
         )
-        return Sample(self.y[rows], self.x.take(rows), counts[rows], self.sampling[rows], groups)
+        y, x = self.y[rows], self.x.take(rows)
+        return Sample(y, x, counts[rows], self.sampling[rows], groups, self.special)
+
+    def thinned(self, key: Array) -> tuple[Array, Array]:
+        """Rows for a rough average, and their weights: a systematic sample along ``key``."""
+        order = np.argsort(key)
+        return landmarks.thin(order, self.weights[order], _ROUGH_ROWS)
 
     def unit_sums(self, scores: Array, rows: slice = slice(None)) -> Array:
         """Weighted scores of independent units, whose Gram matrix estimates their sum's variance.

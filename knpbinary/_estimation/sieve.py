@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from knpbinary._base.arrays import Array, Regressors, chunks, moments
 from knpbinary._base.parallel import over_chunks
@@ -51,7 +52,8 @@ class Sieve:
 
     With ``free_scale``, the error's location and scale are estimated, and the columns are a
     constant, v, z, w and the bases. Otherwise v is an offset, and they are z and the bases less
-    their values at ``w_star``.
+    their values at ``w_star``. A model without a special regressor has a ``probit_point``: the
+    value of Probit's index around which it is reported on that scale.
     """
 
     free_scale: bool
@@ -59,6 +61,12 @@ class Sieve:
     w: Scaling
     w_star: Array
     bases: tuple[Basis, ...]
+    probit_point: float | None = None
+
+    @property
+    def special(self) -> bool:
+        """Whether the first linear column sets the units."""
+        return self.probit_point is None
 
     @property
     def n_linear(self) -> int:
@@ -121,7 +129,12 @@ class Sieve:
 def linear_sieve(sample: Sample, w_star: Array | None = None) -> Sieve:
     """A constant, v, z and w, all standardised; g is anchored at the mean of w by default."""
     linear, w = (oriented_scaling(x, sample) for x in (sample.x.linear, sample.x.w))
-    return Sieve(True, linear, w, w.center if w_star is None else w_star, ())
+    point = (
+        None
+        if sample.special
+        else float(special.ndtri(np.average(sample.y, weights=sample.weights)))
+    )
+    return Sieve(True, linear, w, w.center if w_star is None else w_star, (), point)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from knpbinary._base.arrays import Array, moments, quantiles
+from knpbinary._base.arrays import Array, quantiles
 from knpbinary._data.columns import listing
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import Estimate
@@ -17,7 +17,7 @@ from knpbinary._inference import covariance
 from knpbinary._inference.benchmarks import linear_probit
 from knpbinary._inference.parameters import loglike_rows
 from knpbinary._inference.separation import Separation
-from knpbinary._sieves import landmarks
+from knpbinary._inference.steepness import SteepEnd, steep_ends
 
 # Below this t-ratio, a ratio with that denominator is too skewed for a symmetric interval.
 WEAK_T = 4.0
@@ -25,10 +25,6 @@ WEAK_T = 4.0
 FEW_VALUES = 10
 # With fewer clusters than this, clustered errors are known to be too small.
 FEW_CLUSTERS = 30
-# A mass point holds at least this share and this number of the rows.
-_MASS_SHARE, _MASS_ROWS = 0.02, 10
-# g jumps there if it is this many times steeper than usual, and steep in errors per deviation.
-_JUMP_RATIO, _JUMP_SLOPE = 15, 8
 # The slopes of Probit on v at which the paper's unit-scale law can still fit the error.
 _MIN_SLOPE, _MAX_SLOPE = 0.15, 3
 # Nats per observation by which the paper's fit may trail Probit before its scale is blamed.
@@ -82,11 +78,32 @@ def diagnose(
     if not (fit.converged and estimate.undersmoothed.converged):
         text = "The fit did not converge, so do not use it. Raise maxiter or lower the order."
         notes.append(Note(text, "ConvergenceWarning"))
+    if fit.sieve.special:
+        notes += _special_notes(problem, sample, estimate, cov_factor, separation, v)
+    index = problem.index(estimate.undersmoothed.coef)
+    for end in steep_ends(sample, estimate.undersmoothed, index, cov_factor):
+        notes.append(_steep_note(end, names[sample.x.linear.shape[1] + end.column]))
+    if 0 < sample.n_groups < FEW_CLUSTERS:
+        notes.append(
+            Note(f"With only {sample.n_groups} clusters, the intervals are likely too short.")
+        )
+    return notes + [Note(text, on_effects=False) for text in _remarks(problem, sample, estimate, v)]
+
+
+def _special_notes(
+    problem: Problem,
+    sample: Sample,
+    estimate: Estimate,
+    cov_factor: Array,
+    separation: Separation,
+    v: str,
+) -> list[Note]:
+    """Whether the special regressor can set the units."""
+    fit, notes = estimate.fit, list[Note]()
     if fit.sieve.free_scale:
         strength = special_t(problem, estimate.undersmoothed, cov_factor)
     else:
-        strength, scale_notes = _paper_scale(sample, fit, problem.index(fit.coef), v)
-        notes += scale_notes
+        strength, notes = _paper_scale(sample, fit, problem.index(fit.coef), v)
     # If v is itself separated, it has no t-ratio.
     if strength < WEAK_T and not separation.directions[:, 0].any():
         text = (
@@ -105,42 +122,24 @@ def diagnose(
             f"the scale of the coefficients and of g are weakly identified. {_SOUND}"
         )
         notes.append(Note(text, "WeakIdentificationWarning", on_effects=False))
-    notes += _spikes(sample, estimate.undersmoothed, names[sample.x.linear.shape[1] :])
-    if 0 < sample.n_groups < FEW_CLUSTERS:
-        notes.append(
-            Note(f"With only {sample.n_groups} clusters, the intervals are likely too short.")
-        )
-    return notes + [Note(text, on_effects=False) for text in _remarks(problem, sample, estimate, v)]
+    return notes
 
 
-def _spikes(sample: Sample, fit: Fit, names: list[str]) -> Iterator[Note]:
-    """Columns of w with many rows at one end, where g is far steeper than elsewhere."""
-    rows: tuple[Array, Array] | None = None
-    for j, name in enumerate(names):
-        x = sample.x.w[:, j]
-        low, high = x == x.min(), x == x.max()
-        share, value = max(
-            (np.average(end, weights=sample.weights), x[end][0]) for end in (low, high)
+def _steep_note(end: SteepEnd, name: str) -> Note:
+    if end.mass_point:
+        return Note(
+            f"g jumps at {name} = {end.value:g}, where {end.share:.0%} of the rows lie. The "
+            "average effect of that variable rests on the slope there, and is unreliable. "
+            f"Add I({name} == {end.value:g}) to the linear part.",
+            "MassPointWarning",
         )
-        if share < _MASS_SHARE or share * sample.nobs < _MASS_ROWS or np.all(low | high):
-            continue
-        w, mass = rows = rows or landmarks.thin(
-            *landmarks.collapse(sample.x.w, sample.weights), 2000
-        )
-        if not (end := w[:, j] == value).any() or end.all():
-            continue
-        direction = np.broadcast_to(np.eye(len(names))[j], w.shape)
-        slopes = np.abs(fit.sieve.g_slopes(w, direction) @ fit.coef[fit.sieve.n_linear :])
-        usual, sd = quantiles(slopes[~end], mass[~end], 0.5), moments(x, sample.weights)[1]
-        if np.average(slopes[end], weights=mass[end]) > max(
-            _JUMP_RATIO * float(usual), _JUMP_SLOPE / float(sd)
-        ):
-            yield Note(
-                f"g jumps at {name} = {value:g}, where {share:.0%} of the rows lie. The "
-                "average effect of that variable rests on the slope there, and is unreliable. "
-                f"Add I({name} == {value:g}) to the linear part.",
-                "MassPointWarning",
-            )
+    side, rest = ("up to", ">") if end.lower else ("from", "<")
+    return Note(
+        f"g is far steeper in the {end.share:.0%} of rows with {name} {side} {end.value:.4g} than "
+        f"elsewhere. They give {end.carried:.0%} of that variable's average effect, which is "
+        f"therefore fragile. Report it with cape(where=...) for {name} {rest} {end.value:.4g} too.",
+        "FewRowsWarning",
+    )
 
 
 def _paper_scale(sample: Sample, fit: Fit, index: Array, v: str) -> tuple[float, list[Note]]:
@@ -170,13 +169,14 @@ def _paper_scale(sample: Sample, fit: Fit, index: Array, v: str) -> tuple[float,
 def _remarks(problem: Problem, sample: Sample, estimate: Estimate, v: str) -> Iterator[str]:
     """What bears on g and the tuning, but not on effects."""
     fit, k = estimate.fit, estimate.fit.sieve.n_linear
-    g = problem.design[:, k:] @ fit.coef[k:] / abs(fit.slope)
-    span = np.ptp(quantiles(g, sample.weights, [0.025, 0.975]))
-    if span > (reach := np.ptp(sample.x.linear[:, 0])):
-        yield (
-            f"The range of {v!r} ({reach:.3g}) is shorter than the central 95% of g ({span:.3g}), "
-            "so the far values of g rest on the form of the error law."
-        )
+    if fit.sieve.special:
+        g = problem.design[:, k:] @ fit.coef[k:] / abs(fit.slope)
+        span = np.ptp(quantiles(g, sample.weights, [0.025, 0.975]))
+        if span > (reach := np.ptp(sample.x.linear[:, 0])):
+            yield (
+                f"The range of {v!r} ({reach:.3g}) is shorter than the central 95% of g "
+                f"({span:.3g}), so the far values of g rest on the form of the error law."
+            )
     if estimate.edges:
         yield (f"The tuning is at the edge of its grid for {' and '.join(estimate.edges)}.")
     if failed := sum(not row["converged"] for row in estimate.table):

@@ -11,12 +11,14 @@ from scipy import special
 from knpbinary._base.arrays import Array, quantiles
 from knpbinary._data.dataset import Dataset
 from knpbinary._estimation import tuning
+from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import Estimate, Options
 from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sieve import Fit
 from knpbinary._inference import covariance, diagnostics
 from knpbinary._inference.covariance import Rule
 from knpbinary._inference.diagnostics import Note
-from knpbinary._inference.parameters import Parameters, loglike_rows
+from knpbinary._inference.parameters import loglike_rows, parameters_of
 from knpbinary._inference.quantities import Coefficients, Quantity
 from knpbinary._inference.resampling import Draws
 from knpbinary._inference.separation import find_separation
@@ -57,6 +59,11 @@ class Fitted:
             numbers["n_clusters"] - 1 if numbers["n_clusters"] else numbers["nobs"] - numbers["edf"]
         )
 
+    @property
+    def default_fit(self) -> Fit | None:
+        """The undersmoothed fit, if it is the default's."""
+        return self.estimate.undersmoothed if self.options.is_default else None
+
     def as_spread(self, deviations: Array) -> Spread:
         """Deviations, analytic or by draw, with the kind of interval that this fit asks for."""
         interval = self.draws.interval if self.draws else None
@@ -72,9 +79,9 @@ class Fitted:
             deviations = np.array([quantity.values(fit) - center for fit in self.draws.fits])
             deviations *= self.draws.widening
         if isinstance(quantity, Coefficients):
-            betas = slice(1, len(base.sieve.linear.scale))
+            columns, places = parameters_of(base).betas
             lost: Any = self.separated.any(axis=0) | (self.draws.lost if self.draws else False)
-            np.copyto(deviations[:, : betas.stop - 1], np.nan, where=lost[..., betas])
+            np.copyto(deviations[:, places], np.nan, where=lost[..., columns])
         return self.as_spread(deviations)
 
 
@@ -85,24 +92,27 @@ def make_sample(dataset: Dataset, groups: Array | None) -> Sample:
     sampling = np.ones(len(y))
     if rows.weights is not None and np.ptp(rows.weights) > 0:
         sampling = rows.weights / np.average(rows.weights, weights=counts)
-    return Sample(y, x, counts, sampling, groups)
+    return Sample(y, x, counts, sampling, groups, dataset.coding.special)
 
 
 def analyse(
     sample: Sample,
+    problem: Problem,
     options: Options,
     estimate: Estimate,
     names: list[str],
     rule: Rule,
 ) -> Fitted:
-    """Covariance, fit statistics and diagnostics. ``names`` are those of v, z and w."""
+    """Covariance, fit statistics and diagnostics.
+
+    ``problem`` is that of the undersmoothed fit, and ``names`` are those of v, z and w.
+    """
     fit, undersmoothed = estimate.fit, estimate.undersmoothed
-    problem = undersmoothed.sieve.problem(sample, undersmoothed.criterion)
     cov_factor = covariance.covariance_factor(problem, undersmoothed, sample, rule)
     sizes = covariance.effective_size(replace(problem, criterion=fit.criterion), fit)
     index = problem.index(fit.coef)
     total, ones = sample.weights.sum(), sample.weights @ sample.y
-    location, scale = Parameters(fit).error()
+    location, scale = parameters_of(fit).error()
     low, high = location + scale * quantiles(index, sample.weights, [0.01, 0.99])
     statistics = {
         "nobs": sample.nobs,

@@ -1,28 +1,119 @@
-"""The public parameters, in units of v, and the log-likelihood in terms of them.
-
-They are beta, then the error's location and scale where those are free, then the law's
-own coefficients, then the coefficients of g. Internally the index is ``u = design @ coef`` with
-``to_units @ coef = (1, beta, location, coefficients of g) / scale``.
-"""
+"""The public parameters, and the log-likelihood in terms of them."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from knpbinary._base.arrays import Array
 from knpbinary._estimation.losses import LogLoss
 from knpbinary._estimation.objective import Criterion
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
+from knpbinary._laws.law import Law
 
 _LIKELIHOOD = Criterion(LogLoss(), np.zeros(0))
+# The distances in Probit's index, from the share of ones, at which a law is put on that scale.
+_MATCHED = np.linspace(-0.75, 0.75, 9)
+# The step in a law's coefficients at which central differences are most accurate.
+_STEP = 1e-5
 
 
-class Parameters:
-    """The map between a fit's internal coordinates and the public parameters."""
+class Parameters(ABC):
+    """The map between a fit's internal coordinates and the public parameters.
+
+    Attributes
+    ----------
+    n_front : int
+        The number of parameters in ``params``.
+    betas : tuple of slice
+        The linear columns that have a coefficient, and the places of those among the parameters.
+    shape, linear : slice, ndarray
+        The places of the law's coefficients, and of the parameters in which the index is linear.
+    to_units : ndarray, (p, p)
+        From ``coef`` to the coefficients of the columns as given, at the internal scale.
+    """
+
+    fit: Fit
+    n_front: int
+    betas: tuple[slice, slice]
+    shape: slice
+    linear: Array
+    to_units: Array
+
+    @abstractmethod
+    def names(self, exog: list[str]) -> list[str]:
+        """The names of the parameters before those of g, from the model's ``exog_names``."""
+
+    @abstractmethod
+    def values(self) -> Array:
+        """All parameters, those of g last."""
+
+    @abstractmethod
+    def jacobian(self) -> Array:
+        """The derivatives of :meth:`values` in the internal coordinates."""
+
+    @abstractmethod
+    def error(self) -> tuple[float, float]:
+        """The location and scale of the error."""
+
+    @abstractmethod
+    def error_jacobian(self) -> Array:
+        """Their derivatives in the internal coordinates, (2, fit.size)."""
+
+    @abstractmethod
+    def hessian(self, params: Array, sample: Sample) -> Array:
+        """The Hessian of the log-likelihood in the given parameters."""
+
+    @abstractmethod
+    def _coef(self, params: Array, law: Law) -> Array:
+        """The internal coefficients at these parameters, whose law this is."""
+
+    @abstractmethod
+    def _chain(self, params: Array, moved: Fit) -> Array:
+        """Derivatives of the internal coordinates in the parameters."""
+
+    def complete(self, params: ArrayLike) -> Array:
+        """All parameters, from all or from those before g, which then stays as fitted."""
+        params, values = np.asarray(params, dtype=float), self.values()
+        if params.shape not in ((self.n_front,), values.shape) or not np.isfinite(params).all():
+            raise ValueError(
+                f"Expected {self.n_front} finite parameters as in results.params, or {len(values)} "
+                f"as in results.sieve_params; got shape {params.shape}."
+            )
+        return np.r_[params, values[len(params) :]]
+
+    def _from_units(self) -> Array:
+        rows = np.abs(self.to_units).max(axis=1, initial=0)
+        return np.linalg.inv(self.to_units / rows[:, None]) / rows
+
+    def at(self, params: ArrayLike) -> Fit:
+        """The fit moved to the given parameters."""
+        params = self.complete(params)
+        if np.array_equal(params, self.values()):
+            return self.fit
+        law = self.fit.law.with_coefficients(params[self.shape])
+        return replace(self.fit, coef=self._coef(params, law), law=law)
+
+    def score_rows(self, params: Array, sample: Sample) -> Array:
+        """Each row's weighted score in the given parameters."""
+        size, moved = len(params), self.at(params)
+        chain = self._chain(self.complete(params), moved)[:, :size]
+        problem, out = moved.sieve.problem(sample, _LIKELIHOOD), np.empty((len(sample.y), size))
+        for rows, terms, jacobian in problem.linearised(moved.coef, moved.law):
+            out[rows] = jacobian @ chain * (-sample.weights[rows] * terms.first)[:, None]
+        return out
+
+
+class _UnitsOfV(Parameters):
+    """Beta, the error's location and scale where those are free, the law's shape, and g.
+
+    ``to_units @ coef`` is ``(1, beta, location, coefficients of g) / scale``.
+    """
 
     def __init__(self, fit: Fit) -> None:
         self.fit, sieve = fit, fit.sieve
@@ -34,7 +125,7 @@ class Parameters:
             slice(start, start + order),
         )
         self.linear = np.r_[0 : k + self.free_scale, self.shape.stop : p + order]
-        self.to_units = np.eye(p)
+        self.betas, self.to_units = (slice(1, k + 1), slice(0, k)), np.eye(p)
         if self.free_scale:
             self.to_units[: k + 2] = 0.0
             self.to_units[range(k + 1), range(1, k + 2)] = 1 / sieve.linear.scale
@@ -45,13 +136,11 @@ class Parameters:
         else:
             self.to_units[range(k), range(k)] = 1 / sieve.linear.scale[1:]
 
-    def names(self, beta: list[str]) -> list[str]:
-        """The names of the parameters before those of g."""
+    def names(self, exog: list[str]) -> list[str]:
         law = ["error_loc", "error_scale"] if self.free_scale else []
-        return beta + law + self.fit.law.coefficient_names
+        return exog[1:] + law + self.fit.law.coefficient_names
 
     def values(self) -> Array:
-        """All parameters, those of g last."""
         out, scale = np.empty(self.fit.size), 1 / abs(self.fit.slope)
         out[self.linear] = (self.to_units @ self.fit.coef)[int(self.free_scale) :] * scale
         out[self.shape] = self.fit.law.coefficients
@@ -60,14 +149,12 @@ class Parameters:
         return out
 
     def error(self) -> tuple[float, float]:
-        """The location and scale of the error."""
         if not self.free_scale:
             return 0.0, 1.0
         location, scale = self.values()[self.n_beta : self.n_beta + 2]
         return float(location), float(scale)
 
     def jacobian(self) -> Array:
-        """The derivatives of :meth:`values` in the internal coordinates."""
         values, p, law = self.values(), len(self.fit.coef), self.fit.law
         out, scale = np.zeros((len(values), len(values))), 1 / abs(self.fit.slope)
         out[self.linear, :p] = self.to_units[int(self.free_scale) :] * scale
@@ -81,35 +168,20 @@ class Parameters:
         out[self.shape, p:] = law.coefficient_jacobian()
         return out
 
-    def complete(self, params: ArrayLike) -> Array:
-        """All parameters, from all or from those before g, which then stays as fitted."""
-        params, values = np.asarray(params, dtype=float), self.values()
-        if params.shape not in ((self.n_front,), values.shape) or not np.isfinite(params).all():
-            raise ValueError(
-                f"Expected {self.n_front} finite parameters as in results.params, or {len(values)} "
-                f"as in results.sieve_params; got shape {params.shape}."
-            )
-        if self.free_scale and params[self.n_beta + 1] == 0:
-            raise ValueError("The parameter error_scale must not be zero.")
-        return np.r_[params, values[len(params) :]]
+    def error_jacobian(self) -> Array:
+        if not self.free_scale:
+            return np.zeros((2, self.fit.size))
+        return self.jacobian()[self.n_beta : self.n_beta + 2]
 
-    def _from_units(self) -> Array:
-        rows = np.abs(self.to_units).max(axis=1, initial=0)
-        return np.linalg.inv(self.to_units / rows[:, None]) / rows
-
-    def at(self, params: ArrayLike) -> Fit:
-        """The fit moved to the given parameters."""
-        params = self.complete(params)
-        if np.array_equal(params, self.values()):
-            return self.fit
+    def _coef(self, params: Array, law: Law) -> Array:
         units = params[self.linear]
         if self.free_scale:
+            if params[self.n_beta + 1] == 0:
+                raise ValueError("The parameter error_scale must not be zero.")
             units = np.r_[1.0, units] / params[self.n_beta + 1]
-        law = self.fit.law.with_coefficients(params[self.shape])
-        return replace(self.fit, coef=self._from_units() @ units, law=law)
+        return self._from_units() @ units
 
     def _chain(self, params: Array, moved: Fit) -> Array:
-        """Derivatives of the internal coordinates in the parameters."""
         p, out = len(moved.coef), np.zeros((len(params), len(params)))
         scale = params[self.n_beta + 1] if self.free_scale else 1.0
         out[:p, self.linear] = self._from_units()[:, int(self.free_scale) :] / scale
@@ -118,17 +190,7 @@ class Parameters:
         out[p:, self.shape] = np.linalg.inv(moved.law.coefficient_jacobian())
         return out
 
-    def score_rows(self, params: Array, sample: Sample) -> Array:
-        """Each row's weighted score in the given parameters."""
-        size, moved = len(params), self.at(params)
-        chain = self._chain(self.complete(params), moved)[:, :size]
-        problem, out = moved.sieve.problem(sample, _LIKELIHOOD), np.empty((len(sample.y), size))
-        for rows, terms, jacobian in problem.linearised(moved.coef, moved.law):
-            out[rows] = jacobian @ chain * (-sample.weights[rows] * terms.first)[:, None]
-        return out
-
     def hessian(self, params: Array, sample: Sample) -> Array:
-        """The Hessian of the log-likelihood in the given parameters."""
         size, moved, params = len(params), self.at(params), self.complete(params)
         point = moved.sieve.problem(sample, _LIKELIHOOD).loss(moved.coef, moved.law, "observed")
         chain = self._chain(params, moved)
@@ -140,6 +202,85 @@ class Parameters:
             bend = bend + bend.T
         bend[self.shape, self.shape] = moved.law.coefficient_bend(gradient[self.shape])
         return -(chain.T @ point.hessian @ chain + bend)[:size, :size]
+
+
+class _ProbitScale(Parameters):
+    """An intercept, beta, the law's shape, and g, in a model without a special regressor.
+
+    The error's location and scale are those at which its quantiles are closest, by least squares,
+    to the standard normal's around the share of ones. The data always identify F there.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, sieve = fit, fit.sieve
+        k, p = len(sieve.linear.scale), len(fit.coef)
+        self.n_front = k + 1 + len(fit.law.coefficient_names)
+        self.betas, self.shape = (slice(0, k), slice(1, k + 1)), slice(k + 1, k + 1 + fit.law.size)
+        self.linear, self.to_units = np.r_[: k + 1, self.shape.stop : fit.size], np.eye(p)
+        self.to_units[range(1, k + 1), range(1, k + 1)] = 1 / sieve.linear.scale
+        self.to_units[0] = np.r_[1.0, sieve.linear(np.zeros(1)), sieve.anchor]
+
+    def _matched(self, law: Law) -> tuple[float, float, Array]:
+        """The error's location and scale under a law, and their derivatives in its shape."""
+        if not law.size:
+            return 0.0, 1.0, np.zeros((2, 0))
+        point = float(self.fit.sieve.probit_point or 0.0)
+        u = law.ppf(special.ndtr(point + _MATCHED))
+        moves = -law.cdf_gradient(u) / law.pdf(u)[:, None]
+        scale = _MATCHED @ _MATCHED / (_MATCHED @ u)
+        stretch = -scale * (_MATCHED @ moves) / (_MATCHED @ u)
+        shift = -stretch * u.mean() - scale * moves.mean(axis=0)
+        return float(point - scale * u.mean()), float(scale), np.array([shift, stretch])
+
+    def names(self, exog: list[str]) -> list[str]:
+        return exog + self.fit.law.coefficient_names
+
+    def values(self) -> Array:
+        out, (location, scale) = np.empty(self.fit.size), self.error()
+        out[self.linear] = scale * self.to_units @ self.fit.coef
+        out[self.shape] = self.fit.law.coefficients
+        out[0] += location
+        return out
+
+    def jacobian(self) -> Array:
+        fit, (shift, stretch) = self.fit, self.error_jacobian()
+        p, out = len(fit.coef), np.zeros((fit.size, fit.size))
+        out[self.linear] = np.outer(self.to_units @ fit.coef, stretch)
+        out[self.linear, :p] = self.error()[1] * self.to_units
+        out[self.shape, p:] = fit.law.coefficient_jacobian()
+        out[0] += shift
+        return out
+
+    def error(self) -> tuple[float, float]:
+        return self._matched(self.fit.law)[:2]
+
+    def error_jacobian(self) -> Array:
+        return np.hstack([np.zeros((2, len(self.fit.coef))), self._matched(self.fit.law)[2]])
+
+    def _coef(self, params: Array, law: Law) -> Array:
+        (location, scale, _), units = self._matched(law), params[self.linear]
+        units[0] -= location
+        return self._from_units() @ units / scale
+
+    def _chain(self, params: Array, moved: Fit) -> Array:
+        return np.linalg.inv(_ProbitScale(moved).jacobian())
+
+    def hessian(self, params: Array, sample: Sample) -> Array:
+        size, moved, params = len(params), self.at(params), self.complete(params)
+        point = moved.sieve.problem(sample, _LIKELIHOOD).loss(moved.coef, moved.law, "observed")
+        chain = self._chain(params, moved)
+        out = -chain.T @ point.hessian @ chain
+        # At a given shape the index is linear in the parameters, so only these rows need more.
+        for j in range(self.shape.start, min(self.shape.stop, size)):
+            step = _STEP * (np.arange(len(params)) == j)
+            ends = [self.score_rows(params + side * step, sample).sum(axis=0) for side in (-1, 1)]
+            out[j] = out[:, j] = (ends[1] - ends[0]) / (2 * _STEP)
+        return out[:size, :size]
+
+
+def parameters_of(fit: Fit) -> Parameters:
+    """The public parameters of a fit."""
+    return _UnitsOfV(fit) if fit.sieve.special else _ProbitScale(fit)
 
 
 def loglike_rows(fit: Fit, sample: Sample, index: Array | None = None) -> Array:

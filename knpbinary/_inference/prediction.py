@@ -18,6 +18,7 @@ from knpbinary._data.dataset import Dataset
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference import moves, quantities
 from knpbinary._inference.fitted import Fitted
+from knpbinary._inference.parameters import parameters_of
 from knpbinary._laws.law import normal_density
 from knpbinary.exceptions import ExtrapolationWarning, _warn
 
@@ -82,11 +83,12 @@ def g_points(dataset: Dataset, w: Any) -> Points:
 
 
 def predict(fit: Fit, x: Regressors, which: str) -> Array:
-    """The probability or the index in units of v."""
+    """The probability (``"mean"``), the index (``"linear"``), or that without an intercept."""
     parts = (x.take(rows) for rows in chunks(len(x), 16384))
     if which == "mean":
         return np.concatenate([fit.law.cdf(fit.index(part)) for part in parts])
-    return np.concatenate([quantities.Index(part).values(fit) for part in parts])
+    indexes = (quantities.Index(part, intercept=which == "linear") for part in parts)
+    return np.concatenate([index.values(fit) for index in indexes])
 
 
 def intervals(fitted: Fitted, x: Regressors, which: str, alpha: float) -> Array:
@@ -108,7 +110,7 @@ def g_gradient(dataset: Dataset, fit: Fit, at: Points) -> tuple[list[str], Array
     wanted = moves.list_effects(
         dataset.variables, coding.variables(coding.nonparametric), None, steps=False
     )
-    coef = fit.coef[fit.sieve.n_linear :] / abs(fit.slope)
+    coef = fit.coef[fit.sieve.n_linear :] * parameters_of(fit).error()[1]
     out = np.empty((len(data), len(wanted)))
     for rows in chunks(len(data), 16384):
         part = data.iloc[rows].reset_index(drop=True)
@@ -181,7 +183,7 @@ def g_profile(
     """The estimate of g along one variable, with pointwise and simultaneous bands."""
     frame = path(dataset, intake.g_variables(dataset.coding), variable, at)
     where = g_points(dataset, frame)
-    quantity = quantities.Index(where.x)
+    quantity = quantities.Index(where.x, intercept=False)
     g, spread = quantity.values(fitted.estimate.fit), fitted.spread(quantity)
     corrected = quantity.values(fitted.estimate.undersmoothed)
     table = where.rows.spread(

@@ -9,7 +9,7 @@ from scipy import special
 
 from knpbinary._base.arrays import Array, Regressors
 from knpbinary._estimation.sieve import Fit, Sieve
-from knpbinary._inference.parameters import Parameters
+from knpbinary._inference.parameters import parameters_of
 from knpbinary._laws.law import normal_density
 
 
@@ -27,18 +27,18 @@ class Coefficients:
     """The parameters before those of g. A fit with another law has no comparable shape."""
 
     def __init__(self, like: Fit) -> None:
-        self.names, self.size = like.law.coefficient_names, Parameters(like).n_front
+        self.names, self.size = like.law.coefficient_names, parameters_of(like).n_front
 
     def values(self, fit: Fit) -> Array:
         """The parameters."""
-        values, shared = Parameters(fit).values(), self.size - len(self.names)
+        values, shared = parameters_of(fit).values(), self.size - len(self.names)
         if fit.law.coefficient_names == self.names:
             return values[: self.size]
         return np.r_[values[:shared], np.full(len(self.names), np.nan)]
 
     def jacobian(self, fit: Fit) -> Array:
         """Their derivatives."""
-        return Parameters(fit).jacobian()[: self.size]
+        return parameters_of(fit).jacobian()[: self.size]
 
 
 class _AtRows:
@@ -60,26 +60,34 @@ class _AtRows:
 
 
 class Index(_AtRows):
-    """``s * v + z @ beta + g(w)``, in units of v."""
+    """``s * v + z @ beta + g(w)``, in the units of the error, and with an ``intercept`` if any."""
+
+    def __init__(self, x: Regressors, *, intercept: bool = True) -> None:
+        self.x, self.intercept = x, intercept
+
+    def _whole(self, sieve: Sieve) -> bool:
+        return self.intercept and not sieve.special
 
     def _columns(self, sieve: Sieve) -> tuple[Array, Array]:
         design, offset = sieve.design(self.x)
-        if sieve.free_scale:
+        if sieve.free_scale and not self._whole(sieve):
             # Measured from v = 0, z = 0 and w = w_star, the constant drops out.
             design -= np.r_[1.0, sieve.linear(np.zeros(1)), sieve.anchor]
         return design, offset
 
     def values(self, fit: Fit) -> Array:
         """The index."""
-        return self._index(fit)[1] / abs(fit.slope)
+        location, scale = parameters_of(fit).error()
+        return scale * self._index(fit)[1] + location * self._whole(fit.sieve)
 
     def jacobian(self, fit: Fit) -> Array:
         """Its derivatives."""
         design, index = self._index(fit)
-        out = np.hstack([design, np.zeros((len(design), fit.law.size))])
-        if fit.sieve.free_scale:
-            out[:, 1] -= index / fit.coef[1]
-        return out / abs(fit.slope)
+        parameters = parameters_of(fit)
+        shift, stretch = parameters.error_jacobian()
+        out = np.outer(index, stretch) + shift * self._whole(fit.sieve)
+        out[:, : len(fit.coef)] += parameters.error()[1] * design
+        return out
 
 
 class Probits(_AtRows):
@@ -109,14 +117,10 @@ class _OfError:
     def _assemble(fit: Fit, location: Array, scale: Array, shape: Array) -> Array:
         """The Jacobian, from the derivatives in the error's location, scale and shape."""
         out = np.hstack([np.zeros((len(shape), len(fit.coef))), shape])
-        if fit.sieve.free_scale:
-            parameters = Parameters(fit)
-            rows = parameters.jacobian()[parameters.n_beta : parameters.n_beta + 2]
-            out += np.column_stack([location, scale]) @ rows
-        return out
+        return out + np.column_stack([location, scale]) @ parameters_of(fit).error_jacobian()
 
     def _unit(self, fit: Fit) -> tuple[Array, float]:
-        location, scale = Parameters(fit).error()
+        location, scale = parameters_of(fit).error()
         return (self.points - location) / scale, scale
 
 
@@ -156,11 +160,11 @@ class Quantiles(_OfError):
 
     def values(self, fit: Fit) -> Array:
         """The quantiles."""
-        location, scale = Parameters(fit).error()
+        location, scale = parameters_of(fit).error()
         return location + scale * fit.law.ppf(self.points)
 
     def jacobian(self, fit: Fit) -> Array:
         """Their derivatives, by the implicit function theorem."""
-        u, scale = fit.law.ppf(self.points), Parameters(fit).error()[1]
+        u, scale = fit.law.ppf(self.points), parameters_of(fit).error()[1]
         shape = -scale * fit.law.cdf_gradient(u) / fit.law.pdf(u)[:, None]
         return self._assemble(fit, np.ones_like(u), u, shape)

@@ -93,4 +93,5 @@ def drawn_units(sample: Sample, seed: int, number: int) -> Sample:
     (rows, copies), counts = np.unique(
         [rows[times > 0], times[times > 0].astype(int)], axis=1, return_counts=True
     )
-    return Sample(sample.y[rows], sample.x.take(rows), 1.0 * counts, copies * sample.sampling[rows])
+    y, x, sampling = sample.y[rows], sample.x.take(rows), copies * sample.sampling[rows]
+    return Sample(y, x, 1.0 * counts, sampling, None, sample.special)

@@ -1,138 +1,150 @@
-"""Score tests of the normal error, of a linear g, and of Probit as a whole.
-
-Each is computed at its null alone, so tuning under the alternative plays no part. The link
-is probed with powers of the index, which are the first Hermite directions that location and
-scale do not absorb. A statistic is a weighted sum of squared scores; its null law is drawn
-by a parametric bootstrap of the scores, or by flipping the signs of whole clusters.
-"""
+"""Tests of the model's assumptions, and of Probit's. Each is computed at its null alone."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from knpbinary._base.arrays import Array, Regressors, gram_factor, inverse, moments, weighted_gram
+from knpbinary._base.arrays import Array, Regressors
 from knpbinary._estimation import tuning
-from knpbinary._estimation.losses import LogLoss
-from knpbinary._estimation.objective import Criterion
+from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import Options
 from knpbinary._estimation.sample import Sample
-from knpbinary._estimation.sieve import Fit, oriented_scaling
-from knpbinary._sieves.marginal import marginal_basis
+from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.solver import LOOSE, solve
+from knpbinary._inference.probes import LINK, Probe, Probes
+from knpbinary._inference.scores import Finding, Scores, simes
 
-DRAWS = 9999
-# Products are probed among this many variables, which keeps them to a few hundred.
-_MAX_PAIRED = 20
-# Curves probed in each variable. Their weights fall as this power of their rank, smoothest first.
-_CURVES, _DECAY = 6, 1.5
-# Powers of the index level off at this many deviations, so that a few far rows cannot dominate.
-_INDEX_BOUND = 2.5
-# With more clusters than this, flipping their signs gives the normal limit, which is cheaper.
-_MAX_FLIPPED = 1000
+SPECIAL, LINEAR = "special regressor is linear", "other linear terms are linear"
+ADDITIVE, CONSTANT = "no interaction is left out", "error variance is constant"
+NORMAL_ERROR = "error is normal"
+# The test of the error allows for all interactions once they are rejected at this level.
+_INTERACTING = 0.01
+# The prior precision of the smoothest curve that it allows for. It rises as the weights fall.
+_CURVE_PRECISION = 4.0
 
 
 class Test(NamedTuple):
-    """The largest standardised sum of squared scores, and its p-value."""
+    """The strongest probe's z-ratio, the p-value of all together, and that probe's columns."""
 
     statistic: float
     pvalue: float
+    columns: tuple[int, ...]
 
 
-class _Probes(NamedTuple):
-    """Directions in which the index might be wrong, each with its weight in the statistic."""
+def joint_pvalue(scores: Scores, findings: list[Finding]) -> float:
+    """The p-value of all the findings.
 
-    columns: Callable[[slice], Array]
-    weights: Array
+    Each kind of probe has equal weight, but a curve in v has as much as all the others: the error
+    law can bend to hide it, and then every effect suffers.
+    """
+    kinds: dict[str, list[float]] = {}
+    for k, pvalue in findings:
+        kinds.setdefault(scores.probes[k].kind, []).append(pvalue)
+    first = kinds.pop("special", [])
+    return simes(first + ([simes([simes(pvalues) for pvalues in kinds.values()])] if kinds else []))
 
 
-def specification_tests(sample: Sample, probit: Fit, seed: int) -> dict[str, Test]:
-    """The tests that apply; without a nonparametric part, that of the error alone."""
-    rng = np.random.default_rng(seed)
-    curved = _g_probes(sample)
-    if not curved:
-        return {"error is normal": _test(sample, probit, [], True, rng)}
+def _test(name: str, scores: Scores, findings: list[Finding]) -> dict[str, Test]:
+    """The test under its name, or nothing if there was nothing to test."""
+    if not findings:
+        return {}
+    k, least = min(findings, key=lambda finding: finding.pvalue)
+    statistic = abs(float(special.ndtri(max(least, 1e-300) / 2)))
+    return {name: Test(statistic, joint_pvalue(scores, findings), scores.probes[k].columns)}
+
+
+def _g_columns(sample: Sample) -> list[int]:
+    return list(range(sample.x.linear.shape[1], len(sample.x.columns)))
+
+
+def form_scores(sample: Sample, problem: Problem, fit: Fit, movable: Sequence[int]) -> Scores:
+    """The scores of the link, and then of all that moving these linear columns into g would add."""
+    source = Probes(sample, problem.index(fit.coef), fit.law, movable, _g_columns(sample))
+    probes = [
+        probe._replace(kind="special") if sample.special and probe.columns == (0,) else probe
+        for probe in source.bends(movable)
+    ]
+    probes += source.products(movable) + source.scales() * (len(sample.x.columns) > 1)
+    return Scores(sample, problem, fit.coef, fit.law, source, [LINK, *probes])
+
+
+def check(sample: Sample, default: Fit | None, movable: Sequence[int]) -> dict[str, Test]:
+    """The tests that apply. ``default`` is the default's undersmoothed fit, if it is at hand."""
+    tests: dict[str, Test] = {}
+    if movable:
+        fit = default or tuning.estimate(sample, Options()).undersmoothed
+        scores = form_scores(sample, fit.sieve.problem(sample, fit.criterion), fit, movable)
+        found = scores.findings(range(1, len(scores.probes)), [0])
+        kinds = {"special": SPECIAL, "curve": LINEAR, "product": ADDITIVE, "scale": CONSTANT}
+        for kind, name in kinds.items():
+            tests |= _test(name, scores, [f for f in found if scores.probes[f.probe].kind == kind])
+    if any(tests[name].pvalue < _INTERACTING for name in (ADDITIVE, CONSTANT) if name in tests):
+        return tests | _normal_test(_moved(sample, movable), [])
+    # With one regressor, a curve in it and the error law are one and the same.
+    alone = len(sample.x.columns) == 1
+    if alone and not movable:
+        return tests
+    return tests | _normal_test(sample, [] if alone else movable)
+
+
+def _moved(sample: Sample, columns: Sequence[int]) -> Sample:
+    x = sample.x
+    moved = Regressors(np.delete(x.linear, columns, 1), np.hstack([x.linear[:, columns], x.w]))
+    return replace(sample, x=moved, special=False)
+
+
+def _normal_test(sample: Sample, bent: Sequence[int]) -> dict[str, Test]:
+    """The test of the link, at a normal fit with g and with curves in the ``bent`` columns."""
+    fit = tuning.estimate(sample, Options(orders=(0,))).undersmoothed
+    problem, coef = fit.sieve.problem(sample, fit.criterion), fit.coef
+    source = Probes(sample, problem.index(coef), fit.law, bent, [])
+    if bends := source.bends(bent):
+        problem, coef = _with_curves(
+            problem, fit, source.values(bends, sample.x, problem.offset), bends
+        )
+        source = Probes(sample, problem.index(coef), fit.law, [], [])
+    scores = Scores(sample, problem, coef, fit.law, source, [LINK])
+    return _test(NORMAL_ERROR, scores, scores.findings([0]))
+
+
+def _with_curves(
+    problem: Problem, fit: Fit, columns: Array, bends: list[Probe]
+) -> tuple[Problem, Array]:
+    added = _CURVE_PRECISION / np.concatenate([probe.weights for probe in bends]) ** 2
+    criterion = replace(fit.criterion, precision=np.r_[fit.criterion.precision, added], norm=None)
+    problem = replace(problem, design=np.hstack([problem.design, columns]), criterion=criterion)
+    return problem, solve(problem, np.r_[fit.coef, 0 * added], fit.law, tolerance=LOOSE).coef
+
+
+def probit_tests(
+    sample: Sample, default: Fit | None, probit: Fit, movable: Sequence[int]
+) -> dict[str, Test]:
+    """Tests of the normal error and, if the model has a g, of a linear g and of Probit."""
+    tests = {k: test for k, test in check(sample, default, movable).items() if k == NORMAL_ERROR}
+    curved = _g_columns(sample)
+    source = Probes(sample, probit.index(sample.x), probit.law, curved, [])
+    if not source.bends(curved) + source.products(curved):
+        return tests
     flat = replace(
         sample, x=Regressors(np.hstack([sample.x.linear, sample.x.w]), sample.x.w[:, :0])
     )
-    normal = tuning.estimate(sample, Options(orders=(0,))).undersmoothed
-    return {
-        "error is normal": _test(sample, normal, [], True, rng),
-        "g is linear": _test(
-            flat, tuning.estimate(flat, Options(law="hermite")).undersmoothed, curved, False, rng
-        ),
-        "Probit is adequate": _test(sample, probit, curved, True, rng),
-    }
-
-
-def _g_probes(sample: Sample) -> list[_Probes]:
-    """Each variable's leading curves, and the products of pairs of variables."""
-    w = oriented_scaling(sample.x.w, sample)(sample.x.w)
-    curves = [
-        marginal_basis("gaussian", j, x, sample.weights, _CURVES, None).curves
-        for j, x in enumerate(w.T)
-    ]
-    ranks = np.array([k for c in curves for k in range(1, c.heights.shape[1])])
-    first, second = np.triu_indices(min(len(curves), _MAX_PAIRED), 1)
-
-    def bends(rows: slice) -> Array:
-        return np.hstack([c(w[rows, c.column])[:, 1:] for c in curves])
-
-    def products(rows: slice) -> Array:
-        lines = np.column_stack([c(w[rows, c.column])[:, 0] for c in curves[:_MAX_PAIRED]])
-        return lines[:, first] * lines[:, second]
-
-    probes = [_Probes(bends, 1.0 / ranks**_DECAY), _Probes(products, np.ones(len(first)))]
-    return [probe for probe in probes if len(probe.weights)]
-
-
-def _test(
-    sample: Sample, null: Fit, probes: list[_Probes], link: bool, rng: np.random.Generator
-) -> Test:
-    """Test the probes, and the link if asked; otherwise errors in the link are projected out."""
-    criterion = Criterion(LogLoss(), null.criterion.precision, null.criterion.shape_penalty)
-    problem = null.sieve.problem(sample, criterion)
-    index = problem.index(null.coef)
-    center, spread = moments(index, sample.weights * null.law.pdf(index) + 1e-300)
-    t = np.tanh((index - center) / (_INDEX_BOUND * spread + 1e-12))
-    powers = _Probes(lambda rows: np.column_stack([t[rows] ** 2, t[rows] ** 3]), np.ones(2))
-    penalty = problem.penalty(null.coef, null.law).diagonal
-    penalty = penalty if link else np.r_[penalty, 0.0, 0.0]
-    size = null.size + sum(len(p.weights) for p in [powers, *probes])
-    information, variance = np.zeros((2, size, size))
-    score, sums = np.zeros(size), np.zeros((sample.n_groups, size))
-    for rows, terms, jacobian in problem.linearised(null.coef, null.law):
-        weights, extra = (
-            sample.weights[rows],
-            np.hstack([p.columns(rows) for p in [powers, *probes]]),
+    linear = tuning.estimate(flat, Options(law="hermite")).undersmoothed
+    for name, rows, null in (("g is linear", flat, linear), ("Probit is adequate", sample, probit)):
+        problem = null.sieve.problem(rows, null.criterion)
+        source = Probes(rows, problem.index(null.coef), null.law, [*movable, *curved], [])
+        others = [LINK, *source.bends(movable)]
+        products = source.products(curved, within=True)
+        scores = Scores(
+            rows, problem, null.coef, null.law, source, others + source.bends(curved) + products
         )
-        columns = np.hstack([jacobian, extra * terms.expansion.density[:, None]])
-        score += (weights * terms.first) @ columns
-        information += weighted_gram(columns, weights * terms.expected)
-        if sample.n_groups:
-            sums += sample.unit_sums(columns * terms.first[:, None], rows)
-        else:
-            variance += weighted_gram(columns, weights * sample.sampling[rows] * terms.expected)
-    k = len(penalty)
-    fitted = inverse(information[:k, :k] + np.diag(penalty + 1e-9)) @ information[:k, k:]
-    net = np.vstack([-fitted, np.eye(size - k)])
-    own = np.sum(net * (information @ net), axis=0)
-    net = net * np.where(
-        own > 1e-7 * information.diagonal()[k:], (np.abs(own) + 1e-300) ** -0.5, 0.0
-    )
-    if sample.n_groups > _MAX_FLIPPED:
-        variance = sums.T @ sums
-    if 0 < sample.n_groups <= _MAX_FLIPPED:
-        draws = rng.choice([-1.0, 1.0], (DRAWS, sample.n_groups)) @ (sums @ net)
-    else:
-        draws = rng.standard_normal((DRAWS, size - k)) @ gram_factor(net.T @ variance @ net)
-    squares = np.vstack([score @ net, draws]) ** 2
-    statistics, start = [], 0
-    for probe in [powers, *probes] if link else probes:
-        total = squares[:, start : start + len(probe.weights)] @ probe.weights
-        statistics.append((total - total[1:].mean()) / (total[1:].std() + 1e-300))
-        start += len(probe.weights)
-    largest = np.max(statistics, axis=0)
-    return Test(float(largest[0]), float(np.mean(largest >= largest[0] - 1e-9)))
+        # Only Probit assumes the link and the linear terms too.
+        allowed = range(len(others) if null is linear else 0)
+        tests |= _test(
+            name, scores, scores.findings(range(len(allowed), len(scores.probes)), allowed)
+        )
+    return tests

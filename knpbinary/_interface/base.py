@@ -17,7 +17,7 @@ from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference import prediction
 from knpbinary._inference.fitted import make_sample
-from knpbinary._inference.parameters import Parameters, loglike_rows
+from knpbinary._inference.parameters import Parameters, loglike_rows, parameters_of
 from knpbinary._interface import settings
 from knpbinary._report.estimates import unavailable
 from knpbinary._storage.records import ModelState
@@ -39,16 +39,21 @@ class KNPModel(GenericLikelihoodModel):
         self._dataset, self._options = dataset, state.options
         self._labelled, self._bound = state.labelled, state.bound
         names = [column.name for column in dataset.coding.linear]
-        y, x = dataset.y, dataset.x
+        y, x, special = dataset.y, dataset.x, dataset.coding.special
+        if not special:
+            names.insert(0, "const" if dataset.recipe.formula is None else "Intercept")
         if y is None or x is None:
             super().__init__(np.zeros(1), np.zeros((1, len(names))), hasconst=False)
             self.endog = self.exog = self.data.endog = self.data.exog = None
         else:
-            super().__init__(y, x.linear, hasconst=False)
+            super().__init__(
+                y, x.linear if special else np.insert(x.linear, 0, 1.0, axis=1), hasconst=False
+            )
         self.exog_np = None if x is None or not x.w.shape[1] else x.w
         self._data_attr.append("exog_np")
         self.data.xnames, self.data.ynames = names, dataset.outcome
-        self.formula, self.spec, self.special = dataset.recipe.formula, state.options.spec, names[0]
+        self.formula, self.spec = dataset.recipe.formula, state.options.spec
+        self.special = names[0] if special else None
         self.exog_np_names = [column.name for column in dataset.coding.nonparametric]
         self.nparams = 0
         self._remember(state.fit)
@@ -59,7 +64,7 @@ class KNPModel(GenericLikelihoodModel):
     def _remember(self, fit: Fit | None) -> None:
         self._fit = fit
         if fit is not None:
-            self.data.param_names = Parameters(fit).names(self.exog_names[1:])
+            self.data.param_names = parameters_of(fit).names(self.exog_names)
             self.nparams = len(self.data.param_names)
 
     @classmethod
@@ -89,7 +94,7 @@ class KNPModel(GenericLikelihoodModel):
             raise ValueError(
                 "The parameters are defined by a fit. Call fit(), then use results.model."
             )
-        return Parameters(self._fit)
+        return parameters_of(self._fit)
 
     def _sample(self) -> Sample:
         return make_sample(self._dataset, None)

@@ -31,7 +31,7 @@ class Predictions(ResultsPart):
         exog_np : array_like, optional
             For a model from arrays, the nonparametric part.
         which : {"mean", "linear"}
-            The probability, or the index in units of v.
+            The probability, or the index, in units of v or on Probit's scale.
 
         Returns
         -------
@@ -58,13 +58,13 @@ class Predictions(ResultsPart):
         )
 
     def g_hat(self, w: Table | ArrayLike | None = None) -> pd.Series | Array:
-        """The estimate of g, in units of v, at points in the data's units.
+        """The estimate of g, in the units of the index, at points in the data's units.
 
         ``w`` is a frame or dict matched by name, or an array with a column for each variable of
         the nonparametric part. The default is the estimation sample.
         """
         points = prediction.g_points(self._dataset, w)
-        return points.label(prediction.predict(self._fitted.estimate.fit, points.x, "linear"))
+        return points.label(prediction.predict(self._fitted.estimate.fit, points.x, "g"))
 
     def g_gradient(self, w: Table | ArrayLike | None = None) -> pd.DataFrame | Array:
         """The gradient of :meth:`g_hat`, (n, d); for a category, the change from its base."""

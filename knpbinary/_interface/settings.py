@@ -65,6 +65,11 @@ def model_options(
     dataset: Dataset, spec: str, kernel: str, bandwidth: Any, standardize: bool, w_star: Any
 ) -> Options:
     """The options that the model's constructor sets."""
+    if spec == "paper" and not dataset.coding.special:
+        raise ValueError(
+            'spec="paper" is not identified without a special regressor. Put a continuous variable '
+            "first, name one with special=, or use the default spec."
+        )
     return Options(
         spec=choice("spec", spec, ("adaptive", "paper")),
         kernel=choice("kernel", kernel, KERNELS),

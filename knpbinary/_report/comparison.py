@@ -11,6 +11,7 @@ import pandas as pd
 from knpbinary._base.arrays import Array
 from knpbinary._base.parallel import LARGE, Pool, one_blas_thread
 from knpbinary._data.dataset import Dataset
+from knpbinary._data.relaxing import movable_columns
 from knpbinary._estimation import tuning
 from knpbinary._estimation.folds import make_folds
 from knpbinary._estimation.options import Options
@@ -19,9 +20,9 @@ from knpbinary._estimation.sieve import Fit
 from knpbinary._inference import benchmarks, requests
 from knpbinary._inference.covariance import covariance_factor
 from knpbinary._inference.fitted import Fitted, make_sample
-from knpbinary._inference.parameters import Parameters, loglike_rows
+from knpbinary._inference.parameters import loglike_rows, parameters_of
 from knpbinary._inference.requests import Caption
-from knpbinary._inference.specification import specification_tests
+from knpbinary._inference.specification import probit_tests
 from knpbinary._inference.spread import check_alpha
 from knpbinary._report import figures
 from knpbinary._report.effects import KNPEffects, estimated_effects
@@ -45,7 +46,7 @@ class ProbitComparison:
     effects : dict of KNPEffects
         The effects under ``"KNP"``, ``"Probit"`` and ``"LPM"``.
     coefficients : DataFrame
-        Each model's coefficients divided by the size of its coefficient on v.
+        Each model's coefficients divided by the size of its coefficient on v, if there is a v.
     fit : DataFrame
         Fit statistics, a column for each model.
     tests : DataFrame
@@ -58,6 +59,7 @@ class ProbitComparison:
     tests: pd.DataFrame
     _caption: Caption
     _labels: list[str]
+    _special: bool = True
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -84,18 +86,12 @@ class ProbitComparison:
                 ]
             )
         tables = [Table(rows, [f"Effects, {100 * (1 - alpha):g}% interval", *MODELS])]
-        for title, frame in (
-            (f"In units of {self.coefficients.index[0]}", self.coefficients.set_axis(self._labels)),
-            ("Fit", self.fit),
-        ):
-            tables.append(
-                Table(
-                    [[name, *map(number, row)] for name, *row in frame.itertuples()],
-                    [title, *MODELS],
-                )
-            )
+        units = f"In units of {self.coefficients.index[0]}" if self._special else "Coefficients"
+        for title, frame in ((units, self.coefficients.set_axis(self._labels)), ("Fit", self.fit)):
+            if cells := [[name, *map(number, row)] for name, *row in frame.itertuples()]:
+                tables.append(Table(cells, [title, *MODELS]))
         tests = [[name, f"{value:.2f}", f"{p:.4f}"] for name, value, p in self.tests.itertuples()]
-        tables.append(Table(tests, ["Null hypothesis", "statistic", "p-value"]))
+        tables += [Table(tests, ["Null hypothesis", "statistic", "p-value"])] if tests else []
         notes = self._caption.notes + level_notes(self.effects["KNP"]._spread, alpha)
         return Report(f"{self._caption.title}: {self._caption.outcome}", tables, notes)
 
@@ -118,7 +114,7 @@ def compare(
         problem, probit = benchmarks.linear_probit(sample)
         probit_factor = covariance_factor(problem, probit, sample, fitted.rule)
         lpm, lpm_factor = benchmarks.linear_probability(problem, probit, sample)
-        tests = specification_tests(sample, probit, fitted.options.seed)
+        tests = probit_tests(sample, fitted.default_fit, probit, movable_columns(dataset))
     shared = [note for note in fitted.notes if note.on_effects and note.warning is None]
     separation = [note for note in fitted.notes if note.warning == "PerfectSeparationWarning"]
     robust = fitted.rule if sample.n_groups else replace(fitted.rule, cov_type="HC0")
@@ -140,7 +136,6 @@ def compare(
     caption = effects["KNP"]._caption
     fits = [model.estimate.fit for model in models]
     names = [column.name for column in dataset.coding.linear]
-    slopes = [np.r_[np.sign(fit.slope), Parameters(fit).values()[: len(names) - 1]] for fit in fits]
     sizes = np.array([fitted.statistics["edf"], len(probit.coef), len(lpm.coef)])
     llf = np.array([fitted.statistics["llf"], loglike_rows(probit, sample).sum(), np.nan])
     errors = [sample.y - fit.law.cdf(fit.index(sample.x)) for fit in fits]
@@ -174,12 +169,20 @@ def compare(
         notes.append("Warning: Probit did not converge.")
     return ProbitComparison(
         effects,
-        pd.DataFrame(np.transpose(slopes), names, MODELS),
+        pd.DataFrame(np.transpose([_coefficients(fit) for fit in fits]), names, MODELS),
         pd.DataFrame(statistics, MODELS).T,
-        pd.DataFrame(list(tests.values()), list(tests)),
+        pd.DataFrame([test[:2] for test in tests.values()], list(tests), ["statistic", "pvalue"]),
         replace(caption, title="KNP beside Probit", notes=notes),
         [dataset.coding.label(column) for column in dataset.coding.linear],
+        dataset.coding.special,
     )
+
+
+def _coefficients(fit: Fit) -> Array:
+    """Those of the linear columns."""
+    parameters = parameters_of(fit)
+    beta = parameters.values()[parameters.betas[1]]
+    return np.r_[np.sign(fit.slope), beta] if fit.sieve.special else beta
 
 
 def _with_fit(fitted: Fitted, fit: Fit, cov_factor: Array) -> Fitted:

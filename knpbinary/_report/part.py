@@ -7,7 +7,7 @@ from typing import Any
 from knpbinary._base.arrays import Array
 from knpbinary._data.dataset import Dataset
 from knpbinary._inference.fitted import Fitted
-from knpbinary._inference.parameters import Parameters
+from knpbinary._inference.parameters import parameters_of
 from knpbinary._inference.spread import Spread
 from knpbinary._report.distribution import ErrorDistribution
 from knpbinary._report.views import Tuning
@@ -18,7 +18,7 @@ class ResultsPart:
 
     model: Any
     sieve_params: Array
-    sign: int
+    sign: int | None
     converged: bool
     cov_type: str
     tuning: Tuning
@@ -33,4 +33,4 @@ class ResultsPart:
     def error_dist(self) -> ErrorDistribution:
         """The fitted law of the error."""
         fit = self._fitted.estimate.fit
-        return ErrorDistribution(fit.law, *Parameters(fit).error(), self._fitted)
+        return ErrorDistribution(fit.law, *parameters_of(fit).error(), self._fitted)

@@ -28,8 +28,9 @@ if TYPE_CHECKING:
 class Plots(ResultsPart):
     """The ``plot_`` methods of the results. Each takes ``ax=`` and returns the Figure."""
 
-    def _g_label(self) -> str:
-        return f"g, in units of {text(self._dataset.coding.linear[0].name)}"
+    def _in_units(self, name: str) -> str:
+        v = self.model.special
+        return f"{name}, on Probit's scale" if v is None else f"{name}, in units of {text(v)}"
 
     def _ticks(self, variable: str, grid: pd.Series) -> pd.Series:
         """The grid, with a value that stands for a band under the band's name."""
@@ -83,7 +84,7 @@ class Plots(ResultsPart):
             )
             self._mark_data(panel, name)
             if ax is not None or panel.get_subplotspec().is_first_col():
-                panel.set_ylabel(self._g_label())
+                panel.set_ylabel(self._in_units("g"))
         panels[0].legend(fontsize="small")
         return panels[0].figure
 
@@ -111,7 +112,7 @@ class Plots(ResultsPart):
         frame = prediction.path(dataset, names, pair[0], dict(at or {}) | {pair[0]: across.ravel()})
         frame[pair[1]] = up.ravel()
         g = prediction.predict(
-            self._fitted.estimate.fit, prediction.g_points(dataset, frame).x, "linear"
+            self._fitted.estimate.fit, prediction.g_points(dataset, frame).x, "g"
         )
         span, data = (
             np.array([np.ptp(grid) for grid in grids]),
@@ -127,7 +128,7 @@ class Plots(ResultsPart):
             panel.contour(filled, levels=filled.levels[::2], colors="white", linewidths=0.6),
             fontsize="small",
         )
-        panel.figure.colorbar(filled, ax=panel, label=self._g_label())
+        panel.figure.colorbar(filled, ax=panel, label=self._in_units("g"))
         panel.set(xlabel=text(pair[0]), ylabel=text(pair[1]))
         return panel.figure
 
@@ -163,10 +164,7 @@ class Plots(ResultsPart):
             panel.axvspan(
                 a, b, color=ink(panel), alpha=0.08, hatch="//", linewidth=0, zorder=0, label=label
             )
-        unit = text(self._dataset.coding.linear[0].name)
-        panel.set(
-            xlabel=f"error, in units of {unit}", ylabel="density", xlim=ends, ylim=(0, 1.5 * top)
-        )
+        panel.set(xlabel=self._in_units("error"), ylabel="density", xlim=ends, ylim=(0, 1.5 * top))
         panel.legend(fontsize="small")
         return panel.figure
 
@@ -178,7 +176,7 @@ class Plots(ResultsPart):
         *,
         ax: Axes | None = None,
     ) -> Figure:
-        """Plot the probability along a variable, by default v, beside Probit's.
+        """Plot the probability along a variable, by default the first, beside Probit's.
 
         The other variables are at their mean or commonest level, or as ``at`` sets them.
         """

@@ -53,11 +53,11 @@ def results_report(
 
 def _model_notes(results: FitStatistics, dataset: Dataset, fitted: Fitted) -> list[str]:
     fit, law, v = fitted.estimate.fit, results.error_dist, results.model.special
-    notes = [
-        f"Normalisation: the coefficient of the special regressor {v} is fixed at "
-        f"{results.sign:+d}, so coefficients, g and the error are in units of {v}. For effects "
-        "on the probability, see ape()."
-    ]
+    units = "there is no special regressor, so coefficients and g are on Probit's scale"
+    if v is not None:
+        units = f"the coefficient of the special regressor {v} is fixed at {results.sign:+d}, "
+        units += f"so coefficients, g and the error are in units of {v}"
+    notes = [f"Normalisation: {units}. For effects on the probability, see ape()."]
     if names := [dataset.coding.label(column) for column in dataset.coding.nonparametric]:
         shown = ", ".join(names[:10]) + (", ..." if len(names) > 10 else "")
         point = ", ".join(f"{value:.4g}" for value in fit.sieve.w_star[:10])
@@ -69,6 +69,8 @@ def _model_notes(results: FitStatistics, dataset: Dataset, fitted: Fitted) -> li
             kept = (":".join(names[j] for j in block.variables) for block in pairs)
             note += f" Interactions kept: {', '.join(kept)}."
         notes.append(note)
+    if v is None and not fit.law.size:
+        return [*notes, "Error law: standard normal."]
     family = {"smooth": "smooth", "hermite": f"Hermite of order {fit.law.size}"}.get(
         fit.law.name, "normal"
     )

@@ -25,9 +25,10 @@ _RENAMED = {
     "sieve": {"free": "free_scale"},
 }
 _ADDED: dict[str, Fields] = {
-    "coding": {"categories": {}, "ordered": [], "aliases": []},
+    "coding": {"categories": {}, "ordered": [], "aliases": [], "special": True},
     "factor": {"reference": 0, "readings": {}},
     "options": {"law": "hermite"},
+    "sieve": {"probit_point": None},
     "spread": {"df": math.inf, "probabilities": False},
     "variable": {"jumps": []},
 }

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
 
-from knpbinary import KNPBinary
+from knpbinary import KNPBinary, SpecificationWarning
 from knpbinary.exceptions import ConvergenceWarning
 from knpbinary.simulate import DESIGNS, Design
 from tests.support import FORMULA, close, fit, jacobian, survey
@@ -42,7 +42,9 @@ def test_held_out_loss_on_the_pension_data(pensions):
     fold, losses = np.random.default_rng(0).permutation(len(pensions)) % 5, []
     for k in range(5):
         held = pensions[fold == k]
-        p = fit(pensions[fold != k], "e401k ~ inc + marr + male | age + fsize").predict(held)
+        p = fit(pensions[fold != k], "e401k ~ np.log(inc) + marr + male | age + fsize").predict(
+            held
+        )
         losses.append(-np.mean(np.log(np.where(held.e401k, p, 1 - p))))
     assert np.mean(losses) <= 0.622
 
@@ -136,7 +138,9 @@ def test_sampling_weights_undo_selection_and_their_scale_is_irrelevant():
 def test_copies_within_a_cluster_do_not_fool_the_tuning():
     data = survey(400).assign(person=range(400))
     model = KNPBinary.from_formula(FORMULA, pd.concat([data] * 8))
-    single, clustered, fooled = fit(data), model.fit(cluster="person"), model.fit()
+    single, clustered = fit(data), model.fit(cluster="person")
+    with pytest.warns(SpecificationWarning):
+        fooled = model.fit()
     assert abs(clustered.df_model - single.df_model) < (fooled.df_model - single.df_model) / 4
     np.testing.assert_allclose(clustered.ape().bse, single.ape().bse, rtol=0.25)
 

@@ -9,7 +9,7 @@ from knpbinary import KNPBinary
 from knpbinary._estimation import smoothing
 from knpbinary._estimation.objective import Point
 from knpbinary.simulate import Design
-from tests.support import FORMULA, close, fit, notes, survey
+from tests.support import FORMULA, close, fit, may_be_rejected, notes, survey
 
 
 def fitted_to(law, seed, /, n=2000, **settings):
@@ -48,6 +48,7 @@ def test_a_normal_error_stays_normal_and_two_peaks_go_to_the_hermite_law():
         assert len(res.error_dist.tau) == res.tuning.order
 
 
+@may_be_rejected
 def test_a_second_peak_that_the_data_do_not_see_is_not_believed(pensions):
     model = KNPBinary.from_formula("e401k ~ inc + marr + male | age + fsize", pensions)
     assert len(model.fit(law="hermite").error_dist._law.dips())

@@ -14,7 +14,7 @@ from knpbinary import BootstrapWarning, KNPBinary
 from knpbinary._base.parallel import Pool
 from knpbinary._inference import resampling
 from knpbinary._inference.fitted import make_sample
-from knpbinary._inference.parameters import Parameters
+from knpbinary._inference.parameters import parameters_of
 from tests.support import FORMULA, PAPER, close, fit, survey
 
 
@@ -90,7 +90,7 @@ def test_a_missing_category_is_counted_and_spares_the_rest(data, formula):
     if "rare" in boot.params:
         draws, sample = boot._fitted.draws, make_sample(res.model._dataset, None)
         seen = [resampling.resample(sample, draws.seed, k) @ data.rare > 0 for k in draws.numbers]
-        betas = np.array([Parameters(fit).values()[1] for fit in draws.fits])
+        betas = np.array([parameters_of(fit).values()[1] for fit in draws.fits])
         close(boot.bse["rare"], betas[seen].std(ddof=1))
     assert boot.ape("z").bse["z"] == pytest.approx(res.ape("z").bse["z"], rel=0.4)
 

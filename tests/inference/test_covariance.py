@@ -13,7 +13,7 @@ from knpbinary._base.arrays import Regressors
 from knpbinary._estimation.solver import solve
 from knpbinary._inference import bootstrap, covariance, resampling
 from knpbinary._inference.fitted import make_sample
-from knpbinary._inference.parameters import Parameters
+from knpbinary._inference.parameters import parameters_of
 from knpbinary._inference.spread import Spread
 from tests.support import FORMULA, close, jacobian, survey
 
@@ -76,7 +76,7 @@ def test_cluster_draws_are_widened_as_the_sandwich_is(data, corrected):
     sizes = [np.trace(sums @ p.expected @ sums.T) for sums in (left_out(p, p.expected), p.sums)]
     widening = np.sqrt(sizes[0] / sizes[1] * 50 / 49) if corrected else 1.0
     draws = boot._fitted.draws
-    betas = [Parameters(fit).values()[0] for fit in draws.fits]
+    betas = [parameters_of(fit).values()[0] for fit in draws.fits]
     close(boot.bse["z"], widening * np.std(betas, ddof=1))
     sample = make_sample(model._dataset, data.firm.to_numpy())
     effects = [

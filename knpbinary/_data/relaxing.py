@@ -1,0 +1,157 @@
+"""Which linear terms can go into g, and the dataset in which they have."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from knpbinary._data import identification, syntax
+from knpbinary._data.columns import listing
+from knpbinary._data.dataset import Dataset, build
+from knpbinary._data.syntax import Term
+from knpbinary.exceptions import CollinearityWarning
+
+# A set of this many dummies stands for fixed effects, whose interactions are too many to learn.
+_LARGE_SET = 10
+# Unless asked by name, no further term moves once g has this many columns.
+_MAX_COLUMNS = 50
+
+
+class LinearTerm(NamedTuple):
+    """A term with its variables, its places among the linear columns, and whether all are 0/1."""
+
+    term: Term
+    variables: list[str]
+    columns: list[int]
+    dummies: bool
+
+
+def _linear_terms(dataset: Dataset) -> list[LinearTerm]:
+    coding, x = dataset.coding, dataset.held()[2].linear
+    places: dict[frozenset[str], list[int]] = {}
+    for j, column in enumerate(coding.linear):
+        places.setdefault(frozenset(column.parts), []).append(j)
+    return [
+        LinearTerm(
+            term,
+            coding.variables([coding.linear[columns[0]]]),
+            columns,
+            all(identification.is_two_valued(x[:, j]) for j in columns),
+        )
+        for term in dataset.recipe.terms.linear
+        if (columns := places.get(frozenset(term)))
+    ]
+
+
+def _fixed_effects(dataset: Dataset, terms: list[LinearTerm]) -> set[Term]:
+    """The large sets of dummies: categories, and separate terms of which no two are on at once."""
+    x, sets = dataset.held()[2].linear, list[tuple[Any, list[Term]]]()
+    for term in terms:
+        if term.dummies and len(term.columns) == 1:
+            on = x[:, term.columns[0]] == x[:, term.columns[0]].max()
+            on = on if on.mean() <= 0.5 else ~on
+            for taken, members in sets:
+                if not np.any(taken & on):
+                    taken |= on
+                    members.append(term.term)
+                    break
+            else:
+                sets.append((on, [term.term]))
+    categories = {term.term for term in terms if len(term.columns) >= _LARGE_SET}
+    return categories.union(*(members for _, members in sets if len(members) >= _LARGE_SET))
+
+
+def movable(dataset: Dataset, names: list[str] | None = None) -> list[LinearTerm]:
+    """The terms that would bring the named variables, or all that can go, into g.
+
+    One term for each variable is enough. Its squares, steps and products stay linear, so that
+    the relaxed model holds the one that was written.
+    """
+    coding, terms, w = dataset.coding, _linear_terms(dataset), dataset.held()[2].w
+    if names is None:
+        fixed = _fixed_effects(dataset, terms)
+        terms = [term for term in terms if term.term not in fixed]
+    else:
+        terms = [term for term in terms if set(term.variables) & set(names)]
+    # For each variable in g, whether it is there with all of its values, and not as a step.
+    whole: dict[str, bool] = {}
+
+    def enter(variables: list[str], dummies: bool) -> None:
+        for name in variables:
+            whole[name] = whole.get(name) or not dummies or bool(dataset.variables[name].steps)
+
+    for column, values in zip(coding.nonparametric, w.T, strict=True):
+        enter(coding.variables([column]), identification.is_two_valued(values))
+    chosen, room = [], _MAX_COLUMNS - w.shape[1] if names is None else np.inf
+    for term in sorted(terms, key=lambda term: (len(term.variables), term.dummies)):
+        wanted = [name for name in term.variables if names is None or name in names]
+        new = any(name not in whole if term.dummies else not whole.get(name) for name in wanted)
+        if new and (term.dummies or len(term.columns) == 1) and len(term.columns) <= room:
+            chosen.append(term)
+            room -= len(term.columns)
+            enter(term.variables, term.dummies)
+    return [term for term in terms if term in chosen]
+
+
+def movable_columns(dataset: Dataset) -> list[int]:
+    """The places of the linear columns that :func:`relaxed` moves by default."""
+    return sorted(j for term in movable(dataset) for j in term.columns)
+
+
+def relaxed(dataset: Dataset, variables: Any) -> tuple[Dataset, str]:
+    """The same rows with some variables in g, and a note on what moved."""
+    coding, recipe, names = dataset.coding, dataset.recipe, None
+    if variables is not None:
+        names = list(variables) if pd.api.types.is_list_like(variables) else [variables]
+    moving = movable(dataset, names)
+    _check(dataset, names, moving)
+    moved = [term.term for term in moving]
+    terms = replace(
+        recipe.terms,
+        linear=[term for term in recipe.terms.linear if term not in moved],
+        nonparametric=moved + recipe.terms.nonparametric,
+    )
+    gone = list(dict.fromkeys(name for term in moving for name in term.variables))
+    in_g = {*gone, *coding.variables(coding.nonparametric)}
+    special = coding.special and not set(coding.variables(coding.linear[:1])) <= in_g
+    formula = syntax.written(terms)
+    recipe = replace(
+        recipe,
+        formula=recipe.formula and formula,
+        terms=terms,
+        special=recipe.special if special else False,
+    )
+    with warnings.catch_warnings():
+        # The first fit has warned of these columns, and every table names them.
+        warnings.simplefilter("ignore", CollinearityWarning)
+        new = build(recipe, dataset.held()[0], dropped=dataset.dropped)
+    note = f'Relaxed by moving {listing(gone, 20)} into g. This is the model "{formula}"'
+    if terms.linear and recipe.special is not None:
+        note += f" with special={recipe.special!r}"
+    if left := [name for name in coding.variables(new.coding.linear) if name not in in_g]:
+        note += f". Still linear: {listing(left)}"
+    return new, note + "."
+
+
+def _check(dataset: Dataset, names: list[str] | None, moving: list[LinearTerm]) -> None:
+    coding = dataset.coding
+    linear, in_g = (coding.variables(part) for part in (coding.linear, coding.nonparametric))
+    for name in names or ():
+        if name not in linear + in_g:
+            raise ValueError(
+                f"{name!r} is not a variable of this model. relax() moves variables of the data, "
+                f"and not terms: choose from {listing(linear, 20)}."
+            )
+        if name not in in_g and not any(name in term.variables for term in moving):
+            raise ValueError(
+                f"{name!r} enters only through terms of several columns, such as a spline. To "
+                "relax it, write it after the '|' in place of those."
+            )
+    if not moving:
+        cause = "each variable is in g already, in a spline or in a large set of dummies"
+        cause = cause if names is None else f"none of {names} is outside g"
+        raise ValueError(f"There is nothing to relax: {cause}.")

@@ -1,0 +1,95 @@
+"""Directions in which a fitted index might be wrong. Each is a product of two smooth factors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import accumulate, combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from knpbinary._base.arrays import Array, Regressors, moments
+from knpbinary._estimation.sample import Sample
+from knpbinary._laws.law import Law
+from knpbinary._sieves.marginal import marginal_basis
+
+# Curves probed in each variable. Their weights fall as this power of their rank, smoothest first.
+_CURVES, _DECAY = 6, 1.5
+# Powers of the index level off at this many deviations, so that a few far rows cannot dominate.
+_INDEX_BOUND = 2.5
+# The most products probed. While the pairs are few, a line times a curve is one, at this weight.
+_MAX_PRODUCTS, _BENT_WEIGHT = 150, 0.25
+# The first factors: a constant, the bounded index and its square.
+_ONE, _INDEX, _SQUARE = range(3)
+
+
+class Probe(NamedTuple):
+    """Products of ``factors`` that are tested together, in the given ``columns`` of v, z and w."""
+
+    kind: str
+    columns: tuple[int, ...]
+    factors: list[tuple[int, int]]
+    weights: Array
+
+
+#: The first Hermite directions that the location and scale of the error do not absorb.
+LINK = Probe("link", (), [(_ONE, _SQUARE), (_INDEX, _SQUARE)], np.ones(2))
+
+
+class Probes:
+    """The probes in the columns that are ``bent`` or only ``paired``, at a fit's index."""
+
+    def __init__(
+        self, sample: Sample, index: Array, law: Law, bent: Sequence[int], paired: Sequence[int]
+    ) -> None:
+        self.center, spread = moments(index, sample.weights * law.pdf(index) + 1e-300)
+        self.width = _INDEX_BOUND * spread + 1e-12
+        self.curves, self.scalings, self.relevance = {}, {}, {}
+        columns, t = sample.x.columns, self._bounded(index)
+        t = sample.weights * (t - np.average(t, weights=sample.weights))
+        for j in [*bent, *paired]:
+            center, scale = self.scalings[j] = moments(columns[j], sample.weights)
+            x, size = (columns[j] - center) / scale, _CURVES if j in bent else 1
+            self.curves[j] = marginal_basis("gaussian", j, x, sample.weights, size, None).curves
+            self.relevance[j] = np.hypot(t @ x, t @ np.abs(x))
+        sizes = [curves.heights.shape[1] for curves in self.curves.values()]
+        self.size = dict(zip(self.curves, sizes, strict=True))
+        self.line = dict(zip(self.curves, accumulate(sizes, initial=_SQUARE + 1), strict=False))
+
+    def _bounded(self, index: Array) -> Array:
+        return np.tanh((index - self.center) / self.width)
+
+    def values(self, probes: Sequence[Probe], x: Regressors, index: Array) -> Array:
+        """The columns of these probes at some rows, (n, size)."""
+        t, columns = self._bounded(index), x.columns
+        parts = [np.array([np.ones_like(t), t, t * t])]
+        for j, (center, scale) in self.scalings.items():
+            parts.append(self.curves[j]((columns[j] - center) / scale).T)
+        factors = np.vstack(parts)
+        left, right = np.transpose([pair for probe in probes for pair in probe.factors])
+        return (factors[left] * factors[right]).T
+
+    def bends(self, columns: Sequence[int]) -> list[Probe]:
+        """A curve in each of these columns that has more than two values."""
+        ranks = {j: np.arange(1, self.size[j]) for j in columns if self.size[j] > 1}
+        return [
+            Probe("curve", (j,), [(_ONE, self.line[j] + k) for k in rank], 1.0 / rank**_DECAY)
+            for j, rank in ranks.items()
+        ]
+
+    def products(self, columns: Sequence[int], *, within: bool = False) -> list[Probe]:
+        """Interactions of these columns with all, or ``within`` them: the likeliest, if many."""
+        pairs = [p for p in combinations(self.curves, 2) if sum(j in columns for j in p) > within]
+        pairs.sort(key=lambda pair: -self.relevance[pair[0]] * self.relevance[pair[1]])
+        probes, rich = [], 3 * len(pairs) <= _MAX_PRODUCTS
+        for i, j in pairs[:_MAX_PRODUCTS]:
+            a, b = self.line[i], self.line[j]
+            factors = [(a, b)] + [(a + 1, b)] * (rich and self.size[i] > 1)
+            factors += [(a, b + 1)] * (rich and self.size[j] > 1)
+            weights = np.array([1.0, _BENT_WEIGHT, _BENT_WEIGHT])[: len(factors)]
+            probes.append(Probe("product", (i, j), factors, weights))
+        return probes
+
+    def scales(self) -> list[Probe]:
+        """A change in the scale of the error along each column."""
+        return [Probe("scale", (j,), [(_INDEX, k)], np.ones(1)) for j, k in self.line.items()]

@@ -1,0 +1,145 @@
+"""Score tests of probes, net of a fit's own parameters.
+
+A probe's statistic is a weighted sum of its squared scores. Its p-value comes from the gamma law
+with the same three cumulants: those of normal scores, or of clusters whose signs flip at random.
+Simes' rule joins the p-values of several probes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from knpbinary._base.arrays import Array, inverse, weighted_gram
+from knpbinary._estimation.objective import Problem
+from knpbinary._estimation.sample import Sample
+from knpbinary._inference.probes import Probe, Probes
+from knpbinary._laws.law import Law
+
+# A column is in the model already if less than this share of its information is its own.
+_OWN_SHARE = 1e-6
+# The prior precision of a probe that is allowed for: nothing, beside any information.
+_FREE = 1e-6
+# A score's observed variance may exceed the model's by this factor through chance alone.
+_CHANCE = 1.2
+
+
+class Finding(NamedTuple):
+    """A probe, by its position, and its p-value."""
+
+    probe: int
+    pvalue: float
+
+
+def simes(pvalues: Sequence[float]) -> float:
+    """The p-value of the hypothesis that all of several hold."""
+    return float(np.min(np.sort(pvalues) * len(pvalues) / np.arange(1, len(pvalues) + 1)))
+
+
+class Scores:
+    """The moments of the scores of a fit's parameters and then of the ``probes``, in one pass."""
+
+    def __init__(
+        self,
+        sample: Sample,
+        problem: Problem,
+        coef: Array,
+        law: Law,
+        source: Probes,
+        probes: list[Probe],
+    ) -> None:
+        self.source, self.probes, self.nobs = source, probes, sample.nobs
+        self.penalty = problem.penalty(coef, law).diagonal
+        edges = list(accumulate((len(p.weights) for p in probes), initial=len(self.penalty)))
+        self.places, size = [np.arange(a, b) for a, b in pairwise(edges)], edges[-1]
+        self.score, self.information = np.zeros(size), np.zeros((size, size))
+        self.variance = np.zeros((size, size)) if sample.weighted else self.information
+        self.sums, self.seen = np.zeros((sample.n_groups, size)), np.zeros((size, size))
+        for rows, terms, jacobian in problem.linearised(coef, law):
+            extra = source.values(probes, sample.x.take(rows), problem.index(coef, rows))
+            columns = np.hstack([jacobian, extra * terms.expansion.density[:, None]])
+            weights, sampling = sample.weights[rows], sample.sampling[rows]
+            self.score += (weights * terms.first) @ columns
+            self.information += weighted_gram(columns, weights * terms.expected)
+            if sample.n_groups:
+                self.sums += sample.unit_sums(columns * terms.first[:, None], rows)
+                continue
+            self.seen += weighted_gram(columns, weights * sampling * terms.first**2)
+            if sample.weighted:
+                self.variance += weighted_gram(columns, weights * sampling * terms.expected)
+
+    def _columns(self, probes: Sequence[int]) -> Array:
+        return np.concatenate([np.arange(len(self.penalty)), *(self.places[k] for k in probes)])
+
+    def _curvature(self, columns: Array) -> Array:
+        free = np.zeros(len(columns) - len(self.penalty))
+        return self.information[np.ix_(columns, columns)] + np.diag(
+            np.r_[self.penalty, free] + _FREE
+        )
+
+    def _net(self, allowed: Sequence[int]) -> Array:
+        """Each column less its regression on the parameters and the ``allowed`` probes."""
+        held, net = self._columns(allowed), np.eye(len(self.score))
+        net[held] -= inverse(self._curvature(held)) @ self.information[held]
+        return net
+
+    def findings(self, tested: Sequence[int], allowed: Sequence[int] = ()) -> list[Finding]:
+        """The test of each probe that is not already in the model or ``allowed`` for."""
+        net, found = self._net(allowed), []
+        own, expected, seen = (
+            np.sum(net * (gram @ net), axis=0)
+            for gram in (self.information, self.variance, self.seen)
+        )
+        # One surprising row in a small cell would pass for strong evidence under the normal limit.
+        # It also raises the observed variance of the score, which then counts for the model's.
+        surprise = np.maximum(seen / (_CHANCE * np.abs(expected) + 1e-300), 1.0)
+        testable = own > _OWN_SHARE * self.information.diagonal() + _FREE
+        for k in tested:
+            kept = testable[self.places[k]]
+            places = self.places[k][kept]
+            if len(places):
+                scaled = net[:, places] * np.sqrt(self.probes[k].weights[kept] / own[places])
+                statistic = np.sum((self.score @ scaled) ** 2 / surprise[places])
+                found.append(Finding(k, _tail(statistic, self._cumulants(scaled))))
+        return found
+
+    def _cumulants(self, scaled: Array) -> tuple[float, float, float]:
+        units = self.sums @ scaled
+        gram = units.T @ units if len(units) else scaled.T @ self.variance @ scaled
+        # A cluster's own square does not change with its sign.
+        fixed, linked = np.sum(units**2, axis=1), np.sum(units @ gram * units, axis=1)
+        third = np.sum(gram @ gram * gram) - 3 * fixed @ linked + 2 * np.sum(fixed**3)
+        return np.trace(gram), 2 * (np.sum(gram**2) - fixed @ fixed), 8 * third
+
+    def step(self, probes: Sequence[int]) -> Array:
+        """One scoring step in the parameters and then in these probes, once they join the model."""
+        columns, own = self._columns(probes), len(self.penalty)
+        return -inverse(self._curvature(columns))[:, own:] @ self.score[columns[own:]]
+
+    def gain(self, probes: Sequence[int], allowed: Sequence[int]) -> float:
+        """The nats for each observation that these probes would add, less what chance adds."""
+        net = self._net(allowed)[:, self._columns(probes)[len(self.penalty) :]]
+        precision = inverse(net.T @ self.information @ net + _FREE * np.eye(net.shape[1]))
+        score, units = self.score @ net, self.sums @ net
+        variance = units.T @ units if len(units) else net.T @ self.variance @ net
+        return float(score @ precision @ score - np.sum(precision * variance)) / (2 * self.nobs)
+
+
+def _tail(statistic: float, cumulants: tuple[float, float, float]) -> float:
+    """The upper tail of the shifted gamma law with these cumulants.
+
+    That law starts above zero, so a small statistic is referred to the unshifted one.
+    """
+    mean, variance, third = cumulants
+    if not variance > 1e-9 * mean**2:
+        return 1.0
+    shape = 4 / max(third / variance**1.5, 1e-3) ** 2
+    point = shape + (statistic - mean) * np.sqrt(shape / variance)
+    unshifted = special.gammaincc(mean**2 / variance, statistic * mean / variance)
+    return float(
+        min(special.gammaincc(shape, max(point, 0.0)), unshifted if statistic < mean else 1)
+    )

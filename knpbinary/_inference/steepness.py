@@ -1,0 +1,62 @@
+"""Average effects that rest on one end of a variable, where g is far steeper than elsewhere."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from knpbinary._base.arrays import Array, quantiles
+from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sieve import Fit
+from knpbinary._sieves.marginal import MASS_SHARE
+
+# An end holds this share of the rows, or else all that have the extreme value.
+_END = 0.05
+# g is steep there at this many times its mean absolute slope elsewhere, provided that it exceeds
+# half of that by this many standard errors.
+_RATIO, _CLEAR_Z = 4.0, 3.0
+
+
+class SteepEnd(NamedTuple):
+    """A steep end of a column of w.
+
+    It reaches to ``value`` and holds a ``share`` of the rows. They give ``carried`` of the sum of
+    the absolute effects, and have one value if it is a ``mass_point``.
+    """
+
+    column: int
+    lower: bool
+    value: float
+    share: float
+    carried: float
+    mass_point: bool
+
+
+def steep_ends(sample: Sample, fit: Fit, index: Array, cov_factor: Array) -> Iterator[SteepEnd]:
+    """The steep ends of a fit with this index and covariance."""
+    if not fit.sieve.bases:
+        return
+    rows, mass = sample.thinned(index)
+    w, weights = sample.x.w[rows], mass * fit.law.pdf(index[rows]) + 1e-300
+    g = slice(fit.sieve.n_linear, len(fit.coef))
+    for j in np.unique(np.concatenate([basis.columns for basis in fit.sieve.bases])):
+        x = w[:, j]
+        if not np.any((x > x.min()) & (x < x.max())):
+            continue
+        design = fit.sieve.g_slopes(w, np.broadcast_to(np.eye(w.shape[1])[j], w.shape))
+        design *= np.sign(design @ fit.coef[g])[:, None]
+        sizes = design @ fit.coef[g]
+        for side in (x, -x):
+            extreme = side == side.min()
+            end = extreme | (side < quantiles(side, mass, _END))
+            steep, usual = ((weights * part) @ design / (weights @ part) for part in (end, ~end))
+            excess = steep - _RATIO / 2 * usual
+            clear = excess @ fit.coef[g] > _CLEAR_Z * np.linalg.norm(cov_factor[:, g] @ excess)
+            if clear and (steep - _RATIO * usual) @ fit.coef[g] > 0:
+                point = bool(np.average(extreme, weights=mass) >= MASS_SHARE)
+                value = x[side.argmin()] if point else x[end][side[end].argmax()]
+                share = np.average(extreme if point else end, weights=mass)
+                carried = np.average(end, weights=weights * sizes)
+                yield SteepEnd(int(j), side is x, value, share, carried, point)
