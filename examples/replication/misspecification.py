@@ -80,7 +80,10 @@ def in_worlds(options):
             {
                 "world": name,
                 "least coverage, as written": f"{covered['written'].min():.3f}",
-                "coverage": " ".join(f"{share:.3f}" for share in covered["final"]),
+                "coverage of v, z, w1, w2": " ".join(
+                    f"{share:.3f}" for share in covered["final"][:4]
+                ),
+                "least coverage": f"{covered['final'].min():.3f}",
                 "RMSE(p), as written": f"{cell['written|rmse'].mean():.3f}",
                 "RMSE(p)": f"{cell['final|rmse'].mean():.3f}",
                 "RMSE of w1's effect over Probit's": f"{ours / probit:.1f}",

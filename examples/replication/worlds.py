@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr
 
+NOISE = [f"x{k}" for k in range(1, 16)]
+
 
 def base(n, rng):
     """A normal and a uniform w, and a v and a dummy z that both lean on the first."""
@@ -38,6 +40,11 @@ def with_controls(n, rng):
     data = base(n, rng)
     data = data.assign(x1=0.5 * data.w2 + rng.standard_normal(n), x2=rng.gamma(2, 0.5, n))
     return data.assign(d1=1.0 * (rng.random(n) < 0.3), d2=1.0 * (rng.random(n) < 0.04))
+
+
+def with_noise(n, rng):
+    noise = rng.standard_normal((n, len(NOISE)))
+    return base(n, rng).join(pd.DataFrame(noise, columns=NOISE))
 
 
 def shared(d):
@@ -83,6 +90,12 @@ RIGHT = {
         2000, half_zeros, lambda d: ndtr(0.6 * d.v + 0.5 * np.log1p(d.w1) + shared(d))
     ),
     "many controls": World(1500, with_controls, lambda d: ndtr(controls(d) + 0.3 * d.x1), LONG),
+    "idle controls": World(
+        1000,
+        with_noise,
+        lambda d: ndtr(0.6 * d.v + 0.3 * d.w1 + shared(d)),
+        f"y ~ v + z + {' + '.join(NOISE)} | w1 + w2",
+    ),
 }
 WRONG = {
     "log of v": World(

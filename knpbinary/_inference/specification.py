@@ -22,8 +22,8 @@ from knpbinary._inference.scores import Finding, Scores, simes
 SPECIAL, LINEAR = "special regressor is linear", "other linear terms are linear"
 ADDITIVE, CONSTANT = "no interaction is left out", "error variance is constant"
 NORMAL_ERROR = "error is normal"
-# The test of the error allows for all interactions once they are rejected at this level.
-_INTERACTING = 0.01
+# The levels of rejection from which the test of the error allows for interactions, and for a curve.
+_INTERACTING, _BENDING = 0.01, 0.05
 # The prior precision of the smoothest curve that it allows for. It rises as the weights fall.
 _CURVE_PRECISION = 4.0
 
@@ -75,7 +75,7 @@ def form_scores(sample: Sample, problem: Problem, fit: Fit, movable: Sequence[in
 
 def check(sample: Sample, default: Fit | None, movable: Sequence[int]) -> dict[str, Test]:
     """The tests that apply. ``default`` is the default's undersmoothed fit, if it is at hand."""
-    tests: dict[str, Test] = {}
+    tests, bent = dict[str, Test](), list[int]()
     if movable:
         fit = default or tuning.estimate(sample, Options()).undersmoothed
         scores = form_scores(sample, fit.sieve.problem(sample, fit.criterion), fit, movable)
@@ -83,13 +83,29 @@ def check(sample: Sample, default: Fit | None, movable: Sequence[int]) -> dict[s
         kinds = {"special": SPECIAL, "curve": LINEAR, "product": ADDITIVE, "scale": CONSTANT}
         for kind, name in kinds.items():
             tests |= _test(name, scores, [f for f in found if scores.probes[f.probe].kind == kind])
+        bent = _suspects(scores, found)
     if any(tests[name].pvalue < _INTERACTING for name in (ADDITIVE, CONSTANT) if name in tests):
         return tests | _normal_test(_moved(sample, movable), [])
     # With one regressor, a curve in it and the error law are one and the same.
     alone = len(sample.x.columns) == 1
     if alone and not movable:
         return tests
-    return tests | _normal_test(sample, [] if alone else movable)
+    return tests | _normal_test(sample, [] if alone else bent)
+
+
+def _suspects(scores: Scores, findings: list[Finding]) -> list[int]:
+    """The columns whose curves could pass for an error law.
+
+    They are v, the one that moves the index most, and any that seems to bend. Curves in all of
+    many columns would overfit, which looks like a wrong law too.
+    """
+    curves = {
+        scores.probes[k].columns[0]: scores.probes[k].kind == "special" or pvalue < _BENDING
+        for k, pvalue in findings
+        if scores.probes[k].kind in ("special", "curve")
+    }
+    leading = max(curves, key=scores.source.relevance.__getitem__, default=None)
+    return [j for j, suspect in curves.items() if suspect or j == leading]
 
 
 def _moved(sample: Sample, columns: Sequence[int]) -> Sample:
