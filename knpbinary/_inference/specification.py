@@ -121,7 +121,7 @@ def _normal_test(sample: Sample, bent: Sequence[int]) -> dict[str, Test]:
     source = Probes(sample, problem.index(coef), fit.law, bent, [])
     if bends := source.bends(bent):
         problem, coef = _with_curves(
-            problem, fit, source.values(bends, sample.x, problem.offset), bends
+            problem, fit, source.values(bends, sample.x, problem.index(coef)), bends
         )
         source = Probes(sample, problem.index(coef), fit.law, [], [])
     scores = Scores(sample, problem, coef, fit.law, source, [LINK])

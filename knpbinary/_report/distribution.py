@@ -23,7 +23,7 @@ _UNSEEN_VARIANCE = 0.2
 
 
 class ErrorDistribution:
-    """The law of the error, in units of the special regressor.
+    """The law of the error, in units of the special regressor or else on Probit's scale.
 
     Attributes
     ----------
@@ -59,9 +59,7 @@ class ErrorDistribution:
         """:meth:`cdf` at these points, with intervals that stay within 0 and 1."""
         points = np.ravel(np.asarray(x, dtype=float))
         if not len(points) or not np.isfinite(points).all():
-            raise ValueError(
-                f"x must be finite numbers in units of the special regressor, not {x!r}."
-            )
+            raise ValueError(f"x must be finite numbers in the units of the index, not {x!r}.")
         labels = [f"F({level_name(float(f'{point:.6g}'))})" for point in points]
         return self._estimates(
             "Distribution function of the error", quantities.Distribution(points), labels, points

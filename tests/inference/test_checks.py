@@ -178,6 +178,4 @@ def test_income_is_curved_and_not_the_error(pensions):
     with pytest.warns(SpecificationWarning, match="'inc' does not enter linearly"):
         res = fit(pensions, "e401k ~ inc + marr + male | age + fsize")
     assert res.compare_probit("inc").tests.pvalue[NORMAL] > 0.1
-    assert (
-        fit(pensions, "e401k ~ np.log(inc) + marr + male | age + fsize").check().pvalue.min() > 0.1
-    )
+    assert fit(pensions, "e401k ~ marr + male | inc + age + fsize").check().pvalue.min() > 0.1

@@ -53,6 +53,7 @@ def saved_objects():
     results = {
         "paper": paper,
         "smooth": KNPBinary.from_formula(FORMULA, df).fit(law="smooth").bootstrap(4, rng=0),
+        "relaxed": KNPBinary.from_formula(FORMULA, df).fit(order=2).relax("v"),
         "adaptive": adaptive.bootstrap(8, rng=0),
         "transforms": model.fit(loss="ls", order=0).bootstrap(4, refit="basis", rng=0),
     }
