@@ -97,7 +97,7 @@ def one_fold(name, method, seed, fold):
     else:
         x = pd.get_dummies(data.drop(columns="y"), drop_first=True).to_numpy(dtype=float)
         p = {"LightGBM": lightgbm, "EBM": ebm}[method](x[~held], train.y.to_numpy(), x[held])
-    return {"n": len(test), "loss": -np.log(np.where(test.y == 1, p, 1 - p)).sum()}
+    return {"n": len(test), "loss": -np.log(np.where(test.y == 1, p, 1 - p).clip(1e-12)).sum()}
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ _OWN_SHARE = 1e-6
 # The prior precision of a probe that is allowed for: nothing, beside any information.
 _FREE = 1e-6
 # A score's observed variance may exceed the model's by this factor through chance alone.
-_CHANCE = 1.2
+_CHANCE = 2.0
 
 
 class Finding(NamedTuple):
