@@ -18,7 +18,7 @@ from knpbinary._inference.scores import Finding, Scores
 from knpbinary._inference.specification import form_scores, joint_pvalue
 
 # The levels at which a failure is clear, and at which it is worth a note.
-_CLEAR, _NOTED = 0.015, 0.05
+_CLEAR, _NOTED = 0.0125, 0.05
 # The most failures that are named.
 _NAMED = 4
 # A failure matters if mending it gains these nats for each observation. The probabilities then
