@@ -110,10 +110,7 @@ def one_test(name, n, seed, kind):
     else:
         data = design.sample(n, [seed, n])
         weights = np.exp(0.5 * data.v) if kind == "weighted" else None
-        # The tests do not depend on the fit that they are called from, so take the quickest.
-        res = KNPBinary.from_formula(design.formula, data, weights=weights).fit(
-            order=0, n_components=1
-        )
+        res = KNPBinary.from_formula(design.formula, data, weights=weights).fit()
     return res.compare_probit("v").tests.pvalue.to_dict()
 
 
