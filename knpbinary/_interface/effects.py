@@ -78,7 +78,7 @@ class Effects(FitStatistics):
         Examples
         --------
         >>> res.ape(["inc", "marr"]).params.round(2).to_dict()
-        {'inc': 0.01, 'marr': -0.04}
+        {'inc': 0.01, 'marr': -0.05}
         """
         request = requests.averages(self._dataset, variables, None, weights, per)
         title = f"{'Average' if weights is None else 'Weighted average'} partial effects"

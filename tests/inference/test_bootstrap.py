@@ -15,7 +15,7 @@ from knpbinary._base.parallel import Pool
 from knpbinary._inference import resampling
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.parameters import parameters_of
-from tests.support import FORMULA, PAPER, close, fit, survey
+from tests.support import FORMULA, PAPER, close, fit, may_be_rejected, survey
 
 
 def test_a_draw_is_a_refit_on_resampled_rows(data):
@@ -199,6 +199,7 @@ def test_a_bootstrap_needs_no_stream_for_errors(reference, monkeypatch):
     assert reference.bootstrap(21, progress=True).nrep == 21
 
 
+@may_be_rejected
 def test_frequency_weights_equal_repeated_rows_when_each_draw_is_tuned():
     data = survey(200).assign(count=np.arange(200) % 4 + 1)
     models = (

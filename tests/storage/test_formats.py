@@ -76,7 +76,8 @@ def test_what_is_migrated_follows_the_schema(name, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("version", "name"), [*product(VERSIONS, ["adaptive", "paper", "transforms"]), *product([2], ["smooth", "relaxed"])]
+    ("version", "name"),
+    [*product(VERSIONS, ["adaptive", "paper", "transforms"]), *product([2], ["smooth", "relaxed"])],
 )
 def test_results_of_every_format_open_whole(version, name, monkeypatch):
     # As on a platform whose long double is a double.
