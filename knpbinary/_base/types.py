@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import IO, Literal, TypeAlias
 
 import numpy as np
@@ -19,6 +19,10 @@ Names: TypeAlias = str | Sequence[str]
 Regions: TypeAlias = ColumnLike | Sequence[ColumnLike] | Mapping[str, ColumnLike]
 #: A grid for one variable, or values for several by name.
 At: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
+#: A value for a variable, or a function of the data that gives one for each row.
+Held: TypeAlias = ArrayLike | Callable[[pd.DataFrame], ArrayLike]
+#: One or several of those for some variables by name.
+Scenarios: TypeAlias = Mapping[str, Held | Sequence[Held]]
 #: Linear restrictions as statsmodels takes them: text, a matrix, or a matrix and its right side.
 Restrictions: TypeAlias = Names | ArrayLike | tuple[ArrayLike, ArrayLike]
 Seed: TypeAlias = int | Sequence[int] | np.random.Generator | np.random.RandomState | None

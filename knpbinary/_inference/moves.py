@@ -13,10 +13,11 @@ from scipy import sparse
 from knpbinary._base.arrays import Array, Regressors, chunks
 from knpbinary._data import slopes
 from knpbinary._data.bands import MAX_BANDS
-from knpbinary._data.coding import Coding
+from knpbinary._data.coding import Coding, with_value
 from knpbinary._data.columns import listing
 from knpbinary._data.variables import Variable
-from knpbinary._inference.rowwise import RowQuantities, RowQuantity, Slope, Step
+from knpbinary._inference.rowwise import Level, RowQuantities, RowQuantity, Slope, Step
+from knpbinary._inference.scenarios import Scenario
 
 #: Why an effect has no value at a row. The first two concern its definition, and not the data.
 REASONS = {
@@ -39,11 +40,15 @@ _CANCELLED = 1e-5
 
 
 class Effect(NamedTuple):
-    """A derivative in ``variable`` if ``step`` is ``None``, or else a change between two values."""
+    """A derivative in ``variable`` if ``step`` is ``None``, or else a change between two values.
+
+    Without a ``variable``, it is the probability itself. Some variables may be ``held``.
+    """
 
     label: str
-    variable: str
+    variable: str | None
     step: tuple[Any, Any] | None
+    held: Scenario = Scenario()
 
 
 def list_effects(
@@ -141,15 +146,23 @@ class Moves:
         part = self.data.iloc[rows].reset_index(drop=True) if self.pooled is None else self.data
         columns = self.coding.matrix(part, self.coding.all_columns)
         here = self._pool(columns)
-        return self._split(here), self._each(part, columns, self._off_the_data(here), separated)
+        return self._split(here), self._each(rows, part, columns, separated)
 
     def _each(
-        self, part: pd.DataFrame, columns: Array, unseen: Array, separated: Array
+        self, rows: slice, given: pd.DataFrame, actual: Array, separated: Array
     ) -> Iterator[tuple[RowQuantity, dict[str, Array]]]:
         coding, bases = self.coding, dict[str, Array]()
-        for _, name, step in self.effects:
-            variable = self.variables[name]
-            if step is None:
+        latest, here = None, self._pool(actual)
+        for _, name, step, held in self.effects:
+            if held is not latest:
+                latest, bases = held, {}
+                part, columns = self._held(rows, given, actual, held)
+                at = self._pool(columns)
+                unseen = self._off_the_data(at)
+            variable = self.variables[name] if name else None
+            if variable is None or name is None:
+                change, aliased = at - here, unseen
+            elif step is None:
                 change = self._pool(self._direction(part, name))
                 aliased = unseen | _leaves(change, coding.relations) | (len(variable.steps) == 1)
             else:
@@ -158,16 +171,35 @@ class Moves:
                 start, end = bases[name], self._pool(coding.moved(columns, part, name, step[1]))
                 change, aliased = end - start, self._off_the_data(start) | self._off_the_data(end)
             obstacles: dict[str, Any] = {
-                "bands": np.full(len(change), not (variable.smooth or variable.steps)),
+                "bands": np.full(
+                    len(change), bool(variable and not (variable.smooth or variable.steps))
+                ),
                 "undefined": ~np.isfinite(change).all(axis=1),
                 "aliased": aliased,
                 "separated": _leaves(change[:, : separated.shape[1]], separated),
             }
+            if held.values:
+                obstacles["undefined"] |= ~np.isfinite(at).all(axis=1)
+                obstacles["separated"] |= _leaves((at - here)[:, : separated.shape[1]], separated)
             blank = np.any(list(obstacles.values()), axis=0)
-            if step is None:
-                yield Slope(self._split(change, blank)), obstacles
+            if variable is None:
+                yield Level(self._split(here), self._split(at, blank)), obstacles
+            elif step is None:
+                start_at = self._split(at, blank) if held.values else None
+                yield Slope(self._split(change, blank), start_at), obstacles
             else:
                 yield Step(self._split(start, blank), self._split(end, blank)), obstacles
+
+    def _held(
+        self, rows: slice, part: pd.DataFrame, columns: Array, held: Scenario
+    ) -> tuple[pd.DataFrame, Array]:
+        """The variables and all columns of a run of rows, under a scenario."""
+        values = {name: v[rows] if np.ndim(v) else v for name, v in held.values.items()}
+        for name, value in values.items():
+            part = with_value(part, name, value)
+        for name, value in values.items():
+            columns = self.coding.moved(columns, part, name, value)
+        return part, columns
 
     def _direction(self, part: pd.DataFrame, name: str) -> Array:
         variable, columns = self.variables[name], self.coding.all_columns

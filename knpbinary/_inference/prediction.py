@@ -114,7 +114,8 @@ def g_gradient(dataset: Dataset, fit: Fit, at: Points) -> tuple[list[str], Array
     out = np.empty((len(data), len(wanted)))
     for rows in chunks(len(data), 16384):
         part = data.iloc[rows].reset_index(drop=True)
-        for j, (_, name, step) in enumerate(wanted):
+        for j, effect in enumerate(wanted):
+            name, step = str(effect.variable), effect.step
             variable = dataset.variables[name]
             if step is None and not variable.smooth:
                 out[rows, j] = np.nan

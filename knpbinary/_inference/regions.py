@@ -31,34 +31,49 @@ def find_regions(dataset: Dataset, where: Any, by: Any) -> dict[str, Array]:
     rows = dataset.held()[0]
     masks = {"": np.ones(len(rows.frame), dtype=bool)} if where is None else _masks(dataset, where)
     regions = {name: np.flatnonzero(mask) for name, mask in masks.items()}
-    if by is not None:
-        title = by if isinstance(by, str) else getattr(by, "name", None) or "group"
-        values = rows.align(by, "by")
-        column = clean(values, str(title))
-        if gaps := int(column.values.isna().sum()):
-            raise ValueError(
-                f"{title!r} is missing in {gaps} of the rows in use. Fill it, or use where=."
-            )
-        labels = column.take(np.ones(len(values), dtype=bool)).labels
-        labels = as_decimals(labels) if values.dtype == np.float32 else labels
-        codes, levels = pd.factorize(labels, sort=labels.dtype != object)
-        if len(levels) > MAX_GROUPS:
-            raise ValueError(
-                f"{title!r} has {len(levels):,} values; the limit is {MAX_GROUPS}. Use pd.cut."
-            )
-        places = {level: k for k, level in enumerate(levels.tolist())}
-        order = natural_order(list(places)) if labels.dtype == object else places
-        groups = {f"{title} = {level_name(level)}": places[level] for level in order}
+    names = isinstance(by, list | tuple) and all(
+        isinstance(name, str) and name in rows.frame.columns for name in by[:10]
+    )
+    for depth, column in enumerate(by if names and len(by) <= 10 else [] if by is None else [by]):
+        codes, groups = _groups(dataset, column)
         regions = {
             f"{name}, {group}" if name else group: positions[codes[positions] == k]
             for name, positions in regions.items()
             for group, k in groups.items()
         }
+        if depth:
+            # A combination of groups that never occurs is no region.
+            regions = {name: positions for name, positions in regions.items() if len(positions)}
+            if len(regions) > MAX_GROUPS:
+                raise ValueError(f"by= has {len(regions):,} groups; the limit is {MAX_GROUPS}.")
     if empty := [name for name, positions in regions.items() if not len(positions)]:
         raise ValueError(
             f"The region {listing(empty)} is empty in the rows in use. Widen it or leave it out."
         )
     return regions
+
+
+def _groups(dataset: Dataset, by: Any) -> tuple[Array, dict[str, int]]:
+    """Each row's group, and the groups by name in their natural order."""
+    rows = dataset.held()[0]
+    title = by if isinstance(by, str) else getattr(by, "name", None) or "group"
+    values = rows.align(by, "by")
+    column = clean(values, str(title))
+    if gaps := int(column.values.isna().sum()):
+        raise ValueError(
+            f"{title!r} is missing in {gaps} of the rows in use. Fill it, or use where=."
+        )
+    labels = column.take(np.ones(len(values), dtype=bool)).labels
+    labels = as_decimals(labels) if values.dtype == np.float32 else labels
+    codes, levels = pd.factorize(labels, sort=labels.dtype != object)
+    if len(levels) > MAX_GROUPS:
+        raise ValueError(
+            f"{title!r} has {len(levels):,} values; the limit is {MAX_GROUPS}. Use pd.cut."
+        )
+    places = {level: k for k, level in enumerate(levels.tolist())}
+    order = natural_order(list(places)) if labels.dtype == object else places
+    groups = {f"{title} = {level_name(level)}": places[level] for level in order}
+    return codes, groups
 
 
 def _masks(dataset: Dataset, where: Any) -> dict[str, Array]:

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from knpbinary._base.arrays import Array
+from knpbinary._base.arrays import Array, quantiles
 from knpbinary._data import intake
 from knpbinary._data.coding import with_value
-from knpbinary._data.columns import level_name, listing
+from knpbinary._data.columns import listing
 from knpbinary._data.dataset import Dataset, clean_weights
 from knpbinary._inference import averaging
 from knpbinary._inference.fitted import Fitted, make_sample
 from knpbinary._inference.moves import Moves, list_effects, usual_variables
+from knpbinary._inference.scenarios import Scenario, find_scenarios, read_value, scenario_notes
 from knpbinary._inference.spread import Spread
 from knpbinary.exceptions import BootstrapWarning, _warn
 
@@ -52,6 +53,7 @@ class Request:
     """Means of the ``moves``' effects over ``regions`` of rows, each multiplied by its ``scale``.
 
     ``named`` says whether the caller chose the variables, and ``notes`` are caveats on the request.
+    If not every effect is wanted in every region, ``kept`` has the places of those that are.
     """
 
     moves: Moves
@@ -61,6 +63,12 @@ class Request:
     per: str | None = None
     named: bool = False
     notes: list[str] = field(default_factory=list)
+    kept: Array | None = None
+
+    @property
+    def shown(self) -> list[str]:
+        """The labels of the answer."""
+        return self.labels if self.kept is None else [self.labels[k] for k in self.kept]
 
 
 class Answer(NamedTuple):
@@ -71,12 +79,26 @@ class Answer(NamedTuple):
     notes: list[str]
 
 
+def joined(*parts: str) -> str:
+    """A row's label, from those of its effect, scenario and region."""
+    return " | ".join(filter(None, parts))
+
+
+def region_matrix(regions: Mapping[str, Array] | None, weights: Array) -> sparse.csc_array:
+    """The weight of each row in each region, or in the whole sample if there are none."""
+    members = list(regions.values()) if regions else [np.flatnonzero(weights)]
+    rows = np.repeat(np.arange(len(members)), [len(positions) for positions in members])
+    columns = np.concatenate(members)
+    return sparse.csc_array((weights[columns], (rows, columns)), shape=(len(members), len(weights)))
+
+
 def averages(
     dataset: Dataset,
     variables: Any,
     regions: Mapping[str, Array] | None,
     weights: Any,
     per: str | None,
+    at: Any = None,
 ) -> Request:
     """Average effects over all rows, or within each named region, given by its rows' positions."""
     if per not in (None, "sd"):
@@ -90,17 +112,45 @@ def averages(
             raise ValueError(
                 "The weights of an average are missing or all zero. Fill or change them."
             )
-    members = list(regions.values()) if regions else [np.flatnonzero(extra)]
-    rows = np.repeat(np.arange(len(members)), [len(positions) for positions in members])
-    columns = np.concatenate(members)
-    matrix = sparse.csc_array((extra[columns], (rows, columns)), shape=(len(members), len(data)))
-    labels = [
-        f"{e.label} | {name}" if name else e.label for e in wanted for name in regions or [""]
+    matrix, scenarios = region_matrix(regions, extra), find_scenarios(dataset, data, at)
+    wanted = [
+        e._replace(label=joined(e.label, held.label), held=held)
+        for e in wanted
+        for held in scenarios
     ]
-    scale = [dataset.variables[e.variable].sd if per and e.step is None else 1.0 for e in wanted]
+    labels = [joined(e.label, name) for e in wanted for name in regions or [""]]
+    sds = (dataset.variables[str(e.variable)].sd if per and not e.step else 1.0 for e in wanted)
+    scale, notes = np.repeat(list(sds), matrix.shape[0]), scenario_notes(dataset, data, scenarios)
     moves = Moves(dataset.coding, dataset.variables, data, wanted)
-    return Request(
-        moves, labels, matrix, np.repeat(scale, len(members)), per, variables is not None
+    return Request(moves, labels, matrix, scale, per, variables is not None, notes)
+
+
+def trimmed(request: Request, dataset: Dataset, trim: Any) -> Request:
+    """The request with each derivative averaged without that share at each end of its variable."""
+    if trim is not None and (not isinstance(trim, Real) or not 0 <= float(trim) < 0.5):
+        raise ValueError(f"trim must be a share from 0 to below 0.5, such as 0.01, not {trim!r}.")
+    moves, count = request.moves, request.regions.shape[0]
+    names = list(dict.fromkeys(e.variable for e in moves.effects if e.step is None))
+    if not trim or not names:
+        return request
+    blocks, weights = [request.regions], make_sample(dataset, None).weights
+    for name in names:
+        x = moves.data[name].to_numpy(dtype=float)
+        low, high = quantiles(x, weights, [trim, 1 - trim])
+        blocks.append(request.regions.multiply((x >= low) & (x <= high)))
+        if not blocks[-1].sum(axis=1).all():
+            raise ValueError(f"Trimming {name!r} leaves a region empty. Trim less, or widen it.")
+    own = np.array([0 if e.step else 1 + names.index(e.variable) for e in moves.effects])
+    places = np.arange(len(request.labels)).reshape(-1, count)
+    spread = np.tile(places, len(blocks)).ravel()
+    note = f"Each derivative leaves out the lowest and highest {100 * trim:g}% of its variable."
+    return replace(
+        request,
+        labels=[request.labels[k] for k in spread],
+        regions=sparse.csc_array(sparse.vstack(blocks)),
+        scale=request.scale[spread],
+        notes=[*request.notes, note],
+        kept=(places + count * (np.arange(len(own)) * len(names) + own)[:, None]).ravel(),
     )
 
 
@@ -108,16 +158,12 @@ def marginal(
     dataset: Dataset, at: str, method: str, atexog: Mapping[Any, Any], dummy: bool
 ) -> Request:
     """Effects as ``get_margeff`` asks for them."""
-    coding, data, notes = dataset.coding, dataset.table(), []
+    coding, data = dataset.coding, dataset.table()
     wanted = list_effects(dataset.variables, usual_variables(coding), None, steps=dummy)
     held = _summary_values(dataset, at) | _given_values(dataset, atexog)
+    notes = scenario_notes(dataset, data, [Scenario("", held)])
     for name, value in held.items():
-        data, grid = with_value(data, name, value), dataset.variables[name].grid
-        if len(grid) and not grid[0] <= value <= grid[-1]:
-            notes.append(
-                f"Warning: {name} is held at {level_name(value)}, outside its range of "
-                f"{grid[0]:.4g} to {grid[-1]:.4g}, so the effects are extrapolations."
-            )
+        data = with_value(data, name, value)
     if notes:
         intake.warn_if_outside(dataset, coding.matrix(data, coding.nonparametric))
     pooled = None if at == "overall" else make_sample(dataset, None).weights
@@ -148,13 +194,7 @@ def _given_values(dataset: Dataset, atexog: Mapping[Any, Any]) -> dict[str, Any]
             raise ValueError(
                 f"atexog has the key {key!r}. Use names from {listing(dataset.variables, 20)}."
             )
-        if np.ndim(value) or pd.isna(value):
-            raise ValueError(
-                f"atexog must give one value for {name!r}, not {value!r}. Call it once for each."
-            )
-        (values[name],) = dataset.coding.read(pd.DataFrame({name: [value]}), [name])[0][
-            name
-        ].tolist()
+        values[name] = read_value(dataset, name, value, "atexog")
     return values
 
 
@@ -166,10 +206,12 @@ def answer(request: Request, dataset: Dataset, fitted: Fitted, *, corrected: boo
     values, deviations = averaging.average(
         estimate.undersmoothed, *arguments, None if draws else fitted.cov_factor
     )
-    notes = _explanations(request, fitted, values)
+    kept = np.arange(len(values)) if request.kept is None else request.kept
+    wanted = np.isin(np.arange(len(values)), kept)
+    notes = _explanations(request, fitted, np.where(wanted, values, 0.0))
     if draws:
         deviations = (averaging.average_draws(draws, *arguments) - values) * draws.widening
-        missed = np.isnan(deviations).sum(axis=0) * np.isfinite(values)
+        missed = np.isnan(deviations).sum(axis=0) * np.isfinite(values) * wanted
         if missed.any():
             counts = ", ".join(
                 f"{label!r} in {k}" for label, k in zip(request.labels, missed, strict=True) if k
@@ -182,7 +224,8 @@ def answer(request: Request, dataset: Dataset, fitted: Fitted, *, corrected: boo
             notes.append(f"Warning: {text}")
     if not corrected and estimate.undersmoothed is not estimate.fit:
         values = averaging.average(estimate.fit, *arguments, None)[0]
-    return Answer(values * request.scale, fitted.as_spread(deviations * request.scale), notes)
+    scale = request.scale[kept]
+    return Answer(values[kept] * scale, fitted.as_spread(deviations[:, kept] * scale), notes)
 
 
 def _explanations(request: Request, fitted: Fitted, values: Array) -> list[str]:

@@ -94,20 +94,28 @@ class RowQuantity(Protocol):
 
 @dataclass(frozen=True)
 class Slope:
-    """The derivative of the response as each row moves along its ``direction``."""
+    """The derivative of the response as each row moves along its ``direction``.
+
+    With a ``start``, it is taken there and not at the rows as they are.
+    """
 
     direction: Regressors
+    start: Regressors | None = None
 
     def columns(self, sieve: Sieve, x: Regressors) -> list[Design]:
-        """The derivative of the design."""
-        return [sieve.slopes(x, self.direction)]
+        """The derivative of the design, and the design at the start if there is one."""
+        if self.start is None:
+            return [sieve.slopes(x, self.direction)]
+        return [sieve.slopes(self.start, self.direction), sieve.design(self.start)]
 
     def values(self, columns: list[Design], here: Response) -> Array:
         """The derivatives."""
+        here = here.at(columns[1]) if columns[1:] else here
         return here.rate * here.at(columns[0]).index
 
     def gradient(self, columns: list[Design], here: Response, shares: sparse.sparray) -> Array:
         """By the product rule."""
+        here = here.at(columns[1]) if columns[1:] else here
         gradient = shares.multiply(here.at(columns[0]).index[0]) @ here.rate_gradient
         gradient[:, : columns[0][0].shape[1]] += shares.multiply(here.rate[0]) @ columns[0][0]
         return gradient
@@ -139,6 +147,30 @@ class Step:
     def moving(self) -> Array:
         """The columns that change."""
         return _nonzero(self.end.linear - self.start.linear, self.end.w - self.start.w)
+
+
+@dataclass(frozen=True)
+class Level:
+    """The response itself, once each row has gone from ``start`` to ``end``."""
+
+    start: Regressors
+    end: Regressors
+
+    def columns(self, sieve: Sieve, x: Regressors) -> list[Design]:
+        """The design at the end."""
+        return [sieve.design(self.end)]
+
+    def values(self, columns: list[Design], here: Response) -> Array:
+        """The responses."""
+        return here.at(columns[0]).level
+
+    def gradient(self, columns: list[Design], here: Response, shares: sparse.sparray) -> Array:
+        """Their gradients."""
+        return shares @ here.at(columns[0]).level_gradient
+
+    def moving(self) -> Array:
+        """The columns that change."""
+        return Step(self.start, self.end).moving()
 
 
 def _nonzero(*parts: Array) -> Array:

@@ -31,13 +31,15 @@ class Spread:
     Without an ``interval``, their Gram matrix is the covariance. With one, each row is a
     bootstrap draw, and NaN marks an estimate that the draw could not give. With a finite ``df``,
     Student's law stands in for the normal. The intervals of ``probabilities`` are formed on the
-    scale of normal quantiles, and so stay within 0 and 1.
+    scale of normal quantiles, and so stay within 0 and 1. Those of ``ratios`` are formed on the
+    log scale, and their tests are against one.
     """
 
     deviations: Array
     interval: str | None = None
     df: float = np.inf
     probabilities: bool = False
+    ratios: bool = False
 
     @cached_property
     def _factor(self) -> Array:
@@ -73,6 +75,15 @@ class Spread:
         deviations[np.isnan(self.deviations) @ (matrix.T != 0)] = np.nan
         return Spread(deviations, self.interval, self.df)
 
+    def _of_logs(self, center: Array) -> Spread:
+        return Spread(self.deviations / center, self.interval, self.df)
+
+    def z(self, center: Array) -> Array:
+        """The estimates' distances from no effect, in standard errors."""
+        if self.ratios:
+            return self._of_logs(center).z(np.log(center))
+        return center / np.where(self.se > 0, self.se, np.nan)
+
     def reaches(self, alpha: float) -> bool:
         """Whether there are draws enough for the ends of an interval to lie among them."""
         return not self.by_quantiles or (len(self.deviations) + 1) * alpha / 2 >= 1 - 1e-9
@@ -80,6 +91,8 @@ class Spread:
     def bounds(self, center: Array, alpha: float) -> Array:
         """Pointwise intervals, (estimates, 2)."""
         check_alpha(alpha)
+        if self.ratios:
+            return np.exp(self._of_logs(center).bounds(np.log(center), alpha))
         if self.probabilities:
             z = special.ndtri(center).clip(-37, 37)
             on_scale = Spread(self.deviations / normal_density(z), self.interval, self.df)
@@ -101,7 +114,9 @@ class Spread:
         return center[:, None] + (ends if self.interval == "percentile" else -ends[:, ::-1])
 
     def pvalues(self, center: Array) -> Array:
-        """For each estimate, the ``alpha`` at which its interval just leaves out zero."""
+        """For each estimate, the ``alpha`` at which its interval just leaves out no effect."""
+        if self.ratios:
+            return self._of_logs(center).pvalues(np.log(center))
         se = np.where(self.se > 0, self.se, np.nan)
         if not self.by_quantiles:
             return 2 * self._law.sf(np.abs(center) / se)

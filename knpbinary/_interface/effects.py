@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from knpbinary._base.types import ColumnLike, Names, Per, Regions, Table
+from knpbinary._base.arrays import Array
+from knpbinary._base.types import ColumnLike, Names, Per, Regions, Scenarios, Table
 from knpbinary._data import intake
-from knpbinary._inference import averaging, moves, requests
+from knpbinary._inference import averaging, margins, moves, requests
 from knpbinary._inference.regions import find_regions
 from knpbinary._interface import settings
 from knpbinary._report import comparison
 from knpbinary._report.comparison import ProbitComparison
-from knpbinary._report.effects import KNPEffects, estimated_effects
+from knpbinary._report.effects import KNPEffects, estimated_effects, tabled
 from knpbinary._report.fit_statistics import FitStatistics
 from knpbinary.exceptions import ValueWarning, _warn
 
@@ -59,6 +61,8 @@ class Effects(FitStatistics):
         weights: ColumnLike | None = None,
         per: Per = None,
         bias_correction: bool = True,
+        at: Scenarios | None = None,
+        trim: float | None = None,
     ) -> KNPEffects:
         """Average partial effects on the probability.
 
@@ -74,13 +78,18 @@ class Effects(FitStatistics):
         bias_correction : bool
             Whether to correct for smoothing bias. Without it, the estimate is the mean of
             :meth:`partial_effects`, and its interval covers less often than it claims.
+        at : dict, optional
+            Values at which to hold some variables, as in :meth:`margins`.
+        trim : float, optional
+            The share of rows that a derivative leaves out at each end of its own variable.
 
         Examples
         --------
         >>> res.ape(["inc", "marr"]).params.round(2).to_dict()
         {'inc': 0.01, 'marr': -0.05}
         """
-        request = requests.averages(self._dataset, variables, None, weights, per)
+        request = requests.averages(self._dataset, variables, None, weights, per, at)
+        request = requests.trimmed(request, self._dataset, trim)
         title = f"{'Average' if weights is None else 'Weighted average'} partial effects"
         return self._effects(title, request, bias_correction)
 
@@ -92,18 +101,20 @@ class Effects(FitStatistics):
         by: ColumnLike | None = None,
         per: Per = None,
         bias_correction: bool = True,
+        at: Scenarios | None = None,
+        trim: float | None = None,
     ) -> KNPEffects:
         """Average partial effects within regions, with their joint covariance.
 
         Parameters
         ----------
-        variables, per, bias_correction
+        variables, per, bias_correction, at, trim
             As in :meth:`ape`.
         where : str, mask, or a list or dict of them
             Queries such as ``"age < 40"`` on any column of the data, or boolean masks. In a
             query, ``@name`` is a variable of your own.
-        by : str or array_like
-            A column whose groups are the regions.
+        by : str, list of str or array_like
+            A column whose groups are the regions, or the names of several to cross.
 
         Returns
         -------
@@ -117,8 +128,82 @@ class Effects(FitStatistics):
         True
         """
         regions = find_regions(self._dataset, where, by)
-        request = requests.averages(self._dataset, variables, regions, None, per)
+        request = requests.averages(self._dataset, variables, regions, None, per, at)
+        request = requests.trimmed(request, self._dataset, trim)
         return self._effects("Conditional average partial effects", request, bias_correction)
+
+    def _regions(self, where: Regions | None, by: ColumnLike | None) -> dict[str, Array]:
+        return {} if where is None and by is None else find_regions(self._dataset, where, by)
+
+    def margins(
+        self,
+        at: Scenarios | None = None,
+        *,
+        by: ColumnLike | None = None,
+        where: Regions | None = None,
+    ) -> KNPEffects:
+        """Average predicted probabilities, with their joint covariance.
+
+        Parameters
+        ----------
+        at : dict, optional
+            For some variables, a value, a function of the data that gives one for each row, or a
+            list of either. Lists cross, the last name varying fastest. The other variables keep
+            each row's own values.
+        by, where
+            As in :meth:`cape`. Regions are those of the data as they are.
+
+        Examples
+        --------
+        >>> res.margins(at={"age": [30, 50], "marr": 1}).params.index.tolist()
+        ['age = 30, marr = 1', 'age = 50, marr = 1']
+        """
+        dataset, fitted = self._dataset, self._fitted
+        request = margins.margins(dataset, at, self._regions(where, by))
+        found = requests.answer(request, dataset, fitted)
+        found = found._replace(spread=replace(found.spread, probabilities=True))
+        title = f"Average predicted P({dataset.outcome} = 1)"
+        return tabled(title, request, found, dataset, fitted, method="margin")
+
+    def change(
+        self,
+        variables: Names | None,
+        step: float | Literal["sd"] | tuple[float | str, float | str] = 1,
+        *,
+        by: ColumnLike | None = None,
+        where: Regions | None = None,
+        at: Scenarios | None = None,
+        scale: Literal["difference", "ratio", "odds"] = "difference",
+    ) -> KNPEffects:
+        """How the average probability changes as each variable takes a step.
+
+        Parameters
+        ----------
+        variables : str or list of str
+        step : number, "sd" or a pair
+            What is added to each row's value, or the values to go from and to. Without a pair, a
+            two-valued or categorical variable goes from its base to each other level.
+        by, where, at
+            As in :meth:`margins`.
+        scale : {"difference", "ratio", "odds"}
+            How the two averages are compared. A ratio's interval is formed on the log scale, and
+            its z and p-value test a ratio of one.
+
+        Examples
+        --------
+        >>> res.change("inc", (20, 60), scale="ratio").params.round().tolist()
+        [2.0]
+        """
+        dataset, fitted = self._dataset, self._fitted
+        scale = settings.choice("scale", scale, ("difference", "ratio", "odds"))
+        request, labels = margins.changes(dataset, variables, step, at, self._regions(where, by))
+        found = margins.compared(requests.answer(request, dataset, fitted), scale)
+        kind = {"ratio": "Risk", "odds": "Odds"}.get(scale)
+        title = (
+            f"{kind} ratios of P({dataset.outcome} = 1)" if kind else "Average effects of changes"
+        )
+        request = replace(request, labels=labels)
+        return tabled(title, request, found, dataset, fitted, method=scale if kind else None)
 
     def get_margeff(
         self,

@@ -1,4 +1,4 @@
-"""The object that ``ape``, ``cape`` and ``get_margeff`` return."""
+"""The object that ``ape``, ``cape``, ``margins``, ``change`` and ``get_margeff`` return."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from knpbinary import storage
 from knpbinary._base.arrays import Array
 from knpbinary._data.dataset import Dataset
 from knpbinary._inference.fitted import Fitted
-from knpbinary._inference.requests import Caption, Request, answer
+from knpbinary._inference.requests import Answer, Caption, Request, answer
 from knpbinary._inference.spread import Spread
 from knpbinary._report import figures
 from knpbinary._report.estimates import Estimates, stand_in, unavailable
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 #: The ``method`` of a table about the error law, and not about the probability.
 LAW = "law"
+#: The other methods whose estimates are not differences in the probability, with their headings.
+_ESTIMATES = {LAW: "estimate", "margin": "probability", "ratio": "risk ratio", "odds": "odds ratio"}
 _HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 _PROBIT_COLUMNS = ["Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
 
@@ -73,13 +75,12 @@ class KNPEffects(Estimates):
     def summary(self, alpha: float = 0.05) -> Report:
         """The table of effects, which renders as text, HTML, LaTeX and CSV."""
         caption = self._caption
-        heading = _HEADINGS.get(
-            caption.method or "", "estimate" if caption.method == LAW else "effect"
-        )
+        heading = (_HEADINGS | _ESTIMATES).get(caption.method or "", "effect")
         table = estimates_table(self._frame(alpha), heading, alpha, self.use_t)
         notes = caption.notes + level_notes(self._spread, alpha)
         return Report(
-            caption.title + ("" if caption.method == LAW else f" on P({caption.outcome} = 1)"),
+            caption.title
+            + ("" if caption.method in _ESTIMATES else f" on P({caption.outcome} = 1)"),
             [table],
             notes,
         )
@@ -87,7 +88,7 @@ class KNPEffects(Estimates):
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Draw the effects with their intervals as a forest plot, and return the Figure."""
         label = f"effect on P({figures.text(self._caption.outcome)} = 1)"
-        label = figures.text(self._caption.title) if self._caption.method == LAW else label
+        label = figures.text(self._caption.title) if self._caption.method in _ESTIMATES else label
         return figures.forest({"KNP": self._frame(alpha)}, label, ax)
 
     def remove_data(self) -> None:
@@ -106,7 +107,21 @@ def estimated_effects(
     method: str | None = None,
 ) -> KNPEffects:
     """The answer to a request, with every note that bears on it."""
-    values, spread, reasons = answer(request, dataset, fitted, corrected=corrected)
+    found = answer(request, dataset, fitted, corrected=corrected)
+    return tabled(title, request, found, dataset, fitted, corrected, method)
+
+
+def tabled(
+    title: str,
+    request: Request,
+    found: Answer,
+    dataset: Dataset,
+    fitted: Fitted,
+    corrected: bool = True,
+    method: str | None = None,
+) -> KNPEffects:
+    """Estimates that rest on a request, under its labels and notes."""
+    values, spread, reasons = found
     intervals = interval_note(fitted)
     if corrected and fitted.estimate.undersmoothed is not fitted.estimate.fit:
         intervals += " Corrected for smoothing bias."
@@ -118,7 +133,7 @@ def estimated_effects(
         *reasons,
     ]
     caption = Caption.of(fitted, title, dataset.outcome, notes, method)
-    return KNPEffects(values, spread, request.labels, caption)
+    return KNPEffects(values, spread, request.shown, caption)
 
 
 storage._RESULTS[EffectsState] = KNPEffects

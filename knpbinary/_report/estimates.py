@@ -120,7 +120,7 @@ class Estimates(LikelihoodModelResults, ResultsWrapper):
         self._spread = replace(self._spread, df=self.df_resid_inference if use_t else np.inf)
 
     def _z(self) -> Array:
-        return self._values / np.where(self._spread.se > 0, self._spread.se, np.nan)
+        return self._spread.z(self._values)
 
     @property
     def bse(self) -> pd.Series | Array:

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from knpbinary._base.arrays import Array
 from knpbinary._data.dataset import Dataset
 from knpbinary._inference.diagnostics import Note
 from knpbinary._inference.fitted import Fitted
 from knpbinary._inference.requests import Request
 from knpbinary._inference.spread import Spread
+
+# With a larger deviation than this, one unit is a small step.
+_COUNT_DEVIATION = 3.0
 
 
 def interval_note(fitted: Fitted) -> str:
@@ -47,18 +51,26 @@ def caveats(dataset: Dataset, fitted: Fitted) -> list[str]:
 
 def effect_notes(request: Request) -> list[str]:
     """What the effects are."""
-    notes, variables, effects = [], request.moves.variables, request.moves.effects
+    notes, variables = [], request.moves.variables
+    effects = [effect for effect in request.moves.effects if effect.variable]
     if request.per:
         notes.append("Derivatives are per standard deviation of the variable.")
-    if bases := {e.variable: variables[e.variable].base for e in effects if e.step}:
+    if bases := {e.variable: variables[str(e.variable)].base for e in effects if e.step}:
         levels = ", ".join(f"{name} = {base}" for name, base in bases.items())
         notes.append(f"Discrete changes, from the base level: {levels}.")
-    for effect in effects:
-        if effect.step is None and (jumps := variables[effect.variable].jumps):
-            notes.append(
-                f"The derivative in {effect.variable} leaves out the steps of {', '.join(jumps)}."
-            )
+    for name in dict.fromkeys(str(e.variable) for e in effects if e.step is None):
+        if jumps := variables[name].jumps:
+            notes.append(f"The derivative in {name} leaves out the steps of {', '.join(jumps)}.")
+    names = dict.fromkeys(e.variable for e in effects if e.step is None)
+    if counts := [name for name in names if _is_count(request.moves.data[name].to_numpy())]:
+        notes.append(f"For one more unit of a count, use change(): {', '.join(map(str, counts))}.")
     return notes
+
+
+def _is_count(x: Array) -> bool:
+    """Whether a variable has whole values from zero up, so few that a step is far from a slope."""
+    whole = x.dtype.kind in "iuf" and x.min() >= 0 and not np.any(x % 1)
+    return bool(whole and x.max() > 1 and x.std() < _COUNT_DEVIATION)
 
 
 def omissions(dataset: Dataset) -> list[str]:

@@ -29,7 +29,7 @@ _ADDED: dict[str, Fields] = {
     "factor": {"reference": 0, "readings": {}},
     "options": {"law": "hermite"},
     "sieve": {"probit_point": None},
-    "spread": {"df": math.inf, "probabilities": False},
+    "spread": {"df": math.inf, "probabilities": False, "ratios": False},
     "variable": {"jumps": []},
 }
 # Both long formats have a 15-bit exponent with this bias.

@@ -196,6 +196,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "interval": "str|none",
         "df": "float",
         "probabilities": "bool",
+        "ratios": "bool",
     },
     "caption": {
         "title": "str",

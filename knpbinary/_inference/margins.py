@@ -1,0 +1,101 @@
+"""Average probabilities under scenarios, and comparisons of two of them."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from knpbinary._base.arrays import Array
+from knpbinary._data.columns import level_name
+from knpbinary._data.dataset import Dataset
+from knpbinary._inference.moves import Effect, Moves, list_effects, usual_variables
+from knpbinary._inference.requests import Answer, Request, joined, region_matrix
+from knpbinary._inference.scenarios import Scenario, find_scenarios, read_value, scenario_notes
+
+
+def _levels(
+    dataset: Dataset, data: pd.DataFrame, scenarios: list[Scenario], regions: dict[str, Array]
+) -> Request:
+    effects = [Effect(scenario.label, None, None, scenario) for scenario in scenarios]
+    labels = [joined(e.label, region) or "overall" for e in effects for region in regions or [""]]
+    moves = Moves(dataset.coding, dataset.variables, data, effects)
+    matrix, notes = (
+        region_matrix(regions, np.ones(len(data))),
+        scenario_notes(dataset, data, scenarios),
+    )
+    return Request(moves, labels, matrix, np.ones(len(labels)), notes=notes)
+
+
+def margins(dataset: Dataset, at: Any, regions: dict[str, Array]) -> Request:
+    """The average probability under each scenario, within each region."""
+    data = dataset.table()
+    return _levels(dataset, data, find_scenarios(dataset, data, at), regions)
+
+
+def changes(
+    dataset: Dataset, variables: Any, step: Any, at: Any, regions: dict[str, Array]
+) -> tuple[Request, list[str]]:
+    """The average probabilities at all the starts and then all the ends, and the pairs' labels."""
+    data, pair = dataset.table(), isinstance(step, tuple | list) and len(step) == 2
+    number = isinstance(step, int | float | np.integer | np.floating) and np.isfinite(step)
+    if not (pair or number or (isinstance(step, str) and step == "sd")):
+        raise ValueError(f"step must be a number, 'sd' or a pair (from, to), not {step!r}.")
+    wanted = list_effects(dataset.variables, usual_variables(dataset.coding), variables)
+    if pair:
+        names = dict.fromkeys(str(effect.variable) for effect in wanted)
+        ends = [tuple(read_value(dataset, name, end, "step") for end in step) for name in names]
+        wanted = [Effect(name, name, end) for name, end in zip(names, ends, strict=True)]
+    elif number and step != 1 and (stepped := [e.variable for e in wanted if e.step]):
+        raise ValueError(
+            f"{stepped[0]!r} moves between levels, not by {step}. Give step=(from, to)."
+        )
+    starts, stops, words, scenarios = [], [], {}, find_scenarios(dataset, data, at)
+    for label, name, given, _ in wanted:
+        variable = dataset.variables[str(name)]
+        if given is None and not variable.smooth:
+            raise ValueError(f"{name!r} has no slope or levels. Give step=(from, to).")
+        size = variable.sd if step == "sd" else step
+        if pair or given is None:
+            words[name] = " to ".join(map(level_name, given)) if given else f"{size:+.4g}"
+        else:
+            words[name] = f"from {variable.base}"
+        for held in scenarios:
+            origin = held.values.get(str(name), data[name].to_numpy())
+            start, stop = given or (origin, origin + size)
+            full = joined(label, held.label)
+            starts.append(Scenario(full, {**held.values, str(name): start}))
+            stops.append(Scenario(full, {**held.values, str(name): stop}))
+    request = _levels(dataset, data, starts + stops, regions)
+    said = "Changes: " + "; ".join(f"{name} {how}" for name, how in words.items()) + "."
+    return replace(request, notes=[said, *request.notes]), request.labels[
+        : len(request.labels) // 2
+    ]
+
+
+def compared(levels: Answer, scale: str) -> Answer:
+    """The second half of the levels against the first: a difference, a risk or an odds ratio."""
+    values, spread, notes = levels
+    if scale == "difference":
+        starts, stops = np.hsplit(spread.deviations, 2)
+        return Answer(
+            np.diff(values.reshape(2, -1), axis=0)[0],
+            replace(spread, deviations=stops - starts),
+            notes,
+        )
+    link = np.log if scale == "ratio" else special.logit
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if spread.interval is None:
+            moved = spread.deviations / (values if scale == "ratio" else values * (1 - values))
+        else:
+            moved = link(values + spread.deviations) - link(values)
+        ratios, (starts, stops) = (
+            np.exp(np.diff(link(values).reshape(2, -1), axis=0)[0]),
+            np.hsplit(moved, 2),
+        )
+        return Answer(
+            ratios, replace(spread, deviations=(stops - starts) * ratios, ratios=True), notes
+        )

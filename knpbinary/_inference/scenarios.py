@@ -1,0 +1,111 @@
+"""Values at which variables are held: grids and policies, as users give them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from knpbinary._data.coding import with_value
+from knpbinary._data.columns import level_name, listing
+from knpbinary._data.dataset import Dataset
+
+MAX_SCENARIOS = 500
+# Moving any sample pushes its outermost rows past the data. From this share on, it is noted.
+_OUTSIDE_SHARE = 0.05
+
+
+class Scenario(NamedTuple):
+    """Some variables, each held at one value or at an array with one for each row."""
+
+    label: str = ""
+    values: Mapping[str, Any] = {}
+
+
+def read_value(dataset: Dataset, name: str, value: Any, argument: str) -> Any:
+    """One value of a variable, read as the data were."""
+    if np.ndim(value) or pd.isna(value):
+        raise ValueError(
+            f"{argument} must give one value for {name!r}, not {value!r}. Call it once for each."
+        )
+    data = dataset.coding.read(pd.DataFrame({name: [value]}), [name])[0]
+    if not len(data):
+        raise ValueError(f"{argument} gives {name!r} the missing value {value!r}.")
+    return data[name].tolist()[0]
+
+
+def _policy(dataset: Dataset, data: pd.DataFrame, name: str, function: Any) -> Any:
+    rows = dataset.held()[0]
+    frame = rows.frame.copy()
+    for column in data:
+        frame[column] = data[column].array.copy()
+    given = function(frame)
+    if not np.ndim(given):
+        return read_value(dataset, name, given, "at=")
+    values, complete = dataset.coding.read(rows.align(given, "the policy").to_frame(name), [name])
+    if not complete.all():
+        raise ValueError(f"The policy leaves {name!r} missing in {np.sum(~complete)} rows.")
+    return values[name].to_numpy()
+
+
+def find_scenarios(dataset: Dataset, data: pd.DataFrame, at: Any) -> list[Scenario]:
+    """Every combination of the values in ``at``, the last name varying fastest."""
+    if at is None:
+        return [Scenario()]
+    if not isinstance(at, Mapping):
+        raise TypeError("at must be a dict of values by variable, such as {'age': [30, 40]}.")
+    axes = []
+    for name, given in at.items():
+        if name not in dataset.variables:
+            raise ValueError(
+                f"at= names {name!r}. Use names from {listing(dataset.variables, 20)}."
+            )
+        choices = list(given) if pd.api.types.is_list_like(given) else [given]
+        axis, policies = {}, itertools.count(1)
+        for choice in choices:
+            if callable(choice):
+                label = "policy" if len(choices) == 1 else f"policy {next(policies)}"
+                value = _policy(dataset, data, name, choice)
+            else:
+                value = read_value(dataset, name, choice, "at=")
+                label = level_name(value)
+            axis[f"{name} = {label}"] = value
+        axes.append(axis)
+    if not 0 < (count := np.prod([float(len(axis)) for axis in axes])) <= MAX_SCENARIOS:
+        raise ValueError(
+            f"at= has {count:,.0f} combinations; the limits are 1 and {MAX_SCENARIOS}. For a value "
+            "in each row, pass a function of the data."
+        )
+    return [
+        Scenario(", ".join(k for k, _ in cell), dict(zip(at, (v for _, v in cell), strict=True)))
+        for cell in itertools.product(*(axis.items() for axis in axes))
+    ]
+
+
+def scenario_notes(dataset: Dataset, data: pd.DataFrame, scenarios: list[Scenario]) -> list[str]:
+    """Where the scenarios leave the data. A level that the fit has not seen is an error."""
+    coding, notes = dataset.coding, dict[str, None]()
+    for name, value in (item for scenario in scenarios for item in scenario.values.items()):
+        if categories := [c for c in coding.all_columns if _is_category(dataset, c, name)]:
+            coding.matrix(with_value(data if np.ndim(value) else data[:1], name, value), categories)
+        grid = dataset.variables[name].grid
+        share = np.mean((value < grid[0]) | (value > grid[-1])) if len(grid) else 0.0
+        if share > _OUTSIDE_SHARE:
+            held = (
+                f"moved, in {share:.0%} of rows,"
+                if np.ndim(value)
+                else f"held at {level_name(value)},"
+            )
+            notes[
+                f"Warning: {name} is {held} outside its range of {grid[0]:.4g} to "
+                f"{grid[-1]:.4g}, so the estimates are extrapolations."
+            ] = None
+    return list(notes)
+
+
+def _is_category(dataset: Dataset, column: Any, name: str) -> bool:
+    factors = [dataset.coding.factors[code] for code in column.parts]
+    return any(factor.levels is not None and name in factor.variables for factor in factors)
