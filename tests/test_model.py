@@ -68,6 +68,7 @@ def test_arrays_match_the_formula(data, reference):
 
 ARGUMENTS = {
     "cape": lambda res: (("a",), {"by": "d"}),
+    "change": lambda res: (("a",), {}),
     "bootstrap": lambda res: ((3,), {}),
     "g_profile": lambda res: (("a",), {}),
     "from_formula": lambda res: ((FORMULA, res.model._dataset.rows.frame), {}),
