@@ -10,6 +10,7 @@ import numpy as np
 from knpbinary._base.arrays import Array, Regressors, chunks
 from knpbinary._base.parallel import Pool
 from knpbinary._base.progress import progress_bar
+from knpbinary._data.identification import is_two_valued
 from knpbinary._estimation import tuning
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import Estimate, Options
@@ -58,7 +59,7 @@ def draw(
     problem = undersmoothed.sieve.problem(sample, undersmoothed.criterion)
     hessian = problem.objective(undersmoothed.coef, undersmoothed.law, "observed").hessian
     columns = sample.x.columns
-    two_valued = np.array([np.all((x == x.min()) | (x == x.max())) for x in columns])
+    two_valued = np.array([is_two_valued(x) for x in columns])
     dummies = np.array(
         [x == x.max() for x, flag in zip(columns, two_valued, strict=True) if flag]
     ).T

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from knpbinary._base.arrays import Array, quantiles
+from knpbinary._data.identification import is_two_valued
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._sieves.marginal import MASS_SHARE
@@ -43,7 +44,7 @@ def steep_ends(sample: Sample, fit: Fit, index: Array, cov_factor: Array) -> Ite
     g = slice(fit.sieve.n_linear, len(fit.coef))
     for j in np.unique(np.concatenate([basis.columns for basis in fit.sieve.bases])):
         x = w[:, j]
-        if not np.any((x > x.min()) & (x < x.max())):
+        if is_two_valued(x):
             continue
         design = fit.sieve.g_slopes(w, np.broadcast_to(np.eye(w.shape[1])[j], w.shape))
         design *= np.sign(design @ fit.coef[g])[:, None]

@@ -58,12 +58,12 @@ def effect_notes(request: Request) -> list[str]:
     if bases := {e.variable: variables[str(e.variable)].base for e in effects if e.step}:
         levels = ", ".join(f"{name} = {base}" for name, base in bases.items())
         notes.append(f"Discrete changes, from the base level: {levels}.")
-    for name in dict.fromkeys(str(e.variable) for e in effects if e.step is None):
+    names = dict.fromkeys(str(e.variable) for e in effects if e.step is None)
+    for name in names:
         if jumps := variables[name].jumps:
             notes.append(f"The derivative in {name} leaves out the steps of {', '.join(jumps)}.")
-    names = dict.fromkeys(e.variable for e in effects if e.step is None)
     if counts := [name for name in names if _is_count(request.moves.data[name].to_numpy())]:
-        notes.append(f"For one more unit of a count, use change(): {', '.join(map(str, counts))}.")
+        notes.append(f"For one more unit of a count, use change(): {', '.join(counts)}.")
     return notes
 
 
