@@ -8,26 +8,36 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.special import logit
 
 from knpbinary import KNPBinary
 
 WEATHER = ["temp", "pressure", "dew", "rain", "wind", "cloud", "ozone", "co", "pm25"]
+CELL = ["country", "defensive", "month"]
 
 
-def simulated(days=1500, cases=20_000):
-    """Cases on one day share their weather, and approval peaks in mild temperatures."""
+def simulated(days=1500, cases=20_000, elsewhere=300_000):
+    """The cases of one court, and those of all others. Approval peaks in mild temperatures."""
     rng = np.random.default_rng(0)
     lags = np.abs(np.subtract.outer(range(9), range(9)))
     daily = pd.DataFrame(rng.multivariate_normal(np.zeros(9), 0.6**lags, days), columns=WEATHER)
     daily["temp"] = 62 + 15 * daily.temp
-    daily["year"] = 2000 + 5 * np.arange(days) // days
-    data = daily.loc[rng.integers(days, size=cases)].reset_index(names="day")
-    data["baseline"] = rng.normal(-0.45, 1, cases)
+    daily["month"] = 60 * np.arange(days) // days
+    daily["year"] = 2000 + daily.month // 12
+    data = daily.loc[rng.integers(days, size=cases + elsewhere)].reset_index(names="day")
+    data["country"] = rng.integers(12, size=len(data))
+    data["defensive"] = rng.integers(2, size=len(data))
+    merit = rng.normal(-0.45, 0.9, (12, 2, 60))[data.country, data.defensive, data.month]
     mood = 0.5 * np.exp(-(((data.temp - 65) / 18) ** 2)) - 0.4 + 0.05 * (data.year - 2002)
-    return data.assign(granted=data.baseline + mood > rng.logistic(size=cases))
+    data["granted"] = merit + mood * (data.index < cases) > rng.logistic(size=len(data))
+    return data[:cases], data[cases:]
 
 
-data = simulated()
+# v is the log-odds of approval among cases of the same country, type and month. As in the paper's
+# study of one city, the rates are those of other courts, so that no case is part of its own v.
+data, others = simulated()
+rates = others.groupby(CELL).granted.mean()
+data = data.join(logit(rates[rates.between(0, 1, "neither")]).rename("baseline"), on=CELL)
 formula = "granted ~ baseline + C(year) | " + " + ".join(WEATHER)
 regions = ["temp < 70", "temp >= 70"]
 

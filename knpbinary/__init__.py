@@ -4,7 +4,9 @@ from knpbinary import simulate
 from knpbinary._report.comparison import ProbitComparison
 from knpbinary._report.distribution import ErrorDistribution
 from knpbinary._report.effects import KNPEffects
+from knpbinary._report.first_stage import ExogeneityTest, FirstStageResults
 from knpbinary._report.views import KNPPrediction, Tuning
+from knpbinary.bounded import KNPDoubleBounded
 from knpbinary.exceptions import (
     BootstrapWarning,
     ExtrapolationWarning,
@@ -13,6 +15,7 @@ from knpbinary.exceptions import (
     ScaleWarning,
     SpecificationWarning,
     WeakIdentificationWarning,
+    WeakInstrumentWarning,
 )
 from knpbinary.model import KNPBinary
 from knpbinary.results import KNPResults
@@ -23,9 +26,12 @@ __version__ = "0.1.0"
 __all__ = [
     "BootstrapWarning",
     "ErrorDistribution",
+    "ExogeneityTest",
     "ExtrapolationWarning",
     "FewRowsWarning",
+    "FirstStageResults",
     "KNPBinary",
+    "KNPDoubleBounded",
     "KNPEffects",
     "KNPPrediction",
     "KNPResults",
@@ -35,6 +41,7 @@ __all__ = [
     "SpecificationWarning",
     "Tuning",
     "WeakIdentificationWarning",
+    "WeakInstrumentWarning",
     "load",
     "simulate",
 ]

@@ -31,11 +31,16 @@ __all__ = [
     "SpecificationWarning",
     "ValueWarning",
     "WeakIdentificationWarning",
+    "WeakInstrumentWarning",
 ]
 
 
 class WeakIdentificationWarning(ModelWarning):
     """The special regressor is too weak or too coarse to pin down coefficients and g."""
+
+
+class WeakInstrumentWarning(WeakIdentificationWarning):
+    """The instruments explain too little of an endogenous regressor for any result to be sound."""
 
 
 class SpecificationWarning(ModelWarning):

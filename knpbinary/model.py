@@ -7,14 +7,11 @@ from typing import Any, Literal, Self
 
 from numpy.typing import ArrayLike
 
-from knpbinary._base.types import ColumnLike, Missing, Seed, Table
+from knpbinary._base.types import ColumnLike, Control, Missing, Names, Seed, Table
 from knpbinary._data import intake
-from knpbinary._inference.covariance import Rule
-from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._interface import fitting, settings
 from knpbinary._interface.base import KNPModel
-from knpbinary._storage.records import ModelState
 from knpbinary.results import KNPResults
 
 __all__ = ["KNPBinary"]
@@ -50,6 +47,14 @@ class KNPBinary(KNPModel):
         Sampling weights. Their scale plays no part.
     freq_weights : array_like, (n,), optional
         How many observations each row stands for.
+    offset : array_like, (n,), optional
+        A known part of the index. As in Probit, it is in units of the error's scale.
+    endogenous : str or list of str, optional
+        The continuous regressors to instrument. Unnamed columns are x1, x2, ... and w1, w2, ...
+    instruments : array_like, (n, j), optional
+        The excluded instruments.
+    control : {"flexible", "linear"}
+        Whether the first stage may bend and its residuals go into g, or both are linear.
     missing : {"none", "raise", "drop"}
         Only ``"drop"`` accepts missing values.
 
@@ -83,23 +88,21 @@ class KNPBinary(KNPModel):
         w_star: Table | ArrayLike | None = None,
         weights: ColumnLike | None = None,
         freq_weights: ColumnLike | None = None,
+        offset: ColumnLike | None = None,
+        endogenous: Names | None = None,
+        instruments: Table | ArrayLike | None = None,
+        control: Control = "flexible",
         missing: Missing = "none",
     ) -> None:
-        shared = (
+        dataset = intake.binary(
+            (endog, exog_linear, exog_np),
             special,
             settings.choice("missing", missing, ("none", "raise", "drop")),
-            weights,
-            freq_weights,
-        )
-        if isinstance(endog, intake.FormulaInput):
-            dataset = intake.from_formula(endog, *shared)
-        else:
-            dataset = intake.from_arrays(endog, exog_linear, exog_np, *shared)
-        labelled = any(map(intake.is_labelled, (endog, exog_linear, exog_np))) or bool(
-            dataset.recipe.formula
+            {"weights": weights, "freq_weights": freq_weights, "offset": offset},
+            settings.endogeneity(control, endogenous, instruments),
         )
         options = settings.model_options(dataset, spec, kernel, bandwidth, standardize, w_star)
-        self._attach(ModelState(self._family, dataset, options, labelled))
+        self._begin(dataset, options, (endog, exog_linear, exog_np))
 
     @classmethod
     def from_formula(
@@ -117,8 +120,9 @@ class KNPBinary(KNPModel):
         Parameters
         ----------
         formula : str
-            The special regressor is the first linear term as written, if that is continuous. A
-            formula runs code, so use only one that you trust.
+            The special regressor is the first linear term as written, if that is continuous.
+            Either part may hold ``[endogenous ~ instruments]``. A formula runs code, so use
+            only one that you trust.
         data : DataFrame or dict
         subset : array_like, optional
             A boolean mask, or labels of the index.
@@ -127,7 +131,7 @@ class KNPBinary(KNPModel):
         eval_env : int, dict or patsy.EvalEnvironment
             Where to find the formula's functions; 0 is the caller.
         **keywords
-            As for :class:`KNPBinary`. Both kinds of weights also take a column name.
+            As for :class:`KNPBinary`. The weights and the offset also take a column name.
 
         Examples
         --------
@@ -150,9 +154,10 @@ class KNPBinary(KNPModel):
         n_components: int | Literal["all"] | Sequence[int | Literal["all"]] | None = None,
         radius: float | Sequence[float] | None = None,
         tuning: Literal["reml", "cv"] | None = None,
-        cov_type: Literal["nonrobust", "HC0", "cluster"] | None = None,
+        cov_type: Literal["nonrobust", "HC0", "HC1", "cluster"] | None = None,
         cov_kwds: Mapping[str, ColumnLike | bool] | None = None,
-        cluster: ColumnLike | None = None,
+        cluster: ColumnLike | Sequence[ColumnLike] | None = None,
+        strata: ColumnLike | None = None,
         use_t: bool | None = None,
         maxiter: int | None = None,
         disp: bool = False,
@@ -178,12 +183,15 @@ class KNPBinary(KNPModel):
         tuning : {"reml", "cv"}, optional
             Marginal likelihood, or five-fold cross-validation, the default under
             ``spec="paper"``.
-        cov_type : {"nonrobust", "HC0", "cluster"}, optional
+        cov_type : {"nonrobust", "HC0", "HC1", "cluster"}, optional
             The default is ``"HC0"`` for least squares or sampling weights.
         cov_kwds : dict, optional
             ``groups`` and ``use_correction``, as in statsmodels.
-        cluster : str or array_like, optional
-            The clusters, which the tuning, the covariance and the bootstrap all respect.
+        cluster : str or array_like, or a pair of them, optional
+            The clusters, which the tuning, the covariance and the bootstrap all respect. A pair
+            clusters in two ways.
+        strata : str or array_like, optional
+            The strata within which the clusters, or else the rows, were sampled.
         use_t : bool, optional
             Whether p-values and intervals use Student's law, as in statsmodels.
         maxiter : int, optional
@@ -218,14 +226,20 @@ class KNPBinary(KNPModel):
             maxiter=maxiter,
             rng=rng,
         )
-        asked, groups, use_correction = settings.covariance_request(cov_type, cov_kwds, cluster)
-        dataset = self._dataset
-        if groups is not None:
-            dataset, groups = intake.with_clusters(dataset, groups)
-        robust = options.loss == "ls" or make_sample(dataset, groups).weighted
-        rule = Rule(asked or ("HC0" if robust else "nonrobust"), use_correction, bool(use_t))
+        dataset, clusters, rule = settings.design(
+            self._dataset,
+            options,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            cluster=cluster,
+            strata=strata,
+            use_t=use_t,
+        )
+        dataset = fitting.staged(dataset, clusters)
         restart = None if start_params is None else lambda fit: parameters_of(fit).at(start_params)
-        fitted = fitting.fit_dataset(dataset, options, groups, rule, settings.jobs(n_jobs), restart)
+        fitted = fitting.fit_dataset(
+            dataset, options, clusters, rule, settings.jobs(n_jobs), restart
+        )
         fit = fitted.estimate.fit
         if not self._bound and dataset is self._dataset:
             self._remember(fit)

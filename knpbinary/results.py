@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from knpbinary import storage
-from knpbinary._base.parallel import LARGE, one_blas_thread
+from knpbinary._base.arrays import Array
+from knpbinary._base.parallel import threads_over_rows
 from knpbinary._base.types import Names, Seed
 from knpbinary._data import removal
 from knpbinary._data.relaxing import movable_columns
@@ -17,15 +18,17 @@ from knpbinary._inference import bootstrap, specification
 from knpbinary._inference.fitted import Fitted, make_sample
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._inference.quantities import Coefficients
+from knpbinary._inference.shift import shift_test
 from knpbinary._inference.spread import INTERVALS
 from knpbinary._interface import fitting, settings
 from knpbinary._interface.base import KNPModel
-from knpbinary._interface.effects import Effects
+from knpbinary._interface.instruments import Instruments
 from knpbinary._interface.predictions import Predictions
+from knpbinary._interface.valuation import Valuation
 from knpbinary._report import summary
 from knpbinary._report.estimates import Estimates
-from knpbinary._report.plots import Plots
-from knpbinary._report.tables import Report
+from knpbinary._report.probability_plots import ProbabilityPlots
+from knpbinary._report.tables import Report, estimates_table, folded
 from knpbinary._report.views import tuning_view
 from knpbinary._storage.records import ResultsState
 from knpbinary.exceptions import BootstrapWarning, _warn
@@ -33,8 +36,8 @@ from knpbinary.exceptions import BootstrapWarning, _warn
 __all__ = ["KNPResults"]
 
 
-class KNPResults(Effects, Predictions, Plots, Estimates):
-    """A fitted :class:`KNPBinary`.
+class KNPResults(Valuation, Instruments, Predictions, ProbabilityPlots, Estimates):
+    """A fitted :class:`KNPBinary` or :class:`KNPDoubleBounded`.
 
     Attributes
     ----------
@@ -49,7 +52,7 @@ class KNPResults(Effects, Predictions, Plots, Estimates):
         +1 if v raises the probability, -1 if it lowers it, and ``None`` if there is no v.
     converged : bool
     cov_type : str
-        ``"nonrobust"``, ``"HC0"``, ``"cluster"`` or ``"bootstrap"``.
+        ``"nonrobust"``, ``"HC0"``, ``"HC1"``, ``"cluster"`` or ``"bootstrap"``.
     tuning : Tuning
     nrep, n_failed : int
         The bootstrap draws asked for and those that failed; zero without a bootstrap.
@@ -76,8 +79,8 @@ class KNPResults(Effects, Predictions, Plots, Estimates):
         self.converged = fit.converged and fitted.estimate.undersmoothed.converged
         self.mle_retvals = {"converged": self.converged, "iterations": fit.iterations}
         self.cov_type = "bootstrap" if draws else fitted.rule.cov_type
-        self.tuning = tuning_view(fitted, model.exog_np_names)
-        self.nrep, self.n_failed = (draws.nrep, draws.nrep - len(draws.fits)) if draws else (0, 0)
+        self.tuning = tuning_view(fitted, [c.name for c in model._dataset.coding.nonparametric])
+        self.nrep, self.n_failed = (draws.nrep, draws.failed) if draws else (0, 0)
         self.df_resid_inference = fitted.df_inference
         model.df_model, model.df_resid = self.df_model, self.df_resid
 
@@ -86,6 +89,13 @@ class KNPResults(Effects, Predictions, Plots, Estimates):
         columns, places = parameters_of(self._fitted.estimate.fit).betas
         labels[places] = map(coding.label, coding.linear[columns])
         return labels
+
+    @property
+    def pvalues(self) -> pd.Series | Array:
+        """Two-sided p-values. Those of the error law are NaN: zero is no hypothesis for them."""
+        values = self._spread.pvalues(self._values)
+        values[parameters_of(self._fitted.estimate.fit).betas[1].stop :] = np.nan
+        return self._series(values)
 
     def _use_t_law(self, use_t: bool) -> None:
         super()._use_t_law(use_t)
@@ -100,10 +110,13 @@ class KNPResults(Effects, Predictions, Plots, Estimates):
         xname: list[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        *,
+        fold: bool = True,
     ) -> Report:
         """The fit on one screen, which renders as text, HTML, LaTeX and CSV.
 
-        ``yname``, ``xname`` and ``title`` rename the outcome, beta and the table.
+        ``yname``, ``xname`` and ``title`` rename the outcome, beta and the table. With ``fold``,
+        a note stands for each set of ten or more dummies.
 
         Examples
         --------
@@ -122,8 +135,11 @@ class KNPResults(Effects, Predictions, Plots, Estimates):
                     f"xname must have {len(frame)} names, one for each of {list(frame.index)}."
                 )
             frame = frame.set_axis(list(xname)[: len(frame)])
-        title, yname = title or "KNP Binary Choice Results", yname or self._dataset.outcome
-        return summary.results_report(self, self._dataset, self._fitted, frame, title, yname, alpha)
+        frame, hidden = folded(frame, self._dataset.folded if fold else {})
+        kind = "Double-Bounded" if self._dataset.recipe.follow_up else "Binary Choice"
+        title, yname = title or f"KNP {kind} Results", yname or self._dataset.outcome
+        table = estimates_table(frame, "coef", alpha, self.use_t)
+        return summary.results_report(self, table, hidden, title, yname, alpha)
 
     def check(self) -> pd.DataFrame:
         """Test what the model as written assumes.
@@ -137,7 +153,8 @@ class KNPResults(Effects, Predictions, Plots, Estimates):
             regressor is linear, that the other linear terms are, that no interaction is left out,
             that the error's variance is constant, and that the error is normal once those are
             allowed for. ``statistic`` is the z-ratio of the strongest departure, ``variables``
-            names it, and ``pvalue`` allows for all the departures that were tried.
+            names it, and ``pvalue`` allows for all the departures that were tried. A
+            double-bounded fit has a row for a shift between its answers.
 
         Examples
         --------
@@ -145,9 +162,12 @@ class KNPResults(Effects, Predictions, Plots, Estimates):
         ['statistic', 'pvalue', 'variables']
         """
         dataset, fitted = self._dataset, self._fitted
-        sample, names = make_sample(dataset, fitted.groups), dataset.coding.sources
-        with one_blas_thread(len(sample.y) < LARGE):
-            tests = specification.check(sample, fitted.default_fit, movable_columns(dataset))
+        sample, names = make_sample(dataset, fitted.clusters), dataset.coding.sources
+        with threads_over_rows(len(sample.y)):
+            tests = specification.check(sample, fitted.default(sample), movable_columns(dataset))
+            if sample.follow_up is not None:
+                fit = fitted.estimate.undersmoothed
+                tests |= shift_test(sample, fit.sieve.problem(sample, fit.criterion), fit)
         rows = [(z, p, ", ".join(names[j] for j in columns)) for z, p, columns in tests.values()]
         return pd.DataFrame(rows, list(tests), ["statistic", "pvalue", "variables"])
 
@@ -178,22 +198,23 @@ class KNPResults(Effects, Predictions, Plots, Estimates):
         nrep: int = 999,
         *,
         interval: Literal["basic", "percentile", "normal"] | None = None,
-        refit: Literal["params", "basis", "tuning"] = "params",
+        refit: Literal["score", "params", "basis", "tuning"] = "params",
         rng: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> KNPResults:
         """The same results, with every standard error and interval taken from one set of draws.
 
-        Observations are resampled, or whole clusters if the fit was clustered.
+        Observations are resampled, or whole clusters, within strata, if the fit had them.
 
         Parameters
         ----------
         nrep : int
         interval : {"basic", "percentile", "normal"}, optional
             The default is ``"basic"`` under ``spec="paper"``, and otherwise ``"normal"``.
-        refit : {"params", "basis", "tuning"}
-            What each draw estimates afresh: the parameters, the basis too, or everything.
+        refit : {"score", "params", "basis", "tuning"}
+            What each draw estimates afresh: the parameters, the basis too, or everything. With
+            ``"score"`` it takes one Newton step, which is far quicker in a large sample.
         rng : int or numpy.random.Generator, optional
         n_jobs : int, optional
             joblib's workers. The result does not depend on it.
@@ -212,20 +233,16 @@ class KNPResults(Effects, Predictions, Plots, Estimates):
             if interval is None
             else interval
         )
-        draws = bootstrap.draw(
-            make_sample(self._dataset, fitted.groups),
-            fitted.options,
-            fitted.estimate,
-            nrep=settings.whole("nrep", nrep, 2),
-            seed=settings.seed(rng),
-            interval=settings.choice("interval", interval, INTERVALS),
-            refit=settings.choice("refit", refit, bootstrap.REFITS),
-            use_correction=fitted.rule.use_correction,
-            n_jobs=settings.jobs(n_jobs),
-            progress=None
-            if progress is None
-            else settings.choice("progress", progress, (True, False)),
+        plan = bootstrap.Plan(
+            settings.whole("nrep", nrep, 2),
+            settings.seed(rng),
+            settings.choice("interval", interval, INTERVALS),
+            settings.choice("refit", refit, bootstrap.REFITS),
+            settings.jobs(n_jobs),
+            None if progress is None else settings.choice("progress", progress, (True, False)),
         )
+        sample = make_sample(self._dataset, fitted.clusters)
+        draws = bootstrap.draw(sample, fitted.options, fitted.estimate, fitted.rule, plan)
         for problem in draws.problems(self._dataset.coding.labels):
             _warn(problem, BootstrapWarning)
         return KNPResults(self.model._copy(), replace(fitted, draws=draws))
@@ -234,7 +251,7 @@ class KNPResults(Effects, Predictions, Plots, Estimates):
         """Drop all that grows with the sample. The summary, g and new predictions remain."""
         self.model = self.model._copy(dataset=removal.without_rows(self._dataset))
         self.model.df_model, self.model.df_resid = self.df_model, self.df_resid
-        self._fitted = replace(self._fitted, groups=None)
+        self._fitted, self._loosened = replace(self._fitted, clusters=None), None
 
 
 storage._RESULTS[ResultsState] = KNPResults

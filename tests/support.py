@@ -55,3 +55,14 @@ def probit(formula, data, **keywords):
 def notes(table):
     """A table's text on one line."""
     return " ".join(str(table.summary()).split())
+
+
+def bids(n, seed=0, spread=0.7):
+    """A double-bounded survey of a lognormal willingness to pay."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"z": rng.integers(2, size=n), "w": rng.normal(size=n)})
+    data["worth"] = rng.lognormal(3.2 + 0.3 * data.z + 0.25 * data.w, spread)
+    data["bid"] = rng.choice([10.0, 20, 30, 50, 80], n)
+    data["yes"] = data.worth > data.bid
+    data["bid2"] = data.bid * np.where(data.yes, 2, 0.5)
+    return data.assign(yes2=data.worth > data.bid2)

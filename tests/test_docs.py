@@ -23,7 +23,8 @@ PAGES = [
 EXAMPLES = {
     "quickstart": "999 draws",
     "labour_supply": "'nwifeinc' is weak",
-    "willingness_to_pay": "fixed at -1",
+    "willingness_to_pay": "mean up to 120",
+    "panel": "Mundlak",
     "weather": "temp | temp >= 70",
 }
 
@@ -84,7 +85,7 @@ def test_the_examples_in_docstrings(pensions):
     names = {"KNPBinary": KNPBinary, "Design": simulate.Design, "pensions": pensions, "res": res}
     runner, shown = doctest.DocTestRunner(), set()
     ours = [cls for cls in KNPResults.__mro__ if cls.__module__.startswith("knpbinary")]
-    for cls in (KNPBinary, simulate.Design, *ours):
+    for cls in (KNPBinary, knpbinary.KNPDoubleBounded, simulate.Design, *ours):
         for test in doctest.DocTestFinder().find(cls, globs=dict(names)):
             if runner.run(test).attempted:
                 shown.add(test.name.rpartition(".")[2])

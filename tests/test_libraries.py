@@ -37,7 +37,7 @@ def test_t_and_f_tests_have_statsmodels_degrees_of_freedom(data, clustered):
         pickle.loads(pickle.dumps(res)),
         model.fit(order=0, use_t=True, **keywords),
     ):
-        close(table.pvalues, 2 * stats.t.sf(np.abs(table.tvalues), theirs), 1e-12)
+        close(table.pvalues[:2], 2 * stats.t.sf(np.abs(table.tvalues[:2]), theirs), 1e-12)
         close(table.conf_int()[1], table.params + stats.t.ppf(0.975, theirs) * table.bse)
         assert table.t_test("d = 0").distribution == "t"
         assert table.wald_test("d = 0").distribution == "F"

@@ -21,7 +21,7 @@ def test_likelihood_and_its_derivatives(fitted, full):
     p = np.asarray(model.predict(moved))
     close(model.loglikeobs(moved), np.log(np.where(model.endog, p, 1 - p)))
     close(model.score_obs(moved), jacobian(model.loglikeobs, moved), 1e-5)
-    close(model.hessian(moved), jacobian(model.score, moved), 1e-4)
+    close(model.hessian(moved), jacobian(model.score, moved, 1e-7), 1e-4)
 
 
 def test_the_reported_parts_add_up_to_the_probability(fitted, data):
@@ -86,9 +86,13 @@ LIKELIHOOD = [
     "hessian",
     "information",
 ]
+# These change the object, touch files or need another package, and have tests of their own.
+APART = {"save", "load", "remove_data", "initialize", "to_marginaleffects"}
+# These need a price, whose rise lowers the probability.
+APART |= {"wtp", "plot_demand"}
 REFUSED = {
     "bsejac", "bsejhj", "covjac", "covjhj", "llr_pvalue", "t_test_pairwise", "wald_test_terms",
-    "expandparams", "hessian_factor", "reduceparams",
+    "expandparams", "hessian_factor", "reduceparams", "first_stage", "exogeneity_test",
 }  # fmt: skip
 
 
@@ -97,8 +101,7 @@ def test_every_public_member_works_or_says_what_to_use(fitted, resampled):
     res = fitted.bootstrap(10, rng=0) if resampled else fitted
     refused = set()
     for owner in (res, res.model):
-        # These change the object or touch files, and have tests of their own.
-        for name in sorted(set(dir(owner)) - {"save", "load", "remove_data", "initialize"}):
+        for name in sorted(set(dir(owner)) - APART):
             if name.startswith("_"):
                 continue
             takes_params = name in LIKELIHOOD or (name == "predict" and owner is res.model)
@@ -112,6 +115,7 @@ def test_every_public_member_works_or_says_what_to_use(fitted, resampled):
                 assert " Use " in str(error)
                 refused.add(name)
                 continue
+            value = value[["z", "d"]] if name == "pvalues" else value
             if (
                 isinstance(value, float)
                 or np.asarray(getattr(value, "values", [""])).dtype == float

@@ -81,7 +81,7 @@ def test_the_likelihood_and_its_derivatives(res):
         close(model.loglike(params * (1 + 1e-13)), res.llf)
         moved = params * 1.05 + 0.01
         close(model.score(moved), jacobian(model.loglike, moved), 1e-4)
-        close(model.hessian(moved), jacobian(model.score, moved), 1e-3)
+        close(model.hessian(moved), jacobian(model.score, moved, 1e-7), 1e-3)
 
 
 def test_the_delta_method_includes_the_change_of_scale(res):

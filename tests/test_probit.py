@@ -102,3 +102,29 @@ def test_intervals_for_the_errors_cdf_and_quantiles(pair):
     relative([quantile.params, quantile.bse], [[value], [np.sqrt(gradient @ cov @ gradient)]])
     with pytest.raises(ValueError, match="between 0 and 1"):
         ours.error_dist.ppf_interval(95)
+
+
+@pytest.mark.parametrize("at", ["overall", "mean", "all"])
+@pytest.mark.parametrize("method", ["dydx", "eydx"])
+def test_counts_and_every_row(pair, pensions, at, method):
+    ours, probit = pair
+    b, frame = probit.params, pensions[["inc", "age", "fsize", "marr"]]
+    index = b.Intercept + (frame.mean() if at == "mean" else frame) @ b[1:]
+    response = stats.norm.logcdf if method == "eydx" else stats.norm.cdf
+    steps = (response(index + b.fsize) - response(index - b.fsize)) / 2
+    found = ours.get_margeff(at, method, dummy=False, count=True)
+    relative(found.margeff[..., 2], steps if at == "all" else steps.mean())
+    if at == "all":
+        relative(*(res.get_margeff(at, method, dummy=False).margeff for res in pair))
+        assert found.summary_frame().index.equals(pensions.index)
+    elif (at, method) == ("mean", "dydx"):
+        theirs = probit.get_margeff(at, dummy=False, count=True)
+        relative([found.margeff, found.margeff_se], [theirs.margeff, theirs.margeff_se])
+
+
+def test_lists_of_chosen_values_cross(pair):
+    ours = pair[0].get_margeff("mean", atexog={"age": [30, 50], "fsize": 2})
+    for age in (30, 50):
+        theirs = pair[1].get_margeff("mean", atexog={2: age, 3: 2}, dummy=True)
+        rows = ours.params.index.str.endswith(f"| age = {age}, fsize = 2")
+        relative([ours.params[rows], ours.bse[rows]], [theirs.margeff, theirs.margeff_se])

@@ -84,7 +84,7 @@ def tasks(options):
                     yield dict(name=name, n=n, seed=seed, method=method)
 
 
-def report(results):
+def report(results, options):
     published = pd.read_csv(Path(__file__).with_name("published.csv"), index_col=[0, 1, 2])
     print(
         "Fits that did not converge:",
@@ -98,10 +98,10 @@ def report(results):
                 rows[-1][method] = mean_se(values, 4 if metric.endswith("p") else 3)
                 theirs = published[metric].get((name, n, method), np.nan)
                 if method == "KNP":
-                    rows[-1]["published KNP"] = f"{theirs:.3f}"
+                    rows[-1]["published KNP"] = f"{theirs:.3f}".replace("nan", "")
                 if abs(values.mean() / theirs - 1) > 0.15 and not name.startswith("IV"):
                     gaps.append(f"{name} {n} {method}: {values.mean():.3f} against {theirs:.3f}")
-        show(title, rows)
+        show(options, f"accuracy_{metric}", title, rows)
         print("\nMore than 15% from the published figure:", "; ".join(gaps) or "none")
 
 
@@ -134,5 +134,5 @@ def figure(results, path):
 if __name__ == "__main__":
     options = arguments(__doc__, METHODS)
     results = run("accuracy", one_draw, list(tasks(options)), options)
-    report(results)
+    report(results, options)
     figure(results, options.output / "curves.png")

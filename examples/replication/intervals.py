@@ -1,6 +1,6 @@
 """Coverage and length of the intervals, and size and power of the specification tests."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from knpbinary import KNPBinary
 from knpbinary.simulate import Design
 
 N, LEVELS, BETA = 2000, (90, 95, 99), 0.5
+DRAWS, REFITTED, NREP = 500, 200, 199
 EFFECTS = ["APE", "cAPE below", "cAPE above"]
 
 
@@ -44,11 +45,10 @@ def effect_records(res, name, truth):
 def band_records(res, design, data):
     """The simultaneous band along w1, with the other w at their means, and the one for beta."""
     anchor = data[design.columns].mean().to_frame().T
-    points = anchor.loc[[0] * 101].assign(w1=res.g_profile("w1").w1.to_numpy())
+    profile = cache(lambda alpha: res.g_profile("w1", alpha=alpha))
+    points = anchor.loc[[0] * 101].assign(w1=profile(1 - LEVELS[0] / 100).w1.to_numpy())
     truth = design.g(points) - design.g(anchor)
-    band = record(
-        "band for g", truth, lambda a: res.g_profile("w1", alpha=a)[["band_lower", "band_upper"]]
-    )
+    band = record("band for g", truth, lambda alpha: profile(alpha)[["band_lower", "band_upper"]])
     return band | record("beta", BETA, lambda alpha: res.conf_int(alpha).loc["z"])
 
 
@@ -81,7 +81,7 @@ def clustered(design, seed):
     return data
 
 
-def one_draw(truth, study, name, seed, nrep):
+def one_draw(truth, study, name, seed, refit):
     design = Design(name)
     formula, cluster = design.formula, "firm" if study == "clustered" else None
     if study in ("effects", "paper"):
@@ -94,12 +94,15 @@ def one_draw(truth, study, name, seed, nrep):
         res = model.fit(order=2, n_components=68, radius=100.0)
     else:
         res = KNPBinary.from_formula(formula, data).fit(cluster=cluster)
-    res = res.bootstrap(nrep, rng=seed, n_jobs=1) if nrep else res
-    out = {"failed": res.n_failed}
-    if study != "control":
-        out |= effect_records(res, name, truth[name])
-    if study in ("control", "clustered"):
-        out |= band_records(res, design, data)
+    kinds = {"analytic": res, "score": res.bootstrap(NREP, refit="score", rng=seed, n_jobs=1)}
+    if refit:
+        kinds["bootstrap"] = res.bootstrap(NREP, rng=seed, n_jobs=1)
+    out = {"failed": kinds.get("bootstrap", res).n_failed}
+    for kind, fit in kinds.items():
+        found = effect_records(fit, name, truth[name]) if study != "control" else {}
+        if study in ("control", "clustered"):
+            found |= band_records(fit, design, data)
+        out |= {f"{kind}|{key}": value for key, value in found.items()}
     return out
 
 
@@ -132,30 +135,28 @@ TESTS = [
 
 
 def coverage(study, options):
-    plans = [(0, 500), (199, 200)] if study != "paper" else [(199, 200)]
+    """Full refits take the first of the draws. Score draws are also shown on just those."""
     tasks = [
-        dict(study=study, name=name, seed=seed, nrep=nrep)
+        dict(study=study, name=name, seed=seed, refit=refits and k < REFITTED)
         for name in STUDIES[study]
-        for nrep, count in plans
-        for seed in seeds(options, count)
-        if not (nrep and study == "control" and name != "IIB")
+        for refits in [study != "control" or name == "IIB"]
+        for k, seed in enumerate(seeds(options, REFITTED if study == "paper" else DRAWS))
     ]
     truth = {name: true_effects(name) for name in STUDIES[study]}
-    results, rows = run(f"coverage_{study}", partial(one_draw, truth), tasks, options), []
-    for (name, nrep), cell in results.groupby(["name", "nrep"], sort=False):
-        for label in dict.fromkeys(column.split("|")[0] for column in cell if "|" in column):
-            row = {
-                "design": name,
-                "intervals": "bootstrap" if nrep else "analytic",
-                "quantity": label,
-            }
-            row |= {f"{level}%": mean_se(cell[f"{label}|cover|{level}"], 3) for level in LEVELS}
-            row["mean lengths"] = " / ".join(
-                f"{cell[f'{label}|length|{level}'].mean():.3f}" for level in LEVELS
-            )
-            rows.append(row | {"bias": mean_se(cell.get(f"{label}|error|95", []))})
-    show(f"Coverage: {study}", rows)
-    print(f"\nFailed bootstrap draws: {results.failed.sum()} of {results.nrep.sum()}")
+    results, rows = run(f"intervals_{study}", partial(one_draw, truth), tasks, options), []
+    labels = dict.fromkeys(column.split("|")[1] for column in results if "|" in column)
+    for name, every in results.groupby("name", sort=False):
+        first = every[every.refit]
+        cells = [("analytic", every), ("score", every), ("score", first), ("bootstrap", first)]
+        for kind, cell in {(k, len(c)): (k, c) for k, c in cells if len(c)}.values():
+            for label in labels:
+                key = f"{kind}|{label}"
+                row = {"design": name, "intervals": kind, "draws": len(cell), "quantity": label}
+                row |= {f"{level}%": mean_se(cell[f"{key}|cover|{level}"], 3) for level in LEVELS}
+                row |= {f"length {k}%": f"{cell[f'{key}|length|{k}'].mean():.3f}" for k in LEVELS}
+                rows.append(row | {"bias": mean_se(cell.get(f"{key}|error|95", []))})
+    show(options, f"intervals_{study}", f"Coverage: {study}", rows)
+    print(f"\nFailed bootstrap draws: {results.failed.sum()} of {NREP * results.refit.sum()}")
 
 
 def size_and_power(options):
@@ -171,7 +172,7 @@ def size_and_power(options):
             ["name", "n", "kind"], sort=False
         )
     ]
-    show("Share of rejections at the 5% level", rows)
+    show(options, "intervals_tests", "Share of rejections at the 5% level", rows)
 
 
 if __name__ == "__main__":

@@ -59,4 +59,6 @@ if __name__ == "__main__":
     tasks = [dict(name=name, seed=seed) for name in names for seed in seeds(options, 500)]
     results = run("margins", partial(one_draw, {k: true_values(k) for k in names}), tasks, options)
     table = results.groupby("name")[list(ASKED)].mean().loc[names].T.map("{:.3f}".format)
-    show("Coverage of 95% intervals", table.rename_axis("quantity").reset_index())
+    show(
+        options, "margins", "Coverage of 95% intervals", table.rename_axis("quantity").reset_index()
+    )

@@ -71,7 +71,12 @@ def in_worlds(options):
     rows = [
         {"world": k, "model": "right" if k in RIGHT else "wrong"} | rejections(c) for k, c in cells
     ]
-    show("Shares of warnings, and of rejections at the 5% level", rows)
+    show(
+        options,
+        "misspecification_tests",
+        "Shares of warnings, and of rejections at the 5% level",
+        rows,
+    )
     rows = []
     for name, cell in cells:
         covered = {k: np.mean(cell[f"{k}|covered"].tolist(), axis=0) for k in ("written", "final")}
@@ -89,7 +94,7 @@ def in_worlds(options):
                 "RMSE of w1's effect over Probit's": f"{ours / probit:.1f}",
             }
         )
-    show("With relax() after each warning", rows)
+    show(options, "misspecification", "With relax() after each warning", rows)
 
 
 def in_designs(options):
@@ -102,7 +107,12 @@ def in_designs(options):
     ]
     results = run("checks", one_design, tasks, options).groupby(["name", "sampling"], sort=False)
     rows = [{"design": k, "sampling": how} | rejections(cell) for (k, how), cell in results]
-    show("Shares of warnings, and of rejections at the 5% level", rows)
+    show(
+        options,
+        "misspecification_designs",
+        "Shares of warnings, and of rejections at the 5% level",
+        rows,
+    )
 
 
 if __name__ == "__main__":

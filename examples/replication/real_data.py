@@ -87,4 +87,6 @@ if __name__ == "__main__":
         loss = cell.pivot(index="seed", columns="method", values="loss")
         rows.append({"data": name, "n": n} | {m: f"{loss[m].mean():.4f}" for m in methods})
         rows[-1] |= {f"default - {m}": mean_se(loss[methods[0]] - loss[m]) for m in methods[1:]}
-    show("Held-out log loss, averaged over random splits into five folds", rows)
+    show(
+        options, "real_data", "Held-out log loss, averaged over random splits into five folds", rows
+    )

@@ -82,7 +82,7 @@ def restarts(name, seed):
     model = KNPBinary.from_formula(design.formula, design.sample(2000, [seed, 2000]))
     res = model.fit(law="hermite")
     fit = res._fitted.estimate.fit
-    problem = fit.sieve.problem(make_sample(res.model._dataset, None), fit.criterion)
+    problem = fit.sieve.problem(make_sample(res.model._dataset), fit.criterion)
     optima = []
     for _ in range(20):
         shape = rng.standard_normal(fit.law.size + 1)
@@ -118,7 +118,7 @@ if __name__ == "__main__":
                 "name", sort=False
             )
         ]
-        show("RMSE(p) of the default fit", rows)
+        show(options, "robustness", "RMSE(p) of the default fit", rows)
     if "starts" in options.only:
         tasks = [
             dict(name=name, seed=seed) for name in ("IIB", "IVB") for seed in seeds(options, 200)
@@ -129,4 +129,4 @@ if __name__ == "__main__":
             for name, cell in run("starts", restarts, tasks, options).groupby("name")
             for criterion, gain in cell.iloc[:, 2:].items()
         ]
-        show("Twenty further random starts", rows)
+        show(options, "robustness_starts", "Twenty further random starts", rows)

@@ -1,4 +1,7 @@
-"""What the replication scripts share: a resumable parallel loop, and Markdown tables."""
+"""What the replication scripts share: a resumable parallel loop, and tables.
+
+The CSV files in this folder are copies of what the scripts write under ``--output``.
+"""
 
 import argparse
 import json
@@ -72,9 +75,18 @@ def mean_se(values, digits=4):
     return f"{values.mean():.{digits}f} ({values.sem():.{digits}f})" if len(values) else ""
 
 
-def show(title, rows):
-    """Print records as a Markdown table."""
+def show(options, name, title, rows):
+    """Print records as a Markdown table, and write them to a CSV file of this name.
+
+    In the file, each standard error has a column of its own.
+    """
     frame = pd.DataFrame(rows).fillna("")
     lines = [frame.columns, ["---"] * frame.shape[1], *frame.itertuples(index=False)]
     print(f"\n### {title}\n")
     print("\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines))
+    for label in list(frame):
+        parts = frame[label].astype(str).str.extract(r"^(-?[\d.]+) \((\S+)\)$")
+        if parts[0].notna().any():
+            frame[label] = parts[0]
+            frame.insert(frame.columns.get_loc(label) + 1, f"{label} s.e.", parts[1])
+    frame.to_csv(options.output / f"{name}.csv", index=False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,14 +11,20 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 Array: TypeAlias = NDArray[Any]
+# The pieces into which a long product is cut, unless they would be shorter than this.
+_PIECES, _SHORTEST_PIECE = 16, 256
 
 
 @dataclass(frozen=True)
 class Regressors:
-    """``linear`` holds v and then z, (n, 1 + k); ``w`` is the nonparametric part, (n, d)."""
+    """``linear`` holds v and then z, (n, 1 + k); ``w`` is the nonparametric part, (n, d).
+
+    An ``offset``, (n,), is added to the argument of the unit-scale law.
+    """
 
     linear: Array
     w: Array
+    offset: Array | None = None
 
     def __len__(self) -> int:
         return len(self.linear)
@@ -30,7 +36,28 @@ class Regressors:
 
     def take(self, rows: Array | slice) -> Regressors:
         """Some of the rows."""
-        return Regressors(self.linear[rows], self.w[rows])
+        offset = None if self.offset is None else self.offset[rows]
+        return Regressors(self.linear[rows], self.w[rows], offset)
+
+    def with_columns(self, places: list[int], values: Array) -> Regressors:
+        """The same with other values in some columns, all of which are in z or all in w."""
+        k = self.linear.shape[1]
+        name, start = ("linear", 0) if places[0] < k else ("w", k)
+        part = np.array(getattr(self, name), order="F")
+        part[:, np.array(places) - start] = values
+        return replace(self, **{name: part})
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """A second answer ``y`` at another value of ``v``. Where it is NaN, v is the first again."""
+
+    v: Array
+    y: Array
+
+    def take(self, rows: Array | slice) -> FollowUp:
+        """Some of the rows."""
+        return FollowUp(self.v[rows], self.y[rows])
 
 
 def chunks(n: int, size: int) -> Iterator[slice]:
@@ -39,24 +66,16 @@ def chunks(n: int, size: int) -> Iterator[slice]:
         yield slice(start, min(start + size, n))
 
 
+def is_two_valued(column: Array) -> bool:
+    """Whether a column has no value between its ends."""
+    return not np.any((column > column.min()) & (column < column.max()))
+
+
 def moments(x: Array, weights: Array) -> tuple[Array, Array]:
     """Weighted mean and standard deviation (divisor: the total weight) of each column."""
     share = weights / weights.sum()
     mean = share @ x
     return mean, np.sqrt(share @ (x - mean) ** 2)
-
-
-def quantiles(x: Array, weights: Array, levels: Any) -> Array:
-    """Weighted quantiles that equal those of repeated rows and mirror when x is negated."""
-    if weights.min() == weights.max():
-        ordered, total = np.sort(x), np.arange(1.0, len(x) + 1)
-    else:
-        order = np.argsort(x)
-        ordered, total = x[order], np.cumsum(weights[order])
-    target = np.asarray(levels) * total[-1]
-    slack = 1e-10 * total[-1]
-    ends = [np.searchsorted(total, target + side).clip(0, len(x) - 1) for side in (-slack, slack)]
-    return (ordered[ends[0]] + ordered[ends[1]]) / 2
 
 
 def signed(vectors: Array) -> Array:
@@ -71,6 +90,20 @@ def tangent(point: Array) -> Array:
     return np.eye(len(point))[:, 1:] - np.outer(mirror, mirror[1:] * (2 / (mirror @ mirror)))
 
 
+def row_sums(weights: Array, x: Array) -> Array:
+    """``weights @ x``, for a few long rows of weights.
+
+    In pieces it is quicker, and frees other threads, which numpy blocks for a small result.
+    """
+    length = len(x) // _PIECES
+    if length < _SHORTEST_PIECE or not x.size or not weights.size:
+        return np.array([row @ x for row in weights]) if 0 < len(weights) <= 2 else weights @ x
+    whole = length * _PIECES
+    left = weights[:, :whole].reshape(len(weights), _PIECES, length).swapaxes(0, 1)
+    right = x[:whole].T.reshape(-1, _PIECES, length).transpose(1, 2, 0)
+    return (left @ right).sum(axis=0) + weights[:, whole:] @ x[whole:]
+
+
 def weighted_gram(x: Array, weights: Array) -> Array:
     """``x.T @ diag(weights) @ x``, by the symmetric product where the signs allow it."""
     if weights.min() < 0:
@@ -82,7 +115,11 @@ def weighted_gram(x: Array, weights: Array) -> Array:
 def gram_factor(matrix: Array) -> Array:
     """R with ``R.T @ R = matrix``, for one that is positive semidefinite but for rounding."""
     scale = np.sqrt(np.maximum(matrix.diagonal(), 1e-150))
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    scaled = matrix / np.outer(scale, scale)
+    factor, failed = lapack.dpotrf(scaled) if len(scaled) else (scaled, False)
+    if not failed:
+        return factor * scale
+    values, vectors = np.linalg.eigh(scaled)
     return np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T * scale
 
 

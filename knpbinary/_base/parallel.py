@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, reduce
+from operator import add
 from typing import Any, TypeVar
 
 import joblib
 from threadpoolctl import ThreadpoolController
 
+from knpbinary._base.arrays import Array
+
 Result = TypeVar("Result")
 # From this many rows on, numpy spends long enough outside the interpreter for threads to pay.
 LARGE = 20_000
-_LIMITING = threading.Lock()
+# More threads than this only wait for memory.
+_MAX_THREADS = 8
+_LIMITING, _LOCAL = threading.Lock(), threading.local()
 
 
 @cache
@@ -41,19 +46,34 @@ def one_blas_thread(active: bool = True) -> Iterator[None]:
         yield
 
 
-def over_chunks(function: Callable[[slice], Result], parts: list[slice]) -> list[Result]:
-    """``function`` of each run of rows, in order.
+@contextmanager
+def threads_over_rows(rows: int, active: bool = True) -> Iterator[None]:
+    """Limit BLAS to one thread, and on many rows let :func:`over_chunks` have the others.
 
-    On many rows, the threads that BLAS may use each take whole runs instead. That also
-    shares out the element-wise work, and the result does not depend on their number.
+    That also shares out the element-wise work, and idle BLAS threads would spin on the same cores.
     """
+    threads = min(_blas_threads(), default=1) if active and rows >= LARGE else 1
+    with ExitStack() as stack:
+        stack.enter_context(one_blas_thread(active))
+        if threads > 1 and not hasattr(_LOCAL, "executor"):
+            _LOCAL.executor = stack.enter_context(ThreadPoolExecutor(min(threads, _MAX_THREADS)))
+            stack.callback(delattr, _LOCAL, "executor")
+        yield
+
+
+def over_chunks(function: Callable[[slice], Result], parts: list[slice]) -> list[Result]:
+    """``function`` of each run of rows, in order. The result does not depend on the threads."""
     if parts[-1].stop < LARGE:
         return [function(rows) for rows in parts]
-    threads = min(_blas_threads(), default=1)
-    if threads == 1:
-        return [function(rows) for rows in parts]
-    with one_blas_thread(), ThreadPoolExecutor(min(threads, 8)) as executor:
-        return list(executor.map(function, parts))
+    with threads_over_rows(parts[-1].stop, not hasattr(_LOCAL, "executor")):
+        each = _LOCAL.executor.map if hasattr(_LOCAL, "executor") else map
+        return list(each(function, parts))
+
+
+def sum_over_chunks(function: Callable[[slice], Array], parts: list[slice]) -> Array:
+    """The sum of :func:`over_chunks`, without holding all of its terms."""
+    groups = (parts[k : k + _MAX_THREADS] for k in range(0, len(parts), _MAX_THREADS))
+    return reduce(add, (term for group in groups for term in over_chunks(function, group)))
 
 
 def _identity(value: Result) -> Result:
@@ -87,12 +107,18 @@ class Pool:
             shared = client.submit(_identity, shared, pure=False)
         self.shared = shared
 
-    def map(self, function: Callable[[Any, Any], Result], tasks: Iterable[Any]) -> Iterator[Result]:
-        """The results in the order of the tasks, as they come."""
-        calls = (joblib.delayed(_run)(function, self.shared, task) for task in tasks)
+    def map(
+        self, function: Callable[[Any, Any], Result], tasks: Iterable[Any]
+    ) -> Generator[Result, None, None]:
+        """The results in the order of the tasks, as they come. Closing it stops the workers."""
         streams = getattr(
             joblib.parallel.get_active_backend()[0], "supports_return_generator", False
         )
-        mode = "generator" if streams else "list"
         with one_blas_thread():
-            yield from joblib.Parallel(self.n_jobs, prefer=self.prefer, return_as=mode)(calls)
+            if not streams and joblib.effective_n_jobs(self.n_jobs) == 1:
+                # joblib's sequential backend would hold every result back until the last.
+                yield from (_run(function, self.shared, task) for task in tasks)
+            else:
+                calls = (joblib.delayed(_run)(function, self.shared, task) for task in tasks)
+                mode = "generator" if streams else "list"
+                yield from joblib.Parallel(self.n_jobs, prefer=self.prefer, return_as=mode)(calls)

@@ -28,5 +28,6 @@ Restrictions: TypeAlias = Names | ArrayLike | tuple[ArrayLike, ArrayLike]
 Seed: TypeAlias = int | Sequence[int] | np.random.Generator | np.random.RandomState | None
 File: TypeAlias = str | os.PathLike[str] | IO[bytes]
 Which: TypeAlias = Literal["mean", "linear"]
+Control: TypeAlias = Literal["flexible", "linear"]
 Missing: TypeAlias = Literal["none", "raise", "drop"]
 Per: TypeAlias = Literal["sd"] | None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,13 @@ import patsy
 from knpbinary._base.arrays import Array, Regressors
 from knpbinary._data import syntax
 from knpbinary._data.columns import (
+    Column,
     as_decimals,
     clean,
     clean_numbers,
     is_numeral,
     level_name,
     listing,
-    typed,
 )
 from knpbinary._data.factors import Factor
 from knpbinary._data.syntax import Term
@@ -94,12 +95,18 @@ class Coding:
         """The columns of v, z and w, and then those dropped."""
         return self.linear + self.nonparametric + [alias.column for alias in self.aliases]
 
+    @property
+    def controls(self) -> dict[str, int]:
+        """By its code, the place among v, z and w of each residual of a first stage."""
+        codes = (next(iter(column.parts)) for column in self.linear + self.nonparametric)
+        return {code: j for j, code in enumerate(codes) if not self.factors[code].variables}
+
     def within(self, names: Collection[str]) -> Coding:
         """The coding for a table of these variables, without the aliases that need others."""
         known = [a for a in self.aliases if all(n in names for n in self.variables([a.column]))]
         return replace(self, aliases=known)
 
-    @property
+    @cached_property
     def relations(self) -> Array:
         """For each alias, the combination of :attr:`all_columns` that is constant."""
         size = len(self.linear) + len(self.nonparametric)
@@ -108,10 +115,12 @@ class Coding:
 
     def gaps(self, columns: Array) -> Array:
         """By how many tolerances each row of :attr:`all_columns` misses each alias."""
-        if not self.aliases:
-            return columns[:, :0]
-        constants, tolerances = np.transpose([(a.constant, a.tolerance) for a in self.aliases])
-        return (columns @ self.relations.T - constants) / tolerances
+        return self.misses(self.relations @ columns.T).T
+
+    def misses(self, combined: Array) -> Array:
+        """The same, from the values of the :attr:`relations`, (..., aliases, n)."""
+        limits = np.reshape([(a.constant, a.tolerance) for a in self.aliases], (-1, 2))
+        return (combined - limits[:, :1]) / limits[:, 1:]
 
     @property
     def labels(self) -> list[str]:
@@ -158,17 +167,39 @@ class Coding:
             return np.empty((0, len(columns)))
         return assemble(columns, self.values(data, columns), len(data))
 
-    def moved(self, columns: Array, data: pd.DataFrame, name: str, value: Any) -> Array:
-        """:attr:`all_columns`, given at ``data``, with one variable set; NaN where undefined."""
-        out, data = columns.copy(order="F"), with_value(data, name, value)
-        moving = {j: c for j, c in enumerate(self.all_columns) if name in self.variables([c])}
-        codes = dict.fromkeys(code for column in moving.values() for code in column.parts)
+    @cached_property
+    def places(self) -> dict[str, Array]:
+        """For each variable, the places among :attr:`all_columns` of those that it enters."""
+        found: dict[str, list[int]] = {}
+        for j, column in enumerate(self.all_columns):
+            for name in self.variables([column]):
+                found.setdefault(name, []).append(j)
+        return {name: np.array(places) for name, places in found.items()}
+
+    def entered_by(self, name: str) -> list[DesignColumn]:
+        """The columns at a variable's :attr:`places`."""
+        columns = self.all_columns
+        return [columns[j] for j in self.places[name].tolist()]
+
+    def moved(self, data: pd.DataFrame, name: str, value: Any) -> Array:
+        """The columns that a variable enters, (places, n), once it is set; NaN where undefined."""
+        return self._attempted(with_value(data, name, value), self.entered_by(name))
+
+    def at_values(self, data: pd.DataFrame, name: str, values: list[Any]) -> Array:
+        """Those columns at each of some values, if they hold no other variable."""
+        columns = self.entered_by(name)
+        if all(self.factors[code].is_plain for column in columns for code in column.parts):
+            return np.array(values, dtype=float) ** [[len(column.parts)] for column in columns]
+        dtype = data[name].dtype if data[name].dtype.kind == "O" else None
+        return self._attempted(pd.Series(values, dtype=dtype).to_frame(name), columns)
+
+    def _attempted(self, data: pd.DataFrame, columns: list[DesignColumn]) -> Array:
+        codes = dict.fromkeys(code for column in columns for code in column.parts)
         values = {code: self.factors[code].attempt(data, self.environment) for code in codes}
         with np.errstate(all="ignore"):
-            for j, column in moving.items():
-                out[:, j] = column.build(values)
+            out = np.array([column.build(values) for column in columns], dtype=float)
         for found in values.values():
-            out[found < 0 if found.ndim == 1 else ~np.isfinite(found).all(axis=1)] = np.nan
+            out[:, found < 0 if found.ndim == 1 else ~np.isfinite(found).all(axis=1)] = np.nan
         return out
 
     def regressors(self, data: pd.DataFrame) -> Regressors:
@@ -182,12 +213,11 @@ class Coding:
                 f"The data has no column {listing(absent)}. The model needs {listing(names, 20)}."
             )
         columns = {name: self._read(single_column(frame, name), name) for name in names}
-        data = pd.DataFrame(columns, index=pd.RangeIndex(len(frame)), copy=False)
-        complete = data.notna().all(axis=1).to_numpy()
-        data = data[complete].reset_index(drop=True)
-        for name in names:
-            data[name] = typed(data[name], self.kinds[name])
-        return data, complete
+        complete = np.ones(len(frame), dtype=bool)
+        for values in columns.values():
+            complete &= pd.notna(values.array)
+        kept = {k: Column(v, self.kinds[k]).take(complete).values for k, v in columns.items()}
+        return pd.DataFrame(kept, index=pd.RangeIndex(complete.sum()), copy=False), complete
 
     def _read(self, raw: pd.Series, name: str) -> pd.Series:
         kind = self.kinds[name]
@@ -270,14 +300,17 @@ def single_column(frame: pd.DataFrame, name: str) -> pd.Series:
 def assemble(columns: list[DesignColumn], values: dict[str, Array], n: int) -> Array:
     """The columns side by side, all finite."""
     out = np.empty((n, len(columns)), order="F")
-    for j, column in enumerate(columns):
-        with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
+        for j, column in enumerate(columns):
             out[:, j] = column.build(values)
-        if bad := int(np.sum(~(np.abs(out[:, j]) < 1e100))):
-            raise ValueError(
-                f"The term {column.name!r} is infinite or undefined in {bad} of {n} rows. Drop "
-                "those rows, or change the term (for the log of zero, np.log1p)."
-            )
+    usable = (out.min(axis=0, initial=0) > -1e100) & (out.max(axis=0, initial=0) < 1e100)
+    if not usable.all():
+        j = usable.argmin()
+        raise ValueError(
+            f"The term {columns[j].name!r} is infinite or undefined in "
+            f"{np.sum(~(np.abs(out[:, j]) < 1e100))} of {n} rows. Drop those rows, or change the "
+            "term (for the log of zero, np.log1p)."
+        )
     return out
 
 

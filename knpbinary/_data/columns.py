@@ -52,7 +52,7 @@ class Column(NamedTuple):
             part if part is None or keep.all() else part[keep].reset_index(drop=True)
             for part in (self.values, self.given)
         )
-        return self._replace(values=typed(values, self.kind), given=given)
+        return self._replace(values=_typed(values, self.kind), given=given)
 
     @property
     def labels(self) -> pd.Series:
@@ -60,9 +60,11 @@ class Column(NamedTuple):
         return self.values if self.given is None else self.given
 
 
-def typed(values: pd.Series, kind: str) -> pd.Series:
+def _typed(values: pd.Series, kind: str) -> pd.Series:
     """A complete column, as True and False if it came that way."""
-    return values.astype(bool) if kind == "bool" and values.isin([0, 1]).all() else values
+    if kind == "bool" and np.array_equal(x := values.to_numpy(), x != 0):
+        return pd.Series(x != 0, values.index)
+    return values
 
 
 def is_numeral(value: Any) -> bool:
@@ -317,6 +319,8 @@ def clean_outcome(raw: pd.Series, name: str) -> tuple[Array, str | None]:
 
 def clean_numbers(raw: Any, name: str) -> Array:
     """A column that has to be numeric, with NaN where it is missing."""
+    if isinstance(raw, pd.Series) and isinstance(raw.dtype, np.dtype) and raw.dtype.kind in "biuf":
+        return raw.to_numpy().astype(float)
     series = as_series(raw, name)
     column = clean(series.astype(object) if series.dtype == "category" else series, name)
     if column.kind in ("label", "date"):

@@ -3,27 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from itertools import compress
-from typing import Any, Literal
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from knpbinary._base.arrays import Array, Regressors
-from knpbinary._data import coding, identification, syntax
-from knpbinary._data.coding import Alias, Coding, DesignColumn
+from knpbinary._base.arrays import Array, FollowUp, Regressors
+from knpbinary._base.first_stage import FirstStage
+from knpbinary._base.parallel import one_blas_thread
+from knpbinary._data import bids, coding, dummies, instruments, syntax
+from knpbinary._data.coding import Coding
 from knpbinary._data.columns import (
     Column,
     as_decimals,
-    as_series,
     clean,
-    clean_numbers,
     clean_outcome,
-    listing,
-    natural_order,
 )
-from knpbinary._data.syntax import Terms
-from knpbinary._data.training import Training, run_factor, typed_factor
+from knpbinary._data.design import code_design
+from knpbinary._data.recipe import Recipe
+from knpbinary._data.rows import Rows
+from knpbinary._data.training import Training, outcome_expression
 from knpbinary._data.variables import Variable, describe_variables
 from knpbinary.exceptions import CollinearityWarning, _warn
 
@@ -41,65 +40,12 @@ _MISSING_AWARE = (
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """The model as the caller wrote it; ``layout`` is as in :class:`Coding`."""
-
-    formula: str | None
-    terms: Terms
-    environment: dict[str, Any]
-    layout: list[list[str]] | None
-    special: str | Literal[False] | None
-    missing: str
-
-
-@dataclass(frozen=True)
-class Rows:
-    """The rows in use.
-
-    ``frame`` is a private copy with all of the caller's columns, and ``positions`` places its
-    rows in the caller's ``source`` index.
-    """
-
-    frame: pd.DataFrame
-    source: pd.Index
-    positions: Array
-    weights: Array | None
-    counts: Array | None
-
-    def take(self, keep: Array) -> Rows:
-        """Some of the rows."""
-        if keep.all():
-            return self
-        weights, counts = (None if x is None else x[keep] for x in (self.weights, self.counts))
-        return Rows(self.frame[keep], self.source, self.positions[keep], weights, counts)
-
-    def align(self, values: Any, name: str) -> pd.Series:
-        """A column name, or one value for each row given or each row in use, at the rows in use."""
-        if isinstance(values, str):
-            if values not in self.frame.columns:
-                raise ValueError(f"{name}={values!r} is not a column of the data. Pass the values.")
-            return as_series(coding.single_column(self.frame, values), name)
-        series = as_series(values, name)
-        index = values.index if isinstance(values, pd.Series | pd.DataFrame) else None
-        if len(series) == len(self.frame) and (index is None or index.equals(self.frame.index)):
-            return series
-        if len(series) == len(self.source) and (index is None or index.equals(self.source)):
-            return series.iloc[self.positions].reset_index(drop=True)
-        if len(series) in (len(self.frame), len(self.source)):
-            raise ValueError(
-                f"The index of {name} differs from that of the data. Align them first."
-            )
-        raise ValueError(
-            f"The length of {name} is {len(series)}, but the data has {len(self.source)} rows, "
-            f"of which {len(self.frame)} are in use."
-        )
-
-
-@dataclass(frozen=True)
 class Dataset:
     """A coded sample. ``rows``, ``y`` and ``x`` are ``None`` once the data has been removed.
 
     ``dropped`` counts the rows left out for each reason, and ``redundant`` says why columns were.
+    ``dummy_sets`` has the linear columns of each large set of dummies. With instruments,
+    ``nodes`` stand for the residuals of the ``first_stage``, and outlive the data.
     """
 
     recipe: Recipe
@@ -113,6 +59,16 @@ class Dataset:
     rows: Rows | None
     y: Array | None
     x: Regressors | None
+    dummy_sets: dict[str, list[int]]
+    follow_up: FollowUp | None
+    first_stage: FirstStage | None
+    nodes: Array | None
+
+    @property
+    def folded(self) -> dict[str, list[str]]:
+        """The labels of the coefficients in each large set of dummies."""
+        label, linear = self.coding.label, self.coding.linear
+        return {name: [label(linear[j]) for j in js] for name, js in self.dummy_sets.items()}
 
     def held(self) -> tuple[Rows, Array, Regressors]:
         """The rows, outcome and regressors."""
@@ -124,20 +80,27 @@ class Dataset:
         return self.rows, self.y, self.x
 
     def table(self) -> pd.DataFrame:
-        """The model's variables at the rows in use, on a fresh index."""
-        return self.coding.read(self.held()[0].frame, list(self.variables))[0]
+        """The model's variables, and any residuals, at the rows in use and on a fresh index."""
+        return self._table.copy(deep=False)
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        rows, _, x = self.held()
+        table = self.coding.read(rows.frame, list(self.variables))[0]
+        for code, place in self.coding.controls.items():
+            table[code] = x.columns[place]
+        return table
+
+    def restaged(self, stage: FirstStage) -> Dataset:
+        """The dataset with the residuals of another first stage."""
+        if stage is self.first_stage:
+            return self
+        x, nodes = stage.put(self.held()[2]), instruments.residual_nodes(stage)
+        return replace(self, x=x, w_range=_ranges(x.w), first_stage=stage, nodes=nodes)
 
 
-def clean_weights(values: Any, name: str) -> Array:
-    """Finite, non-negative weights, with NaN where they are missing."""
-    weights = clean_numbers(values, name)
-    if bad := int(np.sum((weights < 0) | np.isinf(weights))):
-        raise ValueError(
-            f"{name} is negative or infinite in {bad} rows. Weights must be zero or more."
-        )
-    if name == "freq_weights" and np.any(weights % 1 > 0):
-        raise ValueError("freq_weights must be whole numbers. For sampling weights, use weights=.")
-    return weights
+def _ranges(w: Array) -> Array:
+    return np.array([w.min(axis=0), w.max(axis=0)])
 
 
 def build(
@@ -148,20 +111,21 @@ def build(
 ) -> Dataset:
     """Drop incomplete rows, then learn the coding. ``also`` marks what further inputs lack."""
     terms, frame = recipe.terms, rows.frame
-    used = [name for code in terms.codes for name in syntax.names(code)[0] if name in frame.columns]
+    codes = terms.codes + terms.instrument_codes
+    used = [name for code in codes for name in syntax.names(code)[0] if name in frame.columns]
     outcome_name = syntax.bare_name(terms.outcome)
     y, positive = None, None
     if outcome_name is not None:
         if outcome_name in used:
-            raise ValueError(f"The outcome {outcome_name!r} is also a regressor. Remove it there.")
+            raise ValueError(
+                f"The outcome {outcome_name!r} is also a regressor or instrument. Remove it."
+            )
         y, positive = clean_outcome(coding.single_column(frame, outcome_name), outcome_name)
     else:
         used += [name for name in syntax.names(terms.outcome)[0] if name in frame.columns]
-    columns = {
-        name: _column(frame, name, [terms.outcome, *terms.codes]) for name in dict.fromkeys(used)
-    }
+    columns = {name: _column(frame, name, [terms.outcome, *codes]) for name in dict.fromkeys(used)}
     gaps = {name: column.values.isna().to_numpy() for name, column in columns.items()}
-    numeric = {outcome_name or "": y, "weights": rows.weights, "freq_weights": rows.counts}
+    numeric = {outcome_name or "": y, **rows.extras}
     gaps |= {name: np.isnan(values) for name, values in numeric.items() if values is not None}
     keep, counts = _complete(gaps | (also or {}), rows, recipe.missing)
     dropped = {why: count + (dropped or {}).get(why, 0) for why, count in counts.items()}
@@ -170,7 +134,7 @@ def build(
     training = Training(columns, recipe.environment, rows.counts)
     outcome = outcome_name or terms.outcome
     if y is None:
-        y, positive = _outcome_expression(terms.outcome, training)
+        y, positive = outcome_expression(terms.outcome, training)
     else:
         y = y[keep].copy()
     if y.min() == y.max():
@@ -178,21 +142,35 @@ def build(
             f"The outcome {outcome!r} has the one value {y[0]:.0f} in all {len(y)} rows used. "
             f"It needs both 0 and 1: check the subset, or recode it, as in I({outcome} > 0)."
         )
-    scheme, data, x, redundant = _code(recipe, training, len(y))
-    weights = np.ones(len(y))
+    scheme, data, x, redundant = code_design(recipe, training, len(y))
+    if recipe.offset in used:
+        raise ValueError(f"The offset {recipe.offset!r} is also a regressor. Remove it there.")
+    x, weights = replace(x, offset=rows.offset), np.ones(len(y))
     for given in (rows.weights, rows.counts):
         weights = weights if given is None else weights * given
+    stage = nodes = None
+    if terms.endogenous:
+        stage, controls, lost = instruments.first_stage(recipe, training, weights, rows.offset)
+        scheme, x, stage = instruments.with_controls(
+            scheme, x, stage, controls, linear=recipe.control == "linear"
+        )
+        redundant, nodes = redundant + lost, instruments.residual_nodes(stage)
+    if redundant:
+        _warn(f"Dropped from the model: {'; '.join(redundant)}.", CollinearityWarning)
     size, nobs = (
         1 + x.linear.shape[1] + x.w.shape[1],
         len(y) if rows.counts is None else rows.counts.sum(),
     )
     if nobs <= size:
         raise ValueError(f"{nobs:.0f} rows cannot identify {size} coefficients. Use fewer terms.")
-    variables = describe_variables(scheme, data, weights, nobs)
-    w_range = np.array([x.w.min(axis=0), x.w.max(axis=0)])
-    return Dataset(
-        recipe, scheme, variables, outcome, positive, dropped, redundant, w_range, rows, y, x
+    with one_blas_thread():
+        variables = describe_variables(scheme, data, weights, nobs)
+    sets = dummies.large_sets(scheme, x.linear)
+    later = recipe.follow_up and bids.follow_up(
+        recipe.follow_up, scheme, rows.frame, y, x.linear[:, 0]
     )
+    described = recipe, scheme, variables, outcome, positive, dropped, redundant, _ranges(x.w)
+    return Dataset(*described, rows, y, x, sets, later, stage, nodes)
 
 
 def _column(frame: pd.DataFrame, name: str, codes: list[str]) -> Column:
@@ -235,145 +213,3 @@ def _complete(gaps: dict[str, Array], rows: Rows, missing: str) -> tuple[Array, 
         "missing values": int(np.sum(~complete)),
         "zero weight": int(np.sum(complete & ~keep)),
     }
-
-
-def _outcome_expression(code: str, training: Training) -> tuple[Array, str | None]:
-    raw = run_factor(code, training).raw
-    y, positive = clean_outcome(as_series(raw, f"The outcome {code!r}"), code)
-    if np.isnan(y).any():
-        raise ValueError(
-            f"The outcome {code!r} is undefined in some rows. Make it a column of the data."
-        )
-    return y, positive
-
-
-def _code(
-    recipe: Recipe, training: Training, size: int
-) -> tuple[Coding, pd.DataFrame, Regressors, list[str]]:
-    """The coding, its variables, the columns with v first, and why any were dropped."""
-    terms, plain = recipe.terms, recipe.formula is None
-    factors, values, contrasts, as_given = {}, {}, {}, set()
-    for code in terms.codes:
-        learnt = run_factor(code, training)
-        factors[code], values[code], contrasts[code] = typed_factor(learnt, training)
-        as_given.update(learnt.as_given)
-    data, kinds, categories = _table(training.columns, as_given)
-    by_term = coding.code_terms(terms.linear, factors, contrasts, coding.MAX_LINEAR, plain=plain)
-    curved = coding.code_terms(
-        terms.nonparametric, factors, contrasts, coding.MAX_NONPARAMETRIC, plain=plain
-    )
-    first = _special_term(recipe, factors, by_term, values)
-    linear = [c for k in sorted(range(len(by_term)), key=lambda k: k != first) for c in by_term[k]]
-    nonparametric = [column for term in curved for column in term]
-    ordered = [name for name in categories if getattr(data[name].dtype, "ordered", False)]
-    scheme = Coding(
-        kinds,
-        recipe.environment,
-        factors,
-        linear,
-        nonparametric,
-        recipe.layout,
-        categories,
-        ordered,
-        [],
-        first is not None,
-    )
-    x, w = (coding.assemble(part, values, size) for part in (linear, scheme.nonparametric))
-    if scheme.special:
-        if set(scheme.variables(linear[:1])) <= set(scheme.variables(nonparametric)):
-            raise identification.special_error(linear[0].name, "is also in the nonparametric part")
-        identification.check_special(linear[0].name, x[:, 0])
-    columns = scheme.all_columns
-    kept, relations = identification.independent_columns(
-        x, w, [scheme.label(c) for c in columns], special=scheme.special
-    )
-    if not kept.any():
-        raise ValueError("The model has no regressor that varies. Add one to it.")
-    reasons = [
-        f"{scheme.label(columns[j])!r} {relation.reason}" for j, relation in relations.items()
-    ]
-    reasons += [f"{f.name!r} is constant" for f in factors.values() if len(f.levels or "") == 1]
-    if reasons:
-        _warn(f"Dropped from the model: {'; '.join(reasons)}.", CollinearityWarning)
-    in_linear, in_g = kept[: len(linear)], kept[len(linear) :]
-    scheme = replace(
-        scheme,
-        linear=list(compress(linear, in_linear)),
-        nonparametric=list(compress(nonparametric, in_g)),
-        aliases=[
-            Alias(columns[j], r.weights[kept], r.constant, r.tolerance)
-            for j, r in relations.items()
-        ],
-    )
-    return (
-        scheme,
-        data,
-        Regressors(x, w) if kept.all() else Regressors(x[:, in_linear], w[:, in_g]),
-        reasons,
-    )
-
-
-def _table(
-    columns: dict[str, Column], as_given: set[str]
-) -> tuple[pd.DataFrame, dict[str, str], dict[str, list[Any]]]:
-    """The variables in the form that they keep from now on, their kinds and their categories."""
-    table, kinds, categories = {}, {}, {}
-    for name, column in columns.items():
-        table[name], kinds[name] = column.values, column.kind
-        if name in as_given and column.given is not None:
-            table[name], kinds[name] = column.given, "code"
-            categories[name] = natural_order(column.given.unique().tolist())
-        elif isinstance(column.values.dtype, pd.CategoricalDtype):
-            categories[name] = column.values.cat.categories.tolist()
-    return pd.DataFrame(table, copy=False), kinds, categories
-
-
-def _special_term(
-    recipe: Recipe,
-    factors: dict[str, Any],
-    by_term: list[list[DesignColumn]],
-    values: dict[str, Any],
-) -> int | None:
-    """The position of the special regressor among the linear terms, if the model has one."""
-    terms = recipe.terms.linear
-    names = [":".join(factors[code].name for code in term) for term in terms]
-    if recipe.special is False:
-        return None
-    first: int | None = 0 if terms else None
-    if recipe.special is not None:
-        wanted = recipe.special.replace(" ", "")
-        spellings = [
-            {n.replace(" ", ""), ":".join(t).replace(" ", "")}
-            for n, t in zip(names, terms, strict=True)
-        ]
-        found = [k for k, known in enumerate(spellings) if wanted in known]
-        found = found or [
-            k
-            for k, t in enumerate(terms)
-            if [factors[c].variables for c in t] == [[recipe.special]]
-        ]
-        if not found:
-            raise ValueError(
-                f"special={recipe.special!r} is not among the linear terms {listing(names, 20)}."
-            )
-        first = found[0]
-    elif recipe.formula is None:
-        varying = (
-            k for k, (code,) in enumerate(terms) if not identification.is_constant(values[code])
-        )
-        first = next(varying, None)
-    if first is None:
-        return None
-    categorical = any(factors[code].levels is not None for code in terms[first])
-    if recipe.special is None and (categorical or _is_dummy(by_term[first], values)):
-        return None
-    if categorical:
-        raise identification.special_error(names[first], "is categorical")
-    if len(by_term[first]) != 1:
-        raise identification.special_error(names[first], "has more than one column")
-    return first
-
-
-def _is_dummy(term: list[DesignColumn], values: dict[str, Any]) -> bool:
-    with np.errstate(all="ignore"):
-        return len(term) == 1 and len(pd.unique(term[0].build(values))) == 2

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import contextlib
+import copy
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
@@ -99,7 +100,7 @@ def _compiled(code: str, constants: tuple[str, ...], calls: tuple[str, ...]) -> 
                     node.left = _call("countable", node.left)
             return node
 
-    tree = ast.Expression(Rewrite().visit(syntax.tree(code)))
+    tree = ast.Expression(Rewrite().visit(copy.deepcopy(syntax.tree(code))))
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 

@@ -29,7 +29,8 @@ class Factor:
     variables : list of str
         The columns that it reads at each row.
     bare : bool
-        Whether it is just that column.
+        Whether it is just that column. Without one, it is the residual of a first stage, which
+        a table holds under the ``code``, or else is zero.
     levels : list or None
         The categories; ``None`` for a numeric factor, which has ``width`` columns.
     memory : Memory
@@ -56,7 +57,12 @@ class Factor:
     @property
     def name(self) -> str:
         """The factor as a message should call it."""
-        return self.variables[0] if self.bare else self.code
+        return self.variables[0] if self.bare and self.variables else self.code
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is a numeric column as it stands."""
+        return self.bare and self.levels is None
 
     def evaluate(self, data: pd.DataFrame, environment: dict[str, Any]) -> Array:
         """Numbers, (n, width), or the positions in ``levels``, (n,)."""
@@ -83,6 +89,8 @@ class Factor:
 
     def raw(self, data: pd.DataFrame, environment: dict[str, Any]) -> Any:
         """Whatever the code returns."""
+        if self.bare and not self.variables:
+            return data.get(self.code, np.zeros(len(data)))
         if self.bare:
             return self._read(data, self.variables[0])
         with self.running():
@@ -121,6 +129,7 @@ class Factor:
         """The value of the code as numbers or as positions in ``levels``."""
         raw = raw.data if isinstance(raw, BOX) else raw
         if self.levels is None:
+            raw = raw.array if isinstance(raw, pd.Series) else raw
             return np.asarray(raw, dtype=float).reshape(len(raw), self.width)
         codes, found = pd.factorize(pd.Series(raw))
         known = {level: k for k, level in enumerate(self.levels)}

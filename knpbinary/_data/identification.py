@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knpbinary._base.arrays import Array, chunks
+from knpbinary._base.arrays import Array, chunks, is_two_valued
 from knpbinary._data.columns import listing
 
 _REMEDY = (
@@ -27,16 +27,11 @@ def special_error(name: str, cause: str) -> ValueError:
     )
 
 
-def is_two_valued(column: Array) -> bool:
-    """Whether a column has no value between its ends."""
-    return not np.any((column > column.min()) & (column < column.max()))
-
-
-def check_special(name: str, v: Array) -> None:
-    """Refuse a special regressor with fewer than three values."""
+def check_special(name: str, v: Array, *, asked_again: bool) -> None:
+    """Refuse a special regressor with fewer than three values, or two if second bids add more."""
     if is_constant(v):
         raise special_error(name, "is constant")
-    if is_two_valued(v):
+    if is_two_valued(v) and not asked_again:
         raise special_error(name, "has only two values")
 
 

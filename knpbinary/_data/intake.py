@@ -1,14 +1,13 @@
-"""The ways in for data: a formula or arrays, at fitting and at prediction."""
+"""The ways in for the estimation data: a formula or arrays."""
 
 from __future__ import annotations
 
 import builtins
-import contextlib
 import copy
 import difflib
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,10 +15,11 @@ import patsy
 
 from knpbinary._base.arrays import Array
 from knpbinary._data import syntax
-from knpbinary._data.coding import Coding
+from knpbinary._data.coding import single_column
 from knpbinary._data.columns import NUMERIC, as_frame, as_series, clean, common_index, listing
-from knpbinary._data.dataset import Dataset, Recipe, Rows, build, clean_weights
-from knpbinary.exceptions import ExtrapolationWarning, _warn
+from knpbinary._data.dataset import Dataset, build
+from knpbinary._data.recipe import Recipe
+from knpbinary._data.rows import Rows
 
 #: Where a formula's names are found: a number of frames up the stack, or the names themselves.
 Environment: TypeAlias = int | Mapping[str, Any] | patsy.EvalEnvironment
@@ -44,19 +44,139 @@ def caller_namespace(eval_env: Any, depth: int) -> Mapping[str, Any]:
     return {} if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, depth + 1).namespace
 
 
-def from_formula(
-    given: FormulaInput, special: Any, missing: str, weights: Any, counts: Any
+#: An outcome and two tables of regressors, or else a :class:`FormulaInput` in the first place.
+Inputs: TypeAlias = tuple[Any, Any, Any]
+
+
+class Endogeneity(NamedTuple):
+    """How residuals enter, and for arrays, the endogenous columns' names and the instruments."""
+
+    control: str
+    endogenous: Any = None
+    instruments: Any = None
+
+
+def binary(
+    inputs: Inputs, special: Any, missing: str, extras: Mapping[str, Any], given: Endogeneity
 ) -> Dataset:
-    """The dataset of a formula."""
+    """The dataset of a formula or of arrays. ``extras`` are as in :class:`Rows`."""
+    if isinstance(inputs[0], FormulaInput):
+        return build(*_instrumented(*_from_formula(inputs[0], special, missing, extras), given))
+    return build(*_instrumented(*_from_arrays(*inputs, special, missing, extras), given))
+
+
+def _instrumented(recipe: Recipe, rows: Rows, given: Endogeneity) -> tuple[Recipe, Rows]:
+    """The recipe and rows with what was given beside the terms."""
+    recipe = replace(recipe, control=given.control)
+    if given.endogenous is None and given.instruments is None:
+        return recipe, rows
+    if recipe.layout is None:
+        raise ValueError("With a formula, write instruments in brackets, as in 'y ~ v + [x ~ z]'.")
+    known = [name for names in recipe.layout for name in names]
+    names = [] if given.endogenous is None else np.ravel(given.endogenous).tolist()
+    if not names or not set(names) <= set(known):
+        raise ValueError(f"endogenous must name some of the regressors {listing(known, 20)}.")
+    if given.instruments is None:
+        raise ValueError("There are too few instruments: endogenous= needs instruments=.")
+    block = _named(as_block(given.instruments, "instruments"), "z")
+    block = block.drop(columns="const", errors="ignore")
+    if clash := [name for name in block.columns if name in rows.frame.columns]:
+        raise ValueError(f"The instrument {listing(clash)} is also a regressor or the outcome.")
+    indexed = isinstance(given.instruments, pd.Series | pd.DataFrame)
+    columns = {
+        str(name): rows.align(
+            single_column(block, name) if indexed else column.array, "instruments"
+        ).array
+        for name, column in block.items()
+    }
+    terms = replace(
+        recipe.terms,
+        endogenous=[(syntax.quote(name),) for name in dict.fromkeys(names)],
+        instruments=[(syntax.quote(name),) for name in columns],
+    )
+    return replace(recipe, terms=terms), replace(rows, frame=rows.frame.assign(**columns))
+
+
+def double_bounded(
+    inputs: Inputs,
+    bids: Any,
+    log: bool,
+    missing: str,
+    extras: Mapping[str, Any],
+    endogeneity: Endogeneity,
+) -> Dataset:
+    """The dataset of two answers, whose first bid becomes the special regressor."""
+    pair = _pair(bids, "bids", "bid")
+    if isinstance(given := inputs[0], FormulaInput):
+        formula, second = syntax.two_outcomes(given.formula)
+        recipe, rows = _from_formula(
+            replace(given, formula=formula), None, missing, extras, [second]
+        )
+        recipe, added = replace(recipe, formula=given.formula), pair
+    else:
+        (first, y), (name, later) = _pair(given, "endog", "yes").items()
+        y = y.rename(first) if isinstance(y, pd.Series) else y
+        recipe, rows = _from_arrays(y, *inputs[1:], None, missing, extras)
+        recipe = replace(
+            recipe, layout=[[next(iter(pair)), *(layout := recipe.layout or [])[0]], layout[1]]
+        )
+        second, added = syntax.quote(name), pair | {name: later}
+    for name, values in added.items():
+        column = rows.align(values, "bids")
+        if name in rows.frame.columns and not column.equals(rows.align(name, name)):
+            raise ValueError(f"Two columns are named {name!r}. Rename one.")
+        rows = replace(rows, frame=rows.frame.assign(**{name: column.array}))
+    (bid, later), terms = pair, recipe.terms
+    if clash := {bid, later} & {name for code in terms.codes for name in syntax.names(code)[0]}:
+        raise ValueError(f"The bid {listing(clash)} enters by itself. Leave it out of the terms.")
+    term = syntax.plainly(syntax.quote(bid))
+    term = f"np.log({term})" if log else term
+    recipe = replace(
+        recipe,
+        terms=replace(terms, linear=[(term,), *terms.linear]),
+        environment={**recipe.environment, "np": np} if log else recipe.environment,
+        special=term,
+        follow_up=(second, later),
+    )
+    return build(*_instrumented(recipe, rows, endogeneity))
+
+
+def _pair(given: Any, argument: str, prefix: str) -> dict[str, Any]:
+    """Two columns by name, each a name itself or its values."""
+    if isinstance(given, Mapping) or hasattr(given, "columns"):
+        given = [column for _, column in as_frame(given, argument).items()]
+    elif not (isinstance(given, list | tuple) and len(given) == 2):
+        given = list(np.asarray(given).T) if np.ndim(given) == 2 else []
+    names = [
+        column if isinstance(column, str) else getattr(column, "name", None) for column in given
+    ]
+    if len(given) != 2 or (isinstance(given[0], str) and names[0] == names[1]):
+        raise ValueError(f"{argument} must be two columns: the first question's and the second's.")
+    if not all(isinstance(name, str) for name in names) or names[0] == names[1]:
+        names = [
+            n if isinstance(c, str) else f"{prefix}{k}"
+            for k, n, c in zip((1, 2), names, given, strict=True)
+        ]
+    return dict(zip(map(str, names), given, strict=True))
+
+
+def _from_formula(
+    given: FormulaInput,
+    special: Any,
+    missing: str,
+    extras: Mapping[str, Any],
+    also: Sequence[str] = (),
+) -> tuple[Recipe, Rows]:
+    """A formula's recipe and rows. The names in the codes of ``also`` are looked up too."""
     terms, frame = syntax.parse(given.formula), as_frame(given.data).copy()
     environment: dict[str, Any] = {}
-    for code in (terms.outcome, *terms.codes):
+    for code in (terms.outcome, *terms.codes, *terms.instrument_codes, *also):
         values, called = syntax.names(code)
         if clash := set(values) & set(called) & set(frame.columns):
             raise ValueError(
                 f"In {code!r}, the column {listing(clash)} clashes with a function. Rename it."
             )
-        for name in [name for name in values if name not in frame.columns] + called:
+        for name in [*(name for name in values if name not in frame.columns), *called]:
             found = _look_up(name, given.namespace, frame, bare=syntax.bare_name(code) == name)
             if name in values and _is_column(found, len(frame)):
                 common_index({"the data": frame, name: found})
@@ -65,10 +185,15 @@ def from_formula(
                 environment[name] = copy.deepcopy(found) if syntax.is_data(found) else found
     if special is not None and special is not False and not isinstance(special, str):
         raise TypeError("With a formula, special must be the name of a linear term, or False.")
-    rows = _rows(frame, weights, counts)
+    rows = Rows.of(frame, extras)
     if given.subset is not None:
         rows = rows.take(_subset(given.subset, frame))
-    return build(Recipe(given.formula, terms, environment, None, special, missing), rows)
+    recipe = Recipe(given.formula, terms, environment, None, special, missing, _offset(extras))
+    return recipe, rows
+
+
+def _offset(extras: Mapping[str, Any]) -> str | bool:
+    return extras["offset"] if isinstance(extras["offset"], str) else extras["offset"] is not None
 
 
 def _is_column(value: Any, n: int) -> bool:
@@ -95,6 +220,8 @@ def _look_up(name: str, namespace: Mapping[str, Any], frame: pd.DataFrame, *, ba
     )
     if not bare and hasattr(np, name):
         hint = f"Did you mean np.{name}?"
+    elif name == "offset":
+        hint = "Pass an offset as offset=."
     raise ValueError(f"The formula uses {name!r}, which is not a column of the data. {hint}")
 
 
@@ -117,16 +244,7 @@ def _subset(subset: Any, frame: pd.DataFrame) -> Array:
     return frame.index.isin(chosen)
 
 
-def _rows(frame: pd.DataFrame, weights: Any, counts: Any) -> Rows:
-    rows = Rows(frame, frame.index, np.arange(len(frame)), None, None)
-    cleaned = [
-        None if values is None else clean_weights(rows.align(values, name), name).copy()
-        for name, values in (("weights", weights), ("freq_weights", counts))
-    ]
-    return Rows(frame, frame.index, rows.positions, *cleaned)
-
-
-def _block(values: Any, name: str) -> pd.DataFrame:
+def as_block(values: Any, name: str) -> pd.DataFrame:
     """One input as a table, with whatever column names it has."""
     if isinstance(values, Mapping) or hasattr(values, "columns"):
         return as_frame(values, name)
@@ -153,15 +271,15 @@ def _named(block: pd.DataFrame, prefix: str) -> pd.DataFrame:
     return block.set_axis(names, axis=1)
 
 
-def from_arrays(
-    endog: Any, linear: Any, curved: Any, special: Any, missing: str, weights: Any, counts: Any
-) -> Dataset:
-    """The dataset of an outcome and one or two tables of regressors."""
+def _from_arrays(
+    endog: Any, linear: Any, curved: Any, special: Any, missing: str, extras: Mapping[str, Any]
+) -> tuple[Recipe, Rows]:
+    """The recipe and rows of an outcome and one or two tables of regressors."""
     inputs = {k: v for k, v in (("exog_linear", linear), ("exog_np", curved)) if v is not None}
-    blocks = {name: _block(values, name) for name, values in inputs.items()}
+    blocks = {name: as_block(values, name) for name, values in inputs.items()}
     sized = {k: blocks[k] if isinstance(v, Mapping) else v for k, v in inputs.items()}
-    extras = {k: v for k, v in (("weights", weights), ("freq_weights", counts)) if v is not None}
-    index = common_index({"endog": endog} | sized | extras)
+    sized |= {name: values for name, values in extras.items() if values is not None}
+    index = common_index({"endog": endog} | sized)
     outcome = endog.columns[0] if isinstance(endog, pd.DataFrame) else getattr(endog, "name", None)
     outcome = outcome if isinstance(outcome, str) and outcome else "y"
     columns = {outcome: as_series(endog, "endog")}
@@ -183,157 +301,31 @@ def from_arrays(
     first, second = ([(syntax.quote(name),) for name in names] for names in layout)
     terms = syntax.Terms(syntax.quote(outcome), list(first), list(second))
     frame = pd.DataFrame(columns).set_axis(index)
-    return build(Recipe(None, terms, {}, layout, special, missing), _rows(frame, weights, counts))
+    recipe = Recipe(None, terms, {}, layout, special, missing, _offset(extras))
+    return recipe, Rows.of(frame, extras)
 
 
-def with_clusters(dataset: Dataset, groups: Any) -> tuple[Dataset, Array]:
-    """Cluster numbers from zero, and the dataset without the rows that have no cluster."""
-    rows = dataset.held()[0]
-    several = (
-        isinstance(groups, list | tuple) and len(groups) < 4 and len(groups) != len(rows.frame)
+def benchmark(dataset: Dataset, formula: Any, namespace: Mapping[str, Any]) -> Dataset:
+    """The dataset of another formula, without a bar, for the same outcome and rows."""
+    rows, y, _ = dataset.held()
+    if dataset.recipe.follow_up:
+        raise ValueError("For two answers, fit the benchmark as a KNPDoubleBounded with order=0.")
+    if isinstance(formula, str) and "~" not in formula:
+        formula = f"{syntax.plainly(dataset.recipe.terms.outcome)} ~ {formula}"
+    if syntax.parse(formula).nonparametric:
+        raise ValueError("A benchmark is parametric, so its formula has no '|'.")
+    other = binary(
+        (FormulaInput(formula, rows.frame, None, namespace), None, None),
+        False,
+        "drop",
+        rows.extras,
+        Endogeneity("linear"),
     )
-    if several and len(groups) == 1:
-        groups = groups[0]
-    elif several or np.shape(groups)[1:] > (1,):
+    if lost := other.dropped["missing values"]:
         raise ValueError(
-            "Two-way clusters are not supported. Give one column, the coarser of the two."
+            f"The benchmark's variables are missing in {lost} of the rows in use. Drop those rows "
+            "and fit again, so that both models have the same."
         )
-    labels = clean(rows.align(groups, "cluster"), "cluster").labels
-    gaps = labels.isna().to_numpy()
-    if gaps.any():
-        dataset = build(dataset.recipe, rows, {"cluster": gaps}, dataset.dropped)
-    try:
-        codes = pd.factorize(labels[~gaps], sort=True)[0]
-    except TypeError:
-        codes = pd.factorize(labels[~gaps].astype(str), sort=True)[0]
-    if codes.max() < 1:
-        raise ValueError("There is only one cluster. Clustered covariance needs at least two.")
-    return dataset, codes
-
-
-@dataclass(frozen=True)
-class NewRows:
-    """The complete rows among new data, and where they stand in it."""
-
-    data: pd.DataFrame
-    complete: Array
-    index: pd.Index
-    labelled: bool
-
-    def spread(self, values: Array) -> Array:
-        """Values for the complete rows, with NaN at the others."""
-        out = np.full((len(self.complete), *values.shape[1:]), np.nan)
-        out[self.complete] = values
-        return out
-
-
-def new_rows(scheme: Coding, exog: Any, exog_np: Any) -> NewRows:
-    """Rows at which to predict: one table matched by name, or two inputs as at fitting."""
-    names = scheme.variables()
-    if scheme.layout is None:
-        if exog_np is not None:
-            raise ValueError(
-                "A formula model takes one DataFrame with all variables, and no exog_np."
-            )
-        column = (
-            isinstance(exog, pd.Series) and exog.name in names and not set(names) <= set(exog.index)
-        )
-        frame = exog.to_frame() if column else as_frame(exog, "For a formula model, exog")
-    elif not set(scheme.layout[0]) & set(names):
-        given = exog if exog_np is None else exog_np
-        frame = _matched(given, scheme.layout[1], names, "exog_np")
-    else:
-        if exog is None:
-            raise ValueError("exog_np was given without exog. Pass both.")
-        frame = _matched(exog, scheme.layout[0], names, "exog")
-        if exog_np is not None:
-            second = _matched(exog_np, scheme.layout[1], names, "exog_np")
-            both = (
-                isinstance(x, pd.DataFrame) or (isinstance(x, pd.Series) and len(frame) > 1)
-                for x in (exog, exog_np)
-            )
-            sizes = [
-                part if indexed else part.to_numpy()
-                for part, indexed in zip((frame, second), both, strict=True)
-            ]
-            index = common_index(dict(zip(("exog", "exog_np"), sizes, strict=True)))
-            own = [name for name in scheme.layout[1] if name in second.columns]
-            parts = [frame.drop(columns=own, errors="ignore"), second[own]]
-            frame = pd.concat([part.reset_index(drop=True) for part in parts], axis=1).set_axis(
-                index
-            )
-        elif not set(scheme.variables(scheme.nonparametric)) <= set(frame.columns):
-            raise ValueError(
-                f"exog_np is missing: the model needs {listing(scheme.layout[1], 20)}."
-            )
-    labelled = scheme.layout is None or is_labelled(exog) or is_labelled(exog_np)
-    data, complete = scheme.read(frame, names)
-    # The variables of dropped columns are not needed, but show which rows the fit cannot speak of.
-    for name in scheme.variables(scheme.all_columns)[len(names) :]:
-        with contextlib.suppress(ValueError):
-            extra, whole = scheme.read(frame[complete], [name])
-            data = data.join(extra) if whole.all() else data
-    return NewRows(data, complete, frame.index, labelled)
-
-
-def g_variables(scheme: Coding) -> list[str]:
-    """The variables of the nonparametric part, which must exist."""
-    if not scheme.nonparametric:
-        raise ValueError(
-            "This model has no nonparametric part, so there is no g. Add terms after '|'."
-        )
-    return scheme.variables(scheme.nonparametric)
-
-
-def new_points(scheme: Coding, w: Any) -> NewRows:
-    """Points at which to evaluate g: a table matched by name, or columns in the model's order."""
-    names = g_variables(scheme)
-    as_given = scheme.layout is not None and set(names) <= set(scheme.layout[1])
-    frame = _matched(w, scheme.layout[1] if scheme.layout and as_given else names, names, "w")
-    return NewRows(*scheme.read(frame, names), frame.index, is_labelled(w))
-
-
-def is_labelled(values: Any) -> bool:
-    """Whether the input carries names."""
-    return isinstance(values, pd.Series | Mapping) or hasattr(values, "columns")
-
-
-def _matched(values: Any, layout: list[str], needed: list[str], name: str) -> pd.DataFrame:
-    """A table with the model's column names: its own if it has any, or else by position."""
-    used = [column for column in layout if column in needed]
-    if isinstance(values, pd.Series) and set(used) <= set(values.index):
-        return as_frame(values)
-    if not is_labelled(values) and np.ndim(values) < 2 and len(layout) > 1 and np.size(values):
-        values = [list(np.atleast_1d(values))]
-    block = _block(values if is_labelled(values) or np.ndim(values) else [values], name)
-    # A lone Series stands for the one column, unless it is named after another variable.
-    lone = isinstance(values, pd.Series) and len(used) == 1 and values.name not in needed
-    if set(used) <= set(block.columns) or (
-        not lone and all(isinstance(label, str) for label in block.columns)
-    ):
-        return block
-    for names in (layout, used):
-        if block.shape[1] == len(names):
-            return block.set_axis(names, axis=1)
-    if not len(block):
-        return pd.DataFrame(columns=layout)
-    raise ValueError(
-        f"{name} has {block.shape[1]} columns, but the model has {listing(layout, 20)}."
-    )
-
-
-def warn_if_outside(dataset: Dataset, w: Array) -> None:
-    """Warn once if any row lies outside the data by more than a quarter of a column's range."""
-    low, high = dataset.w_range
-    outside = (w < low - (high - low) / 4) | (w > high + (high - low) / 4)
-    if outside.any():
-        names = [
-            c.name
-            for c, far in zip(dataset.coding.nonparametric, outside.any(axis=0), strict=True)
-            if far
-        ]
-        _warn(
-            f"{outside.any(axis=1).sum()} rows lie far outside the range of {listing(names)} in "
-            "the estimation data. There g is an extrapolation that the data do not support.",
-            ExtrapolationWarning,
-        )
+    if not np.array_equal(other.held()[1], y):
+        raise ValueError(f"The benchmark must have the outcome {dataset.outcome!r}.")
+    return other

@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from knpbinary._data import identification, syntax
+from knpbinary._base.arrays import is_two_valued
 from knpbinary._data.columns import listing
 from knpbinary._data.dataset import Dataset, build
+from knpbinary._data.dummies import term_columns
 from knpbinary._data.syntax import Term
 from knpbinary.exceptions import CollinearityWarning
 
-# A set of this many dummies stands for fixed effects, whose interactions are too many to learn.
-_LARGE_SET = 10
 # Unless asked by name, no further term moves once g has this many columns.
 _MAX_COLUMNS = 50
 
@@ -32,37 +31,17 @@ class LinearTerm(NamedTuple):
 
 def _linear_terms(dataset: Dataset) -> list[LinearTerm]:
     coding, x = dataset.coding, dataset.held()[2].linear
-    places: dict[frozenset[str], list[int]] = {}
-    for j, column in enumerate(coding.linear):
-        places.setdefault(frozenset(column.parts), []).append(j)
+    places = term_columns(coding)
     return [
         LinearTerm(
             term,
             coding.variables([coding.linear[columns[0]]]),
             columns,
-            all(identification.is_two_valued(x[:, j]) for j in columns),
+            all(is_two_valued(x[:, j]) for j in columns),
         )
         for term in dataset.recipe.terms.linear
         if (columns := places.get(frozenset(term)))
     ]
-
-
-def _fixed_effects(dataset: Dataset, terms: list[LinearTerm]) -> set[Term]:
-    """The large sets of dummies: categories, and separate terms of which no two are on at once."""
-    x, sets = dataset.held()[2].linear, list[tuple[Any, list[Term]]]()
-    for term in terms:
-        if term.dummies and len(term.columns) == 1:
-            on = x[:, term.columns[0]] == x[:, term.columns[0]].max()
-            on = on if on.mean() <= 0.5 else ~on
-            for taken, members in sets:
-                if not np.any(taken & on):
-                    taken |= on
-                    members.append(term.term)
-                    break
-            else:
-                sets.append((on, [term.term]))
-    categories = {term.term for term in terms if len(term.columns) >= _LARGE_SET}
-    return categories.union(*(members for _, members in sets if len(members) >= _LARGE_SET))
 
 
 def movable(dataset: Dataset, names: list[str] | None = None) -> list[LinearTerm]:
@@ -72,9 +51,12 @@ def movable(dataset: Dataset, names: list[str] | None = None) -> list[LinearTerm
     the relaxed model holds the one that was written.
     """
     coding, terms, w = dataset.coding, _linear_terms(dataset), dataset.held()[2].w
+    if dataset.recipe.follow_up:
+        terms = [term for term in terms if term.columns != [0]]
     if names is None:
-        fixed = _fixed_effects(dataset, terms)
-        terms = [term for term in terms if term.term not in fixed]
+        # The interactions of fixed effects are too many to learn.
+        fixed = {j for columns in dataset.dummy_sets.values() for j in columns}
+        terms = [term for term in terms if term.columns[0] not in fixed]
     else:
         terms = [term for term in terms if set(term.variables) & set(names)]
     # For each variable in g, whether it is there with all of its values, and not as a step.
@@ -85,7 +67,7 @@ def movable(dataset: Dataset, names: list[str] | None = None) -> list[LinearTerm
             whole[name] = whole.get(name) or not dummies or bool(dataset.variables[name].steps)
 
     for column, values in zip(coding.nonparametric, w.T, strict=True):
-        enter(coding.variables([column]), identification.is_two_valued(values))
+        enter(coding.variables([column]), is_two_valued(values))
     chosen, room = [], _MAX_COLUMNS - w.shape[1] if names is None else np.inf
     for term in sorted(terms, key=lambda term: (len(term.variables), term.dummies)):
         wanted = [name for name in term.variables if names is None or name in names]
@@ -99,7 +81,8 @@ def movable(dataset: Dataset, names: list[str] | None = None) -> list[LinearTerm
 
 def movable_columns(dataset: Dataset) -> list[int]:
     """The places of the linear columns that :func:`relaxed` moves by default."""
-    return sorted(j for term in movable(dataset) for j in term.columns)
+    controls = [j for j in dataset.coding.controls.values() if j < len(dataset.coding.linear)]
+    return sorted(j for term in movable(dataset) for j in term.columns) + controls
 
 
 def relaxed(dataset: Dataset, variables: Any) -> tuple[Dataset, str]:
@@ -108,7 +91,9 @@ def relaxed(dataset: Dataset, variables: Any) -> tuple[Dataset, str]:
     if variables is not None:
         names = list(variables) if pd.api.types.is_list_like(variables) else [variables]
     moving = movable(dataset, names)
-    _check(dataset, names, moving)
+    freed = names is None and recipe.control == "linear" and bool(coding.controls)
+    if not freed:
+        _check(dataset, names, moving)
     moved = [term.term for term in moving]
     terms = replace(
         recipe.terms,
@@ -118,19 +103,21 @@ def relaxed(dataset: Dataset, variables: Any) -> tuple[Dataset, str]:
     gone = list(dict.fromkeys(name for term in moving for name in term.variables))
     in_g = {*gone, *coding.variables(coding.nonparametric)}
     special = coding.special and not set(coding.variables(coding.linear[:1])) <= in_g
-    formula = syntax.written(terms)
+    formula = replace(recipe, terms=terms).written()
     recipe = replace(
         recipe,
         formula=recipe.formula and formula,
         terms=terms,
         special=recipe.special if special else False,
+        control="flexible" if freed else recipe.control,
     )
     with warnings.catch_warnings():
         # The first fit has warned of these columns, and every table names them.
         warnings.simplefilter("ignore", CollinearityWarning)
         new = build(recipe, dataset.held()[0], dropped=dataset.dropped)
+    gone += ["the first stage's residuals"] * freed
     note = f'Relaxed by moving {listing(gone, 20)} into g. This is the model "{formula}"'
-    if terms.linear and recipe.special is not None:
+    if terms.linear and recipe.special is not None and not recipe.follow_up:
         note += f" with special={recipe.special!r}"
     if left := [name for name in coding.variables(new.coding.linear) if name not in in_g]:
         note += f". Still linear: {listing(left)}"
@@ -141,6 +128,8 @@ def _check(dataset: Dataset, names: list[str] | None, moving: list[LinearTerm]) 
     coding = dataset.coding
     linear, in_g = (coding.variables(part) for part in (coding.linear, coding.nonparametric))
     for name in names or ():
+        if dataset.recipe.follow_up and name == linear[0]:
+            raise ValueError(f"The bid {name!r} cannot move into g. Try the other value of log=.")
         if name not in linear + in_g:
             raise ValueError(
                 f"{name!r} is not a variable of this model. relax() moves variables of the data, "

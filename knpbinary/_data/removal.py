@@ -53,6 +53,8 @@ def without_rows(dataset: Dataset) -> Dataset:
         rows=None,
         y=None,
         x=None,
+        follow_up=None,
+        first_stage=None,
     )
 
 

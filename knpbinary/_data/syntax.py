@@ -7,7 +7,8 @@ import keyword
 import re
 import types
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import patsy
@@ -21,11 +22,21 @@ _STRING = re.compile(r"""("(\\.|[^"\\])*"|'(\\.|[^'\\])*')""")
 
 @dataclass(frozen=True)
 class Terms:
-    """The outcome and the terms of both parts, each a product of factors, in the order written."""
+    """The outcome and the terms of both parts, each a product of factors, in the order written.
+
+    Some of those terms may be ``endogenous``, and then there are ``instruments``.
+    """
 
     outcome: str
     linear: list[Term]
     nonparametric: list[Term]
+    endogenous: list[Term] = field(default_factory=list)
+    instruments: list[Term] = field(default_factory=list)
+
+    @property
+    def instrument_codes(self) -> list[str]:
+        """The distinct factors of the instruments."""
+        return list(dict.fromkeys(code for term in self.instruments for code in term))
 
     @property
     def codes(self) -> list[str]:
@@ -35,10 +46,22 @@ class Terms:
         )
 
 
+def two_outcomes(formula: str) -> tuple[str, str]:
+    """The formula with only the first of its two outcomes, and the second."""
+    left, tilde, _ = (
+        _top_level(formula).partition("~") if isinstance(formula, str) else ("", "", "")
+    )
+    outcomes = _terms(formula[: len(left)]) if tilde else []
+    if [len(term) for term in outcomes] != [1, 1]:
+        raise ValueError(f"Write the formula as 'yes1 + yes2 ~ z | w': got {formula!r}.")
+    return f"{outcomes[0][0]} {formula[len(left) :]}", outcomes[1][0]
+
+
 def parse(formula: str) -> Terms:
     """Split ``y ~ linear | nonparametric``; patsy alone would read the bar as an operator."""
     if not isinstance(formula, str):
         raise TypeError(f"The formula must be a string, not {type(formula).__name__}.")
+    formula, endogenous, instruments = _unbracketed(formula)
     outline = _top_level(formula)
     if outline.count("~") != 1:
         raise ValueError(
@@ -61,7 +84,28 @@ def parse(formula: str) -> Terms:
         raise ValueError(f"Write the outcome as {inner}, without C().")
     if "|" in outline and not formula[bar + 1 :].strip():
         raise ValueError("Nothing follows the '|'. Add the nonparametric terms, or remove it.")
-    return Terms(outcome[0][0], _terms(formula[tilde + 1 : bar]), _terms(formula[bar + 1 :]))
+    linear, curved = _terms(formula[tilde + 1 : bar]), _terms(formula[bar + 1 :])
+    if absent := [spelt(term) for term in endogenous if term not in linear + curved]:
+        raise ValueError(f"The endogenous {listing(absent)} must be a term of its own, after '~'.")
+    return Terms(outcome[0][0], linear, curved, endogenous, instruments)
+
+
+def _unbracketed(formula: str) -> tuple[str, list[Term], list[Term]]:
+    """The formula with each ``[x ~ z]`` as ``(x)``, the terms of every x, and those of every z."""
+    endogenous, instruments = list[Term](), list[Term]()
+    for match in reversed(list(re.finditer(r"(?:^|(?<=[~|+*:]))\s*(#+)", _top_level(formula)))):
+        start, end = match.span(1)
+        if formula[start] == "[" and formula[end - 1] == "]":
+            inner = formula[start + 1 : end - 1]
+            left, *right = _top_level(inner).split("~")
+            own = _terms(inner[: len(left)])
+            if len(right) != 1 or not own or "|" in left + right[0]:
+                raise ValueError(f"Write brackets as [endogenous ~ instruments]: got [{inner}].")
+            if not (given := _terms(inner[len(left) + 1 :])):
+                raise ValueError(f"There are too few instruments: [{inner}] names none.")
+            formula = f"{formula[:start]}({inner[: len(left)]}){formula[end:]}"
+            endogenous, instruments = own + endogenous, given + instruments
+    return formula, list(dict.fromkeys(endogenous)), list(dict.fromkeys(instruments))
 
 
 def _top_level(formula: str) -> str:
@@ -129,8 +173,9 @@ def _written(node: Any) -> str:
     return operator.join(parts) if len(parts) > 1 else node.type + parts[0]
 
 
+@lru_cache(maxsize=4096)
 def tree(code: str) -> ast.expr:
-    """The syntax tree of a factor."""
+    """The syntax tree of a factor, which callers share and must not change."""
     try:
         return ast.parse(code, mode="eval").body
     except SyntaxError:
@@ -199,7 +244,8 @@ def compares(code: str) -> bool:
     )
 
 
-def names(code: str) -> tuple[list[str], list[str]]:
+@lru_cache(maxsize=4096)
+def names(code: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The names that a factor reads as values, and those that it calls."""
     nodes = list(ast.walk(tree(code)))
     for node in nodes:
@@ -214,7 +260,7 @@ def names(code: str) -> tuple[list[str], list[str]]:
     bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
     read = [n.id if isinstance(n, ast.Name) and n not in called else _quoted(n) for n in nodes]
     values = [name for name in dict.fromkeys(read) if name is not None and name not in bound]
-    return values, [node.id for node in called]
+    return tuple(values), tuple(node.id for node in called)
 
 
 def is_data(value: Any) -> bool:
@@ -222,15 +268,26 @@ def is_data(value: Any) -> bool:
     return not (value is None or callable(value) or isinstance(value, types.ModuleType))
 
 
+def plainly(code: str) -> str:
+    """A factor, with a name in ``Q()`` only if it needs that."""
+    name = bare_name(code) or ""
+    return name if name.isidentifier() and not keyword.iskeyword(name) else code
+
+
+def spelt(term: Term) -> str:
+    """A term as a message or a table names it."""
+    return ":".join(bare_name(code) or code for code in term)
+
+
 def written(terms: Terms) -> str:
-    """A formula for these terms, with names in ``Q()`` only where they need it."""
+    """A formula for these terms."""
 
-    def factor(code: str) -> str:
-        name = bare_name(code) or ""
-        return name if name.isidentifier() and not keyword.iskeyword(name) else code
+    def text(part: list[Term]) -> str:
+        products = {term: ":".join(map(plainly, term)) for term in part}
+        return " + ".join(
+            f"[{product} ~ {text(terms.instruments)}]" if term in terms.endogenous else product
+            for term, product in products.items()
+        )
 
-    linear, curved = (
-        " + ".join(":".join(map(factor, term)) for term in part)
-        for part in (terms.linear, terms.nonparametric)
-    )
-    return f"{factor(terms.outcome)} ~ {linear or 1}" + f" | {curved}" * bool(curved)
+    curved = text(terms.nonparametric)
+    return f"{plainly(terms.outcome)} ~ {text(terms.linear) or 1}" + f" | {curved}" * bool(curved)

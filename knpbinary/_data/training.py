@@ -13,7 +13,15 @@ import patsy
 
 from knpbinary._base.arrays import Array
 from knpbinary._data import expression, probes, syntax, transforms
-from knpbinary._data.columns import Column, date_fault, is_numeral, listing, natural_order
+from knpbinary._data.columns import (
+    Column,
+    as_series,
+    clean_outcome,
+    date_fault,
+    is_numeral,
+    listing,
+    natural_order,
+)
 from knpbinary._data.expression import Memory
 from knpbinary._data.factors import BOX, Factor
 
@@ -251,3 +259,14 @@ def _reference(factor: Factor, contrast: Any) -> int:
             f"{listing(levels, 12)}."
         ) from None
     return int(np.argmax(~coded.any(axis=1)))
+
+
+def outcome_expression(code: str, training: Training) -> tuple[Array, str | None]:
+    """An outcome that is no bare column, as :func:`clean_outcome` gives it."""
+    raw = run_factor(code, training).raw
+    y, positive = clean_outcome(as_series(raw, f"The outcome {code!r}"), code)
+    if np.isnan(y).any():
+        raise ValueError(
+            f"The outcome {code!r} is undefined in some rows. Make it a column of the data."
+        )
+    return y, positive

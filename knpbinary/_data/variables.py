@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from knpbinary._base.arrays import Array, moments, quantiles
+from knpbinary._base.arrays import Array, is_two_valued, moments
+from knpbinary._base.ordering import quantiles
 from knpbinary._data import slopes
 from knpbinary._data.bands import find_bands
 from knpbinary._data.coding import Coding
@@ -72,7 +73,7 @@ def _describe(
         mean, sd = map(float, moments(x, weights))
         sd *= (nobs / (nobs - 1)) ** 0.5
         grid = quantiles(x, weights, np.linspace(0, 1, 101))
-        two_valued = bool(np.all((x == grid[0]) | (x == grid[-1])))
+        two_valued = is_two_valued(x)
     sloped, stepped, jumps = [], [], []
     for factor in factors:
         if factor.levels is not None or not len(grid):

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from knpbinary._base.arrays import Array
+from knpbinary._base.parallel import LARGE
 from knpbinary._estimation.dictionary import Dictionary
 from knpbinary._estimation.law_search import LawSearch, Trial
 from knpbinary._estimation.learner import Learner
@@ -15,7 +16,7 @@ from knpbinary._estimation.objective import Criterion, Problem
 from knpbinary._estimation.options import LEARNT, BlockRecord, Candidate, Estimate, Options, Score
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Basis, Fit, Restart, Sieve, best_of, linear_sieve
-from knpbinary._estimation.solver import solve
+from knpbinary._estimation.solver import COSTLY, NEGLIGIBLE, TIGHT, Solution, solve
 from knpbinary._sieves.spectral import SpectralBasis
 
 _LAWS = ("normal", "smooth", "hermite")
@@ -75,8 +76,10 @@ class AdaptiveTrainer:
                 search = LawSearch(learner, (candidate.order,), smooth=False)
             else:
                 law = self.options.law
+                # An offset needs a law that keeps Probit's scale, which a Hermite law does not.
+                orders = (0,) if law is None and sample.x.offset is not None else self.orders
                 search = LawSearch(
-                    learner, () if law == "smooth" else self.orders, smooth=law != "hermite"
+                    learner, () if law == "smooth" else orders, smooth=law != "hermite"
                 )
             self._latest = (candidate[:2], search, search.run())
         return self._latest[1:]
@@ -100,13 +103,32 @@ class AdaptiveTrainer:
             p, steep = learner.law.cdf(index), problem.weights * learner.law.pdf(index) ** 2
             variance = steep @ (p * (1 - p)) / (steep.sum() + 1e-300)
             criterion = replace(criterion, loss=SquaredLoss.scaled_to(variance))
-        return replace(problem, criterion=criterion)
+        return replace(problem, criterion=criterion, recall=None)
+
+    def problem(self, fit: Fit) -> Problem:
+        """The problem that the latest estimate solves, on the design that is at hand."""
+        assert self._latest is not None
+        return replace(self._latest[1].learner.problem, criterion=fit.criterion, recall=None)
+
+    def _solved(self, learner: Learner, criterion: Criterion, start: Fit | Solution) -> Fit:
+        """The exact optimum under a criterion. The search's cheap Hessian speeds the way."""
+        problem, hessian = replace(learner.problem, criterion=criterion), None
+        if criterion.loss.efficient and len(problem.y) * len(start.coef) ** 2 > COSTLY:
+            hessian = problem.objective(start.coef, start.law, "observed").hessian
+        solution = solve(
+            replace(problem, recall=None),
+            start.coef,
+            start.law,
+            tolerance=TIGHT if len(problem.y) < LARGE else NEGLIGIBLE,
+            maxiter=self.options.maxiter,
+            hessian=hessian,
+        )
+        return Fit.at(learner.sieve, criterion, solution)
 
     def fit(self, candidate: Candidate) -> Fit:
         """The fit at a candidate."""
-        learner, problem = self._learnt(candidate)[0].learner, self._problem(candidate)
-        solution = solve(problem, learner.coef, learner.law, maxiter=self.options.maxiter)
-        return Fit.at(learner.sieve, problem.criterion, solution)
+        learner = self._learnt(candidate)[0].learner
+        return self._solved(learner, self._problem(candidate).criterion, learner.solution)
 
     def evidence(self, candidate: Candidate) -> Score:
         """Minus the log marginal likelihood of a candidate."""
@@ -168,9 +190,7 @@ class AdaptiveTrainer:
             variances.append(block.profile_variance * loosening)
             variances[-1][: block.pinned] += _FREEING_VARIANCE
         criterion = replace(fit.criterion, precision=learner.precision(variances))
-        problem = replace(learner.problem, criterion=criterion)
-        solution = solve(problem, fit.coef, fit.law, maxiter=self.options.maxiter)
-        return Fit.at(fit.sieve, criterion, solution)
+        return self._solved(learner, criterion, fit)
 
     def rebased(self, estimate: Estimate) -> tuple[Sieve, Criterion]:
         """The undersmoothed fit's blocks and penalties, on this sample's eigenfunctions."""

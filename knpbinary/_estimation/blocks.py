@@ -28,7 +28,7 @@ class Placement(NamedTuple):
     entries: Array
 
 
-class Scores(NamedTuple):
+class ColumnScores(NamedTuple):
     """Each column's score and information, net of the other blocks."""
 
     score: Array
@@ -83,7 +83,7 @@ class Block:
     pinned: int
     inflation: float
     placement: Placement
-    scores: Scores
+    scores: ColumnScores
     shrinkage: Shrinkage
 
     @classmethod
@@ -108,7 +108,7 @@ class Block:
             pinned,
             1.0,
             Placement(active, np.zeros(0, dtype=int), np.zeros(size, dtype=int)),
-            Scores(np.zeros(size), ones),
+            ColumnScores(np.zeros(size), ones),
             Shrinkage(_FIRST_VARIANCE * ones, active * 1.0, ones, np.zeros(len(spectra)), 0.0),
         )
 

@@ -7,11 +7,13 @@ score needs only the residuals summed over fine bins, so no such column is ever 
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from knpbinary._base.arrays import Array, chunks
+from knpbinary._base.ordering import position
+from knpbinary._base.parallel import sum_over_chunks
 from knpbinary._estimation.blocks import Block
 from knpbinary._sieves import landmarks
 from knpbinary._sieves.marginal import ProductBasis, marginal_basis
@@ -42,6 +44,11 @@ _JOINT_ROWS, _JOINT_LANDMARKS = 16, 2
 _JOINT_POWERS = np.array([[1.0], [0.5]])
 
 
+def curve_size(nobs: float) -> int:
+    """The components that a curve may have in a sample of this size."""
+    return min(int(_CURVE_SIZE * nobs**_RATE), _MAX_CURVE)
+
+
 class Dictionary:
     """Linear terms, curves, pairs and joint kernels of the standardised ``w``.
 
@@ -55,7 +62,7 @@ class Dictionary:
         self.w, self.weights = w, weights
         self.kernel, self.bandwidth, self.cap = kernel, bandwidth, cap
         self.nobs, d = float(weights.sum()), w.shape[1]
-        size = min(cap or int(_CURVE_SIZE * self.nobs**_RATE), _MAX_CURVE)
+        size = min(cap or curve_size(self.nobs), _MAX_CURVE)
         self.marginals = [
             marginal_basis(
                 kernel, j, w[:, j], weights, size, None if bandwidth is None else bandwidth[j]
@@ -65,8 +72,7 @@ class Dictionary:
         self.bins, self.tables = [], []
         for j, marginal in enumerate(self.marginals):
             knots = marginal.curves.knots
-            place = np.interp(w[:, j], knots, np.arange(len(knots)))
-            self.bins.append(np.rint(2 * place).astype(np.int16))
+            self.bins.append(np.rint(2 * position(knots, w[:, j])).astype(np.int16))
             grid = np.interp(np.arange(2 * len(knots) - 1) / 2, np.arange(len(knots)), knots)
             self.tables.append(marginal.curves(grid))
 
@@ -130,15 +136,17 @@ class Dictionary:
         if not (unseen := self.unseen_pairs(blocks)):
             return []
         d = len(self.tables)
-        score, spread = np.zeros((2, d * _FACTORS, d * _FACTORS))
-        for rows in chunks(len(residual), 4096):
+
+        def moments(rows: slice) -> Array:
             factors = np.zeros((d * _FACTORS, rows.stop - rows.start))
             for j, table in enumerate(self.tables):
                 leading = table.T[:_FACTORS]
                 factors[j * _FACTORS :][: len(leading)] = leading.take(self.bins[j][rows], axis=1)
-            score += (factors * residual[rows]) @ factors.T
+            score = (factors * residual[rows]) @ factors.T
             factors *= factors * np.sqrt(information[rows])
-            spread += factors @ factors.T
+            return np.array([score, factors @ factors.T])
+
+        score, spread = sum_over_chunks(moments, list(chunks(len(residual), 8192)))
         squares = (score**2 / (inflation * spread + 1.0)).reshape(d, _FACTORS, d, _FACTORS)
         sums = [
             squares[:, :k, :, :k].sum(axis=(1, 3)) - shift
@@ -177,15 +185,19 @@ class Dictionary:
         sets = (np.arange(d), leading)[: 2 if 3 <= len(leading) < d else 1]
         return [replace(self._joint(columns), inflation=inflation) for columns in sets]
 
+    @cached_property
+    def _distinct(self) -> tuple[Array, Array]:
+        first, inverse = landmarks.distinct_rows(self.w)
+        return first, np.bincount(inverse, self.weights)
+
     def _joint(self, columns: Array) -> Block:
         d = len(columns)
         width = np.full(d, np.sqrt(d)) if self.bandwidth is None else self.bandwidth[columns]
         size = self.cap or int(_JOINT_SIZE * min(self.nobs, _JOINT_NOBS) ** _JOINT_RATE)
-        points, mass = landmarks.collapse(self.w, self.weights)
-        points, mass = landmarks.thin(points, mass, _JOINT_ROWS * size)
+        rows, mass = landmarks.thin(*self._distinct, _JOINT_ROWS * size)
         basis = spectral_basis(
             self.kernel,
-            points,
+            self.w[rows],
             mass,
             width,
             size,
@@ -202,7 +214,7 @@ class Dictionary:
             tuple(int(j) for j in columns),
             spectra,
             basis.select,
-            partial(basis.sums, self.w),
+            partial(basis.sums, self.w, mass=self.weights),
         )
 
     def block(self, kind: str, variables: tuple[int, ...]) -> Block | None:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from knpbinary._base.arrays import Array, inverse
-from knpbinary._estimation.objective import Problem
+from knpbinary._base.arrays import Array, inverse, weighted_gram
+from knpbinary._estimation.objective import Point, Problem
 from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.scatter import Scatter
 from knpbinary._estimation.sieve import Fit
 from knpbinary._estimation.solver import Solution
 from knpbinary._laws.law import Law
@@ -22,6 +23,11 @@ def log_evidence(problem: Problem, at: Solution | Fit, inflation: float) -> floa
     point = problem.loss(at.coef, at.law, "expected")
     penalty, _, precision = problem.penalty(at.coef, at.law)
     return -(point.value + penalty) / inflation - _complexity(point.hessian, precision)
+
+
+def log_evidence_from(point: Point, precision: Array, inflation: float) -> float:
+    """The same, from the penalised objective with its expected curvature."""
+    return -point.value / inflation - _complexity(point.hessian - np.diag(precision), precision)
 
 
 def order_cost(law: Law) -> float:
@@ -51,15 +57,11 @@ def design_effects(
 
     Without this, rows repeated within a cluster would count as fresh evidence.
     """
-    if sample.groups is None and not sample.weighted:
+    if sample.independent:
         return np.ones(len(covariance))
-    plain, actual = np.zeros((2, len(covariance)))
-    sums = np.zeros((sample.n_groups, len(covariance)))
-    for rows, terms, jacobian in problem.linearised(coef, law):
-        influence = (jacobian * terms.first[:, None]) @ covariance
-        plain += sample.weights[rows] @ influence**2
-        if sample.groups is None:
-            actual += np.sum(sample.unit_sums(influence, rows) ** 2, axis=0)
-        else:
-            sums += sample.unit_sums(influence, rows)
-    return (actual + np.sum(sums**2, axis=0)) / (plain + 1e-300)
+    plain, scatter = np.zeros_like(covariance), Scatter(sample, len(covariance))
+    for rows, scores in problem.scores(coef, law):
+        plain += weighted_gram(scores, sample.weights[rows])
+        scatter.add(scores, rows)
+    actual, usual = (np.sum(covariance @ v * covariance, 1) for v in (scatter.variance(), plain))
+    return actual / (usual + 1e-300)

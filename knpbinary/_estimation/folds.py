@@ -31,15 +31,24 @@ class Folds:
 
 
 def make_folds(sample: Sample, seed: int) -> Folds:
-    """Deal clusters, or else observations, at random; the order of the rows plays no part."""
-    if sample.groups is None:
+    """Deal clusters, or else observations, at random and stratum by stratum.
+
+    Of two ways, the one with more clusters is dealt. The order of the rows plays no part.
+    """
+    clusters = sample.clusters
+    if clusters is None:
         x = np.hstack([sample.x.linear, sample.x.w])
-        rows = np.column_stack([sample.y, oriented_scaling(x, sample)(x), sample.sampling])
+        more = [] if sample.x.offset is None else [sample.x.offset]
+        if sample.follow_up is not None:
+            more += [sample.follow_up.v, np.nan_to_num(sample.follow_up.y, nan=-1)]
+        rows = np.column_stack([sample.y, oriented_scaling(x, sample)(x), sample.sampling, *more])
         cells = distinct_rows(rows)[1]
         units = np.rint(np.bincount(cells, sample.counts)).astype(np.int64).clip(1)
     else:
-        cells, units = sample.groups, np.ones(sample.n_groups, dtype=np.int64)
+        cells, units = clusters.ways[0], np.ones(clusters.sizes[0], dtype=np.int64)
     order = np.random.default_rng(seed).permutation(len(units))
+    if clusters is not None and clusters.strata is not None:
+        order = order[np.argsort(clusters.strata[order], kind="stable")]
     last = np.empty_like(units)
     last[order] = np.cumsum(units[order])
     return Folds(sample, (last - units)[cells], last[cells], min(FOLDS, int(units.sum())))

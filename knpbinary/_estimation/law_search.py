@@ -11,13 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knpbinary._base.arrays import Array, quantiles
+from knpbinary._base.arrays import Array, inverse
+from knpbinary._base.ordering import quantiles
 from knpbinary._estimation import evidence
 from knpbinary._estimation.learner import Learner
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.smoothing import ShapePrior
 from knpbinary._estimation.solver import Solution, solve
-from knpbinary._estimation.starts import Start, shape_starts
+from knpbinary._estimation.starts import Start, polished, shape_starts
 from knpbinary._laws.law import Law
 
 
@@ -32,15 +34,21 @@ class _Schedule(NamedTuple):
 # From this many observations on, a round is costly and a nat moves the fit very little.
 _LARGE = 15_000
 _SMALL_SCHEDULE, _LARGE_SCHEDULE = _Schedule(0.3, 0.05, 0.05), _Schedule(3.0, 1.0, 0.5)
-# Nats to which laws that are compared are solved.
-_TOLERANCE = 0.02
+# Nats to which laws that are compared are solved. They grow from this many observations on, up to
+# this factor, as the differences between laws do.
+_TOLERANCE, _SLACK_NOBS, _MAX_SLACK = 0.02, 10_000, 10
+# Hermite laws that lost are not tried again if the index has since changed by fewer nats than this.
+_SETTLED = 1.0
+# A refit is given up, at its start or after these steps, if even the gain that a further step
+# promises would leave it these nats behind the best law.
+_FIRST_STEPS, _HOPELESS = 4, 3.0
 # Starts for the law are ranked by their gain less this for each order, about what the evidence
 # charges. One is refitted only if it is within these nats of the best start, and of its rival.
 _START_COST, _BEHIND_BEST, _BEHIND_RIVAL = 0.8, 3.0, 1.0
 # A start is tried against the smooth law from further behind, since the index was fitted to that.
 _BEHIND_SMOOTH = 3.0
-# The most starts refitted. In a large sample the search that holds the index fixed ranks well.
-_REFITS, _LARGE_REFITS = 4, 2
+# The most starts refitted. In a large sample they are polished first, which ranks them well.
+_REFITS, _LARGE_REFITS = 4, 1
 # A refit takes this many row-steps, within these limits on the steps. On very many rows, the
 # steps past the first few only creep along a flat ridge.
 _REFIT_BUDGET, _MIN_REFIT_STEPS, _MAX_REFIT_STEPS = 5e6, 5, 25
@@ -55,8 +63,8 @@ _CLEAR = 2.0
 _TWO_PEAKS, _FURTHER_PEAK = 1.4, 3.0
 # They fall as this power of the second peak's share, as under a Beta(3, 3) prior.
 _BALANCE = 2.0
-# They fall likewise if the central 98% of the index sees less than this mass of that peak.
-_SEEN_MASS = 0.05
+# They fall likewise if the index, between these quantiles, sees less than this mass of that peak.
+_REACH, _SEEN_MASS = (0.01, 0.99), 0.05
 
 
 class Trial(NamedTuple):
@@ -92,6 +100,10 @@ class LawSearch:
     def _large(self) -> bool:
         return self.learner.sample.nobs >= _LARGE
 
+    @property
+    def _tolerance(self) -> float:
+        return _TOLERANCE * float(np.clip(self.learner.sample.nobs / _SLACK_NOBS, 1, _MAX_SLACK))
+
     def run(self) -> list[Trial]:
         """Run the search, and return each law that was worth a fit."""
         learner, large = self.learner, self._large
@@ -101,12 +113,13 @@ class LawSearch:
         learner.measure_inflation()
         table = self._choose(self.orders, schedule.before_law)
         learner.add_joint_blocks()
-        learner.learn_penalties(schedule.after_law, search=True)
+        change = learner.learn_penalties(schedule.after_law, search=True)
         # The index has sharpened, which can favour another law or another optimum.
         if self.smooth or learner.law.size or large:
             orders = self.orders if large or self.smooth else tuple(j for j in self.orders if j)
             held = _key(learner.law)
-            again = self._choose(() if self._dismissed else orders, schedule.after_law)
+            settled = self.smooth and held[0] != "hermite" and change < _SETTLED
+            again = self._choose(() if self._dismissed or settled else orders, schedule.after_law)
             shift = again[held].evidence - table[held].evidence
             table = {k: t._replace(evidence=t.evidence + shift) for k, t in table.items()} | again
             if not self.smooth or learner.law.name == "hermite":
@@ -118,20 +131,21 @@ class LawSearch:
         learner = self.learner
         value = evidence.log_evidence(problem, at, learner.inflation)
         if at.law.name == "hermite":
-            odds = self._peak_odds(at.law, problem.index(at.coef)) if self.smooth else 0.0
+            odds = 0.0
+            if self.smooth:
+                odds = self._peak_odds(at.law, quantiles(*problem.seen(at.coef), _REACH))
             return value - evidence.order_cost(at.law) + odds
         if self.smooth:
             return value
         # The Laplace approximation flatters a Hermite law when the rarer outcome is scarce.
         return value + learner.crowding + _SCARCE_BONUS / (1 + (learner.rarer / _SCARCE_COUNT) ** 4)
 
-    def _peak_odds(self, law: Law, index: Array) -> float:
+    def _peak_odds(self, law: Law, reach: Array) -> float:
         """The log prior odds of a Hermite law against the smooth one, from its peaks."""
-        edges = np.r_[-np.inf, law.dips(), np.inf]
+        edges = np.concatenate([[-np.inf], law.dips(), [np.inf]])
         if len(edges) < 3:
             return -np.inf
-        seen = edges.clip(*quantiles(index, self.learner.sample.weights, [0.01, 0.99]))
-        share, shown = (np.sort(np.diff(law.cdf(ends)))[-2] for ends in (edges, seen))
+        share, shown = np.sort(np.diff(law.cdf(np.array([edges, edges.clip(*reach)]))))[:, -2]
         weight = 4 * share * (1 - share) * min(shown / _SEEN_MASS, 1.0)
         doubt = max(_CLEAR - self._lead, 0.0)
         return float(
@@ -143,20 +157,24 @@ class LawSearch:
         learner = self.learner
         table: Table = {}
         if self.smooth and learner.law.name != "hermite":
-            if learner.law.name == "normal" and learner.try_smooth(forced=0 not in self.orders):
+            learner.forced = 0 not in self.orders
+            prior = learner.shape_prior()
+            if learner.law.name == "normal" and prior.precision is not None:
+                learner.make_smooth(prior.precision)
                 learner.learn_penalties(tolerance, search=False)
-            table = self._smooth_trials()
+                prior = learner.shape_prior()
+            table = self._smooth_trials(prior)
             if ("normal", 0) in table:
                 self._lead = max(table["smooth", 0].evidence - table["normal", 0].evidence, 0.0)
         elif learner.law.size in orders:
-            current = learner.solve(_TOLERANCE)
+            learner.solve(self._tolerance)
+            current = learner.solution
             table[_key(learner.law)] = _trial(current, self.evidence(learner.problem, current))
         return self._try_hermite(orders, table) if any(orders) else table
 
-    def _smooth_trials(self) -> Table:
+    def _smooth_trials(self, prior: ShapePrior) -> Table:
         """The normal and the smooth law, from a fit under either."""
-        learner = self.learner
-        current, prior = learner.solve(_TOLERANCE), learner.shape_prior()
+        learner, current = self.learner, self.learner.solution
         normal = self.evidence(learner.problem, current) - prior.current
         order = max(int(np.ceil(prior.size)), 1)
         table = {("smooth", 0): Trial("smooth", order, normal + prior.odds, current.converged)}
@@ -170,23 +188,25 @@ class LawSearch:
         index = learner.problem.index(learner.coef)
         weights = learner.sample.weights / learner.inflation
         rival = learner.law if learner.law.name == "smooth" else None
-        starts = shape_starts(index, learner.sample.y, weights, orders, evidence.SHAPE_RIDGE, rival)
+        starts = shape_starts(index, learner.sample.y, weights, orders, rival)
         if ("normal", 0) in table or self.smooth:
             starts = [start for start in starts if start.law.size]
-        merit = np.array([start.gain - _START_COST * start.law.size for start in starts])
         least = -_BEHIND_RIVAL if ("normal", 0) in table else -np.inf
-        if self.smooth:
-            merit += [self._peak_odds(s.law, s.shift + s.scale * index) for s in starts]
         if ("smooth", 0) in table:
             least = -_BEHIND_SMOOTH - _START_COST * table["smooth", 0].order
-        count = _REFITS if not self._large else _LARGE_REFITS if learner.law.size else 1
-        for k in np.argsort(-merit)[:count]:
-            if table and not merit[k] > max(merit.max() - _BEHIND_BEST, least):
-                break
-            problem, solution = self._refit(starts[k])
+        reach = quantiles(*learner.problem.seen(learner.coef), _REACH)
+        starts = self._promising(starts, reach, least if table else None)[:_REFITS]
+        if self._large and starts:
+            starts = polished(starts, learner.problem, learner.coef, learner.inflation)
+            starts = self._promising(starts, reach, None)[:_LARGE_REFITS]
+        for start in starts:
+            bar = max((other.evidence for other in table.values()), default=-np.inf)
+            problem, solution = self._refit(start, bar - _HOPELESS)
+            if solution is None:
+                continue
             trial, key = _trial(solution, self.evidence(problem, solution)), _key(solution.law)
-            if all(trial.evidence > other.evidence for other in table.values()):
-                best = solution, starts[k].scale
+            if not table or trial.evidence > bar:
+                best = solution, start.prior_scale
             if trial.evidence > (table[key].evidence if key in table else -np.inf):
                 table[key] = trial
         self._dismissed = self.smooth and all(law != "hermite" for law, _ in table)
@@ -194,22 +214,44 @@ class LawSearch:
             learner.adopt(*best)
         return table
 
-    def _refit(self, start: Start) -> tuple[Problem, Solution]:
-        """Fit everything jointly from a start, with the penalties moved to its scale."""
+    def _promising(self, starts: list[Start], reach: Array, least: float | None) -> list[Start]:
+        """The starts from the best down; given a ``least`` merit, only those worth a refit."""
+        merit = np.array([start.gain - _START_COST * start.law.size for start in starts])
+        if self.smooth:
+            merit += [self._peak_odds(s.law, s.shift + s.scale * reach) for s in starts]
+        bar = None if least is None else max(merit.max(initial=-np.inf) - _BEHIND_BEST, least)
+        return [starts[k] for k in np.argsort(-merit) if bar is None or merit[k] > bar]
+
+    def _refit(self, start: Start, least: float) -> tuple[Problem, Solution | None]:
+        """Fit everything jointly from a start, unless the evidence is sure to stay below ``least``.
+
+        The penalties move to the start's scale.
+        """
         learner = self.learner
         coef = learner.coef * start.scale
         coef[0] += start.shift
         criterion = learner.problem.criterion
         criterion = replace(
             criterion,
-            precision=criterion.precision / start.scale**2,
+            precision=criterion.precision / start.prior_scale**2,
             shape_penalty=learner.hermite_ridge,
         )
         problem = replace(learner.problem, criterion=criterion)
         steps = int(
             np.clip(_REFIT_BUDGET / learner.sample.nobs, _MIN_REFIT_STEPS, _MAX_REFIT_STEPS)
         )
-        return problem, solve(problem, coef, start.law, tolerance=_TOLERANCE, maxiter=steps)
+        solution = solve(problem, coef, start.law, maxiter=0)
+        for count in (_FIRST_STEPS, steps - _FIRST_STEPS):
+            _, gradient, hessian = problem.objective(solution.coef, solution.law, "expected")
+            promised = gradient @ inverse(hessian) @ gradient / (2 * learner.inflation)
+            if self.evidence(problem, solution) + promised < least:
+                return problem, None
+            solution = solve(
+                problem, solution.coef, solution.law, tolerance=self._tolerance, maxiter=count
+            )
+            if solution.converged:
+                break
+        return problem, solution
 
 
 def _key(law: Law) -> tuple[str, int]:

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from knpbinary._base.arrays import Array, inverse
+from knpbinary._base.parallel import over_chunks
 from knpbinary._estimation import evidence, smoothing
-from knpbinary._estimation.blocks import Scores
+from knpbinary._estimation.blocks import Block, ColumnScores
 from knpbinary._estimation.dictionary import Dictionary
 from knpbinary._estimation.losses import LogLoss
-from knpbinary._estimation.objective import Criterion, Point
+from knpbinary._estimation.objective import Criterion
+from knpbinary._estimation.recall import Recall
+from knpbinary._estimation.room import Room
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.shrinkage import MIN_INFORMATION, sweep
 from knpbinary._estimation.sieve import Sieve
@@ -24,13 +28,28 @@ from knpbinary._laws.smooth import SmoothLaw
 _ROUNDS, _STEPS = 12, 40
 # Nats to which fits are solved: the first Probit, and a round's refit.
 _FIRST_TOLERANCE, _ROUND_TOLERANCE = 1.0, 0.05
+# A step's error falls with the sample, so both grow in proportion from this size, up to a factor.
+_SLACK_NOBS, _MAX_SLACK = 2500, 40
+# The columns for each block that the design can gain without being copied.
+_SPARE_COLUMNS = 6
 # After a round that changes fewer nats than this, the residuals hold no new interactions.
 _SEARCH_CHANGE = 3.0
+# A fall in the evidence by more nats than this has left the quadratic model behind.
+_SETBACK = 10.0
 # The leading functions of the smooth law, whose design effect stands for that of any shape.
 _INFLATION_PROBES = 3
 # Without a special regressor, the index can often do what a shape would. The normal law is then
 # the normalisation, and is left only for a log Bayes factor above this.
 _ODDS_WITHOUT_SPECIAL = 2.0
+
+
+class _Checkpoint(NamedTuple):
+    """A state of the search that it can return to."""
+
+    evidence: float
+    blocks: list[Block]
+    solution: Solution
+    shape_precision: Array | None
 
 
 class Learner:
@@ -39,16 +58,20 @@ class Learner:
     def __init__(self, sample: Sample, sieve: Sieve, dictionary: Dictionary) -> None:
         self.sample, self.sieve, self.dictionary = sample, sieve, dictionary
         self.blocks = dictionary.first_blocks()
-        self.coef = np.zeros(sieve.size)
         self.law: Law = NORMAL
-        self.problem = sieve.problem(sample, Criterion(LogLoss(), self.coef.copy()))
+        problem = sieve.problem(sample, Criterion(LogLoss(), np.zeros(sieve.size)))
+        self.problem, self.coef = replace(problem, recall=Recall()), problem.start()
+        self._room = Room(problem.design, _SPARE_COLUMNS * (len(self.blocks) + 1))
+        self._slack = float(np.clip(sample.nobs / _SLACK_NOBS, 1, _MAX_SLACK))
         # How much clusters or weights inflate variances: for the error law, and for g.
         self.inflation = self.g_inflation = 1.0
         # The smooth law's penalty while it is in use, and whether it may return to the normal.
         self.shape_precision: Array | None = None
         self.forced = False
+        self._start: tuple[Array, SmoothLaw] | None = None
+        self._checkpoints: list[_Checkpoint] = []
         self._rebuild([block.active for block in self.blocks])
-        self.solve(_FIRST_TOLERANCE)
+        self.solve(_FIRST_TOLERANCE * self._slack)
 
     @property
     def hermite_ridge(self) -> float:
@@ -73,11 +96,14 @@ class Learner:
         return -np.inf if self.forced else odds + self.crowding
 
     def _smooth_start(self) -> SmoothLaw:
-        return smoothing.normal_start(self.problem.index(self.coef), self.sample.weights)
+        """The normal law as a smooth one: the same object, for as long as the index stays."""
+        if self._start is None or self._start[0] is not self.coef:
+            self._start = self.coef, smoothing.normal_start(*self.problem.seen(self.coef))
+        return self._start[1]
 
     def measure_inflation(self) -> None:
         """Set how much clusters or weights inflate the variance of a shape, at the normal law."""
-        if self.sample.groups is not None or self.sample.weighted:
+        if not self.sample.independent:
             law = self._smooth_start()
             law = replace(
                 law,
@@ -89,16 +115,16 @@ class Learner:
             self.inflation = max(float(ratios[len(self.coef) :].mean()), 1.0)
             self._penalise()
 
-    def shape_prior(self, point: Point | None = None) -> smoothing.ShapePrior:
-        """What the data say of a smooth shape; ``point`` is the objective, if it is at hand."""
+    def shape_prior(self) -> smoothing.ShapePrior:
+        """What the data say of a smooth shape."""
         law, precision, problem = self.law, self.shape_precision, self.problem
         if precision is None:
-            law, point = self._smooth_start(), None
+            law = self._smooth_start()
             precision = np.ones(law.size)
             problem = replace(
                 problem, criterion=replace(problem.criterion, shape_penalty=precision)
             )
-        point = point or problem.objective(self.coef, law, "expected")
+        point = problem.objective(self.coef, law, "expected")
         prior = smoothing.shape_prior(point, law, precision, self.inflation, self.doubt)
         return prior._replace(current=0.0) if self.shape_precision is None else prior
 
@@ -110,18 +136,16 @@ class Learner:
         used = self.law.size - covariance.diagonal()[len(self.coef) :] @ self.shape_precision
         return max(int(np.ceil(used)), 1)
 
-    def try_smooth(self, *, forced: bool) -> bool:
-        """Move from the normal law to the smooth one if the data ask for it, and say whether."""
-        self.forced = forced
-        if (precision := self.shape_prior().precision) is not None:
-            self.law, self.shape_precision = self._smooth_start(), precision
-            self._penalise()
-            self.solve(_ROUND_TOLERANCE)
-        return precision is not None
+    def make_smooth(self, precision: Array) -> None:
+        """Move from the normal law to the smooth one with this penalty."""
+        self.law, self.shape_precision = self._smooth_start(), precision
+        self._penalise()
+        self.solve()
 
     def adopt(self, solution: Solution, scale: float) -> None:
         """Move to a fit under a Hermite law, whose index is ``scale`` times as large."""
-        self.coef, self.law, self.shape_precision = solution.coef, solution.law, None
+        self.solution, self.coef, self.law = solution, solution.coef, solution.law
+        self.shape_precision = None
         self.blocks = [block.rescaled(scale) for block in self.blocks]
         self._penalise()
 
@@ -144,57 +168,75 @@ class Learner:
 
     def _rebuild(self, masks: list[Array]) -> None:
         """Put the masked columns in the design, keeping the values and coefficients it has."""
-        pairs = list(zip(self.blocks, masks, strict=True))
-        filled = self.sieve.n_linear + len(self.sieve.w_star)
-        size = filled + sum(int(mask.sum()) for block, mask in pairs if block.basis)
-        old, design = self.problem.design, np.empty((len(self.sample.y), size), order="F")
-        coef, bases, blocks = np.zeros(size), [], []
-        design[:, :filled], coef[:filled] = old[:, :filled], self.coef[:filled]
-        for block, mask in pairs:
+        size = self.sieve.n_linear + len(self.sieve.w_star)
+        before, after, fresh, bases, blocks = [np.arange(size)], [np.arange(size)], [], [], []
+        for block, mask in zip(self.blocks, masks, strict=True):
             if block.basis is None:
                 blocks.append(block.placed(mask, self.sieve.n_linear + np.array(block.variables)))
                 continue
-            position, before = filled + np.arange(mask.sum()), block.placement.position
-            known = block.active if len(before) else np.zeros_like(mask)
-            for new, previous in zip(position[known[mask]], before[mask[known]], strict=True):
-                design[:, new], coef[new] = old[:, previous], self.coef[previous]
+            position, placed = size + np.arange(mask.sum()), block.placement.position
+            known = block.active if len(placed) else np.zeros_like(mask)
+            before.append(placed[mask[known]])
+            after.append(position[known[mask]])
             if np.any(mask & ~known):
-                fresh = block.basis(np.flatnonzero(mask & ~known))
-                design[:, position[~known[mask]]] = fresh.values(self.dictionary.w)
+                fresh.append((position[~known[mask]], block.basis(np.flatnonzero(mask & ~known))))
             if mask.any():
                 bases.append(block.basis(np.flatnonzero(mask)))
             blocks.append(block.placed(mask, position))
-            filled += len(position)
+            size += len(position)
+        old, new, coef = np.concatenate(before), np.concatenate(after), np.zeros(size)
+        design, coef[new] = self._room.arranged(old, new, size), self.coef[old]
+
+        def fill(rows: slice) -> None:
+            for places, basis in fresh:
+                design[rows, places] = basis.values(self.dictionary.w[rows])
+
+        over_chunks(fill, self.problem.runs())
         self.blocks, self.coef, self.sieve = blocks, coef, replace(self.sieve, bases=tuple(bases))
         self.problem = replace(self.problem, design=design)
         self._penalise()
 
-    def solve(self, tolerance: float, hessian: Array | None = None) -> Solution:
-        """Move to the optimum under the present penalties."""
-        solution = solve(
-            self.problem, self.coef, self.law, tolerance=tolerance, maxiter=_STEPS, hessian=hessian
-        )
-        self.coef, self.law = solution.coef, solution.law
-        return solution
+    def solve(self, tolerance: float | None = None) -> None:
+        """Move to the optimum under the present penalties; by default as closely as in a round."""
+        tolerance = tolerance or _ROUND_TOLERANCE * self._slack
+        solution = solve(self.problem, self.coef, self.law, tolerance=tolerance, maxiter=_STEPS)
+        self.solution, self.coef, self.law = solution, solution.coef, solution.law
 
-    def learn_penalties(self, tolerance: float, *, search: bool) -> None:
-        """Alternate between penalties and fit until a round changes less than ``tolerance``."""
+    def learn_penalties(self, tolerance: float, *, search: bool) -> float:
+        """Alternate between penalties and fit until a round changes less than ``tolerance``.
+
+        Return the nats that all rounds changed. A round trusts a quadratic model of the
+        likelihood, which can fail badly under a steep law. Later rounds usually recover, and often
+        find interactions on the way. If they do not, the pass returns to its best state.
+        """
+        total, self._checkpoints = 0.0, []
         for _ in range(_ROUNDS):
             change = self._round(search=search)
+            total += abs(change)
             if change < tolerance:
                 break
             search &= change > _SEARCH_CHANGE
+        if self._checkpoints:
+            best = max(self._checkpoints, key=lambda checkpoint: checkpoint.evidence)
+            now = evidence.log_evidence(self.problem, self.solution, self._largest_inflation)
+            if now < best.evidence - _SETBACK:
+                self._restore(best)
+        return total
 
     def _round(self, *, search: bool) -> float:
         """Update every penalty once, refit, and return the size of the change in nats."""
         p, penalty = len(self.coef), self.problem.criterion.precision
         point = self.problem.objective(self.coef, self.law, "expected")
         covariance = inverse(point.hessian)
-        self._allow_for_design(covariance)
+        if not self.sample.independent:
+            self._allow_for_design(covariance)
         idle = not self.blocks and not self.dictionary.unseen_pairs(self.blocks)
         if idle and self.shape_precision is None:
+            self.solve()
             return 0.0
         self._screen(search=search)
+        kept = list(self.blocks), self.solution, self.shape_precision
+        precision = self.problem.penalty(self.coef, self.law).diagonal
         before = np.r_[self.coef, np.zeros(self.law.size)] - covariance @ point.gradient
         unseen = self.dictionary.unseen_pairs(self.blocks)
         self.blocks, mean = sweep(self.blocks, unseen, covariance, before, self.dictionary.nobs)
@@ -206,25 +248,36 @@ class Learner:
             new, (score, information) = mask & ~block.active, block.scores
             change += np.sum((block.shrinkage.share * score)[new] ** 2 / information[new])
             moved |= bool(np.any(mask != block.active))
-        reshaped = self.shape_precision is not None
-        if reshaped:
-            change += self._reshape(point, covariance)
+        if self.shape_precision is not None:
+            change += self._reshape(covariance)
         if moved:
             self._rebuild(masks)
         else:
             self._penalise()
-        if moved or reshaped:
-            self.solve(_ROUND_TOLERANCE)
-        else:
-            point.hessian[range(p), range(p)] += self.problem.criterion.precision - penalty
-            self.solve(_ROUND_TOLERANCE, point.hessian)
+        self.solve()
+        lost = (self.solution.value - point.value) / self._largest_inflation
+        if kept[1].law.size and lost > _SETBACK:
+            earlier = evidence.log_evidence_from(point, precision, self._largest_inflation)
+            self._checkpoints.append(_Checkpoint(earlier, *kept))
         return float(change / 2)
 
-    def _reshape(self, point: Point, covariance: Array) -> float:
+    @property
+    def _largest_inflation(self) -> float:
+        return max(self.inflation, self.g_inflation)
+
+    def _restore(self, checkpoint: _Checkpoint) -> None:
+        _, blocks, solution, self.shape_precision = checkpoint
+        since = [np.zeros_like(block.active) for block in self.blocks[len(blocks) :]]
+        self._rebuild([block.active for block in blocks] + since)
+        self.blocks, self.solution = blocks, solution
+        self.coef, self.law = solution.coef, solution.law
+        self._penalise()
+
+    def _reshape(self, covariance: Array) -> float:
         """Update the smooth law's penalty, and return twice the nats by which that moves it."""
         before, shape = np.asarray(self.shape_precision), self.law.coefficients
         own = covariance[len(self.coef) :, len(self.coef) :]
-        self.shape_precision = self.shape_prior(point).precision
+        self.shape_precision = self.shape_prior().precision
         curvature, step = inverse(own), -shape
         if self.shape_precision is None:
             self.law = NORMAL
@@ -247,12 +300,15 @@ class Learner:
 
     def _screen(self, *, search: bool) -> None:
         """Score the columns outside the design; ``search`` includes the costly ones."""
-        residual, information = np.empty((2, len(self.sample.y)))
-        for rows in self.problem.runs():
-            terms = self.problem.terms(self.coef, self.law, rows)
-            weighted = self.problem.weights[rows] * terms.expansion.density
-            residual[rows] = -weighted * terms.first
-            information[rows] = weighted * terms.expected * terms.expansion.density
+        residual, information = np.zeros((2, len(self.sample.y)))
+
+        def fill(rows: slice) -> None:
+            for terms in self.problem.answers(self.coef, self.law, rows):
+                weighted = self.problem.weights[rows] * terms.expansion.density
+                residual[rows] -= weighted * terms.first
+                information[rows] += weighted * terms.expected * terms.expansion.density
+
+        over_chunks(fill, self.problem.runs())
         if search:
             self.blocks += self.dictionary.new_pairs(
                 self.blocks, residual, information, self.g_inflation
@@ -261,4 +317,4 @@ class Learner:
             wanted = block.kind != "joint" or search
             if block.screen and wanted and not block.active.all():
                 score, own = block.screen(residual, information)
-                self.blocks[k] = replace(block, scores=Scores(score, own + MIN_INFORMATION))
+                self.blocks[k] = replace(block, scores=ColumnScores(score, own + MIN_INFORMATION))

@@ -19,7 +19,8 @@ class RowTerms(NamedTuple):
 
     ``first`` is multiplied by the unit of the ``expansion`` and the second derivatives by its
     square, so their products with the expansion's derivatives are the true ones. ``expected``
-    is the mean of ``second`` over the outcome.
+    is the mean of ``second`` over the outcome. For a second answer, the expansion's ``density`` is
+    the derivative as the index moves at both bids, and ``later`` that at the second alone.
     """
 
     loss: Array
@@ -27,6 +28,7 @@ class RowTerms(NamedTuple):
     second: Array
     expected: Array
     expansion: Expansion
+    later: Array | None = None
 
 
 def _unit(at: Expansion) -> Array:

@@ -6,20 +6,22 @@ law. Values are in nats, so that one tolerance fits every problem.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from knpbinary._base.arrays import Array, chunks, weighted_gram
+from knpbinary._base.arrays import Array, chunks, row_sums, weighted_gram
 from knpbinary._base.parallel import over_chunks
 from knpbinary._estimation.losses import Loss, RowTerms
 from knpbinary._laws.law import Law, Penalty
 
 Curvature = Literal["expected", "observed"]
-# A run of this many rows stays in the processor's cache.
-_ROWS_PER_RUN = 6400
+# A run of this many rows stays in the processor's cache, and is long enough for threads to pay.
+ROWS_PER_RUN = 12800
 # Threads share out at most this many parts, a number that does not depend on the machine.
 _PARTS = 16
 
@@ -55,11 +57,23 @@ class Point(NamedTuple):
     hessian: Array
 
 
+class Sketch(NamedTuple):
+    """What stands for the weighted Gram matrix of the design in a Hessian.
+
+    ``expected`` has the rows' expected weights in it. ``images`` has, by the start of each run,
+    its products with the constant and with the index, (2, p).
+    """
+
+    expected: Array
+    images: dict[int, Array]
+
+
 @dataclass(frozen=True)
 class Problem:
     """A weighted sample on a basis: the index is ``offset + design @ coef``.
 
-    With a ``shape_center``, the law's penalty pulls toward that shape, and not the normal.
+    With a ``shape_center``, the law's penalty pulls toward that shape, and not the normal. A
+    ``recall`` stands in for :meth:`summed`, and may give an approximate Hessian.
     """
 
     design: Array
@@ -68,48 +82,98 @@ class Problem:
     weights: Array
     criterion: Criterion
     shape_center: Array | None = None
+    recall: Callable[[Problem, Array, Law, Curvature | None], Point] | None = None
 
     def index(self, coef: Array, rows: slice = slice(None)) -> Array:
         """The index of the given rows."""
-        return self.offset[rows] + self.design[rows] @ coef
+        design = self.design[rows]
+        runs = list(chunks(len(design), ROWS_PER_RUN))
+        parts = over_chunks(lambda run: design[run].astype(float, copy=False) @ coef, runs)
+        return self.offset[rows] + np.concatenate(parts)
+
+    def seen(self, coef: Array) -> tuple[Array, Array]:
+        """The values of the index at which there is an answer, and their weights."""
+        return self.index(coef), self.weights
+
+    def start(self) -> Array:
+        """Coefficients from which a search can begin."""
+        return np.zeros(self.design.shape[1])
+
+    def take(self, rows: Array, weights: Array) -> Problem:
+        """Some of the rows, with other weights."""
+        design = self.design.T.take(rows, axis=1).T
+        return replace(
+            self, design=design, offset=self.offset[rows], y=self.y[rows], weights=weights
+        )
 
     def runs(self) -> list[slice]:
         """The rows, in runs that are quick to work on."""
-        return list(chunks(len(self.y), _ROWS_PER_RUN))
+        return list(chunks(len(self.y), ROWS_PER_RUN))
 
     def terms(self, coef: Array, law: Law, rows: slice) -> RowTerms:
         """The loss of each row, and its derivatives in the probability."""
         return self.criterion.loss.terms(law, self.index(coef, rows), self.y[rows])
 
-    def linearised(self, coef: Array, law: Law) -> Iterator[tuple[slice, RowTerms, Array]]:
+    def answers(self, coef: Array, law: Law, rows: slice) -> Iterator[RowTerms]:
+        """The terms of each answer that the rows gave."""
+        yield self.terms(coef, law, rows)
+
+    def linearised(
+        self, coef: Array, law: Law, runs: list[slice] | None = None
+    ) -> Iterator[tuple[slice, RowTerms, Array]]:
         """Each run of rows with its terms and the Jacobian of its probabilities, (rows, size).
 
         A row's score is ``first`` times its Jacobian, and its information is ``expected``
-        times the Jacobian's outer product.
+        times the Jacobian's outer product. A run comes once for each answer.
         """
+        for rows in runs or self.runs():
+            for terms in self.answers(coef, law, rows):
+                yield rows, terms, self._jacobian(terms, rows)
+
+    def scores(self, coef: Array, law: Law) -> Iterator[tuple[slice, Array]]:
+        """Each run of rows with their scores over all answers, for each unit of weight."""
         for rows in self.runs():
-            terms = self.terms(coef, law, rows)
-            at = terms.expansion
-            yield rows, terms, np.hstack([self.design[rows] * at.density[:, None], at.gradient.T])
+            answers = self.answers(coef, law, rows)
+            yield rows, reduce(add, (self._jacobian(t, rows) * t.first[:, None] for t in answers))
+
+    def _jacobian(self, terms: RowTerms, rows: slice) -> Array:
+        at, p = terms.expansion, self.design.shape[1]
+        jacobian = np.empty((p + len(at.gradient), len(at.density)))
+        np.multiply(self.design[rows].T, at.density, out=jacobian[:p])
+        jacobian[p:] = at.gradient
+        return jacobian.T
 
     def loss(self, coef: Array, law: Law, curvature: Curvature | None = None) -> Point:
         """The weighted loss without penalties."""
-        parts = list(chunks(len(self.y), max(_ROWS_PER_RUN, len(self.y) // _PARTS + 1)))
-        points = over_chunks(lambda part: self._loss(coef, law, curvature, part), parts)
+        return (self.recall or Problem.summed)(self, coef, law, curvature)
+
+    def summed(
+        self, coef: Array, law: Law, curvature: Curvature | None, sketch: Sketch | None = None
+    ) -> Point:
+        """The loss, by a pass over the rows.
+
+        Given a ``sketch``, the Hessian lacks its costly part, and the sketch is filled in.
+        """
+        parts = list(chunks(len(self.y), max(ROWS_PER_RUN, len(self.y) // _PARTS + 1)))
+        points = over_chunks(lambda part: self._loss(coef, law, curvature, part, sketch), parts)
         return Point._make(map(sum, zip(*points, strict=True))) if points[1:] else points[0]
 
-    def _loss(self, coef: Array, law: Law, curvature: Curvature | None, part: slice) -> Point:
+    def _loss(
+        self, coef: Array, law: Law, curvature: Curvature | None, part: slice, sketch: Sketch | None
+    ) -> Point:
         p, size = len(coef), len(coef) + law.size
         value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
-        for start in range(part.start, part.stop, _ROWS_PER_RUN):
-            rows = slice(start, min(start + _ROWS_PER_RUN, part.stop))
-            x, weights, terms = self.design[rows], self.weights[rows], self.terms(coef, law, rows)
+        for start in range(part.start, part.stop, ROWS_PER_RUN):
+            rows = slice(start, min(start + ROWS_PER_RUN, part.stop))
+            x, weights = self.design[rows].astype(float, copy=False), self.weights[rows]
+            index = x @ coef
+            terms = self.criterion.loss.terms(law, index + self.offset[rows], self.y[rows])
             density, shape = terms.expansion.density, terms.expansion.gradient
             first = weights * terms.first
             value += weights @ terms.loss
-            gradient[:p] += (first * density) @ x
             gradient[p:] += shape @ first
             if curvature is None:
+                gradient[:p] += row_sums((first * density)[None], x)[0]
                 continue
             second = weights * (terms.second if curvature == "observed" else terms.expected)
             weighted = shape * second
@@ -120,8 +184,15 @@ class Problem:
                 along += bends.along
                 across += bends.mixed
                 hessian[p:, p:] += bends.shape
-            hessian[:p, :p] += weighted_gram(x, along)
-            hessian[p:, :p] += across @ x
+            sketched = [] if sketch is None else [along, along * index]
+            sums = row_sums(np.vstack([first * density, across, *sketched]), x)
+            gradient[:p] += sums[0]
+            hessian[p:, :p] += sums[1 : 1 + law.size]
+            if sketch is None:
+                hessian[:p, :p] += weighted_gram(x, along)
+            else:
+                sketch.images[start] = sums[-2:]
+                sketch.expected[rows] = weights * terms.expected * density * density
         hessian[:p, p:] = hessian[p:, :p].T
         return Point(float(value), gradient, hessian if curvature else hessian[:0])
 

@@ -125,6 +125,10 @@ class PaperTrainer:
         design = self._full.design[:, : len(criterion.precision)]
         return replace(self._full, design=design, criterion=criterion)
 
+    def problem(self, fit: Fit) -> Problem:
+        """The problem that a fit of this trainer solves."""
+        return self._problem(fit.criterion)
+
     def fit(self, candidate: Candidate) -> Fit:
         """The fit at a candidate, to the accuracy that ranking candidates needs."""
         sieve, criterion = self._setting(candidate)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from knpbinary._base.arrays import Array, Regressors
+from knpbinary._base.arrays import Array, FollowUp, Regressors
+from knpbinary._base.first_stage import FirstStage
+from knpbinary._estimation.clusters import Clusters
 from knpbinary._sieves import landmarks
 
 # Enough rows for an average to within a few percent.
@@ -18,16 +20,18 @@ _ROUGH_ROWS = 4000
 class Sample:
     """Rows that each stand for ``counts`` observations of weight ``sampling``.
 
-    Sampling weights have mean one over the observations. ``groups`` numbers the clusters
-    from zero. Without ``special``, the first linear column is a term like any other.
+    Sampling weights have mean one over the observations. Without ``special``, the first
+    linear column is a term like any other.
     """
 
     y: Array
     x: Regressors
     counts: Array
     sampling: Array
-    groups: Array | None = None
+    clusters: Clusters | None = None
     special: bool = True
+    follow_up: FollowUp | None = None
+    first_stage: FirstStage | None = None
 
     @cached_property
     def weights(self) -> Array:
@@ -44,32 +48,39 @@ class Sample:
         """Whether the sampling weights differ between rows."""
         return bool(np.ptp(self.sampling) > 0)
 
+    @property
+    def independent(self) -> bool:
+        """Whether it is a simple random sample: no clusters, and equal sampling weights."""
+        return self.clusters is None and not self.weighted
+
+    def take(self, rows: Array) -> Sample:
+        """Some of the rows, whose residuals from a first stage then count as known."""
+        clusters = None if self.clusters is None else self.clusters.take(rows)
+        y, x, later = self.y[rows], self.x.take(rows), self.follow_up and self.follow_up.take(rows)
+        return Sample(y, x, self.counts[rows], self.sampling[rows], clusters, self.special, later)
+
+    def later_regressors(self, rows: Array | slice) -> Regressors:
+        """Those of some rows at their second bids."""
+        x = self.x.take(rows)
+        if self.follow_up is None:
+            return x
+        return replace(x, linear=np.column_stack([self.follow_up.v[rows], x.linear[:, 1:]]))
+
+    def stacked(self) -> Sample:
+        """A row for each answer. It shows what was asked and said, but has not their likelihood."""
+        if self.follow_up is None:
+            return self
+        asked = np.flatnonzero(~np.isnan(self.follow_up.y))
+        both = replace(self, clusters=None, follow_up=None).take(np.r_[: len(self.y), asked])
+        both.y[len(self.y) :] = self.follow_up.y[asked]
+        both.x.linear[len(self.y) :, 0] = self.follow_up.v[asked]
+        return both
+
     def recount(self, counts: Array) -> Sample:
         """The sample with other counts, less the rows whose count is zero."""
-        rows = np.flatnonzero(counts)
-        groups = (
-            None if self.groups is None else np.unique(self.groups[rows], return_inverse=True)[1]
-        )
-        y, x = self.y[rows], self.x.take(rows)
-        return Sample(y, x, counts[rows], self.sampling[rows], groups, self.special)
+        return replace(self, counts=counts).take(np.flatnonzero(counts))
 
     def thinned(self, key: Array) -> tuple[Array, Array]:
         """Rows for a rough average, and their weights: a systematic sample along ``key``."""
         order = np.argsort(key)
         return landmarks.thin(order, self.weights[order], _ROUGH_ROWS)
-
-    def unit_sums(self, scores: Array, rows: slice = slice(None)) -> Array:
-        """Weighted scores of independent units, whose Gram matrix estimates their sum's variance.
-
-        With clusters there is a row per cluster, to be added up over all runs of ``rows``.
-        """
-        if self.groups is None:
-            return scores * (np.sqrt(self.counts[rows]) * self.sampling[rows])[:, None]
-        size = self.n_groups
-        sums = [np.bincount(self.groups[rows], s * self.weights[rows], size) for s in scores.T]
-        return np.array(sums).reshape(-1, size).T
-
-    @cached_property
-    def n_groups(self) -> int:
-        """The number of clusters, or zero."""
-        return 0 if self.groups is None else int(self.groups.max()) + 1

@@ -13,9 +13,10 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
+from scipy import special
 
 from knpbinary._base.arrays import Array
-from knpbinary._estimation.blocks import Block, Scores, Shrinkage
+from knpbinary._estimation.blocks import Block, ColumnScores, Shrinkage
 
 # The standard deviations that a block may add to the index: from dominant to undetectable.
 _AMPLITUDES = 6.0 * 0.6 ** np.arange(16)
@@ -46,7 +47,7 @@ def _updated(block: Block, score: Array, information: Array, priors: Array, beli
     ``belief`` holds the states' log weights given the other blocks.
     """
     active, sds = block.active, np.sqrt(block.spectra / block.inflation)
-    scores = Scores(*(part.copy() for part in block.scores))
+    scores = ColumnScores(*(part.copy() for part in block.scores))
     scores.information[active] = np.maximum(information.diagonal(), MIN_INFORMATION)
     scores.score[active] = score
     # Inactive columns count as uncorrelated, which they nearly are.
@@ -88,7 +89,7 @@ def _thinning(variance: Array, score: Array, information: Array, inflation: floa
     squares = (covariance @ score / covariance.diagonal()) ** 2 / (own * inflation)
     left = 1 / (1 + np.array([[_THIN], [_THICK]]) * variance * own)
     odds = 0.5 * (np.log(left) - left * squares)
-    shrunk = np.average(left, axis=0, weights=np.exp(odds - odds.max(axis=0)))
+    shrunk = left[0] + (left[1] - left[0]) * special.expit(odds[1] - odds[0])
     return np.clip((1 - shrunk) / (shrunk * own * variance), _THIN, _THICK)
 
 

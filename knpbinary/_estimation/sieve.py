@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from knpbinary._base.arrays import Array, Regressors, chunks, moments
 from knpbinary._base.parallel import over_chunks
+from knpbinary._estimation.intervals import IntervalProblem, second_terms
+from knpbinary._estimation.losses import Loss
 from knpbinary._estimation.objective import Criterion, Problem
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.solver import Solution, solve
@@ -39,11 +42,25 @@ class Scaling:
 
 def oriented_scaling(x: Array, sample: Sample) -> Scaling:
     """Standardise, with each sign set by the data so that negating a column changes nothing."""
-    center, scale = moments(x, sample.weights)
+    center, scale = np.reshape(
+        [moments(column, sample.weights) for column in x.T], (-1, 2)
+    ).T.copy()
     scale = np.where(scale > 1e-14 * np.abs(center), scale, 1.0)
     columns = ((x[:, j] - center[j]) / scale[j] for j in range(len(scale)))
     lean = np.array([sample.weights @ (z * (sample.y + _SKEW_WEIGHT * z * z)) for z in columns])
     return Scaling(center, np.where(lean < 0, -scale, scale))
+
+
+class Patch(NamedTuple):
+    """Other ``values`` for the design's columns at ``places``, and what is added to its offset.
+
+    They are (places, rows). If ``constant``, they are alternatives that each hold for all rows.
+    """
+
+    places: Array
+    values: Array
+    offset: Array | float
+    constant: bool = False
 
 
 @dataclass(frozen=True)
@@ -85,45 +102,72 @@ class Sieve:
 
     def g_columns(self, w: Array) -> Array:
         """The columns of g, not yet anchored."""
-        w = self.w(w)
-        return np.hstack([w if self.free_scale else w[:, :0], *(b.values(w) for b in self.bases)])
+        return np.hstack(self._g_parts(w))
 
-    def g_slopes(self, w: Array, direction: Array) -> Array:
-        """Their derivatives as each row moves along its ``direction``."""
-        w, direction = self.w(w), direction / self.w.scale
-        moving = np.asarray(direction.any(axis=0))
-        parts = [
-            b.derivative(w, direction) if moving[b.columns].any() else np.zeros((len(w), b.size))
-            for b in self.bases
-        ]
-        return np.hstack([direction if self.free_scale else w[:, :0], *parts])
+    def _g_parts(self, w: Array) -> list[Array]:
+        w = self.w(w)
+        return [w if self.free_scale else w[:, :0], *(b.values(w) for b in self.bases)]
 
     def design(self, x: Regressors) -> tuple[Array, Array]:
         """The columns, (n, size), and the offset."""
-        out, k = np.ones((len(x), self.size), order="F"), self.n_linear
+        out = np.empty((len(x), self.size), order="F")
 
         def fill(rows: slice) -> None:
-            linear, g = self.linear(x.linear[rows]), self.g_columns(x.w[rows])
-            if self.free_scale:
-                out[rows, 1:k], out[rows, k:] = linear, g
-            else:
-                out[rows, :k], out[rows, k:] = linear[:, 1:], g - self.anchor
+            linear = self.linear(x.linear[rows])
+            front = [np.ones((len(linear), 1)), linear] if self.free_scale else [linear[:, 1:]]
+            np.concatenate([*front, *self._g_parts(x.w[rows])], axis=1, out=out[rows])
+            if not self.free_scale:
+                out[rows, self.n_linear :] -= self.anchor
 
-        over_chunks(fill, list(chunks(len(x), 8192)))
+        over_chunks(fill, list(chunks(len(x), 16384)))
         return out, self._offset(x)
 
-    def slopes(self, x: Regressors, direction: Regressors) -> tuple[Array, Array]:
-        """The derivatives of :meth:`design` as each row moves along its ``direction``."""
-        linear = direction.linear / self.linear.scale
-        front = [np.zeros((len(x), 1)), linear] if self.free_scale else [linear[:, 1:]]
-        return np.hstack([*front, self.g_slopes(x.w, direction.w)]), self._offset(direction)
+    def patch(self, x: Regressors, places: Array, values: Array, *, slope: bool = False) -> Patch:
+        """The columns that change as those of v, z and w at ``places`` take these ``values``.
+
+        The places increase. With ``slope``, the values are a direction, and the patch has the
+        columns' derivatives.
+        """
+        k, free = len(self.linear.scale), self.free_scale
+        center = np.concatenate([self.linear.center, self.w.center])[places, None]
+        scale = np.concatenate([self.linear.scale, self.w.scale])[places, None]
+        scaled, curved = (values if slope else values - center) / scale, places >= k
+        plain = free | ((places > 0) & ~curved)
+        targets, parts = [places[plain] + (1 if free else -1)], [scaled[plain]]
+        for start, part in self._bent(x.w, places[curved] - k, scaled[curved], slope):
+            targets.append(start + np.arange(part.shape[1]))
+            parts.append(part.T if slope or free else (part - self.anchor).T)
+        offset = 0.0 if free or 0 not in places else values[0] - (0.0 if slope else x.linear[:, 0])
+        return Patch(np.concatenate(targets), np.concatenate(parts), offset)
+
+    def _bent(
+        self, given: Array, columns: Array, scaled: Array, slope: bool
+    ) -> Iterator[tuple[int, Array]]:
+        """The bases in any of these columns of w: where each starts, and its new values."""
+        if not len(columns):
+            return
+        moved, start = set(columns.tolist()), self.size - sum(b.size for b in self.bases)
+        w, direction = np.empty(given.shape, order="F"), np.zeros(given.shape, order="F")
+        direction[:, columns] = scaled.T
+        for basis in self.bases:
+            if moved.intersection(own := basis.columns.tolist()):
+                w[:, own] = (given[:, own] - self.w.center[own]) / self.w.scale[own]
+                if not slope:
+                    w[:, columns] = scaled.T
+                yield start, basis.derivative(w, direction) if slope else basis.values(w)
+            start += basis.size
 
     def _offset(self, x: Regressors) -> Array:
-        return np.zeros(len(x)) if self.free_scale else np.ascontiguousarray(x.linear[:, 0])
+        fixed = np.zeros(len(x)) if self.free_scale else np.ascontiguousarray(x.linear[:, 0])
+        return fixed if x.offset is None else fixed + x.offset
 
     def problem(self, sample: Sample, criterion: Criterion) -> Problem:
         """The sample on these columns."""
-        return Problem(*self.design(sample.x), sample.y, sample.weights, criterion)
+        parts = *self.design(sample.x), sample.y, sample.weights, criterion
+        if sample.follow_up is None:
+            return Problem(*parts)
+        step = (sample.follow_up.v - sample.x.linear[:, 0]) / self.linear.scale[0]
+        return IntervalProblem(*parts, step=step, later=sample.follow_up.y)
 
 
 def linear_sieve(sample: Sample, w_star: Array | None = None) -> Sieve:
@@ -159,6 +203,14 @@ class Fit:
         """The argument of the unit-scale law at each row."""
         parts = (self.sieve.design(x.take(rows)) for rows in chunks(len(x), 16384))
         return np.concatenate([offset + design @ self.coef for design, offset in parts])
+
+    def row_losses(self, loss: Loss, sample: Sample, index: Array) -> Array:
+        """Each row's loss as users see it, over all of its answers, given its index."""
+        first, later = loss.reported(self.law, index, sample.y), sample.follow_up
+        if later is None:
+            return first
+        moved = index + self.slope * (later.v - sample.x.linear[:, 0])
+        return first + second_terms(self.law, index, moved, sample.y, later.y).loss
 
     @property
     def size(self) -> int:

@@ -11,9 +11,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from knpbinary._base.arrays import Array, inverse
+from knpbinary._base.ordering import position
 from knpbinary._estimation.objective import Point
 from knpbinary._laws.law import Law, mills_ratio, normal_density
 from knpbinary._laws.smooth import SmoothLaw
@@ -38,6 +39,8 @@ _PROFILES = np.array(
 # and the lognormal 0.8, and the Cauchy 2.5. The likelihood is nearly flat toward such a spike, so
 # it takes strong evidence: a small sample that drifts there gives wild derivatives.
 _AMPLITUDES, _AMPLITUDE_PRIOR = np.array([0.35, 0.6, 1.2]), np.array([0.5, 0.499, 0.001])
+#: The penalty of the middle profile at the least amplitude: a law with a little freedom.
+LOOSE_PRECISION = 1 / (_AMPLITUDES[0] ** 2 * np.median(_PROFILES, axis=0))
 #: The log Bayes factor from which the fit starts to leave the normal law.
 NORMAL_ODDS = -0.2
 # The prominence at which a second peak is suppressed: a quarter of what a plot would show.
@@ -96,7 +99,7 @@ def normal_start(index: Array, weights: Array) -> SmoothLaw:
     """
     functions = np.cos(np.pi * np.outer(_RANKS, (_KNOTS - _KNOTS[0]) / np.ptp(_KNOTS)))
     density, ratio = normal_density(index), mills_ratio(index)
-    place = np.interp(index, _KNOTS, np.arange(len(_KNOTS))).round().astype(int)
+    place = position(_KNOTS, index).round().astype(int)
     mass = (
         np.bincount(place, weights * density / (ratio * (1 - density * ratio)), len(_KNOTS)) + 1e-6
     )
@@ -120,19 +123,21 @@ def shape_prior(
     data = _Quadratic(score / inflation, (curvature - np.diag(precision)) / inflation)
     factors, sizes = data.judge(_AMPLITUDES[:, None, None] ** 2 * _PROFILES)
     factors += np.log(_AMPLITUDE_PRIOR / len(_PROFILES))[:, None]
-    odds = float(special.logsumexp(factors))
+    odds = float(np.logaddexp.reduce(factors, axis=None))
     current = float(data.judge(inflation / precision)[0])
     if odds <= doubt:
         return ShapePrior(None, 0.0, odds, current)
-    posterior = special.softmax(factors)
+    posterior = np.exp(factors - odds)
     size = -np.expm1(doubt - odds) * np.sum(posterior * sizes)
     profile = np.exp(posterior.sum(axis=0) @ np.log(_PROFILES))
 
     def variance(log_amplitude: float) -> Array:
         return np.exp(2 * log_amplitude) * profile
 
+    gains = np.linalg.eigvalsh(np.sqrt(np.outer(profile, profile)) * data.information).clip(0)
+
     def too_free(log_amplitude: float) -> float:
-        return float(data.judge(variance(log_amplitude))[1] - size)
+        return float(np.sum(gains / (gains + np.exp(-2 * log_amplitude))) - size)
 
     def peaked(log_amplitude: float) -> float:
         return len(law.with_coefficients(data.estimate(variance(log_amplitude))).dips(_DIP)) - 0.5

@@ -20,10 +20,12 @@ MAXITER = 300
 # Tolerances, in nats: for a reported fit, and for one that only ranks or resamples.
 TIGHT = 1e-9
 LOOSE = 1e-3
+#: A last step that promises fewer nats is a thousandth of a standard error, and taken on trust.
+NEGLIGIBLE = 1e-6
 # Exact Newton steps begin once a step promises less than this. Before, they are often indefinite.
 _NEWTON_GAIN = 20.0
-# Rows times squared columns from which a Hessian costs enough to be worth keeping.
-_COSTLY = 2e7
+#: Rows times squared columns from which a Hessian costs enough to be worth keeping.
+COSTLY = 2e7
 # A kept Hessian serves while each step promises at most this share of the last, and this many nats.
 _REUSE_RATE, _REUSE_GAIN = 0.3, 200.0
 # BFGS skips a step that shows less than this share of the model's curvature, to stay definite.
@@ -71,7 +73,7 @@ def solve(
     """
     criterion, p = problem.criterion, len(coef)
     coef = _into_ball(coef, criterion)
-    costly = len(problem.y) * p * p > _COSTLY
+    costly = len(problem.y) * p * p > COSTLY and problem.recall is None
     curvature: Curvature = "expected"
     stale = costly and hessian is not None
     point = problem.objective(coef, law, None if stale else curvature)
@@ -94,6 +96,10 @@ def solve(
         if promised < _NEWTON_GAIN:
             curvature = "observed"
         trial_coef, trial_law = _into_ball(coef + step[:p], criterion), law.moved(step[p:])
+        if converged and promised < NEGLIGIBLE and problem.recall is None:
+            # The step is too short to be worth a pass over the rows that would check it.
+            value = point.value - promised
+            return Solution(trial_coef, trial_law, value, trial_multiplier, True, iteration, model)
         quick = promised < min(_REUSE_RATE * previous, _REUSE_GAIN)
         reuse = converged or (costly and damping < _UNDAMPED and quick)
         trial = problem.objective(trial_coef, trial_law, None if reuse else curvature)

@@ -13,12 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from knpbinary._base.arrays import Array, moments
+from knpbinary._estimation.evidence import SHAPE_RIDGE
+from knpbinary._estimation.losses import LogLoss
+from knpbinary._estimation.objective import Criterion, Problem
+from knpbinary._estimation.solver import LOOSE, solve
 from knpbinary._laws import hermite
 from knpbinary._laws.hermite import HermiteLaw
 from knpbinary._laws.law import Law, normal_density
 
 # Bins of the standardised index, equal on an arcsinh scale of this width (4.5 deviations each way).
 _BINS, _BINNED_WIDTH = 48, 4.4
+# The bins and the most steps with which a start is polished.
+_FINE_BINS, _POLISHING_STEPS = 200, 40
 # No edge falls on the mean, where rounding would decide the bin of a symmetric index's middle row.
 _BIN_OFFSET = 0.2371
 # Random starts for each order, and the Fisher steps that each takes.
@@ -34,16 +40,20 @@ _DAMPING, _AFTER_GOOD, _AFTER_BAD = 1e-2, 0.2, 8.0
 
 
 class Start(NamedTuple):
-    """``law`` at ``shift + scale * index`` fits better by ``gain`` nats."""
+    """``law`` at ``shift + scale * index`` fits better by ``gain`` nats.
 
-    law: HermiteLaw
+    The penalties are to be those of an index that is ``prior_scale`` times as large.
+    """
+
+    law: Law
     shift: float
     scale: float
     gain: float
+    prior_scale: float
 
 
 def shape_starts(
-    index: Array, y: Array, weights: Array, orders: Sequence[int], ridge: float, rival: Law | None
+    index: Array, y: Array, weights: Array, orders: Sequence[int], rival: Law | None
 ) -> list[Start]:
     """The best two distinct optima for each of the ``orders``.
 
@@ -51,7 +61,7 @@ def shape_starts(
     """
     center, spread = (float(value) for value in moments(index, weights))
     spread = max(spread, 1e-8)
-    bins = _binned((index - center) / spread, y, weights)
+    bins = _binned((index - center) / spread, y, weights, _BINS)
     size = max(orders) + 1
     owner = np.r_[0, np.repeat([order for order in orders if order], _STARTS)].astype(int)
     varied = np.arange(size) <= owner[:, None]
@@ -66,15 +76,11 @@ def shape_starts(
     mean = np.sum(moved[:, :size] * shapes, axis=1)
     deviation = np.sqrt(np.sum(moved**2, axis=1) - mean**2)
     # Each start begins with the middle and width of the law that fits the index now.
-    middle, width = (
-        (0.0, 1.0)
-        if rival is None
-        else (rival.ppf(np.array(0.5)), np.ptp(rival.ppf(np.array([0.05, 0.95]))) / 3.29)
-    )
+    middle, width = (0.0, 1.0) if rival is None else rival.as_normal()
     state = np.column_stack(
         [mean + deviation * (center - middle) / width, deviation * spread / width, shapes]
     )
-    state, values = _descend(state, np.column_stack([varied[:, [0, 0]], varied]), bins, ridge)
+    state, values = _descend(state, np.column_stack([varied[:, [0, 0]], varied]), bins, SHAPE_RIDGE)
     level = values[0]
     if rival is not None:
         u = center + spread * bins[0]
@@ -86,14 +92,33 @@ def shape_starts(
             shift, scale, shape = state[k, 0], state[k, 1] / spread, state[k, 2 : order + 3]
             law = HermiteLaw(shape * np.copysign(1.0, shape[0]))
             scale = float(np.clip(scale, 1 / _MAX_SCALE, _MAX_SCALE))
-            found[order].append(Start(law, shift - scale * center, scale, gain))
+            found[order].append(Start(law, shift - scale * center, scale, gain, scale))
     return [start for starts in found.values() for start in starts[:2]]
 
 
-def _binned(t: Array, y: Array, weights: Array) -> tuple[Array, Array, Array]:
+def polished(starts: list[Start], problem: Problem, coef: Array, inflation: float) -> list[Start]:
+    """The starts at the optimum of a refit that cannot turn the index, found on fine bins."""
+    index, weights = problem.index(coef), problem.weights
+    center, spread = moments(index, weights)
+    t, *counts = _binned((index - center) / max(spread, 1e-8), problem.y, weights, _FINE_BINS)
+    design = np.column_stack([np.ones(2 * len(t)), np.tile(center + spread * t, 2)])
+    rows = design, np.zeros(len(design)), np.repeat([1.0, 0.0], len(t)), np.concatenate(counts)
+    penalty, found = problem.criterion.precision @ coef**2, []
+    for start in starts:
+        precision = np.array([0.0, penalty / start.prior_scale**2])
+        criterion = Criterion(LogLoss(), precision, SHAPE_RIDGE * inflation)
+        binned, first = Problem(*rows, criterion), np.array([start.shift, start.scale])
+        end = solve(binned, first, start.law, tolerance=LOOSE, maxiter=_POLISHING_STEPS)
+        gain = binned.loss(first, start.law).value - binned.loss(end.coef, end.law).value
+        gain = start.gain + gain / inflation
+        found.append(Start(end.law, end.coef[0], end.coef[1], gain, start.prior_scale))
+    return found
+
+
+def _binned(t: Array, y: Array, weights: Array, bins: int) -> tuple[Array, Array, Array]:
     """Each occupied bin's mean position, and its weight of ones and of zeros."""
     place = np.clip(
-        np.arcsinh(t) * (_BINS / _BINNED_WIDTH) + _BINS / 2 + _BIN_OFFSET, 0, _BINS
+        np.arcsinh(t) * (bins / _BINNED_WIDTH) + bins / 2 + _BIN_OFFSET, 0, bins
     ).astype(int)
     total = np.bincount(place, weights)
     held = total > 0

@@ -10,9 +10,10 @@ from functools import partial
 import numpy as np
 
 from knpbinary._base.arrays import Array
-from knpbinary._base.parallel import LARGE, Pool, one_blas_thread
+from knpbinary._base.parallel import Pool, threads_over_rows
 from knpbinary._estimation.adaptive import AdaptiveTrainer
 from knpbinary._estimation.folds import Folds, make_folds
+from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import ALL, LEARNT, Candidate, Estimate, Options, Score
 from knpbinary._estimation.paper import PaperTrainer
 from knpbinary._estimation.sample import Sample
@@ -32,19 +33,19 @@ def make_trainer(sample: Sample, options: Options, *, final: bool = True) -> Tra
 
 def mean_loss(fit: Fit, sample: Sample, index: Array) -> float:
     """The weighted mean of the squared error or of minus the log-likelihood."""
-    loss = fit.criterion.loss.reported(fit.law, index, sample.y)
+    loss = fit.row_losses(fit.criterion.loss, sample, index)
     return float(sample.weights @ loss / sample.weights.sum())
 
 
 def estimate(
     sample: Sample, options: Options, n_jobs: int | None = None, restart: Restart | None = None
-) -> Estimate:
-    """Tune and fit."""
+) -> tuple[Estimate, Problem]:
+    """Tune and fit. The problem is that of the undersmoothed fit."""
     if ALL in (options.sizes or ()):
         check_dense(sample.x.w)
-    with one_blas_thread(len(sample.y) < LARGE and options.spec != "paper"):
+    with threads_over_rows(len(sample.y), options.spec != "paper"):
         trainer = make_trainer(sample, options)
-    with one_blas_thread(len(sample.y) < LARGE and options.sizes != (ALL,)):
+    with threads_over_rows(len(sample.y), options.sizes != (ALL,)):
         grids, start = trainer.grids()
         asked = [options.orders, options.sizes, options.radii]
         axes = [list(given or grid) for given, grid in zip(asked, grids, strict=True)]
@@ -53,16 +54,16 @@ def estimate(
             axes[2] = [np.inf]
         axes = [sorted(set(axis)) for axis in axes]
         if all(len(axis) == 1 for axis in axes):
-            only = _candidate([axis[0] for axis in axes])
-            return _recorded(
-                trainer.estimate(only, restart), {only: Score(np.nan, True)}, only, axes
-            )
-        scorer: Scorer = partial(map, trainer.evidence)
-        if options.tuning == "cv":
-            scorer = _CrossValidation(sample, options, n_jobs)
-        scores = _search(scorer, axes, [given is not None for given in asked], start)
-        best = _best(scores, list(scores))
-        return _recorded(trainer.estimate(best, restart), scores, best, axes)
+            best = _candidate([axis[0] for axis in axes])
+            scores = {best: Score(np.nan, True)}
+        else:
+            scorer: Scorer = partial(map, trainer.evidence)
+            if options.tuning == "cv":
+                scorer = _CrossValidation(sample, options, n_jobs)
+            scores = _search(scorer, axes, [given is not None for given in asked], start)
+            best = _best(scores, list(scores))
+        result = _recorded(trainer.estimate(best, restart), scores, best, axes)
+        return result, trainer.problem(result.undersmoothed)
 
 
 def _candidate(values: Sequence[float]) -> Candidate:

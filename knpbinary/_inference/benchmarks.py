@@ -5,44 +5,53 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
-from knpbinary._base.arrays import Array, gram_factor, inverse, weighted_gram
+from knpbinary._base.arrays import Array, inverse, weighted_gram
 from knpbinary._estimation.losses import LogLoss
 from knpbinary._estimation.objective import Criterion, Problem
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit, linear_sieve
 from knpbinary._estimation.solver import solve
-from knpbinary._inference.covariance import small_sample_factor
-from knpbinary._laws.hermite import NORMAL, HermiteLaw
+from knpbinary._inference.covariance import Rule, sandwich, score_scatter
+from knpbinary._laws.fixed import IDENTITY
+from knpbinary._laws.hermite import NORMAL
+from knpbinary._laws.law import Law
 
 
-class IdentityLink(HermiteLaw):
-    """Stands in for the error law where the probability is the index itself."""
-
-    def cdf(self, u: Array) -> Array:
-        """The index."""
-        return u
-
-    def pdf(self, u: Array) -> Array:
-        """One."""
-        return np.ones_like(u)
-
-    def pdf_slope(self, u: Array) -> Array:
-        """Zero."""
-        return np.zeros_like(u)
-
-
-def linear_probit(sample: Sample) -> tuple[Problem, Fit]:
-    """Probit on a constant, v, z and w."""
+def linear_probit(sample: Sample, law: Law = NORMAL) -> tuple[Problem, Fit]:
+    """Probit, or its like under another law, on a constant, v, z and w."""
     sieve = linear_sieve(sample)
     problem = sieve.problem(sample, Criterion(LogLoss(), np.zeros(sieve.size)))
-    return problem, Fit.at(sieve, problem.criterion, solve(problem, np.zeros(sieve.size), NORMAL))
+    return problem, Fit.at(sieve, problem.criterion, solve(problem, problem.start(), law))
 
 
-def linear_probability(problem: Problem, probit: Fit, sample: Sample) -> tuple[Fit, Array]:
+def linear_probability(
+    problem: Problem, probit: Fit, sample: Sample, rule: Rule
+) -> tuple[Fit, Array]:
     """Least squares on Probit's columns, and a factor of its robust or clustered covariance."""
     bread = inverse(weighted_gram(problem.design, sample.weights))
     coef = bread @ ((sample.weights * sample.y) @ problem.design)
-    units = sample.unit_sums(problem.design * (sample.y - problem.index(coef))[:, None])
-    cov_factor = gram_factor(units.T @ units * small_sample_factor(sample, len(coef))) @ bread
-    return replace(probit, coef=coef, law=IdentityLink(NORMAL.shape), converged=True), cov_factor
+
+    def scores(rows: Sample) -> list[tuple[slice, Array]]:
+        design = problem.design if rows is sample else probit.sieve.design(rows.x)[0]
+        return [(slice(None), design * (design @ coef - sample.y)[:, None])]
+
+    scatter = score_scatter(sample, scores(sample), len(coef))
+    middle = scatter.variance(len(coef) if rule.corrected else None)
+    cov_factor = sandwich(bread, middle, sample, scores)
+    return replace(probit, coef=coef, law=IDENTITY, converged=True), cov_factor
+
+
+def null_loglike(sample: Sample) -> float:
+    """The log-likelihood of Probit on a constant, any offset, and the bid if it came twice."""
+    if sample.follow_up is not None:
+        x = replace(sample.x, linear=sample.x.linear[:, :1], w=sample.x.w[:, :0])
+        problem, fit = linear_probit(replace(sample, x=x))
+        return -problem.loss(fit.coef, fit.law).value
+    total, ones = sample.weights.sum(), sample.weights @ sample.y
+    if sample.x.offset is None:
+        return special.xlogy(ones, ones / total) + special.xlogy(total - ones, 1 - ones / total)
+    constant, criterion = np.ones((len(sample.y), 1)), Criterion(LogLoss(), np.zeros(1))
+    problem = Problem(constant, sample.x.offset, sample.y, sample.weights, criterion)
+    return -solve(problem, -sample.x.offset.mean(keepdims=True), NORMAL).value

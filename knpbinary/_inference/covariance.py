@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from scipy import linalg
 
 from knpbinary._base.arrays import Array, gram_factor, inverse, tangent, weighted_gram
+from knpbinary._base.first_stage import FirstStage
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.scatter import Scatter
 from knpbinary._estimation.sieve import Fit
 
-#: What each row of a run adds to the score through an earlier estimate, such as a first stage,
-#: per unit of its weight: (rows, fit.size). It must be a function of the regressors alone.
-Influence = Callable[[slice], Array]
+#: From a sample to each run of its rows with their scores, for each unit of weight.
+ScoreRuns = Callable[[Sample], Iterable[tuple[slice, Array]]]
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,11 @@ class Rule:
     cov_type: str
     use_correction: bool = True
     use_t: bool = False
+
+    @property
+    def corrected(self) -> bool:
+        """Whether the score's variance has a small-sample factor."""
+        return self.cov_type == "HC1" or (self.cov_type == "cluster" and self.use_correction)
 
 
 def bread(fit: Fit, curvature: Array) -> Array | None:
@@ -48,67 +56,102 @@ def effective_size(problem: Problem, fit: Fit) -> Array:
     return np.sum(np.asarray(bread(fit, information + penalty)) * information, axis=1)
 
 
-def small_sample_factor(sample: Sample, size: float) -> float:
-    """The correction of statsmodels and Stata for few clusters."""
-    groups, n = sample.n_groups, sample.nobs
-    return groups / (groups - 1) * (n - 1) / max(n - size, 1) if groups else 1.0
-
-
-def covariance_factor(
-    problem: Problem, fit: Fit, sample: Sample, rule: Rule, influences: Sequence[Influence] = ()
-) -> Array:
+def covariance_factor(problem: Problem, fit: Fit, sample: Sample, rule: Rule) -> Array:
     """A matrix R whose Gram matrix ``R.T @ R`` is the covariance.
 
     The sandwich has the score's variance plus the penalty in the middle. The second term is
-    the squared smoothing bias, averaged over the prior that the penalty stands for.
+    the squared smoothing bias, averaged over the prior that the penalty stands for. With a first
+    stage, R has further columns for the coefficients of that.
     """
-    curvature = problem.objective(fit.coef, fit.law, "observed").hessian
-    outer = bread(fit, curvature)
-    if outer is None:
-        curvature = problem.objective(fit.coef, fit.law, "expected").hessian
-        outer = np.asarray(bread(fit, curvature))
-    penalty = problem.penalty(fit.coef, fit.law).diagonal
-
-    def added(rows: slice) -> Array | float:
-        return sum((influence(rows) for influence in influences), 0.0)
-
-    if rule.cov_type == "cluster":
-        sums, factor = _cluster_scores(problem, fit, sample, added), 1.0
-        if rule.use_correction:
-            factor = small_sample_factor(sample, len(outer) - outer.diagonal() @ penalty)
-            sums = _jackknifed(sums, problem, fit, sample, outer) if _is_flexible(fit) else sums
-        middle = factor * sums.T @ sums + np.diag(penalty)
-    elif rule.cov_type == "HC0":
-        middle = np.diag(penalty)
-        for rows, terms, jacobian in problem.linearised(fit.coef, fit.law):
-            units = sample.unit_sums(jacobian * terms.first[:, None] + added(rows), rows)
-            middle += units.T @ units
+    curvature, outer = _curvature(problem, fit)
+    penalty, stage = problem.penalty(fit.coef, fit.law).diagonal, sample.first_stage
+    if rule.cov_type != "nonrobust":
+        scatter = score_scatter(sample, problem.scores(fit.coef, fit.law), fit.size)
+        if rule.corrected and _is_flexible(fit):
+            _jackknife(scatter, problem, fit, outer)
+        estimated = len(outer) - outer.diagonal() @ penalty
+        prior = np.pad(penalty, (0, scatter.size - fit.size))
+        middle = scatter.variance(estimated if rule.corrected else None, prior)
     else:
         efficient = fit.criterion.loss.efficient and not sample.weighted
+        if efficient and stage is None:
+            # The observed curvature can be indefinite across a bound, where ``outer`` is zero.
+            return gram_factor(outer @ curvature @ outer if fit.multiplier > 0 else outer)
         middle = (
             curvature if efficient else _model_variance(problem, fit, sample) + np.diag(penalty)
         )
-        # Under the model the score has mean zero given the regressors, so nothing is correlated.
-        for rows in problem.runs() if influences else ():
-            units = sample.unit_sums(np.asarray(added(rows)), rows)
-            middle = middle + units.T @ units
-        if efficient:
-            # The observed curvature can be indefinite across a bound, where ``outer`` is zero.
-            return gram_factor(
-                outer @ middle @ outer if fit.multiplier > 0 or influences else outer
-            )
-    return gram_factor(middle) @ outer
+        if stage is not None:
+            # Under the model the score has mean zero given the regressors, so the stages are apart.
+            runs = ((rows, problem.design[rows, :0]) for rows in problem.runs())
+            middle = linalg.block_diag(middle, score_scatter(sample, runs, 0).variance())
+    return sandwich(outer, middle, sample, partial(_scores, fit))
 
 
-def cluster_widening(problem: Problem, fit: Fit, sample: Sample) -> float:
-    """How much the small-sample corrections widen clustered errors, on average over parameters."""
-    if not sample.n_groups or not _is_flexible(fit):
+def _curvature(problem: Problem, fit: Fit) -> tuple[Array, Array]:
+    """The observed curvature, or the expected one if that is indefinite, and its :func:`bread`."""
+    curvature = problem.objective(fit.coef, fit.law, "observed").hessian
+    if (outer := bread(fit, curvature)) is not None:
+        return curvature, outer
+    curvature = problem.objective(fit.coef, fit.law, "expected").hessian
+    return curvature, np.asarray(bread(fit, curvature))
+
+
+def _scores(fit: Fit, sample: Sample) -> Iterable[tuple[slice, Array]]:
+    return fit.sieve.problem(sample, fit.criterion).scores(fit.coef, fit.law)
+
+
+def one_step(problem: Problem, fit: Fit, sample: Sample) -> tuple[list[tuple[slice, Array]], Array]:
+    """The runs of scores, with any first stage's part, and the map from their sum to a step."""
+    runs = list(problem.scores(fit.coef, fit.law))
+    if (stage := sample.first_stage) is not None:
+        pull = _pull(sample, stage, partial(_scores, fit))
+        runs = [(rows, scores + stage.influence(rows) @ pull) for rows, scores in runs]
+    return runs, -_curvature(problem, fit)[1]
+
+
+def score_scatter(sample: Sample, runs: Iterable[tuple[slice, Array]], size: int) -> Scatter:
+    """The scatter of ``size`` scores, and then of any first stage's influence."""
+    stage = sample.first_stage
+    scatter = Scatter(sample, size + (0 if stage is None else stage.coef.size))
+    for rows, scores in runs:
+        scatter.add(scores if stage is None else np.hstack([scores, stage.influence(rows)]), rows)
+    return scatter
+
+
+def sandwich(outer: Array, middle: Array, sample: Sample, scores: ScoreRuns) -> Array:
+    """The factor of a covariance, given the variance of all that :func:`score_scatter` gathers."""
+    if (stage := sample.first_stage) is None:
+        return gram_factor(middle) @ outer
+    chain = linalg.block_diag(outer, -np.eye(stage.coef.size))
+    chain[len(outer) :, : len(outer)] = _pull(sample, stage, scores) @ outer
+    return gram_factor(chain.T @ middle @ chain)
+
+
+def _pull(sample: Sample, stage: FirstStage, scores: ScoreRuns) -> Array:
+    """The derivatives of the summed scores in the first stage's coefficients, one in each row."""
+
+    def summed(change: Array) -> Array:
+        runs = scores(replace(sample, x=stage.put(sample.x, change)))
+        return np.sum([(stage.design[r].T * sample.weights[r]) @ s for r, s in runs], axis=0)
+
+    return np.vstack([(summed(-h) - summed(h)) / (2 * h.sum()) for h in stage.nudges()])
+
+
+def widening(problem: Problem, fit: Fit, sample: Sample, rule: Rule) -> float:
+    """How much the small-sample corrections widen errors, on average over the parameters."""
+    clusters = sample.clusters
+    if rule.cov_type == "HC1":
+        estimated = effective_size(problem, fit).sum()
+        return float(np.sqrt(sample.nobs / max(sample.nobs - estimated, 1)))
+    if clusters is None or not (rule.use_correction and _is_flexible(fit)):
         return 1.0
     outer = np.asarray(bread(fit, problem.objective(fit.coef, fit.law, "expected").hessian))
-    plain = _cluster_scores(problem, fit, sample, lambda rows: 0.0)
-    corrected = _jackknifed(plain, problem, fit, sample, outer)
-    ratio = np.sum(corrected @ outer * corrected) / (np.sum(plain @ outer * plain) + 1e-300)
-    return float(np.sqrt(max(ratio, 1.0) * small_sample_factor(sample, 1)))
+    scatter = score_scatter(
+        replace(sample, first_stage=None), problem.scores(fit.coef, fit.law), fit.size
+    )
+    plain = np.sum(scatter.variance() * outer) + 1e-300
+    _jackknife(scatter, problem, fit, outer)
+    return float(np.sqrt(max(np.sum(scatter.variance(1) * outer) / plain, 1.0)))
 
 
 def _is_flexible(fit: Fit) -> bool:
@@ -116,26 +159,16 @@ def _is_flexible(fit: Fit) -> bool:
     return bool(fit.sieve.bases or fit.law.size)
 
 
-def _cluster_scores(
-    problem: Problem, fit: Fit, sample: Sample, added: Callable[[slice], Array | float]
-) -> Array:
-    """Each cluster's score, (clusters, fit.size)."""
-    sums = np.zeros((sample.n_groups, fit.size))
-    for rows, terms, jacobian in problem.linearised(fit.coef, fit.law):
-        sums += sample.unit_sums(jacobian * terms.first[:, None] + added(rows), rows)
-    return sums
-
-
-def _jackknifed(sums: Array, problem: Problem, fit: Fit, sample: Sample, outer: Array) -> Array:
-    """The clusters' scores as if each had been left out of the fit, to first order.
+def _jackknife(scatter: Scatter, problem: Problem, fit: Fit, outer: Array) -> None:
+    """Make each cluster's score what it would be, to first order, were it left out of the fit.
 
     A flexible fit bends toward each cluster, and so hides part of its score.
     """
-    groups, pulls, sums = np.asarray(sample.groups), sums @ outer, sums.copy()
-    for rows, terms, jacobian in problem.linearised(fit.coef, fit.law):
-        hidden = terms.expected * np.sum(jacobian * pulls[groups[rows]], axis=1)
-        sums += sample.unit_sums(jacobian * hidden[:, None], rows)
-    return sums
+    pulls = [sums[:, : fit.size] @ outer for sums in scatter.sums]
+    for rows, terms, jacobian in problem.linearised(fit.coef, fit.law) if pulls else ():
+        for k, (_, groups) in enumerate(scatter.partitions):
+            hidden = terms.expected * np.sum(jacobian * pulls[k][groups[rows]], axis=1)
+            scatter.add_within(k, jacobian * hidden[:, None], rows)
 
 
 def _model_variance(problem: Problem, fit: Fit, sample: Sample) -> Array:

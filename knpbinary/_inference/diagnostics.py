@@ -7,8 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from knpbinary._base.arrays import Array, quantiles
+from knpbinary._base.arrays import Array
+from knpbinary._base.ordering import quantiles
 from knpbinary._data.columns import listing
+from knpbinary._estimation.clusters import Clusters
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import Estimate
 from knpbinary._estimation.sample import Sample
@@ -29,6 +31,8 @@ FEW_CLUSTERS = 30
 _MIN_SLOPE, _MAX_SLOPE = 0.15, 3
 # Nats per observation by which the paper's fit may trail Probit before its scale is blamed.
 _SHORTFALL = 0.25
+#: What marks the note on a weak v, in stored results too.
+WEAK_V = "are ratios to its effect"
 _SOUND = "Probabilities and partial effects are still sound."
 
 
@@ -42,6 +46,11 @@ class Note:
     text: str
     warning: str | None = None
     on_effects: bool = True
+
+
+def p_words(pvalue: float) -> str:
+    """A p-value as a note gives it."""
+    return "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
 
 
 def special_t(problem: Problem, fit: Fit, cov_factor: Array) -> float:
@@ -83,11 +92,21 @@ def diagnose(
     index = problem.index(estimate.undersmoothed.coef)
     for end in steep_ends(sample, estimate.undersmoothed, index, cov_factor):
         notes.append(_steep_note(end, names[sample.x.linear.shape[1] + end.column]))
-    if 0 < sample.n_groups < FEW_CLUSTERS:
-        notes.append(
-            Note(f"With only {sample.n_groups} clusters, the intervals are likely too short.")
-        )
+    if sample.clusters is not None:
+        notes += map(Note, _cluster_notes(sample.clusters))
     return notes + [Note(text, on_effects=False) for text in _remarks(problem, sample, estimate, v)]
+
+
+def _cluster_notes(clusters: Clusters) -> Iterator[str]:
+    if clusters.df + 1 < FEW_CLUSTERS:
+        few = f"{clusters.sizes[-1]} clusters"
+        few = few if clusters.strata is None else f"{clusters.df} more clusters than strata"
+        yield f"With only {few}, the intervals are likely too short unless use_t=True."
+    if lonely := int(np.sum(clusters.peers == 1)):
+        yield (
+            f"{lonely} strata have a single cluster. It is compared with the whole sample and not "
+            "with its stratum, which lengthens the intervals."
+        )
 
 
 def _special_notes(
@@ -108,20 +127,22 @@ def _special_notes(
     if strength < WEAK_T and not separation.directions[:, 0].any():
         text = (
             f"The special regressor {v!r} is weak (|t| = {strength:.1f}, below {WEAK_T:.0f}). "
-            "Coefficients, g and the error law are ratios to its effect, and are unreliable. "
-            + _SOUND
+            f"Coefficients, g and the error law {WEAK_V}, and are unreliable. {_SOUND}"
         )
         notes.append(Note(text, "WeakIdentificationWarning", on_effects=False))
-    values = sample.x.linear[:, 0]
+    values = sample.stacked().x.linear[:, 0]
     if (
         len(np.unique(values[:1000])) <= FEW_VALUES
         and (count := len(np.unique(values))) <= FEW_VALUES
     ):
         text = (
             f"The special regressor {v!r} takes only {count} values, so the error law and "
-            f"the scale of the coefficients and of g are weakly identified. {_SOUND}"
+            f"the scale of the coefficients and of g are weakly identified. {_SOUND} If it is a "
+            "bid, so are a median between the bids and a mean clipped at the highest."
         )
-        notes.append(Note(text, "WeakIdentificationWarning", on_effects=False))
+        # A survey is meant to have few bids.
+        warning = "WeakIdentificationWarning" if sample.follow_up is None else None
+        notes.append(Note(text, warning, on_effects=False))
     return notes
 
 
@@ -133,11 +154,11 @@ def _steep_note(end: SteepEnd, name: str) -> Note:
             f"Add I({name} == {end.value:g}) to the linear part.",
             "MassPointWarning",
         )
-    side, rest = ("up to", ">") if end.lower else ("from", "<")
+    side = "up to" if end.lower else "from"
     return Note(
         f"g is far steeper in the {end.share:.0%} of rows with {name} {side} {end.value:.4g} than "
         f"elsewhere. They give {end.carried:.0%} of that variable's average effect, which is "
-        f"therefore fragile. Report it with cape(where=...) for {name} {rest} {end.value:.4g} too.",
+        f"therefore fragile. Report it with ape(trim={max(end.share, 0.01):.2f}) too.",
         "FewRowsWarning",
     )
 
@@ -146,8 +167,8 @@ def _paper_scale(sample: Sample, fit: Fit, index: Array, v: str) -> tuple[float,
     """The strength of v in a linear probit, and whether a coefficient of +1 suits it."""
     problem, probit = linear_probit(sample)
     cov_factor = covariance.covariance_factor(
-        problem, probit, sample, covariance.Rule("cluster" if sample.n_groups else "HC0")
-    )
+        problem, probit, sample, covariance.Rule("cluster" if sample.clusters else "HC0")
+    )[:, : probit.size]
     strength, slope = special_t(problem, probit, cov_factor), probit.slope
     margin = 2 * abs(slope) / max(strength, 1e-9)
     shortfall = loglike_rows(probit, sample).sum() - loglike_rows(fit, sample, index).sum()
@@ -170,9 +191,9 @@ def _remarks(problem: Problem, sample: Sample, estimate: Estimate, v: str) -> It
     """What bears on g and the tuning, but not on effects."""
     fit, k = estimate.fit, estimate.fit.sieve.n_linear
     if fit.sieve.special:
-        g = problem.design[:, k:] @ fit.coef[k:] / abs(fit.slope)
+        g = (problem.index(np.r_[np.zeros(k), fit.coef[k:]]) - problem.offset) / abs(fit.slope)
         span = np.ptp(quantiles(g, sample.weights, [0.025, 0.975]))
-        if span > (reach := np.ptp(sample.x.linear[:, 0])):
+        if span > (reach := np.ptp(sample.stacked().x.linear[:, 0])):
             yield (
                 f"The range of {v!r} ({reach:.3g}) is shorter than the central 95% of g "
                 f"({span:.3g}), so the far values of g rest on the form of the error law."

@@ -6,22 +6,25 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from knpbinary._base.arrays import Array, quantiles
+from knpbinary._base.arrays import Array
+from knpbinary._base.ordering import quantiles
 from knpbinary._data.dataset import Dataset
 from knpbinary._estimation import tuning
+from knpbinary._estimation.clusters import Clusters
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import Estimate, Options
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference import covariance, diagnostics
+from knpbinary._inference.benchmarks import null_loglike
 from knpbinary._inference.covariance import Rule
 from knpbinary._inference.diagnostics import Note
 from knpbinary._inference.parameters import loglike_rows, parameters_of
 from knpbinary._inference.quantities import Coefficients, Quantity
 from knpbinary._inference.resampling import Draws
-from knpbinary._inference.separation import find_separation
+from knpbinary._inference.separation import separation_in
+from knpbinary._inference.specification import Default, Doubts
 from knpbinary._inference.spread import Spread
 
 
@@ -35,45 +38,64 @@ class Fitted:
         How the analytic covariance was formed.
     cov_factor : ndarray
         A matrix whose Gram matrix is the undersmoothed fit's analytic covariance.
+    first_factor : ndarray or None
+        Its further columns for the coefficients of a first stage.
     statistics : dict
         Numbers that need the data, kept so that they outlive it.
     separated : ndarray, (k, columns)
         The combinations of v, z and w that separation leaves without an estimate.
+    doubts : Doubts or None
+        What the screening found, if the fit was screened.
     """
 
     options: Options
     estimate: Estimate
-    groups: Array | None
+    clusters: Clusters | None
     rule: Rule
     cov_factor: Array
     statistics: dict[str, float]
     notes: list[Note]
     separated: Array
     draws: Draws | None = None
+    first_factor: Array | None = None
+    doubts: Doubts | None = None
+
+    def with_fit(self, fit: Fit, factor: Array) -> Fitted:
+        """The same with another undersmoothed fit, and the factor of its covariance."""
+        estimate, first = replace(self.estimate, undersmoothed=fit), factor[:, fit.size :]
+        cov_factor, first_factor = factor[:, : fit.size], first if first.size else None
+        return replace(self, estimate=estimate, cov_factor=cov_factor, first_factor=first_factor)
 
     @property
     def df_inference(self) -> float:
-        """The degrees of freedom of t and F tests: as in statsmodels, the clusters less one."""
+        """The degrees of freedom of t and F tests: with clusters, their number less the strata."""
         numbers = self.statistics
-        return (
-            numbers["n_clusters"] - 1 if numbers["n_clusters"] else numbers["nobs"] - numbers["edf"]
-        )
+        if numbers["n_clusters"]:
+            return numbers.get("df_clusters", numbers["n_clusters"] - 1)
+        return numbers["nobs"] - numbers["edf"]
 
-    @property
-    def default_fit(self) -> Fit | None:
-        """The undersmoothed fit, if it is the default's."""
-        return self.estimate.undersmoothed if self.options.is_default else None
+    def default(self, sample: Sample) -> Default:
+        """The default's undersmoothed fit, which is made now if this one has other settings."""
+        if not self.options.is_default:
+            estimate, problem = tuning.estimate(sample, Options())
+            return Default(problem, estimate.undersmoothed, None)
+        fit = self.estimate.undersmoothed
+        return Default(fit.sieve.problem(sample, fit.criterion), fit, self.doubts)
 
     def as_spread(self, deviations: Array) -> Spread:
         """Deviations, analytic or by draw, with the kind of interval that this fit asks for."""
-        interval = self.draws.interval if self.draws else None
-        return Spread(deviations, interval, self.df_inference if self.rule.use_t else np.inf)
+        df = self.df_inference if self.rule.use_t else np.inf
+        if self.draws is None:
+            return Spread(deviations, None, df)
+        return Spread(deviations, self.draws.interval, df, linear=self.draws.steps is not None)
 
     def spread(self, quantity: Quantity) -> Spread:
         """The sampling variation of a quantity, measured on the undersmoothed fit."""
         base = self.estimate.undersmoothed
         if self.draws is None:
             deviations = self.cov_factor @ quantity.jacobian(base).T
+        elif self.draws.steps is not None:
+            deviations = self.draws.widening * self.draws.steps @ quantity.jacobian(base).T
         else:
             center = quantity.values(base)
             deviations = np.array([quantity.values(fit) - center for fit in self.draws.fits])
@@ -85,14 +107,28 @@ class Fitted:
         return self.as_spread(deviations)
 
 
-def make_sample(dataset: Dataset, groups: Array | None) -> Sample:
+def make_sample(dataset: Dataset, clusters: Clusters | None = None) -> Sample:
     """The dataset as arrays, with sampling weights scaled to mean one."""
     rows, y, x = dataset.held()
     counts = np.ones(len(y)) if rows.counts is None else rows.counts
     sampling = np.ones(len(y))
     if rows.weights is not None and np.ptp(rows.weights) > 0:
         sampling = rows.weights / np.average(rows.weights, weights=counts)
-    return Sample(y, x, counts, sampling, groups, dataset.coding.special)
+    stage = dataset.first_stage
+    if stage is not None and rows.weights is not None:
+        stage = replace(stage, weights=counts * sampling)
+    return Sample(
+        y, x, counts, sampling, clusters, dataset.coding.special, dataset.follow_up, stage
+    )
+
+
+def _design_counts(clusters: Clusters | None) -> dict[str, float]:
+    if clusters is None:
+        return {"n_clusters": 0}
+    counts = {"n_clusters": clusters.sizes[-1], "df_clusters": clusters.df}
+    if clusters.strata is not None:
+        return counts | {"n_strata": clusters.strata.max() + 1}
+    return counts | ({"n_crossed": clusters.sizes[0]} if clusters.ways[1:] else {})
 
 
 def analyse(
@@ -108,27 +144,27 @@ def analyse(
     ``problem`` is that of the undersmoothed fit, and ``names`` are those of v, z and w.
     """
     fit, undersmoothed = estimate.fit, estimate.undersmoothed
-    cov_factor = covariance.covariance_factor(problem, undersmoothed, sample, rule)
+    factor = covariance.covariance_factor(problem, undersmoothed, sample, rule)
+    cov_factor = factor[:, : fit.size]
     sizes = covariance.effective_size(replace(problem, criterion=fit.criterion), fit)
     index = problem.index(fit.coef)
-    total, ones = sample.weights.sum(), sample.weights @ sample.y
     location, scale = parameters_of(fit).error()
-    low, high = location + scale * quantiles(index, sample.weights, [0.01, 0.99])
+    low, high = location + scale * quantiles(*problem.seen(fit.coef), [0.01, 0.99])
     statistics = {
         "nobs": sample.nobs,
-        "n_clusters": sample.n_groups,
+        **_design_counts(sample.clusters),
         "weighted": sample.weighted,
         "llf": loglike_rows(fit, sample, index).sum(),
-        "llnull": special.xlogy(ones, ones / total) + special.xlogy(total - ones, 1 - ones / total),
+        "llnull": null_loglike(sample),
         "objective": tuning.mean_loss(fit, sample, index),
         "edf": round(sizes.sum(), 8),
         "edf_g": sizes[fit.sieve.n_linear : len(fit.coef)].sum(),
         "index_low": low,
         "index_high": high,
     }
-    separation = find_separation(sample, undersmoothed, problem.index(undersmoothed.coef))
+    separation = separation_in(sample, problem, undersmoothed)
     notes = diagnostics.diagnose(problem, sample, estimate, cov_factor, separation, names)
     numbers = {name: float(value) for name, value in statistics.items()}
     return Fitted(
-        options, estimate, sample.groups, rule, cov_factor, numbers, notes, separation.directions
-    )
+        options, estimate, sample.clusters, rule, cov_factor, numbers, notes, separation.directions
+    ).with_fit(undersmoothed, factor)

@@ -22,7 +22,7 @@ def _levels(
 ) -> Request:
     effects = [Effect(scenario.label, None, None, scenario) for scenario in scenarios]
     labels = [joined(e.label, region) or "overall" for e in effects for region in regions or [""]]
-    moves = Moves(dataset.coding, dataset.variables, data, effects)
+    moves = Moves.of(dataset, data, effects)
     matrix, notes = (
         region_matrix(regions, np.ones(len(data))),
         scenario_notes(dataset, data, scenarios),
@@ -54,7 +54,7 @@ def changes(
             f"{stepped[0]!r} moves between levels, not by {step}. Give step=(from, to)."
         )
     starts, stops, words, scenarios = [], [], {}, find_scenarios(dataset, data, at)
-    for label, name, given, _ in wanted:
+    for label, name, given, *_ in wanted:
         variable = dataset.variables[str(name)]
         if given is None and not variable.smooth:
             raise ValueError(f"{name!r} has no slope or levels. Give step=(from, to).")
@@ -79,23 +79,18 @@ def changes(
 def compared(levels: Answer, scale: str) -> Answer:
     """The second half of the levels against the first: a difference, a risk or an odds ratio."""
     values, spread, notes = levels
+
+    def gaps(halves: Array) -> Array:
+        starts, stops = np.split(halves, 2, axis=-1)
+        return stops - starts
+
     if scale == "difference":
-        starts, stops = np.hsplit(spread.deviations, 2)
-        return Answer(
-            np.diff(values.reshape(2, -1), axis=0)[0],
-            replace(spread, deviations=stops - starts),
-            notes,
-        )
+        return Answer(gaps(values), replace(spread, deviations=gaps(spread.deviations)), notes)
     link = np.log if scale == "ratio" else special.logit
     with np.errstate(divide="ignore", invalid="ignore"):
-        if spread.interval is None:
+        if not spread.refitted:
             moved = spread.deviations / (values if scale == "ratio" else values * (1 - values))
         else:
             moved = link(values + spread.deviations) - link(values)
-        ratios, (starts, stops) = (
-            np.exp(np.diff(link(values).reshape(2, -1), axis=0)[0]),
-            np.hsplit(moved, 2),
-        )
-        return Answer(
-            ratios, replace(spread, deviations=(stops - starts) * ratios, ratios=True), notes
-        )
+        ratios = np.exp(gaps(link(values)))
+        return Answer(ratios, replace(spread, deviations=gaps(moved) * ratios, ratios=True), notes)

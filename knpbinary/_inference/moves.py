@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from operator import or_
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +18,18 @@ from knpbinary._data import slopes
 from knpbinary._data.bands import MAX_BANDS
 from knpbinary._data.coding import Coding, with_value
 from knpbinary._data.columns import listing
+from knpbinary._data.dataset import Dataset
 from knpbinary._data.variables import Variable
-from knpbinary._inference.rowwise import Level, RowQuantities, RowQuantity, Slope, Step
+from knpbinary._inference.rowwise import (
+    Batch,
+    Contrasts,
+    Level,
+    Response,
+    RowQuantities,
+    RowQuantity,
+    Slope,
+    Step,
+)
 from knpbinary._inference.scenarios import Scenario
 
 #: Why an effect has no value at a row. The first two concern its definition, and not the data.
@@ -35,20 +48,28 @@ REASONS = {
     ),
     "separated": "it is involved in the separation",
 }
+#: For some of those, where it applies: a flag, or a mask by row or by effect and row.
+Obstacles = dict[str, Any]
 # The share of its parts below which a sum of numerical derivatives is zero.
 _CANCELLED = 1e-5
+# Threads take runs of rows from one frame, which pandas may rearrange as it is read.
+_SLICING = threading.Lock()
 
 
 class Effect(NamedTuple):
     """A derivative in ``variable`` if ``step`` is ``None``, or else a change between two values.
 
     Without a ``variable``, it is the probability itself. Some variables may be ``held``.
+    A ``relative`` step has its two values added to each row's own. ``through`` turns the
+    probability into another response.
     """
 
     label: str
     variable: str | None
     step: tuple[Any, Any] | None
     held: Scenario = Scenario()
+    relative: bool = False
+    through: Callable[[Response], Response] | None = None
 
 
 def list_effects(
@@ -76,10 +97,25 @@ def list_effects(
     return out
 
 
+def is_count(x: Array) -> bool:
+    """Whether a variable has whole values from zero up, and is no dummy."""
+    return bool(x.dtype.kind in "iuf" and x.min() >= 0 and x.max() > 1 and np.all(x == np.rint(x)))
+
+
 def usual_variables(coding: Coding) -> list[str]:
     """The variables whose effects are listed: all but those that are constant in every term."""
     collinear = [alias.column for alias in coding.aliases if alias.weights.any()]
     return coding.variables(coding.linear + coding.nonparametric + collinear)
+
+
+class _Position(NamedTuple):
+    """A run of rows: its variables, all its columns, and their combinations in the aliases."""
+
+    part: pd.DataFrame
+    columns: Array
+    combined: Array
+    x: Regressors
+    obstacles: Obstacles
 
 
 @dataclass(frozen=True)
@@ -88,6 +124,8 @@ class Moves:
 
     Attributes
     ----------
+    offset : ndarray, optional
+        Each row's offset, which no effect moves.
     method : str
         As in ``get_margeff``.
     pooled : ndarray, optional
@@ -98,20 +136,33 @@ class Moves:
     variables: dict[str, Variable]
     data: pd.DataFrame
     effects: list[Effect]
+    offset: Array | None = None
     method: str = "dydx"
     pooled: Array | None = None
+
+    @classmethod
+    def of(cls, dataset: Dataset, data: pd.DataFrame, effects: list[Effect]) -> Moves:
+        """The moves at the estimation sample, whose variables are ``data``."""
+        return cls(dataset.coding, dataset.variables, data, effects, dataset.held()[2].offset)
 
     @property
     def size(self) -> int:
         """The number of rows at which the effects are evaluated."""
         return len(self.data) if self.pooled is None else 1
 
+    def at_nodes(self, nodes: Array) -> Moves:
+        """The moves at each row in turn, with a first stage's residuals at each of the nodes."""
+        rows = np.repeat(np.arange(len(self.data)), len(nodes))
+        residuals = zip(self.coding.controls, np.tile(nodes.T, len(self.data)), strict=True)
+        data = self.data.iloc[rows].reset_index(drop=True).assign(**dict(residuals))
+        return replace(self, data=data, offset=None if self.offset is None else self.offset[rows])
+
     def quantities(self, separated: Array) -> RowQuantities:
         """The effects as row quantities, which are NaN where they cannot be estimated."""
 
-        def at(rows: slice) -> tuple[Regressors, Iterator[RowQuantity]]:
+        def at(rows: slice) -> tuple[Regressors, Iterator[Batch]]:
             x, each = self._run(rows, separated)
-            return x, (quantity for quantity, _ in each)
+            return x, (batch for batch, _ in each)
 
         return RowQuantities(self.size, len(self.effects), at, self.method.startswith("ey"))
 
@@ -126,12 +177,21 @@ class Moves:
 
         That mask is by effect, and then by row or by region; ``labels`` names the latter kind.
         """
+        if not len(lacking := np.flatnonzero(missing.any(axis=1))):
+            return {}
+        hit = np.zeros((len(REASONS), len(lacking), missing.shape[1]), dtype=bool)
+        some = replace(self, effects=[self.effects[j] for j in lacking])
+        for rows in chunks(self.size, 16384):
+            inside = None if regions is None else regions[:, rows].toarray().T
+            for batch, obstacles in some._run(rows, separated)[1]:
+                shape = len(batch.numbers), len(batch.x)
+                found = np.array([np.broadcast_to(obstacles.get(k, False), shape) for k in REASONS])
+                if inside is None:
+                    hit[:, batch.numbers, rows] = found
+                else:
+                    hit[:, batch.numbers] |= found @ (inside > 0)
         names: dict[str, dict[str, None]] = {}
-        for j in np.flatnonzero(missing.any(axis=1)):
-            one = replace(self, effects=[self.effects[j]])
-            runs = [next(one._run(rows, separated)[1])[1] for rows in chunks(self.size, 16384)]
-            hit = np.array([np.concatenate([run[reason] for run in runs]) for reason in REASONS])
-            first = (hit if regions is None else (regions @ (1.0 * hit.T)).T > 0).argmax(axis=0)
+        for j, first in zip(lacking, hit.argmax(axis=0), strict=True):
             for k in np.flatnonzero(missing[j]):
                 label = labels[j * missing.shape[1] + k] if labels else self.effects[j].label
                 names.setdefault(list(REASONS)[first[k]], {})[label] = None
@@ -140,97 +200,146 @@ class Moves:
             for why, found in names.items()
         }
 
+    @cached_property
+    def _groups(self) -> list[list[list[int]]]:
+        """By scenario, the effects that are evaluated together: the contrasts of a variable."""
+        groups: dict[int, dict[Any, list[int]]] = {}
+        for j, e in enumerate(self.effects):
+            key = (e.variable, e.step[0], e.through) if e.step and self._is_contrast(e) else j
+            groups.setdefault(id(e.held), {}).setdefault(key, []).append(j)
+        return [list(group.values()) for group in groups.values()]
+
+    @cached_property
+    def _apart(self) -> set[str]:
+        """The variables that enter z alone, and in columns of their own."""
+        coding = self.coding
+        shared = (names for c in coding.all_columns if len(names := coding.variables([c])) > 1)
+        elsewhere = coding.variables(coding.linear[: coding.special] + coding.nonparametric)
+        return set(coding.places).difference(elsewhere, *shared)
+
+    def _is_contrast(self, effect: Effect) -> bool:
+        return not effect.relative and effect.variable in self._apart
+
     def _run(
         self, rows: slice, separated: Array
-    ) -> tuple[Regressors, Iterator[tuple[RowQuantity, dict[str, Array]]]]:
-        part = self.data.iloc[rows].reset_index(drop=True) if self.pooled is None else self.data
-        columns = self.coding.matrix(part, self.coding.all_columns)
-        here = self._pool(columns)
-        return self._split(here), self._each(rows, part, columns, separated)
+    ) -> tuple[Regressors, Iterator[tuple[Batch, Obstacles]]]:
+        with _SLICING:
+            part = self.data.iloc[rows if self.pooled is None else slice(None)]
+            part = part.reset_index(drop=True)
+        columns = self.coding.matrix(part, self.coding.all_columns).T
+        separated = np.pad(separated, ((0, 0), (0, len(columns) - separated.shape[1])))
+        actual = self._position(rows, part, self._pool(columns), {})
 
-    def _each(
-        self, rows: slice, given: pd.DataFrame, actual: Array, separated: Array
-    ) -> Iterator[tuple[RowQuantity, dict[str, Array]]]:
-        coding, bases = self.coding, dict[str, Array]()
-        latest, here = None, self._pool(actual)
-        for _, name, step, held in self.effects:
-            if held is not latest:
-                latest, bases = held, {}
-                part, columns = self._held(rows, given, actual, held)
-                at = self._pool(columns)
-                unseen = self._off_the_data(at)
-            variable = self.variables[name] if name else None
-            if variable is None or name is None:
-                change, aliased = at - here, unseen
-            elif step is None:
-                change = self._pool(self._direction(part, name))
-                aliased = unseen | _leaves(change, coding.relations) | (len(variable.steps) == 1)
-            else:
-                if name not in bases:
-                    bases = {name: self._pool(coding.moved(columns, part, name, step[0]))}
-                start, end = bases[name], self._pool(coding.moved(columns, part, name, step[1]))
-                change, aliased = end - start, self._off_the_data(start) | self._off_the_data(end)
-            obstacles: dict[str, Any] = {
-                "bands": np.full(
-                    len(change), bool(variable and not (variable.smooth or variable.steps))
-                ),
-                "undefined": ~np.isfinite(change).all(axis=1),
-                "aliased": aliased,
-                "separated": _leaves(change[:, : separated.shape[1]], separated),
-            }
-            if held.values:
-                obstacles["undefined"] |= ~np.isfinite(at).all(axis=1)
-                obstacles["separated"] |= _leaves((at - here)[:, : separated.shape[1]], separated)
-            blank = np.any(list(obstacles.values()), axis=0)
-            if variable is None:
-                yield Level(self._split(here), self._split(at, blank)), obstacles
-            elif step is None:
-                start_at = self._split(at, blank) if held.values else None
-                yield Slope(self._split(change, blank), start_at), obstacles
-            else:
-                yield Step(self._split(start, blank), self._split(end, blank)), obstacles
+        def each() -> Iterator[tuple[Batch, Obstacles]]:
+            for groups in self._groups:
+                held = self.effects[groups[0][0]].held
+                at = self._held(rows, actual, columns, held, separated) if held.values else actual
+                for numbers in groups:
+                    effects = [self.effects[j] for j in numbers]
+                    quantity, obstacles = self._quantity(at, effects, separated)
+                    for why, hit in at.obstacles.items():
+                        obstacles[why] = obstacles.get(why, False) | hit
+                    blank = np.asarray(reduce(or_, obstacles.values()))
+                    batch = Batch(np.array(numbers), quantity, at.x, blank, effects[0].through)
+                    yield batch, obstacles
+
+        return actual.x, each()
+
+    def _position(
+        self, rows: slice, part: pd.DataFrame, columns: Array, obstacles: Obstacles
+    ) -> _Position:
+        offset, k = self.offset, len(self.coding.linear)
+        if offset is not None:
+            offset = offset[rows] if self.pooled is None else self._pool(offset)
+        x = Regressors(columns[:k].T, columns[k : k + len(self.coding.nonparametric)].T, offset)
+        return _Position(part, columns, self.coding.relations @ columns, x, obstacles)
 
     def _held(
-        self, rows: slice, part: pd.DataFrame, columns: Array, held: Scenario
-    ) -> tuple[pd.DataFrame, Array]:
-        """The variables and all columns of a run of rows, under a scenario."""
+        self, rows: slice, actual: _Position, columns: Array, held: Scenario, separated: Array
+    ) -> _Position:
+        """A run of rows under a scenario. Those that it leaves undefined stay as they are."""
         values = {name: v[rows] if np.ndim(v) else v for name, v in held.values.items()}
+        part, columns = actual.part, columns.copy()
         for name, value in values.items():
             part = with_value(part, name, value)
         for name, value in values.items():
-            columns = self.coding.moved(columns, part, name, value)
-        return part, columns
+            columns[self.coding.places[name]] = self.coding.moved(part, name, value)
+        columns = self._pool(columns)
+        undefined = ~np.isfinite(columns).all(axis=0)
+        columns[:, undefined] = actual.columns[:, undefined]
+        leaving = _leaves(separated, columns - actual.columns)
+        return self._position(rows, part, columns, {"undefined": undefined, "separated": leaving})
+
+    def _quantity(
+        self, at: _Position, effects: list[Effect], separated: Array
+    ) -> tuple[RowQuantity, Obstacles]:
+        coding, (_, name, step, *_) = self.coding, effects[0]
+        if name is None:
+            return Level(), {"aliased": self._misses(at.combined)}
+        variable, places = self.variables[name], coding.places[name]
+        relations = coding.relations[:, places]
+        values = self._direction(at.part, name) if step is None else self._ends(at.part, effects)
+        undefined: Any = ~np.isfinite(values).all(axis=1)
+        if undefined.any():
+            values = np.where(undefined[:, None], 0.0, values)
+        if step is None:
+            change = values
+            aliased = self._misses(at.combined) | _leaves(relations, change)
+            aliased |= len(variable.steps) == 1
+        else:
+            change, undefined, aliased = values[1:] - values[0], undefined[1:] | undefined[0], False
+            if len(relations):
+                off = self._misses(
+                    at.combined - relations @ at.columns[places] + relations @ values
+                )
+                aliased = off[1:] | off[0]
+        obstacles: Obstacles = {
+            "bands": not (variable.smooth or variable.steps),
+            "undefined": undefined,
+            "aliased": aliased,
+            "separated": _leaves(separated[:, places], change),
+        }
+        count = np.searchsorted(places, len(at.columns) - len(relations))
+        places, values = places[:count], values[:, :count]
+        if step is None:
+            return Slope(places, values[0]), obstacles
+        return (Contrasts if self._is_contrast(effects[0]) else Step)(places, values), obstacles
+
+    def _ends(self, part: pd.DataFrame, effects: list[Effect]) -> Array:
+        """A variable's columns at the start of its steps and at each end, (ends, places, rows)."""
+        name, steps = str(effects[0].variable), [effect.step for effect in effects if effect.step]
+        ends = [steps[0][0], *(step[1] for step in steps)]
+        if self._is_contrast(effects[0]):
+            return self.coding.at_values(part, name, ends).T[:, :, None]
+        if effects[0].relative:
+            ends = [part[name].to_numpy(dtype=float) + size for size in ends]
+        return self._pool(np.array([self.coding.moved(part, name, end) for end in ends]))
 
     def _direction(self, part: pd.DataFrame, name: str) -> Array:
-        variable, columns = self.variables[name], self.coding.all_columns
+        """The derivative of a variable's columns, (1, places, rows)."""
+        variable, columns = self.variables[name], self.coding.entered_by(name)
         if not variable.smooth:
-            return np.zeros((len(part), len(columns)))
-        direction = slopes.direction(
-            self.coding, columns, part, name, variable.grid[[0, -1]], variable.sd
-        )
-        return (
-            direction * part[[name]].to_numpy(dtype=float)
-            if self.method.endswith("ex")
-            else direction
-        )
+            return self._pool(np.zeros((1, len(columns), len(part))))
+        ends = variable.grid[[0, -1]]
+        direction = slopes.direction(self.coding, columns, part, name, ends, variable.sd).T[None]
+        if self.method.endswith("ex"):
+            direction = direction * part[name].to_numpy(dtype=float)
+        return self._pool(direction)
 
-    def _pool(self, columns: Array) -> Array:
-        return columns if self.pooled is None else np.average(columns, 0, self.pooled)[None]
+    def _pool(self, values: Array) -> Array:
+        """The values, with their last axis averaged into one row if the rows are pooled."""
+        if self.pooled is None:
+            return values
+        return np.average(values, -1, self.pooled, keepdims=True)
 
-    def _off_the_data(self, columns: Array) -> Array:
-        return np.any(np.abs(self.coding.gaps(columns)) > 1, axis=1)
-
-    def _split(self, columns: Array, blank: Array | None = None) -> Regressors:
-        if blank is not None and blank.any():
-            columns = np.where(blank[:, None], np.nan, columns)
-        k = len(self.coding.linear)
-        return Regressors(columns[:, :k], columns[:, k : k + len(self.coding.nonparametric)])
+    def _misses(self, combined: Array) -> Any:
+        """The rows that break a collinearity of the data."""
+        return bool(self.coding.aliases) and (np.abs(self.coding.misses(combined)) > 1).any(axis=-2)
 
 
-def _leaves(change: Array, directions: Array) -> Array:
-    """The rows whose change has a part along any of the directions."""
+def _leaves(directions: Array, change: Array) -> Any:
+    """The rows whose change, (..., columns, rows), has a part along any of the directions."""
     if not len(directions):
-        return np.zeros(len(change), dtype=bool)
-    return np.any(
-        np.abs(change @ directions.T) > _CANCELLED * (np.abs(change) @ np.abs(directions.T)), axis=1
-    )
+        return False
+    parts = np.abs(directions) @ np.abs(change)
+    return np.any(np.abs(directions @ change) > _CANCELLED * parts, axis=-2)

@@ -103,9 +103,9 @@ class Parameters(ABC):
         """Each row's weighted score in the given parameters."""
         size, moved = len(params), self.at(params)
         chain = self._chain(self.complete(params), moved)[:, :size]
-        problem, out = moved.sieve.problem(sample, _LIKELIHOOD), np.empty((len(sample.y), size))
-        for rows, terms, jacobian in problem.linearised(moved.coef, moved.law):
-            out[rows] = jacobian @ chain * (-sample.weights[rows] * terms.first)[:, None]
+        problem, out = moved.sieve.problem(sample, _LIKELIHOOD), np.zeros((len(sample.y), size))
+        for rows, scores in problem.scores(moved.coef, moved.law):
+            out[rows] = -scores @ chain * sample.weights[rows, None]
         return out
 
 
@@ -286,4 +286,4 @@ def parameters_of(fit: Fit) -> Parameters:
 def loglike_rows(fit: Fit, sample: Sample, index: Array | None = None) -> Array:
     """Each row's weighted log-likelihood."""
     index = fit.index(sample.x) if index is None else index
-    return -sample.weights * LogLoss().reported(fit.law, index, sample.y)
+    return -sample.weights * fit.row_losses(LogLoss(), sample, index)

@@ -11,24 +11,29 @@ import pandas as pd
 from scipy import special
 
 from knpbinary._base.arrays import Array, Regressors, chunks
-from knpbinary._data import intake, slopes
+from knpbinary._data import newdata, slopes
 from knpbinary._data.coding import with_value
 from knpbinary._data.columns import listing
 from knpbinary._data.dataset import Dataset
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference import moves, quantities
-from knpbinary._inference.fitted import Fitted
+from knpbinary._inference.fitted import Fitted, make_sample
 from knpbinary._inference.parameters import parameters_of
+from knpbinary._inference.quantities import Mixture
 from knpbinary._laws.law import normal_density
 from knpbinary.exceptions import ExtrapolationWarning, _warn
 
 
 @dataclass(frozen=True)
 class Points:
-    """The regressors of the complete rows, and how to lay results out for the caller."""
+    """The regressors of the complete rows, and how to lay results out for the caller.
+
+    With instruments, residuals are zero in ``x``, and probabilities are averaged ``over`` them.
+    """
 
     x: Regressors
-    rows: intake.NewRows
+    rows: newdata.NewRows
+    over: Mixture | None = None
 
     def label(self, values: Array) -> Array | pd.Series:
         """One value per row given, with its index if it came with one."""
@@ -36,21 +41,32 @@ class Points:
         return pd.Series(values, self.rows.index) if self.rows.labelled else values
 
 
-def points(dataset: Dataset, exog: Any, exog_np: Any, labelled: bool) -> Points:
+def mixture(dataset: Dataset) -> Mixture | None:
+    """The law of a first stage's residuals, if the model has one."""
+    if (nodes := dataset.nodes) is None:
+        return None
+    return Mixture(list(dataset.coding.controls.values()), nodes[:, 1:], nodes[:, 0])
+
+
+def points(dataset: Dataset, exog: Any, exog_np: Any, labelled: bool, offset: Any = None) -> Points:
     """New rows, or the estimation sample if none are given."""
+    over = mixture(dataset)
     if exog is None and exog_np is None:
         rows, y, x = dataset.held()
-        return Points(
-            x, intake.NewRows(pd.DataFrame(), np.ones(len(y), bool), rows.frame.index, labelled)
-        )
-    new = intake.new_rows(dataset.coding, exog, exog_np)
-    x = dataset.coding.regressors(new.data)
-    intake.warn_if_outside(dataset, x.w)
-    if (unseen := unseen_rows(dataset, new.data)).any():
-        complete = new.complete.copy()
-        complete[complete] = ~unseen
-        return Points(x.take(~unseen), replace(new, data=new.data[~unseen], complete=complete))
-    return Points(x, new)
+        x = x if over is None else x.with_columns(over.places, np.zeros(1))
+        every = np.ones(len(y), dtype=bool)
+        new = newdata.NewRows(rows.frame[[]], every, rows.frame.index, labelled)
+        if offset is None:
+            return Points(x, new, over)
+        new = newdata.with_offset(dataset, new, None, offset)
+        return Points(replace(x.take(new.complete), offset=new.offset), new, over)
+    new = newdata.with_offset(
+        dataset, newdata.new_rows(dataset.coding, exog, exog_np), exog, offset
+    )
+    x = replace(dataset.coding.regressors(new.data), offset=new.offset)
+    newdata.warn_if_outside(dataset, x.w)
+    unseen = unseen_rows(dataset, new.data)
+    return Points(x.take(~unseen) if unseen.any() else x, new.without(unseen), over)
 
 
 def unseen_rows(dataset: Dataset, data: pd.DataFrame) -> Array:
@@ -76,14 +92,17 @@ def unseen_rows(dataset: Dataset, data: pd.DataFrame) -> Array:
 def g_points(dataset: Dataset, w: Any) -> Points:
     """Rows of w with v and z at zero, where the index is g."""
     coding = dataset.coding
-    new = intake.new_points(coding, dataset.held()[0].frame if w is None else w)
+    new = newdata.new_points(coding, dataset.held()[0].frame if w is None else w)
     columns = coding.matrix(new.data, coding.nonparametric)
-    intake.warn_if_outside(dataset, columns)
+    newdata.warn_if_outside(dataset, columns)
     return Points(Regressors(np.zeros((len(columns), len(coding.linear))), columns), new)
 
 
-def predict(fit: Fit, x: Regressors, which: str) -> Array:
+def predict(fit: Fit, x: Regressors, which: str, over: Mixture | None = None) -> Array:
     """The probability (``"mean"``), the index (``"linear"``), or that without an intercept."""
+    if over is not None and which == "mean":
+        parts = (over.expand(x.take(rows)) for rows in chunks(len(x), 256))
+        return np.concatenate([over.mean(predict(fit, part, which)) for part in parts])
     parts = (x.take(rows) for rows in chunks(len(x), 16384))
     if which == "mean":
         return np.concatenate([fit.law.cdf(fit.index(part)) for part in parts])
@@ -91,11 +110,15 @@ def predict(fit: Fit, x: Regressors, which: str) -> Array:
     return np.concatenate([index.values(fit) for index in indexes])
 
 
-def intervals(fitted: Fitted, x: Regressors, which: str, alpha: float) -> Array:
+def intervals(
+    fitted: Fitted, x: Regressors, which: str, alpha: float, over: Mixture | None
+) -> Array:
     """Standard errors and bounds of the predictions, (n, 3)."""
     out = np.empty((len(x), 3))
-    for rows in chunks(len(x), 10**6 // max(len(fitted.draws.fits) if fitted.draws else 0, 100)):
-        quantity = (quantities.Probits if which == "mean" else quantities.Index)(x.take(rows))
+    size = 10**6 // max(len(fitted.draws.numbers) if fitted.draws else 0, 100)
+    for rows in chunks(len(x), size if over is None else min(size, 256)):
+        part = x.take(rows)
+        quantity = quantities.Probits(part, over) if which == "mean" else quantities.Index(part)
         center, spread = quantity.values(fitted.estimate.fit), fitted.spread(quantity)
         se, bounds = spread.se, spread.bounds(center, alpha)
         if which == "mean":
@@ -123,7 +146,9 @@ def g_gradient(dataset: Dataset, fit: Fit, at: Points) -> tuple[list[str], Array
                 slope = slopes.direction(
                     coding, coding.nonparametric, part, name, variable.grid[[0, -1]], variable.sd
                 )
-                out[rows, j] = fit.sieve.g_slopes(at.x.w[rows], slope) @ coef
+                places = len(coding.linear) + np.arange(slope.shape[1])
+                patch = fit.sieve.patch(at.x.take(rows), places, slope.T, slope=True)
+                out[rows, j] = coef[patch.places - fit.sieve.n_linear] @ patch.values
             else:
                 ends = [
                     coding.matrix(with_value(part, name, v), coding.nonparametric) for v in step
@@ -170,11 +195,15 @@ def path(
 
 
 def path_regressors(dataset: Dataset, frame: pd.DataFrame) -> Regressors:
-    """The columns along a path, with a warning where the data cannot support them."""
-    data = intake.new_rows(dataset.coding, frame, None).data
+    """The columns along a path, at the mean offset. It warns where the data cannot follow."""
+    data = newdata.new_rows(dataset.coding, frame, None).data
     x = dataset.coding.regressors(data)
-    intake.warn_if_outside(dataset, x.w)
+    newdata.warn_if_outside(dataset, x.w)
     unseen_rows(dataset, data)
+    if dataset.recipe.offset:
+        sample = make_sample(dataset)
+        mean = np.average(np.asarray(sample.x.offset), weights=sample.weights)
+        return replace(x, offset=np.full(len(x), mean))
     return x
 
 
@@ -182,7 +211,7 @@ def g_profile(
     dataset: Dataset, fitted: Fitted, variable: str, at: Any, alpha: float
 ) -> pd.DataFrame:
     """The estimate of g along one variable, with pointwise and simultaneous bands."""
-    frame = path(dataset, intake.g_variables(dataset.coding), variable, at)
+    frame = path(dataset, newdata.g_variables(dataset.coding), variable, at)
     where = g_points(dataset, frame)
     quantity = quantities.Index(where.x, intercept=False)
     g, spread = quantity.values(fitted.estimate.fit), fitted.spread(quantity)

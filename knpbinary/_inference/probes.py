@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from itertools import accumulate, combinations
 from typing import NamedTuple
@@ -19,8 +20,8 @@ _CURVES, _DECAY = 6, 1.5
 _INDEX_BOUND = 2.5
 # The most products probed. While the pairs are few, a line times a curve is one, at this weight.
 _MAX_PRODUCTS, _BENT_WEIGHT = 150, 0.25
-# The first factors: a constant, the bounded index and its square.
-_ONE, _INDEX, _SQUARE = range(3)
+# The first factors: a constant, a dummy for a second answer, the bounded index and its square.
+_ONE, _LATER, _INDEX, _SQUARE = range(4)
 
 
 class Probe(NamedTuple):
@@ -34,6 +35,8 @@ class Probe(NamedTuple):
 
 #: The first Hermite directions that the location and scale of the error do not absorb.
 LINK = Probe("link", (), [(_ONE, _SQUARE), (_INDEX, _SQUARE)], np.ones(2))
+#: A constant that is added at the second bid.
+SHIFT = Probe("shift", (), [(_ONE, _LATER)], np.ones(1))
 
 
 class Probes:
@@ -42,8 +45,7 @@ class Probes:
     def __init__(
         self, sample: Sample, index: Array, law: Law, bent: Sequence[int], paired: Sequence[int]
     ) -> None:
-        self.center, spread = moments(index, sample.weights * law.pdf(index) + 1e-300)
-        self.width = _INDEX_BOUND * spread + 1e-12
+        self._bound(sample, index, law)
         self.curves, self.scalings, self.relevance = {}, {}, {}
         columns, t = sample.x.columns, self._bounded(index)
         t = sample.weights * (t - np.average(t, weights=sample.weights))
@@ -56,18 +58,40 @@ class Probes:
         self.size = dict(zip(self.curves, sizes, strict=True))
         self.line = dict(zip(self.curves, accumulate(sizes, initial=_SQUARE + 1), strict=False))
 
+    def _bound(self, sample: Sample, index: Array, law: Law) -> None:
+        self.center, spread = moments(index, sample.weights * law.pdf(index) + 1e-300)
+        self.width = _INDEX_BOUND * spread + 1e-12
+
+    def at(self, sample: Sample, index: Array, law: Law) -> Probes:
+        """The same probes at another fit's index."""
+        other = copy.copy(self)
+        other._bound(sample, index, law)
+        return other
+
     def _bounded(self, index: Array) -> Array:
         return np.tanh((index - self.center) / self.width)
 
-    def values(self, probes: Sequence[Probe], x: Regressors, index: Array) -> Array:
-        """The columns of these probes at some rows, (n, size)."""
+    def values(
+        self,
+        probes: Sequence[Probe],
+        x: Regressors,
+        index: Array,
+        *,
+        later: bool = False,
+        times: Array | float = 1.0,
+        out: Array | None = None,
+    ) -> Array:
+        """The columns of these probes at some rows, (n, size), ``times`` a number for each row."""
         t, columns = self._bounded(index), x.columns
-        parts = [np.array([np.ones_like(t), t, t * t])]
+        factors = [np.ones_like(t), np.full_like(t, later), t, t * t]
         for j, (center, scale) in self.scalings.items():
-            parts.append(self.curves[j]((columns[j] - center) / scale).T)
-        factors = np.vstack(parts)
-        left, right = np.transpose([pair for probe in probes for pair in probe.factors])
-        return (factors[left] * factors[right]).T
+            factors.extend(self.curves[j]((columns[j] - center) / scale).T)
+        pairs = [pair for probe in probes for pair in probe.factors]
+        scaled = {left: factors[left] * times for left in {left for left, _ in pairs}}
+        out = np.empty((len(t), len(pairs)), order="F") if out is None else out
+        for column, (left, right) in zip(out.T, pairs, strict=True):
+            np.multiply(scaled[left], factors[right], out=column)
+        return out
 
     def bends(self, columns: Sequence[int]) -> list[Probe]:
         """A curve in each of these columns that has more than two values."""
@@ -76,6 +100,14 @@ class Probes:
             Probe("curve", (j,), [(_ONE, self.line[j] + k) for k in rank], 1.0 / rank**_DECAY)
             for j, rank in ranks.items()
         ]
+
+    def whole(self) -> Probe:
+        """The lines and curves in all columns, tested together."""
+        ranks = [(j, k) for j, size in self.size.items() for k in range(size)]
+        factors = [(_ONE, self.line[j] + k) for j, k in ranks]
+        return Probe(
+            "whole", tuple(self.size), factors, np.array([k + 1.0 for _, k in ranks]) ** -_DECAY
+        )
 
     def products(self, columns: Sequence[int], *, within: bool = False) -> list[Probe]:
         """Interactions of these columns with all, or ``within`` them: the likeliest, if many."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import special
@@ -21,6 +21,31 @@ class Quantity(Protocol):
 
     def jacobian(self, fit: Fit) -> Array:
         """Their derivatives in the internal coordinates, (numbers, fit.size)."""
+
+
+class Mixture(NamedTuple):
+    """The columns at ``places`` take each row of ``nodes``, with these ``weights``."""
+
+    places: list[int]
+    nodes: Array
+    weights: Array
+
+    def expand(self, x: Regressors) -> Regressors:
+        """Each row at each node in turn."""
+        rows = x.take(np.repeat(np.arange(len(x)), len(self.weights)))
+        return rows.with_columns(self.places, np.tile(self.nodes, (len(x), 1)))
+
+    def mean(self, values: Array) -> Array:
+        """For each row, the mean of its expanded rows' values."""
+        return np.tensordot(
+            values.reshape(-1, len(self.weights), *values.shape[1:]), self.weights, (1, 0)
+        )
+
+    def log_mean(self, logs: Array) -> Array:
+        """The same, from and to logs."""
+        return np.logaddexp.reduce(
+            logs.reshape(-1, len(self.weights)) + np.log(self.weights), axis=1
+        )
 
 
 class Coefficients:
@@ -93,10 +118,15 @@ class Index(_AtRows):
 class Probits(_AtRows):
     """The normal quantiles of the probabilities, on which scale intervals stay within (0, 1)."""
 
+    def __init__(self, x: Regressors, over: Mixture | None = None) -> None:
+        self.x, self.over = x if over is None else over.expand(x), over
+
     def values(self, fit: Fit) -> Array:
         """The quantiles."""
         u = self._index(fit)[1].clip(-30, 30)
         lower, upper = fit.law.logcdf(u), fit.law.mirrored.logcdf(-u)
+        if self.over is not None:
+            lower, upper = self.over.log_mean(lower), self.over.log_mean(upper)
         return np.copysign(special.ndtri_exp(np.minimum(lower, upper)), lower - upper)
 
     def jacobian(self, fit: Fit) -> Array:
@@ -104,6 +134,7 @@ class Probits(_AtRows):
         design, u = self._index(fit)
         u = u.clip(-30, 30)
         gradient = np.hstack([design * fit.law.pdf(u)[:, None], fit.law.cdf_gradient(u)])
+        gradient = gradient if self.over is None else self.over.mean(gradient)
         return gradient / normal_density(self.values(fit))[:, None]
 
 

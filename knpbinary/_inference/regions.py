@@ -31,10 +31,7 @@ def find_regions(dataset: Dataset, where: Any, by: Any) -> dict[str, Array]:
     rows = dataset.held()[0]
     masks = {"": np.ones(len(rows.frame), dtype=bool)} if where is None else _masks(dataset, where)
     regions = {name: np.flatnonzero(mask) for name, mask in masks.items()}
-    names = isinstance(by, list | tuple) and all(
-        isinstance(name, str) and name in rows.frame.columns for name in by[:10]
-    )
-    for depth, column in enumerate(by if names and len(by) <= 10 else [] if by is None else [by]):
+    for depth, column in enumerate([] if by is None else rows.columns_in(by)):
         codes, groups = _groups(dataset, column)
         regions = {
             f"{name}, {group}" if name else group: positions[codes[positions] == k]

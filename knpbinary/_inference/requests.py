@@ -4,21 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from knpbinary._base.arrays import Array, quantiles
-from knpbinary._data import intake
-from knpbinary._data.coding import with_value
-from knpbinary._data.columns import listing
-from knpbinary._data.dataset import Dataset, clean_weights
+from knpbinary._base.arrays import Array
+from knpbinary._base.ordering import quantiles
+from knpbinary._base.parallel import threads_over_rows
+from knpbinary._data.dataset import Dataset
+from knpbinary._data.rows import clean_weights
+from knpbinary._estimation.sample import Sample
 from knpbinary._inference import averaging
 from knpbinary._inference.fitted import Fitted, make_sample
-from knpbinary._inference.moves import Moves, list_effects, usual_variables
-from knpbinary._inference.scenarios import Scenario, find_scenarios, read_value, scenario_notes
+from knpbinary._inference.moves import Effect, Moves, list_effects, usual_variables
+from knpbinary._inference.rowwise import RowQuantities
+from knpbinary._inference.scenarios import find_scenarios, scenario_notes
 from knpbinary._inference.spread import Spread
 from knpbinary.exceptions import BootstrapWarning, _warn
 
@@ -28,6 +32,8 @@ class Caption:
     """What a table of effects is about.
 
     With a ``method``, its frame has Probit's columns. ``df_inference`` serves t and F tests.
+    ``folded`` has the labels in each set that a summary leaves out, and ``units`` the change in its
+    variable per which a plot shows a derivative.
     """
 
     title: str
@@ -37,6 +43,8 @@ class Caption:
     df_inference: float
     notes: list[str]
     method: str | None = None
+    folded: dict[str, list[str]] = field(default_factory=dict)
+    units: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -69,6 +77,17 @@ class Request:
     def shown(self) -> list[str]:
         """The labels of the answer."""
         return self.labels if self.kept is None else [self.labels[k] for k in self.kept]
+
+    @property
+    def cells(self) -> averaging.Cells:
+        """The means of the answer."""
+        return averaging.Cells.of(self.regions, len(self.moves.effects), self.kept)
+
+    @property
+    def effects(self) -> dict[str, Effect]:
+        """The effect behind each label."""
+        count = self.regions.shape[0]
+        return {label: self.moves.effects[k // count] for k, label in enumerate(self.labels)}
 
 
 class Answer(NamedTuple):
@@ -121,8 +140,41 @@ def averages(
     labels = [joined(e.label, name) for e in wanted for name in regions or [""]]
     sds = (dataset.variables[str(e.variable)].sd if per and not e.step else 1.0 for e in wanted)
     scale, notes = np.repeat(list(sds), matrix.shape[0]), scenario_notes(dataset, data, scenarios)
-    moves = Moves(dataset.coding, dataset.variables, data, wanted)
+    moves = Moves.of(dataset, data, wanted)
     return Request(moves, labels, matrix, scale, per, variables is not None, notes)
+
+
+def listed(
+    dataset: Dataset,
+    data: pd.DataFrame,
+    wanted: list[tuple[str, Effect, int]],
+    regions: sparse.csc_array,
+) -> Request:
+    """The request for some means, each given by its label, its effect and its region's place."""
+    effects, size = {id(effect): effect for _, effect, _ in wanted}, regions.shape[0]
+    places = {key: j for j, key in enumerate(effects)}
+    kept = np.array([size * places[id(effect)] + region for _, effect, region in wanted])
+    labels = np.full(len(effects) * size, "", dtype=object)
+    labels[kept] = [label for label, _, _ in wanted]
+    moves = Moves.of(dataset, data, list(effects.values()))
+    return Request(moves, labels.tolist(), regions, np.ones(len(labels)), kept=kept)
+
+
+def put_to(request: Request, other: Dataset) -> Request:
+    """The request for another model of the same rows, less the effects that it does not have."""
+    if other.coding is request.moves.coding:
+        return replace(request, moves=replace(request.moves, data=other.table()))
+    known, effects = other.variables, request.moves.effects
+    has = [e.variable in known and bool(e.step or known[e.variable].smooth) for e in effects]
+    if not any(has):
+        raise ValueError("The benchmark has none of the variables whose effects are compared.")
+    kept = np.repeat(has, request.regions.shape[0])
+    return replace(
+        request,
+        moves=Moves.of(other, other.table(), list(compress(effects, has))),
+        labels=list(compress(request.labels, kept)),
+        scale=request.scale[kept],
+    )
 
 
 def trimmed(request: Request, dataset: Dataset, trim: Any) -> Request:
@@ -133,10 +185,10 @@ def trimmed(request: Request, dataset: Dataset, trim: Any) -> Request:
     names = list(dict.fromkeys(e.variable for e in moves.effects if e.step is None))
     if not trim or not names:
         return request
-    blocks, weights = [request.regions], make_sample(dataset, None).weights
+    blocks, weights = [request.regions], make_sample(dataset).weights
     for name in names:
         x = moves.data[name].to_numpy(dtype=float)
-        low, high = quantiles(x, weights, [trim, 1 - trim])
+        low, high = quantiles(x, weights, [float(trim), 1 - float(trim)])
         blocks.append(request.regions.multiply((x >= low) & (x <= high)))
         if not blocks[-1].sum(axis=1).all():
             raise ValueError(f"Trimming {name!r} leaves a region empty. Trim less, or widen it.")
@@ -154,68 +206,26 @@ def trimmed(request: Request, dataset: Dataset, trim: Any) -> Request:
     )
 
 
-def marginal(
-    dataset: Dataset, at: str, method: str, atexog: Mapping[Any, Any], dummy: bool
-) -> Request:
-    """Effects as ``get_margeff`` asks for them."""
-    coding, data = dataset.coding, dataset.table()
-    wanted = list_effects(dataset.variables, usual_variables(coding), None, steps=dummy)
-    held = _summary_values(dataset, at) | _given_values(dataset, atexog)
-    notes = scenario_notes(dataset, data, [Scenario("", held)])
-    for name, value in held.items():
-        data = with_value(data, name, value)
-    if notes:
-        intake.warn_if_outside(dataset, coding.matrix(data, coding.nonparametric))
-    pooled = None if at == "overall" else make_sample(dataset, None).weights
-    moves = Moves(coding, dataset.variables, data, wanted, method, pooled)
-    everywhere = sparse.csc_array(np.ones((1, moves.size)))
-    return Request(moves, [e.label for e in wanted], everywhere, np.ones(len(wanted)), notes=notes)
-
-
-def _summary_values(dataset: Dataset, at: str) -> dict[str, Any]:
-    """Each variable's value under ``at``. Under ``"mean"``, a category keeps its rows' values."""
-    values = {}
-    for name in usual_variables(dataset.coding) if at != "overall" else ():
-        variable = dataset.variables[name]
-        if variable.divisible:
-            values[name] = {"mean": variable.mean, "median": variable.grid[50], "zero": 0.0}[at]
-        elif at != "mean":
-            base = next(iter(variable.steps.values()), variable.typical)
-            values[name] = base if at == "zero" else variable.typical
-    return values
-
-
-def _given_values(dataset: Dataset, atexog: Mapping[Any, Any]) -> dict[str, Any]:
-    """The values of ``atexog`` by name, read as the data were."""
-    layout, values = [name for names in dataset.coding.layout or [] for name in names], {}
-    for key, value in atexog.items():
-        name = layout[key] if isinstance(key, int) and 0 <= key < len(layout) else key
-        if name not in dataset.variables:
-            raise ValueError(
-                f"atexog has the key {key!r}. Use names from {listing(dataset.variables, 20)}."
-            )
-        values[name] = read_value(dataset, name, value, "atexog")
-    return values
-
-
 def answer(request: Request, dataset: Dataset, fitted: Fitted, *, corrected: bool = True) -> Answer:
     """The estimates and their spread; without ``corrected``, the estimates are the main fit's."""
-    sample = make_sample(dataset, fitted.groups) if request.moves.pooled is None else None
-    arguments = request.moves.quantities(fitted.separated), request.regions, sample
+    sample = make_sample(dataset, fitted.clusters) if request.moves.pooled is None else None
+    arguments = request.moves.quantities(fitted.separated), request.cells, sample
     draws, estimate = fitted.draws, fitted.estimate
-    values, deviations = averaging.average(
-        estimate.undersmoothed, *arguments, None if draws else fitted.cov_factor
-    )
+    staged = _staged(request, fitted, sample)
+    with threads_over_rows(request.moves.size):
+        if draws is None:
+            found = averaging.average(estimate.undersmoothed, *arguments, fitted.cov_factor, staged)
+        else:
+            found = averaging.average_draws(estimate.undersmoothed, *arguments, draws, staged)
+    values, deviations = found
     kept = np.arange(len(values)) if request.kept is None else request.kept
-    wanted = np.isin(np.arange(len(values)), kept)
-    notes = _explanations(request, fitted, np.where(wanted, values, 0.0))
+    missing = np.isin(np.arange(len(request.labels)), kept[np.isnan(values)])
+    notes = _explanations(request, fitted, missing.reshape(len(request.moves.effects), -1))
     if draws:
-        deviations = (averaging.average_draws(draws, *arguments) - values) * draws.widening
-        missed = np.isnan(deviations).sum(axis=0) * np.isfinite(values) * wanted
+        missed = np.isnan(deviations).sum(axis=0) * np.isfinite(values)
         if missed.any():
-            counts = ", ".join(
-                f"{label!r} in {k}" for label, k in zip(request.labels, missed, strict=True) if k
-            )
+            named = {label: k for label, k in zip(request.shown, missed, strict=True) if k}
+            counts = ", ".join(f"{label!r} in {k}" for label, k in named.items())
             text = (
                 f"Some of the {len(deviations)} draws lack the category or region behind an effect "
                 f"({counts}). Its interval rests on the other draws."
@@ -225,12 +235,25 @@ def answer(request: Request, dataset: Dataset, fitted: Fitted, *, corrected: boo
     if not corrected and estimate.undersmoothed is not estimate.fit:
         values = averaging.average(estimate.fit, *arguments, None)[0]
     scale = request.scale[kept]
-    return Answer(values[kept] * scale, fitted.as_spread(deviations[:, kept] * scale), notes)
+    return Answer(values * scale, fitted.as_spread(deviations * scale), notes)
 
 
-def _explanations(request: Request, fitted: Fitted, values: Array) -> list[str]:
+def _staged(request: Request, fitted: Fitted, sample: Sample | None) -> averaging.Staged | None:
+    """How the means depend on a first stage, through the residuals that they hold fixed."""
+    if sample is None or (stage := sample.first_stage) is None:
+        return None
+    moves, fit = request.moves, fitted.estimate.undersmoothed
+
+    def at(change: Array) -> RowQuantities:
+        columns = dict(zip(moves.coding.controls, (stage.residuals + change).T, strict=True))
+        return replace(moves, data=moves.data.assign(**columns)).quantities(fitted.separated)
+
+    gradients = averaging.stage_gradients(fit, at, request.cells, sample, stage)
+    return averaging.Staged(stage, fitted.first_factor, gradients)
+
+
+def _explanations(request: Request, fitted: Fitted, missing: Array) -> list[str]:
     """Why estimates are NaN. If none of those asked for by name is defined, that is an error."""
-    missing = np.isnan(values).reshape(len(request.moves.effects), -1)
     notes = request.moves.explain(missing, fitted.separated, request.regions, request.labels)
     if request.named and missing.all() and set(notes) <= {"bands", "undefined"}:
         raise ValueError(" ".join(notes.values()))

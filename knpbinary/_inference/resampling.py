@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
 
 from knpbinary._base.arrays import Array, chunks
+from knpbinary._estimation.clusters import Clusters
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
+
+# The most counts of rows in draws that are held at once.
+_COUNTS_HELD = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -19,7 +23,8 @@ class Draws:
 
     ``numbers`` and ``seed`` give back each draw's rows through :func:`resample`. ``lost`` marks,
     for each draw, the columns of v, z and w whose coefficients it could not identify.
-    Deviations are multiplied by ``widening``, the correction for few clusters.
+    Deviations are multiplied by ``widening``, for small samples and the :func:`damping`.
+    Score draws have no ``fits``, but ``steps`` from the estimate in its internal coordinates.
     """
 
     fits: list[Fit]
@@ -30,12 +35,18 @@ class Draws:
     interval: str
     refit: str
     widening: float
+    steps: Array | None = None
+
+    @property
+    def failed(self) -> int:
+        """The number of draws that gave no estimate."""
+        return self.nrep - len(self.numbers)
 
     def problems(self, names: list[str]) -> Iterator[str]:
         """What to warn of, given the names of v, z and w."""
-        if failed := self.nrep - len(self.fits):
+        if self.failed:
             yield (
-                f"{failed} of {self.nrep} bootstrap draws failed: they did not converge, or "
+                f"{self.failed} of {self.nrep} bootstrap draws failed: they did not converge, or "
                 "drew one outcome only. The intervals rest on the others."
             )
         if lost := [
@@ -46,35 +57,84 @@ class Draws:
                 f"{', '.join(lost)} of {self.nrep} draws. Those intervals rest on the others."
             )
 
-    def batches(self, size: int) -> Iterator[list[list[int]]]:
-        """For each run of draws on one sieve, their positions in batches."""
+    def groups(self, size: int) -> Iterator[list[list[int]]]:
+        """For each run of draws on one sieve, their positions in groups of this size."""
         for _, run in groupby(range(len(self.fits)), key=lambda k: id(self.fits[k].sieve)):
             positions = list(run)
             yield [positions[rows] for rows in chunks(len(positions), size)]
 
 
-def _unit_counts(sample: Sample, seed: int, number: int) -> Array | None:
-    """How often each cluster or observation is drawn; ``None`` if they are too many to list."""
-    units = sample.n_groups or round(sample.nobs)
-    if units > 10**7 and units > 10 * len(sample.y):
-        return None
+def _uniforms(seed: int, number: int, size: int, *stream: int) -> Array:
     # The raw stream is fixed across numpy versions, so saved results find their rows again.
-    bits = np.random.PCG64([seed, int(number)]).random_raw(units)
-    drawn = ((bits >> np.uint64(11)) * (units / 2.0**53)).astype(np.intp)
+    return np.random.PCG64([seed, int(number), *stream]).random_raw(size) >> np.uint64(11)
+
+
+def _times(seed: int, number: int, units: int, *stream: int) -> Array:
+    """How often each unit comes up in as many draws with replacement."""
+    drawn = (_uniforms(seed, number, units, *stream) * (units / 2.0**53)).astype(np.intp)
     return np.bincount(drawn, minlength=units).astype(float)
+
+
+def _within_strata(clusters: Clusters, seed: int, number: int) -> Array:
+    """Rao and Wu's weights: one cluster fewer than each stratum has is drawn, and scaled up.
+
+    A cluster that is alone in its stratum has the weight 0 or 2.
+    """
+    strata, peers = np.asarray(clusters.strata), clusters.peers
+    first, place = np.searchsorted(strata, strata), _uniforms(seed, number, len(peers)) / 2.0**53
+    drawn = (first + (place * peers).astype(np.intp))[first != np.arange(len(peers))]
+    times = np.bincount(drawn, minlength=len(peers)) * peers / np.maximum(peers - 1, 1)
+    return np.where(peers > 1, times, 2.0 * (place < 0.5))
+
+
+def _cluster_weights(clusters: Clusters, seed: int, number: int) -> Array:
+    """Each row's weight in a draw of clusters. With two ways, it is the mean of one for each."""
+    if clusters.strata is not None:
+        return _within_strata(clusters, seed, number)[clusters.ways[0]]
+    draws = zip(clusters.ways, clusters.sizes, [(), (2,)], strict=False)
+    return np.mean([_times(seed, number, size, *stream)[way] for way, size, stream in draws], 0)
+
+
+def damping(sample: Sample) -> float:
+    """The factor by which a draw's deviations fall short, where its weights are a mean."""
+    return 1.0 if sample.clusters is None else float(len(sample.clusters.ways))
+
+
+def _unit_counts(sample: Sample, seed: int, number: int) -> Array | None:
+    """How often each observation is drawn; ``None`` if they are too many to list."""
+    units = round(sample.nobs)
+    return None if units > max(10**7, 10 * len(sample.y)) else _times(seed, number, units)
 
 
 def resample(sample: Sample, seed: int, number: int) -> Array:
     """How often each row is drawn."""
+    if sample.clusters is not None:
+        return _cluster_weights(sample.clusters, seed, number) * sample.counts
     times = _unit_counts(sample, seed, number)
     if times is None:
         units, rng = round(sample.nobs), np.random.Generator(np.random.PCG64([seed, int(number)]))
         return rng.multinomial(units, sample.counts / units).astype(float)
-    if sample.groups is not None:
-        return times[sample.groups] * sample.counts
     if len(times) == len(sample.y):
         return times
     return np.add.reduceat(times, (np.cumsum(sample.counts) - sample.counts).astype(np.intp))
+
+
+def batch_size(sample: Sample) -> int:
+    """The number of draws whose counts are held at once."""
+    return max(_COUNTS_HELD // len(sample.y), 1)
+
+
+def drawn_changes(
+    sample: Sample, seed: int, numbers: Array, runs: Callable[[], Iterable[tuple[slice, Array]]]
+) -> Array:
+    """How each draw changes the weighted sums of some terms, which come in ``runs`` of rows."""
+    changes = []
+    for batch in chunks(len(numbers), batch_size(sample)):
+        weights = np.array([resample(sample, seed, number) for number in numbers[batch]])
+        weights -= sample.counts
+        weights *= sample.sampling
+        changes.append(sum(weights[:, rows] @ terms for rows, terms in runs()))
+    return np.vstack(changes)
 
 
 def drawn_units(sample: Sample, seed: int, number: int) -> Sample:
@@ -82,9 +142,9 @@ def drawn_units(sample: Sample, seed: int, number: int) -> Sample:
 
     As separate observations, the tuning would take them for new evidence.
     """
-    times = _unit_counts(sample, seed, number)
-    if sample.groups is not None:
+    if sample.clusters is not None:
         return sample.recount(resample(sample, seed, number))
+    times = _unit_counts(sample, seed, number)
     if times is None:
         # Weighted by its copies, an observation has two of them on average.
         drawn = sample.recount(resample(sample, seed, number))
@@ -93,5 +153,4 @@ def drawn_units(sample: Sample, seed: int, number: int) -> Sample:
     (rows, copies), counts = np.unique(
         [rows[times > 0], times[times > 0].astype(int)], axis=1, return_counts=True
     )
-    y, x, sampling = sample.y[rows], sample.x.take(rows), copies * sample.sampling[rows]
-    return Sample(y, x, 1.0 * counts, sampling, None, sample.special)
+    return replace(sample.take(rows), counts=1.0 * counts, sampling=copies * sample.sampling[rows])

@@ -1,50 +1,69 @@
 """Quantities that have a value at each row, such as a partial effect, with their gradients.
 
 Whatever is averaged over rows is written once, as a :class:`RowQuantity`. Its values serve the
-estimate and every bootstrap draw, and its gradient serves the delta method.
+estimate and every bootstrap draw, and its gradient serves the delta method. It works on the few
+columns that it moves, so its cost does not grow with the others.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
-from scipy import sparse
 
-from knpbinary._base.arrays import Array, Regressors
-from knpbinary._estimation.sieve import Fit, Sieve
+from knpbinary._base.arrays import Array, Regressors, row_sums
+from knpbinary._estimation.sieve import Fit, Patch, Sieve
 
-#: Columns and offset.
-Design = tuple[Array, Array]
+#: Values, (fits, count, rows), and what takes weights on the rows, (regions, rows), to the
+#: gradients of the weighted sums under the first fit, (count, regions, fit.size).
+Evaluation = tuple[Array, Callable[[Array], Array]]
 # Further down, F and its density are both zero in floating point, and their ratio undefined.
 _LOWEST_INDEX = -35
 
 
 @dataclass(frozen=True)
 class Response:
-    """The probability, or its ``log``, at the rows of a design under some fits on its sieve.
+    """The probability, or its ``log``, at a design with any ``patch``, under fits on its sieve.
 
-    Values are (fits, rows). Gradients are those of the first fit, (rows, fit.size).
+    The ``index`` and the values are (fits, alternatives, rows). Partial derivatives are those of
+    the first fit, in the index and then in its :attr:`direct` coordinates, on a first axis.
     """
 
     fits: list[Fit]
-    design: Design
+    design: Array
+    index: Array
     log: bool
+    patch: Patch | None
 
-    def at(self, design: Design) -> Response:
-        """The response at other rows."""
-        return Response(self.fits, design, self.log)
+    @classmethod
+    def of(cls, fits: list[Fit], design: Array, offset: Array, log: bool) -> Response:
+        """The response at the rows as they are."""
+        index = np.array([fit.coef for fit in fits]) @ design.T + offset
+        return cls(fits, design, index[:, None], log, None)
 
-    @cached_property
-    def index(self) -> Array:
-        """The argument of the law."""
-        return np.array([fit.coef for fit in self.fits]) @ self.design[0].T + self.design[1]
+    def _coefs(self, patch: Patch) -> Array:
+        return np.array([fit.coef[patch.places] for fit in self.fits])
+
+    def part(self, patch: Patch) -> Array:
+        """What the patch's columns and offset add to the index."""
+        part = self._coefs(patch) @ patch.values + patch.offset
+        return part[:, :, None] if patch.constant else part[:, None]
+
+    def patched(self, patch: Patch) -> Self:
+        """The response with some columns replaced."""
+        before = self._coefs(patch) @ self.design[:, patch.places].T
+        return replace(self, index=self.index - before[:, None] + self.part(patch), patch=patch)
 
     def _laws(self) -> Iterator[tuple[Fit, Array]]:
         return zip(self.fits, self.index, strict=True)
+
+    @property
+    def direct(self) -> Array:
+        """The coordinates that act other than through the index."""
+        return np.arange(len(self.fits[0].coef), self.fits[0].size)
 
     @property
     def level(self) -> Array:
@@ -59,132 +78,196 @@ class Response:
         clipped = ((fit.law, u.clip(_LOWEST_INDEX)) for fit, u in self._laws())
         return np.array([law.pdf(u) / law.cdf(u) for law, u in clipped])
 
+    def _partials(self, along: Callable[[Array], Array], shape: Callable[[Array], Array]) -> Array:
+        law, u = self.fits[0].law, self.index[0].clip(_LOWEST_INDEX) if self.log else self.index[0]
+        partials = along(u)[None]
+        if law.size:
+            partials = np.concatenate([partials, shape(u.ravel()).T.reshape(-1, *u.shape)])
+        return partials / law.cdf(u) if self.log else partials
+
     @property
-    def level_gradient(self) -> Array:
-        """The gradient of ``level``."""
-        law, u = self.fits[0].law, self.index[0].clip(_LOWEST_INDEX if self.log else -np.inf)
-        gradient = np.hstack([self.design[0] * law.pdf(u)[:, None], law.cdf_gradient(u)])
-        return gradient / law.cdf(u)[:, None] if self.log else gradient
+    def level_partials(self) -> Array:
+        """Those of ``level``."""
+        return self._partials(self.fits[0].law.pdf, self.fits[0].law.cdf_gradient)
 
     @cached_property
-    def rate_gradient(self) -> Array:
-        """The gradient of ``rate``."""
-        law, u = self.fits[0].law, self.index[0].clip(_LOWEST_INDEX if self.log else -np.inf)
-        gradient = np.hstack([self.design[0] * law.pdf_slope(u)[:, None], law.pdf_gradient(u)])
-        if not self.log:
-            return gradient
-        return gradient / law.cdf(u)[:, None] - self.rate[0][:, None] * self.level_gradient
+    def rate_partials(self) -> Array:
+        """Those of ``rate``."""
+        partials = self._partials(self.fits[0].law.pdf_slope, self.fits[0].law.pdf_gradient)
+        return partials - self.rate[0] * self.level_partials if self.log else partials
+
+    def summed(self, partials: Array, shares: Array) -> Array:
+        """The gradients of sums with these weights, but for a constant patch's columns."""
+        (rows, p), patch = self.design.shape, self.patch
+        weights = (partials[0][:, None] * shares).reshape(-1, rows)
+        out = np.zeros((len(weights), self.fits[0].size))
+        wide = patch is not None and 2 * len(patch.places) > p
+        kept = np.delete(np.arange(p), patch.places) if patch and wide else slice(p)
+        out[:, kept] = row_sums(weights, self.design[:, kept])
+        if patch is not None and not patch.constant:
+            out[:, patch.places] = weights @ patch.values.T
+        out[:, self.direct] += (partials[1:] @ shares.T).reshape(-1, len(weights)).T
+        return out.reshape(-1, len(shares), out.shape[1])
 
 
 class RowQuantity(Protocol):
-    """A number for each row of a run. ``here`` is the response at those rows as they are."""
+    """One or more numbers for each row of a run, which move the columns at ``places``."""
 
-    def columns(self, sieve: Sieve, x: Regressors) -> list[Design]:
-        """The designs that it needs, which all fits on one sieve share."""
+    @property
+    def places(self) -> Array:
+        """Their places among v, z and w."""
 
-    def values(self, columns: list[Design], here: Response) -> Array:
-        """Its values, (fits, rows)."""
+    def patches(self, sieve: Sieve, x: Regressors) -> list[Patch]:
+        """The columns that it needs, which all fits on one sieve share."""
 
-    def gradient(self, columns: list[Design], here: Response, shares: sparse.sparray) -> Array:
-        """The gradients of ``shares @ values`` under the first fit, (regions, fit.size)."""
+    def evaluate(self, patches: list[Patch], here: Response) -> Evaluation:
+        """Its values and gradients, given the response at the rows."""
 
-    def moving(self) -> Array:
-        """A mask of the columns of v, z and w whose coefficients it cannot do without."""
+    def moving(self, among: Array, actual: Array) -> Array:
+        """Whether it leaves the ``actual`` values of some of its columns, (count, among, rows)."""
 
 
 @dataclass(frozen=True)
 class Slope:
-    """The derivative of the response as each row moves along its ``direction``.
+    """The derivative of the response as each row moves along its ``direction``."""
 
-    With a ``start``, it is taken there and not at the rows as they are.
-    """
+    places: Array
+    direction: Array
 
-    direction: Regressors
-    start: Regressors | None = None
+    def patches(self, sieve: Sieve, x: Regressors) -> list[Patch]:
+        """The derivative of the design."""
+        return [sieve.patch(x, self.places, self.direction, slope=True)]
 
-    def columns(self, sieve: Sieve, x: Regressors) -> list[Design]:
-        """The derivative of the design, and the design at the start if there is one."""
-        if self.start is None:
-            return [sieve.slopes(x, self.direction)]
-        return [sieve.slopes(self.start, self.direction), sieve.design(self.start)]
-
-    def values(self, columns: list[Design], here: Response) -> Array:
-        """The derivatives."""
-        here = here.at(columns[1]) if columns[1:] else here
-        return here.rate * here.at(columns[0]).index
-
-    def gradient(self, columns: list[Design], here: Response, shares: sparse.sparray) -> Array:
+    def evaluate(self, patches: list[Patch], here: Response) -> Evaluation:
         """By the product rule."""
-        here = here.at(columns[1]) if columns[1:] else here
-        gradient = shares.multiply(here.at(columns[0]).index[0]) @ here.rate_gradient
-        gradient[:, : columns[0][0].shape[1]] += shares.multiply(here.rate[0]) @ columns[0][0]
-        return gradient
+        (patch,), speed = patches, here.part(patches[0])
 
-    def moving(self) -> Array:
-        """The columns that change."""
-        return _nonzero(self.direction.linear, self.direction.w)
+        def gradient(shares: Array) -> Array:
+            out = here.summed(here.rate_partials, shares * speed[0])
+            out[0][:, patch.places] += np.dot(shares * here.rate[0], patch.values.T)
+            return out
+
+        return here.rate * speed, gradient
+
+    def moving(self, among: Array, actual: Array) -> Array:
+        """Where the direction is not zero."""
+        return self.direction[None, among] != 0
 
 
 @dataclass(frozen=True)
 class Step:
-    """The change in the response as each row goes from ``start`` to ``end``."""
+    """The change in the response as each row goes between two ``ends``, (2, places, rows)."""
 
-    start: Regressors
-    end: Regressors
+    places: Array
+    ends: Array
 
-    def columns(self, sieve: Sieve, x: Regressors) -> list[Design]:
-        """The designs at both ends."""
-        return [sieve.design(self.start), sieve.design(self.end)]
+    def patches(self, sieve: Sieve, x: Regressors) -> list[Patch]:
+        """The columns at both ends."""
+        return [sieve.patch(x, self.places, end) for end in self.ends]
 
-    def values(self, columns: list[Design], here: Response) -> Array:
-        """The changes."""
-        return here.at(columns[1]).level - here.at(columns[0]).level
+    def evaluate(self, patches: list[Patch], here: Response) -> Evaluation:
+        """The differences between the ends."""
+        start, end = map(here.patched, patches)
 
-    def gradient(self, columns: list[Design], here: Response, shares: sparse.sparray) -> Array:
-        """The difference of the gradients at both ends."""
-        return shares @ (here.at(columns[1]).level_gradient - here.at(columns[0]).level_gradient)
+        def gradient(shares: Array) -> Array:
+            return end.summed(end.level_partials, shares) - start.summed(
+                start.level_partials, shares
+            )
 
-    def moving(self) -> Array:
-        """The columns that change."""
-        return _nonzero(self.end.linear - self.start.linear, self.end.w - self.start.w)
+        return end.level - start.level, gradient
+
+    def moving(self, among: Array, actual: Array) -> Array:
+        """Where either end differs."""
+        return (self.ends[:, among] != actual).any(axis=0, keepdims=True)
 
 
 @dataclass(frozen=True)
+class Contrasts:
+    """The changes as all rows go from the first of some ``levels`` of z to each other one.
+
+    They are (levels, places, 1).
+    """
+
+    places: Array
+    levels: Array
+
+    def patches(self, sieve: Sieve, x: Regressors) -> list[Patch]:
+        """The columns at all levels."""
+        return [sieve.patch(x, self.places, self.levels[:, :, 0].T)._replace(constant=True)]
+
+    def evaluate(self, patches: list[Patch], here: Response) -> Evaluation:
+        """The differences from the first level."""
+        there = here.patched(patches[0])
+        level = there.level
+
+        def gradient(shares: Array) -> Array:
+            partials = there.level_partials
+            out = there.summed(partials[:, 1:] - partials[:, :1], shares)
+            own = (partials[0] @ shares.T)[:, :, None] * patches[0].values.T[:, None]
+            out[..., patches[0].places] = own[1:] - own[0]
+            return out
+
+        return level[:, 1:] - level[:, :1], gradient
+
+    def moving(self, among: Array, actual: Array) -> Array:
+        """Where either level differs."""
+        differs = self.levels[:, among] != actual
+        return differs[1:] | differs[0]
+
+
 class Level:
-    """The response itself, once each row has gone from ``start`` to ``end``."""
+    """The response itself."""
 
-    start: Regressors
-    end: Regressors
+    places = np.zeros(0, dtype=int)
 
-    def columns(self, sieve: Sieve, x: Regressors) -> list[Design]:
-        """The design at the end."""
-        return [sieve.design(self.end)]
+    def patches(self, sieve: Sieve, x: Regressors) -> list[Patch]:
+        """None."""
+        return []
 
-    def values(self, columns: list[Design], here: Response) -> Array:
-        """The responses."""
-        return here.at(columns[0]).level
+    def evaluate(self, patches: list[Patch], here: Response) -> Evaluation:
+        """The response and its gradient."""
+        return here.level, lambda shares: here.summed(here.level_partials, shares)
 
-    def gradient(self, columns: list[Design], here: Response, shares: sparse.sparray) -> Array:
-        """Their gradients."""
-        return shares @ here.at(columns[0]).level_gradient
-
-    def moving(self) -> Array:
-        """The columns that change."""
-        return Step(self.start, self.end).moving()
+    def moving(self, among: Array, actual: Array) -> Array:
+        """Nowhere."""
+        return np.zeros((1, *actual.shape), dtype=bool)
 
 
-def _nonzero(*parts: Array) -> Array:
-    return np.concatenate([np.any(np.abs(part) > 0, axis=0) for part in parts])
+class Batch(NamedTuple):
+    """A quantity at the rows ``x``, whose values have these increasing ``numbers`` among all.
+
+    They are NaN where ``blank``. ``through`` turns the probability into another response.
+    """
+
+    numbers: Array
+    quantity: RowQuantity
+    x: Regressors
+    blank: Array
+    through: Callable[[Response], Response] | None
+
+    def evaluate(self, patches: list[Patch], here: Response) -> Evaluation:
+        """The quantity's values and gradients, given the probability at ``x``."""
+        here = here if self.through is None else self.through(here)
+        values, gradient = self.quantity.evaluate(patches, here)
+        return np.where(self.blank, np.nan, values) if self.blank.any() else values, gradient
+
+    def moving(self, actual: Regressors, columns: Array) -> Array:
+        """Whether each value leaves the data in some columns, and so needs their coefficients."""
+        held, given = (np.hstack([x.linear, x.w]).T for x in (self.x, actual))
+        out = np.repeat((held[columns] != given[columns])[None], len(self.numbers), axis=0)
+        shared, among, at = np.intersect1d(self.quantity.places, columns, return_indices=True)
+        out[:, at] |= self.quantity.moving(among, given[shared])
+        return out
 
 
 @dataclass(frozen=True)
 class RowQuantities:
     """``count`` quantities at ``size`` rows, of the probability or, with ``log``, of its log.
 
-    ``at`` gives the regressors of a run of rows, and each quantity on that run.
+    ``at`` gives the regressors of a run of rows, and the batches on that run.
     """
 
     size: int
     count: int
-    at: Callable[[slice], tuple[Regressors, Iterator[RowQuantity]]]
+    at: Callable[[slice], tuple[Regressors, Iterator[Batch]]]
     log: bool = False

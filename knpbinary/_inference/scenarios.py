@@ -28,9 +28,7 @@ class Scenario(NamedTuple):
 def read_value(dataset: Dataset, name: str, value: Any, argument: str) -> Any:
     """One value of a variable, read as the data were."""
     if np.ndim(value) or pd.isna(value):
-        raise ValueError(
-            f"{argument} must give one value for {name!r}, not {value!r}. Call it once for each."
-        )
+        raise ValueError(f"{argument} must give {name!r} one value at a time, not {value!r}.")
     data = dataset.coding.read(pd.DataFrame({name: [value]}), [name])[0]
     if not len(data):
         raise ValueError(f"{argument} gives {name!r} the missing value {value!r}.")
@@ -40,7 +38,7 @@ def read_value(dataset: Dataset, name: str, value: Any, argument: str) -> Any:
 def _policy(dataset: Dataset, data: pd.DataFrame, name: str, function: Any) -> Any:
     rows = dataset.held()[0]
     frame = rows.frame.copy()
-    for column in data:
+    for column in dataset.variables:
         frame[column] = data[column].array.copy()
     given = function(frame)
     if not np.ndim(given):
@@ -51,7 +49,9 @@ def _policy(dataset: Dataset, data: pd.DataFrame, name: str, function: Any) -> A
     return values[name].to_numpy()
 
 
-def find_scenarios(dataset: Dataset, data: pd.DataFrame, at: Any) -> list[Scenario]:
+def find_scenarios(
+    dataset: Dataset, data: pd.DataFrame, at: Any, argument: str = "at="
+) -> list[Scenario]:
     """Every combination of the values in ``at``, the last name varying fastest."""
     if at is None:
         return [Scenario()]
@@ -70,14 +70,14 @@ def find_scenarios(dataset: Dataset, data: pd.DataFrame, at: Any) -> list[Scenar
                 label = "policy" if len(choices) == 1 else f"policy {next(policies)}"
                 value = _policy(dataset, data, name, choice)
             else:
-                value = read_value(dataset, name, choice, "at=")
+                value = read_value(dataset, name, choice, argument)
                 label = level_name(value)
             axis[f"{name} = {label}"] = value
         axes.append(axis)
     if not 0 < (count := np.prod([float(len(axis)) for axis in axes])) <= MAX_SCENARIOS:
         raise ValueError(
-            f"at= has {count:,.0f} combinations; the limits are 1 and {MAX_SCENARIOS}. For a value "
-            "in each row, pass a function of the data."
+            f"{argument} has {count:,.0f} combinations; the limits are 1 and {MAX_SCENARIOS}. For "
+            "a value in each row, pass a function of the data."
         )
     return [
         Scenario(", ".join(k for k, _ in cell), dict(zip(at, (v for _, v in cell), strict=True)))

@@ -7,16 +7,22 @@ Simes' rule joins the p-values of several probes.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import reduce
 from itertools import accumulate, pairwise
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from knpbinary._base.arrays import Array, inverse, weighted_gram
+from knpbinary._base.arrays import Array, chunks, inverse, weighted_gram
+from knpbinary._base.parallel import sum_over_chunks
+from knpbinary._estimation.intervals import IntervalProblem
+from knpbinary._estimation.losses import RowTerms
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.scatter import Scatter
 from knpbinary._inference.probes import Probe, Probes
 from knpbinary._laws.law import Law
 
@@ -26,6 +32,8 @@ _OWN_SHARE = 1e-6
 _FREE = 1e-6
 # A score's observed variance may exceed the model's by this factor through chance alone.
 _CHANCE = 2.0
+# The rows of a run, which has hundreds of columns.
+_ROWS = 6400
 
 
 class Finding(NamedTuple):
@@ -41,7 +49,10 @@ def simes(pvalues: Sequence[float]) -> float:
 
 
 class Scores:
-    """The moments of the scores of a fit's parameters and then of the ``probes``, in one pass."""
+    """The moments of the scores of a fit's parameters and then of the ``probes``, in one pass.
+
+    If only the first ``allowable`` probes will ever be allowed for, most of the work is spared.
+    """
 
     def __init__(
         self,
@@ -51,26 +62,49 @@ class Scores:
         law: Law,
         source: Probes,
         probes: list[Probe],
+        allowable: int | None = None,
     ) -> None:
         self.source, self.probes, self.nobs = source, probes, sample.nobs
         self.penalty = problem.penalty(coef, law).diagonal
         edges = list(accumulate((len(p.weights) for p in probes), initial=len(self.penalty)))
         self.places, size = [np.arange(a, b) for a, b in pairwise(edges)], edges[-1]
-        self.score, self.information = np.zeros(size), np.zeros((size, size))
-        self.variance = np.zeros((size, size)) if sample.weighted else self.information
-        self.sums, self.seen = np.zeros((sample.n_groups, size)), np.zeros((size, size))
-        for rows, terms, jacobian in problem.linearised(coef, law):
-            extra = source.values(probes, sample.x.take(rows), problem.index(coef, rows))
-            columns = np.hstack([jacobian, extra * terms.expansion.density[:, None]])
-            weights, sampling = sample.weights[rows], sample.sampling[rows]
-            self.score += (weights * terms.first) @ columns
-            self.information += weighted_gram(columns, weights * terms.expected)
-            if sample.n_groups:
-                self.sums += sample.unit_sums(columns * terms.first[:, None], rows)
-                continue
-            self.seen += weighted_gram(columns, weights * sampling * terms.first**2)
-            if sample.weighted:
-                self.variance += weighted_gram(columns, weights * sampling * terms.expected)
+        self._leading = None if allowable is None else edges[allowable]
+        self.scatter = Scatter(sample, size)
+
+        def moments(run: slice) -> Array:
+            """The score, and the information, its observed variance and that under the model."""
+            out = np.zeros((4, size, size))
+            for rows, terms, columns in _jacobians(sample, problem, coef, law, self, run):
+                weights, sampling = sample.weights[rows], sample.sampling[rows]
+                out[0, 0] += np.dot(weights * terms.first, columns)
+                out[1] += self._gram(columns, weights * terms.expected)
+                if sample.clusters is not None:
+                    self.scatter.add(columns * terms.first[:, None], rows)
+                    continue
+                out[2] += self._gram(columns, weights * sampling * terms.first**2)
+                if sample.weighted:
+                    out[3] += self._gram(columns, weights * sampling * terms.expected)
+            return out
+
+        # The clusters' sums are gathered in one place, and so by one thread.
+        runs = list(chunks(len(sample.y), _ROWS))
+        total = (
+            reduce(add, map(moments, runs)) if sample.clusters else sum_over_chunks(moments, runs)
+        )
+        score, self.information, self.seen, variance = total
+        self.score, self.variance = score[0], variance if sample.weighted else self.information
+
+    def _gram(self, columns: Array, weights: Array) -> Array:
+        """The weighted Gram matrix, less any products of two probes that no test needs."""
+        if (k := self._leading) is None:
+            return weighted_gram(columns, weights)
+        out = np.zeros((columns.shape[1],) * 2)
+        for places in self.places:
+            own = slice(places[0], places[-1] + 1)
+            out[own, own] = np.dot(columns.T[own] * weights, columns[:, own])
+        out[:k] = (columns.T[:k] * weights) @ columns
+        out[:, :k] = out[:k].T
+        return out
 
     def _columns(self, probes: Sequence[int]) -> Array:
         return np.concatenate([np.arange(len(self.penalty)), *(self.places[k] for k in probes)])
@@ -108,7 +142,7 @@ class Scores:
         return found
 
     def _cumulants(self, scaled: Array) -> tuple[float, float, float]:
-        units = self.sums @ scaled
+        units = self.scatter.units(scaled)
         gram = units.T @ units if len(units) else scaled.T @ self.variance @ scaled
         # A cluster's own square does not change with its sign.
         fixed, linked = np.sum(units**2, axis=1), np.sum(units @ gram * units, axis=1)
@@ -124,9 +158,26 @@ class Scores:
         """The nats for each observation that these probes would add, less what chance adds."""
         net = self._net(allowed)[:, self._columns(probes)[len(self.penalty) :]]
         precision = inverse(net.T @ self.information @ net + _FREE * np.eye(net.shape[1]))
-        score, units = self.score @ net, self.sums @ net
+        score, units = self.score @ net, self.scatter.units(net)
         variance = units.T @ units if len(units) else net.T @ self.variance @ net
         return float(score @ precision @ score - np.sum(precision * variance)) / (2 * self.nobs)
+
+
+def _jacobians(
+    sample: Sample, problem: Problem, coef: Array, law: Law, scores: Scores, run: slice
+) -> Iterator[tuple[slice, RowTerms, Array]]:
+    """As :meth:`Problem.linearised` on one run, with the probes as further columns."""
+    source, probes = scores.source, scores.probes
+    for rows, terms, jacobian in problem.linearised(coef, law, [run]):
+        x, index, own = sample.x.take(rows), problem.index(coef, rows), jacobian.shape[1]
+        columns = np.empty((len(x), scores.scatter.size), order="F")
+        columns[:, :own] = jacobian
+        source.values(probes, x, index, times=terms.expansion.density, out=columns[:, own:])
+        if isinstance(problem, IntervalProblem) and terms.later is not None:
+            later = sample.later_regressors(rows), problem.later_index(coef, rows)
+            moved = source.values(probes, *later, later=True) - source.values(probes, x, index)
+            columns[:, own:] += moved * terms.later[:, None]
+        yield rows, terms, columns
 
 
 def _tail(statistic: float, cumulants: tuple[float, float, float]) -> float:

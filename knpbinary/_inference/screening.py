@@ -6,16 +6,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from knpbinary._base.arrays import Array, Regressors
+from knpbinary._base.arrays import Array, Regressors, is_two_valued
 from knpbinary._data.columns import listing
-from knpbinary._data.identification import is_two_valued
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
-from knpbinary._inference.diagnostics import Note
+from knpbinary._inference.diagnostics import Note, p_words
 from knpbinary._inference.probes import Probe
 from knpbinary._inference.scores import Finding, Scores
-from knpbinary._inference.specification import form_scores, joint_pvalue
+from knpbinary._inference.specification import (
+    Doubts,
+    form_findings,
+    form_scores,
+    form_tests,
+    joint_pvalue,
+)
 
 # The levels at which a failure is clear, and at which it is worth a note.
 _CLEAR, _NOTED = 0.0125, 0.05
@@ -43,16 +48,32 @@ def screen(
     cov_factor: Array,
     movable: Sequence[int],
     names: list[str],
-) -> list[Note]:
-    """A warning, a note or nothing. ``names`` has the variables behind each of v, z and w."""
+) -> tuple[list[Note], Doubts]:
+    """A warning, a note or nothing, and what the test of the error is to allow for.
+
+    ``names`` has the variables behind each of v, z and w.
+    """
     scores = form_scores(sample, problem, fit, movable)
-    chosen, pvalues = _failures(scores)
+    found = form_findings(scores)
+    notes = _notes(sample, problem, fit, cov_factor, scores, found, names)
+    return notes, form_tests(scores, found)[1]
+
+
+def _notes(
+    sample: Sample,
+    problem: Problem,
+    fit: Fit,
+    cov_factor: Array,
+    scores: Scores,
+    found: list[Finding],
+    names: list[str],
+) -> list[Note]:
+    chosen, pvalues = _failures(scores, found)
     if not chosen:
         return []
     probes = [scores.probes[k] for k in chosen]
     said = dict.fromkeys(_said(probe, names) for probe in probes)
-    level = "p < 0.0001" if pvalues[0] < 1e-4 else f"p = {pvalues[0]:.2g}"
-    text = f"{'; '.join(said)} ({level})."
+    text = f"{'; '.join(said)} ({p_words(pvalues[0])})."
     if fit.law.size:
         text += " The error law may have bent to hide it."
     if pvalues[0] >= _CLEAR:
@@ -75,13 +96,13 @@ def _said(probe: Probe, names: list[str]) -> str:
     return _WORDS[probe.kind].format(*(repr(names[j]) for j in probe.columns))
 
 
-def _failures(scores: Scores) -> tuple[list[int], list[float]]:
+def _failures(scores: Scores, found: list[Finding]) -> tuple[list[int], list[float]]:
     """The strongest probe, then each that is clear given those before, with the joint p-values."""
     chosen: list[int] = []
     pvalues: list[float] = []
     while len(chosen) < _NAMED:
         rest = [k for k in range(1, len(scores.probes)) if k not in chosen]
-        findings = scores.findings(rest, [0, *chosen])
+        findings = scores.findings(rest, [0, *chosen]) if chosen else found
         pvalue = joint_pvalue(scores, findings) if findings else 1.0
         if pvalue >= (_CLEAR if chosen else _NOTED):
             break
@@ -109,15 +130,16 @@ def _shifted_effects(
     joined, k = [0, *chosen], sample.x.linear.shape[1]
     step, probes = scores.step(joined), [scores.probes[j] for j in joined]
     kept, mass = sample.thinned(index)
-    rows = np.column_stack(sample.x.take(kept).columns)
+    here = sample.x.take(kept)
+    rows = np.column_stack(here.columns)
 
     def means(j: int, values: Array) -> Array:
         """The mean probability with column j at these values, and its gradient."""
         moved = rows.copy()
         moved[:, j] = values
-        x = Regressors(moved[:, :k], moved[:, k:])
-        design = fit.sieve.design(x)[0]
-        u = design @ fit.coef
+        x = Regressors(moved[:, :k], moved[:, k:], here.offset)
+        design, offset = fit.sieve.design(x)
+        u = offset + design @ fit.coef
         weights, extra = mass * fit.law.pdf(u), scores.source.values(probes, x, u)
         shape = mass @ fit.law.cdf_gradient(u)
         return np.r_[mass @ fit.law.cdf(u), weights @ design, shape, weights @ extra]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from knpbinary._base.arrays import Array, chunks
+from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
 
@@ -24,14 +25,23 @@ class Separation(NamedTuple):
     columns: list[int]
 
 
+def separation_in(sample: Sample, problem: Problem, fit: Fit) -> Separation:
+    """The separation in a fit's problem. With two answers, it must hold for both."""
+    answers = sample.stacked()
+    index = problem.index(fit.coef) if answers is sample else fit.index(answers.x)
+    return find_separation(answers, fit, index)
+
+
 def find_separation(sample: Sample, fit: Fit, index: Array) -> Separation:
     """The separation among the plain columns, given a fit and its index."""
     ones, columns = sample.y == 1, sample.x.columns
     error = np.abs(sample.y - fit.law.cdf(index))
     suspect, alone = error < _CERTAIN, []
     # A penalty may hold a column back, so each is also tried by itself.
+    groups = np.flatnonzero(~ones), np.flatnonzero(ones)
     for j, x in enumerate(columns):
-        for low, high in ((x[~ones].max(), x[ones].min()), (x[ones].max(), x[~ones].min())):
+        no, yes = map(x.take, groups)
+        for low, high in ((no.max(), yes.min()), (yes.max(), no.min())):
             if low <= high:
                 alone.append(j)
                 suspect |= (x != low) | (low < high)

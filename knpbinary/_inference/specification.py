@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from knpbinary._base.arrays import Array, Regressors
+from knpbinary._base.arrays import Regressors, inverse, is_two_valued, weighted_gram
 from knpbinary._estimation import tuning
-from knpbinary._estimation.objective import Problem
+from knpbinary._estimation.losses import LogLoss
+from knpbinary._estimation.objective import Criterion, Problem
 from knpbinary._estimation.options import Options
+from knpbinary._estimation.recall import Recall
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
-from knpbinary._estimation.solver import LOOSE, solve
-from knpbinary._inference.probes import LINK, Probe, Probes
+from knpbinary._estimation.solver import Solution, solve
+from knpbinary._inference.probes import LINK, Probes
 from knpbinary._inference.scores import Finding, Scores, simes
+from knpbinary._laws.hermite import NORMAL
 
 SPECIAL, LINEAR = "special regressor is linear", "other linear terms are linear"
 ADDITIVE, CONSTANT = "no interaction is left out", "error variance is constant"
@@ -26,6 +29,9 @@ NORMAL_ERROR = "error is normal"
 _INTERACTING, _BENDING = 0.01, 0.05
 # The prior precision of the smoothest curve that it allows for. It rises as the weights fall.
 _CURVE_PRECISION = 4.0
+# Nats to which a null is fitted: its scores are netted of what is left. A linear g that takes
+# more steps than this from the default fit is far from true.
+_TOLERANCE, _LINEAR_STEPS = 0.05, 8
 
 
 class Test(NamedTuple):
@@ -34,6 +40,22 @@ class Test(NamedTuple):
     statistic: float
     pvalue: float
     columns: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Doubts:
+    """What could pass for an error law: curves in the ``bent`` columns, or interactions."""
+
+    bent: list[int]
+    interacting: bool
+
+
+class Default(NamedTuple):
+    """The default's undersmoothed fit with its problem, and its screening's doubts if known."""
+
+    problem: Problem
+    fit: Fit
+    doubts: Doubts | None
 
 
 def joint_pvalue(scores: Scores, findings: list[Finding]) -> float:
@@ -49,7 +71,7 @@ def joint_pvalue(scores: Scores, findings: list[Finding]) -> float:
     return simes(first + ([simes([simes(pvalues) for pvalues in kinds.values()])] if kinds else []))
 
 
-def _test(name: str, scores: Scores, findings: list[Finding]) -> dict[str, Test]:
+def named_test(name: str, scores: Scores, findings: list[Finding]) -> dict[str, Test]:
     """The test under its name, or nothing if there was nothing to test."""
     if not findings:
         return {}
@@ -73,24 +95,48 @@ def form_scores(sample: Sample, problem: Problem, fit: Fit, movable: Sequence[in
     return Scores(sample, problem, fit.coef, fit.law, source, [LINK, *probes])
 
 
-def check(sample: Sample, default: Fit | None, movable: Sequence[int]) -> dict[str, Test]:
-    """The tests that apply. ``default`` is the default's undersmoothed fit, if it is at hand."""
-    tests, bent = dict[str, Test](), list[int]()
-    if movable:
-        fit = default or tuning.estimate(sample, Options()).undersmoothed
-        scores = form_scores(sample, fit.sieve.problem(sample, fit.criterion), fit, movable)
-        found = scores.findings(range(1, len(scores.probes)), [0])
-        kinds = {"special": SPECIAL, "curve": LINEAR, "product": ADDITIVE, "scale": CONSTANT}
-        for kind, name in kinds.items():
-            tests |= _test(name, scores, [f for f in found if scores.probes[f.probe].kind == kind])
-        bent = _suspects(scores, found)
-    if any(tests[name].pvalue < _INTERACTING for name in (ADDITIVE, CONSTANT) if name in tests):
-        return tests | _normal_test(_moved(sample, movable), [])
+def form_findings(scores: Scores) -> list[Finding]:
+    """The test of each of the :func:`form_scores` but the link, which they all allow for."""
+    return scores.findings(range(1, len(scores.probes)), [0])
+
+
+def form_tests(scores: Scores, found: list[Finding]) -> tuple[dict[str, Test], Doubts]:
+    """The findings by kind, and what they mean for the test of the error."""
+    tests: dict[str, Test] = {}
+    kinds = {"special": SPECIAL, "curve": LINEAR, "product": ADDITIVE, "scale": CONSTANT}
+    for kind, name in kinds.items():
+        tests |= named_test(name, scores, [f for f in found if scores.probes[f.probe].kind == kind])
+    pvalues = [tests[name].pvalue for name in (ADDITIVE, CONSTANT) if name in tests]
+    return tests, Doubts(_suspects(scores, found), min(pvalues, default=1.0) < _INTERACTING)
+
+
+def _form(
+    sample: Sample, default: Default, movable: Sequence[int]
+) -> tuple[dict[str, Test], Doubts]:
+    if not movable:
+        return {}, Doubts([], False)
+    scores = form_scores(sample, default.problem, default.fit, movable)
+    return form_tests(scores, form_findings(scores))
+
+
+def check(sample: Sample, default: Default, movable: Sequence[int]) -> dict[str, Test]:
+    """The tests that apply."""
+    tests, doubts = _form(sample, default, movable)
+    return tests | _error_test(sample, default, movable, doubts)
+
+
+def _error_test(
+    sample: Sample, default: Default, movable: Sequence[int], doubts: Doubts
+) -> dict[str, Test]:
+    if doubts.interacting:
+        moved = _moved(sample, movable)
+        estimate, problem = tuning.estimate(moved, Options(orders=(0,)))
+        return _normal_test(moved, problem, estimate.undersmoothed, [])
     # With one regressor, a curve in it and the error law are one and the same.
     alone = len(sample.x.columns) == 1
-    if alone and not movable:
-        return tests
-    return tests | _normal_test(sample, [] if alone else bent)
+    if alone and not movable and sample.follow_up is None:
+        return {}
+    return _normal_test(sample, default.problem, default.fit, [] if alone else doubts.bent)
 
 
 def _suspects(scores: Scores, findings: list[Finding]) -> list[int]:
@@ -110,57 +156,61 @@ def _suspects(scores: Scores, findings: list[Finding]) -> list[int]:
 
 def _moved(sample: Sample, columns: Sequence[int]) -> Sample:
     x = sample.x
-    moved = Regressors(np.delete(x.linear, columns, 1), np.hstack([x.linear[:, columns], x.w]))
-    return replace(sample, x=moved, special=False)
+    linear, w = np.delete(x.linear, columns, 1), np.hstack([x.linear[:, columns], x.w])
+    return replace(sample, x=Regressors(linear, w, x.offset), special=False, first_stage=None)
 
 
-def _normal_test(sample: Sample, bent: Sequence[int]) -> dict[str, Test]:
-    """The test of the link, at a normal fit with g and with curves in the ``bent`` columns."""
-    fit = tuning.estimate(sample, Options(orders=(0,))).undersmoothed
-    problem, coef = fit.sieve.problem(sample, fit.criterion), fit.coef
-    source = Probes(sample, problem.index(coef), fit.law, bent, [])
+def _normal_test(
+    sample: Sample, problem: Problem, fit: Fit, bent: Sequence[int]
+) -> dict[str, Test]:
+    """The test of the link, at a normal fit on these columns and curves in the ``bent`` ones."""
+    middle, width = fit.law.as_normal() if fit.law.size else (0.0, 1.0)
+    coef = np.r_[fit.coef[0] - middle, fit.coef[1:]] / width
+    precision, index = fit.criterion.precision * width**2, problem.index(coef)
+    source = Probes(sample, index, NORMAL, bent, [])
     if bends := source.bends(bent):
-        problem, coef = _with_curves(
-            problem, fit, source.values(bends, sample.x, problem.index(coef)), bends
-        )
-        source = Probes(sample, problem.index(coef), fit.law, [], [])
-    scores = Scores(sample, problem, coef, fit.law, source, [LINK])
-    return _test(NORMAL_ERROR, scores, scores.findings([0]))
+        added = _CURVE_PRECISION / np.concatenate([probe.weights for probe in bends]) ** 2
+        design = np.hstack([problem.design, source.values(bends, sample.x, index)])
+        problem = replace(problem, design=design)
+        coef, precision = np.r_[coef, 0 * added], np.r_[precision, added]
+    problem = replace(problem, criterion=Criterion(LogLoss(), precision))
+    coef = solve(replace(problem, recall=Recall()), coef, NORMAL, tolerance=_TOLERANCE).coef
+    source = Probes(sample, problem.index(coef), NORMAL, [], [])
+    scores = Scores(sample, problem, coef, NORMAL, source, [LINK])
+    return named_test(NORMAL_ERROR, scores, scores.findings([0]))
 
 
-def _with_curves(
-    problem: Problem, fit: Fit, columns: Array, bends: list[Probe]
-) -> tuple[Problem, Array]:
-    added = _CURVE_PRECISION / np.concatenate([probe.weights for probe in bends]) ** 2
-    criterion = replace(fit.criterion, precision=np.r_[fit.criterion.precision, added], norm=None)
-    problem = replace(problem, design=np.hstack([problem.design, columns]), criterion=criterion)
-    return problem, solve(problem, np.r_[fit.coef, 0 * added], fit.law, tolerance=LOOSE).coef
+def _linear_fit(sample: Sample, default: Default) -> tuple[Problem, Solution]:
+    """The default fit, in its family of laws, with a linear g."""
+    (problem, fit, _), size = default, 1 + len(sample.x.columns)
+    design, weights = problem.design[:, :size], sample.weights
+    target = weights * (problem.design @ fit.coef)
+    coef = inverse(weighted_gram(design, weights)) @ (target @ design)
+    criterion = Criterion(LogLoss(), np.zeros(size), fit.criterion.shape_penalty)
+    problem = replace(problem, design=design, criterion=criterion)
+    return problem, solve(problem, coef, fit.law, tolerance=_TOLERANCE, maxiter=_LINEAR_STEPS)
 
 
 def probit_tests(
-    sample: Sample, default: Fit | None, probit: Fit, movable: Sequence[int]
+    sample: Sample, default: Default, movable: Sequence[int], problem: Problem, probit: Fit
 ) -> dict[str, Test]:
-    """Tests of the normal error and, if the model has a g, of a linear g and of Probit."""
-    tests = {k: test for k, test in check(sample, default, movable).items() if k == NORMAL_ERROR}
-    curved = _g_columns(sample)
-    source = Probes(sample, probit.index(sample.x), probit.law, curved, [])
-    if not source.bends(curved) + source.products(curved):
+    """Tests of the normal error and, if the model has a g, of a linear g and of a fitted Probit."""
+    doubts = default.doubts or _form(sample, default, movable)[1]
+    tests, curved = _error_test(sample, default, movable, doubts), _g_columns(sample)
+    if len(curved) < 2 and all(is_two_valued(column) for column in sample.x.w.T):
         return tests
-    flat = replace(
-        sample, x=Regressors(np.hstack([sample.x.linear, sample.x.w]), sample.x.w[:, :0])
-    )
-    linear = tuning.estimate(flat, Options(law="hermite")).undersmoothed
-    for name, rows, null in (("g is linear", flat, linear), ("Probit is adequate", sample, probit)):
-        problem = null.sieve.problem(rows, null.criterion)
-        source = Probes(rows, problem.index(null.coef), null.law, [*movable, *curved], [])
-        others = [LINK, *source.bends(movable)]
-        products = source.products(curved, within=True)
-        scores = Scores(
-            rows, problem, null.coef, null.law, source, others + source.bends(curved) + products
-        )
-        # Only Probit assumes the link and the linear terms too.
-        allowed = range(len(others) if null is linear else 0)
-        tests |= _test(
-            name, scores, scores.findings(range(len(allowed), len(scores.probes)), allowed)
-        )
+    source = Probes(sample, problem.index(probit.coef), probit.law, [*movable, *curved], [])
+    others = [LINK, *source.bends(movable)]
+    probes = others + source.bends(curved) + source.products(curved, within=True)
+    flat, linear = _linear_fit(sample, default)
+    # Only Probit assumes the link and the linear terms too.
+    nulls: dict[str, tuple[Problem, Solution | Fit, int]] = {
+        "g is linear": (flat, linear, len(others)),
+        "Probit is adequate": (problem, probit, 0),
+    }
+    for name, (rows, null, allowed) in nulls.items():
+        here = source.at(sample, rows.index(null.coef), null.law)
+        scores = Scores(sample, rows, null.coef, null.law, here, probes, allowed)
+        found = scores.findings(range(allowed, len(probes)), range(allowed))
+        tests |= named_test(name, scores, found)
     return tests

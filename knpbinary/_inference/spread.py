@@ -14,6 +14,8 @@ from knpbinary._base.arrays import Array
 from knpbinary._laws.law import normal_density
 
 INTERVALS = ("basic", "percentile", "normal")
+#: Signed critical values, close enough to interpolate between. They are part of the stored format.
+CRITICAL = np.sinh(np.linspace(-4.4, 4.4, 881))
 
 
 def check_alpha(alpha: float) -> None:
@@ -24,6 +26,12 @@ def check_alpha(alpha: float) -> None:
         )
 
 
+def _along(values: Array, profile: Array) -> Array:
+    """A profile at these critical values. Next to an infinite end, it is infinite too."""
+    ends = np.interp(values, CRITICAL, profile.clip(-1e300, 1e300))
+    return np.where(np.abs(ends) > 1e200, np.copysign(np.inf, ends), ends)
+
+
 @dataclass(frozen=True)
 class Spread:
     """Deviations of the estimates, (rows, estimates).
@@ -32,7 +40,9 @@ class Spread:
     bootstrap draw, and NaN marks an estimate that the draw could not give. With a finite ``df``,
     Student's law stands in for the normal. The intervals of ``probabilities`` are formed on the
     scale of normal quantiles, and so stay within 0 and 1. Those of ``ratios`` are formed on the
-    log scale, and their tests are against one.
+    log scale, and their tests are against one. A ``profile`` has, for each estimate, the end of its
+    interval at each ``CRITICAL`` value. Draws that are ``linear`` hold to first order, as analytic
+    deviations do.
     """
 
     deviations: Array
@@ -40,6 +50,13 @@ class Spread:
     df: float = np.inf
     probabilities: bool = False
     ratios: bool = False
+    profile: Array | None = None
+    linear: bool = False
+
+    @property
+    def refitted(self) -> bool:
+        """Whether each deviation is that of a whole refit."""
+        return self.interval is not None and not self.linear
 
     @cached_property
     def _factor(self) -> Array:
@@ -78,6 +95,12 @@ class Spread:
     def _of_logs(self, center: Array) -> Spread:
         return Spread(self.deviations / center, self.interval, self.df)
 
+    @property
+    def _standard(self) -> Spread:
+        return Spread(
+            self.deviations / np.where(self.se == 0, 1.0, self.se), self.interval, self.df
+        )
+
     def z(self, center: Array) -> Array:
         """The estimates' distances from no effect, in standard errors."""
         if self.ratios:
@@ -91,6 +114,10 @@ class Spread:
     def bounds(self, center: Array, alpha: float) -> Array:
         """Pointwise intervals, (estimates, 2)."""
         check_alpha(alpha)
+        if self.profile is not None:
+            return np.array(
+                list(map(_along, self._standard.bounds(0 * center, alpha), self.profile))
+            )
         if self.ratios:
             return np.exp(self._of_logs(center).bounds(np.log(center), alpha))
         if self.probabilities:
@@ -115,6 +142,9 @@ class Spread:
 
     def pvalues(self, center: Array) -> Array:
         """For each estimate, the ``alpha`` at which its interval just leaves out no effect."""
+        if self.profile is not None:
+            crossings = [np.interp(0.0, row.clip(-1e300, 1e300), CRITICAL) for row in self.profile]
+            return self._standard.pvalues(0 * center - crossings)
         if self.ratios:
             return self._of_logs(center).pvalues(np.log(center))
         se = np.where(self.se > 0, self.se, np.nan)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knpbinary._base.arrays import Array, quantiles
-from knpbinary._data.identification import is_two_valued
+from knpbinary._base.arrays import Array, is_two_valued
+from knpbinary._base.ordering import quantiles
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._sieves.marginal import MASS_SHARE
@@ -40,22 +40,22 @@ def steep_ends(sample: Sample, fit: Fit, index: Array, cov_factor: Array) -> Ite
     if not fit.sieve.bases:
         return
     rows, mass = sample.thinned(index)
-    w, weights = sample.x.w[rows], mass * fit.law.pdf(index[rows]) + 1e-300
-    g = slice(fit.sieve.n_linear, len(fit.coef))
+    here, weights = sample.x.take(rows), mass * fit.law.pdf(index[rows]) + 1e-300
     for j in np.unique(np.concatenate([basis.columns for basis in fit.sieve.bases])):
-        x = w[:, j]
+        x, place = here.w[:, j], np.array([here.linear.shape[1] + j])
         if is_two_valued(x):
             continue
-        design = fit.sieve.g_slopes(w, np.broadcast_to(np.eye(w.shape[1])[j], w.shape))
-        design *= np.sign(design @ fit.coef[g])[:, None]
-        sizes = design @ fit.coef[g]
-        for side in (x, -x):
+        places, design, *_ = fit.sieve.patch(here, place, np.ones((1, len(x))), slope=True)
+        coef = fit.coef[places]
+        design *= np.sign(coef @ design)
+        sizes, cuts = coef @ design, quantiles(x, mass, [_END, 1 - _END]) * [1, -1]
+        for side, cut in zip((x, -x), cuts, strict=True):
             extreme = side == side.min()
-            end = extreme | (side < quantiles(side, mass, _END))
-            steep, usual = ((weights * part) @ design / (weights @ part) for part in (end, ~end))
+            end = extreme | (side < cut)
+            steep, usual = (design @ part / part.sum() for part in (weights * end, weights * ~end))
             excess = steep - _RATIO / 2 * usual
-            clear = excess @ fit.coef[g] > _CLEAR_Z * np.linalg.norm(cov_factor[:, g] @ excess)
-            if clear and (steep - _RATIO * usual) @ fit.coef[g] > 0:
+            clear = excess @ coef > _CLEAR_Z * np.linalg.norm(cov_factor[:, places] @ excess)
+            if clear and (steep - _RATIO * usual) @ coef > 0:
                 point = bool(np.average(extreme, weights=mass) >= MASS_SHARE)
                 value = x[side.argmin()] if point else x[end][side[end].argmax()]
                 share = np.average(extreme if point else end, weights=mass)

@@ -13,6 +13,9 @@ from statsmodels.base.model import GenericLikelihoodModel
 from knpbinary import storage
 from knpbinary._base.arrays import Array
 from knpbinary._base.types import Table, Which
+from knpbinary._data import newdata
+from knpbinary._data.dataset import Dataset
+from knpbinary._estimation.options import Options
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference import prediction
@@ -33,6 +36,11 @@ class KNPModel(GenericLikelihoodModel):
         if "_family" in vars(cls):
             storage._MODELS[cls._family] = cls
 
+    def _begin(self, dataset: Dataset, options: Options, inputs: tuple[Any, ...]) -> None:
+        """Set up a model that the caller has just made from these inputs."""
+        labelled = any(map(newdata.is_labelled, inputs)) or bool(dataset.recipe.formula)
+        self._attach(ModelState(self._family, dataset, options, labelled))
+
     def _attach(self, state: ModelState) -> None:
         """Set up a new instance."""
         before, dataset = set(vars(self)), state.dataset
@@ -49,12 +57,13 @@ class KNPModel(GenericLikelihoodModel):
             super().__init__(
                 y, x.linear if special else np.insert(x.linear, 0, 1.0, axis=1), hasconst=False
             )
-        self.exog_np = None if x is None or not x.w.shape[1] else x.w
+        curved = [c.name for c in dataset.coding.nonparametric if dataset.coding.variables([c])]
+        self.exog_np = None if x is None or not curved else x.w[:, : len(curved)]
         self._data_attr.append("exog_np")
         self.data.xnames, self.data.ynames = names, dataset.outcome
         self.formula, self.spec = dataset.recipe.formula, state.options.spec
         self.special = names[0] if special else None
-        self.exog_np_names = [column.name for column in dataset.coding.nonparametric]
+        self.exog_np_names = curved
         self.nparams = 0
         self._remember(state.fit)
         # Any other attribute is the caller's or a subclass's, and travels with each copy.
@@ -97,7 +106,7 @@ class KNPModel(GenericLikelihoodModel):
         return parameters_of(self._fit)
 
     def _sample(self) -> Sample:
-        return make_sample(self._dataset, None)
+        return make_sample(self._dataset)
 
     def loglikeobs(self, params: ArrayLike) -> Array:
         """The weighted log-likelihood of each row, (n,)."""
@@ -133,11 +142,14 @@ class KNPModel(GenericLikelihoodModel):
         exog: Table | ArrayLike | None = None,
         exog_np: Table | ArrayLike | None = None,
         which: Which = "mean",
+        offset: ArrayLike | None = None,
     ) -> Array | pd.Series:
         """Probabilities, or with ``which="linear"`` the index, at the given parameters."""
         which = settings.choice("which", which, ("mean", "linear"))
-        points = prediction.points(self._dataset, exog, exog_np, self._labelled)
-        return points.label(prediction.predict(self._parameters().at(params), points.x, which))
+        points = prediction.points(self._dataset, exog, exog_np, self._labelled, offset)
+        return points.label(
+            prediction.predict(self._parameters().at(params), points.x, which, points.over)
+        )
 
     hessian_factor = unavailable("hessian_factor", "hessian()")
     expandparams = unavailable("expandparams", "results.sieve_params")

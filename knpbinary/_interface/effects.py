@@ -2,52 +2,76 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from knpbinary._base.arrays import Array
-from knpbinary._base.types import ColumnLike, Names, Per, Regions, Scenarios, Table
-from knpbinary._data import intake
-from knpbinary._inference import averaging, margins, moves, requests
+from knpbinary._base.types import ColumnLike, Held, Names, Per, Regions, Scenarios, Table
+from knpbinary._data import intake, newdata
+from knpbinary._inference import averaging, margeff, margins, moves, prediction, requests
 from knpbinary._inference.regions import find_regions
 from knpbinary._interface import settings
-from knpbinary._report import comparison
+from knpbinary._report import comparing
 from knpbinary._report.comparison import ProbitComparison
 from knpbinary._report.effects import KNPEffects, estimated_effects, tabled
 from knpbinary._report.fit_statistics import FitStatistics
+from knpbinary._report.views import RowEffects
 from knpbinary.exceptions import ValueWarning, _warn
+
+if TYPE_CHECKING:
+    from marginaleffects.classes import ModelAbstract
 
 
 class Effects(FitStatistics):
     """Effects by row, on average, and beside Probit's."""
 
     def partial_effects(
-        self, variables: Names | None = None, data: Table | None = None
+        self,
+        variables: Names | None = None,
+        data: Table | None = None,
+        *,
+        offset: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """Each variable's effect on the fitted probability, by row of ``data`` or of the sample.
 
-        It is NaN, with a warning, where it is not defined or cannot be estimated.
+        It is NaN, with a warning, where it is not defined or cannot be estimated. ``offset`` is as
+        in :meth:`predict`. With instruments, a row of the sample keeps its own residual, and a row
+        of ``data`` is averaged over all of them.
         """
         dataset = self._dataset
-        rows = intake.new_rows(
-            dataset.coding, dataset.held()[0].frame if data is None else data, None
-        )
-        if data is not None:
-            intake.warn_if_outside(
-                dataset, dataset.coding.matrix(rows.data, dataset.coding.nonparametric)
-            )
-        coding, separated = dataset.coding.within(rows.data.columns), self._fitted.separated
+        if data is None:
+            frame, _, x = dataset.held()
+            rows = newdata.new_rows(dataset.coding, frame.frame, None)
+            rows = newdata.with_offset(dataset, rows, None, x.offset if offset is None else offset)
+        else:
+            rows = newdata.new_rows(dataset.coding, data, None)
+            rows = newdata.with_offset(dataset, rows, data, offset)
+            w = dataset.coding.matrix(rows.data, dataset.coding.nonparametric)
+            newdata.warn_if_outside(dataset, w)
+        coding = dataset.coding.within(rows.data.columns)
         known = {name: dataset.variables[name] for name in coding.variables(coding.all_columns)}
         wanted = moves.list_effects(known, moves.usual_variables(coding), variables)
-        changes = moves.Moves(coding, known, rows.data, wanted)
-        values = averaging.row_values(self._fitted.estimate.fit, changes.quantities(separated))[0]
-        if notes := changes.explain(np.isnan(values).T, separated).values():
-            _warn(" ".join(notes), ValueWarning)
+        changes = moves.Moves(coding, known, rows.data, wanted, rows.offset)
+        if (over := prediction.mixture(dataset)) is None:
+            values = self._by_row(changes)
+        elif data is None:
+            own = dataset.table()[rows.complete].reset_index(drop=True)
+            values = self._by_row(replace(changes, data=own))
+        else:
+            values = over.mean(self._by_row(changes.at_nodes(over.nodes)))
         return pd.DataFrame(rows.spread(values), rows.index, [effect.label for effect in wanted])
+
+    def _by_row(self, changes: moves.Moves) -> Array:
+        separated = self._fitted.separated
+        values = averaging.row_values(self._fitted.estimate.fit, changes.quantities(separated))
+        if notes := changes.explain(np.isnan(values), separated).values():
+            _warn(" ".join(notes), ValueWarning)
+        return values.T
 
     def _effects(
         self, title: str, request: requests.Request, corrected: bool, method: str | None = None
@@ -207,39 +231,40 @@ class Effects(FitStatistics):
 
     def get_margeff(
         self,
-        at: Literal["overall", "mean", "median", "zero"] = "overall",
+        at: Literal["overall", "mean", "median", "zero", "all"] = "overall",
         method: Literal["dydx", "eyex", "dyex", "eydx"] = "dydx",
-        atexog: Mapping[str | int, float | str] | None = None,
+        atexog: Mapping[str | int, Held | Sequence[Held]] | None = None,
         dummy: bool = True,
         count: bool = False,
-    ) -> KNPEffects:
+    ) -> KNPEffects | RowEffects:
         """Marginal effects in Probit's spelling.
 
         Parameters
         ----------
-        at : {"overall", "mean", "median", "zero"}
-            Average over the sample, or evaluate with each variable at that value.
+        at : {"overall", "mean", "median", "zero", "all"}
+            Average over the sample, or evaluate with each variable at that value. ``"all"`` gives
+            each row's effects, as ``margeff`` and ``summary_frame()``, with no standard errors.
         method : {"dydx", "eyex", "dyex", "eydx"}
             The derivative, the elasticity, or a semi-elasticity.
         atexog : dict, optional
-            Values at which to hold some variables, by name.
+            Values at which to hold some variables, by name. Lists cross, as in :meth:`margins`.
         dummy : bool
             Whether a two-valued variable gets the discrete change. Probit's default is ``False``.
         count : bool
-            Must be ``False``. For steps of a count, enter it as ``C(name)``.
+            Whether a count gets half the change from one unit less to one more, as in Probit.
 
         Examples
         --------
         >>> res.get_margeff(at="mean", method="eyex").params.round(1)["inc"].item()
         0.6
         """
-        if at == "all" or count:
-            raise ValueError(
-                "For at='all', use partial_effects(); for count=True, enter the count as C(name)."
-            )
-        at = settings.choice("at", at, ("overall", "mean", "median", "zero"))
+        at = settings.choice("at", at, ("overall", "mean", "median", "zero", "all"))
         method = settings.choice("method", method, ("dydx", "eyex", "dyex", "eydx"))
-        request = requests.marginal(self._dataset, at, method, dict(atexog or {}), dummy)
+        given = dict(atexog or {})
+        request = margeff.marginal(self._dataset, at, method, given, dummy=dummy, count=count)
+        if at == "all":
+            values, index = self._by_row(request.moves), self._dataset.held()[0].frame.index
+            return RowEffects(pd.DataFrame(values * request.scale, index, request.labels))
         return self._effects(f"Marginal effects ({at})", request, True, method)
 
     def compare_probit(
@@ -249,6 +274,8 @@ class Effects(FitStatistics):
         where: Regions | None = None,
         by: ColumnLike | None = None,
         per: Per = None,
+        benchmark: str | None = None,
+        link: Literal["probit", "logit"] = "probit",
         holdout: bool = False,
         n_jobs: int | None = None,
     ) -> ProbitComparison:
@@ -258,6 +285,10 @@ class Effects(FitStatistics):
         ----------
         variables, where, by, per
             As in :meth:`ape` and :meth:`cape`. Regions are shown after the whole sample.
+        benchmark : str, optional
+            The formula of the models to compare with, such as ``"y ~ inc + age + I(age**2)"``. By
+            default they take every term of this one linearly.
+        link : {"probit", "logit"}
         holdout : bool
             Whether to add the five-fold held-out log loss, which costs five more fits.
         n_jobs : int, optional
@@ -272,4 +303,24 @@ class Effects(FitStatistics):
         if where is not None or by is not None:
             regions = {"": np.arange(len(dataset.held()[1]))} | find_regions(dataset, where, by)
         request = requests.averages(dataset, variables, regions, None, per)
-        return comparison.compare(dataset, self._fitted, request, holdout, settings.jobs(n_jobs))
+        other, link = dataset, settings.choice("link", link, tuple(comparing.LINKS))
+        if benchmark is not None:
+            other = intake.benchmark(dataset, benchmark, intake.caller_namespace(0, 1))
+        rival = comparing.Benchmark(other, link)
+        return comparing.compare(
+            dataset, self._fitted, request, rival, holdout, settings.jobs(n_jobs)
+        )
+
+    def to_marginaleffects(self) -> ModelAbstract:
+        """The fit as a model that the functions of the marginaleffects package take.
+
+        Their averages equal ours. Their standard errors take the rows as given, and so leave out
+        the variation of an average over a sample. The model's coefficients have no meaning.
+        """
+        try:
+            from knpbinary._interface.exporting import Exported
+        except ImportError as error:
+            raise ImportError(
+                f'{error}. Install the package with pip install "marginaleffects>=0.6" "polars<2".'
+            ) from error
+        return Exported(self._dataset, self._fitted)

@@ -21,8 +21,12 @@ class Predictions(ResultsPart):
         exog: Table | ArrayLike | None = None,
         exog_np: Table | ArrayLike | None = None,
         which: Which = "mean",
+        offset: ArrayLike | None = None,
     ) -> pd.Series | Array:
         """Predict at new rows, or in the estimation sample.
+
+        With instruments, it gives the average structural function, and needs none of them: the
+        probability is averaged over the first stage's residuals. The index has them at zero.
 
         Parameters
         ----------
@@ -32,6 +36,8 @@ class Predictions(ResultsPart):
             For a model from arrays, the nonparametric part.
         which : {"mean", "linear"}
             The probability, or the index, in units of v or on Probit's scale.
+        offset : float or array_like, optional
+            For a model with an offset. One that was named as a column is read from ``exog``.
 
         Returns
         -------
@@ -43,16 +49,17 @@ class Predictions(ResultsPart):
         >>> res.predict({"inc": [20, 60], "marr": 1, "age": 40}).round(1).tolist()
         [0.2, 0.6]
         """
-        return self.model.predict(self.sieve_params, exog, exog_np, which)
+        return self.model.predict(self.sieve_params, exog, exog_np, which, offset)
 
     def get_prediction(
         self,
         exog: Table | ArrayLike | None = None,
         exog_np: Table | ArrayLike | None = None,
         which: Which = "mean",
+        offset: ArrayLike | None = None,
     ) -> KNPPrediction:
         """As :meth:`predict`, with intervals through ``summary_frame()``."""
-        points = prediction.points(self._dataset, exog, exog_np, True)
+        points = prediction.points(self._dataset, exog, exog_np, True, offset)
         return KNPPrediction(
             self._fitted, points, settings.choice("which", which, ("mean", "linear"))
         )

@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 
 from knpbinary._base.arrays import Array
-from knpbinary._data import intake
+from knpbinary._data import grouping, newdata
 from knpbinary._data.dataset import Dataset
+from knpbinary._data.intake import Endogeneity
+from knpbinary._estimation.clusters import Clusters
 from knpbinary._estimation.options import ALL, Options
 from knpbinary._estimation.solver import MAXITER
+from knpbinary._inference.covariance import Rule
 from knpbinary._laws.hermite import MAX_ORDER
 from knpbinary._sieves.kernels import KERNELS
 from knpbinary._sieves.spectral import MAX_COMPONENTS
@@ -61,6 +64,11 @@ def jobs(n_jobs: Any) -> int | None:
     return None if n_jobs is None else int(n_jobs)
 
 
+def endogeneity(control: Any, endogenous: Any, instruments: Any) -> Endogeneity:
+    """The keywords about instruments."""
+    return Endogeneity(choice("control", control, ("flexible", "linear")), endogenous, instruments)
+
+
 def model_options(
     dataset: Dataset, spec: str, kernel: str, bandwidth: Any, standardize: bool, w_star: Any
 ) -> Options:
@@ -98,13 +106,13 @@ def _w_star(dataset: Dataset, w_star: Any) -> Array:
     coding = dataset.coding
     names = coding.variables(coding.nonparametric)
     if not names:
-        return np.zeros(0)
+        return np.zeros(len(coding.nonparametric))
     if isinstance(w_star, Real):
         w_star = dict.fromkeys(names, w_star)
     elif isinstance(w_star, Mapping) and set(w_star) <= set(names):
         w_star = {name: w_star.get(name, dataset.variables[name].typical) for name in names}
     try:
-        point = intake.new_points(coding, w_star)
+        point = newdata.new_points(coding, w_star)
     except ValueError as error:
         raise ValueError(f"w_star must be one point in {names}. {error}") from None
     if len(point.data) != 1 or len(point.complete) != 1:
@@ -185,8 +193,17 @@ def fit_options(
     )
 
 
-def covariance_request(cov_type: Any, cov_kwds: Any, cluster: Any) -> tuple[str | None, Any, bool]:
-    """The covariance type if one was named, the clusters, and whether to correct for few."""
+def design(
+    dataset: Dataset,
+    options: Options,
+    *,
+    cov_type: Any,
+    cov_kwds: Any,
+    cluster: Any,
+    strata: Any,
+    use_t: Any,
+) -> tuple[Dataset, Clusters | None, Rule]:
+    """The rows that have their clusters, those clusters, and the rule for the covariance."""
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
         raise TypeError("cov_kwds must be a dict, such as {'groups': firm}.")
     keywords = dict(cov_kwds or {})
@@ -199,11 +216,24 @@ def covariance_request(cov_type: Any, cov_kwds: Any, cluster: Any) -> tuple[str 
     if groups is not None and cluster is not None:
         raise ValueError("Give the clusters once: as cluster= or in cov_kwds.")
     groups = cluster if groups is None else groups
+    clustered = groups is not None or strata is not None
     if cov_type is not None:
-        spelt = {"hc0": "HC0"}.get(cov_type, cov_type) if isinstance(cov_type, str) else cov_type
-        cov_type = choice("cov_type", spelt, ("nonrobust", "HC0", "cluster"))
-        if (cov_type == "cluster") != (groups is not None):
+        spelt = cov_type.replace("hc", "HC") if isinstance(cov_type, str) else cov_type
+        cov_type = choice("cov_type", spelt, ("nonrobust", "HC0", "HC1", "cluster"))
+        if (cov_type == "cluster") != clustered:
             raise ValueError(
-                "cov_type='cluster' and the groups go together: pass cluster= alone, or neither."
+                "cov_type='cluster' and the groups go together: pass cluster= or strata= alone, "
+                "or neither."
             )
-    return "cluster" if groups is not None else cov_type, groups, use_correction
+    if not clustered:
+        weights = dataset.held()[0].weights
+        robust = options.loss == "ls" or (weights is not None and np.ptp(weights) > 0)
+        cov_type = cov_type or ("HC0" if robust else "nonrobust")
+        return dataset, None, Rule(cov_type, use_correction, bool(use_t))
+    dataset, ways, codes = grouping.grouped(dataset, groups, strata)
+    clusters = Clusters.of(ways, codes)
+    if clusters.sizes[-1] < 2:
+        raise ValueError("There is only one cluster. Clustered covariance needs at least two.")
+    if clusters.peers.max() < 2:
+        raise ValueError("Each stratum has only one cluster. Are cluster= and strata= swapped?")
+    return dataset, clusters, Rule("cluster", use_correction, bool(use_t))

@@ -16,6 +16,7 @@ from math import comb, factorial
 
 import numpy as np
 from numpy.polynomial import hermite_e
+from scipy import special
 
 from knpbinary._base.arrays import Array, tangent
 from knpbinary._laws.law import (
@@ -177,13 +178,14 @@ class HermiteLaw(Law):
     def _at(self, u: Array, rows: int | slice) -> tuple[Array, Array]:
         u = np.clip(u, -INDEX_LIMIT, INDEX_LIMIT)
         coefficients = self.polynomials[rows]
-        return u, np.tensordot(
-            coefficients, powers(np.ravel(u), coefficients.shape[-1]), 1
-        ).reshape(coefficients.shape[:-1] + np.shape(u))
+        values = coefficients @ powers(np.ravel(u), coefficients.shape[-1])
+        return u, values.reshape(coefficients.shape[:-1] + np.shape(u))
 
     def pdf(self, u: Array) -> Array:
         """The density."""
         u = np.clip(u, -INDEX_LIMIT, INDEX_LIMIT)
+        if not self.size:
+            return normal_density(u)
         polynomial = np.polyval(self.polynomials[0, self.size :: -1], u)
         return polynomial * polynomial * normal_density(u)
 
@@ -209,6 +211,8 @@ class HermiteLaw(Law):
 
     def cdf(self, u: Array) -> Array:
         """The distribution function."""
+        if not self.size:
+            return special.ndtr(u)
         u, q = self._at(u, 1)
         tail = np.minimum(normal_density(u) * tail_ratio(u, q), 1.0)
         return np.where(np.signbit(u), tail, 1 - tail)

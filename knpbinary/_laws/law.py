@@ -19,6 +19,8 @@ from knpbinary._base.arrays import Array
 LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 # Beyond this the probability is 0 or 1 to any precision, and a Hermite law's powers stay finite.
 INDEX_LIMIT = 1e6
+# Up to here, a plain quotient gives the Mills ratio to rounding, and is the quicker way.
+_FAR = 8.0
 # A peak counts if it stands above the dip beside it by this share of the highest.
 _PROMINENCE = 0.02
 
@@ -30,8 +32,12 @@ def normal_density(u: Array) -> Array:
 
 def mills_ratio(u: Array) -> Array:
     """The normal mass beyond ``u``, on the side away from zero, over the density at ``u``."""
-    ratio = special.erfcx(np.abs(u) * np.sqrt(0.5))
-    ratio *= np.sqrt(np.pi / 2)
+    size = np.abs(u)
+    near = np.minimum(size, _FAR)
+    ratio = special.ndtr(-near) * np.exp(0.5 * near * near + LOG_ROOT_2PI)
+    if (far := size > _FAR).any():
+        ratio = np.asarray(ratio)
+        ratio[far] = special.erfcx(np.asarray(size)[far] * np.sqrt(0.5)) * np.sqrt(np.pi / 2)
     return ratio
 
 
@@ -177,13 +183,18 @@ class Law(ABC):
     def outline(self) -> Array:
         """Increasing points that cover the law, close enough to show every turn of its density."""
 
+    def as_normal(self) -> tuple[float, float]:
+        """The mean and deviation of a normal law with this one's median and central 90% range."""
+        low, middle, high = self.ppf(np.array([0.05, 0.5, 0.95]))
+        return middle, (high - low) / (2 * special.ndtri(0.95))
+
     def dips(self, prominence: float = _PROMINENCE) -> Array:
         """The points between the peaks that a reader of the density's plot would see."""
         points = self.outline()
-        density = np.r_[0.0, self.pdf(points), 0.0]
+        density = np.concatenate([[0.0], self.pdf(points), [0.0]])
         least, rises = prominence * density.max(), np.diff(density)
         dips, low, high = [], 0, 0
-        for k in np.r_[1 + np.flatnonzero(rises[:-1] * rises[1:] <= 0), len(density) - 1]:
+        for k in [*1 + np.flatnonzero(rises[:-1] * rises[1:] <= 0), len(density) - 1]:
             if density[high] - max(density[low], density[k]) > least:
                 dips.append(low)
                 low = high = k

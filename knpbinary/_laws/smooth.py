@@ -12,13 +12,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import factorial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from knpbinary._base.arrays import Array
+from knpbinary._base.ordering import locate
 from knpbinary._laws.law import (
     INDEX_LIMIT,
     LOG_ROOT_2PI,
@@ -33,11 +33,19 @@ from knpbinary._laws.law import (
 # A bound on log Q' that only a wild trial step reaches, and that keeps every product finite.
 _LOG_LIMIT = 30.0
 # Power series of the integral of t**k * exp(y * t) over [0, 1], exact to rounding for |y| < 0.5.
-_SERIES = {k: [1 / (factorial(n) * (n + k + 1)) for n in reversed(range(12))] for k in (1, 2)}
+_POWERS = np.arange(12)
+_SERIES = {k: 1 / (special.factorial(_POWERS) * (_POWERS + k + 1)) for k in (1, 2)}
 
 
 def _power_integral(k: int, y: Array) -> Array:
-    return np.polyval(_SERIES[k], y)
+    """The series, without the terms that are below rounding at these points."""
+    series = _SERIES[k]
+    count = np.sum(series * np.fmax.reduce(np.abs(y), None, initial=0) ** _POWERS > 1e-17)
+    out = np.full_like(y, series[count - 1])
+    for coefficient in series[: count - 1][::-1]:
+        out *= y
+        out += coefficient
+    return out
 
 
 class _Pieces(NamedTuple):
@@ -93,36 +101,35 @@ class SmoothLaw(Law):
         gains = self.functions[:, :-1] * lengths + slopes * (
             speed[:-1] * width**2 * _power_integral(1, rise)
         )
-        sums = np.cumsum(np.pad(np.vstack([lengths, gains]), ((0, 0), (1, 0))), axis=1)
+        sums, flat = np.zeros((self.size + 1, len(self.knots))), np.zeros((self.size, 1))
+        sums[0, 1:], sums[1:, 1:] = np.cumsum(lengths), np.cumsum(gains, axis=1)
         sums -= sums[:, [middle]]
-        anchor = np.r_[0, : len(self.knots)]
+        anchor = np.maximum(np.arange(-1, len(self.knots)), 0)
         return _Pieces(
             self.knots[anchor],
             sums[0, anchor],
             speed[anchor],
-            np.r_[0.0, rise / width, 0.0],
+            np.concatenate([[0.0], rise / width, [0.0]]),
             self.functions[:, anchor],
-            np.pad(slopes, ((0, 0), (1, 1))),
+            np.concatenate([flat, slopes, flat], axis=1),
             sums[1:, anchor],
         )
 
     def _place(self, u: Array) -> _Place:
         pieces, u = self._pieces, np.clip(u, -INDEX_LIMIT, INDEX_LIMIT)
-        piece = np.searchsorted(pieces.u[1:], u, side="right")
-        du, rate = u - pieces.u[piece], 1 / pieces.speed[piece]
-        gain = du * rate * pieces.growth[piece]
-        dz = du * rate * np.divide(np.log1p(gain), gain, out=np.ones_like(gain), where=gain != 0)
+        piece = locate(pieces.u[1:], u)
+        du, rate = u - pieces.u[piece], (1 / pieces.speed)[piece]
+        # The nudge gives log1p(gain) / gain its limit where the gain is zero.
+        gain = du * rate * pieces.growth[piece] + 1e-100
+        dz = du * rate * (np.log1p(gain) / gain)
         z = np.clip(pieces.z[piece] + dz, -INDEX_LIMIT, INDEX_LIMIT)
         return _Place(piece, z, rate / (1 + gain), du, dz)
 
     def _partial(self, at: _Place, k: int) -> Array:
         """The integral of ``t**k * Q'`` from the anchor, where t is the distance in z."""
         pieces = self._pieces
-        return (
-            pieces.speed[at.piece]
-            * at.dz ** (k + 1)
-            * _power_integral(k, pieces.growth[at.piece] * at.dz)
-        )
+        power = at.dz * at.dz if k == 1 else at.dz * at.dz * at.dz
+        return pieces.speed[at.piece] * power * _power_integral(k, pieces.growth[at.piece] * at.dz)
 
     def _z_gradient(self, at: _Place) -> Array:
         """Derivatives of z in the shape, (size, n)."""

@@ -1,9 +1,11 @@
-"""The object that ``ape``, ``cape``, ``margins``, ``change`` and ``get_margeff`` return."""
+"""The object that ``ape``, ``cape``, ``margins``, ``wtp`` and their like return."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from knpbinary import storage
@@ -15,7 +17,7 @@ from knpbinary._inference.spread import Spread
 from knpbinary._report import figures
 from knpbinary._report.estimates import Estimates, stand_in, unavailable
 from knpbinary._report.notes import caveats, effect_notes, interval_note, level_notes
-from knpbinary._report.tables import Report, estimates_table
+from knpbinary._report.tables import Report, estimates_table, folded
 from knpbinary._storage.records import EffectsState
 
 if TYPE_CHECKING:
@@ -24,14 +26,22 @@ if TYPE_CHECKING:
 
 #: The ``method`` of a table about the error law, and not about the probability.
 LAW = "law"
+#: That of a table in money.
+MONEY = "money"
 #: The other methods whose estimates are not differences in the probability, with their headings.
-_ESTIMATES = {LAW: "estimate", "margin": "probability", "ratio": "risk ratio", "odds": "odds ratio"}
+_ESTIMATES = {
+    LAW: "estimate",
+    MONEY: "estimate",
+    "margin": "probability",
+    "ratio": "risk ratio",
+    "odds": "odds ratio",
+}
 _HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 _PROBIT_COLUMNS = ["Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
 
 
 class KNPEffects(Estimates):
-    """Average effects on the probability, or points of the error law, with their joint covariance.
+    """Average effects, amounts of money or points of the error law, with their joint covariance.
 
     ``params``, ``bse``, ``pvalues``, ``conf_int``, ``cov_params``, ``t_test`` and ``wald_test``
     work as on a statsmodels result, so table makers accept it.
@@ -72,12 +82,16 @@ class KNPEffects(Estimates):
             else frame.set_axis([_HEADINGS[method], *_PROBIT_COLUMNS], axis=1)
         )
 
-    def summary(self, alpha: float = 0.05) -> Report:
-        """The table of effects, which renders as text, HTML, LaTeX and CSV."""
+    def summary(self, alpha: float = 0.05, *, fold: bool = True) -> Report:
+        """The table of effects, which renders as text, HTML, LaTeX and CSV.
+
+        With ``fold``, it leaves out large sets of dummies that were not asked for by name.
+        """
         caption = self._caption
         heading = (_HEADINGS | _ESTIMATES).get(caption.method or "", "effect")
-        table = estimates_table(self._frame(alpha), heading, alpha, self.use_t)
-        notes = caption.notes + level_notes(self._spread, alpha)
+        frame, hidden = folded(self._frame(alpha), caption.folded if fold else {})
+        table = estimates_table(frame, heading, alpha, self.use_t)
+        notes = hidden + caption.notes + level_notes(self._spread, alpha)
         return Report(
             caption.title
             + ("" if caption.method in _ESTIMATES else f" on P({caption.outcome} = 1)"),
@@ -86,10 +100,15 @@ class KNPEffects(Estimates):
         )
 
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
-        """Draw the effects with their intervals as a forest plot, and return the Figure."""
+        """Draw the effects with their intervals as a forest plot, and return the Figure.
+
+        A derivative is shown per 10, 100 or so units, where that is near its variable's deviation.
+        """
         label = f"effect on P({figures.text(self._caption.outcome)} = 1)"
         label = figures.text(self._caption.title) if self._caption.method in _ESTIMATES else label
-        return figures.forest({"KNP": self._frame(alpha)}, label, ax)
+        null = None if self._spread.probabilities else float(self._spread.ratios)
+        frame = folded(self._frame(alpha), self._caption.folded)[0]
+        return figures.forest({"KNP": frame}, self._caption.units, label, ax, null)
 
     def remove_data(self) -> None:
         """Do nothing: effects hold no data."""
@@ -122,18 +141,39 @@ def tabled(
 ) -> KNPEffects:
     """Estimates that rest on a request, under its labels and notes."""
     values, spread, reasons = found
-    intervals = interval_note(fitted)
+    intervals = f"N = {fitted.statistics['nobs']:,.0f}. {interval_note(fitted)}"
     if corrected and fitted.estimate.undersmoothed is not fitted.estimate.fit:
         intervals += " Corrected for smoothing bias."
     notes = [
         *effect_notes(request),
         intervals,
-        *caveats(dataset, fitted),
+        *caveats(dataset, fitted, ratios=method == MONEY),
         *request.notes,
         *reasons,
     ]
     caption = Caption.of(fitted, title, dataset.outcome, notes, method)
+    caption = replace(caption, folded=_sets(request, dataset), units=_plot_units(request))
     return KNPEffects(values, spread, request.shown, caption)
+
+
+def _sets(request: Request, dataset: Dataset) -> dict[str, list[str]]:
+    """The labels of the variables that are there only for a large set of dummies."""
+    coding, sets = dataset.coding, {}
+    for name, columns in () if request.named else dataset.dummy_sets.items():
+        behind = coding.variables([coding.linear[j] for j in columns])
+        labels = [k for k, e in request.effects.items() if e.step and e.variable in behind]
+        if len(labels) >= len(columns):
+            sets[name] = labels
+    return sets
+
+
+def _plot_units(request: Request) -> dict[str, float]:
+    """For each derivative, the power of ten that is nearest to its variable's deviation."""
+    if request.per or request.moves.method.endswith("ex"):
+        return {}
+    slopes = {k: e.variable for k, e in request.effects.items() if e.variable and not e.step}
+    sds = {label: request.moves.variables[name].sd for label, name in slopes.items()}
+    return {label: 10.0 ** round(np.log10(sd)) for label, sd in sds.items() if sd > 0}
 
 
 storage._RESULTS[EffectsState] = KNPEffects

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -74,6 +74,8 @@ class Estimates(LikelihoodModelResults, ResultsWrapper):
     __getattribute__ = object.__getattribute__
     __dir__ = object.__dir__
     df_resid_inference: float
+    #: The rows that ``summary_col`` puts under the estimates.
+    default_model_infos: ClassVar = {"N": lambda estimates: f"{estimates.nobs:.0f}"}
 
     def __init__(
         self, model: Any, values: Array, spread: Spread, names: list[str], labelled: bool

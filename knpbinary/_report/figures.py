@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from knpbinary._base.arrays import Array, quantiles
+from knpbinary._base.arrays import Array
+from knpbinary._base.ordering import quantiles
 from knpbinary._data.columns import level_name
 from knpbinary._report.tables import LATEX
 
@@ -26,7 +27,7 @@ def axes(ax: Any, height: float | None = None) -> Any:
 
 
 def panels(ax: Any, count: int) -> list[Any]:
-    """``count`` axes: those given, or a new grid with a common vertical scale."""
+    """``count`` axes: those given, or a new grid."""
     if ax is not None:
         given = list(np.ravel(ax))
         if len(given) < count:
@@ -41,7 +42,7 @@ def panels(ax: Any, count: int) -> list[Any]:
     columns = min(count, 3 if count < 10 else 4)
     rows = -(-count // columns)
     size = (3.2 * columns, 2.6 * rows + 0.4)
-    grid = plt.subplots(rows, columns, figsize=size, sharey=True, layout="constrained")[1].ravel()
+    grid = plt.subplots(rows, columns, figsize=size, layout="constrained")[1].ravel()
     for spare in grid[count:]:
         spare.remove()
     return list(grid[:count])
@@ -80,16 +81,29 @@ def rug(ax: Any, values: pd.Series, weights: Array) -> None:
     ax.set_xlim(limits)
 
 
+def _entry(name: str) -> str | None:
+    return None if name.startswith("_") else text(name)
+
+
 def curve(
-    ax: Any, x: pd.Series, y: Any, bands: Mapping[str, Any], label: str, *, discrete: bool
-) -> None:
-    """An estimate with nested bands, narrowest first; for levels, points with bars."""
-    place = np.arange(len(x)) if discrete else x.to_numpy(dtype=float)
+    ax: Any,
+    x: pd.Series,
+    y: Any,
+    bands: Mapping[str, Any],
+    label: str,
+    discrete: bool,
+    shift: float = 0.0,
+) -> Any:
+    """Draw an estimate with nested bands, narrowest first, and return its colour.
+
+    Levels get points with bars, moved sideways by ``shift``.
+    """
+    place = np.arange(len(x)) + shift if discrete else x.to_numpy(dtype=float)
     colour = ax.plot(place, np.asarray(y), "o" if discrete else "-", label=label)[0].get_color()
     for k, (name, bounds) in enumerate(bands.items()):
         low, high = np.asarray(bounds).T
         if discrete:
-            ax.vlines(place, low, high, color=colour, linewidth=3 / (1 + 2 * k), label=text(name))
+            ax.vlines(place, low, high, color=colour, linewidth=3 / (1 + 2 * k), label=_entry(name))
         else:
             ax.fill_between(
                 place,
@@ -98,22 +112,39 @@ def curve(
                 color=colour,
                 alpha=0.3 / (1 + 1.5 * k),
                 linewidth=0,
-                label=text(name),
+                label=_entry(name),
             )
     if discrete:
         ax.set_xticks(place, [text(level_name(level)) for level in x])
         ax.set_xlim(-0.5, len(x) - 0.5)
+    return colour
 
 
-def forest(frames: Mapping[str, pd.DataFrame], xlabel: str, ax: Any) -> Any:
-    """Effects with their intervals, a row for each and a marker for each model."""
+def forest(
+    frames: Mapping[str, pd.DataFrame],
+    units: Mapping[str, float],
+    xlabel: str,
+    ax: Any,
+    null: float | None = 0.0,
+) -> Any:
+    """Effects with their intervals, a row for each and a marker for each model.
+
+    Where the rows' ``units`` differ, each is shown per its own. A line marks the ``null``.
+    """
     labels = next(iter(frames.values())).index
+    per = np.array([units.get(label, 1.0) for label in labels])
+    per = per if np.ptp(per) else np.ones(len(per))
+    frames = {name: frame.reindex(labels).mul(per, axis=0) for name, frame in frames.items()}
+    labels = [
+        k if size == 1 else f"{k} (per {size:,.12g})" for k, size in zip(labels, per, strict=True)
+    ]
     ax = axes(ax, 1.3 + len(labels) * (0.2 + 0.15 * len(frames)))
     for k, (name, frame) in enumerate(frames.items()):
         place = np.arange(len(labels)) + 0.22 * (k - (len(frames) - 1) / 2)
         (points,) = ax.plot(frame["effect"].to_numpy(), place, MARKERS[k], label=name)
         ax.hlines(place, frame["ci_lower"], frame["ci_upper"], color=points.get_color())
-    ax.axvline(0, color=ink(ax), linewidth=0.8, linestyle=":")
+    if null is not None:
+        ax.axvline(null, color=ink(ax), linewidth=0.8, linestyle=":")
     ax.set_yticks(range(len(labels)), [text(label) for label in labels])
     ax.set(xlabel=xlabel, ylim=(len(labels) - 0.5, -0.5))
     if len(frames) > 1:

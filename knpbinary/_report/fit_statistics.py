@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from knpbinary._base.arrays import Array
+from knpbinary._inference import prediction
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.parameters import loglike_rows
 from knpbinary._report.estimates import unavailable
@@ -29,7 +31,7 @@ class FitStatistics(ResultsPart):
 
     @property
     def llnull(self) -> float:
-        """The log-likelihood of a constant probability."""
+        """The log-likelihood of a constant probability, or with an offset, of Probit on that."""
         return self._fitted.statistics["llnull"]
 
     @property
@@ -68,7 +70,11 @@ class FitStatistics(ResultsPart):
         return float(np.log(self.nobs) * self._fitted.statistics["edf"] - 2 * self.llf)
 
     def _in_sample(self, which: str) -> Any:
-        return self.model.predict(self.sieve_params, which=which)
+        """Fitted values, which unlike predictions use each row's residual from a first stage."""
+        points = prediction.points(self._dataset, None, None, self.model._labelled)
+        return points.label(
+            prediction.predict(self._fitted.estimate.fit, self._dataset.held()[2], which)
+        )
 
     @property
     def fittedvalues(self) -> pd.Series | Array:
@@ -83,7 +89,7 @@ class FitStatistics(ResultsPart):
     @property
     def resid_dev(self) -> pd.Series | Array:
         """Deviance residuals."""
-        sample = make_sample(self._dataset, None)
+        sample = replace(make_sample(self._dataset), follow_up=None)
         deviance = -2 * loglike_rows(self._fitted.estimate.fit, sample) / sample.weights
         return 0 * self._in_sample("mean") + (2 * sample.y - 1) * np.sqrt(deviance)
 
@@ -95,7 +101,7 @@ class FitStatistics(ResultsPart):
 
     def pred_table(self, threshold: float = 0.5) -> Array:
         """Weighted counts of observed outcomes (rows) by predicted ones (columns), (2, 2)."""
-        sample = make_sample(self._dataset, None)
+        sample = make_sample(self._dataset)
         cell = 2 * sample.y.astype(int) + (np.asarray(self._in_sample("mean")) > threshold)
         return np.bincount(cell, sample.weights, 4).reshape(2, 2)
 

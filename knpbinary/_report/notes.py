@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from knpbinary._base.arrays import Array
 from knpbinary._data.dataset import Dataset
-from knpbinary._inference.diagnostics import Note
+from knpbinary._inference.diagnostics import WEAK_V, Note
 from knpbinary._inference.fitted import Fitted
+from knpbinary._inference.moves import is_count
 from knpbinary._inference.requests import Request
 from knpbinary._inference.spread import Spread
 
@@ -17,13 +17,19 @@ _COUNT_DEVIATION = 3.0
 
 def interval_note(fitted: Fitted) -> str:
     """Where the intervals come from."""
-    draws, clusters = fitted.draws, int(fitted.statistics["n_clusters"])
-    units = f"{clusters:,} clusters" if clusters else "observations"
+    draws, numbers = fitted.draws, fitted.statistics
+    units = f"{numbers['n_clusters']:,.0f} clusters" if numbers["n_clusters"] else ""
+    if "n_strata" in numbers:
+        units += f" in {numbers['n_strata']:,.0f} strata"
+    elif "n_crossed" in numbers:
+        units = f"{numbers['n_crossed']:,.0f} and {units} in two ways"
     if draws is None:
-        return f"Intervals: analytic, {f'by {units}' if clusters else fitted.rule.cov_type}."
+        return f"Intervals: analytic, {f'by {units}' if units else fitted.rule.cov_type}."
+    safe = ", which is conservative" if "n_crossed" in numbers else ""
+    how = "in one step" if draws.refit == "score" else f"refitting {draws.refit}"
     return (
-        f"Intervals: {draws.interval} bootstrap of {units}, refitting {draws.refit}; "
-        f"{draws.nrep:,} draws, {draws.nrep - len(draws.fits):,} failed."
+        f"Intervals: {draws.interval} bootstrap of {units or 'observations'}{safe}, {how}; "
+        f"{draws.nrep:,} draws, {draws.failed:,} failed."
     )
 
 
@@ -41,36 +47,39 @@ def note_line(note: Note) -> str:
     return f"{'Warning' if note.warning else 'Note'}: {note.text}"
 
 
-def caveats(dataset: Dataset, fitted: Fitted) -> list[str]:
-    """What was left out, and the diagnostics that bear on effects."""
+def caveats(dataset: Dataset, fitted: Fitted, *, ratios: bool) -> list[str]:
+    """What was left out, and the diagnostics that bear on effects, or on ``ratios`` to v's."""
     left_out = " ".join(omissions(dataset))
-    return [left_out] * bool(left_out) + [
-        note_line(note) for note in fitted.notes if note.on_effects
-    ]
+    weak = [note for note in fitted.notes if ratios and WEAK_V in note.text]
+    shown = [note for note in fitted.notes if note.on_effects] + weak
+    return [left_out] * bool(left_out) + list(map(note_line, shown))
 
 
 def effect_notes(request: Request) -> list[str]:
     """What the effects are."""
     notes, variables = [], request.moves.variables
     effects = [effect for effect in request.moves.effects if effect.variable]
+    if request.moves.coding.controls:
+        pooled = request.moves.pooled is not None
+        held = "fixed at zero" if pooled else "fixed in each row, and averaged over"
+        notes.append(f"Structural estimates: the first stage's residual is held {held}.")
     if request.per:
         notes.append("Derivatives are per standard deviation of the variable.")
-    if bases := {e.variable: variables[str(e.variable)].base for e in effects if e.step}:
+    if bases := {
+        e.variable: variables[str(e.variable)].base for e in effects if e.step and not e.relative
+    }:
         levels = ", ".join(f"{name} = {base}" for name, base in bases.items())
         notes.append(f"Discrete changes, from the base level: {levels}.")
     names = dict.fromkeys(str(e.variable) for e in effects if e.step is None)
     for name in names:
         if jumps := variables[name].jumps:
             notes.append(f"The derivative in {name} leaves out the steps of {', '.join(jumps)}.")
-    if counts := [name for name in names if _is_count(request.moves.data[name].to_numpy())]:
+    columns = {name: request.moves.data[name].to_numpy() for name in names}
+    if counts := [k for k, x in columns.items() if is_count(x) and 0 < x.std() < _COUNT_DEVIATION]:
         notes.append(f"For one more unit of a count, use change(): {', '.join(counts)}.")
+    if stepped := dict.fromkeys(str(e.variable) for e in effects if e.relative):
+        notes.append(f"Half the change from one unit less to one more: {', '.join(stepped)}.")
     return notes
-
-
-def _is_count(x: Array) -> bool:
-    """Whether a variable has whole values from zero up, so few that a step is far from a slope."""
-    whole = x.dtype.kind in "iuf" and x.min() >= 0 and not np.any(x % 1)
-    return bool(whole and x.max() > 1 and x.std() < _COUNT_DEVIATION)
 
 
 def omissions(dataset: Dataset) -> list[str]:

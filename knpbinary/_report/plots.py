@@ -1,4 +1,4 @@
-"""The plots of a fitted model."""
+"""The plots of g, the error law and the tuning."""
 
 from __future__ import annotations
 
@@ -10,10 +10,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import spatial, stats
 
-from knpbinary._base.arrays import quantiles
 from knpbinary._base.types import At, Names
-from knpbinary._data import intake
-from knpbinary._inference import benchmarks, prediction
+from knpbinary._data import newdata
+from knpbinary._inference import prediction
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.quantities import Density
 from knpbinary._report import figures
@@ -42,9 +41,7 @@ class Plots(ResultsPart):
         ax.set_xlabel(text(variable))
         continuous = not self._dataset.variables[variable].steps
         if continuous and self._dataset.rows is not None:
-            figures.rug(
-                ax, self._dataset.table()[variable], make_sample(self._dataset, None).weights
-            )
+            figures.rug(ax, self._dataset.table()[variable], make_sample(self._dataset).weights)
 
     def plot_g(
         self,
@@ -57,9 +54,10 @@ class Plots(ResultsPart):
         """Plot g along a variable with its bands and a rug; by default, a panel for each variable.
 
         ``at`` and ``alpha`` are as in :meth:`g_profile`. For several panels, ``ax`` is a sequence.
+        Each panel has its own vertical scale.
         """
         names = (
-            intake.g_variables(self._dataset.coding)
+            newdata.g_variables(self._dataset.coding)
             if variable is None
             else np.ravel(variable).tolist()
         )
@@ -98,7 +96,7 @@ class Plots(ResultsPart):
     ) -> Figure:
         """Plot contours of g in two variables, by default the first two, blank far from data."""
         dataset, size = self._dataset, 60
-        names = intake.g_variables(dataset.coding)
+        names = newdata.g_variables(dataset.coding)
         spare = [name for name in names if not dataset.variables[name].steps and name not in (x, y)]
         pair = [name or (spare.pop(0) if spare else "") for name in (x, y)]
         if pair[0] == pair[1] or any(
@@ -166,64 +164,6 @@ class Plots(ResultsPart):
             )
         panel.set(xlabel=self._in_units("error"), ylabel="density", xlim=ends, ylim=(0, 1.5 * top))
         panel.legend(fontsize="small")
-        return panel.figure
-
-    def plot_probability(
-        self,
-        variable: str | None = None,
-        at: At | None = None,
-        alpha: float = 0.05,
-        *,
-        ax: Axes | None = None,
-    ) -> Figure:
-        """Plot the probability along a variable, by default the first, beside Probit's.
-
-        The other variables are at their mean or commonest level, or as ``at`` sets them.
-        """
-        dataset, names = self._dataset, self._dataset.coding.variables()
-        variable = names[0] if variable is None else variable
-        frame = prediction.path(dataset, names, variable, at)
-        x = prediction.path_regressors(dataset, frame)
-        probit = benchmarks.linear_probit(make_sample(dataset, None))[1]
-        bands = {
-            f"{100 * (1 - alpha):g}% pointwise": prediction.intervals(
-                self._fitted, x, "mean", alpha
-            )[:, 1:]
-        }
-        panel, discrete = figures.axes(ax), bool(dataset.variables[variable].steps)
-        ours = prediction.predict(self._fitted.estimate.fit, x, "mean")
-        figures.curve(
-            panel, self._ticks(variable, frame[variable]), ours, bands, "KNP", discrete=discrete
-        )
-        place = np.arange(len(frame)) + 0.1 if discrete else frame[variable].to_numpy()
-        theirs = prediction.predict(probit, x, "mean")
-        panel.plot(place, theirs, "s" if discrete else "--", color=ink(panel), label="Probit")
-        self._mark_data(panel, variable)
-        panel.set_ylabel(f"P({text(dataset.outcome)} = 1)")
-        panel.legend(fontsize="small")
-        return panel.figure
-
-    def plot_calibration(self, bins: int = 10, *, ax: Axes | None = None) -> Figure:
-        """Plot the share of ones against the mean fitted probability in bins, beside Probit's."""
-        if not isinstance(bins, int | np.integer) or bins < 2:
-            raise ValueError(f"bins must be a whole number of at least 2, not {bins!r}.")
-        sample = make_sample(self._dataset, None)
-        fits = {"KNP": self._fitted.estimate.fit, "Probit": benchmarks.linear_probit(sample)[1]}
-        panel, weights = figures.axes(ax), sample.weights
-        for (name, fit), style in zip(fits.items(), ("o-", "s--"), strict=True):
-            p = prediction.predict(fit, sample.x, "mean")
-            cuts = quantiles(p, weights, np.arange(1, bins) / bins)
-            place = np.unique(np.searchsorted(cuts, p), return_inverse=True)[1]
-            means = (
-                np.bincount(place, weights * z) / np.bincount(place, weights) for z in (p, sample.y)
-            )
-            panel.plot(*means, style, label=name)
-        start = panel.get_xlim()[0]
-        panel.axline((start, start), slope=1, color=ink(panel), linestyle=":", linewidth=1)
-        panel.set(
-            xlabel="mean fitted probability", ylabel=f"share with {text(self._dataset.outcome)} = 1"
-        )
-        panel.legend()
         return panel.figure
 
     def plot_tuning(
@@ -294,7 +234,7 @@ class Plots(ResultsPart):
 
         Under the default they are those of the learnt kernel: the prior variances of its columns.
         """
-        intake.g_variables(self._dataset.coding)
+        newdata.g_variables(self._dataset.coding)
         names = [text(self._dataset.coding.label(c)) for c in self._dataset.coding.nonparametric]
         panel, blocks = figures.axes(ax), self._fitted.estimate.blocks
         for k, block in enumerate(blocks):

@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 
 from knpbinary._data.dataset import Dataset
 from knpbinary._inference.fitted import Fitted
 from knpbinary._report.fit_statistics import FitStatistics
 from knpbinary._report.notes import interval_note, level_notes, note_line, omissions
-from knpbinary._report.tables import Report, estimates_table, number, pairs_table
+from knpbinary._report.tables import Report, Table, number, pairs_table
 
 
 def results_report(
     results: FitStatistics,
-    dataset: Dataset,
-    fitted: Fitted,
-    frame: pd.DataFrame,
+    table: Table,
+    hidden: list[str],
     title: str,
     outcome: str,
     alpha: float,
 ) -> Report:
-    """The summary of a fit; ``frame`` holds the rows of beta."""
+    """The summary of a fit; ``table`` holds beta, and ``hidden`` says what it leaves out."""
+    dataset, fitted = results._dataset, results._fitted
     options, tuning = fitted.options, results.tuning
     left = [
         ("Dep. Variable:", outcome),
@@ -42,12 +41,12 @@ def results_report(
         ("Covariance Type:", results.cov_type),
     ]
     notes = [
+        *hidden,
         *_model_notes(results, dataset, fitted),
         interval_note(fitted),
         *_data_notes(dataset, fitted),
     ]
     notes += [*map(note_line, fitted.notes), *level_notes(results._spread, alpha)]
-    table = estimates_table(frame, "coef", alpha, fitted.rule.use_t)
     return Report(title, [pairs_table(left, right), table], notes)
 
 
@@ -90,6 +89,8 @@ def _data_notes(dataset: Dataset, fitted: Fitted) -> list[str]:
     notes = omissions(dataset)
     if any(alias.weights[: len(dataset.coding.linear)].any() for alias in dataset.coding.aliases):
         notes.append("The coefficients of the columns kept include those of the columns dropped.")
+    if dataset.recipe.offset:
+        notes.append("The index has an offset, in units of the error's scale.")
     if dataset.positive:
         notes.append(f"The outcome is coded with {dataset.positive!r} as 1.")
     if fitted.statistics["weighted"]:

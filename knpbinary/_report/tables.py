@@ -7,11 +7,12 @@ import html
 import io
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
@@ -23,6 +24,15 @@ LATEX = str.maketrans(
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\\": r"\textbackslash{}"}
     | {"~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}", "]": "{]}"}
 )
+
+
+_MINUS = re.compile(r"((?<![\w.})])|(?<=\de))-(?=\d|inf\b)")
+# Rows show this many decimals, or more until the standard error has two digits, up to a limit.
+_DECIMALS, _MAX_DECIMALS = 4, 7
+
+
+def _latex(text: str) -> str:
+    return _MINUS.sub("$-$", text.translate(LATEX))
 
 
 @dataclass(frozen=True)
@@ -73,7 +83,7 @@ class Table:
 
     def latex(self) -> str:
         """The table as LaTeX, which needs the booktabs package."""
-        lines = [" & ".join(cell.translate(LATEX) for cell in line) + r" \\" for line in self.lines]
+        lines = [" & ".join(map(_latex, line)) + r" \\" for line in self.lines]
         if self.header is not None:
             lines.insert(1, r"\midrule")
         top, bottom = (
@@ -124,6 +134,25 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.{digits}f}"
 
 
+def row_format(values: ArrayLike, errors: ArrayLike = ()) -> Callable[[float], str]:
+    """One format for a row of numbers, which shows two digits of the least of the ``errors``."""
+    values, errors = (np.abs(np.asarray(x, dtype=float)) for x in (values, errors))
+    largest = values[np.isfinite(values)].max(initial=0) or 1.0
+    least = errors[errors > 1e-9 * largest].min(initial=largest)
+    size, needed = int(np.floor(np.log10(largest))), 1 - int(np.floor(np.log10(least)))
+    decimals = max(min(_DECIMALS, 6 - size), needed, 0)
+    return ("{:.2e}" if decimals > _MAX_DECIMALS or size > 8 else f"{{:.{decimals}f}}").format
+
+
+def folded(frame: pd.DataFrame, sets: Mapping[str, list[str]]) -> tuple[pd.DataFrame, list[str]]:
+    """The frame without the rows in the sets, unless those are all, and a note on them."""
+    hidden = frame.index.isin([label for labels in sets.values() for label in labels])
+    if hidden.all() or not hidden.any():
+        return frame, []
+    counts = "; ".join(f"{len(labels)} for {name}" for name, labels in sets.items())
+    return frame[~hidden], [f"Dummies not shown: {counts}. See summary(fold=False)."]
+
+
 def pairs_table(left: Sequence[tuple[str, str]], right: Sequence[tuple[str, str]]) -> Table:
     """Two columns of labelled values."""
     return Table([[*a, *b] for a, b in zip(left, right, strict=True)])
@@ -133,10 +162,10 @@ def estimates_table(frame: pd.DataFrame, title: str, alpha: float, use_t: bool) 
     """A frame of estimate, standard error, z, p-value and bounds in statsmodels' layout."""
     ratio = "t" if use_t else "z"
     header = ["", title, "std err", ratio, f"P>|{ratio}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    rows = [
-        [str(name), number(value), number(se), f"{z:.3f}", f"{p:.3f}", number(low), number(high)]
-        for name, value, se, z, p, low, high in frame.itertuples()
-    ]
+    rows = []
+    for name, value, se, z, p, *ends in frame.itertuples():
+        shown = row_format([value, se, *ends], [se])
+        rows.append([str(name), shown(value), shown(se), f"{z:.3f}", f"{p:.3f}", *map(shown, ends)])
     return Table(rows, header)
 
 
@@ -181,9 +210,7 @@ class Report(Summary):
         out = [r"\begin{center}", rf"\textbf{{{self._title.translate(LATEX)}}}", ""]
         for table in self._parts:
             out += [table.latex(), ""]
-        return "\n".join(
-            [*out, r"\end{center}", "\n\n".join(n.translate(LATEX) for n in self._notes)]
-        )
+        return "\n".join([*out, r"\end{center}", "\n\n".join(map(_latex, self._notes))])
 
     def as_csv(self) -> str:
         """The report as comma-separated values."""

@@ -74,12 +74,14 @@ class KNPPrediction:
     def __init__(self, fitted: Fitted, points: prediction.Points, which: str) -> None:
         self._fitted, self._points, self._which = fitted, points, which
         self.predicted = points.rows.spread(
-            prediction.predict(fitted.estimate.fit, points.x, which)
+            prediction.predict(fitted.estimate.fit, points.x, which, points.over)
         )
 
     def _intervals(self, alpha: float) -> Array:
         return self._points.rows.spread(
-            prediction.intervals(self._fitted, self._points.x, self._which, alpha)
+            prediction.intervals(
+                self._fitted, self._points.x, self._which, alpha, self._points.over
+            )
         )
 
     @property
@@ -97,3 +99,22 @@ class KNPPrediction:
         return pd.DataFrame(
             values, self._points.rows.index, ["predicted", "se", "ci_lower", "ci_upper"]
         )
+
+
+@dataclass(frozen=True)
+class RowEffects:
+    """Each row's effects, under the names that Probit's have."""
+
+    _frame: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return repr(self._frame)
+
+    @property
+    def margeff(self) -> Array:
+        """The effects, (rows, effects)."""
+        return self._frame.to_numpy(copy=True)
+
+    def summary_frame(self) -> pd.DataFrame:
+        """The same with labels."""
+        return self._frame.copy()

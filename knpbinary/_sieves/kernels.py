@@ -7,23 +7,28 @@ import numpy as np
 from knpbinary._base.arrays import Array
 
 KERNELS = ("gaussian", "matern32", "matern52")
+# The least log of the Gaussian kernel, which keeps clear of slow subnormal numbers.
+_FLOOR = -70.0
 
 
 def closeness(x: Array, centers: Array) -> Array:
-    """Minus half the squared distance from each row to each center, by one matrix product."""
-    left = np.column_stack([x, np.einsum("ij,ij->i", x, x), np.full(len(x), -0.5)])
-    right = np.column_stack(
-        [centers, np.full(len(centers), -0.5), np.einsum("ij,ij->i", centers, centers)]
-    )
-    out = left @ right.T
-    return np.minimum(out, 0.0, out=out)
+    """Minus half the squared distance from each row to each center, by one matrix product.
+
+    Rounding can leave it just above zero.
+    """
+    left, right = (np.full((len(v), v.shape[1] + 2), -0.5, v.dtype) for v in (x, centers))
+    left[:, 2:], left[:, 0] = x, np.einsum("ij,ij->i", x, x)
+    right[:, 2:], right[:, 1] = centers, np.einsum("ij,ij->i", centers, centers)
+    return left @ right.T
 
 
 def profile(kernel: str, near: Array) -> Array:
     """The kernel at the given :func:`closeness`, which it may overwrite."""
     if kernel == "gaussian":
-        # The floor keeps clear of subnormal numbers, which are slow.
-        return np.exp(np.maximum(near, -300.0, out=near), out=near)
+        if near.min(initial=0) < _FLOOR:
+            np.maximum(near, _FLOOR, out=near)
+        return np.exp(near, out=near)
+    near = np.minimum(near, 0.0)
     if kernel == "matern32":
         r = np.sqrt(-6 * near)
         return (1 + r) * np.exp(-np.minimum(r, 300.0))
@@ -42,9 +47,9 @@ def gram_derivative(kernel: str, x: Array, centers: Array, direction: Array) -> 
     if kernel == "gaussian":
         slope = profile(kernel, near)
     elif kernel == "matern32":
-        slope = 3 * np.exp(-np.sqrt(-6 * near))
+        slope = 3 * np.exp(-np.sqrt(-6 * np.minimum(near, 0.0)))
     else:
-        r = np.sqrt(-10 * near)
+        r = np.sqrt(-10 * np.minimum(near, 0.0))
         slope = 5 / 3 * (1 + r) * np.exp(-r)
     toward = direction @ centers.T
     toward -= np.einsum("ij,ij->i", x, direction)[:, None]

@@ -20,8 +20,11 @@ def row_keys(x: Array) -> Array:
 
 
 def distinct_rows(x: Array) -> tuple[Array, Array]:
-    """The first position of each distinct row, in key order, and each row's place in that list."""
-    _, first, inverse = np.unique(row_keys(x), return_index=True, return_inverse=True)
+    """A position of each distinct row, in key order, and each row's place in that list."""
+    keys, inverse = row_keys(x), np.empty(len(x), dtype=np.intp)
+    order = np.argsort(keys)
+    new = np.diff(keys[order], prepend=-np.inf) != 0
+    first, inverse[order] = order[new], np.cumsum(new) - 1
     if len(first) < len(x) and not np.array_equal(x[first][inverse], x):
         _, first, inverse = np.unique(x, axis=0, return_index=True, return_inverse=True)
     return first, inverse.ravel()
@@ -44,21 +47,21 @@ def thin(points: Array, mass: Array, size: int) -> tuple[Array, Array]:
     return points[rows], hits * (total[-1] / size)
 
 
+def nearest(points: Array, centers: Array) -> Array:
+    """The position of each point's nearest center."""
+    # On a lattice many distances tie; the tilt settles them the same way after rounding.
+    tilt, runs = np.linspace(0.0, 1e-7, len(centers)), chunks(len(points), 256)
+    return np.concatenate([(closeness(points[rows], centers) + tilt).argmax(1) for rows in runs])
+
+
 def kmeans(points: Array, mass: Array, size: int) -> Array:
     """Centers after a few rounds of weighted k-means from a systematic sample."""
     centers = thin(points, np.minimum(mass, mass.sum() / size), size)[0].copy()
     points, mass = thin(points, mass, _ROWS_PER_CENTER * size)
-    # On a lattice many distances tie; the tilt settles them the same way after rounding.
-    tilt = np.linspace(0.0, 1e-7, len(centers))
     for _ in range(_ROUNDS):
-        nearest = np.concatenate(
-            [
-                (closeness(points[rows], centers) + tilt).argmax(1)
-                for rows in chunks(len(points), 256)
-            ]
-        )
-        held = np.bincount(nearest, mass, len(centers))
-        sums = np.column_stack([np.bincount(nearest, mass * x, len(centers)) for x in points.T])
+        cells = nearest(points, centers)
+        held = np.bincount(cells, mass, len(centers))
+        sums = np.column_stack([np.bincount(cells, mass * x, len(centers)) for x in points.T])
         centers[held > 0] = sums[held > 0] / held[held > 0, None]
     return centers
 

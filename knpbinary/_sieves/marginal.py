@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import PPoly
 
-from knpbinary._base.arrays import Array, moments, quantiles, signed
+from knpbinary._base.arrays import Array, moments, signed
+from knpbinary._base.ordering import locate, position, quantiles
 from knpbinary._sieves.kernels import profile
 
 # In standard deviations: from little more than a parabola to a curve with a dozen turns.
@@ -50,17 +50,27 @@ class Curves:
         return Curves(self.column, self.knots, heights, slopes)
 
     @cached_property
-    def _pieces(self) -> PPoly:
+    def _powers(self) -> Array:
+        """Each piece's coefficients from the cube down, (4, size, pieces)."""
         width = np.diff(self.knots)[:, None]
         chord = np.diff(self.heights, axis=0) / width
         left = self.slopes[:-1]
         bend = (left + self.slopes[1:] - 2 * chord) / width
-        powers = np.array([bend / width, (chord - left) / width - bend, left, self.heights[:-1]])
-        return PPoly.construct_fast(np.ascontiguousarray(powers), self.knots)
+        powers = [bend / width, (chord - left) / width - bend, left, self.heights[:-1]]
+        return np.ascontiguousarray(np.swapaxes(powers, 1, 2))
 
     def __call__(self, x: Array, derivative: int = 0) -> Array:
-        """The curves, or their derivatives, at the points ``x``."""
-        return self._pieces(np.clip(x, self.knots[0], self.knots[-1]), derivative)
+        """The curves, or their first derivatives, at the points ``x``."""
+        x = np.clip(x, self.knots[0], self.knots[-1])
+        piece = locate(self.knots[1:-1], x)
+        x -= self.knots.take(piece)
+        first, *rest = self._powers[:3] * [[[3]], [[2]], [[1]]] if derivative else self._powers
+        # The pieces are in range, and the clipping mode only spares numpy a buffer.
+        out, term = first.take(piece, axis=1, mode="clip"), np.empty((len(first), len(x)))
+        for coefficients in rest:
+            out *= x
+            out += coefficients.take(piece, axis=1, out=term, mode="clip")
+        return out.T
 
 
 @dataclass(frozen=True)
@@ -86,14 +96,14 @@ class ProductBasis:
 
     def derivative(self, x: Array, direction: Array) -> Array:
         """Their derivatives as each row moves along its ``direction``, (n, size)."""
-        out = np.zeros((len(x), self.size))
-        for moving in self.factors:
-            if direction[:, moving.column].any():
-                part = direction[:, [moving.column]]
-                for curves in self.factors:
-                    part = part * curves(x[:, curves.column], int(curves is moving))
-                out += part
-        return out
+        parts = []
+        for moving in [c for c in self.factors if direction[:, c.column].any()] or self.factors[:1]:
+            parts.append(moving(x[:, moving.column], 1))
+            parts[-1] *= direction[:, moving.column, None]
+            for curves in self.factors:
+                if curves is not moving:
+                    parts[-1] *= curves(x[:, curves.column])
+        return parts[0] + parts[1] if parts[1:] else parts[0]
 
 
 @dataclass(frozen=True)
@@ -114,20 +124,19 @@ def marginal_basis(
     kernel: str, column: int, x: Array, weights: Array, size: int, bandwidth: float | None
 ) -> Marginal:
     """Up to ``size`` eigenfunctions for the standardised variable ``x``."""
-    knots, position = _knots(
-        x, weights, max(_MIN_KNOTS, _KNOTS_PER_CURVE * size), warp=bandwidth is None
-    )
+    count = max(_MIN_KNOTS, _KNOTS_PER_CURVE * size)
+    knots, warped = _knots(x, weights, count, warp=bandwidth is None)
     mass = _knot_mass(knots, x, weights)
-    mean, spread = moments(position, mass)
-    line = (position - mean) / (spread if len(knots) > 2 else np.ptp(position) / 2)
+    mean, spread = moments(warped, mass)
+    line = (warped - mean) / (spread if len(knots) > 2 else np.ptp(warped) / 2)
     if bandwidth is None:
-        position, bandwidths = line, BANDWIDTHS
+        warped, bandwidths = line, BANDWIDTHS
     else:
         bandwidths = np.array([bandwidth])
     sqrt_mass = np.sqrt(mass)
     linear = np.linalg.qr(sqrt_mass[:, None] * np.column_stack([np.ones(len(knots)), knots]))[0]
     residual = (np.eye(len(knots)) - linear @ linear.T) * sqrt_mass
-    near = -0.5 * (np.subtract.outer(position, position) / bandwidths[:, None, None]) ** 2
+    near = -0.5 * (np.subtract.outer(warped, warped) / bandwidths[:, None, None]) ** 2
     grams = residual @ profile(kernel, near) @ residual.T
     # Weights that fall with the bandwidth order the eigenfunctions from smooth to rough.
     values, vectors = np.linalg.eigh(np.tensordot((bandwidths / bandwidths[0]) ** 4, grams, 1))
@@ -168,8 +177,8 @@ def _apart_from_mass_points(knots: Array, x: Array, weights: Array) -> Array:
     more they are, the more neighbours share the first piece of the spline with them.
     """
     for sign in (1, -1):
-        end = sign * x == np.min(sign * x)
-        if (share := np.average(end, weights=weights)) >= MASS_SHARE:
+        end = x == (x.min() if sign > 0 else x.max())
+        if (share := weights[end].sum() / weights.sum()) >= MASS_SHARE:
             reach = quantiles(sign * x[~end], weights[~end], _NEIGHBOURS * share)
             kept = sign * knots > reach
             kept[[0, -1]] = True
@@ -179,7 +188,7 @@ def _apart_from_mass_points(knots: Array, x: Array, weights: Array) -> Array:
 
 def _knot_mass(knots: Array, x: Array, weights: Array) -> Array:
     """The sample's weight shared between neighbouring knots, with a floor for empty stretches."""
-    place = np.interp(x, knots, np.arange(len(knots)))
+    place = position(knots, x)
     left = np.minimum(place.astype(int), len(knots) - 2)
     right = weights * (place - left)
     mass = np.bincount(left, weights - right, len(knots)) + np.bincount(left + 1, right, len(knots))
@@ -189,15 +198,15 @@ def _knot_mass(knots: Array, x: Array, weights: Array) -> Array:
 def _spline(column: int, knots: Array, heights: Array) -> Curves:
     """The natural cubic spline, with one more piece at each end over which it levels off."""
     inverse = 1 / np.diff(knots)
-    system = np.diag(2 * (np.r_[inverse, 0] + np.r_[0, inverse]))
-    system += np.diag(inverse, 1) + np.diag(inverse, -1)
+    system = np.diag(inverse, 1) + np.diag(inverse, -1)
+    system += np.diag(2 * system.sum(axis=0))
     rise = 3 * np.diff(heights, axis=0) * inverse[:, None] ** 2
     zero = np.zeros((1, heights.shape[1]))
     slopes = np.linalg.solve(system, np.vstack([rise, zero]) + np.vstack([zero, rise]))
     margin = (knots[-1] - knots[0]) * _MARGIN
     return Curves(
         column,
-        np.r_[knots[0] - margin, knots, knots[-1] + margin],
+        np.concatenate([knots[:1] - margin, knots, knots[-1:] + margin]),
         np.vstack(
             [heights[0] - slopes[0] * margin / 2, heights, heights[-1] + slopes[-1] * margin / 2]
         ),

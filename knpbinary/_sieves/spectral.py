@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from knpbinary._base.arrays import Array, chunks, signed
-from knpbinary._base.parallel import over_chunks
+from knpbinary._base.parallel import sum_over_chunks
 from knpbinary._sieves import landmarks
 from knpbinary._sieves.kernels import gram, gram_derivative
 
@@ -21,6 +21,10 @@ MAX_DENSE_ROWS = 5000
 MAX_COMPONENTS = 1000
 # Rows that estimate the landmarks' second moments; more no longer move the leading eigenvalues.
 _COVARIANCE_ROWS = 16_000
+# Rows that give a function's mean square closely enough to screen it.
+_SQUARED_ROWS = 5000
+# With shorter loadings than this, single precision moves a screening z-ratio by less than 0.01.
+_SINGLE_LOADINGS = 1e4
 # Eigenvalues below this share of the largest are rounding.
 _ROUNDING = 1e-13
 # In one variable the Gaussian kernel's numerical rank is usually below this.
@@ -104,15 +108,30 @@ class SpectralBasis:
             out[rows] = slopes @ self.loadings
         return out
 
-    def sums(self, x: Array, first: Array, second: Array) -> tuple[Array, Array]:
-        """``first @ values(x)`` and ``second @ values(x)**2``, without holding the values."""
+    def sums(self, x: Array, first: Array, second: Array, mass: Array) -> tuple[Array, Array]:
+        """``first @ values(x)`` and ``second @ values(x)**2``, without holding the values.
+
+        On many rows, the latter is from a systematic sample of them, which have this ``mass``.
+        """
+        if len(x) <= _SQUARED_ROWS:
+            values = self.values(x)
+            return first @ values, second @ values**2
+
+        coarse = np.linalg.norm(self.loadings, axis=0).max() < _SINGLE_LOADINGS
+        centers = self.centers.astype(np.float32 if coarse else float)
 
         def part(rows: slice) -> Array:
-            values = self.values(x[rows])
-            return np.array([first[rows] @ values, second[rows] @ values**2])
+            points, weights = (
+                v.astype(centers.dtype) for v in (self._scaled(x[rows]), first[rows])
+            )
+            runs = self._chunks(len(points))
+            sums = [np.dot(weights[k], gram(self.kernel, points[k], centers)) for k in runs]
+            return np.sum(sums, axis=0, dtype=float)
 
-        total = np.sum(over_chunks(part, list(chunks(len(x), 4096))), axis=0)
-        return total[0], total[1]
+        order = np.argsort(second / mass)
+        kept, weights = landmarks.thin(order, second[order], _SQUARED_ROWS)
+        total = sum_over_chunks(part, list(chunks(len(x), 8192)))
+        return total @ self.loadings, weights @ self.values(x[kept]) ** 2
 
 
 def check_dense(x: Array) -> None:

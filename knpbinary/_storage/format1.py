@@ -25,11 +25,25 @@ _RENAMED = {
     "sieve": {"free": "free_scale"},
 }
 _ADDED: dict[str, Fields] = {
+    "caption": {"folded": {}, "units": {}},
+    "dataset": {"dummy_sets": {}, "follow_up": None, "first_stage": None, "nodes": None},
     "coding": {"categories": {}, "ordered": [], "aliases": [], "special": True},
     "factor": {"reference": 0, "readings": {}},
+    "draws": {"steps": None},
+    "fitted": {"first_factor": None, "doubts": None},
     "options": {"law": "hermite"},
+    "recipe": {"offset": False, "follow_up": None, "control": "flexible"},
+    "regressors": {"offset": None},
+    "rows": {"offset": None},
     "sieve": {"probit_point": None},
-    "spread": {"df": math.inf, "probabilities": False, "ratios": False},
+    "spread": {
+        "df": math.inf,
+        "probabilities": False,
+        "ratios": False,
+        "profile": None,
+        "linear": False,
+    },
+    "terms": {"endogenous": [], "instruments": []},
     "variable": {"jumps": []},
 }
 # Both long formats have a 15-bit exponent with this bias.
@@ -85,6 +99,8 @@ def _upgraded_record(tag: str, fields: Fields) -> Fields:
     elif tag == "fitted":
         rule = {"cov_type": fields.pop("cov_type"), "use_correction": fields.pop("correct")}
         fields["rule"] = _record("covariance rule", rule | {"use_t": False})
+        ways = {"is": "tuple", "args": [[groups := fields.pop("groups")]]}
+        fields["clusters"] = groups and _record("clusters", {"ways": ways, "strata": None})
         sieve = fields["estimate"]["fields"]["fit"]["fields"]["sieve"]["fields"]
         width = sum(len(Decoder()(sieve[part]["fields"]["scale"])) for part in ("linear", "w"))
         fields["separated"] = Encoder()(np.zeros((0, width)))

@@ -5,13 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from knpbinary._base.arrays import Array, Regressors
+from knpbinary._base.arrays import Array, FollowUp, Regressors
+from knpbinary._base.first_stage import FirstStage
 from knpbinary._data.coding import Alias, Coding, DesignColumn
-from knpbinary._data.dataset import Dataset, Recipe, Rows
+from knpbinary._data.dataset import Dataset
 from knpbinary._data.expression import Memory
 from knpbinary._data.factors import Factor
+from knpbinary._data.recipe import Recipe
+from knpbinary._data.rows import Rows
 from knpbinary._data.syntax import Terms
 from knpbinary._data.variables import Variable
+from knpbinary._estimation.clusters import Clusters
 from knpbinary._estimation.losses import LogLoss, SquaredLoss
 from knpbinary._estimation.objective import Criterion
 from knpbinary._estimation.options import BlockRecord, Estimate, Options
@@ -21,6 +25,7 @@ from knpbinary._inference.diagnostics import Note
 from knpbinary._inference.fitted import Fitted
 from knpbinary._inference.requests import Caption
 from knpbinary._inference.resampling import Draws
+from knpbinary._inference.specification import Doubts
 from knpbinary._inference.spread import Spread
 from knpbinary._laws.hermite import HermiteLaw
 from knpbinary._laws.smooth import SmoothLaw
@@ -89,18 +94,22 @@ BINDINGS = {
     "alias": Binding(Alias),
     "block": Binding(BlockRecord),
     "caption": Binding(Caption),
+    "clusters": Binding(Clusters),
     "coding": Binding(Coding),
     "column": Binding(DesignColumn),
     "covariance rule": Binding(Rule),
     "criterion": Binding(Criterion),
     "curves": Binding(Curves),
     "dataset": Binding(Dataset),
+    "doubts": Binding(Doubts),
     "draws": Binding(Draws),
     "effects": Binding(EffectsState),
     "estimate": Binding(Estimate),
     "factor": Binding(Factor),
+    "first stage": Binding(FirstStage),
     "fit": Binding(Fit),
     "fitted": Binding(Fitted),
+    "follow-up": Binding(FollowUp),
     "hermite law": Binding(HermiteLaw),
     "log loss": Binding(LogLoss),
     "memory": Binding(Memory),

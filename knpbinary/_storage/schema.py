@@ -39,6 +39,10 @@ RECORDS: dict[str, dict[str, str]] = {
         "rows": "rows|none",
         "y": "array|none",
         "x": "regressors|none",
+        "dummy_sets": "{[int]}",
+        "follow_up": "follow-up|none",
+        "first_stage": "first stage|none",
+        "nodes": "array|none",
     },
     "recipe": {
         "formula": "str|none",
@@ -47,8 +51,17 @@ RECORDS: dict[str, dict[str, str]] = {
         "layout": "[[str]]|none",
         "special": "str|bool|none",
         "missing": "str",
+        "offset": "str|bool",
+        "follow_up": "(str)|none",
+        "control": "str",
     },
-    "terms": {"outcome": "str", "linear": "[(str)]", "nonparametric": "[(str)]"},
+    "terms": {
+        "outcome": "str",
+        "linear": "[(str)]",
+        "nonparametric": "[(str)]",
+        "endogenous": "[(str)]",
+        "instruments": "[(str)]",
+    },
     "coding": {
         "kinds": "{str}",
         "environment": "{any}",
@@ -91,8 +104,20 @@ RECORDS: dict[str, dict[str, str]] = {
         "positions": "array",
         "weights": "array|none",
         "counts": "array|none",
+        "offset": "array|none",
     },
-    "regressors": {"linear": "array", "w": "array"},
+    "regressors": {"linear": "array", "w": "array", "offset": "array|none"},
+    "follow-up": {"v": "array", "y": "array"},
+    "first stage": {
+        "design": "array",
+        "targets": "array",
+        "weights": "array",
+        "names": "[str]",
+        "endogenous": "[str]",
+        "excluded": "array",
+        "written": "int",
+        "places": "[int]",
+    },
     # The estimate.
     "options": {
         "spec": "str",
@@ -171,14 +196,18 @@ RECORDS: dict[str, dict[str, str]] = {
     "fitted": {
         "options": "options",
         "estimate": "estimate",
-        "groups": "array|none",
+        "clusters": "clusters|none",
         "rule": "covariance rule",
         "cov_factor": "array",
         "statistics": "{float}",
         "notes": "[note]",
         "separated": "array",
         "draws": "draws|none",
+        "first_factor": "array|none",
+        "doubts": "doubts|none",
     },
+    "doubts": {"bent": "[int]", "interacting": "bool"},
+    "clusters": {"ways": "(array)", "strata": "array|none"},
     "covariance rule": {"cov_type": "str", "use_correction": "bool", "use_t": "bool"},
     "note": {"text": "str", "warning": "str|none", "on_effects": "bool"},
     "draws": {
@@ -190,6 +219,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "interval": "str",
         "refit": "str",
         "widening": "float",
+        "steps": "array|none",
     },
     "spread": {
         "deviations": "array",
@@ -197,6 +227,8 @@ RECORDS: dict[str, dict[str, str]] = {
         "df": "float",
         "probabilities": "bool",
         "ratios": "bool",
+        "profile": "array|none",
+        "linear": "bool",
     },
     "caption": {
         "title": "str",
@@ -206,6 +238,8 @@ RECORDS: dict[str, dict[str, str]] = {
         "df_inference": "float",
         "notes": "[str]",
         "method": "str|none",
+        "folded": "{[str]}",
+        "units": "{float}",
     },
 }
 

@@ -130,9 +130,6 @@ def test_the_operators_of_a_formula_still_work(data, terms):
     close(ours.llf, smf.probit(f"y ~ v + {terms}", data).fit(disp=0).llf)
 
 
-def test_grouped_outcomes_and_two_way_clusters_are_pointed_elsewhere(data):
+def test_grouped_outcomes_are_pointed_elsewhere(data):
     with pytest.raises(ValueError, match="freq_weights"):
         KNPBinary(data[["y", "d"]], data.v)
-    for groups in (["firm", "b"], data[["firm", "b"]]):
-        with pytest.raises(ValueError, match=r"Two-way.*one column"):
-            KNPBinary.from_formula("y ~ v", data).fit(cluster=groups)

@@ -5,6 +5,9 @@ import signal
 import sys
 import threading
 import time
+import traceback
+from contextlib import contextmanager, nullcontext
+from unittest import mock
 
 import joblib
 import numpy as np
@@ -12,7 +15,8 @@ import pytest
 
 from knpbinary import BootstrapWarning, KNPBinary
 from knpbinary._base.parallel import Pool
-from knpbinary._inference import resampling
+from knpbinary._estimation.clusters import Clusters
+from knpbinary._inference import bootstrap, resampling
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.parameters import parameters_of
 from tests.support import FORMULA, PAPER, close, fit, may_be_rejected, survey
@@ -22,7 +26,10 @@ def test_a_draw_is_a_refit_on_resampled_rows(data):
     formula = "y ~ v + z + d"
     res = KNPBinary.from_formula(formula, data).fit(order=0, cluster="firm")
     boot = res.bootstrap(9, interval="percentile", rng=0)
-    draws, sample = boot._fitted.draws, make_sample(res.model._dataset, data.firm.to_numpy())
+    draws, sample = (
+        boot._fitted.draws,
+        make_sample(res.model._dataset, Clusters.of([data.firm.to_numpy()])),
+    )
     refits = []
     for number in draws.numbers:
         counts = resampling.resample(sample, draws.seed, number)
@@ -88,7 +95,7 @@ def test_a_missing_category_is_counted_and_spares_the_rest(data, formula):
         assert np.isfinite(boot.ape().bse).all()
     assert boot.n_failed == 0
     if "rare" in boot.params:
-        draws, sample = boot._fitted.draws, make_sample(res.model._dataset, None)
+        draws, sample = boot._fitted.draws, make_sample(res.model._dataset)
         seen = [resampling.resample(sample, draws.seed, k) @ data.rare > 0 for k in draws.numbers]
         betas = np.array([parameters_of(fit).values()[1] for fit in draws.fits])
         close(boot.bse["rare"], betas[seen].std(ddof=1))
@@ -99,7 +106,7 @@ def test_a_missing_category_is_counted_and_spares_the_rest(data, formula):
 def test_failed_draws_are_counted():
     v = np.random.default_rng(0).normal(size=40)
     res = KNPBinary(np.isin(np.argsort(np.argsort(v)), [25, 35]), v).fit(order=0)
-    sample = make_sample(res.model._dataset, None)
+    sample = make_sample(res.model._dataset)
     with pytest.warns(BootstrapWarning, match="draws failed"):
         boot = res.bootstrap(60, rng=0)
     empty = sum(
@@ -138,6 +145,8 @@ def test_dask_gives_the_same_numbers_even_if_a_worker_stops(data):
         joblib.parallel_config("dask"),
     ):
         close(numbers(data, None, nrep=1200), expected, 1e-12)
+        # Dask's memory manager may drop a copy between two tasks, and then send it again.
+        client.amm.stop()
         pool = Pool(np.ones(10**5), 0, None)
         copies = set(pool.map(lambda shared, task: (os.getpid(), id(shared)), range(40)))
         assert len(copies) == len(dict(copies)) <= 2
@@ -162,15 +171,71 @@ def test_dask_gives_the_same_numbers_even_if_a_worker_stops(data):
         assert stopped[0] not in client.scheduler_info()["workers"]
 
 
+@pytest.fixture
+def interruptible():
+    """A shell's background job inherits an ignored SIGINT."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+@pytest.fixture
+def despite_a_race_in_loky(monkeypatch):
+    """Stopped just after a submission, loky kills its workers and then looks for that task."""
+    report = threading.excepthook
+
+    def unless_it_is_the_race(failure):
+        frames = [frame.name for frame in traceback.extract_tb(failure.exc_traceback)]
+        if failure.exc_type is not KeyError or frames[-1:] != ["add_call_item_to_queue"]:
+            report(failure)
+
+    monkeypatch.setattr(threading, "excepthook", unless_it_is_the_race)
+
+
+@contextmanager
+def after_the_first_batch(action):
+    waiting = [action]
+    bar = nullcontext(lambda count: waiting and waiting.pop()())
+    with mock.patch.object(bootstrap, "progress_bar", return_value=bar):
+        yield
+
+
 @pytest.mark.parametrize("backend", ["sequential", "threading", "loky"])
 @pytest.mark.filterwarnings("ignore:.*tasks.*:UserWarning")
+@pytest.mark.usefixtures("interruptible", "despite_a_race_in_loky")
 def test_an_interrupt_leaves_the_results_usable(reference, backend):
-    before, timer = reference.ape().bse, threading.Timer(0.5, _thread.interrupt_main)
-    with pytest.raises(KeyboardInterrupt), joblib.parallel_config(backend):
-        timer.start()
-        reference.bootstrap(200_000, n_jobs=2)
-    assert reference.ape().bse.equals(before)
-    assert reference.bootstrap(5).nrep == 5
+    before, serial = reference.ape().bse, reference.bootstrap(41, rng=0).bse
+    timer = threading.Timer(0.05, _thread.interrupt_main)
+    with joblib.parallel_config(backend):
+        with pytest.raises(KeyboardInterrupt), after_the_first_batch(timer.start):
+            reference.bootstrap(20_000, n_jobs=2)
+        assert reference.ape().bse.equals(before)
+        close(reference.bootstrap(41, rng=0, n_jobs=2).bse, serial, 1e-12)
+
+
+def test_the_sequential_backend_gives_results_as_they_come():
+    done = []
+    with joblib.parallel_config("sequential"):
+        results = Pool(10, 100, 2).map(lambda base, k: done.append(k) or base + k, range(3))
+        assert (next(results), done) == (10, [0])
+        assert list(results) == [11, 12]
+
+
+@pytest.mark.filterwarnings("ignore:.*tasks.*:UserWarning")
+def test_an_interrupt_between_batches_stops_the_workers(reference, monkeypatch):
+    started, stop = [], mock.Mock(side_effect=KeyboardInterrupt)
+    monkeypatch.setattr(bootstrap, "_run", lambda *task: started.append(time.sleep(0.01)) or [])
+    # A notebook keeps the last traceback, and with it the call's local variables.
+    with (
+        joblib.parallel_config("threading"),
+        pytest.raises(KeyboardInterrupt) as _kept,
+        after_the_first_batch(stop),
+    ):
+        reference.bootstrap(20_000, n_jobs=2)
+    then = len(started)
+    time.sleep(0.3)
+    # joblib hands out two tasks per worker ahead of time.
+    assert len(started) <= then + 4
 
 
 @pytest.mark.parametrize(

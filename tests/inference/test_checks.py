@@ -9,6 +9,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 from knpbinary import KNPBinary, SpecificationWarning
+from knpbinary._estimation.clusters import Clusters
 from knpbinary._inference.benchmarks import linear_probit
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.probes import Probes
@@ -34,7 +35,10 @@ def world(change=lambda index, d: index, n=3000, seed=0, law=stats.norm):
 
 
 def scores_at_probit(data, choose, groups=None):
-    sample = make_sample(KNPBinary.from_formula("y ~ v + x + d", data)._dataset, groups)
+    sample = make_sample(
+        KNPBinary.from_formula("y ~ v + x + d", data)._dataset,
+        None if groups is None else Clusters.of([groups]),
+    )
     problem, null = linear_probit(sample)
     index = problem.index(null.coef)
     source = Probes(sample, index, null.law, [0, 1, 2], [])
@@ -55,6 +59,18 @@ def net_scores(data, design, columns, index):
     net = np.column_stack([sm.WLS(c, design, weights).fit().resid for c in columns.T])
     net /= np.sqrt(weights @ net**2)
     return net * ((data.y - p) * weights / density).to_numpy()[:, None], (net.T * weights) @ net
+
+
+def test_the_spared_products_of_probes_change_no_test():
+    data = world(lambda index, d: index + 0.1 * d.x * d.d)
+    sample = make_sample(KNPBinary.from_formula("y ~ v + x + d", data)._dataset)
+    problem, null = linear_probit(sample)
+    source = Probes(sample, problem.index(null.coef), null.law, [0, 1, 2], [])
+    probes = source.bends([0, 1]) + source.products([0, 1, 2])
+    full, spared = (
+        Scores(sample, problem, null.coef, null.law, source, probes, k) for k in (None, 1)
+    )
+    close(spared.findings(range(1, 5), [0]), full.findings(range(1, 5), [0]))
 
 
 def test_one_probe_is_the_classical_score_test():
@@ -80,7 +96,7 @@ def test_clusters_have_the_cumulants_of_all_flips_of_their_signs():
     scores = scores_at_probit(data, lambda source: source.bends([0]), groups)[0]
     scaled = np.random.default_rng(0).normal(size=(len(scores.score), 3))
     flips = np.array(list(itertools.product([-1, 1], repeat=10)))
-    statistics = np.sum((flips @ scores.sums @ scaled) ** 2, axis=1)
+    statistics = np.sum((flips @ scores.scatter.sums[0] @ scaled) ** 2, axis=1)
     expected = [statistics.mean(), statistics.var(), stats.moment(statistics, 3)]
     close(scores._cumulants(scaled), expected)
 

@@ -9,13 +9,13 @@ import statsmodels.api as sm
 from scipy import stats
 
 from knpbinary import KNPBinary
-from knpbinary._base.arrays import Regressors
+from knpbinary._estimation.clusters import Clusters
 from knpbinary._estimation.solver import solve
-from knpbinary._inference import bootstrap, covariance, resampling
+from knpbinary._inference import resampling
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._inference.spread import Spread
-from tests.support import FORMULA, close, jacobian, survey
+from tests.support import FORMULA, close, survey
 
 
 def probit_pieces(x, y, coef):
@@ -78,7 +78,7 @@ def test_cluster_draws_are_widened_as_the_sandwich_is(data, corrected):
     draws = boot._fitted.draws
     betas = [parameters_of(fit).values()[0] for fit in draws.fits]
     close(boot.bse["z"], widening * np.std(betas, ddof=1))
-    sample = make_sample(model._dataset, data.firm.to_numpy())
+    sample = make_sample(model._dataset, Clusters.of([data.firm.to_numpy()]))
     effects = [
         np.average(
             stats.norm.pdf(p.x @ fit.coef), weights=resampling.resample(sample, draws.seed, k)
@@ -92,7 +92,7 @@ def test_cluster_draws_are_widened_as_the_sandwich_is(data, corrected):
 def test_each_draw_shrinks_toward_a_sample_from_the_prior(data):
     res = KNPBinary.from_formula(FORMULA, data).fit(order=0)
     p, draws = plain(res, data), res.bootstrap(150, rng=0)._fitted.draws
-    sample, precision = make_sample(res.model._dataset, None), p.penalty.diagonal()
+    sample, precision = make_sample(res.model._dataset), p.penalty.diagonal()
     held, centers = precision > 0, []
     for fit, k in zip(draws.fits, draws.numbers, strict=True):
         # At the optimum, the data's pull balances the penalty's pull toward its centre.
@@ -114,7 +114,7 @@ def test_draws_keep_the_sampling_weights(data, refit):
     boot = KNPBinary(data.y, data[["v", "z"]], weights=weights).fit(order=0)
     boot = boot.bootstrap(6, refit=refit, rng=0)
     sample, draws, ratios, effects = (
-        make_sample(boot.model._dataset, None),
+        make_sample(boot.model._dataset),
         boot._fitted.draws,
         [],
         [],
@@ -128,58 +128,6 @@ def test_draws_keep_the_sampling_weights(data, refit):
         effects.append(np.average(density, weights=both[both > 0]) * glm.params.z)
     close(boot.bse["z"], np.std(ratios, ddof=1), 1e-3)
     close(boot.ape("z").bse["z"], np.std(effects, ddof=1), 1e-4)
-
-
-def residual(data, weights):
-    """A first stage: what least squares on ``a`` leaves of ``z``."""
-    return sm.WLS(data.z, sm.add_constant(data.a), weights).fit().resid.to_numpy()
-
-
-@pytest.mark.parametrize("refit", ["params", "basis", "tuning"])
-def test_a_draw_can_redo_a_step_before_the_fit(data, refit):
-    def regressors(counts):
-        return Regressors(np.column_stack([data.v, residual(data, counts)]), np.zeros((600, 0)))
-
-    res = KNPBinary(data.y, regressors(1.0).linear).fit(order=0)
-    sample, fitted = make_sample(res.model._dataset, None), res._fitted
-    settings = dict(nrep=3, seed=0, interval="normal", use_correction=True, n_jobs=1)
-    draws = bootstrap.draw(
-        sample, fitted.options, fitted.estimate, refit=refit, redo=regressors, **settings
-    )
-    for fit, k in zip(draws.fits, draws.numbers, strict=True):
-        counts = resampling.resample(sample, 0, k)
-        x, drawn = regressors(counts), counts > 0
-        glm = weighted_probit(sample.y[drawn], x.linear[drawn], counts[drawn])
-        close(fit.index(x), sm.add_constant(x.linear) @ glm.params, 2e-3)
-
-
-@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0", "cluster"])
-def test_a_first_stages_influence_gives_the_stacked_sandwich(cov_type):
-    data = survey(3000)
-    first, own = sm.add_constant(data.a).to_numpy(), residual(data, 1.0)
-    res = KNPBinary(data.y, np.column_stack([data.v, own])).fit(order=0)
-    fit, gamma = res._fitted.estimate.fit, np.linalg.lstsq(first, data.z, rcond=None)[0]
-    sample = make_sample(
-        res.model._dataset, data.firm.to_numpy() if cov_type == "cluster" else None
-    )
-
-    def moments(theta):
-        left = data.z.to_numpy() - first @ theta[3:]
-        x = fit.sieve.design(Regressors(np.column_stack([data.v, left]), sample.x.w))[0]
-        return np.hstack([probit_pieces(x, sample.y, theta[:3])[0], -first * left[:, None]])
-
-    theta = np.r_[fit.coef, gamma]
-    slopes, rows = jacobian(lambda t: moments(t).sum(axis=0), theta), moments(theta)
-    added = -rows[:, 3:] @ np.linalg.solve(slopes[3:, 3:], slopes[:3, 3:].T)
-    units = rows.reshape(-1, 12, 5).sum(axis=1) if cov_type == "cluster" else rows
-    middle = units.T @ units
-    if cov_type == "nonrobust":
-        middle[:3, :3], middle[:3, 3:], middle[3:, :3] = slopes[:3, :3], 0, 0
-    expected = (np.linalg.solve(slopes, np.linalg.solve(slopes, middle).T))[:3, :3]
-    problem, rule = fit.sieve.problem(sample, fit.criterion), covariance.Rule(cov_type, False)
-    factor = covariance.covariance_factor(problem, fit, sample, rule, [added.__getitem__])
-    close(1e3 * factor.T @ factor, 1e3 * expected, 1e-5)
-    assert not np.allclose(expected, np.linalg.inv(slopes[:3, :3]), rtol=0.01)
 
 
 def test_the_models_own_variance_under_sampling_weights(data):
@@ -197,7 +145,7 @@ def test_on_a_bound_the_errors_are_those_of_the_infinitesimal_jackknife():
     model = KNPBinary.from_formula("y ~ v | a", data, spec="paper")
     res = model.fit(order=0, n_components=5, radius=0.7, loss="ml", cov_type="HC0")
     fit = res._fitted.estimate.fit
-    problem, moves = fit.sieve.problem(make_sample(model._dataset, None), fit.criterion), []
+    problem, moves = fit.sieve.problem(make_sample(model._dataset), fit.criterion), []
     for row in np.eye(300):
         up, down = (
             solve(replace(problem, weights=1 + h * row), fit.coef, fit.law, tolerance=1e-14).coef

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 from knpbinary import KNPBinary
-from knpbinary._inference import averaging, quantities, requests
+from knpbinary._inference import averaging, margeff, quantities
 from tests.support import PAPER, close, fit, jacobian, survey
 
 RICH = "y ~ v + np.log(b) + z:d + I(z**2) + C(region) + a:b | np.sqrt(a) + center(z) + d"
@@ -109,8 +109,8 @@ def test_every_delta_method_gradient_matches_finite_differences(rich):
         numerical = jacobian(lambda step, q=quantity: q.values(moved(best, step)), zero)
         close(quantity.jacobian(best), numerical, 1e-5)
     for method in ("dydx", "eyex"):
-        request = requests.marginal(dataset, "mean", method, {}, True)
-        arguments = request.moves.quantities(rich._fitted.separated), request.regions, None
+        request = margeff.marginal(dataset, "mean", method, {}, dummy=True, count=False)
+        arguments = request.moves.quantities(rich._fitted.separated), request.cells, None
         numerical = jacobian(
             lambda step, a=arguments: averaging.average(moved(best, step), *a, None)[0], zero
         )
@@ -144,7 +144,7 @@ def test_profile_of_g(fitted, data):
         (lambda res: res.ape().summary(alpha=95), "alpha"),
         (lambda res: res.conf_int(95), "alpha"),
         (lambda res: res.g_profile("v"), "'a', 'b'"),
-        (lambda res: res.get_margeff(at="all"), "partial_effects"),
+        (lambda res: res.get_margeff(method="eyex", count=True), "one unit"),
         (lambda res: res.predict(which="prob"), "which"),
         (lambda res: res.bootstrap(1), "nrep"),
         (lambda res: res.bootstrap(interval="bca"), "interval"),

@@ -80,7 +80,7 @@ def test_a_separated_category(data, level, lost):
         res = probit("y ~ v + z + region + rare", data)
     assert missing(res.ape()) == [*lost, "rare"]
     assert "not estimable: it is involved in the separation" in notes(res.ape())
-    assert list(res.params.index[res.pvalues.isna()]) == [*lost, "rare"]
+    assert list(res.params.index[res.tvalues.isna()]) == [*lost, "rare"]
     assert not missing(res.compare_probit().effects["LPM"])
 
 

@@ -8,7 +8,7 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy import special, stats
 
-from knpbinary.exceptions import PerfectSeparationWarning
+from knpbinary.exceptions import BootstrapWarning, PerfectSeparationWarning
 from tests.support import close, jacobian, notes, probit, survey
 
 FORMULA = "y ~ v + z * d + np.log(a) + region"
@@ -157,3 +157,15 @@ def test_the_table_names_counts(data):
     res = probit("y ~ v + b + kids + d", data.assign(kids=data.b % 5))
     assert "use change(): kids." in notes(res.ape())
     assert "change()" not in notes(res.ape(["v", "b", "d"]))
+
+
+def test_draws_that_lack_a_held_category_are_left_out(data):
+    rare = data.groupby("y").head(2).index
+    res = probit("y ~ v + z + rare", data.assign(rare=data.index.isin(rare)))
+    with pytest.warns(BootstrapWarning):
+        boot = res.bootstrap(150, rng=0)
+    lost = int(boot._fitted.draws.lost.any(axis=1).sum())
+    for ask in (lambda: boot.ape("z", at={"rare": 1}), lambda: boot.margins(at={"rare": 1})):
+        with pytest.warns(BootstrapWarning, match=f"in {lost}"):
+            ask()
+    assert "Warning: Some" not in notes(boot.ape("z", at={"rare": 0}))

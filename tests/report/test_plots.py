@@ -1,9 +1,12 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
+from statsmodels.stats.proportion import proportion_confint
 
 from knpbinary import KNPBinary
-from tests.support import close, fit
+from tests.support import close, fit, probit
 
 PLOTS = {
     name: lambda res, ax, name=name: getattr(res, name)(ax=ax)
@@ -68,3 +71,48 @@ def test_the_density_plot_hatches_what_is_not_identified_and_keeps_the_estimate_
     ]
     low, high = res.error_dist.identified
     close(extents, [[ax.get_xlim()[0], low], [high, ax.get_xlim()[1]]])
+
+
+def test_probability_curves_by_group_and_on_average(reference, data):
+    ax = reference.plot_probability("a", at={"z": 1}, by="d").axes[0]
+    for d, line in enumerate(ax.lines[0:4:2]):
+        rows = {**data[["v", "b"]].mean(), "z": 1, "d": d, "a": line.get_xdata()}
+        close(line.get_ydata(), reference.predict(rows))
+        assert line.get_label() == f"d = {d}"
+    assert ax.get_title() == f"at v={data.v.mean():.4g}, z=1, b={data.b.mean():.4g}"
+    ax = reference.plot_probability("a", at=[2, 3, 4], by="region", average=True).axes[0]
+    margins = reference.margins(at={"a": [2, 3, 4]}, by="region")
+    close(ax.lines[4].get_ydata(), margins.params[2::3])
+    band = ax.collections[2].get_paths()[0].vertices[:, 1]
+    close(np.unique(band), np.sort(margins.conf_int()[2::3].to_numpy().ravel()))
+    theirs, south = smf.probit("y ~ v + z + d + a + b", data).fit(disp=0), data.region == "south"
+    close(ax.lines[5].get_ydata()[0], theirs.predict(data[south].assign(a=2)).mean())
+    assert ax.get_title() == "averaged over each group"
+    for keywords in (dict(by="region"), dict(by="a"), dict(by="firm", average=True)):
+        with pytest.raises(ValueError, match="by="):
+            reference.plot_probability("a", **keywords)
+
+
+def test_a_forest_plot_puts_unlike_units_on_one_footing(data):
+    res = probit("y ~ v + z + d", data.assign(v=1000 * data.v))
+    ax, effects = res.ape().plot().axes[0], res.ape().params
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["v (per 1,000)", "z", "d"]
+    close(ax.lines[0].get_xdata(), effects * [1000, 1, 1])
+    close(res.ape("v").plot().axes[0].lines[0].get_xdata(), effects[:1])
+    close(res.change("d", scale="ratio").plot().axes[0].lines[1].get_xdata(), 1)
+
+
+def test_a_steep_variable_does_not_flatten_the_other_panels(data):
+    data["y"] = data.v + 3 * (data.a - 3) + data.b / 100 > np.random.default_rng(0).normal(size=600)
+    steep, gentle = (np.ptp(ax.get_ylim()) for ax in probit("y ~ v | a + b", data).plot_g().axes)
+    assert gentle < steep / 3
+
+
+def test_calibration_has_wilsons_intervals_and_sees_clusters(data):
+    res = probit("y ~ v + z", data)
+    bins = data.y.groupby(pd.qcut(res.predict(), 5), observed=True)
+    expected = np.transpose(proportion_confint(bins.sum(), bins.size(), method="wilson"))
+    twice = KNPBinary.from_formula("y ~ v + z", data.loc[data.index.repeat(2)].reset_index())
+    for fitted in (res, twice.fit(order=0, cluster="index")):
+        bars = fitted.plot_calibration(5).axes[0].collections[0].get_segments()
+        close(np.array(bars)[:, :, 1], expected)

@@ -1,13 +1,15 @@
 import csv
 import io
+import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from statsmodels.iolib.summary2 import summary_col
 
 from knpbinary import KNPBinary
-from tests.support import FORMULA, close, fit
+from tests.support import FORMULA, close, fit, notes, probit
 
 
 def test_the_summary_fits_one_screen_and_states_the_units(fitted):
@@ -80,3 +82,73 @@ def test_the_comparison_uses_the_weights(data):
     lpm = smf.wls("y ~ v + z", data, weights=data.a).fit(cov_type="HC0")
     close([both.effects["LPM"].params, both.effects["LPM"].bse], [lpm.params[1:], lpm.bse[1:]])
     assert list(both.tests.index) == ["error is normal"]
+
+
+@pytest.mark.parametrize("link", ["probit", "logit"])
+def test_a_benchmark_of_the_users_own(reference, data, link):
+    def wave(x):
+        return np.sin(2 * x)
+
+    formula = "y ~ d + v + z + wave(a) + b + I(b**2)"
+    theirs = getattr(smf, link)(formula, data).fit(disp=0, tol=1e-12)
+    both = reference.compare_probit(benchmark=formula[4:], link=link, holdout=True)
+    name = link.title()
+    close(both.fit.loc["AIC", name], theirs.aic)
+    close(both.coefficients[name], theirs.params[["v", "z", "d"]] / theirs.params.v)
+    up, down = (theirs.predict(data.assign(b=data.b + h)).mean() for h in (1e-4, -1e-4))
+    close(both.effects[name].params.b, (up - down) / 2e-4)
+    margeff = theirs.get_margeff().summary_frame().loc["z"]
+    close(both.effects[name].params.z, margeff["dy/dx"])
+    np.testing.assert_allclose(both.effects[name].bse.z, margeff["Std. Err."], rtol=0.02)
+    assert -theirs.llf / 600 < both.fit.loc["held-out log loss", name] < -theirs.llf / 600 + 0.03
+    assert both.tests.pvalue[f"{name} is adequate"] > 0.01
+    assert reference.compare_probit(link=link).tests.pvalue[f"{name} is adequate"] < 0.001
+
+
+def test_what_a_benchmark_lacks_or_adds_is_said(data):
+    res = probit("y ~ v + z + b", data.assign(b2=data.b**2, gap=data.a.where(data.d > 0)))
+    both = res.compare_probit(benchmark="y ~ v + b + b2")
+    assert both.summary_frame()["Probit", "effect"].isna().tolist() == [False, True, False]
+    assert "hold 'b2' fixed" in notes(both)
+    assert "that of 'z'" in notes(both)
+    assert len(both.plot().axes[0].get_yticklabels()) == 3
+    for formula, message in {"d ~ v": "outcome", "v + gap": "missing", "v | z": "no '|'"}.items():
+        with pytest.raises(ValueError, match=message):
+            res.compare_probit(benchmark=formula)
+
+
+def test_a_journal_table_has_n_and_no_stars_on_the_error_law(fitted):
+    table = summary_col([fitted, *fitted.compare_probit().effects.values()], stars=True).tables[0]
+    assert table.loc["N"].tolist() == ["600"] * 4
+    assert table.loc["z"].str.endswith("***").all()
+    assert "*" not in table[table.index.str.startswith("error_")].to_string()
+
+
+@pytest.mark.parametrize("separate", [False, True])
+def test_long_sets_of_dummies_are_folded(data, separate):
+    data["state"] = data.firm % 15
+    dummies = pd.get_dummies(data.state, prefix="s", drop_first=True)
+    terms = " + ".join(dummies) if separate else "C(state)"
+    res = probit(f"y ~ v + d + region + {terms}", data.join(dummies))
+    last = "s_14 " if separate else "state[T.14]"
+    for table in (res, res.ape(), res.compare_probit()):
+        short, whole = (table.summary(fold=fold).as_csv() for fold in (True, False))
+        assert f"Dummies not shown: 14 for {'s_1 to s_14' if separate else 'state'}." in short
+        assert f"\n{last.strip()}," in whole
+        assert f"\n{last.strip()}," not in short
+        assert "region[T.south]" in short
+    assert last in str(res.ape(["v", "s_14" if separate else "state"]))
+    assert len(res.ape().params) == 18
+
+
+def test_rows_have_uniform_decimals_and_latex_true_minus_signs(data):
+    res = probit(
+        "y ~ v + d + b + a + z", data.assign(b=data.b * 100, a=data.a / 1e7, z=data.z * 1e9)
+    )
+    for _, *cells in res.ape().summary().tables[0].data[1:]:
+        value, error, _, _, *ends = cells
+        assert len({len(c.split("e")[0].partition(".")[2]) for c in (value, error, *ends)}) == 1
+        assert len(error.split("e")[0].replace(".", "").lstrip("0")) >= 2
+    latex = res.ape().summary().as_latex()
+    assert f"$-${-res.ape().params.d:.4f}" in latex
+    assert not re.search(r"-\d", latex)

@@ -77,7 +77,10 @@ def test_what_is_migrated_follows_the_schema(name, monkeypatch):
 
 @pytest.mark.parametrize(
     ("version", "name"),
-    [*product(VERSIONS, ["adaptive", "paper", "transforms"]), *product([2], ["smooth", "relaxed"])],
+    [
+        *product(VERSIONS, ["adaptive", "paper", "transforms"]),
+        *product([2], ["smooth", "relaxed", "bounded", "instrumented"]),
+    ],
 )
 def test_results_of_every_format_open_whole(version, name, monkeypatch):
     # As on a platform whose long double is a double.
@@ -120,6 +123,11 @@ def test_models_and_effects_of_every_format(version):
 def test_long_doubles_are_decoded_from_their_bits(words, width, expected):
     content = b"".join(bytes.fromhex(word)[::-1] for word in words)
     assert format1._doubles(content, width).tolist() == expected
+
+
+def test_stored_amounts_of_money_keep_their_intervals():
+    res, money = (knpbinary.load(STORED / f"format2_{name}.pkl") for name in ("bounded", "money"))
+    close(money.summary_frame(0.2), res.value_of().summary_frame(0.2), 1e-6)
 
 
 def test_a_format_1_result_gets_the_effects_that_its_release_got_wrong():

@@ -11,7 +11,7 @@ import dateutil.tz
 import numpy as np
 import pandas as pd
 
-from knpbinary import KNPBinary
+from knpbinary import KNPBinary, KNPDoubleBounded
 from knpbinary.storage import FORMAT_VERSION
 from tests.support import PAPER, survey
 
@@ -50,14 +50,28 @@ def saved_objects():
     )
     when = pd.date_range("2020", periods=200, tz=dateutil.tz.tzoffset(None, 7200))
     model = KNPBinary.from_formula(TRANSFORMS, df.assign(when=when))
+    second = df.v + 2 * df.y - 1
+    asked = df.assign(second=second, y2=(df.z + df.a / 2 > second).where(df.b > 20))
+    bounded = KNPDoubleBounded.from_formula(
+        "y + y2 ~ z + region | a + b", asked, bids=("v", "second")
+    )
     results = {
+        "instrumented": KNPBinary.from_formula(
+            "y ~ v + [z ~ push] + region | a + b", df.assign(push=df.z + np.sin(df.index))
+        ).fit(order=0),
+        "bounded": bounded.fit(order=0),
         "paper": paper,
         "smooth": KNPBinary.from_formula(FORMULA, df).fit(law="smooth").bootstrap(4, rng=0),
+        "score": KNPBinary.from_formula(FORMULA, df).fit().bootstrap(6, refit="score", rng=0),
         "relaxed": KNPBinary.from_formula(FORMULA, df).fit(order=2).relax("v"),
         "adaptive": adaptive.bootstrap(8, rng=0),
         "transforms": model.fit(loss="ls", order=0).bootstrap(4, refit="basis", rng=0),
     }
-    return results, {"model": model, "effects": results["transforms"].ape()}
+    return results, {
+        "model": model,
+        "effects": results["transforms"].ape(),
+        "money": results["bounded"].value_of(),
+    }
 
 
 if __name__ == "__main__":

@@ -1,0 +1,71 @@
+"""Places among sorted points, and quantiles. On many rows, equal cells spare most of the search."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from knpbinary._base.arrays import Array
+
+_CELLS = 1024
+# With fewer values than these, a binary search and a plain sort are quicker.
+_FEW_TO_PLACE, _FEW_TO_SORT = 500, 8000
+# A binary search is also quicker if a cell has more edges than this.
+_CROWDED = 6
+
+
+def _cell(x: Array, low: float, high: float) -> Array:
+    """A number from 0 to ``_CELLS`` that never falls as x rises."""
+    return np.fmin(np.fmax((x - low) * (_CELLS / (high - low)), 0), _CELLS).astype(np.intp)
+
+
+def locate(edges: Array, x: Array) -> Array:
+    """The number of increasing ``edges`` that are at most each x."""
+    if np.size(x) >= _FEW_TO_PLACE and edges[0] < edges[-1]:
+        counts = np.bincount(_cell(edges, edges[0], edges[-1]), minlength=_CELLS + 1)
+        if (depth := counts.max()) <= _CROWDED:
+            place = (np.cumsum(counts) - counts).take(_cell(x, edges[0], edges[-1]))
+            padded = np.append(edges, np.nan)
+            for _ in range(depth):
+                place += x >= padded.take(place)
+            return place
+    return np.searchsorted(edges, x, side="right")
+
+
+def position(knots: Array, x: Array) -> Array:
+    """Each x as a fractional place among the knots, from 0 to the last."""
+    left = np.clip(locate(knots, x) - 1, 0, len(knots) - 2)
+    return left + np.clip((x - knots.take(left)) / np.diff(knots).take(left), 0.0, 1.0)
+
+
+def quantiles(x: Array, weights: Array, levels: ArrayLike) -> Array:
+    """Weighted quantiles that equal those of repeated rows and mirror when x is negated."""
+    levels = np.asarray(levels)
+    if len(x) >= _FEW_TO_SORT and 1e-100 < np.ptp(x) < np.inf:
+        x, weights = _lumped(x, weights, levels)
+    if weights.min() == weights.max():
+        ordered, total = np.sort(x), np.arange(1.0, len(x) + 1)
+    else:
+        order = np.argsort(x)
+        ordered, total = x[order], np.cumsum(weights[order])
+    below, above = _ranks(total, levels, 1e-10)
+    return (ordered[below] + ordered[above]) / 2
+
+
+def _ranks(total: Array, levels: Array, slack: float) -> list[Array]:
+    """Where a running total passes just below and just above each share of its end."""
+    ends = (np.searchsorted(total, (levels + side) * total[-1]) for side in (-slack, slack))
+    return [np.minimum(end, len(total) - 1) for end in ends]
+
+
+def _lumped(x: Array, weights: Array, levels: Array) -> tuple[Array, Array]:
+    """The rows in the cells that hold these quantiles, and one point for each other cell."""
+    low, high = x.min(), x.max()
+    cells = _cell(x, low, high)
+    mass = np.bincount(cells, weights)
+    near = np.zeros(len(mass), dtype=bool)
+    for slack in (1e-10, 2e-10):
+        near[np.ravel(_ranks(np.cumsum(mass), levels, slack))] = True
+    rows, lumps = np.flatnonzero(near.take(cells)), np.flatnonzero(~near & (mass > 0))
+    middles = low + (lumps + 0.5) * ((high - low) / _CELLS)
+    return np.concatenate([x[rows], middles]), np.concatenate([weights[rows], mass[lumps]])

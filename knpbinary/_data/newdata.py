@@ -1,0 +1,177 @@
+"""Rows at which to evaluate a fit, read as the estimation data were."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from knpbinary._base.arrays import Array
+from knpbinary._data.coding import Coding, single_column
+from knpbinary._data.columns import as_frame, common_index, listing
+from knpbinary._data.dataset import Dataset
+from knpbinary._data.intake import as_block
+from knpbinary._data.rows import clean_offset
+from knpbinary.exceptions import ExtrapolationWarning, _warn
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """The complete rows among new data, and where they stand in it."""
+
+    data: pd.DataFrame
+    complete: Array
+    index: pd.Index
+    labelled: bool
+    offset: Array | None = None
+
+    def without(self, gone: Array) -> NewRows:
+        """The same, with some more of the complete rows left out."""
+        if not gone.any():
+            return self
+        complete = self.complete.copy()
+        complete[complete] = ~gone
+        offset = None if self.offset is None else self.offset[~gone]
+        return replace(self, data=self.data[~gone], complete=complete, offset=offset)
+
+    def spread(self, values: Array) -> Array:
+        """Values for the complete rows, with NaN at the others."""
+        out = np.full((len(self.complete), *values.shape[1:]), np.nan)
+        out[self.complete] = values
+        return out
+
+
+def new_rows(scheme: Coding, exog: Any, exog_np: Any) -> NewRows:
+    """Rows at which to predict: one table matched by name, or two inputs as at fitting."""
+    names = scheme.variables()
+    if scheme.layout is None:
+        if exog_np is not None:
+            raise ValueError(
+                "A formula model takes one DataFrame with all variables, and no exog_np."
+            )
+        column = (
+            isinstance(exog, pd.Series) and exog.name in names and not set(names) <= set(exog.index)
+        )
+        frame = exog.to_frame() if column else as_frame(exog, "For a formula model, exog")
+    elif not set(scheme.layout[0]) & set(names):
+        given = exog if exog_np is None else exog_np
+        frame = _matched(given, scheme.layout[1], names, "exog_np")
+    else:
+        if exog is None:
+            raise ValueError("exog_np was given without exog. Pass both.")
+        frame = _matched(exog, scheme.layout[0], names, "exog")
+        if exog_np is not None:
+            second = _matched(exog_np, scheme.layout[1], names, "exog_np")
+            both = (
+                isinstance(x, pd.DataFrame) or (isinstance(x, pd.Series) and len(frame) > 1)
+                for x in (exog, exog_np)
+            )
+            sizes = [
+                part if indexed else part.to_numpy()
+                for part, indexed in zip((frame, second), both, strict=True)
+            ]
+            index = common_index(dict(zip(("exog", "exog_np"), sizes, strict=True)))
+            own = [name for name in scheme.layout[1] if name in second.columns]
+            parts = [frame.drop(columns=own, errors="ignore"), second[own]]
+            frame = pd.concat([part.reset_index(drop=True) for part in parts], axis=1).set_axis(
+                index
+            )
+        elif not set(scheme.variables(scheme.nonparametric)) <= set(frame.columns):
+            raise ValueError(
+                f"exog_np is missing: the model needs {listing(scheme.layout[1], 20)}."
+            )
+    labelled = scheme.layout is None or is_labelled(exog) or is_labelled(exog_np)
+    data, complete = scheme.read(frame, names)
+    # The variables of dropped columns are not needed, but show which rows the fit cannot speak of.
+    for name in scheme.variables(scheme.all_columns)[len(names) :]:
+        with contextlib.suppress(ValueError):
+            extra, whole = scheme.read(frame[complete], [name])
+            data = data.join(extra) if whole.all() else data
+    return NewRows(data, complete, frame.index, labelled)
+
+
+def with_offset(dataset: Dataset, new: NewRows, exog: Any, offset: Any) -> NewRows:
+    """The rows with the offset given, or else that of the model's column in ``exog``."""
+    name = dataset.recipe.offset
+    if name is False:
+        if offset is not None:
+            raise ValueError("This model has no offset. Leave out offset=.")
+        return new
+    if offset is None and isinstance(name, str) and name in (frame := as_frame(exog)).columns:
+        offset = single_column(frame, name).to_numpy()
+    if offset is None:
+        column = f"add the column {name!r}, or " if isinstance(name, str) else ""
+        raise ValueError(f"This model has an offset: {column}pass offset=, which may be 0.")
+    offset = offset if np.ndim(offset) else np.full(len(new.index), offset)
+    common_index(
+        {"the rows": pd.Series(0, new.index) if new.labelled else new.index, "offset": offset}
+    )
+    values = clean_offset(offset, "offset")[new.complete]
+    return replace(new, offset=values).without(np.isnan(values))
+
+
+def g_variables(scheme: Coding) -> list[str]:
+    """The variables of the nonparametric part, which must exist."""
+    if not scheme.variables(scheme.nonparametric):
+        raise ValueError(
+            "This model has no nonparametric part, so there is no g. Add terms after '|'."
+        )
+    return scheme.variables(scheme.nonparametric)
+
+
+def new_points(scheme: Coding, w: Any) -> NewRows:
+    """Points at which to evaluate g: a table matched by name, or columns in the model's order."""
+    names = g_variables(scheme)
+    as_given = scheme.layout is not None and set(names) <= set(scheme.layout[1])
+    frame = _matched(w, scheme.layout[1] if scheme.layout and as_given else names, names, "w")
+    return NewRows(*scheme.read(frame, names), frame.index, is_labelled(w))
+
+
+def is_labelled(values: Any) -> bool:
+    """Whether the input carries names."""
+    return isinstance(values, pd.Series | Mapping) or hasattr(values, "columns")
+
+
+def _matched(values: Any, layout: list[str], needed: list[str], name: str) -> pd.DataFrame:
+    """A table with the model's column names: its own if it has any, or else by position."""
+    used = [column for column in layout if column in needed]
+    if isinstance(values, pd.Series) and set(used) <= set(values.index):
+        return as_frame(values)
+    if not is_labelled(values) and np.ndim(values) < 2 and len(layout) > 1 and np.size(values):
+        values = [list(np.atleast_1d(values))]
+    block = as_block(values if is_labelled(values) or np.ndim(values) else [values], name)
+    # A lone Series stands for the one column, unless it is named after another variable.
+    lone = isinstance(values, pd.Series) and len(used) == 1 and values.name not in needed
+    if set(used) <= set(block.columns) or (
+        not lone and all(isinstance(label, str) for label in block.columns)
+    ):
+        return block
+    for names in (layout, used):
+        if block.shape[1] == len(names):
+            return block.set_axis(names, axis=1)
+    if not len(block):
+        return pd.DataFrame(columns=layout)
+    raise ValueError(
+        f"{name} has {block.shape[1]} columns, but the model has {listing(layout, 20)}."
+    )
+
+
+def warn_if_outside(dataset: Dataset, w: Array) -> None:
+    """Warn once if any row lies outside the data by more than a quarter of a column's range."""
+    low, high = dataset.w_range
+    outside = (w < low - (high - low) / 4) | (w > high + (high - low) / 4)
+    if outside.any():
+        names = [
+            c.name
+            for c, far in zip(dataset.coding.nonparametric, outside.any(axis=0), strict=True)
+            if far
+        ]
+        _warn(
+            f"{outside.any(axis=1).sum()} rows lie far outside the range of {listing(names)} in "
+            "the estimation data. There g is an extrapolation that the data do not support.",
+            ExtrapolationWarning,
+        )

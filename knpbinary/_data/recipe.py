@@ -1,0 +1,38 @@
+"""A model as the caller wrote it, before any data is read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+from knpbinary._data import syntax
+from knpbinary._data.syntax import Terms
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The model as the caller wrote it.
+
+    ``layout`` is as in :class:`Coding`. ``offset`` is the offset's column, or else whether there
+    is one. ``follow_up`` has the code of a second answer, and the column of its bid. ``control``
+    says how the residuals of a first stage enter.
+    """
+
+    formula: str | None
+    terms: Terms
+    environment: dict[str, Any]
+    layout: list[list[str]] | None
+    special: str | Literal[False] | None
+    missing: str
+    offset: str | bool = False
+    follow_up: tuple[str, str] | None = None
+    control: str = "flexible"
+
+    def written(self) -> str:
+        """A formula for the terms. With two answers, it has both and leaves out the bid."""
+        if self.follow_up is None:
+            return syntax.written(self.terms)
+        outcome, _, rest = syntax.written(
+            replace(self.terms, linear=self.terms.linear[1:])
+        ).partition(" ~ ")
+        return f"{outcome} + {syntax.plainly(self.follow_up[0])} ~ {rest}"

@@ -1,0 +1,109 @@
+"""The rows in use, with the weights and offset that travel with them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from knpbinary._base.arrays import Array
+from knpbinary._data.coding import single_column
+from knpbinary._data.columns import as_series, clean_numbers
+
+# A longer list of text is one column of the wrong length, and not the names of several.
+_MAX_COLUMNS = 10
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows in use.
+
+    ``frame`` is a private copy with all of the caller's columns, and ``positions`` places its
+    rows in the caller's ``source`` index.
+    """
+
+    frame: pd.DataFrame
+    source: pd.Index
+    positions: Array
+    weights: Array | None = None
+    counts: Array | None = None
+    offset: Array | None = None
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, extras: Mapping[str, Any]) -> Rows:
+        """All rows of a frame, with the :attr:`extras` as the caller gave them."""
+        rows = cls(frame, frame.index, np.arange(len(frame)))
+        readers = {"weights": clean_weights, "freq_weights": clean_weights, "offset": clean_offset}
+        cleaned = (
+            None if extras[name] is None else read(rows.align(extras[name], name), name).copy()
+            for name, read in readers.items()
+        )
+        return cls(frame, frame.index, rows.positions, *cleaned)
+
+    @property
+    def extras(self) -> dict[str, Array | None]:
+        """The weights and the offset, under the names of their arguments."""
+        return {"weights": self.weights, "freq_weights": self.counts, "offset": self.offset}
+
+    def take(self, keep: Array) -> Rows:
+        """Some of the rows."""
+        if keep.all():
+            return self
+        extras = (None if x is None else x[keep] for x in self.extras.values())
+        return Rows(self.frame[keep], self.source, self.positions[keep], *extras)
+
+    def columns_in(self, given: Any) -> list[Any]:
+        """The columns in an argument that may be one, a list of them or a table."""
+        if isinstance(given, pd.DataFrame):
+            return [column for _, column in given.items()]
+        if isinstance(given, list | tuple) and len(given) not in (
+            len(self.frame),
+            len(self.source),
+        ):
+            named = all(isinstance(c, str) or np.ndim(c) for c in given)
+            return list(given) if named and 0 < len(given) <= _MAX_COLUMNS else [given]
+        return list(np.asarray(given).T) if np.ndim(given) == 2 else [given]
+
+    def align(self, values: Any, name: str) -> pd.Series:
+        """A column name, or one value for each row given or each row in use, at the rows in use."""
+        if isinstance(values, str):
+            if values not in self.frame.columns:
+                raise ValueError(f"{name}={values!r} is not a column of the data. Pass the values.")
+            return as_series(single_column(self.frame, values), name)
+        series = as_series(values, name)
+        index = values.index if isinstance(values, pd.Series | pd.DataFrame) else None
+        if len(series) == len(self.frame) and (index is None or index.equals(self.frame.index)):
+            return series
+        if len(series) == len(self.source) and (index is None or index.equals(self.source)):
+            return series.iloc[self.positions].reset_index(drop=True)
+        if len(series) in (len(self.frame), len(self.source)):
+            raise ValueError(
+                f"The index of {name} differs from that of the data. Align them first."
+            )
+        raise ValueError(
+            f"The length of {name} is {len(series)}, but the data has {len(self.source)} rows, "
+            f"of which {len(self.frame)} are in use."
+        )
+
+
+def clean_weights(values: Any, name: str) -> Array:
+    """Finite, non-negative weights, with NaN where they are missing."""
+    weights = clean_numbers(values, name)
+    if bad := int(np.sum((weights < 0) | np.isinf(weights))):
+        raise ValueError(
+            f"{name} is negative or infinite in {bad} rows. Weights must be zero or more."
+        )
+    if name == "freq_weights" and np.any(weights % 1 > 0):
+        raise ValueError("freq_weights must be whole numbers. For sampling weights, use weights=.")
+    return weights
+
+
+def clean_offset(values: Any, name: str) -> Array:
+    """A finite offset, with NaN where it is missing."""
+    offset = clean_numbers(values, name)
+    if bad := int(np.isinf(offset).sum()):
+        raise ValueError(f"The offset is infinite in {bad} rows. Drop those rows.")
+    return offset

@@ -1,0 +1,81 @@
+"""How rows were sampled together: in clusters, in two ways at once, or within strata."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from knpbinary._base.arrays import Array
+
+
+def _numbered(codes: Array) -> Array:
+    return np.unique(codes, return_inverse=True)[1]
+
+
+def _crossed(first: Array, second: Array) -> Array:
+    return _numbered(first.astype(np.int64) * (second.max() + 1) + second)
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Each row's cluster in one or two ``ways``, and with one, each cluster's stratum if any.
+
+    All are numbered from zero. Of two ways, the first has more clusters.
+    """
+
+    ways: tuple[Array, ...]
+    strata: Array | None = None
+
+    @classmethod
+    def of(cls, ways: Sequence[Array], strata: Array | None = None) -> Clusters:
+        """From codes for each row. A cluster's code may recur in another stratum."""
+        if strata is None:
+            return cls(tuple(sorted(map(_numbered, ways), key=lambda way: -way.max())))
+        units = _crossed(strata, ways[0])
+        return cls((units,), _numbered(strata)[np.unique(units, return_index=True)[1]])
+
+    def take(self, rows: Array) -> Clusters:
+        """The clusters of some of the rows."""
+        strata = None if self.strata is None else self.strata[self.ways[0][rows]]
+        return Clusters.of([way[rows] for way in self.ways], strata)
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        """The number of clusters in each way."""
+        return [int(way.max()) + 1 for way in self.ways]
+
+    @cached_property
+    def partitions(self) -> list[tuple[int, Array]]:
+        """Partitions of the rows whose variances, with these signs, add up to the design's.
+
+        Two ways each count the pairs of rows that share both, so those are taken out once.
+        """
+        both = [(-1, _crossed(*self.ways))] if len(self.ways) == 2 else []
+        return [(1, way) for way in self.ways] + both
+
+    @cached_property
+    def peers(self) -> Array:
+        """For each cluster of the first way, the number in its stratum."""
+        strata = np.zeros(self.sizes[0], dtype=int) if self.strata is None else self.strata
+        return np.bincount(strata)[strata]
+
+    @property
+    def df(self) -> int:
+        """The degrees of freedom of a variance."""
+        return max(self.sizes[-1] - (1 if self.strata is None else int(self.strata.max()) + 1), 1)
+
+    def centred(self, sums: Array) -> Array:
+        """The clusters' sums less their stratum's mean, scaled to undo the loss in variance.
+
+        A cluster that is alone in its stratum stays as it is, which errs on the safe side.
+        """
+        if self.strata is None:
+            return sums
+        totals = np.zeros((self.strata.max() + 1, sums.shape[1]))
+        np.add.at(totals, self.strata, sums)
+        peers = self.peers[:, None]
+        centred = (sums - totals[self.strata] / peers) * np.sqrt(peers / np.maximum(peers - 1, 1))
+        return np.where(peers > 1, centred, sums)

@@ -1,0 +1,121 @@
+"""The likelihood of two answers, which place the error in an interval.
+
+It is that of the first answer times that of the second given the first. So each row gives two
+binary observations with uncorrelated scores, and whatever sums over rows can take them in turn.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from knpbinary._base.arrays import Array, chunks, weighted_gram
+from knpbinary._estimation.losses import LogLoss, RowTerms
+from knpbinary._estimation.objective import ROWS_PER_RUN, Curvature, Point, Problem, Sketch
+from knpbinary._laws.law import Law
+
+# The column of v in a design with a free scale.
+_V = 1
+# A wrong slope gives an interval no probability. This floor keeps such a trial step finite.
+_LEAST_GAP = 1e-60
+# The slope on the standardised v from which a search starts.
+_FIRST_SLOPE = 0.5
+
+
+def second_terms(law: Law, first: Array, second: Array, y: Array, later: Array) -> RowTerms:
+    """The terms of the ``later`` answers, given the index at both bids; zero where there is none.
+
+    They are in the gap: minus the log probability that the first answer is given again.
+    """
+    before, after = (LogLoss().terms(law, index, y) for index in (first, second))
+    asked, changed = ~np.isnan(later), later == 1 - y
+    gap = np.clip(after.loss - before.loss, _LEAST_GAP, 300.0)
+    odds = asked / np.expm1(gap)
+    moved = after.first * after.expansion.density
+    expansion = after.expansion._replace(
+        density=moved - before.first * before.expansion.density,
+        gradient=after.first * after.expansion.gradient - before.first * before.expansion.gradient,
+    )
+    return RowTerms(
+        np.where(changed, -np.log(-np.expm1(-gap)), gap * asked),
+        np.where(changed, -odds, 1.0 * asked),
+        changed * odds * (1 + odds),
+        odds,
+        expansion,
+        moved,
+    )
+
+
+@dataclass(frozen=True)
+class IntervalProblem(Problem):
+    """A problem in which each row's column of v then moves by ``step``, for a ``later`` answer."""
+
+    step: Array = field(kw_only=True)
+    later: Array = field(kw_only=True)
+
+    def take(self, rows: Array, weights: Array) -> Problem:
+        """Some of the rows, with other weights."""
+        return Problem.take(
+            replace(self, step=self.step[rows], later=self.later[rows]), rows, weights
+        )
+
+    def start(self) -> Array:
+        """A slope of the only sign at which the second answers are possible."""
+        coef = super().start()
+        coef[_V] = np.copysign(_FIRST_SLOPE, self.step @ (0.5 - self.y))
+        return coef
+
+    def later_index(self, coef: Array, rows: slice = slice(None)) -> Array:
+        """The index at the second bids."""
+        return self.index(coef, rows) + coef[_V] * self.step[rows]
+
+    def seen(self, coef: Array) -> tuple[Array, Array]:
+        """The index at both bids."""
+        weights = np.r_[self.weights, self.weights * ~np.isnan(self.later)]
+        return np.r_[self.index(coef), self.later_index(coef)], weights
+
+    def answers(self, coef: Array, law: Law, rows: slice) -> Iterator[RowTerms]:
+        """The terms of the first answers, and then of the second."""
+        yield self.terms(coef, law, rows)
+        yield self._second(coef, law, rows)
+
+    def _second(self, coef: Array, law: Law, rows: slice) -> RowTerms:
+        indexes = self.index(coef, rows), self.later_index(coef, rows)
+        return second_terms(law, *indexes, self.y[rows], self.later[rows])
+
+    def _jacobian(self, terms: RowTerms, rows: slice) -> Array:
+        jacobian = super()._jacobian(terms, rows)
+        if terms.later is not None:
+            jacobian[:, _V] += terms.later * self.step[rows]
+        return jacobian
+
+    def _loss(
+        self, coef: Array, law: Law, curvature: Curvature | None, part: slice, sketch: Sketch | None
+    ) -> Point:
+        value, gradient, hessian = super()._loss(coef, law, curvature, part, sketch)
+        for run in chunks(part.stop - part.start, ROWS_PER_RUN):
+            rows = slice(part.start + run.start, part.start + run.stop)
+            terms, weights = self._second(coef, law, rows), self.weights[rows]
+            jacobian = self._jacobian(terms, rows)
+            value += float(weights @ terms.loss)
+            gradient += (weights * terms.first) @ jacobian
+            if curvature == "expected":
+                hessian += weighted_gram(jacobian, weights * terms.expected)
+            elif curvature == "observed":
+                hessian += weighted_gram(jacobian, weights * terms.second)
+                hessian += self._gap_hessian(coef, law, rows, weights * terms.first)
+        return Point(value, gradient, hessian)
+
+    def _gap_hessian(self, coef: Array, law: Law, rows: slice, weights: Array) -> Array:
+        """The gap is the first answer's loss at the second bid, less that at the first."""
+        moved = self.design[rows].astype(float, order="F")
+        moved[:, _V] += self.step[rows]
+        before, after = (
+            Problem(design, self.offset[rows], self.y[rows], weights, self.criterion)
+            .loss(coef, law, "observed")
+            .hessian
+            for design in (self.design[rows], moved)
+        )
+        return after - before

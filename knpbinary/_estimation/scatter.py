@@ -1,0 +1,82 @@
+"""The variance of a weighted sum over rows, under the sampling design."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from knpbinary._base.arrays import Array, weighted_gram
+from knpbinary._estimation.sample import Sample
+
+
+class Scatter:
+    """Gathers the terms of ``size`` sums, a run of rows at a time.
+
+    Attributes
+    ----------
+    sums : list of ndarray
+        For each partition of the sample's clusters, the sums within them, (clusters, size).
+    """
+
+    def __init__(self, sample: Sample, size: int) -> None:
+        self.sample, self.size, self._gram = sample, size, np.zeros((size, size))
+        self.partitions = [] if sample.clusters is None else sample.clusters.partitions
+        self.sums = [np.zeros((groups.max() + 1, size)) for _, groups in self.partitions]
+
+    def add(self, terms: Array, rows: slice = slice(None)) -> None:
+        """Add what these rows contribute for each unit of their weight, (rows, size)."""
+        for k in range(len(self.partitions)):
+            self.add_within(k, terms, rows)
+        if not self.partitions:
+            weights = self.sample.weights[rows] * self.sample.sampling[rows]
+            self._gram += weighted_gram(terms, weights)
+
+    def add_within(self, partition: int, terms: Array, rows: slice) -> None:
+        """As :meth:`add`, to the sums of one partition alone, and perhaps to the first few."""
+        present, places = np.unique(self.partitions[partition][1][rows], return_inverse=True)
+        members = sparse.csc_array((self.sample.weights[rows], places, np.arange(len(places) + 1)))
+        self.sums[partition][present, : terms.shape[1]] += members @ terms
+
+    def variance(self, estimated: float | None = None, prior: Array | float = 0.0) -> Array:
+        """The covariance of the sums, plus a ``prior`` variance for each.
+
+        Given the number of parameters ``estimated``, it has the usual small-sample factors.
+        """
+        total, clusters = self._gram.copy(), self.sample.clusters
+        total.flat[:: len(total) + 1] += prior
+        if clusters is None:
+            return total + self._gram * (self._factor(0, estimated) - 1)
+        scale = total.diagonal().copy()
+        for (sign, _), sums in zip(self.partitions, self.sums, strict=True):
+            units = clusters.centred(sums)
+            part = units.T @ units * self._factor(len(units), estimated)
+            total += sign * part
+            scale += part.diagonal()
+        return total if len(self.sums) == 1 else _semidefinite(total, np.sqrt(scale) + 1e-150)
+
+    def _factor(self, groups: int, estimated: float | None) -> float:
+        """HC1's factor, or statsmodels' and Stata's for clusters. Strata have their own."""
+        n, clusters = self.sample.nobs, self.sample.clusters
+        if estimated is None or (clusters is not None and clusters.strata is not None):
+            return 1.0
+        return (groups / max(groups - 1, 1) * (n - 1) if groups else n) / max(n - estimated, 1)
+
+    def units(self, combinations: Array) -> Array:
+        """Rows that stand for independent clusters, in these combinations of the sums.
+
+        Strata play no part. Two ways are stacked, and scaled to the two-way variance, or to that
+        of either way alone if it is larger.
+        """
+        parts = [sums @ combinations for sums in self.sums]
+        if len(parts) < 2:
+            return parts[0] if parts else combinations[:0]
+        first, second, both = (np.sum(part**2) for part in parts)
+        wanted = max(first + second - both, first, second)
+        return np.vstack(parts[:2]) * np.sqrt(wanted / (first + second + 1e-300))
+
+
+def _semidefinite(matrix: Array, scale: Array) -> Array:
+    """The matrix without its negative eigenvalues, which are taken in units of ``scale``."""
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    vectors = vectors * scale[:, None]
+    return matrix - (vectors * np.minimum(values, 0.0)) @ vectors.T

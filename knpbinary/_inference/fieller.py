@@ -1,0 +1,29 @@
+"""Fieller's intervals, for estimates that are ratios to the coefficient of v."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from knpbinary._base.arrays import Array
+from knpbinary._inference.spread import CRITICAL, Spread
+
+
+def fieller(spread: Spread, relative: Array) -> tuple[Spread, Array]:
+    """The spread of ratios to first order, and how far their ends lie at each ``CRITICAL`` value.
+
+    ``relative`` has the deviations of the denominator, as shares of it. An end is infinite where
+    the denominator itself is not significant.
+    """
+    if spread.refitted:
+        # A draw's ratio has no moments. Its numerator less the estimate times its denominator has.
+        spread = replace(spread, deviations=spread.deviations * (1 + relative)[:, None])
+    weak = replace(spread, deviations=relative[:, None]).se ** 2
+    variance = spread.se[:, None] ** 2
+    total = replace(spread, deviations=spread.deviations + relative[:, None]).se[:, None] ** 2
+    shared, squares = (total - variance - weak) / 2, CRITICAL**2
+    room = 1 - squares * weak
+    root = np.sqrt(np.maximum(squares * shared**2 + room * variance, 0.0))
+    ends = (CRITICAL * root - squares * shared) / np.where(room > 0, room, 1.0)
+    return spread, np.where((room > 0) | np.isnan(ends), ends, np.copysign(np.inf, CRITICAL))

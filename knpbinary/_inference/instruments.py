@@ -1,0 +1,109 @@
+"""How strong the instruments are, and whether they were needed."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from knpbinary._base.arrays import Array, Regressors, chunks, inverse
+from knpbinary._base.first_stage import FirstStage
+from knpbinary._estimation import tuning
+from knpbinary._estimation.options import Options
+from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.scatter import Scatter
+from knpbinary._estimation.sieve import Fit
+from knpbinary._inference.covariance import Rule, covariance_factor
+from knpbinary._inference.diagnostics import Note
+from knpbinary._inference.probes import LINK, Probes
+from knpbinary._inference.scores import Scores
+
+# Staiger and Stock's rule of thumb.
+_WEAK_F = 10.0
+
+
+class Strength(NamedTuple):
+    """The instruments' part in one first stage, and the robust errors of all its coefficients."""
+
+    usual: float
+    robust: float
+    conditional: float
+    partial: float
+    errors: Array
+
+
+def strengths(sample: Sample, stage: FirstStage) -> list[Strength]:
+    """The strength for each endogenous regressor.
+
+    ``conditional`` is Sanderson and Windmeijer's F, of what the other regressors leave of this one.
+    It is the lesser of its usual and its robust form.
+    """
+    own, (q, m) = np.flatnonzero(stage.excluded), stage.coef.shape
+    scatter, coef = Scatter(sample, q * m), stage.coef[own]
+    for rows in chunks(len(sample.y), 8192):
+        scatter.add(stage.influence(rows), rows)
+    variance = scatter.variance(q).reshape(m, q, m, q)
+    explained = coef.T @ inverse(stage.bread[np.ix_(own, own)]) @ coef
+    left, df = (stage.residuals.T * stage.weights) @ stage.residuals, max(sample.nobs - q, 1)
+
+    def wald(mix: Array) -> Array:
+        robust = np.einsum("i,iajb,j->ab", mix, variance, mix)[np.ix_(own, own)]
+        usual = df * (mix @ explained @ mix) / (mix @ left @ mix)
+        return np.array([usual, coef @ mix @ inverse(robust) @ coef @ mix])
+
+    found = []
+    for j, alone in enumerate(np.eye(m)):
+        net, others = alone.copy(), np.flatnonzero(alone == 0)
+        net[others] = -inverse(explained[np.ix_(others, others)]) @ explained[others, j]
+        usual, robust = wald(alone) / len(own)
+        partial = explained[j, j] / (explained[j, j] + left[j, j])
+        errors = np.sqrt(variance[j, :, j].diagonal())
+        found.append(Strength(usual, robust, wald(net).min() / (len(own) - m + 1), partial, errors))
+    return found
+
+
+def instrument_notes(sample: Sample) -> list[Note]:
+    """What is endogenous, and a warning for each regressor whose instruments are weak."""
+    if (stage := sample.first_stage) is None:
+        return []
+    pairs = list(zip(stage.endogenous, strengths(sample, stage), strict=True))
+    said = "; ".join(f"{name} (F = {strength.conditional:.1f})" for name, strength in pairs)
+    notes = [
+        Note(
+            f"Instrumented: {said}. Standard errors include the first stage. See first_stage and "
+            "exogeneity_test().",
+            on_effects=False,
+        )
+    ]
+    for name, strength in pairs:
+        if strength.conditional < _WEAK_F:
+            text = (
+                f"The instruments for {name!r} are weak (F = {strength.conditional:.1f}, below "
+                f"{_WEAK_F:.0f}), so estimates are biased and intervals unreliable."
+            )
+            notes.append(Note(text, "WeakInstrumentWarning"))
+    return notes
+
+
+def wald_exogeneity(sample: Sample, stage: FirstStage, fit: Fit, rule: Rule) -> float:
+    """Rivers and Vuong's chi-square. Under its hypothesis, the first stage adds no variance."""
+    problem = fit.sieve.problem(sample, fit.criterion)
+    factor = covariance_factor(problem, fit, replace(sample, first_stage=None), rule)
+    places = np.array(stage.places) + (1 if fit.sieve.free_scale else -1)
+    coef, factor = fit.coef[places], factor[:, places]
+    return float(coef @ inverse(factor.T @ factor) @ coef)
+
+
+def score_exogeneity(sample: Sample, stage: FirstStage, options: Options) -> float:
+    """The score test of lines and curves in the residuals, as the chi-square of equal p-value."""
+    x = sample.x
+    w = x.w[:, : stage.places[0] - x.linear.shape[1]]
+    without = replace(sample, x=Regressors(x.linear, w, x.offset), first_stage=None)
+    estimate, problem = tuning.estimate(without, Options(orders=options.orders, law=options.law))
+    fit = estimate.undersmoothed
+    source = Probes(sample, problem.index(fit.coef), fit.law, stage.places, [])
+    scores = Scores(sample, problem, fit.coef, fit.law, source, [LINK, source.whole()])
+    pvalue = min((finding.pvalue for finding in scores.findings([1], [0])), default=1.0)
+    return float(stats.chi2.isf(max(pvalue, 1e-300), len(stage.places)))

@@ -1,0 +1,45 @@
+"""A fit whose law keeps some freedom, for what depends on the law more than effects do.
+
+Where the evidence narrowly prefers the normal law, a skew that it has missed biases a quantile
+by more than its standard error. Average effects hardly notice.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from knpbinary._estimation import smoothing
+from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.solver import solve
+from knpbinary._inference import bootstrap
+from knpbinary._inference.covariance import covariance_factor
+from knpbinary._inference.fitted import Fitted
+
+
+def with_loose_law(sample: Sample, fitted: Fitted) -> Fitted:
+    """The fit with a smooth law in its undersmoothed part, unless it has or was told another.
+
+    Bootstrap draws are fitted again, to the same rows.
+    """
+    options, base = fitted.options, fitted.estimate.undersmoothed
+    if not options.is_default or "hermite" in (options.law, base.law.name):
+        return fitted
+    problem, law = base.sieve.problem(sample, base.criterion), base.law
+    precision = smoothing.LOOSE_PRECISION
+    if law.size:
+        precision = np.minimum(precision, base.criterion.shape_penalty)
+    else:
+        law = smoothing.normal_start(*problem.seen(base.coef))
+    problem = replace(problem, criterion=replace(base.criterion, shape_penalty=precision))
+    fit = Fit.at(base.sieve, problem.criterion, solve(problem, base.coef, law))
+    if not fit.converged:
+        return fitted
+    loose = fitted.with_fit(fit, covariance_factor(problem, fit, sample, fitted.rule))
+    if (draws := fitted.draws) is None:
+        return loose
+    refit = "score" if draws.refit == "score" else "params"
+    plan = bootstrap.Plan(draws.nrep, draws.seed, draws.interval, refit)
+    return replace(loose, draws=bootstrap.draw(sample, options, loose.estimate, fitted.rule, plan))

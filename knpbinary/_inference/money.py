@@ -1,0 +1,202 @@
+"""From the index to money: how the bid enters, and what each row is willing to pay.
+
+With t the bid or its log, a row says yes if ``index - rate * (t - t0)`` exceeds the unit-scale
+error, where the index is taken at a reference bid. So its t is ``t0 + (index - error) / rate``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import interpolate, special
+
+from knpbinary._base.arrays import Array
+from knpbinary._data.dataset import Dataset
+from knpbinary._estimation.sieve import Fit
+from knpbinary._inference.rowwise import Response
+from knpbinary._laws.law import Law
+
+#: A number for each row, from its index, the rate and the law.
+Function = Callable[[Array, float, Law], Array]
+
+# The step of central differences in the index and the shape, and relative to the rate.
+_STEP = 1e-4
+# The clipped mean is exact at this many values of the index, and a spline between them.
+_KNOTS = 129
+# Where t starts under a log, below the log of the upper limit: 1e-13 of the integral is lost.
+_LOG_REACH = 30.0
+# Values of the error between which integrals take Gauss's rule: close where a law has its mass.
+_BREAKS = 2 * np.sinh(np.linspace(-4, 4, 81))
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+
+
+def _rule(breaks: Array) -> tuple[Array, Array]:
+    """Gauss's points and weights between the breaks along the last axis."""
+    half, shape = np.diff(breaks)[..., None] / 2, (*breaks.shape[:-1], -1)
+    points = breaks[..., :-1, None] + half * (1 + _NODES)
+    return points.reshape(shape), (half * _WEIGHTS).reshape(shape)
+
+
+@dataclass(frozen=True)
+class Money:
+    """The variable behind v, which is ``stretch`` times t plus a constant.
+
+    t is the variable itself if ``shift`` is ``None``, and otherwise the log of it plus that.
+    ``bids`` are the distinct values that were asked, and ``reference`` is the middle one.
+    """
+
+    name: str
+    shift: float | None
+    stretch: float
+    bids: Array
+
+    @classmethod
+    def of(cls, dataset: Dataset) -> Money:
+        """How money enters a model. One in which it has no single rate is an error."""
+        coding, x = dataset.coding, dataset.held()[2]
+        if not coding.special:
+            raise ValueError(
+                "Amounts of money need the bid or price as the special regressor. Put it first, "
+                "and relax() the other variables by name."
+            )
+        name, *others = coding.variables(coding.linear[:1])
+        if others or name in coding.variables(coding.all_columns[1:]):
+            raise ValueError(
+                f"For amounts of money, {name!r} must enter through the special regressor alone, "
+                "and that must hold no other variable."
+            )
+        bids, v = dataset.table()[name].to_numpy(dtype=float), x.linear[:, 0]
+        low, high = bids.argmin(), bids.argmax()
+        for shift in (None, 0.0, 1.0):
+            if shift is None or bids[low] + shift > 0:
+                t = bids if shift is None else np.log(bids + shift)
+                stretch = (v[high] - v[low]) / (t[high] - t[low])
+                if np.ptp(v - stretch * t) < 1e-6 * np.ptp(v):
+                    return cls(name, shift, stretch, _asked(dataset, name))
+        raise ValueError(
+            f"For amounts of money, the special regressor must be {name} or np.log({name}), in any "
+            f"units: got {coding.linear[0].name}."
+        )
+
+    @property
+    def reference(self) -> float:
+        """The bid at which the index is taken."""
+        return float(self.bids[len(self.bids) // 2])
+
+    def scaled(self, amount: Array | float) -> Array:
+        """t, from an amount of money."""
+        return np.asarray(amount) if self.shift is None else np.log(amount + self.shift)
+
+    def amount(self, step: Array | float) -> Array:
+        """The amount whose t is this step from the reference's."""
+        t = self.scaled(self.reference) + step
+        if self.shift is None:
+            return t
+        with np.errstate(over="ignore"):
+            return np.exp(t) - self.shift
+
+    def rate(self, fit: Fit) -> float:
+        """How much the index falls with each unit of t."""
+        return -fit.slope * self.stretch
+
+    def median(self, index: Array, rate: float, law: Law) -> Array:
+        """Each row's median willingness to pay."""
+        return self.amount((index - law.ppf(np.array(0.5))) / rate)
+
+    def mean(self, index: Array, rate: float, law: Law) -> Array:
+        """Each row's mean willingness to pay."""
+        if self.shift is None:
+            return self.amount((index - law.moment(1)) / rate)
+        u, weights = _rule(np.union1d(_BREAKS, law.outline()))
+        return self.amount(index / rate + special.logsumexp(law.logpdf(u) - u / rate, b=weights))
+
+    def clipped(self, upper: float, index: Array, rate: float, law: Law) -> Array:
+        """Each row's mean between 0 and ``upper``: the integral of its chance of a yes."""
+        known = index[np.isfinite(index)]
+        if not len(known):
+            return index
+        knots = np.linspace(known.min() - 0.01, known.max() + 0.01, _KNOTS)[:, None]
+        origin, top = self.scaled(self.reference), self.scaled(upper)
+        bottom = top - _LOG_REACH if self.shift == 0 else self.scaled(0.0)
+        even = np.broadcast_to(top - (top - bottom) * np.linspace(0, 1, 16) ** 2, (_KNOTS, 16))
+        steep = np.clip(origin + (knots - _BREAKS) / rate, bottom, top)
+        t, weights = _rule(np.sort(np.hstack([even, steep])))
+        weights = weights if self.shift is None else weights * np.exp(t)
+        heights = np.sum(law.cdf(knots - rate * (t - origin)) * weights, axis=1)
+        return interpolate.CubicSpline(knots[:, 0], heights)(index)
+
+    def strength(self, index: Array, rate: float, law: Law) -> Array:
+        """The rate, in a form that the shape of the law cannot rescale."""
+        return rate * (law.pdf(index) if law.name == "hermite" else np.ones_like(index))
+
+    def through(self, function: Function) -> Callable[[Response], Response]:
+        """What turns the probability into this function."""
+        return lambda here: _Amounts(
+            here.fits, here.design, here.index, False, None, self, function
+        )
+
+
+def _asked(dataset: Dataset, name: str) -> Array:
+    bids = dataset.table()[name].to_numpy(dtype=float)
+    if dataset.follow_up is not None and dataset.recipe.follow_up is not None:
+        column = dataset.recipe.follow_up[1]
+        later = dataset.held()[0].frame[column][~np.isnan(dataset.follow_up.y)]
+        bids = np.r_[bids, dataset.coding.read(pd.DataFrame({name: later}), [name])[0][name]]
+    return np.unique(bids)
+
+
+@dataclass(frozen=True)
+class _Amounts(Response):
+    """A response that is a function of the index, the rate and the law."""
+
+    money: Money
+    function: Function
+
+    def _slope(self, index: Array, rate: float, law: Law) -> Array:
+        ends = self.function(np.r_[index - _STEP, index + _STEP], rate, law).reshape(2, -1)
+        return (ends[1] - ends[0]) / (2 * _STEP)
+
+    @property
+    def direct(self) -> Array:
+        """The shape, and then the coefficient of v, which sets the rate."""
+        shape = super().direct
+        return np.append(shape, 1) if self.fits[0].sieve.free_scale else shape
+
+    def _each(self, function: Function) -> Array:
+        values = [function(u.ravel(), self.money.rate(fit), fit.law) for fit, u in self._laws()]
+        return np.reshape(values, self.index.shape)
+
+    def _differenced(self, function: Function) -> Array:
+        fit, u = self.fits[0], self.index[0].ravel()
+        rate, law = self.money.rate(fit), fit.law
+
+        def change(moved: Callable[[float], Array]) -> Array:
+            return (moved(_STEP) - moved(-_STEP)) / (2 * _STEP)
+
+        def reshaped(direction: Array) -> Array:
+            return change(lambda h: function(u, rate, law.moved(h * direction)))
+
+        partials = [change(lambda h: function(u + h, rate, law)), *map(reshaped, np.eye(law.size))]
+        if fit.sieve.free_scale:
+            partials.append(change(lambda h: function(u, rate * (1 + h), law)) / fit.coef[1])
+        return np.reshape(partials, (-1, *self.index.shape[1:]))
+
+    @property
+    def level(self) -> Array:
+        return self._each(self.function)
+
+    @cached_property
+    def rate(self) -> Array:
+        return self._each(self._slope)
+
+    @property
+    def level_partials(self) -> Array:
+        return self._differenced(self.function)
+
+    @cached_property
+    def rate_partials(self) -> Array:
+        return self._differenced(self._slope)

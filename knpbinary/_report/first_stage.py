@@ -1,0 +1,89 @@
+"""What an instrumented fit reports of its first stage and of exogeneity."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from knpbinary._base.first_stage import FirstStage
+from knpbinary._estimation.sample import Sample
+from knpbinary._inference.instruments import strengths
+from knpbinary._inference.spread import Spread
+from knpbinary._report.tables import Report, Table, estimates_table
+
+
+@dataclass(frozen=True)
+class FirstStageResults:
+    """The least-squares regressions of the endogenous regressors.
+
+    Attributes
+    ----------
+    diagnostics : DataFrame
+        For each endogenous regressor, the instruments' ``F``, their ``robust F`` (HC1, or by the
+        fit's clusters) with its ``pvalue``, and their ``partial R-squared``. With several such
+        regressors, ``conditional F`` is that of what the others leave of each.
+    params, bse : DataFrame
+        The slopes and their robust standard errors, with a column for each regression.
+    instruments : list of str
+        The terms that the F statistics test.
+    """
+
+    diagnostics: pd.DataFrame
+    params: pd.DataFrame
+    bse: pd.DataFrame
+    instruments: list[str]
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def summary(self, alpha: float = 0.05) -> Report:
+        """The instruments' strength and coefficients, which render as text, HTML, LaTeX and CSV."""
+        rows = [[k, *(f"{x:.3f}" for x in row)] for k, *row in self.diagnostics.itertuples()]
+        tables = [Table(rows, ["", *self.diagnostics.columns])]
+        for name in self.params:
+            values, errors = (x[name][self.instruments].to_numpy() for x in (self.params, self.bse))
+            spread = Spread(np.diag(errors))
+            columns = [values, errors, spread.z(values), spread.pvalues(values)]
+            frame = pd.DataFrame(np.column_stack([*columns, spread.bounds(values, alpha)]))
+            tables.append(estimates_table(frame.set_axis(self.instruments), name, alpha, False))
+        notes = ["Standard errors are robust. The exogenous terms' slopes are in params."]
+        return Report("First stage", tables, notes)
+
+
+def first_stage_results(sample: Sample, stage: FirstStage) -> FirstStageResults:
+    """The tables of a first stage."""
+    found, count = strengths(sample, stage), stage.excluded.sum()
+    df = sample.clusters.df if sample.clusters else sample.nobs - len(stage.names)
+    rows = [
+        {"F": s.usual, "robust F": s.robust, "pvalue": stats.f.sf(s.robust, count, df)}
+        | {"partial R-squared": s.partial}
+        | ({"conditional F": s.conditional} if found[1:] else {})
+        for s in found
+    ]
+    params, bse = (
+        pd.DataFrame(values[1:], stage.names[1:], stage.endogenous, copy=True)
+        for values in (stage.coef, np.transpose([s.errors for s in found]))
+    )
+    instruments = params.index[stage.excluded[1:]].tolist()
+    return FirstStageResults(pd.DataFrame(rows, stage.endogenous), params, bse, instruments)
+
+
+@dataclass(frozen=True)
+class ExogeneityTest:
+    """A test that the first stage's residuals do not move the probability.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+        A chi-square with ``df`` degrees of freedom, one for each endogenous regressor.
+    method : str
+        ``"Wald"`` for a linear control, and ``"score"`` for a flexible one.
+    """
+
+    statistic: float
+    pvalue: float
+    df: int
+    method: str

@@ -1,0 +1,264 @@
+"""The plots of a fit's probabilities."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from knpbinary._base.arrays import Array
+from knpbinary._base.ordering import quantiles
+from knpbinary._base.types import At, ColumnLike
+from knpbinary._data.columns import level_name
+from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.scatter import Scatter
+from knpbinary._estimation.sieve import Fit
+from knpbinary._inference import averaging, benchmarks, margins, prediction, requests
+from knpbinary._inference.fitted import Fitted, make_sample
+from knpbinary._inference.money import Money
+from knpbinary._inference.regions import find_regions
+from knpbinary._inference.spread import check_alpha
+from knpbinary._report import figures
+from knpbinary._report.figures import ink, text
+from knpbinary._report.plots import Plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# The points on a curve of averages, each of which takes a pass over the sample.
+_AVERAGED_POINTS = 25
+# The most curves that colours can tell apart, and the most held values that a figure names.
+_MAX_CURVES, _NAMED_VALUES = 10, 8
+_BINS = 10
+
+
+class _Curve(NamedTuple):
+    """The probabilities along a grid, their intervals, and Probit's."""
+
+    ours: Array
+    bounds: Array
+    theirs: Array
+
+
+class ProbabilityPlots(Plots):
+    """The plots, with those of the probability."""
+
+    @property
+    def _rival(self) -> str:
+        return "IV Probit" if self._dataset.coding.controls else "Probit"
+
+    def plot_probability(
+        self,
+        variable: str | None = None,
+        at: At | None = None,
+        alpha: float = 0.05,
+        *,
+        by: ColumnLike | None = None,
+        average: bool = False,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Plot the probability along a variable, by default the first, beside Probit's.
+
+        Parameters
+        ----------
+        variable : str, optional
+        at : array_like or dict, optional
+            A grid for the variable, or a dict of values for any variables.
+        alpha : float
+        by : str, optional
+            A variable with a curve at each of its levels, or else at its 10%, 50% and 90%
+            quantiles. With ``average``, any groups as in :meth:`margins`.
+        average : bool
+            Whether to plot :meth:`margins`, in which the other variables keep each row's own
+            values. Otherwise they are at their mean or commonest level, as the figure says.
+        ax : Axes, optional
+        """
+        dataset, names = self._dataset, self._dataset.coding.variables()
+        variable = names[0] if variable is None else variable
+        frame = prediction.path(dataset, names, variable, at, _AVERAGED_POINTS if average else 101)
+        given = [name for name in at if name != variable] if isinstance(at, Mapping) else []
+        if isinstance(by, str) and by in (variable, *given):
+            raise ValueError(f"by={by!r} is the plotted variable, or is set by at=. Use another.")
+        probit = benchmarks.linear_probit(make_sample(dataset))[1]
+        if average:
+            curves = self._averaged(self._fitted, frame[[*given, variable]], by, probit, alpha)
+            held = _held(
+                frame, given, f"averaged over {'the sample' if by is None else 'each group'}"
+            )
+        else:
+            curves = self._at_values(frame, by, probit, alpha)
+            held = _held(frame, [name for name in names if name not in (variable, by)], "")
+        if len(curves) > _MAX_CURVES:
+            raise ValueError(f"by= has {len(curves)} groups; a plot shows at most {_MAX_CURVES}.")
+        panel, discrete = figures.axes(ax), bool(dataset.variables[variable].steps)
+        band, ticks = f"{100 * (1 - alpha):g}% pointwise", self._ticks(variable, frame[variable])
+        for k, (name, (ours, bounds, theirs)) in enumerate(curves.items()):
+            # Only the last curve's band and Probit have an entry in the legend.
+            mute, shift = "_" * (k < len(curves) - 1), 0.6 * ((k + 0.5) / len(curves) - 0.5)
+            colour = figures.curve(
+                panel, ticks, ours, {mute + band: bounds}, text(name or "KNP"), discrete, shift
+            )
+            place = (
+                np.arange(len(frame)) + shift + 0.1 / len(curves)
+                if discrete
+                else frame[variable].to_numpy()
+            )
+            style: dict[str, Any] = dict(color=colour if name else ink(panel), linewidth=1)
+            panel.plot(place, theirs, "x" if discrete else "--", label=mute + self._rival, **style)
+        self._mark_data(panel, variable)
+        panel.set_ylabel(f"P({text(dataset.outcome)} = 1)")
+        panel.set_title(text(held), fontsize="small")
+        panel.legend(fontsize="small")
+        return panel.figure
+
+    def _at_values(
+        self, frame: pd.DataFrame, by: Any, probit: Fit, alpha: float
+    ) -> dict[str, _Curve]:
+        dataset, frames = self._dataset, {"": frame}
+        if by is not None:
+            if not isinstance(by, str) or by not in frame.columns:
+                raise ValueError("by= must name a variable of the model, unless average=True.")
+            known = dataset.variables[by]
+            levels = known.steps or {f"{x:.4g}": x for x in known.grid[10:91:40]}
+            if not levels:
+                raise ValueError(f"{by!r} has too many levels to show.")
+            frames = {f"{by} = {k}": frame.assign(**{by: value}) for k, value in levels.items()}
+        curves = {}
+        for name, rows in frames.items():
+            x, over = prediction.path_regressors(dataset, rows), prediction.mixture(dataset)
+            ours, theirs = (
+                prediction.predict(fit, x, "mean", over)
+                for fit in (self._fitted.estimate.fit, probit)
+            )
+            bounds = prediction.intervals(self._fitted, x, "mean", alpha, over)[:, 1:]
+            curves[name] = _Curve(ours, bounds, theirs)
+        return curves
+
+    def _averaged(
+        self, fitted: Fitted, frame: pd.DataFrame, by: Any, probit: Fit | None, alpha: float
+    ) -> dict[str, _Curve]:
+        dataset = self._dataset
+        regions = {} if by is None else find_regions(dataset, None, by)
+        at = {name: column.unique().tolist() for name, column in frame.items()}
+        if np.prod([len(values) for values in at.values()]) != len(frame):
+            raise ValueError("at= must give distinct points for the variable, one for any other.")
+        request = margins.margins(dataset, at, regions)
+        ours, spread, _ = requests.answer(request, dataset, fitted)
+        bounds = replace(spread, probabilities=True).bounds(ours, alpha)
+        theirs = np.full(len(ours), np.nan)
+        if probit is not None:
+            quantities = request.moves.quantities(fitted.separated)
+            theirs = averaging.average(
+                probit, quantities, request.cells, make_sample(dataset), None
+            )[0]
+        count = max(len(regions), 1)
+        return {
+            name: _Curve(ours[k::count], bounds[k::count], theirs[k::count])
+            for k, name in enumerate(regions or [""])
+        }
+
+    def plot_demand(
+        self, by: ColumnLike | None = None, alpha: float = 0.05, *, ax: Axes | None = None
+    ) -> Figure:
+        """Plot the share who would pay each price, with its band, over the shares who said yes.
+
+        Those are of the first answers, at each bid or in ten bins of many. ``by`` is as in
+        :meth:`margins`.
+        """
+        dataset, sample = self._dataset, make_sample(self._dataset, self._fitted.clusters)
+        money, regions = Money.of(dataset), {} if by is None else find_regions(dataset, None, by)
+        if len(regions) > _MAX_CURVES:
+            raise ValueError(f"by= has {len(regions)} groups; a plot shows at most {_MAX_CURVES}.")
+        bids, ends = dataset.table()[money.name].to_numpy(dtype=float), money.bids[[0, -1]]
+        first, last = money.scaled(ends) - money.scaled(money.reference)
+        steps = np.linspace(first, last, 2 * _AVERAGED_POINTS)
+        grid = pd.DataFrame({money.name: money.amount(steps).clip(*ends)})
+        curves, panel = self._averaged(self._for_demand(), grid, by, None, alpha), figures.axes(ax)
+        few = len(np.unique(bids)) <= 2 * _BINS
+        for k, (name, (ours, bounds, _)) in enumerate(curves.items()):
+            mute = "_" * (k < len(curves) - 1)
+            bands = {f"{mute}{100 * (1 - alpha):g}% pointwise": bounds}
+            colour = figures.curve(panel, grid[money.name], ours, bands, text(name or "KNP"), False)
+            rows = regions.get(name, np.arange(len(bids)))
+            asked, weights = bids[rows], sample.weights[rows]
+            groups = asked if few else _bins(asked, weights, _BINS)
+            place = np.unique(groups, return_inverse=True)[1]
+            x = np.bincount(place, weights * asked) / np.bincount(place, weights)
+            shares, low, high = observed_shares(sample.take(rows), place, alpha)
+            panel.plot(x, shares, "o", color=colour, label=mute + "observed")
+            panel.vlines(x, low, high, color=colour, linewidth=1)
+        panel.set(xlabel=text(money.name), ylabel="share who would pay", ylim=(0, 1))
+        panel.legend(fontsize="small")
+        return panel.figure
+
+    def plot_calibration(
+        self, bins: int = _BINS, *, alpha: float = 0.05, ax: Axes | None = None
+    ) -> Figure:
+        """Plot the share of ones against the mean fitted probability in bins, beside Probit's.
+
+        The bars are Wilson's intervals for the shares, allowing for weights and clusters.
+        """
+        if not isinstance(bins, int | np.integer) or bins < 2:
+            raise ValueError(f"bins must be a whole number of at least 2, not {bins!r}.")
+        sample = make_sample(self._dataset, self._fitted.clusters)
+        fits = {"KNP": self._fitted.estimate.fit, self._rival: benchmarks.linear_probit(sample)[1]}
+        panel, weights = figures.axes(ax), sample.weights
+        for (name, fit), style in zip(fits.items(), ("o-", "s--"), strict=True):
+            p = prediction.predict(fit, sample.x, "mean")
+            place = np.unique(_bins(p, weights, bins), return_inverse=True)[1]
+            fitted = np.bincount(place, weights * p) / np.bincount(place, weights)
+            shares, low, high = observed_shares(sample, place, alpha)
+            (line,) = panel.plot(fitted, shares, style, label=name, markersize=4, linewidth=1)
+            panel.vlines(fitted, low, high, color=line.get_color(), linewidth=1)
+        start = panel.get_xlim()[0]
+        panel.axline((start, start), slope=1, color=ink(panel), linestyle=":", linewidth=1)
+        outcome, level = text(self._dataset.outcome), text(f"{100 * (1 - alpha):g}%")
+        panel.set_xlabel("mean fitted probability")
+        panel.set_ylabel(f"share with {outcome} = 1, and {level} interval")
+        panel.legend()
+        return panel.figure
+
+
+def _bins(x: Array, weights: Array, count: int) -> Array:
+    return np.searchsorted(quantiles(x, weights, np.arange(1, count) / count), x)
+
+
+def observed_shares(sample: Sample, place: Array, alpha: float) -> tuple[Array, Array, Array]:
+    """The share of ones in each numbered bin, and the ends of Wilson's interval for it.
+
+    A bin's size is that of a simple sample which would give the share the same variance.
+    """
+    check_alpha(alpha)
+    totals = np.bincount(place, sample.weights)
+    shares, scatter = (
+        np.bincount(place, sample.weights * sample.y) / totals,
+        Scatter(sample, len(totals)),
+    )
+    scatter.add(np.eye(len(totals))[place] * (sample.y - shares[place])[:, None] / totals)
+    size, variance = (
+        totals**2 / np.bincount(place, sample.weights * sample.sampling),
+        scatter.variance().diagonal(),
+    )
+    np.divide(shares * (1 - shares), variance, out=size, where=variance > 1e-20)
+    z = special.ndtri(alpha / 2) ** 2 / size
+    half = np.sqrt(z * shares * (1 - shares) + z * z / 4)
+    return shares, (shares + z / 2 - half) / (1 + z), (shares + z / 2 + half) / (1 + z)
+
+
+def _held(frame: pd.DataFrame, names: list[str], rest: str) -> str:
+    """Where the named variables are held, and what becomes of the ``rest``."""
+    values = [(name, frame[name].tolist()[0]) for name in names if frame[name].nunique() == 1]
+    said = [
+        f"{name}={value:.4g}" if isinstance(value, float) else f"{name}={level_name(value)}"
+        for name, value in values[:_NAMED_VALUES]
+    ]
+    if len(values) > _NAMED_VALUES:
+        rest = rest or "the rest at their mean or commonest level"
+    parts = [f"at {', '.join(said)}" if said else "", rest]
+    return textwrap.fill("; ".join(filter(None, parts)), 70)

@@ -1,0 +1,59 @@
+"""The marginaleffects package gives our numbers, less the variation of an average."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+from knpbinary import KNPBinary
+from knpbinary.exceptions import ValueWarning
+from tests.support import close, may_be_rejected, probit, survey
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore")
+    me = pytest.importorskip("marginaleffects")
+
+pytestmark = [may_be_rejected, pytest.mark.filterwarnings("ignore::DeprecationWarning")]
+
+
+@pytest.fixture(scope="module", params=[dict(law="smooth"), dict(order=2, cluster="firm")])
+def res(request):
+    data = survey().assign(k=lambda d: d.b % 3).rename(columns={"z": "odd name"})
+    formula = "y ~ center(v) + Q('odd name') + d + region + C(k) | np.log(a) + b"
+    return KNPBinary.from_formula(formula, data).fit(**request.param)
+
+
+def agree(theirs, ours, res):
+    """Our errors without their last rows, which hold the variation of the average."""
+    own = ours._spread.deviations[: len(res._fitted.cov_factor)]
+    np.testing.assert_allclose(theirs["estimate"], ours.params, rtol=1e-3)
+    np.testing.assert_allclose(theirs["std_error"], np.linalg.norm(own, axis=0), rtol=2e-3)
+
+
+@pytest.mark.parametrize("name", ["v", "odd name", "a", "d", "region", "k"])
+def test_average_slopes(res, name):
+    theirs, ours = me.avg_slopes(res.to_marginaleffects(), variables=name), res.ape(name)
+    agree(theirs, ours, res)
+    if name in ("d", "region", "k"):
+        np.testing.assert_allclose(theirs["std_error"], ours.bse, rtol=0.03)
+
+
+def test_average_predictions_and_comparisons(res):
+    model = res.to_marginaleffects()
+    agree(me.avg_predictions(model, by="region"), res.margins(by="region"), res)
+    grid = {"b": [30, 50]}
+    agree(me.avg_predictions(model, variables=grid, by="b"), res.margins(grid), res)
+    agree(me.avg_comparisons(model, variables={"b": [30, 50]}), res.change("b", (30, 50)), res)
+    ratio = me.avg_comparisons(model, variables="d", comparison="ratio")
+    agree(ratio, res.change("d", scale="ratio"), res)
+    assert len(me.avg_slopes(model)) == len(res.ape().params)
+
+
+def test_weights_and_offsets(data):
+    res = probit("y ~ v + z", data, weights="a", offset=data.b / 50)
+    with pytest.warns(ValueWarning, match="wts='knp_weights'"):
+        model = res.to_marginaleffects()
+    agree(me.avg_slopes(model, variables="z", wts="knp_weights"), res.ape("z"), res)
+    close(me.predictions(model)["estimate"], res.predict())
+    with pytest.raises(ValueError, match=r"fit\(\)"):
+        me.avg_slopes(model, vcov="HC3")
