@@ -68,7 +68,7 @@ def first_stage(
     """The first stage as written, the codes of its residuals, and why instruments were dropped."""
     terms, size = recipe.terms, len(weights)
     leads, inside = _roles(terms, training)
-    coding, targets, reasons = _coded(recipe, leads, training, size)
+    coding, targets, _ = _coded(recipe, leads, training, size)
     endogenous = [syntax.spelt(term) for term in leads]
     for term, name in zip(leads, endogenous, strict=True):
         own = [j for j, column in enumerate(coding.linear) if set(column.parts) == set(term)]

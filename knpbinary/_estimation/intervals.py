@@ -11,9 +11,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from knpbinary._base.arrays import Array, chunks, weighted_gram
+from knpbinary._base.arrays import Array, weighted_gram
 from knpbinary._estimation.losses import LogLoss, RowTerms
-from knpbinary._estimation.objective import ROWS_PER_RUN, Curvature, Point, Problem, Sketch
+from knpbinary._estimation.objective import Curvature, Point, Problem, Sketch
 from knpbinary._laws.law import Law
 
 # The column of v in a design with a free scale.
@@ -95,8 +95,7 @@ class IntervalProblem(Problem):
         self, coef: Array, law: Law, curvature: Curvature | None, part: slice, sketch: Sketch | None
     ) -> Point:
         value, gradient, hessian = super()._loss(coef, law, curvature, part, sketch)
-        for run in chunks(part.stop - part.start, ROWS_PER_RUN):
-            rows = slice(part.start + run.start, part.start + run.stop)
+        for rows in self.runs(part):
             terms, weights = self._second(coef, law, rows), self.weights[rows]
             jacobian = self._jacobian(terms, rows)
             value += float(weights @ terms.loss)

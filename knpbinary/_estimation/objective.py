@@ -106,9 +106,10 @@ class Problem:
             self, design=design, offset=self.offset[rows], y=self.y[rows], weights=weights
         )
 
-    def runs(self) -> list[slice]:
-        """The rows, in runs that are quick to work on."""
-        return list(chunks(len(self.y), ROWS_PER_RUN))
+    def runs(self, part: slice = slice(None)) -> list[slice]:
+        """The rows, or a part of them, in runs that are quick to work on."""
+        start, stop, _ = part.indices(len(self.y))
+        return [slice(start + r.start, start + r.stop) for r in chunks(stop - start, ROWS_PER_RUN)]
 
     def terms(self, coef: Array, law: Law, rows: slice) -> RowTerms:
         """The loss of each row, and its derivatives in the probability."""
@@ -163,8 +164,7 @@ class Problem:
     ) -> Point:
         p, size = len(coef), len(coef) + law.size
         value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
-        for start in range(part.start, part.stop, ROWS_PER_RUN):
-            rows = slice(start, min(start + ROWS_PER_RUN, part.stop))
+        for rows in self.runs(part):
             x, weights = self.design[rows].astype(float, copy=False), self.weights[rows]
             index = x @ coef
             terms = self.criterion.loss.terms(law, index + self.offset[rows], self.y[rows])
@@ -191,7 +191,7 @@ class Problem:
             if sketch is None:
                 hessian[:p, :p] += weighted_gram(x, along)
             else:
-                sketch.images[start] = sums[-2:]
+                sketch.images[rows.start] = sums[-2:]
                 sketch.expected[rows] = weights * terms.expected * density * density
         hessian[:p, p:] = hessian[p:, :p].T
         return Point(float(value), gradient, hessian if curvature else hessian[:0])

@@ -76,7 +76,7 @@ class Money:
                 t = bids if shift is None else np.log(bids + shift)
                 stretch = (v[high] - v[low]) / (t[high] - t[low])
                 if np.ptp(v - stretch * t) < 1e-6 * np.ptp(v):
-                    return cls(name, shift, stretch, _asked(dataset, name))
+                    return cls(name, shift, stretch, _asked(dataset, name, bids))
         raise ValueError(
             f"For amounts of money, the special regressor must be {name} or np.log({name}), in any "
             f"units: got {coding.linear[0].name}."
@@ -140,8 +140,8 @@ class Money:
         )
 
 
-def _asked(dataset: Dataset, name: str) -> Array:
-    bids = dataset.table()[name].to_numpy(dtype=float)
+def _asked(dataset: Dataset, name: str, bids: Array) -> Array:
+    """The distinct values among the first ``bids`` and any second ones."""
     if dataset.follow_up is not None and dataset.recipe.follow_up is not None:
         column = dataset.recipe.follow_up[1]
         later = dataset.held()[0].frame[column][~np.isnan(dataset.follow_up.y)]

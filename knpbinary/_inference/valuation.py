@@ -110,8 +110,23 @@ def _amounts(money: Money, scenario: Scenario, function: Function) -> Effect:
     return Effect(scenario.label, None, None, held, through=money.through(function))
 
 
-def _strength(money: Money) -> Effect:
-    return Effect(money.name, None, None, through=money.through(money.strength))
+def _beside_rate(
+    dataset: Dataset,
+    fitted: Fitted,
+    money: Money,
+    wanted: list[tuple[str, Effect, int]],
+    regions: dict[str, Array],
+) -> tuple[Answer, Array]:
+    """Some means, and the deviations of the rate that divides them, as shares of that rate."""
+    data = dataset.table()
+    matrix = region_matrix({**regions, "": np.arange(len(data))}, np.ones(len(data)))
+    strength = Effect(money.name, None, None, through=money.through(money.strength))
+    request = requests.listed(
+        dataset, data, [*wanted, (money.name, strength, len(regions))], matrix
+    )
+    values, spread, notes = requests.answer(request, dataset, fitted)
+    own = replace(spread, deviations=spread.deviations[:, :-1])
+    return Answer(values[:-1], own, notes), spread.deviations[:, -1] / values[-1]
 
 
 def _falling(money: Money, fitted: Fitted) -> float:
@@ -149,11 +164,8 @@ def willingness(
                 "", None, None, _holding(money, row.scenario, money.amount(row.step / rate))
             )
         wanted += [(row.label, effect, row.region) for effect in (own, *reach)]
-    matrix = region_matrix({**regions, "": np.arange(len(data))}, np.ones(len(data)))
-    wanted.append((money.name, _strength(money), len(regions)))
-    found = requests.answer(requests.listed(dataset, data, wanted, matrix), dataset, fitted)
-    values, deviations = found.values[:-1].reshape(-1, 4), found.spread.deviations
-    relative, deviations = deviations[:, -1] / found.values[-1], deviations[:, :-1]
+    found, relative = _beside_rate(dataset, fitted, money, wanted, regions)
+    values, deviations = found.values.reshape(-1, 4), found.spread.deviations
     parts = [
         _estimate(
             money, rate, upper, row, values[k, 0], found.spread, deviations[:, 4 * k], relative
@@ -180,9 +192,8 @@ def willingness(
     notes = [*scenario_notes(dataset, data, scenarios), _bids_note(money)]
     notes += [f"Warning: {text}" for text in warnings]
     plain = Moves.of(dataset, data, [Effect(row.label, None, None) for row in rows])
-    request = Request(
-        plain, [row.label for row in rows], matrix[[-1]], np.ones(len(rows)), notes=notes
-    )
+    labels, everywhere = [row.label for row in rows], region_matrix({}, np.ones(len(data)))
+    request = Request(plain, labels, everywhere, np.ones(len(rows)), notes=notes)
     spread = replace(found.spread, deviations=columns.T, profile=profile)
     return request, Answer(estimates, spread, found.notes), warnings
 
@@ -308,15 +319,11 @@ def worth(
         e._replace(held=_holding(money, e.held, money.reference), through=through)
         for e in request.moves.effects
     ]
-    count, data = request.regions.shape[0], request.moves.data
+    count = request.regions.shape[0]
     wanted = [(label, effects[k // count], k % count) for k, label in enumerate(request.labels)]
-    wanted.append((money.name, _strength(money), len(regions)))
-    matrix = region_matrix({**regions, "": np.arange(len(data))}, np.ones(len(data)))
-    values, spread, notes = requests.answer(
-        requests.listed(dataset, data, wanted, matrix), dataset, fitted
-    )
-    relative, values = spread.deviations[:, -1] / values[-1], sign * values[:-1]
-    spread, ends = fieller(replace(spread, deviations=sign * spread.deviations[:, :-1]), relative)
+    (values, spread, notes), relative = _beside_rate(dataset, fitted, money, wanted, regions)
+    values = sign * values
+    spread, ends = fieller(replace(spread, deviations=sign * spread.deviations), relative)
     said = [f"In units of {money.name}. The intervals are Fieller's, and unbounded if it is weak."]
     if money.shift is not None:
         said.append("Under a log, they are effects on each row's median willingness to pay.")

@@ -50,12 +50,8 @@ def compare(
     n_jobs: int | None,
 ) -> ProbitComparison:
     """Fit the benchmark and the linear probability model (LPM), and compare all three."""
-    other, law, name, least = (
-        benchmark.dataset,
-        LINKS[benchmark.link],
-        benchmark.link.title(),
-        "LPM",
-    )
+    other, law = benchmark.dataset, LINKS[benchmark.link]
+    name, least = benchmark.link.title(), "LPM"
     if other.first_stage is not None:
         other, name, least = other.restaged(other.first_stage.as_written()), f"IV {name}", "2SLS"
     sample, theirs = (make_sample(data, fitted.clusters) for data in (dataset, other))
@@ -140,7 +136,8 @@ def _benchmark_notes(
             f"Warning: their effects hold {listing(extra)} fixed. If that is a square or a product "
             "of other variables, write it as one, such as I(age**2)."
         )
-    if lacking := [label for label in ours.shown if label not in set(theirs.shown)]:
+    shared = set(theirs.shown)
+    if lacking := [label for label in ours.shown if label not in shared]:
         notes.append(f"They have no effect that compares with that of {listing(lacking)}.")
     return notes
 

@@ -87,15 +87,15 @@ class ProbabilityPlots(Plots):
             raise ValueError(f"by={by!r} is the plotted variable, or is set by at=. Use another.")
         probit = benchmarks.linear_probit(make_sample(dataset))[1]
         if average:
-            curves = self._averaged(self._fitted, frame[[*given, variable]], by, probit, alpha)
+            regions = {} if by is None else find_regions(dataset, None, by)
+            curves = self._averaged(self._fitted, frame[[*given, variable]], regions, probit, alpha)
             held = _held(
                 frame, given, f"averaged over {'the sample' if by is None else 'each group'}"
             )
         else:
             curves = self._at_values(frame, by, probit, alpha)
             held = _held(frame, [name for name in names if name not in (variable, by)], "")
-        if len(curves) > _MAX_CURVES:
-            raise ValueError(f"by= has {len(curves)} groups; a plot shows at most {_MAX_CURVES}.")
+        _check_groups(len(curves))
         panel, discrete = figures.axes(ax), bool(dataset.variables[variable].steps)
         band, ticks = f"{100 * (1 - alpha):g}% pointwise", self._ticks(variable, frame[variable])
         for k, (name, (ours, bounds, theirs)) in enumerate(curves.items()):
@@ -141,10 +141,14 @@ class ProbabilityPlots(Plots):
         return curves
 
     def _averaged(
-        self, fitted: Fitted, frame: pd.DataFrame, by: Any, probit: Fit | None, alpha: float
+        self,
+        fitted: Fitted,
+        frame: pd.DataFrame,
+        regions: dict[str, Array],
+        probit: Fit | None,
+        alpha: float,
     ) -> dict[str, _Curve]:
         dataset = self._dataset
-        regions = {} if by is None else find_regions(dataset, None, by)
         at = {name: column.unique().tolist() for name, column in frame.items()}
         if np.prod([len(values) for values in at.values()]) != len(frame):
             raise ValueError("at= must give distinct points for the variable, one for any other.")
@@ -173,23 +177,19 @@ class ProbabilityPlots(Plots):
         """
         dataset, sample = self._dataset, make_sample(self._dataset, self._fitted.clusters)
         money, regions = Money.of(dataset), {} if by is None else find_regions(dataset, None, by)
-        if len(regions) > _MAX_CURVES:
-            raise ValueError(f"by= has {len(regions)} groups; a plot shows at most {_MAX_CURVES}.")
+        _check_groups(len(regions))
         bids, ends = dataset.table()[money.name].to_numpy(dtype=float), money.bids[[0, -1]]
         first, last = money.scaled(ends) - money.scaled(money.reference)
         steps = np.linspace(first, last, 2 * _AVERAGED_POINTS)
         grid = pd.DataFrame({money.name: money.amount(steps).clip(*ends)})
-        curves, panel = self._averaged(self._for_demand(), grid, by, None, alpha), figures.axes(ax)
-        few = len(np.unique(bids)) <= 2 * _BINS
+        curves = self._averaged(self._for_demand(), grid, regions, None, alpha)
+        panel, few = figures.axes(ax), len(np.unique(bids)) <= 2 * _BINS
         for k, (name, (ours, bounds, _)) in enumerate(curves.items()):
             mute = "_" * (k < len(curves) - 1)
             bands = {f"{mute}{100 * (1 - alpha):g}% pointwise": bounds}
             colour = figures.curve(panel, grid[money.name], ours, bands, text(name or "KNP"), False)
             rows = regions.get(name, np.arange(len(bids)))
-            asked, weights = bids[rows], sample.weights[rows]
-            groups = asked if few else _bins(asked, weights, _BINS)
-            place = np.unique(groups, return_inverse=True)[1]
-            x = np.bincount(place, weights * asked) / np.bincount(place, weights)
+            place, x = _bins(bids[rows], sample.weights[rows], None if few else _BINS)
             shares, low, high = observed_shares(sample.take(rows), place, alpha)
             panel.plot(x, shares, "o", color=colour, label=mute + "observed")
             panel.vlines(x, low, high, color=colour, linewidth=1)
@@ -211,8 +211,7 @@ class ProbabilityPlots(Plots):
         panel, weights = figures.axes(ax), sample.weights
         for (name, fit), style in zip(fits.items(), ("o-", "s--"), strict=True):
             p = prediction.predict(fit, sample.x, "mean")
-            place = np.unique(_bins(p, weights, bins), return_inverse=True)[1]
-            fitted = np.bincount(place, weights * p) / np.bincount(place, weights)
+            place, fitted = _bins(p, weights, bins)
             shares, low, high = observed_shares(sample, place, alpha)
             (line,) = panel.plot(fitted, shares, style, label=name, markersize=4, linewidth=1)
             panel.vlines(fitted, low, high, color=line.get_color(), linewidth=1)
@@ -225,8 +224,18 @@ class ProbabilityPlots(Plots):
         return panel.figure
 
 
-def _bins(x: Array, weights: Array, count: int) -> Array:
-    return np.searchsorted(quantiles(x, weights, np.arange(1, count) / count), x)
+def _check_groups(count: int) -> None:
+    if count > _MAX_CURVES:
+        raise ValueError(f"by= has {count} groups; a plot shows at most {_MAX_CURVES}.")
+
+
+def _bins(x: Array, weights: Array, count: int | None) -> tuple[Array, Array]:
+    """Each row's bin, and each bin's mean. Without a ``count``, each value has its own."""
+    groups = x
+    if count is not None:
+        groups = np.searchsorted(quantiles(x, weights, np.arange(1, count) / count), x)
+    place = np.unique(groups, return_inverse=True)[1]
+    return place, np.bincount(place, weights * x) / np.bincount(place, weights)
 
 
 def observed_shares(sample: Sample, place: Array, alpha: float) -> tuple[Array, Array, Array]:
