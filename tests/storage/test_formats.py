@@ -79,7 +79,7 @@ def test_what_is_migrated_follows_the_schema(name, monkeypatch):
     ("version", "name"),
     [
         *product(VERSIONS, ["adaptive", "paper", "transforms"]),
-        *product([2], ["smooth", "relaxed", "bounded", "instrumented"]),
+        *product([2], ["smooth", "score", "relaxed", "bounded", "instrumented"]),
     ],
 )
 def test_results_of_every_format_open_whole(version, name, monkeypatch):
