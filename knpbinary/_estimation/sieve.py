@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -51,18 +50,6 @@ def oriented_scaling(x: Array, sample: Sample) -> Scaling:
     return Scaling(center, np.where(lean < 0, -scale, scale))
 
 
-class Patch(NamedTuple):
-    """Other ``values`` for the design's columns at ``places``, and what is added to its offset.
-
-    They are (places, rows). If ``constant``, they are alternatives that each hold for all rows.
-    """
-
-    places: Array
-    values: Array
-    offset: Array | float
-    constant: bool = False
-
-
 @dataclass(frozen=True)
 class Sieve:
     """The columns of the index.
@@ -91,9 +78,14 @@ class Sieve:
         return len(self.linear.scale) + (1 if self.free_scale else -1)
 
     @property
+    def n_plain(self) -> int:
+        """The number of columns before those of the bases."""
+        return self.n_linear + self.free_scale * len(self.w_star)
+
+    @property
     def size(self) -> int:
         """The number of columns."""
-        return self.n_linear + self.free_scale * len(self.w_star) + sum(b.size for b in self.bases)
+        return self.n_plain + sum(basis.size for basis in self.bases)
 
     @cached_property
     def anchor(self) -> Array:
@@ -121,41 +113,6 @@ class Sieve:
 
         over_chunks(fill, list(chunks(len(x), 16384)))
         return out, self._offset(x)
-
-    def patch(self, x: Regressors, places: Array, values: Array, *, slope: bool = False) -> Patch:
-        """The columns that change as those of v, z and w at ``places`` take these ``values``.
-
-        The places increase. With ``slope``, the values are a direction, and the patch has the
-        columns' derivatives.
-        """
-        k, free = len(self.linear.scale), self.free_scale
-        center = np.concatenate([self.linear.center, self.w.center])[places, None]
-        scale = np.concatenate([self.linear.scale, self.w.scale])[places, None]
-        scaled, curved = (values if slope else values - center) / scale, places >= k
-        plain = free | ((places > 0) & ~curved)
-        targets, parts = [places[plain] + (1 if free else -1)], [scaled[plain]]
-        for start, part in self._bent(x.w, places[curved] - k, scaled[curved], slope):
-            targets.append(start + np.arange(part.shape[1]))
-            parts.append(part.T if slope or free else (part - self.anchor).T)
-        offset = 0.0 if free or 0 not in places else values[0] - (0.0 if slope else x.linear[:, 0])
-        return Patch(np.concatenate(targets), np.concatenate(parts), offset)
-
-    def _bent(
-        self, given: Array, columns: Array, scaled: Array, slope: bool
-    ) -> Iterator[tuple[int, Array]]:
-        """The bases in any of these columns of w: where each starts, and its new values."""
-        if not len(columns):
-            return
-        moved, start = set(columns.tolist()), self.size - sum(b.size for b in self.bases)
-        w, direction = np.empty(given.shape, order="F"), np.zeros(given.shape, order="F")
-        direction[:, columns] = scaled.T
-        for basis in self.bases:
-            if moved.intersection(own := basis.columns.tolist()):
-                w[:, own] = (given[:, own] - self.w.center[own]) / self.w.scale[own]
-                if not slope:
-                    w[:, columns] = scaled.T
-                yield start, basis.derivative(w, direction) if slope else basis.values(w)
-            start += basis.size
 
     def _offset(self, x: Regressors) -> Array:
         fixed = np.zeros(len(x)) if self.free_scale else np.ascontiguousarray(x.linear[:, 0])

@@ -11,6 +11,7 @@ from scipy import sparse
 from knpbinary._base.arrays import Array, chunks, gram_factor, inverse
 from knpbinary._base.first_stage import FirstStage
 from knpbinary._base.parallel import sum_over_chunks
+from knpbinary._estimation.patches import DesignAt
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.scatter import Scatter
 from knpbinary._estimation.sieve import Fit
@@ -50,11 +51,12 @@ class Cells(NamedTuple):
 def _evaluations(
     fit: Fit, quantities: RowQuantities, rows: slice
 ) -> Iterator[tuple[Array, Evaluation]]:
-    x = None
+    at = None
     for batch in quantities.at(rows)[1]:
-        if batch.x is not x:
-            x, here = batch.x, Response.of([fit], *fit.sieve.design(batch.x), quantities.log)
-        yield batch.numbers, batch.evaluate(batch.quantity.patches(fit.sieve, x), here)
+        if at is None or batch.x is not at.x:
+            at = DesignAt(fit.sieve, batch.x)
+            here = Response.of([fit], *at.columns(), quantities.log)
+        yield batch.numbers, batch.evaluate(batch.quantity.patches(at), here)
 
 
 def row_values(fit: Fit, quantities: RowQuantities) -> Array:
@@ -221,8 +223,9 @@ def _refitted(
         ]
         for groups in draws.groups(16):
             sieve = draws.fits[groups[0][0]].sieve
-            designs = {k: sieve.design(at) for k, at in {id(b.x): b.x for b in batches}.items()}
-            patches = [batch.quantity.patches(sieve, batch.x) for batch in batches]
+            points = {id(batch.x): DesignAt(sieve, batch.x) for batch in batches}
+            designs = {key: at.columns() for key, at in points.items()}
+            patches = [batch.quantity.patches(points[id(batch.x)]) for batch in batches]
             for group in groups:
                 weights = np.ones((len(group), len(x)))
                 if sample is not None:

@@ -15,6 +15,7 @@ from knpbinary._data import newdata, slopes
 from knpbinary._data.coding import with_value
 from knpbinary._data.columns import listing
 from knpbinary._data.dataset import Dataset
+from knpbinary._estimation.patches import DesignAt
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference import moves, quantities
 from knpbinary._inference.fitted import Fitted, make_sample
@@ -147,7 +148,7 @@ def g_gradient(dataset: Dataset, fit: Fit, at: Points) -> tuple[list[str], Array
                     coding, coding.nonparametric, part, name, variable.grid[[0, -1]], variable.sd
                 )
                 places = len(coding.linear) + np.arange(slope.shape[1])
-                patch = fit.sieve.patch(at.x.take(rows), places, slope.T, slope=True)
+                patch = DesignAt(fit.sieve, at.x.take(rows)).patch(places, slope.T, slope=True)
                 out[rows, j] = coef[patch.places - fit.sieve.n_linear] @ patch.values
             else:
                 ends = [

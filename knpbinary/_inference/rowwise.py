@@ -15,7 +15,8 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from knpbinary._base.arrays import Array, Regressors, row_sums
-from knpbinary._estimation.sieve import Fit, Patch, Sieve
+from knpbinary._estimation.patches import DesignAt, Patch
+from knpbinary._estimation.sieve import Fit
 
 #: Values, (fits, count, rows), and what takes weights on the rows, (regions, rows), to the
 #: gradients of the weighted sums under the first fit, (count, regions, fit.size).
@@ -117,7 +118,7 @@ class RowQuantity(Protocol):
     def places(self) -> Array:
         """Their places among v, z and w."""
 
-    def patches(self, sieve: Sieve, x: Regressors) -> list[Patch]:
+    def patches(self, at: DesignAt) -> list[Patch]:
         """The columns that it needs, which all fits on one sieve share."""
 
     def evaluate(self, patches: list[Patch], here: Response) -> Evaluation:
@@ -134,9 +135,9 @@ class Slope:
     places: Array
     direction: Array
 
-    def patches(self, sieve: Sieve, x: Regressors) -> list[Patch]:
+    def patches(self, at: DesignAt) -> list[Patch]:
         """The derivative of the design."""
-        return [sieve.patch(x, self.places, self.direction, slope=True)]
+        return [at.patch(self.places, self.direction, slope=True)]
 
     def evaluate(self, patches: list[Patch], here: Response) -> Evaluation:
         """By the product rule."""
@@ -161,9 +162,9 @@ class Step:
     places: Array
     ends: Array
 
-    def patches(self, sieve: Sieve, x: Regressors) -> list[Patch]:
+    def patches(self, at: DesignAt) -> list[Patch]:
         """The columns at both ends."""
-        return [sieve.patch(x, self.places, end) for end in self.ends]
+        return [at.patch(self.places, end) for end in self.ends]
 
     def evaluate(self, patches: list[Patch], here: Response) -> Evaluation:
         """The differences between the ends."""
@@ -191,9 +192,9 @@ class Contrasts:
     places: Array
     levels: Array
 
-    def patches(self, sieve: Sieve, x: Regressors) -> list[Patch]:
+    def patches(self, at: DesignAt) -> list[Patch]:
         """The columns at all levels."""
-        return [sieve.patch(x, self.places, self.levels[:, :, 0].T)._replace(constant=True)]
+        return [at.patch(self.places, self.levels[:, :, 0].T)._replace(constant=True)]
 
     def evaluate(self, patches: list[Patch], here: Response) -> Evaluation:
         """The differences from the first level."""
@@ -220,7 +221,7 @@ class Level:
 
     places = np.zeros(0, dtype=int)
 
-    def patches(self, sieve: Sieve, x: Regressors) -> list[Patch]:
+    def patches(self, at: DesignAt) -> list[Patch]:
         """None."""
         return []
 

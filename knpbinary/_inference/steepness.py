@@ -9,6 +9,7 @@ import numpy as np
 
 from knpbinary._base.arrays import Array, is_two_valued
 from knpbinary._base.ordering import quantiles
+from knpbinary._estimation.patches import DesignAt
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._sieves.marginal import MASS_SHARE
@@ -41,11 +42,12 @@ def steep_ends(sample: Sample, fit: Fit, index: Array, cov_factor: Array) -> Ite
         return
     rows, mass = sample.thinned(index)
     here, weights = sample.x.take(rows), mass * fit.law.pdf(index[rows]) + 1e-300
+    at = DesignAt(fit.sieve, here)
     for j in np.unique(np.concatenate([basis.columns for basis in fit.sieve.bases])):
         x, place = here.w[:, j], np.array([here.linear.shape[1] + j])
         if is_two_valued(x):
             continue
-        places, design, *_ = fit.sieve.patch(here, place, np.ones((1, len(x))), slope=True)
+        places, design, *_ = at.patch(place, np.ones((1, len(x))), slope=True)
         coef = fit.coef[places]
         design *= np.sign(coef @ design)
         sizes, cuts = coef @ design, quantiles(x, mass, [_END, 1 - _END]) * [1, -1]

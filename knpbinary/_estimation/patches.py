@@ -1,0 +1,98 @@
+"""How the columns of a design change when a few regressors move."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from knpbinary._base.arrays import Array, Regressors
+from knpbinary._estimation.sieve import Sieve
+
+
+class Patch(NamedTuple):
+    """Other ``values`` for the design's columns at ``places``, and what is added to its offset.
+
+    They are (places, rows). If ``constant``, they are alternatives that each hold for all rows.
+    """
+
+    places: Array
+    values: Array
+    offset: Array | float
+    constant: bool = False
+
+
+@dataclass(frozen=True)
+class DesignAt:
+    """The design of a ``sieve`` at the rows ``x``, from which counterfactuals depart.
+
+    An effect moves one variable, and so only the few columns that it enters. Those are computed
+    afresh, and the others are shared by all effects.
+    """
+
+    sieve: Sieve
+    x: Regressors
+
+    def columns(self) -> tuple[Array, Array]:
+        """The columns, (rows, size), and the offset."""
+        return self.sieve.design(self.x)
+
+    def patch(self, places: Array, values: Array, *, slope: bool = False) -> Patch:
+        """The columns that change as some regressors take other values.
+
+        Parameters
+        ----------
+        places : ndarray of int
+            Increasing positions among the columns of v, z and w.
+        values : ndarray, (places, rows)
+        slope : bool
+            Whether ``values`` is a direction, along which the patch holds derivatives.
+        """
+        sieve = self.sieve
+        n_linear = len(sieve.linear.scale)
+        center = np.concatenate([sieve.linear.center, sieve.w.center])[places, None]
+        scale = np.concatenate([sieve.linear.scale, sieve.w.scale])[places, None]
+        scaled = values / scale if slope else (values - center) / scale
+        in_g = places >= n_linear
+
+        if sieve.free_scale:
+            # Every regressor is a column of the design, after the constant.
+            targets = [places + 1]
+            parts = [scaled]
+        else:
+            in_z = (places > 0) & ~in_g
+            targets = [places[in_z] - 1]
+            parts = [scaled[in_z]]
+
+        anchored = not (slope or sieve.free_scale)
+        for start, part in self._bases(places[in_g] - n_linear, scaled[in_g], slope):
+            targets.append(start + np.arange(part.shape[1]))
+            parts.append((part - sieve.anchor).T if anchored else part.T)
+
+        offset: Array | float = 0.0
+        if not sieve.free_scale and 0 in places:
+            offset = values[0] if slope else values[0] - self.x.linear[:, 0]
+        return Patch(np.concatenate(targets), np.concatenate(parts), offset)
+
+    def _bases(self, columns: Array, scaled: Array, slope: bool) -> Iterator[tuple[int, Array]]:
+        """The bases in any of these columns of w: where each starts, and its new values."""
+        if not len(columns):
+            return
+        sieve = self.sieve
+        moved = set(columns.tolist())
+        w = np.empty(self.x.w.shape, order="F")
+        direction = np.zeros(self.x.w.shape, order="F")
+        direction[:, columns] = scaled.T
+        start = sieve.n_plain
+        for basis in sieve.bases:
+            own = basis.columns.tolist()
+            if moved.intersection(own):
+                w[:, own] = (self.x.w[:, own] - sieve.w.center[own]) / sieve.w.scale[own]
+                if slope:
+                    yield start, basis.derivative(w, direction)
+                else:
+                    w[:, columns] = scaled.T
+                    yield start, basis.values(w)
+            start += basis.size
