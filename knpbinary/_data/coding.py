@@ -183,7 +183,10 @@ class Coding:
 
     def moved(self, data: pd.DataFrame, name: str, value: Any) -> Array:
         """The columns that a variable enters, (places, n), once it is set; NaN where undefined."""
-        return self._attempted(with_value(data, name, value), self.entered_by(name))
+        columns = self.entered_by(name)
+        if not np.ndim(value) and self.variables(columns) == [name]:
+            return np.repeat(self.at_values(data, name, [value]), len(data), axis=1)
+        return self._attempted(with_value(data, name, value), columns)
 
     def at_values(self, data: pd.DataFrame, name: str, values: list[Any]) -> Array:
         """Those columns at each of some values, if they hold no other variable."""

@@ -143,7 +143,11 @@ class Scores:
 
     def _cumulants(self, scaled: Array) -> tuple[float, float, float]:
         units = self.scatter.units(scaled)
-        gram = units.T @ units if len(units) else scaled.T @ self.variance @ scaled
+        if not len(units):
+            rows = np.flatnonzero(scaled.any(axis=1))
+            gram = scaled[rows].T @ self.variance[np.ix_(rows, rows)] @ scaled[rows]
+            return np.trace(gram), 2 * np.vdot(gram, gram), 8 * np.vdot(gram @ gram, gram)
+        gram = units.T @ units
         # A cluster's own square does not change with its sign.
         fixed, linked = np.sum(units**2, axis=1), np.sum(units @ gram * units, axis=1)
         third = np.sum(gram @ gram * gram) - 3 * fixed @ linked + 2 * np.sum(fixed**3)
