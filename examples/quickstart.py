@@ -21,6 +21,10 @@ by_age = boot.cape("age", where={"young": "age < 40", "old": "age >= 40"})
 print(by_age.summary(), end="\n\n")
 print(f"Same effect at both ages: p = {by_age.t_test('age | young = age | old').pvalue:.2g}\n")
 
+by_sex = boot.cape("marr", by="male")
+print(by_sex.summary(), end="\n\n")
+print(f"Same effect of marriage for both sexes: p = {by_sex.t_test([1, -1]).pvalue:.2g}\n")
+
 print(res.compare_probit().summary())
 
 Path("output").mkdir(exist_ok=True)

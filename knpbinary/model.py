@@ -154,6 +154,7 @@ class KNPBinary(KNPModel):
         n_components: int | Literal["all"] | Sequence[int | Literal["all"]] | None = None,
         radius: float | Sequence[float] | None = None,
         tuning: Literal["reml", "cv"] | None = None,
+        assume_linear: bool = False,
         cov_type: Literal["nonrobust", "HC0", "HC1", "cluster"] | None = None,
         cov_kwds: Mapping[str, ColumnLike | bool] | None = None,
         cluster: ColumnLike | Sequence[ColumnLike] | None = None,
@@ -183,6 +184,12 @@ class KNPBinary(KNPModel):
         tuning : {"reml", "cv"}, optional
             Marginal likelihood, or five-fold cross-validation, the default under
             ``spec="paper"``.
+        assume_linear : bool
+            Whether effects, margins, changes and bands take the terms left of the bar at their
+            word. By default they allow for curves in those terms, and for their products with any
+            other variable. Setting ``order``, ``n_components``, ``radius``, ``loss="ls"`` or
+            ``tuning="cv"`` takes them at their word too. Coefficients, predictions and values in
+            money always do.
         cov_type : {"nonrobust", "HC0", "HC1", "cluster"}, optional
             The default is ``"HC0"`` for least squares or sampling weights.
         cov_kwds : dict, optional
@@ -223,6 +230,7 @@ class KNPBinary(KNPModel):
             order=order,
             n_components=n_components,
             radius=radius,
+            assume_linear=assume_linear,
             maxiter=maxiter,
             rng=rng,
         )

@@ -76,7 +76,7 @@ class KNPResults(Valuation, Instruments, Predictions, ProbabilityPlots, Estimate
         )
         self._fitted, self.sieve_params = fitted, parameters.values()
         self.sign = int(np.sign(fit.slope)) if fit.sieve.special else None
-        self.converged = fit.converged and fitted.estimate.undersmoothed.converged
+        self.converged = fitted.converged
         self.mle_retvals = {"converged": self.converged, "iterations": fit.iterations}
         self.cov_type = "bootstrap" if draws else fitted.rule.cov_type
         self.tuning = tuning_view(fitted, [c.name for c in model._dataset.coding.nonparametric])
@@ -175,7 +175,8 @@ class KNPResults(Valuation, Instruments, Predictions, ProbabilityPlots, Estimate
         """Fit again with linear variables moved into g, where they may bend and interact.
 
         The rows, weights, clusters and kind of covariance stay the same, and so do ``law``,
-        ``order`` and ``loss``. The summary says what moved and gives the equivalent formula.
+        ``order``, ``loss`` and ``assume_linear``. The summary says what moved and gives the
+        equivalent formula.
 
         Parameters
         ----------
@@ -242,16 +243,18 @@ class KNPResults(Valuation, Instruments, Predictions, ProbabilityPlots, Estimate
             None if progress is None else settings.choice("progress", progress, (True, False)),
         )
         sample = make_sample(self._dataset, fitted.clusters)
-        draws = bootstrap.draw(sample, fitted.options, fitted.estimate, fitted.rule, plan)
-        for problem in draws.problems(self._dataset.coding.labels):
+        fitted = bootstrap.with_draws(sample, fitted, plan)
+        assert fitted.draws is not None
+        for problem in fitted.draws.problems(self._dataset.coding.labels):
             _warn(problem, BootstrapWarning)
-        return KNPResults(self.model._copy(), replace(fitted, draws=draws))
+        return KNPResults(self.model._copy(), fitted)
 
     def remove_data(self) -> None:
         """Drop all that grows with the sample. The summary, g and new predictions remain."""
         self.model = self.model._copy(dataset=removal.without_rows(self._dataset))
         self.model.df_model, self.model.df_resid = self.df_model, self.df_resid
-        self._fitted, self._loosened = replace(self._fitted, clusters=None), None
+        self._fitted = replace(self._fitted, clusters=None)
+        self._refits = None
 
 
 storage._RESULTS[ResultsState] = KNPResults

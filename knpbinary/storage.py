@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from knpbinary._base.types import File
-from knpbinary._storage import format1, records, refresh, schema
+from knpbinary._storage import format1, format2, records, refresh, schema
 from knpbinary._storage.records import EffectsState, ModelState, ResultsState
 from knpbinary.exceptions import ValueWarning, _warn
 
@@ -40,15 +40,21 @@ def restore(state: dict[str, Any]) -> Any:
             f"This file has format version {state['format_version']}, but this release of "
             f"knpbinary reads only up to version {FORMAT_VERSION}. Upgrade to a newer one."
         )
+    saved = records.read(_current_content(state))
     if state["format_version"] == 1:
-        saved = refresh.refreshed(records.read(format1.upgrade(state)))
-    else:
-        saved = records.read(state["content"])
+        saved = refresh.refreshed(saved)
     if isinstance(saved, ModelState):
         return _model(saved)
     if isinstance(saved, EffectsState):
         return _RESULTS[EffectsState](saved.values, saved.spread, saved.labels, saved.caption)
     return _RESULTS[ResultsState](_model(saved.model), saved.fitted)
+
+
+def _current_content(state: dict[str, Any]) -> Any:
+    """The content of a file of any format, as plain data in the current one."""
+    version = state["format_version"]
+    content = format1.upgrade(state) if version == 1 else state["content"]
+    return format2.upgrade(content) if version <= 2 else content
 
 
 def _model(state: ModelState) -> Any:

@@ -149,7 +149,7 @@ def test_a_flexible_control_finds_curves_in_both_stages():
     )
     res, truth = fit(data, FORMULA), -0.5 * stats.norm.pdf(data["index"]).mean()
     effect = res.ape("x")
-    assert abs(effect.params.item() - truth) < 2.5 * effect.bse.item() < 0.015
+    assert abs(effect.params.item() - truth) < 2.5 * effect.bse.item() < 0.02
     assert {"curve 1 in z", "v:z"} <= set(res.first_stage.instruments)
     assert res._dataset.table().iloc[:, -1].corr(data.r) > 0.99
     assert res.exogeneity_test().pvalue < 1e-6

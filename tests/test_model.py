@@ -69,6 +69,7 @@ def test_arrays_match_the_formula(data, reference):
 ARGUMENTS = {
     "cape": lambda res: (("a",), {"by": "d"}),
     "change": lambda res: (("a",), {}),
+    "plot_effect": lambda res: (("d", "a"), {}),
     "bootstrap": lambda res: ((3,), {}),
     "g_profile": lambda res: (("a",), {}),
     "from_formula": lambda res: ((FORMULA, res.model._dataset.rows.frame), {}),

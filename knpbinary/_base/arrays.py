@@ -34,6 +34,11 @@ class Regressors:
         """The columns of v, z and w, without a copy."""
         return [*self.linear.T, *self.w.T]
 
+    def column(self, place: int) -> Array:
+        """One of the :attr:`columns`."""
+        n_linear = self.linear.shape[1]
+        return self.linear[:, place] if place < n_linear else self.w[:, place - n_linear]
+
     def take(self, rows: Array | slice) -> Regressors:
         """Some of the rows."""
         offset = None if self.offset is None else self.offset[rows]

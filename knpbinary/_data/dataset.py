@@ -70,6 +70,18 @@ class Dataset:
         label, linear = self.coding.label, self.coding.linear
         return {name: [label(linear[j]) for j in js] for name, js in self.dummy_sets.items()}
 
+    @cached_property
+    def fixed_effects(self) -> frozenset[int]:
+        """The linear columns in the large sets of dummies."""
+        return frozenset(place for places in self.dummy_sets.values() for place in places)
+
+    @cached_property
+    def fixed_effect_variables(self) -> set[str]:
+        """The variables that enter the model through those columns alone."""
+        columns = self.coding.linear + self.coding.nonparametric
+        others = [c for place, c in enumerate(columns) if place not in self.fixed_effects]
+        return set(self.coding.variables()) - set(self.coding.variables(others))
+
     def held(self) -> tuple[Rows, Array, Regressors]:
         """The rows, outcome and regressors."""
         if self.rows is None or self.y is None or self.x is None:

@@ -55,8 +55,7 @@ def movable(dataset: Dataset, names: list[str] | None = None) -> list[LinearTerm
         terms = [term for term in terms if term.columns != [0]]
     if names is None:
         # The interactions of fixed effects are too many to learn.
-        fixed = {j for columns in dataset.dummy_sets.values() for j in columns}
-        terms = [term for term in terms if term.columns[0] not in fixed]
+        terms = [term for term in terms if term.columns[0] not in dataset.fixed_effects]
     else:
         terms = [term for term in terms if set(term.variables) & set(names)]
     # For each variable in g, whether it is there with all of its values, and not as a step.

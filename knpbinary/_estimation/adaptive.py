@@ -24,11 +24,6 @@ _LAWS = ("normal", "smooth", "hermite")
 _ORDERS = (0, 2, 3, 4, 6, 8, 10)
 # Orders go up to this times n**(1/5), the usual rate for a Hermite sieve.
 _ORDER_GROWTH = 1.4
-# Undersmoothing multiplies a block's prior variances by its degrees of freedom, within these
-# limits: the rougher the curve, the more its average derivative is biased.
-_MIN_LOOSENING, _MAX_LOOSENING = 2, 6
-# What it adds to the variance of each slope and first curvature, which all but frees them.
-_FREEING_VARIANCE = 1.0
 # A curve is at the edge of its basis if its last component keeps this share. With no more
 # components than this, the limit is the variable's few values and not the basis.
 _EDGE_SHARE, _FEW_COMPONENTS = 0.5, 8
@@ -136,7 +131,7 @@ class AdaptiveTrainer:
         return Score(-search.evidence(self._problem(candidate), fit), fit.converged)
 
     def estimate(self, candidate: Candidate, restart: Restart | None = None) -> Estimate:
-        """The fit at a candidate, its undersmoothed companion and a record of its blocks."""
+        """The fit at a candidate, with a record of its blocks."""
         fit, (search, trials) = self.fit(candidate), self._learnt(candidate)
         learner, problem = search.learner, self._problem(candidate)
         # The penalised likelihood would favour any law that shrinks the scale of the index,
@@ -144,9 +139,7 @@ class AdaptiveTrainer:
         fit = best_of(
             problem, fit, restart, self.options.maxiter, lambda at: -search.evidence(problem, at)
         )
-        blocks, undersmoothed = [block for block in learner.blocks if block.basis], fit
-        if fit.criterion.precision.any():
-            undersmoothed = self._undersmoothed(fit, learner)
+        blocks = [block for block in learner.blocks if block.basis]
         bases = iter(fit.sieve.bases)
         records = []
         for block in blocks:
@@ -177,20 +170,7 @@ class AdaptiveTrainer:
         if bandwidth is None:
             unit = 1.0 if self.options.standardize else np.abs(fit.sieve.w.scale)
             bandwidth = learner.dictionary.bandwidths(learner.blocks) * unit
-        return Estimate(fit, undersmoothed, order, size, radius, bandwidth, records, table, edges)
-
-    def _undersmoothed(self, fit: Fit, learner: Learner) -> Fit:
-        """Refit with each variable's slope and first curvature all but free, and the rest looser.
-
-        Smoothing that is right for prediction biases averages of derivatives.
-        """
-        variances = []
-        for block in learner.blocks:
-            loosening = np.clip(block.shrinkage.share.sum(), _MIN_LOOSENING, _MAX_LOOSENING)
-            variances.append(block.profile_variance * loosening)
-            variances[-1][: block.pinned] += _FREEING_VARIANCE
-        criterion = replace(fit.criterion, precision=learner.precision(variances))
-        return self._solved(learner, criterion, fit)
+        return Estimate(fit, fit, order, size, radius, bandwidth, records, table, edges)
 
     def rebased(self, estimate: Estimate) -> tuple[Sieve, Criterion]:
         """The undersmoothed fit's blocks and penalties, on this sample's eigenfunctions."""

@@ -26,6 +26,11 @@ ROWS_PER_RUN = 12800
 _PARTS = 16
 
 
+def row_chunks(n: int) -> list[slice]:
+    """``n`` rows, in chunks that are quick to work on."""
+    return list(chunks(n, ROWS_PER_RUN))
+
+
 @dataclass(frozen=True)
 class Criterion:
     """What is minimised, apart from the data.
@@ -86,10 +91,13 @@ class Problem:
 
     def index(self, coef: Array, rows: slice = slice(None)) -> Array:
         """The index of the given rows."""
-        design = self.design[rows]
-        runs = list(chunks(len(design), ROWS_PER_RUN))
-        parts = over_chunks(lambda run: design[run].astype(float, copy=False) @ coef, runs)
-        return self.offset[rows] + np.concatenate(parts)
+        start, stop, _ = rows.indices(len(self.y))
+
+        def product(run: slice) -> Array:
+            design = self.design[start + run.start : start + run.stop]
+            return design.astype(float, copy=False) @ coef
+
+        return self.offset[rows] + np.concatenate(over_chunks(product, row_chunks(stop - start)))
 
     def seen(self, coef: Array) -> tuple[Array, Array]:
         """The values of the index at which there is an answer, and their weights."""
@@ -101,7 +109,7 @@ class Problem:
 
     def take(self, rows: Array, weights: Array) -> Problem:
         """Some of the rows, with other weights."""
-        design = self.design.T.take(rows, axis=1).T
+        design = self.design[:].T.take(rows, axis=1).T
         return replace(
             self, design=design, offset=self.offset[rows], y=self.y[rows], weights=weights
         )
@@ -109,7 +117,7 @@ class Problem:
     def runs(self, part: slice = slice(None)) -> list[slice]:
         """The rows, or a part of them, in runs that are quick to work on."""
         start, stop, _ = part.indices(len(self.y))
-        return [slice(start + r.start, start + r.stop) for r in chunks(stop - start, ROWS_PER_RUN)]
+        return [slice(start + r.start, start + r.stop) for r in row_chunks(stop - start)]
 
     def terms(self, coef: Array, law: Law, rows: slice) -> RowTerms:
         """The loss of each row, and its derivatives in the probability."""

@@ -34,6 +34,7 @@ class Options:
     maxiter: int = MAXITER
     seed: int = 0
     law: str | None = None
+    assume_linear: bool = False
 
     @property
     def is_default(self) -> bool:
@@ -77,8 +78,9 @@ class Estimate:
     fit : Fit
         The source of coefficients, probabilities and g.
     undersmoothed : Fit
-        The same columns under a weaker penalty: the source of average effects and of all
-        sampling variation. It is ``fit`` itself where nothing is penalised.
+        The fit on which averages and sampling variation are measured. It is ``fit`` itself until
+        ``Fitted.with_fit`` puts another in its place. Results saved in formats 1 and 2 have the
+        same columns under a weaker penalty.
     order : int
         The Hermite law's order, or the smooth law's effective size, rounded up.
     table : list of dict

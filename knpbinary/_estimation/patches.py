@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -35,9 +36,14 @@ class DesignAt:
     sieve: Sieve
     x: Regressors
 
+    @cached_property
+    def _factors(self) -> Array | None:
+        remainder = self.sieve.remainder
+        return None if remainder is None else remainder.factor_table(self.x)
+
     def columns(self) -> tuple[Array, Array]:
         """The columns, (rows, size), and the offset."""
-        return self.sieve.design(self.x)
+        return self.sieve.design(self.x, self._factors)
 
     def patch(self, places: Array, values: Array, *, slope: bool = False) -> Patch:
         """The columns that change as some regressors take other values.
@@ -70,6 +76,12 @@ class DesignAt:
         for start, part in self._bases(places[in_g] - n_linear, scaled[in_g], slope):
             targets.append(start + np.arange(part.shape[1]))
             parts.append((part - sieve.anchor).T if anchored else part.T)
+
+        if sieve.remainder is not None and not sieve.remainder.regressors.isdisjoint(places):
+            factors = np.asarray(self._factors)
+            changed, part = sieve.remainder.patch(self.x, factors, places, values, slope=slope)
+            targets.append(sieve.n_main + changed)
+            parts.append(part)
 
         offset: Array | float = 0.0
         if not sieve.free_scale and 0 in places:

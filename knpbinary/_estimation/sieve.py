@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,8 +16,10 @@ from knpbinary._estimation.losses import Loss
 from knpbinary._estimation.objective import Criterion, Problem
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.solver import Solution, solve
+from knpbinary._laws.hermite import NORMAL
 from knpbinary._laws.law import Law
 from knpbinary._sieves.marginal import ProductBasis
+from knpbinary._sieves.remainder import Remainder
 from knpbinary._sieves.spectral import SpectralBasis
 
 Basis = ProductBasis | SpectralBasis
@@ -57,7 +59,8 @@ class Sieve:
     With ``free_scale``, the error's location and scale are estimated, and the columns are a
     constant, v, z, w and the bases. Otherwise v is an offset, and they are z and the bases less
     their values at ``w_star``. A model without a special regressor has a ``probit_point``: the
-    value of Probit's index around which it is reported on that scale.
+    value of Probit's index around which it is reported on that scale. The columns of a
+    ``remainder`` come last.
     """
 
     free_scale: bool
@@ -66,6 +69,7 @@ class Sieve:
     w_star: Array
     bases: tuple[Basis, ...]
     probit_point: float | None = None
+    remainder: Remainder | None = None
 
     @property
     def special(self) -> bool:
@@ -83,14 +87,23 @@ class Sieve:
         return self.n_linear + self.free_scale * len(self.w_star)
 
     @property
+    def n_main(self) -> int:
+        """The number of columns before those of a remainder."""
+        return self.n_plain + sum(basis.size for basis in self.bases)
+
+    @property
     def size(self) -> int:
         """The number of columns."""
-        return self.n_plain + sum(basis.size for basis in self.bases)
+        return self.n_main + (self.remainder.size if self.remainder else 0)
 
     @cached_property
     def anchor(self) -> Array:
-        """The columns of g at ``w_star``."""
-        return self.g_columns(self.w_star[None])[0]
+        """The columns of g and of any remainder at ``w_star``, with v and z at their means."""
+        anchor = self.g_columns(self.w_star[None])[0]
+        if self.remainder is None:
+            return anchor
+        point = Regressors(self.linear.center[None], self.w_star[None])
+        return np.r_[anchor, self.remainder.values(point)[0]]
 
     def g_columns(self, w: Array) -> Array:
         """The columns of g, not yet anchored."""
@@ -100,16 +113,23 @@ class Sieve:
         w = self.w(w)
         return [w if self.free_scale else w[:, :0], *(b.values(w) for b in self.bases)]
 
-    def design(self, x: Regressors) -> tuple[Array, Array]:
-        """The columns, (n, size), and the offset."""
+    def design(self, x: Regressors, factors: Array | None = None) -> tuple[Array, Array]:
+        """The columns, (n, size), and the offset. A remainder's ``factors`` may be at hand."""
         out = np.empty((len(x), self.size), order="F")
 
         def fill(rows: slice) -> None:
             linear = self.linear(x.linear[rows])
             front = [np.ones((len(linear), 1)), linear] if self.free_scale else [linear[:, 1:]]
-            np.concatenate([*front, *self._g_parts(x.w[rows])], axis=1, out=out[rows])
+            parts = [*front, *self._g_parts(x.w[rows])]
+            np.concatenate(parts, axis=1, out=out[rows, : self.n_main])
             if not self.free_scale:
                 out[rows, self.n_linear :] -= self.anchor
+            if self.remainder is None:
+                return
+            table = (
+                self.remainder.factor_table(x.take(rows)) if factors is None else factors[:, rows]
+            )
+            self.remainder.fill(table, out[rows, self.n_main :])
 
         over_chunks(fill, list(chunks(len(x), 16384)))
         return out, self._offset(x)
@@ -160,6 +180,15 @@ class Fit:
         """The argument of the unit-scale law at each row."""
         parts = (self.sieve.design(x.take(rows)) for rows in chunks(len(x), 16384))
         return np.concatenate([offset + design @ self.coef for design, offset in parts])
+
+    def under_normal_error(self) -> Fit:
+        """A start for a refit under a normal error: the index and penalties on that scale."""
+        if not self.law.size:
+            return self
+        middle, width = self.law.as_normal()
+        coef = np.r_[self.coef[0] - middle, self.coef[1:]] / width
+        criterion = Criterion(self.criterion.loss, self.criterion.precision * width**2)
+        return replace(self, coef=coef, criterion=criterion, law=NORMAL)
 
     def row_losses(self, loss: Loss, sample: Sample, index: Array) -> Array:
         """Each row's loss as users see it, over all of its answers, given its index."""

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from knpbinary._base.arrays import Array
-from knpbinary._estimation.objective import Criterion, Curvature, Problem
+from knpbinary._estimation.objective import Criterion, Curvature, Point, Problem
 from knpbinary._laws.law import Law
 
 MAXITER = 300
@@ -66,18 +66,26 @@ def solve(
     maxiter: int = MAXITER,
     hessian: Array | None = None,
     multiplier: float = 0.0,
+    hold_law: bool = False,
 ) -> Solution:
     """Minimise from the given start until a step promises less than ``tolerance`` nats.
 
-    A ``hessian`` and ``multiplier`` from a neighbouring problem save work.
+    A ``hessian`` and ``multiplier`` from a neighbouring problem save work. With ``hold_law``, only
+    the coefficients move.
     """
     criterion, p = problem.criterion, len(coef)
+    free = slice(p if hold_law else None)
+
+    def objective(coef: Array, law: Law, curvature: Curvature | None) -> Point:
+        point = problem.objective(coef, law, curvature)
+        return Point(point.value, point.gradient[free], point.hessian[free, free])
+
     coef = _into_ball(coef, criterion)
     costly = len(problem.y) * p * p > COSTLY and problem.recall is None
     curvature: Curvature = "expected"
     stale = costly and hessian is not None
-    point = problem.objective(coef, law, None if stale else curvature)
-    model = np.array(hessian) if stale else point.hessian
+    point = objective(coef, law, None if stale else curvature)
+    model = np.array(hessian)[free, free] if stale else point.hessian
     damping, previous, converged, iteration = _MIN_DAMPING, np.inf, not len(model), 0
     while not converged and iteration < maxiter and damping < _MAX_DAMPING:
         step, trial_multiplier = _step(model, point.gradient, damping, coef, criterion, multiplier)
@@ -95,14 +103,15 @@ def solve(
         )
         if promised < _NEWTON_GAIN:
             curvature = "observed"
-        trial_coef, trial_law = _into_ball(coef + step[:p], criterion), law.moved(step[p:])
+        trial_coef = _into_ball(coef + step[:p], criterion)
+        trial_law = law if hold_law else law.moved(step[p:])
         if converged and promised < NEGLIGIBLE and problem.recall is None:
             # The step is too short to be worth a pass over the rows that would check it.
             value = point.value - promised
             return Solution(trial_coef, trial_law, value, trial_multiplier, True, iteration, model)
         quick = promised < min(_REUSE_RATE * previous, _REUSE_GAIN)
         reuse = converged or (costly and damping < _UNDAMPED and quick)
-        trial = problem.objective(trial_coef, trial_law, None if reuse else curvature)
+        trial = objective(trial_coef, trial_law, None if reuse else curvature)
         gained = point.value - trial.value
         # The damping that would add the curvature which this step turned out to lack.
         lacking = 2 * min(promised - gained, 4 * promised) / (_damped(model) @ step**2 + 1e-300)
@@ -116,7 +125,7 @@ def solve(
             elif gained < _POOR_STEP * promised and not stale:
                 damping += lacking / 2
         elif stale and not converged:
-            point = problem.objective(coef, law, curvature)
+            point = objective(coef, law, curvature)
             model, stale, previous = point.hessian, False, 0.0
         else:
             damping = max(2 * damping, damping + lacking)

@@ -40,7 +40,7 @@ def mean_loss(fit: Fit, sample: Sample, index: Array) -> float:
 def estimate(
     sample: Sample, options: Options, n_jobs: int | None = None, restart: Restart | None = None
 ) -> tuple[Estimate, Problem]:
-    """Tune and fit. The problem is that of the undersmoothed fit."""
+    """Tune and fit, and return the estimate with the problem that it solves."""
     if ALL in (options.sizes or ()):
         check_dense(sample.x.w)
     with threads_over_rows(len(sample.y), options.spec != "paper"):
@@ -63,7 +63,7 @@ def estimate(
             scores = _search(scorer, axes, [given is not None for given in asked], start)
             best = _best(scores, list(scores))
         result = _recorded(trainer.estimate(best, restart), scores, best, axes)
-        return result, trainer.problem(result.undersmoothed)
+        return result, trainer.problem(result.fit)
 
 
 def _candidate(values: Sequence[float]) -> Candidate:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +14,14 @@ from knpbinary._base.arrays import Array, chunks, is_two_valued
 from knpbinary._base.parallel import Pool, Result
 from knpbinary._base.progress import progress_bar
 from knpbinary._estimation import tuning
+from knpbinary._estimation.debiased import with_remainder
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import Estimate, Options
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._estimation.solver import LOOSE, solve
 from knpbinary._inference.covariance import Rule, one_step, widening
+from knpbinary._inference.fitted import Fitted
 from knpbinary._inference.resampling import (
     Draws,
     batch_size,
@@ -42,59 +45,120 @@ class Plan(NamedTuple):
     progress: bool | None = None
 
 
+class _Target(NamedTuple):
+    """A fit that each draw repeats, with its problem and its Hessian in the whole sample."""
+
+    fit: Fit
+    problem: Problem
+    hessian: Array
+
+
 @dataclass(frozen=True)
 class _Job:
+    """What all draws share. The ``targets`` are the main fit, and then any debiased one.
+
+    With ``under_normal``, that one has a normal error whatever the main fit's is.
+    """
+
     sample: Sample
     options: Options
     estimate: Estimate
-    problem: Problem
-    hessian: Array
+    targets: list[_Target]
+    under_normal: bool
     two_valued: Array
     dummies: Array
     seed: int
     refit: str
 
 
-def draw(
-    sample: Sample,
-    options: Options,
-    estimate: Estimate,
-    rule: Rule,
-    plan: Plan,
-) -> Draws:
-    """Run the draws. Each depends on the seed and its own number alone."""
-    nrep, seed, interval, refit = plan.nrep, plan.seed, plan.interval, plan.refit
-    undersmoothed = estimate.undersmoothed
-    problem = undersmoothed.sieve.problem(sample, undersmoothed.criterion)
-    factor = widening(problem, undersmoothed, sample, rule) * damping(sample)
-    if refit == "score":
-        steps = _steps(sample, problem, undersmoothed, plan)
-        lost = np.zeros((nrep, len(sample.x.columns)), dtype=bool)
-        return Draws([], np.arange(nrep), lost, seed, nrep, interval, refit, factor, steps)
-    hessian = problem.objective(undersmoothed.coef, undersmoothed.law, "observed").hessian
-    columns = sample.x.columns
-    two_valued = np.array([is_two_valued(x) for x in columns])
-    dummies = np.array(
-        [x == x.max() for x, flag in zip(columns, two_valued, strict=True) if flag]
-    ).T
-    options = replace(options, w_star=undersmoothed.sieve.w_star)
-    job = _Job(sample, options, estimate, problem, hessian, two_valued, dummies, seed, refit)
-    size = int(np.clip(2e5 / len(sample.y), 1, 20)) if refit == "params" else 1
-    batches = _in_batches(_run, job, len(sample.y), size, plan)
-    results = [result for batch in batches for result in batch]
-    fits = [fit for _, fit, _ in results]
-    if len(fits) < 2:
-        raise ValueError(
-            f"{nrep - len(fits)} of {nrep} draws failed. Raise maxiter or simplify the model."
-        )
-    if refit == "params":
-        fits = [
-            replace(fit, sieve=undersmoothed.sieve, criterion=undersmoothed.criterion)
-            for fit in fits
-        ]
-    lost = np.array([lost for _, _, lost in results])
+class _Draw(NamedTuple):
+    """A draw that succeeded: a fit for each target, and the columns that it could not identify."""
+
+    number: int
+    fits: list[Fit]
+    lost: Array
+
+
+def with_draws(sample: Sample, fitted: Fitted, plan: Plan) -> Fitted:
+    """The results with bootstrap draws of the main fit and of any debiased one.
+
+    Each draw depends on the seed and its own number alone, and has the same rows for both fits.
+    """
+    fits = [fitted.estimate.undersmoothed]
+    if fitted.debiased is not None:
+        fits.append(fitted.debiased.fit)
+    if plan.refit == "score":
+        draws = [_score_draws(sample, fit, fitted.rule, plan) for fit in fits]
+    else:
+        draws = _refitted_draws(sample, fitted, fits, plan)
+    debiased = fitted.debiased and replace(fitted.debiased, draws=draws[-1])
+    return replace(fitted, draws=draws[0], debiased=debiased)
+
+
+def _record(sample: Sample, problem: Problem, fit: Fit, rule: Rule, plan: Plan) -> Draws:
+    """The record of a fit's draws, before any is entered."""
     return Draws(
-        fits, np.array([k for k, _, _ in results]), lost, seed, nrep, interval, refit, factor
+        fits=[],
+        numbers=np.arange(plan.nrep),
+        lost=np.zeros((plan.nrep, len(sample.x.columns)), dtype=bool),
+        seed=plan.seed,
+        nrep=plan.nrep,
+        interval=plan.interval,
+        refit=plan.refit,
+        widening=widening(problem, fit, sample, rule) * damping(sample),
+    )
+
+
+def _score_draws(sample: Sample, fit: Fit, rule: Rule, plan: Plan) -> Draws:
+    problem = fit.sieve.problem(sample, fit.criterion)
+    record = _record(sample, problem, fit, rule, plan)
+    return replace(record, steps=_steps(sample, problem, fit, plan))
+
+
+def _refitted_draws(sample: Sample, fitted: Fitted, fits: list[Fit], plan: Plan) -> list[Draws]:
+    """The draws of each of these fits. A draw fails for all of them if it fails for one."""
+    job = _job(sample, fitted, fits, plan)
+    size = int(np.clip(2e5 / len(sample.y), 1, 20)) if plan.refit == "params" else 1
+    batches = _in_batches(_run, job, len(sample.y), size, plan)
+    succeeded = [draw for batch in batches for draw in batch]
+    if len(succeeded) < 2:
+        raise ValueError(
+            f"{plan.nrep - len(succeeded)} of {plan.nrep} draws failed. Raise maxiter or simplify "
+            "the model."
+        )
+
+    numbers = np.array([draw.number for draw in succeeded])
+    lost = np.array([draw.lost for draw in succeeded])
+    records = []
+    for position, (fit, problem, _) in enumerate(job.targets):
+        drawn = [draw.fits[position] for draw in succeeded]
+        if plan.refit == "params":
+            drawn = [replace(own, sieve=fit.sieve, criterion=fit.criterion) for own in drawn]
+        record = _record(sample, problem, fit, fitted.rule, plan)
+        records.append(replace(record, fits=drawn, numbers=numbers, lost=lost))
+    return records
+
+
+def _job(sample: Sample, fitted: Fitted, fits: list[Fit], plan: Plan) -> _Job:
+    targets = []
+    for fit in fits:
+        problem = fit.sieve.problem(sample, fit.criterion)
+        hessian = problem.objective(fit.coef, fit.law, "observed").hessian
+        targets.append(_Target(fit, problem, hessian))
+    columns = sample.x.columns
+    two_valued = np.array([is_two_valued(column) for column in columns])
+    dummies = np.array([column == column.max() for column in compress(columns, two_valued)]).T
+    options = replace(fitted.options, w_star=fitted.estimate.fit.sieve.w_star)
+    return _Job(
+        sample=sample,
+        options=options,
+        estimate=fitted.estimate,
+        targets=targets,
+        under_normal=fitted.debiased_under_normal,
+        two_valued=two_valued,
+        dummies=dummies,
+        seed=plan.seed,
+        refit=plan.refit,
     )
 
 
@@ -126,65 +190,102 @@ def _sums(shared: tuple[Sample, int, list[tuple[slice, Array]]], numbers: range)
     return drawn_changes(sample, seed, np.array(numbers), lambda: runs)
 
 
-def _run(job: _Job, numbers: range) -> list[tuple[int, Fit, Array]]:
-    results = []
+def _run(job: _Job, numbers: range) -> list[_Draw]:
+    succeeded = []
     for number in numbers:
         counts = resample(job.sample, job.seed, number)
         if np.ptp(job.sample.y[counts > 0]) == 0:
             continue
-        fit = _refit(job, counts, number)
-        if fit.converged and np.isfinite(fit.coef).all():
-            if job.refit == "params":
-                # The caller holds the basis already, so it need not travel back.
-                fit = replace(fit, sieve=replace(fit.sieve, bases=()))
-            results.append((number, fit, _lost(job, counts)))
-    return results
+        fits = _refits(job, counts, number)
+        if all(fit.converged and np.isfinite(fit.coef).all() for fit in fits):
+            succeeded.append(_Draw(number, fits, _lost(job, counts)))
+    return succeeded
 
 
-def _refit(job: _Job, counts: Array, number: int) -> Fit:
-    base, rows, hessian = job.estimate.undersmoothed, np.flatnonzero(counts), None
+def _refits(job: _Job, counts: Array, number: int) -> list[Fit]:
+    """One draw's fit for each target."""
     whole = job.sample
     if whole.first_stage is not None:
-        whole = replace(
-            whole, x=replace(whole.first_stage, weights=counts * whole.sampling).put(whole.x)
-        )
+        stage = replace(whole.first_stage, weights=counts * whole.sampling)
+        whole = replace(whole, x=stage.put(whole.x))
     if job.refit == "params":
-        sieve, coef, hessian = base.sieve, base.coef, job.hessian
-        full = job.problem if whole is job.sample else sieve.problem(whole, base.criterion)
-        problem = full.take(rows, counts[rows] * whole.sampling[rows])
-    elif job.refit == "tuning":
+        return _on_same_basis(job, whole, counts, number)
+
+    if job.refit == "tuning":
         drawn = drawn_units(whole, job.seed, number)
-        return tuning.estimate(drawn, job.options, 1)[0].undersmoothed
+        main = tuning.estimate(drawn, job.options, 1)[0].fit
     else:
-        sample, options = whole.recount(counts), job.options
-        if options.spec == "paper":
-            options = replace(options, sizes=(job.estimate.n_components,))
-        sieve, criterion = tuning.make_trainer(sample, options, final=False).rebased(job.estimate)
-        problem = sieve.problem(sample, criterion)
-        target = job.problem.index(base.coef)[rows] - problem.offset
-        gram = problem.design.T @ problem.design + np.diag(criterion.precision + 1e-8)
-        coef = np.linalg.lstsq(gram, problem.design.T @ target, rcond=None)[0]
-    # Each draw shrinks toward its own sample from the prior that the penalty stands for. That
-    # adds the smoothing bias that remains, as the analytic covariance does.
-    precision, rng = problem.criterion.precision, np.random.default_rng([job.seed, number, 1])
-    center, narrowing = np.zeros(len(coef)), damping(job.sample) ** 2
-    if precision.any() and np.isinf(problem.criterion.radius):
-        scales = np.sqrt(np.where(precision > 0, precision, np.inf) * narrowing)
-        center = rng.standard_normal(len(coef)) / scales
+        main = _on_own_basis(job, whole, counts, number)
+    remainder = job.targets[-1].fit.sieve.remainder
+    if remainder is None:
+        return [main]
+    sample = whole.recount(counts)
+    problem = main.sieve.problem(sample, main.criterion)
+    start = main.under_normal_error() if job.under_normal else main
+    problem, start = with_remainder(sample, problem, start, remainder)
+    return [main, _perturbed_fit(job, problem, start, number)]
+
+
+def _on_same_basis(job: _Job, whole: Sample, counts: Array, number: int) -> list[Fit]:
+    rows = np.flatnonzero(counts)
+    drawn: list[Fit] = []
+    for start, problem, hessian in job.targets:
+        if whole is not job.sample:
+            problem = start.sieve.problem(whole, start.criterion)
+        problem = problem.take(rows, counts[rows] * whole.sampling[rows])
+        if drawn and not job.under_normal:
+            # The debiased fit takes the error distribution of the draw's main fit.
+            (main,) = drawn
+            change = main.coef - job.targets[0].fit.coef
+            coef = start.coef + np.pad(change, (0, len(start.coef) - len(change)))
+            start = replace(start, coef=coef, law=main.law)
+        drawn.append(_perturbed_fit(job, problem, start, number, hessian))
+    # The caller holds the basis already, so it need not travel back.
+    return [replace(fit, sieve=replace(fit.sieve, bases=(), remainder=None)) for fit in drawn]
+
+
+def _on_own_basis(job: _Job, whole: Sample, counts: Array, number: int) -> Fit:
+    """The main fit on the draw's own eigenfunctions, from a start with the estimate's index."""
+    fit, whole_problem, _ = job.targets[0]
+    sample = whole.recount(counts)
+    options = job.options
+    if options.spec == "paper":
+        options = replace(options, sizes=(job.estimate.n_components,))
+    sieve, criterion = tuning.make_trainer(sample, options, final=False).rebased(job.estimate)
+    problem = sieve.problem(sample, criterion)
+    index = whole_problem.index(fit.coef)[counts > 0] - problem.offset
+    gram = problem.design.T @ problem.design + np.diag(criterion.precision + 1e-8)
+    coef = np.linalg.lstsq(gram, problem.design.T @ index, rcond=None)[0]
+    return _perturbed_fit(job, problem, replace(fit, sieve=sieve, coef=coef), number)
+
+
+def _perturbed_fit(
+    job: _Job, problem: Problem, start: Fit, number: int, hessian: Array | None = None
+) -> Fit:
+    """A draw's optimum, with its penalty centred on a sample from the prior that it stands for.
+
+    That adds the variance of the smoothing bias, as the analytic covariance does.
+    """
+    criterion = problem.criterion
+    rng = np.random.default_rng([job.seed, number, 1])
+    narrowing = damping(job.sample) ** 2
+    center = np.zeros(len(start.coef))
+    if criterion.precision.any() and np.isinf(criterion.radius):
+        precision = np.where(criterion.precision > 0, criterion.precision, np.inf)
+        center = rng.standard_normal(len(center)) / np.sqrt(precision * narrowing)
         problem = replace(problem, offset=problem.index(center))
-    problem = replace(
-        problem, shape_center=base.law.prior_step(problem.criterion.shape_penalty * narrowing, rng)
-    )
+    shape_center = start.law.prior_step(criterion.shape_penalty * narrowing, rng)
     solution = solve(
-        problem,
-        coef - center,
-        base.law,
+        replace(problem, shape_center=shape_center),
+        start.coef - center,
+        start.law,
         tolerance=LOOSE,
         maxiter=job.options.maxiter,
         hessian=hessian,
-        multiplier=base.multiplier,
+        multiplier=start.multiplier,
+        hold_law=start.sieve.remainder is not None,
     )
-    return Fit.at(sieve, problem.criterion, replace(solution, coef=solution.coef + center))
+    return Fit.at(start.sieve, criterion, replace(solution, coef=solution.coef + center))
 
 
 def _lost(job: _Job, counts: Array) -> Array:

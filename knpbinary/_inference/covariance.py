@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -32,6 +33,14 @@ class Rule:
     def corrected(self) -> bool:
         """Whether the score's variance has a small-sample factor."""
         return self.cov_type == "HC1" or (self.cov_type == "cluster" and self.use_correction)
+
+
+class SolvedFit(NamedTuple):
+    """A fit with the problem that it solves, and a factor of its covariance."""
+
+    problem: Problem
+    fit: Fit
+    cov_factor: Array
 
 
 def bread(fit: Fit, curvature: Array) -> Array | None:
@@ -82,16 +91,20 @@ def covariance_factor(problem: Problem, fit: Fit, sample: Sample, rule: Rule) ->
         )
         if stage is not None:
             # Under the model the score has mean zero given the regressors, so the stages are apart.
-            runs = ((rows, problem.design[rows, :0]) for rows in problem.runs())
+            runs = ((rows, np.empty((rows.stop - rows.start, 0))) for rows in problem.runs())
             middle = linalg.block_diag(middle, score_scatter(sample, runs, 0).variance())
     return sandwich(outer, middle, sample, partial(_scores, fit))
 
 
 def _curvature(problem: Problem, fit: Fit) -> tuple[Array, Array]:
-    """The observed curvature, or the expected one if that is indefinite, and its :func:`bread`."""
-    curvature = problem.objective(fit.coef, fit.law, "observed").hessian
-    if (outer := bread(fit, curvature)) is not None:
-        return curvature, outer
+    """The observed curvature, or the expected one if that is indefinite, and its :func:`bread`.
+
+    A debiased fit is not at an optimum in the shape, and so takes the expected one.
+    """
+    if fit.sieve.remainder is None:
+        curvature = problem.objective(fit.coef, fit.law, "observed").hessian
+        if (outer := bread(fit, curvature)) is not None:
+            return curvature, outer
     curvature = problem.objective(fit.coef, fit.law, "expected").hessian
     return curvature, np.asarray(bread(fit, curvature))
 

@@ -40,12 +40,21 @@ _SOUND = "Probabilities and partial effects are still sound."
 class Note:
     """A line for the summary, with the name of the warning class if it is also a warning.
 
-    With ``on_effects``, it stands under every table of effects too.
+    Attributes
+    ----------
+    on_effects : bool
+        Whether it also stands under tables of effects.
+    brief : str or None
+        The one line that stands for it there.
+    variables : list of str or None
+        If given, it stands only under the tables that involve one of these.
     """
 
     text: str
     warning: str | None = None
     on_effects: bool = True
+    brief: str | None = None
+    variables: list[str] | None = None
 
 
 def p_words(pvalue: float) -> str:
@@ -84,17 +93,31 @@ def diagnose(
             "Drop it or those rows, or merge categories."
         )
         notes.append(Note(text, "PerfectSeparationWarning"))
-    if not (fit.converged and estimate.undersmoothed.converged):
+    if not fit.converged:
         text = "The fit did not converge, so do not use it. Raise maxiter or lower the order."
         notes.append(Note(text, "ConvergenceWarning"))
     if fit.sieve.special:
         notes += _special_notes(problem, sample, estimate, cov_factor, separation, v)
-    index = problem.index(estimate.undersmoothed.coef)
-    for end in steep_ends(sample, estimate.undersmoothed, index, cov_factor):
-        notes.append(_steep_note(end, names[sample.x.linear.shape[1] + end.column]))
     if sample.clusters is not None:
         notes += map(Note, _cluster_notes(sample.clusters))
     return notes + [Note(text, on_effects=False) for text in _remarks(problem, sample, estimate, v)]
+
+
+def effect_diagnostics(
+    sample: Sample, solved: covariance.SolvedFit, names: list[str]
+) -> list[Note]:
+    """The notes on the fit from which the effects come."""
+    problem, fit, cov_factor = solved
+    notes = []
+    if fit.sieve.remainder is not None and not fit.converged:
+        text = (
+            "The debiased fit did not converge, so do not use its effects or bands. Raise maxiter, "
+            "or pass assume_linear=True."
+        )
+        notes.append(Note(text, "ConvergenceWarning"))
+    for end in steep_ends(sample, fit, problem.index(fit.coef), cov_factor):
+        notes.append(_steep_note(end, names[sample.x.linear.shape[1] + end.column]))
+    return notes
 
 
 def _cluster_notes(clusters: Clusters) -> Iterator[str]:
@@ -120,7 +143,7 @@ def _special_notes(
     """Whether the special regressor can set the units."""
     fit, notes = estimate.fit, list[Note]()
     if fit.sieve.free_scale:
-        strength = special_t(problem, estimate.undersmoothed, cov_factor)
+        strength = special_t(problem, fit, cov_factor)
     else:
         strength, notes = _paper_scale(sample, fit, problem.index(fit.coef), v)
     # If v is itself separated, it has no t-ratio.

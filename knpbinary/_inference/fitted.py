@@ -29,6 +29,18 @@ from knpbinary._inference.spread import Spread
 
 
 @dataclass(frozen=True)
+class Debiased:
+    """The fit with a remainder, from which effects and bands come, with its sampling variation.
+
+    ``cov_factor`` includes any columns for the coefficients of a first stage.
+    """
+
+    fit: Fit
+    cov_factor: Array
+    draws: Draws | None = None
+
+
+@dataclass(frozen=True)
 class Fitted:
     """The estimate and what was learnt about it.
 
@@ -46,6 +58,10 @@ class Fitted:
         The combinations of v, z and w that separation leaves without an estimate.
     doubts : Doubts or None
         What the screening found, if the fit was screened.
+    debiased : Debiased or None
+        It is absent if the settings or the model leave no room for a remainder.
+    predates_remainder : bool
+        Whether the result was saved by a release whose effects had no remainder.
     """
 
     options: Options
@@ -59,6 +75,27 @@ class Fitted:
     draws: Draws | None = None
     first_factor: Array | None = None
     doubts: Doubts | None = None
+    debiased: Debiased | None = None
+    predates_remainder: bool = False
+
+    @property
+    def for_effects(self) -> Fitted:
+        """The same results, with averages and sampling variation from the debiased fit."""
+        if self.debiased is None:
+            return self
+        results = self.with_fit(self.debiased.fit, self.debiased.cov_factor)
+        return replace(results, draws=self.debiased.draws, debiased=None)
+
+    @property
+    def debiased_under_normal(self) -> bool:
+        """Whether the debiased fit gave up the main fit's error distribution for the normal."""
+        main = self.estimate.undersmoothed
+        return self.debiased is not None and self.debiased.fit.law.size < main.law.size
+
+    @property
+    def converged(self) -> bool:
+        """Whether the main fit and the one behind the effects both converged."""
+        return self.estimate.fit.converged and self.for_effects.estimate.undersmoothed.converged
 
     def with_fit(self, fit: Fit, factor: Array) -> Fitted:
         """The same with another undersmoothed fit, and the factor of its covariance."""
@@ -75,10 +112,10 @@ class Fitted:
         return numbers["nobs"] - numbers["edf"]
 
     def default(self, sample: Sample) -> Default:
-        """The default's undersmoothed fit, which is made now if this one has other settings."""
+        """The default fit, which is made now if this one has other settings."""
         if not self.options.is_default:
             estimate, problem = tuning.estimate(sample, Options())
-            return Default(problem, estimate.undersmoothed, None)
+            return Default(problem, estimate.fit, None)
         fit = self.estimate.undersmoothed
         return Default(fit.sieve.problem(sample, fit.criterion), fit, self.doubts)
 
@@ -141,12 +178,12 @@ def analyse(
 ) -> Fitted:
     """Covariance, fit statistics and diagnostics.
 
-    ``problem`` is that of the undersmoothed fit, and ``names`` are those of v, z and w.
+    ``problem`` is the one that the fit solves, and ``names`` are those of v, z and w.
     """
-    fit, undersmoothed = estimate.fit, estimate.undersmoothed
-    factor = covariance.covariance_factor(problem, undersmoothed, sample, rule)
+    fit = estimate.fit
+    factor = covariance.covariance_factor(problem, fit, sample, rule)
     cov_factor = factor[:, : fit.size]
-    sizes = covariance.effective_size(replace(problem, criterion=fit.criterion), fit)
+    sizes = covariance.effective_size(problem, fit)
     index = problem.index(fit.coef)
     location, scale = parameters_of(fit).error()
     low, high = location + scale * quantiles(*problem.seen(fit.coef), [0.01, 0.99])
@@ -162,9 +199,9 @@ def analyse(
         "index_low": low,
         "index_high": high,
     }
-    separation = separation_in(sample, problem, undersmoothed)
+    separation = separation_in(sample, problem, fit)
     notes = diagnostics.diagnose(problem, sample, estimate, cov_factor, separation, names)
     numbers = {name: float(value) for name, value in statistics.items()}
     return Fitted(
         options, estimate, sample.clusters, rule, cov_factor, numbers, notes, separation.directions
-    ).with_fit(undersmoothed, factor)
+    ).with_fit(fit, factor)

@@ -102,7 +102,7 @@ def score_exogeneity(sample: Sample, stage: FirstStage, options: Options) -> flo
     w = x.w[:, : stage.places[0] - x.linear.shape[1]]
     without = replace(sample, x=Regressors(x.linear, w, x.offset), first_stage=None)
     estimate, problem = tuning.estimate(without, Options(orders=options.orders, law=options.law))
-    fit = estimate.undersmoothed
+    fit = estimate.fit
     source = Probes(sample, problem.index(fit.coef), fit.law, stage.places, [])
     scores = Scores(sample, problem, fit.coef, fit.law, source, [LINK, source.whole()])
     pvalue = min((finding.pvalue for finding in scores.findings([1], [0])), default=1.0)

@@ -14,7 +14,6 @@ from knpbinary._estimation import smoothing
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._estimation.solver import solve
-from knpbinary._inference import bootstrap
 from knpbinary._inference.covariance import covariance_factor
 from knpbinary._inference.fitted import Fitted
 
@@ -22,7 +21,7 @@ from knpbinary._inference.fitted import Fitted
 def with_loose_law(sample: Sample, fitted: Fitted) -> Fitted:
     """The fit with a smooth law in its undersmoothed part, unless it has or was told another.
 
-    Bootstrap draws are fitted again, to the same rows.
+    Such a refit has no draws and no debiased fit yet.
     """
     options, base = fitted.options, fitted.estimate.undersmoothed
     if not options.is_default or "hermite" in (options.law, base.law.name):
@@ -37,9 +36,5 @@ def with_loose_law(sample: Sample, fitted: Fitted) -> Fitted:
     fit = Fit.at(base.sieve, problem.criterion, solve(problem, base.coef, law))
     if not fit.converged:
         return fitted
-    loose = fitted.with_fit(fit, covariance_factor(problem, fit, sample, fitted.rule))
-    if (draws := fitted.draws) is None:
-        return loose
-    refit = "score" if draws.refit == "score" else "params"
-    plan = bootstrap.Plan(draws.nrep, draws.seed, draws.interval, refit)
-    return replace(loose, draws=bootstrap.draw(sample, options, loose.estimate, fitted.rule, plan))
+    factor = covariance_factor(problem, fit, sample, fitted.rule)
+    return replace(fitted.with_fit(fit, factor), draws=None, debiased=None)

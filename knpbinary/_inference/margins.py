@@ -16,6 +16,9 @@ from knpbinary._inference.moves import Effect, Moves, list_effects, usual_variab
 from knpbinary._inference.requests import Answer, Request, joined, region_matrix
 from knpbinary._inference.scenarios import Scenario, find_scenarios, read_value, scenario_notes
 
+#: For each way of comparing two averages, the scale on which they are subtracted.
+SCALES = {"difference": "identity", "ratio": "log", "odds": "logit"}
+
 
 def _levels(
     dataset: Dataset, data: pd.DataFrame, scenarios: list[Scenario], regions: dict[str, Array]
@@ -33,7 +36,8 @@ def _levels(
 def margins(dataset: Dataset, at: Any, regions: dict[str, Array]) -> Request:
     """The average probability under each scenario, within each region."""
     data = dataset.table()
-    return _levels(dataset, data, find_scenarios(dataset, data, at), regions)
+    request = _levels(dataset, data, find_scenarios(dataset, data, at), regions)
+    return replace(request, link="probit")
 
 
 def changes(

@@ -71,6 +71,12 @@ class Effect(NamedTuple):
     relative: bool = False
     through: Callable[[Response], Response] | None = None
 
+    @property
+    def variables(self) -> list[str]:
+        """The variables that the effect moves or holds."""
+        moved = [] if self.variable is None else [self.variable]
+        return moved + list(self.held.values)
+
 
 def list_effects(
     known: dict[str, Variable], usual: list[str], asked: Any, *, steps: bool = True
@@ -130,6 +136,8 @@ class Moves:
         As in ``get_margeff``.
     pooled : ndarray, optional
         Weights with which the rows' columns are averaged into one row.
+    interacting : frozenset of int
+        The columns of v, z and w that enter the remainder of the fit in question.
     """
 
     coding: Coding
@@ -139,6 +147,7 @@ class Moves:
     offset: Array | None = None
     method: str = "dydx"
     pooled: Array | None = None
+    interacting: frozenset[int] = frozenset()
 
     @classmethod
     def of(cls, dataset: Dataset, data: pd.DataFrame, effects: list[Effect]) -> Moves:
@@ -149,6 +158,20 @@ class Moves:
     def size(self) -> int:
         """The number of rows at which the effects are evaluated."""
         return len(self.data) if self.pooled is None else 1
+
+    def subset(self, effects: Array, rows: Array) -> Moves:
+        """The moves of the effects at these positions, at some of the rows."""
+        kept = []
+        for position in effects:
+            effect = self.effects[position]
+            values = {
+                name: value[rows] if np.ndim(value) else value
+                for name, value in effect.held.values.items()
+            }
+            kept.append(effect._replace(held=effect.held._replace(values=values)))
+        data = self.data.iloc[rows].reset_index(drop=True)
+        offset = None if self.offset is None else self.offset[rows]
+        return replace(self, data=data, effects=kept, offset=offset)
 
     def at_nodes(self, nodes: Array) -> Moves:
         """The moves at each row in turn, with a first stage's residuals at each of the nodes."""
@@ -215,7 +238,9 @@ class Moves:
         coding = self.coding
         shared = (names for c in coding.all_columns if len(names := coding.variables([c])) > 1)
         elsewhere = coding.variables(coding.linear[: coding.special] + coding.nonparametric)
-        return set(coding.places).difference(elsewhere, *shared)
+        columns = coding.all_columns
+        in_remainder = coding.variables([columns[place] for place in self.interacting])
+        return set(coding.places).difference(elsewhere, in_remainder, *shared)
 
     def _is_contrast(self, effect: Effect) -> bool:
         return not effect.relative and effect.variable in self._apart

@@ -114,18 +114,41 @@ def predict(fit: Fit, x: Regressors, which: str, over: Mixture | None = None) ->
 def intervals(
     fitted: Fitted, x: Regressors, which: str, alpha: float, over: Mixture | None
 ) -> Array:
-    """Standard errors and bounds of the predictions, (n, 3)."""
+    """Standard errors and bounds of the predictions, (n, 3).
+
+    Those of a probability come from the debiased fit. The index belongs to the model as written.
+    """
+    if which == "mean":
+        fitted = fitted.for_effects
     out = np.empty((len(x), 3))
     size = 10**6 // max(len(fitted.draws.numbers) if fitted.draws else 0, 100)
     for rows in chunks(len(x), size if over is None else min(size, 256)):
         part = x.take(rows)
         quantity = quantities.Probits(part, over) if which == "mean" else quantities.Index(part)
-        center, spread = quantity.values(fitted.estimate.fit), fitted.spread(quantity)
-        se, bounds = spread.se, spread.bounds(center, alpha)
+        estimate = quantity.values(fitted.estimate.fit)
+        center = _center(fitted, quantity, estimate)
+        spread = fitted.spread(quantity)
+        se = spread.se
+        bounds = _reaching(spread.bounds(center, alpha), estimate, center)
         if which == "mean":
-            se, bounds = se * normal_density(center), special.ndtr(bounds)
+            se = se * normal_density(center)
+            bounds = special.ndtr(bounds)
         out[rows] = np.column_stack([se, bounds])
     return out
+
+
+def _center(fitted: Fitted, quantity: quantities.Quantity, estimate: Array) -> Array:
+    """Where pointwise intervals lie: at the debiased fit, or else at the main fit's estimate."""
+    fit = fitted.estimate.undersmoothed
+    return estimate if fit.sieve.remainder is None else quantity.values(fit)
+
+
+def _reaching(bounds: Array, estimate: Array, center: Array) -> Array:
+    """Intervals around ``center``, stretched to the main fit's estimate where that lies apart."""
+    stretched = np.column_stack(
+        [np.minimum(bounds[:, 0], estimate), np.maximum(bounds[:, 1], estimate)]
+    )
+    return np.where((estimate != center)[:, None], stretched, bounds)
 
 
 def g_gradient(dataset: Dataset, fit: Fit, at: Points) -> tuple[list[str], Array]:
@@ -214,12 +237,14 @@ def g_profile(
     """The estimate of g along one variable, with pointwise and simultaneous bands."""
     frame = path(dataset, newdata.g_variables(dataset.coding), variable, at)
     where = g_points(dataset, frame)
-    quantity = quantities.Index(where.x, intercept=False)
-    g, spread = quantity.values(fitted.estimate.fit), fitted.spread(quantity)
-    corrected = quantity.values(fitted.estimate.undersmoothed)
-    table = where.rows.spread(
-        np.column_stack([g, spread.se, spread.bounds(g, alpha), spread.band(g, corrected, alpha)])
-    )
+    fitted = fitted.for_effects
+    quantity = quantities.GFunction(where.x)
+    g = quantity.values(fitted.estimate.fit)
+    center = _center(fitted, quantity, g)
+    spread = fitted.spread(quantity)
+    pointwise = _reaching(spread.bounds(center, alpha), g, center)
+    band = spread.band(pointwise, quantity.values(fitted.estimate.undersmoothed), alpha)
+    table = where.rows.spread(np.column_stack([g, spread.se, pointwise, band]))
     out = pd.DataFrame(
         table, columns=["g", "std_err", "ci_lower", "ci_upper", "band_lower", "band_upper"]
     )

@@ -115,6 +115,22 @@ class Index(_AtRows):
         return out
 
 
+class GFunction(Index):
+    """g at the rows of w: the index there less that at ``w_star``, with v and z at their means.
+
+    Where v and z are held matters only under a remainder, whose products involve them.
+    """
+
+    def __init__(self, x: Regressors) -> None:
+        super().__init__(x, intercept=False)
+
+    def _columns(self, sieve: Sieve) -> tuple[Array, Array]:
+        w = np.vstack([self.x.w, sieve.w_star])
+        linear = np.tile(sieve.linear.center, (len(w), 1))
+        design, _ = sieve.design(Regressors(linear, w))
+        return design[:-1] - design[-1], np.zeros(len(self.x))
+
+
 class Probits(_AtRows):
     """The normal quantiles of the probabilities, on which scale intervals stay within (0, 1)."""
 

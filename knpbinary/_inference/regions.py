@@ -50,6 +50,31 @@ def find_regions(dataset: Dataset, where: Any, by: Any) -> dict[str, Array]:
     return regions
 
 
+def outside_columns(dataset: Dataset, where: Any, by: Any) -> list[str]:
+    """The columns of the data that define regions, but are not in the model."""
+    rows, _, _ = dataset.held()
+    groups = [] if by is None else rows.columns_in(by)
+    named = {group if isinstance(group, str) else getattr(group, "name", None) for group in groups}
+    given = where.values() if isinstance(where, Mapping) else where
+    queries = given if isinstance(where, Mapping | list | tuple) else [where]
+    text = " ".join(query for query in queries if isinstance(query, str))
+    without_values = re.sub(r"""(['"]).*?\1|@\w+""", "", text)
+    named.update(name.strip("`") for name in re.findall(r"`[^`]+`|\w+", without_values))
+    named -= dataset.variables.keys()
+    return [str(name) for name in rows.frame.columns if name in named]
+
+
+def outside_notes(dataset: Dataset, where: Any, by: Any) -> list[str]:
+    """A note if there are any :func:`outside_columns`."""
+    outside = outside_columns(dataset, where, by)
+    if not outside:
+        return []
+    return [
+        f"Note: The model does not have {listing(outside)}, so the groups can differ only through "
+        "its own variables. To test for any other difference, add that to the formula."
+    ]
+
+
 def _groups(dataset: Dataset, by: Any) -> tuple[Array, dict[str, int]]:
     """Each row's group, and the groups by name in their natural order."""
     rows = dataset.held()[0]

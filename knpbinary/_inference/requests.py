@@ -62,6 +62,8 @@ class Request:
 
     ``named`` says whether the caller chose the variables, and ``notes`` are caveats on the request.
     If not every effect is wanted in every region, ``kept`` has the places of those that are.
+    ``grouping`` has the variables in which the regions differ. Intervals are formed on the scale
+    of the ``link``, and ``stretches`` has, by label, the factors that lengthen some on each side.
     """
 
     moves: Moves
@@ -72,6 +74,16 @@ class Request:
     named: bool = False
     notes: list[str] = field(default_factory=list)
     kept: Array | None = None
+    grouping: frozenset[str] = frozenset()
+    link: str = "identity"
+    stretches: dict[str, Array] = field(default_factory=dict)
+
+    def stretched(self, spread: Spread) -> Spread:
+        """The spread of the answer, with the stretches unless its draws show the skew already."""
+        if not self.stretches or (spread.refitted and spread.by_quantiles):
+            return spread
+        stretch = [self.stretches.get(label, np.ones(2)) for label in self.shown]
+        return replace(spread, stretch=np.array(stretch))
 
     @property
     def shown(self) -> list[str]:
@@ -162,6 +174,7 @@ def listed(
 
 def put_to(request: Request, other: Dataset) -> Request:
     """The request for another model of the same rows, less the effects that it does not have."""
+    request = replace(request, stretches={})
     if other.coding is request.moves.coding:
         return replace(request, moves=replace(request.moves, data=other.table()))
     known, effects = other.variables, request.moves.effects
@@ -208,6 +221,9 @@ def trimmed(request: Request, dataset: Dataset, trim: Any) -> Request:
 
 def answer(request: Request, dataset: Dataset, fitted: Fitted, *, corrected: bool = True) -> Answer:
     """The estimates and their spread; without ``corrected``, the estimates are the main fit's."""
+    remainder = fitted.estimate.undersmoothed.sieve.remainder
+    if remainder is not None:
+        request = replace(request, moves=replace(request.moves, interacting=remainder.regressors))
     sample = make_sample(dataset, fitted.clusters) if request.moves.pooled is None else None
     arguments = request.moves.quantities(fitted.separated), request.cells, sample
     draws, estimate = fitted.draws, fitted.estimate

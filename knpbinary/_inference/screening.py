@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from knpbinary._base.arrays import Array, Regressors, is_two_valued
+from knpbinary._data.coding import Coding
 from knpbinary._data.columns import listing
-from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.sample import Sample
-from knpbinary._estimation.sieve import Fit
+from knpbinary._inference.covariance import SolvedFit
 from knpbinary._inference.diagnostics import Note, p_words
-from knpbinary._inference.probes import Probe
+from knpbinary._inference.probes import LINK, Probe
 from knpbinary._inference.scores import Finding, Scores
 from knpbinary._inference.specification import (
-    Doubts,
     form_findings,
     form_scores,
     form_tests,
@@ -41,59 +41,123 @@ _WORDS = {
 }
 
 
-def screen(
-    sample: Sample,
-    problem: Problem,
-    fit: Fit,
-    cov_factor: Array,
-    movable: Sequence[int],
-    names: list[str],
-) -> tuple[list[Note], Doubts]:
-    """A warning, a note or nothing, and what the test of the error is to allow for.
+class Screening:
+    """The tests of a default fit's linear terms, and what the user is told of them.
 
-    ``names`` has the variables behind each of v, z and w.
+    Parameters
+    ----------
+    sample : Sample
+    main : SolvedFit
+    movable : sequence of int
+        The linear columns that ``relax()`` would move into g.
+    coding : Coding
+
+    Attributes
+    ----------
+    doubts : Doubts
+        What the test of the error distribution is to allow for.
     """
-    scores = form_scores(sample, problem, fit, movable)
-    found = form_findings(scores)
-    notes = _notes(sample, problem, fit, cov_factor, scores, found, names)
-    return notes, form_tests(scores, found)[1]
 
+    def __init__(
+        self, sample: Sample, main: SolvedFit, movable: Sequence[int], coding: Coding
+    ) -> None:
+        self._sample = sample
+        self._main = main
+        self._coding = coding
+        self._scores = form_scores(sample, main.problem, main.fit, movable)
+        findings = form_findings(self._scores)
+        self._failed, self._pvalues = _failures(self._scores, findings)
+        self._probes = [self._scores.probes[k] for k in self._failed]
+        _, self.doubts = form_tests(self._scores, findings)
 
-def _notes(
-    sample: Sample,
-    problem: Problem,
-    fit: Fit,
-    cov_factor: Array,
-    scores: Scores,
-    found: list[Finding],
-    names: list[str],
-) -> list[Note]:
-    chosen, pvalues = _failures(scores, found)
-    if not chosen:
-        return []
-    probes = [scores.probes[k] for k in chosen]
-    said = dict.fromkeys(_said(probe, names) for probe in probes)
-    text = f"{'; '.join(said)} ({p_words(pvalues[0])})."
-    if fit.law.size:
-        text += " The error law may have bent to hide it."
-    if pvalues[0] >= _CLEAR:
-        return [Note(f"The data hint that {text} See check() and relax().", on_effects=False)]
-    if scores.gain(chosen, [0]) > _MATERIAL_GAIN:
-        moved = "the predicted probabilities"
-    elif shifted := _shifted_effects(
-        sample, fit, problem.index(fit.coef), cov_factor, scores, chosen
-    ):
-        moved = f"the effect of {listing(dict.fromkeys(names[j] for j in shifted))}"
-    else:
-        text += " relax() mends it, but would move effects and probabilities little."
-        return [Note(f"The data show that {text}", on_effects=False)]
-    text += f" Mending it would move {moved}, which the intervals do not allow for."
-    text += " Use results.relax(), which moves the linear terms into g; check() has the tests."
-    return [Note(f"The data reject the model as written: {text}", "SpecificationWarning")]
+    @property
+    def rejects(self) -> bool:
+        """Whether the data clearly reject the linear terms."""
+        return bool(self._failed) and self._pvalues[0] < _CLEAR
 
+    @property
+    def interacting(self) -> list[frozenset[str]]:
+        """The pairs of variables that seem to interact."""
+        products = [probe for probe in self._probes if probe.kind == "product"]
+        return [frozenset(self._variables(probe.columns)) for probe in products]
 
-def _said(probe: Probe, names: list[str]) -> str:
-    return _WORDS[probe.kind].format(*(repr(names[j]) for j in probe.columns))
+    def notes(self, for_effects: SolvedFit) -> list[Note]:
+        """A warning, a note or nothing, given the fit from which the effects come."""
+        if not self._failed:
+            return []
+        finding = self._finding()
+        if not self.rejects:
+            text = f"The data hint that {finding} See check() and relax()."
+            return [Note(text, on_effects=False)]
+
+        shifted = _shifted_effects(self._sample, self._main, self._scores, self._failed)
+        if self._scores.gain(self._failed, [0]) > _MATERIAL_GAIN:
+            distorted = "the coefficients, g and the predicted probabilities"
+        elif shifted:
+            distorted = f"the fitted slope in {listing(self._variables(shifted))}"
+        else:
+            text = (
+                f"The data show that {finding} relax() mends it, but would move effects and "
+                "probabilities little."
+            )
+            return [Note(text, on_effects=False)]
+        return [self._warning(finding, distorted, shifted, self._unabsorbed(for_effects))]
+
+    def _variables(self, places: Iterable[int]) -> list[str]:
+        columns = self._coding.all_columns
+        return self._coding.variables([columns[place] for place in places])
+
+    def _finding(self) -> str:
+        """What failed, as the end of a sentence."""
+        names = self._coding.sources
+        failures = dict.fromkeys(
+            _WORDS[probe.kind].format(*(repr(names[place]) for place in probe.columns))
+            for probe in self._probes
+        )
+        text = f"{'; '.join(failures)} ({p_words(self._pvalues[0])})."
+        if self._main.fit.law.size:
+            text += " The estimated error distribution may be absorbing it."
+        return text
+
+    def _warning(
+        self, finding: str, distorted: str, shifted: list[int], unabsorbed: list[Probe]
+    ) -> Note:
+        affected = []
+        verdict = "Average effects, margins and changes allow for it."
+        if unabsorbed:
+            places = [place for probe in unabsorbed for place in probe.columns]
+            affected = self._variables(places + shifted)
+            verdict = f"Effects and margins of {listing(affected)} are in doubt too."
+        text = (
+            f"The data reject the model as written: {finding} That distorts {distorted}. {verdict} "
+            "Use results.relax(), which moves the linear terms into g; check() has the tests."
+        )
+        culprit = self._coding.sources[(unabsorbed or self._probes)[0].columns[0]]
+        brief = f"Misspecified in {culprit!r}; see relax()."
+        return Note(text, "SpecificationWarning", bool(unabsorbed), brief, affected)
+
+    def _unabsorbed(self, for_effects: SolvedFit) -> list[Probe]:
+        """The failures that are still clear, and still matter, once the remainder is fitted."""
+        problem, fit, _ = for_effects
+        remainder = fit.sieve.remainder
+        if remainder is None:
+            return self._probes
+        # What the prior shrinks away is in the intervals, and so is no failure.
+        precision = fit.criterion.precision.copy()
+        precision[fit.sieve.n_main :] = 0.0
+        problem = replace(problem, criterion=replace(fit.criterion, precision=precision))
+        source = self._scores.source.at(self._sample, problem.index(fit.coef), fit.law)
+        scores = Scores(self._sample, problem, fit.coef, fit.law, source, [LINK, *self._probes])
+        remaining = {
+            finding.probe
+            for finding in scores.findings(range(1, len(scores.probes)), [0])
+            if finding.pvalue < _CLEAR and scores.gain([finding.probe], [0]) > _MATERIAL_GAIN
+        }
+        return [
+            probe
+            for number, probe in enumerate(self._probes, 1)
+            if number in remaining or not remainder.regressors.issuperset(probe.columns)
+        ]
 
 
 def _failures(scores: Scores, found: list[Finding]) -> tuple[list[int], list[float]]:
@@ -124,12 +188,13 @@ def _likeliest(scores: Scores, findings: list[Finding], allowed: list[int]) -> i
 
 
 def _shifted_effects(
-    sample: Sample, fit: Fit, index: Array, cov_factor: Array, scores: Scores, chosen: list[int]
+    sample: Sample, main: SolvedFit, scores: Scores, chosen: list[int]
 ) -> list[int]:
     """The columns whose average effects the chosen probes would move, to first order."""
+    problem, fit, cov_factor = main
     joined, k = [0, *chosen], sample.x.linear.shape[1]
     step, probes = scores.step(joined), [scores.probes[j] for j in joined]
-    kept, mass = sample.thinned(index)
+    kept, mass = sample.thinned(problem.index(fit.coef))
     here = sample.x.take(kept)
     rows = np.column_stack(here.columns)
 

@@ -51,7 +51,7 @@ class Doubts:
 
 
 class Default(NamedTuple):
-    """The default's undersmoothed fit with its problem, and its screening's doubts if known."""
+    """The default fit with its problem, and its screening's doubts if known."""
 
     problem: Problem
     fit: Fit
@@ -131,7 +131,7 @@ def _error_test(
     if doubts.interacting:
         moved = _moved(sample, movable)
         estimate, problem = tuning.estimate(moved, Options(orders=(0,)))
-        return _normal_test(moved, problem, estimate.undersmoothed, [])
+        return _normal_test(moved, problem, estimate.fit, [])
     # With one regressor, a curve in it and the error law are one and the same.
     alone = len(sample.x.columns) == 1
     if alone and not movable and sample.follow_up is None:
@@ -164,9 +164,10 @@ def _normal_test(
     sample: Sample, problem: Problem, fit: Fit, bent: Sequence[int]
 ) -> dict[str, Test]:
     """The test of the link, at a normal fit on these columns and curves in the ``bent`` ones."""
-    middle, width = fit.law.as_normal() if fit.law.size else (0.0, 1.0)
-    coef = np.r_[fit.coef[0] - middle, fit.coef[1:]] / width
-    precision, index = fit.criterion.precision * width**2, problem.index(coef)
+    start = fit.under_normal_error()
+    coef = start.coef
+    precision = start.criterion.precision
+    index = problem.index(coef)
     source = Probes(sample, index, NORMAL, bent, [])
     if bends := source.bends(bent):
         added = _CURVE_PRECISION / np.concatenate([probe.weights for probe in bends]) ** 2

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -42,7 +42,7 @@ class Spread:
     scale of normal quantiles, and so stay within 0 and 1. Those of ``ratios`` are formed on the
     log scale, and their tests are against one. A ``profile`` has, for each estimate, the end of its
     interval at each ``CRITICAL`` value. Draws that are ``linear`` hold to first order, as analytic
-    deviations do.
+    deviations do. A ``stretch``, (estimates, 2), lengthens each interval below and above.
     """
 
     deviations: Array
@@ -52,6 +52,7 @@ class Spread:
     ratios: bool = False
     profile: Array | None = None
     linear: bool = False
+    stretch: Array | None = None
 
     @property
     def refitted(self) -> bool:
@@ -90,10 +91,23 @@ class Spread:
         """The spread of linear combinations, which is NaN only where one needs a NaN."""
         deviations = np.nan_to_num(self.deviations) @ matrix.T
         deviations[np.isnan(self.deviations) @ (matrix.T != 0)] = np.nan
-        return Spread(deviations, self.interval, self.df)
+        return Spread(deviations, self.interval, self.df, stretch=self._combined_stretch(matrix))
+
+    def _combined_stretch(self, matrix: Array) -> Array | None:
+        """Each combination's stretch: the mean of its terms', weighted by their variances."""
+        if self.stretch is None:
+            return None
+        variances = (matrix * np.nan_to_num(self.se)) ** 2
+        shares = variances / (variances.sum(axis=1, keepdims=True) + 1e-300)
+        excess = self.stretch - 1
+        return 1 + (shares * (matrix > 0)) @ excess + (shares * (matrix < 0)) @ excess[:, ::-1]
+
+    def _rescaled(self, units: Array) -> Spread:
+        """The spread on another scale, one unit of which is ``units`` on this one."""
+        return Spread(self.deviations / units, self.interval, self.df, stretch=self.stretch)
 
     def _of_logs(self, center: Array) -> Spread:
-        return Spread(self.deviations / center, self.interval, self.df)
+        return self._rescaled(center)
 
     @property
     def _standard(self) -> Spread:
@@ -122,8 +136,10 @@ class Spread:
             return np.exp(self._of_logs(center).bounds(np.log(center), alpha))
         if self.probabilities:
             z = special.ndtri(center).clip(-37, 37)
-            on_scale = Spread(self.deviations / normal_density(z), self.interval, self.df)
-            return special.ndtr(on_scale.bounds(z, alpha))
+            return special.ndtr(self._rescaled(normal_density(z)).bounds(z, alpha))
+        if self.stretch is not None:
+            reach = replace(self, stretch=None).bounds(np.zeros(len(center)), alpha)
+            return center[:, None] + self.stretch * reach
         levels, se = np.array([alpha / 2, 1 - alpha / 2]), self.se
         if not self.by_quantiles:
             return center[:, None] + np.outer(se, self._law.ppf(levels))
@@ -147,6 +163,9 @@ class Spread:
             return self._standard.pvalues(0 * center - crossings)
         if self.ratios:
             return self._of_logs(center).pvalues(np.log(center))
+        if self.stretch is not None:
+            below, above = self.stretch.T
+            return replace(self, stretch=None).pvalues(center / np.where(center > 0, below, above))
         se = np.where(self.se > 0, self.se, np.nan)
         if not self.by_quantiles:
             return 2 * self._law.sf(np.abs(center) / se)
@@ -159,12 +178,12 @@ class Spread:
             out[j] = 2 * special.ndtr(special.ndtri(min(level, 1 - level)) - beyond)
         return out
 
-    def band(self, estimate: Array, center: Array, alpha: float) -> Array:
+    def band(self, pointwise: Array, center: Array, alpha: float) -> Array:
         """Intervals that hold for all estimates at once, from the largest absolute t-ratio.
 
-        They lie around ``center``, and take in the pointwise ones around ``estimate``.
+        They lie around ``center``, and take in the ``pointwise`` ones.
         """
-        pointwise, draws, se = self.bounds(estimate, alpha), self.deviations, self.se
+        draws, se = self.deviations, self.se
         if self.interval is None:
             draws = np.random.default_rng(0).standard_normal((5000, len(draws))) @ draws
         varies = se > 1e-9 * np.nanmax(se, initial=0)

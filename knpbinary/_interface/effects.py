@@ -14,7 +14,8 @@ from knpbinary._base.arrays import Array
 from knpbinary._base.types import ColumnLike, Held, Names, Per, Regions, Scenarios, Table
 from knpbinary._data import intake, newdata
 from knpbinary._inference import averaging, margeff, margins, moves, prediction, requests
-from knpbinary._inference.regions import find_regions
+from knpbinary._inference.fitted import Fitted
+from knpbinary._inference.regions import find_regions, outside_notes
 from knpbinary._interface import settings
 from knpbinary._report import comparing
 from knpbinary._report.comparison import ProbitComparison
@@ -73,11 +74,6 @@ class Effects(FitStatistics):
             _warn(" ".join(notes), ValueWarning)
         return values.T
 
-    def _effects(
-        self, title: str, request: requests.Request, corrected: bool, method: str | None = None
-    ) -> KNPEffects:
-        return estimated_effects(title, request, self._dataset, self._fitted, corrected, method)
-
     def ape(
         self,
         variables: Names | None = None,
@@ -100,8 +96,9 @@ class Effects(FitStatistics):
         per : {None, "sd"}
             With ``"sd"``, derivatives are per standard deviation.
         bias_correction : bool
-            Whether to correct for smoothing bias. Without it, the estimate is the mean of
-            :meth:`partial_effects`, and its interval covers less often than it claims.
+            Whether to correct for smoothing bias, and for the curves and products that the fit
+            left out. Without it, the estimate is the mean of :meth:`partial_effects`, and its
+            interval covers less often than it claims.
         at : dict, optional
             Values at which to hold some variables, as in :meth:`margins`.
         trim : float, optional
@@ -110,12 +107,13 @@ class Effects(FitStatistics):
         Examples
         --------
         >>> res.ape(["inc", "marr"]).params.round(2).to_dict()
-        {'inc': 0.01, 'marr': -0.05}
+        {'inc': 0.01, 'marr': -0.04}
         """
         request = requests.averages(self._dataset, variables, None, weights, per, at)
+        request, fitted = self._effect_fits.prepare(request, {})
         request = requests.trimmed(request, self._dataset, trim)
         title = f"{'Average' if weights is None else 'Weighted average'} partial effects"
-        return self._effects(title, request, bias_correction)
+        return estimated_effects(title, request, self._dataset, fitted, bias_correction)
 
     def cape(
         self,
@@ -153,8 +151,21 @@ class Effects(FitStatistics):
         """
         regions = find_regions(self._dataset, where, by)
         request = requests.averages(self._dataset, variables, regions, None, per, at)
+        request, fitted = self._prepared(request, regions, where, by)
         request = requests.trimmed(request, self._dataset, trim)
-        return self._effects("Conditional average partial effects", request, bias_correction)
+        title = "Conditional average partial effects"
+        return estimated_effects(title, request, self._dataset, fitted, bias_correction)
+
+    def _prepared(
+        self,
+        request: requests.Request,
+        regions: dict[str, Array],
+        where: Regions | None,
+        by: ColumnLike | None,
+    ) -> tuple[requests.Request, Fitted]:
+        """A request over regions with all its notes, and the fit that is to answer it."""
+        notes = request.notes + outside_notes(self._dataset, where, by)
+        return self._effect_fits.prepare(replace(request, notes=notes), regions)
 
     def _regions(self, where: Regions | None, by: ColumnLike | None) -> dict[str, Array]:
         return {} if where is None and by is None else find_regions(self._dataset, where, by)
@@ -182,8 +193,10 @@ class Effects(FitStatistics):
         >>> res.margins(at={"age": [30, 50], "marr": 1}).params.index.tolist()
         ['age = 30, marr = 1', 'age = 50, marr = 1']
         """
-        dataset, fitted = self._dataset, self._fitted
-        request = margins.margins(dataset, at, self._regions(where, by))
+        dataset = self._dataset
+        regions = self._regions(where, by)
+        request = margins.margins(dataset, at, regions)
+        request, fitted = self._prepared(request, regions, where, by)
         found = requests.answer(request, dataset, fitted)
         found = found._replace(spread=replace(found.spread, probabilities=True))
         title = f"Average predicted P({dataset.outcome} = 1)"
@@ -218,9 +231,12 @@ class Effects(FitStatistics):
         >>> res.change("inc", (20, 60), scale="ratio").params.round().tolist()
         [2.0]
         """
-        dataset, fitted = self._dataset, self._fitted
-        scale = settings.choice("scale", scale, ("difference", "ratio", "odds"))
-        request, labels = margins.changes(dataset, variables, step, at, self._regions(where, by))
+        dataset = self._dataset
+        scale = settings.choice("scale", scale, tuple(margins.SCALES))
+        regions = self._regions(where, by)
+        request, labels = margins.changes(dataset, variables, step, at, regions)
+        request = replace(request, link=margins.SCALES[scale])
+        request, fitted = self._prepared(request, regions, where, by)
         found = margins.compared(requests.answer(request, dataset, fitted), scale)
         kind = {"ratio": "Risk", "odds": "Odds"}.get(scale)
         title = (
@@ -265,7 +281,11 @@ class Effects(FitStatistics):
         if at == "all":
             values, index = self._by_row(request.moves), self._dataset.held()[0].frame.index
             return RowEffects(pd.DataFrame(values * request.scale, index, request.labels))
-        return self._effects(f"Marginal effects ({at})", request, True, method)
+        fitted = self._fitted.for_effects
+        if at == "overall":
+            request, fitted = self._effect_fits.prepare(request, {})
+        title = f"Marginal effects ({at})"
+        return estimated_effects(title, request, self._dataset, fitted, True, method)
 
     def compare_probit(
         self,
@@ -303,12 +323,13 @@ class Effects(FitStatistics):
         if where is not None or by is not None:
             regions = {"": np.arange(len(dataset.held()[1]))} | find_regions(dataset, where, by)
         request = requests.averages(dataset, variables, regions, None, per)
+        request, answering = self._prepared(request, regions or {}, where, by)
         other, link = dataset, settings.choice("link", link, tuple(comparing.LINKS))
         if benchmark is not None:
             other = intake.benchmark(dataset, benchmark, intake.caller_namespace(0, 1))
         rival = comparing.Benchmark(other, link)
         return comparing.compare(
-            dataset, self._fitted, request, rival, holdout, settings.jobs(n_jobs)
+            dataset, self._fitted, answering, request, rival, holdout, settings.jobs(n_jobs)
         )
 
     def to_marginaleffects(self) -> ModelAbstract:
@@ -323,4 +344,4 @@ class Effects(FitStatistics):
             raise ImportError(
                 f'{error}. Install the package with pip install "marginaleffects>=0.6" "polars<2".'
             ) from error
-        return Exported(self._dataset, self._fitted)
+        return Exported(self._dataset, self._fitted.for_effects)

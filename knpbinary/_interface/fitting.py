@@ -15,12 +15,14 @@ from knpbinary._estimation import tuning
 from knpbinary._estimation.clusters import Clusters
 from knpbinary._estimation.first_stage import with_curves
 from knpbinary._estimation.options import Options
+from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Restart
-from knpbinary._inference import screening
-from knpbinary._inference.covariance import Rule
-from knpbinary._inference.diagnostics import Note
+from knpbinary._inference import debiasing
+from knpbinary._inference.covariance import Rule, SolvedFit
+from knpbinary._inference.diagnostics import Note, effect_diagnostics
 from knpbinary._inference.fitted import Fitted, analyse, make_sample
 from knpbinary._inference.instruments import instrument_notes
+from knpbinary._inference.screening import Screening
 from knpbinary._inference.shift import shift_notes
 
 
@@ -39,23 +41,48 @@ def fit_dataset(
     n_jobs: int | None,
     restart: Restart | None = None,
 ) -> Fitted:
-    """Tune, fit and diagnose. A default fit is also screened for a wrong model."""
-    sample, coding = make_sample(dataset, clusters), dataset.coding
+    """Tune, fit, debias and diagnose. A default fit is also screened for a wrong model."""
+    sample = make_sample(dataset, clusters)
     if sample.follow_up is not None and options.loss != "ml":
         raise ValueError("Two answers are fitted by their likelihood. Leave out loss=.")
     estimate, problem = tuning.estimate(sample, options, n_jobs, restart)
-    fit = estimate.undersmoothed
+    labels = dataset.coding.labels
     with threads_over_rows(len(sample.y)):
-        fitted = analyse(sample, problem, options, estimate, coding.labels, rule)
-        notes = instrument_notes(sample) + fitted.notes + shift_notes(sample, problem, fit)
-        fitted = replace(fitted, notes=notes)
-        usable = options.is_default and fit.converged and len(fitted.separated) < len(coding.labels)
-        if usable and (movable := relaxing.movable_columns(dataset)):
-            notes, doubts = screening.screen(
-                sample, problem, fit, fitted.cov_factor, movable, coding.sources
-            )
-            fitted = replace(fitted, notes=fitted.notes + notes, doubts=doubts)
-    return fitted
+        fitted = analyse(sample, problem, options, estimate, labels, rule)
+        main = SolvedFit(problem, estimate.fit, fitted.cov_factor)
+        screening = _screening(dataset, sample, fitted, main)
+
+        wanted = screening.interacting if screening else []
+        remainder = debiasing.choose_remainder(dataset, sample, options, estimate.fit, wanted)
+        for_effects = main
+        if remainder is not None:
+            starts = [estimate.fit]
+            if screening and screening.rejects and estimate.fit.law.size:
+                # The error distribution may have bent to hide what the remainder now holds.
+                starts.append(estimate.fit.under_normal_error())
+            fitted, extended = debiasing.with_debiased(sample, fitted, problem, starts, remainder)
+            view = fitted.for_effects
+            for_effects = SolvedFit(extended, view.estimate.undersmoothed, view.cov_factor)
+
+        notes = [
+            *instrument_notes(sample),
+            *fitted.notes,
+            *effect_diagnostics(sample, for_effects, labels),
+            *shift_notes(sample, problem, estimate.fit),
+            *(screening.notes(for_effects) if screening else []),
+        ]
+    return replace(fitted, notes=notes, doubts=screening.doubts if screening else None)
+
+
+def _screening(
+    dataset: Dataset, sample: Sample, fitted: Fitted, main: SolvedFit
+) -> Screening | None:
+    """The screening of a default fit that has an estimate, and linear terms to test."""
+    fully_separated = len(fitted.separated) >= len(dataset.coding.labels)
+    if not fitted.options.is_default or not main.fit.converged or fully_separated:
+        return None
+    movable = relaxing.movable_columns(dataset)
+    return Screening(sample, main, movable, dataset.coding) if movable else None
 
 
 def relax(dataset: Dataset, fitted: Fitted, variables: Any) -> tuple[Dataset, Fitted]:
@@ -67,7 +94,9 @@ def relax(dataset: Dataset, fitted: Fitted, variables: Any) -> tuple[Dataset, Fi
     new, old = staged(new, fitted.clusters), fitted.options
     options = replace(old, bandwidth=None, sizes=None, radii=None)
     if old.spec == "paper":
-        options = Options(kernel=old.kernel, maxiter=old.maxiter, seed=old.seed)
+        options = Options(
+            kernel=old.kernel, maxiter=old.maxiter, seed=old.seed, assume_linear=old.assume_linear
+        )
         text += " It has the default specification."
     if old.w_star is not None:
         given = dict(zip((c.name for c in dataset.coding.nonparametric), old.w_star, strict=True))

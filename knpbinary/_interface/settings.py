@@ -141,6 +141,7 @@ def fit_options(
     order: Any,
     n_components: Any,
     radius: Any,
+    assume_linear: Any,
     maxiter: Any,
     rng: Any,
 ) -> Options:
@@ -190,6 +191,7 @@ def fit_options(
         maxiter=MAXITER if maxiter is None else whole("maxiter", maxiter, 0),
         seed=seed(rng),
         law=law,
+        assume_linear=bool(choice("assume_linear", assume_linear, (True, False))),
     )
 
 

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal, TypeAlias
 
 from knpbinary._base.types import ColumnLike, Names, Regions, Scenarios
 from knpbinary._inference import valuation
+from knpbinary._inference.conditioning import grouping_variables
+from knpbinary._inference.questions import assumption_notes
 from knpbinary._interface.effects import Effects
 from knpbinary._report.effects import MONEY, KNPEffects, tabled
 from knpbinary.exceptions import ExtrapolationWarning, _warn
@@ -47,7 +50,7 @@ class Valuation(Effects):
         >>> survey.wtp(["median", "mean"], upper=30).params.round(-1).to_dict()
         {'median': 20.0, 'mean up to 30': 20.0}
         """
-        dataset, fitted = self._dataset, self._for_demand()
+        dataset, fitted = self._dataset, self._effect_fits.for_demand()
         request, found, beyond = valuation.willingness(
             dataset, fitted, what, upper, at, self._regions(where, by)
         )
@@ -69,6 +72,11 @@ class Valuation(Effects):
         negative for a nuisance, such as travel time. If money enters as its log, the effect is on
         each row's median. The arguments are as in :meth:`cape`.
         """
-        dataset, fitted = self._dataset, self._fitted
-        request, found = valuation.worth(dataset, fitted, variables, self._regions(where, by), at)
+        dataset = self._dataset
+        fitted = self._effect_fits.for_values()
+        regions = self._regions(where, by)
+        request, found = valuation.worth(dataset, fitted, variables, regions, at)
+        request = replace(request, grouping=grouping_variables(dataset, regions))
+        notes = assumption_notes(dataset, fitted, request, bool(regions))
+        request = replace(request, notes=request.notes + notes)
         return tabled("Values in money", request, found, dataset, fitted, method=MONEY)

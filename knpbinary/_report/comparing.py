@@ -44,12 +44,16 @@ class Benchmark(NamedTuple):
 def compare(
     dataset: Dataset,
     fitted: Fitted,
+    answering: Fitted,
     request: requests.Request,
     benchmark: Benchmark,
     holdout: bool,
     n_jobs: int | None,
 ) -> ProbitComparison:
-    """Fit the benchmark and the linear probability model (LPM), and compare all three."""
+    """Fit the benchmark and the linear probability model (LPM), and compare all three.
+
+    ``answering`` is the form of the fit that answers the request.
+    """
     other, law = benchmark.dataset, LINKS[benchmark.link]
     name, least = benchmark.link.title(), "LPM"
     if other.first_stage is not None:
@@ -68,9 +72,9 @@ def compare(
         separated = separation_in(theirs, problem, linear).directions
     notes = [note for note in fitted.notes if note.on_effects and note.warning is None]
     statistics = fitted.statistics | {"edf": len(linear.coef)}
-    plain = replace(fitted, statistics=statistics, notes=notes, draws=None)
+    plain = replace(fitted, statistics=statistics, notes=notes, draws=None, debiased=None)
     models = {
-        "KNP": fitted,
+        "KNP": answering,
         name: replace(_with_fit(plain, linear, factor), separated=separated),
         least: replace(_with_fit(plain, lpm, lpm_factor), rule=robust, separated=separated[:0]),
     }

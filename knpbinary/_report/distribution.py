@@ -89,7 +89,8 @@ class ErrorDistribution:
                 f"Warning: {listing(outside)} lies outside the range that the data identify, "
                 f"{low:.4g} to {high:.4g}, and rests on the form of the law."
             )
-        notes += [note_line(note) for note in fitted.notes if note.warning or note.on_effects]
+        shown = [note for note in fitted.notes if note.warning or note.on_effects]
+        notes += [note_line(note, brief=True) for note in shown]
         caption = Caption.of(fitted, title, "error", notes, LAW)
         spread = replace(
             fitted.spread(quantity), probabilities=isinstance(quantity, quantities.Distribution)

@@ -144,16 +144,17 @@ def tabled(
     intervals = f"N = {fitted.statistics['nobs']:,.0f}. {interval_note(fitted)}"
     if corrected and fitted.estimate.undersmoothed is not fitted.estimate.fit:
         intervals += " Corrected for smoothing bias."
+    money = method == MONEY
     notes = [
         *effect_notes(request),
         intervals,
-        *caveats(dataset, fitted, ratios=method == MONEY),
+        *caveats(dataset, fitted, request, money=money, as_written=money or not corrected),
         *request.notes,
         *reasons,
     ]
     caption = Caption.of(fitted, title, dataset.outcome, notes, method)
     caption = replace(caption, folded=_sets(request, dataset), units=_plot_units(request))
-    return KNPEffects(values, spread, request.shown, caption)
+    return KNPEffects(values, request.stretched(spread), request.shown, caption)
 
 
 def _sets(request: Request, dataset: Dataset) -> dict[str, list[str]]:

@@ -14,6 +14,8 @@ from knpbinary._data.columns import level_name
 from knpbinary._report.tables import LATEX
 
 MARKERS = "osD^v"
+# The most curves that colours can tell apart.
+_MAX_CURVES = 10
 
 
 def axes(ax: Any, height: float | None = None) -> Any:
@@ -81,6 +83,20 @@ def rug(ax: Any, values: pd.Series, weights: Array) -> None:
     ax.set_xlim(limits)
 
 
+def check_curves(count: int) -> None:
+    """Refuse more curves than one panel can show."""
+    if count > _MAX_CURVES:
+        raise ValueError(
+            f"The plot would have {count} curves, and shows at most {_MAX_CURVES}. Give by= fewer "
+            "groups."
+        )
+
+
+def sideways(number: int, count: int) -> float:
+    """How far one of ``count`` curves is moved at each level, so that their bars stand apart."""
+    return 0.6 * ((number + 0.5) / count - 0.5)
+
+
 def _entry(name: str) -> str | None:
     return None if name.startswith("_") else text(name)
 
@@ -115,7 +131,7 @@ def curve(
                 label=_entry(name),
             )
     if discrete:
-        ax.set_xticks(place, [text(level_name(level)) for level in x])
+        ax.set_xticks(np.arange(len(x)), [text(level_name(level)) for level in x])
         ax.set_xlim(-0.5, len(x) - 0.5)
     return colour
 

@@ -42,17 +42,36 @@ def level_notes(spread: Spread, alpha: float) -> list[str]:
     return [] if spread.reaches(alpha) else [text]
 
 
-def note_line(note: Note) -> str:
-    """A diagnostic as a table prints it."""
-    return f"{'Warning' if note.warning else 'Note'}: {note.text}"
+def note_line(note: Note, *, brief: bool = False) -> str:
+    """A diagnostic as a table prints it: whole, or in its ``brief`` form if it has one."""
+    text = note.brief if brief and note.brief else note.text
+    return f"{'Warning' if note.warning else 'Note'}: {text}"
 
 
-def caveats(dataset: Dataset, fitted: Fitted, *, ratios: bool) -> list[str]:
-    """What was left out, and the diagnostics that bear on effects, or on ``ratios`` to v's."""
+def caveats(
+    dataset: Dataset, fitted: Fitted, request: Request, *, money: bool, as_written: bool
+) -> list[str]:
+    """What was left out of the fit, and the diagnostics that bear on a table.
+
+    Amounts of ``money`` are ratios to the effect of v. Estimates that are ``as_written`` do not
+    allow for a rejected linear term.
+    """
+    involved = set(request.grouping)
+    for effect in request.moves.effects:
+        involved.update(effect.variables)
+
+    def bears(note: Note) -> bool:
+        if money and WEAK_V in note.text:
+            return True
+        if as_written and note.warning == "SpecificationWarning":
+            return True
+        return note.on_effects and (
+            note.variables is None or not involved.isdisjoint(note.variables)
+        )
+
+    lines = [note_line(note, brief=True) for note in fitted.notes if bears(note)]
     left_out = " ".join(omissions(dataset))
-    weak = [note for note in fitted.notes if ratios and WEAK_V in note.text]
-    shown = [note for note in fitted.notes if note.on_effects] + weak
-    return [left_out] * bool(left_out) + list(map(note_line, shown))
+    return [left_out, *lines] if left_out else lines
 
 
 def effect_notes(request: Request) -> list[str]:

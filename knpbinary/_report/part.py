@@ -6,9 +6,9 @@ from typing import Any
 
 from knpbinary._base.arrays import Array
 from knpbinary._data.dataset import Dataset
-from knpbinary._inference.fitted import Fitted, make_sample
-from knpbinary._inference.loosening import with_loose_law
+from knpbinary._inference.fitted import Fitted
 from knpbinary._inference.parameters import parameters_of
+from knpbinary._inference.questions import EffectFits
 from knpbinary._inference.spread import Spread
 from knpbinary._report.distribution import ErrorDistribution
 from knpbinary._report.views import Tuning
@@ -25,19 +25,18 @@ class ResultsPart:
     tuning: Tuning
     _fitted: Fitted
     _spread: Spread
-    _loosened: tuple[Fitted, Fitted] | None = None
+    _refits: EffectFits | None = None
 
     @property
     def _dataset(self) -> Dataset:
         return self.model._dataset
 
-    def _for_demand(self) -> Fitted:
-        """The fit behind demand and willingness to pay, which is kept while the results stay."""
-        fitted = self._fitted
-        if self._loosened is None or self._loosened[0] is not fitted:
-            sample = make_sample(self._dataset, fitted.clusters)
-            self._loosened = fitted, with_loose_law(sample, fitted)
-        return self._loosened[1]
+    @property
+    def _effect_fits(self) -> EffectFits:
+        """The fits behind effects and values in money, which are kept while the results stay."""
+        if self._refits is None or self._refits.fitted is not self._fitted:
+            self._refits = EffectFits(self._dataset, self._fitted)
+        return self._refits
 
     @property
     def error_dist(self) -> ErrorDistribution:

@@ -21,9 +21,13 @@ from knpbinary._estimation.sieve import Fit
 from knpbinary._inference import averaging, benchmarks, margins, prediction, requests
 from knpbinary._inference.fitted import Fitted, make_sample
 from knpbinary._inference.money import Money
-from knpbinary._inference.regions import find_regions
+from knpbinary._inference.moves import list_effects
+from knpbinary._inference.questions import assumption_notes
+from knpbinary._inference.regions import find_regions, outside_columns
 from knpbinary._inference.spread import check_alpha
 from knpbinary._report import figures
+from knpbinary._report.effect_curves import draw_effect_curves
+from knpbinary._report.effects import estimated_effects
 from knpbinary._report.figures import ink, text
 from knpbinary._report.plots import Plots
 
@@ -33,8 +37,8 @@ if TYPE_CHECKING:
 
 # The points on a curve of averages, each of which takes a pass over the sample.
 _AVERAGED_POINTS = 25
-# The most curves that colours can tell apart, and the most held values that a figure names.
-_MAX_CURVES, _NAMED_VALUES = 10, 8
+# The most held values that a figure names.
+_NAMED_VALUES = 8
 _BINS = 10
 
 
@@ -88,19 +92,22 @@ class ProbabilityPlots(Plots):
         probit = benchmarks.linear_probit(make_sample(dataset))[1]
         if average:
             regions = {} if by is None else find_regions(dataset, None, by)
-            curves = self._averaged(self._fitted, frame[[*given, variable]], regions, probit, alpha)
+            request = margins.margins(dataset, _grid_values(frame[[*given, variable]]), regions)
+            request, fitted = self._effect_fits.prepare(request, regions)
+            curves = self._averaged(fitted, request, regions, probit, alpha)
             held = _held(
                 frame, given, f"averaged over {'the sample' if by is None else 'each group'}"
             )
         else:
             curves = self._at_values(frame, by, probit, alpha)
             held = _held(frame, [name for name in names if name not in (variable, by)], "")
-        _check_groups(len(curves))
+        figures.check_curves(len(curves))
         panel, discrete = figures.axes(ax), bool(dataset.variables[variable].steps)
         band, ticks = f"{100 * (1 - alpha):g}% pointwise", self._ticks(variable, frame[variable])
         for k, (name, (ours, bounds, theirs)) in enumerate(curves.items()):
             # Only the last curve's band and Probit have an entry in the legend.
-            mute, shift = "_" * (k < len(curves) - 1), 0.6 * ((k + 0.5) / len(curves) - 0.5)
+            mute = "_" * (k < len(curves) - 1)
+            shift = figures.sideways(k, len(curves))
             colour = figures.curve(
                 panel, ticks, ours, {mute + band: bounds}, text(name or "KNP"), discrete, shift
             )
@@ -143,18 +150,14 @@ class ProbabilityPlots(Plots):
     def _averaged(
         self,
         fitted: Fitted,
-        frame: pd.DataFrame,
+        request: requests.Request,
         regions: dict[str, Array],
         probit: Fit | None,
         alpha: float,
     ) -> dict[str, _Curve]:
         dataset = self._dataset
-        at = {name: column.unique().tolist() for name, column in frame.items()}
-        if np.prod([len(values) for values in at.values()]) != len(frame):
-            raise ValueError("at= must give distinct points for the variable, one for any other.")
-        request = margins.margins(dataset, at, regions)
         ours, spread, _ = requests.answer(request, dataset, fitted)
-        bounds = replace(spread, probabilities=True).bounds(ours, alpha)
+        bounds = replace(request.stretched(spread), probabilities=True).bounds(ours, alpha)
         theirs = np.full(len(ours), np.nan)
         if probit is not None:
             quantities = request.moves.quantities(fitted.separated)
@@ -167,6 +170,83 @@ class ProbabilityPlots(Plots):
             for k, name in enumerate(regions or [""])
         }
 
+    def plot_effect(
+        self,
+        variable: str,
+        along: str,
+        by: ColumnLike | None = None,
+        *,
+        at: At | None = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Plot a variable's average effect as a curve along another variable, with its band.
+
+        Each point is ``ape(variable, at={along: value})``, so the other variables keep each row's
+        own values. A single curve also has a band that holds at all its points at once.
+
+        Parameters
+        ----------
+        variable : str
+            The variable whose effect is shown. A category has a curve for each other level.
+        along : str
+            The variable on the horizontal axis. It may be ``variable``, if that is continuous.
+        by : str, list of str or array_like, optional
+            Groups that each get a curve, as in :meth:`cape`.
+        at : array_like or dict, optional
+            A grid for ``along``, or a dict of values for any variables. By default the grid spans
+            the central 98% of the data.
+        alpha : float
+            The bands have the level ``1 - alpha``.
+        ax : Axes, optional
+            Where to draw. By default there is a new figure.
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> figure = res.plot_effect("marr", along="age")
+        >>> figure.axes[0].get_xlabel()
+        'age'
+        """
+        dataset = self._dataset
+        if not isinstance(variable, str):
+            raise TypeError(f"plot_effect shows one variable, given by name: got {variable!r}.")
+        check_alpha(alpha)
+        frame = prediction.path(dataset, dataset.coding.variables(), along, at, _AVERAGED_POINTS)
+        given = [name for name in at if name != along] if isinstance(at, Mapping) else []
+        known = dataset.variables
+        names = [e.label for e in list_effects(known, dataset.coding.variables(), variable)]
+        if variable in (along, *given) and known[variable].steps:
+            raise ValueError(
+                f"The effect of {variable!r} is a change between its levels, so it cannot be held "
+                "at one. Plot it along another variable."
+            )
+
+        regions = {} if by is None else find_regions(dataset, None, by)
+        figures.check_curves(len(names) * max(len(regions), 1))
+        held = _grid_values(frame[[*given, along]])
+        request = requests.averages(dataset, variable, regions, None, None, held)
+        request, fitted = self._effect_fits.prepare(request, regions)
+        effects = estimated_effects("Average partial effects", request, dataset, fitted)
+
+        panel = figures.axes(ax)
+        ticks = self._ticks(along, frame[along])
+        groups = list(regions) or [""]
+        discrete = bool(known[along].steps)
+        draw_effect_curves(panel, effects, ticks, names, groups, discrete=discrete, alpha=alpha)
+        self._mark_data(panel, along)
+        panel.set_ylabel(text(f"effect of {variable} on P({dataset.outcome} = 1)"))
+        remarks = [f"averaged over {'the sample' if by is None else 'each group'}"]
+        if outside := outside_columns(dataset, None, by):
+            remarks.append(f"{', '.join(outside)} is not in the model")
+        if assumption_notes(dataset, fitted, request, bool(regions)):
+            remarks.append("allows for no interaction beyond the fitted model's")
+        panel.set_title(text(_held(frame, given, "; ".join(remarks))), fontsize="small")
+        return panel.figure
+
     def plot_demand(
         self, by: ColumnLike | None = None, alpha: float = 0.05, *, ax: Axes | None = None
     ) -> Figure:
@@ -177,12 +257,13 @@ class ProbabilityPlots(Plots):
         """
         dataset, sample = self._dataset, make_sample(self._dataset, self._fitted.clusters)
         money, regions = Money.of(dataset), {} if by is None else find_regions(dataset, None, by)
-        _check_groups(len(regions))
+        figures.check_curves(len(regions))
         bids, ends = dataset.table()[money.name].to_numpy(dtype=float), money.bids[[0, -1]]
         first, last = money.scaled(ends) - money.scaled(money.reference)
         steps = np.linspace(first, last, 2 * _AVERAGED_POINTS)
         grid = pd.DataFrame({money.name: money.amount(steps).clip(*ends)})
-        curves = self._averaged(self._for_demand(), grid, regions, None, alpha)
+        request = margins.margins(dataset, _grid_values(grid), regions)
+        curves = self._averaged(self._effect_fits.for_demand(), request, regions, None, alpha)
         panel, few = figures.axes(ax), len(np.unique(bids)) <= 2 * _BINS
         for k, (name, (ours, bounds, _)) in enumerate(curves.items()):
             mute = "_" * (k < len(curves) - 1)
@@ -224,9 +305,12 @@ class ProbabilityPlots(Plots):
         return panel.figure
 
 
-def _check_groups(count: int) -> None:
-    if count > _MAX_CURVES:
-        raise ValueError(f"by= has {count} groups; a plot shows at most {_MAX_CURVES}.")
+def _grid_values(frame: pd.DataFrame) -> dict[str, list[Any]]:
+    """The values of ``at=`` that give these rows, in which one variable moves."""
+    at = {name: column.unique().tolist() for name, column in frame.items()}
+    if np.prod([len(values) for values in at.values()]) != len(frame):
+        raise ValueError("at= must give distinct points for the variable, one for any other.")
+    return at
 
 
 def _bins(x: Array, weights: Array, count: int | None) -> tuple[Array, Array]:

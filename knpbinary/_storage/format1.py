@@ -53,7 +53,7 @@ _PLAUSIBLE = 700
 
 
 def upgrade(state: Fields) -> Any:
-    """The content of a format 1 file, in the current format."""
+    """The content of a format 1 file, in format 2."""
     parts = _Upgrader()(state["parts"])
     if state["kind"] == "effects":
         return _record(
@@ -76,7 +76,7 @@ def _model(parts: list[Any]) -> Fields:
 
 
 class _Upgrader(Decoder):
-    """Reads format 1 into the current format's plain data. What was shared stays shared."""
+    """Reads format 1 into format 2's plain data. What was shared stays shared."""
 
     def decode(self, plain: Fields) -> Fields:
         tag = plain["is"]

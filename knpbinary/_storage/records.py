@@ -22,7 +22,7 @@ from knpbinary._estimation.options import BlockRecord, Estimate, Options
 from knpbinary._estimation.sieve import Fit, Scaling, Sieve
 from knpbinary._inference.covariance import Rule
 from knpbinary._inference.diagnostics import Note
-from knpbinary._inference.fitted import Fitted
+from knpbinary._inference.fitted import Debiased, Fitted
 from knpbinary._inference.requests import Caption
 from knpbinary._inference.resampling import Draws
 from knpbinary._inference.specification import Doubts
@@ -30,6 +30,7 @@ from knpbinary._inference.spread import Spread
 from knpbinary._laws.hermite import HermiteLaw
 from knpbinary._laws.smooth import SmoothLaw
 from knpbinary._sieves.marginal import Curves, ProductBasis
+from knpbinary._sieves.remainder import Factors, Remainder
 from knpbinary._sieves.spectral import SpectralBasis
 from knpbinary._storage import schema
 from knpbinary._storage.values import Decoder, Encoder
@@ -101,11 +102,13 @@ BINDINGS = {
     "criterion": Binding(Criterion),
     "curves": Binding(Curves),
     "dataset": Binding(Dataset),
+    "debiased": Binding(Debiased),
     "doubts": Binding(Doubts),
     "draws": Binding(Draws),
     "effects": Binding(EffectsState),
     "estimate": Binding(Estimate),
     "factor": Binding(Factor),
+    "factors": Binding(Factors),
     "first stage": Binding(FirstStage),
     "fit": Binding(Fit),
     "fitted": Binding(Fitted),
@@ -119,6 +122,7 @@ BINDINGS = {
     "product basis": Binding(ProductBasis),
     "recipe": Binding(Recipe),
     "regressors": Binding(Regressors),
+    "remainder": Binding(Remainder),
     "results": Binding(ResultsState),
     "rows": Binding(Rows),
     "scaling": Binding(Scaling),

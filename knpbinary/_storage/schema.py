@@ -10,7 +10,7 @@ either; and ``[a]``, ``(a)`` and ``{a}`` for a list, a tuple and a dict with tex
 Nothing here may change once its version is released: see ``docs/contributing.md``.
 """
 
-VERSION = 2
+VERSION = 3
 
 RECORDS: dict[str, dict[str, str]] = {
     # What a file holds at the top.
@@ -133,6 +133,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "maxiter": "int",
         "seed": "int",
         "law": "str|none",
+        "assume_linear": "bool",
     },
     "estimate": {
         "fit": "fit",
@@ -179,6 +180,16 @@ RECORDS: dict[str, dict[str, str]] = {
         "w_star": "array",
         "bases": "(product basis|spectral basis)",
         "probit_point": "float|none",
+        "remainder": "remainder|none",
+    },
+    "remainder": {"variables": "(factors)", "products": "array", "variances": "array"},
+    "factors": {
+        "names": "(str)",
+        "columns": "array",
+        "center": "array",
+        "loadings": "array",
+        "curves": "curves|none",
+        "variances": "array",
     },
     "scaling": {"center": "array", "scale": "array"},
     "product basis": {"factors": "(curves)"},
@@ -205,11 +216,20 @@ RECORDS: dict[str, dict[str, str]] = {
         "draws": "draws|none",
         "first_factor": "array|none",
         "doubts": "doubts|none",
+        "debiased": "debiased|none",
+        "predates_remainder": "bool",
     },
+    "debiased": {"fit": "fit", "cov_factor": "array", "draws": "draws|none"},
     "doubts": {"bent": "[int]", "interacting": "bool"},
     "clusters": {"ways": "(array)", "strata": "array|none"},
     "covariance rule": {"cov_type": "str", "use_correction": "bool", "use_t": "bool"},
-    "note": {"text": "str", "warning": "str|none", "on_effects": "bool"},
+    "note": {
+        "text": "str",
+        "warning": "str|none",
+        "on_effects": "bool",
+        "brief": "str|none",
+        "variables": "[str]|none",
+    },
     "draws": {
         "fits": "[fit]",
         "numbers": "array",
@@ -229,6 +249,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "ratios": "bool",
         "profile": "array|none",
         "linear": "bool",
+        "stretch": "array|none",
     },
     "caption": {
         "title": "str",

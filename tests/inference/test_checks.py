@@ -118,7 +118,7 @@ def test_each_failure_is_found_named_and_not_blamed_on_the_error(change, row, va
     assert len(w) == 1
     assert w[0].filename.endswith("support.py")
     assert res.model.formula == MODEL
-    assert words in notes(res.ape())
+    assert words in notes(res)
     table = res.check()
     assert table.index.tolist() == ROWS
     assert (table.pvalue.idxmin(), table.variables[row]) == (row, variables)
@@ -154,7 +154,7 @@ def test_a_clear_but_tiny_failure_is_a_note():
 def test_a_failure_that_moves_only_an_effect_is_a_warning(monkeypatch):
     monkeypatch.setattr("knpbinary._inference.screening._MATERIAL_GAIN", np.inf)
     data = world(n=20_000).assign(s=lambda d: np.exp(d.x))
-    with pytest.warns(SpecificationWarning, match=r"'s' does not.*move the effect of 's'"):
+    with pytest.warns(SpecificationWarning, match=r"'s' does not.*the fitted slope in 's'"):
         fit(data, "y ~ v + s + d | w")
 
 

@@ -79,6 +79,10 @@ def test_cluster_draws_are_widened_as_the_sandwich_is(data, corrected):
     betas = [parameters_of(fit).values()[0] for fit in draws.fits]
     close(boot.bse["z"], widening * np.std(betas, ddof=1))
     sample = make_sample(model._dataset, Clusters.of([data.firm.to_numpy()]))
+    draws = boot._fitted.debiased.draws
+    p = plain(SimpleNamespace(_fitted=res._fitted.for_effects, model=res.model), data)
+    sizes = [np.trace(sums @ p.expected @ sums.T) for sums in (left_out(p, p.expected), p.sums)]
+    widening = np.sqrt(sizes[0] / sizes[1] * 50 / 49) if corrected else 1.0
     effects = [
         np.average(
             stats.norm.pdf(p.x @ fit.coef), weights=resampling.resample(sample, draws.seed, k)
@@ -157,5 +161,5 @@ def test_on_a_bound_the_errors_are_those_of_the_infinitesimal_jackknife():
 
 
 def test_a_simultaneous_band_has_the_critical_value_of_independent_points():
-    band = Spread(np.eye(4)).band(np.zeros(4), np.zeros(4), 0.1)
+    band = Spread(np.eye(4)).band(np.zeros((4, 2)), np.zeros(4), 0.1)
     close(band[:, 1], np.full(4, stats.norm.ppf((1 + 0.9**0.25) / 2)), 0.02)

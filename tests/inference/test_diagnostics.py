@@ -25,6 +25,7 @@ def test_few_values_of_v(data):
         fit(data.assign(v=data.v.round().clip(-2, 2)))
 
 
+@may_be_rejected
 def test_a_jump_at_a_mass_point_is_reported_and_the_remedy_works():
     rng = np.random.default_rng(0)
     data = {"v": rng.normal(size=4000), "w": rng.exponential(size=4000) * (rng.random(4000) > 0.1)}

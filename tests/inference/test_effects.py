@@ -96,11 +96,12 @@ def moved(fit, step):
 
 
 def test_every_delta_method_gradient_matches_finite_differences(rich):
-    best, dataset = rich._fitted.estimate.undersmoothed, rich.model._dataset
+    best, dataset = rich._fitted.for_effects.estimate.undersmoothed, rich.model._dataset
     zero, x = np.zeros(best.size), dataset.x.take(slice(10))
     for quantity in (
         quantities.Coefficients(best),
         quantities.Index(x),
+        quantities.GFunction(x),
         quantities.Probits(x),
         quantities.Density(np.linspace(-2, 2, 5)),
         quantities.Distribution(np.linspace(-2, 2, 5)),
@@ -110,7 +111,8 @@ def test_every_delta_method_gradient_matches_finite_differences(rich):
         close(quantity.jacobian(best), numerical, 1e-5)
     for method in ("dydx", "eyex"):
         request = margeff.marginal(dataset, "mean", method, {}, dummy=True, count=False)
-        arguments = request.moves.quantities(rich._fitted.separated), request.cells, None
+        moves = replace(request.moves, interacting=frozenset(range(len(x.columns))))
+        arguments = moves.quantities(rich._fitted.separated), request.cells, None
         numerical = jacobian(
             lambda step, a=arguments: averaging.average(moved(best, step), *a, None)[0], zero
         )
@@ -120,7 +122,8 @@ def test_every_delta_method_gradient_matches_finite_differences(rich):
 def test_profile_of_g(fitted, data):
     profile = fitted.g_profile("a", at={"a": [1.5, 3.0, 4.5], "b": 30})
     close(profile.g, fitted.g_hat(pd.DataFrame({"a": profile.a, "b": 30})))
-    close(profile.ci_upper - profile.g, 1.959964 * profile.std_err, 1e-6)
+    close(profile.ci_upper - profile.ci_lower, 2 * 1.959964 * profile.std_err, 1e-6)
+    assert profile.g.between(profile.ci_lower, profile.ci_upper).all()
     whole = fitted.g_profile("a")
     critical = (whole.band_upper - whole.band_lower) / (2 * whole.std_err)
     assert 2.2 < critical.min() <= critical.median() < 3.5

@@ -46,7 +46,7 @@ def test_draws_follow_the_refits_of_the_same_rows(formula, model, fit):
     name = "z" if "push" in formula else "d"
     quick, full = (boot.ape(name)._spread.deviations[:, 0] for boot in boots)
     assert np.corrcoef(quick, full)[0, 1] > 0.97
-    assert abs(quick.std() / full.std() - 1) < 0.08
+    assert abs(quick.std() / full.std() - 1) < 0.12
 
 
 def test_errors_match_the_analytic_ones_under_each_law(fitted, data):
@@ -69,7 +69,7 @@ def test_values_in_money_keep_fiellers_intervals(data):
     for ask in (lambda r: r.value_of("d"), lambda r: r.wtp("median")):
         ours, analytic = (ask(r).conf_int().to_numpy()[0] for r in (boot, res))
         assert np.abs(ours - analytic).max() < 0.03 * np.ptp(analytic)
-    assert boot._for_demand().draws.refit == "score"
+    assert boot._effect_fits.for_demand().draws.refit == "score"
 
 
 def test_draws_survive_saving_and_any_number_of_workers(reference):

@@ -73,7 +73,7 @@ def test_shaped_laws_agree_with_their_own_demand(bid, settings):
     data = bids(600)
     res = KNPBinary.from_formula(f"yes ~ {bid} + z + w", data).fit(**settings)
     if "law" in settings:
-        res._fitted = res._for_demand()
+        res._fitted = res._effect_fits.for_demand()
     found, grid = res.wtp(["median", "mean"], upper=70), np.linspace(1e-9, 70, 201)
     shares = res.margins({"bid": grid}).params
     close(found.params.iloc[1], integrate.simpson(shares, x=grid), 1e-3)

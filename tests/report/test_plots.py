@@ -116,3 +116,43 @@ def test_calibration_has_wilsons_intervals_and_sees_clusters(data):
     for fitted in (res, twice.fit(order=0, cluster="index")):
         bars = fitted.plot_calibration(5).axes[0].collections[0].get_segments()
         close(np.array(bars)[:, :, 1], expected)
+
+
+def test_an_effect_is_drawn_as_a_curve_of_conditional_effects(reference):
+    ax = reference.plot_effect("d", along="a").axes[0]
+    grid, curve = ax.lines[0].get_data()
+    expected = reference.ape("d", at={"a": list(grid)})
+    close(curve, expected.params)
+    pointwise, simultaneous = (band.get_paths()[0].vertices[:, 1] for band in ax.collections)
+    bounds = expected.conf_int().to_numpy()
+    close([pointwise.min(), pointwise.max()], [bounds.min(), bounds.max()])
+    assert simultaneous.min() < pointwise.min() < pointwise.max() < simultaneous.max()
+
+    ax = reference.plot_effect("a", along="a", by="d", at=[2.0, 3.0, 4.0]).axes[0]
+    expected = reference.cape("a", by="d", at={"a": [2.0, 3.0, 4.0]}).params.to_numpy()
+    for group in (0, 1):
+        assert ax.lines[group].get_label() == f"d = {group}"
+        close(ax.lines[group].get_ydata(), expected[group::2])
+
+
+def test_the_effect_of_a_category_has_a_curve_for_each_level(data):
+    res = KNPBinary.from_formula("y ~ v + d + region | a", data).fit(assume_linear=True)
+    ax = res.plot_effect("region", along="d").axes[0]
+    expected = res.ape("region", at={"d": [0, 1]}).params.to_numpy().reshape(2, 2)
+    close([line.get_ydata() for line in ax.lines[:2]], expected)
+    close(ax.get_xticks(), [0, 1])
+    assert "no interaction" in ax.get_title()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("d", "d"), "between its levels"),
+        (("d", "firm"), "not among"),
+        (("firm", "a"), "not a variable"),
+        (("d", "a", "firm"), "at most 10"),
+    ],
+)
+def test_an_effect_that_cannot_be_drawn_is_refused(reference, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        reference.plot_effect(*arguments)

@@ -13,7 +13,7 @@ import knpbinary
 from knpbinary._storage import format1, records, schema, values
 from knpbinary.storage import FORMAT_VERSION
 from tests.stored.make import numbers, saved_objects
-from tests.support import close, survey
+from tests.support import close, notes, survey
 
 STORED = Path(__file__).parents[1] / "stored"
 VERSIONS = range(1, FORMAT_VERSION + 1)
@@ -68,10 +68,11 @@ def test_what_is_written_follows_the_schema():
         assert conforms(saved.__reduce__()[1][0]["content"], "model|results|effects")
 
 
+@pytest.mark.parametrize("version", VERSIONS[:-1])
 @pytest.mark.parametrize("name", ["adaptive", "paper", "transforms", "model", "effects"])
-def test_what_is_migrated_follows_the_schema(name, monkeypatch):
-    monkeypatch.setattr(knpbinary.storage, "restore", format1.upgrade)
-    content = pickle.loads((STORED / f"format1_{name}.pkl").read_bytes())
+def test_what_is_migrated_follows_the_schema(version, name, monkeypatch):
+    monkeypatch.setattr(knpbinary.storage, "restore", knpbinary.storage._current_content)
+    content = pickle.loads((STORED / f"format{version}_{name}.pkl").read_bytes())
     assert conforms(content, "model|results|effects")
 
 
@@ -79,7 +80,7 @@ def test_what_is_migrated_follows_the_schema(name, monkeypatch):
     ("version", "name"),
     [
         *product(VERSIONS, ["adaptive", "paper", "transforms"]),
-        *product([2], ["smooth", "score", "relaxed", "bounded", "instrumented"]),
+        *product(VERSIONS[1:], ["smooth", "score", "relaxed", "bounded", "instrumented"]),
     ],
 )
 def test_results_of_every_format_open_whole(version, name, monkeypatch):
@@ -128,6 +129,22 @@ def test_long_doubles_are_decoded_from_their_bits(words, width, expected):
 def test_stored_amounts_of_money_keep_their_intervals():
     res, money = (knpbinary.load(STORED / f"format2_{name}.pkl") for name in ("bounded", "money"))
     close(money.summary_frame(0.2), res.value_of().summary_frame(0.2), 1e-6)
+
+
+@pytest.mark.parametrize("name", ["format1_adaptive", "format2_score"])
+def test_conditional_effects_of_an_earlier_release_ask_for_a_refit(name):
+    res = knpbinary.load(STORED / f"{name}.pkl")
+    for opened in (res, pickle.loads(pickle.dumps(res)), res.bootstrap(3, rng=0)):
+        assert "Refit it" in notes(opened.cape("a", by="region"))
+        assert "Refit it" in notes(opened.change("v", at={"a": [2, 4]}))
+        assert "Refit it" not in notes(opened.ape())
+    assert "Refit it" not in notes(res.relax("v").cape("a", by="region"))
+
+
+@pytest.mark.parametrize("name", ["format2_paper", "format3_score"])
+def test_no_refit_is_asked_for_where_it_would_change_nothing(name):
+    res = knpbinary.load(STORED / f"{name}.pkl")
+    assert "Refit it" not in notes(res.cape("a", by="region"))
 
 
 def test_a_format_1_result_gets_the_effects_that_its_release_got_wrong():

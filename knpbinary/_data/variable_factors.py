@@ -1,0 +1,118 @@
+"""Each variable's factors for the remainder, whichever terms the formula gives it.
+
+The remainder belongs to variables and not to terms. So ``age + I(age**2)`` and ``bs(age, df=4)``
+both give the line, parabola and cubic in age, and a category gives the same contrasts under any
+coding or base level.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import numpy as np
+from scipy import linalg
+
+from knpbinary._base.arrays import Array, inverse, is_two_valued, moments, weighted_gram
+from knpbinary._data.dataset import Dataset
+from knpbinary._sieves.landmarks import distinct_rows
+from knpbinary._sieves.marginal import marginal_basis
+from knpbinary._sieves.remainder import Factors
+
+# Beside its line, a continuous variable has a parabola and a cubic.
+_CURVES = 2
+# Their prior variances are those of the widest Gaussian kernel, which hardly allows for a curve
+# that few values or rows could show. This is its variance for the parabola of a normal variable.
+_NORMAL_PARABOLA = 0.0041
+
+
+def variable_columns(dataset: Dataset, allowed: Collection[int]) -> dict[str, list[int]]:
+    """For each variable, the ``allowed`` columns of v, z and w from which it can be read.
+
+    They are the columns that hold it alone, or failing those, all that it enters. The residual of
+    a first stage counts as a variable.
+    """
+    coding = dataset.coding
+    alone: dict[str, list[int]] = {}
+    entered: dict[str, list[int]] = {}
+    for place, column in enumerate(coding.linear + coding.nonparametric):
+        if place not in allowed:
+            continue
+        names = coding.variables([column]) or list(column.parts)
+        for name in names:
+            entered.setdefault(name, []).append(place)
+        if len(names) == 1:
+            alone.setdefault(names[0], []).append(place)
+    return entered | alone
+
+
+def variable_factors(
+    dataset: Dataset, columns: dict[str, list[int]], weights: Array
+) -> tuple[Factors, ...]:
+    """The factors of the variables that have these :func:`variable_columns`."""
+    sharing: dict[int | str, list[str]] = {}
+    for name, places in columns.items():
+        # Variables that enter through one column, as in I(debt / income), cannot be told apart.
+        key = places[0] if len(places) == 1 else name
+        sharing.setdefault(key, []).append(name)
+    found = (_factors(dataset, names, columns[names[0]], weights) for names in sharing.values())
+    return tuple(factors for factors in found if factors is not None)
+
+
+def _factors(
+    dataset: Dataset, names: list[str], places: list[int], weights: Array
+) -> Factors | None:
+    """The factors of one variable, or ``None`` for labels that enter only within products."""
+    _, _, x = dataset.held()
+    own = np.array([x.column(place) for place in places]).T
+    center, spread = moments(own, weights)
+
+    if _has_levels(dataset, names[0], places, own):
+        loadings = _level_contrasts(own)
+        variances = np.ones(loadings.shape[1])
+        return Factors(tuple(names), np.array(places), center, loadings, None, variances)
+
+    standardised = (own - center) / spread
+    if len(places) == 1:
+        combination = np.ones(1)
+    elif len(dataset.variables[names[0]].grid):
+        values = dataset.table()[names[0]].to_numpy(dtype=float)
+        combination = _projection(standardised, values, weights)
+    else:
+        return None
+    score = standardised @ combination
+    marginal = marginal_basis("gaussian", 0, score, weights, _CURVES, None)
+    variances = np.r_[1.0, marginal.spectra[0] / _NORMAL_PARABOLA]
+    loadings = (combination / spread)[:, None]
+    return Factors(tuple(names), np.array(places), center, loadings, marginal.curves, variances)
+
+
+def _has_levels(dataset: Dataset, name: str, places: list[int], own: Array) -> bool:
+    """Whether the columns tell a few levels apart, and have no slope between them."""
+    if all(is_two_valued(column) for column in own.T):
+        return True
+    if len(places) == 1 or dataset.variables[name].smooth:
+        return False
+    coding = dataset.coding
+    return coding.variables([coding.all_columns[place] for place in places]) == [name]
+
+
+def _level_contrasts(own: Array) -> Array:
+    """Loadings that turn any coding of K levels into K - 1 orthogonal contrasts.
+
+    Any two levels are then equally far apart: as far as the values -1 and 1 of a dummy.
+    """
+    first, _ = distinct_rows(own)
+    levels = own[first]
+    contrasts = np.sqrt(2) * linalg.helmert(len(levels)).T
+    spans = np.ptp(levels, axis=0)
+    centred = (levels - levels.mean(axis=0)) / spans
+    return np.linalg.lstsq(centred, contrasts, rcond=None)[0] / spans[:, None]
+
+
+def _projection(standardised: Array, values: Array, weights: Array) -> Array:
+    """The combination of the columns that is closest to the variable, scaled to unit variance."""
+    mean, _ = moments(values, weights)
+    moment = standardised.T @ (weights * (values - mean))
+    combination = inverse(weighted_gram(standardised, weights)) @ moment
+    _, spread = moments(standardised @ combination, weights)
+    return combination / spread

@@ -1,0 +1,155 @@
+"""Which remainder a result is given, and the refits for questions that need another.
+
+A fit holds one remainder, and all its effects come from that. In a model with many variables it
+cannot hold every product, so a question that turns on a missing one gets a refit that has it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+
+from knpbinary._base.parallel import threads_over_rows
+from knpbinary._data.dataset import Dataset
+from knpbinary._data.variable_factors import variable_columns, variable_factors
+from knpbinary._estimation import debiased
+from knpbinary._estimation.objective import Problem
+from knpbinary._estimation.options import Options
+from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sieve import Fit
+from knpbinary._inference import bootstrap
+from knpbinary._inference.conditioning import NamedPair
+from knpbinary._inference.covariance import covariance_factor
+from knpbinary._inference.fitted import Debiased, Fitted, make_sample
+from knpbinary._inference.loosening import with_loose_law
+from knpbinary._sieves.remainder import Remainder
+
+# Beyond this many, a variable joins the remainder only when a question turns on it.
+_MAX_VARIABLES = 100
+# The most columns that a question may add.
+_MAX_ADDED = 1000
+
+
+def _open_columns(dataset: Dataset, options: Options, fit: Fit) -> range:
+    """The columns of v, z and w that may bend and interact in the remainder."""
+    n_linear = len(dataset.coding.linear)
+    n_columns = n_linear + len(dataset.coding.nonparametric)
+    bound_binds = fit.multiplier > 0
+    if options.spec == "paper" or bound_binds or not fit.converged:
+        return range(0)
+    if options.assume_linear or not options.is_default:
+        return range(n_linear, n_columns)
+    # The likelihood of two answers moves the bid along a line.
+    return range(1 if dataset.recipe.follow_up else 0, n_columns)
+
+
+def choose_remainder(
+    dataset: Dataset, sample: Sample, options: Options, fit: Fit, wanted: Collection[NamedPair] = ()
+) -> Remainder | None:
+    """The remainder for a main ``fit``, with the products of any ``wanted`` pairs of variables.
+
+    Large sets of dummies stand for fixed effects, and join it only if they are wanted.
+    """
+    columns = variable_columns(dataset, _open_columns(dataset, options, fit))
+    ordinary = [name for name in columns if not dataset.fixed_effects.issuperset(columns[name])]
+    # The variables of g come last, and have the better claim.
+    usual_columns = {name: columns[name] for name in ordinary[-_MAX_VARIABLES:]}
+    usual = variable_factors(dataset, usual_columns, sample.weights)
+    pairs = set(debiased.default_pairs(usual, sample))
+
+    asked = {name for pair in wanted for name in pair} - usual_columns.keys()
+    asked_columns = {name: places for name, places in columns.items() if name in asked}
+    variables = usual + variable_factors(dataset, asked_columns, sample.weights)
+    positions = {name: k for k, variable in enumerate(variables) for name in variable.names}
+    added = set()
+    for pair in wanted:
+        ends = sorted({positions[name] for name in pair if name in positions})
+        if len(ends) == 2:
+            added.add((ends[0], ends[1]))
+    n_added = sum(debiased.count_products(variables[i], variables[j]) for i, j in added - pairs)
+    if n_added <= _MAX_ADDED:
+        pairs |= added
+    return debiased.build_remainder(variables, pairs)
+
+
+def _held_pairs(fitted: Fitted) -> frozenset[NamedPair]:
+    remainder = fitted.for_effects.estimate.undersmoothed.sieve.remainder
+    return remainder.pairs if remainder else frozenset()
+
+
+def missing_pairs(fitted: Fitted, wanted: Collection[NamedPair]) -> frozenset[NamedPair]:
+    """Those of the pairs whose products are not in the remainder behind a fit's effects."""
+    return frozenset(wanted) - _held_pairs(fitted)
+
+
+def with_products(dataset: Dataset, fitted: Fitted, wanted: Collection[NamedPair]) -> Fitted:
+    """The fit for effects, with the products of these pairs as far as its settings allow."""
+    held = fitted.for_effects
+    open_columns = _open_columns(dataset, fitted.options, fitted.estimate.fit)
+    is_open = variable_columns(dataset, open_columns).keys()
+    addable = [pair for pair in missing_pairs(fitted, wanted) if pair <= is_open]
+    if fitted.predates_remainder or not addable:
+        return held
+    sample = make_sample(dataset, fitted.clusters)
+    pairs = [*_held_pairs(fitted), *addable]
+    remainder = choose_remainder(dataset, sample, fitted.options, fitted.estimate.fit, pairs)
+    if remainder is None or remainder.pairs.isdisjoint(addable):
+        return held
+    refitted = _debiased_afresh(sample, fitted, remainder)
+    return _with_draws_like(sample, refitted, fitted).for_effects if refitted.converged else held
+
+
+def for_money(dataset: Dataset, fitted: Fitted, *, loose_law: bool) -> Fitted:
+    """The fit for values in money, which takes the linear terms as written.
+
+    With ``loose_law``, it leaves the error distribution some freedom too.
+    """
+    sample = make_sample(dataset, fitted.clusters)
+    main = fitted.estimate.fit
+    options = replace(fitted.options, assume_linear=True)
+    loosened = with_loose_law(sample, fitted) if loose_law else fitted
+    same_columns = _open_columns(dataset, options, main) == _open_columns(
+        dataset, fitted.options, main
+    )
+    if loosened is fitted and same_columns:
+        return fitted.for_effects
+
+    refitted = replace(loosened, debiased=None)
+    remainder = choose_remainder(dataset, sample, options, main)
+    if remainder is not None and not fitted.predates_remainder:
+        debiased_too = _debiased_afresh(sample, refitted, remainder)
+        refitted = debiased_too if debiased_too.converged else refitted
+    return _with_draws_like(sample, refitted, fitted).for_effects
+
+
+def with_debiased(
+    sample: Sample, fitted: Fitted, problem: Problem, starts: list[Fit], remainder: Remainder
+) -> tuple[Fitted, Problem]:
+    """The results with a debiased fit and without draws, and the problem of that fit."""
+    maxiter = fitted.options.maxiter
+    extended, fit = debiased.debiased_fit(sample, problem, starts, remainder, maxiter)
+    factor = covariance_factor(extended, fit, sample, fitted.rule)
+    return replace(fitted, draws=None, debiased=Debiased(fit, factor)), extended
+
+
+def _debiased_afresh(sample: Sample, fitted: Fitted, remainder: Remainder) -> Fitted:
+    """The results with another remainder, under the error distribution of the one they have."""
+    main = fitted.estimate.undersmoothed
+    start = main.under_normal_error() if fitted.debiased_under_normal else main
+    with threads_over_rows(len(sample.y)):
+        problem = main.sieve.problem(sample, main.criterion)
+        refitted, _ = with_debiased(sample, fitted, problem, [start], remainder)
+    return refitted
+
+
+def _with_draws_like(sample: Sample, refitted: Fitted, original: Fitted) -> Fitted:
+    """A refit with bootstrap draws of the same rows as the original's, if that has any.
+
+    They keep the refit's basis and tuning.
+    """
+    draws = original.draws
+    if draws is None or refitted.draws is not None:
+        return refitted
+    refit = "score" if draws.refit == "score" else "params"
+    plan = bootstrap.Plan(draws.nrep, draws.seed, draws.interval, refit)
+    return bootstrap.with_draws(sample, refitted, plan)

@@ -1,0 +1,186 @@
+"""Overlap: the rows for which the data show nothing like the counterfactual that an effect needs.
+
+For a discrete variable these are the rows with a propensity near zero for the level in question.
+For a continuous one they are the rows at which the value asked for is further from what the other
+variables predict than any value in the data.
+
+References
+----------
+Crump, R. K., V. J. Hotz, G. W. Imbens and O. A. Mitnik (2009). Dealing with limited overlap in
+estimation of average treatment effects. Biometrika 96, 187-199.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from knpbinary._base.arrays import Array, inverse, is_two_valued, moments, weighted_gram
+from knpbinary._data.dataset import Dataset
+from knpbinary._inference.fitted import make_sample
+from knpbinary._inference.moves import Effect
+from knpbinary._inference.requests import Request
+
+# A propensity is near zero if it is below both this, and this part of the level's overall share.
+_LOW_PROPENSITY = 0.05
+_LOW_RATIO = 1 / 3
+# The rows at the level must be fewer than chance would give by this many standard errors.
+_CLEAR_Z = 3.0
+# The cells into which rows are sorted by their linear propensity score.
+_CELLS = 256
+# Predictors are cut off at this many deviations, so that a few far rows cannot set the score.
+_BOUND = 4.0
+# A note is given from this share of rows on, and names this many estimates.
+_NOTED_SHARE = 0.05
+_NAMED = 4
+
+
+def shares_without_counterpart(dataset: Dataset, request: Request) -> dict[str, float]:
+    """By label, the share of rows without a counterpart, for the estimates that have many."""
+    overlap = _Overlap(dataset)
+    regions = request.regions
+    totals = regions @ overlap.weights
+    labels = np.reshape(request.labels, (len(request.moves.effects), -1))
+    shares: dict[str, float] = {}
+    for effect, own_labels in zip(request.moves.effects, labels, strict=True):
+        lacking = overlap.lacking(effect)
+        if lacking is None:
+            continue
+        found = regions @ (lacking * overlap.weights) / totals
+        # The two ends of a change have one label.
+        for label, share in zip(own_labels.tolist(), found, strict=True):
+            shares[label] = min(shares.get(label, 0.0) + share, 1.0)
+    return {label: share for label, share in shares.items() if round(share, 9) >= _NOTED_SHARE}
+
+
+def overlap_notes(shares: dict[str, float]) -> list[str]:
+    """A note with the largest of these shares, if there are any."""
+    if not shares:
+        return []
+    largest = sorted(shares, key=lambda label: -round(shares[label], 9))
+    named = [f"{shares[label]:.0%} for {label!r}" for label in largest[:_NAMED]]
+    if len(largest) > _NAMED:
+        named.append(f"and no more for {len(largest) - _NAMED} others")
+    return [
+        "Note: Some rows have next to no counterpart at the values compared, so the estimate is "
+        "partly extrapolated, and its interval may be lopsided. "
+        f"Their share is {', '.join(named)}."
+    ]
+
+
+class _Overlap:
+    """Finds the rows without a counterpart, by regressions of each variable on the others."""
+
+    def __init__(self, dataset: Dataset) -> None:
+        self._dataset = dataset
+        self._data = dataset.table()
+        self._sample = make_sample(dataset)
+        self._at_level: dict[tuple[str, Any], Array] = {}
+        self._residuals: dict[str, Array] = {}
+        self.weights = self._sample.weights
+
+    def lacking(self, effect: Effect) -> Array | None:
+        """The rows without a counterpart for an effect, or ``None`` if it sets no variable."""
+        settings = list(effect.held.values.items())
+        if effect.step is not None and not effect.relative:
+            settings += [(str(effect.variable), end) for end in effect.step]
+        fixed = self._dataset.fixed_effect_variables
+        masks = [self._lacking_at(name, value) for name, value in settings if name not in fixed]
+        return np.any(masks, axis=0) if masks else None
+
+    def _lacking_at(self, name: str, value: Any) -> Array:
+        """The rows without a counterpart once a variable has one value, or one for each row."""
+        variable = self._dataset.variables[name]
+        lacking = np.zeros(len(self.weights), dtype=bool)
+        if variable.steps and not np.ndim(value):
+            return self._rarely_at(name, value)
+        if variable.steps and len(levels := set(value.tolist())) <= len(variable.steps):
+            for level in levels:
+                lacking |= (value == level) & self._rarely_at(name, level)
+        elif variable.smooth and not variable.steps:
+            lacking = self._too_far(name, value)
+        return lacking
+
+    @cached_property
+    def _predictors(self) -> tuple[Array, Array]:
+        """Standardised columns with their squares, (predictors, rows), and each one's place."""
+        predictors = []
+        places = []
+        for place, column in enumerate(self._sample.x.columns):
+            if place in self._dataset.fixed_effects:
+                continue
+            mean, sd = moments(column, self.weights)
+            standardised = (column - mean) / sd
+            if is_two_valued(column):
+                own = [standardised]
+            else:
+                bounded = standardised.clip(-_BOUND, _BOUND)
+                own = [bounded, bounded**2]
+            predictors += own
+            places += [place] * len(own)
+        table = np.array(predictors)
+        table -= (table @ self.weights / self.weights.sum())[:, None]
+        return table, np.array(places)
+
+    @cached_property
+    def _gram(self) -> Array:
+        table, _ = self._predictors
+        return weighted_gram(table.T, self.weights)
+
+    def _predicted(self, name: str, target: Array) -> Array:
+        """The least-squares prediction of a target, less its mean, from the other variables."""
+        table, places = self._predictors
+        others = ~np.isin(places, self._dataset.coding.places[name])
+        moment = table @ (target * self.weights)
+        coef = np.zeros(len(table))
+        coef[others] = inverse(self._gram[np.ix_(others, others)]) @ moment[others]
+        return coef @ table
+
+    def _rarely_at(self, name: str, level: Any) -> Array:
+        """The rows among whose like a level hardly occurs."""
+        if (name, level) not in self._at_level:
+            coding = self._dataset.coding
+            regressors = self._sample.x.columns
+            at_level = np.ones(len(self.weights), dtype=bool)
+            moved = coding.moved(self._data, name, level)
+            for place, column in zip(coding.places[name], moved, strict=True):
+                if place < len(regressors):
+                    at_level &= np.isclose(column, regressors[place], rtol=1e-12, atol=0)
+            score = self._predicted(name, at_level)
+            self._at_level[name, level] = _low_propensity(score, at_level, self.weights)
+        return self._at_level[name, level]
+
+    def _too_far(self, name: str, value: Any) -> Array:
+        """The rows at which a value within the variable's range is unlike any seen with them."""
+        actual = self._data[name].to_numpy(dtype=float)
+        if name not in self._residuals:
+            self._residuals[name] = actual - self._predicted(name, actual)
+        residuals = self._residuals[name]
+        needed = residuals + (value - actual)
+        unseen = (needed < residuals.min()) | (needed > residuals.max())
+        # Values beyond the range have a note of their own.
+        return unseen & (value >= actual.min()) & (value <= actual.max())
+
+
+def _low_propensity(score: Array, at_level: Array, weights: Array) -> Array:
+    """The other rows whose propensity is near zero, by isotonic regression on a ``score``.
+
+    That regression is below a threshold up to the score at which the running sum of the threshold
+    less the indicator is greatest.
+    """
+    nowhere = np.zeros(len(score), dtype=bool)
+    if np.ptp(score) < 1e-9:
+        return nowhere
+    cells = ((score - score.min()) / np.ptp(score) * (_CELLS - 0.5)).astype(int)
+    totals = np.cumsum(np.bincount(cells, weights))
+    hits = np.cumsum(np.bincount(cells, weights * at_level))
+    share = hits[-1] / totals[-1]
+    threshold = min(_LOW_PROPENSITY, _LOW_RATIO * share)
+    shortfall = threshold * totals - hits
+    last = shortfall.argmax()
+    by_chance = share * totals[last]
+    if shortfall[last] <= 0 or by_chance - hits[last] < _CLEAR_Z * np.sqrt(by_chance):
+        return nowhere
+    return (cells <= last) & ~at_level

@@ -1,0 +1,90 @@
+"""Preparing a question about effects: the fit that answers it, and what that fit cannot see."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+
+from knpbinary._base.arrays import Array
+from knpbinary._data.columns import listing
+from knpbinary._data.dataset import Dataset
+from knpbinary._inference import debiasing
+from knpbinary._inference.conditioning import NamedPair, compared_pairs, grouping_variables
+from knpbinary._inference.fitted import Fitted, make_sample
+from knpbinary._inference.overlap import overlap_notes, shares_without_counterpart
+from knpbinary._inference.requests import Request
+from knpbinary._inference.saturation import stretches
+
+# The refits that a result remembers.
+_REMEMBERED = 8
+
+
+class EffectFits:
+    """The fits behind one result's effects and values in money, each made when first needed."""
+
+    def __init__(self, dataset: Dataset, fitted: Fitted) -> None:
+        self.dataset = dataset
+        self.fitted = fitted
+        self._refits: dict[object, Fitted] = {}
+
+    def prepare(self, request: Request, regions: Mapping[str, Array]) -> tuple[Request, Fitted]:
+        """The request with its further notes, and the fit that is to answer it."""
+        dataset = self.dataset
+        request = replace(request, grouping=grouping_variables(dataset, regions))
+        pairs = compared_pairs(dataset, request)
+        answering = self.fitted.for_effects
+        if missing := debiasing.missing_pairs(self.fitted, pairs):
+            refit = partial(debiasing.with_products, dataset, self.fitted, missing)
+            answering = self._remembered(missing, refit)
+        shares = shares_without_counterpart(dataset, request)
+        factors = stretches(request, make_sample(dataset), answering, shares)
+        notes = [*request.notes, *overlap_notes(shares)]
+        notes += assumption_notes(dataset, answering, request, bool(regions))
+        return replace(request, notes=notes, stretches=factors), answering
+
+    def for_values(self) -> Fitted:
+        """The fit behind ``value_of``, which takes the linear terms as written."""
+        refit = partial(debiasing.for_money, self.dataset, self.fitted, loose_law=False)
+        return self._remembered("values", refit)
+
+    def for_demand(self) -> Fitted:
+        """The fit behind demand and willingness to pay, which also leaves the law some freedom."""
+        refit = partial(debiasing.for_money, self.dataset, self.fitted, loose_law=True)
+        return self._remembered("demand", refit)
+
+    def _remembered(self, key: object, refit: Callable[[], Fitted]) -> Fitted:
+        if key not in self._refits:
+            recent = list(self._refits.items())[1 - _REMEMBERED :]
+            self._refits = dict(recent) | {key: refit()}
+        return self._refits[key]
+
+
+def assumption_notes(
+    dataset: Dataset, answering: Fitted, request: Request, has_regions: bool
+) -> list[str]:
+    """A note if the rows of a table turn on products that the fit takes for zero."""
+    pairs = compared_pairs(dataset, request)
+    options = answering.options
+    if options.spec == "paper":
+        # The paper's kernel holds every product within g.
+        in_g = set(dataset.coding.variables(dataset.coding.nonparametric))
+        return _as_written_notes({pair for pair in pairs if not pair <= in_g})
+
+    refit_would_help = options.is_default or bool(dataset.coding.nonparametric)
+    if answering.predates_remainder and refit_would_help and (pairs or has_regions):
+        return [
+            "Warning: This result was saved by an earlier release, whose intervals take any "
+            "interaction that the fit left out for zero. Refit it for honest conditional effects."
+        ]
+    return _as_written_notes(set(debiasing.missing_pairs(answering, pairs)))
+
+
+def _as_written_notes(pairs: set[NamedPair]) -> list[str]:
+    if not pairs:
+        return []
+    products = sorted(":".join(sorted(pair)) for pair in pairs)
+    return [
+        f"Note: The intervals allow for no interaction {listing(products, 3)} beyond the fitted "
+        "model's, so differences between rows may only reflect its form."
+    ]

@@ -1,0 +1,91 @@
+"""Estimates that rest on rows without a counterpart: their note, and their intervals."""
+
+import pickle
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import ndtr, ndtri
+
+from tests.support import close, fit, may_be_rejected, notes, probit
+
+pytestmark = may_be_rejected
+
+
+def programme(n=3000, seed=0, among_rich=0.0):
+    """Half of the poor are treated, and this share of the 40% who are rich."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"rich": 1 * (rng.random(n) < 0.4), "x": rng.normal(size=n)})
+    data["d"] = 1 * (rng.random(n) < np.where(data.rich, among_rich, 0.5))
+    data["twin"] = data.x + 0.1 * rng.normal(size=n)
+    index = 0.5 + 0.5 * data.d + 0.7 * data.rich + 0.3 * data.x
+    return data.assign(y=1 * (rng.random(n) < ndtr(index)))
+
+
+def shares(table):
+    found = re.findall(r"(\d+)% for '(.*?)'", notes(table))
+    return {label: int(share) / 100 for share, label in found}
+
+
+def test_the_note_gives_the_share_of_rows_without_a_counterpart():
+    data = programme()
+    res = fit(data, "y ~ d + rich | x")
+    expected = round(data.rich.mean(), 2)
+    assert shares(res.ape("d")) == shares(res.change("d")) == {"d": expected}
+    assert shares(res.cape("d", by="rich")) == {"d | rich = 1": 1.0}
+    assert shares(res.margins({"d": [0, 1]})) == {"d = 1": expected}
+    assert shares(res.margins({"d": lambda r: 1 - r.d})) == {"d = policy": expected}
+    assert shares(res.ape("x")) == {}
+
+
+def test_the_share_is_weighted_and_is_given_for_probit_too():
+    data = programme().assign(weight=lambda r: 1 + 2 * r.rich)
+    expected = round(np.average(data.rich, weights=data.weight), 2)
+    assert shares(probit("y ~ d + rich + x", data, weights="weight").ape("d")) == {"d": expected}
+
+
+@pytest.mark.parametrize("share", [0.5, 0.02])
+def test_a_treatment_that_is_merely_rare_gets_no_note(share):
+    data = programme()
+    data["d"] = 1 * (np.random.default_rng(1).random(len(data)) < share)
+    assert shares(fit(data, "y ~ d + rich | x").ape()) == {}
+
+
+def test_a_variable_cannot_be_held_apart_from_its_twin():
+    data = programme(among_rich=0.5)
+    res = fit(data, "y ~ d | x + twin")
+    # The twins never differ by much more than 0.35.
+    close(shares(res.margins({"x": 0}))["x = 0"], np.mean(data.twin.abs() > 0.35), 0.04)
+    assert shares(fit(data, "y ~ d | x").margins({"x": 0})) == {}
+
+
+def test_the_interval_widens_and_is_lopsided_where_the_probability_is_near_one():
+    res = fit(programme(), "y ~ d + rich")
+    overlapping = fit(programme(among_rich=0.5), "y ~ d + rich")
+    table = res.cape("d", where="rich == 1")
+    assert table.bse.item() > 2.5 * overlapping.cape("d", where="rich == 1").bse.item()
+
+    # All the rich have one index, so the exact interval for their treated probability is that of
+    # a single prediction. The untreated probability is known far better.
+    treated = res.margins({"d": 1}, where="rich == 1")
+    level, error = treated.params.item(), treated.bse.item()
+    index_error = error / np.exp(-(ndtri(level) ** 2) / 2) * np.sqrt(2 * np.pi)
+    reach_below = level - ndtr(ndtri(level) - 1.96 * index_error)
+    low, high = table.conf_int().iloc[0] - table.params.item()
+    close(-low / reach_below, 1, 0.05)
+    assert -low > 1.4 * high
+    close(high, 1.959964 * table.bse.item(), 1e-6)
+
+
+def test_tests_changes_and_saved_tables_keep_the_lopsided_interval():
+    res = fit(programme(), "y ~ d + rich | x")
+    table = res.ape("d")
+    interval = table.conf_int()
+    close(res.change("d").conf_int(), interval)
+    close(pickle.loads(pickle.dumps(table)).conf_int(), interval)
+    close(table.t_test([1]).conf_int(), interval)
+    close(table.t_test([-1]).conf_int(), -interval.to_numpy()[:, ::-1])
+    close(table.conf_int(table.pvalues.item()).iloc[0, 0], 0)
+    drawn = res.bootstrap(1000, refit="score", rng=0).ape("d").conf_int()
+    close(drawn, interval, 0.01)
