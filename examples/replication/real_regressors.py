@@ -1,0 +1,122 @@
+"""Average effects on real regressors, beside Probit, the linear model and DoubleML.
+
+real_designs.py has the designs. Their truth is smooth, which favours knpbinary over the boosted
+trees in DoubleML. That method needs the benchmarks extra.
+"""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import statsmodels.formula.api as smf
+from real_designs import STUDIES, load
+from runner import arguments, run, seeds, show
+from truth import covers, rmse
+
+from knpbinary import KNPBinary, SpecificationWarning
+
+DRAWS = 500
+# DoubleML takes several seconds for each sample, and so gets the first of them.
+DOUBLEML_DRAWS = 200
+
+
+def knp(study, data):
+    """The default fit, relaxed if it warns, as the manual advises."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        res = KNPBinary.from_formula(study.formula, data).fit()
+    if any(warning.category is SpecificationWarning for warning in caught):
+        res = res.relax()
+    effects = res.ape(list(study.truth))
+    return effects.params, effects.conf_int()
+
+
+def probit(study, data):
+    fit = smf.probit(study.formula.replace("|", "+"), data).fit(disp=False)
+    table = fit.get_margeff(dummy=True).summary_frame()
+    return table.iloc[:, 0], table.iloc[:, -2:]
+
+
+def linear_model(study, data):
+    fit = smf.ols(study.formula.replace("|", "+"), data).fit(cov_type="HC1")
+    return fit.params, fit.conf_int()
+
+
+def double_ml(study, data):
+    """The interactive regression model, with LightGBM's default settings, for each dummy."""
+    import doubleml
+    from lightgbm import LGBMClassifier
+    from sklearn.model_selection import StratifiedKFold
+
+    tables = []
+    for dummy in study.dummies:
+        learner = LGBMClassifier(verbose=-1, n_jobs=1)
+        rows = doubleml.DoubleMLData(data, "y", dummy)
+        model = doubleml.DoubleMLIRM(rows, learner, learner, draw_sample_splitting=False)
+        folds = StratifiedKFold(5, shuffle=True, random_state=0).split(data, data[dummy])
+        model.set_sample_splitting(list(folds))
+        tables.append(model.fit().summary)
+    table = pd.concat(tables)
+    return table["coef"], table.iloc[:, -2:]
+
+
+METHODS = {"knpbinary": knp, "Probit": probit, "linear": linear_model, "DoubleML": double_ml}
+
+
+def one_sample(method, name, seed):
+    study = load(name)
+    estimates, intervals = METHODS[method](study, study.sample(seed))
+    effects = [
+        (variable, estimates[variable] - truth, covers(intervals.loc[variable], truth))
+        for variable, truth in study.truth.items()
+        if variable in estimates
+    ]
+    return {"effects": effects}
+
+
+def by_effect(results):
+    """For each effect and method, the coverage and the RMSE over Probit's."""
+    long = pd.DataFrame(
+        [(row.method, row.name, *effect) for row in results.itertuples() for effect in row.effects],
+        columns=["method", "data", "variable", "error", "covered"],
+    )
+    cells = long.groupby(["data", "variable", "method"], sort=False)
+    coverage = cells.covered.mean().unstack(sort=False)
+    errors = cells.error.agg(rmse).unstack(sort=False)
+    return coverage, errors.div(errors["Probit"], axis=0)
+
+
+def report(options, coverage, ratios):
+    table = pd.concat([coverage.add_prefix("coverage: "), ratios.add_prefix("RMSE: ")], axis=1)
+    table = table.drop(columns="RMSE: Probit").round(3).reset_index()
+    show(options, "real_regressors_effects", "Coverage, and RMSE over Probit's", table)
+
+    is_dummy = np.array([variable in load(name).dummies for name, variable in coverage.index])
+    first_five = coverage.index.get_level_values("data").isin(list(STUDIES)[:5])
+    subsets = {"all": is_dummy | True, "dummies": is_dummy, "first five data sets": first_five}
+    rows = [
+        {
+            "effects": label,
+            "count": subset.sum(),
+            "method": method,
+            "mean coverage": f"{coverage[method][subset].mean():.3f}",
+            "least coverage": f"{coverage[method][subset].min():.3f}",
+            "RMSE, geometric mean": f"{np.exp(np.log(ratios[method][subset]).mean()):.2f}",
+            "RMSE, worst": f"{ratios[method][subset].max():.2f}",
+        }
+        for label, subset in subsets.items()
+        for method in coverage
+        if coverage[method][subset].notna().all()
+    ]
+    show(options, "real_regressors", "Coverage of 95% intervals, and RMSE over Probit's", rows)
+
+
+if __name__ == "__main__":
+    options = arguments(__doc__, METHODS)
+    tasks = [
+        dict(method=method, name=name, seed=seed)
+        for method in dict.fromkeys([*options.only, "Probit"])
+        for name in STUDIES
+        for seed in seeds(options, DOUBLEML_DRAWS if method == "DoubleML" else DRAWS)
+    ]
+    report(options, *by_effect(run("real_regressors", one_sample, tasks, options)))
