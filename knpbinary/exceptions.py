@@ -48,7 +48,7 @@ class SpecificationWarning(ModelWarning):
 
 
 class MassPointWarning(ModelWarning):
-    """g jumps at a value that many rows share, which spoils that variable's average effect."""
+    """Rows that share a value of w differ from the curve, and the fit could not allow for it."""
 
 
 class FewRowsWarning(ModelWarning):

@@ -104,7 +104,9 @@ def test_the_delta_method_includes_the_change_of_scale(res):
 
 def test_the_scale_stays_near_probits_under_a_law_with_two_peaks():
     data = Design("IB").sample(5000, 0)
-    res = fit(data, "y ~ v + w1", special=False)
+    model = KNPBinary.from_formula("y ~ v + w1", data, special=False)
+    assert model.fit().tuning.law == "smooth"
+    res = model.fit(law="hermite")
     theirs = smf.probit("y ~ v + w1", data).fit(disp=False).params
     assert res.tuning.law == "hermite"
     np.testing.assert_allclose(res.params[["v", "w1"]], theirs[["v", "w1"]], rtol=0.3)

@@ -8,6 +8,7 @@ coding or base level.
 from __future__ import annotations
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
@@ -15,14 +16,18 @@ from scipy import linalg
 from knpbinary._base.arrays import Array, inverse, is_two_valued, moments, weighted_gram
 from knpbinary._data.dataset import Dataset
 from knpbinary._sieves.landmarks import distinct_rows
-from knpbinary._sieves.marginal import marginal_basis
+from knpbinary._sieves.marginal import Curves, marginal_basis
 from knpbinary._sieves.remainder import Factors
+from knpbinary._sieves.repeated import distinct_values
 
 # Beside its line, a continuous variable has a parabola and a cubic.
 _CURVES = 2
 # Their prior variances are those of the widest Gaussian kernel, which hardly allows for a curve
 # that few values or rows could show. This is its variance for the parabola of a normal variable.
 _NORMAL_PARABOLA = 0.0041
+# A heap's rows have no say in a curve, and yet its slope there counts for all of them. So the prior
+# deviations of a variable with a heap are only this much of the usual ones.
+_BESIDE_HEAP = 0.5
 
 
 def variable_columns(dataset: Dataset, allowed: Collection[int]) -> dict[str, list[int]]:
@@ -80,10 +85,27 @@ def _factors(
     else:
         return None
     score = standardised @ combination
-    marginal = marginal_basis("gaussian", 0, score, weights, _CURVES, None)
-    variances = np.r_[1.0, marginal.spectra[0] / _NORMAL_PARABOLA]
+    curves, variances = _curves(score, weights, dataset.held()[0].counts)
     loadings = (combination / spread)[:, None]
-    return Factors(tuple(names), np.array(places), center, loadings, marginal.curves, variances)
+    return Factors(tuple(names), np.array(places), center, loadings, curves, variances)
+
+
+def _curves(score: Array, weights: Array, counts: Array | None) -> tuple[Curves, Array]:
+    """A continuous variable's line, parabola and cubic, with their relative prior variances."""
+    values = distinct_values(score[:, None], np.ones(len(score)) if counts is None else counts)
+    if values is not None:
+        weights = values.without_heaps(weights)
+    marginal = marginal_basis("gaussian", 0, score, weights, _CURVES, None)
+    curves = marginal.curves
+    variances = marginal.spectra[0] / _NORMAL_PARABOLA
+    if values is not None and len(values.heaps):
+        variances *= _BESIDE_HEAP**2
+    if values is not None and values.are_few:
+        # The curves then stand for the effects of single values, and so are level at each.
+        slopes = curves.slopes.copy()
+        slopes[:, 1:] = 0.0
+        curves = replace(curves, slopes=slopes)
+    return curves, np.r_[1.0, variances]
 
 
 def _has_levels(dataset: Dataset, name: str, places: list[int], own: Array) -> bool:

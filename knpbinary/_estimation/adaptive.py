@@ -8,6 +8,7 @@ import numpy as np
 
 from knpbinary._base.arrays import Array
 from knpbinary._base.parallel import LARGE
+from knpbinary._estimation.blocks import VALUE_KINDS
 from knpbinary._estimation.dictionary import Dictionary
 from knpbinary._estimation.law_search import LawSearch, Trial
 from knpbinary._estimation.learner import Learner
@@ -59,25 +60,30 @@ class AdaptiveTrainer:
         bandwidth = self.options.bandwidth
         if bandwidth is not None and not self.options.standardize:
             bandwidth = bandwidth / np.abs(sieve.w.scale)
-        w, cap = np.asfortranarray(sieve.w(self.sample.x.w)), None if size == LEARNT else size
-        return Dictionary(w, self.sample.weights, self.options.kernel, bandwidth, cap)
+        cap = None if size == LEARNT else size
+        return Dictionary(self.sample, sieve, self.options.kernel, bandwidth, cap)
 
     def _learnt(self, candidate: Candidate) -> tuple[LawSearch, list[Trial]]:
         if self._latest is None or self._latest[0] != candidate[:2]:
-            self._latest, sample = None, self.sample
-            sieve = linear_sieve(sample, self.options.w_star)
-            learner = Learner(sample, sieve, self._dictionary(sieve, candidate.n_components))
-            if candidate.order != LEARNT:
-                search = LawSearch(learner, (candidate.order,), smooth=False)
-            else:
-                law = self.options.law
-                # An offset needs a law that keeps Probit's scale, which a Hermite law does not.
-                orders = (0,) if law is None and sample.x.offset is not None else self.orders
-                search = LawSearch(
-                    learner, () if law == "smooth" else orders, smooth=law != "hermite"
-                )
+            # The last search is let go first, since it holds a whole design.
+            self._latest = None
+            sieve = linear_sieve(self.sample, self.options.w_star)
+            learner = Learner(self.sample, sieve, self._dictionary(sieve, candidate.n_components))
+            search = self._law_search(learner, candidate)
             self._latest = (candidate[:2], search, search.run())
         return self._latest[1:]
+
+    def _law_search(self, learner: Learner, candidate: Candidate) -> LawSearch:
+        """The search among the error distributions that a candidate and the settings allow."""
+        law = self.options.law
+        if candidate.order != LEARNT:
+            return LawSearch(learner, (candidate.order,), smooth=False)
+        if law is not None:
+            return LawSearch(learner, () if law == "smooth" else self.orders, law == "smooth")
+        # An offset needs a law that keeps Probit's scale, which a Hermite law does not. Without a
+        # special regressor, the index can do whatever further peaks would.
+        allows_peaks = self.sample.special and self.sample.x.offset is None
+        return LawSearch(learner, self.orders if allows_peaks else (0,), smooth=True)
 
     def _problem(self, candidate: Candidate) -> Problem:
         """The learnt problem, under the loss and radius asked for."""
@@ -150,7 +156,8 @@ class AdaptiveTrainer:
                 records.append(
                     BlockRecord(block.kind, block.variables, components, spectrum, landmarks)
                 )
-        size = max((len(block.active) for block in blocks), default=0)
+        smooth = [block for block in blocks if block.kind not in VALUE_KINDS]
+        size = max((len(block.active) for block in smooth), default=0)
         radius = candidate.radius if np.isfinite(candidate.radius) else fit.norm
         order, table = learner.shape_order(), []
         for trial in sorted(trials, key=lambda trial: (_LAWS.index(trial.law), trial.order)):
@@ -181,9 +188,11 @@ class AdaptiveTrainer:
         start = sieve.n_linear + len(sieve.w_star)
         bases: list[Basis] = []
         kept = [np.arange(start)]
-        for record in estimate.blocks:
-            block = dictionary.block(record.kind, record.variables)
-            if block is not None and block.basis is not None:
+        for record, basis in zip(estimate.blocks, sieve.bases, strict=True):
+            if record.kind in VALUE_KINDS:
+                bases.append(basis)
+                kept.append(start + np.arange(basis.size))
+            elif (block := dictionary.block(record.kind, record.variables)) and block.basis:
                 present = np.flatnonzero(record.components < len(block.active))
                 if len(present):
                     bases.append(block.basis(record.components[present]))

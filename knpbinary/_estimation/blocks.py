@@ -13,7 +13,9 @@ from knpbinary._estimation.sieve import Basis
 
 # The share of its unpenalised size at which a column enters the design. Below it, a column
 # would cost time and change next to nothing.
-_ENTER = {"linear": 0.0, "curve": 0.04, "pair": 0.1, "joint": 0.1}
+_ENTER = {"linear": 0.0, "curve": 0.04, "pair": 0.1, "joint": 0.1, "values": 0.1, "heap": 0.0}
+#: The kinds of block whose columns are dummies for repeated values, and not smooth functions.
+VALUE_KINDS = ("values", "heap")
 # It leaves at this fraction of that share, so that one near the line does not flicker.
 _LEAVE = 0.4
 # A coefficient's prior variance before the first update: loose for a standardised column.

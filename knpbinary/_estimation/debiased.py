@@ -31,7 +31,9 @@ from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._estimation.solver import LOOSE, NEGLIGIBLE, solve
 from knpbinary._laws.law import normal_density
+from knpbinary._sieves.marginal import ProductBasis
 from knpbinary._sieves.remainder import Factors, Remainder, factor_numbers
+from knpbinary._sieves.repeated import ValueDummies
 
 #: Two variables, by their positions in a tuple of factors.
 Pair = tuple[int, int]
@@ -43,6 +45,12 @@ _PRIOR_SD = 0.15
 _MIXED_SHARE = 0.7
 # The parabola's position among the factors of a continuous variable.
 _PARABOLA = 1
+# The prior deviation of the jump at a heap is at least this, on Probit's scale, and this many times
+# the deviation of the curve that the main fit found in its variable.
+_JUMP_SD = 0.04
+_JUMP_PER_BEND = 10.0
+# The learnt variance of the values' effects rests on a few dozen of them, and so is raised by this.
+_SHOCK_ALLOWANCE = 2.0
 # The prior variance of each slope in g, which all but frees it.
 _SLOPE_VARIANCE = 1.0
 # The products that a fit holds before any is asked for: at most this many, which bounds the time,
@@ -145,7 +153,7 @@ def with_remainder(
     """The problem of the debiased fit, and the main ``fit`` as a start for it."""
     sieve = replace(fit.sieve, remainder=remainder)
     to_index_scale = _squared_index_scale(problem, fit)
-    precision = fit.criterion.precision.copy()
+    precision = _loosened_values(fit, to_index_scale)
     slopes = slice(sieve.n_linear, sieve.n_plain)
     precision[slopes] = np.minimum(precision[slopes], 1 / (_SLOPE_VARIANCE * to_index_scale))
     precision = np.r_[precision, 1 / (remainder.variances * to_index_scale)]
@@ -155,6 +163,33 @@ def with_remainder(
     coef = np.pad(fit.coef, (0, sieve.size - len(fit.coef)))
     start = replace(fit, sieve=sieve, criterion=criterion, coef=coef)
     return replace(problem, design=design, criterion=criterion), start
+
+
+def _loosened_values(fit: Fit, to_index_scale: float) -> Array:
+    """The main fit's penalties, loosened on the effects of repeated values.
+
+    The data hardly tell a jump at a heap from a bend beside it, and the main fit settles on one.
+    So wherever it found a bend, the jump is left free to take its place.
+    """
+    precision = fit.criterion.precision.copy()
+    curves = {}
+    heaps = []
+    for start, basis in fit.sieve.placed:
+        own = slice(start, start + basis.size)
+        columns = tuple(basis.columns.tolist())
+        if isinstance(basis, ProductBasis):
+            curves[columns] = own
+        elif isinstance(basis, ValueDummies) and basis.is_heap:
+            heaps.append((start, columns))
+        elif isinstance(basis, ValueDummies):
+            precision[own] /= _SHOCK_ALLOWANCE
+
+    added = np.zeros(len(precision))
+    for position, columns in heaps:
+        added[position] = _JUMP_SD**2 * to_index_scale
+        if (curve := curves.get(columns)) is not None:
+            added[position] += _JUMP_PER_BEND**2 * np.sum(fit.coef[curve] ** 2)
+    return precision / (1 + precision * added)
 
 
 def debiased_fit(

@@ -14,7 +14,10 @@ import numpy as np
 from knpbinary._base.arrays import Array, chunks
 from knpbinary._base.ordering import position
 from knpbinary._base.parallel import sum_over_chunks
-from knpbinary._estimation.blocks import Block
+from knpbinary._estimation.blocks import VALUE_KINDS, Block
+from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sieve import Sieve
+from knpbinary._estimation.value_blocks import heap_blocks, value_blocks
 from knpbinary._sieves import landmarks
 from knpbinary._sieves.marginal import ProductBasis, marginal_basis
 from knpbinary._sieves.spectral import Effort, spectral_basis
@@ -26,6 +29,9 @@ _MIN_POOLED = 5
 _CURVE_SIZE, _PAIR_DEGREE, _RATE = 2.7, 1.6, 0.2
 # More components than this are finer than a curve's narrowest bandwidth.
 _MAX_CURVE = 60
+# A curve has a component for this many values beyond a line's two. With more, it could pass through
+# every value, and the shocks at them could not be told from it.
+_VALUES_PER_CURVE = 3
 # The most pairs built in one round. A later round builds others if they still show.
 _NEW_PAIRS = 12
 # A pair is screened on its first 1, 4 or 9 products. Each sum of squared z-scores is set against
@@ -50,25 +56,29 @@ def curve_size(nobs: float) -> int:
 
 
 class Dictionary:
-    """Linear terms, curves, pairs and joint kernels of the standardised ``w``.
+    """Linear terms, curves, pairs, joint kernels and repeated values of the standardised w.
 
     ``bandwidth`` has one entry per column, or is ``None`` to let the data choose. ``cap``
     limits the components of each block; ``None`` lets them grow with the sample.
     """
 
     def __init__(
-        self, w: Array, weights: Array, kernel: str, bandwidth: Array | None, cap: int | None
+        self, sample: Sample, sieve: Sieve, kernel: str, bandwidth: Array | None, cap: int | None
     ) -> None:
+        w = np.asfortranarray(sieve.w(sample.x.w))
+        weights = sample.weights
         self.w, self.weights = w, weights
+        self._sample = sample
+        self._sieve = sieve
         self.kernel, self.bandwidth, self.cap = kernel, bandwidth, cap
         self.nobs, d = float(weights.sum()), w.shape[1]
         size = min(cap or curve_size(self.nobs), _MAX_CURVE)
-        self.marginals = [
-            marginal_basis(
-                kernel, j, w[:, j], weights, size, None if bandwidth is None else bandwidth[j]
-            )
-            for j in range(d)
-        ]
+        self.marginals = []
+        for j in range(d):
+            values = sample.repeats.get(j)
+            mass = weights if values is None else values.without_heaps(weights)
+            width = None if bandwidth is None else bandwidth[j]
+            self.marginals.append(marginal_basis(kernel, j, w[:, j], mass, size, width))
         self.bins, self.tables = [], []
         for j, marginal in enumerate(self.marginals):
             knots = marginal.curves.knots
@@ -77,14 +87,19 @@ class Dictionary:
             self.tables.append(marginal.curves(grid))
 
     def first_blocks(self) -> list[Block]:
-        """The blocks that a search starts with: the linear terms and the curves."""
+        """The blocks that a search starts with: linear terms, curves and repeated values."""
         d = len(self.marginals)
         blocks = [Block.fresh("linear", (j,), np.ones((1, 1)), pinned=1) for j in range(d)]
         blocks = blocks if d >= _MIN_POOLED else []
-        return blocks + [curve for j in range(d) if (curve := self._curve(j))]
+        blocks += [curve for j in range(d) if (curve := self._curve(j))]
+        # Blocks are updated in this order. A curve then has to show what the values cannot explain.
+        blocks += value_blocks(self._sample, self.w)
+        return blocks + heap_blocks(self._sample, self._sieve, self.w)
 
     def _curve(self, j: int) -> Block | None:
         spectra = self.marginals[j].spectra
+        if (values := self._sample.repeats.get(j)) is not None:
+            spectra = spectra[:, : (values.size - 2) // _VALUES_PER_CURVE]
         parts = (np.arange(1, spectra.shape[1] + 1),)
         return self._product("curve", (j,), parts, spectra, pinned=1) if spectra.shape[1] else None
 
@@ -178,6 +193,8 @@ class Dictionary:
             return []
         relevance = np.zeros(d)
         for block in blocks:
+            if block.kind in VALUE_KINDS:
+                continue
             score, information = block.scores
             relevance[list(block.variables)] += block.shrinkage.share @ (score**2 / information)
         leading = np.sort(np.argsort(-relevance)[:_LEADING])

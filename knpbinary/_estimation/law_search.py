@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knpbinary._base.arrays import Array, inverse
+from knpbinary._base.arrays import Array, inverse, moments
 from knpbinary._base.ordering import quantiles
 from knpbinary._estimation import evidence
 from knpbinary._estimation.learner import Learner
@@ -65,6 +65,8 @@ _TWO_PEAKS, _FURTHER_PEAK = 1.4, 3.0
 _BALANCE = 2.0
 # They fall likewise if the index, between these quantiles, sees less than this mass of that peak.
 _REACH, _SEEN_MASS = (0.01, 0.99), 0.05
+# The shape of the error is pinned down by v if its term has this much of the index's deviation.
+_LEAST_PART_OF_V = 0.5
 
 
 class Trial(NamedTuple):
@@ -110,6 +112,9 @@ class LawSearch:
         schedule = _LARGE_SCHEDULE if large else _SMALL_SCHEDULE
         # A large sample would mistake a wrong error law for interactions, so they wait for it.
         learner.learn_penalties(schedule.before_law, search=not large)
+        if large and not self._v_leads():
+            # Here the reverse is likelier. So any other law has to beat the finished normal fit.
+            learner.learn_penalties(schedule.before_law, search=True)
         learner.measure_inflation()
         table = self._choose(self.orders, schedule.before_law)
         learner.add_joint_blocks()
@@ -139,6 +144,13 @@ class LawSearch:
             return value
         # The Laplace approximation flatters a Hermite law when the rarer outcome is scarce.
         return value + learner.crowding + _SCARCE_BONUS / (1 + (learner.rarer / _SCARCE_COUNT) ** 4)
+
+    def _v_leads(self) -> bool:
+        """Whether v sweeps enough of the error distribution to tell its shape from interactions."""
+        learner = self.learner
+        _, spread = moments(learner.problem.index(learner.coef), learner.sample.weights)
+        # The column of v is standardised.
+        return bool(learner.sample.special and abs(learner.coef[1]) > _LEAST_PART_OF_V * spread)
 
     def _peak_odds(self, law: Law, reach: Array) -> float:
         """The log prior odds of a Hermite law against the smooth one, from its peaks."""

@@ -97,8 +97,7 @@ class DesignAt:
         w = np.empty(self.x.w.shape, order="F")
         direction = np.zeros(self.x.w.shape, order="F")
         direction[:, columns] = scaled.T
-        start = sieve.n_plain
-        for basis in sieve.bases:
+        for start, basis in sieve.placed:
             own = basis.columns.tolist()
             if moved.intersection(own):
                 w[:, own] = (self.x.w[:, own] - sieve.w.center[own]) / sieve.w.scale[own]
@@ -107,4 +106,3 @@ class DesignAt:
                 else:
                     w[:, columns] = scaled.T
                     yield start, basis.values(w)
-            start += basis.size

@@ -7,10 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from knpbinary._base.arrays import Array, FollowUp, Regressors
+from knpbinary._base.arrays import Array, FollowUp, Regressors, is_two_valued
 from knpbinary._base.first_stage import FirstStage
 from knpbinary._estimation.clusters import Clusters
 from knpbinary._sieves import landmarks
+from knpbinary._sieves.repeated import DistinctValues, distinct_values
 
 # Enough rows for an average to within a few percent.
 _ROUGH_ROWS = 4000
@@ -52,6 +53,36 @@ class Sample:
     def independent(self) -> bool:
         """Whether it is a simple random sample: no clusters, and equal sampling weights."""
         return self.clusters is None and not self.weighted
+
+    @cached_property
+    def repeats(self) -> dict[int, DistinctValues]:
+        """The values of each column of w in which some repeat, dummies and residuals aside."""
+        n_linear = self.x.linear.shape[1]
+        residuals = () if self.first_stage is None else self.first_stage.places
+        found = {}
+        for column, x in enumerate(self.x.w.T):
+            if n_linear + column in residuals or is_two_valued(x):
+                continue
+            if (values := distinct_values(x[:, None], self.counts)) is not None:
+                found[column] = values
+        return found
+
+    @cached_property
+    def value_groups(self) -> dict[tuple[int, ...], DistinctValues]:
+        """The groups of rows that may share a shock, by the columns whose values define them.
+
+        They are those of each of the :attr:`repeats`, and of all together. A column that tells
+        all those groups apart, as a day's rainfall may, is not listed by itself.
+        """
+        groups: dict[tuple[int, ...], DistinctValues] = {
+            (column,): values for column, values in self.repeats.items()
+        }
+        columns = tuple(self.repeats)
+        joint = distinct_values(self.x.w[:, columns], self.counts) if len(columns) > 1 else None
+        if joint is None:
+            return groups
+        coarser = {key: values for key, values in groups.items() if values.size < joint.size}
+        return coarser | {columns: joint}
 
     def take(self, rows: Array) -> Sample:
         """Some of the rows, whose residuals from a first stage then count as known."""

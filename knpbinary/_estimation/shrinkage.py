@@ -21,13 +21,16 @@ from knpbinary._estimation.blocks import Block, ColumnScores, Shrinkage
 # The standard deviations that a block may add to the index: from dominant to undetectable.
 _AMPLITUDES = 6.0 * 0.6 ** np.arange(16)
 # The share of the blocks of one kind that are present, and its prior for each kind. Linear
-# terms were chosen because they matter; curves are as likely absent; interactions are rare.
+# terms were chosen because they matter; curves and the effects of single values are as likely
+# absent; interactions are rare.
 _RATES = np.array([1e-5, 0.01, 0.05, 0.2, 0.5, 0.98])
 _RATE_PRIORS = {
     "linear": np.array([0.0, 0.0, 0.1, 0.1, 0.1, 0.7]),
     "curve": np.array([0.45, 0.05, 0.1, 0.1, 0.1, 0.2]),
     "pair": np.array([0.6, 0.1, 0.1, 0.07, 0.07, 0.06]),
     "joint": np.array([0.9, 0.0, 0.0, 0.0, 0.1, 0.0]),
+    "values": np.array([0.5, 0.0, 0.0, 0.0, 0.0, 0.5]),
+    "heap": np.array([0.5, 0.0, 0.0, 0.0, 0.0, 0.5]),
 }
 # Amplitudes below this over the root of n cannot be told from absence, and get little weight.
 _DETECTABLE = 3.0
@@ -66,7 +69,7 @@ def _updated(block: Block, score: Array, information: Array, priors: Array, beli
     shrunk = posterior[0] + posterior[1:] @ left
     share = np.maximum(1 - shrunk, _MIN_SHARE)
     variance, thinning = share / (shrunk * scores.information), np.ones(len(active))
-    if len(score) > 2:
+    if len(score) > 2 and block.kind != "values":
         thinning[active] = _thinning(variance[active], score, information, block.inflation)
     profiles = posterior[1:].reshape(len(_AMPLITUDES), -1).sum(axis=0)
     shrinkage = Shrinkage(variance * thinning, share, thinning, profiles, np.log(priors @ factor))

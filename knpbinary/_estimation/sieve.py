@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 from scipy import special
@@ -20,9 +21,10 @@ from knpbinary._laws.hermite import NORMAL
 from knpbinary._laws.law import Law
 from knpbinary._sieves.marginal import ProductBasis
 from knpbinary._sieves.remainder import Remainder
+from knpbinary._sieves.repeated import ValueDummies
 from knpbinary._sieves.spectral import SpectralBasis
 
-Basis = ProductBasis | SpectralBasis
+Basis = ProductBasis | SpectralBasis | ValueDummies
 # A column's sign is that of its covariance with y. This weight on its skewness settles ties.
 _SKEW_WEIGHT = 1e-4
 # What a further start must gain to replace the fit: less is the same optimum again.
@@ -95,6 +97,12 @@ class Sieve:
     def size(self) -> int:
         """The number of columns."""
         return self.n_main + (self.remainder.size if self.remainder else 0)
+
+    @property
+    def placed(self) -> list[tuple[int, Basis]]:
+        """Each basis, after the position of its first column."""
+        starts = accumulate((basis.size for basis in self.bases), initial=self.n_plain)
+        return list(zip(starts, self.bases, strict=False))
 
     @cached_property
     def anchor(self) -> Array:

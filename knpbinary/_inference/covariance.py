@@ -23,11 +23,15 @@ ScoreRuns = Callable[[Sample], Iterable[tuple[slice, Array]]]
 
 @dataclass(frozen=True)
 class Rule:
-    """How the score's variance is estimated, with statsmodels' two small-sample options."""
+    """How the score's variance is estimated, with statsmodels' two small-sample options.
+
+    ``chosen`` says that the caller named the ``cov_type``, which is then never changed.
+    """
 
     cov_type: str
     use_correction: bool = True
     use_t: bool = False
+    chosen: bool = False
 
     @property
     def corrected(self) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from knpbinary._base.arrays import Array
+from knpbinary._base.arrays import Array, Regressors
 from knpbinary._base.ordering import quantiles
 from knpbinary._data.dataset import Dataset
 from knpbinary._estimation import tuning
@@ -24,6 +24,7 @@ from knpbinary._inference.parameters import loglike_rows, parameters_of
 from knpbinary._inference.quantities import Coefficients, Quantity
 from knpbinary._inference.resampling import Draws
 from knpbinary._inference.separation import separation_in
+from knpbinary._inference.shocks import Shocks
 from knpbinary._inference.specification import Default, Doubts
 from knpbinary._inference.spread import Spread
 
@@ -62,6 +63,8 @@ class Fitted:
         It is absent if the settings or the model leave no room for a remainder.
     predates_remainder : bool
         Whether the result was saved by a release whose effects had no remainder.
+    shocks : Shocks or None
+        Those at many values of w, which the fit averages over and predictions add.
     """
 
     options: Options
@@ -77,6 +80,7 @@ class Fitted:
     doubts: Doubts | None = None
     debiased: Debiased | None = None
     predates_remainder: bool = False
+    shocks: Shocks | None = None
 
     @property
     def for_effects(self) -> Fitted:
@@ -96,6 +100,12 @@ class Fitted:
     def converged(self) -> bool:
         """Whether the main fit and the one behind the effects both converged."""
         return self.estimate.fit.converged and self.for_effects.estimate.undersmoothed.converged
+
+    def with_shocks(self, x: Regressors, probabilities: Array) -> Array:
+        """The fit's probabilities at some rows, with any shock at their values of w."""
+        if self.shocks is None:
+            return probabilities
+        return self.shocks.posterior.probabilities(x, probabilities)
 
     def with_fit(self, fit: Fit, factor: Array) -> Fitted:
         """The same with another undersmoothed fit, and the factor of its covariance."""

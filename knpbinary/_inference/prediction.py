@@ -19,6 +19,7 @@ from knpbinary._estimation.patches import DesignAt
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference import moves, quantities
 from knpbinary._inference.fitted import Fitted, make_sample
+from knpbinary._inference.heaps import along_smooth_part
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._inference.quantities import Mixture
 from knpbinary._laws.law import normal_density
@@ -111,6 +112,14 @@ def predict(fit: Fit, x: Regressors, which: str, over: Mixture | None = None) ->
     return np.concatenate([index.values(fit) for index in indexes])
 
 
+def predict_with_shocks(
+    fitted: Fitted, x: Regressors, which: str, over: Mixture | None = None
+) -> Array:
+    """The main fit's predictions. A probability includes any shock at its row's values of w."""
+    values = predict(fitted.estimate.fit, x, which, over)
+    return fitted.with_shocks(x, values) if which == "mean" else values
+
+
 def intervals(
     fitted: Fitted, x: Regressors, which: str, alpha: float, over: Mixture | None
 ) -> Array:
@@ -130,6 +139,8 @@ def intervals(
         spread = fitted.spread(quantity)
         se = spread.se
         bounds = _reaching(spread.bounds(center, alpha), estimate, center)
+        if which == "mean" and fitted.shocks is not None:
+            se, center, bounds = fitted.shocks.posterior.intervals(part, se, center, bounds, alpha)
         if which == "mean":
             se = se * normal_density(center)
             bounds = special.ndtr(bounds)
@@ -236,6 +247,27 @@ def g_profile(
 ) -> pd.DataFrame:
     """The estimate of g along one variable, with pointwise and simultaneous bands."""
     frame = path(dataset, newdata.g_variables(dataset.coding), variable, at)
+    return g_along(dataset, fitted, smooth_by_default(dataset, fitted, frame, at), alpha)
+
+
+def gives_grid(at: Any, variable: str) -> bool:
+    """Whether the ``at`` of a :func:`path` has the points for its variable."""
+    return variable in at if isinstance(at, Mapping) else at is not None
+
+
+def smooth_by_default(
+    dataset: Dataset, fitted: Fitted, frame: pd.DataFrame, at: Any
+) -> pd.DataFrame:
+    """A :func:`path` that follows the smooth part of g, unless ``at`` gave its grid."""
+    variable = frame.columns[0]
+    if gives_grid(at, variable):
+        return frame
+    return along_smooth_part(dataset, fitted.estimate.fit.sieve, frame, variable)
+
+
+def g_along(dataset: Dataset, fitted: Fitted, frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """The estimate of g at the rows of a :func:`path`, with its bands."""
+    variable = frame.columns[0]
     where = g_points(dataset, frame)
     fitted = fitted.for_effects
     quantity = quantities.GFunction(where.x)

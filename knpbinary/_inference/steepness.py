@@ -12,7 +12,7 @@ from knpbinary._base.ordering import quantiles
 from knpbinary._estimation.patches import DesignAt
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
-from knpbinary._sieves.marginal import MASS_SHARE
+from knpbinary._sieves.repeated import HEAP_SHARE
 
 # An end holds this share of the rows, or else all that have the extreme value.
 _END = 0.05
@@ -25,7 +25,8 @@ class SteepEnd(NamedTuple):
     """A steep end of a column of w.
 
     It reaches to ``value`` and holds a ``share`` of the rows. They give ``carried`` of the sum of
-    the absolute effects, and have one value if it is a ``mass_point``.
+    the absolute effects, and have one value if it is a ``mass_point``. Only the paper's
+    specification has those, since the default gives a heap an effect of its own.
     """
 
     column: int
@@ -58,7 +59,8 @@ def steep_ends(sample: Sample, fit: Fit, index: Array, cov_factor: Array) -> Ite
             excess = steep - _RATIO / 2 * usual
             clear = excess @ coef > _CLEAR_Z * np.linalg.norm(cov_factor[:, places] @ excess)
             if clear and (steep - _RATIO * usual) @ coef > 0:
-                point = bool(np.average(extreme, weights=mass) >= MASS_SHARE)
+                is_heap = np.average(extreme, weights=mass) >= HEAP_SHARE
+                point = bool(is_heap and not fit.sieve.free_scale)
                 value = x[side.argmin()] if point else x[end][side[end].argmax()]
                 share = np.average(extreme if point else end, weights=mass)
                 carried = np.average(end, weights=weights * sizes)

@@ -21,9 +21,11 @@ from knpbinary._inference import debiasing
 from knpbinary._inference.covariance import Rule, SolvedFit
 from knpbinary._inference.diagnostics import Note, effect_diagnostics
 from knpbinary._inference.fitted import Fitted, analyse, make_sample
+from knpbinary._inference.heaps import heap_notes
 from knpbinary._inference.instruments import instrument_notes
 from knpbinary._inference.screening import Screening
 from knpbinary._inference.shift import shift_notes
+from knpbinary._inference.shocks import around, find_shocks
 
 
 def staged(dataset: Dataset, clusters: Clusters | None) -> Dataset:
@@ -46,6 +48,11 @@ def fit_dataset(
     if sample.follow_up is not None and options.loss != "ml":
         raise ValueError("Two answers are fitted by their likelihood. Leave out loss=.")
     estimate, problem = tuning.estimate(sample, options, n_jobs, restart)
+    shocks = find_shocks(sample, problem, estimate.fit, rule)
+    if shocks is not None and shocks.can_cluster:
+        sample, rule = shocks.clustered(sample)
+        estimate, problem = tuning.estimate(sample, options, n_jobs, restart)
+        shocks = around(shocks, sample, problem, estimate.fit)
     labels = dataset.coding.labels
     with threads_over_rows(len(sample.y)):
         fitted = analyse(sample, problem, options, estimate, labels, rule)
@@ -67,11 +74,14 @@ def fit_dataset(
         notes = [
             *instrument_notes(sample),
             *fitted.notes,
+            *([shocks.note(dataset)] if shocks else []),
+            *heap_notes(dataset, sample, fitted),
             *effect_diagnostics(sample, for_effects, labels),
             *shift_notes(sample, problem, estimate.fit),
             *(screening.notes(for_effects) if screening else []),
         ]
-    return replace(fitted, notes=notes, doubts=screening.doubts if screening else None)
+    doubts = screening.doubts if screening else None
+    return replace(fitted, notes=notes, doubts=doubts, shocks=shocks)
 
 
 def _screening(
@@ -91,7 +101,8 @@ def relax(dataset: Dataset, fitted: Fitted, variables: Any) -> tuple[Dataset, Fi
     Settings that describe the old g are left to the data again, as are all of the paper's.
     """
     new, text = relaxing.relaxed(dataset, variables)
-    new, old = staged(new, fitted.clusters), fitted.options
+    given_design = fitted.shocks or fitted
+    new, old = staged(new, given_design.clusters), fitted.options
     options = replace(old, bandwidth=None, sizes=None, radii=None)
     if old.spec == "paper":
         options = Options(
@@ -103,7 +114,7 @@ def relax(dataset: Dataset, fitted: Fitted, variables: Any) -> tuple[Dataset, Fi
         means = np.average(new.held()[2].w, 0, make_sample(new).weights)
         pairs = zip(new.coding.nonparametric, means, strict=True)
         options = replace(options, w_star=np.array([given.get(c.name, mean) for c, mean in pairs]))
-    result = fit_dataset(new, options, fitted.clusters, fitted.rule, None)
+    result = fit_dataset(new, options, given_design.clusters, given_design.rule, None)
     return new, replace(result, notes=[Note(text, on_effects=False), *result.notes])
 
 

@@ -46,10 +46,14 @@ class Predictions(ResultsPart):
 
         Examples
         --------
-        >>> res.predict({"inc": [20, 60], "marr": 1, "age": 40}).round(1).tolist()
-        [0.2, 0.6]
+        >>> res.predict({"inc": [20, 50], "marr": 1, "age": 40}).round(1).tolist()
+        [0.2, 0.5]
         """
-        return self.model.predict(self.sieve_params, exog, exog_np, which, offset)
+        if self._fitted.shocks is None:
+            return self.model.predict(self.sieve_params, exog, exog_np, which, offset)
+        which = settings.choice("which", which, ("mean", "linear"))
+        at = prediction.points(self._dataset, exog, exog_np, self.model._labelled, offset)
+        return at.label(prediction.predict_with_shocks(self._fitted, at.x, which, at.over))
 
     def get_prediction(
         self,

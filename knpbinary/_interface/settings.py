@@ -230,8 +230,9 @@ def design(
     if not clustered:
         weights = dataset.held()[0].weights
         robust = options.loss == "ls" or (weights is not None and np.ptp(weights) > 0)
-        cov_type = cov_type or ("HC0" if robust else "nonrobust")
-        return dataset, None, Rule(cov_type, use_correction, bool(use_t))
+        usual = "HC0" if robust else "nonrobust"
+        rule = Rule(cov_type or usual, use_correction, bool(use_t), chosen=cov_type is not None)
+        return dataset, None, rule
     dataset, ways, codes = grouping.grouped(dataset, groups, strata)
     clusters = Clusters.of(ways, codes)
     if clusters.sizes[-1] < 2:

@@ -73,7 +73,7 @@ class FitStatistics(ResultsPart):
         """Fitted values, which unlike predictions use each row's residual from a first stage."""
         points = prediction.points(self._dataset, None, None, self.model._labelled)
         return points.label(
-            prediction.predict(self._fitted.estimate.fit, self._dataset.held()[2], which)
+            prediction.predict_with_shocks(self._fitted, self._dataset.held()[2], which)
         )
 
     @property
@@ -91,6 +91,8 @@ class FitStatistics(ResultsPart):
         """Deviance residuals."""
         sample = replace(make_sample(self._dataset), follow_up=None)
         deviance = -2 * loglike_rows(self._fitted.estimate.fit, sample) / sample.weights
+        if self._fitted.shocks is not None:
+            deviance = -2 * np.log1p(-np.abs(np.asarray(self.resid_response)))
         return 0 * self._in_sample("mean") + (2 * sample.y - 1) * np.sqrt(deviance)
 
     @property

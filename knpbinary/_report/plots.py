@@ -12,7 +12,8 @@ from scipy import spatial, stats
 
 from knpbinary._base.types import At, Names
 from knpbinary._data import newdata
-from knpbinary._inference import prediction
+from knpbinary._estimation.blocks import VALUE_KINDS
+from knpbinary._inference import heaps, prediction
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.quantities import Density
 from knpbinary._report import figures
@@ -35,6 +36,13 @@ class Plots(ResultsPart):
         """The grid, with a value that stands for a band under the band's name."""
         names = {value: label for label, value in self._dataset.variables[variable].steps.items()}
         return pd.Series([names.get(value, value) for value in grid]) if names else grid
+
+    def _at_own_values(self, path: pd.DataFrame, at: At | None) -> pd.DataFrame:
+        """The rows to draw apart from the curve along a path. A grid in ``at`` has none."""
+        if prediction.gives_grid(at, path.columns[0]):
+            return path[:0]
+        sieve = self._fitted.estimate.fit.sieve
+        return heaps.at_own_values(self._dataset, sieve, path, path.columns[0])
 
     def _mark_data(self, ax: Any, variable: str) -> None:
         """Label the axis and add a rug for a continuous variable."""
@@ -72,7 +80,7 @@ class Plots(ResultsPart):
                 f"{level} simultaneous": profile.iloc[:, 5:],
             }
             discrete = bool(self._dataset.variables[name].steps)
-            figures.curve(
+            colour = figures.curve(
                 panel,
                 self._ticks(name, profile.iloc[:, 0]),
                 profile.iloc[:, 1],
@@ -80,6 +88,14 @@ class Plots(ResultsPart):
                 "estimate",
                 discrete=discrete,
             )
+            path = prediction.path(
+                self._dataset, newdata.g_variables(self._dataset.coding), name, at
+            )
+            own = self._at_own_values(path, at)
+            if len(own):
+                heights = prediction.g_along(self._dataset, self._fitted, own, alpha)
+                bounds = heights.iloc[:, 3:5].to_numpy()
+                figures.own_values(panel, own[name], heights.iloc[:, 1], bounds, colour, True)
             self._mark_data(panel, name)
             if ax is not None or panel.get_subplotspec().is_first_col():
                 panel.set_ylabel(self._in_units("g"))
@@ -109,6 +125,8 @@ class Plots(ResultsPart):
         across, up = np.meshgrid(*grids)
         frame = prediction.path(dataset, names, pair[0], dict(at or {}) | {pair[0]: across.ravel()})
         frame[pair[1]] = up.ravel()
+        for name in pair:
+            frame = heaps.along_smooth_part(dataset, self._fitted.estimate.fit.sieve, frame, name)
         g = prediction.predict(
             self._fitted.estimate.fit, prediction.g_points(dataset, frame).x, "g"
         )
@@ -236,7 +254,8 @@ class Plots(ResultsPart):
         """
         newdata.g_variables(self._dataset.coding)
         names = [text(self._dataset.coding.label(c)) for c in self._dataset.coding.nonparametric]
-        panel, blocks = figures.axes(ax), self._fitted.estimate.blocks
+        panel = figures.axes(ax)
+        blocks = [b for b in self._fitted.estimate.blocks if b.kind not in VALUE_KINDS]
         for k, block in enumerate(blocks):
             label = (
                 "joint" if block.kind == "joint" else " by ".join(names[j] for j in block.variables)

@@ -90,16 +90,24 @@ class ProbabilityPlots(Plots):
         if isinstance(by, str) and by in (variable, *given):
             raise ValueError(f"by={by!r} is the plotted variable, or is set by at=. Use another.")
         probit = benchmarks.linear_probit(make_sample(dataset))[1]
-        if average:
+        own = self._at_own_values(frame, at)
+        frame = prediction.smooth_by_default(dataset, self._fitted, frame, at)
+
+        def curves_at(rows: pd.DataFrame) -> dict[str, _Curve]:
+            if not average:
+                return self._at_values(rows, by, probit, alpha)
             regions = {} if by is None else find_regions(dataset, None, by)
-            request = margins.margins(dataset, _grid_values(frame[[*given, variable]]), regions)
+            request = margins.margins(dataset, _grid_values(rows[[*given, variable]]), regions)
             request, fitted = self._effect_fits.prepare(request, regions)
-            curves = self._averaged(fitted, request, regions, probit, alpha)
+            return self._averaged(fitted, request, regions, probit, alpha)
+
+        curves = curves_at(frame)
+        points = curves_at(own) if len(own) else {}
+        if average:
             held = _held(
                 frame, given, f"averaged over {'the sample' if by is None else 'each group'}"
             )
         else:
-            curves = self._at_values(frame, by, probit, alpha)
             held = _held(frame, [name for name in names if name not in (variable, by)], "")
         figures.check_curves(len(curves))
         panel, discrete = figures.axes(ax), bool(dataset.variables[variable].steps)
@@ -111,6 +119,9 @@ class ProbabilityPlots(Plots):
             colour = figures.curve(
                 panel, ticks, ours, {mute + band: bounds}, text(name or "KNP"), discrete, shift
             )
+            if name in points:
+                point = points[name]
+                figures.own_values(panel, own[variable], point.ours, point.bounds, colour, not mute)
             place = (
                 np.arange(len(frame)) + shift + 0.1 / len(curves)
                 if discrete
@@ -143,7 +154,8 @@ class ProbabilityPlots(Plots):
                 prediction.predict(fit, x, "mean", over)
                 for fit in (self._fitted.estimate.fit, probit)
             )
-            bounds = prediction.intervals(self._fitted, x, "mean", alpha, over)[:, 1:]
+            smooth = replace(self._fitted, shocks=None)
+            bounds = prediction.intervals(smooth, x, "mean", alpha, over)[:, 1:]
             curves[name] = _Curve(ours, bounds, theirs)
         return curves
 
@@ -216,6 +228,7 @@ class ProbabilityPlots(Plots):
             raise TypeError(f"plot_effect shows one variable, given by name: got {variable!r}.")
         check_alpha(alpha)
         frame = prediction.path(dataset, dataset.coding.variables(), along, at, _AVERAGED_POINTS)
+        frame = prediction.smooth_by_default(dataset, self._fitted, frame, at)
         given = [name for name in at if name != along] if isinstance(at, Mapping) else []
         known = dataset.variables
         names = [e.label for e in list_effects(known, dataset.coding.variables(), variable)]

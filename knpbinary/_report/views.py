@@ -74,7 +74,7 @@ class KNPPrediction:
     def __init__(self, fitted: Fitted, points: prediction.Points, which: str) -> None:
         self._fitted, self._points, self._which = fitted, points, which
         self.predicted = points.rows.spread(
-            prediction.predict(fitted.estimate.fit, points.x, which, points.over)
+            prediction.predict_with_shocks(fitted, points.x, which, points.over)
         )
 
     def _intervals(self, alpha: float) -> Array:

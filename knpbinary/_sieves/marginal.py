@@ -29,10 +29,6 @@ _MIN_BALANCE, _BALANCE_POWER = 0.05, 0.75
 _EVEN_MASS = 0.02
 # The share of the knots' range over which a curve levels off at each end.
 _MARGIN = 1 / 8
-#: An extreme value is a mass point if it has this share of the rows.
-MASS_SHARE = 0.02
-# The share of the other rows that lie in the piece next to it is its own share times this.
-_NEIGHBOURS = 0.6
 
 
 @dataclass(frozen=True)
@@ -163,27 +159,10 @@ def _knots(x: Array, weights: Array, count: int, *, warp: bool) -> tuple[Array, 
         ends = np.array([max(x.min(), low - span / 2), min(x.max(), high + span / 2)])
         first, last = np.arcsinh((ends - middle) / scale)
         values = middle + scale * np.sinh(np.linspace(first, last, count))
-        values = _apart_from_mass_points(values, x, weights) if warp else values
     else:
         # Values that differ by rounding alone are one knot.
         values = values[np.r_[True, np.diff(values) > 1e-7 * span]]
     return values, scale * np.arcsinh((values - middle) / scale)
-
-
-def _apart_from_mass_points(knots: Array, x: Array, weights: Array) -> Array:
-    """The knots, less those next to an end value that many rows share.
-
-    The slope there counts for all of those rows, and yet only their neighbours show it. So the
-    more they are, the more neighbours share the first piece of the spline with them.
-    """
-    for sign in (1, -1):
-        end = x == (x.min() if sign > 0 else x.max())
-        if (share := weights[end].sum() / weights.sum()) >= MASS_SHARE:
-            reach = quantiles(sign * x[~end], weights[~end], _NEIGHBOURS * share)
-            kept = sign * knots > reach
-            kept[[0, -1]] = True
-            knots = knots[kept]
-    return knots
 
 
 def _knot_mass(knots: Array, x: Array, weights: Array) -> Array:

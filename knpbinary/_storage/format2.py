@@ -10,7 +10,8 @@ from typing import Any
 from knpbinary._storage.values import Decoder
 
 _ADDED: dict[str, dict[str, Any]] = {
-    "fitted": {"debiased": None, "predates_remainder": True},
+    "covariance rule": {"chosen": False},
+    "fitted": {"debiased": None, "predates_remainder": True, "shocks": None},
     "note": {"brief": None, "variables": None},
     "options": {"assume_linear": False},
     "sieve": {"remainder": None},

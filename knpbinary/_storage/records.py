@@ -19,18 +19,21 @@ from knpbinary._estimation.clusters import Clusters
 from knpbinary._estimation.losses import LogLoss, SquaredLoss
 from knpbinary._estimation.objective import Criterion
 from knpbinary._estimation.options import BlockRecord, Estimate, Options
+from knpbinary._estimation.shared_shocks import SharedShocks
 from knpbinary._estimation.sieve import Fit, Scaling, Sieve
 from knpbinary._inference.covariance import Rule
 from knpbinary._inference.diagnostics import Note
 from knpbinary._inference.fitted import Debiased, Fitted
 from knpbinary._inference.requests import Caption
 from knpbinary._inference.resampling import Draws
+from knpbinary._inference.shocks import Shocks
 from knpbinary._inference.specification import Doubts
 from knpbinary._inference.spread import Spread
 from knpbinary._laws.hermite import HermiteLaw
 from knpbinary._laws.smooth import SmoothLaw
 from knpbinary._sieves.marginal import Curves, ProductBasis
 from knpbinary._sieves.remainder import Factors, Remainder
+from knpbinary._sieves.repeated import ValueDummies
 from knpbinary._sieves.spectral import SpectralBasis
 from knpbinary._storage import schema
 from knpbinary._storage.values import Decoder, Encoder
@@ -126,12 +129,15 @@ BINDINGS = {
     "results": Binding(ResultsState),
     "rows": Binding(Rows),
     "scaling": Binding(Scaling),
+    "shared shocks": Binding(SharedShocks),
+    "shocks": Binding(Shocks),
     "sieve": Binding(Sieve),
     "smooth law": Binding(SmoothLaw),
     "spectral basis": Binding(SpectralBasis),
     "spread": Binding(Spread),
     "squared loss": Binding(SquaredLoss),
     "terms": Binding(Terms),
+    "value dummies": Binding(ValueDummies),
     "variable": Binding(Variable),
 }
 

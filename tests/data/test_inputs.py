@@ -206,7 +206,7 @@ def test_redundant_columns_are_dropped_by_name(data, reference, formula, name):
 def test_components_stop_at_the_rank(data, spec):
     model = KNPBinary.from_formula("y ~ v | a", data.assign(a=data.a.round()), spec=spec, w_star=3)
     res = model.fit(order=0, n_components=50, radius=1e4)
-    assert res.tuning.n_components == (5 if spec == "paper" else 3)
+    assert res.tuning.n_components == (5 if spec == "paper" else 1)
     if spec == "paper":
         levels = pd.get_dummies(data.a.round(), dtype=float).drop(columns=3.0)
         plain = sm.Probit(data.y, levels, offset=data.v.to_numpy()).fit(disp=0)

@@ -191,7 +191,7 @@ def test_a_fit_with_fixed_tuning_is_not_screened():
 
 
 def test_income_is_curved_and_not_the_error(pensions):
-    with pytest.warns(SpecificationWarning, match="'inc' does not enter linearly"):
-        res = fit(pensions, "e401k ~ inc + marr + male | age + fsize")
+    res = fit(pensions, "e401k ~ inc + marr + male | age + fsize")
+    assert res.check().pvalue["special regressor is linear"] < 0.05
     assert res.compare_probit("inc").tests.pvalue[NORMAL] > 0.1
     assert fit(pensions, "e401k ~ marr + male | inc + age + fsize").check().pvalue.min() > 0.1

@@ -55,7 +55,10 @@ def saved_objects():
     bounded = KNPDoubleBounded.from_formula(
         "y + y2 ~ z + region | a + b", asked, bids=("v", "second")
     )
+    days = survey(900).assign(a=lambda d: d.a.to_numpy()[d.index // 6], b=lambda d: d.b.clip(30))
+    days["y"] = days.y.where(days.z > -0.3, days.y.to_numpy()[days.index // 6 * 6])
     results = {
+        "shocks": KNPBinary.from_formula("y ~ v + z + region | a + b", days).fit(order=0),
         "instrumented": KNPBinary.from_formula(
             "y ~ v + [z ~ push] + region | a + b", df.assign(push=df.z + np.sin(df.index))
         ).fit(order=0),

@@ -1,0 +1,75 @@
+"""What a fit does about shocks at many values of w: it clusters by value, and says so."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from knpbinary._data.columns import listing
+from knpbinary._data.dataset import Dataset
+from knpbinary._estimation import shared_shocks
+from knpbinary._estimation.clusters import Clusters
+from knpbinary._estimation.objective import Problem
+from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sieve import Fit
+from knpbinary._inference.covariance import Rule
+from knpbinary._inference.diagnostics import Note
+
+
+@dataclass(frozen=True)
+class Shocks:
+    """The shocks that a fit found, and the ``clusters`` and ``rule`` that it had been given."""
+
+    posterior: shared_shocks.SharedShocks
+    clusters: Clusters | None
+    rule: Rule
+
+    @property
+    def can_cluster(self) -> bool:
+        """Whether the caller's choices leave room for clusters by value."""
+        if self.clusters is None:
+            return not self.rule.chosen
+        return len(self.clusters.ways) == 1 and self.clusters.strata is None
+
+    def clustered(self, sample: Sample) -> tuple[Sample, Rule]:
+        """The sample with its values as a further way of clustering, and the rule for that."""
+        columns = tuple(self.posterior.values.columns.tolist())
+        by_value = sample.value_groups[columns].codes
+        given = () if self.clusters is None else self.clusters.ways
+        clusters = Clusters.of([*given, by_value])
+        return replace(sample, clusters=clusters), replace(self.rule, cov_type="cluster")
+
+    def note(self, dataset: Dataset) -> Note:
+        """What was found, and what was done about it."""
+        coding = dataset.coding
+        columns = [coding.nonparametric[j] for j in self.posterior.values.columns]
+        names = listing(coding.variables(columns), 10)
+        found = (
+            f"Rows with the same {names} share a shock: their errors have a correlation of "
+            f"{self.posterior.correlation:.2f}."
+        )
+        if not self.can_cluster:
+            advice = "Pass cluster= a column that marks those rows, or a group that contains them."
+            return Note(f"{found} The intervals are too short. {advice}", "MassPointWarning")
+        done = f"Errors are clustered by the {self.posterior.values.size:,} values of {names}."
+        text = f"{found} {done} Predictions at those values include their shocks."
+        return Note(text, brief=done)
+
+
+def find_shocks(sample: Sample, problem: Problem, fit: Fit, rule: Rule) -> Shocks | None:
+    """The shocks that the residuals of a default fit show, if they clearly show any."""
+    if not fit.sieve.free_scale or not fit.converged or not shared_shocks.candidate_groups(sample):
+        return None
+    probability = fit.law.cdf(problem.index(fit.coef))
+    columns = shared_shocks.columns_with_shocks(sample, probability)
+    if columns is None:
+        return None
+    posterior = shared_shocks.estimate_shocks(sample, probability, columns, fit.sieve.w)
+    return Shocks(posterior, sample.clusters, rule)
+
+
+def around(shocks: Shocks, sample: Sample, problem: Problem, fit: Fit) -> Shocks:
+    """The shocks at the same values, measured from another fit."""
+    probability = fit.law.cdf(problem.index(fit.coef))
+    columns = tuple(shocks.posterior.values.columns.tolist())
+    posterior = shared_shocks.estimate_shocks(sample, probability, columns, fit.sieve.w)
+    return replace(shocks, posterior=posterior)
