@@ -105,7 +105,7 @@ def test_a_value_in_the_data_has_its_effect_and_a_new_one_has_the_curve():
     assert np.std(np.diff(res.g_hat({"w": values + 0.001}))) < 0.05
     change = res.change("w", (0.5, 0.6)).params.item()
     predicted = res.predict(data.assign(w=0.6)) - res.predict(data.assign(w=0.5))
-    assert change == pytest.approx(predicted.mean(), abs=0.015)
+    assert change == pytest.approx(predicted.mean(), rel=0.1)
 
 
 @pytest.mark.parametrize("refit", ["score", "params", "basis", "tuning"])
