@@ -47,11 +47,13 @@ class LogLoss:
         """The loss and its derivatives."""
         at = law.expand(index)
         unit = _unit(at)
-        bulk = np.maximum(1 - unit * at.tail, 1e-16)
+        tail = np.minimum(unit * at.tail, 1 - 1e-16)
+        bulk = 1 - tail
         in_tail = at.lower == (y > 0.5)
         likelihood = np.where(in_tail, at.tail, bulk)
         hazard = np.where(in_tail, 1.0, unit) / likelihood
-        loss = -np.log(likelihood) - in_tail * at.log_unit
+        # A second answer's chance is a difference of two losses, so even a tiny one must be exact.
+        loss = -np.where(in_tail, np.log(at.tail) + at.log_unit, np.log1p(-tail))
         return RowTerms(loss, hazard * (1 - 2 * y), hazard * hazard, unit / (at.tail * bulk), at)
 
     def first_variance(self, terms: RowTerms) -> Array:
