@@ -241,7 +241,9 @@ class LawSearch:
         """
         learner = self.learner
         coef = learner.coef * start.scale
-        coef[0] += start.shift
+        # An offset cannot be scaled with the rest of the index, so the constant makes up its mean.
+        mean_offset = np.average(learner.problem.offset, weights=learner.sample.weights)
+        coef[0] += start.shift + (start.scale - 1) * mean_offset
         criterion = learner.problem.criterion
         criterion = replace(
             criterion,

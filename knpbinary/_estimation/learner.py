@@ -61,6 +61,7 @@ class Learner:
         self.law: Law = NORMAL
         problem = sieve.problem(sample, Criterion(LogLoss(), np.zeros(sieve.size)))
         self.problem, self.coef = replace(problem, recall=Recall()), problem.start()
+        self.coef[0] = -np.average(problem.offset, weights=sample.weights)
         self._room = Room(problem.design, _SPARE_COLUMNS * (len(self.blocks) + 1))
         self._slack = float(np.clip(sample.nobs / _SLACK_NOBS, 1, _MAX_SLACK))
         # How much clusters or weights inflate variances: for the error law, and for g.

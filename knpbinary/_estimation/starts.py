@@ -69,6 +69,7 @@ def shape_starts(
     shapes = np.random.RandomState(0).standard_normal(varied.shape) * varied * _START_SPREAD
     shapes[:, 0] = 1.0
     shapes[1::_STARTS, 1:] *= _NEAR_START
+    shapes *= _orientation(index - center, y, weights) ** np.arange(size)
     shapes /= np.linalg.norm(shapes, axis=1, keepdims=True)
     position = np.diag(np.sqrt(np.arange(1.0, size + 1)), 1)[:size]
     position[:, :size] += position[:, :size].T.copy()
@@ -115,11 +116,17 @@ def polished(starts: list[Start], problem: Problem, coef: Array, inflation: floa
     return found
 
 
+def _orientation(t: Array, y: Array, weights: Array) -> float:
+    """A sign that flips when 0 and 1 swap. Starts and bins that follow it mirror the fit then."""
+    excess = weights @ (y - 0.5)
+    is_balanced = abs(excess) < 1e-9 * weights.sum()
+    return float(np.copysign(1.0, -(weights @ t**3 if is_balanced else excess)))
+
+
 def _binned(t: Array, y: Array, weights: Array, bins: int) -> tuple[Array, Array, Array]:
     """Each occupied bin's mean position, and its weight of ones and of zeros."""
-    place = np.clip(
-        np.arcsinh(t) * (bins / _BINNED_WIDTH) + bins / 2 + _BIN_OFFSET, 0, bins
-    ).astype(int)
+    warped = np.arcsinh(t) * _orientation(t, y, weights)
+    place = np.clip(warped * (bins / _BINNED_WIDTH) + bins / 2 + _BIN_OFFSET, 0, bins).astype(int)
     total = np.bincount(place, weights)
     held = total > 0
     ones = np.bincount(place, weights * y)[held]
