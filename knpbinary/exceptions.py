@@ -48,7 +48,7 @@ class SpecificationWarning(ModelWarning):
 
 
 class MassPointWarning(ModelWarning):
-    """Rows that share a value of w differ from the curve, and the fit could not allow for it."""
+    """Many rows share a value of a regressor, in a way that the fit could not allow for."""
 
 
 class FewRowsWarning(ModelWarning):

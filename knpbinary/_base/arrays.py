@@ -128,6 +128,13 @@ def gram_factor(matrix: Array) -> Array:
     return np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T * scale
 
 
+def pseudo_inverse(matrix: Array) -> Array:
+    """The inverse of a variance within the directions in which it is clearly positive."""
+    scale = np.maximum(matrix.diagonal(), 1e-300) ** -0.5
+    scaling = np.outer(scale, scale)
+    return np.linalg.pinv(matrix * scaling, 1e-9, hermitian=True) * scaling
+
+
 def inverse(matrix: Array) -> Array:
     """The inverse of a symmetric matrix that is positive definite but for rounding."""
     scale = np.maximum(matrix.diagonal(), 1e-12) ** -0.5

@@ -42,10 +42,11 @@ class Scatter:
 
         Given the number of parameters ``estimated``, it has the usual small-sample factors.
         """
-        total, clusters = self._gram.copy(), self.sample.clusters
+        clusters = self.sample.clusters
+        total = self._gram * self._factor(0, estimated)
         total.flat[:: len(total) + 1] += prior
         if clusters is None:
-            return total + self._gram * (self._factor(0, estimated) - 1)
+            return total
         scale = total.diagonal().copy()
         for (sign, _), sums in zip(self.partitions, self.sums, strict=True):
             units = clusters.centred(sums)
@@ -53,6 +54,13 @@ class Scatter:
             total += sign * part
             scale += part.diagonal()
         return total if len(self.sums) == 1 else _semidefinite(total, np.sqrt(scale) + 1e-150)
+
+    def upper_variance(self) -> Array:
+        """The covariance, but with two ways simply added up, which keeps it well conditioned."""
+        if len(self.sums) < 2:
+            return self.variance()
+        first, second, _ = self.sums
+        return first.T @ first + second.T @ second
 
     def _factor(self, groups: int, estimated: float | None) -> float:
         """HC1's factor, or statsmodels' and Stata's for clusters. Strata have their own."""

@@ -141,7 +141,8 @@ def sandwich(outer: Array, middle: Array, sample: Sample, scores: ScoreRuns) -> 
         return gram_factor(middle) @ outer
     chain = linalg.block_diag(outer, -np.eye(stage.coef.size))
     chain[len(outer) :, : len(outer)] = _pull(sample, stage, scores) @ outer
-    return gram_factor(chain.T @ middle @ chain)
+    # A separated column has a vast variance, which would swamp the others in a factorisation.
+    return gram_factor(middle) @ chain
 
 
 def _pull(sample: Sample, stage: FirstStage, scores: ScoreRuns) -> Array:

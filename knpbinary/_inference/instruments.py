@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 
-from knpbinary._base.arrays import Array, Regressors, chunks, inverse
+from knpbinary._base.arrays import Array, Regressors, chunks, inverse, pseudo_inverse
 from knpbinary._base.first_stage import FirstStage
 from knpbinary._estimation import tuning
 from knpbinary._estimation.options import Options
@@ -22,6 +22,11 @@ from knpbinary._inference.scores import Scores
 
 # Staiger and Stock's rule of thumb.
 _WEAK_F = 10.0
+# A robust variance is singular if, in some direction, it is less than this share of the usual one.
+_SINGULAR = 1e-8
+# A regressor is not continuous if this share of the rows has one value, or half of it an extreme
+# one.
+_TIED_SHARE = 0.1
 
 
 class Strength(NamedTuple):
@@ -38,7 +43,8 @@ def strengths(sample: Sample, stage: FirstStage) -> list[Strength]:
     """The strength for each endogenous regressor.
 
     ``conditional`` is Sanderson and Windmeijer's F, of what the other regressors leave of this one.
-    It is the lesser of its usual and its robust form.
+    It is the lesser of its usual and its robust form. A robust F is NaN if its variance is
+    singular, as it is with more instruments than clusters.
     """
     own, (q, m) = np.flatnonzero(stage.excluded), stage.coef.shape
     scatter, coef = Scatter(sample, q * m), stage.coef[own]
@@ -51,6 +57,9 @@ def strengths(sample: Sample, stage: FirstStage) -> list[Strength]:
     def wald(mix: Array) -> Array:
         robust = np.einsum("i,iajb,j->ab", mix, variance, mix)[np.ix_(own, own)]
         usual = df * (mix @ explained @ mix) / (mix @ left @ mix)
+        homoskedastic = stage.bread[np.ix_(own, own)] * (mix @ left @ mix) / df
+        if linalg.eigvalsh(robust, homoskedastic).min() < _SINGULAR:
+            return np.array([usual, np.nan])
         return np.array([usual, coef @ mix @ inverse(robust) @ coef @ mix])
 
     found = []
@@ -60,7 +69,8 @@ def strengths(sample: Sample, stage: FirstStage) -> list[Strength]:
         usual, robust = wald(alone) / len(own)
         partial = explained[j, j] / (explained[j, j] + left[j, j])
         errors = np.sqrt(variance[j, :, j].diagonal())
-        found.append(Strength(usual, robust, wald(net).min() / (len(own) - m + 1), partial, errors))
+        conditional = np.nanmin(wald(net)) / (len(own) - m + 1)
+        found.append(Strength(usual, robust, conditional, partial, errors))
     return found
 
 
@@ -84,7 +94,39 @@ def instrument_notes(sample: Sample) -> list[Note]:
                 f"{_WEAK_F:.0f}), so estimates are biased and intervals unreliable."
             )
             notes.append(Note(text, "WeakInstrumentWarning"))
+        if np.isnan(strength.robust):
+            text = (
+                f"The robust F of the instruments for {name!r} cannot be computed: its variance is "
+                "singular, as when they outnumber the clusters or each mark a single one. "
+                "Intervals may be too short."
+            )
+            notes.append(Note(text, "WeakInstrumentWarning"))
+    for name, values in zip(stage.endogenous, stage.targets.T, strict=True):
+        notes += _continuity_notes(name, values, stage.weights)
     return notes
+
+
+def _continuity_notes(name: str, x: Array, weights: Array) -> list[Note]:
+    """A warning if an endogenous regressor is censored or a count.
+
+    Its residual then does not reveal the first stage's error, which is what must be held fixed.
+    """
+    values, codes = np.unique(x, return_inverse=True)
+    shares = np.bincount(codes, weights) / weights.sum()
+    limits = np.full(len(values), _TIED_SHARE)
+    limits[[0, -1]] /= 2
+    worst = np.argmax(shares / limits)
+    # In a small sample, a single row can be such a share.
+    if shares[worst] < limits[worst] or np.sum(codes == worst) < 5:
+        return []
+    text = (
+        f"The endogenous {name!r} is not continuous: {shares[worst]:.0%} of the rows have the "
+        f"value {values[worst]:g}. A control function is invalid for a censored regressor or a "
+        "count, and its effects can even have the wrong sign. Compare with 2SLS in "
+        "compare_probit()."
+    )
+    brief = f"The endogenous {name!r} is not continuous, so estimates may be biased."
+    return [Note(text, "MassPointWarning", brief=brief)]
 
 
 def wald_exogeneity(sample: Sample, stage: FirstStage, fit: Fit, rule: Rule) -> float:
@@ -93,7 +135,7 @@ def wald_exogeneity(sample: Sample, stage: FirstStage, fit: Fit, rule: Rule) -> 
     factor = covariance_factor(problem, fit, replace(sample, first_stage=None), rule)
     places = np.array(stage.places) + (1 if fit.sieve.free_scale else -1)
     coef, factor = fit.coef[places], factor[:, places]
-    return float(coef @ inverse(factor.T @ factor) @ coef)
+    return float(coef @ pseudo_inverse(factor.T @ factor) @ coef)
 
 
 def score_exogeneity(sample: Sample, stage: FirstStage, options: Options) -> float:

@@ -27,7 +27,7 @@ class Instruments(ResultsPart):
     @property
     def first_stage(self) -> FirstStageResults:
         """The first stage's tables, with the instruments' F and partial R-squared."""
-        return first_stage_results(*self._stage())
+        return first_stage_results(*self._stage(), self._fitted.rule.use_t)
 
     def exogeneity_test(self) -> ExogeneityTest:
         """Test that the instrumented regressors are exogenous, given that the instruments are.

@@ -35,6 +35,7 @@ class FirstStageResults:
     params: pd.DataFrame
     bse: pd.DataFrame
     instruments: list[str]
+    _df: float = np.inf
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -45,15 +46,18 @@ class FirstStageResults:
         tables = [Table(rows, ["", *self.diagnostics.columns])]
         for name in self.params:
             values, errors = (x[name][self.instruments].to_numpy() for x in (self.params, self.bse))
-            spread = Spread(np.diag(errors))
+            spread = Spread(np.diag(errors), df=self._df)
             columns = [values, errors, spread.z(values), spread.pvalues(values)]
             frame = pd.DataFrame(np.column_stack([*columns, spread.bounds(values, alpha)]))
-            tables.append(estimates_table(frame.set_axis(self.instruments), name, alpha, False))
+            use_t = bool(np.isfinite(self._df))
+            tables.append(estimates_table(frame.set_axis(self.instruments), name, alpha, use_t))
         notes = ["Standard errors are robust. The exogenous terms' slopes are in params."]
+        if self.diagnostics["robust F"].isna().any():
+            notes.append("The robust F has a singular variance: there are too few clusters for it.")
         return Report("First stage", tables, notes)
 
 
-def first_stage_results(sample: Sample, stage: FirstStage) -> FirstStageResults:
+def first_stage_results(sample: Sample, stage: FirstStage, use_t: bool) -> FirstStageResults:
     """The tables of a first stage."""
     found, count = strengths(sample, stage), stage.excluded.sum()
     df = sample.clusters.df if sample.clusters else sample.nobs - len(stage.names)
@@ -68,7 +72,8 @@ def first_stage_results(sample: Sample, stage: FirstStage) -> FirstStageResults:
         for values in (stage.coef, np.transpose([s.errors for s in found]))
     )
     instruments = params.index[stage.excluded[1:]].tolist()
-    return FirstStageResults(pd.DataFrame(rows, stage.endogenous), params, bse, instruments)
+    diagnostics = pd.DataFrame(rows, stage.endogenous)
+    return FirstStageResults(diagnostics, params, bse, instruments, df if use_t else np.inf)
 
 
 @dataclass(frozen=True)
