@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,8 +12,12 @@ import pandas as pd
 from knpbinary._base.arrays import Array, FollowUp
 from knpbinary._data import syntax
 from knpbinary._data.coding import Coding, single_column, with_value
-from knpbinary._data.columns import clean, clean_numbers, clean_outcome, listing
+from knpbinary._data.columns import Column, as_series, clean, clean_numbers, clean_outcome, listing
+from knpbinary._data.factors import Factor
 from knpbinary._data.training import Training, outcome_expression
+
+# The most values with which a column's gaps are tried.
+_FILLS = 12
 
 
 def follow_up(
@@ -47,8 +53,33 @@ def _answers(code: str, frame: pd.DataFrame, environment: dict[str, Any]) -> Arr
         return clean_outcome(single_column(frame, name), name)[0]
     used = [name for name in syntax.names(code)[0] if name in frame.columns]
     columns = {name: clean(single_column(frame, name), name) for name in used}
-    given = np.all([column.values.notna() for column in columns.values()], axis=0)
-    training = Training({k: column.take(given) for k, column in columns.items()}, environment, None)
-    answers = np.full(len(frame), np.nan)
-    answers[given] = outcome_expression(code, training)[0]
-    return answers
+    if syntax.mentions(code, syntax.MISSING_AWARE):
+        data = pd.DataFrame({name: column.values for name, column in columns.items()})
+        raw = Factor(code, used, bare=False).raw(data, environment)
+        return clean_outcome(as_series(raw, f"The outcome {code!r}"), code)[0]
+
+    # A gap leaves the answer missing only where its value would matter. In
+    # np.where(yes1, higher, lower), each row has one gap, which does not.
+    answers = [
+        outcome_expression(code, Training(filled, environment, None))[0]
+        for filled in _ways_to_fill(columns)
+    ]
+    if not answers:
+        return np.full(len(frame), np.nan)
+    return np.where(np.ptp(answers, axis=0) == 0, answers[0], np.nan)
+
+
+def _ways_to_fill(columns: dict[str, Column]) -> Iterator[dict[str, Column]]:
+    """The columns with their gaps filled, by each combination of values that occur in them."""
+    choices = []
+    for column in columns.values():
+        gaps = column.values.isna().to_numpy()
+        positions = np.arange(len(gaps))
+        donors = column.values.dropna().drop_duplicates()
+        if len(donors) > _FILLS:
+            ranks = np.linspace(0, len(donors) - 1, _FILLS).astype(int)
+            donors = donors.sort_values().iloc[ranks]
+        fills = [column.at(np.where(gaps, donor, positions)) for donor in donors.index]
+        choices.append(fills if gaps.any() else fills[:1])
+    for combination in itertools.product(*choices):
+        yield dict(zip(columns, combination, strict=True))

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,17 @@ from knpbinary._data.columns import (
 from knpbinary._data.factors import Factor
 from knpbinary._data.syntax import Term
 
-MAX_LINEAR, MAX_NONPARAMETRIC = 1000, 200
+
+class Limits(NamedTuple):
+    """The most columns in one part of a model: from its categories and products, and in all."""
+
+    part: str
+    expanded: int
+    total: int
+
+
+LINEAR_LIMITS = Limits("linear", 1000, 4000)
+NONPARAMETRIC_LIMITS = Limits("nonparametric", 200, 1000)
 
 
 @dataclass(frozen=True)
@@ -321,7 +331,7 @@ def code_terms(
     terms: list[Term],
     factors: dict[str, Factor],
     contrasts: dict[str, Any],
-    limit: int,
+    limits: Limits,
     *,
     plain: bool,
 ) -> list[list[DesignColumn]]:
@@ -339,12 +349,18 @@ def code_terms(
     sizes = [
         np.prod([float(len(factors[c].levels or "") or factors[c].width) for c in t]) for t in terms
     ]
-    if sum(sizes) > limit + len(terms):
+    further = sum(sizes) - len(terms)
+    if further > limits.expanded:
         largest = ":".join(labels[code] for code in terms[int(np.argmax(sizes))])
         raise ValueError(
-            f"One part of the model has about {sum(sizes):,.0f} columns, {max(sizes):,.0f} of "
-            f"them from {largest!r}. The limits are {MAX_LINEAR:,} linear and "
-            f"{MAX_NONPARAMETRIC} nonparametric columns: group levels or drop terms."
+            f"The {limits.part} part has about {sum(sizes):,.0f} columns, {max(sizes):,.0f} of "
+            f"them from {largest!r}. The limit is {limits.expanded:,} beyond one for each term: "
+            "group levels or drop terms."
+        )
+    if sum(sizes) > limits.total:
+        raise ValueError(
+            f"The {limits.part} part has about {sum(sizes):,.0f} columns, and the limit is "
+            f"{limits.total:,}. Drop some terms."
         )
     wanted = [patsy.Term([patsy.LookupFactor(labels[code]) for code in term]) for term in terms]
     try:

@@ -54,6 +54,12 @@ class Column(NamedTuple):
         )
         return self._replace(values=_typed(values, self.kind), given=given)
 
+    def at(self, positions: Array) -> Column:
+        """The rows at these positions, on a fresh index."""
+        values = self.values.iloc[positions].reset_index(drop=True)
+        given = None if self.given is None else self.given.iloc[positions].reset_index(drop=True)
+        return self._replace(values=_typed(values, self.kind), given=given)
+
     @property
     def labels(self) -> pd.Series:
         """The values as names of groups, where "06" is not 6."""
@@ -100,6 +106,21 @@ def as_decimals(values: pd.Series) -> pd.Series:
     return pd.Series(np.append(found, np.nan)[codes], values.index)
 
 
+def is_single(values: pd.Series) -> bool:
+    """Whether a column is in single precision, as Stata's floats are."""
+    return str(values.dtype) in ("float32", "Float32", "float[pyarrow]")
+
+
+def widened(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with its small and unsigned integers in 64 bits, where arithmetic cannot wrap."""
+    frame = frame.copy(deep=False)
+    for position, dtype in enumerate(frame.dtypes):
+        if types.is_integer_dtype(dtype) and dtype.itemsize < 8:
+            wide = "int64" if isinstance(dtype, np.dtype) else "Int64"
+            frame.isetitem(position, frame.iloc[:, position].astype(wide))
+    return frame
+
+
 def listing(values: Iterable[Any], limit: int = 6) -> str:
     """A few of the values, for a message."""
     items = [repr(v.item() if isinstance(v, np.generic) else v) for v in values]
@@ -113,7 +134,7 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     if isinstance(data, pd.Series):
         return pd.DataFrame([data.to_dict()], index=[0 if data.name is None else data.name])
     if hasattr(data, "columns") and hasattr(data, "to_dict"):
-        return pd.DataFrame(data.to_dict(as_series=False))
+        return pd.DataFrame({name: _from_polars(data[name]) for name in data.columns})
     if isinstance(data, Mapping):
         columns = {key: value for key, value in data.items() if np.ndim(value) > 0}
         index = (
@@ -164,7 +185,27 @@ def as_series(values: Any, name: str) -> pd.Series:
     if np.ndim(values) != 1:
         remedy = GROUPED if name == "endog" else "Pass one value for each row."
         raise ValueError(f"{name} must be one column, but has shape {np.shape(values)}. {remedy}")
-    return pd.Series(values.to_list() if hasattr(values, "null_count") else values)
+    return _from_polars(values) if hasattr(values, "null_count") else pd.Series(values)
+
+
+def _from_polars(column: Any) -> pd.Series:
+    """A column of polars, with its categories and its precision."""
+    dtype = getattr(column, "dtype", None)
+    values = column.to_list()
+    kind = type(dtype).__name__
+    if kind == "Enum":
+        return pd.Series(pd.Categorical(values, column.dtype.categories.to_list(), ordered=True))
+    if kind == "Categorical":
+        return pd.Series(pd.Categorical(values, natural_order(list(set(values) - {None}))))
+    return pd.Series(values, dtype="float32" if kind == "Float32" else None)
+
+
+def _from_arrow_dictionary(raw: pd.Series) -> pd.Series:
+    """An Arrow dictionary as a Categorical. Only an ordered one's order has a meaning."""
+    values = raw.array.__arrow_array__().to_pandas()
+    if values.cat.ordered:
+        return values
+    return values.cat.reorder_categories(natural_order(values.cat.categories.tolist()))
 
 
 def clean(raw: pd.Series, name: str) -> Column:
@@ -172,6 +213,8 @@ def clean(raw: pd.Series, name: str) -> Column:
     raw, dtype = raw.reset_index(drop=True), raw.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return Column(_clean_categories(raw), "label")
+    if str(dtype).startswith("dictionary<"):
+        return Column(_clean_categories(_from_arrow_dictionary(raw)), "label")
     if types.is_complex_dtype(dtype):
         raise ValueError(f"{name!r} holds complex numbers. Use its real part.")
     if types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype):
@@ -291,10 +334,13 @@ def _numbers(values: list[Any], counts: Array, name: str) -> tuple[Array | None,
     return None, None
 
 
+def _without_categories(raw: pd.Series) -> pd.Series:
+    return raw.astype(object) if str(raw.dtype).startswith(("category", "dictionary<")) else raw
+
+
 def clean_outcome(raw: pd.Series, name: str) -> tuple[Array, str | None]:
     """The outcome as 0, 1 or NaN, and the label that stands for 1 if it was written in words."""
-    if isinstance(raw.dtype, pd.CategoricalDtype):
-        raw = raw.astype(object)
+    raw = _without_categories(raw)
     column = clean(raw, name)
     found = list(column.values.dropna().unique())
     if column.kind == "label":
@@ -321,8 +367,7 @@ def clean_numbers(raw: Any, name: str) -> Array:
     """A column that has to be numeric, with NaN where it is missing."""
     if isinstance(raw, pd.Series) and isinstance(raw.dtype, np.dtype) and raw.dtype.kind in "biuf":
         return raw.to_numpy().astype(float)
-    series = as_series(raw, name)
-    column = clean(series.astype(object) if series.dtype == "category" else series, name)
+    column = clean(_without_categories(as_series(raw, name)), name)
     if column.kind in ("label", "date"):
         found = listing(column.values.dropna().unique())
         raise ValueError(

@@ -18,6 +18,7 @@ from knpbinary._data.columns import (
     as_decimals,
     clean,
     clean_outcome,
+    is_single,
 )
 from knpbinary._data.design import code_design
 from knpbinary._data.recipe import Recipe
@@ -25,18 +26,6 @@ from knpbinary._data.rows import Rows
 from knpbinary._data.training import Training, outcome_expression
 from knpbinary._data.variables import Variable, describe_variables
 from knpbinary.exceptions import CollinearityWarning, _warn
-
-# A term with one of these means to see the missing values, whose rows have gone by then.
-_MISSING_AWARE = (
-    "fillna",
-    "isna",
-    "isnull",
-    "notna",
-    "notnull",
-    "isnan",
-    "nan_to_num",
-    "combine_first",
-)
 
 
 @dataclass(frozen=True)
@@ -143,7 +132,8 @@ def build(
     dropped = {why: count + (dropped or {}).get(why, 0) for why, count in counts.items()}
     rows = rows.take(keep)
     columns = {name: column.take(keep) for name, column in columns.items()}
-    training = Training(columns, recipe.environment, rows.counts)
+    intact = len(rows.frame) == len(rows.source) and rows.counts is None
+    training = Training(columns, recipe.environment, rows.counts, rows.source if intact else None)
     outcome = outcome_name or terms.outcome
     if y is None:
         y, positive = outcome_expression(terms.outcome, training)
@@ -168,7 +158,10 @@ def build(
         )
         redundant, nodes = redundant + lost, instruments.residual_nodes(stage)
     if redundant:
-        _warn(f"Dropped from the model: {'; '.join(redundant)}.", CollinearityWarning)
+        text = f"Dropped from the model: {'; '.join(redundant)}."
+        if set(terms.linear) & set(terms.nonparametric):
+            text += f" Terms right of the '|' go into g. {syntax.INSTRUMENTS}"
+        _warn(text, CollinearityWarning)
     size, nobs = (
         1 + x.linear.shape[1] + x.w.shape[1],
         len(y) if rows.counts is None else rows.counts.sum(),
@@ -190,15 +183,13 @@ def _column(frame: pd.DataFrame, name: str, codes: list[str]) -> Column:
     raw = coding.single_column(frame, name)
     column, codes = clean(raw, name), [code for code in codes if name in syntax.names(code)[0]]
     for code in codes:
-        if syntax.mentions(code, _MISSING_AWARE) and column.values.isna().any():
+        if syntax.mentions(code, syntax.MISSING_AWARE) and column.values.isna().any():
             raise ValueError(
                 f"The term {code!r} looks at the missing values of {name!r}, but such rows are "
                 "dropped before a term sees them. Make it a column of the data."
             )
     # In single precision, 0.1 is a little more than the 0.1 of a comparison.
-    if str(raw.dtype) in ("float32", "Float32", "float[pyarrow]") and any(
-        map(syntax.compares, codes)
-    ):
+    if is_single(raw) and any(map(syntax.compares, codes)):
         return Column(as_decimals(column.values), "decimal")
     return column
 

@@ -32,9 +32,9 @@ def code_design(
         factors[code], values[code], contrasts[code] = typed_factor(learnt, training)
         as_given.update(learnt.as_given)
     data, kinds, categories = _table(training.columns, as_given)
-    by_term = coding.code_terms(terms.linear, factors, contrasts, coding.MAX_LINEAR, plain=plain)
+    by_term = coding.code_terms(terms.linear, factors, contrasts, coding.LINEAR_LIMITS, plain=plain)
     curved = coding.code_terms(
-        terms.nonparametric, factors, contrasts, coding.MAX_NONPARAMETRIC, plain=plain
+        terms.nonparametric, factors, contrasts, coding.NONPARAMETRIC_LIMITS, plain=plain
     )
     first = _special_term(recipe, factors, by_term, values)
     linear = [c for k in sorted(range(len(by_term)), key=lambda k: k != first) for c in by_term[k]]

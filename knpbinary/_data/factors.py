@@ -133,6 +133,11 @@ class Factor:
             return np.asarray(raw, dtype=float).reshape(len(raw), self.width)
         codes, found = pd.factorize(pd.Series(raw))
         known = {level: k for k, level in enumerate(self.levels)}
+        # A level is the same in single precision as it is in double.
+        singles = {np.float32(x): k for x, k in known.items() if _is_moderate_fraction(x)}
+        for level in found:
+            if _is_moderate_fraction(level) and np.float32(level) in singles:
+                known.setdefault(level, singles[np.float32(level)])
         if strict and (gaps := int(np.sum(codes < 0))):
             raise ValueError(
                 f"The term {self.name!r} is missing in {gaps} of {len(codes)} rows, as for values "
@@ -144,3 +149,7 @@ class Factor:
                 f"levels are {listing(self.levels, 12)}. Recode those rows or leave them out."
             )
         return np.array([known.get(level, -1) for level in found] + [-1], dtype=int)[codes]
+
+
+def _is_moderate_fraction(level: Any) -> bool:
+    return isinstance(level, float | np.floating) and level % 1 != 0 and abs(float(level)) < 1e6

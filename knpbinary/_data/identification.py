@@ -29,6 +29,11 @@ def special_error(name: str, cause: str) -> ValueError:
 
 def check_special(name: str, v: Array, *, asked_again: bool) -> None:
     """Refuse a special regressor with fewer than three values, or two if second bids add more."""
+    if is_constant(v) and asked_again:
+        raise ValueError(
+            f"All rows have the same first bid in {name!r}, and the model needs at least two. With "
+            "one, the answers sort the rows into four fixed intervals: fit an ordered Probit."
+        )
     if is_constant(v):
         raise special_error(name, "is constant")
     if is_two_valued(v) and not asked_again:

@@ -9,6 +9,7 @@ import types
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import groupby, pairwise
 from typing import Any
 
 import patsy
@@ -17,6 +18,20 @@ from patsy.parse_formula import parse_formula
 from knpbinary._data.columns import GROUPED, listing
 
 Term = tuple[str, ...]
+INSTRUMENTS = "Instruments go in brackets, as in 'y ~ v + [x ~ z] | w'."
+#: A term with one of these functions means to see missing values.
+MISSING_AWARE = (
+    "fillna",
+    "isna",
+    "isnull",
+    "notna",
+    "notnull",
+    "isnan",
+    "nan_to_num",
+    "combine_first",
+)
+# patsy recurses once for each term of a sum, so a long one is cut into sums of this many.
+_TERMS_PER_SUM = 50
 _STRING = re.compile(r"""("(\\.|[^"\\])*"|'(\\.|[^'\\])*')""")
 
 
@@ -66,11 +81,12 @@ def parse(formula: str) -> Terms:
     if outline.count("~") != 1:
         raise ValueError(
             f"Write the formula as 'y ~ v + z | w1 + w2', with one '~': got {formula!r}."
+            + f" {INSTRUMENTS}" * (outline.count("~") > 1)
         )
     if outline.count("|") > 1:
         raise ValueError(
             "The formula has more than one '|'. Write 'y ~ linear terms | nonparametric terms', "
-            "and join the terms within a part with '+'."
+            f"and join the terms within a part with '+'. {INSTRUMENTS}"
         )
     tilde, bar = outline.index("~"), (outline + "|").index("|")
     if bar < tilde:
@@ -119,7 +135,9 @@ def _top_level(formula: str) -> str:
 
 
 def _terms(text: str) -> list[Term]:
-    text = " ".join(text.splitlines())
+    text = _regrouped(" ".join(text.splitlines()))
+    if re.search(r"(^|\+)\s*\(\s*[\w.]+[\w.\s+]*[=~](?!=)", _STRING.sub("", text)):
+        raise ValueError(f"The formula cannot be read at {text.strip()!r}. {INSTRUMENTS}")
     try:
         terms = _expanded(text)
         _check_operators(parse_formula(text))
@@ -128,6 +146,8 @@ def _terms(text: str) -> list[Term]:
             f"The formula cannot be read: {error}\nArithmetic goes inside I(), as in I(x / 100) "
             "or I((x - 40)**2)."
         ) from None
+    except RecursionError:
+        raise ValueError("The formula is nested too deeply. Write it as a plain sum.") from None
     for code in {code for term in terms for code in term}:
         match tree(code):
             case ast.BinOp(op=ast.BitOr()):
@@ -136,6 +156,23 @@ def _terms(text: str) -> list[Term]:
                     f"cluster= or C() for groups, or I({code}) for a logical '|'."
                 )
     return terms
+
+
+def _regrouped(text: str) -> str:
+    """The same terms, with a long sum written as a sum of shorter ones."""
+    cuts = [-1, *(match.start() for match in re.finditer(r"\+", _top_level(text))), len(text)]
+    pieces = [text[start + 1 : stop] for start, stop in pairwise(cuts)]
+    if len(pieces) <= _TERMS_PER_SUM:
+        return text
+    sums = []
+    for subtracts, run in groupby(pieces, key=lambda piece: "-" in _top_level(piece)):
+        same = list(run)
+        if subtracts:
+            sums += same
+            continue
+        for start in range(0, len(same), _TERMS_PER_SUM):
+            sums.append(f"({'+'.join(same[start : start + _TERMS_PER_SUM])})")
+    return " + ".join(sums)
 
 
 def _expanded(text: str) -> list[Term]:

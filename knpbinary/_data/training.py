@@ -24,17 +24,22 @@ from knpbinary._data.columns import (
 )
 from knpbinary._data.expression import Memory
 from knpbinary._data.factors import BOX, Factor
+from knpbinary.exceptions import ValueWarning, _warn
 
 MAX_LEVELS = 500
 
 
 @dataclass(frozen=True)
 class Training:
-    """The rows in use: each variable as ``columns`` has it, and each row's frequency."""
+    """The rows in use: each variable as ``columns`` has it, and each row's frequency.
+
+    If they are all the caller's rows, each taken once, ``index`` is the caller's.
+    """
 
     columns: dict[str, Column]
     environment: dict[str, Any]
     counts: Array | None
+    index: pd.Index | None = None
 
 
 class Learnt(NamedTuple):
@@ -109,7 +114,15 @@ def _read_and_run(
             readings[name] = "integer" if name in as_given else "number"
     factor = Factor(code, variables, syntax.bare_name(code) in variables, readings=readings)
     data = pd.DataFrame(table, copy=False)
+    outside = [training.environment.get(name) for name in syntax.names(code)[0]]
+    if training.index is not None and any(_has_index(value, training.index) for value in outside):
+        # A column of the caller's own table is matched by its labels.
+        data = data.set_axis(training.index) if table else data
     return Learnt(*_trained(factor, data, training.environment, training.counts), data, as_given)
+
+
+def _has_index(value: Any, index: pd.Index) -> bool:
+    return isinstance(value, pd.Series | pd.DataFrame) and value.index.equals(index)
 
 
 def _readings(code: str, variables: list[str], training: Training) -> Iterator[list[str]]:
@@ -173,7 +186,7 @@ def _trained(
 
 
 def _probed(factor: Factor, data: pd.DataFrame, training: Training) -> Factor:
-    """The factor, with whether it reads other rows. One that reads their order is refused."""
+    """The factor, with whether it reads other rows. It may read their order if all are in use."""
     code, environment = factor.code, training.environment
     names = factor.names(data, environment)
     if factor.bare or expression.is_elementwise(code, names, factor.variables, Memory()):
@@ -183,10 +196,12 @@ def _probed(factor: Factor, data: pd.DataFrame, training: Training) -> Factor:
         return np.asarray(_values(_trained(factor, rows, environment, None)[1]))
 
     if probes.depends_on_order(retrained, data):
+        if training.index is not None:
+            return replace(factor, rowwise=False)
         raise ValueError(
             f"The term {code!r} depends on the order of the rows, as a lag, a running sum or a "
-            "column of another table does. Rows are dropped before a term sees them, so make it "
-            "a column of the data."
+            "column of another table does. Some rows are dropped or repeated before a term sees "
+            "them, so make it a column of the data."
         )
     read = expression.names_in_use(code, factor.memory)
     live = replace(factor, variables=[name for name in factor.variables if name in read])
@@ -221,11 +236,25 @@ def typed_factor(learnt: Learnt, training: Training) -> tuple[Factor, Array, Any
             )
         integers = all(columns[name].kind == "integer" for name in factor.variables)
         levels = _levels(pd.Series(values), raw.levels if boxed else None, factor.name, integers)
+        if factor.bare:
+            _warn_of_labelled_numbers(factor.name, levels)
         factor = replace(factor, levels=levels)
         encoded = factor.encode(raw)
         return replace(factor, reference=_reference(factor, contrast)), encoded, contrast
     factor = replace(factor, width=1 if np.ndim(values) == 1 else np.shape(values)[1])
     return factor, factor.encode(raw), contrast
+
+
+def _warn_of_labelled_numbers(name: str, levels: list[Any]) -> None:
+    """Stata's number with a label for one value, such as a top code, is read as categories."""
+    labels = [level for level in levels if isinstance(level, str)]
+    if labels and len(labels) < len(levels) / 2:
+        _warn(
+            f"{name!r} holds numbers, but also the label {listing(labels)}, so it is taken as "
+            f"{len(levels)} categories. For a number, read the file with convert_categoricals="
+            f"False. For categories, write C({name}).",
+            ValueWarning,
+        )
 
 
 def _levels(values: pd.Series, declared: Any, name: str, integers: bool) -> list[Any]:

@@ -14,9 +14,11 @@ from knpbinary._data.columns import (
     as_decimals,
     as_series,
     clean,
+    is_single,
     level_name,
     listing,
     natural_order,
+    widened,
 )
 from knpbinary._data.dataset import Dataset
 from knpbinary.exceptions import _caller
@@ -31,6 +33,10 @@ def find_regions(dataset: Dataset, where: Any, by: Any) -> dict[str, Array]:
     rows = dataset.held()[0]
     masks = {"": np.ones(len(rows.frame), dtype=bool)} if where is None else _masks(dataset, where)
     regions = {name: np.flatnonzero(mask) for name, mask in masks.items()}
+    if empty := [name for name, positions in regions.items() if not len(positions)]:
+        raise ValueError(
+            f"The region {listing(empty)} is empty in the rows in use. Widen it or leave it out."
+        )
     for depth, column in enumerate([] if by is None else rows.columns_in(by)):
         codes, groups = _groups(dataset, column)
         regions = {
@@ -38,15 +44,10 @@ def find_regions(dataset: Dataset, where: Any, by: Any) -> dict[str, Array]:
             for name, positions in regions.items()
             for group, k in groups.items()
         }
-        if depth:
-            # A combination of groups that never occurs is no region.
-            regions = {name: positions for name, positions in regions.items() if len(positions)}
-            if len(regions) > MAX_GROUPS:
-                raise ValueError(f"by= has {len(regions):,} groups; the limit is {MAX_GROUPS}.")
-    if empty := [name for name, positions in regions.items() if not len(positions)]:
-        raise ValueError(
-            f"The region {listing(empty)} is empty in the rows in use. Widen it or leave it out."
-        )
+        # A group that never occurs within the others is no region.
+        regions = {name: positions for name, positions in regions.items() if len(positions)}
+        if depth and len(regions) > MAX_GROUPS:
+            raise ValueError(f"by= has {len(regions):,} groups; the limit is {MAX_GROUPS}.")
     return regions
 
 
@@ -86,7 +87,7 @@ def _groups(dataset: Dataset, by: Any) -> tuple[Array, dict[str, int]]:
             f"{title!r} is missing in {gaps} of the rows in use. Fill it, or use where=."
         )
     labels = column.take(np.ones(len(values), dtype=bool)).labels
-    labels = as_decimals(labels) if values.dtype == np.float32 else labels
+    labels = as_decimals(labels) if is_single(values) else labels
     codes, levels = pd.factorize(labels, sort=labels.dtype != object)
     if len(levels) > MAX_GROUPS:
         raise ValueError(
@@ -123,11 +124,14 @@ def _masks(dataset: Dataset, where: Any) -> dict[str, Array]:
 
 def _query(dataset: Dataset, query: str) -> Array:
     """The value of a query, in which ``@name`` is a variable of the caller's."""
-    frame, caller = dataset.held()[0].frame.reset_index(drop=True), _caller()[0]
-    # Numerals are numbers, as in the model, unless the query sets them against text.
+    frame = widened(dataset.held()[0].frame.reset_index(drop=True))
+    caller, _ = _caller()
+    # Numerals are numbers, as in the model, unless the query sets them against text. Single
+    # precision stays, so that 0.1 compares as it does in the caller's own frame.
     cleaned = {
         name: clean(frame[name], name).labels if _meets_text(name, query) else column
         for name, column in dataset.table().items()
+        if name not in frame or not is_single(frame[name])
     }
     scopes = dict(local_dict=dict(caller.f_locals), global_dict=dict(caller.f_globals))
     try:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from knpbinary._data.coding import with_value
-from knpbinary._data.columns import level_name, listing
+from knpbinary._data.columns import as_decimals, is_single, level_name, listing, widened
 from knpbinary._data.dataset import Dataset
 
 MAX_SCENARIOS = 500
@@ -36,17 +36,37 @@ def read_value(dataset: Dataset, name: str, value: Any, argument: str) -> Any:
 
 
 def _policy(dataset: Dataset, data: pd.DataFrame, name: str, function: Any) -> Any:
+    """What a function gives the variable: one value, or one for each row.
+
+    It is a function of the data if that gives a value for each row. Otherwise it is tried on the
+    variable's own column, so that ``np.mean`` is that variable's mean and not the whole table's.
+    """
     rows = dataset.held()[0]
-    frame = rows.frame.copy()
+    frame = widened(rows.frame.copy())
     for column in dataset.variables:
-        frame[column] = data[column].array.copy()
-    given = function(frame)
+        values = data[column]
+        frame[column] = (as_decimals(values) if is_single(frame[column]) else values).array.copy()
+    given, failure = _outcome_of(function, frame)
+    if failure or np.shape(given) != (len(frame),):
+        on_column, column_failure = _outcome_of(function, frame[name])
+        if not column_failure:
+            given = on_column
+        elif failure:
+            raise failure
     if not np.ndim(given):
         return read_value(dataset, name, given, "at=")
     values, complete = dataset.coding.read(rows.align(given, "the policy").to_frame(name), [name])
     if not complete.all():
         raise ValueError(f"The policy leaves {name!r} missing in {np.sum(~complete)} rows.")
     return values[name].to_numpy()
+
+
+def _outcome_of(function: Any, argument: Any) -> tuple[Any, Exception | None]:
+    """The value of a caller's function, or else what it raised."""
+    try:
+        return function(argument), None
+    except Exception as error:
+        return None, error
 
 
 def find_scenarios(
@@ -57,13 +77,22 @@ def find_scenarios(
         return [Scenario()]
     if not isinstance(at, Mapping):
         raise TypeError("at must be a dict of values by variable, such as {'age': [30, 40]}.")
+    if unknown := [name for name in at if name not in dataset.variables]:
+        raise ValueError(
+            f"at= names {listing(unknown)}. Use names from {listing(dataset.variables, 20)}."
+        )
+    lists = {
+        name: list(given) if pd.api.types.is_list_like(given) else [given]
+        for name, given in at.items()
+    }
+    count = np.prod([float(len(set(map(str, choices)))) for choices in lists.values()])
+    if not 0 < count <= MAX_SCENARIOS:
+        raise ValueError(
+            f"{argument} has {count:,.0f} combinations; the limits are 1 and {MAX_SCENARIOS}. For "
+            "a value in each row, pass a function of the data."
+        )
     axes = []
-    for name, given in at.items():
-        if name not in dataset.variables:
-            raise ValueError(
-                f"at= names {name!r}. Use names from {listing(dataset.variables, 20)}."
-            )
-        choices = list(given) if pd.api.types.is_list_like(given) else [given]
+    for name, choices in lists.items():
         axis, policies = {}, itertools.count(1)
         for choice in choices:
             if callable(choice):
@@ -74,11 +103,6 @@ def find_scenarios(
                 label = level_name(value)
             axis[f"{name} = {label}"] = value
         axes.append(axis)
-    if not 0 < (count := np.prod([float(len(axis)) for axis in axes])) <= MAX_SCENARIOS:
-        raise ValueError(
-            f"{argument} has {count:,.0f} combinations; the limits are 1 and {MAX_SCENARIOS}. For "
-            "a value in each row, pass a function of the data."
-        )
     return [
         Scenario(", ".join(k for k, _ in cell), dict(zip(at, (v for _, v in cell), strict=True)))
         for cell in itertools.product(*(axis.items() for axis in axes))

@@ -51,7 +51,7 @@ def test_bad_columns(data, columns, message):
         ("y ~ v + np.log(d)", r"'np.log\(d\)' is infinite or undefined in \d+ "),
         ("y ~ v | I(v**2)", "also in the nonparametric part"),
         ("y ~ bs(v, df=4) + z", "more than one column.*special=False"),
-        ("y ~ v + C(firm):C(b)", "limits are 1,000"),
+        ("y ~ v + C(firm):C(b)", "limit is 1,000"),
     ],
 )
 def test_bad_formulas(data, formula, message):

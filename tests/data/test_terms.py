@@ -212,10 +212,13 @@ def test_a_term_that_reads_other_rows_fits_but_has_no_value_elsewhere(term):
         "z.groupby(firm).transform('first')",
     ],
 )
-def test_a_term_that_reads_the_order_of_the_rows_is_refused(term):
-    df = survey()
-    with pytest.raises(ValueError, match=r"order of the rows.*column of the data"):
-        probit(f"y ~ v + {term}", df)
+def test_a_term_that_reads_the_order_of_the_rows_needs_them_all(term):
+    df = survey().sample(frac=1, random_state=0)
+    with pytest.raises(ValueError, match=r"order of the rows|one value for each row"):
+        probit(f"y ~ v + {term}", df.assign(y=df.y.where(df.b > 20)))
+    made = eval(term, {"I": lambda values: values, "np": np, "df": df, **df})
+    if made.notna().all():
+        close(probit(f"y ~ v + {term}", df).llf, probit("y ~ v + made", df.assign(made=made)).llf)
 
 
 @pytest.mark.parametrize(
