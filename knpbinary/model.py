@@ -249,8 +249,9 @@ class KNPBinary(KNPModel):
             dataset, options, clusters, rule, settings.jobs(n_jobs), restart
         )
         fit = fitted.estimate.fit
-        if not self._bound and dataset is self._dataset:
-            self._remember(fit)
+        if not self._bound:
+            # A fit on other rows, or on other residuals, belongs to results.model alone.
+            self._remember(fit if dataset is self._dataset else None)
         results = KNPResults(self._copy(dataset=dataset, fit=fit, bound=True), fitted)
         if disp:
             outcome = "converged" if results.converged else "did not converge"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,29 @@ import pandas as pd
 from knpbinary._base.arrays import Array
 from knpbinary._data.columns import clean
 from knpbinary._data.dataset import Dataset, build
+from knpbinary._data.rows import Rows
 
 
-def grouped(
-    dataset: Dataset, cluster: Any, strata: Any
-) -> tuple[Dataset, list[Array], Array | None]:
-    """The dataset without the rows that lack a group, each way's codes, and those of the strata."""
+class Grouping(NamedTuple):
+    """A dataset without the rows that lack a group, and the codes of the groups at its rows.
+
+    Attributes
+    ----------
+    clusters : list of ndarray
+        The codes in each dimension of clustering.
+    strata : ndarray or None
+    empty_units : ndarray or None
+        For each stratum, the sampling units that have no row in use.
+    """
+
+    dataset: Dataset
+    clusters: list[Array]
+    strata: Array | None = None
+    empty_units: Array | None = None
+
+
+def grouped(dataset: Dataset, cluster: Any, strata: Any) -> Grouping:
+    """The grouping that the arguments of ``fit`` describe."""
     rows = dataset.held()[0]
     ways = [] if cluster is None else rows.columns_in(cluster)
     if len(ways) > 2 - (strata is not None):
@@ -32,9 +49,32 @@ def grouped(
         names = dict.fromkeys(n for (n, _), c in zip(given, labels, strict=True) if c.isna().any())
         dataset = build(dataset.recipe, rows, {" or ".join(names): gaps}, dataset.dropped)
     codes = [_codes(column[~gaps]) for column in labels]
-    if strata is not None:
-        return dataset, codes[:-1] or [np.arange(np.sum(~gaps))], codes[-1]
-    return dataset, codes, None
+    if strata is None:
+        return Grouping(dataset, codes)
+    units = codes[:-1] or [np.arange(np.sum(~gaps))]
+    return Grouping(dataset, units, codes[-1], _empty_units(rows, given, ~gaps, codes[-1]))
+
+
+def _empty_units(
+    rows: Rows, given: list[tuple[str, Any]], kept: Array, strata: Array
+) -> Array | None:
+    """For each stratum, the units whose rows were all left out.
+
+    They were sampled like the others, so their sums of zero are part of the variance.
+    """
+    table = {}
+    for name, values in given:
+        if (column := rows.in_all_rows(values, name)) is None:
+            return None
+        table[name] = clean(column, name).labels
+    design = pd.DataFrame(table)
+    if "cluster" not in design:
+        design["cluster"] = design.index
+    in_use = design.iloc[: len(kept)][kept].assign(code=strata)
+    sampled = design.dropna().groupby("strata", sort=False)["cluster"].nunique()
+    present = in_use.groupby("code").agg(label=("strata", "first"), size=("cluster", "nunique"))
+    empty = sampled.loc[present["label"]].to_numpy() - present["size"].to_numpy()
+    return empty if empty.any() else None
 
 
 def _codes(labels: pd.Series) -> Array:

@@ -22,7 +22,8 @@ class Rows:
     """The rows in use.
 
     ``frame`` is a private copy with all of the caller's columns, and ``positions`` places its
-    rows in the caller's ``source`` index.
+    rows in the caller's ``source`` index. ``left_out`` has the other rows, by their positions, in
+    the columns that could name a survey's strata and units.
     """
 
     frame: pd.DataFrame
@@ -31,6 +32,7 @@ class Rows:
     weights: Array | None = None
     counts: Array | None = None
     offset: Array | None = None
+    left_out: pd.DataFrame | None = None
 
     @classmethod
     def of(cls, frame: pd.DataFrame, extras: Mapping[str, Any]) -> Rows:
@@ -53,7 +55,31 @@ class Rows:
         if keep.all():
             return self
         extras = (None if x is None else x[keep] for x in self.extras.values())
-        return Rows(self.frame[keep], self.source, self.positions[keep], *extras)
+        weights, counts, offset = extras
+        leaving = self.frame[~keep].set_axis(self.positions[~keep])
+        if self.left_out is None:
+            left_out = leaving.loc[:, [_may_name_groups(x) for _, x in self.frame.items()]]
+        else:
+            same = leaving.loc[:, ~leaving.columns.duplicated()][self.left_out.columns]
+            left_out = pd.concat([self.left_out.astype(object), same.astype(object)]).sort_index()
+        left_out = left_out.loc[:, ~left_out.columns.duplicated()]
+        frame, positions = self.frame[keep], self.positions[keep]
+        return Rows(frame, self.source, positions, weights, counts, offset, left_out)
+
+    def in_all_rows(self, values: Any, name: str) -> pd.Series | None:
+        """As :meth:`align`, at the rows in use and then those left out, if those are known."""
+        used = self.align(values, name)
+        if self.left_out is None:
+            return None
+        if isinstance(values, str):
+            if values not in self.left_out.columns:
+                return None
+            others = self.left_out[values]
+        elif len(values) == len(self.source):
+            others = as_series(values, name).iloc[self.left_out.index]
+        else:
+            return None
+        return pd.Series(np.concatenate([used.to_numpy(object), others.to_numpy(object)]))
 
     def columns_in(self, given: Any) -> list[Any]:
         """The columns in an argument that may be one, a list of them or a table."""
@@ -87,6 +113,14 @@ class Rows:
             f"The length of {name} is {len(series)}, but the data has {len(self.source)} rows, "
             f"of which {len(self.frame)} are in use."
         )
+
+
+def _may_name_groups(column: pd.Series) -> bool:
+    """Whether a column could hold identifiers, as one of nearly all distinct fractions cannot."""
+    if column.dtype.kind != "f":
+        return True
+    head = column.dropna()[:1000]
+    return bool((head % 1 == 0).all() or head.nunique() < 0.9 * len(head))
 
 
 def clean_weights(values: Any, name: str) -> Array:

@@ -23,11 +23,13 @@ def _crossed(first: Array, second: Array) -> Array:
 class Clusters:
     """Each row's cluster in one or two ``ways``, and with one, each cluster's stratum if any.
 
-    All are numbered from zero. Of two ways, the first has more clusters.
+    All are numbered from zero. Of two ways, the first has more clusters. ``empty`` counts, for each
+    stratum, the further clusters that were sampled but have no row in use.
     """
 
     ways: tuple[Array, ...]
     strata: Array | None = None
+    empty: Array | None = None
 
     @classmethod
     def of(cls, ways: Sequence[Array], strata: Array | None = None) -> Clusters:
@@ -60,7 +62,7 @@ class Clusters:
     def peers(self) -> Array:
         """For each cluster of the first way, the number in its stratum."""
         strata = np.zeros(self.sizes[0], dtype=int) if self.strata is None else self.strata
-        return np.bincount(strata)[strata]
+        return (np.bincount(strata) + (0 if self.empty is None else self.empty))[strata]
 
     @property
     def df(self) -> int:
@@ -70,7 +72,8 @@ class Clusters:
     def centred(self, sums: Array) -> Array:
         """The clusters' sums less their stratum's mean, scaled to undo the loss in variance.
 
-        A cluster that is alone in its stratum stays as it is, which errs on the safe side.
+        A cluster that is alone in its stratum stays as it is, which errs on the safe side. The
+        empty clusters of a stratum follow as one further row.
         """
         if self.strata is None:
             return sums
@@ -78,4 +81,9 @@ class Clusters:
         np.add.at(totals, self.strata, sums)
         peers = self.peers[:, None]
         centred = (sums - totals[self.strata] / peers) * np.sqrt(peers / np.maximum(peers - 1, 1))
-        return np.where(peers > 1, centred, sums)
+        centred = np.where(peers > 1, centred, sums)
+        if self.empty is None:
+            return centred
+        sizes = np.bincount(self.strata) + self.empty
+        factors = np.sqrt(self.empty / (sizes * np.maximum(sizes - 1, 1)))
+        return np.vstack([centred, -totals * factors[:, None]])

@@ -219,6 +219,15 @@ def debiased_fit(
     return max(candidates, key=merit)
 
 
+def lean_problem(fit: Fit, sample: Sample) -> Problem:
+    """The problem that a fit solves, in which a large remainder is computed and not stored."""
+    remainder = fit.sieve.remainder
+    problem = replace(fit.sieve, remainder=None).problem(sample, fit.criterion)
+    if remainder is None:
+        return problem
+    return replace(problem, design=_extended_design(problem.design, remainder, sample.x))
+
+
 def _squared_index_scale(problem: Problem, fit: Fit) -> float:
     """The squared step in the fit's index that carries the information of a unit in Probit's."""
     if not fit.law.size:

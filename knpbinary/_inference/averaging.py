@@ -8,18 +8,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from knpbinary._base.arrays import Array, chunks, gram_factor, inverse
+from knpbinary._base.arrays import Array, Regressors, chunks, gram_factor, pseudo_inverse
 from knpbinary._base.first_stage import FirstStage
 from knpbinary._base.parallel import sum_over_chunks
 from knpbinary._estimation.patches import DesignAt
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.scatter import Scatter
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sieve import Fit, Sieve
 from knpbinary._inference.resampling import Draws, drawn_changes, resample
-from knpbinary._inference.rowwise import Evaluation, Response, RowQuantities
+from knpbinary._inference.rowwise import Batch, Evaluation, Response, RowQuantities
 
 # A run has at most this many rows, and its weights in all the means at most this many entries.
 _ROWS, _ENTRIES = 12800, 4_000_000
+# The most values of rows that are kept. More are computed again when they are needed.
+_KEPT_VALUES = 50_000_000
 
 
 class Cells(NamedTuple):
@@ -59,13 +61,16 @@ def _evaluations(
         yield batch.numbers, batch.evaluate(batch.quantity.patches(at), here)
 
 
+def _values_at(fit: Fit, quantities: RowQuantities, rows: slice) -> Array:
+    values = np.empty((quantities.count, rows.stop - rows.start))
+    for numbers, (found, _) in _evaluations(fit, quantities, rows):
+        values[numbers] = found[0]
+    return values
+
+
 def row_values(fit: Fit, quantities: RowQuantities) -> Array:
     """The values, (count, rows)."""
-    values = np.empty((quantities.count, quantities.size))
-    for rows in chunks(quantities.size, _ROWS):
-        for numbers, (found, _) in _evaluations(fit, quantities, rows):
-            values[numbers, rows] = found[0]
-    return values
+    return np.hstack([_values_at(fit, quantities, rows) for rows in chunks(quantities.size, _ROWS)])
 
 
 class Means:
@@ -82,18 +87,24 @@ class Means:
         self, fit: Fit, quantities: RowQuantities, cells: Cells, weights: Array, *, wanted: bool
     ) -> None:
         self._cells, self._totals = cells, cells.regions @ weights
-        self._rows = np.empty((quantities.count, quantities.size))
+        self._fit = fit
+        self._quantities = quantities
+        shape = quantities.count, quantities.size
+        self._rows = np.empty(shape) if shape[0] * shape[1] <= _KEPT_VALUES else None
 
         def summed(rows: slice) -> Array:
             """Each cell's part of the mean, and then of its gradient."""
             regions, out = cells.regions[:, rows], np.zeros((len(cells.region), 1 + fit.size))
             shares = regions.toarray() * (weights[rows] / self._totals[:, None])
+            values = np.empty((quantities.count, rows.stop - rows.start))
             for numbers, (found, gradient) in _evaluations(fit, quantities, rows):
-                self._rows[numbers, rows] = found[0]
+                values[numbers] = found[0]
                 if wanted:
                     means, among, used, region = cells.within(numbers)
                     out[means, 1:] = gradient(shares[used])[among, region]
-            sums = regions @ (self._rows[:, rows] * weights[rows]).T / self._totals[:, None]
+            if self._rows is not None:
+                self._rows[:, rows] = values
+            sums = regions @ (values * weights[rows]).T / self._totals[:, None]
             out[:, 0] = sums[cells.region, cells.quantity]
             return out
 
@@ -106,7 +117,10 @@ class Means:
         cells = self._cells
         for rows in cells.runs():
             shares = cells.regions[:, rows].toarray() / self._totals[:, None]
-            terms = self._rows[cells.quantity, rows]
+            if self._rows is None:
+                terms = _values_at(self._fit, self._quantities, rows)[cells.quantity]
+            else:
+                terms = self._rows[cells.quantity, rows]
             terms[~np.isfinite(terms)] = 0.0
             terms -= np.where(self.known, self.values, 0.0)[:, None]
             terms *= shares[cells.region]
@@ -128,16 +142,26 @@ def stage_gradients(
 
     ``at`` gives the quantities once a change is added to the residuals.
     """
-    weighted = sparse.csr_array(cells.regions.multiply(sample.weights))
-    totals, parts = cells.regions @ sample.weights, []
+    totals = cells.regions @ sample.weights
+    parts = []
     for nudge in stage.nudges():
-        below, above = (row_values(fit, at(side * nudge)) for side in (-1, 1))
+        below, above = at(-nudge), at(nudge)
         part = np.zeros((len(cells.region), len(stage.names)))
-        for j, slopes in enumerate(np.nan_to_num(below - above) / (2 * nudge.sum())):
-            means = np.flatnonzero(cells.quantity == j)
-            part[means] = weighted[cells.region[means]].multiply(slopes) @ stage.design
+        for rows in cells.runs():
+            fall = _values_at(fit, below, rows) - _values_at(fit, above, rows)
+            slopes = np.nan_to_num(fall) / (2 * nudge.sum())
+            weights = cells.regions[:, rows].toarray() * sample.weights[rows]
+            part += (weights[cells.region] * slopes[cells.quantity]) @ stage.design[rows]
         parts.append(part.T / totals[cells.region])
     return np.vstack(parts)
+
+
+class Averages(NamedTuple):
+    """Means, their deviations, and their gradients in the fit, which are zero unless needed."""
+
+    values: Array
+    deviations: Array
+    gradients: Array
 
 
 def average(
@@ -147,7 +171,7 @@ def average(
     sample: Sample | None,
     cov_factor: Array | None,
     staged: Staged | None = None,
-) -> tuple[Array, Array]:
+) -> Averages:
     """The weighted means in the cells, and their analytic deviations.
 
     With a ``sample``, its own weights multiply those of the regions, and the variation of a mean
@@ -156,7 +180,7 @@ def average(
     means = _means(fit, quantities, cells, sample, cov_factor is not None)
     k = len(means.values)
     if cov_factor is None:
-        return means.values, np.zeros((0, k))
+        return Averages(means.values, np.zeros((0, k)), means.gradients)
     deviations = cov_factor @ means.gradients
     if sample is not None:
         scatter = Scatter(sample, k + (len(staged.gradients) if staged else 0))
@@ -166,12 +190,14 @@ def average(
         if staged:
             # The residuals that are averaged over also make the first stage's error. The part of
             # the average's own variation which goes with that error joins it.
-            shared = inverse(variance[k:, k:]) @ variance[k:, :k]
+            upper = scatter.upper_variance()
+            shared = pseudo_inverse(upper[k:, k:]) @ upper[k:, :k]
             deviations += staged.factor @ (staged.gradients + shared)
-            variance = variance[:k, :k] - variance[:k, k:] @ shared
+            net = np.vstack([np.eye(k), -shared])
+            variance = net.T @ variance @ net
         deviations = np.vstack([deviations, gram_factor(variance)])
     deviations[:, ~means.known] = np.nan
-    return means.values, deviations
+    return Averages(means.values, deviations, means.gradients)
 
 
 def _means(
@@ -188,9 +214,10 @@ def average_draws(
     sample: Sample | None,
     draws: Draws,
     staged: Staged | None,
-) -> tuple[Array, Array]:
+) -> Averages:
     """The same means, and their deviations in each draw; NaN where a draw cannot give one."""
-    means = _means(fit, quantities, cells, sample, draws.steps is not None)
+    clustered = sample is not None and sample.clusters is not None
+    means = _means(fit, quantities, cells, sample, draws.steps is not None or clustered)
     if draws.steps is None:
         deviations = _refitted(draws, quantities, cells, sample) - means.values
     else:
@@ -201,45 +228,83 @@ def average_draws(
         # What each draw's own residuals add, to first order.
         pulls = [(slice(None), staged.stage.influence() @ staged.gradients)]
         deviations += drawn_changes(sample, draws.seed, draws.numbers, lambda: pulls)
-    return means.values, deviations * draws.widening
+    return Averages(means.values, deviations * draws.widening, means.gradients)
 
 
 def _refitted(
     draws: Draws, quantities: RowQuantities, cells: Cells, sample: Sample | None
 ) -> Array:
-    """The means under each draw's own fit, over the rows drawn."""
+    """The means under each draw's own fit, over the rows drawn, (draws, cells)."""
     sums = np.zeros((len(draws.fits), len(cells.region)))
     totals = np.zeros((len(draws.fits), cells.regions.shape[0]))
-    size = max(1024, int(2e7 / ((quantities.count + 1) * (len(draws.fits[0].coef) + 32))))
-    at_risk = np.flatnonzero(draws.lost.any(axis=0))
-    for rows in chunks(quantities.size, size):
-        x, lazy = quantities.at(rows)
-        batches, regions = list(lazy), sparse.csr_array(cells.regions[:, rows])
-        places = [cells.within(batch.numbers) for batch in batches]
-        shares = [regions[used] for _, _, used, _ in places]
-        moving = [
-            sparse.csr_array(batch.moving(x, at_risk).reshape(-1, len(x)))
-            for batch in batches * bool(len(at_risk))
-        ]
+    entries_per_row = (quantities.count + 1) * (len(draws.fits[0].coef) + 32)
+    for rows in chunks(quantities.size, max(1024, int(2e7 / entries_per_row))):
+        chunk = _DrawnChunk(draws, quantities, cells, rows)
         for groups in draws.groups(16):
-            sieve = draws.fits[groups[0][0]].sieve
-            points = {id(batch.x): DesignAt(sieve, batch.x) for batch in batches}
-            designs = {key: at.columns() for key, at in points.items()}
-            patches = [batch.quantity.patches(points[id(batch.x)]) for batch in batches]
+            chunk.use_sieve(draws.fits[groups[0][0]].sieve)
             for group in groups:
-                weights = np.ones((len(group), len(x)))
+                weights = np.ones((len(group), rows.stop - rows.start))
                 if sample is not None:
                     counts = [resample(sample, draws.seed, draws.numbers[k])[rows] for k in group]
                     weights = np.array(counts) * sample.sampling[rows]
-                totals[group] += (regions @ weights.T).T
-                fits = [draws.fits[k] for k in group]
-                heres = {k: Response.of(fits, *at, quantities.log) for k, at in designs.items()}
-                for j, (means, among, used, region) in enumerate(places):
-                    values = batches[j].evaluate(patches[j], heres[id(batches[j].x)])[0]
-                    found = shares[j] @ (values * weights[:, None]).reshape(-1, len(x)).T
-                    found = found.reshape(len(used), *values.shape[:2])
-                    if moving:
-                        needed = (moving[j] @ weights.T > 0).reshape(-1, len(at_risk), len(group))
-                        found[:, (needed & draws.lost[group][:, at_risk].T).any(axis=1).T] = np.nan
-                    sums[np.ix_(np.array(group), means)] += found[region, :, among].T
+                totals[group] += (chunk.regions @ weights.T).T
+                sums[group] += chunk.sums(group, weights)
     return sums / np.where(totals > 0, totals, np.nan)[:, cells.region]
+
+
+class _DrawnChunk:
+    """Some rows, with all that their sums have in common from one draw to the next."""
+
+    def __init__(self, draws: Draws, quantities: RowQuantities, cells: Cells, rows: slice) -> None:
+        self._draws = draws
+        self._cells = cells
+        self._log = quantities.log
+        self.regions = sparse.csr_array(cells.regions[:, rows])
+        x, batches = quantities.at(rows)
+        self._batches = list(batches)
+        self._at_risk = np.flatnonzero(draws.lost.any(axis=0))
+        self._needs = [self._needed_columns(batch, x) for batch in self._batches]
+
+    def _needed_columns(self, batch: Batch, x: Regressors) -> list[sparse.csr_array]:
+        """Where each value leaves the data in the columns at risk, and their usual values too."""
+        if not len(self._at_risk):
+            return []
+        moves = batch.moving(x, self._at_risk)
+        unusual = moves
+        if self._draws.usual is not None:
+            usual = np.broadcast_to(self._draws.usual, (len(x), len(self._draws.usual)))
+            unusual = moves & batch.moving(Regressors(usual, usual[:, :0]), self._at_risk)
+        return [sparse.csr_array(mask.reshape(-1, len(x))) for mask in (moves, unusual)]
+
+    def use_sieve(self, sieve: Sieve) -> None:
+        """Evaluate the columns for the draws on this sieve."""
+        points = {id(batch.x): DesignAt(sieve, batch.x) for batch in self._batches}
+        self._designs = {key: at.columns() for key, at in points.items()}
+        self._patches = [batch.quantity.patches(points[id(batch.x)]) for batch in self._batches]
+
+    def sums(self, group: list[int], weights: Array) -> Array:
+        """The weighted sums in each cell under some draws; NaN where one needs a lost column."""
+        fits = [self._draws.fits[position] for position in group]
+        responses = {
+            key: Response.of(fits, design, offset, self._log)
+            for key, (design, offset) in self._designs.items()
+        }
+        sums = np.zeros((len(group), len(self._cells.region)))
+        for batch, patches, needs in zip(self._batches, self._patches, self._needs, strict=True):
+            values, _ = batch.evaluate(patches, responses[id(batch.x)])
+            if needs:
+                lacking = self._lacking(needs, group, weights)
+                values = np.where(lacking[:, :, None], np.nan, values)
+            means, among, used, region = self._cells.within(batch.numbers)
+            weighted = (values * weights[:, None]).reshape(-1, weights.shape[1])
+            found = (self.regions[used] @ weighted.T).reshape(len(used), *values.shape[:2])
+            sums[:, means] = found[region, :, among].T
+        return sums
+
+    def _lacking(self, needs: list[sparse.csr_array], group: list[int], weights: Array) -> Array:
+        """Whether each draw lacks a column that each value needs, (draws, values)."""
+        shape = -1, len(self._at_risk), len(group)
+        moves, unusual = ((mask @ weights.T > 0).reshape(shape) for mask in needs)
+        lost = self._draws.lost[group][:, self._at_risk].T
+        local = self._draws.local_losses[group][:, self._at_risk].T
+        return (lost & np.where(local, unusual, moves)).any(axis=1).T

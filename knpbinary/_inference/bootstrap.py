@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
-from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from knpbinary._base.arrays import Array, chunks, is_two_valued
+from knpbinary._base.arrays import Array, chunks
 from knpbinary._base.parallel import Pool, Result
 from knpbinary._base.progress import progress_bar
 from knpbinary._estimation import tuning
@@ -22,6 +21,7 @@ from knpbinary._estimation.sieve import Fit
 from knpbinary._estimation.solver import LOOSE, solve
 from knpbinary._inference.covariance import Rule, one_step, widening
 from knpbinary._inference.fitted import Fitted
+from knpbinary._inference.lost_columns import Losses, RareColumns
 from knpbinary._inference.resampling import (
     Draws,
     batch_size,
@@ -65,8 +65,7 @@ class _Job:
     estimate: Estimate
     targets: list[_Target]
     under_normal: bool
-    two_valued: Array
-    dummies: Array
+    rare_columns: RareColumns
     seed: int
     refit: str
 
@@ -76,7 +75,7 @@ class _Draw(NamedTuple):
 
     number: int
     fits: list[Fit]
-    lost: Array
+    losses: Losses
 
 
 def with_draws(sample: Sample, fitted: Fitted, plan: Plan) -> Fitted:
@@ -128,14 +127,16 @@ def _refitted_draws(sample: Sample, fitted: Fitted, fits: list[Fit], plan: Plan)
         )
 
     numbers = np.array([draw.number for draw in succeeded])
-    lost = np.array([draw.lost for draw in succeeded])
+    lost = np.array([draw.losses.lost for draw in succeeded])
+    local = np.array([draw.losses.local for draw in succeeded])
     records = []
     for position, (fit, problem, _) in enumerate(job.targets):
         drawn = [draw.fits[position] for draw in succeeded]
         if plan.refit == "params":
             drawn = [replace(own, sieve=fit.sieve, criterion=fit.criterion) for own in drawn]
         record = _record(sample, problem, fit, fitted.rule, plan)
-        records.append(replace(record, fits=drawn, numbers=numbers, lost=lost))
+        record = replace(record, lost=lost, local=local, usual=job.rare_columns.usual)
+        records.append(replace(record, fits=drawn, numbers=numbers))
     return records
 
 
@@ -145,9 +146,6 @@ def _job(sample: Sample, fitted: Fitted, fits: list[Fit], plan: Plan) -> _Job:
         problem = fit.sieve.problem(sample, fit.criterion)
         hessian = problem.objective(fit.coef, fit.law, "observed").hessian
         targets.append(_Target(fit, problem, hessian))
-    columns = sample.x.columns
-    two_valued = np.array([is_two_valued(column) for column in columns])
-    dummies = np.array([column == column.max() for column in compress(columns, two_valued)]).T
     options = replace(fitted.options, w_star=fitted.estimate.fit.sieve.w_star)
     return _Job(
         sample=sample,
@@ -155,8 +153,7 @@ def _job(sample: Sample, fitted: Fitted, fits: list[Fit], plan: Plan) -> _Job:
         estimate=fitted.estimate,
         targets=targets,
         under_normal=fitted.debiased_under_normal,
-        two_valued=two_valued,
-        dummies=dummies,
+        rare_columns=RareColumns(sample),
         seed=plan.seed,
         refit=plan.refit,
     )
@@ -198,7 +195,7 @@ def _run(job: _Job, numbers: range) -> list[_Draw]:
             continue
         fits = _refits(job, counts, number)
         if all(fit.converged and np.isfinite(fit.coef).all() for fit in fits):
-            succeeded.append(_Draw(number, fits, _lost(job, counts)))
+            succeeded.append(_Draw(number, fits, job.rare_columns.losses(counts)))
     return succeeded
 
 
@@ -286,14 +283,3 @@ def _perturbed_fit(
         hold_law=start.sieve.remainder is not None,
     )
     return Fit.at(start.sieve, criterion, replace(solution, coef=solution.coef + center))
-
-
-def _lost(job: _Job, counts: Array) -> Array:
-    """The dummies that are constant or collinear in a draw, as when it misses a category."""
-    lost = np.zeros(len(job.two_valued), dtype=bool)
-    if job.two_valued.any():
-        dummies = job.dummies[counts > 0]
-        dummies = np.column_stack([np.ones(len(dummies)), dummies])
-        values, vectors = np.linalg.eigh(dummies.T @ dummies)
-        lost[job.two_valued] = np.abs(vectors[1:, values < 1e-6]).sum(axis=1) > 1e-6
-    return lost

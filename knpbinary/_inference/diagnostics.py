@@ -17,7 +17,8 @@ from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference import covariance
 from knpbinary._inference.benchmarks import linear_probit
-from knpbinary._inference.parameters import loglike_rows
+from knpbinary._inference.few_clusters import effective_clusters, few_clusters_note
+from knpbinary._inference.parameters import loglike_rows, parameters_of
 from knpbinary._inference.separation import Separation
 from knpbinary._inference.steepness import SteepEnd, steep_ends
 
@@ -100,6 +101,7 @@ def diagnose(
         notes += _special_notes(problem, sample, estimate, cov_factor, separation, v)
     if sample.clusters is not None:
         notes += map(Note, _cluster_notes(sample.clusters))
+        notes += _coefficient_notes(problem, sample, fit, names)
     return notes + [Note(text, on_effects=False) for text in _remarks(problem, sample, estimate, v)]
 
 
@@ -130,6 +132,15 @@ def _cluster_notes(clusters: Clusters) -> Iterator[str]:
             f"{lonely} strata have a single cluster. It is compared with the whole sample and not "
             "with its stratum, which lengthens the intervals."
         )
+
+
+def _coefficient_notes(problem: Problem, sample: Sample, fit: Fit, names: list[str]) -> list[Note]:
+    """A note on the coefficients that rest on a few clusters."""
+    parameters = parameters_of(fit)
+    columns, places = parameters.betas
+    counts = effective_clusters(problem, fit, sample, parameters.jacobian()[places].T)
+    text = few_clusters_note(names[columns], counts)
+    return [Note(text, on_effects=False)] if text else []
 
 
 def _special_notes(

@@ -136,8 +136,11 @@ class Fitted:
             return Spread(deviations, None, df)
         return Spread(deviations, self.draws.interval, df, linear=self.draws.steps is not None)
 
-    def spread(self, quantity: Quantity) -> Spread:
-        """The sampling variation of a quantity, measured on the undersmoothed fit."""
+    def spread(self, quantity: Quantity, at: Regressors | None = None) -> Spread:
+        """The sampling variation of a quantity, measured on the undersmoothed fit.
+
+        If it has a value ``at`` each of some rows, the draws that cannot give one are left out.
+        """
         base = self.estimate.undersmoothed
         if self.draws is None:
             deviations = self.cov_factor @ quantity.jacobian(base).T
@@ -147,6 +150,8 @@ class Fitted:
             center = quantity.values(base)
             deviations = np.array([quantity.values(fit) - center for fit in self.draws.fits])
             deviations *= self.draws.widening
+            if at is not None:
+                deviations[self.draws.lacking(at)] = np.nan
         if isinstance(quantity, Coefficients):
             columns, places = parameters_of(base).betas
             lost: Any = self.separated.any(axis=0) | (self.draws.lost if self.draws else False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from knpbinary._base.arrays import Array
 from knpbinary._data.columns import level_name
 from knpbinary._data.dataset import Dataset
 from knpbinary._inference.moves import Effect, Moves, list_effects, usual_variables
-from knpbinary._inference.requests import Answer, Request, joined, region_matrix
+from knpbinary._inference.requests import Answer, Request, check_size, joined, region_matrix
 from knpbinary._inference.scenarios import Scenario, find_scenarios, read_value, scenario_notes
 
 #: For each way of comparing two averages, the scale on which they are subtracted.
@@ -36,7 +37,9 @@ def _levels(
 def margins(dataset: Dataset, at: Any, regions: dict[str, Array]) -> Request:
     """The average probability under each scenario, within each region."""
     data = dataset.table()
-    request = _levels(dataset, data, find_scenarios(dataset, data, at), regions)
+    scenarios = find_scenarios(dataset, data, at)
+    check_size(1, len(scenarios), len(regions) or 1)
+    request = _levels(dataset, data, scenarios, regions)
     return replace(request, link="probit")
 
 
@@ -44,7 +47,9 @@ def changes(
     dataset: Dataset, variables: Any, step: Any, at: Any, regions: dict[str, Array]
 ) -> tuple[Request, list[str]]:
     """The average probabilities at all the starts and then all the ends, and the pairs' labels."""
-    data, pair = dataset.table(), isinstance(step, tuple | list) and len(step) == 2
+    data = dataset.table()
+    pair = pd.api.types.is_list_like(step, allow_sets=False) and len(step) == 2
+    pair = pair and not isinstance(step, Mapping)
     number = isinstance(step, int | float | np.integer | np.floating) and np.isfinite(step)
     if not (pair or number or (isinstance(step, str) and step == "sd")):
         raise ValueError(f"step must be a number, 'sd' or a pair (from, to), not {step!r}.")
@@ -58,18 +63,23 @@ def changes(
             f"{stepped[0]!r} moves between levels, not by {step}. Give step=(from, to)."
         )
     starts, stops, words, scenarios = [], [], {}, find_scenarios(dataset, data, at)
+    check_size(2 * len(wanted), len(scenarios), len(regions) or 1)
     for label, name, given, *_ in wanted:
         variable = dataset.variables[str(name)]
         if given is None and not variable.smooth:
             raise ValueError(f"{name!r} has no slope or levels. Give step=(from, to).")
-        size = variable.sd if step == "sd" else step
+        size = variable.sd if isinstance(step, str) else step
         if pair or given is None:
             words[name] = " to ".join(map(level_name, given)) if given else f"{size:+.4g}"
         else:
             words[name] = f"from {variable.base}"
+        own = data[name].to_numpy()
+        from_own = given or (own, own + size)
         for held in scenarios:
-            origin = held.values.get(str(name), data[name].to_numpy())
-            start, stop = given or (origin, origin + size)
+            start, stop = from_own
+            if given is None and name in held.values:
+                start = held.values[str(name)]
+                stop = start + size
             full = joined(label, held.label)
             starts.append(Scenario(full, {**held.values, str(name): start}))
             stops.append(Scenario(full, {**held.values, str(name): stop}))

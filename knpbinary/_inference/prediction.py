@@ -22,8 +22,12 @@ from knpbinary._inference.fitted import Fitted, make_sample
 from knpbinary._inference.heaps import along_smooth_part
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._inference.quantities import Mixture
+from knpbinary._inference.spread import Spread
 from knpbinary._laws.law import normal_density
-from knpbinary.exceptions import ExtrapolationWarning, _warn
+from knpbinary.exceptions import BootstrapWarning, ExtrapolationWarning, _warn
+
+# On Probit's scale, probabilities beyond this are all as good as 0 or 1.
+_TAIL_EDGE = 5.0
 
 
 @dataclass(frozen=True)
@@ -130,13 +134,17 @@ def intervals(
     if which == "mean":
         fitted = fitted.for_effects
     out = np.empty((len(x), 3))
+    left_out = 0
     size = 10**6 // max(len(fitted.draws.numbers) if fitted.draws else 0, 100)
     for rows in chunks(len(x), size if over is None else min(size, 256)):
         part = x.take(rows)
         quantity = quantities.Probits(part, over) if which == "mean" else quantities.Index(part)
         estimate = quantity.values(fitted.estimate.fit)
         center = _center(fitted, quantity, estimate)
-        spread = fitted.spread(quantity)
+        spread = fitted.spread(quantity, part)
+        left_out = max(left_out, spread.most_left_out)
+        if which == "mean" and spread.refitted:
+            spread = _within_reach(spread, center)
         se = spread.se
         bounds = _reaching(spread.bounds(center, alpha), estimate, center)
         if which == "mean" and fitted.shocks is not None:
@@ -145,7 +153,27 @@ def intervals(
             se = se * normal_density(center)
             bounds = special.ndtr(bounds)
         out[rows] = np.column_stack([se, bounds])
+    _warn_of_left_out(left_out)
     return out
+
+
+def _within_reach(spread: Spread, center: Array) -> Spread:
+    """The draws on Probit's scale, with those far into a tail held at its edge.
+
+    Least squares hardly sees the tails, so a draw may thin one until a probability is 1e-900. That
+    is the same answer as 1e-7, but on this scale it would outweigh all the other draws.
+    """
+    edge = np.maximum(np.abs(center) + 1, _TAIL_EDGE)
+    return replace(spread, deviations=spread.deviations.clip(-edge - center, edge - center))
+
+
+def _warn_of_left_out(count: int) -> None:
+    if count:
+        _warn(
+            f"At some points, up to {count} bootstrap draws lack a category that is needed there. "
+            "Those intervals rest on the other draws.",
+            BootstrapWarning,
+        )
 
 
 def _center(fitted: Fitted, quantity: quantities.Quantity, estimate: Array) -> Array:
@@ -273,7 +301,8 @@ def g_along(dataset: Dataset, fitted: Fitted, frame: pd.DataFrame, alpha: float)
     quantity = quantities.GFunction(where.x)
     g = quantity.values(fitted.estimate.fit)
     center = _center(fitted, quantity, g)
-    spread = fitted.spread(quantity)
+    spread = fitted.spread(quantity, where.x)
+    _warn_of_left_out(spread.most_left_out)
     pointwise = _reaching(spread.bounds(center, alpha), g, center)
     band = spread.band(pointwise, quantity.values(fitted.estimate.undersmoothed), alpha)
     table = where.rows.spread(np.column_stack([g, spread.se, pointwise, band]))

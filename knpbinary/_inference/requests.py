@@ -17,14 +17,20 @@ from knpbinary._base.ordering import quantiles
 from knpbinary._base.parallel import threads_over_rows
 from knpbinary._data.dataset import Dataset
 from knpbinary._data.rows import clean_weights
+from knpbinary._estimation.debiased import lean_problem
 from knpbinary._estimation.sample import Sample
 from knpbinary._inference import averaging
+from knpbinary._inference.few_clusters import effective_clusters, few_clusters_note
 from knpbinary._inference.fitted import Fitted, make_sample
 from knpbinary._inference.moves import Effect, Moves, list_effects, usual_variables
 from knpbinary._inference.rowwise import RowQuantities
 from knpbinary._inference.scenarios import find_scenarios, scenario_notes
 from knpbinary._inference.spread import Spread
 from knpbinary.exceptions import BootstrapWarning, _warn
+
+MAX_AVERAGES = 10_000
+# The most sums within clusters, over all the averages of a table.
+_MAX_CLUSTER_SUMS = 500_000_000
 
 
 @dataclass(frozen=True)
@@ -33,7 +39,8 @@ class Caption:
 
     With a ``method``, its frame has Probit's columns. ``df_inference`` serves t and F tests.
     ``folded`` has the labels in each set that a summary leaves out, and ``units`` the change in its
-    variable per which a plot shows a derivative.
+    variable per which a plot shows a derivative. With ``float_levels``, a level 2 was 2.0 in the
+    data.
     """
 
     title: str
@@ -45,6 +52,7 @@ class Caption:
     method: str | None = None
     folded: dict[str, list[str]] = field(default_factory=dict)
     units: dict[str, float] = field(default_factory=dict)
+    float_levels: bool = False
 
     @classmethod
     def of(
@@ -110,6 +118,16 @@ class Answer(NamedTuple):
     notes: list[str]
 
 
+def check_size(n_effects: int, n_scenarios: int, n_regions: int) -> None:
+    """Refuse a table whose joint covariance would not fit in memory."""
+    count = n_effects * n_scenarios * n_regions
+    if count > MAX_AVERAGES:
+        raise ValueError(
+            f"That needs {count:,} averages: {n_effects:,} for each of {n_scenarios:,} points of "
+            f"at= in each of {n_regions:,} groups. The limit is {MAX_AVERAGES:,}, so ask in parts."
+        )
+
+
 def joined(*parts: str) -> str:
     """A row's label, from those of its effect, scenario and region."""
     return " | ".join(filter(None, parts))
@@ -144,6 +162,7 @@ def averages(
                 "The weights of an average are missing or all zero. Fill or change them."
             )
     matrix, scenarios = region_matrix(regions, extra), find_scenarios(dataset, data, at)
+    check_size(len(wanted), len(scenarios), matrix.shape[0])
     wanted = [
         e._replace(label=joined(e.label, held.label), held=held)
         for e in wanted
@@ -227,13 +246,19 @@ def answer(request: Request, dataset: Dataset, fitted: Fitted, *, corrected: boo
     sample = make_sample(dataset, fitted.clusters) if request.moves.pooled is None else None
     arguments = request.moves.quantities(fitted.separated), request.cells, sample
     draws, estimate = fitted.draws, fitted.estimate
+    n_clusters = fitted.clusters.sizes[0] if fitted.clusters else 1
+    if n_clusters * len(request.shown) > _MAX_CLUSTER_SUMS:
+        raise ValueError(
+            f"With {n_clusters:,} clusters, the limit is {_MAX_CLUSTER_SUMS // n_clusters:,} "
+            f"averages at once, and this needs {len(request.shown):,}. Ask in parts."
+        )
     staged = _staged(request, fitted, sample)
     with threads_over_rows(request.moves.size):
         if draws is None:
             found = averaging.average(estimate.undersmoothed, *arguments, fitted.cov_factor, staged)
         else:
             found = averaging.average_draws(estimate.undersmoothed, *arguments, draws, staged)
-    values, deviations = found
+    values, deviations, gradients = found
     kept = np.arange(len(values)) if request.kept is None else request.kept
     missing = np.isin(np.arange(len(request.labels)), kept[np.isnan(values)])
     notes = _explanations(request, fitted, missing.reshape(len(request.moves.effects), -1))
@@ -248,10 +273,25 @@ def answer(request: Request, dataset: Dataset, fitted: Fitted, *, corrected: boo
             )
             _warn(text, BootstrapWarning)
             notes.append(f"Warning: {text}")
+    if fitted.clusters is not None:
+        notes += _cluster_notes(
+            request.shown, make_sample(dataset, fitted.clusters), fitted, gradients
+        )
     if not corrected and estimate.undersmoothed is not estimate.fit:
-        values = averaging.average(estimate.fit, *arguments, None)[0]
+        values = averaging.average(estimate.fit, *arguments, None).values
     scale = request.scale[kept]
     return Answer(values * scale, fitted.as_spread(deviations * scale), notes)
+
+
+def _cluster_notes(
+    labels: list[str], sample: Sample, fitted: Fitted, gradients: Array
+) -> list[str]:
+    """A warning if some of the estimates rest on a few clusters."""
+    fit = fitted.estimate.undersmoothed
+    with threads_over_rows(len(sample.y)):
+        counts = effective_clusters(lean_problem(fit, sample), fit, sample, gradients)
+    text = few_clusters_note(labels, counts)
+    return [f"Warning: {text}"] if text else []
 
 
 def _staged(request: Request, fitted: Fitted, sample: Sample | None) -> averaging.Staged | None:

@@ -8,7 +8,7 @@ from itertools import groupby
 
 import numpy as np
 
-from knpbinary._base.arrays import Array, chunks
+from knpbinary._base.arrays import Array, Regressors, chunks
 from knpbinary._estimation.clusters import Clusters
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
@@ -22,7 +22,8 @@ class Draws:
     """The draws that succeeded.
 
     ``numbers`` and ``seed`` give back each draw's rows through :func:`resample`. ``lost`` marks,
-    for each draw, the columns of v, z and w whose coefficients it could not identify.
+    for each draw, the columns of v, z and w whose coefficients it could not identify. ``local``
+    and ``usual`` are as in ``lost_columns``; results saved in formats 1 and 2 lack them.
     Deviations are multiplied by ``widening``, for small samples and the :func:`damping`.
     Score draws have no ``fits``, but ``steps`` from the estimate in its internal coordinates.
     """
@@ -36,6 +37,21 @@ class Draws:
     refit: str
     widening: float
     steps: Array | None = None
+    local: Array | None = None
+    usual: Array | None = None
+
+    @property
+    def local_losses(self) -> Array:
+        """The losses that matter only away from a column's ``usual`` value, (draws, columns)."""
+        return np.zeros_like(self.lost) if self.local is None else self.local
+
+    def lacking(self, x: Regressors) -> Array:
+        """Whether each draw has lost a column that the prediction at each row needs."""
+        if self.usual is None:
+            return np.zeros((len(self.lost), len(x)), dtype=bool)
+        unusual = np.array(x.columns) != self.usual[:, None]
+        everywhere = (self.lost & ~self.local_losses).any(axis=1, keepdims=True)
+        return everywhere | ((self.lost & self.local_losses) @ unusual)
 
     @property
     def failed(self) -> int:
@@ -53,8 +69,10 @@ class Draws:
             f"{name!r} in {k}" for name, k in zip(names, self.lost.sum(axis=0), strict=True) if k
         ]:
             yield (
-                f"Some bootstrap draws miss a rare category, and so cannot identify "
-                f"{', '.join(lost)} of {self.nrep} draws. Those intervals rest on the others."
+                "Some bootstrap draws miss a rare category, or have one outcome only in it. So "
+                f"they cannot identify {', '.join(lost[:6])}{', ...' * (len(lost) > 6)} of "
+                f"{self.nrep} draws. Intervals that need those coefficients rest on the other "
+                "draws."
             )
 
     def groups(self, size: int) -> Iterator[list[list[int]]]:
@@ -80,11 +98,17 @@ def _within_strata(clusters: Clusters, seed: int, number: int) -> Array:
 
     A cluster that is alone in its stratum has the weight 0 or 2.
     """
-    strata, peers = np.asarray(clusters.strata), clusters.peers
-    first, place = np.searchsorted(strata, strata), _uniforms(seed, number, len(peers)) / 2.0**53
-    drawn = (first + (place * peers).astype(np.intp))[first != np.arange(len(peers))]
+    present = np.asarray(clusters.strata)
+    sizes = np.bincount(present) + (0 if clusters.empty is None else clusters.empty)
+    # All sampled clusters in the order of their strata, with the empty ones last in each.
+    peers = np.repeat(sizes, sizes)
+    first = np.repeat(np.cumsum(sizes) - sizes, sizes)
+    place = _uniforms(seed, number, len(peers)) / 2.0**53
+    rank = np.arange(len(peers)) - first
+    drawn = (first + (place * peers).astype(np.intp))[rank > 0]
     times = np.bincount(drawn, minlength=len(peers)) * peers / np.maximum(peers - 1, 1)
-    return np.where(peers > 1, times, 2.0 * (place < 0.5))
+    weights = np.where(peers > 1, times, 2.0 * (place < 0.5))
+    return weights[rank < np.repeat(np.bincount(present), sizes)]
 
 
 def _cluster_weights(clusters: Clusters, seed: int, number: int) -> Array:

@@ -257,7 +257,7 @@ class Batch(NamedTuple):
         held, given = (np.hstack([x.linear, x.w]).T for x in (self.x, actual))
         out = np.repeat((held[columns] != given[columns])[None], len(self.numbers), axis=0)
         shared, among, at = np.intersect1d(self.quantity.places, columns, return_indices=True)
-        out[:, at] |= self.quantity.moving(among, given[shared])
+        out[:, at] = self.quantity.moving(among, given[shared])
         return out
 
 

@@ -74,6 +74,11 @@ class Spread:
         return np.sqrt(np.sum(self._factor**2, axis=0))
 
     @property
+    def most_left_out(self) -> int:
+        """The most draws that could not give one of the estimates."""
+        return int(np.isnan(self.deviations).sum(axis=0).max(initial=0)) if self.refitted else 0
+
+    @property
     def cov(self) -> Array:
         """The joint covariance."""
         return self._factor.T @ self._factor

@@ -21,6 +21,7 @@ from knpbinary._report import comparing
 from knpbinary._report.comparison import ProbitComparison
 from knpbinary._report.effects import KNPEffects, estimated_effects, tabled
 from knpbinary._report.fit_statistics import FitStatistics
+from knpbinary._report.labels import LevelLabels, has_float_levels
 from knpbinary._report.views import RowEffects
 from knpbinary.exceptions import ValueWarning, _warn
 
@@ -46,14 +47,15 @@ class Effects(FitStatistics):
         """
         dataset = self._dataset
         if data is None:
-            frame, _, x = dataset.held()
-            rows = newdata.new_rows(dataset.coding, frame.frame, None)
+            used, _, x = dataset.held()
+            rows = newdata.new_rows(dataset.coding, used.frame, None)
             rows = newdata.with_offset(dataset, rows, None, x.offset if offset is None else offset)
         else:
             rows = newdata.new_rows(dataset.coding, data, None)
             rows = newdata.with_offset(dataset, rows, data, offset)
             w = dataset.coding.matrix(rows.data, dataset.coding.nonparametric)
             newdata.warn_if_outside(dataset, w)
+        frame = rows.data if dataset.rows is None else dataset.rows.frame
         coding = dataset.coding.within(rows.data.columns)
         known = {name: dataset.variables[name] for name in coding.variables(coding.all_columns)}
         wanted = moves.list_effects(known, moves.usual_variables(coding), variables)
@@ -65,7 +67,9 @@ class Effects(FitStatistics):
             values = self._by_row(replace(changes, data=own))
         else:
             values = over.mean(self._by_row(changes.at_nodes(over.nodes)))
-        return pd.DataFrame(rows.spread(values), rows.index, [effect.label for effect in wanted])
+        labels = [effect.label for effect in wanted]
+        columns = LevelLabels(labels) if has_float_levels(labels, frame) else labels
+        return pd.DataFrame(rows.spread(values), rows.index, columns)
 
     def _by_row(self, changes: moves.Moves) -> Array:
         separated = self._fitted.separated
@@ -336,7 +340,9 @@ class Effects(FitStatistics):
         """The fit as a model that the functions of the marginaleffects package take.
 
         Their averages equal ours. Their standard errors take the rows as given, and so leave out
-        the variation of an average over a sample. The model's coefficients have no meaning.
+        the variation of an average over a sample. The model's coefficients have no meaning. A
+        variable with a step gets no slope, and a column whose name that package reserves, such as
+        ``group``, gains a trailing underscore.
         """
         try:
             from knpbinary._interface.exporting import Exported

@@ -233,8 +233,8 @@ def design(
         usual = "HC0" if robust else "nonrobust"
         rule = Rule(cov_type or usual, use_correction, bool(use_t), chosen=cov_type is not None)
         return dataset, None, rule
-    dataset, ways, codes = grouping.grouped(dataset, groups, strata)
-    clusters = Clusters.of(ways, codes)
+    dataset, ways, codes, empty = grouping.grouped(dataset, groups, strata)
+    clusters = replace(Clusters.of(ways, codes), empty=empty)
     if clusters.sizes[-1] < 2:
         raise ValueError("There is only one cluster. Clustered covariance needs at least two.")
     if clusters.peers.max() < 2:

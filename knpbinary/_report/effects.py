@@ -16,6 +16,7 @@ from knpbinary._inference.requests import Answer, Caption, Request, answer
 from knpbinary._inference.spread import Spread
 from knpbinary._report import figures
 from knpbinary._report.estimates import Estimates, stand_in, unavailable
+from knpbinary._report.labels import LevelLabels, has_float_levels
 from knpbinary._report.notes import caveats, effect_notes, interval_note, level_notes
 from knpbinary._report.tables import Report, estimates_table, folded
 from knpbinary._storage.records import EffectsState
@@ -48,9 +49,14 @@ class KNPEffects(Estimates):
     """
 
     def __init__(self, values: Array, spread: Spread, labels: list[str], caption: Caption) -> None:
+        self._caption = caption
         super().__init__(stand_in(labels, caption.outcome), values, spread, labels, True)
-        self._caption, self.nobs, self.df_resid = caption, caption.nobs, caption.df_resid
+        self.nobs = caption.nobs
+        self.df_resid = caption.df_resid
         self.df_resid_inference = caption.df_inference
+
+    def _index(self) -> pd.Index:
+        return LevelLabels(self._names) if self._caption.float_levels else super()._index()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return storage._reduce(EffectsState(self._values, self._spread, self._names, self._caption))
@@ -154,6 +160,8 @@ def tabled(
     ]
     caption = Caption.of(fitted, title, dataset.outcome, notes, method)
     caption = replace(caption, folded=_sets(request, dataset), units=_plot_units(request))
+    float_levels = has_float_levels(request.shown, dataset.held()[0].frame)
+    caption = replace(caption, float_levels=float_levels)
     return KNPEffects(values, request.stretched(spread), request.shown, caption)
 
 

@@ -19,6 +19,7 @@ from knpbinary._base.arrays import Array
 from knpbinary._base.types import File, Restrictions
 from knpbinary._data import syntax
 from knpbinary._inference.spread import Spread
+from knpbinary._report.labels import without_float_levels
 
 FRAME_COLUMNS = ["effect", "std_err", "z", "pvalue", "ci_lower", "ci_upper"]
 
@@ -83,9 +84,12 @@ class Estimates(LikelihoodModelResults, ResultsWrapper):
         self._values, self._spread, self._names, self._labelled = values, spread, names, labelled
         LikelihoodModelResults.__init__(self, model, self._series(values), spread.cov)
 
+    def _index(self) -> pd.Index:
+        return pd.Index(self._names)
+
     def _series(self, values: Array) -> Any:
         return (
-            pd.Series(values, self._names, dtype=float, copy=True)
+            pd.Series(values, self._index(), dtype=float, copy=True)
             if self._labelled
             else values.copy()
         )
@@ -107,7 +111,9 @@ class Estimates(LikelihoodModelResults, ResultsWrapper):
         try:
             return syntax.restrictions(self._names, given)
         except ValueError:
-            return syntax.restrictions(self._labels(), given)
+            if isinstance(given, list | tuple) and all(isinstance(part, str) for part in given):
+                given = ", ".join(map(str, given))
+            return syntax.restrictions(self._labels(), without_float_levels(given))
 
     @property
     def use_t(self) -> bool:
@@ -142,7 +148,7 @@ class Estimates(LikelihoodModelResults, ResultsWrapper):
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame | Array:
         """Confidence intervals at level ``1 - alpha``, from the draws after a bootstrap."""
         bounds = self._spread.bounds(self._values, alpha)
-        return pd.DataFrame(bounds, self._names) if self._labelled else bounds
+        return pd.DataFrame(bounds, self._index()) if self._labelled else bounds
 
     def cov_params(
         self,
@@ -157,7 +163,7 @@ class Estimates(LikelihoodModelResults, ResultsWrapper):
         plain.normalized_cov_params = self._spread.cov
         out = plain.cov_params(r_matrix, column, scale, cov_p, other)
         whole = r_matrix is None and column is None
-        return pd.DataFrame(out, self._names, self._names) if self._labelled and whole else out
+        return pd.DataFrame(out, self._index(), self._index()) if self._labelled and whole else out
 
     def t_test(
         self, r_matrix: Restrictions, cov_p: ArrayLike | None = None, use_t: bool | None = None
@@ -202,7 +208,7 @@ class Estimates(LikelihoodModelResults, ResultsWrapper):
 
     def _frame(self, alpha: float) -> pd.DataFrame:
         columns = [self._values, self._spread.se, self._z(), self.pvalues, self.conf_int(alpha)]
-        return pd.DataFrame(np.column_stack(columns), self._names, FRAME_COLUMNS)
+        return pd.DataFrame(np.column_stack(columns), self._index(), FRAME_COLUMNS)
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Write to a path or an open binary file. If that fails, an existing file is left intact.

@@ -115,6 +115,8 @@ def curve(
     Levels get points with bars, moved sideways by ``shift``.
     """
     place = np.arange(len(x)) + shift if discrete else x.to_numpy(dtype=float)
+    # matplotlib leaves a label that starts with an underscore out of the legend.
+    label = f" {label}" if label.startswith("_") else label
     colour = ax.plot(place, np.asarray(y), "o" if discrete else "-", label=label)[0].get_color()
     for k, (name, bounds) in enumerate(bands.items()):
         low, high = np.asarray(bounds).T

@@ -15,6 +15,7 @@ from knpbinary._base.arrays import Array
 from knpbinary._base.ordering import quantiles
 from knpbinary._base.types import At, ColumnLike
 from knpbinary._data.columns import level_name
+from knpbinary._data.dataset import Dataset
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.scatter import Scatter
 from knpbinary._estimation.sieve import Fit
@@ -48,6 +49,20 @@ class _Curve(NamedTuple):
     ours: Array
     bounds: Array
     theirs: Array
+
+
+class _Rival(NamedTuple):
+    """Probit on all the terms, with the dataset on which any first stage is linear too."""
+
+    fit: Fit
+    dataset: Dataset
+
+    @classmethod
+    def of(cls, dataset: Dataset) -> _Rival:
+        if dataset.first_stage is not None:
+            dataset = dataset.restaged(dataset.first_stage.as_written())
+        _, fit = benchmarks.linear_probit(make_sample(dataset))
+        return cls(fit, dataset)
 
 
 class ProbabilityPlots(Plots):
@@ -89,7 +104,7 @@ class ProbabilityPlots(Plots):
         given = [name for name in at if name != variable] if isinstance(at, Mapping) else []
         if isinstance(by, str) and by in (variable, *given):
             raise ValueError(f"by={by!r} is the plotted variable, or is set by at=. Use another.")
-        probit = benchmarks.linear_probit(make_sample(dataset))[1]
+        probit = _Rival.of(dataset)
         own = self._at_own_values(frame, at)
         frame = prediction.smooth_by_default(dataset, self._fitted, frame, at)
 
@@ -136,7 +151,7 @@ class ProbabilityPlots(Plots):
         return panel.figure
 
     def _at_values(
-        self, frame: pd.DataFrame, by: Any, probit: Fit, alpha: float
+        self, frame: pd.DataFrame, by: Any, probit: _Rival, alpha: float
     ) -> dict[str, _Curve]:
         dataset, frames = self._dataset, {"": frame}
         if by is not None:
@@ -150,10 +165,8 @@ class ProbabilityPlots(Plots):
         curves = {}
         for name, rows in frames.items():
             x, over = prediction.path_regressors(dataset, rows), prediction.mixture(dataset)
-            ours, theirs = (
-                prediction.predict(fit, x, "mean", over)
-                for fit in (self._fitted.estimate.fit, probit)
-            )
+            ours = prediction.predict(self._fitted.estimate.fit, x, "mean", over)
+            theirs = prediction.predict(probit.fit, x, "mean", prediction.mixture(probit.dataset))
             smooth = replace(self._fitted, shocks=None)
             bounds = prediction.intervals(smooth, x, "mean", alpha, over)[:, 1:]
             curves[name] = _Curve(ours, bounds, theirs)
@@ -164,7 +177,7 @@ class ProbabilityPlots(Plots):
         fitted: Fitted,
         request: requests.Request,
         regions: dict[str, Array],
-        probit: Fit | None,
+        probit: _Rival | None,
         alpha: float,
     ) -> dict[str, _Curve]:
         dataset = self._dataset
@@ -172,10 +185,9 @@ class ProbabilityPlots(Plots):
         bounds = replace(request.stretched(spread), probabilities=True).bounds(ours, alpha)
         theirs = np.full(len(ours), np.nan)
         if probit is not None:
-            quantities = request.moves.quantities(fitted.separated)
-            theirs = averaging.average(
-                probit, quantities, request.cells, make_sample(dataset), None
-            )[0]
+            quantities = requests.put_to(request, probit.dataset).moves.quantities(fitted.separated)
+            sample = make_sample(probit.dataset)
+            theirs = averaging.average(probit.fit, quantities, request.cells, sample, None).values
         count = max(len(regions), 1)
         return {
             name: _Curve(ours[k::count], bounds[k::count], theirs[k::count])
@@ -301,10 +313,13 @@ class ProbabilityPlots(Plots):
         if not isinstance(bins, int | np.integer) or bins < 2:
             raise ValueError(f"bins must be a whole number of at least 2, not {bins!r}.")
         sample = make_sample(self._dataset, self._fitted.clusters)
-        fits = {"KNP": self._fitted.estimate.fit, self._rival: benchmarks.linear_probit(sample)[1]}
+        probit = _Rival.of(self._dataset)
+        predictions = {
+            "KNP": prediction.predict(self._fitted.estimate.fit, sample.x, "mean"),
+            self._rival: prediction.predict(probit.fit, make_sample(probit.dataset).x, "mean"),
+        }
         panel, weights = figures.axes(ax), sample.weights
-        for (name, fit), style in zip(fits.items(), ("o-", "s--"), strict=True):
-            p = prediction.predict(fit, sample.x, "mean")
+        for (name, p), style in zip(predictions.items(), ("o-", "s--"), strict=True):
             place, fitted = _bins(p, weights, bins)
             shares, low, high = observed_shares(sample, place, alpha)
             (line,) = panel.plot(fitted, shares, style, label=name, markersize=4, linewidth=1)

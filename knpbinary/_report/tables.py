@@ -26,13 +26,13 @@ LATEX = str.maketrans(
 )
 
 
-_MINUS = re.compile(r"((?<![\w.})])|(?<=\de))-(?=\d|inf\b)")
+_MINUS = re.compile(r"((?<![\w.\]})])|(?<=\de))-(?=\d|inf\b)")
 # Rows show this many decimals, or more until the standard error has two digits, up to a limit.
 _DECIMALS, _MAX_DECIMALS = 4, 7
 
 
 def _latex(text: str) -> str:
-    return _MINUS.sub("$-$", text.translate(LATEX))
+    return _MINUS.sub("\N{MINUS SIGN}", text).translate(LATEX).replace("\N{MINUS SIGN}", "$-$")
 
 
 @dataclass(frozen=True)

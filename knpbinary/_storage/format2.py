@@ -10,10 +10,14 @@ from typing import Any
 from knpbinary._storage.values import Decoder
 
 _ADDED: dict[str, dict[str, Any]] = {
+    "caption": {"float_levels": False},
+    "clusters": {"empty": None},
     "covariance rule": {"chosen": False},
+    "draws": {"local": None, "usual": None},
     "fitted": {"debiased": None, "predates_remainder": True, "shocks": None},
     "note": {"brief": None, "variables": None},
     "options": {"assume_linear": False},
+    "rows": {"left_out": None},
     "sieve": {"remainder": None},
     "spread": {"stretch": None},
 }

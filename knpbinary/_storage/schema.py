@@ -105,6 +105,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "weights": "array|none",
         "counts": "array|none",
         "offset": "array|none",
+        "left_out": "frame|none",
     },
     "regressors": {"linear": "array", "w": "array", "offset": "array|none"},
     "follow-up": {"v": "array", "y": "array"},
@@ -235,7 +236,7 @@ RECORDS: dict[str, dict[str, str]] = {
     },
     "debiased": {"fit": "fit", "cov_factor": "array", "draws": "draws|none"},
     "doubts": {"bent": "[int]", "interacting": "bool"},
-    "clusters": {"ways": "(array)", "strata": "array|none"},
+    "clusters": {"ways": "(array)", "strata": "array|none", "empty": "array|none"},
     "covariance rule": {
         "cov_type": "str",
         "use_correction": "bool",
@@ -259,6 +260,8 @@ RECORDS: dict[str, dict[str, str]] = {
         "refit": "str",
         "widening": "float",
         "steps": "array|none",
+        "local": "array|none",
+        "usual": "array|none",
     },
     "spread": {
         "deviations": "array",
@@ -280,6 +283,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "method": "str|none",
         "folded": "{[str]}",
         "units": "{float}",
+        "float_levels": "bool",
     },
 }
 

@@ -96,7 +96,8 @@ def test_a_missing_category_is_counted_and_spares_the_rest(data, formula):
     assert boot.n_failed == 0
     if "rare" in boot.params:
         draws, sample = boot._fitted.draws, make_sample(res.model._dataset)
-        seen = [resampling.resample(sample, draws.seed, k) @ data.rare > 0 for k in draws.numbers]
+        counts = [resampling.resample(sample, draws.seed, k) for k in draws.numbers]
+        seen = [drawn[data.rare == 1].all() for drawn in counts]
         betas = np.array([parameters_of(fit).values()[1] for fit in draws.fits])
         close(boot.bse["rare"], betas[seen].std(ddof=1))
     assert boot.ape("z").bse["z"] == pytest.approx(res.ape("z").bse["z"], rel=0.4)
