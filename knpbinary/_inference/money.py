@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import interpolate, special
 
-from knpbinary._base.arrays import Array
+from knpbinary._base.arrays import Array, is_two_valued
 from knpbinary._data.dataset import Dataset
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference.rowwise import Response
@@ -58,6 +58,12 @@ class Money:
     def of(cls, dataset: Dataset) -> Money:
         """How money enters a model. One in which it has no single rate is an error."""
         coding, x = dataset.coding, dataset.held()[2]
+        if not coding.special and coding.linear and is_two_valued(x.linear[:, 0]):
+            raise ValueError(
+                f"Amounts of money need the price first, as the special regressor, but "
+                f"{coding.sources[0]!r} has two values. If it is the price, only an assumed error "
+                "can tell what lies between them: fit with order=0, and divide by its coefficient."
+            )
         if not coding.special:
             raise ValueError(
                 "Amounts of money need the bid or price as the special regressor. Put it first, "
@@ -129,9 +135,13 @@ class Money:
         heights = np.sum(law.cdf(knots - rate * (t - origin)) * weights, axis=1)
         return interpolate.CubicSpline(knots[:, 0], heights)(index)
 
-    def strength(self, index: Array, rate: float, law: Law) -> Array:
-        """The rate, in a form that the shape of the law cannot rescale."""
-        return rate * (law.pdf(index) if law.name == "hermite" else np.ones_like(index))
+    def plain_rate(self, index: Array, rate: float, law: Law) -> Array:
+        """The rate, at each row."""
+        return rate * np.ones_like(index)
+
+    def demand_slope(self, index: Array, rate: float, law: Law) -> Array:
+        """How fast each row's chance of a yes falls: the rate, free of the index's scale."""
+        return rate * law.pdf(index)
 
     def through(self, function: Function) -> Callable[[Response], Response]:
         """What turns the probability into this function."""

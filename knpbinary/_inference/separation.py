@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from knpbinary._base.arrays import Array, chunks
+from knpbinary._base.arrays import Array, Regressors, chunks
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
@@ -54,6 +54,17 @@ def find_separation(sample: Sample, fit: Fit, index: Array) -> Separation:
     involved = np.linalg.norm(basis[1:], axis=1) > _ZERO
     directions = (basis[1:] * (involved / scale)[:, None]).T
     return Separation(directions, np.flatnonzero(involved).tolist())
+
+
+def separated_rows(x: Regressors, fit: Fit, directions: Array) -> Array:
+    """The rows whose index is infinite, given the ``directions`` of a separation.
+
+    All other rows lie at one point along each direction, as the least certain row does.
+    """
+    least_certain = np.abs(fit.law.cdf(fit.index(x)) - 0.5).argmin()
+    positions = directions @ np.array(x.columns)
+    distances = np.abs(positions - positions[:, [least_certain]])
+    return np.any(distances > 1e-6 * distances.max(axis=1, keepdims=True), axis=0)
 
 
 def _columns(sample: Sample, rows: Array) -> Array:

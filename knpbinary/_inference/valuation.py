@@ -25,15 +25,22 @@ from knpbinary._inference.money import Function, Money
 from knpbinary._inference.moves import Effect, Moves, usual_variables
 from knpbinary._inference.requests import Answer, Request, joined, region_matrix
 from knpbinary._inference.scenarios import Scenario, find_scenarios, scenario_notes
+from knpbinary._inference.separation import separated_rows
 from knpbinary._inference.spread import CRITICAL, Spread
 from knpbinary._laws.law import Law, normal_density
 
 # A mean extrapolates if more than this share of the law, or of the mean itself, is past the bids.
 _BEYOND = 0.05
+# A value under a log extrapolates if rows whose median is past the bids give this share of it.
+_VALUE_BEYOND = 0.25
 # The fall in the log of the top bid over which the elasticity of demand is taken there.
 _CHORD = 0.05
 # Steps in the index, from a quantile, at which demand is traced for the ends of its interval.
 _TRACE = 0.1 * np.sinh(np.linspace(-6.5, 6.5, 521))
+_UNBOUNDED = (
+    "is not given: it averages over separated rows, whose willingness to pay has no bound. Leave "
+    "them out with where=."
+)
 
 
 def read_statistics(what: Any, upper: Any) -> dict[str, float | None]:
@@ -120,7 +127,11 @@ def _beside_rate(
     """Some means, and the deviations of the rate that divides them, as shares of that rate."""
     data = dataset.table()
     matrix = region_matrix({**regions, "": np.arange(len(data))}, np.ones(len(data)))
-    strength = Effect(money.name, None, None, through=money.through(money.strength))
+    # A Hermite law rescales the index, and so does a draw that chooses another law.
+    retuned = fitted.draws is not None and fitted.draws.refit == "tuning"
+    rescales = retuned or fitted.estimate.undersmoothed.law.name == "hermite"
+    measure = money.demand_slope if rescales else money.plain_rate
+    strength = Effect(money.name, None, None, through=money.through(measure))
     request = requests.listed(
         dataset, data, [*wanted, (money.name, strength, len(regions))], matrix
     )
@@ -189,13 +200,33 @@ def willingness(
                 "given: at the highest bid, demand does not fall clearly faster than the bid "
                 "rises. Pass upper=, or report the median."
             )
-    notes = [*scenario_notes(dataset, data, scenarios), _bids_note(money)]
+    unbounded = _with_separated_rows(dataset, fitted, regions)
+    if (
+        upper is None
+        and (lost := np.array([r.level is None and unbounded[r.region] for r in rows])).any()
+    ):
+        estimates[lost] = columns[lost] = profile[lost] = np.nan
+        warnings.append(f"{listing(row.label for row in compress(rows, lost))} {_UNBOUNDED}")
+    notes = [
+        f"In units of {money.name}.",
+        *scenario_notes(dataset, data, scenarios),
+        _bids_note(money),
+    ]
     notes += [f"Warning: {text}" for text in warnings]
     plain = Moves.of(dataset, data, [Effect(row.label, None, None) for row in rows])
     labels, everywhere = [row.label for row in rows], region_matrix({}, np.ones(len(data)))
     request = Request(plain, labels, everywhere, np.ones(len(rows)), notes=notes)
     spread = replace(found.spread, deviations=columns.T, profile=profile)
     return request, Answer(estimates, spread, found.notes), warnings
+
+
+def _with_separated_rows(dataset: Dataset, fitted: Fitted, regions: dict[str, Array]) -> Array:
+    """Whether each region has rows whose index is infinite, because of separation."""
+    _, _, x = dataset.held()
+    separated = np.zeros(len(x), dtype=bool)
+    if len(fitted.separated):
+        separated = separated_rows(x, fitted.estimate.fit, fitted.separated)
+    return np.array([separated[rows].any() for rows in regions.values()] or [separated.any()])
 
 
 def _rows(
@@ -302,11 +333,15 @@ def _bids_note(money: Money) -> str:
 
 def worth(
     dataset: Dataset, fitted: Fitted, variables: Any, regions: dict[str, Array], at: Any
-) -> tuple[Request, Answer]:
-    """Each variable's average effect on a row's median willingness to pay."""
+) -> tuple[Request, Answer, list[str]]:
+    """Each variable's average effect on a row's median willingness to pay, with any warnings."""
     money = Money.of(dataset)
-    if money.shift is not None:
-        _falling(money, fitted)
+    if money.shift is not None and money.rate(fitted.estimate.undersmoothed) <= 0:
+        raise ValueError(
+            f"A yes grows likelier with {money.name!r}, as with income. Under a log, a value then "
+            "depends on each row's own amount, and is a share of it: read that from params. For "
+            f"values in money, enter {money.name!r} without the log."
+        )
     others = [name for name in usual_variables(dataset.coding) if name != money.name]
     request = requests.averages(
         dataset, others if variables is None else variables, regions, None, None, at
@@ -323,9 +358,45 @@ def worth(
     wanted = [(label, effects[k // count], k % count) for k, label in enumerate(request.labels)]
     (values, spread, notes), relative = _beside_rate(dataset, fitted, money, wanted, regions)
     values = sign * values
+    warnings = []
+    if money.shift is not None:
+        lost = np.tile(_with_separated_rows(dataset, fitted, regions), len(effects))
+        if lost.any():
+            warnings.append(f"{listing(compress(request.labels, lost))} {_UNBOUNDED}")
+        values = np.where(lost, np.nan, values)
+        spread = replace(spread, deviations=np.where(lost, np.nan, spread.deviations))
+    warnings += _values_beyond_bids(dataset, fitted, money, request, values)
     spread, ends = fieller(replace(spread, deviations=sign * spread.deviations), relative)
     said = [f"In units of {money.name}. The intervals are Fieller's, and unbounded if it is weak."]
     if money.shift is not None:
         said.append("Under a log, they are effects on each row's median willingness to pay.")
-    request = replace(request, named=variables is not None, notes=said + request.notes)
-    return request, Answer(values, replace(spread, profile=values[:, None] + ends), notes)
+    said += request.notes + [f"Warning: {text}" for text in warnings]
+    request = replace(request, named=variables is not None, notes=said)
+    answer = Answer(values, replace(spread, profile=values[:, None] + ends), notes)
+    return request, answer, warnings
+
+
+def _values_beyond_bids(
+    dataset: Dataset, fitted: Fitted, money: Money, request: Request, values: Array
+) -> list[str]:
+    """A warning for the values that rest on amounts of money which nobody was asked."""
+    low, high = money.bids[[0, -1]]
+    # A derivative is judged over one standard deviation of its variable.
+    steps = [
+        1.0 if e.step else dataset.variables[str(e.variable)].sd for e in request.moves.effects
+    ]
+    beyond = np.abs(values) * np.repeat(steps, request.regions.shape[0]) > high - low
+    if money.shift is not None:
+        moves = Moves.of(dataset, dataset.table(), [_amounts(money, Scenario(), money.median)])
+        fit = fitted.estimate.undersmoothed
+        (medians,) = averaging.row_values(fit, moves.quantities(fitted.separated))
+        weighted = np.nan_to_num(medians) * make_sample(dataset).weights
+        above = request.regions @ (weighted * (medians > high))
+        mostly_above = above > _VALUE_BEYOND * (request.regions @ weighted)
+        beyond |= np.tile(mostly_above, len(steps)) & np.isfinite(values)
+    if not beyond.any():
+        return []
+    return [
+        f"The value of {listing(compress(request.labels, beyond))} extrapolates: it rests on "
+        f"amounts beyond those of {money.name!r} in the data, from {low:.4g} to {high:.4g}."
+    ]

@@ -75,7 +75,9 @@ class Valuation(Effects):
         dataset = self._dataset
         fitted = self._effect_fits.for_values()
         regions = self._regions(where, by)
-        request, found = valuation.worth(dataset, fitted, variables, regions, at)
+        request, found, beyond = valuation.worth(dataset, fitted, variables, regions, at)
+        if beyond:
+            _warn(" ".join(beyond), ExtrapolationWarning)
         request = replace(request, grouping=grouping_variables(dataset, regions))
         notes = assumption_notes(dataset, fitted, request, bool(regions))
         request = replace(request, notes=request.notes + notes)

@@ -126,8 +126,10 @@ def test_a_weak_price_gives_an_unbounded_interval():
     with pytest.warns(WeakIdentificationWarning):
         res = probit("yes ~ price + w", data)
     for source in (res, res.bootstrap(99, rng=0)):
-        assert source.value_of("w").conf_int().iloc[0].tolist() == [-np.inf, np.inf]
-        assert "is weak" in notes(source.value_of("w"))
+        with pytest.warns(ExtrapolationWarning):
+            value = source.value_of("w")
+        assert value.conf_int().iloc[0].tolist() == [-np.inf, np.inf]
+        assert "is weak" in notes(value)
 
 
 def test_the_demand_plot_has_the_observed_shares_and_passes_through_the_median():
