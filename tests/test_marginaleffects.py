@@ -57,3 +57,36 @@ def test_weights_and_offsets(data):
     close(me.predictions(model)["estimate"], res.predict())
     with pytest.raises(ValueError, match=r"fit\(\)"):
         me.avg_slopes(model, vcov="HC3")
+
+
+def test_unused_columns_change_nothing(data):
+    res = probit("y ~ v + z", data.assign(remark=data.region.where(data.v > 0), group=data.d))
+    model = res.to_marginaleffects()
+    agree(me.avg_predictions(model), res.margins(), res)
+    agree(me.avg_predictions(model, by="group_"), res.margins(by="group"), res)
+    with pytest.raises(ValueError, match="reserves the name 'type'"):
+        probit("y ~ v + type", data.assign(type=data.d)).to_marginaleffects()
+
+
+@pytest.mark.parametrize("kind", [int, float, str])
+def test_a_code_is_its_level_and_not_a_position(data, kind):
+    data = data.assign(k=(2 + data.b % 3).astype(kind)).drop(columns="region")
+    res = probit("y ~ v + C(k)", data)
+    model = res.to_marginaleffects()
+    agree(me.avg_comparisons(model, variables={"k": [2, 4]}), res.change("k", (2, 4)), res)
+    close(me.predictions(model, newdata=data[:20])["estimate"], res.predict()[:20])
+    assert len(me.predictions(model, newdata="mean")) == 1
+
+
+@pytest.mark.parametrize("terms", ["I(b > 40)", "b + I(b >= 40)"])
+def test_a_step_gets_no_slope(data, terms):
+    res = probit(f"y ~ v + {terms}", data)
+    with pytest.warns(ValueWarning, match="'b' enters through a step"):
+        slopes = me.avg_slopes(res.to_marginaleffects())
+    close(slopes["estimate"], [np.nan, res.ape("v").params.item()], 1e-5)
+
+
+def test_a_slope_at_a_heap_is_ours(data):
+    data = data.assign(a=data.a * data.d, y=data.y | ((data.d == 0) & (data.z > 0)))
+    res = KNPBinary.from_formula("y ~ v | a", data).fit()
+    agree(me.avg_slopes(res.to_marginaleffects(), variables="a"), res.ape("a"), res)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import keyword
 from dataclasses import replace
 from typing import Any
 
@@ -12,9 +13,9 @@ from marginaleffects.classes import ModelAbstract, ModelVault
 
 from knpbinary._base.arrays import Array
 from knpbinary._data import syntax
-from knpbinary._data.columns import NUMERIC, level_name, natural_order
+from knpbinary._data.columns import NUMERIC, level_name, listing, natural_order
 from knpbinary._data.dataset import Dataset
-from knpbinary._inference import prediction
+from knpbinary._inference import heaps, prediction
 from knpbinary._inference.fitted import Fitted, make_sample
 from knpbinary.exceptions import ValueWarning, _warn
 
@@ -22,6 +23,16 @@ from knpbinary.exceptions import ValueWarning, _warn
 # standard errors, give steps at which neither rounding nor curvature matters.
 _ORIGIN = 1000.0
 WEIGHTS, OFFSET = "knp_weights", "knp_offset"
+# The package refuses data with any of these columns.
+_RESERVED = {
+    *("rowid", "type", "group", "term", "contrast", "estimate", "std_error", "statistic"),
+    *("p_value", "s_value", "conf_low", "conf_high"),
+}
+# By default, the package takes a slope between two points that are this far apart.
+_SLOPE_STEP = 1e-4
+_SLOPES = "^(dy|ey)(dx|ex)"
+# The largest numeral that is given its own position among the categories.
+_MAX_NUMERAL = 100_000
 
 
 class Exported(ModelAbstract):
@@ -37,6 +48,8 @@ class Exported(ModelAbstract):
             raise ValueError(
                 "marginaleffects cannot allow for a first stage. Use ape(), margins() or change()."
             )
+        if clash := _RESERVED & {dataset.outcome, *dataset.variables}:
+            raise ValueError(f"marginaleffects reserves the name {listing(clash)}. Rename it.")
         if fitted.draws:
             _warn(
                 "marginaleffects gets the analytic covariance, not the bootstrap's.", ValueWarning
@@ -44,6 +57,7 @@ class Exported(ModelAbstract):
         self._dataset, self._fit = dataset, fitted.estimate.undersmoothed
         self._factor, self.df_resid = fitted.cov_factor, fitted.as_spread(fitted.cov_factor).df
         self._levels: dict[str, dict[str, Any]] = {}
+        self._numeric_codes: list[str] = []
         size = len(self._factor)
         vault = ModelVault(
             coef=np.full(size, _ORIGIN),
@@ -56,17 +70,23 @@ class Exported(ModelAbstract):
             package="knpbinary",
         )
         super().__init__(None, vault)
+        # The package drops the rows with a gap in a formula's variables, or else in any column.
+        names = [name for name in dataset.coding.variables() if name.isidentifier()]
+        vault.formula = " + ".join(name for name in names if not keyword.iskeyword(name)) or "1"
+        for name in self._numeric_codes:
+            self.set_variable_type(name, "character")
 
     def _modeldata(self) -> pl.DataFrame:
         dataset, sample = self._dataset, make_sample(self._dataset)
         coding, frame = dataset.coding, dataset.held()[0].frame
         categories = {syntax.category_of(f.code) for f in coding.factors.values() if f.levels}
-        columns = {str(name): _column(values) for name, values in frame.items()}
+        columns = {
+            f"{name}_" if name in _RESERVED else str(name): _column(values)
+            for name, values in frame.items()
+        }
         for name, values in dataset.table().items():
             if name in categories or coding.kinds[name] not in NUMERIC:
-                order = [*dataset.variables[name].steps.values(), *natural_order(list(set(values)))]
-                levels = self._levels[name] = {level_name(value): value for value in order}
-                columns[name] = pl.Series(map(level_name, values), dtype=pl.Enum(list(levels)))
+                columns[name] = self._category(name, values)
             else:
                 columns[name] = pl.Series(values.to_numpy())
         columns[dataset.outcome] = pl.Series(sample.y)
@@ -76,6 +96,20 @@ class Exported(ModelAbstract):
             columns[WEIGHTS] = pl.Series(sample.weights)
             _warn(f"For weighted averages, pass wts={WEIGHTS!r} to marginaleffects.", ValueWarning)
         return pl.DataFrame(columns)
+
+    def _category(self, name: str, values: pd.Series) -> pl.Series:
+        """A category's column. polars reads an integer as a position among an Enum's levels."""
+        order = [*self._dataset.variables[name].steps.values(), *natural_order(list(set(values)))]
+        if all(isinstance(level, int | float) and not isinstance(level, bool) for level in order):
+            self._numeric_codes.append(name)
+            numbers = values.to_numpy(dtype=float)
+            return pl.Series(numbers if np.any(numbers % 1) else numbers.astype(np.int64))
+        levels = self._levels[name] = {level_name(value): value for value in order}
+        labels = list(levels)
+        if all(label.isdigit() and int(label) <= _MAX_NUMERAL for label in labels):
+            numerals = map(str, range(max(map(int, labels)) + 1))
+            labels = list(dict.fromkeys([*numerals, *labels]))
+        return pl.Series(map(level_name, values), dtype=pl.Enum(labels))
 
     def get_vcov(self, vcov: Any = True) -> Array | None:
         """The covariance that the fit has."""
@@ -92,8 +126,43 @@ class Exported(ModelAbstract):
             frame[name] = [self._levels[name].get(value, value) for value in frame[name]]
         sources = [name for name in (dataset.recipe.offset, OFFSET) if name in newdata.columns]
         offset = newdata[str(sources[0])].to_numpy() if sources else None
-        points = prediction.points(dataset, frame, None, True, offset)
+        design = self._design(frame, offset)
+        for name, rows in _slope_rows(newdata).items():
+            if name in dataset.variables:
+                part_offset = None if offset is None else offset[rows]
+                design[rows] = self._for_slope(name, design[rows], frame[rows], part_offset)
+        return design
+
+    def _design(self, frame: pd.DataFrame, offset: Array | None) -> Array:
+        points = prediction.points(self._dataset, frame, None, True, offset)
         return points.rows.spread(np.column_stack(self._fit.sieve.design(points.x)))
+
+    def _for_slope(
+        self, name: str, design: Array, frame: pd.DataFrame, offset: Array | None
+    ) -> Array:
+        """The design at rows that the package has moved a little, to take a slope in a variable."""
+        variable = self._dataset.variables[name]
+        if variable.jumps or not variable.smooth:
+            _warn(
+                f"{name!r} enters through a step, which marginaleffects would take for a steep "
+                "slope. Its slope is left as NaN: use ape(), or compare two values.",
+                ValueWarning,
+            )
+            return np.full_like(design, np.nan)
+        # A row keeps the effect of the repeated value that it was moved from.
+        dummies = [
+            slice(start, start + basis.size)
+            for start, basis in heaps.value_bases(self._fit.sieve)
+            if name in heaps.variables_of(self._dataset, basis.columns)
+        ]
+        half_step = _SLOPE_STEP / 2
+        for step in (-half_step, half_step) if dummies else ():
+            moved = (frame[name] + step).clip(variable.grid[0], variable.grid[-1])
+            moved = moved.where(np.abs(moved - frame[name] - step) < half_step / 100, frame[name])
+            back = self._design(frame.assign(**{name: moved}), offset)
+            for columns in dummies:
+                design[:, columns] = np.maximum(design[:, columns], back[:, columns])
+        return design
 
     def get_predict(self, params: Array, newdata: Array) -> pl.DataFrame:
         """The probabilities at a design."""
@@ -103,6 +172,16 @@ class Exported(ModelAbstract):
         )
         rows = np.arange(len(newdata), dtype=np.int32)
         return pl.DataFrame({"rowid": rows, "estimate": fit.law.cdf(newdata @ np.r_[fit.coef, 1])})
+
+
+def _slope_rows(newdata: pl.DataFrame) -> dict[str, Array]:
+    """For each variable in which the package is taking a slope, the rows that serve for it."""
+    if not {"term", "marginaleffects_comparison"} <= set(newdata.columns):
+        return {}
+    is_slope = newdata["marginaleffects_comparison"].str.contains(_SLOPES).fill_null(False)
+    terms = newdata["term"].to_numpy()
+    rows = is_slope.to_numpy()
+    return {name: rows & (terms == name) for name in set(terms[rows])}
 
 
 def _column(values: pd.Series) -> pl.Series:
