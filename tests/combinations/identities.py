@@ -1,0 +1,132 @@
+"""What must hold whatever the truth is. Each identity takes a case, its data and its fit."""
+
+import pickle
+import warnings
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+from tests.combinations.case import draw, fit, has_money, row_weights
+
+VARIABLES = ["x", "d", "w"]
+
+
+def numbers(effects):
+    return np.column_stack([effects.params, effects.bse])
+
+
+def answers(case, data, res):
+    """Estimates and standard errors of each kind of question."""
+    new = data.dropna().sort_index()[:5]
+    tables = [
+        numbers(res.ape(VARIABLES)),
+        numbers(res.cape("x", by="d")),
+        numbers(res.margins({"w": [-1, 1]})),
+        res.get_prediction(new).summary_frame().to_numpy()[:, :2],
+    ]
+    if has_money(case):
+        tables += [numbers(res.wtp("median")), numbers(res.value_of("d"))]
+    return np.vstack(tables)
+
+
+def agree(first, second, tolerance):
+    """Estimates and errors differ by at most this share of the standard error."""
+    assert np.isfinite(first).all()
+    assert_allclose((first - second) / first[:, 1:], 0, atol=tolerance)
+
+
+def an_average_effect_is_the_mean_of_the_rows(case, data, res):
+    by_row = res.partial_effects(VARIABLES)
+    mean = np.average(by_row, 0, row_weights(case, data.loc[by_row.index]))
+    assert_allclose(res.ape(VARIABLES, bias_correction=False).params, mean, atol=1e-9)
+
+
+def a_change_is_a_difference_of_margins(case, data, res):
+    difference = res.margins({"d": [0, 1]}).t_test([-1, 1])
+    expected = np.array([[difference.effect.item(), difference.sd.item()]])
+    # A two-way variance loses its negative eigenvalues, which depend on the whole table.
+    tolerance = 0.05 if case["design"] == "two ways" else 1e-4
+    agree(expected, numbers(res.ape("d")), tolerance)
+    agree(expected, numbers(res.change("d")), tolerance)
+
+
+def a_derivative_is_the_slope_of_predictions(case, data, res):
+    rows = data.dropna()[:10]
+    below, above = (res.predict(rows.assign(w=rows.w + step)) for step in (-1e-5, 1e-5))
+    assert_allclose(res.partial_effects("w", rows).w, (above - below) / 2e-5, atol=1e-5)
+
+
+def the_likelihood_is_that_of_the_parameters(case, data, res):
+    assert_allclose(res.model.loglike(res.sieve_params), res.llf, rtol=1e-8)
+
+
+def a_twin_gives_the_same_effects(case, data, res):
+    units = np.ones(3)
+    if case["twin"] == "shuffled":
+        twin = data.sample(frac=1, random_state=0)
+    elif case["twin"] == "other units":
+        twin = data.assign(x=-200 * data.x, w=data.w / 50, z=3 - 10 * data.z)
+        units = np.array([-200, 1, 1 / 50])
+    else:
+        twin = data.assign(y=1 - data.y, known=-data.known)
+        units = -units
+    found = numbers(fit(case, twin).ape(VARIABLES)) * np.column_stack([units, np.abs(units)])
+    agree(numbers(res.ape(VARIABLES)), found, 0.05)
+
+
+def frequency_weights_are_repeated_rows(case, data, res):
+    if case["weights"] == "frequency":
+        repeated = data.loc[data.index.repeat(data.copies)].reset_index(drop=True)
+        written_out = fit(case | {"weights": "none"}, repeated)
+        agree(numbers(res.ape(VARIABLES)), numbers(written_out.ape(VARIABLES)), 0.05)
+
+
+def the_bootstrap_has_errors_of_the_same_size(case, data, res):
+    draws = {"score": 200, "params": 40, "basis": 24}[case["refit"]]
+    boot = res.bootstrap(draws, refit=case["refit"], rng=0, n_jobs=1)
+    analytic, drawn = (answers(case, data, one) for one in (res, boot))
+    assert_allclose(drawn[:, 0], analytic[:, 0], rtol=1e-9)
+    assert boot.n_failed <= draws / 5
+    ratio = np.exp(np.mean(np.log(drawn[:, 1] / analytic[:, 1])))
+    # The two-way bootstrap gives the sum of the ways' variances.
+    assert 0.65 < ratio < 1.55 * (np.sqrt(2) if case["design"] == "two ways" else 1)
+
+
+def a_saved_result_gives_the_same_answers(case, data, res):
+    loaded = pickle.loads(pickle.dumps(res))
+    assert_allclose(answers(case, data, loaded), answers(case, data, res), rtol=1e-9)
+    assert str(loaded.summary()) == str(res.summary())
+
+
+def the_checks_give_probabilities(case, data, res):
+    assert res.check().pvalue.between(0, 1).all()
+    assert res.compare_probit("x").tests.pvalue.between(0, 1).all()
+
+
+IDENTITIES = [
+    an_average_effect_is_the_mean_of_the_rows,
+    a_change_is_a_difference_of_margins,
+    a_derivative_is_the_slope_of_predictions,
+    the_likelihood_is_that_of_the_parameters,
+    a_twin_gives_the_same_effects,
+    frequency_weights_are_repeated_rows,
+    the_bootstrap_has_errors_of_the_same_size,
+    a_saved_result_gives_the_same_answers,
+    the_checks_give_probabilities,
+]
+
+
+def failures(case, seed):
+    """The name of each identity that fails in a case, with the reason."""
+    found = {}
+    # Small samples get the package's own warnings, but numpy's would mean a fault.
+    with warnings.catch_warnings(action="ignore"):
+        warnings.simplefilter("error", RuntimeWarning)
+        data = draw(case, seed)
+        res = fit(case, data)
+        for identity in IDENTITIES:
+            try:
+                identity(case, data, res)
+            except Exception as error:
+                found[identity.__name__] = f"{type(error).__name__}: {error}"
+    return found
