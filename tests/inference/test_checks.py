@@ -1,6 +1,7 @@
 """check(), and the screening of every default fit."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from knpbinary._inference.benchmarks import linear_probit
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.probes import Probes
 from knpbinary._inference.scores import Scores
-from tests.support import FORMULA, PAPER, close, fit, may_be_rejected, notes
+from tests.support import FORMULA, PAPER, close, fit, may_be_rejected, notes, survey
 
 MODEL = "y ~ v + x + d | w"
 SPECIAL, LINEAR, ADDITIVE, CONSTANT, NORMAL = ROWS = [
@@ -195,3 +196,16 @@ def test_income_is_curved_and_not_the_error(pensions):
     assert res.check().pvalue["special regressor is linear"] < 0.05
     assert res.compare_probit("inc").tests.pvalue[NORMAL] > 0.1
     assert fit(pensions, "e401k ~ marr + male | inc + age + fsize").check().pvalue.min() > 0.1
+
+
+@pytest.mark.parametrize(("pvalue", "rejects"), [(0.012, True), (0.013, False), (0.049, False)])
+def test_a_failure_is_a_warning_below_its_threshold_and_a_note_above(monkeypatch, pvalue, rejects):
+    from knpbinary._inference import screening
+
+    data = survey(2000).assign(y=lambda d: d.v + 0.8 * d.z**2 > 3 * np.sin(d.index))
+    found = iter([pvalue])
+    monkeypatch.setattr(screening, "joint_pvalue", lambda *_: next(found, 1.0))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        res = fit(data, "y ~ v + z")
+    assert any(warning.category is SpecificationWarning for warning in caught) == rejects
+    assert ("The data hint" in notes(res)) != rejects
