@@ -17,7 +17,7 @@ from knpbinary import KNPBinary, SpecificationWarning
 
 DRAWS = 500
 # DoubleML takes several seconds for each sample, and so gets the first of them.
-DOUBLEML_DRAWS = 100
+DOUBLEML_DRAWS = 50
 
 
 def knp(study, data):

@@ -94,7 +94,7 @@ def bootstrap_agreement(options):
         dict(name=name, refit=refit, seed=seed)
         for name in names
         for refit in REFITS
-        for seed in seeds(options, 10 if refit == "tuning" else 40)
+        for seed in seeds(options, 5 if refit == "tuning" else 20)
     ]
     results = run("subgroups_bootstrap", one_bootstrap, tasks, options)
     rows = [
