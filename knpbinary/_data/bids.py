@@ -11,8 +11,16 @@ import pandas as pd
 
 from knpbinary._base.arrays import Array, FollowUp
 from knpbinary._data import syntax
-from knpbinary._data.coding import Coding, single_column, with_value
-from knpbinary._data.columns import Column, as_series, clean, clean_numbers, clean_outcome, listing
+from knpbinary._data.coding import Coding, with_value
+from knpbinary._data.columns import (
+    Column,
+    as_series,
+    clean,
+    clean_numbers,
+    clean_outcome,
+    listing,
+    single_column,
+)
 from knpbinary._data.factors import Factor
 from knpbinary._data.training import Training, outcome_expression
 

@@ -22,6 +22,7 @@ from knpbinary._data.columns import (
     is_numeral,
     level_name,
     listing,
+    single_column,
 )
 from knpbinary._data.factors import Factor
 from knpbinary._data.syntax import Term
@@ -298,16 +299,6 @@ def with_value(data: pd.DataFrame, name: str, value: Any) -> pd.DataFrame:
     else:
         out[name] = pd.Series([value], dtype=dtype).repeat(len(data)).set_axis(out.index)
     return out
-
-
-def single_column(frame: pd.DataFrame, name: str) -> pd.Series:
-    """The column of that name, which must be the only one."""
-    column = frame[name]
-    if isinstance(column, pd.DataFrame):
-        raise ValueError(
-            f"The data has {column.shape[1]} columns named {name!r}. Rename or drop one."
-        )
-    return column
 
 
 def assemble(columns: list[DesignColumn], values: dict[str, Array], n: int) -> Array:

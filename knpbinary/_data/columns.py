@@ -149,6 +149,16 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     raise TypeError(f"{name} must be a DataFrame or a dict of columns, not {type(data).__name__}.")
 
 
+def single_column(frame: pd.DataFrame, name: str) -> pd.Series:
+    """The column of that name, which must be the only one."""
+    column = frame[name]
+    if isinstance(column, pd.DataFrame):
+        raise ValueError(
+            f"The data has {column.shape[1]} columns named {name!r}. Rename or drop one."
+        )
+    return column
+
+
 def common_index(inputs: Mapping[str, Any]) -> pd.Index:
     """The index that inputs of one length share. Different indexes are an error."""
     for name, value in inputs.items():

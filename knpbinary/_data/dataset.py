@@ -19,6 +19,7 @@ from knpbinary._data.columns import (
     clean,
     clean_outcome,
     is_single,
+    single_column,
 )
 from knpbinary._data.design import code_design
 from knpbinary._data.recipe import Recipe
@@ -121,7 +122,7 @@ def build(
             raise ValueError(
                 f"The outcome {outcome_name!r} is also a regressor or instrument. Remove it."
             )
-        y, positive = clean_outcome(coding.single_column(frame, outcome_name), outcome_name)
+        y, positive = clean_outcome(single_column(frame, outcome_name), outcome_name)
     else:
         used += [name for name in syntax.names(terms.outcome)[0] if name in frame.columns]
     columns = {name: _column(frame, name, [terms.outcome, *codes]) for name in dict.fromkeys(used)}
@@ -180,7 +181,7 @@ def build(
 
 def _column(frame: pd.DataFrame, name: str, codes: list[str]) -> Column:
     """A variable, cleaned for the factors among ``codes`` that use it."""
-    raw = coding.single_column(frame, name)
+    raw = single_column(frame, name)
     column, codes = clean(raw, name), [code for code in codes if name in syntax.names(code)[0]]
     for code in codes:
         if syntax.mentions(code, syntax.MISSING_AWARE) and column.values.isna().any():

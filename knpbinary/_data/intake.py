@@ -15,8 +15,15 @@ import patsy
 
 from knpbinary._base.arrays import Array
 from knpbinary._data import syntax
-from knpbinary._data.coding import single_column
-from knpbinary._data.columns import NUMERIC, as_frame, as_series, clean, common_index, listing
+from knpbinary._data.columns import (
+    NUMERIC,
+    as_frame,
+    as_series,
+    clean,
+    common_index,
+    listing,
+    single_column,
+)
 from knpbinary._data.dataset import Dataset, build
 from knpbinary._data.recipe import Recipe
 from knpbinary._data.rows import Rows

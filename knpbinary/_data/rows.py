@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from knpbinary._base.arrays import Array
-from knpbinary._data.coding import single_column
-from knpbinary._data.columns import as_series, clean_numbers
+from knpbinary._data.columns import as_series, clean_numbers, single_column
 
 # A longer list of text is one column of the wrong length, and not the names of several.
 _MAX_COLUMNS = 10
