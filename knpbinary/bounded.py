@@ -8,7 +8,7 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from knpbinary._base.types import ColumnLike, Control, Missing, Names, Table
-from knpbinary._data import intake
+from knpbinary._inputs import intake
 from knpbinary._interface import settings
 from knpbinary.model import KNPBinary
 

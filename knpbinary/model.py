@@ -8,8 +8,8 @@ from typing import Any, Literal, Self
 from numpy.typing import ArrayLike
 
 from knpbinary._base.types import ColumnLike, Control, Missing, Names, Seed, Table
-from knpbinary._data import intake
 from knpbinary._inference.parameters import parameters_of
+from knpbinary._inputs import intake
 from knpbinary._interface import fitting, settings
 from knpbinary._interface.base import KNPModel
 from knpbinary.results import KNPResults

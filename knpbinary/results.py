@@ -12,8 +12,8 @@ from knpbinary import storage
 from knpbinary._base.arrays import Array
 from knpbinary._base.parallel import threads_over_rows
 from knpbinary._base.types import Names, Seed
-from knpbinary._data import removal
-from knpbinary._data.relaxing import movable_columns
+from knpbinary._design import removal
+from knpbinary._design.relaxing import movable_columns
 from knpbinary._inference import bootstrap, specification
 from knpbinary._inference.fitted import Fitted, make_sample
 from knpbinary._inference.parameters import parameters_of

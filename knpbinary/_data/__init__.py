@@ -1,1 +1,1 @@
-"""Formulas, cleaning and design matrices: the only layer that knows patsy."""
+"""Columns and rows as users give them, cleaned."""

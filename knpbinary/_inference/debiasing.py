@@ -10,8 +10,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from knpbinary._base.parallel import threads_over_rows
-from knpbinary._data.dataset import Dataset
-from knpbinary._data.variable_factors import variable_columns, variable_factors
+from knpbinary._design.dataset import Dataset
 from knpbinary._estimation import debiased
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import Options
@@ -22,6 +21,7 @@ from knpbinary._inference.conditioning import NamedPair
 from knpbinary._inference.covariance import covariance_factor
 from knpbinary._inference.fitted import Debiased, Fitted, make_sample
 from knpbinary._inference.loosening import with_loose_law
+from knpbinary._inference.variable_factors import variable_columns, variable_factors
 from knpbinary._sieves.remainder import Remainder
 
 # Beyond this many, a variable joins the remainder only when a question turns on it.

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from knpbinary._data import newdata
-from knpbinary._data.coding import with_value
 from knpbinary._data.columns import listing
-from knpbinary._data.dataset import Dataset
+from knpbinary._design.coding import with_value
+from knpbinary._design.dataset import Dataset
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.moves import Moves, is_count, list_effects, usual_variables
 from knpbinary._inference.requests import Request, joined
 from knpbinary._inference.scenarios import Scenario, find_scenarios, scenario_notes
+from knpbinary._inputs import newdata
 
 
 def marginal(

@@ -12,7 +12,7 @@ from scipy import special
 
 from knpbinary._base.arrays import Array
 from knpbinary._data.columns import level_name
-from knpbinary._data.dataset import Dataset
+from knpbinary._design.dataset import Dataset
 from knpbinary._inference.moves import Effect, Moves, list_effects, usual_variables
 from knpbinary._inference.requests import Answer, Request, check_size, joined, region_matrix
 from knpbinary._inference.scenarios import Scenario, find_scenarios, read_value, scenario_notes

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import interpolate, special
 
 from knpbinary._base.arrays import Array, is_two_valued
-from knpbinary._data.dataset import Dataset
+from knpbinary._design.dataset import Dataset
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference.rowwise import Response
 from knpbinary._laws.law import Law

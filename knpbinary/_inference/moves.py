@@ -14,12 +14,12 @@ import pandas as pd
 from scipy import sparse
 
 from knpbinary._base.arrays import Array, Regressors, chunks
-from knpbinary._data import slopes
-from knpbinary._data.bands import MAX_BANDS
-from knpbinary._data.coding import Coding, with_value
 from knpbinary._data.columns import listing
-from knpbinary._data.dataset import Dataset
-from knpbinary._data.variables import Variable
+from knpbinary._design.coding import Coding, with_value
+from knpbinary._design.dataset import Dataset
+from knpbinary._design.variables import slopes
+from knpbinary._design.variables.bands import MAX_BANDS
+from knpbinary._design.variables.description import Variable
 from knpbinary._inference.rowwise import (
     Batch,
     Contrasts,

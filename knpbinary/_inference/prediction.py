@@ -11,10 +11,10 @@ import pandas as pd
 from scipy import special
 
 from knpbinary._base.arrays import Array, Regressors, chunks
-from knpbinary._data import newdata, slopes
-from knpbinary._data.coding import with_value
 from knpbinary._data.columns import listing
-from knpbinary._data.dataset import Dataset
+from knpbinary._design.coding import with_value
+from knpbinary._design.dataset import Dataset
+from knpbinary._design.variables import slopes
 from knpbinary._estimation.patches import DesignAt
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference import moves, quantities
@@ -23,6 +23,7 @@ from knpbinary._inference.heaps import along_smooth_part
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._inference.quantities import Mixture
 from knpbinary._inference.spread import Spread
+from knpbinary._inputs import newdata
 from knpbinary._laws.law import normal_density
 from knpbinary.exceptions import BootstrapWarning, ExtrapolationWarning, _warn
 

@@ -8,7 +8,7 @@ from functools import partial
 
 from knpbinary._base.arrays import Array
 from knpbinary._data.columns import listing
-from knpbinary._data.dataset import Dataset
+from knpbinary._design.dataset import Dataset
 from knpbinary._inference import debiasing
 from knpbinary._inference.conditioning import NamedPair, compared_pairs, grouping_variables
 from knpbinary._inference.fitted import Fitted, make_sample

@@ -15,8 +15,8 @@ from scipy import sparse
 from knpbinary._base.arrays import Array
 from knpbinary._base.ordering import quantiles
 from knpbinary._base.parallel import threads_over_rows
-from knpbinary._data.dataset import Dataset
 from knpbinary._data.rows import clean_weights
+from knpbinary._design.dataset import Dataset
 from knpbinary._estimation.debiased import lean_problem
 from knpbinary._estimation.sample import Sample
 from knpbinary._inference import averaging

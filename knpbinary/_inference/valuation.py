@@ -16,7 +16,7 @@ from scipy import optimize, special
 from knpbinary._base.arrays import Array
 from knpbinary._base.ordering import quantiles
 from knpbinary._data.columns import level_name, listing
-from knpbinary._data.dataset import Dataset
+from knpbinary._design.dataset import Dataset
 from knpbinary._inference import averaging, requests
 from knpbinary._inference.diagnostics import FEW_VALUES
 from knpbinary._inference.fieller import fieller

@@ -13,14 +13,14 @@ from statsmodels.base.model import GenericLikelihoodModel
 from knpbinary import storage
 from knpbinary._base.arrays import Array
 from knpbinary._base.types import Table, Which
-from knpbinary._data import newdata
-from knpbinary._data.dataset import Dataset
+from knpbinary._design.dataset import Dataset
 from knpbinary._estimation.options import Options
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference import prediction
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.parameters import Parameters, loglike_rows, parameters_of
+from knpbinary._inputs import newdata
 from knpbinary._interface import settings
 from knpbinary._report.estimates import unavailable
 from knpbinary._storage.records import ModelState

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from knpbinary._base.arrays import Array
 from knpbinary._base.types import ColumnLike, Held, Names, Per, Regions, Scenarios, Table
-from knpbinary._data import intake, newdata
 from knpbinary._inference import averaging, margeff, margins, moves, prediction, requests
 from knpbinary._inference.fitted import Fitted
 from knpbinary._inference.regions import find_regions, outside_notes
+from knpbinary._inputs import intake, newdata
 from knpbinary._interface import settings
 from knpbinary._report import comparing
 from knpbinary._report.comparison import ProbitComparison

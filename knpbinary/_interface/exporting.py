@@ -12,9 +12,9 @@ import polars as pl
 from marginaleffects.classes import ModelAbstract, ModelVault
 
 from knpbinary._base.arrays import Array
-from knpbinary._data import syntax
 from knpbinary._data.columns import NUMERIC, level_name, listing, natural_order
-from knpbinary._data.dataset import Dataset
+from knpbinary._design.dataset import Dataset
+from knpbinary._formula import syntax
 from knpbinary._inference import heaps, prediction
 from knpbinary._inference.fitted import Fitted, make_sample
 from knpbinary.exceptions import ValueWarning, _warn

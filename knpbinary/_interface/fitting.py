@@ -9,8 +9,8 @@ import numpy as np
 
 from knpbinary import exceptions
 from knpbinary._base.parallel import threads_over_rows
-from knpbinary._data import relaxing
-from knpbinary._data.dataset import Dataset
+from knpbinary._design import relaxing
+from knpbinary._design.dataset import Dataset
 from knpbinary._estimation import tuning
 from knpbinary._estimation.clusters import Clusters
 from knpbinary._estimation.first_stage import with_curves

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from knpbinary._base.arrays import Array
-from knpbinary._data import grouping, newdata
-from knpbinary._data.dataset import Dataset
-from knpbinary._data.intake import Endogeneity
+from knpbinary._design.dataset import Dataset
 from knpbinary._estimation.clusters import Clusters
 from knpbinary._estimation.options import ALL, Options
 from knpbinary._estimation.solver import MAXITER
 from knpbinary._inference.covariance import Rule
+from knpbinary._inputs import grouping, newdata
+from knpbinary._inputs.intake import Endogeneity
 from knpbinary._laws.hermite import MAX_ORDER
 from knpbinary._sieves.kernels import KERNELS
 from knpbinary._sieves.spectral import MAX_COMPONENTS

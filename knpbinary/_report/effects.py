@@ -10,7 +10,7 @@ import pandas as pd
 
 from knpbinary import storage
 from knpbinary._base.arrays import Array
-from knpbinary._data.dataset import Dataset
+from knpbinary._design.dataset import Dataset
 from knpbinary._inference.fitted import Fitted
 from knpbinary._inference.requests import Answer, Caption, Request, answer
 from knpbinary._inference.spread import Spread

@@ -17,7 +17,7 @@ from statsmodels.stats.contrast import ContrastResults
 from knpbinary import storage
 from knpbinary._base.arrays import Array
 from knpbinary._base.types import File, Restrictions
-from knpbinary._data import syntax
+from knpbinary._formula import syntax
 from knpbinary._inference.spread import Spread
 from knpbinary._report.labels import without_float_levels
 

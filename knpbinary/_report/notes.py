@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from knpbinary._data.dataset import Dataset
+from knpbinary._design.dataset import Dataset
 from knpbinary._inference.diagnostics import WEAK_V, Note
 from knpbinary._inference.fitted import Fitted
 from knpbinary._inference.moves import is_count

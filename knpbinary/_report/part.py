@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from knpbinary._base.arrays import Array
-from knpbinary._data.dataset import Dataset
+from knpbinary._design.dataset import Dataset
 from knpbinary._inference.fitted import Fitted
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._inference.questions import EffectFits

@@ -11,11 +11,11 @@ from numpy.typing import ArrayLike
 from scipy import spatial, stats
 
 from knpbinary._base.types import At, Names
-from knpbinary._data import newdata
 from knpbinary._estimation.blocks import VALUE_KINDS
 from knpbinary._inference import heaps, prediction
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.quantities import Density
+from knpbinary._inputs import newdata
 from knpbinary._report import figures
 from knpbinary._report.figures import ink, text
 from knpbinary._report.part import ResultsPart

@@ -15,7 +15,7 @@ from knpbinary._base.arrays import Array
 from knpbinary._base.ordering import quantiles
 from knpbinary._base.types import At, ColumnLike
 from knpbinary._data.columns import level_name
-from knpbinary._data.dataset import Dataset
+from knpbinary._design.dataset import Dataset
 from knpbinary._estimation.sample import Sample
 from knpbinary._estimation.scatter import Scatter
 from knpbinary._estimation.sieve import Fit

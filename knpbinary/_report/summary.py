@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from knpbinary._data.dataset import Dataset
+from knpbinary._design.dataset import Dataset
 from knpbinary._inference.fitted import Fitted
 from knpbinary._report.fit_statistics import FitStatistics
 from knpbinary._report.notes import interval_note, level_notes, note_line, omissions

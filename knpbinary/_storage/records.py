@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 
 from knpbinary._base.arrays import Array, FollowUp, Regressors
 from knpbinary._base.first_stage import FirstStage
-from knpbinary._data.coding import Alias, Coding, DesignColumn
-from knpbinary._data.dataset import Dataset
-from knpbinary._data.expression import Memory
-from knpbinary._data.factors import Factor
-from knpbinary._data.recipe import Recipe
 from knpbinary._data.rows import Rows
-from knpbinary._data.syntax import Terms
-from knpbinary._data.variables import Variable
+from knpbinary._design.coding import Alias, Coding, DesignColumn
+from knpbinary._design.dataset import Dataset
+from knpbinary._design.variables.description import Variable
 from knpbinary._estimation.clusters import Clusters
 from knpbinary._estimation.losses import LogLoss, SquaredLoss
 from knpbinary._estimation.objective import Criterion
 from knpbinary._estimation.options import BlockRecord, Estimate, Options
 from knpbinary._estimation.shared_shocks import SharedShocks
 from knpbinary._estimation.sieve import Fit, Scaling, Sieve
+from knpbinary._formula.expression import Memory
+from knpbinary._formula.factors import Factor
+from knpbinary._formula.recipe import Recipe
+from knpbinary._formula.syntax import Terms
 from knpbinary._inference.covariance import Rule
 from knpbinary._inference.diagnostics import Note
 from knpbinary._inference.fitted import Debiased, Fitted

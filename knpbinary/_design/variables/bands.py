@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from knpbinary._base.arrays import Array
-from knpbinary._data import syntax
-from knpbinary._data.coding import Coding, with_value
 from knpbinary._data.columns import level_name, natural_order
-from knpbinary._data.factors import Factor
+from knpbinary._design.coding import Coding, with_value
+from knpbinary._formula import syntax
+from knpbinary._formula.factors import Factor
 
 #: More bands than this, unless they are the levels of a category, are no table of effects.
 MAX_BANDS = 50

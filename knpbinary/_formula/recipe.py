@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from knpbinary._data import syntax
-from knpbinary._data.syntax import Terms
+from knpbinary._formula import syntax
+from knpbinary._formula.syntax import Terms
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ import pandas as pd
 
 from knpbinary._base.arrays import is_two_valued
 from knpbinary._data.columns import listing
-from knpbinary._data.dataset import Dataset, build
-from knpbinary._data.dummies import term_columns
-from knpbinary._data.syntax import Term
+from knpbinary._design.dataset import Dataset, build
+from knpbinary._design.dummies import term_columns
+from knpbinary._formula.syntax import Term
 from knpbinary.exceptions import CollinearityWarning
 
 # Unless asked by name, no further term moves once g has this many columns.

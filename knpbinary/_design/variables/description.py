@@ -10,10 +10,10 @@ import pandas as pd
 
 from knpbinary._base.arrays import Array, is_two_valued, moments
 from knpbinary._base.ordering import quantiles
-from knpbinary._data import slopes
-from knpbinary._data.bands import find_bands
-from knpbinary._data.coding import Coding
 from knpbinary._data.columns import NUMERIC, natural_order
+from knpbinary._design.coding import Coding
+from knpbinary._design.variables import slopes
+from knpbinary._design.variables.bands import find_bands
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,6 @@ import numpy as np
 import pandas as pd
 
 from knpbinary._base.arrays import Array, FollowUp
-from knpbinary._data import syntax
-from knpbinary._data.coding import Coding, with_value
 from knpbinary._data.columns import (
     Column,
     as_series,
@@ -21,8 +19,10 @@ from knpbinary._data.columns import (
     listing,
     single_column,
 )
-from knpbinary._data.factors import Factor
-from knpbinary._data.training import Training, outcome_expression
+from knpbinary._design.coding import Coding, with_value
+from knpbinary._formula import syntax
+from knpbinary._formula.factors import Factor
+from knpbinary._formula.training import Training, outcome_expression
 
 # The most values with which a column's gaps are tried.
 _FILLS = 12

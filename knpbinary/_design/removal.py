@@ -12,10 +12,10 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from knpbinary._data import expression
 from knpbinary._data.columns import listing
-from knpbinary._data.dataset import Dataset
-from knpbinary._data.expression import Lost, Memory
+from knpbinary._design.dataset import Dataset
+from knpbinary._formula import expression
+from knpbinary._formula.expression import Lost, Memory
 from knpbinary.exceptions import ValueWarning, _warn
 
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from knpbinary._base.arrays import Array, Regressors, is_two_valued, moments
 from knpbinary._base.first_stage import FirstStage
-from knpbinary._data import syntax
-from knpbinary._data.coding import Coding, DesignColumn
 from knpbinary._data.columns import listing
-from knpbinary._data.design import code_design
-from knpbinary._data.factors import Factor
-from knpbinary._data.recipe import Recipe
-from knpbinary._data.syntax import Term, Terms
-from knpbinary._data.training import Training
+from knpbinary._design.coding import Coding, DesignColumn
+from knpbinary._design.columns_of_terms import code_design
+from knpbinary._formula import syntax
+from knpbinary._formula.factors import Factor
+from knpbinary._formula.recipe import Recipe
+from knpbinary._formula.syntax import Term, Terms
+from knpbinary._formula.training import Training
 from knpbinary._sieves import landmarks
 
 # The cells that stand for the residuals when a probability is averaged over them.

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from knpbinary._base.arrays import Regressors
-from knpbinary._data import coding, identification
-from knpbinary._data.coding import Alias, Coding, DesignColumn
 from knpbinary._data.columns import (
     Column,
     listing,
     natural_order,
 )
-from knpbinary._data.recipe import Recipe
-from knpbinary._data.training import Training, run_factor, typed_factor
+from knpbinary._design import coding, identification
+from knpbinary._design.coding import Alias, Coding, DesignColumn
+from knpbinary._formula.recipe import Recipe
+from knpbinary._formula.training import Training, run_factor, typed_factor
 
 
 def code_design(

@@ -14,7 +14,6 @@ import pandas as pd
 import patsy
 
 from knpbinary._base.arrays import Array
-from knpbinary._data import syntax
 from knpbinary._data.columns import (
     NUMERIC,
     as_frame,
@@ -24,9 +23,10 @@ from knpbinary._data.columns import (
     listing,
     single_column,
 )
-from knpbinary._data.dataset import Dataset, build
-from knpbinary._data.recipe import Recipe
 from knpbinary._data.rows import Rows
+from knpbinary._design.dataset import Dataset, build
+from knpbinary._formula import syntax
+from knpbinary._formula.recipe import Recipe
 
 #: Where a formula's names are found: a number of frames up the stack, or the names themselves.
 Environment: TypeAlias = int | Mapping[str, Any] | patsy.EvalEnvironment

@@ -12,7 +12,6 @@ import pandas as pd
 import patsy
 
 from knpbinary._base.arrays import Array
-from knpbinary._data import expression, probes, syntax, transforms
 from knpbinary._data.columns import (
     Column,
     as_series,
@@ -22,8 +21,9 @@ from knpbinary._data.columns import (
     listing,
     natural_order,
 )
-from knpbinary._data.expression import Memory
-from knpbinary._data.factors import BOX, Factor
+from knpbinary._formula import expression, row_dependence, syntax, transforms
+from knpbinary._formula.expression import Memory
+from knpbinary._formula.factors import BOX, Factor
 from knpbinary.exceptions import ValueWarning, _warn
 
 MAX_LEVELS = 500
@@ -195,7 +195,7 @@ def _probed(factor: Factor, data: pd.DataFrame, training: Training) -> Factor:
     def retrained(rows: pd.DataFrame) -> Array:
         return np.asarray(_values(_trained(factor, rows, environment, None)[1]))
 
-    if probes.depends_on_order(retrained, data):
+    if row_dependence.depends_on_order(retrained, data):
         if training.index is not None:
             return replace(factor, rowwise=False)
         raise ValueError(
@@ -207,7 +207,7 @@ def _probed(factor: Factor, data: pd.DataFrame, training: Training) -> Factor:
     live = replace(factor, variables=[name for name in factor.variables if name in read])
     if live.variables and (
         expression.is_elementwise(code, names, live.variables, factor.memory)
-        or probes.is_rowwise(
+        or row_dependence.is_rowwise(
             lambda rows: np.asarray(_values(live.raw(rows, environment))), data[live.variables]
         )
     ):

@@ -16,7 +16,7 @@ import pandas as pd
 import patsy
 
 from knpbinary._base.arrays import Array
-from knpbinary._data import operators, syntax, transforms
+from knpbinary._formula import operators, syntax, transforms
 
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 # Their parts use names that exist only inside them, and so cannot be run on their own.

@@ -11,8 +11,6 @@ import pandas as pd
 from knpbinary._base.arrays import Array, FollowUp, Regressors
 from knpbinary._base.first_stage import FirstStage
 from knpbinary._base.parallel import one_blas_thread
-from knpbinary._data import bids, coding, dummies, instruments, syntax
-from knpbinary._data.coding import Coding
 from knpbinary._data.columns import (
     Column,
     as_decimals,
@@ -21,11 +19,14 @@ from knpbinary._data.columns import (
     is_single,
     single_column,
 )
-from knpbinary._data.design import code_design
-from knpbinary._data.recipe import Recipe
 from knpbinary._data.rows import Rows
-from knpbinary._data.training import Training, outcome_expression
-from knpbinary._data.variables import Variable, describe_variables
+from knpbinary._design import bids, coding, dummies, instruments
+from knpbinary._design.coding import Coding
+from knpbinary._design.columns_of_terms import code_design
+from knpbinary._design.variables.description import Variable, describe_variables
+from knpbinary._formula import syntax
+from knpbinary._formula.recipe import Recipe
+from knpbinary._formula.training import Training, outcome_expression
 from knpbinary.exceptions import CollinearityWarning, _warn
 
 

@@ -13,7 +13,6 @@ import pandas as pd
 import patsy
 
 from knpbinary._base.arrays import Array, Regressors
-from knpbinary._data import syntax
 from knpbinary._data.columns import (
     Column,
     as_decimals,
@@ -24,8 +23,9 @@ from knpbinary._data.columns import (
     listing,
     single_column,
 )
-from knpbinary._data.factors import Factor
-from knpbinary._data.syntax import Term
+from knpbinary._formula import syntax
+from knpbinary._formula.factors import Factor
+from knpbinary._formula.syntax import Term
 
 
 class Limits(NamedTuple):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from knpbinary._base.arrays import Array, is_two_valued
-from knpbinary._data.coding import Coding
+from knpbinary._design.coding import Coding
 
 _LARGE_SET = 10
 

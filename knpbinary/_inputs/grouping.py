@@ -9,8 +9,8 @@ import pandas as pd
 
 from knpbinary._base.arrays import Array
 from knpbinary._data.columns import clean
-from knpbinary._data.dataset import Dataset, build
 from knpbinary._data.rows import Rows
+from knpbinary._design.dataset import Dataset, build
 
 
 class Grouping(NamedTuple):

@@ -12,9 +12,9 @@ import pandas as pd
 import patsy
 
 from knpbinary._base.arrays import Array
-from knpbinary._data import expression
 from knpbinary._data.columns import clean_numbers, listing
-from knpbinary._data.expression import Lost, Memory
+from knpbinary._formula import expression
+from knpbinary._formula.expression import Lost, Memory
 
 #: What ``C()`` returns.
 BOX = type(patsy.builtins.C([]))

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from knpbinary._base.arrays import Array
-from knpbinary._data import probes
-from knpbinary._data.coding import Coding, DesignColumn, with_value
+from knpbinary._design.coding import Coding, DesignColumn, with_value
+from knpbinary._formula import row_dependence
 
 # The step, as a share of the variable's deviation: rounding and curvature then cost 1e-10 each.
 _STEP = 1e-5
@@ -115,7 +115,7 @@ def behaviour(
         values = factor.evaluate(data, coding.environment)
         if np.all((values == values.min(axis=0)) | (values == values.max(axis=0))):
             return False, True
-    rows = data.iloc[probes.distinct(data, _STRETCHES)].sort_values(name, kind="stable")
+    rows = data.iloc[row_dependence.distinct(data, _STRETCHES)].sort_values(name, kind="stable")
     columns = [DesignColumn(code, {code: j}) for j in range(factor.width)]
     # The few rows nearly always settle it, but a slope may be confined to others.
     sloped = any(
