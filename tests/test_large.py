@@ -10,9 +10,9 @@ from threadpoolctl import threadpool_limits
 from knpbinary import KNPBinary
 from knpbinary._base.arrays import row_sums
 from knpbinary._base.ordering import locate, position, quantiles
-from knpbinary._estimation import room as rooms
-from knpbinary._estimation.recall import Recall
-from knpbinary._estimation.room import Room
+from knpbinary._estimation.adaptive import design_buffer as rooms
+from knpbinary._estimation.adaptive.design_buffer import Room
+from knpbinary._estimation.adaptive.loss_cache import Recall
 from knpbinary._inference.fitted import make_sample
 from knpbinary._sieves.spectral import ROUGH, spectral_basis
 from knpbinary.simulate import Design

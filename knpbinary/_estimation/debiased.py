@@ -27,7 +27,7 @@ from knpbinary._base.arrays import Array, Regressors, weighted_gram
 from knpbinary._base.parallel import LARGE, over_chunks, sum_over_chunks
 from knpbinary._estimation.evidence import log_evidence
 from knpbinary._estimation.objective import Problem, row_chunks
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._estimation.solver import LOOSE, NEGLIGIBLE, solve
 from knpbinary._laws.law import normal_density

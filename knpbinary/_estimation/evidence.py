@@ -6,8 +6,8 @@ import numpy as np
 
 from knpbinary._base.arrays import Array, inverse, weighted_gram
 from knpbinary._estimation.objective import Point, Problem
-from knpbinary._estimation.sample import Sample
-from knpbinary._estimation.scatter import Scatter
+from knpbinary._estimation.sampling.sample import Sample
+from knpbinary._estimation.sampling.score_covariance import Scatter
 from knpbinary._estimation.sieve import Fit
 from knpbinary._estimation.solver import Solution
 from knpbinary._laws.law import Law

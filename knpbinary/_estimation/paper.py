@@ -13,7 +13,7 @@ from knpbinary._estimation import evidence
 from knpbinary._estimation.losses import LogLoss, Loss, SquaredLoss
 from knpbinary._estimation.objective import Criterion, Problem
 from knpbinary._estimation.options import ALL, BlockRecord, Candidate, Estimate, Options, Score
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit, Restart, Scaling, Sieve, best_of
 from knpbinary._estimation.solver import LOOSE, Solution, solve
 from knpbinary._laws.hermite import MAX_ORDER, HermiteLaw

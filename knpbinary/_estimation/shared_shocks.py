@@ -20,9 +20,9 @@ import numpy as np
 from scipy import special
 
 from knpbinary._base.arrays import Array, Regressors
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.adaptive.value_blocks import MAX_VALUES
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Scaling
-from knpbinary._estimation.value_blocks import MAX_VALUES
 from knpbinary._laws.law import normal_density
 from knpbinary._sieves.repeated import DistinctValues, ValueDummies
 

@@ -12,10 +12,10 @@ from scipy import special
 
 from knpbinary._base.arrays import Array, Regressors, chunks, moments
 from knpbinary._base.parallel import over_chunks
-from knpbinary._estimation.intervals import IntervalProblem, second_terms
+from knpbinary._estimation.interval_censored import IntervalProblem, second_terms
 from knpbinary._estimation.losses import Loss
 from knpbinary._estimation.objective import Criterion, Problem
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.solver import Solution, solve
 from knpbinary._laws.hermite import NORMAL
 from knpbinary._laws.law import Law

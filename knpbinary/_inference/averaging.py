@@ -12,8 +12,8 @@ from knpbinary._base.arrays import Array, Regressors, chunks, gram_factor, pseud
 from knpbinary._base.first_stage import FirstStage
 from knpbinary._base.parallel import sum_over_chunks
 from knpbinary._estimation.patches import DesignAt
-from knpbinary._estimation.sample import Sample
-from knpbinary._estimation.scatter import Scatter
+from knpbinary._estimation.sampling.sample import Sample
+from knpbinary._estimation.sampling.score_covariance import Scatter
 from knpbinary._estimation.sieve import Fit, Sieve
 from knpbinary._inference.resampling import Draws, drawn_changes, resample
 from knpbinary._inference.rowwise import Batch, Evaluation, Response, RowQuantities

@@ -10,7 +10,7 @@ from scipy import special
 from knpbinary._base.arrays import Array, inverse, weighted_gram
 from knpbinary._estimation.losses import LogLoss
 from knpbinary._estimation.objective import Criterion, Problem
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit, linear_sieve
 from knpbinary._estimation.solver import solve
 from knpbinary._inference.covariance import Rule, sandwich, score_scatter

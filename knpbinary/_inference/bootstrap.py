@@ -16,7 +16,7 @@ from knpbinary._estimation import tuning
 from knpbinary._estimation.debiased import with_remainder
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import Estimate, Options
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._estimation.solver import LOOSE, solve
 from knpbinary._inference.covariance import Rule, one_step, widening

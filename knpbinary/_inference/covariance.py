@@ -13,8 +13,8 @@ from scipy import linalg
 from knpbinary._base.arrays import Array, gram_factor, inverse, tangent, weighted_gram
 from knpbinary._base.first_stage import FirstStage
 from knpbinary._estimation.objective import Problem
-from knpbinary._estimation.sample import Sample
-from knpbinary._estimation.scatter import Scatter
+from knpbinary._estimation.sampling.sample import Sample
+from knpbinary._estimation.sampling.score_covariance import Scatter
 from knpbinary._estimation.sieve import Fit
 
 #: From a sample to each run of its rows with their scores, for each unit of weight.

@@ -14,7 +14,7 @@ from knpbinary._design.dataset import Dataset
 from knpbinary._estimation import debiased
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import Options
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference import bootstrap
 from knpbinary._inference.conditioning import NamedPair

@@ -10,10 +10,10 @@ import numpy as np
 from knpbinary._base.arrays import Array
 from knpbinary._base.ordering import quantiles
 from knpbinary._data.columns import listing
-from knpbinary._estimation.clusters import Clusters
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import Estimate
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.clusters import Clusters
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference import covariance
 from knpbinary._inference.benchmarks import linear_probit

@@ -19,7 +19,7 @@ from scipy import sparse
 from knpbinary._base.arrays import Array, chunks, inverse
 from knpbinary._data.columns import listing
 from knpbinary._estimation.objective import Problem
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
 
 # An estimate is flagged below this many effective clusters, if that is also under half of them all.

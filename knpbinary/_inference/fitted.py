@@ -11,10 +11,10 @@ from knpbinary._base.arrays import Array, Regressors
 from knpbinary._base.ordering import quantiles
 from knpbinary._design.dataset import Dataset
 from knpbinary._estimation import tuning
-from knpbinary._estimation.clusters import Clusters
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import Estimate, Options
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.clusters import Clusters
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference import covariance, diagnostics
 from knpbinary._inference.benchmarks import null_loglike

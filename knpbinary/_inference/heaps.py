@@ -11,7 +11,7 @@ from scipy import special
 from knpbinary._base.arrays import Array, chunks
 from knpbinary._data.columns import listing
 from knpbinary._design.dataset import Dataset
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit, Sieve
 from knpbinary._inference.diagnostics import Note
 from knpbinary._inference.fitted import Fitted

@@ -12,8 +12,8 @@ from knpbinary._base.arrays import Array, Regressors, chunks, inverse, pseudo_in
 from knpbinary._base.first_stage import FirstStage
 from knpbinary._estimation import tuning
 from knpbinary._estimation.options import Options
-from knpbinary._estimation.sample import Sample
-from knpbinary._estimation.scatter import Scatter
+from knpbinary._estimation.sampling.sample import Sample
+from knpbinary._estimation.sampling.score_covariance import Scatter
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference.covariance import Rule, covariance_factor
 from knpbinary._inference.diagnostics import Note

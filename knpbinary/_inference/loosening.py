@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from knpbinary._estimation import smoothing
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.adaptive import shape_prior
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._estimation.solver import solve
 from knpbinary._inference.covariance import covariance_factor
@@ -27,11 +27,11 @@ def with_loose_law(sample: Sample, fitted: Fitted) -> Fitted:
     if not options.is_default or "hermite" in (options.law, base.law.name):
         return fitted
     problem, law = base.sieve.problem(sample, base.criterion), base.law
-    precision = smoothing.LOOSE_PRECISION
+    precision = shape_prior.LOOSE_PRECISION
     if law.size:
         precision = np.minimum(precision, base.criterion.shape_penalty)
     else:
-        law = smoothing.normal_start(*problem.seen(base.coef))
+        law = shape_prior.normal_start(*problem.seen(base.coef))
     problem = replace(problem, criterion=replace(base.criterion, shape_penalty=precision))
     fit = Fit.at(base.sieve, problem.criterion, solve(problem, base.coef, law))
     if not fit.converged:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from knpbinary._base.arrays import Array, is_two_valued
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 
 
 class Losses(NamedTuple):

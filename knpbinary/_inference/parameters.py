@@ -12,7 +12,7 @@ from scipy import special
 from knpbinary._base.arrays import Array
 from knpbinary._estimation.losses import LogLoss
 from knpbinary._estimation.objective import Criterion
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._laws.law import Law
 

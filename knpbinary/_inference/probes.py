@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from knpbinary._base.arrays import Array, Regressors, moments
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._laws.law import Law
 from knpbinary._sieves.marginal import marginal_basis
 

@@ -18,7 +18,7 @@ from knpbinary._base.parallel import threads_over_rows
 from knpbinary._data.rows import clean_weights
 from knpbinary._design.dataset import Dataset
 from knpbinary._estimation.debiased import lean_problem
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._inference import averaging
 from knpbinary._inference.few_clusters import effective_clusters, few_clusters_note
 from knpbinary._inference.fitted import Fitted, make_sample

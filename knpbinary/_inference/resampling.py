@@ -9,8 +9,8 @@ from itertools import groupby
 import numpy as np
 
 from knpbinary._base.arrays import Array, Regressors, chunks
-from knpbinary._estimation.clusters import Clusters
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.clusters import Clusters
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
 
 # The most counts of rows in draws that are held at once.

@@ -18,7 +18,7 @@ from scipy import sparse, special
 
 from knpbinary._base.arrays import Array, Regressors
 from knpbinary._estimation.patches import DesignAt
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference.fitted import Fitted
 from knpbinary._inference.moves import Moves

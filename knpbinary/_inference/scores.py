@@ -18,11 +18,11 @@ from scipy import special
 
 from knpbinary._base.arrays import Array, chunks, inverse, weighted_gram
 from knpbinary._base.parallel import sum_over_chunks
-from knpbinary._estimation.intervals import IntervalProblem
+from knpbinary._estimation.interval_censored import IntervalProblem
 from knpbinary._estimation.losses import RowTerms
 from knpbinary._estimation.objective import Problem
-from knpbinary._estimation.sample import Sample
-from knpbinary._estimation.scatter import Scatter
+from knpbinary._estimation.sampling.sample import Sample
+from knpbinary._estimation.sampling.score_covariance import Scatter
 from knpbinary._inference.probes import Probe, Probes
 from knpbinary._laws.law import Law
 

@@ -10,7 +10,7 @@ import numpy as np
 from knpbinary._base.arrays import Array, Regressors, is_two_valued
 from knpbinary._data.columns import listing
 from knpbinary._design.coding import Coding
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._inference.covariance import SolvedFit
 from knpbinary._inference.diagnostics import Note, p_words
 from knpbinary._inference.probes import LINK, Probe

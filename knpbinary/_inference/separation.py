@@ -9,7 +9,7 @@ from scipy import optimize
 
 from knpbinary._base.arrays import Array, Regressors, chunks
 from knpbinary._estimation.objective import Problem
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
 
 # The solver drives a separated row's chance of the other outcome far below this.

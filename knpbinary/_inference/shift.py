@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from knpbinary._estimation.objective import Problem
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference.diagnostics import Note, p_words
 from knpbinary._inference.probes import LINK, SHIFT, Probes

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from knpbinary._data.columns import listing
 from knpbinary._design.dataset import Dataset
 from knpbinary._estimation import shared_shocks
-from knpbinary._estimation.clusters import Clusters
 from knpbinary._estimation.objective import Problem
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.clusters import Clusters
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference.covariance import Rule
 from knpbinary._inference.diagnostics import Note

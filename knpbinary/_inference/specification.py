@@ -11,11 +11,11 @@ from scipy import special
 
 from knpbinary._base.arrays import Regressors, inverse, is_two_valued, weighted_gram
 from knpbinary._estimation import tuning
+from knpbinary._estimation.adaptive.loss_cache import Recall
 from knpbinary._estimation.losses import LogLoss
 from knpbinary._estimation.objective import Criterion, Problem
 from knpbinary._estimation.options import Options
-from knpbinary._estimation.recall import Recall
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._estimation.solver import Solution, solve
 from knpbinary._inference.probes import LINK, Probes

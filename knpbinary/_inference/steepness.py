@@ -10,7 +10,7 @@ import numpy as np
 from knpbinary._base.arrays import Array, is_two_valued
 from knpbinary._base.ordering import quantiles
 from knpbinary._estimation.patches import DesignAt
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._sieves.repeated import HEAP_SHARE
 

@@ -15,7 +15,7 @@ from knpbinary._base.arrays import Array
 from knpbinary._base.types import Table, Which
 from knpbinary._design.dataset import Dataset
 from knpbinary._estimation.options import Options
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference import prediction
 from knpbinary._inference.fitted import make_sample

@@ -12,10 +12,10 @@ from knpbinary._base.parallel import threads_over_rows
 from knpbinary._design import relaxing
 from knpbinary._design.dataset import Dataset
 from knpbinary._estimation import tuning
-from knpbinary._estimation.clusters import Clusters
 from knpbinary._estimation.first_stage import with_curves
 from knpbinary._estimation.options import Options
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.clusters import Clusters
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Restart
 from knpbinary._inference import debiasing
 from knpbinary._inference.covariance import Rule, SolvedFit

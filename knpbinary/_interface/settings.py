@@ -11,8 +11,8 @@ import pandas as pd
 
 from knpbinary._base.arrays import Array
 from knpbinary._design.dataset import Dataset
-from knpbinary._estimation.clusters import Clusters
 from knpbinary._estimation.options import ALL, Options
+from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._estimation.solver import MAXITER
 from knpbinary._inference.covariance import Rule
 from knpbinary._inputs import grouping, newdata

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from knpbinary._base.first_stage import FirstStage
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._inference.instruments import strengths
 from knpbinary._inference.spread import Spread
 from knpbinary._report.tables import Report, Table, estimates_table

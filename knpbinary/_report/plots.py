@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import spatial, stats
 
 from knpbinary._base.types import At, Names
-from knpbinary._estimation.blocks import VALUE_KINDS
+from knpbinary._estimation.adaptive.blocks import VALUE_KINDS
 from knpbinary._inference import heaps, prediction
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.quantities import Density

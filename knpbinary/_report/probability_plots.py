@@ -16,8 +16,8 @@ from knpbinary._base.ordering import quantiles
 from knpbinary._base.types import At, ColumnLike
 from knpbinary._data.columns import level_name
 from knpbinary._design.dataset import Dataset
-from knpbinary._estimation.sample import Sample
-from knpbinary._estimation.scatter import Scatter
+from knpbinary._estimation.sampling.sample import Sample
+from knpbinary._estimation.sampling.score_covariance import Scatter
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference import averaging, benchmarks, margins, prediction, requests
 from knpbinary._inference.fitted import Fitted, make_sample

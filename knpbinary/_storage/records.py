@@ -11,10 +11,10 @@ from knpbinary._data.rows import Rows
 from knpbinary._design.coding import Alias, Coding, DesignColumn
 from knpbinary._design.dataset import Dataset
 from knpbinary._design.variables.description import Variable
-from knpbinary._estimation.clusters import Clusters
 from knpbinary._estimation.losses import LogLoss, SquaredLoss
 from knpbinary._estimation.objective import Criterion
 from knpbinary._estimation.options import BlockRecord, Estimate, Options
+from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._estimation.shared_shocks import SharedShocks
 from knpbinary._estimation.sieve import Fit, Scaling, Sieve
 from knpbinary._formula.expression import Memory

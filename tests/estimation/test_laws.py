@@ -6,7 +6,7 @@ import pytest
 from scipy import signal, stats
 
 from knpbinary import KNPBinary
-from knpbinary._estimation import smoothing
+from knpbinary._estimation.adaptive import shape_prior
 from knpbinary._estimation.objective import Point
 from knpbinary.simulate import Design
 from tests.support import FORMULA, close, fit, may_be_rejected, notes, survey
@@ -92,8 +92,8 @@ def test_the_smooth_law_can_be_forced_but_has_no_order():
 def prior(score, doubt=0.0):
     information = 30 / np.arange(1.0, 7) ** 2
     point = Point(0.0, -np.r_[0.0, score], np.diag(np.r_[1.0, information + 1]))
-    law = smoothing.normal_start(np.linspace(-2, 2, 50), np.ones(50))
-    return information, smoothing.shape_prior(point, law, np.ones(6), 1.0, doubt)
+    law = shape_prior.normal_start(np.linspace(-2, 2, 50), np.ones(50))
+    return information, shape_prior.shape_prior(point, law, np.ones(6), 1.0, doubt)
 
 
 def test_the_evidence_for_a_shape_is_the_ratio_of_normal_densities():
@@ -105,9 +105,10 @@ def test_the_evidence_for_a_shape_is_the_ratio_of_normal_densities():
         return np.exp(np.subtract(*stats.norm.logpdf(score, 0, sds).sum(axis=1)))
 
     ratios = [
-        [ratio(a**2 * profile) for profile in smoothing._PROFILES] for a in smoothing._AMPLITUDES
+        [ratio(a**2 * profile) for profile in shape_prior._PROFILES]
+        for a in shape_prior._AMPLITUDES
     ]
-    close(found.odds, np.log(smoothing._AMPLITUDE_PRIOR @ np.mean(ratios, axis=1)))
+    close(found.odds, np.log(shape_prior._AMPLITUDE_PRIOR @ np.mean(ratios, axis=1)))
     close(found.current, np.log(ratio(1.0)))
     close(found.size, np.sum(information / (information + found.precision)))
 
@@ -123,7 +124,7 @@ def test_the_fit_leaves_the_normal_law_without_a_jump():
 def test_a_shape_leaves_the_scale_of_the_index_alone():
     index = np.random.default_rng(0).normal(-1.2, 0.5, 4000)
     moves = (
-        smoothing.normal_start(index, np.ones(4000)).cdf_gradient(index)
+        shape_prior.normal_start(index, np.ones(4000)).cdf_gradient(index)
         / stats.norm.pdf(index)[:, None]
     )
     weights = stats.norm.pdf(index) / np.sqrt(stats.norm.cdf(index) * stats.norm.sf(index))

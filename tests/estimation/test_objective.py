@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
+from knpbinary._estimation.adaptive.shape_prior import normal_start
 from knpbinary._estimation.losses import LogLoss, SquaredLoss
 from knpbinary._estimation.objective import Criterion, Problem
-from knpbinary._estimation.smoothing import normal_start
 from knpbinary._laws.hermite import HermiteLaw
 from tests import transcription
 from tests.support import close, jacobian

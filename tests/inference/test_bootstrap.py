@@ -15,7 +15,7 @@ import pytest
 
 from knpbinary import BootstrapWarning, KNPBinary
 from knpbinary._base.parallel import Pool
-from knpbinary._estimation.clusters import Clusters
+from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._inference import bootstrap, resampling
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.parameters import parameters_of

@@ -10,7 +10,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 from knpbinary import KNPBinary, SpecificationWarning
-from knpbinary._estimation.clusters import Clusters
+from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._inference.benchmarks import linear_probit
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.probes import Probes

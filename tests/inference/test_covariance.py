@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 from knpbinary import KNPBinary
-from knpbinary._estimation.clusters import Clusters
+from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._estimation.solver import solve
 from knpbinary._inference import resampling
 from knpbinary._inference.fitted import make_sample

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 from knpbinary import BootstrapWarning, KNPBinary, KNPDoubleBounded, MassPointWarning
-from knpbinary._estimation.intervals import IntervalProblem, second_terms
+from knpbinary._estimation.interval_censored import IntervalProblem, second_terms
 from knpbinary._laws.fixed import LOGISTIC
 from knpbinary._laws.hermite import NORMAL
 from knpbinary.exceptions import ExtrapolationWarning, WeakInstrumentWarning

@@ -3,7 +3,7 @@ import pytest
 from scipy import integrate, stats
 
 from knpbinary import ErrorDistribution
-from knpbinary._estimation.smoothing import normal_start
+from knpbinary._estimation.adaptive.shape_prior import normal_start
 from knpbinary._laws.hermite import NORMAL, HermiteLaw
 from knpbinary._laws.smooth import SmoothLaw
 from tests.support import close, jacobian

@@ -9,15 +9,16 @@ import numpy as np
 
 from knpbinary._base.arrays import Array, inverse
 from knpbinary._base.parallel import over_chunks
-from knpbinary._estimation import evidence, smoothing
-from knpbinary._estimation.blocks import Block, ColumnScores
-from knpbinary._estimation.dictionary import Dictionary
+from knpbinary._estimation import evidence
+from knpbinary._estimation.adaptive import shape_prior
+from knpbinary._estimation.adaptive.blocks import Block, ColumnScores
+from knpbinary._estimation.adaptive.design_buffer import Room
+from knpbinary._estimation.adaptive.dictionary import Dictionary
+from knpbinary._estimation.adaptive.loss_cache import Recall
+from knpbinary._estimation.adaptive.shrinkage import MIN_INFORMATION, sweep
 from knpbinary._estimation.losses import LogLoss
 from knpbinary._estimation.objective import Criterion
-from knpbinary._estimation.recall import Recall
-from knpbinary._estimation.room import Room
-from knpbinary._estimation.sample import Sample
-from knpbinary._estimation.shrinkage import MIN_INFORMATION, sweep
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Sieve
 from knpbinary._estimation.solver import Solution, solve
 from knpbinary._laws.hermite import NORMAL
@@ -93,13 +94,13 @@ class Learner:
     @property
     def doubt(self) -> float:
         """The log odds that the data must give the smooth laws to leave the normal at all."""
-        odds = smoothing.NORMAL_ODDS if self.sample.special else _ODDS_WITHOUT_SPECIAL
+        odds = shape_prior.NORMAL_ODDS if self.sample.special else _ODDS_WITHOUT_SPECIAL
         return -np.inf if self.forced else odds + self.crowding
 
     def _smooth_start(self) -> SmoothLaw:
         """The normal law as a smooth one: the same object, for as long as the index stays."""
         if self._start is None or self._start[0] is not self.coef:
-            self._start = self.coef, smoothing.normal_start(*self.problem.seen(self.coef))
+            self._start = self.coef, shape_prior.normal_start(*self.problem.seen(self.coef))
         return self._start[1]
 
     def measure_inflation(self) -> None:
@@ -116,7 +117,7 @@ class Learner:
             self.inflation = max(float(ratios[len(self.coef) :].mean()), 1.0)
             self._penalise()
 
-    def shape_prior(self) -> smoothing.ShapePrior:
+    def shape_prior(self) -> shape_prior.ShapePrior:
         """What the data say of a smooth shape."""
         law, precision, problem = self.law, self.shape_precision, self.problem
         if precision is None:
@@ -126,7 +127,7 @@ class Learner:
                 problem, criterion=replace(problem.criterion, shape_penalty=precision)
             )
         point = problem.objective(self.coef, law, "expected")
-        prior = smoothing.shape_prior(point, law, precision, self.inflation, self.doubt)
+        prior = shape_prior.shape_prior(point, law, precision, self.inflation, self.doubt)
         return prior._replace(current=0.0) if self.shape_precision is None else prior
 
     def shape_order(self) -> int:

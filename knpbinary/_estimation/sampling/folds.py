@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from knpbinary._base.arrays import Array
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import oriented_scaling
 from knpbinary._sieves.landmarks import distinct_rows
 

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import special
 
 from knpbinary._base.arrays import Array
-from knpbinary._estimation.blocks import Block, ColumnScores, Shrinkage
+from knpbinary._estimation.adaptive.blocks import Block, ColumnScores, Shrinkage
 
 # The standard deviations that a block may add to the index: from dominant to undetectable.
 _AMPLITUDES = 6.0 * 0.6 ** np.arange(16)

@@ -14,9 +14,9 @@ import numpy as np
 
 from knpbinary._base.arrays import Array, inverse, weighted_gram
 from knpbinary._base.parallel import sum_over_chunks
-from knpbinary._estimation.blocks import Block
+from knpbinary._estimation.adaptive.blocks import Block
 from knpbinary._estimation.objective import row_chunks
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Sieve
 from knpbinary._sieves.repeated import DistinctValues, ValueDummies
 

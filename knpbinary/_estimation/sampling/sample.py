@@ -9,7 +9,7 @@ import numpy as np
 
 from knpbinary._base.arrays import Array, FollowUp, Regressors, is_two_valued
 from knpbinary._base.first_stage import FirstStage
-from knpbinary._estimation.clusters import Clusters
+from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._sieves import landmarks
 from knpbinary._sieves.repeated import DistinctValues, distinct_values
 

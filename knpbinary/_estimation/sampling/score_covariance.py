@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from knpbinary._base.arrays import Array, weighted_gram
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 
 
 class Scatter:

@@ -14,12 +14,12 @@ import numpy as np
 from knpbinary._base.arrays import Array, inverse, moments
 from knpbinary._base.ordering import quantiles
 from knpbinary._estimation import evidence
-from knpbinary._estimation.learner import Learner
+from knpbinary._estimation.adaptive.learner import Learner
+from knpbinary._estimation.adaptive.shape_prior import ShapePrior
+from knpbinary._estimation.adaptive.starts import Start, polished, shape_starts
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.sieve import Fit
-from knpbinary._estimation.smoothing import ShapePrior
 from knpbinary._estimation.solver import Solution, solve
-from knpbinary._estimation.starts import Start, polished, shape_starts
 from knpbinary._laws.law import Law
 
 

@@ -14,10 +14,10 @@ import numpy as np
 from knpbinary._base.arrays import Array, chunks
 from knpbinary._base.ordering import position
 from knpbinary._base.parallel import sum_over_chunks
-from knpbinary._estimation.blocks import VALUE_KINDS, Block
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.adaptive.blocks import VALUE_KINDS, Block
+from knpbinary._estimation.adaptive.value_blocks import heap_blocks, value_blocks
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Sieve
-from knpbinary._estimation.value_blocks import heap_blocks, value_blocks
 from knpbinary._sieves import landmarks
 from knpbinary._sieves.marginal import ProductBasis, marginal_basis
 from knpbinary._sieves.spectral import Effort, spectral_basis

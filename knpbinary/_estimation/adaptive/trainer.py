@@ -8,14 +8,14 @@ import numpy as np
 
 from knpbinary._base.arrays import Array
 from knpbinary._base.parallel import LARGE
-from knpbinary._estimation.blocks import VALUE_KINDS
-from knpbinary._estimation.dictionary import Dictionary
-from knpbinary._estimation.law_search import LawSearch, Trial
-from knpbinary._estimation.learner import Learner
+from knpbinary._estimation.adaptive.blocks import VALUE_KINDS
+from knpbinary._estimation.adaptive.dictionary import Dictionary
+from knpbinary._estimation.adaptive.distribution_search import LawSearch, Trial
+from knpbinary._estimation.adaptive.learner import Learner
 from knpbinary._estimation.losses import SquaredLoss
 from knpbinary._estimation.objective import Criterion, Problem
 from knpbinary._estimation.options import LEARNT, BlockRecord, Candidate, Estimate, Options, Score
-from knpbinary._estimation.sample import Sample
+from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Basis, Fit, Restart, Sieve, best_of, linear_sieve
 from knpbinary._estimation.solver import COSTLY, NEGLIGIBLE, TIGHT, Solution, solve
 from knpbinary._sieves.spectral import SpectralBasis

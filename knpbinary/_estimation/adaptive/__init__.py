@@ -1,0 +1,1 @@
+"""The default specification's search for columns, penalties and the error distribution."""

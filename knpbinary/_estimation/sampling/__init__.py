@@ -1,0 +1,1 @@
+"""The sample as arrays, and how its rows were drawn."""
