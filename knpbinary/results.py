@@ -14,12 +14,13 @@ from knpbinary._base.parallel import threads_over_rows
 from knpbinary._base.types import Names, Seed
 from knpbinary._design import removal
 from knpbinary._design.relaxing import movable_columns
-from knpbinary._inference import bootstrap, specification
+from knpbinary._inference import bootstrap
+from knpbinary._inference.checks import specification
+from knpbinary._inference.checks.shift import shift_test
 from knpbinary._inference.fitted import Fitted, make_sample
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._inference.quantities import Coefficients
-from knpbinary._inference.shift import shift_test
-from knpbinary._inference.spread import INTERVALS
+from knpbinary._inference.variance.spread import INTERVALS
 from knpbinary._interface import fitting, settings
 from knpbinary._interface.base import KNPModel
 from knpbinary._interface.instruments import Instruments

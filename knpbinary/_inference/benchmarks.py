@@ -13,7 +13,7 @@ from knpbinary._estimation.objective import Criterion, Problem
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit, linear_sieve
 from knpbinary._estimation.solver import solve
-from knpbinary._inference.covariance import Rule, sandwich, score_scatter
+from knpbinary._inference.variance.covariance import Rule, sandwich, score_scatter
 from knpbinary._laws.fixed import IDENTITY
 from knpbinary._laws.hermite import NORMAL
 from knpbinary._laws.law import Law

@@ -19,10 +19,10 @@ from knpbinary._estimation.options import Estimate, Options
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._estimation.solver import LOOSE, solve
-from knpbinary._inference.covariance import Rule, one_step, widening
 from knpbinary._inference.fitted import Fitted
-from knpbinary._inference.lost_columns import Losses, RareColumns
-from knpbinary._inference.resampling import (
+from knpbinary._inference.variance.covariance import Rule, one_step, widening
+from knpbinary._inference.variance.lost_columns import Losses, RareColumns
+from knpbinary._inference.variance.resampling import (
     Draws,
     batch_size,
     damping,

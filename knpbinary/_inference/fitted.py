@@ -16,17 +16,18 @@ from knpbinary._estimation.options import Estimate, Options
 from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
-from knpbinary._inference import covariance, diagnostics
 from knpbinary._inference.benchmarks import null_loglike
-from knpbinary._inference.covariance import Rule
-from knpbinary._inference.diagnostics import Note
+from knpbinary._inference.checks import diagnostics
+from knpbinary._inference.checks.diagnostics import Note
+from knpbinary._inference.checks.separation import separation_in
+from knpbinary._inference.checks.shocks import Shocks
+from knpbinary._inference.checks.specification import Default, Doubts
 from knpbinary._inference.parameters import loglike_rows, parameters_of
 from knpbinary._inference.quantities import Coefficients, Quantity
-from knpbinary._inference.resampling import Draws
-from knpbinary._inference.separation import separation_in
-from knpbinary._inference.shocks import Shocks
-from knpbinary._inference.specification import Default, Doubts
-from knpbinary._inference.spread import Spread
+from knpbinary._inference.variance import covariance
+from knpbinary._inference.variance.covariance import Rule
+from knpbinary._inference.variance.resampling import Draws
+from knpbinary._inference.variance.spread import Spread
 
 
 @dataclass(frozen=True)

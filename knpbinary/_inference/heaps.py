@@ -13,7 +13,7 @@ from knpbinary._data.columns import listing
 from knpbinary._design.dataset import Dataset
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit, Sieve
-from knpbinary._inference.diagnostics import Note
+from knpbinary._inference.checks.diagnostics import Note
 from knpbinary._inference.fitted import Fitted
 from knpbinary._sieves.repeated import TOLERANCE, ValueDummies
 

@@ -17,12 +17,13 @@ from knpbinary._design.dataset import Dataset
 from knpbinary._design.variables import slopes
 from knpbinary._estimation.patches import DesignAt
 from knpbinary._estimation.sieve import Fit
-from knpbinary._inference import moves, quantities
+from knpbinary._inference import quantities
+from knpbinary._inference.effects import counterfactuals
 from knpbinary._inference.fitted import Fitted, make_sample
 from knpbinary._inference.heaps import along_smooth_part
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._inference.quantities import Mixture
-from knpbinary._inference.spread import Spread
+from knpbinary._inference.variance.spread import Spread
 from knpbinary._inputs import newdata
 from knpbinary._laws.law import normal_density
 from knpbinary.exceptions import BootstrapWarning, ExtrapolationWarning, _warn
@@ -194,7 +195,7 @@ def _reaching(bounds: Array, estimate: Array, center: Array) -> Array:
 def g_gradient(dataset: Dataset, fit: Fit, at: Points) -> tuple[list[str], Array]:
     """The derivative of g in each numeric variable, and its change for each level of the others."""
     coding, data = dataset.coding, at.rows.data
-    wanted = moves.list_effects(
+    wanted = counterfactuals.list_effects(
         dataset.variables, coding.variables(coding.nonparametric), None, steps=False
     )
     coef = fit.coef[fit.sieve.n_linear :] * parameters_of(fit).error()[1]

@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from knpbinary._base.arrays import Array
 from knpbinary._base.types import ColumnLike, Held, Names, Per, Regions, Scenarios, Table
-from knpbinary._inference import averaging, margeff, margins, moves, prediction, requests
+from knpbinary._inference import prediction
+from knpbinary._inference.effects import averaging, counterfactuals, get_margeff, margins, requests
+from knpbinary._inference.effects.regions import find_regions, outside_notes
 from knpbinary._inference.fitted import Fitted
-from knpbinary._inference.regions import find_regions, outside_notes
 from knpbinary._inputs import intake, newdata
 from knpbinary._interface import settings
 from knpbinary._report import comparing
@@ -58,8 +59,10 @@ class Effects(FitStatistics):
         frame = rows.data if dataset.rows is None else dataset.rows.frame
         coding = dataset.coding.within(rows.data.columns)
         known = {name: dataset.variables[name] for name in coding.variables(coding.all_columns)}
-        wanted = moves.list_effects(known, moves.usual_variables(coding), variables)
-        changes = moves.Moves(coding, known, rows.data, wanted, rows.offset)
+        wanted = counterfactuals.list_effects(
+            known, counterfactuals.usual_variables(coding), variables
+        )
+        changes = counterfactuals.Moves(coding, known, rows.data, wanted, rows.offset)
         if (over := prediction.mixture(dataset)) is None:
             values = self._by_row(changes)
         elif data is None:
@@ -71,7 +74,7 @@ class Effects(FitStatistics):
         columns = LevelLabels(labels) if has_float_levels(labels, frame) else labels
         return pd.DataFrame(rows.spread(values), rows.index, columns)
 
-    def _by_row(self, changes: moves.Moves) -> Array:
+    def _by_row(self, changes: counterfactuals.Moves) -> Array:
         separated = self._fitted.separated
         values = averaging.row_values(self._fitted.estimate.fit, changes.quantities(separated))
         if notes := changes.explain(np.isnan(values), separated).values():
@@ -281,7 +284,7 @@ class Effects(FitStatistics):
         at = settings.choice("at", at, ("overall", "mean", "median", "zero", "all"))
         method = settings.choice("method", method, ("dydx", "eyex", "dyex", "eydx"))
         given = dict(atexog or {})
-        request = margeff.marginal(self._dataset, at, method, given, dummy=dummy, count=count)
+        request = get_margeff.marginal(self._dataset, at, method, given, dummy=dummy, count=count)
         if at == "all":
             values, index = self._by_row(request.moves), self._dataset.held()[0].frame.index
             return RowEffects(pd.DataFrame(values * request.scale, index, request.labels))

@@ -17,15 +17,15 @@ from knpbinary._estimation.options import Options
 from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Restart
-from knpbinary._inference import debiasing
-from knpbinary._inference.covariance import Rule, SolvedFit
-from knpbinary._inference.diagnostics import Note, effect_diagnostics
+from knpbinary._inference.checks.diagnostics import Note, effect_diagnostics
+from knpbinary._inference.checks.instruments import instrument_notes
+from knpbinary._inference.checks.screening import Screening
+from knpbinary._inference.checks.shift import shift_notes
+from knpbinary._inference.checks.shocks import around, find_shocks
 from knpbinary._inference.fitted import Fitted, analyse, make_sample
 from knpbinary._inference.heaps import heap_notes
-from knpbinary._inference.instruments import instrument_notes
-from knpbinary._inference.screening import Screening
-from knpbinary._inference.shift import shift_notes
-from knpbinary._inference.shocks import around, find_shocks
+from knpbinary._inference.remainder import debiasing
+from knpbinary._inference.variance.covariance import Rule, SolvedFit
 
 
 def staged(dataset: Dataset, clusters: Clusters | None) -> Dataset:

@@ -7,7 +7,7 @@ from scipy import stats
 from knpbinary._base.first_stage import FirstStage
 from knpbinary._base.parallel import threads_over_rows
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._inference import instruments
+from knpbinary._inference.checks import instruments
 from knpbinary._inference.fitted import make_sample
 from knpbinary._report.estimates import Unavailable
 from knpbinary._report.first_stage import ExogeneityTest, FirstStageResults, first_stage_results

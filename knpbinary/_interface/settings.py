@@ -14,7 +14,7 @@ from knpbinary._design.dataset import Dataset
 from knpbinary._estimation.options import ALL, Options
 from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._estimation.solver import MAXITER
-from knpbinary._inference.covariance import Rule
+from knpbinary._inference.variance.covariance import Rule
 from knpbinary._inputs import grouping, newdata
 from knpbinary._inputs.intake import Endogeneity
 from knpbinary._laws.hermite import MAX_ORDER

@@ -7,9 +7,9 @@ from dataclasses import replace
 from typing import Literal, TypeAlias
 
 from knpbinary._base.types import ColumnLike, Names, Regions, Scenarios
-from knpbinary._inference import valuation
-from knpbinary._inference.conditioning import grouping_variables
-from knpbinary._inference.questions import assumption_notes
+from knpbinary._inference.remainder.conditioning import grouping_variables
+from knpbinary._inference.remainder.questions import assumption_notes
+from knpbinary._inference.wtp import valuation
 from knpbinary._interface.effects import Effects
 from knpbinary._report.effects import MONEY, KNPEffects, tabled
 from knpbinary.exceptions import ExtrapolationWarning, _warn

@@ -18,12 +18,13 @@ from knpbinary._estimation.options import Options
 from knpbinary._estimation.sampling.folds import Folds, make_folds
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
-from knpbinary._inference import benchmarks, requests
-from knpbinary._inference.covariance import Rule, covariance_factor
+from knpbinary._inference import benchmarks
+from knpbinary._inference.checks.separation import separation_in
+from knpbinary._inference.checks.specification import probit_tests
+from knpbinary._inference.effects import requests
 from knpbinary._inference.fitted import Fitted, make_sample
 from knpbinary._inference.parameters import loglike_rows, parameters_of
-from knpbinary._inference.separation import separation_in
-from knpbinary._inference.specification import probit_tests
+from knpbinary._inference.variance.covariance import Rule, covariance_factor
 from knpbinary._laws.fixed import LOGISTIC
 from knpbinary._laws.hermite import NORMAL
 from knpbinary._laws.law import Law

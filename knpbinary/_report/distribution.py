@@ -11,8 +11,8 @@ from knpbinary._base.arrays import Array
 from knpbinary._base.types import Seed
 from knpbinary._data.columns import level_name, listing
 from knpbinary._inference import quantities
+from knpbinary._inference.effects.requests import Caption
 from knpbinary._inference.fitted import Fitted
-from knpbinary._inference.requests import Caption
 from knpbinary._laws.law import Law
 from knpbinary._report.effects import LAW, KNPEffects
 from knpbinary._report.notes import interval_note, note_line

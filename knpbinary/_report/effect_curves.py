@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from knpbinary._inference.requests import joined
+from knpbinary._inference.effects.requests import joined
 from knpbinary._report import figures
 from knpbinary._report.effects import KNPEffects
 

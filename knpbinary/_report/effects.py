@@ -11,9 +11,9 @@ import pandas as pd
 from knpbinary import storage
 from knpbinary._base.arrays import Array
 from knpbinary._design.dataset import Dataset
+from knpbinary._inference.effects.requests import Answer, Caption, Request, answer
 from knpbinary._inference.fitted import Fitted
-from knpbinary._inference.requests import Answer, Caption, Request, answer
-from knpbinary._inference.spread import Spread
+from knpbinary._inference.variance.spread import Spread
 from knpbinary._report import figures
 from knpbinary._report.estimates import Estimates, stand_in, unavailable
 from knpbinary._report.labels import LevelLabels, has_float_levels

@@ -10,8 +10,8 @@ from scipy import stats
 
 from knpbinary._base.first_stage import FirstStage
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._inference.instruments import strengths
-from knpbinary._inference.spread import Spread
+from knpbinary._inference.checks.instruments import strengths
+from knpbinary._inference.variance.spread import Spread
 from knpbinary._report.tables import Report, Table, estimates_table
 
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from knpbinary._design.dataset import Dataset
-from knpbinary._inference.diagnostics import WEAK_V, Note
+from knpbinary._inference.checks.diagnostics import WEAK_V, Note
+from knpbinary._inference.effects.counterfactuals import is_count
+from knpbinary._inference.effects.requests import Request
 from knpbinary._inference.fitted import Fitted
-from knpbinary._inference.moves import is_count
-from knpbinary._inference.requests import Request
-from knpbinary._inference.spread import Spread
+from knpbinary._inference.variance.spread import Spread
 
 # With a larger deviation than this, one unit is a small step.
 _COUNT_DEVIATION = 3.0

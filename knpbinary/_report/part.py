@@ -8,8 +8,8 @@ from knpbinary._base.arrays import Array
 from knpbinary._design.dataset import Dataset
 from knpbinary._inference.fitted import Fitted
 from knpbinary._inference.parameters import parameters_of
-from knpbinary._inference.questions import EffectFits
-from knpbinary._inference.spread import Spread
+from knpbinary._inference.remainder.questions import EffectFits
+from knpbinary._inference.variance.spread import Spread
 from knpbinary._report.distribution import ErrorDistribution
 from knpbinary._report.views import Tuning
 

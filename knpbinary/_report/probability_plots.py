@@ -19,13 +19,14 @@ from knpbinary._design.dataset import Dataset
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sampling.score_covariance import Scatter
 from knpbinary._estimation.sieve import Fit
-from knpbinary._inference import averaging, benchmarks, margins, prediction, requests
+from knpbinary._inference import benchmarks, prediction
+from knpbinary._inference.effects import averaging, margins, requests
+from knpbinary._inference.effects.counterfactuals import list_effects
+from knpbinary._inference.effects.regions import find_regions, outside_columns
 from knpbinary._inference.fitted import Fitted, make_sample
-from knpbinary._inference.money import Money
-from knpbinary._inference.moves import list_effects
-from knpbinary._inference.questions import assumption_notes
-from knpbinary._inference.regions import find_regions, outside_columns
-from knpbinary._inference.spread import check_alpha
+from knpbinary._inference.remainder.questions import assumption_notes
+from knpbinary._inference.variance.spread import check_alpha
+from knpbinary._inference.wtp.bid_scale import Money
 from knpbinary._report import figures
 from knpbinary._report.effect_curves import draw_effect_curves
 from knpbinary._report.effects import estimated_effects

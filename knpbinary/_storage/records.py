@@ -21,14 +21,14 @@ from knpbinary._formula.expression import Memory
 from knpbinary._formula.factors import Factor
 from knpbinary._formula.recipe import Recipe
 from knpbinary._formula.syntax import Terms
-from knpbinary._inference.covariance import Rule
-from knpbinary._inference.diagnostics import Note
+from knpbinary._inference.checks.diagnostics import Note
+from knpbinary._inference.checks.shocks import Shocks
+from knpbinary._inference.checks.specification import Doubts
+from knpbinary._inference.effects.requests import Caption
 from knpbinary._inference.fitted import Debiased, Fitted
-from knpbinary._inference.requests import Caption
-from knpbinary._inference.resampling import Draws
-from knpbinary._inference.shocks import Shocks
-from knpbinary._inference.specification import Doubts
-from knpbinary._inference.spread import Spread
+from knpbinary._inference.variance.covariance import Rule
+from knpbinary._inference.variance.resampling import Draws
+from knpbinary._inference.variance.spread import Spread
 from knpbinary._laws.hermite import HermiteLaw
 from knpbinary._laws.smooth import SmoothLaw
 from knpbinary._sieves.marginal import Curves, ProductBasis

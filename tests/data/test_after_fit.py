@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 from knpbinary import KNPBinary, KNPDoubleBounded
-from knpbinary._inference import averaging
+from knpbinary._inference.effects import averaging
 from knpbinary.exceptions import CollinearityWarning, ExtrapolationWarning, ValueWarning
 from tests.support import bids, close, notes, probit
 

@@ -16,9 +16,10 @@ import pytest
 from knpbinary import BootstrapWarning, KNPBinary
 from knpbinary._base.parallel import Pool
 from knpbinary._estimation.sampling.clusters import Clusters
-from knpbinary._inference import bootstrap, resampling
+from knpbinary._inference import bootstrap
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.parameters import parameters_of
+from knpbinary._inference.variance import resampling
 from tests.support import FORMULA, PAPER, close, fit, may_be_rejected, survey
 
 

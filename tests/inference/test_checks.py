@@ -12,9 +12,9 @@ from scipy import stats
 from knpbinary import KNPBinary, SpecificationWarning
 from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._inference.benchmarks import linear_probit
+from knpbinary._inference.checks.probes import Probes
+from knpbinary._inference.checks.scores import Scores
 from knpbinary._inference.fitted import make_sample
-from knpbinary._inference.probes import Probes
-from knpbinary._inference.scores import Scores
 from tests.support import FORMULA, PAPER, close, fit, may_be_rejected, notes, survey
 
 MODEL = "y ~ v + x + d | w"
@@ -200,7 +200,7 @@ def test_income_is_curved_and_not_the_error(pensions):
 
 @pytest.mark.parametrize(("pvalue", "rejects"), [(0.012, True), (0.013, False), (0.049, False)])
 def test_a_failure_is_a_warning_below_its_threshold_and_a_note_above(monkeypatch, pvalue, rejects):
-    from knpbinary._inference import screening
+    from knpbinary._inference.checks import screening
 
     data = survey(2000).assign(y=lambda d: d.v + 0.8 * d.z**2 > 3 * np.sin(d.index))
     found = iter([pvalue])

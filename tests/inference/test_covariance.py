@@ -11,10 +11,10 @@ from scipy import stats
 from knpbinary import KNPBinary
 from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._estimation.solver import solve
-from knpbinary._inference import resampling
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.parameters import parameters_of
-from knpbinary._inference.spread import Spread
+from knpbinary._inference.variance import resampling
+from knpbinary._inference.variance.spread import Spread
 from tests.support import FORMULA, close, survey
 
 

@@ -16,7 +16,7 @@ from statsmodels.stats.sandwich_covariance import cov_cluster_2groups
 from knpbinary import KNPBinary
 from knpbinary._estimation.sampling.folds import make_folds
 from knpbinary._inference.fitted import make_sample
-from knpbinary._inference.resampling import resample
+from knpbinary._inference.variance.resampling import resample
 from tests.reference.designs import FORMULA, sampled
 from tests.support import close, may_be_rejected, notes, probit
 

@@ -6,7 +6,8 @@ import pytest
 import statsmodels.api as sm
 
 from knpbinary import KNPBinary
-from knpbinary._inference import averaging, margeff, quantities
+from knpbinary._inference import quantities
+from knpbinary._inference.effects import averaging, get_margeff
 from tests.support import PAPER, close, fit, jacobian, survey
 
 RICH = "y ~ v + np.log(b) + z:d + I(z**2) + C(region) + a:b | np.sqrt(a) + center(z) + d"
@@ -110,7 +111,7 @@ def test_every_delta_method_gradient_matches_finite_differences(rich):
         numerical = jacobian(lambda step, q=quantity: q.values(moved(best, step)), zero)
         close(quantity.jacobian(best), numerical, 1e-5)
     for method in ("dydx", "eyex"):
-        request = margeff.marginal(dataset, "mean", method, {}, dummy=True, count=False)
+        request = get_margeff.marginal(dataset, "mean", method, {}, dummy=True, count=False)
         moves = replace(request.moves, interacting=frozenset(range(len(x.columns))))
         arguments = moves.quantities(rich._fitted.separated), request.cells, None
         numerical = jacobian(

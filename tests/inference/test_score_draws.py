@@ -9,7 +9,7 @@ from scipy import stats
 
 from knpbinary import KNPBinary
 from knpbinary._inference.fitted import make_sample
-from knpbinary._inference.resampling import resample
+from knpbinary._inference.variance.resampling import resample
 from tests.support import PAPER, close, notes, survey
 
 

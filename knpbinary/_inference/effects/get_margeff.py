@@ -13,10 +13,15 @@ from scipy import sparse
 from knpbinary._data.columns import listing
 from knpbinary._design.coding import with_value
 from knpbinary._design.dataset import Dataset
+from knpbinary._inference.effects.counterfactuals import (
+    Moves,
+    is_count,
+    list_effects,
+    usual_variables,
+)
+from knpbinary._inference.effects.requests import Request, joined
+from knpbinary._inference.effects.scenarios import Scenario, find_scenarios, scenario_notes
 from knpbinary._inference.fitted import make_sample
-from knpbinary._inference.moves import Moves, is_count, list_effects, usual_variables
-from knpbinary._inference.requests import Request, joined
-from knpbinary._inference.scenarios import Scenario, find_scenarios, scenario_notes
 from knpbinary._inputs import newdata
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
-from knpbinary._inference.diagnostics import Note, p_words
-from knpbinary._inference.probes import LINK, SHIFT, Probes
-from knpbinary._inference.scores import Scores
-from knpbinary._inference.specification import Test, named_test
+from knpbinary._inference.checks.diagnostics import Note, p_words
+from knpbinary._inference.checks.probes import LINK, SHIFT, Probes
+from knpbinary._inference.checks.scores import Scores
+from knpbinary._inference.checks.specification import Test, named_test
 
 NO_SHIFT = "no shift between the answers"
 _REJECTED = 0.05

@@ -17,16 +17,16 @@ from knpbinary._base.arrays import Array
 from knpbinary._base.ordering import quantiles
 from knpbinary._data.columns import level_name, listing
 from knpbinary._design.dataset import Dataset
-from knpbinary._inference import averaging, requests
-from knpbinary._inference.diagnostics import FEW_VALUES
-from knpbinary._inference.fieller import fieller
+from knpbinary._inference.checks.diagnostics import FEW_VALUES
+from knpbinary._inference.checks.separation import separated_rows
+from knpbinary._inference.effects import averaging, requests
+from knpbinary._inference.effects.counterfactuals import Effect, Moves, usual_variables
+from knpbinary._inference.effects.requests import Answer, Request, joined, region_matrix
+from knpbinary._inference.effects.scenarios import Scenario, find_scenarios, scenario_notes
 from knpbinary._inference.fitted import Fitted, make_sample
-from knpbinary._inference.money import Function, Money
-from knpbinary._inference.moves import Effect, Moves, usual_variables
-from knpbinary._inference.requests import Answer, Request, joined, region_matrix
-from knpbinary._inference.scenarios import Scenario, find_scenarios, scenario_notes
-from knpbinary._inference.separation import separated_rows
-from knpbinary._inference.spread import CRITICAL, Spread
+from knpbinary._inference.variance.fieller import fieller
+from knpbinary._inference.variance.spread import CRITICAL, Spread
+from knpbinary._inference.wtp.bid_scale import Function, Money
 from knpbinary._laws.law import Law, normal_density
 
 # A mean extrapolates if more than this share of the law, or of the mean itself, is past the bids.

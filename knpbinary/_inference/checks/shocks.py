@@ -11,8 +11,8 @@ from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
-from knpbinary._inference.covariance import Rule
-from knpbinary._inference.diagnostics import Note
+from knpbinary._inference.checks.diagnostics import Note
+from knpbinary._inference.variance.covariance import Rule
 
 
 @dataclass(frozen=True)

@@ -17,11 +17,11 @@ from knpbinary._estimation.options import Options
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference import bootstrap
-from knpbinary._inference.conditioning import NamedPair
-from knpbinary._inference.covariance import covariance_factor
 from knpbinary._inference.fitted import Debiased, Fitted, make_sample
-from knpbinary._inference.loosening import with_loose_law
-from knpbinary._inference.variable_factors import variable_columns, variable_factors
+from knpbinary._inference.remainder.conditioning import NamedPair
+from knpbinary._inference.remainder.loosening import with_loose_law
+from knpbinary._inference.remainder.variable_factors import variable_columns, variable_factors
+from knpbinary._inference.variance.covariance import covariance_factor
 from knpbinary._sieves.remainder import Remainder
 
 # Beyond this many, a variable joins the remainder only when a question turns on it.

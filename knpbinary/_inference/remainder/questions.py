@@ -9,12 +9,16 @@ from functools import partial
 from knpbinary._base.arrays import Array
 from knpbinary._data.columns import listing
 from knpbinary._design.dataset import Dataset
-from knpbinary._inference import debiasing
-from knpbinary._inference.conditioning import NamedPair, compared_pairs, grouping_variables
+from knpbinary._inference.effects.requests import Request
 from knpbinary._inference.fitted import Fitted, make_sample
-from knpbinary._inference.overlap import overlap_notes, shares_without_counterpart
-from knpbinary._inference.requests import Request
-from knpbinary._inference.saturation import stretches
+from knpbinary._inference.remainder import debiasing
+from knpbinary._inference.remainder.conditioning import (
+    NamedPair,
+    compared_pairs,
+    grouping_variables,
+)
+from knpbinary._inference.remainder.overlap import overlap_notes, shares_without_counterpart
+from knpbinary._inference.remainder.saturation import stretches
 
 # The refits that a result remembers.
 _REMEMBERED = 8

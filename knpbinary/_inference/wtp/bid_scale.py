@@ -17,7 +17,7 @@ from scipy import interpolate, special
 from knpbinary._base.arrays import Array, is_two_valued
 from knpbinary._design.dataset import Dataset
 from knpbinary._estimation.sieve import Fit
-from knpbinary._inference.rowwise import Response
+from knpbinary._inference.effects.rowwise import Response
 from knpbinary._laws.law import Law
 
 #: A number for each row, from its index, the rate and the law.

@@ -15,10 +15,10 @@ from knpbinary._estimation.options import Options
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sampling.score_covariance import Scatter
 from knpbinary._estimation.sieve import Fit
-from knpbinary._inference.covariance import Rule, covariance_factor
-from knpbinary._inference.diagnostics import Note
-from knpbinary._inference.probes import LINK, Probes
-from knpbinary._inference.scores import Scores
+from knpbinary._inference.checks.diagnostics import Note
+from knpbinary._inference.checks.probes import LINK, Probes
+from knpbinary._inference.checks.scores import Scores
+from knpbinary._inference.variance.covariance import Rule, covariance_factor
 
 # Staiger and Stock's rule of thumb.
 _WEAK_F = 10.0

@@ -13,9 +13,19 @@ from scipy import special
 from knpbinary._base.arrays import Array
 from knpbinary._data.columns import level_name
 from knpbinary._design.dataset import Dataset
-from knpbinary._inference.moves import Effect, Moves, list_effects, usual_variables
-from knpbinary._inference.requests import Answer, Request, check_size, joined, region_matrix
-from knpbinary._inference.scenarios import Scenario, find_scenarios, read_value, scenario_notes
+from knpbinary._inference.effects.counterfactuals import (
+    Effect,
+    Moves,
+    list_effects,
+    usual_variables,
+)
+from knpbinary._inference.effects.requests import Answer, Request, check_size, joined, region_matrix
+from knpbinary._inference.effects.scenarios import (
+    Scenario,
+    find_scenarios,
+    read_value,
+    scenario_notes,
+)
 
 #: For each way of comparing two averages, the scale on which they are subtracted.
 SCALES = {"difference": "identity", "ratio": "log", "odds": "logit"}

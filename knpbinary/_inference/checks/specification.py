@@ -18,8 +18,8 @@ from knpbinary._estimation.options import Options
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._estimation.solver import Solution, solve
-from knpbinary._inference.probes import LINK, Probes
-from knpbinary._inference.scores import Finding, Scores, simes
+from knpbinary._inference.checks.probes import LINK, Probes
+from knpbinary._inference.checks.scores import Finding, Scores, simes
 from knpbinary._laws.hermite import NORMAL
 
 SPECIAL, LINEAR = "special regressor is linear", "other linear terms are linear"

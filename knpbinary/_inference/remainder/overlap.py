@@ -19,9 +19,9 @@ import numpy as np
 
 from knpbinary._base.arrays import Array, inverse, is_two_valued, moments, weighted_gram
 from knpbinary._design.dataset import Dataset
+from knpbinary._inference.effects.counterfactuals import Effect
+from knpbinary._inference.effects.requests import Request
 from knpbinary._inference.fitted import make_sample
-from knpbinary._inference.moves import Effect
-from knpbinary._inference.requests import Request
 
 # A propensity is near zero if it is below both this, and this part of the level's overall share.
 _LOW_PROPENSITY = 0.05

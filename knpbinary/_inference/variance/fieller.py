@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from knpbinary._base.arrays import Array
-from knpbinary._inference.spread import CRITICAL, Spread
+from knpbinary._inference.variance.spread import CRITICAL, Spread
 
 
 def fieller(spread: Spread, relative: Array) -> tuple[Spread, Array]:

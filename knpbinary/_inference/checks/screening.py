@@ -11,16 +11,16 @@ from knpbinary._base.arrays import Array, Regressors, is_two_valued
 from knpbinary._data.columns import listing
 from knpbinary._design.coding import Coding
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._inference.covariance import SolvedFit
-from knpbinary._inference.diagnostics import Note, p_words
-from knpbinary._inference.probes import LINK, Probe
-from knpbinary._inference.scores import Finding, Scores
-from knpbinary._inference.specification import (
+from knpbinary._inference.checks.diagnostics import Note, p_words
+from knpbinary._inference.checks.probes import LINK, Probe
+from knpbinary._inference.checks.scores import Finding, Scores
+from knpbinary._inference.checks.specification import (
     form_findings,
     form_scores,
     form_tests,
     joint_pvalue,
 )
+from knpbinary._inference.variance.covariance import SolvedFit
 
 # The levels at which a failure is clear, and at which it is worth a note.
 _CLEAR, _NOTED = 0.0125, 0.05

@@ -15,12 +15,12 @@ from knpbinary._estimation.options import Estimate
 from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
-from knpbinary._inference import covariance
 from knpbinary._inference.benchmarks import linear_probit
-from knpbinary._inference.few_clusters import effective_clusters, few_clusters_note
+from knpbinary._inference.checks.separation import Separation
+from knpbinary._inference.checks.steepness import SteepEnd, steep_ends
 from knpbinary._inference.parameters import loglike_rows, parameters_of
-from knpbinary._inference.separation import Separation
-from knpbinary._inference.steepness import SteepEnd, steep_ends
+from knpbinary._inference.variance import covariance
+from knpbinary._inference.variance.few_clusters import effective_clusters, few_clusters_note
 
 # Below this t-ratio, a ratio with that denominator is too skewed for a symmetric interval.
 WEAK_T = 4.0

@@ -23,7 +23,7 @@ from knpbinary._estimation.losses import RowTerms
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sampling.score_covariance import Scatter
-from knpbinary._inference.probes import Probe, Probes
+from knpbinary._inference.checks.probes import Probe, Probes
 from knpbinary._laws.law import Law
 
 # A column is in the model already if less than this share of its information is its own.

@@ -14,8 +14,8 @@ from knpbinary._estimation.adaptive import shape_prior
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._estimation.solver import solve
-from knpbinary._inference.covariance import covariance_factor
 from knpbinary._inference.fitted import Fitted
+from knpbinary._inference.variance.covariance import covariance_factor
 
 
 def with_loose_law(sample: Sample, fitted: Fitted) -> Fitted:

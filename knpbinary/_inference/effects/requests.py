@@ -19,13 +19,18 @@ from knpbinary._data.rows import clean_weights
 from knpbinary._design.dataset import Dataset
 from knpbinary._estimation.debiased import lean_problem
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._inference import averaging
-from knpbinary._inference.few_clusters import effective_clusters, few_clusters_note
+from knpbinary._inference.effects import averaging
+from knpbinary._inference.effects.counterfactuals import (
+    Effect,
+    Moves,
+    list_effects,
+    usual_variables,
+)
+from knpbinary._inference.effects.rowwise import RowQuantities
+from knpbinary._inference.effects.scenarios import find_scenarios, scenario_notes
 from knpbinary._inference.fitted import Fitted, make_sample
-from knpbinary._inference.moves import Effect, Moves, list_effects, usual_variables
-from knpbinary._inference.rowwise import RowQuantities
-from knpbinary._inference.scenarios import find_scenarios, scenario_notes
-from knpbinary._inference.spread import Spread
+from knpbinary._inference.variance.few_clusters import effective_clusters, few_clusters_note
+from knpbinary._inference.variance.spread import Spread
 from knpbinary.exceptions import BootstrapWarning, _warn
 
 MAX_AVERAGES = 10_000

@@ -15,8 +15,8 @@ from knpbinary._estimation.patches import DesignAt
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sampling.score_covariance import Scatter
 from knpbinary._estimation.sieve import Fit, Sieve
-from knpbinary._inference.resampling import Draws, drawn_changes, resample
-from knpbinary._inference.rowwise import Batch, Evaluation, Response, RowQuantities
+from knpbinary._inference.effects.rowwise import Batch, Evaluation, Response, RowQuantities
+from knpbinary._inference.variance.resampling import Draws, drawn_changes, resample
 
 # A run has at most this many rows, and its weights in all the means at most this many entries.
 _ROWS, _ENTRIES = 12800, 4_000_000

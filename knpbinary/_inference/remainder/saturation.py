@@ -20,10 +20,10 @@ from knpbinary._base.arrays import Array, Regressors
 from knpbinary._estimation.patches import DesignAt
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
+from knpbinary._inference.effects.counterfactuals import Moves
+from knpbinary._inference.effects.requests import Request
+from knpbinary._inference.effects.rowwise import Response
 from knpbinary._inference.fitted import Fitted
-from knpbinary._inference.moves import Moves
-from knpbinary._inference.requests import Request
-from knpbinary._inference.rowwise import Response
 from knpbinary._laws.law import normal_density
 from knpbinary._sieves import landmarks
 

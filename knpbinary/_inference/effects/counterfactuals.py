@@ -20,7 +20,7 @@ from knpbinary._design.dataset import Dataset
 from knpbinary._design.variables import slopes
 from knpbinary._design.variables.bands import MAX_BANDS
 from knpbinary._design.variables.description import Variable
-from knpbinary._inference.rowwise import (
+from knpbinary._inference.effects.rowwise import (
     Batch,
     Contrasts,
     Level,
@@ -30,7 +30,7 @@ from knpbinary._inference.rowwise import (
     Slope,
     Step,
 )
-from knpbinary._inference.scenarios import Scenario
+from knpbinary._inference.effects.scenarios import Scenario
 
 #: Why an effect has no value at a row. The first two concern its definition, and not the data.
 REASONS = {

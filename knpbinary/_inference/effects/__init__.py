@@ -1,0 +1,1 @@
+"""Effects and margins: counterfactuals at each row, and their averages."""

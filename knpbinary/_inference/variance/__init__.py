@@ -1,0 +1,1 @@
+"""Sampling variation: covariances, bootstrap draws, and the intervals that they give."""
