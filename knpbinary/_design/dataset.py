@@ -20,7 +20,7 @@ from knpbinary._data.columns import (
     single_column,
 )
 from knpbinary._data.rows import Rows
-from knpbinary._design import bids, coding, dummies, instruments
+from knpbinary._design import bids, dummies, instruments
 from knpbinary._design.coding import Coding
 from knpbinary._design.columns_of_terms import code_design
 from knpbinary._design.variables.description import Variable, describe_variables

@@ -12,10 +12,10 @@ import numpy as np
 from knpbinary._base.arrays import Array
 from knpbinary._base.parallel import Pool, threads_over_rows
 from knpbinary._estimation.adaptive.trainer import AdaptiveTrainer
+from knpbinary._estimation.folds import Folds, make_folds
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import ALL, LEARNT, Candidate, Estimate, Options, Score
 from knpbinary._estimation.paper import PaperTrainer
-from knpbinary._estimation.sampling.folds import Folds, make_folds
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit, Restart
 from knpbinary._sieves.spectral import check_dense

@@ -14,8 +14,8 @@ from knpbinary._data.columns import listing
 from knpbinary._design.dataset import Dataset
 from knpbinary._design.relaxing import movable_columns
 from knpbinary._estimation import tuning
+from knpbinary._estimation.folds import Folds, make_folds
 from knpbinary._estimation.options import Options
-from knpbinary._estimation.sampling.folds import Folds, make_folds
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Fit
 from knpbinary._inference import benchmarks

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from knpbinary import KNPBinary, ScaleWarning
+from knpbinary._estimation.folds import make_folds
 from knpbinary._estimation.sampling.clusters import Clusters
-from knpbinary._estimation.sampling.folds import make_folds
 from knpbinary._inference.fitted import make_sample
 from knpbinary.simulate import Design
 from tests import transcription

@@ -14,7 +14,7 @@ from scipy import stats
 from statsmodels.stats.sandwich_covariance import cov_cluster_2groups
 
 from knpbinary import KNPBinary
-from knpbinary._estimation.sampling.folds import make_folds
+from knpbinary._estimation.folds import make_folds
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.variance.resampling import resample
 from tests.reference.designs import FORMULA, sampled
