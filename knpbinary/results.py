@@ -17,7 +17,7 @@ from knpbinary._design.relaxing import movable_columns
 from knpbinary._inference import bootstrap
 from knpbinary._inference.checks import specification
 from knpbinary._inference.checks.shift import shift_test
-from knpbinary._inference.fitted import Fitted, make_sample
+from knpbinary._inference.fitted import ResultsData, make_sample
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._inference.quantities import Coefficients
 from knpbinary._inference.variance.spread import INTERVALS
@@ -27,7 +27,7 @@ from knpbinary._interface.instruments import Instruments
 from knpbinary._interface.predictions import Predictions
 from knpbinary._interface.valuation import Valuation
 from knpbinary._report import summary
-from knpbinary._report.estimates import Estimates
+from knpbinary._report.estimates import WaldResults
 from knpbinary._report.probability_plots import ProbabilityPlots
 from knpbinary._report.tables import Report, estimates_table, folded
 from knpbinary._report.views import tuning_view
@@ -37,7 +37,7 @@ from knpbinary.exceptions import BootstrapWarning, _warn
 __all__ = ["KNPResults"]
 
 
-class KNPResults(Valuation, Instruments, Predictions, ProbabilityPlots, Estimates):
+class KNPResults(Valuation, Instruments, Predictions, ProbabilityPlots, WaldResults):
     """A fitted :class:`KNPBinary` or :class:`KNPDoubleBounded`.
 
     Attributes
@@ -68,7 +68,7 @@ class KNPResults(Valuation, Instruments, Predictions, ProbabilityPlots, Estimate
     >>> res = KNPBinary.from_formula("e401k ~ np.log(inc) + marr | age", pensions).fit()
     """
 
-    def __init__(self, model: KNPModel, fitted: Fitted) -> None:
+    def __init__(self, model: KNPModel, fitted: ResultsData) -> None:
         fit, draws = fitted.estimate.fit, fitted.draws
         parameters, quantity = parameters_of(fit), Coefficients(fit)
         names = parameters.names(model.exog_names)

@@ -11,8 +11,8 @@ from knpbinary import KNPBinary
 from knpbinary._base.arrays import row_sums
 from knpbinary._base.ordering import locate, position, quantiles
 from knpbinary._estimation.adaptive import design_buffer as rooms
-from knpbinary._estimation.adaptive.design_buffer import Room
-from knpbinary._estimation.adaptive.loss_cache import Recall
+from knpbinary._estimation.adaptive.design_buffer import DesignBuffer
+from knpbinary._estimation.adaptive.loss_cache import LossCache
 from knpbinary._inference.fitted import make_sample
 from knpbinary._sieves.spectral import ROUGH, spectral_basis
 from knpbinary.simulate import Design
@@ -59,7 +59,7 @@ def test_products_in_pieces():
 
 def test_columns_keep_their_values_as_they_move():
     first = np.asfortranarray(np.random.default_rng(0).normal(size=(5, 4)))
-    room, expected = Room(first.copy(order="F"), 3), first
+    room, expected = DesignBuffer(first.copy(order="F"), 3), first
     for before, after, size in [([0, 1, 2, 3], [0, 2, 3, 5], 6), ([0, 2, 3, 5], [1, 2, 6, 7], 8)]:
         assert np.array_equal(room.arranged(before, after, size)[:, after], expected)
     assert np.array_equal(room.arranged([1, 2, 6, 7], [2, 3, 4, 5], 6)[:, 2:], expected)
@@ -69,7 +69,7 @@ def test_a_recalled_hessian_is_close_in_every_direction(large):
     fit = large._fitted.estimate.fit
     problem = fit.sieve.problem(make_sample(large._dataset), fit.criterion)
     problem = replace(problem, weights=10 * problem.weights)
-    recalled, moved = replace(problem, recall=Recall()), 1.03 * fit.coef
+    recalled, moved = replace(problem, recall=LossCache()), 1.03 * fit.coef
     recalled.objective(fit.coef, fit.law, "expected")
     exact, near = (p.objective(moved, fit.law, "expected") for p in (problem, recalled))
     close(near.gradient, exact.gradient, 1e-7)

@@ -9,7 +9,7 @@ from knpbinary import KNPBinary
 from knpbinary._estimation.evidence import log_evidence
 from knpbinary._estimation.solver import solve
 from knpbinary._inference.fitted import make_sample
-from knpbinary._laws.hermite import HermiteLaw
+from knpbinary._laws.hermite import HermiteDistribution
 from knpbinary.simulate import Design
 
 
@@ -91,7 +91,7 @@ def restarts(name, seed):
         ) / np.sqrt(1 + fit.criterion.precision / 100)
         coef[0] = rng.standard_normal()
         optima.append(
-            solve(problem, coef, HermiteLaw(shape / np.linalg.norm(shape)), tolerance=1e-3)
+            solve(problem, coef, HermiteDistribution(shape / np.linalg.norm(shape)), tolerance=1e-3)
         )
     evidence = max(log_evidence(problem, optimum, 1.0) for optimum in optima)
     return {

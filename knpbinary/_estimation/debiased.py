@@ -28,7 +28,7 @@ from knpbinary._base.parallel import LARGE, over_chunks, sum_over_chunks
 from knpbinary._estimation.evidence import log_evidence
 from knpbinary._estimation.objective import Problem, row_chunks
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._estimation.solver import LOOSE, NEGLIGIBLE, solve
 from knpbinary._laws.law import normal_density
 from knpbinary._sieves.marginal import ProductBasis
@@ -148,8 +148,8 @@ def build_remainder(variables: tuple[Factors, ...], pairs: Collection[Pair]) -> 
 
 
 def with_remainder(
-    sample: Sample, problem: Problem, fit: Fit, remainder: Remainder
-) -> tuple[Problem, Fit]:
+    sample: Sample, problem: Problem, fit: PenalizedFit, remainder: Remainder
+) -> tuple[Problem, PenalizedFit]:
     """The problem of the debiased fit, and the main ``fit`` as a start for it."""
     sieve = replace(fit.sieve, remainder=remainder)
     to_index_scale = _squared_index_scale(problem, fit)
@@ -165,7 +165,7 @@ def with_remainder(
     return replace(problem, design=design, criterion=criterion), start
 
 
-def _loosened_values(fit: Fit, to_index_scale: float) -> Array:
+def _loosened_values(fit: PenalizedFit, to_index_scale: float) -> Array:
     """The main fit's penalties, loosened on the effects of repeated values.
 
     The data hardly tell a jump at a heap from a bend beside it, and the main fit settles on one.
@@ -193,8 +193,8 @@ def _loosened_values(fit: Fit, to_index_scale: float) -> Array:
 
 
 def debiased_fit(
-    sample: Sample, problem: Problem, starts: list[Fit], remainder: Remainder, maxiter: int
-) -> tuple[Problem, Fit]:
+    sample: Sample, problem: Problem, starts: list[PenalizedFit], remainder: Remainder, maxiter: int
+) -> tuple[Problem, PenalizedFit]:
     """The debiased fit with its problem, from the main fit's problem.
 
     Each of the ``starts`` is the main fit under some error distribution, which is then held. A free
@@ -208,18 +208,18 @@ def debiased_fit(
         solution = solve(
             extended, start.coef, start.law, tolerance=tolerance, maxiter=maxiter, hold_law=True
         )
-        candidates.append((extended, Fit.at(start.sieve, start.criterion, solution)))
+        candidates.append((extended, PenalizedFit.at(start.sieve, start.criterion, solution)))
     if len(candidates) == 1:
         return candidates[0]
 
-    def merit(candidate: tuple[Problem, Fit]) -> tuple[bool, float]:
+    def merit(candidate: tuple[Problem, PenalizedFit]) -> tuple[bool, float]:
         extended, fit = candidate
         return fit.converged, log_evidence(extended, fit, 1.0)
 
     return max(candidates, key=merit)
 
 
-def lean_problem(fit: Fit, sample: Sample) -> Problem:
+def lean_problem(fit: PenalizedFit, sample: Sample) -> Problem:
     """The problem that a fit solves, in which a large remainder is computed and not stored."""
     remainder = fit.sieve.remainder
     problem = replace(fit.sieve, remainder=None).problem(sample, fit.criterion)
@@ -228,7 +228,7 @@ def lean_problem(fit: Fit, sample: Sample) -> Problem:
     return replace(problem, design=_extended_design(problem.design, remainder, sample.x))
 
 
-def _squared_index_scale(problem: Problem, fit: Fit) -> float:
+def _squared_index_scale(problem: Problem, fit: PenalizedFit) -> float:
     """The squared step in the fit's index that carries the information of a unit in Probit's."""
     if not fit.law.size:
         return 1.0

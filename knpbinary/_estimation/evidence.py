@@ -7,10 +7,10 @@ import numpy as np
 from knpbinary._base.arrays import Array, inverse, weighted_gram
 from knpbinary._estimation.objective import Point, Problem
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sampling.score_covariance import Scatter
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sampling.score_covariance import ScoreCovariance
+from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._estimation.solver import Solution
-from knpbinary._laws.law import Law
+from knpbinary._laws.law import UnitDistribution
 
 # The ridge on the error law's shape: a weak pull toward the normal.
 SHAPE_RIDGE = 5.0
@@ -18,7 +18,7 @@ SHAPE_RIDGE = 5.0
 ORDER_COST = 0.25
 
 
-def log_evidence(problem: Problem, at: Solution | Fit, inflation: float) -> float:
+def log_evidence(problem: Problem, at: Solution | PenalizedFit, inflation: float) -> float:
     """The log marginal likelihood at an optimum, with the data discounted by ``inflation``."""
     point = problem.loss(at.coef, at.law, "expected")
     penalty, _, precision = problem.penalty(at.coef, at.law)
@@ -30,7 +30,7 @@ def log_evidence_from(point: Point, precision: Array, inflation: float) -> float
     return -point.value / inflation - _complexity(point.hessian - np.diag(precision), precision)
 
 
-def order_cost(law: Law) -> float:
+def order_cost(law: UnitDistribution) -> float:
     """Minus the log prior odds of a Hermite law's order."""
     return ORDER_COST * max(law.size - 2, 0)
 
@@ -51,7 +51,7 @@ def _complexity(information: Array, precision: Array) -> float:
 
 
 def design_effects(
-    problem: Problem, sample: Sample, coef: Array, law: Law, covariance: Array
+    problem: Problem, sample: Sample, coef: Array, law: UnitDistribution, covariance: Array
 ) -> Array:
     """For each parameter, its variance under the sampling design over that under independence.
 
@@ -59,7 +59,7 @@ def design_effects(
     """
     if sample.independent:
         return np.ones(len(covariance))
-    plain, scatter = np.zeros_like(covariance), Scatter(sample, len(covariance))
+    plain, scatter = np.zeros_like(covariance), ScoreCovariance(sample, len(covariance))
     for rows, scores in problem.scores(coef, law):
         plain += weighted_gram(scores, sample.weights[rows])
         scatter.add(scores, rows)

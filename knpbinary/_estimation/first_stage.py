@@ -17,7 +17,7 @@ from knpbinary._base.arrays import Array, chunks, moments, weighted_gram
 from knpbinary._base.first_stage import FirstStage
 from knpbinary._estimation.adaptive.dictionary import curve_size
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sampling.score_covariance import Scatter
+from knpbinary._estimation.sampling.score_covariance import ScoreCovariance
 from knpbinary._sieves.marginal import marginal_basis
 
 # Only this many columns, those that predict best, may bend or interact.
@@ -103,7 +103,7 @@ def _chosen(sample: Sample, offered: _Candidates, noise: Array) -> list[int]:
     stage, size, chosen = offered.stage, len(offered.names), set[int]()
     across, own = offered.projection
     for residual, error in zip(stage.residuals.T, noise.T, strict=True):
-        gram, scatter = np.zeros((size + 1, size + 1)), Scatter(sample, size)
+        gram, scatter = np.zeros((size + 1, size + 1)), ScoreCovariance(sample, size)
         for rows in offered.runs:
             net = offered.values(rows) - stage.design[rows] @ across
             gram += weighted_gram(np.column_stack([net, residual[rows]]), stage.weights[rows])

@@ -14,7 +14,7 @@ import numpy as np
 from knpbinary._base.arrays import Array, weighted_gram
 from knpbinary._estimation.losses import LogLoss, RowTerms
 from knpbinary._estimation.objective import Curvature, Point, Problem, Sketch
-from knpbinary._laws.law import Law
+from knpbinary._laws.law import UnitDistribution
 
 # The column of v in a design with a free scale.
 _V = 1
@@ -24,7 +24,9 @@ _LEAST_GAP = 1e-60
 _FIRST_SLOPE = 0.5
 
 
-def second_terms(law: Law, first: Array, second: Array, y: Array, later: Array) -> RowTerms:
+def second_terms(
+    law: UnitDistribution, first: Array, second: Array, y: Array, later: Array
+) -> RowTerms:
     """The terms of the ``later`` answers, given the index at both bids; zero where there is none.
 
     They are in the gap: minus the log probability that the first answer is given again.
@@ -76,12 +78,12 @@ class IntervalProblem(Problem):
         weights = np.r_[self.weights, self.weights * ~np.isnan(self.later)]
         return np.r_[self.index(coef), self.later_index(coef)], weights
 
-    def answers(self, coef: Array, law: Law, rows: slice) -> Iterator[RowTerms]:
+    def answers(self, coef: Array, law: UnitDistribution, rows: slice) -> Iterator[RowTerms]:
         """The terms of the first answers, and then of the second."""
         yield self.terms(coef, law, rows)
         yield self._second(coef, law, rows)
 
-    def _second(self, coef: Array, law: Law, rows: slice) -> RowTerms:
+    def _second(self, coef: Array, law: UnitDistribution, rows: slice) -> RowTerms:
         indexes = self.index(coef, rows), self.later_index(coef, rows)
         return second_terms(law, *indexes, self.y[rows], self.later[rows])
 
@@ -92,7 +94,12 @@ class IntervalProblem(Problem):
         return jacobian
 
     def _loss(
-        self, coef: Array, law: Law, curvature: Curvature | None, part: slice, sketch: Sketch | None
+        self,
+        coef: Array,
+        law: UnitDistribution,
+        curvature: Curvature | None,
+        part: slice,
+        sketch: Sketch | None,
     ) -> Point:
         value, gradient, hessian = super()._loss(coef, law, curvature, part, sketch)
         for rows in self.runs(part):
@@ -107,7 +114,9 @@ class IntervalProblem(Problem):
                 hessian += self._gap_hessian(coef, law, rows, weights * terms.first)
         return Point(value, gradient, hessian)
 
-    def _gap_hessian(self, coef: Array, law: Law, rows: slice, weights: Array) -> Array:
+    def _gap_hessian(
+        self, coef: Array, law: UnitDistribution, rows: slice, weights: Array
+    ) -> Array:
         """The gap is the first answer's loss at the second bid, less that at the first."""
         moved = self.design[rows].astype(float, order="F")
         moved[:, _V] += self.step[rows]

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from knpbinary._base.arrays import Array, chunks
-from knpbinary._laws.law import Expansion, Law
+from knpbinary._laws.law import Expansion, UnitDistribution
 
 # Keeps squared error finite in nats when the outcome is all but certain.
 _MIN_VARIANCE = 1e-4
@@ -43,7 +43,7 @@ class LogLoss:
     #: Whether the variance of the score is the curvature, if the model is right.
     efficient: ClassVar[bool] = True
 
-    def terms(self, law: Law, index: Array, y: Array) -> RowTerms:
+    def terms(self, law: UnitDistribution, index: Array, y: Array) -> RowTerms:
         """The loss and its derivatives."""
         at = law.expand(index)
         unit = _unit(at)
@@ -60,7 +60,7 @@ class LogLoss:
         """The variance of ``terms.first`` under the model."""
         return terms.expected
 
-    def reported(self, law: Law, index: Array, y: Array) -> Array:
+    def reported(self, law: UnitDistribution, index: Array, y: Array) -> Array:
         """Each row's loss on the scale that users see."""
         runs = chunks(len(index), 8192)
         return np.concatenate([self.terms(law, index[rows], y[rows]).loss for rows in runs])
@@ -78,7 +78,7 @@ class SquaredLoss:
         """The loss for residuals of about this variance."""
         return cls(float(max(variance, _MIN_VARIANCE)))
 
-    def terms(self, law: Law, index: Array, y: Array) -> RowTerms:
+    def terms(self, law: UnitDistribution, index: Array, y: Array) -> RowTerms:
         """The loss and its derivatives."""
         at = law.expand(index)
         unit = _unit(at)
@@ -93,7 +93,7 @@ class SquaredLoss:
         tail = np.minimum(_unit(terms.expansion) * terms.expansion.tail, 1.0)
         return terms.expected * tail * (1 - tail) / self.variance
 
-    def reported(self, law: Law, index: Array, y: Array) -> Array:
+    def reported(self, law: UnitDistribution, index: Array, y: Array) -> Array:
         """Each row's plain squared error."""
         return (y - law.cdf(index)) ** 2
 

@@ -17,7 +17,7 @@ import numpy as np
 from knpbinary._base.arrays import Array, chunks, row_sums, weighted_gram
 from knpbinary._base.parallel import over_chunks
 from knpbinary._estimation.losses import Loss, RowTerms
-from knpbinary._laws.law import Law, Penalty
+from knpbinary._laws.law import Penalty, UnitDistribution
 
 Curvature = Literal["expected", "observed"]
 # A run of this many rows stays in the processor's cache, and is long enough for threads to pay.
@@ -87,7 +87,7 @@ class Problem:
     weights: Array
     criterion: Criterion
     shape_center: Array | None = None
-    recall: Callable[[Problem, Array, Law, Curvature | None], Point] | None = None
+    recall: Callable[[Problem, Array, UnitDistribution, Curvature | None], Point] | None = None
 
     def index(self, coef: Array, rows: slice = slice(None)) -> Array:
         """The index of the given rows."""
@@ -119,16 +119,16 @@ class Problem:
         start, stop, _ = part.indices(len(self.y))
         return [slice(start + r.start, start + r.stop) for r in row_chunks(stop - start)]
 
-    def terms(self, coef: Array, law: Law, rows: slice) -> RowTerms:
+    def terms(self, coef: Array, law: UnitDistribution, rows: slice) -> RowTerms:
         """The loss of each row, and its derivatives in the probability."""
         return self.criterion.loss.terms(law, self.index(coef, rows), self.y[rows])
 
-    def answers(self, coef: Array, law: Law, rows: slice) -> Iterator[RowTerms]:
+    def answers(self, coef: Array, law: UnitDistribution, rows: slice) -> Iterator[RowTerms]:
         """The terms of each answer that the rows gave."""
         yield self.terms(coef, law, rows)
 
     def linearised(
-        self, coef: Array, law: Law, runs: list[slice] | None = None
+        self, coef: Array, law: UnitDistribution, runs: list[slice] | None = None
     ) -> Iterator[tuple[slice, RowTerms, Array]]:
         """Each run of rows with its terms and the Jacobian of its probabilities, (rows, size).
 
@@ -139,7 +139,7 @@ class Problem:
             for terms in self.answers(coef, law, rows):
                 yield rows, terms, self._jacobian(terms, rows)
 
-    def scores(self, coef: Array, law: Law) -> Iterator[tuple[slice, Array]]:
+    def scores(self, coef: Array, law: UnitDistribution) -> Iterator[tuple[slice, Array]]:
         """Each run of rows with their scores over all answers, for each unit of weight."""
         for rows in self.runs():
             answers = self.answers(coef, law, rows)
@@ -152,12 +152,16 @@ class Problem:
         jacobian[p:] = at.gradient
         return jacobian.T
 
-    def loss(self, coef: Array, law: Law, curvature: Curvature | None = None) -> Point:
+    def loss(self, coef: Array, law: UnitDistribution, curvature: Curvature | None = None) -> Point:
         """The weighted loss without penalties."""
         return (self.recall or Problem.summed)(self, coef, law, curvature)
 
     def summed(
-        self, coef: Array, law: Law, curvature: Curvature | None, sketch: Sketch | None = None
+        self,
+        coef: Array,
+        law: UnitDistribution,
+        curvature: Curvature | None,
+        sketch: Sketch | None = None,
     ) -> Point:
         """The loss, by a pass over the rows.
 
@@ -168,7 +172,12 @@ class Problem:
         return Point._make(map(sum, zip(*points, strict=True))) if points[1:] else points[0]
 
     def _loss(
-        self, coef: Array, law: Law, curvature: Curvature | None, part: slice, sketch: Sketch | None
+        self,
+        coef: Array,
+        law: UnitDistribution,
+        curvature: Curvature | None,
+        part: slice,
+        sketch: Sketch | None,
     ) -> Point:
         p, size = len(coef), len(coef) + law.size
         value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
@@ -204,7 +213,7 @@ class Problem:
         hessian[:p, p:] = hessian[p:, :p].T
         return Point(float(value), gradient, hessian if curvature else hessian[:0])
 
-    def penalty(self, coef: Array, law: Law) -> Penalty:
+    def penalty(self, coef: Array, law: UnitDistribution) -> Penalty:
         """The penalty on the coefficients and the shape."""
         law = law if self.shape_center is None else law.moved(-self.shape_center)
         precision, shape = self.criterion.precision, law.penalty(self.criterion.shape_penalty)
@@ -214,7 +223,9 @@ class Problem:
             np.concatenate([precision, shape.diagonal]),
         )
 
-    def objective(self, coef: Array, law: Law, curvature: Curvature | None = None) -> Point:
+    def objective(
+        self, coef: Array, law: UnitDistribution, curvature: Curvature | None = None
+    ) -> Point:
         """The loss plus the penalty."""
         loss, penalty = self.loss(coef, law, curvature), self.penalty(coef, law)
         hessian, p = loss.hessian, len(coef)

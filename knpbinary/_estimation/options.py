@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from knpbinary._base.arrays import Array
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._estimation.solver import MAXITER
 
 # Stands for n_components="all".
@@ -70,17 +70,17 @@ class BlockRecord:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class TunedFit:
     """A tuned fit.
 
     Attributes
     ----------
-    fit : Fit
+    fit : PenalizedFit
         The source of coefficients, probabilities and g.
-    undersmoothed : Fit
+    undersmoothed : PenalizedFit
         The fit on which averages and sampling variation are measured. It is ``fit`` itself until
-        ``Fitted.with_fit`` puts another in its place. Results saved in formats 1 and 2 have the
-        same columns under a weaker penalty.
+        ``ResultsData.with_fit`` puts another in its place. Results saved in formats 1 and 2 have
+        the same columns under a weaker penalty.
     order : int
         The Hermite law's order, or the smooth law's effective size, rounded up.
     table : list of dict
@@ -89,8 +89,8 @@ class Estimate:
         The settings that were chosen at an open end of their grid.
     """
 
-    fit: Fit
-    undersmoothed: Fit
+    fit: PenalizedFit
+    undersmoothed: PenalizedFit
     order: int
     n_components: int
     radius: float

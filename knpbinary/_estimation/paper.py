@@ -12,11 +12,11 @@ from knpbinary._base.arrays import Array, inverse, moments
 from knpbinary._estimation import evidence
 from knpbinary._estimation.losses import LogLoss, Loss, SquaredLoss
 from knpbinary._estimation.objective import Criterion, Problem
-from knpbinary._estimation.options import ALL, BlockRecord, Candidate, Estimate, Options, Score
+from knpbinary._estimation.options import ALL, BlockRecord, Candidate, Options, Score, TunedFit
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import Fit, Restart, Scaling, Sieve, best_of
+from knpbinary._estimation.sieve import PenalizedFit, Restart, Scaling, Sieve, best_of
 from knpbinary._estimation.solver import LOOSE, Solution, solve
-from knpbinary._laws.hermite import MAX_ORDER, HermiteLaw
+from knpbinary._laws.hermite import MAX_ORDER, HermiteDistribution
 from knpbinary._sieves.spectral import FINE, ROUGH, SpectralBasis, spectral_basis
 
 ORDERS = (0, 1, 2, 3, 4, 5, 6)
@@ -125,17 +125,17 @@ class PaperTrainer:
         design = self._full.design[:, : len(criterion.precision)]
         return replace(self._full, design=design, criterion=criterion)
 
-    def problem(self, fit: Fit) -> Problem:
+    def problem(self, fit: PenalizedFit) -> Problem:
         """The problem that a fit of this trainer solves."""
         return self._problem(fit.criterion)
 
-    def fit(self, candidate: Candidate) -> Fit:
+    def fit(self, candidate: Candidate) -> PenalizedFit:
         """The fit at a candidate, to the accuracy that ranking candidates needs."""
         sieve, criterion = self._setting(candidate)
         candidate = candidate._replace(n_components=self.limit(candidate.n_components))
         if candidate not in self.solved:
             self.solved[candidate] = self._continue(candidate, self._problem(criterion))
-        return Fit.at(sieve, criterion, self.solved[candidate])
+        return PenalizedFit.at(sieve, criterion, self.solved[candidate])
 
     def _continue(self, candidate: Candidate, problem: Problem) -> Solution:
         def distance(other: Candidate) -> float:
@@ -176,7 +176,7 @@ class PaperTrainer:
             coef = np.zeros(len(problem.criterion.precision))
             if k >= len(_SHAPES) and k % 2:
                 coef = found[0].coef if k % 4 == 1 else min(found, key=attrgetter("value")).coef
-            law = HermiteLaw(shape / np.linalg.norm(shape))
+            law = HermiteDistribution(shape / np.linalg.norm(shape))
             found.append(
                 solve(problem, coef, law, tolerance=_RANKING, maxiter=self.options.maxiter)
             )
@@ -197,7 +197,7 @@ class PaperTrainer:
             fit.converged,
         )
 
-    def estimate(self, candidate: Candidate, restart: Restart | None = None) -> Estimate:
+    def estimate(self, candidate: Candidate, restart: Restart | None = None) -> TunedFit:
         """The fit at a candidate, from several starts and to full accuracy."""
         sieve, criterion = self._setting(candidate)
         problem = self._problem(criterion)
@@ -208,7 +208,7 @@ class PaperTrainer:
             problem, best.coef, best.law, maxiter=self.options.maxiter, multiplier=best.multiplier
         )
         iterations = best.iterations + solution.iterations
-        fit = Fit.at(sieve, criterion, replace(solution, iterations=iterations))
+        fit = PenalizedFit.at(sieve, criterion, replace(solution, iterations=iterations))
         fit = best_of(
             problem,
             fit,
@@ -223,11 +223,11 @@ class PaperTrainer:
             blocks = [
                 BlockRecord("joint", variables, np.arange(size), self.basis.eigenvalues, landmarks)
             ]
-        return Estimate(
+        return TunedFit(
             fit, fit, fit.law.size, size, candidate.radius, self.bandwidth, blocks, [], []
         )
 
-    def rebased(self, estimate: Estimate) -> tuple[Sieve, Criterion]:
+    def rebased(self, estimate: TunedFit) -> tuple[Sieve, Criterion]:
         """The estimate's tuning, on eigenfunctions of this trainer's sample."""
         return self._setting(
             Candidate(estimate.fit.law.size, estimate.n_components, estimate.radius)

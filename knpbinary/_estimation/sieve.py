@@ -18,7 +18,7 @@ from knpbinary._estimation.objective import Criterion, Problem
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.solver import Solution, solve
 from knpbinary._laws.hermite import NORMAL
-from knpbinary._laws.law import Law
+from knpbinary._laws.law import UnitDistribution
 from knpbinary._sieves.marginal import ProductBasis
 from knpbinary._sieves.remainder import Remainder
 from knpbinary._sieves.repeated import ValueDummies
@@ -167,19 +167,19 @@ def linear_sieve(sample: Sample, w_star: Array | None = None) -> Sieve:
 
 
 @dataclass(frozen=True)
-class Fit:
+class PenalizedFit:
     """A minimiser of ``criterion``: the probability is ``law.cdf(offset + design @ coef)``."""
 
     sieve: Sieve
     criterion: Criterion
     coef: Array
-    law: Law
+    law: UnitDistribution
     multiplier: float
     converged: bool
     iterations: int
 
     @classmethod
-    def at(cls, sieve: Sieve, criterion: Criterion, solution: Solution) -> Fit:
+    def at(cls, sieve: Sieve, criterion: Criterion, solution: Solution) -> PenalizedFit:
         """The fit where the solver stopped."""
         s = solution
         return cls(sieve, criterion, s.coef, s.law, s.multiplier, s.converged, s.iterations)
@@ -189,7 +189,7 @@ class Fit:
         parts = (self.sieve.design(x.take(rows)) for rows in chunks(len(x), 16384))
         return np.concatenate([offset + design @ self.coef for design, offset in parts])
 
-    def under_normal_error(self) -> Fit:
+    def under_normal_error(self) -> PenalizedFit:
         """A start for a refit under a normal error: the index and penalties on that scale."""
         if not self.law.size:
             return self
@@ -226,20 +226,22 @@ class Fit:
 
 
 # Moves a fit to the caller's starting values.
-Restart = Callable[[Fit], Fit]
+Restart = Callable[[PenalizedFit], PenalizedFit]
 
 
 def best_of(
     problem: Problem,
-    fit: Fit,
+    fit: PenalizedFit,
     restart: Restart | None,
     maxiter: int,
-    criterion: Callable[[Fit], float],
-) -> Fit:
+    criterion: Callable[[PenalizedFit], float],
+) -> PenalizedFit:
     """The fit, or the optimum reached from a further start if its ``criterion`` is lower."""
     if restart is None:
         return fit
     start = restart(fit)
-    other = Fit.at(fit.sieve, fit.criterion, solve(problem, start.coef, start.law, maxiter=maxiter))
+    other = PenalizedFit.at(
+        fit.sieve, fit.criterion, solve(problem, start.coef, start.law, maxiter=maxiter)
+    )
     better = criterion(other) < criterion(fit) - _RESTART_GAIN
     return other if other.converged and (better or not fit.converged) else fit

@@ -14,7 +14,7 @@ from scipy.linalg import lapack
 
 from knpbinary._base.arrays import Array
 from knpbinary._estimation.objective import Criterion, Curvature, Point, Problem
-from knpbinary._laws.law import Law
+from knpbinary._laws.law import UnitDistribution
 
 MAXITER = 300
 # Tolerances, in nats: for a reported fit, and for one that only ranks or resamples.
@@ -49,7 +49,7 @@ class Solution:
     """Where the solver stopped. ``multiplier`` is positive when the constraint binds."""
 
     coef: Array
-    law: Law
+    law: UnitDistribution
     value: float
     multiplier: float
     converged: bool
@@ -60,7 +60,7 @@ class Solution:
 def solve(
     problem: Problem,
     coef: Array,
-    law: Law,
+    law: UnitDistribution,
     *,
     tolerance: float = TIGHT,
     maxiter: int = MAXITER,
@@ -76,7 +76,7 @@ def solve(
     criterion, p = problem.criterion, len(coef)
     free = slice(p if hold_law else None)
 
-    def objective(coef: Array, law: Law, curvature: Curvature | None) -> Point:
+    def objective(coef: Array, law: UnitDistribution, curvature: Curvature | None) -> Point:
         point = problem.objective(coef, law, curvature)
         return Point(point.value, point.gradient[free], point.hessian[free, free])
 

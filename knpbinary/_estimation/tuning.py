@@ -14,10 +14,10 @@ from knpbinary._base.parallel import Pool, threads_over_rows
 from knpbinary._estimation.adaptive.trainer import AdaptiveTrainer
 from knpbinary._estimation.folds import Folds, make_folds
 from knpbinary._estimation.objective import Problem
-from knpbinary._estimation.options import ALL, LEARNT, Candidate, Estimate, Options, Score
+from knpbinary._estimation.options import ALL, LEARNT, Candidate, Options, Score, TunedFit
 from knpbinary._estimation.paper import PaperTrainer
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import Fit, Restart
+from knpbinary._estimation.sieve import PenalizedFit, Restart
 from knpbinary._sieves.spectral import check_dense
 
 Trainer = AdaptiveTrainer | PaperTrainer
@@ -31,7 +31,7 @@ def make_trainer(sample: Sample, options: Options, *, final: bool = True) -> Tra
     return AdaptiveTrainer(sample, options)
 
 
-def mean_loss(fit: Fit, sample: Sample, index: Array) -> float:
+def mean_loss(fit: PenalizedFit, sample: Sample, index: Array) -> float:
     """The weighted mean of the squared error or of minus the log-likelihood."""
     loss = fit.row_losses(fit.criterion.loss, sample, index)
     return float(sample.weights @ loss / sample.weights.sum())
@@ -39,7 +39,7 @@ def mean_loss(fit: Fit, sample: Sample, index: Array) -> float:
 
 def estimate(
     sample: Sample, options: Options, n_jobs: int | None = None, restart: Restart | None = None
-) -> tuple[Estimate, Problem]:
+) -> tuple[TunedFit, Problem]:
     """Tune and fit, and return the estimate with the problem that it solves."""
     if ALL in (options.sizes or ()):
         check_dense(sample.x.w)
@@ -100,8 +100,8 @@ def _search(
 
 
 def _recorded(
-    result: Estimate, scores: dict[Candidate, Score], best: Candidate, axes: list[list[float]]
-) -> Estimate:
+    result: TunedFit, scores: dict[Candidate, Score], best: Candidate, axes: list[list[float]]
+) -> TunedFit:
     """The estimate with the table of what was tried and the settings chosen at an edge."""
     chosen = dict(order=result.order, n_components=result.n_components, radius=result.radius)
     if len(scores) == 1 and best.order == LEARNT:

@@ -11,24 +11,24 @@ from knpbinary._base.arrays import Array, inverse, weighted_gram
 from knpbinary._estimation.losses import LogLoss
 from knpbinary._estimation.objective import Criterion, Problem
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import Fit, linear_sieve
+from knpbinary._estimation.sieve import PenalizedFit, linear_sieve
 from knpbinary._estimation.solver import solve
-from knpbinary._inference.variance.covariance import Rule, sandwich, score_scatter
+from knpbinary._inference.variance.covariance import CovarianceOptions, sandwich, score_scatter
 from knpbinary._laws.fixed import IDENTITY
 from knpbinary._laws.hermite import NORMAL
-from knpbinary._laws.law import Law
+from knpbinary._laws.law import UnitDistribution
 
 
-def linear_probit(sample: Sample, law: Law = NORMAL) -> tuple[Problem, Fit]:
+def linear_probit(sample: Sample, law: UnitDistribution = NORMAL) -> tuple[Problem, PenalizedFit]:
     """Probit, or its like under another law, on a constant, v, z and w."""
     sieve = linear_sieve(sample)
     problem = sieve.problem(sample, Criterion(LogLoss(), np.zeros(sieve.size)))
-    return problem, Fit.at(sieve, problem.criterion, solve(problem, problem.start(), law))
+    return problem, PenalizedFit.at(sieve, problem.criterion, solve(problem, problem.start(), law))
 
 
 def linear_probability(
-    problem: Problem, probit: Fit, sample: Sample, rule: Rule
-) -> tuple[Fit, Array]:
+    problem: Problem, probit: PenalizedFit, sample: Sample, rule: CovarianceOptions
+) -> tuple[PenalizedFit, Array]:
     """Least squares on Probit's columns, and a factor of its robust or clustered covariance."""
     bread = inverse(weighted_gram(problem.design, sample.weights))
     coef = bread @ ((sample.weights * sample.y) @ problem.design)

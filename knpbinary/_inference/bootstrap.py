@@ -15,12 +15,12 @@ from knpbinary._base.progress import progress_bar
 from knpbinary._estimation import tuning
 from knpbinary._estimation.debiased import with_remainder
 from knpbinary._estimation.objective import Problem
-from knpbinary._estimation.options import Estimate, Options
+from knpbinary._estimation.options import Options, TunedFit
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._estimation.solver import LOOSE, solve
-from knpbinary._inference.fitted import Fitted
-from knpbinary._inference.variance.covariance import Rule, one_step, widening
+from knpbinary._inference.fitted import ResultsData
+from knpbinary._inference.variance.covariance import CovarianceOptions, one_step, widening
 from knpbinary._inference.variance.lost_columns import Losses, RareColumns
 from knpbinary._inference.variance.resampling import (
     Draws,
@@ -48,7 +48,7 @@ class Plan(NamedTuple):
 class _Target(NamedTuple):
     """A fit that each draw repeats, with its problem and its Hessian in the whole sample."""
 
-    fit: Fit
+    fit: PenalizedFit
     problem: Problem
     hessian: Array
 
@@ -62,7 +62,7 @@ class _Job:
 
     sample: Sample
     options: Options
-    estimate: Estimate
+    estimate: TunedFit
     targets: list[_Target]
     under_normal: bool
     rare_columns: RareColumns
@@ -74,11 +74,11 @@ class _Draw(NamedTuple):
     """A draw that succeeded: a fit for each target, and the columns that it could not identify."""
 
     number: int
-    fits: list[Fit]
+    fits: list[PenalizedFit]
     losses: Losses
 
 
-def with_draws(sample: Sample, fitted: Fitted, plan: Plan) -> Fitted:
+def with_draws(sample: Sample, fitted: ResultsData, plan: Plan) -> ResultsData:
     """The results with bootstrap draws of the main fit and of any debiased one.
 
     Each draw depends on the seed and its own number alone, and has the same rows for both fits.
@@ -94,7 +94,9 @@ def with_draws(sample: Sample, fitted: Fitted, plan: Plan) -> Fitted:
     return replace(fitted, draws=draws[0], debiased=debiased)
 
 
-def _record(sample: Sample, problem: Problem, fit: Fit, rule: Rule, plan: Plan) -> Draws:
+def _record(
+    sample: Sample, problem: Problem, fit: PenalizedFit, rule: CovarianceOptions, plan: Plan
+) -> Draws:
     """The record of a fit's draws, before any is entered."""
     return Draws(
         fits=[],
@@ -108,13 +110,15 @@ def _record(sample: Sample, problem: Problem, fit: Fit, rule: Rule, plan: Plan) 
     )
 
 
-def _score_draws(sample: Sample, fit: Fit, rule: Rule, plan: Plan) -> Draws:
+def _score_draws(sample: Sample, fit: PenalizedFit, rule: CovarianceOptions, plan: Plan) -> Draws:
     problem = fit.sieve.problem(sample, fit.criterion)
     record = _record(sample, problem, fit, rule, plan)
     return replace(record, steps=_steps(sample, problem, fit, plan))
 
 
-def _refitted_draws(sample: Sample, fitted: Fitted, fits: list[Fit], plan: Plan) -> list[Draws]:
+def _refitted_draws(
+    sample: Sample, fitted: ResultsData, fits: list[PenalizedFit], plan: Plan
+) -> list[Draws]:
     """The draws of each of these fits. A draw fails for all of them if it fails for one."""
     job = _job(sample, fitted, fits, plan)
     size = int(np.clip(2e5 / len(sample.y), 1, 20)) if plan.refit == "params" else 1
@@ -140,7 +144,7 @@ def _refitted_draws(sample: Sample, fitted: Fitted, fits: list[Fit], plan: Plan)
     return records
 
 
-def _job(sample: Sample, fitted: Fitted, fits: list[Fit], plan: Plan) -> _Job:
+def _job(sample: Sample, fitted: ResultsData, fits: list[PenalizedFit], plan: Plan) -> _Job:
     targets = []
     for fit in fits:
         problem = fit.sieve.problem(sample, fit.criterion)
@@ -172,7 +176,7 @@ def _in_batches(
     return results
 
 
-def _steps(sample: Sample, problem: Problem, fit: Fit, plan: Plan) -> Array:
+def _steps(sample: Sample, problem: Problem, fit: PenalizedFit, plan: Plan) -> Array:
     """Each draw's Newton step from the estimate, at the curvature of the whole sample."""
     runs, to_step = one_step(problem, fit, sample)
     changes = _in_batches(_sums, (sample, plan.seed, runs), len(sample.y), batch_size(sample), plan)
@@ -199,7 +203,7 @@ def _run(job: _Job, numbers: range) -> list[_Draw]:
     return succeeded
 
 
-def _refits(job: _Job, counts: Array, number: int) -> list[Fit]:
+def _refits(job: _Job, counts: Array, number: int) -> list[PenalizedFit]:
     """One draw's fit for each target."""
     whole = job.sample
     if whole.first_stage is not None:
@@ -223,9 +227,9 @@ def _refits(job: _Job, counts: Array, number: int) -> list[Fit]:
     return [main, _perturbed_fit(job, problem, start, number)]
 
 
-def _on_same_basis(job: _Job, whole: Sample, counts: Array, number: int) -> list[Fit]:
+def _on_same_basis(job: _Job, whole: Sample, counts: Array, number: int) -> list[PenalizedFit]:
     rows = np.flatnonzero(counts)
-    drawn: list[Fit] = []
+    drawn: list[PenalizedFit] = []
     for start, problem, hessian in job.targets:
         if whole is not job.sample:
             problem = start.sieve.problem(whole, start.criterion)
@@ -241,7 +245,7 @@ def _on_same_basis(job: _Job, whole: Sample, counts: Array, number: int) -> list
     return [replace(fit, sieve=replace(fit.sieve, bases=(), remainder=None)) for fit in drawn]
 
 
-def _on_own_basis(job: _Job, whole: Sample, counts: Array, number: int) -> Fit:
+def _on_own_basis(job: _Job, whole: Sample, counts: Array, number: int) -> PenalizedFit:
     """The main fit on the draw's own eigenfunctions, from a start with the estimate's index."""
     fit, whole_problem, _ = job.targets[0]
     sample = whole.recount(counts)
@@ -257,8 +261,8 @@ def _on_own_basis(job: _Job, whole: Sample, counts: Array, number: int) -> Fit:
 
 
 def _perturbed_fit(
-    job: _Job, problem: Problem, start: Fit, number: int, hessian: Array | None = None
-) -> Fit:
+    job: _Job, problem: Problem, start: PenalizedFit, number: int, hessian: Array | None = None
+) -> PenalizedFit:
     """A draw's optimum, with its penalty centred on a sample from the prior that it stands for.
 
     That adds the variance of the smoothing bias, as the analytic covariance does.
@@ -282,4 +286,4 @@ def _perturbed_fit(
         multiplier=start.multiplier,
         hold_law=start.sieve.remainder is not None,
     )
-    return Fit.at(start.sieve, criterion, replace(solution, coef=solution.coef + center))
+    return PenalizedFit.at(start.sieve, criterion, replace(solution, coef=solution.coef + center))

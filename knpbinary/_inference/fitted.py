@@ -12,22 +12,22 @@ from knpbinary._base.ordering import quantiles
 from knpbinary._design.dataset import Dataset
 from knpbinary._estimation import tuning
 from knpbinary._estimation.objective import Problem
-from knpbinary._estimation.options import Estimate, Options
+from knpbinary._estimation.options import Options, TunedFit
 from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._inference.benchmarks import null_loglike
 from knpbinary._inference.checks import diagnostics
 from knpbinary._inference.checks.diagnostics import Note
 from knpbinary._inference.checks.separation import separation_in
 from knpbinary._inference.checks.shocks import Shocks
-from knpbinary._inference.checks.specification import Default, Doubts
+from knpbinary._inference.checks.specification import Default, SuspectTerms
 from knpbinary._inference.parameters import loglike_rows, parameters_of
 from knpbinary._inference.quantities import Coefficients, Quantity
 from knpbinary._inference.variance import covariance
-from knpbinary._inference.variance.covariance import Rule
+from knpbinary._inference.variance.covariance import CovarianceOptions
 from knpbinary._inference.variance.resampling import Draws
-from knpbinary._inference.variance.spread import Spread
+from knpbinary._inference.variance.spread import SamplingDistribution
 
 
 @dataclass(frozen=True)
@@ -37,18 +37,18 @@ class Debiased:
     ``cov_factor`` includes any columns for the coefficients of a first stage.
     """
 
-    fit: Fit
+    fit: PenalizedFit
     cov_factor: Array
     draws: Draws | None = None
 
 
 @dataclass(frozen=True)
-class Fitted:
+class ResultsData:
     """The estimate and what was learnt about it.
 
     Attributes
     ----------
-    rule : Rule
+    rule : CovarianceOptions
         How the analytic covariance was formed.
     cov_factor : ndarray
         A matrix whose Gram matrix is the undersmoothed fit's analytic covariance.
@@ -58,7 +58,7 @@ class Fitted:
         Numbers that need the data, kept so that they outlive it.
     separated : ndarray, (k, columns)
         The combinations of v, z and w that separation leaves without an estimate.
-    doubts : Doubts or None
+    doubts : SuspectTerms or None
         What the screening found, if the fit was screened.
     debiased : Debiased or None
         It is absent if the settings or the model leave no room for a remainder.
@@ -69,22 +69,22 @@ class Fitted:
     """
 
     options: Options
-    estimate: Estimate
+    estimate: TunedFit
     clusters: Clusters | None
-    rule: Rule
+    rule: CovarianceOptions
     cov_factor: Array
     statistics: dict[str, float]
     notes: list[Note]
     separated: Array
     draws: Draws | None = None
     first_factor: Array | None = None
-    doubts: Doubts | None = None
+    doubts: SuspectTerms | None = None
     debiased: Debiased | None = None
     predates_remainder: bool = False
     shocks: Shocks | None = None
 
     @property
-    def for_effects(self) -> Fitted:
+    def for_effects(self) -> ResultsData:
         """The same results, with averages and sampling variation from the debiased fit."""
         if self.debiased is None:
             return self
@@ -108,7 +108,7 @@ class Fitted:
             return probabilities
         return self.shocks.posterior.probabilities(x, probabilities)
 
-    def with_fit(self, fit: Fit, factor: Array) -> Fitted:
+    def with_fit(self, fit: PenalizedFit, factor: Array) -> ResultsData:
         """The same with another undersmoothed fit, and the factor of its covariance."""
         estimate, first = replace(self.estimate, undersmoothed=fit), factor[:, fit.size :]
         cov_factor, first_factor = factor[:, : fit.size], first if first.size else None
@@ -130,14 +130,16 @@ class Fitted:
         fit = self.estimate.undersmoothed
         return Default(fit.sieve.problem(sample, fit.criterion), fit, self.doubts)
 
-    def as_spread(self, deviations: Array) -> Spread:
+    def as_spread(self, deviations: Array) -> SamplingDistribution:
         """Deviations, analytic or by draw, with the kind of interval that this fit asks for."""
         df = self.df_inference if self.rule.use_t else np.inf
         if self.draws is None:
-            return Spread(deviations, None, df)
-        return Spread(deviations, self.draws.interval, df, linear=self.draws.steps is not None)
+            return SamplingDistribution(deviations, None, df)
+        return SamplingDistribution(
+            deviations, self.draws.interval, df, linear=self.draws.steps is not None
+        )
 
-    def spread(self, quantity: Quantity, at: Regressors | None = None) -> Spread:
+    def spread(self, quantity: Quantity, at: Regressors | None = None) -> SamplingDistribution:
         """The sampling variation of a quantity, measured on the undersmoothed fit.
 
         If it has a value ``at`` each of some rows, the draws that cannot give one are left out.
@@ -188,10 +190,10 @@ def analyse(
     sample: Sample,
     problem: Problem,
     options: Options,
-    estimate: Estimate,
+    estimate: TunedFit,
     names: list[str],
-    rule: Rule,
-) -> Fitted:
+    rule: CovarianceOptions,
+) -> ResultsData:
     """Covariance, fit statistics and diagnostics.
 
     ``problem`` is the one that the fit solves, and ``names`` are those of v, z and w.
@@ -218,6 +220,6 @@ def analyse(
     separation = separation_in(sample, problem, fit)
     notes = diagnostics.diagnose(problem, sample, estimate, cov_factor, separation, names)
     numbers = {name: float(value) for name, value in statistics.items()}
-    return Fitted(
+    return ResultsData(
         options, estimate, sample.clusters, rule, cov_factor, numbers, notes, separation.directions
     ).with_fit(fit, factor)

@@ -12,9 +12,9 @@ from knpbinary._base.arrays import Array, chunks
 from knpbinary._data.columns import listing
 from knpbinary._design.dataset import Dataset
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import Fit, Sieve
+from knpbinary._estimation.sieve import PenalizedFit, Sieve
 from knpbinary._inference.checks.diagnostics import Note
-from knpbinary._inference.fitted import Fitted
+from knpbinary._inference.fitted import ResultsData
 from knpbinary._sieves.repeated import TOLERANCE, ValueDummies
 
 # A jump is reported if it is this many standard errors from zero.
@@ -32,7 +32,7 @@ def variables_of(dataset: Dataset, columns: Array | tuple[int, ...]) -> list[str
     return coding.variables([coding.nonparametric[column] for column in columns])
 
 
-def heap_notes(dataset: Dataset, sample: Sample, fitted: Fitted) -> list[Note]:
+def heap_notes(dataset: Dataset, sample: Sample, fitted: ResultsData) -> list[Note]:
     """The variables whose values have effects of their own, and each clear jump at a heap."""
     fitted = fitted.for_effects
     notes = []
@@ -50,7 +50,9 @@ def heap_notes(dataset: Dataset, sample: Sample, fitted: Fitted) -> list[Note]:
     return [Note(text, on_effects=False), *notes]
 
 
-def _jump_note(dataset: Dataset, sample: Sample, fitted: Fitted, heap: ValueDummies) -> list[Note]:
+def _jump_note(
+    dataset: Dataset, sample: Sample, fitted: ResultsData, heap: ValueDummies
+) -> list[Note]:
     fit = fitted.estimate.undersmoothed
     rows = np.flatnonzero(heap.codes(fit.sieve.w(sample.x.w)) >= 0)
     jump, gradient = _average_jump(fit, sample.take(rows), heap)
@@ -70,7 +72,7 @@ def _jump_note(dataset: Dataset, sample: Sample, fitted: Fitted, heap: ValueDumm
     return [Note(text, variables=variables_of(dataset, heap.columns))]
 
 
-def _average_jump(fit: Fit, rows: Sample, heap: ValueDummies) -> tuple[float, Array]:
+def _average_jump(fit: PenalizedFit, rows: Sample, heap: ValueDummies) -> tuple[float, Array]:
     """The mean probability in a heap's rows less that without its effect, and the gradient."""
     smooth = np.ones(len(fit.coef))
     for start, dummies in value_bases(fit.sieve):

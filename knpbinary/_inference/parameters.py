@@ -13,8 +13,8 @@ from knpbinary._base.arrays import Array
 from knpbinary._estimation.losses import LogLoss
 from knpbinary._estimation.objective import Criterion
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import Fit
-from knpbinary._laws.law import Law
+from knpbinary._estimation.sieve import PenalizedFit
+from knpbinary._laws.law import UnitDistribution
 
 _LIKELIHOOD = Criterion(LogLoss(), np.zeros(0))
 # The distances in Probit's index, from the share of ones, at which a law is put on that scale.
@@ -38,7 +38,7 @@ class Parameters(ABC):
         From ``coef`` to the coefficients of the columns as given, at the internal scale.
     """
 
-    fit: Fit
+    fit: PenalizedFit
     n_front: int
     betas: tuple[slice, slice]
     shape: slice
@@ -70,11 +70,11 @@ class Parameters(ABC):
         """The Hessian of the log-likelihood in the given parameters."""
 
     @abstractmethod
-    def _coef(self, params: Array, law: Law) -> Array:
+    def _coef(self, params: Array, law: UnitDistribution) -> Array:
         """The internal coefficients at these parameters, whose law this is."""
 
     @abstractmethod
-    def _chain(self, params: Array, moved: Fit) -> Array:
+    def _chain(self, params: Array, moved: PenalizedFit) -> Array:
         """Derivatives of the internal coordinates in the parameters."""
 
     def complete(self, params: ArrayLike) -> Array:
@@ -91,7 +91,7 @@ class Parameters(ABC):
         rows = np.abs(self.to_units).max(axis=1, initial=0)
         return np.linalg.inv(self.to_units / rows[:, None]) / rows
 
-    def at(self, params: ArrayLike) -> Fit:
+    def at(self, params: ArrayLike) -> PenalizedFit:
         """The fit moved to the given parameters."""
         params = self.complete(params)
         if np.array_equal(params, self.values()):
@@ -115,7 +115,7 @@ class _UnitsOfV(Parameters):
     ``to_units @ coef`` is ``(1, beta, location, coefficients of g) / scale``.
     """
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: PenalizedFit) -> None:
         self.fit, sieve = fit, fit.sieve
         self.free_scale, self.n_beta = sieve.free_scale, len(sieve.linear.scale) - 1
         k, p, order = self.n_beta, len(fit.coef), fit.law.size
@@ -173,7 +173,7 @@ class _UnitsOfV(Parameters):
             return np.zeros((2, self.fit.size))
         return self.jacobian()[self.n_beta : self.n_beta + 2]
 
-    def _coef(self, params: Array, law: Law) -> Array:
+    def _coef(self, params: Array, law: UnitDistribution) -> Array:
         units = params[self.linear]
         if self.free_scale:
             if params[self.n_beta + 1] == 0:
@@ -181,7 +181,7 @@ class _UnitsOfV(Parameters):
             units = np.r_[1.0, units] / params[self.n_beta + 1]
         return self._from_units() @ units
 
-    def _chain(self, params: Array, moved: Fit) -> Array:
+    def _chain(self, params: Array, moved: PenalizedFit) -> Array:
         p, out = len(moved.coef), np.zeros((len(params), len(params)))
         scale = params[self.n_beta + 1] if self.free_scale else 1.0
         out[:p, self.linear] = self._from_units()[:, int(self.free_scale) :] / scale
@@ -211,7 +211,7 @@ class _ProbitScale(Parameters):
     to the standard normal's around the share of ones. The data always identify F there.
     """
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: PenalizedFit) -> None:
         self.fit, sieve = fit, fit.sieve
         k, p = len(sieve.linear.scale), len(fit.coef)
         self.n_front = k + 1 + len(fit.law.coefficient_names)
@@ -220,7 +220,7 @@ class _ProbitScale(Parameters):
         self.to_units[range(1, k + 1), range(1, k + 1)] = 1 / sieve.linear.scale
         self.to_units[0] = np.r_[1.0, sieve.linear(np.zeros(1)), sieve.anchor]
 
-    def _matched(self, law: Law) -> tuple[float, float, Array]:
+    def _matched(self, law: UnitDistribution) -> tuple[float, float, Array]:
         """The error's location and scale under a law, and their derivatives in its shape."""
         if not law.size:
             return 0.0, 1.0, np.zeros((2, 0))
@@ -257,12 +257,12 @@ class _ProbitScale(Parameters):
     def error_jacobian(self) -> Array:
         return np.hstack([np.zeros((2, len(self.fit.coef))), self._matched(self.fit.law)[2]])
 
-    def _coef(self, params: Array, law: Law) -> Array:
+    def _coef(self, params: Array, law: UnitDistribution) -> Array:
         (location, scale, _), units = self._matched(law), params[self.linear]
         units[0] -= location
         return self._from_units() @ units / scale
 
-    def _chain(self, params: Array, moved: Fit) -> Array:
+    def _chain(self, params: Array, moved: PenalizedFit) -> Array:
         return np.linalg.inv(_ProbitScale(moved).jacobian())
 
     def hessian(self, params: Array, sample: Sample) -> Array:
@@ -278,12 +278,12 @@ class _ProbitScale(Parameters):
         return out[:size, :size]
 
 
-def parameters_of(fit: Fit) -> Parameters:
+def parameters_of(fit: PenalizedFit) -> Parameters:
     """The public parameters of a fit."""
     return _UnitsOfV(fit) if fit.sieve.special else _ProbitScale(fit)
 
 
-def loglike_rows(fit: Fit, sample: Sample, index: Array | None = None) -> Array:
+def loglike_rows(fit: PenalizedFit, sample: Sample, index: Array | None = None) -> Array:
     """Each row's weighted log-likelihood."""
     index = fit.index(sample.x) if index is None else index
     return -sample.weights * fit.row_losses(LogLoss(), sample, index)

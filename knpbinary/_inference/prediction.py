@@ -16,14 +16,14 @@ from knpbinary._design.coding import with_value
 from knpbinary._design.dataset import Dataset
 from knpbinary._design.variables import slopes
 from knpbinary._estimation.patches import DesignAt
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._inference import quantities
 from knpbinary._inference.effects import counterfactuals
-from knpbinary._inference.fitted import Fitted, make_sample
+from knpbinary._inference.fitted import ResultsData, make_sample
 from knpbinary._inference.heaps import along_smooth_part
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._inference.quantities import Mixture
-from knpbinary._inference.variance.spread import Spread
+from knpbinary._inference.variance.spread import SamplingDistribution
 from knpbinary._inputs import newdata
 from knpbinary._laws.law import normal_density
 from knpbinary.exceptions import BootstrapWarning, ExtrapolationWarning, _warn
@@ -106,7 +106,7 @@ def g_points(dataset: Dataset, w: Any) -> Points:
     return Points(Regressors(np.zeros((len(columns), len(coding.linear))), columns), new)
 
 
-def predict(fit: Fit, x: Regressors, which: str, over: Mixture | None = None) -> Array:
+def predict(fit: PenalizedFit, x: Regressors, which: str, over: Mixture | None = None) -> Array:
     """The probability (``"mean"``), the index (``"linear"``), or that without an intercept."""
     if over is not None and which == "mean":
         parts = (over.expand(x.take(rows)) for rows in chunks(len(x), 256))
@@ -119,7 +119,7 @@ def predict(fit: Fit, x: Regressors, which: str, over: Mixture | None = None) ->
 
 
 def predict_with_shocks(
-    fitted: Fitted, x: Regressors, which: str, over: Mixture | None = None
+    fitted: ResultsData, x: Regressors, which: str, over: Mixture | None = None
 ) -> Array:
     """The main fit's predictions. A probability includes any shock at its row's values of w."""
     values = predict(fitted.estimate.fit, x, which, over)
@@ -127,7 +127,7 @@ def predict_with_shocks(
 
 
 def intervals(
-    fitted: Fitted, x: Regressors, which: str, alpha: float, over: Mixture | None
+    fitted: ResultsData, x: Regressors, which: str, alpha: float, over: Mixture | None
 ) -> Array:
     """Standard errors and bounds of the predictions, (n, 3).
 
@@ -159,7 +159,7 @@ def intervals(
     return out
 
 
-def _within_reach(spread: Spread, center: Array) -> Spread:
+def _within_reach(spread: SamplingDistribution, center: Array) -> SamplingDistribution:
     """The draws on Probit's scale, with those far into a tail held at its edge.
 
     Least squares hardly sees the tails, so a draw may thin one until a probability is 1e-900. That
@@ -178,7 +178,7 @@ def _warn_of_left_out(count: int) -> None:
         )
 
 
-def _center(fitted: Fitted, quantity: quantities.Quantity, estimate: Array) -> Array:
+def _center(fitted: ResultsData, quantity: quantities.Quantity, estimate: Array) -> Array:
     """Where pointwise intervals lie: at the debiased fit, or else at the main fit's estimate."""
     fit = fitted.estimate.undersmoothed
     return estimate if fit.sieve.remainder is None else quantity.values(fit)
@@ -192,7 +192,7 @@ def _reaching(bounds: Array, estimate: Array, center: Array) -> Array:
     return np.where((estimate != center)[:, None], stretched, bounds)
 
 
-def g_gradient(dataset: Dataset, fit: Fit, at: Points) -> tuple[list[str], Array]:
+def g_gradient(dataset: Dataset, fit: PenalizedFit, at: Points) -> tuple[list[str], Array]:
     """The derivative of g in each numeric variable, and its change for each level of the others."""
     coding, data = dataset.coding, at.rows.data
     wanted = counterfactuals.list_effects(
@@ -273,7 +273,7 @@ def path_regressors(dataset: Dataset, frame: pd.DataFrame) -> Regressors:
 
 
 def g_profile(
-    dataset: Dataset, fitted: Fitted, variable: str, at: Any, alpha: float
+    dataset: Dataset, fitted: ResultsData, variable: str, at: Any, alpha: float
 ) -> pd.DataFrame:
     """The estimate of g along one variable, with pointwise and simultaneous bands."""
     frame = path(dataset, newdata.g_variables(dataset.coding), variable, at)
@@ -286,7 +286,7 @@ def gives_grid(at: Any, variable: str) -> bool:
 
 
 def smooth_by_default(
-    dataset: Dataset, fitted: Fitted, frame: pd.DataFrame, at: Any
+    dataset: Dataset, fitted: ResultsData, frame: pd.DataFrame, at: Any
 ) -> pd.DataFrame:
     """A :func:`path` that follows the smooth part of g, unless ``at`` gave its grid."""
     variable = frame.columns[0]
@@ -295,7 +295,9 @@ def smooth_by_default(
     return along_smooth_part(dataset, fitted.estimate.fit.sieve, frame, variable)
 
 
-def g_along(dataset: Dataset, fitted: Fitted, frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
+def g_along(
+    dataset: Dataset, fitted: ResultsData, frame: pd.DataFrame, alpha: float
+) -> pd.DataFrame:
     """The estimate of g at the rows of a :func:`path`, with its bands."""
     variable = frame.columns[0]
     where = g_points(dataset, frame)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from knpbinary._base.arrays import Array, Regressors
-from knpbinary._estimation.sieve import Fit, Sieve
+from knpbinary._estimation.sieve import PenalizedFit, Sieve
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._laws.law import normal_density
 
@@ -16,10 +16,10 @@ from knpbinary._laws.law import normal_density
 class Quantity(Protocol):
     """Some numbers that depend on a fit."""
 
-    def values(self, fit: Fit) -> Array:
+    def values(self, fit: PenalizedFit) -> Array:
         """The numbers."""
 
-    def jacobian(self, fit: Fit) -> Array:
+    def jacobian(self, fit: PenalizedFit) -> Array:
         """Their derivatives in the internal coordinates, (numbers, fit.size)."""
 
 
@@ -51,17 +51,17 @@ class Mixture(NamedTuple):
 class Coefficients:
     """The parameters before those of g. A fit with another law has no comparable shape."""
 
-    def __init__(self, like: Fit) -> None:
+    def __init__(self, like: PenalizedFit) -> None:
         self.names, self.size = like.law.coefficient_names, parameters_of(like).n_front
 
-    def values(self, fit: Fit) -> Array:
+    def values(self, fit: PenalizedFit) -> Array:
         """The parameters."""
         values, shared = parameters_of(fit).values(), self.size - len(self.names)
         if fit.law.coefficient_names == self.names:
             return values[: self.size]
         return np.r_[values[:shared], np.full(len(self.names), np.nan)]
 
-    def jacobian(self, fit: Fit) -> Array:
+    def jacobian(self, fit: PenalizedFit) -> Array:
         """Their derivatives."""
         return parameters_of(fit).jacobian()[: self.size]
 
@@ -77,7 +77,7 @@ class _AtRows:
     def _columns(self, sieve: Sieve) -> tuple[Array, Array]:
         return sieve.design(self.x)
 
-    def _index(self, fit: Fit) -> tuple[Array, Array]:
+    def _index(self, fit: PenalizedFit) -> tuple[Array, Array]:
         if self._latest is None or self._latest[0] is not fit.sieve:
             self._latest = fit.sieve, self._columns(fit.sieve)
         design, offset = self._latest[1]
@@ -100,12 +100,12 @@ class Index(_AtRows):
             design -= np.r_[1.0, sieve.linear(np.zeros(1)), sieve.anchor]
         return design, offset
 
-    def values(self, fit: Fit) -> Array:
+    def values(self, fit: PenalizedFit) -> Array:
         """The index."""
         location, scale = parameters_of(fit).error()
         return scale * self._index(fit)[1] + location * self._whole(fit.sieve)
 
-    def jacobian(self, fit: Fit) -> Array:
+    def jacobian(self, fit: PenalizedFit) -> Array:
         """Its derivatives."""
         design, index = self._index(fit)
         parameters = parameters_of(fit)
@@ -137,7 +137,7 @@ class Probits(_AtRows):
     def __init__(self, x: Regressors, over: Mixture | None = None) -> None:
         self.x, self.over = x if over is None else over.expand(x), over
 
-    def values(self, fit: Fit) -> Array:
+    def values(self, fit: PenalizedFit) -> Array:
         """The quantiles."""
         u = self._index(fit)[1].clip(-30, 30)
         lower, upper = fit.law.logcdf(u), fit.law.mirrored.logcdf(-u)
@@ -145,7 +145,7 @@ class Probits(_AtRows):
             lower, upper = self.over.log_mean(lower), self.over.log_mean(upper)
         return np.copysign(special.ndtri_exp(np.minimum(lower, upper)), lower - upper)
 
-    def jacobian(self, fit: Fit) -> Array:
+    def jacobian(self, fit: PenalizedFit) -> Array:
         """Their derivatives."""
         design, u = self._index(fit)
         u = u.clip(-30, 30)
@@ -161,12 +161,12 @@ class _OfError:
         self.points = points
 
     @staticmethod
-    def _assemble(fit: Fit, location: Array, scale: Array, shape: Array) -> Array:
+    def _assemble(fit: PenalizedFit, location: Array, scale: Array, shape: Array) -> Array:
         """The Jacobian, from the derivatives in the error's location, scale and shape."""
         out = np.hstack([np.zeros((len(shape), len(fit.coef))), shape])
         return out + np.column_stack([location, scale]) @ parameters_of(fit).error_jacobian()
 
-    def _unit(self, fit: Fit) -> tuple[Array, float]:
+    def _unit(self, fit: PenalizedFit) -> tuple[Array, float]:
         location, scale = parameters_of(fit).error()
         return (self.points - location) / scale, scale
 
@@ -174,12 +174,12 @@ class _OfError:
 class Density(_OfError):
     """The error's density at points in units of v."""
 
-    def values(self, fit: Fit) -> Array:
+    def values(self, fit: PenalizedFit) -> Array:
         """The density."""
         u, scale = self._unit(fit)
         return fit.law.pdf(u) / scale
 
-    def jacobian(self, fit: Fit) -> Array:
+    def jacobian(self, fit: PenalizedFit) -> Array:
         """Its derivatives."""
         (u, scale), law = self._unit(fit), fit.law
         shift = -law.pdf_slope(u) / scale**2
@@ -191,11 +191,11 @@ class Density(_OfError):
 class Distribution(_OfError):
     """The error's distribution function at points in units of v."""
 
-    def values(self, fit: Fit) -> Array:
+    def values(self, fit: PenalizedFit) -> Array:
         """The probabilities."""
         return fit.law.cdf(self._unit(fit)[0])
 
-    def jacobian(self, fit: Fit) -> Array:
+    def jacobian(self, fit: PenalizedFit) -> Array:
         """Their derivatives."""
         u, scale = self._unit(fit)
         shift = -fit.law.pdf(u) / scale
@@ -205,12 +205,12 @@ class Distribution(_OfError):
 class Quantiles(_OfError):
     """The error's quantiles at some levels, in units of v."""
 
-    def values(self, fit: Fit) -> Array:
+    def values(self, fit: PenalizedFit) -> Array:
         """The quantiles."""
         location, scale = parameters_of(fit).error()
         return location + scale * fit.law.ppf(self.points)
 
-    def jacobian(self, fit: Fit) -> Array:
+    def jacobian(self, fit: PenalizedFit) -> Array:
         """Their derivatives, by the implicit function theorem."""
         u, scale = fit.law.ppf(self.points), parameters_of(fit).error()[1]
         shape = -scale * fit.law.cdf_gradient(u) / fit.law.pdf(u)[:, None]

@@ -16,7 +16,7 @@ from knpbinary._base.types import Table, Which
 from knpbinary._design.dataset import Dataset
 from knpbinary._estimation.options import Options
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._inference import prediction
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.parameters import Parameters, loglike_rows, parameters_of
@@ -70,7 +70,7 @@ class KNPModel(GenericLikelihoodModel):
         self._derived = set(vars(self)) - before | {"_derived", "df_model", "df_resid"}
         self.__dict__.update(state.attributes)
 
-    def _remember(self, fit: Fit | None) -> None:
+    def _remember(self, fit: PenalizedFit | None) -> None:
         self._fit = fit
         if fit is not None:
             self.data.param_names = parameters_of(fit).names(self.exog_names)

@@ -15,7 +15,7 @@ from knpbinary._base.types import ColumnLike, Held, Names, Per, Regions, Scenari
 from knpbinary._inference import prediction
 from knpbinary._inference.effects import averaging, counterfactuals, get_margeff, margins, requests
 from knpbinary._inference.effects.regions import find_regions, outside_notes
-from knpbinary._inference.fitted import Fitted
+from knpbinary._inference.fitted import ResultsData
 from knpbinary._inputs import intake, newdata
 from knpbinary._interface import settings
 from knpbinary._report import comparing
@@ -62,7 +62,7 @@ class Effects(FitStatistics):
         wanted = counterfactuals.list_effects(
             known, counterfactuals.usual_variables(coding), variables
         )
-        changes = counterfactuals.Moves(coding, known, rows.data, wanted, rows.offset)
+        changes = counterfactuals.Counterfactuals(coding, known, rows.data, wanted, rows.offset)
         if (over := prediction.mixture(dataset)) is None:
             values = self._by_row(changes)
         elif data is None:
@@ -74,7 +74,7 @@ class Effects(FitStatistics):
         columns = LevelLabels(labels) if has_float_levels(labels, frame) else labels
         return pd.DataFrame(rows.spread(values), rows.index, columns)
 
-    def _by_row(self, changes: counterfactuals.Moves) -> Array:
+    def _by_row(self, changes: counterfactuals.Counterfactuals) -> Array:
         separated = self._fitted.separated
         values = averaging.row_values(self._fitted.estimate.fit, changes.quantities(separated))
         if notes := changes.explain(np.isnan(values), separated).values():
@@ -169,7 +169,7 @@ class Effects(FitStatistics):
         regions: dict[str, Array],
         where: Regions | None,
         by: ColumnLike | None,
-    ) -> tuple[requests.Request, Fitted]:
+    ) -> tuple[requests.Request, ResultsData]:
         """A request over regions with all its notes, and the fit that is to answer it."""
         notes = request.notes + outside_notes(self._dataset, where, by)
         return self._effect_fits.prepare(replace(request, notes=notes), regions)

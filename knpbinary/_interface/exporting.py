@@ -16,7 +16,7 @@ from knpbinary._data.columns import NUMERIC, level_name, listing, natural_order
 from knpbinary._design.dataset import Dataset
 from knpbinary._formula import syntax
 from knpbinary._inference import heaps, prediction
-from knpbinary._inference.fitted import Fitted, make_sample
+from knpbinary._inference.fitted import ResultsData, make_sample
 from knpbinary.exceptions import ValueWarning, _warn
 
 # The package differentiates by steps of 1.5e-8 times a coefficient. Coefficients of this size, in
@@ -38,7 +38,7 @@ _MAX_NUMERAL = 100_000
 class Exported(ModelAbstract):
     """The undersmoothed fit, with independent directions of its error as coefficients."""
 
-    def __init__(self, dataset: Dataset, fitted: Fitted) -> None:
+    def __init__(self, dataset: Dataset, fitted: ResultsData) -> None:
         if len(fitted.separated):
             raise ValueError(
                 "This fit has separation, which marginaleffects would not report. Drop the "

@@ -22,10 +22,10 @@ from knpbinary._inference.checks.instruments import instrument_notes
 from knpbinary._inference.checks.screening import Screening
 from knpbinary._inference.checks.shift import shift_notes
 from knpbinary._inference.checks.shocks import around, find_shocks
-from knpbinary._inference.fitted import Fitted, analyse, make_sample
+from knpbinary._inference.fitted import ResultsData, analyse, make_sample
 from knpbinary._inference.heaps import heap_notes
 from knpbinary._inference.remainder import debiasing
-from knpbinary._inference.variance.covariance import Rule, SolvedFit
+from knpbinary._inference.variance.covariance import CovarianceOptions, SolvedFit
 
 
 def staged(dataset: Dataset, clusters: Clusters | None) -> Dataset:
@@ -39,10 +39,10 @@ def fit_dataset(
     dataset: Dataset,
     options: Options,
     clusters: Clusters | None,
-    rule: Rule,
+    rule: CovarianceOptions,
     n_jobs: int | None,
     restart: Restart | None = None,
-) -> Fitted:
+) -> ResultsData:
     """Tune, fit, debias and diagnose. A default fit is also screened for a wrong model."""
     sample = make_sample(dataset, clusters)
     if sample.follow_up is not None and options.loss != "ml":
@@ -85,7 +85,7 @@ def fit_dataset(
 
 
 def _screening(
-    dataset: Dataset, sample: Sample, fitted: Fitted, main: SolvedFit
+    dataset: Dataset, sample: Sample, fitted: ResultsData, main: SolvedFit
 ) -> Screening | None:
     """The screening of a default fit that has an estimate, and linear terms to test."""
     fully_separated = len(fitted.separated) >= len(dataset.coding.labels)
@@ -95,7 +95,7 @@ def _screening(
     return Screening(sample, main, movable, dataset.coding) if movable else None
 
 
-def relax(dataset: Dataset, fitted: Fitted, variables: Any) -> tuple[Dataset, Fitted]:
+def relax(dataset: Dataset, fitted: ResultsData, variables: Any) -> tuple[Dataset, ResultsData]:
     """The dataset with some variables in g, and its fit.
 
     Settings that describe the old g are left to the data again, as are all of the paper's.
@@ -118,7 +118,7 @@ def relax(dataset: Dataset, fitted: Fitted, variables: Any) -> tuple[Dataset, Fi
     return new, replace(result, notes=[Note(text, on_effects=False), *result.notes])
 
 
-def issue_warnings(fitted: Fitted) -> None:
+def issue_warnings(fitted: ResultsData) -> None:
     """Warn of each note that has a class."""
     for note in fitted.notes:
         if note.warning:

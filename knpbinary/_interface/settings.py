@@ -14,7 +14,7 @@ from knpbinary._design.dataset import Dataset
 from knpbinary._estimation.options import ALL, Options
 from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._estimation.solver import MAXITER
-from knpbinary._inference.variance.covariance import Rule
+from knpbinary._inference.variance.covariance import CovarianceOptions
 from knpbinary._inputs import grouping, newdata
 from knpbinary._inputs.intake import Endogeneity
 from knpbinary._laws.hermite import MAX_ORDER
@@ -204,7 +204,7 @@ def design(
     cluster: Any,
     strata: Any,
     use_t: Any,
-) -> tuple[Dataset, Clusters | None, Rule]:
+) -> tuple[Dataset, Clusters | None, CovarianceOptions]:
     """The rows that have their clusters, those clusters, and the rule for the covariance."""
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
         raise TypeError("cov_kwds must be a dict, such as {'groups': firm}.")
@@ -231,7 +231,9 @@ def design(
         weights = dataset.held()[0].weights
         robust = options.loss == "ls" or (weights is not None and np.ptp(weights) > 0)
         usual = "HC0" if robust else "nonrobust"
-        rule = Rule(cov_type or usual, use_correction, bool(use_t), chosen=cov_type is not None)
+        rule = CovarianceOptions(
+            cov_type or usual, use_correction, bool(use_t), chosen=cov_type is not None
+        )
         return dataset, None, rule
     dataset, ways, codes, empty = grouping.grouped(dataset, groups, strata)
     clusters = replace(Clusters.of(ways, codes), empty=empty)
@@ -239,4 +241,4 @@ def design(
         raise ValueError("There is only one cluster. Clustered covariance needs at least two.")
     if clusters.peers.max() < 2:
         raise ValueError("Each stratum has only one cluster. Are cluster= and strata= swapped?")
-    return dataset, clusters, Rule("cluster", use_correction, bool(use_t))
+    return dataset, clusters, CovarianceOptions("cluster", use_correction, bool(use_t))

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import special, stats
 
 from knpbinary._base.arrays import Array
-from knpbinary._laws.hermite import NORMAL, HermiteLaw
-from knpbinary._laws.law import Bends, Expansion
+from knpbinary._laws.hermite import NORMAL, HermiteDistribution
+from knpbinary._laws.law import Expansion, SecondDerivatives
 
 
-class _Identity(HermiteLaw):
+class _Identity(HermiteDistribution):
     """Stands in for the error law where the probability is the index itself."""
 
     @property
@@ -32,7 +32,7 @@ class _Identity(HermiteLaw):
         return level
 
 
-class _Logistic(HermiteLaw):
+class _Logistic(HermiteDistribution):
     """Logit's law."""
 
     @property
@@ -75,7 +75,7 @@ class _Logistic(HermiteLaw):
             1 + np.exp(-np.abs(u)),
             np.ones_like(u),
             none,
-            lambda weights: Bends(-weights * np.tanh(u / 2), none, none[:, :0]),
+            lambda weights: SecondDerivatives(-weights * np.tanh(u / 2), none, none[:, :0]),
         )
 
 

@@ -22,10 +22,10 @@ from knpbinary._base.arrays import Array, tangent
 from knpbinary._laws.law import (
     INDEX_LIMIT,
     LOG_ROOT_2PI,
-    Bends,
     Expansion,
-    Law,
     Penalty,
+    SecondDerivatives,
+    UnitDistribution,
     mills_ratio,
     normal_density,
 )
@@ -72,7 +72,7 @@ def tail_ratio(u: Array, q: Array | None) -> Array:
 
 
 @dataclass(frozen=True)
-class HermiteLaw(Law):
+class HermiteDistribution(UnitDistribution):
     """The unit-scale law with the given unit-length ``shape``; order 0 is the standard normal."""
 
     shape: Array
@@ -87,10 +87,10 @@ class HermiteLaw(Law):
         """The degree of the polynomial, the paper's J."""
         return len(self.shape) - 1
 
-    def moved(self, step: Array) -> HermiteLaw:
+    def moved(self, step: Array) -> HermiteDistribution:
         """The law one step along the tangent, drawn back to the sphere."""
         shape = self.shape + self.directions @ step
-        return HermiteLaw(shape / np.sqrt(shape @ shape))
+        return HermiteDistribution(shape / np.sqrt(shape @ shape))
 
     def penalty(self, weight: float | Array) -> Penalty:
         """A ridge on ``shape[1:]``, whose squared length is ``1 - shape[0]**2``."""
@@ -117,10 +117,10 @@ class HermiteLaw(Law):
         """The names of tau."""
         return [f"error_tau{j + 1}" for j in range(self.size)]
 
-    def with_coefficients(self, coefficients: Array) -> HermiteLaw:
+    def with_coefficients(self, coefficients: Array) -> HermiteDistribution:
         """The law with the given tau."""
         shape = _monomials_to_shape(len(coefficients)) @ np.r_[1.0, coefficients]
-        return HermiteLaw(shape / np.linalg.norm(shape))
+        return HermiteDistribution(shape / np.linalg.norm(shape))
 
     def coefficient_jacobian(self) -> Array:
         """Derivatives of tau in the shape."""
@@ -158,12 +158,12 @@ class HermiteLaw(Law):
         values = self.polynomials @ monomials
         polynomial = values[0]
 
-        def bends(weights: Array) -> Bends:
+        def bends(weights: Array) -> SecondDerivatives:
             pull = weights * polynomial
             # F is the quadratic form ``a @ form @ a / (a @ a)`` in the shape a, plus a constant.
             form = -tables(order)[1] @ (monomials @ weights)
             level = self.shape @ form @ self.shape
-            return Bends(
+            return SecondDerivatives(
                 pull * (2 * values[-1] - u * polynomial),
                 values[order + 2 : -1] * (2 * pull),
                 2 * (self.directions.T @ form @ self.directions - level * np.eye(order)),
@@ -225,9 +225,9 @@ class HermiteLaw(Law):
         return np.where(np.signbit(u), log_tail, bulk)
 
     @cached_property
-    def mirrored(self) -> HermiteLaw:
+    def mirrored(self) -> HermiteDistribution:
         """The law of ``-u``, whose lower tail is this one's upper tail."""
-        return HermiteLaw(self.shape * (-1.0) ** np.arange(len(self.shape)))
+        return HermiteDistribution(self.shape * (-1.0) ** np.arange(len(self.shape)))
 
     def ppf(self, level: Array) -> Array:
         """The quantile function, by bisection on the log of the nearer tail."""
@@ -255,7 +255,7 @@ class HermiteLaw(Law):
         return float(weights @ (polynomial**2 * (nodes - center) ** power) / weights.sum())
 
 
-NORMAL = HermiteLaw(np.ones(1))
+NORMAL = HermiteDistribution(np.ones(1))
 
 
 def _monomials_to_shape(order: int) -> Array:

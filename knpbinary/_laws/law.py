@@ -2,7 +2,7 @@
 
 A law has unit scale: the location and scale of the error belong to the index. Its shape is
 described by ``size`` local coordinates, which are zero at the law itself. Every derivative
-"in the shape" is in those coordinates, and :meth:`Law.moved` takes a step in them.
+"in the shape" is in those coordinates, and :meth:`UnitDistribution.moved` takes a step in them.
 """
 
 from __future__ import annotations
@@ -41,7 +41,7 @@ def mills_ratio(u: Array) -> Array:
     return ratio
 
 
-class Bends(NamedTuple):
+class SecondDerivatives(NamedTuple):
     """Weighted second derivatives of F, over the unit of an :class:`Expansion`.
 
     They are in the index twice, (n,); in shape and index, (size, n); and in the shape twice,
@@ -72,7 +72,7 @@ class Expansion(NamedTuple):
     tail: Array
     density: Array
     gradient: Array
-    bends: Callable[[Array], Bends]
+    bends: Callable[[Array], SecondDerivatives]
 
 
 class Penalty(NamedTuple):
@@ -83,7 +83,7 @@ class Penalty(NamedTuple):
     diagonal: Array
 
 
-class Law(ABC):
+class UnitDistribution(ABC):
     """An error law that can be fitted and reported."""
 
     @property
@@ -125,7 +125,7 @@ class Law(ABC):
         """What a loss needs at the points ``u``."""
 
     @abstractmethod
-    def moved(self, step: Array) -> Law:
+    def moved(self, step: Array) -> UnitDistribution:
         """The law one step away in the shape."""
 
     @abstractmethod
@@ -151,7 +151,7 @@ class Law(ABC):
         """Their names, or none if they are not to be in ``params``."""
 
     @abstractmethod
-    def with_coefficients(self, coefficients: Array) -> Law:
+    def with_coefficients(self, coefficients: Array) -> UnitDistribution:
         """The law of this family that has the given coefficients."""
 
     @abstractmethod
@@ -168,7 +168,7 @@ class Law(ABC):
 
     @property
     @abstractmethod
-    def mirrored(self) -> Law:
+    def mirrored(self) -> UnitDistribution:
         """The law of ``-u``, whose lower tail is this one's upper tail."""
 
     @abstractmethod

@@ -22,10 +22,10 @@ from knpbinary._base.ordering import locate
 from knpbinary._laws.law import (
     INDEX_LIMIT,
     LOG_ROOT_2PI,
-    Bends,
     Expansion,
-    Law,
     Penalty,
+    SecondDerivatives,
+    UnitDistribution,
     mills_ratio,
     normal_density,
 )
@@ -75,7 +75,7 @@ class _Place(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SmoothLaw(Law):
+class SmoothDistribution(UnitDistribution):
     """The law whose ``log Q'`` is ``shape @ functions`` at the ``knots``, whose middle is 0."""
 
     knots: Array
@@ -154,11 +154,11 @@ class SmoothLaw(Law):
         at = self._place(u)
         gradient = self._z_gradient(at)
 
-        def bends(weights: Array) -> Bends:
+        def bends(weights: Array) -> SecondDerivatives:
             heights, fall = self._heights(at), self._fall(at)
             pull = heights + gradient * (0.5 * fall)
             half = (gradient * weights) @ pull.T
-            return Bends(
+            return SecondDerivatives(
                 -weights * fall * at.rate**2,
                 (heights + gradient * fall) * (-weights * at.rate),
                 -half - half.T - self._second_integrals(at, weights * at.rate),
@@ -232,9 +232,9 @@ class SmoothLaw(Law):
         return self.at_normal_quantiles(special.ndtri(np.asarray(level, dtype=float)))
 
     @cached_property
-    def mirrored(self) -> SmoothLaw:
+    def mirrored(self) -> SmoothDistribution:
         """The law of ``-u``."""
-        return SmoothLaw(-self.knots[::-1], self.functions[:, ::-1], self.shape)
+        return SmoothDistribution(-self.knots[::-1], self.functions[:, ::-1], self.shape)
 
     def outline(self) -> Array:
         """The knots, beyond which the density only falls."""
@@ -253,7 +253,7 @@ class SmoothLaw(Law):
             )
         )
 
-    def moved(self, step: Array) -> SmoothLaw:
+    def moved(self, step: Array) -> SmoothDistribution:
         """The law with this added to its shape."""
         return replace(self, shape=self.shape + step)
 
@@ -280,7 +280,7 @@ class SmoothLaw(Law):
         """None: like those of g, they mean nothing one by one."""
         return []
 
-    def with_coefficients(self, coefficients: Array) -> SmoothLaw:
+    def with_coefficients(self, coefficients: Array) -> SmoothDistribution:
         """The law with this shape."""
         return replace(self, shape=coefficients)
 

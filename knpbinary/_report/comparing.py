@@ -17,17 +17,17 @@ from knpbinary._estimation import tuning
 from knpbinary._estimation.folds import Folds, make_folds
 from knpbinary._estimation.options import Options
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._inference import benchmarks
 from knpbinary._inference.checks.separation import separation_in
 from knpbinary._inference.checks.specification import probit_tests
 from knpbinary._inference.effects import requests
-from knpbinary._inference.fitted import Fitted, make_sample
+from knpbinary._inference.fitted import ResultsData, make_sample
 from knpbinary._inference.parameters import loglike_rows, parameters_of
-from knpbinary._inference.variance.covariance import Rule, covariance_factor
+from knpbinary._inference.variance.covariance import CovarianceOptions, covariance_factor
 from knpbinary._laws.fixed import LOGISTIC
 from knpbinary._laws.hermite import NORMAL
-from knpbinary._laws.law import Law
+from knpbinary._laws.law import UnitDistribution
 from knpbinary._report.comparison import ProbitComparison
 from knpbinary._report.effects import estimated_effects
 
@@ -44,8 +44,8 @@ class Benchmark(NamedTuple):
 
 def compare(
     dataset: Dataset,
-    fitted: Fitted,
-    answering: Fitted,
+    fitted: ResultsData,
+    answering: ResultsData,
     request: requests.Request,
     benchmark: Benchmark,
     holdout: bool,
@@ -111,7 +111,7 @@ def compare(
     )
 
 
-def _with_fit(fitted: Fitted, fit: Fit, cov_factor: Array) -> Fitted:
+def _with_fit(fitted: ResultsData, fit: PenalizedFit, cov_factor: Array) -> ResultsData:
     return replace(fitted, estimate=replace(fitted.estimate, fit=fit)).with_fit(fit, cov_factor)
 
 
@@ -148,7 +148,7 @@ def _benchmark_notes(
 
 
 def _fit_statistics(
-    fitted: Fitted, fits: list[Fit], indexes: list[Array], theirs: Sample
+    fitted: ResultsData, fits: list[PenalizedFit], indexes: list[Array], theirs: Sample
 ) -> dict[str, Array]:
     sizes = np.array([fitted.statistics["edf"], len(fits[1].coef), len(fits[2].coef)])
     llf = np.array(
@@ -164,7 +164,7 @@ def _fit_statistics(
     }
 
 
-def _coefficients(fit: Fit, own: Dataset, dataset: Dataset) -> pd.Series:
+def _coefficients(fit: PenalizedFit, own: Dataset, dataset: Dataset) -> pd.Series:
     """A fit's coefficients on the dataset's linear columns, in its units; NaN where it has none."""
     parameters, names = parameters_of(fit), [column.name for column in dataset.coding.linear]
     beta = parameters.values()[parameters.betas[1]]
@@ -174,7 +174,12 @@ def _coefficients(fit: Fit, own: Dataset, dataset: Dataset) -> pd.Series:
 
 
 def _held_out(
-    options: Options, sample: Sample, theirs: Sample, law: Law, n_jobs: int | None, notes: list[str]
+    options: Options,
+    sample: Sample,
+    theirs: Sample,
+    law: UnitDistribution,
+    n_jobs: int | None,
+    notes: list[str],
 ) -> Array:
     """The three models' held-out log loss. What must be said of it joins the ``notes``."""
     folds = make_folds(sample, options.seed + 1)
@@ -188,14 +193,16 @@ def _held_out(
     return np.sum(losses, axis=0) / sample.weights.sum()
 
 
-def _fold_losses(shared: tuple[Folds, Options, Sample, Law], fold: int) -> tuple[Array, bool]:
+def _fold_losses(
+    shared: tuple[Folds, Options, Sample, UnitDistribution], fold: int
+) -> tuple[Array, bool]:
     folds, options, theirs, law = shared
     training, held = folds.split(fold)
     fit = tuning.estimate(training, options, 1)[0].fit
     ours = loglike_rows(fit, held).sum()
     training, held = replace(folds, sample=theirs).split(fold)
     problem, linear = benchmarks.linear_probit(training, law)
-    lpm = benchmarks.linear_probability(problem, linear, training, Rule("HC0"))[0]
+    lpm = benchmarks.linear_probability(problem, linear, training, CovarianceOptions("HC0"))[0]
     p = lpm.index(replace(held.x, offset=None)).clip(_CLIP, 1 - _CLIP)
     clipped = held.weights @ np.log(np.where(held.y == 1, p, 1 - p))
     totals = np.array([ours, loglike_rows(linear, held).sum(), clipped])

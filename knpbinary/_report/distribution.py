@@ -12,8 +12,8 @@ from knpbinary._base.types import Seed
 from knpbinary._data.columns import level_name, listing
 from knpbinary._inference import quantities
 from knpbinary._inference.effects.requests import Caption
-from knpbinary._inference.fitted import Fitted
-from knpbinary._laws.law import Law
+from knpbinary._inference.fitted import ResultsData
+from knpbinary._laws.law import UnitDistribution
 from knpbinary._report.effects import LAW, KNPEffects
 from knpbinary._report.notes import interval_note, note_line
 
@@ -37,7 +37,9 @@ class ErrorDistribution:
         The range in which the data identify the law: the central 98% of the fitted index.
     """
 
-    def __init__(self, law: Law, loc: float, scale: float, fitted: Fitted | None = None) -> None:
+    def __init__(
+        self, law: UnitDistribution, loc: float, scale: float, fitted: ResultsData | None = None
+    ) -> None:
         self._law, self.loc, self.scale, self._fitted = law, loc, scale, fitted
         self.tau = law.coefficients if law.name == "hermite" else np.zeros(0)
         numbers = {} if fitted is None else fitted.statistics

@@ -12,10 +12,10 @@ from knpbinary import storage
 from knpbinary._base.arrays import Array
 from knpbinary._design.dataset import Dataset
 from knpbinary._inference.effects.requests import Answer, Caption, Request, answer
-from knpbinary._inference.fitted import Fitted
-from knpbinary._inference.variance.spread import Spread
+from knpbinary._inference.fitted import ResultsData
+from knpbinary._inference.variance.spread import SamplingDistribution
 from knpbinary._report import figures
-from knpbinary._report.estimates import Estimates, stand_in, unavailable
+from knpbinary._report.estimates import WaldResults, stand_in, unavailable
 from knpbinary._report.labels import LevelLabels, has_float_levels
 from knpbinary._report.notes import caveats, effect_notes, interval_note, level_notes
 from knpbinary._report.tables import Report, estimates_table, folded
@@ -41,14 +41,16 @@ _HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eyd
 _PROBIT_COLUMNS = ["Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
 
 
-class KNPEffects(Estimates):
+class KNPEffects(WaldResults):
     """Average effects, amounts of money or points of the error law, with their joint covariance.
 
     ``params``, ``bse``, ``pvalues``, ``conf_int``, ``cov_params``, ``t_test`` and ``wald_test``
     work as on a statsmodels result, so table makers accept it.
     """
 
-    def __init__(self, values: Array, spread: Spread, labels: list[str], caption: Caption) -> None:
+    def __init__(
+        self, values: Array, spread: SamplingDistribution, labels: list[str], caption: Caption
+    ) -> None:
         self._caption = caption
         super().__init__(stand_in(labels, caption.outcome), values, spread, labels, True)
         self.nobs = caption.nobs
@@ -127,7 +129,7 @@ def estimated_effects(
     title: str,
     request: Request,
     dataset: Dataset,
-    fitted: Fitted,
+    fitted: ResultsData,
     corrected: bool = True,
     method: str | None = None,
 ) -> KNPEffects:
@@ -141,7 +143,7 @@ def tabled(
     request: Request,
     found: Answer,
     dataset: Dataset,
-    fitted: Fitted,
+    fitted: ResultsData,
     corrected: bool = True,
     method: str | None = None,
 ) -> KNPEffects:

@@ -18,7 +18,7 @@ from knpbinary import storage
 from knpbinary._base.arrays import Array
 from knpbinary._base.types import File, Restrictions
 from knpbinary._formula import syntax
-from knpbinary._inference.variance.spread import Spread
+from knpbinary._inference.variance.spread import SamplingDistribution
 from knpbinary._report.labels import without_float_levels
 
 FRAME_COLUMNS = ["effect", "std_err", "z", "pvalue", "ci_lower", "ci_upper"]
@@ -47,7 +47,7 @@ def stand_in(names: list[str], outcome: str) -> SimpleNamespace:
 class _Contrast(ContrastResults):
     """statsmodels' t test, with the p-values and intervals of the estimates' own table."""
 
-    def __init__(self, effect: Array, null: Array, spread: Spread) -> None:
+    def __init__(self, effect: Array, null: Array, spread: SamplingDistribution) -> None:
         self._spread, se = spread, spread.se
         # statsmodels gives the error and the ratio of a single restriction two dimensions.
         sd = se if len(se) > 1 else se[None]
@@ -65,8 +65,8 @@ class _Contrast(ContrastResults):
         return self._spread.bounds(self.effect, alpha)
 
 
-class Estimates(LikelihoodModelResults, ResultsWrapper):
-    """Named estimates whose intervals come from a :class:`Spread`.
+class WaldResults(LikelihoodModelResults, ResultsWrapper):
+    """Named estimates whose intervals come from a :class:`SamplingDistribution`.
 
     Table makers look for statsmodels' wrapper class. These objects label their own output,
     so they take its type and none of its forwarding.
@@ -79,7 +79,12 @@ class Estimates(LikelihoodModelResults, ResultsWrapper):
     default_model_infos: ClassVar = {"N": lambda estimates: f"{estimates.nobs:.0f}"}
 
     def __init__(
-        self, model: Any, values: Array, spread: Spread, names: list[str], labelled: bool
+        self,
+        model: Any,
+        values: Array,
+        spread: SamplingDistribution,
+        names: list[str],
+        labelled: bool,
     ) -> None:
         self._values, self._spread, self._names, self._labelled = values, spread, names, labelled
         LikelihoodModelResults.__init__(self, model, self._series(values), spread.cov)

@@ -11,7 +11,7 @@ from scipy import stats
 from knpbinary._base.first_stage import FirstStage
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._inference.checks.instruments import strengths
-from knpbinary._inference.variance.spread import Spread
+from knpbinary._inference.variance.spread import SamplingDistribution
 from knpbinary._report.tables import Report, Table, estimates_table
 
 
@@ -46,7 +46,7 @@ class FirstStageResults:
         tables = [Table(rows, ["", *self.diagnostics.columns])]
         for name in self.params:
             values, errors = (x[name][self.instruments].to_numpy() for x in (self.params, self.bse))
-            spread = Spread(np.diag(errors), df=self._df)
+            spread = SamplingDistribution(np.diag(errors), df=self._df)
             columns = [values, errors, spread.z(values), spread.pvalues(values)]
             frame = pd.DataFrame(np.column_stack([*columns, spread.bounds(values, alpha)]))
             use_t = bool(np.isfinite(self._df))

@@ -8,14 +8,14 @@ from knpbinary._design.dataset import Dataset
 from knpbinary._inference.checks.diagnostics import WEAK_V, Note
 from knpbinary._inference.effects.counterfactuals import is_count
 from knpbinary._inference.effects.requests import Request
-from knpbinary._inference.fitted import Fitted
-from knpbinary._inference.variance.spread import Spread
+from knpbinary._inference.fitted import ResultsData
+from knpbinary._inference.variance.spread import SamplingDistribution
 
 # With a larger deviation than this, one unit is a small step.
 _COUNT_DEVIATION = 3.0
 
 
-def interval_note(fitted: Fitted) -> str:
+def interval_note(fitted: ResultsData) -> str:
     """Where the intervals come from."""
     draws, numbers = fitted.draws, fitted.statistics
     units = f"{numbers['n_clusters']:,.0f} clusters" if numbers["n_clusters"] else ""
@@ -33,7 +33,7 @@ def interval_note(fitted: Fitted) -> str:
     )
 
 
-def level_notes(spread: Spread, alpha: float) -> list[str]:
+def level_notes(spread: SamplingDistribution, alpha: float) -> list[str]:
     """A warning if the draws are too few for intervals at this level."""
     text = (
         f"Warning: {len(spread.deviations)} draws are too few for {100 * (1 - alpha):g}% "
@@ -49,7 +49,7 @@ def note_line(note: Note, *, brief: bool = False) -> str:
 
 
 def caveats(
-    dataset: Dataset, fitted: Fitted, request: Request, *, money: bool, as_written: bool
+    dataset: Dataset, fitted: ResultsData, request: Request, *, money: bool, as_written: bool
 ) -> list[str]:
     """What was left out of the fit, and the diagnostics that bear on a table.
 

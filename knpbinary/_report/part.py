@@ -6,10 +6,10 @@ from typing import Any
 
 from knpbinary._base.arrays import Array
 from knpbinary._design.dataset import Dataset
-from knpbinary._inference.fitted import Fitted
+from knpbinary._inference.fitted import ResultsData
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._inference.remainder.questions import EffectFits
-from knpbinary._inference.variance.spread import Spread
+from knpbinary._inference.variance.spread import SamplingDistribution
 from knpbinary._report.distribution import ErrorDistribution
 from knpbinary._report.views import Tuning
 
@@ -23,8 +23,8 @@ class ResultsPart:
     converged: bool
     cov_type: str
     tuning: Tuning
-    _fitted: Fitted
-    _spread: Spread
+    _fitted: ResultsData
+    _spread: SamplingDistribution
     _refits: EffectFits | None = None
 
     @property

@@ -17,16 +17,16 @@ from knpbinary._base.types import At, ColumnLike
 from knpbinary._data.columns import level_name
 from knpbinary._design.dataset import Dataset
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sampling.score_covariance import Scatter
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sampling.score_covariance import ScoreCovariance
+from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._inference import benchmarks, prediction
 from knpbinary._inference.effects import averaging, margins, requests
 from knpbinary._inference.effects.counterfactuals import list_effects
 from knpbinary._inference.effects.regions import find_regions, outside_columns
-from knpbinary._inference.fitted import Fitted, make_sample
+from knpbinary._inference.fitted import ResultsData, make_sample
 from knpbinary._inference.remainder.questions import assumption_notes
 from knpbinary._inference.variance.spread import check_alpha
-from knpbinary._inference.wtp.bid_scale import Money
+from knpbinary._inference.wtp.bid_scale import BidScale
 from knpbinary._report import figures
 from knpbinary._report.effect_curves import draw_effect_curves
 from knpbinary._report.effects import estimated_effects
@@ -55,7 +55,7 @@ class _Curve(NamedTuple):
 class _Rival(NamedTuple):
     """Probit on all the terms, with the dataset on which any first stage is linear too."""
 
-    fit: Fit
+    fit: PenalizedFit
     dataset: Dataset
 
     @classmethod
@@ -175,7 +175,7 @@ class ProbabilityPlots(Plots):
 
     def _averaged(
         self,
-        fitted: Fitted,
+        fitted: ResultsData,
         request: requests.Request,
         regions: dict[str, Array],
         probit: _Rival | None,
@@ -282,7 +282,7 @@ class ProbabilityPlots(Plots):
         :meth:`margins`.
         """
         dataset, sample = self._dataset, make_sample(self._dataset, self._fitted.clusters)
-        money, regions = Money.of(dataset), {} if by is None else find_regions(dataset, None, by)
+        money, regions = BidScale.of(dataset), {} if by is None else find_regions(dataset, None, by)
         figures.check_curves(len(regions))
         bids, ends = dataset.table()[money.name].to_numpy(dtype=float), money.bids[[0, -1]]
         first, last = money.scaled(ends) - money.scaled(money.reference)
@@ -360,7 +360,7 @@ def observed_shares(sample: Sample, place: Array, alpha: float) -> tuple[Array, 
     totals = np.bincount(place, sample.weights)
     shares, scatter = (
         np.bincount(place, sample.weights * sample.y) / totals,
-        Scatter(sample, len(totals)),
+        ScoreCovariance(sample, len(totals)),
     )
     scatter.add(np.eye(len(totals))[place] * (sample.y - shares[place])[:, None] / totals)
     size, variance = (

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from knpbinary._design.dataset import Dataset
-from knpbinary._inference.fitted import Fitted
+from knpbinary._inference.fitted import ResultsData
 from knpbinary._report.fit_statistics import FitStatistics
 from knpbinary._report.notes import interval_note, level_notes, note_line, omissions
 from knpbinary._report.tables import Report, Table, number, pairs_table
@@ -50,7 +50,7 @@ def results_report(
     return Report(title, [pairs_table(left, right), table], notes)
 
 
-def _model_notes(results: FitStatistics, dataset: Dataset, fitted: Fitted) -> list[str]:
+def _model_notes(results: FitStatistics, dataset: Dataset, fitted: ResultsData) -> list[str]:
     fit, law, v = fitted.estimate.fit, results.error_dist, results.model.special
     units = "there is no special regressor, so coefficients and g are on Probit's scale"
     if v is not None:
@@ -85,7 +85,7 @@ def _model_notes(results: FitStatistics, dataset: Dataset, fitted: Fitted) -> li
     return [*notes, note + "."]
 
 
-def _data_notes(dataset: Dataset, fitted: Fitted) -> list[str]:
+def _data_notes(dataset: Dataset, fitted: ResultsData) -> list[str]:
     notes = omissions(dataset)
     if any(alias.weights[: len(dataset.coding.linear)].any() for alias in dataset.coding.aliases):
         notes.append("The coefficients of the columns kept include those of the columns dropped.")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from knpbinary._base.arrays import Array
 from knpbinary._inference import prediction
-from knpbinary._inference.fitted import Fitted
+from knpbinary._inference.fitted import ResultsData
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Tuning:
     law: str = "hermite"
 
 
-def tuning_view(fitted: Fitted, names: list[str]) -> Tuning:
+def tuning_view(fitted: ResultsData, names: list[str]) -> Tuning:
     """The tuning of a fit whose columns of w have these names."""
     estimate, widths = fitted.estimate, fitted.estimate.bandwidth
     bandwidth = float(widths[0]) if len(set(widths)) == 1 else pd.Series(widths, names, copy=True)
@@ -71,7 +71,7 @@ class KNPPrediction:
         The predictions, with NaN at rows that have missing values.
     """
 
-    def __init__(self, fitted: Fitted, points: prediction.Points, which: str) -> None:
+    def __init__(self, fitted: ResultsData, points: prediction.Points, which: str) -> None:
         self._fitted, self._points, self._which = fitted, points, which
         self.predicted = points.rows.spread(
             prediction.predict_with_shocks(fitted, points.x, which, points.over)

@@ -13,24 +13,24 @@ from knpbinary._design.dataset import Dataset
 from knpbinary._design.variables.description import Variable
 from knpbinary._estimation.losses import LogLoss, SquaredLoss
 from knpbinary._estimation.objective import Criterion
-from knpbinary._estimation.options import BlockRecord, Estimate, Options
+from knpbinary._estimation.options import BlockRecord, Options, TunedFit
 from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._estimation.shared_shocks import SharedShocks
-from knpbinary._estimation.sieve import Fit, Scaling, Sieve
+from knpbinary._estimation.sieve import PenalizedFit, Scaling, Sieve
 from knpbinary._formula.expression import Memory
 from knpbinary._formula.factors import Factor
 from knpbinary._formula.recipe import Recipe
 from knpbinary._formula.syntax import Terms
 from knpbinary._inference.checks.diagnostics import Note
 from knpbinary._inference.checks.shocks import Shocks
-from knpbinary._inference.checks.specification import Doubts
+from knpbinary._inference.checks.specification import SuspectTerms
 from knpbinary._inference.effects.requests import Caption
-from knpbinary._inference.fitted import Debiased, Fitted
-from knpbinary._inference.variance.covariance import Rule
+from knpbinary._inference.fitted import Debiased, ResultsData
+from knpbinary._inference.variance.covariance import CovarianceOptions
 from knpbinary._inference.variance.resampling import Draws
-from knpbinary._inference.variance.spread import Spread
-from knpbinary._laws.hermite import HermiteLaw
-from knpbinary._laws.smooth import SmoothLaw
+from knpbinary._inference.variance.spread import SamplingDistribution
+from knpbinary._laws.hermite import HermiteDistribution
+from knpbinary._laws.smooth import SmoothDistribution
 from knpbinary._sieves.marginal import Curves, ProductBasis
 from knpbinary._sieves.remainder import Factors, Remainder
 from knpbinary._sieves.repeated import ValueDummies
@@ -59,7 +59,7 @@ class ModelState:
     dataset: Dataset
     options: Options
     labelled: bool
-    fit: Fit | None = None
+    fit: PenalizedFit | None = None
     bound: bool = False
     subclass: Any = None
     attributes: dict[str, Any] = field(default_factory=dict)
@@ -70,7 +70,7 @@ class ResultsState:
     """All that results are made from."""
 
     model: ModelState
-    fitted: Fitted
+    fitted: ResultsData
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class EffectsState:
     """All that a table of effects is made from."""
 
     values: Array
-    spread: Spread
+    spread: SamplingDistribution
     labels: list[str]
     caption: Caption
 
@@ -101,22 +101,22 @@ BINDINGS = {
     "clusters": Binding(Clusters),
     "coding": Binding(Coding),
     "column": Binding(DesignColumn),
-    "covariance rule": Binding(Rule),
+    "covariance rule": Binding(CovarianceOptions),
     "criterion": Binding(Criterion),
     "curves": Binding(Curves),
     "dataset": Binding(Dataset),
     "debiased": Binding(Debiased),
-    "doubts": Binding(Doubts),
+    "doubts": Binding(SuspectTerms),
     "draws": Binding(Draws),
     "effects": Binding(EffectsState),
-    "estimate": Binding(Estimate),
+    "estimate": Binding(TunedFit),
     "factor": Binding(Factor),
     "factors": Binding(Factors),
     "first stage": Binding(FirstStage),
-    "fit": Binding(Fit),
-    "fitted": Binding(Fitted),
+    "fit": Binding(PenalizedFit),
+    "fitted": Binding(ResultsData),
     "follow-up": Binding(FollowUp),
-    "hermite law": Binding(HermiteLaw),
+    "hermite law": Binding(HermiteDistribution),
     "log loss": Binding(LogLoss),
     "memory": Binding(Memory),
     "model": Binding(ModelState),
@@ -132,9 +132,9 @@ BINDINGS = {
     "shared shocks": Binding(SharedShocks),
     "shocks": Binding(Shocks),
     "sieve": Binding(Sieve),
-    "smooth law": Binding(SmoothLaw),
+    "smooth law": Binding(SmoothDistribution),
     "spectral basis": Binding(SpectralBasis),
-    "spread": Binding(Spread),
+    "spread": Binding(SamplingDistribution),
     "squared loss": Binding(SquaredLoss),
     "terms": Binding(Terms),
     "value dummies": Binding(ValueDummies),

@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 from knpbinary._estimation.adaptive.shape_prior import normal_start
 from knpbinary._estimation.losses import LogLoss, SquaredLoss
 from knpbinary._estimation.objective import Criterion, Problem
-from knpbinary._laws.hermite import HermiteLaw
+from knpbinary._laws.hermite import HermiteDistribution
 from tests import transcription
 from tests.support import close, jacobian
 
@@ -19,7 +19,7 @@ def make(loss, order, n=200):
     criterion = Criterion(LOSSES[loss], np.array([0.0, 1.0, 3.0]), 2.0)
     y, shape = rng.integers(2, size=n) * 1.0, rng.normal(size=order + 1)
     problem = Problem(rng.normal(size=(n, 3)), rng.normal(size=n), y, rng.random(n), criterion)
-    return problem, 0.5 * rng.normal(size=3), HermiteLaw(shape / np.linalg.norm(shape))
+    return problem, 0.5 * rng.normal(size=3), HermiteDistribution(shape / np.linalg.norm(shape))
 
 
 @pytest.mark.parametrize("loss", ["ml", "ls"])

@@ -14,7 +14,7 @@ from knpbinary._estimation.solver import solve
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._inference.variance import resampling
-from knpbinary._inference.variance.spread import Spread
+from knpbinary._inference.variance.spread import SamplingDistribution
 from tests.support import FORMULA, close, survey
 
 
@@ -161,5 +161,5 @@ def test_on_a_bound_the_errors_are_those_of_the_infinitesimal_jackknife():
 
 
 def test_a_simultaneous_band_has_the_critical_value_of_independent_points():
-    band = Spread(np.eye(4)).band(np.zeros((4, 2)), np.zeros(4), 0.1)
+    band = SamplingDistribution(np.eye(4)).band(np.zeros((4, 2)), np.zeros(4), 0.1)
     close(band[:, 1], np.full(4, stats.norm.ppf((1 + 0.9**0.25) / 2)), 0.02)

@@ -4,7 +4,7 @@ import pytest
 from scipy import integrate, stats
 
 from knpbinary import ErrorDistribution
-from knpbinary._laws.hermite import HermiteLaw
+from knpbinary._laws.hermite import HermiteDistribution
 from tests import transcription
 from tests.support import close, jacobian
 
@@ -14,7 +14,7 @@ POINTS = np.array([-6.0, -2.5, -0.7, -0.0, 0.0, 0.3, 1.9, 5.5])
 
 def random_law(order):
     shape = np.random.default_rng(order).normal(size=order + 1)
-    return HermiteLaw(shape / np.linalg.norm(shape))
+    return HermiteDistribution(shape / np.linalg.norm(shape))
 
 
 def test_matches_the_papers_recursion(order):

@@ -4,8 +4,8 @@ from scipy import integrate, stats
 
 from knpbinary import ErrorDistribution
 from knpbinary._estimation.adaptive.shape_prior import normal_start
-from knpbinary._laws.hermite import NORMAL, HermiteLaw
-from knpbinary._laws.smooth import SmoothLaw
+from knpbinary._laws.hermite import NORMAL, HermiteDistribution
+from knpbinary._laws.smooth import SmoothDistribution
 from tests.support import close, jacobian
 
 POINTS = np.array([-9.0, -2.5, -0.7, 0.01, 0.3, 1.9, 12.0])
@@ -20,8 +20,11 @@ def random_law(seed):
 
 
 def test_no_shape_is_the_normal_law_and_a_line_the_lognormal():
-    close(SmoothLaw(KNOTS, KNOTS[None], np.zeros(1)).logcdf(POINTS), stats.norm.logcdf(POINTS))
-    law, exact = SmoothLaw(KNOTS, KNOTS[None], np.array([0.5])), stats.lognorm(0.5, -2, 2)
+    close(
+        SmoothDistribution(KNOTS, KNOTS[None], np.zeros(1)).logcdf(POINTS),
+        stats.norm.logcdf(POINTS),
+    )
+    law, exact = SmoothDistribution(KNOTS, KNOTS[None], np.array([0.5])), stats.lognorm(0.5, -2, 2)
     points = np.array([-1.7, -0.4, 0.0, 0.9, 7.0])
     close([law.cdf(points), law.pdf(points)], [exact.cdf(points), exact.pdf(points)], 1e-12)
     close(law.ppf(np.array([0.001, 0.3, 0.99])), exact.ppf([0.001, 0.3, 0.99]), 1e-12)
@@ -68,7 +71,7 @@ def test_behaves_as_a_frozen_distribution():
 def test_dips_are_those_between_visible_peaks():
     assert not len(NORMAL.dips())
     # The densities u**2 * phi and (u**2 - 1)**2 * phi vanish at 0 and at 1 either way.
-    close(HermiteLaw(np.array([0.0, 1.0])).dips(), [0])
-    close(HermiteLaw(np.array([0.0, 0.0, 1.0])).dips(), [-1, 1])
+    close(HermiteDistribution(np.array([0.0, 1.0])).dips(), [0])
+    close(HermiteDistribution(np.array([0.0, 0.0, 1.0])).dips(), [-1, 1])
     faint = NORMAL.with_coefficients(np.array([0.35]))
     assert (len(faint.dips()), len(faint.dips(1e-5))) == (0, 1)

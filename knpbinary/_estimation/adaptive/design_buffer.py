@@ -11,7 +11,7 @@ from knpbinary._base.arrays import Array
 _SINGLE_ROWS = 500_000
 
 
-class Room:
+class DesignBuffer:
     """Holds a design without a second copy. Spare columns take no memory until they are written."""
 
     def __init__(self, design: Array, spare: int) -> None:

@@ -18,9 +18,9 @@ from knpbinary._estimation.adaptive.learner import Learner
 from knpbinary._estimation.adaptive.shape_prior import ShapePrior
 from knpbinary._estimation.adaptive.starts import Start, polished, shape_starts
 from knpbinary._estimation.objective import Problem
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._estimation.solver import Solution, solve
-from knpbinary._laws.law import Law
+from knpbinary._laws.law import UnitDistribution
 
 
 class _Schedule(NamedTuple):
@@ -83,7 +83,7 @@ Table = dict[tuple[str, int], Trial]
 
 
 @dataclass
-class LawSearch:
+class DistributionSearch:
     """Takes a learner from the linear Probit to its final law and penalties.
 
     ``orders`` are the Hermite orders to try, where 0 is the normal law. With ``smooth``, the
@@ -131,7 +131,7 @@ class LawSearch:
                 learner.learn_penalties(schedule.last, search=False)
         return list(table.values())
 
-    def evidence(self, problem: Problem, at: Solution | Fit) -> float:
+    def evidence(self, problem: Problem, at: Solution | PenalizedFit) -> float:
         """The log marginal likelihood at an optimum, with the log prior odds of its law."""
         learner = self.learner
         value = evidence.log_evidence(problem, at, learner.inflation)
@@ -152,7 +152,7 @@ class LawSearch:
         # The column of v is standardised.
         return bool(learner.sample.special and abs(learner.coef[1]) > _LEAST_PART_OF_V * spread)
 
-    def _peak_odds(self, law: Law, reach: Array) -> float:
+    def _peak_odds(self, law: UnitDistribution, reach: Array) -> float:
         """The log prior odds of a Hermite law against the smooth one, from its peaks."""
         edges = np.concatenate([[-np.inf], law.dips(), [np.inf]])
         if len(edges) < 3:
@@ -268,7 +268,7 @@ class LawSearch:
         return problem, solution
 
 
-def _key(law: Law) -> tuple[str, int]:
+def _key(law: UnitDistribution) -> tuple[str, int]:
     return law.name, law.size if law.name == "hermite" else 0
 
 

@@ -12,9 +12,9 @@ from knpbinary._base.parallel import over_chunks
 from knpbinary._estimation import evidence
 from knpbinary._estimation.adaptive import shape_prior
 from knpbinary._estimation.adaptive.blocks import Block, ColumnScores
-from knpbinary._estimation.adaptive.design_buffer import Room
+from knpbinary._estimation.adaptive.design_buffer import DesignBuffer
 from knpbinary._estimation.adaptive.dictionary import Dictionary
-from knpbinary._estimation.adaptive.loss_cache import Recall
+from knpbinary._estimation.adaptive.loss_cache import LossCache
 from knpbinary._estimation.adaptive.shrinkage import MIN_INFORMATION, sweep
 from knpbinary._estimation.losses import LogLoss
 from knpbinary._estimation.objective import Criterion
@@ -22,8 +22,8 @@ from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Sieve
 from knpbinary._estimation.solver import Solution, solve
 from knpbinary._laws.hermite import NORMAL
-from knpbinary._laws.law import Law
-from knpbinary._laws.smooth import SmoothLaw
+from knpbinary._laws.law import UnitDistribution
+from knpbinary._laws.smooth import SmoothDistribution
 
 # The most rounds in a pass, and the most Newton steps in a round.
 _ROUNDS, _STEPS = 12, 40
@@ -59,18 +59,18 @@ class Learner:
     def __init__(self, sample: Sample, sieve: Sieve, dictionary: Dictionary) -> None:
         self.sample, self.sieve, self.dictionary = sample, sieve, dictionary
         self.blocks = dictionary.first_blocks()
-        self.law: Law = NORMAL
+        self.law: UnitDistribution = NORMAL
         problem = sieve.problem(sample, Criterion(LogLoss(), np.zeros(sieve.size)))
-        self.problem, self.coef = replace(problem, recall=Recall()), problem.start()
+        self.problem, self.coef = replace(problem, recall=LossCache()), problem.start()
         self.coef[0] = -np.average(problem.offset, weights=sample.weights)
-        self._room = Room(problem.design, _SPARE_COLUMNS * (len(self.blocks) + 1))
+        self._room = DesignBuffer(problem.design, _SPARE_COLUMNS * (len(self.blocks) + 1))
         self._slack = float(np.clip(sample.nobs / _SLACK_NOBS, 1, _MAX_SLACK))
         # How much clusters or weights inflate variances: for the error law, and for g.
         self.inflation = self.g_inflation = 1.0
         # The smooth law's penalty while it is in use, and whether it may return to the normal.
         self.shape_precision: Array | None = None
         self.forced = False
-        self._start: tuple[Array, SmoothLaw] | None = None
+        self._start: tuple[Array, SmoothDistribution] | None = None
         self._checkpoints: list[_Checkpoint] = []
         self._rebuild([block.active for block in self.blocks])
         self.solve(_FIRST_TOLERANCE * self._slack)
@@ -97,7 +97,7 @@ class Learner:
         odds = shape_prior.NORMAL_ODDS if self.sample.special else _ODDS_WITHOUT_SPECIAL
         return -np.inf if self.forced else odds + self.crowding
 
-    def _smooth_start(self) -> SmoothLaw:
+    def _smooth_start(self) -> SmoothDistribution:
         """The normal law as a smooth one: the same object, for as long as the index stays."""
         if self._start is None or self._start[0] is not self.coef:
             self._start = self.coef, shape_prior.normal_start(*self.problem.seen(self.coef))

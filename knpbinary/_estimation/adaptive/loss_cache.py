@@ -10,7 +10,7 @@ from knpbinary._base.arrays import Array, weighted_gram
 from knpbinary._base.parallel import sum_over_chunks
 from knpbinary._estimation.objective import Curvature, Point, Problem, Sketch
 from knpbinary._estimation.solver import COSTLY
-from knpbinary._laws.law import Law
+from knpbinary._laws.law import UnitDistribution
 
 # A Gram matrix serves until this share of the information has moved to other rows. The expected
 # curvature sets penalties and evidence, while the observed one only steers the solver.
@@ -21,12 +21,12 @@ _POINTS = 3
 
 class _Visit(NamedTuple):
     coef: Array
-    law: Law
+    law: UnitDistribution
     curvature: Curvature
     point: Point
 
 
-class Recall:
+class LossCache:
     """The loss of problems on one sample, whose designs begin with a constant.
 
     A point that is asked for again costs nothing. On many rows, the Hessian of the coefficients
@@ -40,7 +40,7 @@ class Recall:
         self._gram: tuple[Array, Array] | None = None
 
     def __call__(
-        self, problem: Problem, coef: Array, law: Law, curvature: Curvature | None
+        self, problem: Problem, coef: Array, law: UnitDistribution, curvature: Curvature | None
     ) -> Point:
         """As :meth:`Problem.summed`."""
         if problem.design is not self._design:
@@ -55,7 +55,9 @@ class Recall:
             self._visits = [visit, *self._visits[: _POINTS - 1]]
         return visit.point._replace(hessian=visit.point.hessian.copy())
 
-    def _point(self, problem: Problem, coef: Array, law: Law, curvature: Curvature) -> Point:
+    def _point(
+        self, problem: Problem, coef: Array, law: UnitDistribution, curvature: Curvature
+    ) -> Point:
         design, p, runs = problem.design, len(coef), problem.runs()
         if problem.weights.sum() * p * p <= COSTLY:
             return problem.summed(coef, law, curvature)

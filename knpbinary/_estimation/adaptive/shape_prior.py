@@ -16,8 +16,8 @@ from scipy import optimize
 from knpbinary._base.arrays import Array, inverse
 from knpbinary._base.ordering import position
 from knpbinary._estimation.objective import Point
-from knpbinary._laws.law import Law, mills_ratio, normal_density
-from knpbinary._laws.smooth import SmoothLaw
+from knpbinary._laws.law import UnitDistribution, mills_ratio, normal_density
+from knpbinary._laws.smooth import SmoothDistribution
 
 # Knots in z, close enough for a plot to show no corner. Beyond them lies 0.05% of the law.
 _KNOTS = np.linspace(-3.5, 3.5, 113)
@@ -91,7 +91,7 @@ class _Quadratic(NamedTuple):
         return np.linalg.solve(self.information + np.diag(1 / variance), self.score)
 
 
-def normal_start(index: Array, weights: Array) -> SmoothLaw:
+def normal_start(index: Array, weights: Array) -> SmoothDistribution:
     """The normal law as a smooth one, for a sample with this Probit index.
 
     Each function is shifted so that it leaves the scale alone where the data lie. Otherwise a
@@ -106,11 +106,13 @@ def normal_start(index: Array, weights: Array) -> SmoothLaw:
     # The least-squares slope of an integral is the mean of its integrand under these weights.
     moved = mass * (_KNOTS - np.average(_KNOTS, weights=mass))
     share = moved / 2 - np.cumsum(moved)
-    return SmoothLaw(_KNOTS, functions - (functions @ share / share.sum())[:, None], 0 * _RANKS)
+    return SmoothDistribution(
+        _KNOTS, functions - (functions @ share / share.sum())[:, None], 0 * _RANKS
+    )
 
 
 def shape_prior(
-    point: Point, law: Law, precision: Array, inflation: float, doubt: float
+    point: Point, law: UnitDistribution, precision: Array, inflation: float, doubt: float
 ) -> ShapePrior:
     """The prior for the shape, from the objective at a fit with this law and precision.
 

@@ -18,8 +18,8 @@ from knpbinary._estimation.losses import LogLoss
 from knpbinary._estimation.objective import Criterion, Problem
 from knpbinary._estimation.solver import LOOSE, solve
 from knpbinary._laws import hermite
-from knpbinary._laws.hermite import HermiteLaw
-from knpbinary._laws.law import Law, normal_density
+from knpbinary._laws.hermite import HermiteDistribution
+from knpbinary._laws.law import UnitDistribution, normal_density
 
 # Bins of the standardised index, equal on an arcsinh scale of this width (4.5 deviations each way).
 _BINS, _BINNED_WIDTH = 48, 4.4
@@ -45,7 +45,7 @@ class Start(NamedTuple):
     The penalties are to be those of an index that is ``prior_scale`` times as large.
     """
 
-    law: Law
+    law: UnitDistribution
     shift: float
     scale: float
     gain: float
@@ -53,7 +53,7 @@ class Start(NamedTuple):
 
 
 def shape_starts(
-    index: Array, y: Array, weights: Array, orders: Sequence[int], rival: Law | None
+    index: Array, y: Array, weights: Array, orders: Sequence[int], rival: UnitDistribution | None
 ) -> list[Start]:
     """The best two distinct optima for each of the ``orders``.
 
@@ -91,7 +91,7 @@ def shape_starts(
         order, gain = int(owner[k]), float(level - values[k])
         if order in found and (not found[order] or found[order][-1].gain - gain > _DISTINCT):
             shift, scale, shape = state[k, 0], state[k, 1] / spread, state[k, 2 : order + 3]
-            law = HermiteLaw(shape * np.copysign(1.0, shape[0]))
+            law = HermiteDistribution(shape * np.copysign(1.0, shape[0]))
             scale = float(np.clip(scale, 1 / _MAX_SCALE, _MAX_SCALE))
             found[order].append(Start(law, shift - scale * center, scale, gain, scale))
     return [start for starts in found.values() for start in starts[:2]]

@@ -10,13 +10,13 @@ from knpbinary._base.arrays import Array
 from knpbinary._base.parallel import LARGE
 from knpbinary._estimation.adaptive.blocks import VALUE_KINDS
 from knpbinary._estimation.adaptive.dictionary import Dictionary
-from knpbinary._estimation.adaptive.distribution_search import LawSearch, Trial
+from knpbinary._estimation.adaptive.distribution_search import DistributionSearch, Trial
 from knpbinary._estimation.adaptive.learner import Learner
 from knpbinary._estimation.losses import SquaredLoss
 from knpbinary._estimation.objective import Criterion, Problem
-from knpbinary._estimation.options import LEARNT, BlockRecord, Candidate, Estimate, Options, Score
+from knpbinary._estimation.options import LEARNT, BlockRecord, Candidate, Options, Score, TunedFit
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import Basis, Fit, Restart, Sieve, best_of, linear_sieve
+from knpbinary._estimation.sieve import Basis, PenalizedFit, Restart, Sieve, best_of, linear_sieve
 from knpbinary._estimation.solver import COSTLY, NEGLIGIBLE, TIGHT, Solution, solve
 from knpbinary._sieves.spectral import SpectralBasis
 
@@ -41,7 +41,7 @@ class AdaptiveTrainer:
     def __init__(self, sample: Sample, options: Options) -> None:
         self.sample, self.options = sample, options
         self.orders = options.orders or default_orders(sample.nobs)
-        self._latest: tuple[tuple[int, int], LawSearch, list[Trial]] | None = None
+        self._latest: tuple[tuple[int, int], DistributionSearch, list[Trial]] | None = None
 
     def grids(self) -> tuple[list[tuple[float, ...]], Candidate]:
         """The default grid of each setting, and where a search starts."""
@@ -63,7 +63,7 @@ class AdaptiveTrainer:
         cap = None if size == LEARNT else size
         return Dictionary(self.sample, sieve, self.options.kernel, bandwidth, cap)
 
-    def _learnt(self, candidate: Candidate) -> tuple[LawSearch, list[Trial]]:
+    def _learnt(self, candidate: Candidate) -> tuple[DistributionSearch, list[Trial]]:
         if self._latest is None or self._latest[0] != candidate[:2]:
             # The last search is let go first, since it holds a whole design.
             self._latest = None
@@ -73,17 +73,19 @@ class AdaptiveTrainer:
             self._latest = (candidate[:2], search, search.run())
         return self._latest[1:]
 
-    def _law_search(self, learner: Learner, candidate: Candidate) -> LawSearch:
+    def _law_search(self, learner: Learner, candidate: Candidate) -> DistributionSearch:
         """The search among the error distributions that a candidate and the settings allow."""
         law = self.options.law
         if candidate.order != LEARNT:
-            return LawSearch(learner, (candidate.order,), smooth=False)
+            return DistributionSearch(learner, (candidate.order,), smooth=False)
         if law is not None:
-            return LawSearch(learner, () if law == "smooth" else self.orders, law == "smooth")
+            return DistributionSearch(
+                learner, () if law == "smooth" else self.orders, law == "smooth"
+            )
         # An offset needs a law that keeps Probit's scale, which a Hermite law does not. Without a
         # special regressor, the index can do whatever further peaks would.
         allows_peaks = self.sample.special and self.sample.x.offset is None
-        return LawSearch(learner, self.orders if allows_peaks else (0,), smooth=True)
+        return DistributionSearch(learner, self.orders if allows_peaks else (0,), smooth=True)
 
     def _problem(self, candidate: Candidate) -> Problem:
         """The learnt problem, under the loss and radius asked for."""
@@ -106,12 +108,14 @@ class AdaptiveTrainer:
             criterion = replace(criterion, loss=SquaredLoss.scaled_to(variance))
         return replace(problem, criterion=criterion, recall=None)
 
-    def problem(self, fit: Fit) -> Problem:
+    def problem(self, fit: PenalizedFit) -> Problem:
         """The problem that the latest estimate solves, on the design that is at hand."""
         assert self._latest is not None
         return replace(self._latest[1].learner.problem, criterion=fit.criterion, recall=None)
 
-    def _solved(self, learner: Learner, criterion: Criterion, start: Fit | Solution) -> Fit:
+    def _solved(
+        self, learner: Learner, criterion: Criterion, start: PenalizedFit | Solution
+    ) -> PenalizedFit:
         """The exact optimum under a criterion. The search's cheap Hessian speeds the way."""
         problem, hessian = replace(learner.problem, criterion=criterion), None
         if criterion.loss.efficient and len(problem.y) * len(start.coef) ** 2 > COSTLY:
@@ -124,9 +128,9 @@ class AdaptiveTrainer:
             maxiter=self.options.maxiter,
             hessian=hessian,
         )
-        return Fit.at(learner.sieve, criterion, solution)
+        return PenalizedFit.at(learner.sieve, criterion, solution)
 
-    def fit(self, candidate: Candidate) -> Fit:
+    def fit(self, candidate: Candidate) -> PenalizedFit:
         """The fit at a candidate."""
         learner = self._learnt(candidate)[0].learner
         return self._solved(learner, self._problem(candidate).criterion, learner.solution)
@@ -136,7 +140,7 @@ class AdaptiveTrainer:
         fit, search = self.fit(candidate), self._learnt(candidate)[0]
         return Score(-search.evidence(self._problem(candidate), fit), fit.converged)
 
-    def estimate(self, candidate: Candidate, restart: Restart | None = None) -> Estimate:
+    def estimate(self, candidate: Candidate, restart: Restart | None = None) -> TunedFit:
         """The fit at a candidate, with a record of its blocks."""
         fit, (search, trials) = self.fit(candidate), self._learnt(candidate)
         learner, problem = search.learner, self._problem(candidate)
@@ -177,9 +181,9 @@ class AdaptiveTrainer:
         if bandwidth is None:
             unit = 1.0 if self.options.standardize else np.abs(fit.sieve.w.scale)
             bandwidth = learner.dictionary.bandwidths(learner.blocks) * unit
-        return Estimate(fit, fit, order, size, radius, bandwidth, records, table, edges)
+        return TunedFit(fit, fit, order, size, radius, bandwidth, records, table, edges)
 
-    def rebased(self, estimate: Estimate) -> tuple[Sieve, Criterion]:
+    def rebased(self, estimate: TunedFit) -> tuple[Sieve, Criterion]:
         """The undersmoothed fit's blocks and penalties, on this sample's eigenfunctions."""
         sieve, criterion = estimate.undersmoothed.sieve, estimate.undersmoothed.criterion
         dictionary = self._dictionary(

@@ -9,7 +9,7 @@ from knpbinary._base.arrays import Array, weighted_gram
 from knpbinary._estimation.sampling.sample import Sample
 
 
-class Scatter:
+class ScoreCovariance:
     """Gathers the terms of ``size`` sums, a run of rows at a time.
 
     Attributes

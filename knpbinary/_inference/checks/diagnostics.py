@@ -11,10 +11,10 @@ from knpbinary._base.arrays import Array
 from knpbinary._base.ordering import quantiles
 from knpbinary._data.columns import listing
 from knpbinary._estimation.objective import Problem
-from knpbinary._estimation.options import Estimate
+from knpbinary._estimation.options import TunedFit
 from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._inference.benchmarks import linear_probit
 from knpbinary._inference.checks.separation import Separation
 from knpbinary._inference.checks.steepness import SteepEnd, steep_ends
@@ -63,7 +63,7 @@ def p_words(pvalue: float) -> str:
     return "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
 
 
-def special_t(problem: Problem, fit: Fit, cov_factor: Array) -> float:
+def special_t(problem: Problem, fit: PenalizedFit, cov_factor: Array) -> float:
     """The t-ratio of the average effect of v, which unlike its coefficient is free of scale."""
     gradient, level, p = np.zeros(cov_factor.shape[1]), 0.0, len(fit.coef)
     for rows in problem.runs():
@@ -79,7 +79,7 @@ def special_t(problem: Problem, fit: Fit, cov_factor: Array) -> float:
 def diagnose(
     problem: Problem,
     sample: Sample,
-    estimate: Estimate,
+    estimate: TunedFit,
     cov_factor: Array,
     separation: Separation,
     names: list[str],
@@ -134,7 +134,9 @@ def _cluster_notes(clusters: Clusters) -> Iterator[str]:
         )
 
 
-def _coefficient_notes(problem: Problem, sample: Sample, fit: Fit, names: list[str]) -> list[Note]:
+def _coefficient_notes(
+    problem: Problem, sample: Sample, fit: PenalizedFit, names: list[str]
+) -> list[Note]:
     """A note on the coefficients that rest on a few clusters."""
     parameters = parameters_of(fit)
     columns, places = parameters.betas
@@ -146,7 +148,7 @@ def _coefficient_notes(problem: Problem, sample: Sample, fit: Fit, names: list[s
 def _special_notes(
     problem: Problem,
     sample: Sample,
-    estimate: Estimate,
+    estimate: TunedFit,
     cov_factor: Array,
     separation: Separation,
     v: str,
@@ -197,11 +199,16 @@ def _steep_note(end: SteepEnd, name: str) -> Note:
     )
 
 
-def _paper_scale(sample: Sample, fit: Fit, index: Array, v: str) -> tuple[float, list[Note]]:
+def _paper_scale(
+    sample: Sample, fit: PenalizedFit, index: Array, v: str
+) -> tuple[float, list[Note]]:
     """The strength of v in a linear probit, and whether a coefficient of +1 suits it."""
     problem, probit = linear_probit(sample)
     cov_factor = covariance.covariance_factor(
-        problem, probit, sample, covariance.Rule("cluster" if sample.clusters else "HC0")
+        problem,
+        probit,
+        sample,
+        covariance.CovarianceOptions("cluster" if sample.clusters else "HC0"),
     )[:, : probit.size]
     strength, slope = special_t(problem, probit, cov_factor), probit.slope
     margin = 2 * abs(slope) / max(strength, 1e-9)
@@ -221,7 +228,7 @@ def _paper_scale(sample: Sample, fit: Fit, index: Array, v: str) -> tuple[float,
     return strength, [Note(text, "ScaleWarning")]
 
 
-def _remarks(problem: Problem, sample: Sample, estimate: Estimate, v: str) -> Iterator[str]:
+def _remarks(problem: Problem, sample: Sample, estimate: TunedFit, v: str) -> Iterator[str]:
     """What bears on g and the tuning, but not on effects."""
     fit, k = estimate.fit, estimate.fit.sieve.n_linear
     if fit.sieve.special:

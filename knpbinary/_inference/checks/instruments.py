@@ -13,12 +13,12 @@ from knpbinary._base.first_stage import FirstStage
 from knpbinary._estimation import tuning
 from knpbinary._estimation.options import Options
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sampling.score_covariance import Scatter
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sampling.score_covariance import ScoreCovariance
+from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._inference.checks.diagnostics import Note
 from knpbinary._inference.checks.probes import LINK, Probes
 from knpbinary._inference.checks.scores import Scores
-from knpbinary._inference.variance.covariance import Rule, covariance_factor
+from knpbinary._inference.variance.covariance import CovarianceOptions, covariance_factor
 
 # Staiger and Stock's rule of thumb.
 _WEAK_F = 10.0
@@ -47,7 +47,7 @@ def strengths(sample: Sample, stage: FirstStage) -> list[Strength]:
     singular, as it is with more instruments than clusters.
     """
     own, (q, m) = np.flatnonzero(stage.excluded), stage.coef.shape
-    scatter, coef = Scatter(sample, q * m), stage.coef[own]
+    scatter, coef = ScoreCovariance(sample, q * m), stage.coef[own]
     for rows in chunks(len(sample.y), 8192):
         scatter.add(stage.influence(rows), rows)
     variance = scatter.variance(q).reshape(m, q, m, q)
@@ -129,7 +129,9 @@ def _continuity_notes(name: str, x: Array, weights: Array) -> list[Note]:
     return [Note(text, "MassPointWarning", brief=brief)]
 
 
-def wald_exogeneity(sample: Sample, stage: FirstStage, fit: Fit, rule: Rule) -> float:
+def wald_exogeneity(
+    sample: Sample, stage: FirstStage, fit: PenalizedFit, rule: CovarianceOptions
+) -> float:
     """Rivers and Vuong's chi-square. Under its hypothesis, the first stage adds no variance."""
     problem = fit.sieve.problem(sample, fit.criterion)
     factor = covariance_factor(problem, fit, replace(sample, first_stage=None), rule)

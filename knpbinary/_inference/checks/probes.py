@@ -11,7 +11,7 @@ import numpy as np
 
 from knpbinary._base.arrays import Array, Regressors, moments
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._laws.law import Law
+from knpbinary._laws.law import UnitDistribution
 from knpbinary._sieves.marginal import marginal_basis
 
 # Curves probed in each variable. Their weights fall as this power of their rank, smoothest first.
@@ -43,7 +43,12 @@ class Probes:
     """The probes in the columns that are ``bent`` or only ``paired``, at a fit's index."""
 
     def __init__(
-        self, sample: Sample, index: Array, law: Law, bent: Sequence[int], paired: Sequence[int]
+        self,
+        sample: Sample,
+        index: Array,
+        law: UnitDistribution,
+        bent: Sequence[int],
+        paired: Sequence[int],
     ) -> None:
         self._bound(sample, index, law)
         self.curves, self.scalings, self.relevance = {}, {}, {}
@@ -58,11 +63,11 @@ class Probes:
         self.size = dict(zip(self.curves, sizes, strict=True))
         self.line = dict(zip(self.curves, accumulate(sizes, initial=_SQUARE + 1), strict=False))
 
-    def _bound(self, sample: Sample, index: Array, law: Law) -> None:
+    def _bound(self, sample: Sample, index: Array, law: UnitDistribution) -> None:
         self.center, spread = moments(index, sample.weights * law.pdf(index) + 1e-300)
         self.width = _INDEX_BOUND * spread + 1e-12
 
-    def at(self, sample: Sample, index: Array, law: Law) -> Probes:
+    def at(self, sample: Sample, index: Array, law: UnitDistribution) -> Probes:
         """The same probes at another fit's index."""
         other = copy.copy(self)
         other._bound(sample, index, law)

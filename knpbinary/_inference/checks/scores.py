@@ -22,9 +22,9 @@ from knpbinary._estimation.interval_censored import IntervalProblem
 from knpbinary._estimation.losses import RowTerms
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sampling.score_covariance import Scatter
+from knpbinary._estimation.sampling.score_covariance import ScoreCovariance
 from knpbinary._inference.checks.probes import Probe, Probes
-from knpbinary._laws.law import Law
+from knpbinary._laws.law import UnitDistribution
 
 # A column is in the model already if less than this share of its information is its own.
 _OWN_SHARE = 1e-6
@@ -59,7 +59,7 @@ class Scores:
         sample: Sample,
         problem: Problem,
         coef: Array,
-        law: Law,
+        law: UnitDistribution,
         source: Probes,
         probes: list[Probe],
         allowable: int | None = None,
@@ -69,7 +69,7 @@ class Scores:
         edges = list(accumulate((len(p.weights) for p in probes), initial=len(self.penalty)))
         self.places, size = [np.arange(a, b) for a, b in pairwise(edges)], edges[-1]
         self._leading = None if allowable is None else edges[allowable]
-        self.scatter = Scatter(sample, size)
+        self.scatter = ScoreCovariance(sample, size)
 
         def moments(run: slice) -> Array:
             """The score, and the information, its observed variance and that under the model."""
@@ -168,7 +168,7 @@ class Scores:
 
 
 def _jacobians(
-    sample: Sample, problem: Problem, coef: Array, law: Law, scores: Scores, run: slice
+    sample: Sample, problem: Problem, coef: Array, law: UnitDistribution, scores: Scores, run: slice
 ) -> Iterator[tuple[slice, RowTerms, Array]]:
     """As :meth:`Problem.linearised` on one run, with the probes as further columns."""
     source, probes = scores.source, scores.probes

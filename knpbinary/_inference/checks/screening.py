@@ -54,7 +54,7 @@ class Screening:
 
     Attributes
     ----------
-    doubts : Doubts
+    doubts : SuspectTerms
         What the test of the error distribution is to allow for.
     """
 

@@ -10,7 +10,7 @@ from scipy import optimize
 from knpbinary._base.arrays import Array, Regressors, chunks
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sieve import PenalizedFit
 
 # The solver drives a separated row's chance of the other outcome far below this.
 _CERTAIN = 1e-4
@@ -25,14 +25,14 @@ class Separation(NamedTuple):
     columns: list[int]
 
 
-def separation_in(sample: Sample, problem: Problem, fit: Fit) -> Separation:
+def separation_in(sample: Sample, problem: Problem, fit: PenalizedFit) -> Separation:
     """The separation in a fit's problem. With two answers, it must hold for both."""
     answers = sample.stacked()
     index = problem.index(fit.coef) if answers is sample else fit.index(answers.x)
     return find_separation(answers, fit, index)
 
 
-def find_separation(sample: Sample, fit: Fit, index: Array) -> Separation:
+def find_separation(sample: Sample, fit: PenalizedFit, index: Array) -> Separation:
     """The separation among the plain columns, given a fit and its index."""
     ones, columns = sample.y == 1, sample.x.columns
     error = np.abs(sample.y - fit.law.cdf(index))
@@ -56,7 +56,7 @@ def find_separation(sample: Sample, fit: Fit, index: Array) -> Separation:
     return Separation(directions, np.flatnonzero(involved).tolist())
 
 
-def separated_rows(x: Regressors, fit: Fit, directions: Array) -> Array:
+def separated_rows(x: Regressors, fit: PenalizedFit, directions: Array) -> Array:
     """The rows whose index is infinite, given the ``directions`` of a separation.
 
     All other rows lie at one point along each direction, as the least certain row does.

@@ -6,7 +6,7 @@ import numpy as np
 
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._inference.checks.diagnostics import Note, p_words
 from knpbinary._inference.checks.probes import LINK, SHIFT, Probes
 from knpbinary._inference.checks.scores import Scores
@@ -16,7 +16,7 @@ NO_SHIFT = "no shift between the answers"
 _REJECTED = 0.05
 
 
-def shift_test(sample: Sample, problem: Problem, fit: Fit) -> dict[str, Test]:
+def shift_test(sample: Sample, problem: Problem, fit: PenalizedFit) -> dict[str, Test]:
     """The score test of a constant added to the index at the second bid, if there are any.
 
     It allows for a change in the law, which could otherwise pass for a shift. The statistic is
@@ -31,7 +31,7 @@ def shift_test(sample: Sample, problem: Problem, fit: Fit) -> dict[str, Test]:
     return {name: test._replace(statistic=sign * test.statistic) for name, test in tests.items()}
 
 
-def shift_notes(sample: Sample, problem: Problem, fit: Fit) -> list[Note]:
+def shift_notes(sample: Sample, problem: Problem, fit: PenalizedFit) -> list[Note]:
     """What the summary says of the second answers."""
     if sample.follow_up is None:
         return []

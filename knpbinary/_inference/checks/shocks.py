@@ -10,9 +10,9 @@ from knpbinary._estimation import shared_shocks
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._inference.checks.diagnostics import Note
-from knpbinary._inference.variance.covariance import Rule
+from knpbinary._inference.variance.covariance import CovarianceOptions
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Shocks:
 
     posterior: shared_shocks.SharedShocks
     clusters: Clusters | None
-    rule: Rule
+    rule: CovarianceOptions
 
     @property
     def can_cluster(self) -> bool:
@@ -30,7 +30,7 @@ class Shocks:
             return not self.rule.chosen
         return len(self.clusters.ways) == 1 and self.clusters.strata is None
 
-    def clustered(self, sample: Sample) -> tuple[Sample, Rule]:
+    def clustered(self, sample: Sample) -> tuple[Sample, CovarianceOptions]:
         """The sample with its values as a further way of clustering, and the rule for that."""
         columns = tuple(self.posterior.values.columns.tolist())
         by_value = sample.value_groups[columns].codes
@@ -55,7 +55,9 @@ class Shocks:
         return Note(text, brief=done)
 
 
-def find_shocks(sample: Sample, problem: Problem, fit: Fit, rule: Rule) -> Shocks | None:
+def find_shocks(
+    sample: Sample, problem: Problem, fit: PenalizedFit, rule: CovarianceOptions
+) -> Shocks | None:
     """The shocks that the residuals of a default fit show, if they clearly show any."""
     if not fit.sieve.free_scale or not fit.converged or not shared_shocks.candidate_groups(sample):
         return None
@@ -67,7 +69,7 @@ def find_shocks(sample: Sample, problem: Problem, fit: Fit, rule: Rule) -> Shock
     return Shocks(posterior, sample.clusters, rule)
 
 
-def around(shocks: Shocks, sample: Sample, problem: Problem, fit: Fit) -> Shocks:
+def around(shocks: Shocks, sample: Sample, problem: Problem, fit: PenalizedFit) -> Shocks:
     """The shocks at the same values, measured from another fit."""
     probability = fit.law.cdf(problem.index(fit.coef))
     columns = tuple(shocks.posterior.values.columns.tolist())

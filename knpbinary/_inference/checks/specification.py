@@ -11,12 +11,12 @@ from scipy import special
 
 from knpbinary._base.arrays import Regressors, inverse, is_two_valued, weighted_gram
 from knpbinary._estimation import tuning
-from knpbinary._estimation.adaptive.loss_cache import Recall
+from knpbinary._estimation.adaptive.loss_cache import LossCache
 from knpbinary._estimation.losses import LogLoss
 from knpbinary._estimation.objective import Criterion, Problem
 from knpbinary._estimation.options import Options
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._estimation.solver import Solution, solve
 from knpbinary._inference.checks.probes import LINK, Probes
 from knpbinary._inference.checks.scores import Finding, Scores, simes
@@ -43,7 +43,7 @@ class Test(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Doubts:
+class SuspectTerms:
     """What could pass for an error law: curves in the ``bent`` columns, or interactions."""
 
     bent: list[int]
@@ -54,8 +54,8 @@ class Default(NamedTuple):
     """The default fit with its problem, and its screening's doubts if known."""
 
     problem: Problem
-    fit: Fit
-    doubts: Doubts | None
+    fit: PenalizedFit
+    doubts: SuspectTerms | None
 
 
 def joint_pvalue(scores: Scores, findings: list[Finding]) -> float:
@@ -84,7 +84,9 @@ def _g_columns(sample: Sample) -> list[int]:
     return list(range(sample.x.linear.shape[1], len(sample.x.columns)))
 
 
-def form_scores(sample: Sample, problem: Problem, fit: Fit, movable: Sequence[int]) -> Scores:
+def form_scores(
+    sample: Sample, problem: Problem, fit: PenalizedFit, movable: Sequence[int]
+) -> Scores:
     """The scores of the link, and then of all that moving these linear columns into g would add."""
     source = Probes(sample, problem.index(fit.coef), fit.law, movable, _g_columns(sample))
     probes = [
@@ -100,21 +102,21 @@ def form_findings(scores: Scores) -> list[Finding]:
     return scores.findings(range(1, len(scores.probes)), [0])
 
 
-def form_tests(scores: Scores, found: list[Finding]) -> tuple[dict[str, Test], Doubts]:
+def form_tests(scores: Scores, found: list[Finding]) -> tuple[dict[str, Test], SuspectTerms]:
     """The findings by kind, and what they mean for the test of the error."""
     tests: dict[str, Test] = {}
     kinds = {"special": SPECIAL, "curve": LINEAR, "product": ADDITIVE, "scale": CONSTANT}
     for kind, name in kinds.items():
         tests |= named_test(name, scores, [f for f in found if scores.probes[f.probe].kind == kind])
     pvalues = [tests[name].pvalue for name in (ADDITIVE, CONSTANT) if name in tests]
-    return tests, Doubts(_suspects(scores, found), min(pvalues, default=1.0) < _INTERACTING)
+    return tests, SuspectTerms(_suspects(scores, found), min(pvalues, default=1.0) < _INTERACTING)
 
 
 def _form(
     sample: Sample, default: Default, movable: Sequence[int]
-) -> tuple[dict[str, Test], Doubts]:
+) -> tuple[dict[str, Test], SuspectTerms]:
     if not movable:
-        return {}, Doubts([], False)
+        return {}, SuspectTerms([], False)
     scores = form_scores(sample, default.problem, default.fit, movable)
     return form_tests(scores, form_findings(scores))
 
@@ -126,7 +128,7 @@ def check(sample: Sample, default: Default, movable: Sequence[int]) -> dict[str,
 
 
 def _error_test(
-    sample: Sample, default: Default, movable: Sequence[int], doubts: Doubts
+    sample: Sample, default: Default, movable: Sequence[int], doubts: SuspectTerms
 ) -> dict[str, Test]:
     if doubts.interacting:
         moved = _moved(sample, movable)
@@ -161,7 +163,7 @@ def _moved(sample: Sample, columns: Sequence[int]) -> Sample:
 
 
 def _normal_test(
-    sample: Sample, problem: Problem, fit: Fit, bent: Sequence[int]
+    sample: Sample, problem: Problem, fit: PenalizedFit, bent: Sequence[int]
 ) -> dict[str, Test]:
     """The test of the link, at a normal fit on these columns and curves in the ``bent`` ones."""
     start = fit.under_normal_error()
@@ -175,7 +177,7 @@ def _normal_test(
         problem = replace(problem, design=design)
         coef, precision = np.r_[coef, 0 * added], np.r_[precision, added]
     problem = replace(problem, criterion=Criterion(LogLoss(), precision))
-    coef = solve(replace(problem, recall=Recall()), coef, NORMAL, tolerance=_TOLERANCE).coef
+    coef = solve(replace(problem, recall=LossCache()), coef, NORMAL, tolerance=_TOLERANCE).coef
     source = Probes(sample, problem.index(coef), NORMAL, [], [])
     scores = Scores(sample, problem, coef, NORMAL, source, [LINK])
     return named_test(NORMAL_ERROR, scores, scores.findings([0]))
@@ -193,7 +195,7 @@ def _linear_fit(sample: Sample, default: Default) -> tuple[Problem, Solution]:
 
 
 def probit_tests(
-    sample: Sample, default: Default, movable: Sequence[int], problem: Problem, probit: Fit
+    sample: Sample, default: Default, movable: Sequence[int], problem: Problem, probit: PenalizedFit
 ) -> dict[str, Test]:
     """Tests of the normal error and, if the model has a g, of a linear g and of a fitted Probit."""
     doubts = default.doubts or _form(sample, default, movable)[1]
@@ -205,7 +207,7 @@ def probit_tests(
     probes = others + source.bends(curved) + source.products(curved, within=True)
     flat, linear = _linear_fit(sample, default)
     # Only Probit assumes the link and the linear terms too.
-    nulls: dict[str, tuple[Problem, Solution | Fit, int]] = {
+    nulls: dict[str, tuple[Problem, Solution | PenalizedFit, int]] = {
         "g is linear": (flat, linear, len(others)),
         "Probit is adequate": (problem, probit, 0),
     }

@@ -11,7 +11,7 @@ from knpbinary._base.arrays import Array, is_two_valued
 from knpbinary._base.ordering import quantiles
 from knpbinary._estimation.patches import DesignAt
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._sieves.repeated import HEAP_SHARE
 
 # An end holds this share of the rows, or else all that have the extreme value.
@@ -37,7 +37,9 @@ class SteepEnd(NamedTuple):
     mass_point: bool
 
 
-def steep_ends(sample: Sample, fit: Fit, index: Array, cov_factor: Array) -> Iterator[SteepEnd]:
+def steep_ends(
+    sample: Sample, fit: PenalizedFit, index: Array, cov_factor: Array
+) -> Iterator[SteepEnd]:
     """The steep ends of a fit with this index and covariance."""
     if not fit.sieve.bases:
         return

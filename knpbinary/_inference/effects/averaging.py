@@ -13,8 +13,8 @@ from knpbinary._base.first_stage import FirstStage
 from knpbinary._base.parallel import sum_over_chunks
 from knpbinary._estimation.patches import DesignAt
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sampling.score_covariance import Scatter
-from knpbinary._estimation.sieve import Fit, Sieve
+from knpbinary._estimation.sampling.score_covariance import ScoreCovariance
+from knpbinary._estimation.sieve import PenalizedFit, Sieve
 from knpbinary._inference.effects.rowwise import Batch, Evaluation, Response, RowQuantities
 from knpbinary._inference.variance.resampling import Draws, drawn_changes, resample
 
@@ -51,7 +51,7 @@ class Cells(NamedTuple):
 
 
 def _evaluations(
-    fit: Fit, quantities: RowQuantities, rows: slice
+    fit: PenalizedFit, quantities: RowQuantities, rows: slice
 ) -> Iterator[tuple[Array, Evaluation]]:
     at = None
     for batch in quantities.at(rows)[1]:
@@ -61,14 +61,14 @@ def _evaluations(
         yield batch.numbers, batch.evaluate(batch.quantity.patches(at), here)
 
 
-def _values_at(fit: Fit, quantities: RowQuantities, rows: slice) -> Array:
+def _values_at(fit: PenalizedFit, quantities: RowQuantities, rows: slice) -> Array:
     values = np.empty((quantities.count, rows.stop - rows.start))
     for numbers, (found, _) in _evaluations(fit, quantities, rows):
         values[numbers] = found[0]
     return values
 
 
-def row_values(fit: Fit, quantities: RowQuantities) -> Array:
+def row_values(fit: PenalizedFit, quantities: RowQuantities) -> Array:
     """The values, (count, rows)."""
     return np.hstack([_values_at(fit, quantities, rows) for rows in chunks(quantities.size, _ROWS)])
 
@@ -84,7 +84,13 @@ class Means:
     """
 
     def __init__(
-        self, fit: Fit, quantities: RowQuantities, cells: Cells, weights: Array, *, wanted: bool
+        self,
+        fit: PenalizedFit,
+        quantities: RowQuantities,
+        cells: Cells,
+        weights: Array,
+        *,
+        wanted: bool,
     ) -> None:
         self._cells, self._totals = cells, cells.regions @ weights
         self._fit = fit
@@ -136,7 +142,11 @@ class Staged(NamedTuple):
 
 
 def stage_gradients(
-    fit: Fit, at: Callable[[Array], RowQuantities], cells: Cells, sample: Sample, stage: FirstStage
+    fit: PenalizedFit,
+    at: Callable[[Array], RowQuantities],
+    cells: Cells,
+    sample: Sample,
+    stage: FirstStage,
 ) -> Array:
     """The derivatives of the means in a first stage's coefficients, (coefficients, cells).
 
@@ -165,7 +175,7 @@ class Averages(NamedTuple):
 
 
 def average(
-    fit: Fit,
+    fit: PenalizedFit,
     quantities: RowQuantities,
     cells: Cells,
     sample: Sample | None,
@@ -183,7 +193,7 @@ def average(
         return Averages(means.values, np.zeros((0, k)), means.gradients)
     deviations = cov_factor @ means.gradients
     if sample is not None:
-        scatter = Scatter(sample, k + (len(staged.gradients) if staged else 0))
+        scatter = ScoreCovariance(sample, k + (len(staged.gradients) if staged else 0))
         for rows, terms in means.terms():
             scatter.add(np.hstack([terms, staged.stage.influence(rows)]) if staged else terms, rows)
         variance = scatter.variance()
@@ -201,14 +211,14 @@ def average(
 
 
 def _means(
-    fit: Fit, quantities: RowQuantities, cells: Cells, sample: Sample | None, wanted: bool
+    fit: PenalizedFit, quantities: RowQuantities, cells: Cells, sample: Sample | None, wanted: bool
 ) -> Means:
     weights = np.ones(quantities.size) if sample is None else sample.weights
     return Means(fit, quantities, cells, weights, wanted=wanted)
 
 
 def average_draws(
-    fit: Fit,
+    fit: PenalizedFit,
     quantities: RowQuantities,
     cells: Cells,
     sample: Sample | None,

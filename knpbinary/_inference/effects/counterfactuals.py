@@ -125,7 +125,7 @@ class _Position(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Moves:
+class Counterfactuals:
     """The moves behind some effects at the rows of ``data``.
 
     Attributes
@@ -150,7 +150,7 @@ class Moves:
     interacting: frozenset[int] = frozenset()
 
     @classmethod
-    def of(cls, dataset: Dataset, data: pd.DataFrame, effects: list[Effect]) -> Moves:
+    def of(cls, dataset: Dataset, data: pd.DataFrame, effects: list[Effect]) -> Counterfactuals:
         """The moves at the estimation sample, whose variables are ``data``."""
         return cls(dataset.coding, dataset.variables, data, effects, dataset.held()[2].offset)
 
@@ -159,7 +159,7 @@ class Moves:
         """The number of rows at which the effects are evaluated."""
         return len(self.data) if self.pooled is None else 1
 
-    def subset(self, effects: Array, rows: Array) -> Moves:
+    def subset(self, effects: Array, rows: Array) -> Counterfactuals:
         """The moves of the effects at these positions, at some of the rows."""
         kept = []
         for position in effects:
@@ -173,7 +173,7 @@ class Moves:
         offset = None if self.offset is None else self.offset[rows]
         return replace(self, data=data, effects=kept, offset=offset)
 
-    def at_nodes(self, nodes: Array) -> Moves:
+    def at_nodes(self, nodes: Array) -> Counterfactuals:
         """The moves at each row in turn, with a first stage's residuals at each of the nodes."""
         rows = np.repeat(np.arange(len(self.data)), len(nodes))
         residuals = zip(self.coding.controls, np.tile(nodes.T, len(self.data)), strict=True)

@@ -14,7 +14,7 @@ from knpbinary._data.columns import listing
 from knpbinary._design.coding import with_value
 from knpbinary._design.dataset import Dataset
 from knpbinary._inference.effects.counterfactuals import (
-    Moves,
+    Counterfactuals,
     is_count,
     list_effects,
     usual_variables,
@@ -54,7 +54,7 @@ def marginal(
         newdata.warn_if_outside(dataset, coding.matrix(held, coding.nonparametric))
     wanted = [e._replace(label=joined(e.label, s.label), held=s) for e in wanted for s in scenarios]
     pooled = None if at in ("overall", "all") else make_sample(dataset).weights
-    moves = replace(Moves.of(dataset, data, wanted), method=method, pooled=pooled)
+    moves = replace(Counterfactuals.of(dataset, data, wanted), method=method, pooled=pooled)
     everywhere, scale = np.ones((1, moves.size)), [0.5 if e.relative else 1.0 for e in wanted]
     labels = [e.label for e in wanted]
     return Request(moves, labels, sparse.csc_array(everywhere), np.array(scale), notes=notes)

@@ -14,8 +14,8 @@ from knpbinary._base.arrays import Array
 from knpbinary._data.columns import level_name
 from knpbinary._design.dataset import Dataset
 from knpbinary._inference.effects.counterfactuals import (
+    Counterfactuals,
     Effect,
-    Moves,
     list_effects,
     usual_variables,
 )
@@ -36,7 +36,7 @@ def _levels(
 ) -> Request:
     effects = [Effect(scenario.label, None, None, scenario) for scenario in scenarios]
     labels = [joined(e.label, region) or "overall" for e in effects for region in regions or [""]]
-    moves = Moves.of(dataset, data, effects)
+    moves = Counterfactuals.of(dataset, data, effects)
     matrix, notes = (
         region_matrix(regions, np.ones(len(data))),
         scenario_notes(dataset, data, scenarios),

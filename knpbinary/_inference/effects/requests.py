@@ -21,16 +21,16 @@ from knpbinary._estimation.debiased import lean_problem
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._inference.effects import averaging
 from knpbinary._inference.effects.counterfactuals import (
+    Counterfactuals,
     Effect,
-    Moves,
     list_effects,
     usual_variables,
 )
 from knpbinary._inference.effects.rowwise import RowQuantities
 from knpbinary._inference.effects.scenarios import find_scenarios, scenario_notes
-from knpbinary._inference.fitted import Fitted, make_sample
+from knpbinary._inference.fitted import ResultsData, make_sample
 from knpbinary._inference.variance.few_clusters import effective_clusters, few_clusters_note
-from knpbinary._inference.variance.spread import Spread
+from knpbinary._inference.variance.spread import SamplingDistribution
 from knpbinary.exceptions import BootstrapWarning, _warn
 
 MAX_AVERAGES = 10_000
@@ -61,7 +61,7 @@ class Caption:
 
     @classmethod
     def of(
-        cls, fitted: Fitted, title: str, outcome: str, notes: list[str], method: str | None
+        cls, fitted: ResultsData, title: str, outcome: str, notes: list[str], method: str | None
     ) -> Caption:
         """The caption with the counts and degrees of freedom of a fit."""
         nobs = round(fitted.statistics["nobs"])
@@ -79,7 +79,7 @@ class Request:
     of the ``link``, and ``stretches`` has, by label, the factors that lengthen some on each side.
     """
 
-    moves: Moves
+    moves: Counterfactuals
     labels: list[str]
     regions: sparse.csc_array
     scale: Array
@@ -91,7 +91,7 @@ class Request:
     link: str = "identity"
     stretches: dict[str, Array] = field(default_factory=dict)
 
-    def stretched(self, spread: Spread) -> Spread:
+    def stretched(self, spread: SamplingDistribution) -> SamplingDistribution:
         """The spread of the answer, with the stretches unless its draws show the skew already."""
         if not self.stretches or (spread.refitted and spread.by_quantiles):
             return spread
@@ -119,7 +119,7 @@ class Answer(NamedTuple):
     """Estimates, their spread, and why any is missing or doubtful."""
 
     values: Array
-    spread: Spread
+    spread: SamplingDistribution
     notes: list[str]
 
 
@@ -176,7 +176,7 @@ def averages(
     labels = [joined(e.label, name) for e in wanted for name in regions or [""]]
     sds = (dataset.variables[str(e.variable)].sd if per and not e.step else 1.0 for e in wanted)
     scale, notes = np.repeat(list(sds), matrix.shape[0]), scenario_notes(dataset, data, scenarios)
-    moves = Moves.of(dataset, data, wanted)
+    moves = Counterfactuals.of(dataset, data, wanted)
     return Request(moves, labels, matrix, scale, per, variables is not None, notes)
 
 
@@ -192,7 +192,7 @@ def listed(
     kept = np.array([size * places[id(effect)] + region for _, effect, region in wanted])
     labels = np.full(len(effects) * size, "", dtype=object)
     labels[kept] = [label for label, _, _ in wanted]
-    moves = Moves.of(dataset, data, list(effects.values()))
+    moves = Counterfactuals.of(dataset, data, list(effects.values()))
     return Request(moves, labels.tolist(), regions, np.ones(len(labels)), kept=kept)
 
 
@@ -208,7 +208,7 @@ def put_to(request: Request, other: Dataset) -> Request:
     kept = np.repeat(has, request.regions.shape[0])
     return replace(
         request,
-        moves=Moves.of(other, other.table(), list(compress(effects, has))),
+        moves=Counterfactuals.of(other, other.table(), list(compress(effects, has))),
         labels=list(compress(request.labels, kept)),
         scale=request.scale[kept],
     )
@@ -243,7 +243,9 @@ def trimmed(request: Request, dataset: Dataset, trim: Any) -> Request:
     )
 
 
-def answer(request: Request, dataset: Dataset, fitted: Fitted, *, corrected: bool = True) -> Answer:
+def answer(
+    request: Request, dataset: Dataset, fitted: ResultsData, *, corrected: bool = True
+) -> Answer:
     """The estimates and their spread; without ``corrected``, the estimates are the main fit's."""
     remainder = fitted.estimate.undersmoothed.sieve.remainder
     if remainder is not None:
@@ -289,7 +291,7 @@ def answer(request: Request, dataset: Dataset, fitted: Fitted, *, corrected: boo
 
 
 def _cluster_notes(
-    labels: list[str], sample: Sample, fitted: Fitted, gradients: Array
+    labels: list[str], sample: Sample, fitted: ResultsData, gradients: Array
 ) -> list[str]:
     """A warning if some of the estimates rest on a few clusters."""
     fit = fitted.estimate.undersmoothed
@@ -299,7 +301,9 @@ def _cluster_notes(
     return [f"Warning: {text}"] if text else []
 
 
-def _staged(request: Request, fitted: Fitted, sample: Sample | None) -> averaging.Staged | None:
+def _staged(
+    request: Request, fitted: ResultsData, sample: Sample | None
+) -> averaging.Staged | None:
     """How the means depend on a first stage, through the residuals that they hold fixed."""
     if sample is None or (stage := sample.first_stage) is None:
         return None
@@ -313,7 +317,7 @@ def _staged(request: Request, fitted: Fitted, sample: Sample | None) -> averagin
     return averaging.Staged(stage, fitted.first_factor, gradients)
 
 
-def _explanations(request: Request, fitted: Fitted, missing: Array) -> list[str]:
+def _explanations(request: Request, fitted: ResultsData, missing: Array) -> list[str]:
     """Why estimates are NaN. If none of those asked for by name is defined, that is an error."""
     notes = request.moves.explain(missing, fitted.separated, request.regions, request.labels)
     if request.named and missing.all() and set(notes) <= {"bands", "undefined"}:

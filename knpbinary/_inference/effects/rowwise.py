@@ -16,7 +16,7 @@ import numpy as np
 
 from knpbinary._base.arrays import Array, Regressors, row_sums
 from knpbinary._estimation.patches import DesignAt, Patch
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sieve import PenalizedFit
 
 #: Values, (fits, count, rows), and what takes weights on the rows, (regions, rows), to the
 #: gradients of the weighted sums under the first fit, (count, regions, fit.size).
@@ -33,14 +33,14 @@ class Response:
     the first fit, in the index and then in its :attr:`direct` coordinates, on a first axis.
     """
 
-    fits: list[Fit]
+    fits: list[PenalizedFit]
     design: Array
     index: Array
     log: bool
     patch: Patch | None
 
     @classmethod
-    def of(cls, fits: list[Fit], design: Array, offset: Array, log: bool) -> Response:
+    def of(cls, fits: list[PenalizedFit], design: Array, offset: Array, log: bool) -> Response:
         """The response at the rows as they are."""
         index = np.array([fit.coef for fit in fits]) @ design.T + offset
         return cls(fits, design, index[:, None], log, None)
@@ -58,7 +58,7 @@ class Response:
         before = self._coefs(patch) @ self.design[:, patch.places].T
         return replace(self, index=self.index - before[:, None] + self.part(patch), patch=patch)
 
-    def _laws(self) -> Iterator[tuple[Fit, Array]]:
+    def _laws(self) -> Iterator[tuple[PenalizedFit, Array]]:
         return zip(self.fits, self.index, strict=True)
 
     @property

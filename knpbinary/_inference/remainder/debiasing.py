@@ -15,9 +15,9 @@ from knpbinary._estimation import debiased
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import Options
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._inference import bootstrap
-from knpbinary._inference.fitted import Debiased, Fitted, make_sample
+from knpbinary._inference.fitted import Debiased, ResultsData, make_sample
 from knpbinary._inference.remainder.conditioning import NamedPair
 from knpbinary._inference.remainder.loosening import with_loose_law
 from knpbinary._inference.remainder.variable_factors import variable_columns, variable_factors
@@ -30,7 +30,7 @@ _MAX_VARIABLES = 100
 _MAX_ADDED = 1000
 
 
-def _open_columns(dataset: Dataset, options: Options, fit: Fit) -> range:
+def _open_columns(dataset: Dataset, options: Options, fit: PenalizedFit) -> range:
     """The columns of v, z and w that may bend and interact in the remainder."""
     n_linear = len(dataset.coding.linear)
     n_columns = n_linear + len(dataset.coding.nonparametric)
@@ -44,7 +44,11 @@ def _open_columns(dataset: Dataset, options: Options, fit: Fit) -> range:
 
 
 def choose_remainder(
-    dataset: Dataset, sample: Sample, options: Options, fit: Fit, wanted: Collection[NamedPair] = ()
+    dataset: Dataset,
+    sample: Sample,
+    options: Options,
+    fit: PenalizedFit,
+    wanted: Collection[NamedPair] = (),
 ) -> Remainder | None:
     """The remainder for a main ``fit``, with the products of any ``wanted`` pairs of variables.
 
@@ -72,17 +76,19 @@ def choose_remainder(
     return debiased.build_remainder(variables, pairs)
 
 
-def _held_pairs(fitted: Fitted) -> frozenset[NamedPair]:
+def _held_pairs(fitted: ResultsData) -> frozenset[NamedPair]:
     remainder = fitted.for_effects.estimate.undersmoothed.sieve.remainder
     return remainder.pairs if remainder else frozenset()
 
 
-def missing_pairs(fitted: Fitted, wanted: Collection[NamedPair]) -> frozenset[NamedPair]:
+def missing_pairs(fitted: ResultsData, wanted: Collection[NamedPair]) -> frozenset[NamedPair]:
     """Those of the pairs whose products are not in the remainder behind a fit's effects."""
     return frozenset(wanted) - _held_pairs(fitted)
 
 
-def with_products(dataset: Dataset, fitted: Fitted, wanted: Collection[NamedPair]) -> Fitted:
+def with_products(
+    dataset: Dataset, fitted: ResultsData, wanted: Collection[NamedPair]
+) -> ResultsData:
     """The fit for effects, with the products of these pairs as far as its settings allow."""
     held = fitted.for_effects
     open_columns = _open_columns(dataset, fitted.options, fitted.estimate.fit)
@@ -99,7 +105,7 @@ def with_products(dataset: Dataset, fitted: Fitted, wanted: Collection[NamedPair
     return _with_draws_like(sample, refitted, fitted).for_effects if refitted.converged else held
 
 
-def for_money(dataset: Dataset, fitted: Fitted, *, loose_law: bool) -> Fitted:
+def for_money(dataset: Dataset, fitted: ResultsData, *, loose_law: bool) -> ResultsData:
     """The fit for values in money, which takes the linear terms as written.
 
     With ``loose_law``, it leaves the error distribution some freedom too.
@@ -123,8 +129,12 @@ def for_money(dataset: Dataset, fitted: Fitted, *, loose_law: bool) -> Fitted:
 
 
 def with_debiased(
-    sample: Sample, fitted: Fitted, problem: Problem, starts: list[Fit], remainder: Remainder
-) -> tuple[Fitted, Problem]:
+    sample: Sample,
+    fitted: ResultsData,
+    problem: Problem,
+    starts: list[PenalizedFit],
+    remainder: Remainder,
+) -> tuple[ResultsData, Problem]:
     """The results with a debiased fit and without draws, and the problem of that fit."""
     maxiter = fitted.options.maxiter
     extended, fit = debiased.debiased_fit(sample, problem, starts, remainder, maxiter)
@@ -132,7 +142,7 @@ def with_debiased(
     return replace(fitted, draws=None, debiased=Debiased(fit, factor)), extended
 
 
-def _debiased_afresh(sample: Sample, fitted: Fitted, remainder: Remainder) -> Fitted:
+def _debiased_afresh(sample: Sample, fitted: ResultsData, remainder: Remainder) -> ResultsData:
     """The results with another remainder, under the error distribution of the one they have."""
     main = fitted.estimate.undersmoothed
     start = main.under_normal_error() if fitted.debiased_under_normal else main
@@ -142,7 +152,7 @@ def _debiased_afresh(sample: Sample, fitted: Fitted, remainder: Remainder) -> Fi
     return refitted
 
 
-def _with_draws_like(sample: Sample, refitted: Fitted, original: Fitted) -> Fitted:
+def _with_draws_like(sample: Sample, refitted: ResultsData, original: ResultsData) -> ResultsData:
     """A refit with bootstrap draws of the same rows as the original's, if that has any.
 
     They keep the refit's basis and tuning.

@@ -12,13 +12,13 @@ import numpy as np
 
 from knpbinary._estimation.adaptive import shape_prior
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._estimation.solver import solve
-from knpbinary._inference.fitted import Fitted
+from knpbinary._inference.fitted import ResultsData
 from knpbinary._inference.variance.covariance import covariance_factor
 
 
-def with_loose_law(sample: Sample, fitted: Fitted) -> Fitted:
+def with_loose_law(sample: Sample, fitted: ResultsData) -> ResultsData:
     """The fit with a smooth law in its undersmoothed part, unless it has or was told another.
 
     Such a refit has no draws and no debiased fit yet.
@@ -33,7 +33,7 @@ def with_loose_law(sample: Sample, fitted: Fitted) -> Fitted:
     else:
         law = shape_prior.normal_start(*problem.seen(base.coef))
     problem = replace(problem, criterion=replace(base.criterion, shape_penalty=precision))
-    fit = Fit.at(base.sieve, problem.criterion, solve(problem, base.coef, law))
+    fit = PenalizedFit.at(base.sieve, problem.criterion, solve(problem, base.coef, law))
     if not fit.converged:
         return fitted
     factor = covariance_factor(problem, fit, sample, fitted.rule)

@@ -10,7 +10,7 @@ from knpbinary._base.arrays import Array
 from knpbinary._data.columns import listing
 from knpbinary._design.dataset import Dataset
 from knpbinary._inference.effects.requests import Request
-from knpbinary._inference.fitted import Fitted, make_sample
+from knpbinary._inference.fitted import ResultsData, make_sample
 from knpbinary._inference.remainder import debiasing
 from knpbinary._inference.remainder.conditioning import (
     NamedPair,
@@ -27,12 +27,14 @@ _REMEMBERED = 8
 class EffectFits:
     """The fits behind one result's effects and values in money, each made when first needed."""
 
-    def __init__(self, dataset: Dataset, fitted: Fitted) -> None:
+    def __init__(self, dataset: Dataset, fitted: ResultsData) -> None:
         self.dataset = dataset
         self.fitted = fitted
-        self._refits: dict[object, Fitted] = {}
+        self._refits: dict[object, ResultsData] = {}
 
-    def prepare(self, request: Request, regions: Mapping[str, Array]) -> tuple[Request, Fitted]:
+    def prepare(
+        self, request: Request, regions: Mapping[str, Array]
+    ) -> tuple[Request, ResultsData]:
         """The request with its further notes, and the fit that is to answer it."""
         dataset = self.dataset
         request = replace(request, grouping=grouping_variables(dataset, regions))
@@ -47,17 +49,17 @@ class EffectFits:
         notes += assumption_notes(dataset, answering, request, bool(regions))
         return replace(request, notes=notes, stretches=factors), answering
 
-    def for_values(self) -> Fitted:
+    def for_values(self) -> ResultsData:
         """The fit behind ``value_of``, which takes the linear terms as written."""
         refit = partial(debiasing.for_money, self.dataset, self.fitted, loose_law=False)
         return self._remembered("values", refit)
 
-    def for_demand(self) -> Fitted:
+    def for_demand(self) -> ResultsData:
         """The fit behind demand and willingness to pay, which also leaves the law some freedom."""
         refit = partial(debiasing.for_money, self.dataset, self.fitted, loose_law=True)
         return self._remembered("demand", refit)
 
-    def _remembered(self, key: object, refit: Callable[[], Fitted]) -> Fitted:
+    def _remembered(self, key: object, refit: Callable[[], ResultsData]) -> ResultsData:
         if key not in self._refits:
             recent = list(self._refits.items())[1 - _REMEMBERED :]
             self._refits = dict(recent) | {key: refit()}
@@ -65,7 +67,7 @@ class EffectFits:
 
 
 def assumption_notes(
-    dataset: Dataset, answering: Fitted, request: Request, has_regions: bool
+    dataset: Dataset, answering: ResultsData, request: Request, has_regions: bool
 ) -> list[str]:
     """A note if the rows of a table turn on products that the fit takes for zero."""
     pairs = compared_pairs(dataset, request)

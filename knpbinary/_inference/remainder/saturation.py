@@ -19,11 +19,11 @@ from scipy import sparse, special
 from knpbinary._base.arrays import Array, Regressors
 from knpbinary._estimation.patches import DesignAt
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import Fit
-from knpbinary._inference.effects.counterfactuals import Moves
+from knpbinary._estimation.sieve import PenalizedFit
+from knpbinary._inference.effects.counterfactuals import Counterfactuals
 from knpbinary._inference.effects.requests import Request
 from knpbinary._inference.effects.rowwise import Response
-from knpbinary._inference.fitted import Fitted
+from knpbinary._inference.fitted import ResultsData
 from knpbinary._laws.law import normal_density
 from knpbinary._sieves import landmarks
 
@@ -50,7 +50,7 @@ _LINKS = {
 
 
 def stretches(
-    request: Request, sample: Sample, fitted: Fitted, labels: Collection[str]
+    request: Request, sample: Sample, fitted: ResultsData, labels: Collection[str]
 ) -> dict[str, Array]:
     """For each of these estimates, the factors by which its interval grows below and above."""
     fit = fitted.estimate.undersmoothed
@@ -75,7 +75,7 @@ def stretches(
     return found
 
 
-def _linear_index(fit: Fit, x: Regressors) -> Array:
+def _linear_index(fit: PenalizedFit, x: Regressors) -> Array:
     """The linear part of the index, which orders the rows alike in any units."""
     sieve = fit.sieve
     in_z = sieve.linear(x.linear) @ fit.coef[1 : sieve.n_linear]
@@ -88,7 +88,9 @@ class _Estimate:
     It is the average of one effect, or for a change, that of a second less that of a first.
     """
 
-    def __init__(self, moves: Moves, weights: Array, fitted: Fitted, link: _Link) -> None:
+    def __init__(
+        self, moves: Counterfactuals, weights: Array, fitted: ResultsData, link: _Link
+    ) -> None:
         self._fit = fitted.estimate.undersmoothed
         self._cov_factor = fitted.cov_factor
         self._link = link
@@ -113,7 +115,7 @@ class _Estimate:
             factors = np.array([center - lowest, highest - center]) / half_width
         return np.where(np.isfinite(factors), factors, 1.0).clip(1.0)
 
-    def _values(self, fits: list[Fit]) -> Array:
+    def _values(self, fits: list[PenalizedFit]) -> Array:
         means = []
         for batch, (design, offset), patches in self._parts:
             values, _ = batch.evaluate(patches, Response.of(fits, design, offset, self._log))

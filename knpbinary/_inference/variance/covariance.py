@@ -14,15 +14,15 @@ from knpbinary._base.arrays import Array, gram_factor, inverse, tangent, weighte
 from knpbinary._base.first_stage import FirstStage
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sampling.score_covariance import Scatter
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sampling.score_covariance import ScoreCovariance
+from knpbinary._estimation.sieve import PenalizedFit
 
 #: From a sample to each run of its rows with their scores, for each unit of weight.
 ScoreRuns = Callable[[Sample], Iterable[tuple[slice, Array]]]
 
 
 @dataclass(frozen=True)
-class Rule:
+class CovarianceOptions:
     """How the score's variance is estimated, with statsmodels' two small-sample options.
 
     ``chosen`` says that the caller named the ``cov_type``, which is then never changed.
@@ -43,11 +43,11 @@ class SolvedFit(NamedTuple):
     """A fit with the problem that it solves, and a factor of its covariance."""
 
     problem: Problem
-    fit: Fit
+    fit: PenalizedFit
     cov_factor: Array
 
 
-def bread(fit: Fit, curvature: Array) -> Array | None:
+def bread(fit: PenalizedFit, curvature: Array) -> Array | None:
     """The inverse curvature, within the sphere if the constraint binds; ``None`` if indefinite."""
     directions = np.eye(len(curvature))
     if fit.multiplier > 0 and fit.criterion.norm is not None:
@@ -62,14 +62,16 @@ def bread(fit: Fit, curvature: Array) -> Array | None:
     return directions @ inverse(reduced) @ directions.T
 
 
-def effective_size(problem: Problem, fit: Fit) -> Array:
+def effective_size(problem: Problem, fit: PenalizedFit) -> Array:
     """The degrees of freedom that each parameter uses."""
     information = problem.loss(fit.coef, fit.law, "expected").hessian
     penalty = np.diag(problem.penalty(fit.coef, fit.law).diagonal)
     return np.sum(np.asarray(bread(fit, information + penalty)) * information, axis=1)
 
 
-def covariance_factor(problem: Problem, fit: Fit, sample: Sample, rule: Rule) -> Array:
+def covariance_factor(
+    problem: Problem, fit: PenalizedFit, sample: Sample, rule: CovarianceOptions
+) -> Array:
     """A matrix R whose Gram matrix ``R.T @ R`` is the covariance.
 
     The sandwich has the score's variance plus the penalty in the middle. The second term is
@@ -100,7 +102,7 @@ def covariance_factor(problem: Problem, fit: Fit, sample: Sample, rule: Rule) ->
     return sandwich(outer, middle, sample, partial(_scores, fit))
 
 
-def _curvature(problem: Problem, fit: Fit) -> tuple[Array, Array]:
+def _curvature(problem: Problem, fit: PenalizedFit) -> tuple[Array, Array]:
     """The observed curvature, or the expected one if that is indefinite, and its :func:`bread`.
 
     A debiased fit is not at an optimum in the shape, and so takes the expected one.
@@ -113,11 +115,13 @@ def _curvature(problem: Problem, fit: Fit) -> tuple[Array, Array]:
     return curvature, np.asarray(bread(fit, curvature))
 
 
-def _scores(fit: Fit, sample: Sample) -> Iterable[tuple[slice, Array]]:
+def _scores(fit: PenalizedFit, sample: Sample) -> Iterable[tuple[slice, Array]]:
     return fit.sieve.problem(sample, fit.criterion).scores(fit.coef, fit.law)
 
 
-def one_step(problem: Problem, fit: Fit, sample: Sample) -> tuple[list[tuple[slice, Array]], Array]:
+def one_step(
+    problem: Problem, fit: PenalizedFit, sample: Sample
+) -> tuple[list[tuple[slice, Array]], Array]:
     """The runs of scores, with any first stage's part, and the map from their sum to a step."""
     runs = list(problem.scores(fit.coef, fit.law))
     if (stage := sample.first_stage) is not None:
@@ -126,10 +130,12 @@ def one_step(problem: Problem, fit: Fit, sample: Sample) -> tuple[list[tuple[sli
     return runs, -_curvature(problem, fit)[1]
 
 
-def score_scatter(sample: Sample, runs: Iterable[tuple[slice, Array]], size: int) -> Scatter:
+def score_scatter(
+    sample: Sample, runs: Iterable[tuple[slice, Array]], size: int
+) -> ScoreCovariance:
     """The scatter of ``size`` scores, and then of any first stage's influence."""
     stage = sample.first_stage
-    scatter = Scatter(sample, size + (0 if stage is None else stage.coef.size))
+    scatter = ScoreCovariance(sample, size + (0 if stage is None else stage.coef.size))
     for rows, scores in runs:
         scatter.add(scores if stage is None else np.hstack([scores, stage.influence(rows)]), rows)
     return scatter
@@ -155,7 +161,7 @@ def _pull(sample: Sample, stage: FirstStage, scores: ScoreRuns) -> Array:
     return np.vstack([(summed(-h) - summed(h)) / (2 * h.sum()) for h in stage.nudges()])
 
 
-def widening(problem: Problem, fit: Fit, sample: Sample, rule: Rule) -> float:
+def widening(problem: Problem, fit: PenalizedFit, sample: Sample, rule: CovarianceOptions) -> float:
     """How much the small-sample corrections widen errors, on average over the parameters."""
     clusters = sample.clusters
     if rule.cov_type == "HC1":
@@ -172,12 +178,12 @@ def widening(problem: Problem, fit: Fit, sample: Sample, rule: Rule) -> float:
     return float(np.sqrt(max(np.sum(scatter.variance(1) * outer) / plain, 1.0)))
 
 
-def _is_flexible(fit: Fit) -> bool:
+def _is_flexible(fit: PenalizedFit) -> bool:
     """Whether the fit goes beyond plain Probit, whose errors must agree with statsmodels'."""
     return bool(fit.sieve.bases or fit.law.size)
 
 
-def _jackknife(scatter: Scatter, problem: Problem, fit: Fit, outer: Array) -> None:
+def _jackknife(scatter: ScoreCovariance, problem: Problem, fit: PenalizedFit, outer: Array) -> None:
     """Make each cluster's score what it would be, to first order, were it left out of the fit.
 
     A flexible fit bends toward each cluster, and so hides part of its score.
@@ -189,7 +195,7 @@ def _jackknife(scatter: Scatter, problem: Problem, fit: Fit, outer: Array) -> No
             scatter.add_within(k, jacobian * hidden[:, None], rows)
 
 
-def _model_variance(problem: Problem, fit: Fit, sample: Sample) -> Array:
+def _model_variance(problem: Problem, fit: PenalizedFit, sample: Sample) -> Array:
     """The variance of the score if the model is right."""
     variance = np.zeros((fit.size, fit.size))
     for rows, terms, jacobian in problem.linearised(fit.coef, fit.law):

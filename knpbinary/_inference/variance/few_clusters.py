@@ -20,7 +20,7 @@ from knpbinary._base.arrays import Array, chunks, inverse
 from knpbinary._data.columns import listing
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sieve import PenalizedFit
 
 # An estimate is flagged below this many effective clusters, if that is also under half of them all.
 _ENOUGH = 8.0
@@ -28,7 +28,9 @@ _ENOUGH = 8.0
 _BATCH = 256
 
 
-def effective_clusters(problem: Problem, fit: Fit, sample: Sample, gradients: Array) -> Array:
+def effective_clusters(
+    problem: Problem, fit: PenalizedFit, sample: Sample, gradients: Array
+) -> Array:
     """For each estimate, its effective number of clusters if that is too small, and else infinity.
 
     The number is ``sum(v)**2 / sum(v**2)``, where v holds each cluster's part in the estimate's

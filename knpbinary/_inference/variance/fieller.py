@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from knpbinary._base.arrays import Array
-from knpbinary._inference.variance.spread import CRITICAL, Spread
+from knpbinary._inference.variance.spread import CRITICAL, SamplingDistribution
 
 
-def fieller(spread: Spread, relative: Array) -> tuple[Spread, Array]:
+def fieller(spread: SamplingDistribution, relative: Array) -> tuple[SamplingDistribution, Array]:
     """The spread of ratios to first order, and how far their ends lie at each ``CRITICAL`` value.
 
     ``relative`` has the deviations of the denominator, as shares of it. An end is infinite where

@@ -11,7 +11,7 @@ import numpy as np
 from knpbinary._base.arrays import Array, Regressors, chunks
 from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sieve import PenalizedFit
 
 # The most counts of rows in draws that are held at once.
 _COUNTS_HELD = 4_000_000
@@ -28,7 +28,7 @@ class Draws:
     Score draws have no ``fits``, but ``steps`` from the estimate in its internal coordinates.
     """
 
-    fits: list[Fit]
+    fits: list[PenalizedFit]
     numbers: Array
     lost: Array
     seed: int

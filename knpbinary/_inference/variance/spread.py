@@ -33,7 +33,7 @@ def _along(values: Array, profile: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Spread:
+class SamplingDistribution:
     """Deviations of the estimates, (rows, estimates).
 
     Without an ``interval``, their Gram matrix is the covariance. With one, each row is a
@@ -92,11 +92,13 @@ class Spread:
     def _law(self) -> Any:
         return stats.norm if np.isinf(self.df) else stats.t(self.df)
 
-    def combined(self, matrix: Array) -> Spread:
+    def combined(self, matrix: Array) -> SamplingDistribution:
         """The spread of linear combinations, which is NaN only where one needs a NaN."""
         deviations = np.nan_to_num(self.deviations) @ matrix.T
         deviations[np.isnan(self.deviations) @ (matrix.T != 0)] = np.nan
-        return Spread(deviations, self.interval, self.df, stretch=self._combined_stretch(matrix))
+        return SamplingDistribution(
+            deviations, self.interval, self.df, stretch=self._combined_stretch(matrix)
+        )
 
     def _combined_stretch(self, matrix: Array) -> Array | None:
         """Each combination's stretch: the mean of its terms', weighted by their variances."""
@@ -107,16 +109,18 @@ class Spread:
         excess = self.stretch - 1
         return 1 + (shares * (matrix > 0)) @ excess + (shares * (matrix < 0)) @ excess[:, ::-1]
 
-    def _rescaled(self, units: Array) -> Spread:
+    def _rescaled(self, units: Array) -> SamplingDistribution:
         """The spread on another scale, one unit of which is ``units`` on this one."""
-        return Spread(self.deviations / units, self.interval, self.df, stretch=self.stretch)
+        return SamplingDistribution(
+            self.deviations / units, self.interval, self.df, stretch=self.stretch
+        )
 
-    def _of_logs(self, center: Array) -> Spread:
+    def _of_logs(self, center: Array) -> SamplingDistribution:
         return self._rescaled(center)
 
     @property
-    def _standard(self) -> Spread:
-        return Spread(
+    def _standard(self) -> SamplingDistribution:
+        return SamplingDistribution(
             self.deviations / np.where(self.se == 0, 1.0, self.se), self.interval, self.df
         )
 

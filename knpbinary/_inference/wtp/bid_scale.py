@@ -16,12 +16,12 @@ from scipy import interpolate, special
 
 from knpbinary._base.arrays import Array, is_two_valued
 from knpbinary._design.dataset import Dataset
-from knpbinary._estimation.sieve import Fit
+from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._inference.effects.rowwise import Response
-from knpbinary._laws.law import Law
+from knpbinary._laws.law import UnitDistribution
 
 #: A number for each row, from its index, the rate and the law.
-Function = Callable[[Array, float, Law], Array]
+Function = Callable[[Array, float, UnitDistribution], Array]
 
 # The step of central differences in the index and the shape, and relative to the rate.
 _STEP = 1e-4
@@ -42,7 +42,7 @@ def _rule(breaks: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class Money:
+class BidScale:
     """The variable behind v, which is ``stretch`` times t plus a constant.
 
     t is the variable itself if ``shift`` is ``None``, and otherwise the log of it plus that.
@@ -55,7 +55,7 @@ class Money:
     bids: Array
 
     @classmethod
-    def of(cls, dataset: Dataset) -> Money:
+    def of(cls, dataset: Dataset) -> BidScale:
         """How money enters a model. One in which it has no single rate is an error."""
         coding, x = dataset.coding, dataset.held()[2]
         if not coding.special and coding.linear and is_two_valued(x.linear[:, 0]):
@@ -105,22 +105,22 @@ class Money:
         with np.errstate(over="ignore"):
             return np.exp(t) - self.shift
 
-    def rate(self, fit: Fit) -> float:
+    def rate(self, fit: PenalizedFit) -> float:
         """How much the index falls with each unit of t."""
         return -fit.slope * self.stretch
 
-    def median(self, index: Array, rate: float, law: Law) -> Array:
+    def median(self, index: Array, rate: float, law: UnitDistribution) -> Array:
         """Each row's median willingness to pay."""
         return self.amount((index - law.ppf(np.array(0.5))) / rate)
 
-    def mean(self, index: Array, rate: float, law: Law) -> Array:
+    def mean(self, index: Array, rate: float, law: UnitDistribution) -> Array:
         """Each row's mean willingness to pay."""
         if self.shift is None:
             return self.amount((index - law.moment(1)) / rate)
         u, weights = _rule(np.union1d(_BREAKS, law.outline()))
         return self.amount(index / rate + special.logsumexp(law.logpdf(u) - u / rate, b=weights))
 
-    def clipped(self, upper: float, index: Array, rate: float, law: Law) -> Array:
+    def clipped(self, upper: float, index: Array, rate: float, law: UnitDistribution) -> Array:
         """Each row's mean between 0 and ``upper``: the integral of its chance of a yes."""
         known = index[np.isfinite(index)]
         if not len(known):
@@ -135,11 +135,11 @@ class Money:
         heights = np.sum(law.cdf(knots - rate * (t - origin)) * weights, axis=1)
         return interpolate.CubicSpline(knots[:, 0], heights)(index)
 
-    def plain_rate(self, index: Array, rate: float, law: Law) -> Array:
+    def plain_rate(self, index: Array, rate: float, law: UnitDistribution) -> Array:
         """The rate, at each row."""
         return rate * np.ones_like(index)
 
-    def demand_slope(self, index: Array, rate: float, law: Law) -> Array:
+    def demand_slope(self, index: Array, rate: float, law: UnitDistribution) -> Array:
         """How fast each row's chance of a yes falls: the rate, free of the index's scale."""
         return rate * law.pdf(index)
 
@@ -163,10 +163,10 @@ def _asked(dataset: Dataset, name: str, bids: Array) -> Array:
 class _Amounts(Response):
     """A response that is a function of the index, the rate and the law."""
 
-    money: Money
+    money: BidScale
     function: Function
 
-    def _slope(self, index: Array, rate: float, law: Law) -> Array:
+    def _slope(self, index: Array, rate: float, law: UnitDistribution) -> Array:
         ends = self.function(np.r_[index - _STEP, index + _STEP], rate, law).reshape(2, -1)
         return (ends[1] - ends[0]) / (2 * _STEP)
 

@@ -20,14 +20,14 @@ from knpbinary._design.dataset import Dataset
 from knpbinary._inference.checks.diagnostics import FEW_VALUES
 from knpbinary._inference.checks.separation import separated_rows
 from knpbinary._inference.effects import averaging, requests
-from knpbinary._inference.effects.counterfactuals import Effect, Moves, usual_variables
+from knpbinary._inference.effects.counterfactuals import Counterfactuals, Effect, usual_variables
 from knpbinary._inference.effects.requests import Answer, Request, joined, region_matrix
 from knpbinary._inference.effects.scenarios import Scenario, find_scenarios, scenario_notes
-from knpbinary._inference.fitted import Fitted, make_sample
+from knpbinary._inference.fitted import ResultsData, make_sample
 from knpbinary._inference.variance.fieller import fieller
-from knpbinary._inference.variance.spread import CRITICAL, Spread
-from knpbinary._inference.wtp.bid_scale import Function, Money
-from knpbinary._laws.law import Law, normal_density
+from knpbinary._inference.variance.spread import CRITICAL, SamplingDistribution
+from knpbinary._inference.wtp.bid_scale import BidScale, Function
+from knpbinary._laws.law import UnitDistribution, normal_density
 
 # A mean extrapolates if more than this share of the law, or of the mean itself, is past the bids.
 _BEYOND = 0.05
@@ -70,7 +70,7 @@ class _Demand:
 
     index: Array
     weights: Array
-    law: Law
+    law: UnitDistribution
 
     def root(self, share: float) -> float:
         """The step at which that share does."""
@@ -108,19 +108,19 @@ class _Row(NamedTuple):
     step: float
 
 
-def _holding(money: Money, scenario: Scenario, bid: Array | float) -> Scenario:
+def _holding(money: BidScale, scenario: Scenario, bid: Array | float) -> Scenario:
     return Scenario(scenario.label, {**scenario.values, money.name: float(bid)})
 
 
-def _amounts(money: Money, scenario: Scenario, function: Function) -> Effect:
+def _amounts(money: BidScale, scenario: Scenario, function: Function) -> Effect:
     held = _holding(money, scenario, money.reference)
     return Effect(scenario.label, None, None, held, through=money.through(function))
 
 
 def _beside_rate(
     dataset: Dataset,
-    fitted: Fitted,
-    money: Money,
+    fitted: ResultsData,
+    money: BidScale,
     wanted: list[tuple[str, Effect, int]],
     regions: dict[str, Array],
 ) -> tuple[Answer, Array]:
@@ -140,7 +140,7 @@ def _beside_rate(
     return Answer(values[:-1], own, notes), spread.deviations[:, -1] / values[-1]
 
 
-def _falling(money: Money, fitted: Fitted) -> float:
+def _falling(money: BidScale, fitted: ResultsData) -> float:
     """The rate at which the index falls with the bid, which must be positive."""
     if (rate := money.rate(fitted.estimate.undersmoothed)) <= 0:
         raise ValueError(
@@ -151,10 +151,10 @@ def _falling(money: Money, fitted: Fitted) -> float:
 
 
 def willingness(
-    dataset: Dataset, fitted: Fitted, what: Any, upper: Any, at: Any, regions: dict[str, Array]
+    dataset: Dataset, fitted: ResultsData, what: Any, upper: Any, at: Any, regions: dict[str, Array]
 ) -> tuple[Request, Answer, list[str]]:
     """The request that labels the estimates, their answer, and where the bids do not reach."""
-    statistics, money, data = read_statistics(what, upper), Money.of(dataset), dataset.table()
+    statistics, money, data = read_statistics(what, upper), BidScale.of(dataset), dataset.table()
     scenarios, rate = find_scenarios(dataset, data, at), _falling(money, fitted)
     if money.name in scenarios[0].values:
         raise ValueError(f"at= cannot hold the bid {money.name!r}. For that, use margins().")
@@ -213,14 +213,14 @@ def willingness(
         _bids_note(money),
     ]
     notes += [f"Warning: {text}" for text in warnings]
-    plain = Moves.of(dataset, data, [Effect(row.label, None, None) for row in rows])
+    plain = Counterfactuals.of(dataset, data, [Effect(row.label, None, None) for row in rows])
     labels, everywhere = [row.label for row in rows], region_matrix({}, np.ones(len(data)))
     request = Request(plain, labels, everywhere, np.ones(len(rows)), notes=notes)
     spread = replace(found.spread, deviations=columns.T, profile=profile)
     return request, Answer(estimates, spread, found.notes), warnings
 
 
-def _with_separated_rows(dataset: Dataset, fitted: Fitted, regions: dict[str, Array]) -> Array:
+def _with_separated_rows(dataset: Dataset, fitted: ResultsData, regions: dict[str, Array]) -> Array:
     """Whether each region has rows whose index is infinite, because of separation."""
     _, _, x = dataset.held()
     separated = np.zeros(len(x), dtype=bool)
@@ -231,15 +231,15 @@ def _with_separated_rows(dataset: Dataset, fitted: Fitted, regions: dict[str, Ar
 
 def _rows(
     dataset: Dataset,
-    fitted: Fitted,
-    money: Money,
+    fitted: ResultsData,
+    money: BidScale,
     statistics: dict[str, float | None],
     scenarios: list[Scenario],
     regions: dict[str, Array],
 ) -> Iterator[_Row]:
     fit, weights = fitted.estimate.undersmoothed, make_sample(dataset).weights
     effects = [_amounts(money, scenario, lambda index, *_: index) for scenario in scenarios]
-    moves = Moves.of(dataset, dataset.table(), effects)
+    moves = Counterfactuals.of(dataset, dataset.table(), effects)
     indexes = averaging.row_values(fit, moves.quantities(fitted.separated))
     for name, level in statistics.items():
         for scenario, index in zip(scenarios, indexes, strict=True):
@@ -250,12 +250,12 @@ def _rows(
 
 
 def _estimate(
-    money: Money,
+    money: BidScale,
     rate: float,
     upper: float | None,
     row: _Row,
     value: float,
-    like: Spread,
+    like: SamplingDistribution,
     deviations: Array,
     relative: Array,
 ) -> tuple[float, Array, Array]:
@@ -291,7 +291,7 @@ def _estimate(
 
 
 def _reach(
-    money: Money,
+    money: BidScale,
     rate: float,
     upper: float | None,
     rows: list[_Row],
@@ -321,7 +321,7 @@ def _reach(
         )
 
 
-def _bids_note(money: Money) -> str:
+def _bids_note(money: BidScale) -> str:
     bids = money.bids
     if len(bids) > FEW_VALUES:
         return f"The data identify demand between bids of {bids[0]:.4g} and {bids[-1]:.4g}."
@@ -332,10 +332,10 @@ def _bids_note(money: Money) -> str:
 
 
 def worth(
-    dataset: Dataset, fitted: Fitted, variables: Any, regions: dict[str, Array], at: Any
+    dataset: Dataset, fitted: ResultsData, variables: Any, regions: dict[str, Array], at: Any
 ) -> tuple[Request, Answer, list[str]]:
     """Each variable's average effect on a row's median willingness to pay, with any warnings."""
-    money = Money.of(dataset)
+    money = BidScale.of(dataset)
     if money.shift is not None and money.rate(fitted.estimate.undersmoothed) <= 0:
         raise ValueError(
             f"A yes grows likelier with {money.name!r}, as with income. Under a log, a value then "
@@ -377,7 +377,7 @@ def worth(
 
 
 def _values_beyond_bids(
-    dataset: Dataset, fitted: Fitted, money: Money, request: Request, values: Array
+    dataset: Dataset, fitted: ResultsData, money: BidScale, request: Request, values: Array
 ) -> list[str]:
     """A warning for the values that rest on amounts of money which nobody was asked."""
     low, high = money.bids[[0, -1]]
@@ -387,7 +387,9 @@ def _values_beyond_bids(
     ]
     beyond = np.abs(values) * np.repeat(steps, request.regions.shape[0]) > high - low
     if money.shift is not None:
-        moves = Moves.of(dataset, dataset.table(), [_amounts(money, Scenario(), money.median)])
+        moves = Counterfactuals.of(
+            dataset, dataset.table(), [_amounts(money, Scenario(), money.median)]
+        )
         fit = fitted.estimate.undersmoothed
         (medians,) = averaging.row_values(fit, moves.quantities(fitted.separated))
         weighted = np.nan_to_num(medians) * make_sample(dataset).weights
