@@ -167,7 +167,7 @@ class KNPResults(Valuation, Instruments, Predictions, ProbabilityPlots, WaldResu
         with threads_over_rows(len(sample.y)):
             tests = specification.check(sample, fitted.default(sample), movable_columns(dataset))
             if sample.follow_up is not None:
-                fit = fitted.estimate.undersmoothed
+                fit = fitted.estimate.inference_fit
                 tests |= shift_test(sample, fit.sieve.problem(sample, fit.criterion), fit)
         rows = [(z, p, ", ".join(names[j] for j in columns)) for z, p, columns in tests.values()]
         return pd.DataFrame(rows, list(tests), ["statistic", "pvalue", "variables"])

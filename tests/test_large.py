@@ -69,7 +69,7 @@ def test_a_recalled_hessian_is_close_in_every_direction(large):
     fit = large._fitted.estimate.fit
     problem = fit.sieve.problem(make_sample(large._dataset), fit.criterion)
     problem = replace(problem, weights=10 * problem.weights)
-    recalled, moved = replace(problem, recall=LossCache()), 1.03 * fit.coef
+    recalled, moved = replace(problem, cache=LossCache()), 1.03 * fit.coef
     recalled.objective(fit.coef, fit.law, "expected")
     exact, near = (p.objective(moved, fit.law, "expected") for p in (problem, recalled))
     close(near.gradient, exact.gradient, 1e-7)
@@ -92,7 +92,7 @@ def test_a_joint_kernel_is_screened_as_by_its_values(d):
 def test_a_large_fit_finds_both_peaks_and_stops_at_the_optimum(large, rows):
     assert large.tuning.law == "hermite" and large.converged
     assert np.sqrt(np.mean((large.predict() - Design("IIB").probability(rows)) ** 2)) < 0.015
-    for fit in (large._fitted.estimate.fit, large._fitted.estimate.undersmoothed):
+    for fit in (large._fitted.estimate.fit, large._fitted.estimate.inference_fit):
         problem = fit.sieve.problem(make_sample(large._dataset), fit.criterion)
         _, gradient, hessian = problem.objective(fit.coef, fit.law, "observed")
         assert gradient @ np.linalg.solve(hessian, gradient) < 1e-5

@@ -59,9 +59,9 @@ def design_effects(
     """
     if sample.independent:
         return np.ones(len(covariance))
-    plain, scatter = np.zeros_like(covariance), ScoreCovariance(sample, len(covariance))
+    plain, score_sums = np.zeros_like(covariance), ScoreCovariance(sample, len(covariance))
     for rows, scores in problem.scores(coef, law):
         plain += weighted_gram(scores, sample.weights[rows])
-        scatter.add(scores, rows)
-    actual, usual = (np.sum(covariance @ v * covariance, 1) for v in (scatter.variance(), plain))
+        score_sums.add(scores, rows)
+    actual, usual = (np.sum(covariance @ v * covariance, 1) for v in (score_sums.variance(), plain))
     return actual / (usual + 1e-300)

@@ -39,7 +39,7 @@ class _Block(NamedTuple):
 class _Candidates:
     def __init__(self, stage: FirstStage) -> None:
         self.stage, self.curves, self.blocks, self.names = stage, {}, list[_Block](), list[str]()
-        self.runs = list(chunks(len(stage.design), _ROWS))
+        self.row_chunks = list(chunks(len(stage.design), _ROWS))
         self.scale = moments(stage.design, stage.weights)[1]
         ratios = stage.coef**2 / np.outer(stage.bread.diagonal(), stage.residuals.var(axis=0))
         order = np.lexsort((-ratios[1:].max(axis=1), ~stage.excluded[1:])) + 1
@@ -68,7 +68,7 @@ class _Candidates:
         """The candidates' coefficients on the design, and their own sums of squares."""
         stage, size = self.stage, len(self.names)
         across, own = np.zeros((stage.written, size)), np.zeros(size)
-        for rows in self.runs:
+        for rows in self.row_chunks:
             values = self.values(rows)
             across += (stage.design[rows].T * stage.weights[rows]) @ values
             own += stage.weights[rows] @ values**2
@@ -76,7 +76,10 @@ class _Candidates:
 
     def added(self, kept: list[int]) -> FirstStage:
         """The first stage with some of the candidates."""
-        stage, columns = self.stage, np.vstack([self.values(rows)[:, kept] for rows in self.runs])
+        stage, columns = (
+            self.stage,
+            np.vstack([self.values(rows)[:, kept] for rows in self.row_chunks]),
+        )
         holds = [stage.excluded[list(b.columns)].any() for b in self.blocks for _ in b.places]
         return replace(
             stage,
@@ -103,13 +106,13 @@ def _chosen(sample: Sample, offered: _Candidates, noise: Array) -> list[int]:
     stage, size, chosen = offered.stage, len(offered.names), set[int]()
     across, own = offered.projection
     for residual, error in zip(stage.residuals.T, noise.T, strict=True):
-        gram, scatter = np.zeros((size + 1, size + 1)), ScoreCovariance(sample, size)
-        for rows in offered.runs:
+        gram, score_sums = np.zeros((size + 1, size + 1)), ScoreCovariance(sample, size)
+        for rows in offered.row_chunks:
             net = offered.values(rows) - stage.design[rows] @ across
             gram += weighted_gram(np.column_stack([net, residual[rows]]), stage.weights[rows])
-            scatter.add(net * error[rows, None], rows)
+            score_sums.add(net * error[rows, None], rows)
         plain = gram.diagonal()[:-1] * np.average(error**2, weights=stage.weights) + 1e-300
-        inflation = scatter.variance().diagonal() / plain
+        inflation = score_sums.variance().diagonal() / plain
         chosen.update(_forward(gram, _OWN_SHARE * own, inflation, offered.blocks, sample.nobs))
     return sorted(chosen)
 

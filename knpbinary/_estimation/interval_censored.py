@@ -102,7 +102,7 @@ class IntervalProblem(Problem):
         sketch: Sketch | None,
     ) -> Point:
         value, gradient, hessian = super()._loss(coef, law, curvature, part, sketch)
-        for rows in self.runs(part):
+        for rows in self.row_chunks(part):
             terms, weights = self._second(coef, law, rows), self.weights[rows]
             jacobian = self._jacobian(terms, rows)
             value += float(weights @ terms.loss)

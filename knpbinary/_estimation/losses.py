@@ -62,8 +62,8 @@ class LogLoss:
 
     def reported(self, law: UnitDistribution, index: Array, y: Array) -> Array:
         """Each row's loss on the scale that users see."""
-        runs = chunks(len(index), 8192)
-        return np.concatenate([self.terms(law, index[rows], y[rows]).loss for rows in runs])
+        row_chunks = chunks(len(index), 8192)
+        return np.concatenate([self.terms(law, index[rows], y[rows]).loss for rows in row_chunks])
 
 
 @dataclass(frozen=True)

@@ -21,14 +21,14 @@ from knpbinary._laws.law import Penalty, UnitDistribution
 
 Curvature = Literal["expected", "observed"]
 # A run of this many rows stays in the processor's cache, and is long enough for threads to pay.
-ROWS_PER_RUN = 12800
+ROWS_PER_CHUNK = 12800
 # Threads share out at most this many parts, a number that does not depend on the machine.
 _PARTS = 16
 
 
 def row_chunks(n: int) -> list[slice]:
     """``n`` rows, in chunks that are quick to work on."""
-    return list(chunks(n, ROWS_PER_RUN))
+    return list(chunks(n, ROWS_PER_CHUNK))
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Problem:
     """A weighted sample on a basis: the index is ``offset + design @ coef``.
 
     With a ``shape_center``, the law's penalty pulls toward that shape, and not the normal. A
-    ``recall`` stands in for :meth:`summed`, and may give an approximate Hessian.
+    ``cache`` stands in for :meth:`summed`, and may give an approximate Hessian.
     """
 
     design: Array
@@ -87,7 +87,7 @@ class Problem:
     weights: Array
     criterion: Criterion
     shape_center: Array | None = None
-    recall: Callable[[Problem, Array, UnitDistribution, Curvature | None], Point] | None = None
+    cache: Callable[[Problem, Array, UnitDistribution, Curvature | None], Point] | None = None
 
     def index(self, coef: Array, rows: slice = slice(None)) -> Array:
         """The index of the given rows."""
@@ -114,7 +114,7 @@ class Problem:
             self, design=design, offset=self.offset[rows], y=self.y[rows], weights=weights
         )
 
-    def runs(self, part: slice = slice(None)) -> list[slice]:
+    def row_chunks(self, part: slice = slice(None)) -> list[slice]:
         """The rows, or a part of them, in runs that are quick to work on."""
         start, stop, _ = part.indices(len(self.y))
         return [slice(start + r.start, start + r.stop) for r in row_chunks(stop - start)]
@@ -128,20 +128,20 @@ class Problem:
         yield self.terms(coef, law, rows)
 
     def linearised(
-        self, coef: Array, law: UnitDistribution, runs: list[slice] | None = None
+        self, coef: Array, law: UnitDistribution, row_chunks: list[slice] | None = None
     ) -> Iterator[tuple[slice, RowTerms, Array]]:
         """Each run of rows with its terms and the Jacobian of its probabilities, (rows, size).
 
         A row's score is ``first`` times its Jacobian, and its information is ``expected``
         times the Jacobian's outer product. A run comes once for each answer.
         """
-        for rows in runs or self.runs():
+        for rows in row_chunks or self.row_chunks():
             for terms in self.answers(coef, law, rows):
                 yield rows, terms, self._jacobian(terms, rows)
 
     def scores(self, coef: Array, law: UnitDistribution) -> Iterator[tuple[slice, Array]]:
         """Each run of rows with their scores over all answers, for each unit of weight."""
-        for rows in self.runs():
+        for rows in self.row_chunks():
             answers = self.answers(coef, law, rows)
             yield rows, reduce(add, (self._jacobian(t, rows) * t.first[:, None] for t in answers))
 
@@ -154,7 +154,7 @@ class Problem:
 
     def loss(self, coef: Array, law: UnitDistribution, curvature: Curvature | None = None) -> Point:
         """The weighted loss without penalties."""
-        return (self.recall or Problem.summed)(self, coef, law, curvature)
+        return (self.cache or Problem.summed)(self, coef, law, curvature)
 
     def summed(
         self,
@@ -167,7 +167,7 @@ class Problem:
 
         Given a ``sketch``, the Hessian lacks its costly part, and the sketch is filled in.
         """
-        parts = list(chunks(len(self.y), max(ROWS_PER_RUN, len(self.y) // _PARTS + 1)))
+        parts = list(chunks(len(self.y), max(ROWS_PER_CHUNK, len(self.y) // _PARTS + 1)))
         points = over_chunks(lambda part: self._loss(coef, law, curvature, part, sketch), parts)
         return Point._make(map(sum, zip(*points, strict=True))) if points[1:] else points[0]
 
@@ -181,7 +181,7 @@ class Problem:
     ) -> Point:
         p, size = len(coef), len(coef) + law.size
         value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
-        for rows in self.runs(part):
+        for rows in self.row_chunks(part):
             x, weights = self.design[rows].astype(float, copy=False), self.weights[rows]
             index = x @ coef
             terms = self.criterion.loss.terms(law, index + self.offset[rows], self.y[rows])
@@ -197,10 +197,10 @@ class Problem:
             along, across = second * density * density, weighted * density
             hessian[p:, p:] += weighted @ shape.T
             if curvature == "observed":
-                bends = terms.expansion.bends(first)
-                along += bends.along
-                across += bends.mixed
-                hessian[p:, p:] += bends.shape
+                second_derivatives = terms.expansion.second_derivatives(first)
+                along += second_derivatives.along
+                across += second_derivatives.mixed
+                hessian[p:, p:] += second_derivatives.shape
             sketched = [] if sketch is None else [along, along * index]
             sums = row_sums(np.vstack([first * density, across, *sketched]), x)
             gradient[:p] += sums[0]

@@ -77,7 +77,7 @@ class TunedFit:
     ----------
     fit : PenalizedFit
         The source of coefficients, probabilities and g.
-    undersmoothed : PenalizedFit
+    inference_fit : PenalizedFit
         The fit on which averages and sampling variation are measured. It is ``fit`` itself until
         ``ResultsData.with_fit`` puts another in its place. Results saved in formats 1 and 2 have
         the same columns under a weaker penalty.
@@ -90,7 +90,7 @@ class TunedFit:
     """
 
     fit: PenalizedFit
-    undersmoothed: PenalizedFit
+    inference_fit: PenalizedFit
     order: int
     n_components: int
     radius: float

@@ -110,7 +110,7 @@ def columns_with_shocks(sample: Sample, probability: Array) -> tuple[int, ...] |
     """
     groups = candidate_groups(sample)
     index = _probit_index(probability)
-    clusterings = (None,) if sample.clusters is None else sample.clusters.ways
+    clusterings = (None,) if sample.clusters is None else sample.clusters.dimensions
     tests = {
         columns: min(_score_test(sample, index, values, clusters) for clusters in clusterings)
         for columns, values in groups.items()

@@ -81,7 +81,7 @@ def solve(
         return Point(point.value, point.gradient[free], point.hessian[free, free])
 
     coef = _into_ball(coef, criterion)
-    costly = len(problem.y) * p * p > COSTLY and problem.recall is None
+    costly = len(problem.y) * p * p > COSTLY and problem.cache is None
     curvature: Curvature = "expected"
     stale = costly and hessian is not None
     point = objective(coef, law, None if stale else curvature)
@@ -105,7 +105,7 @@ def solve(
             curvature = "observed"
         trial_coef = _into_ball(coef + step[:p], criterion)
         trial_law = law if hold_law else law.moved(step[p:])
-        if converged and promised < NEGLIGIBLE and problem.recall is None:
+        if converged and promised < NEGLIGIBLE and problem.cache is None:
             # The step is too short to be worth a pass over the rows that would check it.
             value = point.value - promised
             return Solution(trial_coef, trial_law, value, trial_multiplier, True, iteration, model)

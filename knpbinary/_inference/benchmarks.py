@@ -13,7 +13,7 @@ from knpbinary._estimation.objective import Criterion, Problem
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import PenalizedFit, linear_sieve
 from knpbinary._estimation.solver import solve
-from knpbinary._inference.variance.covariance import CovarianceOptions, sandwich, score_scatter
+from knpbinary._inference.variance.covariance import CovarianceOptions, sandwich, score_covariance
 from knpbinary._laws.fixed import IDENTITY
 from knpbinary._laws.hermite import NORMAL
 from knpbinary._laws.law import UnitDistribution
@@ -37,8 +37,8 @@ def linear_probability(
         design = problem.design if rows is sample else probit.sieve.design(rows.x)[0]
         return [(slice(None), design * (design @ coef - sample.y)[:, None])]
 
-    scatter = score_scatter(sample, scores(sample), len(coef))
-    middle = scatter.variance(len(coef) if rule.corrected else None)
+    score_sums = score_covariance(sample, scores(sample), len(coef))
+    middle = score_sums.variance(len(coef) if rule.corrected else None)
     cov_factor = sandwich(bread, middle, sample, scores)
     return replace(probit, coef=coef, law=IDENTITY, converged=True), cov_factor
 

@@ -83,7 +83,7 @@ def with_draws(sample: Sample, fitted: ResultsData, plan: Plan) -> ResultsData:
 
     Each draw depends on the seed and its own number alone, and has the same rows for both fits.
     """
-    fits = [fitted.estimate.undersmoothed]
+    fits = [fitted.estimate.inference_fit]
     if fitted.debiased is not None:
         fits.append(fitted.debiased.fit)
     if plan.refit == "score":
@@ -178,8 +178,10 @@ def _in_batches(
 
 def _steps(sample: Sample, problem: Problem, fit: PenalizedFit, plan: Plan) -> Array:
     """Each draw's Newton step from the estimate, at the curvature of the whole sample."""
-    runs, to_step = one_step(problem, fit, sample)
-    changes = _in_batches(_sums, (sample, plan.seed, runs), len(sample.y), batch_size(sample), plan)
+    row_chunks, to_step = one_step(problem, fit, sample)
+    changes = _in_batches(
+        _sums, (sample, plan.seed, row_chunks), len(sample.y), batch_size(sample), plan
+    )
     # As in a refit, each draw's penalty is centred on a sample from its prior.
     noise = np.random.default_rng([plan.seed, 0, 3]).standard_normal((plan.nrep, fit.size))
     noise *= np.sqrt(problem.penalty(fit.coef, fit.law).diagonal) / damping(sample)
@@ -187,8 +189,8 @@ def _steps(sample: Sample, problem: Problem, fit: PenalizedFit, plan: Plan) -> A
 
 
 def _sums(shared: tuple[Sample, int, list[tuple[slice, Array]]], numbers: range) -> Array:
-    sample, seed, runs = shared
-    return drawn_changes(sample, seed, np.array(numbers), lambda: runs)
+    sample, seed, row_chunks = shared
+    return drawn_changes(sample, seed, np.array(numbers), lambda: row_chunks)
 
 
 def _run(job: _Job, numbers: range) -> list[_Draw]:

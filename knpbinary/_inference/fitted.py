@@ -51,7 +51,7 @@ class ResultsData:
     rule : CovarianceOptions
         How the analytic covariance was formed.
     cov_factor : ndarray
-        A matrix whose Gram matrix is the undersmoothed fit's analytic covariance.
+        A matrix whose Gram matrix is the analytic covariance of the ``inference_fit``.
     first_factor : ndarray or None
         Its further columns for the coefficients of a first stage.
     statistics : dict
@@ -94,13 +94,13 @@ class ResultsData:
     @property
     def debiased_under_normal(self) -> bool:
         """Whether the debiased fit gave up the main fit's error distribution for the normal."""
-        main = self.estimate.undersmoothed
+        main = self.estimate.inference_fit
         return self.debiased is not None and self.debiased.fit.law.size < main.law.size
 
     @property
     def converged(self) -> bool:
         """Whether the main fit and the one behind the effects both converged."""
-        return self.estimate.fit.converged and self.for_effects.estimate.undersmoothed.converged
+        return self.estimate.fit.converged and self.for_effects.estimate.inference_fit.converged
 
     def with_shocks(self, x: Regressors, probabilities: Array) -> Array:
         """The fit's probabilities at some rows, with any shock at their values of w."""
@@ -109,8 +109,8 @@ class ResultsData:
         return self.shocks.posterior.probabilities(x, probabilities)
 
     def with_fit(self, fit: PenalizedFit, factor: Array) -> ResultsData:
-        """The same with another undersmoothed fit, and the factor of its covariance."""
-        estimate, first = replace(self.estimate, undersmoothed=fit), factor[:, fit.size :]
+        """The same with another ``inference_fit``, and the factor of its covariance."""
+        estimate, first = replace(self.estimate, inference_fit=fit), factor[:, fit.size :]
         cov_factor, first_factor = factor[:, : fit.size], first if first.size else None
         return replace(self, estimate=estimate, cov_factor=cov_factor, first_factor=first_factor)
 
@@ -127,7 +127,7 @@ class ResultsData:
         if not self.options.is_default:
             estimate, problem = tuning.estimate(sample, Options())
             return Default(problem, estimate.fit, None)
-        fit = self.estimate.undersmoothed
+        fit = self.estimate.inference_fit
         return Default(fit.sieve.problem(sample, fit.criterion), fit, self.doubts)
 
     def as_spread(self, deviations: Array) -> SamplingDistribution:
@@ -140,11 +140,11 @@ class ResultsData:
         )
 
     def spread(self, quantity: Quantity, at: Regressors | None = None) -> SamplingDistribution:
-        """The sampling variation of a quantity, measured on the undersmoothed fit.
+        """The sampling variation of a quantity, measured on the ``inference_fit``.
 
         If it has a value ``at`` each of some rows, the draws that cannot give one are left out.
         """
-        base = self.estimate.undersmoothed
+        base = self.estimate.inference_fit
         if self.draws is None:
             deviations = self.cov_factor @ quantity.jacobian(base).T
         elif self.draws.steps is not None:
@@ -183,7 +183,7 @@ def _design_counts(clusters: Clusters | None) -> dict[str, float]:
     counts = {"n_clusters": clusters.sizes[-1], "df_clusters": clusters.df}
     if clusters.strata is not None:
         return counts | {"n_strata": clusters.strata.max() + 1}
-    return counts | ({"n_crossed": clusters.sizes[0]} if clusters.ways[1:] else {})
+    return counts | ({"n_crossed": clusters.sizes[0]} if clusters.dimensions[1:] else {})
 
 
 def analyse(

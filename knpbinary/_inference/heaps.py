@@ -37,7 +37,7 @@ def heap_notes(dataset: Dataset, sample: Sample, fitted: ResultsData) -> list[No
     fitted = fitted.for_effects
     notes = []
     names: list[str] = []
-    for _, dummies in value_bases(fitted.estimate.undersmoothed.sieve):
+    for _, dummies in value_bases(fitted.estimate.inference_fit.sieve):
         names += variables_of(dataset, dummies.columns)
         if dummies.is_heap:
             notes += _jump_note(dataset, sample, fitted, dummies)
@@ -53,7 +53,7 @@ def heap_notes(dataset: Dataset, sample: Sample, fitted: ResultsData) -> list[No
 def _jump_note(
     dataset: Dataset, sample: Sample, fitted: ResultsData, heap: ValueDummies
 ) -> list[Note]:
-    fit = fitted.estimate.undersmoothed
+    fit = fitted.estimate.inference_fit
     rows = np.flatnonzero(heap.codes(fit.sieve.w(sample.x.w)) >= 0)
     jump, gradient = _average_jump(fit, sample.take(rows), heap)
     std_err = np.linalg.norm(fitted.cov_factor @ gradient)

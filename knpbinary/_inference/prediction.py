@@ -180,7 +180,7 @@ def _warn_of_left_out(count: int) -> None:
 
 def _center(fitted: ResultsData, quantity: quantities.Quantity, estimate: Array) -> Array:
     """Where pointwise intervals lie: at the debiased fit, or else at the main fit's estimate."""
-    fit = fitted.estimate.undersmoothed
+    fit = fitted.estimate.inference_fit
     return estimate if fit.sieve.remainder is None else quantity.values(fit)
 
 
@@ -308,7 +308,7 @@ def g_along(
     spread = fitted.spread(quantity, where.x)
     _warn_of_left_out(spread.most_left_out)
     pointwise = _reaching(spread.bounds(center, alpha), g, center)
-    band = spread.band(pointwise, quantity.values(fitted.estimate.undersmoothed), alpha)
+    band = spread.band(pointwise, quantity.values(fitted.estimate.inference_fit), alpha)
     table = where.rows.spread(np.column_stack([g, spread.se, pointwise, band]))
     out = pd.DataFrame(
         table, columns=["g", "std_err", "ci_lower", "ci_upper", "band_lower", "band_upper"]

@@ -34,15 +34,15 @@ class Grouping(NamedTuple):
 def grouped(dataset: Dataset, cluster: Any, strata: Any) -> Grouping:
     """The grouping that the arguments of ``fit`` describe."""
     rows = dataset.held()[0]
-    ways = [] if cluster is None else rows.columns_in(cluster)
-    if len(ways) > 2 - (strata is not None):
+    dimensions = [] if cluster is None else rows.columns_in(cluster)
+    if len(dimensions) > 2 - (strata is not None):
         raise ValueError(
             "cluster takes one column or two, and with strata the one column of primary sampling "
-            f"units: got {len(ways)}."
+            f"units: got {len(dimensions)}."
         )
-    if not ways and rows.counts is not None:
+    if not dimensions and rows.counts is not None:
         raise ValueError("With freq_weights, strata need their sampling units as cluster=.")
-    given = [("cluster", way) for way in ways] + [("strata", strata)] * (strata is not None)
+    given = [("cluster", way) for way in dimensions] + [("strata", strata)] * (strata is not None)
     labels = [clean(rows.align(values, name), name).labels for name, values in given]
     gaps = np.any([column.isna().to_numpy() for column in labels], axis=0)
     if gaps.any():

@@ -36,7 +36,7 @@ _MAX_NUMERAL = 100_000
 
 
 class Exported(ModelAbstract):
-    """The undersmoothed fit, with independent directions of its error as coefficients."""
+    """The debiased fit, with independent directions of its error as coefficients."""
 
     def __init__(self, dataset: Dataset, fitted: ResultsData) -> None:
         if len(fitted.separated):
@@ -54,7 +54,7 @@ class Exported(ModelAbstract):
             _warn(
                 "marginaleffects gets the analytic covariance, not the bootstrap's.", ValueWarning
             )
-        self._dataset, self._fit = dataset, fitted.estimate.undersmoothed
+        self._dataset, self._fit = dataset, fitted.estimate.inference_fit
         self._factor, self.df_resid = fitted.cov_factor, fitted.as_spread(fitted.cov_factor).df
         self._levels: dict[str, dict[str, Any]] = {}
         self._numeric_codes: list[str] = []

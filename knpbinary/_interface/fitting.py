@@ -69,7 +69,7 @@ def fit_dataset(
                 starts.append(estimate.fit.under_normal_error())
             fitted, extended = debiasing.with_debiased(sample, fitted, problem, starts, remainder)
             view = fitted.for_effects
-            for_effects = SolvedFit(extended, view.estimate.undersmoothed, view.cov_factor)
+            for_effects = SolvedFit(extended, view.estimate.inference_fit, view.cov_factor)
 
         notes = [
             *instrument_notes(sample),

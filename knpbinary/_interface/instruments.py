@@ -38,7 +38,7 @@ class Instruments(ResultsPart):
         (sample, stage), fitted = self._stage(), self._fitted
         with threads_over_rows(len(sample.y)):
             if self._dataset.recipe.control == "linear":
-                fit, method = fitted.estimate.undersmoothed, "Wald"
+                fit, method = fitted.estimate.inference_fit, "Wald"
                 statistic = instruments.wald_exogeneity(sample, stage, fit, fitted.rule)
             else:
                 statistic, method = (

@@ -235,8 +235,8 @@ def design(
             cov_type or usual, use_correction, bool(use_t), chosen=cov_type is not None
         )
         return dataset, None, rule
-    dataset, ways, codes, empty = grouping.grouped(dataset, groups, strata)
-    clusters = replace(Clusters.of(ways, codes), empty=empty)
+    dataset, dimensions, codes, empty = grouping.grouped(dataset, groups, strata)
+    clusters = replace(Clusters.of(dimensions, codes), empty=empty)
     if clusters.sizes[-1] < 2:
         raise ValueError("There is only one cluster. Clustered covariance needs at least two.")
     if clusters.peers.max() < 2:

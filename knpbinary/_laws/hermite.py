@@ -158,7 +158,7 @@ class HermiteDistribution(UnitDistribution):
         values = self.polynomials @ monomials
         polynomial = values[0]
 
-        def bends(weights: Array) -> SecondDerivatives:
+        def second_derivatives(weights: Array) -> SecondDerivatives:
             pull = weights * polynomial
             # F is the quadratic form ``a @ form @ a / (a @ a)`` in the shape a, plus a constant.
             form = -tables(order)[1] @ (monomials @ weights)
@@ -172,7 +172,12 @@ class HermiteDistribution(UnitDistribution):
         tail = tail_ratio(u, values[1] if order else None)
         log_unit = -0.5 * u * u - LOG_ROOT_2PI
         return Expansion(
-            np.signbit(u), log_unit, tail, polynomial * polynomial, values[2 : order + 2], bends
+            np.signbit(u),
+            log_unit,
+            tail,
+            polynomial * polynomial,
+            values[2 : order + 2],
+            second_derivatives,
         )
 
     def _at(self, u: Array, rows: int | slice) -> tuple[Array, Array]:

@@ -72,7 +72,7 @@ class Expansion(NamedTuple):
     tail: Array
     density: Array
     gradient: Array
-    bends: Callable[[Array], SecondDerivatives]
+    second_derivatives: Callable[[Array], SecondDerivatives]
 
 
 class Penalty(NamedTuple):

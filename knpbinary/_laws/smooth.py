@@ -154,7 +154,7 @@ class SmoothDistribution(UnitDistribution):
         at = self._place(u)
         gradient = self._z_gradient(at)
 
-        def bends(weights: Array) -> SecondDerivatives:
+        def second_derivatives(weights: Array) -> SecondDerivatives:
             heights, fall = self._heights(at), self._fall(at)
             pull = heights + gradient * (0.5 * fall)
             half = (gradient * weights) @ pull.T
@@ -165,7 +165,9 @@ class SmoothDistribution(UnitDistribution):
             )
 
         log_unit = -0.5 * at.z * at.z - LOG_ROOT_2PI
-        return Expansion(np.signbit(at.z), log_unit, mills_ratio(at.z), at.rate, gradient, bends)
+        return Expansion(
+            np.signbit(at.z), log_unit, mills_ratio(at.z), at.rate, gradient, second_derivatives
+        )
 
     def _second_integrals(self, at: _Place, weights: Array) -> Array:
         """The weighted sum over the points of the Hessian of Q in the shape."""

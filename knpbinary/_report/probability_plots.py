@@ -358,14 +358,14 @@ def observed_shares(sample: Sample, place: Array, alpha: float) -> tuple[Array, 
     """
     check_alpha(alpha)
     totals = np.bincount(place, sample.weights)
-    shares, scatter = (
+    shares, score_sums = (
         np.bincount(place, sample.weights * sample.y) / totals,
         ScoreCovariance(sample, len(totals)),
     )
-    scatter.add(np.eye(len(totals))[place] * (sample.y - shares[place])[:, None] / totals)
+    score_sums.add(np.eye(len(totals))[place] * (sample.y - shares[place])[:, None] / totals)
     size, variance = (
         totals**2 / np.bincount(place, sample.weights * sample.sampling),
-        scatter.variance().diagonal(),
+        score_sums.variance().diagonal(),
     )
     np.divide(shares * (1 - shares), variance, out=size, where=variance > 1e-20)
     z = special.ndtri(alpha / 2) ** 2 / size

@@ -50,8 +50,10 @@ def thin(points: Array, mass: Array, size: int) -> tuple[Array, Array]:
 def nearest(points: Array, centers: Array) -> Array:
     """The position of each point's nearest center."""
     # On a lattice many distances tie; the tilt settles them the same way after rounding.
-    tilt, runs = np.linspace(0.0, 1e-7, len(centers)), chunks(len(points), 256)
-    return np.concatenate([(closeness(points[rows], centers) + tilt).argmax(1) for rows in runs])
+    tilt, row_chunks = np.linspace(0.0, 1e-7, len(centers)), chunks(len(points), 256)
+    return np.concatenate(
+        [(closeness(points[rows], centers) + tilt).argmax(1) for rows in row_chunks]
+    )
 
 
 def kmeans(points: Array, mass: Array, size: int) -> Array:

@@ -124,8 +124,8 @@ class SpectralBasis:
             points, weights = (
                 v.astype(centers.dtype) for v in (self._scaled(x[rows]), first[rows])
             )
-            runs = self._chunks(len(points))
-            sums = [np.dot(weights[k], gram(self.kernel, points[k], centers)) for k in runs]
+            row_chunks = self._chunks(len(points))
+            sums = [np.dot(weights[k], gram(self.kernel, points[k], centers)) for k in row_chunks]
             return np.sum(sums, axis=0, dtype=float)
 
         order = np.argsort(second / mass)

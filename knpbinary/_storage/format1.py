@@ -99,8 +99,8 @@ def _upgraded_record(tag: str, fields: Fields) -> Fields:
     elif tag == "fitted":
         rule = {"cov_type": fields.pop("cov_type"), "use_correction": fields.pop("correct")}
         fields["rule"] = _record("covariance rule", rule | {"use_t": False})
-        ways = {"is": "tuple", "args": [[groups := fields.pop("groups")]]}
-        fields["clusters"] = groups and _record("clusters", {"ways": ways, "strata": None})
+        dimensions = {"is": "tuple", "args": [[groups := fields.pop("groups")]]}
+        fields["clusters"] = groups and _record("clusters", {"ways": dimensions, "strata": None})
         sieve = fields["estimate"]["fields"]["fit"]["fields"]["sieve"]["fields"]
         width = sum(len(Decoder()(sieve[part]["fields"]["scale"])) for part in ("linear", "w"))
         fields["separated"] = Encoder()(np.zeros((0, width)))

@@ -179,8 +179,8 @@ def test_the_evidence_is_laplaces_with_the_stated_prior_on_the_law(order):
         prior = 2.5 * (1 - fit.law.shape[0] ** 2) + 0.25 * (order - 2)
         expected = own.llf - prior - np.linalg.slogdet(np.eye(4) + net / 5)[1] / 2
     else:
-        rarer = min(data.y.sum(), 300 - data.y.sum())
-        expected = own.llf + 3 / (1 + (rarer / 80) ** 4) + 4 / (rarer + 1)
+        minority_count = min(data.y.sum(), 300 - data.y.sum())
+        expected = own.llf + 3 / (1 + (minority_count / 80) ** 4) + 4 / (minority_count + 1)
     close(-res.tuning.table.set_index("order").criterion[order], expected, 1e-5)
 
 

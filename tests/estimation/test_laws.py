@@ -89,11 +89,11 @@ def test_the_smooth_law_can_be_forced_but_has_no_order():
         KNPBinary.from_formula(FORMULA, survey(), spec="paper").fit(law="smooth")
 
 
-def prior(score, doubt=0.0):
+def prior(score, log_odds_threshold=0.0):
     information = 30 / np.arange(1.0, 7) ** 2
     point = Point(0.0, -np.r_[0.0, score], np.diag(np.r_[1.0, information + 1]))
     law = shape_prior.normal_start(np.linspace(-2, 2, 50), np.ones(50))
-    return information, shape_prior.shape_prior(point, law, np.ones(6), 1.0, doubt)
+    return information, shape_prior.shape_prior(point, law, np.ones(6), 1.0, log_odds_threshold)
 
 
 def test_the_evidence_for_a_shape_is_the_ratio_of_normal_densities():

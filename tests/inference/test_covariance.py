@@ -27,7 +27,7 @@ def probit_pieces(x, y, coef):
 
 
 def plain(res, data):
-    fit = res._fitted.estimate.undersmoothed
+    fit = res._fitted.estimate.inference_fit
     x, penalty = fit.sieve.design(res.model._dataset.x)[0], np.diag(fit.criterion.precision)
     scores, observed, expected = probit_pieces(x, data.y.to_numpy(), fit.coef)
     firms = [(data.firm == firm).to_numpy() for firm in data.firm.unique()]
@@ -136,7 +136,7 @@ def test_draws_keep_the_sampling_weights(data, refit):
 
 def test_the_models_own_variance_under_sampling_weights(data):
     res = KNPBinary.from_formula(FORMULA, data, weights="a").fit(order=0, cov_type="nonrobust")
-    fit, weights = res._fitted.estimate.undersmoothed, (data.a / data.a.mean()).to_numpy()
+    fit, weights = res._fitted.estimate.inference_fit, (data.a / data.a.mean()).to_numpy()
     p = plain(res, data)
     _, observed, expected = probit_pieces(p.x, data.y.to_numpy(), fit.coef)
     inverse = np.linalg.inv(p.x.T * (weights * observed) @ p.x + p.penalty)

@@ -94,11 +94,11 @@ def test_the_bootstrap_has_the_designs_variance(data, name):
     res = fitted(data, name)
     expected = res.bse
     if name == "two-way":
-        ways = (
+        dimensions = (
             probit(FORMULA, data, special=False).model.fit(order=0, cluster=k)
             for k in ("firm", "year")
         )
-        expected = np.hypot(*(way.bse for way in ways))
+        expected = np.hypot(*(way.bse for way in dimensions))
     np.testing.assert_allclose(res.bootstrap(400, rng=0).bse, expected, rtol=0.12)
 
 

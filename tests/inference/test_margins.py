@@ -30,11 +30,13 @@ def by_hand(theirs, frames, masks=(True,)):
 
     beta = theirs.params.to_numpy()
     rows = [stats.norm.cdf(x @ beta) for x in designs]
-    scatter, slopes = (
+    score_sums, slopes = (
         np.array([s * (p - s @ p) for p in rows for s in shares]),
         jacobian(means, beta),
     )
-    return means(beta), slopes @ theirs.cov_params().to_numpy() @ slopes.T + scatter @ scatter.T
+    return means(
+        beta
+    ), slopes @ theirs.cov_params().to_numpy() @ slopes.T + score_sums @ score_sums.T
 
 
 def agree(ours, values, covariance):

@@ -143,7 +143,11 @@ class DistributionSearch:
         if self.smooth:
             return value
         # The Laplace approximation flatters a Hermite law when the rarer outcome is scarce.
-        return value + learner.crowding + _SCARCE_BONUS / (1 + (learner.rarer / _SCARCE_COUNT) ** 4)
+        return (
+            value
+            + learner.overfitting_penalty
+            + _SCARCE_BONUS / (1 + (learner.minority_count / _SCARCE_COUNT) ** 4)
+        )
 
     def _v_leads(self) -> bool:
         """Whether v sweeps enough of the error distribution to tell its shape from interactions."""
@@ -159,9 +163,12 @@ class DistributionSearch:
             return -np.inf
         share, shown = np.sort(np.diff(law.cdf(np.array([edges, edges.clip(*reach)]))))[:, -2]
         weight = 4 * share * (1 - share) * min(shown / _SEEN_MASS, 1.0)
-        doubt = max(_CLEAR - self._lead, 0.0)
+        log_odds_threshold = max(_CLEAR - self._lead, 0.0)
         return float(
-            _TWO_PEAKS - doubt - _FURTHER_PEAK * (len(edges) - 3) + _BALANCE * np.log(weight + 1e-3)
+            _TWO_PEAKS
+            - log_odds_threshold
+            - _FURTHER_PEAK * (len(edges) - 3)
+            + _BALANCE * np.log(weight + 1e-3)
         )
 
     def _choose(self, orders: tuple[int, ...], tolerance: float) -> Table:
@@ -191,7 +198,9 @@ class DistributionSearch:
         order = max(int(np.ceil(prior.size)), 1)
         table = {("smooth", 0): Trial("smooth", order, normal + prior.odds, current.converged)}
         if 0 in self.orders:
-            table["normal", 0] = Trial("normal", 0, normal + learner.doubt, current.converged)
+            table["normal", 0] = Trial(
+                "normal", 0, normal + learner.log_odds_threshold, current.converged
+            )
         return table
 
     def _try_hermite(self, orders: tuple[int, ...], table: Table) -> Table:

@@ -61,9 +61,9 @@ class Learner:
         self.blocks = dictionary.first_blocks()
         self.law: UnitDistribution = NORMAL
         problem = sieve.problem(sample, Criterion(LogLoss(), np.zeros(sieve.size)))
-        self.problem, self.coef = replace(problem, recall=LossCache()), problem.start()
+        self.problem, self.coef = replace(problem, cache=LossCache()), problem.start()
         self.coef[0] = -np.average(problem.offset, weights=sample.weights)
-        self._room = DesignBuffer(problem.design, _SPARE_COLUMNS * (len(self.blocks) + 1))
+        self._buffer = DesignBuffer(problem.design, _SPARE_COLUMNS * (len(self.blocks) + 1))
         self._slack = float(np.clip(sample.nobs / _SLACK_NOBS, 1, _MAX_SLACK))
         # How much clusters or weights inflate variances: for the error law, and for g.
         self.inflation = self.g_inflation = 1.0
@@ -81,21 +81,21 @@ class Learner:
         return evidence.SHAPE_RIDGE * self.inflation
 
     @property
-    def rarer(self) -> float:
+    def minority_count(self) -> float:
         """The count of the rarer outcome, in independent observations."""
         ones = self.sample.weights @ self.sample.y
         return float(min(ones, self.sample.weights.sum() - ones) / self.inflation)
 
     @property
-    def crowding(self) -> float:
+    def overfitting_penalty(self) -> float:
         """The nats that a shape gains from the overfitting of the unpenalised coefficients."""
-        return self.sample.x.linear.shape[1] ** 2 / (self.rarer + 1)
+        return self.sample.x.linear.shape[1] ** 2 / (self.minority_count + 1)
 
     @property
-    def doubt(self) -> float:
+    def log_odds_threshold(self) -> float:
         """The log odds that the data must give the smooth laws to leave the normal at all."""
         odds = shape_prior.NORMAL_ODDS if self.sample.special else _ODDS_WITHOUT_SPECIAL
-        return -np.inf if self.forced else odds + self.crowding
+        return -np.inf if self.forced else odds + self.overfitting_penalty
 
     def _smooth_start(self) -> SmoothDistribution:
         """The normal law as a smooth one: the same object, for as long as the index stays."""
@@ -127,7 +127,9 @@ class Learner:
                 problem, criterion=replace(problem.criterion, shape_penalty=precision)
             )
         point = problem.objective(self.coef, law, "expected")
-        prior = shape_prior.shape_prior(point, law, precision, self.inflation, self.doubt)
+        prior = shape_prior.shape_prior(
+            point, law, precision, self.inflation, self.log_odds_threshold
+        )
         return prior._replace(current=0.0) if self.shape_precision is None else prior
 
     def shape_order(self) -> int:
@@ -187,13 +189,13 @@ class Learner:
             blocks.append(block.placed(mask, position))
             size += len(position)
         old, new, coef = np.concatenate(before), np.concatenate(after), np.zeros(size)
-        design, coef[new] = self._room.arranged(old, new, size), self.coef[old]
+        design, coef[new] = self._buffer.arranged(old, new, size), self.coef[old]
 
         def fill(rows: slice) -> None:
             for places, basis in fresh:
                 design[rows, places] = basis.values(self.dictionary.w[rows])
 
-        over_chunks(fill, self.problem.runs())
+        over_chunks(fill, self.problem.row_chunks())
         self.blocks, self.coef, self.sieve = blocks, coef, replace(self.sieve, bases=tuple(bases))
         self.problem = replace(self.problem, design=design)
         self._penalise()
@@ -310,7 +312,7 @@ class Learner:
                 residual[rows] -= weighted * terms.first
                 information[rows] += weighted * terms.expected * terms.expansion.density
 
-        over_chunks(fill, self.problem.runs())
+        over_chunks(fill, self.problem.row_chunks())
         if search:
             self.blocks += self.dictionary.new_pairs(
                 self.blocks, residual, information, self.g_inflation

@@ -58,7 +58,7 @@ class LossCache:
     def _point(
         self, problem: Problem, coef: Array, law: UnitDistribution, curvature: Curvature
     ) -> Point:
-        design, p, runs = problem.design, len(coef), problem.runs()
+        design, p, row_chunks = problem.design, len(coef), problem.row_chunks()
         if problem.weights.sum() * p * p <= COSTLY:
             return problem.summed(coef, law, curvature)
         sketch = Sketch(np.empty(len(design)), {})
@@ -66,7 +66,9 @@ class LossCache:
         total = sketch.expected.sum() + 1e-300
         shares = sketch.expected / total
         if self._gram is None or np.abs(shares - self._gram[0]).sum() > _MOVED[curvature]:
-            gram = sum_over_chunks(lambda rows: weighted_gram(design[rows], shares[rows]), runs)
+            gram = sum_over_chunks(
+                lambda rows: weighted_gram(design[rows], shares[rows]), row_chunks
+            )
             self._gram = shares, gram
         images = [image for _, image in sorted(sketch.images.items())]
         directions = np.array([np.arange(p) == 0, coef])

@@ -112,11 +112,15 @@ def normal_start(index: Array, weights: Array) -> SmoothDistribution:
 
 
 def shape_prior(
-    point: Point, law: UnitDistribution, precision: Array, inflation: float, doubt: float
+    point: Point,
+    law: UnitDistribution,
+    precision: Array,
+    inflation: float,
+    log_odds_threshold: float,
 ) -> ShapePrior:
     """The prior for the shape, from the objective at a fit with this law and precision.
 
-    ``doubt`` is the log Bayes factor that it takes to leave the normal law at all.
+    ``log_odds_threshold`` is the log Bayes factor that it takes to leave the normal law at all.
     """
     p = len(point.gradient) - law.size
     across = point.hessian[p:, :p] @ inverse(point.hessian[:p, :p])
@@ -127,10 +131,10 @@ def shape_prior(
     factors += np.log(_AMPLITUDE_PRIOR / len(_PROFILES))[:, None]
     odds = float(np.logaddexp.reduce(factors, axis=None))
     current = float(data.judge(inflation / precision)[0])
-    if odds <= doubt:
+    if odds <= log_odds_threshold:
         return ShapePrior(None, 0.0, odds, current)
     posterior = np.exp(factors - odds)
-    size = -np.expm1(doubt - odds) * np.sum(posterior * sizes)
+    size = -np.expm1(log_odds_threshold - odds) * np.sum(posterior * sizes)
     profile = np.exp(posterior.sum(axis=0) @ np.log(_PROFILES))
 
     def variance(log_amplitude: float) -> Array:

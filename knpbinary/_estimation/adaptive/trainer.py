@@ -106,12 +106,12 @@ class AdaptiveTrainer:
             p, steep = learner.law.cdf(index), problem.weights * learner.law.pdf(index) ** 2
             variance = steep @ (p * (1 - p)) / (steep.sum() + 1e-300)
             criterion = replace(criterion, loss=SquaredLoss.scaled_to(variance))
-        return replace(problem, criterion=criterion, recall=None)
+        return replace(problem, criterion=criterion, cache=None)
 
     def problem(self, fit: PenalizedFit) -> Problem:
         """The problem that the latest estimate solves, on the design that is at hand."""
         assert self._latest is not None
-        return replace(self._latest[1].learner.problem, criterion=fit.criterion, recall=None)
+        return replace(self._latest[1].learner.problem, criterion=fit.criterion, cache=None)
 
     def _solved(
         self, learner: Learner, criterion: Criterion, start: PenalizedFit | Solution
@@ -121,7 +121,7 @@ class AdaptiveTrainer:
         if criterion.loss.efficient and len(problem.y) * len(start.coef) ** 2 > COSTLY:
             hessian = problem.objective(start.coef, start.law, "observed").hessian
         solution = solve(
-            replace(problem, recall=None),
+            replace(problem, cache=None),
             start.coef,
             start.law,
             tolerance=TIGHT if len(problem.y) < LARGE else NEGLIGIBLE,
@@ -184,8 +184,8 @@ class AdaptiveTrainer:
         return TunedFit(fit, fit, order, size, radius, bandwidth, records, table, edges)
 
     def rebased(self, estimate: TunedFit) -> tuple[Sieve, Criterion]:
-        """The undersmoothed fit's blocks and penalties, on this sample's eigenfunctions."""
-        sieve, criterion = estimate.undersmoothed.sieve, estimate.undersmoothed.criterion
+        """An estimate's blocks and penalties, on this sample's eigenfunctions."""
+        sieve, criterion = estimate.inference_fit.sieve, estimate.inference_fit.criterion
         dictionary = self._dictionary(
             sieve, estimate.n_components if self.options.sizes else LEARNT
         )

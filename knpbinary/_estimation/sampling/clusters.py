@@ -21,33 +21,33 @@ def _crossed(first: Array, second: Array) -> Array:
 
 @dataclass(frozen=True)
 class Clusters:
-    """Each row's cluster in one or two ``ways``, and with one, each cluster's stratum if any.
+    """Each row's cluster in one or two ``dimensions``, and with one, each cluster's stratum if any.
 
     All are numbered from zero. Of two ways, the first has more clusters. ``empty`` counts, for each
     stratum, the further clusters that were sampled but have no row in use.
     """
 
-    ways: tuple[Array, ...]
+    dimensions: tuple[Array, ...]
     strata: Array | None = None
     empty: Array | None = None
 
     @classmethod
-    def of(cls, ways: Sequence[Array], strata: Array | None = None) -> Clusters:
+    def of(cls, dimensions: Sequence[Array], strata: Array | None = None) -> Clusters:
         """From codes for each row. A cluster's code may recur in another stratum."""
         if strata is None:
-            return cls(tuple(sorted(map(_numbered, ways), key=lambda way: -way.max())))
-        units = _crossed(strata, ways[0])
+            return cls(tuple(sorted(map(_numbered, dimensions), key=lambda way: -way.max())))
+        units = _crossed(strata, dimensions[0])
         return cls((units,), _numbered(strata)[np.unique(units, return_index=True)[1]])
 
     def take(self, rows: Array) -> Clusters:
         """The clusters of some of the rows."""
-        strata = None if self.strata is None else self.strata[self.ways[0][rows]]
-        return Clusters.of([way[rows] for way in self.ways], strata)
+        strata = None if self.strata is None else self.strata[self.dimensions[0][rows]]
+        return Clusters.of([way[rows] for way in self.dimensions], strata)
 
     @cached_property
     def sizes(self) -> list[int]:
         """The number of clusters in each way."""
-        return [int(way.max()) + 1 for way in self.ways]
+        return [int(way.max()) + 1 for way in self.dimensions]
 
     @cached_property
     def partitions(self) -> list[tuple[int, Array]]:
@@ -55,8 +55,8 @@ class Clusters:
 
         Two ways each count the pairs of rows that share both, so those are taken out once.
         """
-        both = [(-1, _crossed(*self.ways))] if len(self.ways) == 2 else []
-        return [(1, way) for way in self.ways] + both
+        both = [(-1, _crossed(*self.dimensions))] if len(self.dimensions) == 2 else []
+        return [(1, way) for way in self.dimensions] + both
 
     @cached_property
     def peers(self) -> Array:

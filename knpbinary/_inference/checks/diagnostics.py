@@ -66,7 +66,7 @@ def p_words(pvalue: float) -> str:
 def special_t(problem: Problem, fit: PenalizedFit, cov_factor: Array) -> float:
     """The t-ratio of the average effect of v, which unlike its coefficient is free of scale."""
     gradient, level, p = np.zeros(cov_factor.shape[1]), 0.0, len(fit.coef)
-    for rows in problem.runs():
+    for rows in problem.row_chunks():
         u, weights = problem.index(fit.coef, rows), problem.weights[rows]
         level += weights @ fit.law.pdf(u)
         gradient[:p] += (weights * fit.law.pdf_slope(u)) @ problem.design[rows]

@@ -47,10 +47,10 @@ def strengths(sample: Sample, stage: FirstStage) -> list[Strength]:
     singular, as it is with more instruments than clusters.
     """
     own, (q, m) = np.flatnonzero(stage.excluded), stage.coef.shape
-    scatter, coef = ScoreCovariance(sample, q * m), stage.coef[own]
+    score_sums, coef = ScoreCovariance(sample, q * m), stage.coef[own]
     for rows in chunks(len(sample.y), 8192):
-        scatter.add(stage.influence(rows), rows)
-    variance = scatter.variance(q).reshape(m, q, m, q)
+        score_sums.add(stage.influence(rows), rows)
+    variance = score_sums.variance(q).reshape(m, q, m, q)
     explained = coef.T @ inverse(stage.bread[np.ix_(own, own)]) @ coef
     left, df = (stage.residuals.T * stage.weights) @ stage.residuals, max(sample.nobs - q, 1)
 

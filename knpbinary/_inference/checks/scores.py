@@ -69,7 +69,7 @@ class Scores:
         edges = list(accumulate((len(p.weights) for p in probes), initial=len(self.penalty)))
         self.places, size = [np.arange(a, b) for a, b in pairwise(edges)], edges[-1]
         self._leading = None if allowable is None else edges[allowable]
-        self.scatter = ScoreCovariance(sample, size)
+        self.score_sums = ScoreCovariance(sample, size)
 
         def moments(run: slice) -> Array:
             """The score, and the information, its observed variance and that under the model."""
@@ -79,7 +79,7 @@ class Scores:
                 out[0, 0] += np.dot(weights * terms.first, columns)
                 out[1] += self._gram(columns, weights * terms.expected)
                 if sample.clusters is not None:
-                    self.scatter.add(columns * terms.first[:, None], rows)
+                    self.score_sums.add(columns * terms.first[:, None], rows)
                     continue
                 out[2] += self._gram(columns, weights * sampling * terms.first**2)
                 if sample.weighted:
@@ -87,9 +87,11 @@ class Scores:
             return out
 
         # The clusters' sums are gathered in one place, and so by one thread.
-        runs = list(chunks(len(sample.y), _ROWS))
+        row_chunks = list(chunks(len(sample.y), _ROWS))
         total = (
-            reduce(add, map(moments, runs)) if sample.clusters else sum_over_chunks(moments, runs)
+            reduce(add, map(moments, row_chunks))
+            if sample.clusters
+            else sum_over_chunks(moments, row_chunks)
         )
         score, self.information, self.seen, variance = total
         self.score, self.variance = score[0], variance if sample.weighted else self.information
@@ -142,7 +144,7 @@ class Scores:
         return found
 
     def _cumulants(self, scaled: Array) -> tuple[float, float, float]:
-        units = self.scatter.units(scaled)
+        units = self.score_sums.units(scaled)
         if not len(units):
             rows = np.flatnonzero(scaled.any(axis=1))
             gram = scaled[rows].T @ self.variance[np.ix_(rows, rows)] @ scaled[rows]
@@ -162,7 +164,7 @@ class Scores:
         """The nats for each observation that these probes would add, less what chance adds."""
         net = self._net(allowed)[:, self._columns(probes)[len(self.penalty) :]]
         precision = inverse(net.T @ self.information @ net + _FREE * np.eye(net.shape[1]))
-        score, units = self.score @ net, self.scatter.units(net)
+        score, units = self.score @ net, self.score_sums.units(net)
         variance = units.T @ units if len(units) else net.T @ self.variance @ net
         return float(score @ precision @ score - np.sum(precision * variance)) / (2 * self.nobs)
 
@@ -174,7 +176,7 @@ def _jacobians(
     source, probes = scores.source, scores.probes
     for rows, terms, jacobian in problem.linearised(coef, law, [run]):
         x, index, own = sample.x.take(rows), problem.index(coef, rows), jacobian.shape[1]
-        columns = np.empty((len(x), scores.scatter.size), order="F")
+        columns = np.empty((len(x), scores.score_sums.size), order="F")
         columns[:, :own] = jacobian
         source.values(probes, x, index, times=terms.expansion.density, out=columns[:, own:])
         if isinstance(problem, IntervalProblem) and terms.later is not None:

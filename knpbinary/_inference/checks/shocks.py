@@ -28,13 +28,13 @@ class Shocks:
         """Whether the caller's choices leave room for clusters by value."""
         if self.clusters is None:
             return not self.rule.chosen
-        return len(self.clusters.ways) == 1 and self.clusters.strata is None
+        return len(self.clusters.dimensions) == 1 and self.clusters.strata is None
 
     def clustered(self, sample: Sample) -> tuple[Sample, CovarianceOptions]:
         """The sample with its values as a further way of clustering, and the rule for that."""
         columns = tuple(self.posterior.values.columns.tolist())
         by_value = sample.value_groups[columns].codes
-        given = () if self.clusters is None else self.clusters.ways
+        given = () if self.clusters is None else self.clusters.dimensions
         clusters = Clusters.of([*given, by_value])
         return replace(sample, clusters=clusters), replace(self.rule, cov_type="cluster")
 

@@ -91,7 +91,7 @@ def form_scores(
     source = Probes(sample, problem.index(fit.coef), fit.law, movable, _g_columns(sample))
     probes = [
         probe._replace(kind="special") if sample.special and probe.columns == (0,) else probe
-        for probe in source.bends(movable)
+        for probe in source.second_derivatives(movable)
     ]
     probes += source.products(movable) + source.scales() * (len(sample.x.columns) > 1)
     return Scores(sample, problem, fit.coef, fit.law, source, [LINK, *probes])
@@ -171,13 +171,15 @@ def _normal_test(
     precision = start.criterion.precision
     index = problem.index(coef)
     source = Probes(sample, index, NORMAL, bent, [])
-    if bends := source.bends(bent):
-        added = _CURVE_PRECISION / np.concatenate([probe.weights for probe in bends]) ** 2
-        design = np.hstack([problem.design, source.values(bends, sample.x, index)])
+    if second_derivatives := source.second_derivatives(bent):
+        added = (
+            _CURVE_PRECISION / np.concatenate([probe.weights for probe in second_derivatives]) ** 2
+        )
+        design = np.hstack([problem.design, source.values(second_derivatives, sample.x, index)])
         problem = replace(problem, design=design)
         coef, precision = np.r_[coef, 0 * added], np.r_[precision, added]
     problem = replace(problem, criterion=Criterion(LogLoss(), precision))
-    coef = solve(replace(problem, recall=LossCache()), coef, NORMAL, tolerance=_TOLERANCE).coef
+    coef = solve(replace(problem, cache=LossCache()), coef, NORMAL, tolerance=_TOLERANCE).coef
     source = Probes(sample, problem.index(coef), NORMAL, [], [])
     scores = Scores(sample, problem, coef, NORMAL, source, [LINK])
     return named_test(NORMAL_ERROR, scores, scores.findings([0]))
@@ -203,8 +205,8 @@ def probit_tests(
     if len(curved) < 2 and all(is_two_valued(column) for column in sample.x.w.T):
         return tests
     source = Probes(sample, problem.index(probit.coef), probit.law, [*movable, *curved], [])
-    others = [LINK, *source.bends(movable)]
-    probes = others + source.bends(curved) + source.products(curved, within=True)
+    others = [LINK, *source.second_derivatives(movable)]
+    probes = others + source.second_derivatives(curved) + source.products(curved, within=True)
     flat, linear = _linear_fit(sample, default)
     # Only Probit assumes the link and the linear terms too.
     nulls: dict[str, tuple[Problem, Solution | PenalizedFit, int]] = {

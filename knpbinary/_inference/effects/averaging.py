@@ -44,7 +44,7 @@ class Cells(NamedTuple):
         used = np.flatnonzero(np.bincount(self.region[means]))
         return means, among[means], used, np.searchsorted(used, self.region[means])
 
-    def runs(self) -> list[slice]:
+    def row_chunks(self) -> list[slice]:
         """The rows, in runs whose weights in all the means are quick to hold."""
         size = _ENTRIES // max(len(self.region), self.regions.shape[0])
         return list(chunks(self.regions.shape[1], min(max(size, 256), _ROWS)))
@@ -114,14 +114,14 @@ class Means:
             out[:, 0] = sums[cells.region, cells.quantity]
             return out
 
-        total = sum_over_chunks(summed, cells.runs())
+        total = sum_over_chunks(summed, cells.row_chunks())
         self.values, self.known = total[:, 0], np.isfinite(total[:, 0])
         self.gradients = np.where(self.known, total[:, 1:].T, 0.0)
 
     def terms(self) -> Iterator[tuple[slice, Array]]:
         """Each run of rows, with what a unit of each row's weight adds to the means."""
         cells = self._cells
-        for rows in cells.runs():
+        for rows in cells.row_chunks():
             shares = cells.regions[:, rows].toarray() / self._totals[:, None]
             if self._rows is None:
                 terms = _values_at(self._fit, self._quantities, rows)[cells.quantity]
@@ -157,7 +157,7 @@ def stage_gradients(
     for nudge in stage.nudges():
         below, above = at(-nudge), at(nudge)
         part = np.zeros((len(cells.region), len(stage.names)))
-        for rows in cells.runs():
+        for rows in cells.row_chunks():
             fall = _values_at(fit, below, rows) - _values_at(fit, above, rows)
             slopes = np.nan_to_num(fall) / (2 * nudge.sum())
             weights = cells.regions[:, rows].toarray() * sample.weights[rows]
@@ -193,14 +193,16 @@ def average(
         return Averages(means.values, np.zeros((0, k)), means.gradients)
     deviations = cov_factor @ means.gradients
     if sample is not None:
-        scatter = ScoreCovariance(sample, k + (len(staged.gradients) if staged else 0))
+        score_sums = ScoreCovariance(sample, k + (len(staged.gradients) if staged else 0))
         for rows, terms in means.terms():
-            scatter.add(np.hstack([terms, staged.stage.influence(rows)]) if staged else terms, rows)
-        variance = scatter.variance()
+            score_sums.add(
+                np.hstack([terms, staged.stage.influence(rows)]) if staged else terms, rows
+            )
+        variance = score_sums.variance()
         if staged:
             # The residuals that are averaged over also make the first stage's error. The part of
             # the average's own variation which goes with that error joins it.
-            upper = scatter.upper_variance()
+            upper = score_sums.upper_variance()
             shared = pseudo_inverse(upper[k:, k:]) @ upper[k:, :k]
             deviations += staged.factor @ (staged.gradients + shared)
             net = np.vstack([np.eye(k), -shared])

@@ -247,7 +247,7 @@ def answer(
     request: Request, dataset: Dataset, fitted: ResultsData, *, corrected: bool = True
 ) -> Answer:
     """The estimates and their spread; without ``corrected``, the estimates are the main fit's."""
-    remainder = fitted.estimate.undersmoothed.sieve.remainder
+    remainder = fitted.estimate.inference_fit.sieve.remainder
     if remainder is not None:
         request = replace(request, moves=replace(request.moves, interacting=remainder.regressors))
     sample = make_sample(dataset, fitted.clusters) if request.moves.pooled is None else None
@@ -262,9 +262,9 @@ def answer(
     staged = _staged(request, fitted, sample)
     with threads_over_rows(request.moves.size):
         if draws is None:
-            found = averaging.average(estimate.undersmoothed, *arguments, fitted.cov_factor, staged)
+            found = averaging.average(estimate.inference_fit, *arguments, fitted.cov_factor, staged)
         else:
-            found = averaging.average_draws(estimate.undersmoothed, *arguments, draws, staged)
+            found = averaging.average_draws(estimate.inference_fit, *arguments, draws, staged)
     values, deviations, gradients = found
     kept = np.arange(len(values)) if request.kept is None else request.kept
     missing = np.isin(np.arange(len(request.labels)), kept[np.isnan(values)])
@@ -284,7 +284,7 @@ def answer(
         notes += _cluster_notes(
             request.shown, make_sample(dataset, fitted.clusters), fitted, gradients
         )
-    if not corrected and estimate.undersmoothed is not estimate.fit:
+    if not corrected and estimate.inference_fit is not estimate.fit:
         values = averaging.average(estimate.fit, *arguments, None).values
     scale = request.scale[kept]
     return Answer(values * scale, fitted.as_spread(deviations * scale), notes)
@@ -294,7 +294,7 @@ def _cluster_notes(
     labels: list[str], sample: Sample, fitted: ResultsData, gradients: Array
 ) -> list[str]:
     """A warning if some of the estimates rest on a few clusters."""
-    fit = fitted.estimate.undersmoothed
+    fit = fitted.estimate.inference_fit
     with threads_over_rows(len(sample.y)):
         counts = effective_clusters(lean_problem(fit, sample), fit, sample, gradients)
     text = few_clusters_note(labels, counts)
@@ -307,7 +307,7 @@ def _staged(
     """How the means depend on a first stage, through the residuals that they hold fixed."""
     if sample is None or (stage := sample.first_stage) is None:
         return None
-    moves, fit = request.moves, fitted.estimate.undersmoothed
+    moves, fit = request.moves, fitted.estimate.inference_fit
 
     def at(change: Array) -> RowQuantities:
         columns = dict(zip(moves.coding.controls, (stage.residuals + change).T, strict=True))

@@ -77,7 +77,7 @@ def choose_remainder(
 
 
 def _held_pairs(fitted: ResultsData) -> frozenset[NamedPair]:
-    remainder = fitted.for_effects.estimate.undersmoothed.sieve.remainder
+    remainder = fitted.for_effects.estimate.inference_fit.sieve.remainder
     return remainder.pairs if remainder else frozenset()
 
 
@@ -144,7 +144,7 @@ def with_debiased(
 
 def _debiased_afresh(sample: Sample, fitted: ResultsData, remainder: Remainder) -> ResultsData:
     """The results with another remainder, under the error distribution of the one they have."""
-    main = fitted.estimate.undersmoothed
+    main = fitted.estimate.inference_fit
     start = main.under_normal_error() if fitted.debiased_under_normal else main
     with threads_over_rows(len(sample.y)):
         problem = main.sieve.problem(sample, main.criterion)

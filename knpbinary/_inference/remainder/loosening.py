@@ -19,11 +19,11 @@ from knpbinary._inference.variance.covariance import covariance_factor
 
 
 def with_loose_law(sample: Sample, fitted: ResultsData) -> ResultsData:
-    """The fit with a smooth law in its undersmoothed part, unless it has or was told another.
+    """The fit with a smooth law in its ``inference_fit``, unless it has or was told another.
 
     Such a refit has no draws and no debiased fit yet.
     """
-    options, base = fitted.options, fitted.estimate.undersmoothed
+    options, base = fitted.options, fitted.estimate.inference_fit
     if not options.is_default or "hermite" in (options.law, base.law.name):
         return fitted
     problem, law = base.sieve.problem(sample, base.criterion), base.law

@@ -53,7 +53,7 @@ def stretches(
     request: Request, sample: Sample, fitted: ResultsData, labels: Collection[str]
 ) -> dict[str, Array]:
     """For each of these estimates, the factors by which its interval grows below and above."""
-    fit = fitted.estimate.undersmoothed
+    fit = fitted.estimate.inference_fit
     if fit.sieve.remainder is None or not labels:
         return {}
     regions = sparse.csr_array(request.regions.multiply(sample.weights))
@@ -91,7 +91,7 @@ class _Estimate:
     def __init__(
         self, moves: Counterfactuals, weights: Array, fitted: ResultsData, link: _Link
     ) -> None:
-        self._fit = fitted.estimate.undersmoothed
+        self._fit = fitted.estimate.inference_fit
         self._cov_factor = fitted.cov_factor
         self._link = link
         self._shares = weights / weights.sum()

@@ -18,7 +18,7 @@ from knpbinary._estimation.sampling.score_covariance import ScoreCovariance
 from knpbinary._estimation.sieve import PenalizedFit
 
 #: From a sample to each run of its rows with their scores, for each unit of weight.
-ScoreRuns = Callable[[Sample], Iterable[tuple[slice, Array]]]
+ScoreChunks = Callable[[Sample], Iterable[tuple[slice, Array]]]
 
 
 @dataclass(frozen=True)
@@ -81,12 +81,12 @@ def covariance_factor(
     curvature, outer = _curvature(problem, fit)
     penalty, stage = problem.penalty(fit.coef, fit.law).diagonal, sample.first_stage
     if rule.cov_type != "nonrobust":
-        scatter = score_scatter(sample, problem.scores(fit.coef, fit.law), fit.size)
+        score_sums = score_covariance(sample, problem.scores(fit.coef, fit.law), fit.size)
         if rule.corrected and _is_flexible(fit):
-            _jackknife(scatter, problem, fit, outer)
+            _jackknife(score_sums, problem, fit, outer)
         estimated = len(outer) - outer.diagonal() @ penalty
-        prior = np.pad(penalty, (0, scatter.size - fit.size))
-        middle = scatter.variance(estimated if rule.corrected else None, prior)
+        prior = np.pad(penalty, (0, score_sums.size - fit.size))
+        middle = score_sums.variance(estimated if rule.corrected else None, prior)
     else:
         efficient = fit.criterion.loss.efficient and not sample.weighted
         if efficient and stage is None:
@@ -97,8 +97,10 @@ def covariance_factor(
         )
         if stage is not None:
             # Under the model the score has mean zero given the regressors, so the stages are apart.
-            runs = ((rows, np.empty((rows.stop - rows.start, 0))) for rows in problem.runs())
-            middle = linalg.block_diag(middle, score_scatter(sample, runs, 0).variance())
+            row_chunks = (
+                (rows, np.empty((rows.stop - rows.start, 0))) for rows in problem.row_chunks()
+            )
+            middle = linalg.block_diag(middle, score_covariance(sample, row_chunks, 0).variance())
     return sandwich(outer, middle, sample, partial(_scores, fit))
 
 
@@ -122,27 +124,29 @@ def _scores(fit: PenalizedFit, sample: Sample) -> Iterable[tuple[slice, Array]]:
 def one_step(
     problem: Problem, fit: PenalizedFit, sample: Sample
 ) -> tuple[list[tuple[slice, Array]], Array]:
-    """The runs of scores, with any first stage's part, and the map from their sum to a step."""
-    runs = list(problem.scores(fit.coef, fit.law))
+    """The scores by chunk, with any first stage's part, and the map from their sum to a step."""
+    row_chunks = list(problem.scores(fit.coef, fit.law))
     if (stage := sample.first_stage) is not None:
         pull = _pull(sample, stage, partial(_scores, fit))
-        runs = [(rows, scores + stage.influence(rows) @ pull) for rows, scores in runs]
-    return runs, -_curvature(problem, fit)[1]
+        row_chunks = [(rows, scores + stage.influence(rows) @ pull) for rows, scores in row_chunks]
+    return row_chunks, -_curvature(problem, fit)[1]
 
 
-def score_scatter(
-    sample: Sample, runs: Iterable[tuple[slice, Array]], size: int
+def score_covariance(
+    sample: Sample, row_chunks: Iterable[tuple[slice, Array]], size: int
 ) -> ScoreCovariance:
     """The scatter of ``size`` scores, and then of any first stage's influence."""
     stage = sample.first_stage
-    scatter = ScoreCovariance(sample, size + (0 if stage is None else stage.coef.size))
-    for rows, scores in runs:
-        scatter.add(scores if stage is None else np.hstack([scores, stage.influence(rows)]), rows)
-    return scatter
+    score_sums = ScoreCovariance(sample, size + (0 if stage is None else stage.coef.size))
+    for rows, scores in row_chunks:
+        score_sums.add(
+            scores if stage is None else np.hstack([scores, stage.influence(rows)]), rows
+        )
+    return score_sums
 
 
-def sandwich(outer: Array, middle: Array, sample: Sample, scores: ScoreRuns) -> Array:
-    """The factor of a covariance, given the variance of all that :func:`score_scatter` gathers."""
+def sandwich(outer: Array, middle: Array, sample: Sample, scores: ScoreChunks) -> Array:
+    """The factor of a covariance, given the variance of a :func:`score_covariance`."""
     if (stage := sample.first_stage) is None:
         return gram_factor(middle) @ outer
     chain = linalg.block_diag(outer, -np.eye(stage.coef.size))
@@ -151,12 +155,12 @@ def sandwich(outer: Array, middle: Array, sample: Sample, scores: ScoreRuns) -> 
     return gram_factor(middle) @ chain
 
 
-def _pull(sample: Sample, stage: FirstStage, scores: ScoreRuns) -> Array:
+def _pull(sample: Sample, stage: FirstStage, scores: ScoreChunks) -> Array:
     """The derivatives of the summed scores in the first stage's coefficients, one in each row."""
 
     def summed(change: Array) -> Array:
-        runs = scores(replace(sample, x=stage.put(sample.x, change)))
-        return np.sum([(stage.design[r].T * sample.weights[r]) @ s for r, s in runs], axis=0)
+        row_chunks = scores(replace(sample, x=stage.put(sample.x, change)))
+        return np.sum([(stage.design[r].T * sample.weights[r]) @ s for r, s in row_chunks], axis=0)
 
     return np.vstack([(summed(-h) - summed(h)) / (2 * h.sum()) for h in stage.nudges()])
 
@@ -170,12 +174,12 @@ def widening(problem: Problem, fit: PenalizedFit, sample: Sample, rule: Covarian
     if clusters is None or not (rule.use_correction and _is_flexible(fit)):
         return 1.0
     outer = np.asarray(bread(fit, problem.objective(fit.coef, fit.law, "expected").hessian))
-    scatter = score_scatter(
+    score_sums = score_covariance(
         replace(sample, first_stage=None), problem.scores(fit.coef, fit.law), fit.size
     )
-    plain = np.sum(scatter.variance() * outer) + 1e-300
-    _jackknife(scatter, problem, fit, outer)
-    return float(np.sqrt(max(np.sum(scatter.variance(1) * outer) / plain, 1.0)))
+    plain = np.sum(score_sums.variance() * outer) + 1e-300
+    _jackknife(score_sums, problem, fit, outer)
+    return float(np.sqrt(max(np.sum(score_sums.variance(1) * outer) / plain, 1.0)))
 
 
 def _is_flexible(fit: PenalizedFit) -> bool:
@@ -183,16 +187,18 @@ def _is_flexible(fit: PenalizedFit) -> bool:
     return bool(fit.sieve.bases or fit.law.size)
 
 
-def _jackknife(scatter: ScoreCovariance, problem: Problem, fit: PenalizedFit, outer: Array) -> None:
+def _jackknife(
+    score_sums: ScoreCovariance, problem: Problem, fit: PenalizedFit, outer: Array
+) -> None:
     """Make each cluster's score what it would be, to first order, were it left out of the fit.
 
     A flexible fit bends toward each cluster, and so hides part of its score.
     """
-    pulls = [sums[:, : fit.size] @ outer for sums in scatter.sums]
+    pulls = [sums[:, : fit.size] @ outer for sums in score_sums.sums]
     for rows, terms, jacobian in problem.linearised(fit.coef, fit.law) if pulls else ():
-        for k, (_, groups) in enumerate(scatter.partitions):
+        for k, (_, groups) in enumerate(score_sums.partitions):
             hidden = terms.expected * np.sum(jacobian * pulls[k][groups[rows]], axis=1)
-            scatter.add_within(k, jacobian * hidden[:, None], rows)
+            score_sums.add_within(k, jacobian * hidden[:, None], rows)
 
 
 def _model_variance(problem: Problem, fit: PenalizedFit, sample: Sample) -> Array:

@@ -41,7 +41,7 @@ def effective_clusters(
         return found
     curvature = problem.objective(fit.coef, fit.law, "expected").hessian
     influence = inverse(curvature) @ np.nan_to_num(gradients)
-    for codes, size in zip(sample.clusters.ways, sample.clusters.sizes, strict=True):
+    for codes, size in zip(sample.clusters.dimensions, sample.clusters.sizes, strict=True):
         for batch in chunks(len(found), _BATCH):
             parts = np.zeros((size, batch.stop - batch.start))
             for rows, terms, jacobian in problem.linearised(fit.coef, fit.law):

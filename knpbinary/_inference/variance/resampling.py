@@ -114,14 +114,14 @@ def _within_strata(clusters: Clusters, seed: int, number: int) -> Array:
 def _cluster_weights(clusters: Clusters, seed: int, number: int) -> Array:
     """Each row's weight in a draw of clusters. With two ways, it is the mean of one for each."""
     if clusters.strata is not None:
-        return _within_strata(clusters, seed, number)[clusters.ways[0]]
-    draws = zip(clusters.ways, clusters.sizes, [(), (2,)], strict=False)
+        return _within_strata(clusters, seed, number)[clusters.dimensions[0]]
+    draws = zip(clusters.dimensions, clusters.sizes, [(), (2,)], strict=False)
     return np.mean([_times(seed, number, size, *stream)[way] for way, size, stream in draws], 0)
 
 
 def damping(sample: Sample) -> float:
     """The factor by which a draw's deviations fall short, where its weights are a mean."""
-    return 1.0 if sample.clusters is None else float(len(sample.clusters.ways))
+    return 1.0 if sample.clusters is None else float(len(sample.clusters.dimensions))
 
 
 def _unit_counts(sample: Sample, seed: int, number: int) -> Array | None:
@@ -149,15 +149,18 @@ def batch_size(sample: Sample) -> int:
 
 
 def drawn_changes(
-    sample: Sample, seed: int, numbers: Array, runs: Callable[[], Iterable[tuple[slice, Array]]]
+    sample: Sample,
+    seed: int,
+    numbers: Array,
+    row_chunks: Callable[[], Iterable[tuple[slice, Array]]],
 ) -> Array:
-    """How each draw changes the weighted sums of some terms, which come in ``runs`` of rows."""
+    """How each draw changes the weighted sums of some terms, which come in ``row_chunks``."""
     changes = []
     for batch in chunks(len(numbers), batch_size(sample)):
         weights = np.array([resample(sample, seed, number) for number in numbers[batch]])
         weights -= sample.counts
         weights *= sample.sampling
-        changes.append(sum(weights[:, rows] @ terms for rows, terms in runs()))
+        changes.append(sum(weights[:, rows] @ terms for rows, terms in row_chunks()))
     return np.vstack(changes)
 
 

@@ -129,7 +129,7 @@ def _beside_rate(
     matrix = region_matrix({**regions, "": np.arange(len(data))}, np.ones(len(data)))
     # A Hermite law rescales the index, and so does a draw that chooses another law.
     retuned = fitted.draws is not None and fitted.draws.refit == "tuning"
-    rescales = retuned or fitted.estimate.undersmoothed.law.name == "hermite"
+    rescales = retuned or fitted.estimate.inference_fit.law.name == "hermite"
     measure = money.demand_slope if rescales else money.plain_rate
     strength = Effect(money.name, None, None, through=money.through(measure))
     request = requests.listed(
@@ -142,7 +142,7 @@ def _beside_rate(
 
 def _falling(money: BidScale, fitted: ResultsData) -> float:
     """The rate at which the index falls with the bid, which must be positive."""
-    if (rate := money.rate(fitted.estimate.undersmoothed)) <= 0:
+    if (rate := money.rate(fitted.estimate.inference_fit)) <= 0:
         raise ValueError(
             f"A yes grows likelier with {money.name!r}, so it is no price. For a payment that is "
             "offered, make the refusal the outcome; wtp() then gives the least that is accepted."
@@ -237,7 +237,7 @@ def _rows(
     scenarios: list[Scenario],
     regions: dict[str, Array],
 ) -> Iterator[_Row]:
-    fit, weights = fitted.estimate.undersmoothed, make_sample(dataset).weights
+    fit, weights = fitted.estimate.inference_fit, make_sample(dataset).weights
     effects = [_amounts(money, scenario, lambda index, *_: index) for scenario in scenarios]
     moves = Counterfactuals.of(dataset, dataset.table(), effects)
     indexes = averaging.row_values(fit, moves.quantities(fitted.separated))
@@ -336,7 +336,7 @@ def worth(
 ) -> tuple[Request, Answer, list[str]]:
     """Each variable's average effect on a row's median willingness to pay, with any warnings."""
     money = BidScale.of(dataset)
-    if money.shift is not None and money.rate(fitted.estimate.undersmoothed) <= 0:
+    if money.shift is not None and money.rate(fitted.estimate.inference_fit) <= 0:
         raise ValueError(
             f"A yes grows likelier with {money.name!r}, as with income. Under a log, a value then "
             "depends on each row's own amount, and is a share of it: read that from params. For "
@@ -349,7 +349,7 @@ def worth(
     if any(money.name in (e.variable, *e.held.values) for e in request.moves.effects):
         raise ValueError(f"{money.name!r} is the money itself. Choose from {listing(others, 20)}.")
     # Where more money raises the probability, as income does, a gain is worth more of it too.
-    sign, through = np.sign(money.rate(fitted.estimate.undersmoothed)), money.through(money.median)
+    sign, through = np.sign(money.rate(fitted.estimate.inference_fit)), money.through(money.median)
     effects = [
         e._replace(held=_holding(money, e.held, money.reference), through=through)
         for e in request.moves.effects
@@ -390,7 +390,7 @@ def _values_beyond_bids(
         moves = Counterfactuals.of(
             dataset, dataset.table(), [_amounts(money, Scenario(), money.median)]
         )
-        fit = fitted.estimate.undersmoothed
+        fit = fitted.estimate.inference_fit
         (medians,) = averaging.row_values(fit, moves.quantities(fitted.separated))
         weighted = np.nan_to_num(medians) * make_sample(dataset).weights
         above = request.regions @ (weighted * (medians > high))
