@@ -28,7 +28,7 @@ from knpbinary._interface.predictions import Predictions
 from knpbinary._interface.valuation import Valuation
 from knpbinary._report import summary
 from knpbinary._report.estimates import WaldResults
-from knpbinary._report.probability_plots import ProbabilityPlots
+from knpbinary._report.plots.probability import ProbabilityPlots
 from knpbinary._report.tables import Report, estimates_table, folded
 from knpbinary._report.views import tuning_view
 from knpbinary._storage.records import ResultsState

@@ -28,10 +28,10 @@ from knpbinary._inference.remainder.questions import assumption_notes
 from knpbinary._inference.variance.spread import check_alpha
 from knpbinary._inference.wtp.bid_scale import BidScale
 from knpbinary._report import figures
-from knpbinary._report.effect_curves import draw_effect_curves
 from knpbinary._report.effects import estimated_effects
 from knpbinary._report.figures import ink, text
-from knpbinary._report.plots import Plots
+from knpbinary._report.plots.effect_curves import draw_effect_curves
+from knpbinary._report.plots.index import Plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
