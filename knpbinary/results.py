@@ -2,42 +2,69 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import stats
 
 from knpbinary import storage
 from knpbinary._base.arrays import Array
+from knpbinary._base.first_stage import FirstStage
 from knpbinary._base.parallel import threads_over_rows
-from knpbinary._base.types import Names, Seed
+from knpbinary._base.types import (
+    At,
+    ColumnLike,
+    Held,
+    Names,
+    Per,
+    Regions,
+    Scenarios,
+    Seed,
+    Table,
+    Which,
+)
 from knpbinary._design import removal
+from knpbinary._design.dataset import Dataset
 from knpbinary._design.relaxing import movable_columns
-from knpbinary._inference import bootstrap
-from knpbinary._inference.checks import specification
+from knpbinary._estimation.sampling.sample import Sample
+from knpbinary._inference import bootstrap, prediction
+from knpbinary._inference.checks import instruments, specification
 from knpbinary._inference.checks.shift import shift_test
 from knpbinary._inference.fitted import ResultsData, make_sample
-from knpbinary._inference.parameters import parameters_of
+from knpbinary._inference.parameters import loglike_rows, parameters_of
 from knpbinary._inference.quantities import Coefficients
+from knpbinary._inference.remainder.questions import EffectFits
 from knpbinary._inference.variance.spread import INTERVALS
-from knpbinary._interface import fitting, settings
+from knpbinary._inputs import intake
+from knpbinary._interface import effects, fitting, settings, valuation
 from knpbinary._interface.base import KNPModel
-from knpbinary._interface.instruments import Instruments
-from knpbinary._interface.predictions import Predictions
-from knpbinary._interface.valuation import Valuation
+from knpbinary._interface.valuation import Statistic
 from knpbinary._report import summary
-from knpbinary._report.estimates import WaldResults
-from knpbinary._report.plots.probability import ProbabilityPlots
+from knpbinary._report.comparison import ProbitComparison
+from knpbinary._report.distribution import ErrorDistribution
+from knpbinary._report.effects import KNPEffects
+from knpbinary._report.estimates import Unavailable, WaldResults, unavailable
+from knpbinary._report.first_stage import ExogeneityTest, FirstStageResults, first_stage_results
+from knpbinary._report.plots import index as index_plots
+from knpbinary._report.plots import probability as probability_plots
 from knpbinary._report.tables import Report, estimates_table, folded
-from knpbinary._report.views import tuning_view
+from knpbinary._report.views import KNPPrediction, RowEffects, tuning_view
 from knpbinary._storage.records import ResultsState
 from knpbinary.exceptions import BootstrapWarning, _warn
+
+if TYPE_CHECKING:
+    from marginaleffects.classes import ModelAbstract
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 __all__ = ["KNPResults"]
 
 
-class KNPResults(Valuation, Instruments, Predictions, ProbabilityPlots, WaldResults):
+class KNPResults(WaldResults):
     """A fitted :class:`KNPBinary` or :class:`KNPDoubleBounded`.
 
     Attributes
@@ -68,6 +95,9 @@ class KNPResults(Valuation, Instruments, Predictions, ProbabilityPlots, WaldResu
     >>> res = KNPBinary.from_formula("e401k ~ np.log(inc) + marr | age", pensions).fit()
     """
 
+    model: Any
+    _refits: EffectFits | None = None
+
     def __init__(self, model: KNPModel, fitted: ResultsData) -> None:
         fit, draws = fitted.estimate.fit, fitted.draws
         parameters, quantity = parameters_of(fit), Coefficients(fit)
@@ -80,10 +110,26 @@ class KNPResults(Valuation, Instruments, Predictions, ProbabilityPlots, WaldResu
         self.converged = fitted.converged
         self.mle_retvals = {"converged": self.converged, "iterations": fit.iterations}
         self.cov_type = "bootstrap" if draws else fitted.rule.cov_type
-        self.tuning = tuning_view(fitted, [c.name for c in model._dataset.coding.nonparametric])
+        self.tuning = tuning_view(model._dataset, fitted)
         self.nrep, self.n_failed = (draws.nrep, draws.failed) if draws else (0, 0)
         self.df_resid_inference = fitted.df_inference
         model.df_model, model.df_resid = self.df_model, self.df_resid
+
+    @property
+    def _dataset(self) -> Dataset:
+        return self.model._dataset
+
+    @property
+    def _effect_fits(self) -> EffectFits:
+        """The data and the fits behind all questions, with the refits that earlier ones needed."""
+        if self._refits is None or self._refits.fitted is not self._fitted:
+            self._refits = EffectFits(self._dataset, self._fitted)
+        return self._refits
+
+    @property
+    def error_dist(self) -> ErrorDistribution:
+        """The fitted distribution of the error."""
+        return ErrorDistribution._of(self._fitted)
 
     def _labels(self) -> list[str]:
         coding, labels = self._dataset.coding, list(self._names)
@@ -141,6 +187,663 @@ class KNPResults(Valuation, Instruments, Predictions, ProbabilityPlots, WaldResu
         title, yname = title or f"KNP {kind} Results", yname or self._dataset.outcome
         table = estimates_table(frame, "coef", alpha, self.use_t)
         return summary.results_report(self, table, hidden, title, yname, alpha)
+
+    # Measures of fit, and residuals.
+
+    @property
+    def nobs(self) -> int:
+        """The number of observations, with frequency weights counted."""
+        return round(self._fitted.statistics["nobs"])
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, whichever loss was fitted."""
+        return self._fitted.statistics["llf"]
+
+    @property
+    def llnull(self) -> float:
+        """The log-likelihood of a constant probability, or with an offset, of Probit on that."""
+        return self._fitted.statistics["llnull"]
+
+    @property
+    def llr(self) -> float:
+        """Twice the gain in log-likelihood over a constant probability."""
+        return 2 * (self.llf - self.llnull)
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's pseudo R-squared."""
+        return 1 - self.llf / self.llnull
+
+    @property
+    def objective(self) -> float:
+        """The mean loss at the optimum, without penalties: the paper's Q."""
+        return self._fitted.statistics["objective"]
+
+    @property
+    def df_model(self) -> float:
+        """The effective number of parameters, not counting a free location."""
+        return self._fitted.statistics["edf"] - self._fitted.estimate.fit.sieve.free_scale
+
+    @property
+    def df_resid(self) -> float:
+        """The observations less the effective number of parameters."""
+        return self.nobs - self._fitted.statistics["edf"]
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return 2 * (self._fitted.statistics["edf"] - self.llf)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's information criterion."""
+        return float(np.log(self.nobs) * self._fitted.statistics["edf"] - 2 * self.llf)
+
+    def _in_sample(self, which: str) -> Any:
+        """Fitted values, which unlike predictions use each row's residual from a first stage."""
+        points = prediction.points(self._dataset, None, None, self.model._labelled)
+        return points.label(
+            prediction.predict_with_shocks(self._fitted, self._dataset.held()[2], which)
+        )
+
+    @property
+    def fittedvalues(self) -> pd.Series | Array:
+        """The index at each row, as for Probit, but in units of v."""
+        return self._in_sample("linear")
+
+    @property
+    def resid_response(self) -> pd.Series | Array:
+        """The outcome less the probability."""
+        return self._dataset.held()[1] - self._in_sample("mean")
+
+    @property
+    def resid_dev(self) -> pd.Series | Array:
+        """Deviance residuals."""
+        sample = replace(make_sample(self._dataset), follow_up=None)
+        deviance = -2 * loglike_rows(self._fitted.estimate.fit, sample) / sample.weights
+        if self._fitted.shocks is not None:
+            deviance = -2 * np.log1p(-np.abs(np.asarray(self.resid_response)))
+        return 0 * self._in_sample("mean") + (2 * sample.y - 1) * np.sqrt(deviance)
+
+    @property
+    def resid_pearson(self) -> pd.Series | Array:
+        """The outcome less the probability, over its standard deviation."""
+        residual = self.resid_dev
+        return np.sign(residual) * np.sqrt(np.expm1(np.minimum(residual**2 / 2, 700)))
+
+    def pred_table(self, threshold: float = 0.5) -> Array:
+        """Weighted counts of observed outcomes (rows) by predicted ones (columns), (2, 2)."""
+        sample = make_sample(self._dataset)
+        cell = 2 * sample.y.astype(int) + (np.asarray(self._in_sample("mean")) > threshold)
+        return np.bincount(cell, sample.weights, 4).reshape(2, 2)
+
+    # These would ignore the penalty, the constraint or the choice of tuning.
+    llr_pvalue = unavailable("llr_pvalue", "the tests of compare_probit()", attribute=True)
+    covjac = unavailable("covjac", "fit(cov_type='HC0').cov_params()", attribute=True)
+    covjhj = unavailable("covjhj", "fit(cov_type='HC0').cov_params()", attribute=True)
+    bsejac = unavailable("bsejac", "fit(cov_type='HC0').bse", attribute=True)
+    bsejhj = unavailable("bsejhj", "fit(cov_type='HC0').bse", attribute=True)
+
+    # Predictions, and g.
+
+    def predict(
+        self,
+        exog: Table | ArrayLike | None = None,
+        exog_np: Table | ArrayLike | None = None,
+        which: Which = "mean",
+        offset: ArrayLike | None = None,
+    ) -> pd.Series | Array:
+        """Predict at new rows, or in the estimation sample.
+
+        With instruments, it gives the average structural function, and needs none of them: the
+        probability is averaged over the first stage's residuals. The index has them at zero.
+
+        Parameters
+        ----------
+        exog : DataFrame or array_like, optional
+            All variables, matched by name; for a model from arrays, the linear part.
+        exog_np : array_like, optional
+            For a model from arrays, the nonparametric part.
+        which : {"mean", "linear"}
+            The probability, or the index, in units of v or on Probit's scale.
+        offset : float or array_like, optional
+            For a model with an offset. One that was named as a column is read from ``exog``.
+
+        Returns
+        -------
+        Series or ndarray
+            One value for each row, with NaN where a variable is missing.
+
+        Examples
+        --------
+        >>> res.predict({"inc": [20, 50], "marr": 1, "age": 40}).round(1).tolist()
+        [0.2, 0.5]
+        """
+        if self._fitted.shocks is None:
+            return self.model.predict(self.sieve_params, exog, exog_np, which, offset)
+        which = settings.choice("which", which, ("mean", "linear"))
+        at = prediction.points(self._dataset, exog, exog_np, self.model._labelled, offset)
+        return at.label(prediction.predict_with_shocks(self._fitted, at.x, which, at.over))
+
+    def get_prediction(
+        self,
+        exog: Table | ArrayLike | None = None,
+        exog_np: Table | ArrayLike | None = None,
+        which: Which = "mean",
+        offset: ArrayLike | None = None,
+    ) -> KNPPrediction:
+        """As :meth:`predict`, with intervals through ``summary_frame()``."""
+        points = prediction.points(self._dataset, exog, exog_np, True, offset)
+        return KNPPrediction(
+            self._fitted, points, settings.choice("which", which, ("mean", "linear"))
+        )
+
+    def g_hat(self, w: Table | ArrayLike | None = None) -> pd.Series | Array:
+        """The estimate of g, in the units of the index, at points in the data's units.
+
+        ``w`` is a frame or dict matched by name, or an array with a column for each variable of
+        the nonparametric part. The default is the estimation sample.
+        """
+        points = prediction.g_points(self._dataset, w)
+        return points.label(prediction.predict(self._fitted.estimate.fit, points.x, "g"))
+
+    def g_gradient(self, w: Table | ArrayLike | None = None) -> pd.DataFrame | Array:
+        """The gradient of :meth:`g_hat`, (n, d); for a category, the change from its base."""
+        points = prediction.g_points(self._dataset, w)
+        labels, values = prediction.g_gradient(self._dataset, self._fitted.estimate.fit, points)
+        values = points.rows.spread(values)
+        return pd.DataFrame(values, points.rows.index, labels) if points.rows.labelled else values
+
+    def g_profile(self, variable: str, at: At | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The estimate of g along one variable, with pointwise and simultaneous bands.
+
+        Parameters
+        ----------
+        variable : str
+        at : array_like or dict, optional
+            A grid for the variable, or a dict of values for any variables of g. By default the grid
+            spans the central 98% of the data, and the others are at their mean or commonest level.
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            The variable, ``g``, ``std_err``, ``ci_lower``, ``ci_upper``, ``band_lower`` and
+            ``band_upper``.
+
+        Examples
+        --------
+        >>> res.g_profile("age", at=[30, 40, 50]).shape
+        (3, 7)
+        """
+        return prediction.g_profile(self._dataset, self._fitted, variable, at, alpha)
+
+    # Effects on the probability.
+
+    def partial_effects(
+        self,
+        variables: Names | None = None,
+        data: Table | None = None,
+        *,
+        offset: ArrayLike | None = None,
+    ) -> pd.DataFrame:
+        """Each variable's effect on the fitted probability, by row of ``data`` or of the sample.
+
+        It is NaN, with a warning, where it is not defined or cannot be estimated. ``offset`` is as
+        in :meth:`predict`. With instruments, a row of the sample keeps its own residual, and a row
+        of ``data`` is averaged over all of them.
+        """
+        return effects.partial_effects(self._effect_fits, variables, data, offset)
+
+    def ape(
+        self,
+        variables: Names | None = None,
+        *,
+        weights: ColumnLike | None = None,
+        per: Per = None,
+        bias_correction: bool = True,
+        at: Scenarios | None = None,
+        trim: float | None = None,
+    ) -> KNPEffects:
+        """Average partial effects on the probability.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            Variables of the data; all by default. A two-valued or categorical one gets the change
+            from its base level, and any other the derivative, through all of its terms.
+        weights : str or array_like, optional
+            Weights for the average, on top of those of the model.
+        per : {None, "sd"}
+            With ``"sd"``, derivatives are per standard deviation.
+        bias_correction : bool
+            Whether to correct for smoothing bias, and for the curves and products that the fit
+            left out. Without it, the estimate is the mean of :meth:`partial_effects`, and its
+            interval covers less often than it claims.
+        at : dict, optional
+            Values at which to hold some variables, as in :meth:`margins`.
+        trim : float, optional
+            The share of rows that a derivative leaves out at each end of its own variable.
+
+        Examples
+        --------
+        >>> res.ape(["inc", "marr"]).params.round(2).to_dict()
+        {'inc': 0.01, 'marr': -0.04}
+        """
+        return effects.ape(self._effect_fits, variables, weights, per, bias_correction, at, trim)
+
+    def cape(
+        self,
+        variables: Names | None,
+        *,
+        where: Regions | None = None,
+        by: ColumnLike | None = None,
+        per: Per = None,
+        bias_correction: bool = True,
+        at: Scenarios | None = None,
+        trim: float | None = None,
+    ) -> KNPEffects:
+        """Average partial effects within regions, with their joint covariance.
+
+        Parameters
+        ----------
+        variables, per, bias_correction, at, trim
+            As in :meth:`ape`.
+        where : str, mask, or a list or dict of them
+            Queries such as ``"age < 40"`` on any column of the data, or boolean masks. In a
+            query, ``@name`` is a variable of your own.
+        by : str, list of str or array_like
+            A column whose groups are the regions, or the names of several to cross.
+
+        Returns
+        -------
+        KNPEffects
+            Rows by variable and then by region in the order given, named as ``age | age < 40``.
+
+        Examples
+        --------
+        >>> ages = res.cape("age", where={"young": "age < 40", "old": "age >= 40"})
+        >>> bool(ages.t_test("age | young = age | old").pvalue < 0.01)
+        True
+        """
+        return effects.cape(self._effect_fits, variables, where, by, per, bias_correction, at, trim)
+
+    def margins(
+        self,
+        at: Scenarios | None = None,
+        *,
+        by: ColumnLike | None = None,
+        where: Regions | None = None,
+    ) -> KNPEffects:
+        """Average predicted probabilities, with their joint covariance.
+
+        Parameters
+        ----------
+        at : dict, optional
+            For some variables, a value, a function of the data that gives one for each row, or a
+            list of either. Lists cross, the last name varying fastest. The other variables keep
+            each row's own values.
+        by, where
+            As in :meth:`cape`. Regions are those of the data as they are.
+
+        Examples
+        --------
+        >>> res.margins(at={"age": [30, 50], "marr": 1}).params.index.tolist()
+        ['age = 30, marr = 1', 'age = 50, marr = 1']
+        """
+        return effects.margins(self._effect_fits, at, by, where)
+
+    def change(
+        self,
+        variables: Names | None,
+        step: float | Literal["sd"] | tuple[float | str, float | str] = 1,
+        *,
+        by: ColumnLike | None = None,
+        where: Regions | None = None,
+        at: Scenarios | None = None,
+        scale: Literal["difference", "ratio", "odds"] = "difference",
+    ) -> KNPEffects:
+        """How the average probability changes as each variable takes a step.
+
+        Parameters
+        ----------
+        variables : str or list of str
+        step : number, "sd" or a pair
+            What is added to each row's value, or the values to go from and to. Without a pair, a
+            two-valued or categorical variable goes from its base to each other level.
+        by, where, at
+            As in :meth:`margins`.
+        scale : {"difference", "ratio", "odds"}
+            How the two averages are compared. A ratio's interval is formed on the log scale, and
+            its z and p-value test a ratio of one.
+
+        Examples
+        --------
+        >>> res.change("inc", (20, 60), scale="ratio").params.round().tolist()
+        [2.0]
+        """
+        return effects.change(self._effect_fits, variables, step, by, where, at, scale)
+
+    def get_margeff(
+        self,
+        at: Literal["overall", "mean", "median", "zero", "all"] = "overall",
+        method: Literal["dydx", "eyex", "dyex", "eydx"] = "dydx",
+        atexog: Mapping[str | int, Held | Sequence[Held]] | None = None,
+        dummy: bool = True,
+        count: bool = False,
+    ) -> KNPEffects | RowEffects:
+        """Marginal effects in Probit's spelling.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero", "all"}
+            Average over the sample, or evaluate with each variable at that value. ``"all"`` gives
+            each row's effects, as ``margeff`` and ``summary_frame()``, with no standard errors.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            The derivative, the elasticity, or a semi-elasticity.
+        atexog : dict, optional
+            Values at which to hold some variables, by name. Lists cross, as in :meth:`margins`.
+        dummy : bool
+            Whether a two-valued variable gets the discrete change. Probit's default is ``False``.
+        count : bool
+            Whether a count gets half the change from one unit less to one more, as in Probit.
+
+        Examples
+        --------
+        >>> res.get_margeff(at="mean", method="eyex").params.round(1)["inc"].item()
+        0.6
+        """
+        return effects.get_margeff(self._effect_fits, at, method, atexog, dummy, count)
+
+    def compare_probit(
+        self,
+        variables: Names | None = None,
+        *,
+        where: Regions | None = None,
+        by: ColumnLike | None = None,
+        per: Per = None,
+        benchmark: str | None = None,
+        link: Literal["probit", "logit"] = "probit",
+        holdout: bool = False,
+        n_jobs: int | None = None,
+    ) -> ProbitComparison:
+        """Compare with Probit and the linear probability model, and test Probit's assumptions.
+
+        Parameters
+        ----------
+        variables, where, by, per
+            As in :meth:`ape` and :meth:`cape`. Regions are shown after the whole sample.
+        benchmark : str, optional
+            The formula of the models to compare with, such as ``"y ~ inc + age + I(age**2)"``. By
+            default they take every term of this one linearly.
+        link : {"probit", "logit"}
+        holdout : bool
+            Whether to add the five-fold held-out log loss, which costs five more fits.
+        n_jobs : int, optional
+            Workers for those fits.
+
+        Examples
+        --------
+        >>> list(res.compare_probit().effects)
+        ['KNP', 'Probit', 'LPM']
+        """
+        namespace = intake.caller_namespace(0, 1)
+        return effects.compare_probit(
+            self._effect_fits,
+            variables,
+            where,
+            by,
+            per,
+            benchmark,
+            link,
+            holdout,
+            n_jobs,
+            namespace,
+        )
+
+    def to_marginaleffects(self) -> ModelAbstract:
+        """The fit as a model that the functions of the marginaleffects package take.
+
+        Their averages equal ours. Their standard errors take the rows as given, and so leave out
+        the variation of an average over a sample. The model's coefficients have no meaning. A
+        variable with a step gets no slope, and a column whose name that package reserves, such as
+        ``group``, gains a trailing underscore.
+        """
+        return effects.to_marginaleffects(
+            self._effect_fits,
+        )
+
+    # Values in money.
+
+    def wtp(
+        self,
+        what: Statistic | Sequence[Statistic] = "mean",
+        by: ColumnLike | None = None,
+        at: Scenarios | None = None,
+        upper: float | None = None,
+        *,
+        where: Regions | None = None,
+    ) -> KNPEffects:
+        """The population's willingness to pay, whose law is mixed over the rows of the sample.
+
+        The special regressor must be the bid or its log. If the bids do not reach far enough, the
+        result and an ``ExtrapolationWarning`` say so. A mean that may be infinite is NaN.
+
+        Parameters
+        ----------
+        what : "mean", "median", a quantile such as 0.9, or a list of them
+        by, at, where
+            As in :meth:`margins`.
+        upper : float, optional
+            The mean is then that of willingness to pay clipped to between 0 and this.
+
+        Examples
+        --------
+        >>> from knpbinary.simulate import Design
+        >>> data = Design("IA").sample(2000, rng=0).eval("bid = 20 - 5 * v")
+        >>> survey = KNPBinary.from_formula("y ~ bid | w1", data).fit()
+        >>> survey.wtp(["median", "mean"], upper=30).params.round(-1).to_dict()
+        {'median': 20.0, 'mean up to 30': 20.0}
+        """
+        return valuation.wtp(self._effect_fits, what, by, at, upper, where)
+
+    def value_of(
+        self,
+        variables: Names | None = None,
+        *,
+        by: ColumnLike | None = None,
+        where: Regions | None = None,
+        at: Scenarios | None = None,
+    ) -> KNPEffects:
+        """What variables are worth in the special regressor's money, with Fieller's intervals.
+
+        It is the average effect on willingness to pay, for each unit or from the base level. It is
+        negative for a nuisance, such as travel time. If money enters as its log, the effect is on
+        each row's median. The arguments are as in :meth:`cape`.
+        """
+        return valuation.value_of(self._effect_fits, variables, by, where, at)
+
+    # Instruments.
+
+    def _stage(self) -> tuple[Sample, FirstStage]:
+        if self._dataset.nodes is not None:
+            sample = make_sample(self._dataset, self._fitted.clusters)
+            if sample.first_stage is not None:
+                return sample, sample.first_stage
+        raise Unavailable("This model has no instruments. Use brackets, as in 'y ~ v + [x ~ z]'.")
+
+    @property
+    def first_stage(self) -> FirstStageResults:
+        """The first stage's tables, with the instruments' F and partial R-squared."""
+        return first_stage_results(*self._stage(), self._fitted.rule.use_t)
+
+    def exogeneity_test(self) -> ExogeneityTest:
+        """Test that the instrumented regressors are exogenous, given that the instruments are.
+
+        For a linear control it is Rivers and Vuong's Wald test. For a flexible one it is a score
+        test of lines and curves in the residuals, at a fit without them. Both are analytic.
+        """
+        (sample, stage), fitted = self._stage(), self._fitted
+        with threads_over_rows(len(sample.y)):
+            if self._dataset.recipe.control == "linear":
+                fit, method = fitted.estimate.inference_fit, "Wald"
+                statistic = instruments.wald_exogeneity(sample, stage, fit, fitted.rule)
+            else:
+                statistic, method = (
+                    instruments.score_exogeneity(sample, stage, fitted.options),
+                    "score",
+                )
+        df = len(stage.places)
+        return ExogeneityTest(statistic, float(stats.chi2.sf(statistic, df)), df, method)
+
+    # Plots.
+
+    def plot_probability(
+        self,
+        variable: str | None = None,
+        at: At | None = None,
+        alpha: float = 0.05,
+        *,
+        by: ColumnLike | None = None,
+        average: bool = False,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Plot the probability along a variable, by default the first, beside Probit's.
+
+        Parameters
+        ----------
+        variable : str, optional
+        at : array_like or dict, optional
+            A grid for the variable, or a dict of values for any variables.
+        alpha : float
+        by : str, optional
+            A variable with a curve at each of its levels, or else at its 10%, 50% and 90%
+            quantiles. With ``average``, any groups as in :meth:`margins`.
+        average : bool
+            Whether to plot :meth:`margins`, in which the other variables keep each row's own
+            values. Otherwise they are at their mean or commonest level, as the figure says.
+        ax : Axes, optional
+        """
+        return probability_plots.plot_probability(
+            self._effect_fits, variable, at, alpha, by, average, ax
+        )
+
+    def plot_effect(
+        self,
+        variable: str,
+        along: str,
+        by: ColumnLike | None = None,
+        *,
+        at: At | None = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Plot a variable's average effect as a curve along another variable, with its band.
+
+        Each point is ``ape(variable, at={along: value})``, so the other variables keep each row's
+        own values. A single curve also has a band that holds at all its points at once.
+
+        Parameters
+        ----------
+        variable : str
+            The variable whose effect is shown. A category has a curve for each other level.
+        along : str
+            The variable on the horizontal axis. It may be ``variable``, if that is continuous.
+        by : str, list of str or array_like, optional
+            Groups that each get a curve, as in :meth:`cape`.
+        at : array_like or dict, optional
+            A grid for ``along``, or a dict of values for any variables. By default the grid spans
+            the central 98% of the data.
+        alpha : float
+            The bands have the level ``1 - alpha``.
+        ax : Axes, optional
+            Where to draw. By default there is a new figure.
+
+        Returns
+        -------
+        Figure
+
+        Examples
+        --------
+        >>> figure = res.plot_effect("marr", along="age")
+        >>> figure.axes[0].get_xlabel()
+        'age'
+        """
+        return probability_plots.plot_effect(self._effect_fits, variable, along, by, at, alpha, ax)
+
+    def plot_demand(
+        self, by: ColumnLike | None = None, alpha: float = 0.05, *, ax: Axes | None = None
+    ) -> Figure:
+        """Plot the share who would pay each price, with its band, over the shares who said yes.
+
+        Those are of the first answers, at each bid or in ten bins of many. ``by`` is as in
+        :meth:`margins`.
+        """
+        return probability_plots.plot_demand(self._effect_fits, by, alpha, ax)
+
+    def plot_calibration(
+        self, bins: int = 10, *, alpha: float = 0.05, ax: Axes | None = None
+    ) -> Figure:
+        """Plot the share of ones against the mean fitted probability in bins, beside Probit's.
+
+        The bars are Wilson's intervals for the shares, allowing for weights and clusters.
+        """
+        return probability_plots.plot_calibration(self._effect_fits, bins, alpha, ax)
+
+    def plot_g(
+        self,
+        variable: Names | None = None,
+        at: At | None = None,
+        alpha: float = 0.05,
+        *,
+        ax: Axes | Sequence[Axes] | None = None,
+    ) -> Figure:
+        """Plot g along a variable with its bands and a rug; by default, a panel for each variable.
+
+        ``at`` and ``alpha`` are as in :meth:`g_profile`. For several panels, ``ax`` is a sequence.
+        Each panel has its own vertical scale.
+        """
+        return index_plots.plot_g(self._effect_fits, variable, at, alpha, ax)
+
+    def plot_g_surface(
+        self,
+        x: str | None = None,
+        y: str | None = None,
+        at: Mapping[str, ArrayLike] | None = None,
+        *,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Plot contours of g in two variables, by default the first two, blank far from data."""
+        return index_plots.plot_g_surface(self._effect_fits, x, y, at, ax)
+
+    def plot_error_density(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
+        """Plot the error's density with its band, beside the normal law of equal quartiles.
+
+        The data do not identify it in the hatched parts, outside the central 98% of the index.
+        """
+        return index_plots.plot_error_density(self._effect_fits, alpha, ax)
+
+    def plot_tuning(
+        self,
+        parameter: Literal["order", "n_components", "radius"] | None = None,
+        *,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Plot the tuning criterion along ``"order"``, ``"n_components"`` or ``"radius"``.
+
+        The line follows the best candidate at each value. The default is the first that varies.
+        """
+        return index_plots.plot_tuning(self._effect_fits, parameter, ax)
+
+    def plot_spectrum(self, *, ax: Axes | None = None) -> Figure:
+        """Plot each block's eigenvalues, filled for those in the fit and hollow past the cut-off.
+
+        Under the default they are those of the learnt kernel: the prior variances of its columns.
+        """
+        return index_plots.plot_spectrum(self._effect_fits, ax)
+
+    # Checks, and further fits.
 
     def check(self) -> pd.DataFrame:
         """Test what the model as written assumes.

@@ -13,6 +13,7 @@ from knpbinary._data.columns import level_name, listing
 from knpbinary._inference import quantities
 from knpbinary._inference.effects.requests import Caption
 from knpbinary._inference.fitted import ResultsData
+from knpbinary._inference.parameters import parameters_of
 from knpbinary._laws.law import UnitDistribution
 from knpbinary._report.effects import LAW, KNPEffects
 from knpbinary._report.notes import interval_note, note_line
@@ -44,6 +45,12 @@ class ErrorDistribution:
         self.tau = law.coefficients if law.name == "hermite" else np.zeros(0)
         numbers = {} if fitted is None else fitted.statistics
         self.identified = numbers.get("index_low", -np.inf), numbers.get("index_high", np.inf)
+
+    @classmethod
+    def _of(cls, fitted: ResultsData) -> ErrorDistribution:
+        fit = fitted.estimate.fit
+        location, scale = parameters_of(fit).error()
+        return cls(fit.law, location, scale, fitted)
 
     @property
     def extrapolates(self) -> bool:

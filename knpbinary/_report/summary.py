@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from knpbinary._design.dataset import Dataset
 from knpbinary._inference.fitted import ResultsData
-from knpbinary._report.fit_statistics import FitStatistics
 from knpbinary._report.notes import interval_note, level_notes, note_line, omissions
 from knpbinary._report.tables import Report, Table, number, pairs_table
 
+if TYPE_CHECKING:
+    from knpbinary.results import KNPResults
+
 
 def results_report(
-    results: FitStatistics,
+    results: KNPResults,
     table: Table,
     hidden: list[str],
     title: str,
@@ -50,7 +54,7 @@ def results_report(
     return Report(title, [pairs_table(left, right), table], notes)
 
 
-def _model_notes(results: FitStatistics, dataset: Dataset, fitted: ResultsData) -> list[str]:
+def _model_notes(results: KNPResults, dataset: Dataset, fitted: ResultsData) -> list[str]:
     fit, law, v = fitted.estimate.fit, results.error_dist, results.model.special
     units = "there is no special regressor, so coefficients and g are on Probit's scale"
     if v is not None:

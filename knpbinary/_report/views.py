@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from knpbinary._base.arrays import Array
+from knpbinary._design.dataset import Dataset
 from knpbinary._inference import prediction
 from knpbinary._inference.fitted import ResultsData
 
@@ -46,8 +47,9 @@ class Tuning:
     law: str = "hermite"
 
 
-def tuning_view(fitted: ResultsData, names: list[str]) -> Tuning:
-    """The tuning of a fit whose columns of w have these names."""
+def tuning_view(dataset: Dataset, fitted: ResultsData) -> Tuning:
+    """The tuning of a fit, as users see it."""
+    names = [column.name for column in dataset.coding.nonparametric]
     estimate, widths = fitted.estimate, fitted.estimate.bandwidth
     bandwidth = float(widths[0]) if len(set(widths)) == 1 else pd.Series(widths, names, copy=True)
     table = pd.DataFrame(estimate.table)

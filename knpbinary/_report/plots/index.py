@@ -15,268 +15,247 @@ from knpbinary._estimation.adaptive.blocks import VALUE_KINDS
 from knpbinary._inference import heaps, prediction
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.quantities import Density
+from knpbinary._inference.remainder.questions import EffectFits
 from knpbinary._inputs import newdata
 from knpbinary._report import figures
+from knpbinary._report.distribution import ErrorDistribution
 from knpbinary._report.figures import ink, text
-from knpbinary._report.part import ResultsPart
+from knpbinary._report.views import tuning_view
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class Plots(ResultsPart):
-    """The ``plot_`` methods of the results. Each takes ``ax=`` and returns the Figure."""
+def in_units(fits: EffectFits, name: str) -> str:
+    """The label of an axis in the units of the index."""
+    coding = fits.dataset.coding
+    v = coding.linear[0].name if coding.special else None
+    return f"{name}, on Probit's scale" if v is None else f"{name}, in units of {text(v)}"
 
-    def _in_units(self, name: str) -> str:
-        v = self.model.special
-        return f"{name}, on Probit's scale" if v is None else f"{name}, in units of {text(v)}"
 
-    def _ticks(self, variable: str, grid: pd.Series) -> pd.Series:
-        """The grid, with a value that stands for a band under the band's name."""
-        names = {value: label for label, value in self._dataset.variables[variable].steps.items()}
-        return pd.Series([names.get(value, value) for value in grid]) if names else grid
+def axis_ticks(fits: EffectFits, variable: str, grid: pd.Series) -> pd.Series:
+    """The grid, with a value that stands for a band under the band's name."""
+    names = {value: label for label, value in fits.dataset.variables[variable].steps.items()}
+    return pd.Series([names.get(value, value) for value in grid]) if names else grid
 
-    def _at_own_values(self, path: pd.DataFrame, at: At | None) -> pd.DataFrame:
-        """The rows to draw apart from the curve along a path. A grid in ``at`` has none."""
-        if prediction.gives_grid(at, path.columns[0]):
-            return path[:0]
-        sieve = self._fitted.estimate.fit.sieve
-        return heaps.at_own_values(self._dataset, sieve, path, path.columns[0])
 
-    def _mark_data(self, ax: Any, variable: str) -> None:
-        """Label the axis and add a rug for a continuous variable."""
-        ax.set_xlabel(text(variable))
-        continuous = not self._dataset.variables[variable].steps
-        if continuous and self._dataset.rows is not None:
-            figures.rug(ax, self._dataset.table()[variable], make_sample(self._dataset).weights)
+def own_value_rows(fits: EffectFits, path: pd.DataFrame, at: At | None) -> pd.DataFrame:
+    """The rows to draw apart from the curve along a path. A grid in ``at`` has none."""
+    if prediction.gives_grid(at, path.columns[0]):
+        return path[:0]
+    sieve = fits.fitted.estimate.fit.sieve
+    return heaps.at_own_values(fits.dataset, sieve, path, path.columns[0])
 
-    def plot_g(
-        self,
-        variable: Names | None = None,
-        at: At | None = None,
-        alpha: float = 0.05,
-        *,
-        ax: Axes | Sequence[Axes] | None = None,
-    ) -> Figure:
-        """Plot g along a variable with its bands and a rug; by default, a panel for each variable.
 
-        ``at`` and ``alpha`` are as in :meth:`g_profile`. For several panels, ``ax`` is a sequence.
-        Each panel has its own vertical scale.
-        """
-        names = (
-            newdata.g_variables(self._dataset.coding)
-            if variable is None
-            else np.ravel(variable).tolist()
+def mark_data(fits: EffectFits, ax: Any, variable: str) -> None:
+    """Label the axis and add a rug for a continuous variable."""
+    ax.set_xlabel(text(variable))
+    continuous = not fits.dataset.variables[variable].steps
+    if continuous and fits.dataset.rows is not None:
+        figures.rug(ax, fits.dataset.table()[variable], make_sample(fits.dataset).weights)
+
+
+def plot_g(
+    fits: EffectFits,
+    variable: Names | None,
+    at: At | None,
+    alpha: float,
+    ax: Axes | Sequence[Axes] | None,
+) -> Figure:
+    """The work of ``KNPResults.plot_g``."""
+    names = (
+        newdata.g_variables(fits.dataset.coding)
+        if variable is None
+        else np.ravel(variable).tolist()
+    )
+    profiles = [prediction.g_profile(fits.dataset, fits.fitted, name, at, alpha) for name in names]
+    panels = figures.panels(ax, len(names))
+    for panel, name, profile in zip(panels, names, profiles, strict=True):
+        level = f"{100 * (1 - alpha):g}%"
+        bands = {
+            f"{level} pointwise": profile.iloc[:, 3:5],
+            f"{level} simultaneous": profile.iloc[:, 5:],
+        }
+        discrete = bool(fits.dataset.variables[name].steps)
+        colour = figures.curve(
+            panel,
+            axis_ticks(fits, name, profile.iloc[:, 0]),
+            profile.iloc[:, 1],
+            bands,
+            "estimate",
+            discrete=discrete,
         )
-        profiles = [
-            prediction.g_profile(self._dataset, self._fitted, name, at, alpha) for name in names
-        ]
-        panels = figures.panels(ax, len(names))
-        for panel, name, profile in zip(panels, names, profiles, strict=True):
-            level = f"{100 * (1 - alpha):g}%"
-            bands = {
-                f"{level} pointwise": profile.iloc[:, 3:5],
-                f"{level} simultaneous": profile.iloc[:, 5:],
-            }
-            discrete = bool(self._dataset.variables[name].steps)
-            colour = figures.curve(
-                panel,
-                self._ticks(name, profile.iloc[:, 0]),
-                profile.iloc[:, 1],
-                bands,
-                "estimate",
-                discrete=discrete,
-            )
-            path = prediction.path(
-                self._dataset, newdata.g_variables(self._dataset.coding), name, at
-            )
-            own = self._at_own_values(path, at)
-            if len(own):
-                heights = prediction.g_along(self._dataset, self._fitted, own, alpha)
-                bounds = heights.iloc[:, 3:5].to_numpy()
-                figures.own_values(panel, own[name], heights.iloc[:, 1], bounds, colour, True)
-            self._mark_data(panel, name)
-            if ax is not None or panel.get_subplotspec().is_first_col():
-                panel.set_ylabel(self._in_units("g"))
-        panels[0].legend(fontsize="small")
-        return panels[0].figure
+        path = prediction.path(fits.dataset, newdata.g_variables(fits.dataset.coding), name, at)
+        own = own_value_rows(fits, path, at)
+        if len(own):
+            heights = prediction.g_along(fits.dataset, fits.fitted, own, alpha)
+            bounds = heights.iloc[:, 3:5].to_numpy()
+            figures.own_values(panel, own[name], heights.iloc[:, 1], bounds, colour, True)
+        mark_data(fits, panel, name)
+        if ax is not None or panel.get_subplotspec().is_first_col():
+            panel.set_ylabel(in_units(fits, "g"))
+    panels[0].legend(fontsize="small")
+    return panels[0].figure
 
-    def plot_g_surface(
-        self,
-        x: str | None = None,
-        y: str | None = None,
-        at: Mapping[str, ArrayLike] | None = None,
-        *,
-        ax: Axes | None = None,
-    ) -> Figure:
-        """Plot contours of g in two variables, by default the first two, blank far from data."""
-        dataset, size = self._dataset, 60
-        names = newdata.g_variables(dataset.coding)
-        spare = [name for name in names if not dataset.variables[name].steps and name not in (x, y)]
-        pair = [name or (spare.pop(0) if spare else "") for name in (x, y)]
-        if pair[0] == pair[1] or any(
-            name not in names or dataset.variables[name].steps for name in pair
-        ):
-            raise ValueError(
-                "A surface needs two continuous variables of the nonparametric part. Use plot_g."
-            )
-        grids = [prediction.path(dataset, names, name, at, size)[name].to_numpy() for name in pair]
-        across, up = np.meshgrid(*grids)
-        frame = prediction.path(dataset, names, pair[0], dict(at or {}) | {pair[0]: across.ravel()})
-        frame[pair[1]] = up.ravel()
-        for name in pair:
-            frame = heaps.along_smooth_part(dataset, self._fitted.estimate.fit.sieve, frame, name)
-        g = prediction.predict(
-            self._fitted.estimate.fit, prediction.g_points(dataset, frame).x, "g"
-        )
-        span, data = (
-            np.array([np.ptp(grid) for grid in grids]),
-            dataset.table()[pair].to_numpy(dtype=float),
-        )
-        distance = spatial.KDTree(np.unique(data, axis=0) / span).query(
-            frame[pair].to_numpy() / span
-        )[0]
-        surface = np.ma.masked_array(g, distance > 0.12).reshape(across.shape)
-        panel = figures.axes(ax)
-        filled = panel.contourf(across, up, surface, levels=12)
-        panel.clabel(
-            panel.contour(filled, levels=filled.levels[::2], colors="white", linewidths=0.6),
-            fontsize="small",
-        )
-        panel.figure.colorbar(filled, ax=panel, label=self._in_units("g"))
-        panel.set(xlabel=text(pair[0]), ylabel=text(pair[1]))
-        return panel.figure
 
-    def plot_error_density(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
-        """Plot the error's density with its band, beside the normal law of equal quartiles.
+def plot_g_surface(
+    fits: EffectFits,
+    x: str | None,
+    y: str | None,
+    at: Mapping[str, ArrayLike] | None,
+    ax: Axes | None,
+) -> Figure:
+    """The work of ``KNPResults.plot_g_surface``."""
+    dataset, size = fits.dataset, 60
+    names = newdata.g_variables(dataset.coding)
+    spare = [name for name in names if not dataset.variables[name].steps and name not in (x, y)]
+    pair = [name or (spare.pop(0) if spare else "") for name in (x, y)]
+    if pair[0] == pair[1] or any(
+        name not in names or dataset.variables[name].steps for name in pair
+    ):
+        raise ValueError(
+            "A surface needs two continuous variables of the nonparametric part. Use plot_g."
+        )
+    grids = [prediction.path(dataset, names, name, at, size)[name].to_numpy() for name in pair]
+    across, up = np.meshgrid(*grids)
+    frame = prediction.path(dataset, names, pair[0], dict(at or {}) | {pair[0]: across.ravel()})
+    frame[pair[1]] = up.ravel()
+    for name in pair:
+        frame = heaps.along_smooth_part(dataset, fits.fitted.estimate.fit.sieve, frame, name)
+    g = prediction.predict(fits.fitted.estimate.fit, prediction.g_points(dataset, frame).x, "g")
+    span, data = (
+        np.array([np.ptp(grid) for grid in grids]),
+        dataset.table()[pair].to_numpy(dtype=float),
+    )
+    distance = spatial.KDTree(np.unique(data, axis=0) / span).query(frame[pair].to_numpy() / span)[
+        0
+    ]
+    surface = np.ma.masked_array(g, distance > 0.12).reshape(across.shape)
+    panel = figures.axes(ax)
+    filled = panel.contourf(across, up, surface, levels=12)
+    panel.clabel(
+        panel.contour(filled, levels=filled.levels[::2], colors="white", linewidths=0.6),
+        fontsize="small",
+    )
+    panel.figure.colorbar(filled, ax=panel, label=in_units(fits, "g"))
+    panel.set(xlabel=text(pair[0]), ylabel=text(pair[1]))
+    return panel.figure
 
-        The data do not identify it in the hatched parts, outside the central 98% of the index.
-        """
-        law, (low, high) = self.error_dist, self.error_dist.identified
-        ends = law.ppf([0.005, 0.995])
-        ends += np.ptp(ends) * np.array([-0.08, 0.08])
-        # The identified range may be a sliver of the law, or lie beside it.
-        ends = np.array([min(ends[0], high), max(ends[1], low)])
-        points = np.union1d(
-            np.linspace(ends[0], ends[1], 400), np.clip(np.linspace(low, high, 100), *ends)
-        )
-        density = law.pdf(points)
-        bounds = self._fitted.spread(Density(points)).bounds(density, alpha).clip(0)
-        bounds[(points < low) | (points > high)] = np.nan
-        panel, bands = figures.axes(ax), {f"{100 * (1 - alpha):g}% pointwise": bounds}
-        name = f"estimate ({self.tuning.law.replace('hermite', 'Hermite')})"
-        figures.curve(panel, pd.Series(points), density, bands, name, discrete=False)
-        top = density.max()
-        if self.tuning.law != "normal":
-            lower, upper = law.interval(0.5)
-            normal = stats.norm.pdf(points, (lower + upper) / 2, (upper - lower) / 1.349)
-            panel.plot(
-                points, normal, "--", color=ink(panel), linewidth=1, zorder=1.5, label="normal"
-            )
-            top = max(top, normal.max())
-        unseen = [(a, b) for a, b in ((ends[0], low), (high, ends[1])) if a < b]
-        for (a, b), label in zip(unseen, ("not identified", None), strict=False):
-            panel.axvspan(
-                a, b, color=ink(panel), alpha=0.08, hatch="//", linewidth=0, zorder=0, label=label
-            )
-        panel.set(xlabel=self._in_units("error"), ylabel="density", xlim=ends, ylim=(0, 1.5 * top))
-        panel.legend(fontsize="small")
-        return panel.figure
 
-    def plot_tuning(
-        self,
-        parameter: Literal["order", "n_components", "radius"] | None = None,
-        *,
-        ax: Axes | None = None,
-    ) -> Figure:
-        """Plot the tuning criterion along ``"order"``, ``"n_components"`` or ``"radius"``.
+def plot_error_density(fits: EffectFits, alpha: float, ax: Axes | None) -> Figure:
+    """The work of ``KNPResults.plot_error_density``."""
+    law = ErrorDistribution._of(fits.fitted)
+    low, high = law.identified
+    family = fits.fitted.estimate.fit.law.name
+    ends = law.ppf([0.005, 0.995])
+    ends += np.ptp(ends) * np.array([-0.08, 0.08])
+    # The identified range may be a sliver of the law, or lie beside it.
+    ends = np.array([min(ends[0], high), max(ends[1], low)])
+    points = np.union1d(
+        np.linspace(ends[0], ends[1], 400), np.clip(np.linspace(low, high, 100), *ends)
+    )
+    density = law.pdf(points)
+    bounds = fits.fitted.spread(Density(points)).bounds(density, alpha).clip(0)
+    bounds[(points < low) | (points > high)] = np.nan
+    panel, bands = figures.axes(ax), {f"{100 * (1 - alpha):g}% pointwise": bounds}
+    name = f"estimate ({family.replace('hermite', 'Hermite')})"
+    figures.curve(panel, pd.Series(points), density, bands, name, discrete=False)
+    top = density.max()
+    if family != "normal":
+        lower, upper = law.interval(0.5)
+        normal = stats.norm.pdf(points, (lower + upper) / 2, (upper - lower) / 1.349)
+        panel.plot(points, normal, "--", color=ink(panel), linewidth=1, zorder=1.5, label="normal")
+        top = max(top, normal.max())
+    unseen = [(a, b) for a, b in ((ends[0], low), (high, ends[1])) if a < b]
+    for (a, b), label in zip(unseen, ("not identified", None), strict=False):
+        panel.axvspan(
+            a, b, color=ink(panel), alpha=0.08, hatch="//", linewidth=0, zorder=0, label=label
+        )
+    panel.set(xlabel=in_units(fits, "error"), ylabel="density", xlim=ends, ylim=(0, 1.5 * top))
+    panel.legend(fontsize="small")
+    return panel.figure
 
-        The line follows the best candidate at each value. The default is the first that varies.
-        """
-        table, names = self.tuning.table, ["order", "n_components", "radius"]
-        setting: str = parameter or next(
-            (name for name in names if table[name].nunique() > 1), "order"
-        )
-        if setting not in names:
-            raise ValueError(f"parameter must be one of {names}, not {setting!r}.")
-        panel, best, chosen = (
-            figures.axes(ax),
-            table.groupby(setting)["criterion"].min(),
-            table[table["selected"]],
-        )
-        panel.plot(
-            table[setting], table["criterion"], ".", color=ink(panel), alpha=0.3, label="tried"
-        )
-        if setting == "order" and "smooth" in set(table["law"]):
-            for row in table.itertuples():
-                panel.annotate(
-                    row.law,
-                    (row.order, row.criterion),
-                    (4, 4),
-                    textcoords="offset points",
-                    fontsize="small",
-                )
-        panel.plot(best.index, best.to_numpy(), "o-", label="best at each value")
-        panel.plot(
-            chosen[setting],
-            chosen["criterion"],
-            "*",
-            color=ink(panel),
-            markersize=14,
-            label="chosen",
-        )
-        if setting == "radius" and np.isfinite(best.index).all() and best.index.min() > 0:
-            panel.set_xscale("log")
-        elif setting != "radius":
-            panel.set_xticks(best.index)
-        if table["criterion"].isna().all():
-            panel.text(
-                0.5,
-                0.5,
-                "The tuning was fixed, not searched.",
-                ha="center",
-                transform=panel.transAxes,
-            )
-        label = (
-            "cross-validated loss"
-            if self.tuning.method == "cv"
-            else "minus log marginal likelihood"
-        )
-        panel.set(xlabel=text(setting), ylabel=label)
-        panel.legend()
-        return panel.figure
 
-    def plot_spectrum(self, *, ax: Axes | None = None) -> Figure:
-        """Plot each block's eigenvalues, filled for those in the fit and hollow past the cut-off.
+def plot_tuning(
+    fits: EffectFits, parameter: Literal["order", "n_components", "radius"] | None, ax: Axes | None
+) -> Figure:
+    """The work of ``KNPResults.plot_tuning``."""
+    table, names = tuning_view(fits.dataset, fits.fitted).table, ["order", "n_components", "radius"]
+    setting: str = parameter or next((name for name in names if table[name].nunique() > 1), "order")
+    if setting not in names:
+        raise ValueError(f"parameter must be one of {names}, not {setting!r}.")
+    panel, best, chosen = (
+        figures.axes(ax),
+        table.groupby(setting)["criterion"].min(),
+        table[table["selected"]],
+    )
+    panel.plot(table[setting], table["criterion"], ".", color=ink(panel), alpha=0.3, label="tried")
+    if setting == "order" and "smooth" in set(table["law"]):
+        for row in table.itertuples():
+            panel.annotate(
+                row.law,
+                (row.order, row.criterion),
+                (4, 4),
+                textcoords="offset points",
+                fontsize="small",
+            )
+    panel.plot(best.index, best.to_numpy(), "o-", label="best at each value")
+    panel.plot(
+        chosen[setting],
+        chosen["criterion"],
+        "*",
+        color=ink(panel),
+        markersize=14,
+        label="chosen",
+    )
+    if setting == "radius" and np.isfinite(best.index).all() and best.index.min() > 0:
+        panel.set_xscale("log")
+    elif setting != "radius":
+        panel.set_xticks(best.index)
+    if table["criterion"].isna().all():
+        panel.text(
+            0.5,
+            0.5,
+            "The tuning was fixed, not searched.",
+            ha="center",
+            transform=panel.transAxes,
+        )
+    label = (
+        "cross-validated loss"
+        if fits.fitted.options.tuning == "cv"
+        else "minus log marginal likelihood"
+    )
+    panel.set(xlabel=text(setting), ylabel=label)
+    panel.legend()
+    return panel.figure
 
-        Under the default they are those of the learnt kernel: the prior variances of its columns.
-        """
-        newdata.g_variables(self._dataset.coding)
-        names = [text(self._dataset.coding.label(c)) for c in self._dataset.coding.nonparametric]
-        panel = figures.axes(ax)
-        blocks = [b for b in self._fitted.estimate.blocks if b.kind not in VALUE_KINDS]
-        for k, block in enumerate(blocks):
-            label = (
-                "joint" if block.kind == "joint" else " by ".join(names[j] for j in block.variables)
-            )
-            rank, marker = (
-                np.arange(1, len(block.spectrum) + 1),
-                figures.MARKERS[k % len(figures.MARKERS)],
-            )
-            (line,) = panel.semilogy(
-                rank, block.spectrum, marker + "-", markerfacecolor="none", linewidth=0.8
-            )
-            kept = block.components
-            panel.semilogy(
-                rank[kept], block.spectrum[kept], marker, color=line.get_color(), label=label
-            )
-        if len(blocks) == 1:
-            panel.axvline(
-                blocks[0].components[-1] + 1.5, color=ink(panel), linestyle=":", label="cut-off"
-            )
-        panel.set(xlabel="component", ylabel="eigenvalue")
-        panel.xaxis.get_major_locator().set_params(integer=True)
-        if blocks:
-            panel.legend(fontsize="small", ncols=1 + len(blocks) // 8)
-        return panel.figure
+
+def plot_spectrum(fits: EffectFits, ax: Axes | None) -> Figure:
+    """The work of ``KNPResults.plot_spectrum``."""
+    newdata.g_variables(fits.dataset.coding)
+    names = [text(fits.dataset.coding.label(c)) for c in fits.dataset.coding.nonparametric]
+    panel = figures.axes(ax)
+    blocks = [b for b in fits.fitted.estimate.blocks if b.kind not in VALUE_KINDS]
+    for k, block in enumerate(blocks):
+        label = "joint" if block.kind == "joint" else " by ".join(names[j] for j in block.variables)
+        rank, marker = (
+            np.arange(1, len(block.spectrum) + 1),
+            figures.MARKERS[k % len(figures.MARKERS)],
+        )
+        (line,) = panel.semilogy(
+            rank, block.spectrum, marker + "-", markerfacecolor="none", linewidth=0.8
+        )
+        kept = block.components
+        panel.semilogy(
+            rank[kept], block.spectrum[kept], marker, color=line.get_color(), label=label
+        )
+    if len(blocks) == 1:
+        panel.axvline(
+            blocks[0].components[-1] + 1.5, color=ink(panel), linestyle=":", label="cut-off"
+        )
+    panel.set(xlabel="component", ylabel="eigenvalue")
+    panel.xaxis.get_major_locator().set_params(integer=True)
+    if blocks:
+        panel.legend(fontsize="small", ncols=1 + len(blocks) // 8)
+    return panel.figure

@@ -24,14 +24,14 @@ from knpbinary._inference.effects import averaging, margins, requests
 from knpbinary._inference.effects.counterfactuals import list_effects
 from knpbinary._inference.effects.regions import find_regions, outside_columns
 from knpbinary._inference.fitted import ResultsData, make_sample
-from knpbinary._inference.remainder.questions import assumption_notes
+from knpbinary._inference.remainder.questions import EffectFits, assumption_notes
 from knpbinary._inference.variance.spread import check_alpha
 from knpbinary._inference.wtp.bid_scale import BidScale
 from knpbinary._report import figures
 from knpbinary._report.effects import estimated_effects
 from knpbinary._report.figures import ink, text
 from knpbinary._report.plots.effect_curves import draw_effect_curves
-from knpbinary._report.plots.index import Plots
+from knpbinary._report.plots.index import axis_ticks, mark_data, own_value_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,272 +66,218 @@ class _Rival(NamedTuple):
         return cls(fit, dataset)
 
 
-class ProbabilityPlots(Plots):
-    """The plots, with those of the probability."""
+def _rival_name(
+    fits: EffectFits,
+) -> str:
+    return "IV Probit" if fits.dataset.coding.controls else "Probit"
 
-    @property
-    def _rival(self) -> str:
-        return "IV Probit" if self._dataset.coding.controls else "Probit"
 
-    def plot_probability(
-        self,
-        variable: str | None = None,
-        at: At | None = None,
-        alpha: float = 0.05,
-        *,
-        by: ColumnLike | None = None,
-        average: bool = False,
-        ax: Axes | None = None,
-    ) -> Figure:
-        """Plot the probability along a variable, by default the first, beside Probit's.
+def plot_probability(
+    fits: EffectFits,
+    variable: str | None,
+    at: At | None,
+    alpha: float,
+    by: ColumnLike | None,
+    average: bool,
+    ax: Axes | None,
+) -> Figure:
+    """The work of ``KNPResults.plot_probability``."""
+    dataset, names = fits.dataset, fits.dataset.coding.variables()
+    variable = names[0] if variable is None else variable
+    frame = prediction.path(dataset, names, variable, at, _AVERAGED_POINTS if average else 101)
+    given = [name for name in at if name != variable] if isinstance(at, Mapping) else []
+    if isinstance(by, str) and by in (variable, *given):
+        raise ValueError(f"by={by!r} is the plotted variable, or is set by at=. Use another.")
+    probit = _Rival.of(dataset)
+    own = own_value_rows(fits, frame, at)
+    frame = prediction.smooth_by_default(dataset, fits.fitted, frame, at)
 
-        Parameters
-        ----------
-        variable : str, optional
-        at : array_like or dict, optional
-            A grid for the variable, or a dict of values for any variables.
-        alpha : float
-        by : str, optional
-            A variable with a curve at each of its levels, or else at its 10%, 50% and 90%
-            quantiles. With ``average``, any groups as in :meth:`margins`.
-        average : bool
-            Whether to plot :meth:`margins`, in which the other variables keep each row's own
-            values. Otherwise they are at their mean or commonest level, as the figure says.
-        ax : Axes, optional
-        """
-        dataset, names = self._dataset, self._dataset.coding.variables()
-        variable = names[0] if variable is None else variable
-        frame = prediction.path(dataset, names, variable, at, _AVERAGED_POINTS if average else 101)
-        given = [name for name in at if name != variable] if isinstance(at, Mapping) else []
-        if isinstance(by, str) and by in (variable, *given):
-            raise ValueError(f"by={by!r} is the plotted variable, or is set by at=. Use another.")
-        probit = _Rival.of(dataset)
-        own = self._at_own_values(frame, at)
-        frame = prediction.smooth_by_default(dataset, self._fitted, frame, at)
-
-        def curves_at(rows: pd.DataFrame) -> dict[str, _Curve]:
-            if not average:
-                return self._at_values(rows, by, probit, alpha)
-            regions = {} if by is None else find_regions(dataset, None, by)
-            request = margins.margins(dataset, _grid_values(rows[[*given, variable]]), regions)
-            request, fitted = self._effect_fits.prepare(request, regions)
-            return self._averaged(fitted, request, regions, probit, alpha)
-
-        curves = curves_at(frame)
-        points = curves_at(own) if len(own) else {}
-        if average:
-            held = _held(
-                frame, given, f"averaged over {'the sample' if by is None else 'each group'}"
-            )
-        else:
-            held = _held(frame, [name for name in names if name not in (variable, by)], "")
-        figures.check_curves(len(curves))
-        panel, discrete = figures.axes(ax), bool(dataset.variables[variable].steps)
-        band, ticks = f"{100 * (1 - alpha):g}% pointwise", self._ticks(variable, frame[variable])
-        for k, (name, (ours, bounds, theirs)) in enumerate(curves.items()):
-            # Only the last curve's band and Probit have an entry in the legend.
-            mute = "_" * (k < len(curves) - 1)
-            shift = figures.sideways(k, len(curves))
-            colour = figures.curve(
-                panel, ticks, ours, {mute + band: bounds}, text(name or "KNP"), discrete, shift
-            )
-            if name in points:
-                point = points[name]
-                figures.own_values(panel, own[variable], point.ours, point.bounds, colour, not mute)
-            place = (
-                np.arange(len(frame)) + shift + 0.1 / len(curves)
-                if discrete
-                else frame[variable].to_numpy()
-            )
-            style: dict[str, Any] = dict(color=colour if name else ink(panel), linewidth=1)
-            panel.plot(place, theirs, "x" if discrete else "--", label=mute + self._rival, **style)
-        self._mark_data(panel, variable)
-        panel.set_ylabel(f"P({text(dataset.outcome)} = 1)")
-        panel.set_title(text(held), fontsize="small")
-        panel.legend(fontsize="small")
-        return panel.figure
-
-    def _at_values(
-        self, frame: pd.DataFrame, by: Any, probit: _Rival, alpha: float
-    ) -> dict[str, _Curve]:
-        dataset, frames = self._dataset, {"": frame}
-        if by is not None:
-            if not isinstance(by, str) or by not in frame.columns:
-                raise ValueError("by= must name a variable of the model, unless average=True.")
-            known = dataset.variables[by]
-            levels = known.steps or {f"{x:.4g}": x for x in known.grid[10:91:40]}
-            if not levels:
-                raise ValueError(f"{by!r} has too many levels to show.")
-            frames = {f"{by} = {k}": frame.assign(**{by: value}) for k, value in levels.items()}
-        curves = {}
-        for name, rows in frames.items():
-            x, over = prediction.path_regressors(dataset, rows), prediction.mixture(dataset)
-            ours = prediction.predict(self._fitted.estimate.fit, x, "mean", over)
-            theirs = prediction.predict(probit.fit, x, "mean", prediction.mixture(probit.dataset))
-            smooth = replace(self._fitted, shocks=None)
-            bounds = prediction.intervals(smooth, x, "mean", alpha, over)[:, 1:]
-            curves[name] = _Curve(ours, bounds, theirs)
-        return curves
-
-    def _averaged(
-        self,
-        fitted: ResultsData,
-        request: requests.Request,
-        regions: dict[str, Array],
-        probit: _Rival | None,
-        alpha: float,
-    ) -> dict[str, _Curve]:
-        dataset = self._dataset
-        ours, spread, _ = requests.answer(request, dataset, fitted)
-        bounds = replace(request.stretched(spread), probabilities=True).bounds(ours, alpha)
-        theirs = np.full(len(ours), np.nan)
-        if probit is not None:
-            quantities = requests.put_to(request, probit.dataset).moves.quantities(fitted.separated)
-            sample = make_sample(probit.dataset)
-            theirs = averaging.average(probit.fit, quantities, request.cells, sample, None).values
-        count = max(len(regions), 1)
-        return {
-            name: _Curve(ours[k::count], bounds[k::count], theirs[k::count])
-            for k, name in enumerate(regions or [""])
-        }
-
-    def plot_effect(
-        self,
-        variable: str,
-        along: str,
-        by: ColumnLike | None = None,
-        *,
-        at: At | None = None,
-        alpha: float = 0.05,
-        ax: Axes | None = None,
-    ) -> Figure:
-        """Plot a variable's average effect as a curve along another variable, with its band.
-
-        Each point is ``ape(variable, at={along: value})``, so the other variables keep each row's
-        own values. A single curve also has a band that holds at all its points at once.
-
-        Parameters
-        ----------
-        variable : str
-            The variable whose effect is shown. A category has a curve for each other level.
-        along : str
-            The variable on the horizontal axis. It may be ``variable``, if that is continuous.
-        by : str, list of str or array_like, optional
-            Groups that each get a curve, as in :meth:`cape`.
-        at : array_like or dict, optional
-            A grid for ``along``, or a dict of values for any variables. By default the grid spans
-            the central 98% of the data.
-        alpha : float
-            The bands have the level ``1 - alpha``.
-        ax : Axes, optional
-            Where to draw. By default there is a new figure.
-
-        Returns
-        -------
-        Figure
-
-        Examples
-        --------
-        >>> figure = res.plot_effect("marr", along="age")
-        >>> figure.axes[0].get_xlabel()
-        'age'
-        """
-        dataset = self._dataset
-        if not isinstance(variable, str):
-            raise TypeError(f"plot_effect shows one variable, given by name: got {variable!r}.")
-        check_alpha(alpha)
-        frame = prediction.path(dataset, dataset.coding.variables(), along, at, _AVERAGED_POINTS)
-        frame = prediction.smooth_by_default(dataset, self._fitted, frame, at)
-        given = [name for name in at if name != along] if isinstance(at, Mapping) else []
-        known = dataset.variables
-        names = [e.label for e in list_effects(known, dataset.coding.variables(), variable)]
-        if variable in (along, *given) and known[variable].steps:
-            raise ValueError(
-                f"The effect of {variable!r} is a change between its levels, so it cannot be held "
-                "at one. Plot it along another variable."
-            )
-
+    def curves_at(rows: pd.DataFrame) -> dict[str, _Curve]:
+        if not average:
+            return _at_values(fits, rows, by, probit, alpha)
         regions = {} if by is None else find_regions(dataset, None, by)
-        figures.check_curves(len(names) * max(len(regions), 1))
-        held = _grid_values(frame[[*given, along]])
-        request = requests.averages(dataset, variable, regions, None, None, held)
-        request, fitted = self._effect_fits.prepare(request, regions)
-        effects = estimated_effects("Average partial effects", request, dataset, fitted)
+        request = margins.margins(dataset, _grid_values(rows[[*given, variable]]), regions)
+        request, fitted = fits.prepare(request, regions)
+        return _averaged(fits, fitted, request, regions, probit, alpha)
 
-        panel = figures.axes(ax)
-        ticks = self._ticks(along, frame[along])
-        groups = list(regions) or [""]
-        discrete = bool(known[along].steps)
-        draw_effect_curves(panel, effects, ticks, names, groups, discrete=discrete, alpha=alpha)
-        self._mark_data(panel, along)
-        panel.set_ylabel(text(f"effect of {variable} on P({dataset.outcome} = 1)"))
-        remarks = [f"averaged over {'the sample' if by is None else 'each group'}"]
-        if outside := outside_columns(dataset, None, by):
-            remarks.append(f"{', '.join(outside)} is not in the model")
-        if assumption_notes(dataset, fitted, request, bool(regions)):
-            remarks.append("allows for no interaction beyond the fitted model's")
-        panel.set_title(text(_held(frame, given, "; ".join(remarks))), fontsize="small")
-        return panel.figure
+    curves = curves_at(frame)
+    points = curves_at(own) if len(own) else {}
+    if average:
+        held = _held(frame, given, f"averaged over {'the sample' if by is None else 'each group'}")
+    else:
+        held = _held(frame, [name for name in names if name not in (variable, by)], "")
+    figures.check_curves(len(curves))
+    panel, discrete = figures.axes(ax), bool(dataset.variables[variable].steps)
+    band, ticks = f"{100 * (1 - alpha):g}% pointwise", axis_ticks(fits, variable, frame[variable])
+    for k, (name, (ours, bounds, theirs)) in enumerate(curves.items()):
+        # Only the last curve's band and Probit have an entry in the legend.
+        mute = "_" * (k < len(curves) - 1)
+        shift = figures.sideways(k, len(curves))
+        colour = figures.curve(
+            panel, ticks, ours, {mute + band: bounds}, text(name or "KNP"), discrete, shift
+        )
+        if name in points:
+            point = points[name]
+            figures.own_values(panel, own[variable], point.ours, point.bounds, colour, not mute)
+        place = (
+            np.arange(len(frame)) + shift + 0.1 / len(curves)
+            if discrete
+            else frame[variable].to_numpy()
+        )
+        style: dict[str, Any] = dict(color=colour if name else ink(panel), linewidth=1)
+        panel.plot(
+            place, theirs, "x" if discrete else "--", label=mute + _rival_name(fits), **style
+        )
+    mark_data(fits, panel, variable)
+    panel.set_ylabel(f"P({text(dataset.outcome)} = 1)")
+    panel.set_title(text(held), fontsize="small")
+    panel.legend(fontsize="small")
+    return panel.figure
 
-    def plot_demand(
-        self, by: ColumnLike | None = None, alpha: float = 0.05, *, ax: Axes | None = None
-    ) -> Figure:
-        """Plot the share who would pay each price, with its band, over the shares who said yes.
 
-        Those are of the first answers, at each bid or in ten bins of many. ``by`` is as in
-        :meth:`margins`.
-        """
-        dataset, sample = self._dataset, make_sample(self._dataset, self._fitted.clusters)
-        money, regions = BidScale.of(dataset), {} if by is None else find_regions(dataset, None, by)
-        figures.check_curves(len(regions))
-        bids, ends = dataset.table()[money.name].to_numpy(dtype=float), money.bids[[0, -1]]
-        first, last = money.scaled(ends) - money.scaled(money.reference)
-        steps = np.linspace(first, last, 2 * _AVERAGED_POINTS)
-        grid = pd.DataFrame({money.name: money.amount(steps).clip(*ends)})
-        request = margins.margins(dataset, _grid_values(grid), regions)
-        curves = self._averaged(self._effect_fits.for_demand(), request, regions, None, alpha)
-        panel, few = figures.axes(ax), len(np.unique(bids)) <= 2 * _BINS
-        for k, (name, (ours, bounds, _)) in enumerate(curves.items()):
-            mute = "_" * (k < len(curves) - 1)
-            bands = {f"{mute}{100 * (1 - alpha):g}% pointwise": bounds}
-            colour = figures.curve(panel, grid[money.name], ours, bands, text(name or "KNP"), False)
-            rows = regions.get(name, np.arange(len(bids)))
-            place, x = _bins(bids[rows], sample.weights[rows], None if few else _BINS)
-            shares, low, high = observed_shares(sample.take(rows), place, alpha)
-            panel.plot(x, shares, "o", color=colour, label=mute + "observed")
-            panel.vlines(x, low, high, color=colour, linewidth=1)
-        panel.set(xlabel=text(money.name), ylabel="share who would pay", ylim=(0, 1))
-        panel.legend(fontsize="small")
-        return panel.figure
+def _at_values(
+    fits: EffectFits, frame: pd.DataFrame, by: Any, probit: _Rival, alpha: float
+) -> dict[str, _Curve]:
+    dataset, frames = fits.dataset, {"": frame}
+    if by is not None:
+        if not isinstance(by, str) or by not in frame.columns:
+            raise ValueError("by= must name a variable of the model, unless average=True.")
+        known = dataset.variables[by]
+        levels = known.steps or {f"{x:.4g}": x for x in known.grid[10:91:40]}
+        if not levels:
+            raise ValueError(f"{by!r} has too many levels to show.")
+        frames = {f"{by} = {k}": frame.assign(**{by: value}) for k, value in levels.items()}
+    curves = {}
+    for name, rows in frames.items():
+        x, over = prediction.path_regressors(dataset, rows), prediction.mixture(dataset)
+        ours = prediction.predict(fits.fitted.estimate.fit, x, "mean", over)
+        theirs = prediction.predict(probit.fit, x, "mean", prediction.mixture(probit.dataset))
+        smooth = replace(fits.fitted, shocks=None)
+        bounds = prediction.intervals(smooth, x, "mean", alpha, over)[:, 1:]
+        curves[name] = _Curve(ours, bounds, theirs)
+    return curves
 
-    def plot_calibration(
-        self, bins: int = _BINS, *, alpha: float = 0.05, ax: Axes | None = None
-    ) -> Figure:
-        """Plot the share of ones against the mean fitted probability in bins, beside Probit's.
 
-        The bars are Wilson's intervals for the shares, allowing for weights and clusters.
-        """
-        if not isinstance(bins, int | np.integer) or bins < 2:
-            raise ValueError(f"bins must be a whole number of at least 2, not {bins!r}.")
-        sample = make_sample(self._dataset, self._fitted.clusters)
-        probit = _Rival.of(self._dataset)
-        predictions = {
-            "KNP": prediction.predict(self._fitted.estimate.fit, sample.x, "mean"),
-            self._rival: prediction.predict(probit.fit, make_sample(probit.dataset).x, "mean"),
-        }
-        panel, weights = figures.axes(ax), sample.weights
-        for (name, p), style in zip(predictions.items(), ("o-", "s--"), strict=True):
-            place, fitted = _bins(p, weights, bins)
-            shares, low, high = observed_shares(sample, place, alpha)
-            (line,) = panel.plot(fitted, shares, style, label=name, markersize=4, linewidth=1)
-            panel.vlines(fitted, low, high, color=line.get_color(), linewidth=1)
-        start = panel.get_xlim()[0]
-        panel.axline((start, start), slope=1, color=ink(panel), linestyle=":", linewidth=1)
-        outcome, level = text(self._dataset.outcome), text(f"{100 * (1 - alpha):g}%")
-        panel.set_xlabel("mean fitted probability")
-        panel.set_ylabel(f"share with {outcome} = 1, and {level} interval")
-        panel.legend()
-        return panel.figure
+def _averaged(
+    fits: EffectFits,
+    fitted: ResultsData,
+    request: requests.Request,
+    regions: dict[str, Array],
+    probit: _Rival | None,
+    alpha: float,
+) -> dict[str, _Curve]:
+    dataset = fits.dataset
+    ours, spread, _ = requests.answer(request, dataset, fitted)
+    bounds = replace(request.stretched(spread), probabilities=True).bounds(ours, alpha)
+    theirs = np.full(len(ours), np.nan)
+    if probit is not None:
+        quantities = requests.put_to(request, probit.dataset).moves.quantities(fitted.separated)
+        sample = make_sample(probit.dataset)
+        theirs = averaging.average(probit.fit, quantities, request.cells, sample, None).values
+    count = max(len(regions), 1)
+    return {
+        name: _Curve(ours[k::count], bounds[k::count], theirs[k::count])
+        for k, name in enumerate(regions or [""])
+    }
+
+
+def plot_effect(
+    fits: EffectFits,
+    variable: str,
+    along: str,
+    by: ColumnLike | None,
+    at: At | None,
+    alpha: float,
+    ax: Axes | None,
+) -> Figure:
+    """The work of ``KNPResults.plot_effect``."""
+    dataset = fits.dataset
+    if not isinstance(variable, str):
+        raise TypeError(f"plot_effect shows one variable, given by name: got {variable!r}.")
+    check_alpha(alpha)
+    frame = prediction.path(dataset, dataset.coding.variables(), along, at, _AVERAGED_POINTS)
+    frame = prediction.smooth_by_default(dataset, fits.fitted, frame, at)
+    given = [name for name in at if name != along] if isinstance(at, Mapping) else []
+    known = dataset.variables
+    names = [e.label for e in list_effects(known, dataset.coding.variables(), variable)]
+    if variable in (along, *given) and known[variable].steps:
+        raise ValueError(
+            f"The effect of {variable!r} is a change between its levels, so it cannot be held "
+            "at one. Plot it along another variable."
+        )
+
+    regions = {} if by is None else find_regions(dataset, None, by)
+    figures.check_curves(len(names) * max(len(regions), 1))
+    held = _grid_values(frame[[*given, along]])
+    request = requests.averages(dataset, variable, regions, None, None, held)
+    request, fitted = fits.prepare(request, regions)
+    effects = estimated_effects("Average partial effects", request, dataset, fitted)
+
+    panel = figures.axes(ax)
+    ticks = axis_ticks(fits, along, frame[along])
+    groups = list(regions) or [""]
+    discrete = bool(known[along].steps)
+    draw_effect_curves(panel, effects, ticks, names, groups, discrete=discrete, alpha=alpha)
+    mark_data(fits, panel, along)
+    panel.set_ylabel(text(f"effect of {variable} on P({dataset.outcome} = 1)"))
+    remarks = [f"averaged over {'the sample' if by is None else 'each group'}"]
+    if outside := outside_columns(dataset, None, by):
+        remarks.append(f"{', '.join(outside)} is not in the model")
+    if assumption_notes(dataset, fitted, request, bool(regions)):
+        remarks.append("allows for no interaction beyond the fitted model's")
+    panel.set_title(text(_held(frame, given, "; ".join(remarks))), fontsize="small")
+    return panel.figure
+
+
+def plot_demand(fits: EffectFits, by: ColumnLike | None, alpha: float, ax: Axes | None) -> Figure:
+    """The work of ``KNPResults.plot_demand``."""
+    dataset, sample = fits.dataset, make_sample(fits.dataset, fits.fitted.clusters)
+    money, regions = BidScale.of(dataset), {} if by is None else find_regions(dataset, None, by)
+    figures.check_curves(len(regions))
+    bids, ends = dataset.table()[money.name].to_numpy(dtype=float), money.bids[[0, -1]]
+    first, last = money.scaled(ends) - money.scaled(money.reference)
+    steps = np.linspace(first, last, 2 * _AVERAGED_POINTS)
+    grid = pd.DataFrame({money.name: money.amount(steps).clip(*ends)})
+    request = margins.margins(dataset, _grid_values(grid), regions)
+    curves = _averaged(fits, fits.for_demand(), request, regions, None, alpha)
+    panel, few = figures.axes(ax), len(np.unique(bids)) <= 2 * _BINS
+    for k, (name, (ours, bounds, _)) in enumerate(curves.items()):
+        mute = "_" * (k < len(curves) - 1)
+        bands = {f"{mute}{100 * (1 - alpha):g}% pointwise": bounds}
+        colour = figures.curve(panel, grid[money.name], ours, bands, text(name or "KNP"), False)
+        rows = regions.get(name, np.arange(len(bids)))
+        place, x = _bins(bids[rows], sample.weights[rows], None if few else _BINS)
+        shares, low, high = observed_shares(sample.take(rows), place, alpha)
+        panel.plot(x, shares, "o", color=colour, label=mute + "observed")
+        panel.vlines(x, low, high, color=colour, linewidth=1)
+    panel.set(xlabel=text(money.name), ylabel="share who would pay", ylim=(0, 1))
+    panel.legend(fontsize="small")
+    return panel.figure
+
+
+def plot_calibration(fits: EffectFits, bins: int, alpha: float, ax: Axes | None) -> Figure:
+    """The work of ``KNPResults.plot_calibration``."""
+    if not isinstance(bins, int | np.integer) or bins < 2:
+        raise ValueError(f"bins must be a whole number of at least 2, not {bins!r}.")
+    sample = make_sample(fits.dataset, fits.fitted.clusters)
+    probit = _Rival.of(fits.dataset)
+    predictions = {
+        "KNP": prediction.predict(fits.fitted.estimate.fit, sample.x, "mean"),
+        _rival_name(fits): prediction.predict(probit.fit, make_sample(probit.dataset).x, "mean"),
+    }
+    panel, weights = figures.axes(ax), sample.weights
+    for (name, p), style in zip(predictions.items(), ("o-", "s--"), strict=True):
+        place, fitted = _bins(p, weights, bins)
+        shares, low, high = observed_shares(sample, place, alpha)
+        (line,) = panel.plot(fitted, shares, style, label=name, markersize=4, linewidth=1)
+        panel.vlines(fitted, low, high, color=line.get_color(), linewidth=1)
+    start = panel.get_xlim()[0]
+    panel.axline((start, start), slope=1, color=ink(panel), linestyle=":", linewidth=1)
+    outcome, level = text(fits.dataset.outcome), text(f"{100 * (1 - alpha):g}%")
+    panel.set_xlabel("mean fitted probability")
+    panel.set_ylabel(f"share with {outcome} = 1, and {level} interval")
+    panel.legend()
+    return panel.figure
 
 
 def _grid_values(frame: pd.DataFrame) -> dict[str, list[Any]]:
