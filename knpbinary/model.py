@@ -133,6 +133,11 @@ class KNPBinary(KNPModel):
         **keywords
             As for :class:`KNPBinary`. The weights and the offset also take a column name.
 
+        Returns
+        -------
+        KNPBinary
+            The model, ready for :meth:`fit`.
+
         Examples
         --------
         >>> model = KNPBinary.from_formula("e401k ~ np.log(inc) + marr | age", pensions)

@@ -162,8 +162,23 @@ class KNPResults(WaldResults):
     ) -> Report:
         """The fit on one screen, which renders as text, HTML, LaTeX and CSV.
 
-        ``yname``, ``xname`` and ``title`` rename the outcome, beta and the table. With ``fold``,
-        a note stands for each set of ten or more dummies.
+        Parameters
+        ----------
+        yname : str, optional
+            Another name for the outcome.
+        xname : list of str, optional
+            Other names for the coefficients.
+        title : str, optional
+            Another title.
+        alpha : float
+            Intervals have the level ``1 - alpha``.
+        fold : bool
+            Whether a note stands for each set of ten or more dummies.
+
+        Returns
+        -------
+        Summary
+            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
 
         Examples
         --------
@@ -273,7 +288,18 @@ class KNPResults(WaldResults):
         return np.sign(residual) * np.sqrt(np.expm1(np.minimum(residual**2 / 2, 700)))
 
     def pred_table(self, threshold: float = 0.5) -> Array:
-        """Weighted counts of observed outcomes (rows) by predicted ones (columns), (2, 2)."""
+        """Weighted counts of observed outcomes (rows) by predicted ones (columns), (2, 2).
+
+        Parameters
+        ----------
+        threshold : float
+            The probability above which a 1 is predicted.
+
+        Returns
+        -------
+        ndarray
+            The counts, with the outcome 0 first.
+        """
         sample = make_sample(self._dataset)
         cell = 2 * sample.y.astype(int) + (np.asarray(self._in_sample("mean")) > threshold)
         return np.bincount(cell, sample.weights, 4).reshape(2, 2)
@@ -333,7 +359,25 @@ class KNPResults(WaldResults):
         which: Which = "mean",
         offset: ArrayLike | None = None,
     ) -> KNPPrediction:
-        """As :meth:`predict`, with intervals through ``summary_frame()``."""
+        """As :meth:`predict`, with intervals through ``summary_frame()``.
+
+        Parameters
+        ----------
+        exog : DataFrame or array_like, optional
+            All variables, matched by name; for a model from arrays, the linear part. The default is
+            the estimation sample.
+        exog_np : array_like, optional
+            For a model from arrays, the nonparametric part.
+        which : {"mean", "linear"}
+            The probability, or the index.
+        offset : float or array_like, optional
+            For a model with an offset. One that was named as a column is read from the rows.
+
+        Returns
+        -------
+        KNPPrediction
+            The predictions, with their standard errors and intervals.
+        """
         points = prediction.points(self._dataset, exog, exog_np, True, offset)
         return KNPPrediction(
             self._fitted, points, settings.choice("which", which, ("mean", "linear"))
@@ -342,14 +386,34 @@ class KNPResults(WaldResults):
     def g_hat(self, w: Table | ArrayLike | None = None) -> pd.Series | Array:
         """The estimate of g, in the units of the index, at points in the data's units.
 
-        ``w`` is a frame or dict matched by name, or an array with a column for each variable of
-        the nonparametric part. The default is the estimation sample.
+        Parameters
+        ----------
+        w : DataFrame, dict or array_like, optional
+            Points, matched by name, or with a column for each variable of g. The default is the
+            estimation sample.
+
+        Returns
+        -------
+        Series or ndarray
+            One value for each point.
         """
         points = prediction.g_points(self._dataset, w)
         return points.label(prediction.predict(self._fitted.estimate.fit, points.x, "g"))
 
     def g_gradient(self, w: Table | ArrayLike | None = None) -> pd.DataFrame | Array:
-        """The gradient of :meth:`g_hat`, (n, d); for a category, the change from its base."""
+        """The gradient of :meth:`g_hat`, (n, d); for a category, the change from its base.
+
+        Parameters
+        ----------
+        w : DataFrame, dict or array_like, optional
+            Points, matched by name, or with a column for each variable of g. The default is the
+            estimation sample.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            A row for each point, and a column for each variable or level.
+        """
         points = prediction.g_points(self._dataset, w)
         labels, values = prediction.g_gradient(self._dataset, self._fitted.estimate.fit, points)
         values = points.rows.spread(values)
@@ -390,9 +454,23 @@ class KNPResults(WaldResults):
     ) -> pd.DataFrame:
         """Each variable's effect on the fitted probability, by row of ``data`` or of the sample.
 
-        It is NaN, with a warning, where it is not defined or cannot be estimated. ``offset`` is as
-        in :meth:`predict`. With instruments, a row of the sample keeps its own residual, and a row
-        of ``data`` is averaged over all of them.
+        It is NaN, with a warning, where it is not defined or cannot be estimated. With instruments,
+        a row of the sample keeps its own residual, and a row of ``data`` is averaged over all of
+        them.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            Variables of the data. The default is all.
+        data : DataFrame, optional
+            Other rows than those of the sample.
+        offset : float or array_like, optional
+            For a model with an offset. One that was named as a column is read from the rows.
+
+        Returns
+        -------
+        DataFrame
+            A row for each observation, and a column for each effect.
         """
         return effects.partial_effects(self._effect_fits, variables, data, offset)
 
@@ -425,6 +503,11 @@ class KNPResults(WaldResults):
             Values at which to hold some variables, as in :meth:`margins`.
         trim : float, optional
             The share of rows that a derivative leaves out at each end of its own variable.
+
+        Returns
+        -------
+        KNPEffects
+            A row for each variable, or for each level of a category but its base.
 
         Examples
         --------
@@ -487,6 +570,11 @@ class KNPResults(WaldResults):
         by, where
             As in :meth:`cape`. Regions are those of the data as they are.
 
+        Returns
+        -------
+        KNPEffects
+            Rows by the values in ``at``, and then by group.
+
         Examples
         --------
         >>> res.margins(at={"age": [30, 50], "marr": 1}).params.index.tolist()
@@ -518,6 +606,11 @@ class KNPResults(WaldResults):
             How the two averages are compared. A ratio's interval is formed on the log scale, and
             its z and p-value test a ratio of one.
 
+        Returns
+        -------
+        KNPEffects
+            Rows by variable, then by the values in ``at``, and then by group.
+
         Examples
         --------
         >>> res.change("inc", (20, 60), scale="ratio").params.round().tolist()
@@ -548,6 +641,11 @@ class KNPResults(WaldResults):
             Whether a two-valued variable gets the discrete change. Probit's default is ``False``.
         count : bool
             Whether a count gets half the change from one unit less to one more, as in Probit.
+
+        Returns
+        -------
+        KNPEffects
+            The effects. With ``at="all"``, it is an object with those of each row.
 
         Examples
         --------
@@ -583,6 +681,11 @@ class KNPResults(WaldResults):
         n_jobs : int, optional
             Workers for those fits.
 
+        Returns
+        -------
+        ProbitComparison
+            The three models' effects, coefficients and measures of fit, with the tests.
+
         Examples
         --------
         >>> list(res.compare_probit().effects)
@@ -609,6 +712,11 @@ class KNPResults(WaldResults):
         the variation of an average over a sample. The model's coefficients have no meaning. A
         variable with a step gets no slope, and a column whose name that package reserves, such as
         ``group``, gains a trailing underscore.
+
+        Returns
+        -------
+        marginaleffects.classes.ModelAbstract
+            The first argument for ``avg_slopes`` and the like.
         """
         return effects.to_marginaleffects(
             self._effect_fits,
@@ -638,6 +746,11 @@ class KNPResults(WaldResults):
         upper : float, optional
             The mean is then that of willingness to pay clipped to between 0 and this.
 
+        Returns
+        -------
+        KNPEffects
+            Amounts of money: rows by statistic, then by the values in ``at``, and then by group.
+
         Examples
         --------
         >>> from knpbinary.simulate import Design
@@ -660,7 +773,23 @@ class KNPResults(WaldResults):
 
         It is the average effect on willingness to pay, for each unit or from the base level. It is
         negative for a nuisance, such as travel time. If money enters as its log, the effect is on
-        each row's median. The arguments are as in :meth:`cape`.
+        each row's median.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            Variables of the data. The default is all.
+        by : str, list of str or array_like, optional
+            Groups, as in :meth:`cape`.
+        where : str, mask, or a list or dict of them, optional
+            Regions, as in :meth:`cape`.
+        at : dict, optional
+            Values at which to hold some variables, as in :meth:`margins`.
+
+        Returns
+        -------
+        KNPEffects
+            Amounts of money, in rows as those of :meth:`cape`.
         """
         return valuation.value_of(self._effect_fits, variables, by, where, at)
 
@@ -683,6 +812,11 @@ class KNPResults(WaldResults):
 
         For a linear control it is Rivers and Vuong's Wald test. For a flexible one it is a score
         test of lines and curves in the residuals, at a fit without them. Both are analytic.
+
+        Returns
+        -------
+        ExogeneityTest
+            The chi-square and its p-value.
         """
         (sample, stage), fitted = self._stage(), self._fitted
         with threads_over_rows(len(sample.y)):
@@ -724,6 +858,11 @@ class KNPResults(WaldResults):
             Whether to plot :meth:`margins`, in which the other variables keep each row's own
             values. Otherwise they are at their mean or commonest level, as the figure says.
         ax : Axes, optional
+
+        Returns
+        -------
+        Figure
+            The figure that was drawn in.
         """
         return probability_plots.plot_probability(
             self._effect_fits, variable, at, alpha, by, average, ax
@@ -777,8 +916,21 @@ class KNPResults(WaldResults):
     ) -> Figure:
         """Plot the share who would pay each price, with its band, over the shares who said yes.
 
-        Those are of the first answers, at each bid or in ten bins of many. ``by`` is as in
-        :meth:`margins`.
+        Those are of the first answers, at each bid or in ten bins of many.
+
+        Parameters
+        ----------
+        by : str, list of str or array_like, optional
+            Groups, as in :meth:`cape`.
+        alpha : float
+            Intervals have the level ``1 - alpha``.
+        ax : Axes, optional
+            Where to draw. By default there is a new figure.
+
+        Returns
+        -------
+        Figure
+            The figure that was drawn in.
         """
         return probability_plots.plot_demand(self._effect_fits, by, alpha, ax)
 
@@ -788,6 +940,20 @@ class KNPResults(WaldResults):
         """Plot the share of ones against the mean fitted probability in bins, beside Probit's.
 
         The bars are Wilson's intervals for the shares, allowing for weights and clusters.
+
+        Parameters
+        ----------
+        bins : int
+            The number of bins, each with an equal share of the rows.
+        alpha : float
+            Intervals have the level ``1 - alpha``.
+        ax : Axes, optional
+            Where to draw. By default there is a new figure.
+
+        Returns
+        -------
+        Figure
+            The figure that was drawn in.
         """
         return probability_plots.plot_calibration(self._effect_fits, bins, alpha, ax)
 
@@ -801,8 +967,23 @@ class KNPResults(WaldResults):
     ) -> Figure:
         """Plot g along a variable with its bands and a rug; by default, a panel for each variable.
 
-        ``at`` and ``alpha`` are as in :meth:`g_profile`. For several panels, ``ax`` is a sequence.
         Each panel has its own vertical scale.
+
+        Parameters
+        ----------
+        variable : str or list of str, optional
+            The variables of g that get a panel. The default is all.
+        at : array_like or dict, optional
+            As in :meth:`g_profile`.
+        alpha : float
+            Intervals have the level ``1 - alpha``.
+        ax : Axes or sequence of Axes, optional
+            One for each panel. By default there is a new figure.
+
+        Returns
+        -------
+        Figure
+            The figure that was drawn in.
         """
         return index_plots.plot_g(self._effect_fits, variable, at, alpha, ax)
 
@@ -814,13 +995,42 @@ class KNPResults(WaldResults):
         *,
         ax: Axes | None = None,
     ) -> Figure:
-        """Plot contours of g in two variables, by default the first two, blank far from data."""
+        """Plot contours of g in two variables, by default the first two, blank far from data.
+
+        Parameters
+        ----------
+        x : str, optional
+            The horizontal variable. The default is the first continuous one in g.
+        y : str, optional
+            The vertical variable. The default is the next.
+        at : dict, optional
+            Values for the other variables, which are otherwise at their mean or commonest level.
+        ax : Axes, optional
+            Where to draw. By default there is a new figure.
+
+        Returns
+        -------
+        Figure
+            The figure that was drawn in.
+        """
         return index_plots.plot_g_surface(self._effect_fits, x, y, at, ax)
 
     def plot_error_density(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Plot the error's density with its band, beside the normal law of equal quartiles.
 
         The data do not identify it in the hatched parts, outside the central 98% of the index.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have the level ``1 - alpha``.
+        ax : Axes, optional
+            Where to draw. By default there is a new figure.
+
+        Returns
+        -------
+        Figure
+            The figure that was drawn in.
         """
         return index_plots.plot_error_density(self._effect_fits, alpha, ax)
 
@@ -832,7 +1042,19 @@ class KNPResults(WaldResults):
     ) -> Figure:
         """Plot the tuning criterion along ``"order"``, ``"n_components"`` or ``"radius"``.
 
-        The line follows the best candidate at each value. The default is the first that varies.
+        The line follows the best candidate at each value.
+
+        Parameters
+        ----------
+        parameter : {"order", "n_components", "radius"}, optional
+            The setting on the horizontal axis. The default is the first that varies.
+        ax : Axes, optional
+            Where to draw. By default there is a new figure.
+
+        Returns
+        -------
+        Figure
+            The figure that was drawn in.
         """
         return index_plots.plot_tuning(self._effect_fits, parameter, ax)
 
@@ -840,6 +1062,16 @@ class KNPResults(WaldResults):
         """Plot each block's eigenvalues, filled for those in the fit and hollow past the cut-off.
 
         Under the default they are those of the learnt kernel: the prior variances of its columns.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default there is a new figure.
+
+        Returns
+        -------
+        Figure
+            The figure that was drawn in.
         """
         return index_plots.plot_spectrum(self._effect_fits, ax)
 
@@ -888,6 +1120,11 @@ class KNPResults(WaldResults):
             Variables of the data. By default all move but splines and large sets of dummies.
             If the special regressor moves, the new fit has none.
 
+        Returns
+        -------
+        KNPResults
+            The new fit, with analytic intervals.
+
         Examples
         --------
         >>> res.relax().model.formula
@@ -925,6 +1162,11 @@ class KNPResults(WaldResults):
             joblib's workers. The result does not depend on it.
         progress : bool, optional
             Whether to show a bar. By default a long run shows one, in a terminal or notebook only.
+
+        Returns
+        -------
+        KNPResults
+            A new result, with the same estimates.
 
         Examples
         --------

@@ -75,7 +75,20 @@ class Design:
         return w.reshape(-1, len(self.columns))
 
     def sample(self, n: int, rng: Seed = None) -> pd.DataFrame:
-        """Draw ``n`` rows with the columns ``y``, ``v``, ``w1``, ... from a seed or generator."""
+        """Draw ``n`` rows with the columns ``y``, ``v``, ``w1``, ... from a seed or generator.
+
+        Parameters
+        ----------
+        n : int
+            The number of rows.
+        rng : int or numpy.random.Generator, optional
+            The source of the draws.
+
+        Returns
+        -------
+        DataFrame
+            The rows.
+        """
         rng = np.random.default_rng(rng)
         v = rng.standard_normal(n)
         w = self._from_unit(rng.random((n, len(self.columns))))
@@ -85,7 +98,18 @@ class Design:
         return pd.DataFrame({"y": y, "v": v, **dict(zip(self.columns, w.T, strict=True))})
 
     def g(self, w: pd.DataFrame | ArrayLike) -> Array:
-        """The true g at the rows of a frame or array. It is zero at w = 0, except in design V."""
+        """The true g at the rows of a frame or array. It is zero at w = 0, except in design V.
+
+        Parameters
+        ----------
+        w : DataFrame or array_like
+            Points, with the design's :attr:`columns`.
+
+        Returns
+        -------
+        ndarray
+            One value for each point.
+        """
         w, kind = self._matrix(w), self.name[:-1]
         if kind == "V":
             product = (w[:, 2] - 0.5) * (w[:, 3] - 0.5)
@@ -94,7 +118,18 @@ class Design:
         return parts[:, 0] if w.shape[1] == 1 else parts @ _BETA
 
     def g_gradient(self, w: pd.DataFrame | ArrayLike) -> Array:
-        """The gradient of the true g, (n, d)."""
+        """The gradient of the true g, (n, d).
+
+        Parameters
+        ----------
+        w : DataFrame or array_like
+            Points, with the design's :attr:`columns`.
+
+        Returns
+        -------
+        ndarray
+            A row for each point, and a column for each variable.
+        """
         w, kind = self._matrix(w), self.name[:-1]
         if kind == "V":
             out = np.zeros_like(w)
@@ -105,21 +140,65 @@ class Design:
         return parts if w.shape[1] == 1 else parts * _BETA
 
     def error_cdf(self, u: ArrayLike) -> Array:
-        """The distribution function of the error."""
+        """The distribution function of the error.
+
+        Parameters
+        ----------
+        u : array_like
+            Values of the error.
+
+        Returns
+        -------
+        ndarray
+            One value for each point.
+        """
         means, shares = _MIXTURES[self.name[-1]]
         return stats.norm.cdf(np.subtract.outer(np.asarray(u), means)) @ shares
 
     def error_pdf(self, u: ArrayLike) -> Array:
-        """The density of the error."""
+        """The density of the error.
+
+        Parameters
+        ----------
+        u : array_like
+            Values of the error.
+
+        Returns
+        -------
+        ndarray
+            One value for each point.
+        """
         means, shares = _MIXTURES[self.name[-1]]
         return stats.norm.pdf(np.subtract.outer(np.asarray(u), means)) @ shares
 
     def probability(self, data: pd.DataFrame) -> Array:
-        """The true P(y = 1) at each row."""
+        """The true P(y = 1) at each row.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Rows with the columns of :meth:`sample`.
+
+        Returns
+        -------
+        ndarray
+            One value for each row.
+        """
         return self.error_cdf(data["v"].to_numpy() + self.g(data))
 
     def partial_effects(self, data: pd.DataFrame) -> pd.DataFrame:
-        """The true derivative of the probability in v and each w, at each row."""
+        """The true derivative of the probability in v and each w, at each row.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Rows with the columns of :meth:`sample`.
+
+        Returns
+        -------
+        DataFrame
+            A column for v, and for each column of w.
+        """
         density = self.error_pdf(data["v"].to_numpy() + self.g(data))
         slopes = np.column_stack([np.ones(len(data)), self.g_gradient(data)])
         return pd.DataFrame(density[:, None] * slopes, data.index, ["v", *self.columns])
@@ -128,6 +207,16 @@ class Design:
         """Population average effects, in the region of a query such as ``"w1 < 0.5"`` if given.
 
         The integral is taken over 2**18 Sobol points, and is good to about four decimals.
+
+        Parameters
+        ----------
+        where : str, optional
+            A query on the columns of :meth:`sample`.
+
+        Returns
+        -------
+        Series
+            One effect for v, and for each column of w.
         """
         unit = stats.qmc.Sobol(1 + len(self.columns), scramble=False).random_base2(18) + 2.0**-19
         data = pd.DataFrame(self._from_unit(unit[:, 1:]), columns=self.columns)

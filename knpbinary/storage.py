@@ -34,7 +34,18 @@ def _reduce(state: ModelState | ResultsState | EffectsState) -> tuple[Any, ...]:
 
 
 def restore(state: dict[str, Any]) -> Any:
-    """Rebuild a model, results or effects from saved state. Unpickling calls this."""
+    """Rebuild a model, results or effects from saved state. Unpickling calls this.
+
+    Parameters
+    ----------
+    state : dict
+        The format's version, and the content as plain data.
+
+    Returns
+    -------
+    KNPBinary, KNPResults or KNPEffects
+        Whichever was saved.
+    """
     if state["format_version"] > FORMAT_VERSION:
         raise ValueError(
             f"This file has format version {state['format_version']}, but this release of "
@@ -86,7 +97,18 @@ def _save(saved: Any, fname: File) -> None:
 
 
 def load(fname: File) -> Any:
-    """Read a saved object from a path or an open binary file that you trust."""
+    """Read a saved object from a path or an open binary file that you trust.
+
+    Parameters
+    ----------
+    fname : str, Path or binary file
+        The file.
+
+    Returns
+    -------
+    KNPBinary, KNPResults or KNPEffects
+        Whichever was saved.
+    """
     content = fname.read() if hasattr(fname, "read") else Path(fname).read_bytes()
     try:
         return pickle.loads(content)

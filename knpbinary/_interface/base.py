@@ -109,31 +109,108 @@ class KNPModel(GenericLikelihoodModel):
         return make_sample(self._dataset)
 
     def loglikeobs(self, params: ArrayLike) -> Array:
-        """The weighted log-likelihood of each row, (n,)."""
+        """The weighted log-likelihood of each row, (n,).
+
+        Parameters
+        ----------
+        params : array_like
+            Laid out as ``results.params``, which holds g as fitted, or as ``results.sieve_params``.
+
+        Returns
+        -------
+        ndarray
+            One value for each row.
+        """
         return loglike_rows(self._parameters().at(params), self._sample())
 
     def loglike(self, params: ArrayLike) -> float:
-        """The log-likelihood, without penalties and whichever loss was fitted."""
+        """The log-likelihood, without penalties and whichever loss was fitted.
+
+        Parameters
+        ----------
+        params : array_like
+            Laid out as ``results.params``, which holds g as fitted, or as ``results.sieve_params``.
+
+        Returns
+        -------
+        float
+            The weighted sum over the rows.
+        """
         return float(self.loglikeobs(params).sum())
 
     def nloglikeobs(self, params: ArrayLike) -> Array:
-        """Minus :meth:`loglikeobs`."""
+        """Minus :meth:`loglikeobs`.
+
+        Parameters
+        ----------
+        params : array_like
+            Laid out as ``results.params``, which holds g as fitted, or as ``results.sieve_params``.
+
+        Returns
+        -------
+        ndarray
+            One value for each row.
+        """
         return -self.loglikeobs(params)
 
     def score_obs(self, params: ArrayLike) -> Array:
-        """The gradient of :meth:`loglikeobs`, (n, len(params))."""
+        """The gradient of :meth:`loglikeobs`, (n, len(params)).
+
+        Parameters
+        ----------
+        params : array_like
+            Laid out as ``results.params``, which holds g as fitted, or as ``results.sieve_params``.
+
+        Returns
+        -------
+        ndarray
+            A row for each observation, and a column for each parameter.
+        """
         return self._parameters().score_rows(np.asarray(params), self._sample())
 
     def score(self, params: ArrayLike) -> Array:
-        """The gradient of :meth:`loglike`."""
+        """The gradient of :meth:`loglike`.
+
+        Parameters
+        ----------
+        params : array_like
+            Laid out as ``results.params``, which holds g as fitted, or as ``results.sieve_params``.
+
+        Returns
+        -------
+        ndarray
+            One derivative for each parameter.
+        """
         return self.score_obs(params).sum(axis=0)
 
     def hessian(self, params: ArrayLike) -> Array:
-        """The Hessian of :meth:`loglike`. For inference use ``results.cov_params()``."""
+        """The Hessian of :meth:`loglike`. For inference use ``results.cov_params()``.
+
+        Parameters
+        ----------
+        params : array_like
+            Laid out as ``results.params``, which holds g as fitted, or as ``results.sieve_params``.
+
+        Returns
+        -------
+        ndarray
+            A row and a column for each parameter.
+        """
         return self._parameters().hessian(np.asarray(params), self._sample())
 
     def information(self, params: ArrayLike) -> Array:
-        """The observed information, minus :meth:`hessian`."""
+        """The observed information, minus :meth:`hessian`.
+
+        Parameters
+        ----------
+        params : array_like
+            Laid out as ``results.params``, which holds g as fitted, or as ``results.sieve_params``.
+
+        Returns
+        -------
+        ndarray
+            A row and a column for each parameter.
+        """
         return -self.hessian(params)
 
     def predict(
@@ -144,7 +221,27 @@ class KNPModel(GenericLikelihoodModel):
         which: Which = "mean",
         offset: ArrayLike | None = None,
     ) -> Array | pd.Series:
-        """Probabilities, or with ``which="linear"`` the index, at the given parameters."""
+        """Probabilities, or with ``which="linear"`` the index, at the given parameters.
+
+        Parameters
+        ----------
+        params : array_like
+            Laid out as ``results.params``, which holds g as fitted, or as ``results.sieve_params``.
+        exog : DataFrame or array_like, optional
+            All variables, matched by name; for a model from arrays, the linear part. The default is
+            the estimation sample.
+        exog_np : array_like, optional
+            For a model from arrays, the nonparametric part.
+        which : {"mean", "linear"}
+            The probability, or the index.
+        offset : float or array_like, optional
+            For a model with an offset. One that was named as a column is read from the rows.
+
+        Returns
+        -------
+        Series or ndarray
+            One value for each row, with NaN where a variable is missing.
+        """
         which = settings.choice("which", which, ("mean", "linear"))
         points = prediction.points(self._dataset, exog, exog_np, self._labelled, offset)
         return points.label(

@@ -48,7 +48,18 @@ class ProbitComparison:
         return str(self.summary())
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The effects, with a block of columns for each model."""
+        """The effects, with a block of columns for each model.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have the level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each effect.
+        """
         return pd.concat(
             {name: effects.summary_frame(alpha) for name, effects in self.effects.items()}, axis=1
         )
@@ -56,7 +67,17 @@ class ProbitComparison:
     def summary(self, alpha: float = 0.05, *, fold: bool = True) -> Report:
         """Effects, coefficients, fit and tests, which render as text, HTML, LaTeX and CSV.
 
-        With ``fold``, a note stands for each set of ten or more dummies.
+        Parameters
+        ----------
+        alpha : float
+            Intervals have the level ``1 - alpha``.
+        fold : bool
+            Whether a note stands for each set of ten or more dummies.
+
+        Returns
+        -------
+        Summary
+            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
         models, rows = list(self.effects), []
         effects, hidden = folded(self.summary_frame(alpha), self._caption.folded if fold else {})
@@ -80,7 +101,20 @@ class ProbitComparison:
         return Report(f"{self._caption.title}: {self._caption.outcome}", tables, notes)
 
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
-        """Draw the three models' effects as a forest plot, and return the Figure."""
+        """Draw the three models' effects as a forest plot, and return the Figure.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have the level ``1 - alpha``.
+        ax : Axes, optional
+            Where to draw. By default there is a new figure.
+
+        Returns
+        -------
+        Figure
+            The figure that was drawn in.
+        """
         frames = {name: effects.summary_frame(alpha) for name, effects in self.effects.items()}
         caption = self._caption
         frames["KNP"] = folded(frames["KNP"], caption.folded)[0]

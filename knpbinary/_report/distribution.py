@@ -65,7 +65,18 @@ class ErrorDistribution:
         return bool(seen < (1 - _UNSEEN_VARIANCE) * self.var())
 
     def cdf_interval(self, x: ArrayLike) -> KNPEffects:
-        """:meth:`cdf` at these points, with intervals that stay within 0 and 1."""
+        """:meth:`cdf` at these points, with intervals that stay within 0 and 1.
+
+        Parameters
+        ----------
+        x : array_like
+            Points in the units of the error.
+
+        Returns
+        -------
+        KNPEffects
+            A row for each point.
+        """
         points = np.ravel(np.asarray(x, dtype=float))
         if not len(points) or not np.isfinite(points).all():
             raise ValueError(f"x must be finite numbers in the units of the index, not {x!r}.")
@@ -75,7 +86,18 @@ class ErrorDistribution:
         )
 
     def ppf_interval(self, q: ArrayLike) -> KNPEffects:
-        """:meth:`ppf` at these levels, with intervals."""
+        """:meth:`ppf` at these levels, with intervals.
+
+        Parameters
+        ----------
+        q : array_like
+            Probabilities, from 0 to 1.
+
+        Returns
+        -------
+        KNPEffects
+            A row for each level.
+        """
         levels = np.ravel(np.asarray(q, dtype=float))
         if not len(levels) or not np.all((levels > 0) & (levels < 1)):
             raise ValueError(f"q must lie between 0 and 1, as in 0.5 for the median: got {q!r}.")
@@ -110,35 +132,123 @@ class ErrorDistribution:
         return (np.asarray(x, dtype=float) - self.loc) / self.scale
 
     def pdf(self, x: ArrayLike) -> Array:
-        """The density."""
+        """The density.
+
+        Parameters
+        ----------
+        x : array_like
+            Points in the units of the error.
+
+        Returns
+        -------
+        ndarray
+            One value for each point.
+        """
         return self._law.pdf(self._unit(x))[()] / self.scale
 
     def logpdf(self, x: ArrayLike) -> Array:
-        """The log of the density."""
+        """The log of the density.
+
+        Parameters
+        ----------
+        x : array_like
+            Points in the units of the error.
+
+        Returns
+        -------
+        ndarray
+            One value for each point.
+        """
         return self._law.logpdf(self._unit(x))[()] - np.log(self.scale)
 
     def cdf(self, x: ArrayLike) -> Array:
-        """The distribution function F."""
+        """The distribution function F.
+
+        Parameters
+        ----------
+        x : array_like
+            Points in the units of the error.
+
+        Returns
+        -------
+        ndarray
+            One value for each point.
+        """
         return self._law.cdf(self._unit(x))[()]
 
     def logcdf(self, x: ArrayLike) -> Array:
-        """The log of F, accurate far into the lower tail."""
+        """The log of F, accurate far into the lower tail.
+
+        Parameters
+        ----------
+        x : array_like
+            Points in the units of the error.
+
+        Returns
+        -------
+        ndarray
+            One value for each point.
+        """
         return self._law.logcdf(self._unit(x))[()]
 
     def sf(self, x: ArrayLike) -> Array:
-        """The upper tail, 1 - F."""
+        """The upper tail, 1 - F.
+
+        Parameters
+        ----------
+        x : array_like
+            Points in the units of the error.
+
+        Returns
+        -------
+        ndarray
+            One value for each point.
+        """
         return self._law.mirrored.cdf(-self._unit(x))[()]
 
     def logsf(self, x: ArrayLike) -> Array:
-        """The log of the upper tail."""
+        """The log of the upper tail.
+
+        Parameters
+        ----------
+        x : array_like
+            Points in the units of the error.
+
+        Returns
+        -------
+        ndarray
+            One value for each point.
+        """
         return self._law.mirrored.logcdf(-self._unit(x))[()]
 
     def ppf(self, q: ArrayLike) -> Array:
-        """The quantile function."""
+        """The quantile function.
+
+        Parameters
+        ----------
+        q : array_like
+            Probabilities, from 0 to 1.
+
+        Returns
+        -------
+        ndarray
+            One value for each point.
+        """
         return self.loc + self.scale * self._law.ppf(np.asarray(q))[()]
 
     def isf(self, q: ArrayLike) -> Array:
-        """The inverse of :meth:`sf`."""
+        """The inverse of :meth:`sf`.
+
+        Parameters
+        ----------
+        q : array_like
+            Probabilities, from 0 to 1.
+
+        Returns
+        -------
+        ndarray
+            One value for each point.
+        """
         return self.loc - self.scale * self._law.mirrored.ppf(np.asarray(q))[()]
 
     def rvs(
@@ -148,7 +258,22 @@ class ErrorDistribution:
         *,
         rng: Seed = None,
     ) -> Array:
-        """Random draws, from a seed or generator given under either name."""
+        """Random draws, from a seed or generator given under either name.
+
+        Parameters
+        ----------
+        size : int or tuple of int, optional
+            The shape of the draws. By default there is one.
+        random_state : int or numpy.random.Generator, optional
+            The source of the draws, under scipy's name.
+        rng : int or numpy.random.Generator, optional
+            The source of the draws.
+
+        Returns
+        -------
+        ndarray
+            The draws.
+        """
         source = random_state if rng is None else rng
         generator = (
             source if isinstance(source, np.random.RandomState) else np.random.default_rng(source)
@@ -156,23 +281,58 @@ class ErrorDistribution:
         return self.ppf(generator.uniform(size=size))
 
     def mean(self) -> float:
-        """The mean."""
+        """The mean.
+
+        Returns
+        -------
+        float
+            In the units of the error.
+        """
         return self.loc + self.scale * self._law.moment(1)
 
     def median(self) -> float:
-        """The median."""
+        """The median.
+
+        Returns
+        -------
+        float
+            In the units of the error.
+        """
         return float(self.ppf(0.5))
 
     def var(self) -> float:
-        """The variance."""
+        """The variance.
+
+        Returns
+        -------
+        float
+            In the square of the error's units.
+        """
         return self.scale**2 * self._law.moment(2, self._law.moment(1))
 
     def std(self) -> float:
-        """The standard deviation."""
+        """The standard deviation.
+
+        Returns
+        -------
+        float
+            In the units of the error.
+        """
         return self.var() ** 0.5
 
     def stats(self, moments: str = "mv") -> tuple[float, ...]:
-        """Those of mean (m), variance (v), skewness (s) and excess kurtosis (k) that are named."""
+        """Those of mean (m), variance (v), skewness (s) and excess kurtosis (k) that are named.
+
+        Parameters
+        ----------
+        moments : str
+            Any of the letters in ``"mvsk"``.
+
+        Returns
+        -------
+        tuple of float
+            The moments, always in the order m, v, s, k.
+        """
         second, third, fourth = (self._law.moment(k, self._law.moment(1)) for k in (2, 3, 4))
         values = {
             "m": self.mean(),
@@ -183,5 +343,16 @@ class ErrorDistribution:
         return tuple(value for letter, value in values.items() if letter in moments)
 
     def interval(self, confidence: float) -> tuple[float, float]:
-        """The central interval with the given probability."""
+        """The central interval with the given probability.
+
+        Parameters
+        ----------
+        confidence : float
+            The probability that the interval holds.
+
+        Returns
+        -------
+        tuple of float
+            The lower and the upper end.
+        """
         return float(self.ppf((1 - confidence) / 2)), float(self.isf((1 - confidence) / 2))

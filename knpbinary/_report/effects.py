@@ -82,7 +82,18 @@ class KNPEffects(WaldResults):
         return self._spread.cov
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The effects with standard errors, z-ratios, p-values and intervals."""
+        """The effects with standard errors, z-ratios, p-values and intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have the level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each estimate.
+        """
         frame, method = self._frame(alpha), self._caption.method
         return (
             frame
@@ -94,6 +105,18 @@ class KNPEffects(WaldResults):
         """The table of effects, which renders as text, HTML, LaTeX and CSV.
 
         With ``fold``, it leaves out large sets of dummies that were not asked for by name.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have the level ``1 - alpha``.
+        fold : bool
+            Whether a note stands for each set of ten or more dummies.
+
+        Returns
+        -------
+        Summary
+            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
         caption = self._caption
         heading = (_HEADINGS | _ESTIMATES).get(caption.method or "", "effect")
@@ -111,6 +134,18 @@ class KNPEffects(WaldResults):
         """Draw the effects with their intervals as a forest plot, and return the Figure.
 
         A derivative is shown per 10, 100 or so units, where that is near its variable's deviation.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have the level ``1 - alpha``.
+        ax : Axes, optional
+            Where to draw. By default there is a new figure.
+
+        Returns
+        -------
+        Figure
+            The figure that was drawn in.
         """
         label = f"effect on P({figures.text(self._caption.outcome)} = 1)"
         label = figures.text(self._caption.title) if self._caption.method in _ESTIMATES else label

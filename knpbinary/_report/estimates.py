@@ -151,7 +151,18 @@ class WaldResults(LikelihoodModelResults, ResultsWrapper):
         return self._series(self._spread.pvalues(self._values))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame | Array:
-        """Confidence intervals at level ``1 - alpha``, from the draws after a bootstrap."""
+        """Confidence intervals at level ``1 - alpha``, from the draws after a bootstrap.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have the level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            The lower and the upper end for each estimate.
+        """
         bounds = self._spread.bounds(self._values, alpha)
         return pd.DataFrame(bounds, self._index()) if self._labelled else bounds
 
@@ -163,7 +174,26 @@ class WaldResults(LikelihoodModelResults, ResultsWrapper):
         cov_p: ArrayLike | None = None,
         other: ArrayLike | None = None,
     ) -> pd.DataFrame | Array:
-        """The joint covariance; the arguments are those of statsmodels."""
+        """The joint covariance; the arguments are those of statsmodels.
+
+        Parameters
+        ----------
+        r_matrix : array_like, optional
+            A matrix R, for the covariance of ``R @ params``.
+        column : int or sequence of int, optional
+            The positions of the estimates that are wanted.
+        scale : float, optional
+            A factor for the covariance.
+        cov_p : array_like, optional
+            A covariance to use in place of the estimated one.
+        other : array_like, optional
+            A second matrix, for the covariance of ``r_matrix @ params`` with ``other @ params``.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            The covariance, with labels if it is that of all the estimates.
+        """
         plain = self._plain()
         plain.normalized_cov_params = self._spread.cov
         out = plain.cov_params(r_matrix, column, scale, cov_p, other)
@@ -173,7 +203,23 @@ class WaldResults(LikelihoodModelResults, ResultsWrapper):
     def t_test(
         self, r_matrix: Restrictions, cov_p: ArrayLike | None = None, use_t: bool | None = None
     ) -> ContrastResults:
-        """Test linear restrictions one by one, given as a matrix or a string of names."""
+        """Test linear restrictions one by one, given as a matrix or a string of names.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Restrictions on the names, such as ``"a = b, c = 0"``; a matrix R for ``R @ params =
+            0``; or a pair ``(R, q)``.
+        cov_p : array_like, optional
+            A covariance to use in place of the estimated one.
+        use_t : bool, optional
+            Whether to use Student's distribution. The default is the result's own setting.
+
+        Returns
+        -------
+        ContrastResults
+            With ``effect``, ``sd``, ``pvalue`` and ``conf_int()`` for each restriction.
+        """
         matrix, null = self._restrictions(r_matrix)
         if cov_p is not None:
             return self._plain().t_test((matrix, null), cov_p=cov_p, use_t=use_t)
@@ -193,7 +239,29 @@ class WaldResults(LikelihoodModelResults, ResultsWrapper):
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> ContrastResults:
-        """Test linear restrictions jointly, against the chi-square law, or F under ``use_t``."""
+        """Test linear restrictions jointly, against the chi-square law, or F under ``use_t``.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Restrictions on the names, such as ``"a = b, c = 0"``; a matrix R for ``R @ params =
+            0``; or a pair ``(R, q)``.
+        cov_p : array_like, optional
+            A covariance to use in place of the estimated one.
+        invcov : array_like, optional
+            The inverse covariance of the restrictions, if it is at hand.
+        use_f : bool, optional
+            Whether to give the F form of the test.
+        df_constraints : int, optional
+            The degrees of freedom, if some restrictions are redundant.
+        scalar : bool
+            Whether the statistic is a plain number, and not an array.
+
+        Returns
+        -------
+        ContrastResults
+            With ``statistic`` and ``pvalue``.
+        """
         matrix, null = self._restrictions(r_matrix)
         if (lacking := matrix.any(axis=0) & np.isnan(self._spread.se)).any():
             names = ", ".join(np.array(self._names)[lacking])
@@ -208,7 +276,23 @@ class WaldResults(LikelihoodModelResults, ResultsWrapper):
         cov_p: ArrayLike | None = None,
         invcov: ArrayLike | None = None,
     ) -> ContrastResults:
-        """:meth:`wald_test` in its F form."""
+        """:meth:`wald_test` in its F form.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Restrictions on the names, such as ``"a = b, c = 0"``; a matrix R for ``R @ params =
+            0``; or a pair ``(R, q)``.
+        cov_p : array_like, optional
+            A covariance to use in place of the estimated one.
+        invcov : array_like, optional
+            The inverse covariance of the restrictions, if it is at hand.
+
+        Returns
+        -------
+        ContrastResults
+            With ``fvalue`` and ``pvalue``.
+        """
         return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
 
     def _frame(self, alpha: float) -> pd.DataFrame:
@@ -219,6 +303,13 @@ class WaldResults(LikelihoodModelResults, ResultsWrapper):
         """Write to a path or an open binary file. If that fails, an existing file is left intact.
 
         As in statsmodels, ``remove_data=True`` also calls :meth:`remove_data` on this object.
+
+        Parameters
+        ----------
+        fname : str, Path or binary file
+            The file.
+        remove_data : bool
+            Whether to drop the estimation data first.
         """
         if remove_data:
             self.remove_data()
@@ -226,7 +317,18 @@ class WaldResults(LikelihoodModelResults, ResultsWrapper):
 
     @classmethod
     def load(cls, fname: File) -> Any:
-        """Read what :meth:`save` wrote. A file can run code: open only those that you trust."""
+        """Read what :meth:`save` wrote. A file can run code: open only those that you trust.
+
+        Parameters
+        ----------
+        fname : str, Path or binary file
+            The file.
+
+        Returns
+        -------
+        KNPBinary, KNPResults or KNPEffects
+            Whichever was saved.
+        """
         return storage.load(fname)
 
     wald_test_terms = unavailable("wald_test_terms", "wald_test() on the names of a term")

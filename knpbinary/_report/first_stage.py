@@ -41,7 +41,18 @@ class FirstStageResults:
         return str(self.summary())
 
     def summary(self, alpha: float = 0.05) -> Report:
-        """The instruments' strength and coefficients, which render as text, HTML, LaTeX and CSV."""
+        """The instruments' strength and coefficients, which render as text, HTML, LaTeX and CSV.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have the level ``1 - alpha``.
+
+        Returns
+        -------
+        Summary
+            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+        """
         rows = [[k, *(f"{x:.3f}" for x in row)] for k, *row in self.diagnostics.itertuples()]
         tables = [Table(rows, ["", *self.diagnostics.columns])]
         for name in self.params:

@@ -92,11 +92,33 @@ class KNPPrediction:
         return self._intervals(0.05)[:, 0]
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """Pointwise intervals, (n, 2). Those of a probability stay within 0 and 1."""
+        """Pointwise intervals, (n, 2). Those of a probability stay within 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have the level ``1 - alpha``.
+
+        Returns
+        -------
+        ndarray
+            The lower and the upper end for each row.
+        """
         return self._intervals(alpha)[:, 1:]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``, as for Probit."""
+        """The columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``, as for Probit.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have the level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each prediction.
+        """
         values = np.column_stack([self.predicted, self._intervals(alpha)])
         return pd.DataFrame(
             values, self._points.rows.index, ["predicted", "se", "ci_lower", "ci_upper"]
