@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
+from typing import ClassVar, Protocol
 
 import numpy as np
 from scipy import special
@@ -19,12 +20,30 @@ from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.solver import Solution, solve
 from knpbinary._laws.hermite import NORMAL
 from knpbinary._laws.law import UnitDistribution
-from knpbinary._sieves.marginal import ProductBasis
 from knpbinary._sieves.remainder import Remainder
-from knpbinary._sieves.repeated import ValueDummies
-from knpbinary._sieves.spectral import SpectralBasis
 
-Basis = ProductBasis | SpectralBasis | ValueDummies
+
+class Basis(Protocol):
+    """Some functions of the standardised w, which are columns of the design."""
+
+    #: Whether they are smooth functions, and not dummies.
+    is_smooth: ClassVar[bool]
+
+    @property
+    def size(self) -> int:
+        """The number of functions."""
+
+    @property
+    def columns(self) -> Array:
+        """The columns of w that they depend on."""
+
+    def values(self, w: Array, /) -> Array:
+        """The functions at each row, (n, size)."""
+
+    def derivative(self, w: Array, direction: Array, /) -> Array:
+        """Their derivatives as each row moves along its ``direction``, (n, size)."""
+
+
 # A column's sign is that of its covariance with y. This weight on its skewness settles ties.
 _SKEW_WEIGHT = 1e-4
 # What a further start must gain to replace the fit: less is the same optimum again.

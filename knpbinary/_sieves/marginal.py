@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -72,6 +73,8 @@ class Curves:
 @dataclass(frozen=True)
 class ProductBasis:
     """Curves in one variable, or the column-by-column products of curves in two."""
+
+    is_smooth: ClassVar[bool] = True
 
     factors: tuple[Curves, ...]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -109,6 +110,8 @@ class ValueDummies:
     is_heap : bool
         Whether this is the dummy of a single heap.
     """
+
+    is_smooth: ClassVar[bool] = False
 
     columns: Array
     points: Array

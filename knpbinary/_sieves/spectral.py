@@ -7,7 +7,7 @@ is the norm of the function in the kernel's space.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -59,6 +59,8 @@ class SpectralBasis:
 
     ``eigenvalues`` are those of the Gram matrix, and may run past the functions kept.
     """
+
+    is_smooth: ClassVar[bool] = True
 
     kernel: str
     columns: Array

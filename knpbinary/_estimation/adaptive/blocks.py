@@ -11,15 +11,39 @@ import numpy as np
 from knpbinary._base.arrays import Array
 from knpbinary._estimation.sieve import Basis
 
-# The share of its unpenalised size at which a column enters the design. Below it, a column
-# would cost time and change next to nothing.
-_ENTER = {"linear": 0.0, "curve": 0.04, "pair": 0.1, "joint": 0.1, "values": 0.1, "heap": 0.0}
-#: The kinds of block whose columns are dummies for repeated values, and not smooth functions.
-VALUE_KINDS = ("values", "heap")
-# It leaves at this fraction of that share, so that one near the line does not flicker.
+# A column leaves at this fraction of its kind's entry share, so that it does not flicker.
 _LEAVE = 0.4
 # A coefficient's prior variance before the first update: loose for a standardised column.
 _FIRST_VARIANCE = 0.05
+
+
+@dataclass(frozen=True)
+class BlockKind:
+    """All that the search needs to know of one kind of block.
+
+    Blocks of a kind share a prior on how many of them are present, and on how large they are.
+
+    Attributes
+    ----------
+    name : str
+        As a saved result records it.
+    presence : tuple of float
+        The prior probability of each of ``shrinkage.RATES``, the share of blocks that is present.
+    entry_share : float
+        The share of its unpenalised size at which a column enters the design. Below it, the
+        column would cost time and change next to nothing.
+    is_smooth : bool
+        Whether the columns are smooth functions, ordered by their roughness. Each may then be far
+        smaller than its neighbours. Otherwise they are exchangeable.
+    is_costly : bool
+        Whether scoring the columns outside the design takes a pass that is worth sparing.
+    """
+
+    name: str
+    presence: tuple[float, ...]
+    entry_share: float
+    is_smooth: bool = True
+    is_costly: bool = False
 
 
 class Placement(NamedTuple):
@@ -77,7 +101,7 @@ class Block:
         How much clusters or weights inflate the variance of this block's score.
     """
 
-    kind: str
+    kind: BlockKind
     variables: tuple[int, ...]
     spectra: Array
     basis: Callable[[Array], Basis] | None
@@ -91,7 +115,7 @@ class Block:
     @classmethod
     def fresh(
         cls,
-        kind: str,
+        kind: BlockKind,
         variables: tuple[int, ...],
         spectra: Array,
         basis: Callable[[Array], Basis] | None = None,
@@ -126,7 +150,7 @@ class Block:
 
     def wanted(self) -> Array:
         """The columns that belong in the design. To stop cycling, one that re-enters stays."""
-        threshold = _ENTER[self.kind] * np.where(self.active, _LEAVE, 1.0)
+        threshold = self.kind.entry_share * np.where(self.active, _LEAVE, 1.0)
         wanted = (self.shrinkage.share > threshold) | (self.placement.entries > 1)
         wanted[: self.pinned] = True
         return wanted

@@ -14,13 +14,20 @@ import numpy as np
 from knpbinary._base.arrays import Array, chunks
 from knpbinary._base.ordering import position
 from knpbinary._base.parallel import sum_over_chunks
-from knpbinary._estimation.adaptive.blocks import VALUE_KINDS, Block
+from knpbinary._estimation.adaptive.blocks import Block, BlockKind
 from knpbinary._estimation.adaptive.value_blocks import heap_blocks, value_blocks
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Sieve
 from knpbinary._sieves import landmarks
 from knpbinary._sieves.marginal import ProductBasis, marginal_basis
 from knpbinary._sieves.spectral import Effort, spectral_basis
+
+# Linear terms were chosen because they matter, curves are as likely absent as present, and
+# interactions are rare.
+LINE = BlockKind("linear", (0.0, 0.0, 0.1, 0.1, 0.1, 0.7), entry_share=0.0)
+CURVE = BlockKind("curve", (0.45, 0.05, 0.1, 0.1, 0.1, 0.2), entry_share=0.04)
+PAIR = BlockKind("pair", (0.6, 0.1, 0.1, 0.07, 0.07, 0.06), entry_share=0.1)
+JOINT = BlockKind("joint", (0.9, 0.0, 0.0, 0.0, 0.1, 0.0), entry_share=0.1, is_costly=True)
 
 # With fewer linear terms than this, there is no common prior to learn and none is shrunk.
 _MIN_POOLED = 5
@@ -89,7 +96,7 @@ class Dictionary:
     def first_blocks(self) -> list[Block]:
         """The blocks that a search starts with: linear terms, curves and repeated values."""
         d = len(self.marginals)
-        blocks = [Block.fresh("linear", (j,), np.ones((1, 1)), pinned=1) for j in range(d)]
+        blocks = [Block.fresh(LINE, (j,), np.ones((1, 1)), pinned=1) for j in range(d)]
         blocks = blocks if d >= _MIN_POOLED else []
         blocks += [curve for j in range(d) if (curve := self._curve(j))]
         # Blocks are updated in this order. A curve then has to show what the values cannot explain.
@@ -101,16 +108,20 @@ class Dictionary:
         if (values := self._sample.repeats.get(j)) is not None:
             spectra = spectra[:, : (values.size - 2) // _VALUES_PER_CURVE]
         parts = (np.arange(1, spectra.shape[1] + 1),)
-        return self._product("curve", (j,), parts, spectra, pinned=1) if spectra.shape[1] else None
+        return self._product(CURVE, (j,), parts, spectra, pinned=1) if spectra.shape[1] else None
 
     def unseen_pairs(self, blocks: list[Block]) -> int:
         """The number of pairs of variables that have no block yet."""
         d = len(self.marginals)
-        return d * (d - 1) // 2 - sum(block.kind == "pair" for block in blocks)
+        return d * (d - 1) // 2 - sum(block.kind is PAIR for block in blocks)
+
+    def unbuilt(self, blocks: list[Block]) -> dict[BlockKind, int]:
+        """For each kind whose blocks are built only on promise, the number that are not."""
+        return {PAIR: self.unseen_pairs(blocks)}
 
     def _product(
         self,
-        kind: str,
+        kind: BlockKind,
         variables: tuple[int, ...],
         parts: tuple[Array, ...],
         spectra: Array,
@@ -169,7 +180,7 @@ class Dictionary:
         ]
         promise = np.triu(np.max(sums, axis=0) - _MULTIPLICITY * np.log(unseen), 1)
         for block in blocks:
-            if block.kind == "pair":
+            if block.kind is PAIR:
                 promise[block.variables] = 0.0
         best = np.argsort(-promise, axis=None)[:_NEW_PAIRS]
         return [
@@ -184,7 +195,7 @@ class Dictionary:
         a, b = np.indices((self.tables[i].shape[1], self.tables[j].shape[1])).reshape(2, -1)
         kept = np.lexsort((a, a + b))[: min(np.sum(a + b < degree), self.cap or len(a))]
         a, b = a[kept], b[kept]
-        return self._product("pair", (i, j), (a, b), _PAIR_DECAYS[:, None] ** (a + b), pinned=0)
+        return self._product(PAIR, (i, j), (a, b), _PAIR_DECAYS[:, None] ** (a + b), pinned=0)
 
     def joint_blocks(self, blocks: list[Block], inflation: float) -> list[Block]:
         """A joint kernel on all variables, and one on the few that matter most."""
@@ -193,7 +204,7 @@ class Dictionary:
             return []
         relevance = np.zeros(d)
         for block in blocks:
-            if block.kind in VALUE_KINDS:
+            if not block.kind.is_smooth:
                 continue
             score, information = block.scores
             relevance[list(block.variables)] += block.shrinkage.share @ (score**2 / information)
@@ -227,18 +238,18 @@ class Dictionary:
         spectrum = np.minimum(eigenvalues, eigenvalues[: d + 2][-1])
         spectra = spectrum**_JOINT_POWERS
         return Block.fresh(
-            "joint",
+            JOINT,
             tuple(int(j) for j in columns),
             spectra,
             basis.select,
             partial(basis.sums, self.w, mass=self.weights),
         )
 
-    def block(self, kind: str, variables: tuple[int, ...]) -> Block | None:
-        """The block of this kind on these variables, if the sample supports one."""
-        if kind == "pair":
+    def rebuilt(self, kind: str, variables: tuple[int, ...]) -> Block | None:
+        """The block of this name on these variables, if this sample supports one."""
+        if kind == PAIR.name:
             return self._pair(variables[0], variables[1])
-        if kind == "joint":
+        if kind == JOINT.name:
             return self._joint(np.array(variables))
         return self._curve(variables[0])
 
@@ -246,7 +257,7 @@ class Dictionary:
         """Each variable's bandwidth: the geometric mean of the choices under their posterior."""
         out = np.full(self.w.shape[1], np.inf)
         for block in blocks:
-            if block.kind == "curve":
+            if block.kind is CURVE:
                 choices = self.marginals[block.variables[0]].bandwidths
                 weights = block.shrinkage.profiles
                 out[block.variables] = np.exp(np.average(np.log(choices), weights=weights + 1e-300))

@@ -242,8 +242,8 @@ class Learner:
         kept = list(self.blocks), self.solution, self.shape_precision
         precision = self.problem.penalty(self.coef, self.law).diagonal
         before = np.r_[self.coef, np.zeros(self.law.size)] - covariance @ point.gradient
-        unseen = self.dictionary.unseen_pairs(self.blocks)
-        self.blocks, mean = sweep(self.blocks, unseen, covariance, before, self.dictionary.nobs)
+        unbuilt = self.dictionary.unbuilt(self.blocks)
+        self.blocks, mean = sweep(self.blocks, unbuilt, covariance, before, self.dictionary.nobs)
         step = mean - before
         change = step @ point.hessian @ step - penalty @ step[:p] ** 2
         masks = [block.wanted() for block in self.blocks]
@@ -318,7 +318,7 @@ class Learner:
                 self.blocks, residual, information, self.g_inflation
             )
         for k, block in enumerate(self.blocks):
-            wanted = block.kind != "joint" or search
+            wanted = search or not block.kind.is_costly
             if block.screen and wanted and not block.active.all():
                 score, own = block.screen(residual, information)
                 self.blocks[k] = replace(block, scores=ColumnScores(score, own + MIN_INFORMATION))

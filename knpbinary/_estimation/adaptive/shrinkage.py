@@ -16,22 +16,12 @@ import numpy as np
 from scipy import special
 
 from knpbinary._base.arrays import Array
-from knpbinary._estimation.adaptive.blocks import Block, ColumnScores, Shrinkage
+from knpbinary._estimation.adaptive.blocks import Block, BlockKind, ColumnScores, Shrinkage
 
 # The standard deviations that a block may add to the index: from dominant to undetectable.
 _AMPLITUDES = 6.0 * 0.6 ** np.arange(16)
-# The share of the blocks of one kind that are present, and its prior for each kind. Linear
-# terms were chosen because they matter; curves and the effects of single values are as likely
-# absent; interactions are rare.
-_RATES = np.array([1e-5, 0.01, 0.05, 0.2, 0.5, 0.98])
-_RATE_PRIORS = {
-    "linear": np.array([0.0, 0.0, 0.1, 0.1, 0.1, 0.7]),
-    "curve": np.array([0.45, 0.05, 0.1, 0.1, 0.1, 0.2]),
-    "pair": np.array([0.6, 0.1, 0.1, 0.07, 0.07, 0.06]),
-    "joint": np.array([0.9, 0.0, 0.0, 0.0, 0.1, 0.0]),
-    "values": np.array([0.5, 0.0, 0.0, 0.0, 0.0, 0.5]),
-    "heap": np.array([0.5, 0.0, 0.0, 0.0, 0.0, 0.5]),
-}
+#: The shares of the blocks of one kind that may be present.
+RATES = np.array([1e-5, 0.01, 0.05, 0.2, 0.5, 0.98])
 # Amplitudes below this over the root of n cannot be told from absence, and get little weight.
 _DETECTABLE = 3.0
 # The prior probability that blocks of a kind are alike in size and smoothness, and the share
@@ -69,7 +59,7 @@ def _updated(block: Block, score: Array, information: Array, priors: Array, beli
     shrunk = posterior[0] + posterior[1:] @ left
     share = np.maximum(1 - shrunk, _MIN_SHARE)
     variance, thinning = share / (shrunk * scores.information), np.ones(len(active))
-    if len(score) > 2 and block.kind != "values":
+    if len(score) > 2 and block.kind.is_smooth:
         thinning[active] = _thinning(variance[active], score, information, block.inflation)
     profiles = posterior[1:].reshape(len(_AMPLITUDES), -1).sum(axis=0)
     shrinkage = Shrinkage(variance * thinning, share, thinning, profiles, np.log(priors @ factor))
@@ -97,7 +87,7 @@ def _thinning(variance: Array, score: Array, information: Array, inflation: floa
 
 
 @lru_cache(maxsize=16)
-def _states(kind: str, profiles: int, nobs: float) -> tuple[Array, Array]:
+def _states(kind: BlockKind, profiles: int, nobs: float) -> tuple[Array, Array]:
     """The priors over choices that blocks of a kind may have in common, and their log weights.
 
     A state is a rate of presence with either the broad prior, which is log-uniform over the
@@ -111,26 +101,25 @@ def _states(kind: str, profiles: int, nobs: float) -> tuple[Array, Array]:
     near = np.exp(-distance) * broad
     gathered = _EXCEPTIONS * broad + (1 - _EXCEPTIONS) * near / near.sum(axis=1, keepdims=True)
     slabs = np.vstack([broad, gathered])
-    rates = np.repeat(_RATES, len(slabs))[:, None]
-    priors = np.hstack([1 - rates, rates * np.tile(slabs, (len(_RATES), 1))])
-    weights = np.outer(_RATE_PRIORS[kind], np.r_[1 - _ALIKE, _ALIKE * broad]).ravel()
+    rates = np.repeat(RATES, len(slabs))[:, None]
+    priors = np.hstack([1 - rates, rates * np.tile(slabs, (len(RATES), 1))])
+    weights = np.outer(kind.presence, np.r_[1 - _ALIKE, _ALIKE * broad]).ravel()
     return priors[weights > 0], np.log(weights[weights > 0])
 
 
 def sweep(
-    blocks: list[Block], unseen_pairs: int, covariance: Array, mean: Array, nobs: float
+    blocks: list[Block], unbuilt: dict[BlockKind, int], covariance: Array, mean: Array, nobs: float
 ) -> tuple[list[Block], Array]:
     """The blocks, each updated in turn, and the posterior mean under their new penalties.
 
-    ``unseen_pairs`` counts the pairs that showed too little to be built.
+    ``unbuilt`` counts the blocks of a kind that showed too little to be built.
     """
     covariance, mean, updated = covariance.copy(), mean.copy(), []
-    beliefs: dict[str, Array] = {}
+    beliefs: dict[BlockKind, Array] = {}
     for block in blocks:
         if block.kind not in beliefs:
             priors, weights = _states(block.kind, len(block.spectra), nobs)
-            unseen = unseen_pairs if block.kind == "pair" else 0
-            beliefs[block.kind] = weights + unseen * np.log(priors[:, 0])
+            beliefs[block.kind] = weights + unbuilt.get(block.kind, 0) * np.log(priors[:, 0])
         beliefs[block.kind] += block.shrinkage.support
     for block in blocks:
         where, before = block.placement.position, 1 / block.shrinkage.variance[block.active]

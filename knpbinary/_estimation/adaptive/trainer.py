@@ -8,8 +8,7 @@ import numpy as np
 
 from knpbinary._base.arrays import Array
 from knpbinary._base.parallel import LARGE
-from knpbinary._estimation.adaptive.blocks import VALUE_KINDS
-from knpbinary._estimation.adaptive.dictionary import Dictionary
+from knpbinary._estimation.adaptive.dictionary import CURVE, Dictionary
 from knpbinary._estimation.adaptive.distribution_search import DistributionSearch, Trial
 from knpbinary._estimation.adaptive.learner import Learner
 from knpbinary._estimation.losses import SquaredLoss
@@ -158,9 +157,9 @@ class AdaptiveTrainer:
                 landmarks = basis.landmarks if isinstance(basis, SpectralBasis) else 0
                 components, spectrum = np.flatnonzero(block.active), block.profile_variance
                 records.append(
-                    BlockRecord(block.kind, block.variables, components, spectrum, landmarks)
+                    BlockRecord(block.kind.name, block.variables, components, spectrum, landmarks)
                 )
-        smooth = [block for block in blocks if block.kind not in VALUE_KINDS]
+        smooth = [block for block in blocks if block.kind.is_smooth]
         size = max((len(block.active) for block in smooth), default=0)
         radius = candidate.radius if np.isfinite(candidate.radius) else fit.norm
         order, table = learner.shape_order(), []
@@ -174,7 +173,7 @@ class AdaptiveTrainer:
             table.append(row | {"selected": chosen, "law": trial.law})
         highest = len(self.orders) > 1 and fit.law.name == "hermite" and order == max(self.orders)
         edges = ["order"] if highest else []
-        shares = [block.shrinkage.share for block in blocks if block.kind == "curve"]
+        shares = [block.shrinkage.share for block in blocks if block.kind is CURVE]
         if any(s[-1] > _EDGE_SHARE and len(s) == size > _FEW_COMPONENTS for s in shares):
             edges.append("n_components")
         bandwidth = self.options.bandwidth
@@ -193,10 +192,10 @@ class AdaptiveTrainer:
         bases: list[Basis] = []
         kept = [np.arange(start)]
         for record, basis in zip(estimate.blocks, sieve.bases, strict=True):
-            if record.kind in VALUE_KINDS:
+            if not basis.is_smooth:
                 bases.append(basis)
                 kept.append(start + np.arange(basis.size))
-            elif (block := dictionary.block(record.kind, record.variables)) and block.basis:
+            elif (block := dictionary.rebuilt(record.kind, record.variables)) and block.basis:
                 present = np.flatnonzero(record.components < len(block.active))
                 if len(present):
                     bases.append(block.basis(record.components[present]))

@@ -14,11 +14,16 @@ import numpy as np
 
 from knpbinary._base.arrays import Array, inverse, weighted_gram
 from knpbinary._base.parallel import sum_over_chunks
-from knpbinary._estimation.adaptive.blocks import Block
+from knpbinary._estimation.adaptive.blocks import Block, BlockKind
 from knpbinary._estimation.objective import row_chunks
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Sieve
 from knpbinary._sieves.repeated import DistinctValues, ValueDummies
+
+# Either all variables have such effects or none has, at even odds.
+_ALL_OR_NONE = (0.5, 0.0, 0.0, 0.0, 0.0, 0.5)
+VALUES = BlockKind("values", _ALL_OR_NONE, entry_share=0.1, is_smooth=False)
+HEAP = BlockKind("heap", _ALL_OR_NONE, entry_share=0.0, is_smooth=False)
 
 #: The most values of a block. Shocks at more than these are left to ``shared_shocks``.
 MAX_VALUES = 100
@@ -56,7 +61,7 @@ def _block(dummies: ValueDummies, values: DistinctValues, positions: Array) -> B
         score = np.bincount(values.codes, residual)
         return score[positions], np.bincount(values.codes, information)[positions]
 
-    kind = "heap" if dummies.is_heap else "values"
+    kind = HEAP if dummies.is_heap else VALUES
     variables = tuple(dummies.columns.tolist())
     variances = np.ones((1, dummies.size))
     # A heap is in the design from the start, or the curve would have taken its jump first.

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from scipy import spatial, stats
 
 from knpbinary._base.types import At, Names
-from knpbinary._estimation.adaptive.blocks import VALUE_KINDS
 from knpbinary._inference import heaps, prediction
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.quantities import Density
@@ -236,7 +235,9 @@ def plot_spectrum(fits: EffectFits, ax: Axes | None) -> Figure:
     newdata.g_variables(fits.dataset.coding)
     names = [text(fits.dataset.coding.label(c)) for c in fits.dataset.coding.nonparametric]
     panel = figures.axes(ax)
-    blocks = [b for b in fits.fitted.estimate.blocks if b.kind not in VALUE_KINDS]
+    estimate = fits.fitted.estimate
+    with_bases = zip(estimate.blocks, estimate.fit.sieve.bases, strict=True)
+    blocks = [block for block, basis in with_bases if basis.is_smooth]
     for k, block in enumerate(blocks):
         label = "joint" if block.kind == "joint" else " by ".join(names[j] for j in block.variables)
         rank, marker = (
