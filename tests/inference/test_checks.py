@@ -67,7 +67,7 @@ def test_the_spared_products_of_probes_change_no_test():
     sample = make_sample(KNPBinary.from_formula("y ~ v + x + d", data)._dataset)
     problem, null = linear_probit(sample)
     source = Probes(sample, problem.index(null.coef), null.law, [0, 1, 2], [])
-    probes = source.second_derivatives([0, 1]) + source.products([0, 1, 2])
+    probes = source.curve_probes([0, 1]) + source.products([0, 1, 2])
     full, spared = (
         Scores(sample, problem, null.coef, null.law, source, probes, k) for k in (None, 1)
     )
@@ -84,7 +84,7 @@ def test_one_probe_is_the_classical_score_test():
 @pytest.mark.parametrize("bend", [0.0, 0.03, 0.05])
 def test_a_curve_has_the_p_value_of_its_normal_limit(bend):
     data = world(lambda index, d: index + bend * d.v**2)
-    scores, *parts = scores_at_probit(data, lambda source: source.second_derivatives([0]))
+    scores, *parts = scores_at_probit(data, lambda source: source.curve_probes([0]))
     rows, variance = net_scores(data, *parts)
     draws = np.random.default_rng(0).multivariate_normal(np.zeros(6), variance, 200_000)
     weights = scores.probes[0].weights
@@ -94,7 +94,7 @@ def test_a_curve_has_the_p_value_of_its_normal_limit(bend):
 
 def test_clusters_have_the_cumulants_of_all_flips_of_their_signs():
     data, groups = world(n=600), np.arange(600) % 10
-    scores = scores_at_probit(data, lambda source: source.second_derivatives([0]), groups)[0]
+    scores = scores_at_probit(data, lambda source: source.curve_probes([0]), groups)[0]
     scaled = np.random.default_rng(0).normal(size=(len(scores.score), 3))
     flips = np.array(list(itertools.product([-1, 1], repeat=10)))
     statistics = np.sum((flips @ scores.score_sums.sums[0] @ scaled) ** 2, axis=1)

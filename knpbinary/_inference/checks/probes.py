@@ -98,7 +98,7 @@ class Probes:
             np.multiply(scaled[left], factors[right], out=column)
         return out
 
-    def second_derivatives(self, columns: Sequence[int]) -> list[Probe]:
+    def curve_probes(self, columns: Sequence[int]) -> list[Probe]:
         """A curve in each of these columns that has more than two values."""
         ranks = {j: np.arange(1, self.size[j]) for j in columns if self.size[j] > 1}
         return [

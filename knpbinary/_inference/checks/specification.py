@@ -91,7 +91,7 @@ def form_scores(
     source = Probes(sample, problem.index(fit.coef), fit.law, movable, _g_columns(sample))
     probes = [
         probe._replace(kind="special") if sample.special and probe.columns == (0,) else probe
-        for probe in source.second_derivatives(movable)
+        for probe in source.curve_probes(movable)
     ]
     probes += source.products(movable) + source.scales() * (len(sample.x.columns) > 1)
     return Scores(sample, problem, fit.coef, fit.law, source, [LINK, *probes])
@@ -171,11 +171,9 @@ def _normal_test(
     precision = start.criterion.precision
     index = problem.index(coef)
     source = Probes(sample, index, NORMAL, bent, [])
-    if second_derivatives := source.second_derivatives(bent):
-        added = (
-            _CURVE_PRECISION / np.concatenate([probe.weights for probe in second_derivatives]) ** 2
-        )
-        design = np.hstack([problem.design, source.values(second_derivatives, sample.x, index)])
+    if curve_probes := source.curve_probes(bent):
+        added = _CURVE_PRECISION / np.concatenate([probe.weights for probe in curve_probes]) ** 2
+        design = np.hstack([problem.design, source.values(curve_probes, sample.x, index)])
         problem = replace(problem, design=design)
         coef, precision = np.r_[coef, 0 * added], np.r_[precision, added]
     problem = replace(problem, criterion=Criterion(LogLoss(), precision))
@@ -205,8 +203,8 @@ def probit_tests(
     if len(curved) < 2 and all(is_two_valued(column) for column in sample.x.w.T):
         return tests
     source = Probes(sample, problem.index(probit.coef), probit.law, [*movable, *curved], [])
-    others = [LINK, *source.second_derivatives(movable)]
-    probes = others + source.second_derivatives(curved) + source.products(curved, within=True)
+    others = [LINK, *source.curve_probes(movable)]
+    probes = others + source.curve_probes(curved) + source.products(curved, within=True)
     flat, linear = _linear_fit(sample, default)
     # Only Probit assumes the link and the linear terms too.
     nulls: dict[str, tuple[Problem, Solution | PenalizedFit, int]] = {
