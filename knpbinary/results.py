@@ -30,6 +30,7 @@ from knpbinary._base.types import (
 from knpbinary._design import removal
 from knpbinary._design.dataset import Dataset
 from knpbinary._design.relaxing import movable_columns
+from knpbinary._estimation.outcomes import ONE_ANSWER
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._inference import bootstrap, prediction
 from knpbinary._inference.checks import instruments, specification
@@ -275,7 +276,7 @@ class KNPResults(WaldResults):
     @property
     def resid_dev(self) -> pd.Series | Array:
         """Deviance residuals."""
-        sample = replace(make_sample(self._dataset), follow_up=None)
+        sample = replace(make_sample(self._dataset), outcome=ONE_ANSWER)
         deviance = -2 * loglike_rows(self._fitted.estimate.fit, sample) / sample.weights
         if self._fitted.shocks is not None:
             deviance = -2 * np.log1p(-np.abs(np.asarray(self.resid_response)))
@@ -1101,7 +1102,7 @@ class KNPResults(WaldResults):
         sample, names = make_sample(dataset, fitted.clusters), dataset.coding.sources
         with threads_over_rows(len(sample.y)):
             tests = specification.check(sample, fitted.default(sample), movable_columns(dataset))
-            if sample.follow_up is not None:
+            if sample.outcome.varies_v:
                 fit = fitted.estimate.inference_fit
                 tests |= shift_test(sample, fit.sieve.problem(sample, fit.criterion), fit)
         rows = [(z, p, ", ".join(names[j] for j in columns)) for z, p, columns in tests.values()]

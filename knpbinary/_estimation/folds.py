@@ -39,8 +39,7 @@ def make_folds(sample: Sample, seed: int) -> Folds:
     if clusters is None:
         x = np.hstack([sample.x.linear, sample.x.w])
         more = [] if sample.x.offset is None else [sample.x.offset]
-        if sample.follow_up is not None:
-            more += [sample.follow_up.v, np.nan_to_num(sample.follow_up.y, nan=-1)]
+        more += sample.outcome.columns()
         rows = np.column_stack([sample.y, oriented_scaling(x, sample)(x), sample.sampling, *more])
         cells = distinct_rows(rows)[1]
         units = np.rint(np.bincount(cells, sample.counts)).astype(np.int64).clip(1)

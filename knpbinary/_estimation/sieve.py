@@ -13,7 +13,6 @@ from scipy import special
 
 from knpbinary._base.arrays import Array, Regressors, chunks, moments
 from knpbinary._base.parallel import over_chunks
-from knpbinary._estimation.interval_censored import IntervalProblem, second_terms
 from knpbinary._estimation.losses import Loss
 from knpbinary._estimation.objective import Criterion, Problem
 from knpbinary._estimation.sampling.sample import Sample
@@ -167,11 +166,9 @@ class Sieve:
 
     def problem(self, sample: Sample, criterion: Criterion) -> Problem:
         """The sample on these columns."""
-        parts = *self.design(sample.x), sample.y, sample.weights, criterion
-        if sample.follow_up is None:
-            return Problem(*parts)
-        step = (sample.follow_up.v - sample.x.linear[:, 0]) / self.linear.scale[0]
-        return IntervalProblem(*parts, step=step, later=sample.follow_up.y)
+        design, offset = self.design(sample.x)
+        first_answers = Problem(design, offset, sample.y, sample.weights, criterion)
+        return sample.outcome.problem(first_answers, sample.x, self.linear.scale[:1])
 
 
 def linear_sieve(sample: Sample, w_star: Array | None = None) -> Sieve:
@@ -219,11 +216,12 @@ class PenalizedFit:
 
     def row_losses(self, loss: Loss, sample: Sample, index: Array) -> Array:
         """Each row's loss as users see it, over all of its answers, given its index."""
-        first, later = loss.reported(self.law, index, sample.y), sample.follow_up
-        if later is None:
+        first = loss.reported(self.law, index, sample.y)
+        if not sample.outcome.varies_v:
             return first
-        moved = index + self.slope * (later.v - sample.x.linear[:, 0])
-        return first + second_terms(self.law, index, moved, sample.y, later.y).loss
+        return first + sample.outcome.further_losses(
+            self.law, index, self.slope, sample.x, sample.y
+        )
 
     @property
     def size(self) -> int:

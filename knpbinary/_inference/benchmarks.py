@@ -45,7 +45,7 @@ def linear_probability(
 
 def null_loglike(sample: Sample) -> float:
     """The log-likelihood of Probit on a constant, any offset, and the bid if it came twice."""
-    if sample.follow_up is not None:
+    if sample.outcome.varies_v:
         x = replace(sample.x, linear=sample.x.linear[:, :1], w=sample.x.w[:, :0])
         problem, fit = linear_probit(replace(sample, x=x))
         return -problem.loss(fit.coef, fit.law).value

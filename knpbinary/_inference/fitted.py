@@ -13,6 +13,7 @@ from knpbinary._design.dataset import Dataset
 from knpbinary._estimation import tuning
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import Options, TunedFit
+from knpbinary._estimation.outcomes import outcome_of
 from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import PenalizedFit
@@ -172,9 +173,8 @@ def make_sample(dataset: Dataset, clusters: Clusters | None = None) -> Sample:
     stage = dataset.first_stage
     if stage is not None and rows.weights is not None:
         stage = replace(stage, weights=counts * sampling)
-    return Sample(
-        y, x, counts, sampling, clusters, dataset.coding.special, dataset.follow_up, stage
-    )
+    outcome = outcome_of(dataset.follow_up)
+    return Sample(y, x, counts, sampling, clusters, dataset.coding.special, outcome, stage)
 
 
 def _design_counts(clusters: Clusters | None) -> dict[str, float]:

@@ -45,7 +45,7 @@ def fit_dataset(
 ) -> ResultsData:
     """Tune, fit, debias and diagnose. A default fit is also screened for a wrong model."""
     sample = make_sample(dataset, clusters)
-    if sample.follow_up is not None and options.loss != "ml":
+    if sample.outcome.varies_v and options.loss != "ml":
         raise ValueError("Two answers are fitted by their likelihood. Leave out loss=.")
     estimate, problem = tuning.estimate(sample, options, n_jobs, restart)
     shocks = find_shocks(sample, problem, estimate.fit, rule)

@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from knpbinary._base.arrays import Array, FollowUp, Regressors, is_two_valued
+from knpbinary._base.arrays import Array, Regressors, is_two_valued
 from knpbinary._base.first_stage import FirstStage
+from knpbinary._estimation.outcomes import ONE_ANSWER, Outcome
 from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._sieves import landmarks
 from knpbinary._sieves.repeated import DistinctValues, distinct_values
@@ -31,7 +32,7 @@ class Sample:
     sampling: Array
     clusters: Clusters | None = None
     special: bool = True
-    follow_up: FollowUp | None = None
+    outcome: Outcome = ONE_ANSWER
     first_stage: FirstStage | None = None
 
     @cached_property
@@ -87,25 +88,27 @@ class Sample:
     def take(self, rows: Array) -> Sample:
         """Some of the rows, whose residuals from a first stage then count as known."""
         clusters = None if self.clusters is None else self.clusters.take(rows)
-        y, x, later = self.y[rows], self.x.take(rows), self.follow_up and self.follow_up.take(rows)
-        return Sample(y, x, self.counts[rows], self.sampling[rows], clusters, self.special, later)
-
-    def later_regressors(self, rows: Array | slice) -> Regressors:
-        """Those of some rows at their second bids."""
-        x = self.x.take(rows)
-        if self.follow_up is None:
-            return x
-        return replace(x, linear=np.column_stack([self.follow_up.v[rows], x.linear[:, 1:]]))
+        return Sample(
+            y=self.y[rows],
+            x=self.x.take(rows),
+            counts=self.counts[rows],
+            sampling=self.sampling[rows],
+            clusters=clusters,
+            special=self.special,
+            outcome=self.outcome.take(rows),
+        )
 
     def stacked(self) -> Sample:
         """A row for each answer. It shows what was asked and said, but has not their likelihood."""
-        if self.follow_up is None:
+        further = self.outcome.further_answers()
+        if further is None:
             return self
-        asked = np.flatnonzero(~np.isnan(self.follow_up.y))
-        both = replace(self, clusters=None, follow_up=None).take(np.r_[: len(self.y), asked])
-        both.y[len(self.y) :] = self.follow_up.y[asked]
-        both.x.linear[len(self.y) :, 0] = self.follow_up.v[asked]
-        return both
+        n_first = len(self.y)
+        first_answers = replace(self, clusters=None, outcome=ONE_ANSWER)
+        stacked = first_answers.take(np.r_[:n_first, further.rows])
+        stacked.y[n_first:] = further.y
+        stacked.x.linear[n_first:, 0] = further.v
+        return stacked
 
     def recount(self, counts: Array) -> Sample:
         """The sample with other counts, less the rows whose count is zero."""

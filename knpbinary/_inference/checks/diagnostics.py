@@ -177,7 +177,7 @@ def _special_notes(
             "bid, so are a median between the bids and a mean clipped at the highest."
         )
         # A survey is meant to have few bids.
-        warning = "WeakIdentificationWarning" if sample.follow_up is None else None
+        warning = None if sample.outcome.varies_v else "WeakIdentificationWarning"
         notes.append(Note(text, warning, on_effects=False))
     return notes
 

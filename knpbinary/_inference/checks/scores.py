@@ -180,7 +180,7 @@ def _jacobians(
         columns[:, :own] = jacobian
         source.values(probes, x, index, times=terms.expansion.density, out=columns[:, own:])
         if isinstance(problem, IntervalProblem) and terms.later is not None:
-            later = sample.later_regressors(rows), problem.later_index(coef, rows)
+            later = sample.outcome.later_regressors(sample.x, rows), problem.later_index(coef, rows)
             moved = source.values(probes, *later, later=True) - source.values(probes, x, index)
             columns[:, own:] += moved * terms.later[:, None]
         yield rows, terms, columns

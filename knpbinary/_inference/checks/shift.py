@@ -22,7 +22,8 @@ def shift_test(sample: Sample, problem: Problem, fit: PenalizedFit) -> dict[str,
     It allows for a change in the law, which could otherwise pass for a shift. The statistic is
     negative if second answers are more often no.
     """
-    if sample.follow_up is None or np.isnan(sample.follow_up.y).all():
+    further = sample.outcome.further_answers()
+    if further is None or not len(further.rows):
         return {}
     source = Probes(sample, problem.index(fit.coef), fit.law, [], [])
     scores = Scores(sample, problem, fit.coef, fit.law, source, [LINK, SHIFT])
@@ -33,10 +34,11 @@ def shift_test(sample: Sample, problem: Problem, fit: PenalizedFit) -> dict[str,
 
 def shift_notes(sample: Sample, problem: Problem, fit: PenalizedFit) -> list[Note]:
     """What the summary says of the second answers."""
-    if sample.follow_up is None:
+    further = sample.outcome.further_answers()
+    if further is None:
         return []
     notes = []
-    if single := sample.counts @ np.isnan(sample.follow_up.y):
+    if single := sample.counts.sum() - sample.counts[further.rows].sum():
         text = f"{single:,.0f} rows lack a second answer or bid, and count as a single bound."
         notes.append(Note(text))
     for z, p, _ in shift_test(sample, problem, fit).values():

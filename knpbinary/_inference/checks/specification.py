@@ -136,7 +136,7 @@ def _error_test(
         return _normal_test(moved, problem, estimate.fit, [])
     # With one regressor, a curve in it and the error law are one and the same.
     alone = len(sample.x.columns) == 1
-    if alone and not movable and sample.follow_up is None:
+    if alone and not movable and not sample.outcome.varies_v:
         return {}
     return _normal_test(sample, default.problem, default.fit, [] if alone else doubts.bent)
 

@@ -40,8 +40,10 @@ class RareColumns:
         ]
         scaled = [(columns[j] - self.usual[j]) / np.ptp(columns[j]) for j in self._places]
         self._design = np.column_stack([np.ones(len(sample.y)), *scaled])
-        later = sample.y if sample.follow_up is None else sample.follow_up.y
-        self._has_outcome = [(sample.y == value) | (later == value) for value in (0, 1)]
+        last = sample.y.copy()
+        if (further := sample.outcome.further_answers()) is not None:
+            last[further.rows] = further.y
+        self._has_outcome = [(sample.y == value) | (last == value) for value in (0, 1)]
         self._in_sample = self._unidentified(np.ones(len(sample.y), dtype=bool)).lost
 
     def losses(self, counts: Array) -> Losses:

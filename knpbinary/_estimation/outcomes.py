@@ -1,0 +1,117 @@
+"""The kinds of outcome: what each row answered, and the likelihood that follows from it.
+
+The estimator and the tests ask a sample's :class:`Outcome` for whatever depends on its kind. A new
+kind is a subclass that overrides what differs from a single yes or no.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from knpbinary._base.arrays import Array, FollowUp, Regressors
+from knpbinary._estimation.interval_censored import IntervalProblem, second_terms
+from knpbinary._estimation.objective import Problem
+from knpbinary._laws.law import UnitDistribution
+
+
+class FurtherAnswers(NamedTuple):
+    """The answers after the first: the ``rows`` that gave one, at which ``v``, and the answer."""
+
+    rows: Array
+    v: Array
+    y: Array
+
+
+class Outcome:
+    """One yes or no from each row."""
+
+    #: Whether a row answers at several values of v. Then v must enter as a line, its scale is
+    #: pinned down even in a model of nothing else, and only the likelihood can be fitted.
+    varies_v: ClassVar[bool] = False
+
+    def take(self, rows: Array) -> Outcome:
+        """The outcome in some of the rows."""
+        return self
+
+    def problem(self, first: Problem, x: Regressors, v_scale: Array) -> Problem:
+        """The problem of all answers, from that of the ``first`` on a design with standardised v.
+
+        ``v_scale`` holds what v was divided by, or nothing if the model has no linear terms.
+        """
+        return first
+
+    def further_losses(
+        self, law: UnitDistribution, index: Array, slope: float, x: Regressors, y: Array
+    ) -> Array | float:
+        """Minus the log-likelihood of each row's further answers, given its first one, ``y``."""
+        return 0.0
+
+    def further_answers(self) -> FurtherAnswers | None:
+        """The answers after the first, if there can be any."""
+        return None
+
+    def later_regressors(self, x: Regressors, rows: Array | slice) -> Regressors:
+        """The regressors of some rows at their last answer."""
+        return x.take(rows)
+
+    def columns(self) -> list[Array]:
+        """What else tells two rows apart if they have the same first answer and regressors."""
+        return []
+
+
+@dataclass(frozen=True)
+class TwoAnswers(Outcome):
+    """A yes or no, and a second one at another bid, as in a double-bounded survey."""
+
+    varies_v: ClassVar[bool] = True
+
+    second: FollowUp
+
+    def take(self, rows: Array) -> Outcome:
+        """The second answers of those rows."""
+        return TwoAnswers(self.second.take(rows))
+
+    def problem(self, first: Problem, x: Regressors, v_scale: Array) -> Problem:
+        """The likelihood of the interval in which the two answers place the error."""
+        step = (self.second.v - x.linear[:, 0]) / v_scale[0]
+        return IntervalProblem(
+            first.design,
+            first.offset,
+            first.y,
+            first.weights,
+            first.criterion,
+            step=step,
+            later=self.second.y,
+        )
+
+    def further_losses(
+        self, law: UnitDistribution, index: Array, slope: float, x: Regressors, y: Array
+    ) -> Array:
+        """That of the second answer, or zero where there is none."""
+        second_index = index + slope * (self.second.v - x.linear[:, 0])
+        return second_terms(law, index, second_index, y, self.second.y).loss
+
+    def further_answers(self) -> FurtherAnswers:
+        """The second answers that were given."""
+        rows = np.flatnonzero(~np.isnan(self.second.y))
+        return FurtherAnswers(rows, self.second.v[rows], self.second.y[rows])
+
+    def later_regressors(self, x: Regressors, rows: Array | slice) -> Regressors:
+        """The regressors at the second bid."""
+        first = x.take(rows)
+        return replace(first, linear=np.column_stack([self.second.v[rows], first.linear[:, 1:]]))
+
+    def columns(self) -> list[Array]:
+        """The second bid, and the second answer with -1 for none."""
+        return [self.second.v, np.nan_to_num(self.second.y, nan=-1)]
+
+
+ONE_ANSWER = Outcome()
+
+
+def outcome_of(follow_up: FollowUp | None) -> Outcome:
+    """The kind of outcome in a dataset that has these second answers, if any."""
+    return ONE_ANSWER if follow_up is None else TwoAnswers(follow_up)
