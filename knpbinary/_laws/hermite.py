@@ -83,6 +83,16 @@ class HermiteDistribution(UnitDistribution):
         return "hermite" if self.size else "normal"
 
     @property
+    def description(self) -> str:
+        """The family, with its order."""
+        return f"Hermite of order {self.size}" if self.size else "normal"
+
+    @property
+    def rescales_index(self) -> bool:
+        """The first two Hermite directions are nearly those of location and scale."""
+        return self.size > 0
+
+    @property
     def size(self) -> int:
         """The degree of the polynomial, the paper's J."""
         return len(self.shape) - 1

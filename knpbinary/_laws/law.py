@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import integrate, special
 
 from knpbinary._base.arrays import Array
 
@@ -84,17 +84,17 @@ class Penalty(NamedTuple):
 
 
 class UnitDistribution(ABC):
-    """An error law that can be fitted and reported."""
+    """An error distribution of unit scale.
+
+    A subclass must give the abstract members, which describe one fixed distribution. One with a
+    shape to estimate also overrides :attr:`coefficients`, :meth:`with_coefficients` and the two
+    gradients. By default its coefficients are its shape coordinates, and get a ridge penalty.
+    """
 
     @property
     @abstractmethod
     def name(self) -> str:
-        """``"normal"``, ``"smooth"`` or ``"hermite"``."""
-
-    @property
-    @abstractmethod
-    def size(self) -> int:
-        """The number of shape coordinates."""
+        """The family, such as ``"normal"``, ``"smooth"`` or ``"hermite"``."""
 
     @abstractmethod
     def cdf(self, u: Array) -> Array:
@@ -109,79 +109,103 @@ class UnitDistribution(ABC):
         """The density."""
 
     @abstractmethod
-    def pdf_slope(self, u: Array) -> Array:
-        """The derivative of the density."""
-
-    @abstractmethod
-    def cdf_gradient(self, u: Array) -> Array:
-        """Derivatives of F in the shape, (n, size)."""
-
-    @abstractmethod
-    def pdf_gradient(self, u: Array) -> Array:
-        """Derivatives of the density in the shape, (n, size)."""
-
-    @abstractmethod
-    def expand(self, u: Array) -> Expansion:
-        """What a loss needs at the points ``u``."""
-
-    @abstractmethod
-    def moved(self, step: Array) -> UnitDistribution:
-        """The law one step away in the shape."""
-
-    @abstractmethod
-    def penalty(self, weight: float | Array) -> Penalty:
-        """The penalty, at this weight, on the departure from the normal law."""
-
-    @abstractmethod
-    def penalty_bend(self, weight: float | Array) -> Array:
-        """The exact Hessian of :meth:`penalty` less its ``diagonal``, (size, size)."""
-
-    def prior_step(self, weight: float | Array, rng: np.random.Generator) -> Array | None:
-        """A shape drawn from the prior that the penalty stands for, if it stands for one."""
-        return None
-
-    @property
-    @abstractmethod
-    def coefficients(self) -> Array:
-        """The shape as ``sieve_params`` reports it, (size,)."""
-
-    @property
-    @abstractmethod
-    def coefficient_names(self) -> list[str]:
-        """Their names, or none if they are not to be in ``params``."""
-
-    @abstractmethod
-    def with_coefficients(self, coefficients: Array) -> UnitDistribution:
-        """The law of this family that has the given coefficients."""
-
-    @abstractmethod
-    def coefficient_jacobian(self) -> Array:
-        """Derivatives of the coefficients in the shape, (size, size)."""
-
-    @abstractmethod
-    def coefficient_bend(self, gradient: Array) -> Array:
-        """What the chain rule adds to a Hessian in the coefficients, given the gradient in them."""
-
-    @abstractmethod
     def logpdf(self, u: Array) -> Array:
         """The log of the density."""
 
-    @property
     @abstractmethod
-    def mirrored(self) -> UnitDistribution:
-        """The law of ``-u``, whose lower tail is this one's upper tail."""
+    def pdf_slope(self, u: Array) -> Array:
+        """The derivative of the density."""
 
     @abstractmethod
     def ppf(self, level: Array) -> Array:
         """The quantile function."""
 
+    @property
     @abstractmethod
-    def moment(self, power: int, center: float = 0.0) -> float:
-        """``E (u - center)**power``."""
+    def mirrored(self) -> UnitDistribution:
+        """The distribution of ``-u``, whose lower tail is this one's upper tail."""
 
     @abstractmethod
+    def expand(self, u: Array) -> Expansion:
+        """What a loss needs at the points ``u``."""
+
+    @property
+    def description(self) -> str:
+        """The family, as a summary names it."""
+        return self.name
+
+    @property
+    def rescales_index(self) -> bool:
+        """Whether a change in the shape also changes the scale of the index by much."""
+        return False
+
+    def moment(self, power: int, center: float = 0.0) -> float:
+        """``E (u - center)**power``."""
+        moment, _ = integrate.quad(
+            lambda u: (u - center) ** power * self.pdf(np.array(u)), -np.inf, np.inf
+        )
+        return float(moment)
+
     def outline(self) -> Array:
-        """Increasing points that cover the law, close enough to show every turn of its density."""
+        """Increasing points that are close enough to show every turn of the density."""
+        return self.ppf(special.ndtr(np.linspace(-6, 6, 241)))
+
+    # The shape.
+
+    @property
+    def coefficients(self) -> Array:
+        """The shape as ``sieve_params`` reports it, (size,)."""
+        return np.zeros(0)
+
+    @property
+    def size(self) -> int:
+        """The number of shape coordinates."""
+        return len(self.coefficients)
+
+    @property
+    def coefficient_names(self) -> list[str]:
+        """The coefficients' names, or none if they mean nothing one by one."""
+        return []
+
+    def with_coefficients(self, coefficients: Array) -> UnitDistribution:
+        """The distribution of this family that has the given coefficients."""
+        return self
+
+    def moved(self, step: Array) -> UnitDistribution:
+        """The distribution one step away in the shape."""
+        return self.with_coefficients(self.coefficients + step)
+
+    def cdf_gradient(self, u: Array) -> Array:
+        """Derivatives of F in the shape, (n, size)."""
+        return np.zeros((len(u), 0))
+
+    def pdf_gradient(self, u: Array) -> Array:
+        """Derivatives of the density in the shape, (n, size)."""
+        return np.zeros((len(u), 0))
+
+    def coefficient_jacobian(self) -> Array:
+        """Derivatives of the coefficients in the shape, (size, size)."""
+        return np.eye(self.size)
+
+    def coefficient_bend(self, gradient: Array) -> Array:
+        """What the chain rule adds to a Hessian in the coefficients, given the gradient in them."""
+        return np.zeros((self.size, self.size))
+
+    def penalty(self, weight: float | Array) -> Penalty:
+        """The penalty on the shape, at one weight or at one for each coordinate."""
+        precision = weight * np.ones(self.size)
+        shape = self.coefficients
+        return Penalty(0.5 * precision @ shape**2, precision * shape, precision)
+
+    def penalty_bend(self, weight: float | Array) -> Array:
+        """The exact Hessian of :meth:`penalty` less its ``diagonal``, (size, size)."""
+        return np.zeros((self.size, self.size))
+
+    def prior_step(self, weight: float | Array, rng: np.random.Generator) -> Array | None:
+        """A shape drawn from the prior that the penalty stands for, if it stands for one."""
+        return None
+
+    # What follows from the rest.
 
     def as_normal(self) -> tuple[float, float]:
         """The mean and deviation of a normal law with this one's median and central 90% range."""

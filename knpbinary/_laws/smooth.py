@@ -23,7 +23,6 @@ from knpbinary._laws.law import (
     INDEX_LIMIT,
     LOG_ROOT_2PI,
     Expansion,
-    Penalty,
     SecondDerivatives,
     UnitDistribution,
     mills_ratio,
@@ -86,11 +85,6 @@ class SmoothDistribution(UnitDistribution):
     def name(self) -> str:
         """The family."""
         return "smooth"
-
-    @property
-    def size(self) -> int:
-        """The number of functions."""
-        return len(self.shape)
 
     @cached_property
     def _pieces(self) -> _Pieces:
@@ -255,19 +249,6 @@ class SmoothDistribution(UnitDistribution):
             )
         )
 
-    def moved(self, step: Array) -> SmoothDistribution:
-        """The law with this added to its shape."""
-        return replace(self, shape=self.shape + step)
-
-    def penalty(self, weight: float | Array) -> Penalty:
-        """A ridge, with a weight for each function."""
-        precision = weight * np.ones(self.size)
-        return Penalty(0.5 * precision @ self.shape**2, precision * self.shape, precision)
-
-    def penalty_bend(self, weight: float | Array) -> Array:
-        """Nothing: the ridge is quadratic."""
-        return np.zeros((self.size, self.size))
-
     def prior_step(self, weight: float | Array, rng: np.random.Generator) -> Array:
         """A draw from the normal prior that the ridge stands for."""
         return rng.standard_normal(self.size) / np.sqrt(weight)
@@ -277,19 +258,6 @@ class SmoothDistribution(UnitDistribution):
         """The shape."""
         return self.shape
 
-    @property
-    def coefficient_names(self) -> list[str]:
-        """None: like those of g, they mean nothing one by one."""
-        return []
-
     def with_coefficients(self, coefficients: Array) -> SmoothDistribution:
-        """The law with this shape."""
+        """The distribution with this shape."""
         return replace(self, shape=coefficients)
-
-    def coefficient_jacobian(self) -> Array:
-        """The identity."""
-        return np.eye(self.size)
-
-    def coefficient_bend(self, gradient: Array) -> Array:
-        """Nothing."""
-        return np.zeros((self.size, self.size))

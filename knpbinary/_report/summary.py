@@ -74,10 +74,7 @@ def _model_notes(results: KNPResults, dataset: Dataset, fitted: ResultsData) -> 
         notes.append(note)
     if v is None and not fit.law.size:
         return [*notes, "Error law: standard normal."]
-    family = {"smooth": "smooth", "hermite": f"Hermite of order {fit.law.size}"}.get(
-        fit.law.name, "normal"
-    )
-    note = f"Error law: {family}, mean {number(law.mean(), 3)}"
+    note = f"Error law: {fit.law.description}, mean {number(law.mean(), 3)}"
     note += f", standard deviation {number(law.std(), 3)}"
     if fit.law.size:
         skewness, kurtosis = np.round(law.stats("sk"), 2) + 0.0

@@ -24,7 +24,7 @@ def with_loose_law(sample: Sample, fitted: ResultsData) -> ResultsData:
     Such a refit has no draws and no debiased fit yet.
     """
     options, base = fitted.options, fitted.estimate.inference_fit
-    if not options.is_default or "hermite" in (options.law, base.law.name):
+    if not options.is_default or options.law == "hermite" or base.law.rescales_index:
         return fitted
     problem, law = base.sieve.problem(sample, base.criterion), base.law
     precision = shape_prior.LOOSE_PRECISION
