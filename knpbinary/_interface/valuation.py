@@ -9,7 +9,8 @@ from typing import Literal, TypeAlias
 from knpbinary._base.types import ColumnLike, Names, Regions, Scenarios
 from knpbinary._inference.remainder.conditioning import grouping_variables
 from knpbinary._inference.remainder.questions import EffectFits, assumption_notes
-from knpbinary._inference.wtp import valuation
+from knpbinary._inference.wtp.values import values_in_money
+from knpbinary._inference.wtp.willingness import willingness_to_pay
 from knpbinary._interface.effects import regions_of
 from knpbinary._report.effects import MONEY, KNPEffects, tabled
 from knpbinary.exceptions import ExtrapolationWarning, _warn
@@ -27,7 +28,7 @@ def wtp(
 ) -> KNPEffects:
     """The work of ``KNPResults.wtp``."""
     dataset, fitted = fits.dataset, fits.for_demand()
-    request, found, beyond = valuation.willingness(
+    request, found, beyond = willingness_to_pay(
         dataset, fitted, what, upper, at, regions_of(fits, where, by)
     )
     if beyond:
@@ -46,7 +47,7 @@ def value_of(
     dataset = fits.dataset
     fitted = fits.for_values()
     regions = regions_of(fits, where, by)
-    request, found, beyond = valuation.worth(dataset, fitted, variables, regions, at)
+    request, found, beyond = values_in_money(dataset, fitted, variables, regions, at)
     if beyond:
         _warn(" ".join(beyond), ExtrapolationWarning)
     request = replace(request, grouping=grouping_variables(dataset, regions))

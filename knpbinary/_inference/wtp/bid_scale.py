@@ -89,6 +89,11 @@ class BidScale:
         )
 
     @property
+    def is_log(self) -> bool:
+        """Whether money enters as its log."""
+        return self.shift is not None
+
+    @property
     def reference(self) -> float:
         """The bid at which the index is taken."""
         return float(self.bids[len(self.bids) // 2])

@@ -1,0 +1,90 @@
+"""What willingness to pay and values in money share: averages that are ratios to the rate.
+
+The *rate* is how much the index falls with each unit of the bid, or of its log.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from knpbinary._base.arrays import Array
+from knpbinary._design.dataset import Dataset
+from knpbinary._inference.checks.separation import separated_rows
+from knpbinary._inference.effects import averaging, requests
+from knpbinary._inference.effects.counterfactuals import Counterfactuals, Effect
+from knpbinary._inference.effects.requests import Answer, Request, region_matrix
+from knpbinary._inference.effects.scenarios import Scenario
+from knpbinary._inference.fitted import ResultsData
+from knpbinary._inference.wtp.bid_scale import BidScale, Function
+
+#: What is said, after their labels, of estimates that need the index of separated rows.
+UNBOUNDED = (
+    "is not given: it averages over separated rows, whose willingness to pay has no bound. Leave "
+    "them out with where=."
+)
+
+
+class MoneyTable(NamedTuple):
+    """The request that labels some estimates in money, their answer, and what to warn of."""
+
+    request: Request
+    answer: Answer
+    warnings: list[str]
+
+
+def at_bid(bid_scale: BidScale, scenario: Scenario, bid: Array | float) -> Scenario:
+    """The scenario with the bid held at one amount."""
+    return Scenario(scenario.label, {**scenario.values, bid_scale.name: float(bid)})
+
+
+def amount_effect(bid_scale: BidScale, scenario: Scenario, function: Function) -> Effect:
+    """A function of each row's index at the reference bid, as something to average."""
+    held = at_bid(bid_scale, scenario, bid_scale.reference)
+    return Effect(scenario.label, None, None, held, through=bid_scale.through(function))
+
+
+def by_row(dataset: Dataset, fitted: ResultsData, effects: list[Effect]) -> Array:
+    """The effects at each row of the sample, (effects, rows)."""
+    counterfactuals = Counterfactuals.of(dataset, dataset.table(), effects)
+    quantities = counterfactuals.quantities(fitted.separated)
+    return averaging.row_values(fitted.estimate.inference_fit, quantities)
+
+
+def averages_and_rate(
+    dataset: Dataset,
+    fitted: ResultsData,
+    bid_scale: BidScale,
+    wanted: list[tuple[str, Effect, int]],
+    regions: dict[str, Array],
+) -> tuple[Answer, Array]:
+    """Some averages, and the deviations of the rate as shares of the rate.
+
+    Each of the ``wanted`` is a label, an effect and the position of a region.
+    """
+    data = dataset.table()
+    all_rows = np.arange(len(data))
+    matrix = region_matrix({**regions, "": all_rows}, np.ones(len(data)))
+
+    # The rate itself means nothing if the index can change its scale, as it also does in a draw
+    # that chooses another error distribution.
+    retuned = fitted.draws is not None and fitted.draws.refit == "tuning"
+    rescales = retuned or fitted.estimate.inference_fit.law.rescales_index
+    measure = bid_scale.demand_slope if rescales else bid_scale.plain_rate
+    rate = Effect(bid_scale.name, None, None, through=bid_scale.through(measure))
+
+    request = requests.listed(dataset, data, [*wanted, (rate.label, rate, len(regions))], matrix)
+    values, spread, notes = requests.answer(request, dataset, fitted)
+    averages = Answer(values[:-1], replace(spread, deviations=spread.deviations[:, :-1]), notes)
+    return averages, spread.deviations[:, -1] / values[-1]
+
+
+def has_separated_rows(dataset: Dataset, fitted: ResultsData, regions: dict[str, Array]) -> Array:
+    """Whether each region, or else the whole sample, has rows whose index is infinite."""
+    _, _, x = dataset.held()
+    separated = np.zeros(len(x), dtype=bool)
+    if len(fitted.separated):
+        separated = separated_rows(x, fitted.estimate.fit, fitted.separated)
+    return np.array([separated[rows].any() for rows in regions.values()] or [separated.any()])
