@@ -69,9 +69,12 @@ class BootstrapWarning(ModelWarning):
 
 def _caller() -> tuple[Any, int]:
     """The first frame outside this package, and how far above this function's caller it is."""
-    package, frame, level = Path(__file__).parent, sys._getframe(1), 1
+    package = Path(__file__).parent
+    frame = sys._getframe(1)
+    level = 1
     while frame.f_back is not None and Path(frame.f_code.co_filename).is_relative_to(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     return frame, level
 
 

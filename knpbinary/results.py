@@ -100,13 +100,16 @@ class KNPResults(WaldResults):
     _refits: EffectFits | None = None
 
     def __init__(self, model: KNPModel, fitted: ResultsData) -> None:
-        fit, draws = fitted.estimate.fit, fitted.draws
-        parameters, quantity = parameters_of(fit), Coefficients(fit)
+        fit = fitted.estimate.fit
+        draws = fitted.draws
+        parameters = parameters_of(fit)
+        quantity = Coefficients(fit)
         names = parameters.names(model.exog_names)
         super().__init__(
             model, quantity.values(fit), fitted.spread(quantity), names, model._labelled
         )
-        self._fitted, self.sieve_params = fitted, parameters.values()
+        self._fitted = fitted
+        self.sieve_params = parameters.values()
         self.sign = int(np.sign(fit.slope)) if fit.sieve.special else None
         self.converged = fitted.converged
         self.mle_retvals = {"converged": self.converged, "iterations": fit.iterations}
@@ -114,7 +117,8 @@ class KNPResults(WaldResults):
         self.tuning = tuning_view(model._dataset, fitted)
         self.nrep, self.n_failed = (draws.nrep, draws.failed) if draws else (0, 0)
         self.df_resid_inference = fitted.df_inference
-        model.df_model, model.df_resid = self.df_model, self.df_resid
+        model.df_model = self.df_model
+        model.df_resid = self.df_resid
 
     @property
     def _dataset(self) -> Dataset:
@@ -133,7 +137,8 @@ class KNPResults(WaldResults):
         return ErrorDistribution._of(self._fitted)
 
     def _labels(self) -> list[str]:
-        coding, labels = self._dataset.coding, list(self._names)
+        coding = self._dataset.coding
+        labels = list(self._names)
         columns, places = parameters_of(self._fitted.estimate.fit).betas
         labels[places] = map(coding.label, coding.linear[columns])
         return labels
@@ -200,7 +205,8 @@ class KNPResults(WaldResults):
             frame = frame.set_axis(list(xname)[: len(frame)])
         frame, hidden = folded(frame, self._dataset.folded if fold else {})
         kind = "Double-Bounded" if self._dataset.recipe.follow_up else "Binary Choice"
-        title, yname = title or f"KNP {kind} Results", yname or self._dataset.outcome
+        title = title or f"KNP {kind} Results"
+        yname = yname or self._dataset.outcome
         table = estimates_table(frame, "coef", alpha, self.use_t)
         return summary.results_report(self, table, hidden, title, yname, alpha)
 
@@ -819,16 +825,16 @@ class KNPResults(WaldResults):
         ExogeneityTest
             The chi-square and its p-value.
         """
-        (sample, stage), fitted = self._stage(), self._fitted
+        sample, stage = self._stage()
+        fitted = self._fitted
         with threads_over_rows(len(sample.y)):
             if self._dataset.recipe.control == "linear":
-                fit, method = fitted.estimate.inference_fit, "Wald"
+                fit = fitted.estimate.inference_fit
+                method = "Wald"
                 statistic = instruments.wald_exogeneity(sample, stage, fit, fitted.rule)
             else:
-                statistic, method = (
-                    instruments.score_exogeneity(sample, stage, fitted.options),
-                    "score",
-                )
+                statistic = instruments.score_exogeneity(sample, stage, fitted.options)
+                method = "score"
         df = len(stage.places)
         return ExogeneityTest(statistic, float(stats.chi2.sf(statistic, df)), df, method)
 
@@ -1098,8 +1104,10 @@ class KNPResults(WaldResults):
         >>> res.check().columns.tolist()
         ['statistic', 'pvalue', 'variables']
         """
-        dataset, fitted = self._dataset, self._fitted
-        sample, names = make_sample(dataset, fitted.clusters), dataset.coding.sources
+        dataset = self._dataset
+        fitted = self._fitted
+        sample = make_sample(dataset, fitted.clusters)
+        names = dataset.coding.sources
         with threads_over_rows(len(sample.y)):
             tests = specification.check(sample, fitted.default(sample), movable_columns(dataset))
             if sample.outcome.varies_v:

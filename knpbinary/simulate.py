@@ -110,7 +110,8 @@ class Design:
         ndarray
             One value for each point.
         """
-        w, kind = self._matrix(w), self.name[:-1]
+        w = self._matrix(w)
+        kind = self.name[:-1]
         if kind == "V":
             product = (w[:, 2] - 0.5) * (w[:, 3] - 0.5)
             return 2 * np.sin(np.pi * w[:, 0] * w[:, 1]) + 8 * product - w[:, 4]
@@ -130,11 +131,13 @@ class Design:
         ndarray
             A row for each point, and a column for each variable.
         """
-        w, kind = self._matrix(w), self.name[:-1]
+        w = self._matrix(w)
+        kind = self.name[:-1]
         if kind == "V":
             out = np.zeros_like(w)
             out[:, :2] = 2 * np.pi * np.cos(np.pi * w[:, [0]] * w[:, [1]]) * w[:, [1, 0]]
-            out[:, 2:4], out[:, 4] = 8 * (w[:, [3, 2]] - 0.5), -1.0
+            out[:, 2:4] = 8 * (w[:, [3, 2]] - 0.5)
+            out[:, 4] = -1.0
             return out
         parts = np.ones_like(w) if kind in ("I", "III") else w + np.pi * np.cos(np.pi * w)
         return parts if w.shape[1] == 1 else parts * _BETA

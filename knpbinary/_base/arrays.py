@@ -12,7 +12,8 @@ from scipy.linalg import lapack
 
 Array: TypeAlias = NDArray[Any]
 # The pieces into which a long product is cut, unless they would be shorter than this.
-_PIECES, _SHORTEST_PIECE = 16, 256
+_PIECES = 16
+_SHORTEST_PIECE = 256
 
 
 @dataclass(frozen=True)

@@ -58,7 +58,8 @@ class FirstStage:
         """The regression on the formula's terms alone."""
         if (q := self.written) == len(self.names):
             return self
-        design, excluded = self.design[:, :q], self.excluded[:q]
+        design = self.design[:, :q]
+        excluded = self.excluded[:q]
         return replace(self, design=design, names=self.names[:q], excluded=excluded)
 
     def nudges(self) -> Array:

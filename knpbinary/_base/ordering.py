@@ -9,7 +9,8 @@ from knpbinary._base.arrays import Array
 
 _CELLS = 1024
 # With fewer values than these, a binary search and a plain sort are quicker.
-_FEW_TO_PLACE, _FEW_TO_SORT = 500, 8000
+_FEW_TO_PLACE = 500
+_FEW_TO_SORT = 8000
 # A binary search is also quicker if a cell has more edges than this.
 _CROWDED = 6
 
@@ -44,10 +45,12 @@ def quantiles(x: Array, weights: Array, levels: ArrayLike) -> Array:
     if len(x) >= _FEW_TO_SORT and 1e-100 < np.ptp(x) < np.inf:
         x, weights = _lumped(x, weights, levels)
     if weights.min() == weights.max():
-        ordered, total = np.sort(x), np.arange(1.0, len(x) + 1)
+        ordered = np.sort(x)
+        total = np.arange(1.0, len(x) + 1)
     else:
         order = np.argsort(x)
-        ordered, total = x[order], np.cumsum(weights[order])
+        ordered = x[order]
+        total = np.cumsum(weights[order])
     below, above = _ranks(total, levels, 1e-10)
     return (ordered[below] + ordered[above]) / 2
 
@@ -60,12 +63,14 @@ def _ranks(total: Array, levels: Array, slack: float) -> list[Array]:
 
 def _lumped(x: Array, weights: Array, levels: Array) -> tuple[Array, Array]:
     """The rows in the cells that hold these quantiles, and one point for each other cell."""
-    low, high = x.min(), x.max()
+    low = x.min()
+    high = x.max()
     cells = _cell(x, low, high)
     mass = np.bincount(cells, weights)
     near = np.zeros(len(mass), dtype=bool)
     for slack in (1e-10, 2e-10):
         near[np.ravel(_ranks(np.cumsum(mass), levels, slack))] = True
-    rows, lumps = np.flatnonzero(near.take(cells)), np.flatnonzero(~near & (mass > 0))
+    rows = np.flatnonzero(near.take(cells))
+    lumps = np.flatnonzero(~near & (mass > 0))
     middles = low + (lumps + 0.5) * ((high - low) / _CELLS)
     return np.concatenate([x[rows], middles]), np.concatenate([weights[rows], mass[lumps]])

@@ -20,7 +20,8 @@ Result = TypeVar("Result")
 LARGE = 20_000
 # More threads than this only wait for memory.
 _MAX_THREADS = 8
-_LIMITING, _LOCAL = threading.Lock(), threading.local()
+_LIMITING = threading.Lock()
+_LOCAL = threading.local()
 
 
 @cache

@@ -26,7 +26,8 @@ def progress_bar(title: str, total: int, wanted: bool | None) -> Iterator[Callab
     """A function that counts finished tasks. With ``wanted=None`` the bar shows only if watched."""
     shown = _watched() and not os.environ.get("TQDM_DISABLE") if wanted is None else wanted
     bar: Any = None
-    started, done = time.monotonic(), 0
+    started = time.monotonic()
+    done = 0
 
     def advance(count: int) -> None:
         nonlocal bar, done

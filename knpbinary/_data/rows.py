@@ -62,7 +62,8 @@ class Rows:
             same = leaving.loc[:, ~leaving.columns.duplicated()][self.left_out.columns]
             left_out = pd.concat([self.left_out.astype(object), same.astype(object)]).sort_index()
         left_out = left_out.loc[:, ~left_out.columns.duplicated()]
-        frame, positions = self.frame[keep], self.positions[keep]
+        frame = self.frame[keep]
+        positions = self.positions[keep]
         return Rows(frame, self.source, positions, weights, counts, offset, left_out)
 
     def in_all_rows(self, values: Any, name: str) -> pd.Series | None:

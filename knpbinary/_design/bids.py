@@ -32,7 +32,8 @@ def follow_up(
     names: tuple[str, str], coding: Coding, frame: pd.DataFrame, y: Array, v: Array
 ) -> FollowUp:
     """The second answers and the v of their bids, given the answer's code and the bid's column."""
-    (code, name), (first,) = names, coding.variables(coding.linear[:1])
+    code, name = names
+    (first,) = coding.variables(coding.linear[:1])
     bids = [clean_numbers(single_column(frame, column), column) for column in (first, name)]
     later = np.where(np.isnan(bids[1]), np.nan, _answers(code, frame, coding.environment))
     asked = ~np.isnan(later)

@@ -151,7 +151,8 @@ class Coding:
         """The column as tables show it: a category's dummies have the names of its effects."""
         name = column.name
         for code in column.parts:
-            factor, variable = self.factors[code], syntax.category_of(code)
+            factor = self.factors[code]
+            variable = syntax.category_of(code)
             if variable in factor.variables:
                 for level in factor.levels or ():
                     for prefix in ("[T.", "["):
@@ -243,7 +244,8 @@ class Coding:
             return column.values
         # Words such as "NA" are missing among numbers, unless the fit knows them as labels.
         levels = [v for f in self.factors.values() if name in f.variables for v in f.levels or []]
-        known, raw = self.categories.get(name, levels), raw.reset_index(drop=True).astype(object)
+        known = self.categories.get(name, levels)
+        raw = raw.reset_index(drop=True).astype(object)
         values = column.labels.astype(object)
         if (gaps := values.isna() & raw.notna()).any():
             values = values.mask(gaps & raw.where(gaps).isin(known), raw)
@@ -330,7 +332,8 @@ def code_terms(
     labels = {code: factors[code].name if plain else code for term in terms for code in term}
     stand_ins: dict[str, Any] = {}
     for code, label in labels.items():
-        levels, width = factors[code].levels, factors[code].width
+        levels = factors[code].levels
+        width = factors[code].width
         if levels is None:
             stand_ins[label] = np.zeros((1, width))
         else:
@@ -367,7 +370,8 @@ def code_terms(
         for subterm in info.term_codings[term]:
             choices: list[list[tuple[str, int | Array]]] = []
             for lookup in subterm.factors:
-                code, contrast = codes[lookup.name()], subterm.contrast_matrices.get(lookup)
+                code = codes[lookup.name()]
+                contrast = subterm.contrast_matrices.get(lookup)
                 picks = range(factors[code].width) if contrast is None else contrast.matrix.T
                 choices.append([(code, pick) for pick in picks])
             # patsy varies the first factor fastest.

@@ -25,8 +25,12 @@ def code_design(
     recipe: Recipe, training: Training, size: int
 ) -> tuple[Coding, pd.DataFrame, Regressors, list[str]]:
     """The coding, its variables, the columns with v first, and why any were dropped."""
-    terms, plain = recipe.terms, recipe.formula is None
-    factors, values, contrasts, as_given = {}, {}, {}, set()
+    terms = recipe.terms
+    plain = recipe.formula is None
+    factors = {}
+    values = {}
+    contrasts = {}
+    as_given = set()
     for code in terms.codes:
         learnt = run_factor(code, training)
         factors[code], values[code], contrasts[code] = typed_factor(learnt, training)
@@ -67,7 +71,8 @@ def code_design(
         f"{scheme.label(columns[j])!r} {relation.reason}" for j, relation in relations.items()
     ]
     reasons += [f"{f.name!r} is constant" for f in factors.values() if len(f.levels or "") == 1]
-    in_linear, in_g = kept[: len(linear)], kept[len(linear) :]
+    in_linear = kept[: len(linear)]
+    in_g = kept[len(linear) :]
     scheme = replace(
         scheme,
         linear=list(compress(linear, in_linear)),
@@ -89,11 +94,15 @@ def _table(
     columns: dict[str, Column], as_given: set[str]
 ) -> tuple[pd.DataFrame, dict[str, str], dict[str, list[Any]]]:
     """The variables in the form that they keep from now on, their kinds and their categories."""
-    table, kinds, categories = {}, {}, {}
+    table = {}
+    kinds = {}
+    categories = {}
     for name, column in columns.items():
-        table[name], kinds[name] = column.values, column.kind
+        table[name] = column.values
+        kinds[name] = column.kind
         if name in as_given and column.given is not None:
-            table[name], kinds[name] = column.given, "code"
+            table[name] = column.given
+            kinds[name] = "code"
             categories[name] = natural_order(column.given.unique().tolist())
         elif isinstance(column.values.dtype, pd.CategoricalDtype):
             categories[name] = column.values.cat.categories.tolist()

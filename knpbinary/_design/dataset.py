@@ -58,7 +58,8 @@ class Dataset:
     @property
     def folded(self) -> dict[str, list[str]]:
         """The labels of the coefficients in each large set of dummies."""
-        label, linear = self.coding.label, self.coding.linear
+        label = self.coding.label
+        linear = self.coding.linear
         return {name: [label(linear[j]) for j in js] for name, js in self.dummy_sets.items()}
 
     @cached_property
@@ -98,7 +99,8 @@ class Dataset:
         """The dataset with the residuals of another first stage."""
         if stage is self.first_stage:
             return self
-        x, nodes = stage.put(self.held()[2]), instruments.residual_nodes(stage)
+        x = stage.put(self.held()[2])
+        nodes = instruments.residual_nodes(stage)
         return replace(self, x=x, w_range=_ranges(x.w), first_stage=stage, nodes=nodes)
 
 
@@ -113,11 +115,13 @@ def build(
     dropped: dict[str, int] | None = None,
 ) -> Dataset:
     """Drop incomplete rows, then learn the coding. ``also`` marks what further inputs lack."""
-    terms, frame = recipe.terms, rows.frame
+    terms = recipe.terms
+    frame = rows.frame
     codes = terms.codes + terms.instrument_codes
     used = [name for code in codes for name in syntax.names(code)[0] if name in frame.columns]
     outcome_name = syntax.bare_name(terms.outcome)
-    y, positive = None, None
+    y = None
+    positive = None
     if outcome_name is not None:
         if outcome_name in used:
             raise ValueError(
@@ -149,7 +153,8 @@ def build(
     scheme, data, x, redundant = code_design(recipe, training, len(y))
     if recipe.offset in used:
         raise ValueError(f"The offset {recipe.offset!r} is also a regressor. Remove it there.")
-    x, weights = replace(x, offset=rows.offset), np.ones(len(y))
+    x = replace(x, offset=rows.offset)
+    weights = np.ones(len(y))
     for given in (rows.weights, rows.counts):
         weights = weights if given is None else weights * given
     stage = nodes = None
@@ -158,16 +163,15 @@ def build(
         scheme, x, stage = instruments.with_controls(
             scheme, x, stage, controls, linear=recipe.control == "linear"
         )
-        redundant, nodes = redundant + lost, instruments.residual_nodes(stage)
+        redundant = redundant + lost
+        nodes = instruments.residual_nodes(stage)
     if redundant:
         text = f"Dropped from the model: {'; '.join(redundant)}."
         if set(terms.linear) & set(terms.nonparametric):
             text += f" Terms right of the '|' go into g. {syntax.INSTRUMENTS}"
         _warn(text, CollinearityWarning)
-    size, nobs = (
-        1 + x.linear.shape[1] + x.w.shape[1],
-        len(y) if rows.counts is None else rows.counts.sum(),
-    )
+    size = 1 + x.linear.shape[1] + x.w.shape[1]
+    nobs = len(y) if rows.counts is None else rows.counts.sum()
     if nobs <= size:
         raise ValueError(f"{nobs:.0f} rows cannot identify {size} coefficients. Use fewer terms.")
     with one_blas_thread():
@@ -183,7 +187,8 @@ def build(
 def _column(frame: pd.DataFrame, name: str, codes: list[str]) -> Column:
     """A variable, cleaned for the factors among ``codes`` that use it."""
     raw = single_column(frame, name)
-    column, codes = clean(raw, name), [code for code in codes if name in syntax.names(code)[0]]
+    column = clean(raw, name)
+    codes = [code for code in codes if name in syntax.names(code)[0]]
     for code in codes:
         if syntax.mentions(code, syntax.MISSING_AWARE) and column.values.isna().any():
             raise ValueError(

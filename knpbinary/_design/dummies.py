@@ -22,7 +22,8 @@ def large_sets(coding: Coding, linear: Array) -> dict[str, list[int]]:
     """By name, the columns of large categories, and of dummies of which no two are on at once."""
     if linear.shape[1] < _LARGE_SET:
         return {}
-    found, exclusive = {}, list[tuple[Array, list[int]]]()
+    found = {}
+    exclusive = list[tuple[Array, list[int]]]()
     for codes, columns in term_columns(coding).items():
         x = linear[:, columns[0]]
         if len(columns) >= _LARGE_SET and any(coding.factors[code].levels for code in codes):

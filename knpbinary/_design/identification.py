@@ -56,7 +56,8 @@ def independent_columns(
 
     A ``special`` v is kept before w, and w before z, so a column in both parts stays in g.
     """
-    k, size = linear.shape[1], len(names)
+    k = linear.shape[1]
+    size = len(names)
     columns = [*linear.T, *w.T]
     constant = np.array([is_constant(column) for column in columns])
     mean = np.array([column.mean() for column in columns])
@@ -67,7 +68,9 @@ def independent_columns(
         gram += block.T @ block
     scale = np.sqrt(np.where(constant, 1.0, gram.diagonal()))
     gram /= np.outer(scale, scale)
-    residual, kept, relations = gram.copy(), np.zeros(size, dtype=bool), {}
+    residual = gram.copy()
+    kept = np.zeros(size, dtype=bool)
+    relations = {}
     for j in [*range(special), *range(k, size), *range(special, k)]:
         weights = np.zeros(size)
         if residual[j, j] > 1e-11:

@@ -34,7 +34,9 @@ def _roles(terms: Terms, training: Training) -> tuple[list[Term], set[str]]:
 
     One residual serves all the terms in a variable, such as its square and its interactions.
     """
-    regressors, leads, inside = terms.linear + terms.nonparametric, [], set[str]()
+    regressors = terms.linear + terms.nonparametric
+    leads = []
+    inside = set[str]()
     outside = _variables([term for term in regressors if term not in terms.endogenous], training)
     for term in sorted(terms.endogenous, key=lambda term: len(_variables([term], training))):
         if not (own := _variables([term], training)) & inside:
@@ -66,7 +68,8 @@ def first_stage(
     recipe: Recipe, training: Training, weights: Array, offset: Array | None
 ) -> tuple[FirstStage, list[str], list[str]]:
     """The first stage as written, the codes of its residuals, and why instruments were dropped."""
-    terms, size = recipe.terms, len(weights)
+    terms = recipe.terms
+    size = len(weights)
     leads, inside = _roles(terms, training)
     coding, targets, _ = _coded(recipe, leads, training, size)
     endogenous = [syntax.spelt(term) for term in leads]
@@ -85,7 +88,8 @@ def first_stage(
         if not _variables([term], training) & inside
     ]
     coding, design, reasons = _coded(recipe, exogenous + terms.instruments, training, size)
-    instruments, names = set(map(frozenset, terms.instruments)), ["constant", *coding.labels]
+    instruments = set(map(frozenset, terms.instruments))
+    names = ["constant", *coding.labels]
     excluded = [False] + [frozenset(column.parts) in instruments for column in coding.linear]
     lost = [
         f"{coding.label(a.column)!r} "
@@ -99,7 +103,9 @@ def first_stage(
             f"{''.join(f'; {reason}' for reason in reasons)}. Each endogenous regressor needs one."
         )
     if offset is not None and np.ptp(offset) > 0:
-        design, names, excluded = np.c_[design, offset], [*names, "offset"], [*excluded, False]
+        design = np.c_[design, offset]
+        names = [*names, "offset"]
+        excluded = [*excluded, False]
     design = np.insert(design - np.average(design, 0, weights), 0, 1.0, axis=1)
     stage = FirstStage(
         design, targets, weights, names, endogenous, np.array(excluded), len(names), []
@@ -136,7 +142,8 @@ def residual_nodes(stage: FirstStage) -> Array:
 
     Within each cell of the residuals, it has their mean and covariance.
     """
-    residuals, m = stage.residuals, len(stage.endogenous)
+    residuals = stage.residuals
+    m = len(stage.endogenous)
     scale = moments(residuals, stage.weights)[1]
     if (exact := scale <= _EXACT * moments(stage.targets, stage.weights)[1]).any():
         raise ValueError(
@@ -144,9 +151,11 @@ def residual_nodes(stage: FirstStage) -> Array:
             "is that regressor in another form. Remove it."
         )
     points, mass = landmarks.collapse(residuals / scale, stage.weights / stage.weights.sum())
-    cells, nodes = landmarks.nearest(points, landmarks.kmeans(points, mass, _CELLS)), []
+    cells = landmarks.nearest(points, landmarks.kmeans(points, mass, _CELLS))
+    nodes = []
     for cell in np.unique(cells):
-        inside, weights = points[cells == cell], mass[cells == cell]
+        inside = points[cells == cell]
+        weights = mass[cells == cell]
         center = np.average(inside, 0, weights)
         values, vectors = np.linalg.eigh(
             np.cov(inside.T, aweights=weights, bias=True).reshape(m, m)

@@ -30,7 +30,8 @@ class LinearTerm(NamedTuple):
 
 
 def _linear_terms(dataset: Dataset) -> list[LinearTerm]:
-    coding, x = dataset.coding, dataset.held()[2].linear
+    coding = dataset.coding
+    x = dataset.held()[2].linear
     places = term_columns(coding)
     return [
         LinearTerm(
@@ -50,7 +51,9 @@ def movable(dataset: Dataset, names: list[str] | None = None) -> list[LinearTerm
     One term for each variable is enough. Its squares, steps and products stay linear, so that
     the relaxed model holds the one that was written.
     """
-    coding, terms, w = dataset.coding, _linear_terms(dataset), dataset.held()[2].w
+    coding = dataset.coding
+    terms = _linear_terms(dataset)
+    w = dataset.held()[2].w
     if dataset.recipe.follow_up:
         terms = [term for term in terms if term.columns != [0]]
     if names is None:
@@ -67,7 +70,8 @@ def movable(dataset: Dataset, names: list[str] | None = None) -> list[LinearTerm
 
     for column, values in zip(coding.nonparametric, w.T, strict=True):
         enter(coding.variables([column]), is_two_valued(values))
-    chosen, room = [], _MAX_COLUMNS - w.shape[1] if names is None else np.inf
+    chosen = []
+    room = _MAX_COLUMNS - w.shape[1] if names is None else np.inf
     for term in sorted(terms, key=lambda term: (len(term.variables), term.dummies)):
         wanted = [name for name in term.variables if names is None or name in names]
         new = any(name not in whole if term.dummies else not whole.get(name) for name in wanted)
@@ -86,7 +90,9 @@ def movable_columns(dataset: Dataset) -> list[int]:
 
 def relaxed(dataset: Dataset, variables: Any) -> tuple[Dataset, str]:
     """The same rows with some variables in g, and a note on what moved."""
-    coding, recipe, names = dataset.coding, dataset.recipe, None
+    coding = dataset.coding
+    recipe = dataset.recipe
+    names = None
     if variables is not None:
         names = list(variables) if pd.api.types.is_list_like(variables) else [variables]
     moving = movable(dataset, names)

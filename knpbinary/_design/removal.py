@@ -23,11 +23,14 @@ def without_rows(dataset: Dataset) -> Dataset:
     """All that does not grow with the sample."""
     if dataset.rows is None:
         return dataset
-    coding, sizes = dataset.coding, {len(dataset.rows.frame), len(dataset.rows.source)}
+    coding = dataset.coding
+    sizes = {len(dataset.rows.frame), len(dataset.rows.source)}
     environment: dict[str, Any] = {}
-    factors, lost = {}, []
+    factors = {}
+    lost = []
     for code, factor in coding.factors.items():
-        memory, needed = Memory(), {}
+        memory = Memory()
+        needed = {}
         if factor.rowwise and not factor.bare:
             memory = expression.with_constants(
                 code, coding.environment, factor.variables, factor.memory
@@ -37,7 +40,8 @@ def without_rows(dataset: Dataset) -> Dataset:
         if _holds_rows([memory.constants, memory.transforms, needed], sizes):
             lost.append(code)
             cause = "it held rows of the data, which remove_data() has removed."
-            memory, needed = Memory({code: Lost(cause)}), {}
+            memory = Memory({code: Lost(cause)})
+            needed = {}
         factors[code] = replace(factor, memory=memory)
         environment |= needed
     if lost:

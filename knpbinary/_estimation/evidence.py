@@ -59,7 +59,8 @@ def design_effects(
     """
     if sample.independent:
         return np.ones(len(covariance))
-    plain, score_sums = np.zeros_like(covariance), ScoreCovariance(sample, len(covariance))
+    plain = np.zeros_like(covariance)
+    score_sums = ScoreCovariance(sample, len(covariance))
     for rows, scores in problem.scores(coef, law):
         plain += weighted_gram(scores, sample.weights[rows])
         score_sums.add(scores, rows)

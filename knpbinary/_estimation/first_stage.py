@@ -38,12 +38,16 @@ class _Block(NamedTuple):
 
 class _Candidates:
     def __init__(self, stage: FirstStage) -> None:
-        self.stage, self.curves, self.blocks, self.names = stage, {}, list[_Block](), list[str]()
+        self.stage = stage
+        self.curves = {}
+        self.blocks = list[_Block]()
+        self.names = list[str]()
         self.row_chunks = list(chunks(len(stage.design), _ROWS))
         self.scale = moments(stage.design, stage.weights)[1]
         ratios = stage.coef**2 / np.outer(stage.bread.diagonal(), stage.residuals.var(axis=0))
         order = np.lexsort((-ratios[1:].max(axis=1), ~stage.excluded[1:])) + 1
-        leading, size = sorted(order[:_LEADING].tolist()), curve_size(stage.weights.sum())
+        leading = sorted(order[:_LEADING].tolist())
+        size = curve_size(stage.weights.sum())
         for j in leading:
             x = stage.design[:, j] / self.scale[j]
             curves = marginal_basis("gaussian", j, x, stage.weights, size, None).curves
@@ -66,8 +70,10 @@ class _Candidates:
     @cached_property
     def projection(self) -> tuple[Array, Array]:
         """The candidates' coefficients on the design, and their own sums of squares."""
-        stage, size = self.stage, len(self.names)
-        across, own = np.zeros((stage.written, size)), np.zeros(size)
+        stage = self.stage
+        size = len(self.names)
+        across = np.zeros((stage.written, size))
+        own = np.zeros(size)
         for rows in self.row_chunks:
             values = self.values(rows)
             across += (stage.design[rows].T * stage.weights[rows]) @ values
@@ -76,10 +82,8 @@ class _Candidates:
 
     def added(self, kept: list[int]) -> FirstStage:
         """The first stage with some of the candidates."""
-        stage, columns = (
-            self.stage,
-            np.vstack([self.values(rows)[:, kept] for rows in self.row_chunks]),
-        )
+        stage = self.stage
+        columns = np.vstack([self.values(rows)[:, kept] for rows in self.row_chunks])
         holds = [stage.excluded[list(b.columns)].any() for b in self.blocks for _ in b.places]
         return replace(
             stage,
@@ -92,9 +96,11 @@ class _Candidates:
 def with_curves(sample: Sample, stage: FirstStage) -> FirstStage:
     """The first stage as written, with what the evidence adds to it for any of its targets."""
     stage = latest = stage.as_written()
-    offered, kept = _Candidates(stage), list[int]()
+    offered = _Candidates(stage)
+    kept = list[int]()
     for _ in range(_ROUNDS if offered.names else 0):
-        before, kept = kept, _chosen(sample, offered, latest.residuals)
+        before = kept
+        kept = _chosen(sample, offered, latest.residuals)
         if kept == before:
             break
         latest = offered.added(kept)
@@ -103,10 +109,13 @@ def with_curves(sample: Sample, stage: FirstStage) -> FirstStage:
 
 def _chosen(sample: Sample, offered: _Candidates, noise: Array) -> list[int]:
     """The candidates that any target needs, given the best estimate of its ``noise``."""
-    stage, size, chosen = offered.stage, len(offered.names), set[int]()
+    stage = offered.stage
+    size = len(offered.names)
+    chosen = set[int]()
     across, own = offered.projection
     for residual, error in zip(stage.residuals.T, noise.T, strict=True):
-        gram, score_sums = np.zeros((size + 1, size + 1)), ScoreCovariance(sample, size)
+        gram = np.zeros((size + 1, size + 1))
+        score_sums = ScoreCovariance(sample, size)
         for rows in offered.row_chunks:
             net = offered.values(rows) - stage.design[rows] @ across
             gram += weighted_gram(np.column_stack([net, residual[rows]]), stage.weights[rows])
@@ -126,11 +135,13 @@ def _forward(
         best: tuple[float, list[int]] = (0.0, [])
         for block in blocks:
             places = [*block.places, len(gram) - 1]
-            part, entered = gram[np.ix_(places, places)], list[int]()
+            part = gram[np.ix_(places, places)]
+            entered = list[int]()
             peers = sum(len(other.columns) == len(block.columns) for other in blocks)
             for k, place in enumerate(block.places):
                 if part[k, k] > floor[place]:
-                    part, entered = _swept(part, k), [*entered, place]
+                    part = _swept(part, k)
+                    entered = [*entered, place]
                     fall = np.log(gram[-1, -1] / max(part[-1, -1], 1e-12 * gram[-1, -1]))
                     gain = nobs * fall / max(inflation[entered].mean(), 1.0)
                     best = max(

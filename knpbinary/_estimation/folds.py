@@ -44,7 +44,8 @@ def make_folds(sample: Sample, seed: int) -> Folds:
         cells = distinct_rows(rows)[1]
         units = np.rint(np.bincount(cells, sample.counts)).astype(np.int64).clip(1)
     else:
-        cells, units = clusters.dimensions[0], np.ones(clusters.sizes[0], dtype=np.int64)
+        cells = clusters.dimensions[0]
+        units = np.ones(clusters.sizes[0], dtype=np.int64)
     order = np.random.default_rng(seed).permutation(len(units))
     if clusters is not None and clusters.strata is not None:
         order = order[np.argsort(clusters.strata[order], kind="stable")]

@@ -32,7 +32,8 @@ def second_terms(
     They are in the gap: minus the log probability that the first answer is given again.
     """
     before, after = (LogLoss().terms(law, index, y) for index in (first, second))
-    asked, changed = ~np.isnan(later), later == 1 - y
+    asked = ~np.isnan(later)
+    changed = later == 1 - y
     gap = np.clip(after.loss - before.loss, _LEAST_GAP, 300.0)
     odds = asked / np.expm1(gap)
     moved = after.first * after.expansion.density
@@ -103,7 +104,8 @@ class IntervalProblem(Problem):
     ) -> Point:
         value, gradient, hessian = super()._loss(coef, law, curvature, part, sketch)
         for rows in self.row_chunks(part):
-            terms, weights = self._second(coef, law, rows), self.weights[rows]
+            terms = self._second(coef, law, rows)
+            weights = self.weights[rows]
             jacobian = self._jacobian(terms, rows)
             value += float(weights @ terms.loss)
             gradient += (weights * terms.first) @ jacobian

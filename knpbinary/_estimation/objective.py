@@ -146,7 +146,8 @@ class Problem:
             yield rows, reduce(add, (self._jacobian(t, rows) * t.first[:, None] for t in answers))
 
     def _jacobian(self, terms: RowTerms, rows: slice) -> Array:
-        at, p = terms.expansion, self.design.shape[1]
+        at = terms.expansion
+        p = self.design.shape[1]
         jacobian = np.empty((p + len(at.gradient), len(at.density)))
         np.multiply(self.design[rows].T, at.density, out=jacobian[:p])
         jacobian[p:] = at.gradient
@@ -179,13 +180,18 @@ class Problem:
         part: slice,
         sketch: Sketch | None,
     ) -> Point:
-        p, size = len(coef), len(coef) + law.size
-        value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
+        p = len(coef)
+        size = len(coef) + law.size
+        value = 0.0
+        gradient = np.zeros(size)
+        hessian = np.zeros((size, size))
         for rows in self.row_chunks(part):
-            x, weights = self.design[rows].astype(float, copy=False), self.weights[rows]
+            x = self.design[rows].astype(float, copy=False)
+            weights = self.weights[rows]
             index = x @ coef
             terms = self.criterion.loss.terms(law, index + self.offset[rows], self.y[rows])
-            density, shape = terms.expansion.density, terms.expansion.gradient
+            density = terms.expansion.density
+            shape = terms.expansion.gradient
             first = weights * terms.first
             value += weights @ terms.loss
             gradient[p:] += shape @ first
@@ -194,7 +200,8 @@ class Problem:
                 continue
             second = weights * (terms.second if curvature == "observed" else terms.expected)
             weighted = shape * second
-            along, across = second * density * density, weighted * density
+            along = second * density * density
+            across = weighted * density
             hessian[p:, p:] += weighted @ shape.T
             if curvature == "observed":
                 second_derivatives = terms.expansion.second_derivatives(first)
@@ -216,7 +223,8 @@ class Problem:
     def penalty(self, coef: Array, law: UnitDistribution) -> Penalty:
         """The penalty on the coefficients and the shape."""
         law = law if self.shape_center is None else law.moved(-self.shape_center)
-        precision, shape = self.criterion.precision, law.penalty(self.criterion.shape_penalty)
+        precision = self.criterion.precision
+        shape = law.penalty(self.criterion.shape_penalty)
         return Penalty(
             float(0.5 * precision @ coef**2 + shape.value),
             np.concatenate([precision * coef, shape.gradient]),
@@ -227,8 +235,10 @@ class Problem:
         self, coef: Array, law: UnitDistribution, curvature: Curvature | None = None
     ) -> Point:
         """The loss plus the penalty."""
-        loss, penalty = self.loss(coef, law, curvature), self.penalty(coef, law)
-        hessian, p = loss.hessian, len(coef)
+        loss = self.loss(coef, law, curvature)
+        penalty = self.penalty(coef, law)
+        hessian = loss.hessian
+        p = len(coef)
         if curvature:
             hessian.flat[:: len(hessian) + 1] += penalty.diagonal
         if curvature == "observed":

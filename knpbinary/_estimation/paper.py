@@ -24,7 +24,8 @@ RADII = (1.0, 10**0.5, 10.0, 1000**0.5, 100.0)
 # Grids of components for none, one and two variables. In two they follow the polynomials' sizes.
 _SIZES = ((0,), (2, 3, 4, 5, 6, 7, 8, 10), (3, 6, 10, 15, 21, 28, 45))
 # In more variables the grid has the size that the paper's application uses, and stops at this.
-_APPLICATION_SIZE, _MAX_SIZE = 50, 100
+_APPLICATION_SIZE = 50
+_MAX_SIZE = 100
 # The search starts at the lowest order that can be skewed or two-peaked.
 _FIRST_ORDER = 2
 # A guess at the residual variance as a share of the outcome's, which puts squared error in nats.
@@ -34,9 +35,12 @@ _RANKING = 10 * LOOSE
 # The first shapes tried: the paper's normal start, a skew either way, and two peaks.
 _SHAPES = np.array([[1, 0, 0], [1, 1, 1], [1, -1, 1], [0.3, 1, 0.3]])
 # Further shapes are random with this deviation. All get this much more of the normal.
-_SHAPE_SPREAD, _NORMAL_SHARE = 0.7, 0.1
+_SHAPE_SPREAD = 0.7
+_NORMAL_SHARE = 0.1
 # The final fit takes as many starts as this many operations allow, within these limits.
-_START_BUDGET, _MIN_STARTS, _MAX_STARTS = 2e8, 3, 20
+_START_BUDGET = 2e8
+_MIN_STARTS = 3
+_MAX_STARTS = 20
 # What the law costs for each entry of the design, counted as columns.
 _LAW_COST = 100
 # As a warm start, a near number of components counts for much more than a near radius.
@@ -51,7 +55,8 @@ def default_sizes(d: int) -> tuple[int, ...]:
     """A grid of components; in several dimensions it has the sizes of a line and a quadratic."""
     if d < len(_SIZES):
         return _SIZES[d]
-    line, quadratic = d + 1, min((d + 1) * (d + 2) // 2, _MAX_SIZE)
+    line = d + 1
+    quadratic = min((d + 1) * (d + 2) // 2, _MAX_SIZE)
     double = min(2 * quadratic, _MAX_SIZE)
     return tuple(sorted({line, (line + quadratic) // 2, quadratic, double, _APPLICATION_SIZE}))
 
@@ -63,10 +68,12 @@ class PaperTrainer:
     """
 
     def __init__(self, sample: Sample, options: Options, *, final: bool) -> None:
-        self.sample, self.options = sample, options
+        self.sample = sample
+        self.options = options
         self.solved: dict[Candidate, Solution] = {}
         self._full: Problem | None = None
-        x, weights = sample.x, sample.weights
+        x = sample.x
+        weights = sample.weights
         d = x.w.shape[1]
         center, scale = moments(x.w, weights)
         w_star = center if options.w_star is None else options.w_star
@@ -79,7 +86,8 @@ class PaperTrainer:
         if d:
             size = max(options.sizes or default_sizes(d))
             effort = FINE if final else ROUGH
-            points, mass = w(np.vstack([w_star, x.w])), np.r_[1.0, weights]
+            points = w(np.vstack([w_star, x.w]))
+            mass = np.r_[1.0, weights]
             self.basis = spectral_basis(
                 options.kernel,
                 points,
@@ -114,7 +122,8 @@ class PaperTrainer:
         return self.__dict__ | {"sample": None, "_full": None}
 
     def _setting(self, candidate: Candidate) -> tuple[Sieve, Criterion]:
-        size, k = self.limit(candidate.n_components), self.sieve.n_linear
+        size = self.limit(candidate.n_components)
+        k = self.sieve.n_linear
         sieve = replace(self.sieve, bases=(self.basis.select(slice(size)),) if self.basis else ())
         norm = np.r_[np.zeros(k), np.ones(size)] if size else None
         return sieve, Criterion(self.loss, np.zeros(k + size), 0.0, candidate.radius, norm)
@@ -142,7 +151,8 @@ class PaperTrainer:
             ratio = np.log(min(other.radius, 1e9) / min(candidate.radius, 1e9))
             return _RADIUS_WEIGHT * abs(ratio) + abs(other.n_components - candidate.n_components)
 
-        size, maxiter = len(problem.criterion.precision), self.options.maxiter
+        size = len(problem.criterion.precision)
+        maxiter = self.options.maxiter
         near = min(
             (c for c in self.solved if c.order == candidate.order), key=distance, default=None
         )
@@ -216,7 +226,8 @@ class PaperTrainer:
             self.options.maxiter,
             lambda at: problem.loss(at.coef, at.law).value,
         )
-        size, blocks = self.limit(candidate.n_components), []
+        size = self.limit(candidate.n_components)
+        blocks = []
         if self.basis:
             variables = tuple(range(len(self.bandwidth)))
             landmarks = self.basis.landmarks

@@ -27,17 +27,22 @@ _NEWTON_GAIN = 20.0
 #: Rows times squared columns from which a Hessian costs enough to be worth keeping.
 COSTLY = 2e7
 # A kept Hessian serves while each step promises at most this share of the last, and this many nats.
-_REUSE_RATE, _REUSE_GAIN = 0.3, 200.0
+_REUSE_RATE = 0.3
+_REUSE_GAIN = 200.0
 # BFGS skips a step that shows less than this share of the model's curvature, to stay definite.
 _BFGS_CURVATURE = 0.05
 # The shares of its promise at which a step lowers and raises the damping, as in a trust region.
-_GOOD_STEP, _POOR_STEP = 0.6, 0.25
+_GOOD_STEP = 0.6
+_POOR_STEP = 0.25
 # Damping is relative to the diagonal. It starts at the least, and the search gives up at the most.
-_MIN_DAMPING, _MAX_DAMPING = 1e-11, 1e12
+_MIN_DAMPING = 1e-11
+_MAX_DAMPING = 1e12
 # Where the model is indefinite, damping jumps to at least this, and grows by this factor.
-_FIRST_DAMPING, _DAMPING_GROWTH = 1e-7, 8
+_FIRST_DAMPING = 1e-7
+_DAMPING_GROWTH = 8
 # Steps under less damping than these count as Newton's: for reuse of the Hessian, and to converge.
-_UNDAMPED, _LIGHTLY_DAMPED = 1e-6, 1e-3
+_UNDAMPED = 1e-6
+_LIGHTLY_DAMPED = 1e-3
 # Added to the diagonal, so that damping also holds a parameter about which the data say nothing.
 _DAMPING_FLOOR = 1e-2
 # Newton steps on the secular equation, which seldom needs ten.
@@ -73,7 +78,8 @@ def solve(
     A ``hessian`` and ``multiplier`` from a neighbouring problem save work. With ``hold_law``, only
     the coefficients move.
     """
-    criterion, p = problem.criterion, len(coef)
+    criterion = problem.criterion
+    p = len(coef)
     free = slice(p if hold_law else None)
 
     def objective(coef: Array, law: UnitDistribution, curvature: Curvature | None) -> Point:
@@ -86,7 +92,10 @@ def solve(
     stale = costly and hessian is not None
     point = objective(coef, law, None if stale else curvature)
     model = np.array(hessian)[free, free] if stale else point.hessian
-    damping, previous, converged, iteration = _MIN_DAMPING, np.inf, not len(model), 0
+    damping = _MIN_DAMPING
+    previous = np.inf
+    converged = not len(model)
+    iteration = 0
     while not converged and iteration < maxiter and damping < _MAX_DAMPING:
         step, trial_multiplier = _step(model, point.gradient, damping, coef, criterion, multiplier)
         if step is None:
@@ -118,7 +127,10 @@ def solve(
         if gained > -floor:
             model = _bfgs(model, step, trial.gradient - point.gradient) if reuse else trial.hessian
             stale = reuse
-            coef, law, point, multiplier = trial_coef, trial_law, trial, trial_multiplier
+            coef = trial_coef
+            law = trial_law
+            point = trial
+            multiplier = trial_multiplier
             previous = promised
             if small or gained > _GOOD_STEP * promised:
                 damping = max(damping / 4, _MIN_DAMPING)
@@ -126,7 +138,9 @@ def solve(
                 damping += lacking / 2
         elif stale and not converged:
             point = objective(coef, law, curvature)
-            model, stale, previous = point.hessian, False, 0.0
+            model = point.hessian
+            stale = False
+            previous = 0.0
         else:
             damping = max(2 * damping, damping + lacking)
     return Solution(coef, law, point.value, multiplier, bool(converged), iteration, model)
@@ -148,7 +162,8 @@ def _into_ball(coef: Array, criterion: Criterion) -> Array:
 
 def _bfgs(model: Array, step: Array, change: Array) -> Array:
     image = model @ step
-    along, expected = change @ step, image @ step
+    along = change @ step
+    expected = image @ step
     if not 0 < _BFGS_CURVATURE * expected < along:
         return model
     return model + np.outer(change, change / along) - np.outer(image, image / expected)
@@ -164,10 +179,14 @@ def _step(
     """
     size = len(model)
     diagonal = model.diagonal() + damping * _damped(model)
-    metric, position = np.zeros(size), np.zeros(size)
+    metric = np.zeros(size)
+    position = np.zeros(size)
     if criterion.norm is not None:
-        metric[: len(coef)], position[: len(coef)] = criterion.norm**2, coef
-    multiplier, low, high = start, -1.0, np.inf
+        metric[: len(coef)] = criterion.norm**2
+        position[: len(coef)] = coef
+    multiplier = start
+    low = -1.0
+    high = np.inf
     for _ in range(_SECULAR_STEPS):
         matrix = model.copy()
         matrix.flat[:: size + 1] = diagonal + multiplier * metric
@@ -175,7 +194,8 @@ def _step(
         if failed:
             if high == np.inf or high - multiplier < 0.05 * high:
                 break
-            low, multiplier = multiplier, (multiplier + high) / 2
+            low = multiplier
+            multiplier = (multiplier + high) / 2
             continue
         step = -lapack.dpotrs(factor, gradient + multiplier * metric * position)[0]
         pull = metric * (position + step)

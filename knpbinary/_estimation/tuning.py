@@ -146,12 +146,14 @@ def _score_fold(
     shared: tuple[Folds, Options], task: tuple[int, Trainer | None, list[Candidate]]
 ) -> tuple[Trainer | None, list[float], list[bool]]:
     """Total held-out loss of each candidate, and the trainer if it carries warm starts."""
-    (folds, options), (fold, trainer, candidates) = shared, task
+    folds, options = shared
+    fold, trainer, candidates = task
     training, held = folds.split(fold)
     trainer = trainer or make_trainer(training, options, final=False)
     trainer.sample = training
     nested = trainer.sieve.design(held.x) if isinstance(trainer, PaperTrainer) else None
-    losses, converged = [], []
+    losses = []
+    converged = []
     for candidate in candidates:
         fit = trainer.fit(candidate)
         design, offset = nested or fit.sieve.design(held.x)

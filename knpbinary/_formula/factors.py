@@ -103,7 +103,8 @@ class Factor:
         return environment | {"Q": columns.__getitem__} | columns
 
     def _read(self, data: pd.DataFrame, name: str) -> pd.Series:
-        column, reading = data[name], self.readings.get(name)
+        column = data[name]
+        reading = self.readings.get(name)
         if reading == "number" and column.dtype != float:
             return pd.Series(clean_numbers(column, name), column.index)
         if reading == "integer" and not (column % 1).any():

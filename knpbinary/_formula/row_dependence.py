@@ -16,7 +16,8 @@ from knpbinary._base.arrays import Array
 #: A term's value at some rows, with one entry or one row for each.
 Term = Callable[[pd.DataFrame], Array]
 # Enough distinct rows for any quantile or group to differ, and those of them tried alone.
-_ROWS, _ALONE = 1000, 6
+_ROWS = 1000
+_ALONE = 6
 
 
 def distinct(data: pd.DataFrame, limit: int) -> Array:
@@ -45,7 +46,8 @@ def _far(rows: pd.DataFrame) -> pd.DataFrame:
     """Two rows whose numbers lie beyond the data's, without changing the sign of a positive one."""
     out = _take(rows, [0, 0])
     for name, column in rows.select_dtypes("float").items():
-        low, high = column.min(), column.max()
+        low = column.min()
+        high = column.max()
         out[name] = [low / 2 if low > 0 else 2 * low - high - 1, 2 * high - low + 1]
     return out
 
@@ -78,7 +80,8 @@ def depends_on_order(term: Term, data: pd.DataFrame) -> bool:
 def is_rowwise(term: Term, data: pd.DataFrame) -> bool:
     """Whether each row's value is the same whichever other rows come with it."""
     chosen = distinct(data, _ROWS)
-    rows, values = _take(data, chosen), term(data)
+    rows = _take(data, chosen)
+    values = term(data)
     # A row is tried as a pair of itself, since some functions mishandle a single value.
     alone = [(_take(data, [k, k]), values[[k, k]]) for k in chosen[: 2 * data.shape[1] + _ALONE]]
     for extra in (_mixed(rows), _far(rows)):

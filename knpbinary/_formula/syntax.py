@@ -88,7 +88,8 @@ def parse(formula: str) -> Terms:
             "The formula has more than one '|'. Write 'y ~ linear terms | nonparametric terms', "
             f"and join the terms within a part with '+'. {INSTRUMENTS}"
         )
-    tilde, bar = outline.index("~"), (outline + "|").index("|")
+    tilde = outline.index("~")
+    bar = (outline + "|").index("|")
     if bar < tilde:
         raise ValueError("The '|' is left of the '~'. For an outcome of 'a or b', write I(a | b).")
     outcome = _terms(formula[:tilde])
@@ -100,7 +101,8 @@ def parse(formula: str) -> Terms:
         raise ValueError(f"Write the outcome as {inner}, without C().")
     if "|" in outline and not formula[bar + 1 :].strip():
         raise ValueError("Nothing follows the '|'. Add the nonparametric terms, or remove it.")
-    linear, curved = _terms(formula[tilde + 1 : bar]), _terms(formula[bar + 1 :])
+    linear = _terms(formula[tilde + 1 : bar])
+    curved = _terms(formula[bar + 1 :])
     if absent := [spelt(term) for term in endogenous if term not in linear + curved]:
         raise ValueError(f"The endogenous {listing(absent)} must be a term of its own, after '~'.")
     return Terms(outcome[0][0], linear, curved, endogenous, instruments)
@@ -108,7 +110,8 @@ def parse(formula: str) -> Terms:
 
 def _unbracketed(formula: str) -> tuple[str, list[Term], list[Term]]:
     """The formula with each ``[x ~ z]`` as ``(x)``, the terms of every x, and those of every z."""
-    endogenous, instruments = list[Term](), list[Term]()
+    endogenous = list[Term]()
+    instruments = list[Term]()
     for match in reversed(list(re.finditer(r"(?:^|(?<=[~|+*:]))\s*(#+)", _top_level(formula)))):
         start, end = match.span(1)
         if formula[start] == "[" and formula[end - 1] == "]":
@@ -120,13 +123,15 @@ def _unbracketed(formula: str) -> tuple[str, list[Term], list[Term]]:
             if not (given := _terms(inner[len(left) + 1 :])):
                 raise ValueError(f"There are too few instruments: [{inner}] names none.")
             formula = f"{formula[:start]}({inner[: len(left)]}){formula[end:]}"
-            endogenous, instruments = own + endogenous, given + instruments
+            endogenous = own + endogenous
+            instruments = given + instruments
     return formula, list(dict.fromkeys(endogenous)), list(dict.fromkeys(instruments))
 
 
 def _top_level(formula: str) -> str:
     """The formula with everything inside quotes or brackets blanked out."""
-    depth, out = 0, []
+    depth = 0
+    out = []
     for char in _STRING.sub(lambda match: "#" * len(match[0]), formula):
         depth += char in "([{"
         out.append("#" if depth else char)
@@ -186,8 +191,10 @@ def _check_operators(node: Any) -> None:
         _check_operators(part)
     if node.type not in ("**", "*", ":", "-") or len(node.args) != 2:
         return
-    whole, (before, after) = _written(node), map(_written, node.args)
-    left, right = _expanded(before), [] if node.type == "**" else _expanded(after)
+    whole = _written(node)
+    before, after = map(_written, node.args)
+    left = _expanded(before)
+    right = [] if node.type == "**" else _expanded(after)
     shared = {code for term in left for code in term} & {code for term in right for code in term}
     if node.type == "-":
         if right and not set(map(frozenset, right)) & set(map(frozenset, left)):

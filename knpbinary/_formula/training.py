@@ -59,7 +59,8 @@ def run_factor(code: str, training: Training) -> Learnt:
     """
     columns = training.columns
     variables = [name for name in syntax.names(code)[0] if name in columns]
-    chosen, errors = None, []
+    chosen = None
+    errors = []
     for as_given in _readings(code, variables, training):
         try:
             tried = _read_and_run(code, variables, as_given, training)
@@ -106,7 +107,8 @@ def _is_large(column: Column) -> bool:
 def _read_and_run(
     code: str, variables: list[str], as_given: list[str], training: Training
 ) -> Learnt:
-    readings, table = {}, {}
+    readings = {}
+    table = {}
     for name in variables:
         column = training.columns[name]
         table[name] = column.labels if name in as_given else column.values
@@ -166,14 +168,17 @@ def _trained(
 ) -> tuple[Factor, Any]:
     """The factor with its memory filled from these rows, and its value at them."""
     if not factor.bare and factor.variables:
-        code, variables = factor.code, factor.variables
+        code = factor.code
+        variables = factor.variables
         with factor.running():
             names = factor.names(data, environment)
             if expression.is_elementwise(code, names, variables, Memory()):
-                whole, size = names, len(data)
+                whole = names
+                size = len(data)
             else:
                 repeated = transforms.repeated(data, counts)
-                whole, size = factor.names(repeated, environment), len(repeated)
+                whole = factor.names(repeated, environment)
+                size = len(repeated)
             memory = expression.with_constants(code, whole, variables, Memory(), size)
             factor = replace(factor, memory=expression.with_transforms(code, names, memory, counts))
     raw = factor.raw(data, environment) if factor.variables else None
@@ -187,7 +192,8 @@ def _trained(
 
 def _probed(factor: Factor, data: pd.DataFrame, training: Training) -> Factor:
     """The factor, with whether it reads other rows. It may read their order if all are in use."""
-    code, environment = factor.code, training.environment
+    code = factor.code
+    environment = training.environment
     names = factor.names(data, environment)
     if factor.bare or expression.is_elementwise(code, names, factor.variables, Memory()):
         return factor
@@ -222,8 +228,11 @@ def _probed(factor: Factor, data: pd.DataFrame, training: Training) -> Factor:
 
 def typed_factor(learnt: Learnt, training: Training) -> tuple[Factor, Array, Any]:
     """The factor with its levels or width, its values, and the contrast it asks for, if any."""
-    factor, raw, columns = learnt.factor, learnt.raw, training.columns
-    boxed, values = isinstance(raw, BOX), _values(raw)
+    factor = learnt.factor
+    raw = learnt.raw
+    columns = training.columns
+    boxed = isinstance(raw, BOX)
+    values = _values(raw)
     faults = [fault for name in factor.variables if (fault := columns[name].fault)]
     dtype = values.dtype if hasattr(values, "dtype") else np.asarray(values).dtype
     if not boxed and (dtype.kind in "mM" or (faults and dtype.kind == "O")):

@@ -83,17 +83,21 @@ def learn(
 def _spline(
     function: Callable[..., Any], given: dict[str, Any], width: int, counts: Array | None
 ) -> State:
-    x, knots = np.asarray(given["x"], dtype=float).ravel(), given["knots"]
+    x = np.asarray(given["x"], dtype=float).ravel()
+    knots = given["knots"]
     low = x.min() if given["lower_bound"] is None else given["lower_bound"]
     high = x.max() if given["upper_bound"] is None else given["upper_bound"]
     if knots is None:
         if function is patsy.bs:
-            count, among, times = width - given["degree"] - given["include_intercept"], x, counts
+            count = width - given["degree"] - given["include_intercept"]
+            among = x
+            times = counts
         else:
             constraints = given["constraints"]
             spent = 0 if constraints is None else len(np.atleast_2d(constraints))
             count = width + spent - 2 + (function is patsy.cc)
-            among, times = np.unique(x[(low <= x) & (x <= high)]), None
+            among = np.unique(x[(low <= x) & (x <= high)])
+            times = None
         knots = _quantiles(among, times, np.linspace(0, 1, count + 2)[1:-1])
     state = {
         "knots": np.array(knots, dtype=float),

@@ -49,9 +49,11 @@ def null_loglike(sample: Sample) -> float:
         x = replace(sample.x, linear=sample.x.linear[:, :1], w=sample.x.w[:, :0])
         problem, fit = linear_probit(replace(sample, x=x))
         return -problem.loss(fit.coef, fit.law).value
-    total, ones = sample.weights.sum(), sample.weights @ sample.y
+    total = sample.weights.sum()
+    ones = sample.weights @ sample.y
     if sample.x.offset is None:
         return special.xlogy(ones, ones / total) + special.xlogy(total - ones, 1 - ones / total)
-    constant, criterion = np.ones((len(sample.y), 1)), Criterion(LogLoss(), np.zeros(1))
+    constant = np.ones((len(sample.y), 1))
+    criterion = Criterion(LogLoss(), np.zeros(1))
     problem = Problem(constant, sample.x.offset, sample.y, sample.weights, criterion)
     return -solve(problem, -sample.x.offset.mean(keepdims=True), NORMAL).value

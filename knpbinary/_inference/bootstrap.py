@@ -168,7 +168,8 @@ def _in_batches(
 ) -> list[Result]:
     """``function`` of the draws' numbers, ``size`` at a time. An interrupt stops the workers."""
     tasks = [range(plan.nrep)[part] for part in chunks(plan.nrep, size)]
-    batches, results = Pool(shared, rows, plan.n_jobs).map(function, tasks), []
+    batches = Pool(shared, rows, plan.n_jobs).map(function, tasks)
+    results = []
     with progress_bar("bootstrap", plan.nrep, plan.progress) as advance, closing(batches):
         for task, batch in zip(tasks, batches, strict=True):
             results.append(batch)

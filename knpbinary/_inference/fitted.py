@@ -111,8 +111,10 @@ class ResultsData:
 
     def with_fit(self, fit: PenalizedFit, factor: Array) -> ResultsData:
         """The same with another ``inference_fit``, and the factor of its covariance."""
-        estimate, first = replace(self.estimate, inference_fit=fit), factor[:, fit.size :]
-        cov_factor, first_factor = factor[:, : fit.size], first if first.size else None
+        estimate = replace(self.estimate, inference_fit=fit)
+        first = factor[:, fit.size :]
+        cov_factor = factor[:, : fit.size]
+        first_factor = first if first.size else None
         return replace(self, estimate=estimate, cov_factor=cov_factor, first_factor=first_factor)
 
     @property

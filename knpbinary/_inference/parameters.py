@@ -79,7 +79,8 @@ class Parameters(ABC):
 
     def complete(self, params: ArrayLike) -> Array:
         """All parameters, from all or from those before g, which then stays as fitted."""
-        params, values = np.asarray(params, dtype=float), self.values()
+        params = np.asarray(params, dtype=float)
+        values = self.values()
         if params.shape not in ((self.n_front,), values.shape) or not np.isfinite(params).all():
             raise ValueError(
                 f"Expected {self.n_front} finite parameters as in results.params, or {len(values)} "
@@ -101,9 +102,11 @@ class Parameters(ABC):
 
     def score_rows(self, params: Array, sample: Sample) -> Array:
         """Each row's weighted score in the given parameters."""
-        size, moved = len(params), self.at(params)
+        size = len(params)
+        moved = self.at(params)
         chain = self._chain(self.complete(params), moved)[:, :size]
-        problem, out = moved.sieve.problem(sample, _LIKELIHOOD), np.zeros((len(sample.y), size))
+        problem = moved.sieve.problem(sample, _LIKELIHOOD)
+        out = np.zeros((len(sample.y), size))
         for rows, scores in problem.scores(moved.coef, moved.law):
             out[rows] = -scores @ chain * sample.weights[rows, None]
         return out
@@ -116,16 +119,19 @@ class _UnitsOfV(Parameters):
     """
 
     def __init__(self, fit: PenalizedFit) -> None:
-        self.fit, sieve = fit, fit.sieve
-        self.free_scale, self.n_beta = sieve.free_scale, len(sieve.linear.scale) - 1
-        k, p, order = self.n_beta, len(fit.coef), fit.law.size
+        self.fit = fit
+        sieve = fit.sieve
+        self.free_scale = sieve.free_scale
+        self.n_beta = len(sieve.linear.scale) - 1
+        k = self.n_beta
+        p = len(fit.coef)
+        order = fit.law.size
         start = k + 2 * self.free_scale
-        self.n_front, self.shape = (
-            start + len(fit.law.coefficient_names),
-            slice(start, start + order),
-        )
+        self.n_front = start + len(fit.law.coefficient_names)
+        self.shape = slice(start, start + order)
         self.linear = np.r_[0 : k + self.free_scale, self.shape.stop : p + order]
-        self.betas, self.to_units = (slice(1, k + 1), slice(0, k)), np.eye(p)
+        self.betas = (slice(1, k + 1), slice(0, k))
+        self.to_units = np.eye(p)
         if self.free_scale:
             self.to_units[: k + 2] = 0.0
             self.to_units[range(k + 1), range(1, k + 2)] = 1 / sieve.linear.scale
@@ -141,7 +147,8 @@ class _UnitsOfV(Parameters):
         return exog[1:] + law + self.fit.law.coefficient_names
 
     def values(self) -> Array:
-        out, scale = np.empty(self.fit.size), 1 / abs(self.fit.slope)
+        out = np.empty(self.fit.size)
+        scale = 1 / abs(self.fit.slope)
         out[self.linear] = (self.to_units @ self.fit.coef)[int(self.free_scale) :] * scale
         out[self.shape] = self.fit.law.coefficients
         if self.free_scale:
@@ -155,8 +162,11 @@ class _UnitsOfV(Parameters):
         return float(location), float(scale)
 
     def jacobian(self) -> Array:
-        values, p, law = self.values(), len(self.fit.coef), self.fit.law
-        out, scale = np.zeros((len(values), len(values))), 1 / abs(self.fit.slope)
+        values = self.values()
+        p = len(self.fit.coef)
+        law = self.fit.law
+        out = np.zeros((len(values), len(values)))
+        scale = 1 / abs(self.fit.slope)
         out[self.linear, :p] = self.to_units[int(self.free_scale) :] * scale
         if self.free_scale:
             out[: self.n_beta + 2, :p] -= np.outer(
@@ -182,7 +192,8 @@ class _UnitsOfV(Parameters):
         return self._from_units() @ units
 
     def _chain(self, params: Array, moved: PenalizedFit) -> Array:
-        p, out = len(moved.coef), np.zeros((len(params), len(params)))
+        p = len(moved.coef)
+        out = np.zeros((len(params), len(params)))
         scale = params[self.n_beta + 1] if self.free_scale else 1.0
         out[:p, self.linear] = self._from_units()[:, int(self.free_scale) :] / scale
         if self.free_scale:
@@ -191,10 +202,13 @@ class _UnitsOfV(Parameters):
         return out
 
     def hessian(self, params: Array, sample: Sample) -> Array:
-        size, moved, params = len(params), self.at(params), self.complete(params)
+        size = len(params)
+        moved = self.at(params)
+        params = self.complete(params)
         point = moved.sieve.problem(sample, _LIKELIHOOD).loss(moved.coef, moved.law, "observed")
         chain = self._chain(params, moved)
-        gradient, bend = point.gradient @ chain, np.zeros_like(chain)
+        gradient = point.gradient @ chain
+        bend = np.zeros_like(chain)
         if self.free_scale:
             # The index is linear in the parameters but for the division by the scale.
             j = self.n_beta + 1
@@ -212,11 +226,15 @@ class _ProbitScale(Parameters):
     """
 
     def __init__(self, fit: PenalizedFit) -> None:
-        self.fit, sieve = fit, fit.sieve
-        k, p = len(sieve.linear.scale), len(fit.coef)
+        self.fit = fit
+        sieve = fit.sieve
+        k = len(sieve.linear.scale)
+        p = len(fit.coef)
         self.n_front = k + 1 + len(fit.law.coefficient_names)
-        self.betas, self.shape = (slice(0, k), slice(1, k + 1)), slice(k + 1, k + 1 + fit.law.size)
-        self.linear, self.to_units = np.r_[: k + 1, self.shape.stop : fit.size], np.eye(p)
+        self.betas = (slice(0, k), slice(1, k + 1))
+        self.shape = slice(k + 1, k + 1 + fit.law.size)
+        self.linear = np.r_[: k + 1, self.shape.stop : fit.size]
+        self.to_units = np.eye(p)
         self.to_units[range(1, k + 1), range(1, k + 1)] = 1 / sieve.linear.scale
         self.to_units[0] = np.r_[1.0, sieve.linear(np.zeros(1)), sieve.anchor]
 
@@ -236,15 +254,18 @@ class _ProbitScale(Parameters):
         return exog + self.fit.law.coefficient_names
 
     def values(self) -> Array:
-        out, (location, scale) = np.empty(self.fit.size), self.error()
+        out = np.empty(self.fit.size)
+        location, scale = self.error()
         out[self.linear] = scale * self.to_units @ self.fit.coef
         out[self.shape] = self.fit.law.coefficients
         out[0] += location
         return out
 
     def jacobian(self) -> Array:
-        fit, (shift, stretch) = self.fit, self.error_jacobian()
-        p, out = len(fit.coef), np.zeros((fit.size, fit.size))
+        fit = self.fit
+        shift, stretch = self.error_jacobian()
+        p = len(fit.coef)
+        out = np.zeros((fit.size, fit.size))
         out[self.linear] = np.outer(self.to_units @ fit.coef, stretch)
         out[self.linear, :p] = self.error()[1] * self.to_units
         out[self.shape, p:] = fit.law.coefficient_jacobian()
@@ -258,7 +279,8 @@ class _ProbitScale(Parameters):
         return np.hstack([np.zeros((2, len(self.fit.coef))), self._matched(self.fit.law)[2]])
 
     def _coef(self, params: Array, law: UnitDistribution) -> Array:
-        (location, scale, _), units = self._matched(law), params[self.linear]
+        location, scale, _ = self._matched(law)
+        units = params[self.linear]
         units[0] -= location
         return self._from_units() @ units / scale
 
@@ -266,7 +288,9 @@ class _ProbitScale(Parameters):
         return np.linalg.inv(_ProbitScale(moved).jacobian())
 
     def hessian(self, params: Array, sample: Sample) -> Array:
-        size, moved, params = len(params), self.at(params), self.complete(params)
+        size = len(params)
+        moved = self.at(params)
+        params = self.complete(params)
         point = moved.sieve.problem(sample, _LIKELIHOOD).loss(moved.coef, moved.law, "observed")
         chain = self._chain(params, moved)
         out = -chain.T @ point.hessian @ chain

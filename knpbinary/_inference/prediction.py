@@ -194,7 +194,8 @@ def _reaching(bounds: Array, estimate: Array, center: Array) -> Array:
 
 def g_gradient(dataset: Dataset, fit: PenalizedFit, at: Points) -> tuple[list[str], Array]:
     """The derivative of g in each numeric variable, and its change for each level of the others."""
-    coding, data = dataset.coding, at.rows.data
+    coding = dataset.coding
+    data = at.rows.data
     wanted = counterfactuals.list_effects(
         dataset.variables, coding.variables(coding.nonparametric), None, steps=False
     )
@@ -203,7 +204,8 @@ def g_gradient(dataset: Dataset, fit: PenalizedFit, at: Points) -> tuple[list[st
     for rows in chunks(len(data), 16384):
         part = data.iloc[rows].reset_index(drop=True)
         for j, effect in enumerate(wanted):
-            name, step = str(effect.variable), effect.step
+            name = str(effect.variable)
+            step = effect.step
             variable = dataset.variables[name]
             if step is None and not variable.smooth:
                 out[rows, j] = np.nan

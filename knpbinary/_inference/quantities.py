@@ -52,11 +52,13 @@ class Coefficients:
     """The parameters before those of g. A fit with another law has no comparable shape."""
 
     def __init__(self, like: PenalizedFit) -> None:
-        self.names, self.size = like.law.coefficient_names, parameters_of(like).n_front
+        self.names = like.law.coefficient_names
+        self.size = parameters_of(like).n_front
 
     def values(self, fit: PenalizedFit) -> Array:
         """The parameters."""
-        values, shared = parameters_of(fit).values(), self.size - len(self.names)
+        values = parameters_of(fit).values()
+        shared = self.size - len(self.names)
         if fit.law.coefficient_names == self.names:
             return values[: self.size]
         return np.r_[values[:shared], np.full(len(self.names), np.nan)]
@@ -88,7 +90,8 @@ class Index(_AtRows):
     """``s * v + z @ beta + g(w)``, in the units of the error, and with an ``intercept`` if any."""
 
     def __init__(self, x: Regressors, *, intercept: bool = True) -> None:
-        self.x, self.intercept = x, intercept
+        self.x = x
+        self.intercept = intercept
 
     def _whole(self, sieve: Sieve) -> bool:
         return self.intercept and not sieve.special
@@ -135,14 +138,17 @@ class Probits(_AtRows):
     """The normal quantiles of the probabilities, on which scale intervals stay within (0, 1)."""
 
     def __init__(self, x: Regressors, over: Mixture | None = None) -> None:
-        self.x, self.over = x if over is None else over.expand(x), over
+        self.x = x if over is None else over.expand(x)
+        self.over = over
 
     def values(self, fit: PenalizedFit) -> Array:
         """The quantiles."""
         u = self._index(fit)[1].clip(-30, 30)
-        lower, upper = fit.law.logcdf(u), fit.law.mirrored.logcdf(-u)
+        lower = fit.law.logcdf(u)
+        upper = fit.law.mirrored.logcdf(-u)
         if self.over is not None:
-            lower, upper = self.over.log_mean(lower), self.over.log_mean(upper)
+            lower = self.over.log_mean(lower)
+            upper = self.over.log_mean(upper)
         return np.copysign(special.ndtri_exp(np.minimum(lower, upper)), lower - upper)
 
     def jacobian(self, fit: PenalizedFit) -> Array:
@@ -181,7 +187,8 @@ class Density(_OfError):
 
     def jacobian(self, fit: PenalizedFit) -> Array:
         """Its derivatives."""
-        (u, scale), law = self._unit(fit), fit.law
+        u, scale = self._unit(fit)
+        law = fit.law
         shift = -law.pdf_slope(u) / scale**2
         return self._assemble(
             fit, shift, u * shift - law.pdf(u) / scale**2, law.pdf_gradient(u) / scale
@@ -212,6 +219,7 @@ class Quantiles(_OfError):
 
     def jacobian(self, fit: PenalizedFit) -> Array:
         """Their derivatives, by the implicit function theorem."""
-        u, scale = fit.law.ppf(self.points), parameters_of(fit).error()[1]
+        u = fit.law.ppf(self.points)
+        scale = parameters_of(fit).error()[1]
         shape = -scale * fit.law.cdf_gradient(u) / fit.law.pdf(u)[:, None]
         return self._assemble(fit, np.ones_like(u), u, shape)

@@ -119,7 +119,8 @@ def double_bounded(
         recipe, rows = _from_formula(
             replace(given, formula=formula), None, missing, extras, [second]
         )
-        recipe, added = replace(recipe, formula=given.formula), pair
+        recipe = replace(recipe, formula=given.formula)
+        added = pair
     else:
         (first, y), (name, later) = _pair(given, "endog", "yes").items()
         y = y.rename(first) if isinstance(y, pd.Series) else y
@@ -127,13 +128,15 @@ def double_bounded(
         recipe = replace(
             recipe, layout=[[next(iter(pair)), *(layout := recipe.layout or [])[0]], layout[1]]
         )
-        second, added = syntax.quote(name), pair | {name: later}
+        second = syntax.quote(name)
+        added = pair | {name: later}
     for name, values in added.items():
         column = rows.align(values, "bids")
         if name in rows.frame.columns and not column.equals(rows.align(name, name)):
             raise ValueError(f"Two columns are named {name!r}. Rename one.")
         rows = replace(rows, frame=rows.frame.assign(**{name: column.array}))
-    (bid, later), terms = pair, recipe.terms
+    bid, later = pair
+    terms = recipe.terms
     if clash := {bid, later} & {name for code in terms.codes for name in syntax.names(code)[0]}:
         raise ValueError(f"The bid {listing(clash)} enters by itself. Leave it out of the terms.")
     term = syntax.plainly(syntax.quote(bid))
@@ -175,7 +178,8 @@ def _from_formula(
     also: Sequence[str] = (),
 ) -> tuple[Recipe, Rows]:
     """A formula's recipe and rows. The names in the codes of ``also`` are looked up too."""
-    terms, frame = syntax.parse(given.formula), as_frame(given.data).copy()
+    terms = syntax.parse(given.formula)
+    frame = as_frame(given.data).copy()
     environment: dict[str, Any] = {}
     for code in (terms.outcome, *terms.codes, *terms.instrument_codes, *also):
         values, called = syntax.names(code)
@@ -268,7 +272,8 @@ def _named(block: pd.DataFrame, prefix: str) -> pd.DataFrame:
     """Unnamed columns are numbered from 1, and a column of ones among x is ``const``."""
     if all(isinstance(label, str) for label in block.columns):
         return block
-    names, count = [], 0
+    names = []
+    count = 0
     for j, label in enumerate(block.columns):
         ones = (
             prefix == "x" and "const" not in names and len(block) and block.iloc[:, j].eq(1).all()

@@ -43,11 +43,16 @@ class KNPModel(GenericLikelihoodModel):
 
     def _attach(self, state: ModelState) -> None:
         """Set up a new instance."""
-        before, dataset = set(vars(self)), state.dataset
-        self._dataset, self._options = dataset, state.options
-        self._labelled, self._bound = state.labelled, state.bound
+        before = set(vars(self))
+        dataset = state.dataset
+        self._dataset = dataset
+        self._options = state.options
+        self._labelled = state.labelled
+        self._bound = state.bound
         names = [column.name for column in dataset.coding.linear]
-        y, x, special = dataset.y, dataset.x, dataset.coding.special
+        y = dataset.y
+        x = dataset.x
+        special = dataset.coding.special
         if not special:
             names.insert(0, "const" if dataset.recipe.formula is None else "Intercept")
         if y is None or x is None:
@@ -60,8 +65,10 @@ class KNPModel(GenericLikelihoodModel):
         curved = [c.name for c in dataset.coding.nonparametric if dataset.coding.variables([c])]
         self.exog_np = None if x is None or not curved else x.w[:, : len(curved)]
         self._data_attr.append("exog_np")
-        self.data.xnames, self.data.ynames = names, dataset.outcome
-        self.formula, self.spec = dataset.recipe.formula, state.options.spec
+        self.data.xnames = names
+        self.data.ynames = dataset.outcome
+        self.formula = dataset.recipe.formula
+        self.spec = state.options.spec
         self.special = names[0] if special else None
         self.exog_np_names = curved
         self.nparams = 0

@@ -176,7 +176,8 @@ def get_margeff(
     given = dict(atexog or {})
     request = marginal(fits.dataset, at, method, given, dummy=dummy, count=count)
     if at == "all":
-        values, index = _by_row(fits, request.moves), fits.dataset.held()[0].frame.index
+        values = _by_row(fits, request.moves)
+        index = fits.dataset.held()[0].frame.index
         return RowEffects(pd.DataFrame(values * request.scale, index, request.labels))
     fitted = fits.fitted.for_effects
     if at == "overall":
@@ -198,12 +199,14 @@ def compare_probit(
     namespace: Mapping[str, Any],
 ) -> ProbitComparison:
     """The work of ``KNPResults.compare_probit``."""
-    dataset, regions = fits.dataset, None
+    dataset = fits.dataset
+    regions = None
     if where is not None or by is not None:
         regions = {"": np.arange(len(dataset.held()[1]))} | find_regions(dataset, where, by)
     request = requests.averages(dataset, variables, regions, None, per)
     request, answering = prepared(fits, request, regions or {}, where, by)
-    other, link = dataset, settings.choice("link", link, tuple(comparing.LINKS))
+    other = dataset
+    link = settings.choice("link", link, tuple(comparing.LINKS))
     if benchmark is not None:
         other = intake.benchmark(dataset, benchmark, namespace)
     rival = comparing.Benchmark(other, link)

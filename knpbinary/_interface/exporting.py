@@ -22,7 +22,8 @@ from knpbinary.exceptions import ValueWarning, _warn
 # The package differentiates by steps of 1.5e-8 times a coefficient. Coefficients of this size, in
 # standard errors, give steps at which neither rounding nor curvature matters.
 _ORIGIN = 1000.0
-WEIGHTS, OFFSET = "knp_weights", "knp_offset"
+WEIGHTS = "knp_weights"
+OFFSET = "knp_offset"
 # The package refuses data with any of these columns.
 _RESERVED = {
     *("rowid", "type", "group", "term", "contrast", "estimate", "std_error", "statistic"),
@@ -54,8 +55,10 @@ class Exported(ModelAbstract):
             _warn(
                 "marginaleffects gets the analytic covariance, not the bootstrap's.", ValueWarning
             )
-        self._dataset, self._fit = dataset, fitted.estimate.inference_fit
-        self._factor, self.df_resid = fitted.cov_factor, fitted.as_spread(fitted.cov_factor).df
+        self._dataset = dataset
+        self._fit = fitted.estimate.inference_fit
+        self._factor = fitted.cov_factor
+        self.df_resid = fitted.as_spread(fitted.cov_factor).df
         self._levels: dict[str, dict[str, Any]] = {}
         self._numeric_codes: list[str] = []
         size = len(self._factor)
@@ -77,8 +80,10 @@ class Exported(ModelAbstract):
             self.set_variable_type(name, "character")
 
     def _modeldata(self) -> pl.DataFrame:
-        dataset, sample = self._dataset, make_sample(self._dataset)
-        coding, frame = dataset.coding, dataset.held()[0].frame
+        dataset = self._dataset
+        sample = make_sample(self._dataset)
+        coding = dataset.coding
+        frame = dataset.held()[0].frame
         categories = {syntax.category_of(f.code) for f in coding.factors.values() if f.levels}
         columns = {
             f"{name}_" if name in _RESERVED else str(name): _column(values)
@@ -166,7 +171,8 @@ class Exported(ModelAbstract):
 
     def get_predict(self, params: Array, newdata: Array) -> pl.DataFrame:
         """The probabilities at a design."""
-        fit, step = self._fit, (params - _ORIGIN) @ self._factor
+        fit = self._fit
+        step = (params - _ORIGIN) @ self._factor
         fit = replace(
             fit, coef=fit.coef + step[: len(fit.coef)], law=fit.law.moved(step[len(fit.coef) :])
         )

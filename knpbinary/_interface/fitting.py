@@ -102,7 +102,8 @@ def relax(dataset: Dataset, fitted: ResultsData, variables: Any) -> tuple[Datase
     """
     new, text = relaxing.relaxed(dataset, variables)
     given_design = fitted.shocks or fitted
-    new, old = staged(new, given_design.clusters), fitted.options
+    new = staged(new, given_design.clusters)
+    old = fitted.options
     options = replace(old, bandwidth=None, sizes=None, radii=None)
     if old.spec == "paper":
         options = Options(

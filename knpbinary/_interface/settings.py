@@ -147,11 +147,9 @@ def fit_options(
 ) -> Options:
     """The model's options with those of one call of ``fit``."""
     paper = options.spec == "paper"
-    orders, sizes, radii = (
-        _grid("order", order),
-        _grid("n_components", n_components),
-        _grid("radius", radius),
-    )
+    orders = _grid("order", order)
+    sizes = _grid("n_components", n_components)
+    radii = _grid("radius", radius)
     total = int(np.prod([len(grid or [0]) for grid in (orders, sizes, radii)]))
     if total > MAX_GRID:
         raise ValueError(
@@ -209,10 +207,8 @@ def design(
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
         raise TypeError("cov_kwds must be a dict, such as {'groups': firm}.")
     keywords = dict(cov_kwds or {})
-    groups, use_correction = (
-        keywords.pop("groups", None),
-        bool(keywords.pop("use_correction", True)),
-    )
+    groups = keywords.pop("groups", None)
+    use_correction = bool(keywords.pop("use_correction", True))
     if keywords:
         raise ValueError(f"cov_kwds takes 'groups' and 'use_correction', not {list(keywords)}.")
     if groups is not None and cluster is not None:

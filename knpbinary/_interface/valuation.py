@@ -27,7 +27,8 @@ def wtp(
     where: Regions | None,
 ) -> KNPEffects:
     """The work of ``KNPResults.wtp``."""
-    dataset, fitted = fits.dataset, fits.for_demand()
+    dataset = fits.dataset
+    fitted = fits.for_demand()
     request, found, beyond = willingness_to_pay(
         dataset, fitted, what, upper, at, regions_of(fits, where, by)
     )

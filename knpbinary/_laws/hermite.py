@@ -40,7 +40,8 @@ def tables(order: int) -> tuple[Array, Array]:
 
     ``T_jk`` is defined by ``int_-inf^u h_j h_k phi = [j == k] * Phi(u) - phi(u) * T_jk(u)``.
     """
-    size, width = order + 1, max(2 * order, 1)
+    size = order + 1
+    width = max(2 * order, 1)
     he = np.eye(width)
     for m in range(2, width):
         he[m] = np.roll(he[m - 1], 1) - (m - 1) * he[m - 2]
@@ -163,7 +164,8 @@ class HermiteDistribution(UnitDistribution):
 
     def expand(self, u: Array) -> Expansion:
         """F and its derivatives, in units of the normal density."""
-        u, order = np.clip(u, -INDEX_LIMIT, INDEX_LIMIT), self.size
+        u = np.clip(u, -INDEX_LIMIT, INDEX_LIMIT)
+        order = self.size
         monomials = powers(u, self.polynomials.shape[1])
         values = self.polynomials @ monomials
         polynomial = values[0]
@@ -248,11 +250,13 @@ class HermiteDistribution(UnitDistribution):
         """The quantile function, by bisection on the log of the nearer tail."""
         level = np.asarray(level, dtype=float)
         out = np.full(level.shape, np.nan)
-        out[level == 0], out[level == 1] = -np.inf, np.inf
+        out[level == 0] = -np.inf
+        out[level == 1] = np.inf
         for law, sign, tail in ((self, 1, level), (self.mirrored, -1, 1 - level)):
             rows = (tail > 0) & (tail <= 0.5)
             target = np.log(tail[rows])
-            found, width = np.zeros(len(target)), 32.0
+            found = np.zeros(len(target))
+            width = 32.0
             for _ in range(56):
                 found = found + np.where(law.logcdf(found) < target, width, -width)
                 width /= 2

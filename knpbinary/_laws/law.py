@@ -216,8 +216,11 @@ class UnitDistribution(ABC):
         """The points between the peaks that a reader of the density's plot would see."""
         points = self.outline()
         density = np.concatenate([[0.0], self.pdf(points), [0.0]])
-        least, rises = prominence * density.max(), np.diff(density)
-        dips, low, high = [], 0, 0
+        least = prominence * density.max()
+        rises = np.diff(density)
+        dips = []
+        low = 0
+        high = 0
         for k in [*1 + np.flatnonzero(rises[:-1] * rises[1:] <= 0), len(density) - 1]:
             if density[high] - max(density[low], density[k]) > least:
                 dips.append(low)

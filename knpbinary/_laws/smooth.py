@@ -88,15 +88,20 @@ class SmoothDistribution(UnitDistribution):
 
     @cached_property
     def _pieces(self) -> _Pieces:
-        width, middle = np.diff(self.knots), len(self.knots) // 2
+        width = np.diff(self.knots)
+        middle = len(self.knots) // 2
         logs = np.clip(self.shape @ self.functions, -_LOG_LIMIT, _LOG_LIMIT)
-        speed, rise, slopes = np.exp(logs), np.diff(logs), np.diff(self.functions) / width
+        speed = np.exp(logs)
+        rise = np.diff(logs)
+        slopes = np.diff(self.functions) / width
         lengths = speed[:-1] * width * special.exprel(rise)
         gains = self.functions[:, :-1] * lengths + slopes * (
             speed[:-1] * width**2 * _power_integral(1, rise)
         )
-        sums, flat = np.zeros((self.size + 1, len(self.knots))), np.zeros((self.size, 1))
-        sums[0, 1:], sums[1:, 1:] = np.cumsum(lengths), np.cumsum(gains, axis=1)
+        sums = np.zeros((self.size + 1, len(self.knots)))
+        flat = np.zeros((self.size, 1))
+        sums[0, 1:] = np.cumsum(lengths)
+        sums[1:, 1:] = np.cumsum(gains, axis=1)
         sums -= sums[:, [middle]]
         anchor = np.maximum(np.arange(-1, len(self.knots)), 0)
         return _Pieces(
@@ -110,9 +115,11 @@ class SmoothDistribution(UnitDistribution):
         )
 
     def _place(self, u: Array) -> _Place:
-        pieces, u = self._pieces, np.clip(u, -INDEX_LIMIT, INDEX_LIMIT)
+        pieces = self._pieces
+        u = np.clip(u, -INDEX_LIMIT, INDEX_LIMIT)
         piece = locate(pieces.u[1:], u)
-        du, rate = u - pieces.u[piece], (1 / pieces.speed)[piece]
+        du = u - pieces.u[piece]
+        rate = (1 / pieces.speed)[piece]
         # The nudge gives log1p(gain) / gain its limit where the gain is zero.
         gain = du * rate * pieces.growth[piece] + 1e-100
         dz = du * rate * (np.log1p(gain) / gain)
@@ -149,7 +156,8 @@ class SmoothDistribution(UnitDistribution):
         gradient = self._z_gradient(at)
 
         def second_derivatives(weights: Array) -> SecondDerivatives:
-            heights, fall = self._heights(at), self._fall(at)
+            heights = self._heights(at)
+            fall = self._fall(at)
             pull = heights + gradient * (0.5 * fall)
             half = (gradient * weights) @ pull.T
             return SecondDerivatives(
@@ -165,7 +173,8 @@ class SmoothDistribution(UnitDistribution):
 
     def _second_integrals(self, at: _Place, weights: Array) -> Array:
         """The weighted sum over the points of the Hessian of Q in the shape."""
-        pieces, count = self._pieces, len(self.knots) + 1
+        pieces = self._pieces
+        count = len(self.knots) + 1
         # The weight of the points whose integral from zero covers each whole piece, signed.
         held = np.bincount(at.piece, weights, count)
         covering = held.sum() * (np.arange(count) >= count // 2) - np.cumsum(held)
@@ -177,7 +186,8 @@ class SmoothDistribution(UnitDistribution):
             + covering * pieces.speed * width ** (k + 1) * whole[k]
             for k, part in enumerate([at.du, self._partial(at, 1), self._partial(at, 2)])
         )
-        heights, slopes = pieces.heights, pieces.slopes
+        heights = pieces.heights
+        slopes = pieces.slopes
         across = (heights * mixed) @ slopes.T
         return (heights * flat) @ heights.T + across + across.T + (slopes * steep) @ slopes.T
 

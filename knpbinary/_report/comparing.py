@@ -55,17 +55,22 @@ def compare(
 
     ``answering`` is the form of the fit that answers the request.
     """
-    other, law = benchmark.dataset, LINKS[benchmark.link]
-    name, least = benchmark.link.title(), "LPM"
+    other = benchmark.dataset
+    law = LINKS[benchmark.link]
+    name = benchmark.link.title()
+    least = "LPM"
     if other.first_stage is not None:
-        other, name, least = other.restaged(other.first_stage.as_written()), f"IV {name}", "2SLS"
+        other = other.restaged(other.first_stage.as_written())
+        name = f"IV {name}"
+        least = "2SLS"
     sample, theirs = (make_sample(data, fitted.clusters) for data in (dataset, other))
     robust = replace(fitted.rule, cov_type=fitted.rule.cov_type.replace("nonrobust", "HC0"))
     with threads_over_rows(len(sample.y)):
         problem, linear = benchmarks.linear_probit(theirs, law)
         factor = covariance_factor(problem, linear, theirs, fitted.rule)
         lpm, lpm_factor = benchmarks.linear_probability(problem, linear, theirs, robust)
-        default, fit = fitted.default(sample), fitted.estimate.fit
+        default = fitted.default(sample)
+        fit = fitted.estimate.fit
         index = (
             default.problem.index(fit.coef) if fitted.options.is_default else fit.index(sample.x)
         )
@@ -79,7 +84,8 @@ def compare(
         name: replace(_with_fit(plain, linear, factor), separated=separated),
         least: replace(_with_fit(plain, lpm, lpm_factor), rule=robust, separated=separated[:0]),
     }
-    asked, data = [request, *[requests.put_to(request, other)] * 2], [dataset, other, other]
+    asked = [request, *[requests.put_to(request, other)] * 2]
+    data = [dataset, other, other]
     effects = {
         key: estimated_effects("Average partial effects", wanted, rows, model)
         for (key, model), wanted, rows in zip(models.items(), asked, data, strict=True)
@@ -166,7 +172,8 @@ def _fit_statistics(
 
 def _coefficients(fit: PenalizedFit, own: Dataset, dataset: Dataset) -> pd.Series:
     """A fit's coefficients on the dataset's linear columns, in its units; NaN where it has none."""
-    parameters, names = parameters_of(fit), [column.name for column in dataset.coding.linear]
+    parameters = parameters_of(fit)
+    names = [column.name for column in dataset.coding.linear]
     beta = parameters.values()[parameters.betas[1]]
     beta = np.r_[np.sign(fit.slope), beta] if fit.sieve.special else beta
     found = pd.Series(beta, [column.name for column in own.coding.linear]).reindex(names)

@@ -79,7 +79,8 @@ class ProbitComparison:
         Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        models, rows = list(self.effects), []
+        models = list(self.effects)
+        rows = []
         effects, hidden = folded(self.summary_frame(alpha), self._caption.folded if fold else {})
         for label, row in effects.iterrows():
             cells = row.unstack().loc[models]

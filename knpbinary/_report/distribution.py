@@ -41,7 +41,10 @@ class ErrorDistribution:
     def __init__(
         self, law: UnitDistribution, loc: float, scale: float, fitted: ResultsData | None = None
     ) -> None:
-        self._law, self.loc, self.scale, self._fitted = law, loc, scale, fitted
+        self._law = law
+        self.loc = loc
+        self.scale = scale
+        self._fitted = fitted
         self.tau = law.coefficients if law.coefficient_names else np.zeros(0)
         numbers = {} if fitted is None else fitted.statistics
         self.identified = numbers.get("index_low", -np.inf), numbers.get("index_high", np.inf)

@@ -94,7 +94,8 @@ class KNPEffects(WaldResults):
         DataFrame
             A row for each estimate.
         """
-        frame, method = self._frame(alpha), self._caption.method
+        frame = self._frame(alpha)
+        method = self._caption.method
         return (
             frame
             if method not in _HEADINGS
@@ -204,7 +205,8 @@ def tabled(
 
 def _sets(request: Request, dataset: Dataset) -> dict[str, list[str]]:
     """The labels of the variables that are there only for a large set of dummies."""
-    coding, sets = dataset.coding, {}
+    coding = dataset.coding
+    sets = {}
     for name, columns in () if request.named else dataset.dummy_sets.items():
         behind = coding.variables([coding.linear[j] for j in columns])
         labels = [k for k, e in request.effects.items() if e.step and e.variable in behind]

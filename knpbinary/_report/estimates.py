@@ -48,7 +48,8 @@ class _Contrast(ContrastResults):
     """statsmodels' t test, with the p-values and intervals of the estimates' own table."""
 
     def __init__(self, effect: Array, null: Array, spread: SamplingDistribution) -> None:
-        self._spread, se = spread, spread.se
+        self._spread = spread
+        se = spread.se
         # statsmodels gives the error and the ratio of a single restriction two dimensions.
         sd = se if len(se) > 1 else se[None]
         ratio = (effect - null) / np.where(sd > 0, sd, np.nan)
@@ -86,7 +87,10 @@ class WaldResults(LikelihoodModelResults, ResultsWrapper):
         names: list[str],
         labelled: bool,
     ) -> None:
-        self._values, self._spread, self._names, self._labelled = values, spread, names, labelled
+        self._values = values
+        self._spread = spread
+        self._names = names
+        self._labelled = labelled
         LikelihoodModelResults.__init__(self, model, self._series(values), spread.cov)
 
     def _index(self) -> pd.Index:
@@ -105,7 +109,8 @@ class WaldResults(LikelihoodModelResults, ResultsWrapper):
         plain = LikelihoodModelResults(
             model, np.nan_to_num(self._values), np.nan_to_num(self._spread.cov)
         )
-        plain.df_resid, plain.use_t = self.df_resid_inference, self.use_t
+        plain.df_resid = self.df_resid_inference
+        plain.use_t = self.use_t
         return plain
 
     def _labels(self) -> list[str]:

@@ -68,10 +68,8 @@ def ink(ax: Any) -> Any:
 
 def rug(ax: Any, values: pd.Series, weights: Array) -> None:
     """Mark 300 evenly spaced quantiles along the bottom, within the current limits."""
-    marks, limits = (
-        quantiles(values.to_numpy(dtype=float), weights, np.linspace(0, 1, 300)),
-        ax.get_xlim(),
-    )
+    marks = quantiles(values.to_numpy(dtype=float), weights, np.linspace(0, 1, 300))
+    limits = ax.get_xlim()
     ax.plot(
         marks,
         np.full(len(marks), 0.02),

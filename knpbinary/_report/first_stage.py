@@ -70,7 +70,8 @@ class FirstStageResults:
 
 def first_stage_results(sample: Sample, stage: FirstStage, use_t: bool) -> FirstStageResults:
     """The tables of a first stage."""
-    found, count = strengths(sample, stage), stage.excluded.sum()
+    found = strengths(sample, stage)
+    count = stage.excluded.sum()
     df = sample.clusters.df if sample.clusters else sample.nobs - len(stage.names)
     rows = [
         {"F": s.usual, "robust F": s.robust, "pvalue": stats.f.sf(s.robust, count, df)}

@@ -17,7 +17,8 @@ _COUNT_DEVIATION = 3.0
 
 def interval_note(fitted: ResultsData) -> str:
     """Where the intervals come from."""
-    draws, numbers = fitted.draws, fitted.statistics
+    draws = fitted.draws
+    numbers = fitted.statistics
     units = f"{numbers['n_clusters']:,.0f} clusters" if numbers["n_clusters"] else ""
     if "n_strata" in numbers:
         units += f" in {numbers['n_strata']:,.0f} strata"
@@ -76,7 +77,8 @@ def caveats(
 
 def effect_notes(request: Request) -> list[str]:
     """What the effects are."""
-    notes, variables = [], request.moves.variables
+    notes = []
+    variables = request.moves.variables
     effects = [effect for effect in request.moves.effects if effect.variable]
     if request.moves.coding.controls:
         pooled = request.moves.pooled is not None

@@ -24,8 +24,10 @@ def results_report(
     alpha: float,
 ) -> Report:
     """The summary of a fit; ``table`` holds beta, and ``hidden`` says what it leaves out."""
-    dataset, fitted = results._dataset, results._fitted
-    options, tuning = fitted.options, results.tuning
+    dataset = results._dataset
+    fitted = results._fitted
+    options = fitted.options
+    tuning = results.tuning
     left = [
         ("Dep. Variable:", outcome),
         ("Specification:", options.spec),
@@ -55,7 +57,9 @@ def results_report(
 
 
 def _model_notes(results: KNPResults, dataset: Dataset, fitted: ResultsData) -> list[str]:
-    fit, law, v = fitted.estimate.fit, results.error_dist, results.model.special
+    fit = fitted.estimate.fit
+    law = results.error_dist
+    v = results.model.special
     units = "there is no special regressor, so coefficients and g are on Probit's scale"
     if v is not None:
         units = f"the coefficient of the special regressor {v} is fixed at {results.sign:+d}, "

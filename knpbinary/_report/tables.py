@@ -28,7 +28,8 @@ LATEX = str.maketrans(
 
 _MINUS = re.compile(r"((?<![\w.\]})])|(?<=\de))-(?=\d|inf\b)")
 # Rows show this many decimals, or more until the standard error has two digits, up to a limit.
-_DECIMALS, _MAX_DECIMALS = 4, 7
+_DECIMALS = 4
+_MAX_DECIMALS = 7
 
 
 def _latex(text: str) -> str:
@@ -86,10 +87,8 @@ class Table:
         lines = [" & ".join(map(_latex, line)) + r" \\" for line in self.lines]
         if self.header is not None:
             lines.insert(1, r"\midrule")
-        top, bottom = (
-            [rf"\begin{{tabular}}{{{self.aligns}}}", r"\toprule"],
-            [r"\bottomrule", r"\end{tabular}"],
-        )
+        top = [rf"\begin{{tabular}}{{{self.aligns}}}", r"\toprule"]
+        bottom = [r"\bottomrule", r"\end{tabular}"]
         return "\n".join(top + lines + bottom)
 
 
@@ -139,7 +138,8 @@ def row_format(values: ArrayLike, errors: ArrayLike = ()) -> Callable[[float], s
     values, errors = (np.abs(np.asarray(x, dtype=float)) for x in (values, errors))
     largest = values[np.isfinite(values)].max(initial=0) or 1.0
     least = errors[errors > 1e-9 * largest].min(initial=largest)
-    size, needed = int(np.floor(np.log10(largest))), 1 - int(np.floor(np.log10(least)))
+    size = int(np.floor(np.log10(largest)))
+    needed = 1 - int(np.floor(np.log10(least)))
     decimals = max(min(_DECIMALS, 6 - size), needed, 0)
     return ("{:.2e}" if decimals > _MAX_DECIMALS or size > 8 else f"{{:.{decimals}f}}").format
 
@@ -174,11 +174,9 @@ class Report(Summary):
 
     def __init__(self, title: str, tables: list[Table], notes: list[str]) -> None:
         super().__init__()
-        self._title, self._parts, self._notes = (
-            title,
-            [table for table in tables if table.rows],
-            notes,
-        )
+        self._title = title
+        self._parts = [table for table in tables if table.rows]
+        self._notes = notes
         self.tables = [_SingleTable(table) for table in self._parts]
         self.extra_txt = "\n".join(notes)
 

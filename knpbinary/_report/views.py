@@ -50,7 +50,8 @@ class Tuning:
 def tuning_view(dataset: Dataset, fitted: ResultsData) -> Tuning:
     """The tuning of a fit, as users see it."""
     names = [column.name for column in dataset.coding.nonparametric]
-    estimate, widths = fitted.estimate, fitted.estimate.bandwidth
+    estimate = fitted.estimate
+    widths = fitted.estimate.bandwidth
     bandwidth = float(widths[0]) if len(set(widths)) == 1 else pd.Series(widths, names, copy=True)
     table = pd.DataFrame(estimate.table)
     return Tuning(
@@ -74,7 +75,9 @@ class KNPPrediction:
     """
 
     def __init__(self, fitted: ResultsData, points: prediction.Points, which: str) -> None:
-        self._fitted, self._points, self._which = fitted, points, which
+        self._fitted = fitted
+        self._points = points
+        self._which = which
         self.predicted = points.rows.spread(
             prediction.predict_with_shocks(fitted, points.x, which, points.over)
         )

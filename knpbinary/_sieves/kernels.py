@@ -17,8 +17,10 @@ def closeness(x: Array, centers: Array) -> Array:
     Rounding can leave it just above zero.
     """
     left, right = (np.full((len(v), v.shape[1] + 2), -0.5, v.dtype) for v in (x, centers))
-    left[:, 2:], left[:, 0] = x, np.einsum("ij,ij->i", x, x)
-    right[:, 2:], right[:, 1] = centers, np.einsum("ij,ij->i", centers, centers)
+    left[:, 2:] = x
+    left[:, 0] = np.einsum("ij,ij->i", x, x)
+    right[:, 2:] = centers
+    right[:, 1] = np.einsum("ij,ij->i", centers, centers)
     return left @ right.T
 
 

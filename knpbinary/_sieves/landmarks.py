@@ -8,7 +8,8 @@ from knpbinary._base.arrays import Array, chunks
 from knpbinary._sieves.kernels import closeness, gram
 
 # Landmarks need only be spread like the data, so k-means gets few rounds and rows for each center.
-_ROUNDS, _ROWS_PER_CENTER = 3, 8
+_ROUNDS = 3
+_ROWS_PER_CENTER = 8
 
 
 def row_keys(x: Array) -> Array:
@@ -21,10 +22,12 @@ def row_keys(x: Array) -> Array:
 
 def distinct_rows(x: Array) -> tuple[Array, Array]:
     """A position of each distinct row, in key order, and each row's place in that list."""
-    keys, inverse = row_keys(x), np.empty(len(x), dtype=np.intp)
+    keys = row_keys(x)
+    inverse = np.empty(len(x), dtype=np.intp)
     order = np.argsort(keys)
     new = np.diff(keys[order], prepend=-np.inf) != 0
-    first, inverse[order] = order[new], np.cumsum(new) - 1
+    first = order[new]
+    inverse[order] = np.cumsum(new) - 1
     if len(first) < len(x) and not np.array_equal(x[first][inverse], x):
         _, first, inverse = np.unique(x, axis=0, return_index=True, return_inverse=True)
     return first, inverse.ravel()
@@ -50,7 +53,8 @@ def thin(points: Array, mass: Array, size: int) -> tuple[Array, Array]:
 def nearest(points: Array, centers: Array) -> Array:
     """The position of each point's nearest center."""
     # On a lattice many distances tie; the tilt settles them the same way after rounding.
-    tilt, row_chunks = np.linspace(0.0, 1e-7, len(centers)), chunks(len(points), 256)
+    tilt = np.linspace(0.0, 1e-7, len(centers))
+    row_chunks = chunks(len(points), 256)
     return np.concatenate(
         [(closeness(points[rows], centers) + tilt).argmax(1) for rows in row_chunks]
     )

@@ -19,13 +19,16 @@ from knpbinary._sieves.kernels import profile
 # In standard deviations: from little more than a parabola to a curve with a dozen turns.
 BANDWIDTHS = np.array([4.0, 2.0, 1.2, 0.8, 0.55, 0.35, 0.15])
 # Enough knots for a cubic spline to follow the roughest eigenfunction.
-_MIN_KNOTS, _KNOTS_PER_CURVE = 48, 3
+_MIN_KNOTS = 48
+_KNOTS_PER_CURVE = 3
 # The share of each tail that does not count toward a variable's span.
 _TAIL = 0.005
 # The warp is linear over this many interquartile ranges, or at least this share of the span.
-_LINEAR_IQRS, _LINEAR_SPAN = 2.5, 0.1
+_LINEAR_IQRS = 2.5
+_LINEAR_SPAN = 0.1
 # Skew narrows that stretch by the ratio of the short tail to the long, floored, to this power.
-_MIN_BALANCE, _BALANCE_POWER = 0.05, 0.75
+_MIN_BALANCE = 0.05
+_BALANCE_POWER = 0.75
 # The weight spread evenly over the knots, which keeps curves tame where there are no rows.
 _EVEN_MASS = 0.02
 # The share of the knots' range over which a curve levels off at each end.
@@ -43,7 +46,8 @@ class Curves:
 
     def select(self, components: Array) -> Curves:
         """Some of the curves."""
-        heights, slopes = self.heights[:, components], self.slopes[:, components]
+        heights = self.heights[:, components]
+        slopes = self.slopes[:, components]
         return Curves(self.column, self.knots, heights, slopes)
 
     @cached_property
@@ -63,7 +67,8 @@ class Curves:
         x -= self.knots.take(piece)
         first, *rest = self._powers[:3] * [[[3]], [[2]], [[1]]] if derivative else self._powers
         # The pieces are in range, and the clipping mode only spares numpy a buffer.
-        out, term = first.take(piece, axis=1, mode="clip"), np.empty((len(first), len(x)))
+        out = first.take(piece, axis=1, mode="clip")
+        term = np.empty((len(first), len(x)))
         for coefficients in rest:
             out *= x
             out += coefficients.take(piece, axis=1, out=term, mode="clip")
@@ -129,7 +134,8 @@ def marginal_basis(
     mean, spread = moments(warped, mass)
     line = (warped - mean) / (spread if len(knots) > 2 else np.ptp(warped) / 2)
     if bandwidth is None:
-        warped, bandwidths = line, BANDWIDTHS
+        warped = line
+        bandwidths = BANDWIDTHS
     else:
         bandwidths = np.array([bandwidth])
     sqrt_mass = np.sqrt(mass)

@@ -30,12 +30,14 @@ _ROUNDING = 1e-13
 # In one variable the Gaussian kernel's numerical rank is usually below this.
 _SPANNING_ROWS = 64
 # The first try has at least this many landmarks, and this many for each eigenfunction.
-_FIRST_LANDMARKS, _LANDMARKS_PER_FUNCTION = 200, 3
+_FIRST_LANDMARKS = 200
+_LANDMARKS_PER_FUNCTION = 3
 # Rows for each landmark in that try.
 _ROWS_PER_LANDMARK = 6
 # The trace that landmarks may miss, in units of the last eigenvalue kept. Up to ``_DOUBLING``
 # times as much, doubling the landmarks makes it good.
-_MISSED_TRACE, _DOUBLING = 5, 4
+_MISSED_TRACE = 5
+_DOUBLING = 4
 # New landmarks follow this power of the leverage; the full power would desert the bulk.
 _LEVERAGE_POWER = 0.7
 
@@ -103,7 +105,8 @@ class SpectralBasis:
 
     def derivative(self, x: Array, direction: Array) -> Array:
         """Their derivatives as each row moves along its ``direction``, (n, size)."""
-        x, direction = self._scaled(x), self._scaled(direction)
+        x = self._scaled(x)
+        direction = self._scaled(direction)
         out = np.empty((len(x), self.size), order="F")
         for rows in self._chunks(len(x)):
             slopes = gram_derivative(self.kernel, x[rows], self.centers, direction[rows])
@@ -181,7 +184,8 @@ def spectral_basis(
         matrix *= sqrt_mass
         matrix *= sqrt_mass[:, None]
         eigenvalues, vectors = _top_eigenpairs(matrix, wanted)
-        centers, loadings = points, sqrt_mass[:, None] * vectors / np.sqrt(eigenvalues)
+        centers = points
+        loadings = sqrt_mass[:, None] * vectors / np.sqrt(eigenvalues)
     else:
         centers, loadings, eigenvalues = _by_landmarks(kernel, points, mass, wanted, effort)
     loadings = np.ascontiguousarray(loadings[:, :size])

@@ -212,6 +212,7 @@ def _transform(stored: Fields) -> Any:
         return stored
     new = {"constraints": old["_constraints"]} if "_constraints" in old else {}
     if "_all_knots" in old:
-        knots, repeats = old["_all_knots"], int(old.get("_degree", 0)) + 1
+        knots = old["_all_knots"]
+        repeats = int(old.get("_degree", 0)) + 1
         new |= {"knots": knots[repeats:-repeats], "lower_bound": knots[0], "upper_bound": knots[-1]}
     return Encoder()(new)

@@ -159,7 +159,8 @@ class _Reader(Decoder):
     def decode(self, plain: dict[str, Any]) -> Any:
         if "fields" not in plain:
             return super().decode(plain)
-        binding, names = BINDINGS[plain["is"]], schema.RECORDS[plain["is"]]
+        binding = BINDINGS[plain["is"]]
+        names = schema.RECORDS[plain["is"]]
         return binding.cls(**{binding.attribute(n): self(plain["fields"][n]) for n in names})
 
 

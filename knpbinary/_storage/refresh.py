@@ -24,7 +24,8 @@ def refreshed(saved: Any) -> Any:
         return replace(saved, dataset=_relearnt(saved.dataset))
     if not isinstance(saved, ResultsState) or saved.model.dataset.rows is None:
         return saved
-    sample, fit = make_sample(saved.model.dataset), saved.fitted.estimate.inference_fit
+    sample = make_sample(saved.model.dataset)
+    fit = saved.fitted.estimate.inference_fit
     separated = find_separation(sample, fit, fit.index(sample.x)).directions
     return ResultsState(refreshed(saved.model), replace(saved.fitted, separated=separated))
 

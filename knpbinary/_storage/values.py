@@ -121,7 +121,8 @@ class Encoder:
 
     def _object(self, value: Any) -> Any:
         """A library's function by its name; anything else, such as the caller's own, by value."""
-        module, name = getattr(value, "__module__", None) or "", getattr(value, "__name__", "")
+        module = getattr(value, "__module__", None) or ""
+        name = getattr(value, "__name__", "")
         module, name = (module, name) if isinstance(name, str) else ("", "")
         for home in (module.partition(".")[0], module) if module else ("numpy", "scipy.special"):
             if home != "__main__" and getattr(sys.modules.get(home), name, None) is value:

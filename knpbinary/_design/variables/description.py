@@ -67,19 +67,27 @@ def _describe(
 ) -> Variable:
     codes = dict.fromkeys(code for column in coding.all_columns for code in column.parts)
     factors = [coding.factors[code] for code in codes if name in coding.factors[code].variables]
-    column, numeric = data[name], coding.kinds[name] in NUMERIC
-    mean, sd, grid, two_valued = np.nan, np.nan, np.zeros(0), False
+    column = data[name]
+    numeric = coding.kinds[name] in NUMERIC
+    mean = np.nan
+    sd = np.nan
+    grid = np.zeros(0)
+    two_valued = False
     if numeric and np.isfinite(x := column.to_numpy(dtype=float)).all():
         mean, sd = map(float, moments(x, weights))
         sd *= (nobs / (nobs - 1)) ** 0.5
         grid = quantiles(x, weights, np.linspace(0, 1, 101))
         two_valued = is_two_valued(x)
-    sloped, stepped, jumps = [], [], []
+    sloped = []
+    stepped = []
+    jumps = []
     for factor in factors:
         if factor.levels is not None or not len(grid):
-            slope, jump = False, True
+            slope = False
+            jump = True
         elif factor.bare or not factor.rowwise or grid[0] == grid[-1]:
-            slope, jump = True, False
+            slope = True
+            jump = False
         else:
             slope, jump = slopes.behaviour(coding, factor.code, data, name, grid[[0, -1]], sd)
         sloped.append(slope)

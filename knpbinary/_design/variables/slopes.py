@@ -22,7 +22,8 @@ _GROWTH = 1.2
 # Quotients that differ by less than this share differ by curvature and rounding alone.
 _AGREEMENT = 1e-3
 # Rows between which jumps are sought, and the rounds that each narrow a stretch eightfold.
-_STRETCHES, _ROUNDS = 256, 5
+_STRETCHES = 256
+_ROUNDS = 5
 
 
 def direction(
@@ -54,7 +55,8 @@ def direction(
 
     def at(x: Array) -> Array:
         """A factor with no value off its levels, as in ``C(x)``, stays as it is."""
-        rows, moved = with_value(data, name, x), dict(values)
+        rows = with_value(data, name, x)
+        moved = dict(values)
         for code in codes:
             new = coding.factors[code].attempt(rows, coding.environment)
             moved[code] = np.where(np.isnan(new) if new.ndim > 1 else new < 0, values[code], new)
@@ -93,7 +95,8 @@ def _side(
         rounding = 1e-9 * (size + np.abs(far)) / np.abs(step)[:, None]
         return np.abs(closer) <= _GROWTH * np.abs(wider) + rounding
 
-    close, wide = quotient(near, middle, points[1], x), quotient(far, middle, points[0], x)
+    close = quotient(near, middle, points[1], x)
+    wide = quotient(far, middle, points[0], x)
     jumps = ~settles(close, wide) & (step != 0)[:, None]
     # The wider step has less rounding, and serves unless something lies between the two.
     slope = np.where(np.abs(wide - close) <= _AGREEMENT * np.abs(close), wide, close)
@@ -125,7 +128,9 @@ def behaviour(
     if not sloped:
         return False, True
     x = rows[name].to_numpy(dtype=float)
-    low, high, picks = x[:-1], x[1:], np.arange(len(x) - 1)
+    low = x[:-1]
+    high = x[1:]
+    picks = np.arange(len(x) - 1)
     context = rows.iloc[np.repeat(picks, 9)].reset_index(drop=True)
     changes = []
     for _ in range(_ROUNDS):
@@ -135,7 +140,8 @@ def behaviour(
         rises = np.diff(values, axis=1)
         odd = np.abs(rises - np.median(rises, axis=1, keepdims=True)).sum(axis=2)
         steepest = odd.argmax(axis=1)
-        low, high = grid[picks, steepest], grid[picks, steepest + 1]
+        low = grid[picks, steepest]
+        high = grid[picks, steepest + 1]
         changes.append(odd[picks, steepest])
     # Narrowing a stretch shrinks a continuous change, and leaves a jump as it is.
     lasting = (changes[-1] > 0.5 * changes[-3]) & (changes[-1] > 1e-6 * np.abs(values).max())

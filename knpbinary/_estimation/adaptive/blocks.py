@@ -124,7 +124,8 @@ class Block:
     ) -> Block:
         """A block about which nothing is known yet."""
         size = spectra.shape[1]
-        active, ones = np.arange(size) < pinned, np.ones(size)
+        active = np.arange(size) < pinned
+        ones = np.ones(size)
         return cls(
             kind,
             variables,

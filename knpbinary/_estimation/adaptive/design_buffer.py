@@ -15,7 +15,8 @@ class DesignBuffer:
     """Holds a design without a second copy. Spare columns take no memory until they are written."""
 
     def __init__(self, design: Array, spare: int) -> None:
-        self._spare, self._columns = spare, design
+        self._spare = spare
+        self._columns = design
 
     def arranged(self, before: Array, after: Array, size: int) -> Array:
         """A design of this size, with some columns moved in their order. Earlier ones are void."""
@@ -24,7 +25,8 @@ class DesignBuffer:
             dtype = np.float32 if len(old) >= _SINGLE_ROWS else float
             self._columns = np.empty((len(old), size + self._spare), dtype, order="F")
         moves = list(zip(before, after, strict=True))
-        left, right = [(a, b) for a, b in moves if b <= a], [(a, b) for a, b in moves if b > a]
+        left = [(a, b) for a, b in moves if b <= a]
+        right = [(a, b) for a, b in moves if b > a]
         for a, b in left + right[::-1]:
             if a != b or old is not self._columns:
                 self._columns[:, b] = old[:, a]

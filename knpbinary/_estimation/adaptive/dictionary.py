@@ -33,7 +33,9 @@ JOINT = BlockKind("joint", (0.9, 0.0, 0.0, 0.0, 0.1, 0.0), entry_share=0.1, is_c
 _MIN_POOLED = 5
 # Components of a curve, and the total degree of a pair, are these times n**(1/5), the rate
 # that is best for a function with two derivatives.
-_CURVE_SIZE, _PAIR_DEGREE, _RATE = 2.7, 1.6, 0.2
+_CURVE_SIZE = 2.7
+_PAIR_DEGREE = 1.6
+_RATE = 0.2
 # More components than this are finer than a curve's narrowest bandwidth.
 _MAX_CURVE = 60
 # A curve has a component for this many values beyond a line's two. With more, it could pass through
@@ -43,16 +45,22 @@ _VALUES_PER_CURVE = 3
 _NEW_PAIRS = 12
 # A pair is screened on its first 1, 4 or 9 products. Each sum of squared z-scores is set against
 # the same upper tail of its chi-square, and must beat this multiple of the log number of pairs.
-_FACTORS, _CHI_SQUARE_SHIFTS, _MULTIPLICITY = 3, (0.0, 6.5, 15.0), 1.5
+_FACTORS = 3
+_CHI_SQUARE_SHIFTS = (0.0, 6.5, 15.0)
+_MULTIPLICITY = 1.5
 # The fall in a pair's variance with each degree: from a plain product to a rough surface.
 _PAIR_DECAYS = np.array([0.01, 0.15, 0.5, 0.9])
 # A second joint kernel takes up to this many variables, whose shrunk chi-square exceeds this.
-_LEADING, _RELEVANT = 4, 4.0
+_LEADING = 4
+_RELEVANT = 4.0
 # A joint kernel has this times n to this power components, with n capped because each of them
 # costs a kernel evaluation for every row and landmark.
-_JOINT_SIZE, _JOINT_RATE, _JOINT_NOBS = 8, 0.28, 20_000
+_JOINT_SIZE = 8
+_JOINT_RATE = 0.28
+_JOINT_NOBS = 20_000
 # Rows, and landmarks, for each component of a joint kernel.
-_JOINT_ROWS, _JOINT_LANDMARKS = 16, 2
+_JOINT_ROWS = 16
+_JOINT_LANDMARKS = 2
 # Its variance profiles are these powers of its eigenvalues: the kernel's own, and a rougher one.
 _JOINT_POWERS = np.array([[1.0], [0.5]])
 
@@ -74,11 +82,15 @@ class Dictionary:
     ) -> None:
         w = np.asfortranarray(sieve.w(sample.x.w))
         weights = sample.weights
-        self.w, self.weights = w, weights
+        self.w = w
+        self.weights = weights
         self._sample = sample
         self._sieve = sieve
-        self.kernel, self.bandwidth, self.cap = kernel, bandwidth, cap
-        self.nobs, d = float(weights.sum()), w.shape[1]
+        self.kernel = kernel
+        self.bandwidth = bandwidth
+        self.cap = cap
+        self.nobs = float(weights.sum())
+        d = w.shape[1]
         size = min(cap or curve_size(self.nobs), _MAX_CURVE)
         self.marginals = []
         for j in range(d):
@@ -86,7 +98,8 @@ class Dictionary:
             mass = weights if values is None else values.without_heaps(weights)
             width = None if bandwidth is None else bandwidth[j]
             self.marginals.append(marginal_basis(kernel, j, w[:, j], mass, size, width))
-        self.bins, self.tables = [], []
+        self.bins = []
+        self.tables = []
         for j, marginal in enumerate(self.marginals):
             knots = marginal.curves.knots
             self.bins.append(np.rint(2 * position(knots, w[:, j])).astype(np.int16))
@@ -194,7 +207,8 @@ class Dictionary:
         degree = int(_PAIR_DEGREE * self.nobs**_RATE)
         a, b = np.indices((self.tables[i].shape[1], self.tables[j].shape[1])).reshape(2, -1)
         kept = np.lexsort((a, a + b))[: min(np.sum(a + b < degree), self.cap or len(a))]
-        a, b = a[kept], b[kept]
+        a = a[kept]
+        b = b[kept]
         return self._product(PAIR, (i, j), (a, b), _PAIR_DECAYS[:, None] ** (a + b), pinned=0)
 
     def joint_blocks(self, blocks: list[Block], inflation: float) -> list[Block]:

@@ -33,38 +33,50 @@ class _Schedule(NamedTuple):
 
 # From this many observations on, a round is costly and a nat moves the fit very little.
 _LARGE = 15_000
-_SMALL_SCHEDULE, _LARGE_SCHEDULE = _Schedule(0.3, 0.05, 0.05), _Schedule(3.0, 1.0, 0.5)
+_SMALL_SCHEDULE = _Schedule(0.3, 0.05, 0.05)
+_LARGE_SCHEDULE = _Schedule(3.0, 1.0, 0.5)
 # Nats to which laws that are compared are solved. They grow from this many observations on, up to
 # this factor, as the differences between laws do.
-_TOLERANCE, _SLACK_NOBS, _MAX_SLACK = 0.02, 10_000, 10
+_TOLERANCE = 0.02
+_SLACK_NOBS = 10_000
+_MAX_SLACK = 10
 # Hermite laws that lost are not tried again if the index has since changed by fewer nats than this.
 _SETTLED = 1.0
 # A refit is given up, at its start or after these steps, if even the gain that a further step
 # promises would leave it these nats behind the best law.
-_FIRST_STEPS, _HOPELESS = 4, 3.0
+_FIRST_STEPS = 4
+_HOPELESS = 3.0
 # Starts for the law are ranked by their gain less this for each order, about what the evidence
 # charges. One is refitted only if it is within these nats of the best start, and of its rival.
-_START_COST, _BEHIND_BEST, _BEHIND_RIVAL = 0.8, 3.0, 1.0
+_START_COST = 0.8
+_BEHIND_BEST = 3.0
+_BEHIND_RIVAL = 1.0
 # A start is tried against the smooth law from further behind, since the index was fitted to that.
 _BEHIND_SMOOTH = 3.0
 # The most starts refitted. In a large sample they are polished first, which ranks them well.
-_REFITS, _LARGE_REFITS = 4, 1
+_REFITS = 4
+_LARGE_REFITS = 1
 # A refit takes this many row-steps, within these limits on the steps. On very many rows, the
 # steps past the first few only creep along a flat ridge.
-_REFIT_BUDGET, _MIN_REFIT_STEPS, _MAX_REFIT_STEPS = 5e6, 5, 25
+_REFIT_BUDGET = 5e6
+_MIN_REFIT_STEPS = 5
+_MAX_REFIT_STEPS = 25
 # Against Hermite laws alone, the normal law has this bonus in nats, which has halved at this
 # count of the rarer outcome.
-_SCARCE_BONUS, _SCARCE_COUNT = 3.0, 80
+_SCARCE_BONUS = 3.0
+_SCARCE_COUNT = 80
 # Two peaks are a strong claim, so they must also beat the normal law by this many nats.
 _CLEAR = 2.0
 # Against the smooth law, a Hermite law stands for a population of two groups. Its log prior odds
 # are this for two peaks of equal mass, which makes up for its wider prior, less the next for each
 # further peak: those are nearly always a tail that the polynomial fits by oscillating.
-_TWO_PEAKS, _FURTHER_PEAK = 1.4, 3.0
+_TWO_PEAKS = 1.4
+_FURTHER_PEAK = 3.0
 # They fall as this power of the second peak's share, as under a Beta(3, 3) prior.
 _BALANCE = 2.0
 # They fall likewise if the index, between these quantiles, sees less than this mass of that peak.
-_REACH, _SEEN_MASS = (0.01, 0.99), 0.05
+_REACH = (0.01, 0.99)
+_SEEN_MASS = 0.05
 # The shape of the error is pinned down by v if its term has this much of the index's deviation.
 _LEAST_PART_OF_V = 0.5
 
@@ -108,7 +120,8 @@ class DistributionSearch:
 
     def run(self) -> list[Trial]:
         """Run the search, and return each law that was worth a fit."""
-        learner, large = self.learner, self._large
+        learner = self.learner
+        large = self._large
         schedule = _LARGE_SCHEDULE if large else _SMALL_SCHEDULE
         # A large sample would mistake a wrong error law for interactions, so they wait for it.
         learner.learn_penalties(schedule.before_law, search=not large)
@@ -193,7 +206,8 @@ class DistributionSearch:
 
     def _smooth_trials(self, prior: ShapePrior) -> Table:
         """The normal and the smooth law, from a fit under either."""
-        learner, current = self.learner, self.learner.solution
+        learner = self.learner
+        current = self.learner.solution
         normal = self.evidence(learner.problem, current) - prior.current
         order = max(int(np.ceil(prior.size)), 1)
         table = {("smooth", 0): Trial("smooth", order, normal + prior.odds, current.converged)}
@@ -205,7 +219,9 @@ class DistributionSearch:
 
     def _try_hermite(self, orders: tuple[int, ...], table: Table) -> Table:
         """The table with the promising orders. The learner moves to one that beats all others."""
-        learner, table, best = self.learner, dict(table), None
+        learner = self.learner
+        table = dict(table)
+        best = None
         index = learner.problem.index(learner.coef)
         weights = learner.sample.weights / learner.inflation
         rival = learner.law if learner.law.name == "smooth" else None
@@ -225,7 +241,8 @@ class DistributionSearch:
             problem, solution = self._refit(start, bar - _HOPELESS)
             if solution is None:
                 continue
-            trial, key = _trial(solution, self.evidence(problem, solution)), _key(solution.law)
+            trial = _trial(solution, self.evidence(problem, solution))
+            key = _key(solution.law)
             if not table or trial.evidence > bar:
                 best = solution, start.prior_scale
             if trial.evidence > (table[key].evidence if key in table else -np.inf):

@@ -26,11 +26,14 @@ from knpbinary._laws.law import UnitDistribution
 from knpbinary._laws.smooth import SmoothDistribution
 
 # The most rounds in a pass, and the most Newton steps in a round.
-_ROUNDS, _STEPS = 12, 40
+_ROUNDS = 12
+_STEPS = 40
 # Nats to which fits are solved: the first Probit, and a round's refit.
-_FIRST_TOLERANCE, _ROUND_TOLERANCE = 1.0, 0.05
+_FIRST_TOLERANCE = 1.0
+_ROUND_TOLERANCE = 0.05
 # A step's error falls with the sample, so both grow in proportion from this size, up to a factor.
-_SLACK_NOBS, _MAX_SLACK = 2500, 40
+_SLACK_NOBS = 2500
+_MAX_SLACK = 40
 # The columns for each block that the design can gain without being copied.
 _SPARE_COLUMNS = 6
 # After a round that changes fewer nats than this, the residuals hold no new interactions.
@@ -57,11 +60,14 @@ class Learner:
     """The state of the search on one sample; it starts at the linear probit."""
 
     def __init__(self, sample: Sample, sieve: Sieve, dictionary: Dictionary) -> None:
-        self.sample, self.sieve, self.dictionary = sample, sieve, dictionary
+        self.sample = sample
+        self.sieve = sieve
+        self.dictionary = dictionary
         self.blocks = dictionary.first_blocks()
         self.law: UnitDistribution = NORMAL
         problem = sieve.problem(sample, Criterion(LogLoss(), np.zeros(sieve.size)))
-        self.problem, self.coef = replace(problem, cache=LossCache()), problem.start()
+        self.problem = replace(problem, cache=LossCache())
+        self.coef = problem.start()
         self.coef[0] = -np.average(problem.offset, weights=sample.weights)
         self._buffer = DesignBuffer(problem.design, _SPARE_COLUMNS * (len(self.blocks) + 1))
         self._slack = float(np.clip(sample.nobs / _SLACK_NOBS, 1, _MAX_SLACK))
@@ -119,7 +125,9 @@ class Learner:
 
     def shape_prior(self) -> shape_prior.ShapePrior:
         """What the data say of a smooth shape."""
-        law, precision, problem = self.law, self.shape_precision, self.problem
+        law = self.law
+        precision = self.shape_precision
+        problem = self.problem
         if precision is None:
             law = self._smooth_start()
             precision = np.ones(law.size)
@@ -142,13 +150,16 @@ class Learner:
 
     def make_smooth(self, precision: Array) -> None:
         """Move from the normal law to the smooth one with this penalty."""
-        self.law, self.shape_precision = self._smooth_start(), precision
+        self.law = self._smooth_start()
+        self.shape_precision = precision
         self._penalise()
         self.solve()
 
     def adopt(self, solution: Solution, scale: float) -> None:
         """Move to a fit under a Hermite law, whose index is ``scale`` times as large."""
-        self.solution, self.coef, self.law = solution, solution.coef, solution.law
+        self.solution = solution
+        self.coef = solution.coef
+        self.law = solution.law
         self.shape_precision = None
         self.blocks = [block.rescaled(scale) for block in self.blocks]
         self._penalise()
@@ -173,12 +184,17 @@ class Learner:
     def _rebuild(self, masks: list[Array]) -> None:
         """Put the masked columns in the design, keeping the values and coefficients it has."""
         size = self.sieve.n_linear + len(self.sieve.w_star)
-        before, after, fresh, bases, blocks = [np.arange(size)], [np.arange(size)], [], [], []
+        before = [np.arange(size)]
+        after = [np.arange(size)]
+        fresh = []
+        bases = []
+        blocks = []
         for block, mask in zip(self.blocks, masks, strict=True):
             if block.basis is None:
                 blocks.append(block.placed(mask, self.sieve.n_linear + np.array(block.variables)))
                 continue
-            position, placed = size + np.arange(mask.sum()), block.placement.position
+            position = size + np.arange(mask.sum())
+            placed = block.placement.position
             known = block.active if len(placed) else np.zeros_like(mask)
             before.append(placed[mask[known]])
             after.append(position[known[mask]])
@@ -188,8 +204,11 @@ class Learner:
                 bases.append(block.basis(np.flatnonzero(mask)))
             blocks.append(block.placed(mask, position))
             size += len(position)
-        old, new, coef = np.concatenate(before), np.concatenate(after), np.zeros(size)
-        design, coef[new] = self._buffer.arranged(old, new, size), self.coef[old]
+        old = np.concatenate(before)
+        new = np.concatenate(after)
+        coef = np.zeros(size)
+        design = self._buffer.arranged(old, new, size)
+        coef[new] = self.coef[old]
 
         def fill(rows: slice) -> None:
             for places, basis in fresh:
@@ -204,7 +223,9 @@ class Learner:
         """Move to the optimum under the present penalties; by default as closely as in a round."""
         tolerance = tolerance or _ROUND_TOLERANCE * self._slack
         solution = solve(self.problem, self.coef, self.law, tolerance=tolerance, maxiter=_STEPS)
-        self.solution, self.coef, self.law = solution, solution.coef, solution.law
+        self.solution = solution
+        self.coef = solution.coef
+        self.law = solution.law
 
     def learn_penalties(self, tolerance: float, *, search: bool) -> float:
         """Alternate between penalties and fit until a round changes less than ``tolerance``.
@@ -213,7 +234,8 @@ class Learner:
         likelihood, which can fail badly under a steep law. Later rounds usually recover, and often
         find interactions on the way. If they do not, the pass returns to its best state.
         """
-        total, self._checkpoints = 0.0, []
+        total = 0.0
+        self._checkpoints = []
         for _ in range(_ROUNDS):
             change = self._round(search=search)
             total += abs(change)
@@ -229,7 +251,8 @@ class Learner:
 
     def _round(self, *, search: bool) -> float:
         """Update every penalty once, refit, and return the size of the change in nats."""
-        p, penalty = len(self.coef), self.problem.criterion.precision
+        p = len(self.coef)
+        penalty = self.problem.criterion.precision
         point = self.problem.objective(self.coef, self.law, "expected")
         covariance = inverse(point.hessian)
         if not self.sample.independent:
@@ -249,7 +272,8 @@ class Learner:
         masks = [block.wanted() for block in self.blocks]
         moved = False
         for block, mask in zip(self.blocks, masks, strict=True):
-            new, (score, information) = mask & ~block.active, block.scores
+            new = mask & ~block.active
+            score, information = block.scores
             change += np.sum((block.shrinkage.share * score)[new] ** 2 / information[new])
             moved |= bool(np.any(mask != block.active))
         if self.shape_precision is not None:
@@ -273,16 +297,20 @@ class Learner:
         _, blocks, solution, self.shape_precision = checkpoint
         since = [np.zeros_like(block.active) for block in self.blocks[len(blocks) :]]
         self._rebuild([block.active for block in blocks] + since)
-        self.blocks, self.solution = blocks, solution
-        self.coef, self.law = solution.coef, solution.law
+        self.blocks = blocks
+        self.solution = solution
+        self.coef = solution.coef
+        self.law = solution.law
         self._penalise()
 
     def _reshape(self, covariance: Array) -> float:
         """Update the smooth law's penalty, and return twice the nats by which that moves it."""
-        before, shape = np.asarray(self.shape_precision), self.law.coefficients
+        before = np.asarray(self.shape_precision)
+        shape = self.law.coefficients
         own = covariance[len(self.coef) :, len(self.coef) :]
         self.shape_precision = self.shape_prior().precision
-        curvature, step = inverse(own), -shape
+        curvature = inverse(own)
+        step = -shape
         if self.shape_precision is None:
             self.law = NORMAL
         else:

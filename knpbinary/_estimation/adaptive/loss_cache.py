@@ -44,7 +44,9 @@ class LossCache:
     ) -> Point:
         """As :meth:`Problem.summed`."""
         if problem.design is not self._design:
-            self._design, self._visits, self._gram = problem.design, [], None
+            self._design = problem.design
+            self._visits = []
+            self._gram = None
         for visit in self._visits:
             if visit.coef is coef and visit.law is law and curvature in (None, visit.curvature):
                 break
@@ -58,7 +60,9 @@ class LossCache:
     def _point(
         self, problem: Problem, coef: Array, law: UnitDistribution, curvature: Curvature
     ) -> Point:
-        design, p, row_chunks = problem.design, len(coef), problem.row_chunks()
+        design = problem.design
+        p = len(coef)
+        row_chunks = problem.row_chunks()
         if problem.weights.sum() * p * p <= COSTLY:
             return problem.summed(coef, law, curvature)
         sketch = Sketch(np.empty(len(design)), {})

@@ -38,7 +38,8 @@ _PROFILES = np.array(
 # The typical length of the shape, and its prior probability. The logistic law has about 0.3, t(3)
 # and the lognormal 0.8, and the Cauchy 2.5. The likelihood is nearly flat toward such a spike, so
 # it takes strong evidence: a small sample that drifts there gives wild derivatives.
-_AMPLITUDES, _AMPLITUDE_PRIOR = np.array([0.35, 0.6, 1.2]), np.array([0.5, 0.499, 0.001])
+_AMPLITUDES = np.array([0.35, 0.6, 1.2])
+_AMPLITUDE_PRIOR = np.array([0.5, 0.499, 0.001])
 #: The penalty of the middle profile at the least amplitude: a law with a little freedom.
 LOOSE_PRECISION = 1 / (_AMPLITUDES[0] ** 2 * np.median(_PROFILES, axis=0))
 #: The log Bayes factor from which the fit starts to leave the normal law.
@@ -98,7 +99,8 @@ def normal_start(index: Array, weights: Array) -> SmoothDistribution:
     shape could shrink the whole index, and be rewarded with a smaller penalty on g.
     """
     functions = np.cos(np.pi * np.outer(_RANKS, (_KNOTS - _KNOTS[0]) / np.ptp(_KNOTS)))
-    density, ratio = normal_density(index), mills_ratio(index)
+    density = normal_density(index)
+    ratio = mills_ratio(index)
     place = position(_KNOTS, index).round().astype(int)
     mass = (
         np.bincount(place, weights * density / (ratio * (1 - density * ratio)), len(_KNOTS)) + 1e-6

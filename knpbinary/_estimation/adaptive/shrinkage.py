@@ -26,9 +26,11 @@ RATES = np.array([1e-5, 0.01, 0.05, 0.2, 0.5, 0.98])
 _DETECTABLE = 3.0
 # The prior probability that blocks of a kind are alike in size and smoothness, and the share
 # of them that may still differ.
-_ALIKE, _EXCEPTIONS = 0.7, 0.03
+_ALIKE = 0.7
+_EXCEPTIONS = 0.03
 # A coefficient's variance is its profile's times one of these, at even odds. Their mean is one.
-_THIN, _THICK = 0.02, 1.98
+_THIN = 0.02
+_THICK = 1.98
 # The least information and share of any column, which keep the variances finite.
 MIN_INFORMATION = _MIN_SHARE = 1e-6
 
@@ -39,12 +41,14 @@ def _updated(block: Block, score: Array, information: Array, priors: Array, beli
     ``priors`` has a row of prior probabilities for each state of this kind of block, and
     ``belief`` holds the states' log weights given the other blocks.
     """
-    active, sds = block.active, np.sqrt(block.spectra / block.inflation)
+    active = block.active
+    sds = np.sqrt(block.spectra / block.inflation)
     scores = ColumnScores(*(part.copy() for part in block.scores))
     scores.information[active] = np.maximum(information.diagonal(), MIN_INFORMATION)
     scores.score[active] = score
     # Inactive columns count as uncorrelated, which they nearly are.
-    gains, projected = sds**2 * scores.information, sds * scores.score
+    gains = sds**2 * scores.information
+    projected = sds * scores.score
     if len(score) > 1:
         values, vectors = np.linalg.eigh(sds[:, active, None] * information * sds[:, None, active])
         gains[:, active] = np.maximum(values, 0.0)
@@ -58,7 +62,8 @@ def _updated(block: Block, score: Array, information: Array, priors: Array, beli
     left = 1 / (1 + variances * (sds**2 * scores.information)).reshape(-1, len(active))
     shrunk = posterior[0] + posterior[1:] @ left
     share = np.maximum(1 - shrunk, _MIN_SHARE)
-    variance, thinning = share / (shrunk * scores.information), np.ones(len(active))
+    variance = share / (shrunk * scores.information)
+    thinning = np.ones(len(active))
     if len(score) > 2 and block.kind.is_smooth:
         thinning[active] = _thinning(variance[active], score, information, block.inflation)
     profiles = posterior[1:].reshape(len(_AMPLITUDES), -1).sum(axis=0)
@@ -114,7 +119,9 @@ def sweep(
 
     ``unbuilt`` counts the blocks of a kind that showed too little to be built.
     """
-    covariance, mean, updated = covariance.copy(), mean.copy(), []
+    covariance = covariance.copy()
+    mean = mean.copy()
+    updated = []
     beliefs: dict[BlockKind, Array] = {}
     for block in blocks:
         if block.kind not in beliefs:
@@ -122,7 +129,8 @@ def sweep(
             beliefs[block.kind] = weights + unbuilt.get(block.kind, 0) * np.log(priors[:, 0])
         beliefs[block.kind] += block.shrinkage.support
     for block in blocks:
-        where, before = block.placement.position, 1 / block.shrinkage.variance[block.active]
+        where = block.placement.position
+        before = 1 / block.shrinkage.variance[block.active]
         priors = _states(block.kind, len(block.spectra), nobs)[0]
         belief = beliefs[block.kind] - block.shrinkage.support
         rows = covariance[where]

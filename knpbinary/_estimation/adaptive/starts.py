@@ -22,21 +22,27 @@ from knpbinary._laws.hermite import HermiteDistribution
 from knpbinary._laws.law import UnitDistribution, normal_density
 
 # Bins of the standardised index, equal on an arcsinh scale of this width (4.5 deviations each way).
-_BINS, _BINNED_WIDTH = 48, 4.4
+_BINS = 48
+_BINNED_WIDTH = 4.4
 # The bins and the most steps with which a start is polished.
-_FINE_BINS, _POLISHING_STEPS = 200, 40
+_FINE_BINS = 200
+_POLISHING_STEPS = 40
 # No edge falls on the mean, where rounding would decide the bin of a symmetric index's middle row.
 _BIN_OFFSET = 0.2371
 # Random starts for each order, and the Fisher steps that each takes.
-_STARTS, _STEPS = 10, 20
+_STARTS = 10
+_STEPS = 20
 # The deviation of a start's shape from the normal. One start per order is closer by this factor.
-_START_SPREAD, _NEAR_START = 0.6, 0.2
+_START_SPREAD = 0.6
+_NEAR_START = 0.2
 # Optima whose gains differ by fewer nats than this are taken for the same.
 _DISTINCT = 0.05
 # A law may rescale the index by at most this factor, which stops a separated sample running away.
 _MAX_SCALE = 20.0
 # Levenberg-Marquardt damping: the first, and its factors after a good and a bad step.
-_DAMPING, _AFTER_GOOD, _AFTER_BAD = 1e-2, 0.2, 8.0
+_DAMPING = 1e-2
+_AFTER_GOOD = 0.2
+_AFTER_BAD = 8.0
 
 
 class Start(NamedTuple):
@@ -88,9 +94,12 @@ def shape_starts(
         level = -rival.logcdf(u) @ bins[1] - rival.mirrored.logcdf(-u) @ bins[2]
     found: dict[int, list[Start]] = {order: [] for order in orders}
     for k in np.argsort(values):
-        order, gain = int(owner[k]), float(level - values[k])
+        order = int(owner[k])
+        gain = float(level - values[k])
         if order in found and (not found[order] or found[order][-1].gain - gain > _DISTINCT):
-            shift, scale, shape = state[k, 0], state[k, 1] / spread, state[k, 2 : order + 3]
+            shift = state[k, 0]
+            scale = state[k, 1] / spread
+            shape = state[k, 2 : order + 3]
             law = HermiteDistribution(shape * np.copysign(1.0, shape[0]))
             scale = float(np.clip(scale, 1 / _MAX_SCALE, _MAX_SCALE))
             found[order].append(Start(law, shift - scale * center, scale, gain, scale))
@@ -99,16 +108,19 @@ def shape_starts(
 
 def polished(starts: list[Start], problem: Problem, coef: Array, inflation: float) -> list[Start]:
     """The starts at the optimum of a refit that cannot turn the index, found on fine bins."""
-    index, weights = problem.index(coef), problem.weights
+    index = problem.index(coef)
+    weights = problem.weights
     center, spread = moments(index, weights)
     t, *counts = _binned((index - center) / max(spread, 1e-8), problem.y, weights, _FINE_BINS)
     design = np.column_stack([np.ones(2 * len(t)), np.tile(center + spread * t, 2)])
     rows = design, np.zeros(len(design)), np.repeat([1.0, 0.0], len(t)), np.concatenate(counts)
-    penalty, found = problem.criterion.precision @ coef**2, []
+    penalty = problem.criterion.precision @ coef**2
+    found = []
     for start in starts:
         precision = np.array([0.0, penalty / start.prior_scale**2])
         criterion = Criterion(LogLoss(), precision, SHAPE_RIDGE * inflation)
-        binned, first = Problem(*rows, criterion), np.array([start.shift, start.scale])
+        binned = Problem(*rows, criterion)
+        first = np.array([start.shift, start.scale])
         end = solve(binned, first, start.law, tolerance=LOOSE, maxiter=_POLISHING_STEPS)
         gain = binned.loss(first, start.law).value - binned.loss(end.coef, end.law).value
         gain = start.gain + gain / inflation
@@ -139,7 +151,8 @@ def _descend(
     """Damped Fisher scoring on each row of (shift, scale, shape) at once."""
     damping = np.full(len(state), _DAMPING)
     value, gradient, information = _evaluate(state, bins, ridge)
-    mask, eye = varied[:, :, None] & varied[:, None, :], np.eye(state.shape[1])
+    mask = varied[:, :, None] & varied[:, None, :]
+    eye = np.eye(state.shape[1])
     for _ in range(_STEPS):
         floor = damping[:, None] * (np.einsum("kii->ki", information) + 1.0)
         system = information * mask + eye * floor[:, None, :]
@@ -167,7 +180,8 @@ def _evaluate(
     density = ((shapes @ basis)[:, None] @ powers) ** 2
     tail = np.clip(phi * hermite.tail_ratio(u, q), 1e-100, 1 - 1e-12)
     lower = np.signbit(u)
-    below, above = np.where(lower, tail, 1 - tail), np.where(lower, 1 - tail, tail)
+    below = np.where(lower, tail, 1 - tail)
+    above = np.where(lower, 1 - tail, tail)
     turn = 2 * (shapes[:, :, None] * q[:, None] - half)
     jacobian = np.concatenate([density, density * t, turn], axis=1) * phi[:, None]
     value = 0.5 * ridge * (1 - shapes[:, 0] ** 2) - np.log(below) @ ones - np.log(above) @ zeros

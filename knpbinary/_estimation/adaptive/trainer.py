@@ -26,7 +26,8 @@ _ORDERS = (0, 2, 3, 4, 6, 8, 10)
 _ORDER_GROWTH = 1.4
 # A curve is at the edge of its basis if its last component keeps this share. With no more
 # components than this, the limit is the variable's few values and not the basis.
-_EDGE_SHARE, _FEW_COMPONENTS = 0.5, 8
+_EDGE_SHARE = 0.5
+_FEW_COMPONENTS = 8
 
 
 def default_orders(nobs: float) -> tuple[int, ...]:
@@ -38,7 +39,8 @@ class AdaptiveTrainer:
     """Fits candidates on one sample. ``n_components`` caps the size of each block."""
 
     def __init__(self, sample: Sample, options: Options) -> None:
-        self.sample, self.options = sample, options
+        self.sample = sample
+        self.options = options
         self.orders = options.orders or default_orders(sample.nobs)
         self._latest: tuple[tuple[int, int], DistributionSearch, list[Trial]] | None = None
 
@@ -102,7 +104,8 @@ class AdaptiveTrainer:
         if self.options.loss == "ls":
             # The variance at which squared error carries the information of the likelihood.
             index = problem.index(learner.coef)
-            p, steep = learner.law.cdf(index), problem.weights * learner.law.pdf(index) ** 2
+            p = learner.law.cdf(index)
+            steep = problem.weights * learner.law.pdf(index) ** 2
             variance = steep @ (p * (1 - p)) / (steep.sum() + 1e-300)
             criterion = replace(criterion, loss=SquaredLoss.scaled_to(variance))
         return replace(problem, criterion=criterion, cache=None)
@@ -116,7 +119,8 @@ class AdaptiveTrainer:
         self, learner: Learner, criterion: Criterion, start: PenalizedFit | Solution
     ) -> PenalizedFit:
         """The exact optimum under a criterion. The search's cheap Hessian speeds the way."""
-        problem, hessian = replace(learner.problem, criterion=criterion), None
+        problem = replace(learner.problem, criterion=criterion)
+        hessian = None
         if criterion.loss.efficient and len(problem.y) * len(start.coef) ** 2 > COSTLY:
             hessian = problem.objective(start.coef, start.law, "observed").hessian
         solution = solve(
@@ -136,13 +140,16 @@ class AdaptiveTrainer:
 
     def evidence(self, candidate: Candidate) -> Score:
         """Minus the log marginal likelihood of a candidate."""
-        fit, search = self.fit(candidate), self._learnt(candidate)[0]
+        fit = self.fit(candidate)
+        search = self._learnt(candidate)[0]
         return Score(-search.evidence(self._problem(candidate), fit), fit.converged)
 
     def estimate(self, candidate: Candidate, restart: Restart | None = None) -> TunedFit:
         """The fit at a candidate, with a record of its blocks."""
-        fit, (search, trials) = self.fit(candidate), self._learnt(candidate)
-        learner, problem = search.learner, self._problem(candidate)
+        fit = self.fit(candidate)
+        search, trials = self._learnt(candidate)
+        learner = search.learner
+        problem = self._problem(candidate)
         # The penalised likelihood would favour any law that shrinks the scale of the index,
         # and with it the penalty. The marginal likelihood is fair to all scales.
         fit = best_of(
@@ -155,14 +162,16 @@ class AdaptiveTrainer:
             if block.active.any():
                 basis = next(bases)
                 landmarks = basis.landmarks if isinstance(basis, SpectralBasis) else 0
-                components, spectrum = np.flatnonzero(block.active), block.profile_variance
+                components = np.flatnonzero(block.active)
+                spectrum = block.profile_variance
                 records.append(
                     BlockRecord(block.kind.name, block.variables, components, spectrum, landmarks)
                 )
         smooth = [block for block in blocks if block.kind.is_smooth]
         size = max((len(block.active) for block in smooth), default=0)
         radius = candidate.radius if np.isfinite(candidate.radius) else fit.norm
-        order, table = learner.shape_order(), []
+        order = learner.shape_order()
+        table = []
         for trial in sorted(trials, key=lambda trial: (_LAWS.index(trial.law), trial.order)):
             chosen = trial.law == fit.law.name and (trial.law == "smooth" or trial.order == order)
             score = Score(-trial.evidence, fit.converged if chosen else trial.converged)
@@ -184,7 +193,8 @@ class AdaptiveTrainer:
 
     def rebased(self, estimate: TunedFit) -> tuple[Sieve, Criterion]:
         """An estimate's blocks and penalties, on this sample's eigenfunctions."""
-        sieve, criterion = estimate.inference_fit.sieve, estimate.inference_fit.criterion
+        sieve = estimate.inference_fit.sieve
+        criterion = estimate.inference_fit.criterion
         dictionary = self._dictionary(
             sieve, estimate.n_components if self.options.sizes else LEARNT
         )

@@ -19,7 +19,9 @@ class ScoreCovariance:
     """
 
     def __init__(self, sample: Sample, size: int) -> None:
-        self.sample, self.size, self._gram = sample, size, np.zeros((size, size))
+        self.sample = sample
+        self.size = size
+        self._gram = np.zeros((size, size))
         self.partitions = [] if sample.clusters is None else sample.clusters.partitions
         self.sums = [np.zeros((groups.max() + 1, size)) for _, groups in self.partitions]
 
@@ -64,7 +66,8 @@ class ScoreCovariance:
 
     def _factor(self, groups: int, estimated: float | None) -> float:
         """HC1's factor, or statsmodels' and Stata's for clusters. Strata have their own."""
-        n, clusters = self.sample.nobs, self.sample.clusters
+        n = self.sample.nobs
+        clusters = self.sample.clusters
         if estimated is None or (clusters is not None and clusters.strata is not None):
             return 1.0
         return (groups / max(groups - 1, 1) * (n - 1) if groups else n) / max(n - estimated, 1)

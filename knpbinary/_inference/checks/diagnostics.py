@@ -29,7 +29,8 @@ FEW_VALUES = 10
 # With fewer clusters than this, clustered errors are known to be too small.
 FEW_CLUSTERS = 30
 # The slopes of Probit on v at which the paper's unit-scale law can still fit the error.
-_MIN_SLOPE, _MAX_SLOPE = 0.15, 3
+_MIN_SLOPE = 0.15
+_MAX_SLOPE = 3
 # Nats per observation by which the paper's fit may trail Probit before its scale is blamed.
 _SHORTFALL = 0.25
 #: What marks the note on a weak v, in stored results too.
@@ -65,9 +66,12 @@ def p_words(pvalue: float) -> str:
 
 def special_t(problem: Problem, fit: PenalizedFit, cov_factor: Array) -> float:
     """The t-ratio of the average effect of v, which unlike its coefficient is free of scale."""
-    gradient, level, p = np.zeros(cov_factor.shape[1]), 0.0, len(fit.coef)
+    gradient = np.zeros(cov_factor.shape[1])
+    level = 0.0
+    p = len(fit.coef)
     for rows in problem.row_chunks():
-        u, weights = problem.index(fit.coef, rows), problem.weights[rows]
+        u = problem.index(fit.coef, rows)
+        weights = problem.weights[rows]
         level += weights @ fit.law.pdf(u)
         gradient[:p] += (weights * fit.law.pdf_slope(u)) @ problem.design[rows]
         gradient[p:] += weights @ fit.law.pdf_gradient(u)
@@ -85,7 +89,8 @@ def diagnose(
     names: list[str],
 ) -> list[Note]:
     """The notes on a fit. ``names`` are those of v, z and w."""
-    fit, v = estimate.fit, names[0]
+    fit = estimate.fit
+    v = names[0]
     notes = []
     if separation.columns:
         text = (
@@ -154,7 +159,8 @@ def _special_notes(
     v: str,
 ) -> list[Note]:
     """Whether the special regressor can set the units."""
-    fit, notes = estimate.fit, list[Note]()
+    fit = estimate.fit
+    notes = list[Note]()
     if fit.sieve.free_scale:
         strength = special_t(problem, fit, cov_factor)
     else:
@@ -210,7 +216,8 @@ def _paper_scale(
         sample,
         covariance.CovarianceOptions("cluster" if sample.clusters else "HC0"),
     )[:, : probit.size]
-    strength, slope = special_t(problem, probit, cov_factor), probit.slope
+    strength = special_t(problem, probit, cov_factor)
+    slope = probit.slope
     margin = 2 * abs(slope) / max(strength, 1e-9)
     shortfall = loglike_rows(probit, sample).sum() - loglike_rows(fit, sample, index).sum()
     if slope < 0:
@@ -230,7 +237,8 @@ def _paper_scale(
 
 def _remarks(problem: Problem, sample: Sample, estimate: TunedFit, v: str) -> Iterator[str]:
     """What bears on g and the tuning, but not on effects."""
-    fit, k = estimate.fit, estimate.fit.sieve.n_linear
+    fit = estimate.fit
+    k = estimate.fit.sieve.n_linear
     if fit.sieve.special:
         g = (problem.index(np.r_[np.zeros(k), fit.coef[k:]]) - problem.offset) / abs(fit.slope)
         span = np.ptp(quantiles(g, sample.weights, [0.025, 0.975]))

@@ -46,13 +46,16 @@ def strengths(sample: Sample, stage: FirstStage) -> list[Strength]:
     It is the lesser of its usual and its robust form. A robust F is NaN if its variance is
     singular, as it is with more instruments than clusters.
     """
-    own, (q, m) = np.flatnonzero(stage.excluded), stage.coef.shape
-    score_sums, coef = ScoreCovariance(sample, q * m), stage.coef[own]
+    own = np.flatnonzero(stage.excluded)
+    q, m = stage.coef.shape
+    score_sums = ScoreCovariance(sample, q * m)
+    coef = stage.coef[own]
     for rows in chunks(len(sample.y), 8192):
         score_sums.add(stage.influence(rows), rows)
     variance = score_sums.variance(q).reshape(m, q, m, q)
     explained = coef.T @ inverse(stage.bread[np.ix_(own, own)]) @ coef
-    left, df = (stage.residuals.T * stage.weights) @ stage.residuals, max(sample.nobs - q, 1)
+    left = (stage.residuals.T * stage.weights) @ stage.residuals
+    df = max(sample.nobs - q, 1)
 
     def wald(mix: Array) -> Array:
         robust = np.einsum("i,iajb,j->ab", mix, variance, mix)[np.ix_(own, own)]
@@ -64,7 +67,8 @@ def strengths(sample: Sample, stage: FirstStage) -> list[Strength]:
 
     found = []
     for j, alone in enumerate(np.eye(m)):
-        net, others = alone.copy(), np.flatnonzero(alone == 0)
+        net = alone.copy()
+        others = np.flatnonzero(alone == 0)
         net[others] = -inverse(explained[np.ix_(others, others)]) @ explained[others, j]
         usual, robust = wald(alone) / len(own)
         partial = explained[j, j] / (explained[j, j] + left[j, j])
@@ -136,7 +140,8 @@ def wald_exogeneity(
     problem = fit.sieve.problem(sample, fit.criterion)
     factor = covariance_factor(problem, fit, replace(sample, first_stage=None), rule)
     places = np.array(stage.places) + (1 if fit.sieve.free_scale else -1)
-    coef, factor = fit.coef[places], factor[:, places]
+    coef = fit.coef[places]
+    factor = factor[:, places]
     return float(coef @ pseudo_inverse(factor.T @ factor) @ coef)
 
 

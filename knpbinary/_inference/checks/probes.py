@@ -15,11 +15,13 @@ from knpbinary._laws.law import UnitDistribution
 from knpbinary._sieves.marginal import marginal_basis
 
 # Curves probed in each variable. Their weights fall as this power of their rank, smoothest first.
-_CURVES, _DECAY = 6, 1.5
+_CURVES = 6
+_DECAY = 1.5
 # Powers of the index level off at this many deviations, so that a few far rows cannot dominate.
 _INDEX_BOUND = 2.5
 # The most products probed. While the pairs are few, a line times a curve is one, at this weight.
-_MAX_PRODUCTS, _BENT_WEIGHT = 150, 0.25
+_MAX_PRODUCTS = 150
+_BENT_WEIGHT = 0.25
 # The first factors: a constant, a dummy for a second answer, the bounded index and its square.
 _ONE, _LATER, _INDEX, _SQUARE = range(4)
 
@@ -51,12 +53,16 @@ class Probes:
         paired: Sequence[int],
     ) -> None:
         self._bound(sample, index, law)
-        self.curves, self.scalings, self.relevance = {}, {}, {}
-        columns, t = sample.x.columns, self._bounded(index)
+        self.curves = {}
+        self.scalings = {}
+        self.relevance = {}
+        columns = sample.x.columns
+        t = self._bounded(index)
         t = sample.weights * (t - np.average(t, weights=sample.weights))
         for j in [*bent, *paired]:
             center, scale = self.scalings[j] = moments(columns[j], sample.weights)
-            x, size = (columns[j] - center) / scale, _CURVES if j in bent else 1
+            x = (columns[j] - center) / scale
+            size = _CURVES if j in bent else 1
             self.curves[j] = marginal_basis("gaussian", j, x, sample.weights, size, None).curves
             self.relevance[j] = np.hypot(t @ x, t @ np.abs(x))
         sizes = [curves.heights.shape[1] for curves in self.curves.values()]
@@ -87,7 +93,8 @@ class Probes:
         out: Array | None = None,
     ) -> Array:
         """The columns of these probes at some rows, (n, size), ``times`` a number for each row."""
-        t, columns = self._bounded(index), x.columns
+        t = self._bounded(index)
+        columns = x.columns
         factors = [np.ones_like(t), np.full_like(t, later), t, t * t]
         for j, (center, scale) in self.scalings.items():
             factors.extend(self.curves[j]((columns[j] - center) / scale).T)
@@ -118,9 +125,11 @@ class Probes:
         """Interactions of these columns with all, or ``within`` them: the likeliest, if many."""
         pairs = [p for p in combinations(self.curves, 2) if sum(j in columns for j in p) > within]
         pairs.sort(key=lambda pair: -self.relevance[pair[0]] * self.relevance[pair[1]])
-        probes, rich = [], 3 * len(pairs) <= _MAX_PRODUCTS
+        probes = []
+        rich = 3 * len(pairs) <= _MAX_PRODUCTS
         for i, j in pairs[:_MAX_PRODUCTS]:
-            a, b = self.line[i], self.line[j]
+            a = self.line[i]
+            b = self.line[j]
             factors = [(a, b)] + [(a + 1, b)] * (rich and self.size[i] > 1)
             factors += [(a, b + 1)] * (rich and self.size[j] > 1)
             weights = np.array([1.0, _BENT_WEIGHT, _BENT_WEIGHT])[: len(factors)]

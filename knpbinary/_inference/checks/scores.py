@@ -64,10 +64,13 @@ class Scores:
         probes: list[Probe],
         allowable: int | None = None,
     ) -> None:
-        self.source, self.probes, self.nobs = source, probes, sample.nobs
+        self.source = source
+        self.probes = probes
+        self.nobs = sample.nobs
         self.penalty = problem.penalty(coef, law).diagonal
         edges = list(accumulate((len(p.weights) for p in probes), initial=len(self.penalty)))
-        self.places, size = [np.arange(a, b) for a, b in pairwise(edges)], edges[-1]
+        self.places = [np.arange(a, b) for a, b in pairwise(edges)]
+        size = edges[-1]
         self._leading = None if allowable is None else edges[allowable]
         self.score_sums = ScoreCovariance(sample, size)
 
@@ -75,7 +78,8 @@ class Scores:
             """The score, and the information, its observed variance and that under the model."""
             out = np.zeros((4, size, size))
             for rows, terms, columns in _jacobians(sample, problem, coef, law, self, run):
-                weights, sampling = sample.weights[rows], sample.sampling[rows]
+                weights = sample.weights[rows]
+                sampling = sample.sampling[rows]
                 out[0, 0] += np.dot(weights * terms.first, columns)
                 out[1] += self._gram(columns, weights * terms.expected)
                 if sample.clusters is not None:
@@ -119,13 +123,15 @@ class Scores:
 
     def _net(self, allowed: Sequence[int]) -> Array:
         """Each column less its regression on the parameters and the ``allowed`` probes."""
-        held, net = self._columns(allowed), np.eye(len(self.score))
+        held = self._columns(allowed)
+        net = np.eye(len(self.score))
         net[held] -= inverse(self._curvature(held)) @ self.information[held]
         return net
 
     def findings(self, tested: Sequence[int], allowed: Sequence[int] = ()) -> list[Finding]:
         """The test of each probe that is not already in the model or ``allowed`` for."""
-        net, found = self._net(allowed), []
+        net = self._net(allowed)
+        found = []
         own, expected, seen = (
             np.sum(net * (gram @ net), axis=0)
             for gram in (self.information, self.variance, self.seen)
@@ -151,20 +157,23 @@ class Scores:
             return np.trace(gram), 2 * np.vdot(gram, gram), 8 * np.vdot(gram @ gram, gram)
         gram = units.T @ units
         # A cluster's own square does not change with its sign.
-        fixed, linked = np.sum(units**2, axis=1), np.sum(units @ gram * units, axis=1)
+        fixed = np.sum(units**2, axis=1)
+        linked = np.sum(units @ gram * units, axis=1)
         third = np.sum(gram @ gram * gram) - 3 * fixed @ linked + 2 * np.sum(fixed**3)
         return np.trace(gram), 2 * (np.sum(gram**2) - fixed @ fixed), 8 * third
 
     def step(self, probes: Sequence[int]) -> Array:
         """One scoring step in the parameters and then in these probes, once they join the model."""
-        columns, own = self._columns(probes), len(self.penalty)
+        columns = self._columns(probes)
+        own = len(self.penalty)
         return -inverse(self._curvature(columns))[:, own:] @ self.score[columns[own:]]
 
     def gain(self, probes: Sequence[int], allowed: Sequence[int]) -> float:
         """The nats for each observation that these probes would add, less what chance adds."""
         net = self._net(allowed)[:, self._columns(probes)[len(self.penalty) :]]
         precision = inverse(net.T @ self.information @ net + _FREE * np.eye(net.shape[1]))
-        score, units = self.score @ net, self.score_sums.units(net)
+        score = self.score @ net
+        units = self.score_sums.units(net)
         variance = units.T @ units if len(units) else net.T @ self.variance @ net
         return float(score @ precision @ score - np.sum(precision * variance)) / (2 * self.nobs)
 
@@ -173,9 +182,12 @@ def _jacobians(
     sample: Sample, problem: Problem, coef: Array, law: UnitDistribution, scores: Scores, run: slice
 ) -> Iterator[tuple[slice, RowTerms, Array]]:
     """As :meth:`Problem.linearised` on one run, with the probes as further columns."""
-    source, probes = scores.source, scores.probes
+    source = scores.source
+    probes = scores.probes
     for rows, terms, jacobian in problem.linearised(coef, law, [run]):
-        x, index, own = sample.x.take(rows), problem.index(coef, rows), jacobian.shape[1]
+        x = sample.x.take(rows)
+        index = problem.index(coef, rows)
+        own = jacobian.shape[1]
         columns = np.empty((len(x), scores.score_sums.size), order="F")
         columns[:, :own] = jacobian
         source.values(probes, x, index, times=terms.expansion.density, out=columns[:, own:])

@@ -23,7 +23,8 @@ from knpbinary._inference.checks.specification import (
 from knpbinary._inference.variance.covariance import SolvedFit
 
 # The levels at which a failure is clear, and at which it is worth a note.
-_CLEAR, _NOTED = 0.0125, 0.05
+_CLEAR = 0.0125
+_NOTED = 0.05
 # The most failures that are named.
 _NAMED = 4
 # A failure matters if mending it gains these nats for each observation. The probabilities then
@@ -179,7 +180,8 @@ def _likeliest(scores: Scores, findings: list[Finding], allowed: list[int]) -> i
     """The strongest probe, or a curve in one of its columns if that explains it away."""
     ranked = [finding.probe for finding in sorted(findings, key=lambda finding: finding.pvalue)]
     for k in ranked[1:]:
-        probe, first = scores.probes[k], scores.probes[ranked[0]]
+        probe = scores.probes[k]
+        first = scores.probes[ranked[0]]
         if probe.kind in ("special", "curve") and probe.columns[0] in first.columns:
             left = scores.findings(ranked[:1], [*allowed, k])
             own = next(finding.pvalue for finding in findings if finding.probe == k)
@@ -192,8 +194,10 @@ def _shifted_effects(
 ) -> list[int]:
     """The columns whose average effects the chosen probes would move, to first order."""
     problem, fit, cov_factor = main
-    joined, k = [0, *chosen], sample.x.linear.shape[1]
-    step, probes = scores.step(joined), [scores.probes[j] for j in joined]
+    joined = [0, *chosen]
+    k = sample.x.linear.shape[1]
+    step = scores.step(joined)
+    probes = [scores.probes[j] for j in joined]
     kept, mass = sample.thinned(problem.index(fit.coef))
     here = sample.x.take(kept)
     rows = np.column_stack(here.columns)
@@ -205,7 +209,8 @@ def _shifted_effects(
         x = Regressors(moved[:, :k], moved[:, k:], here.offset)
         design, offset = fit.sieve.design(x)
         u = offset + design @ fit.coef
-        weights, extra = mass * fit.law.pdf(u), scores.source.values(probes, x, u)
+        weights = mass * fit.law.pdf(u)
+        extra = scores.source.values(probes, x, u)
         shape = mass @ fit.law.cdf_gradient(u)
         return np.r_[mass @ fit.law.cdf(u), weights @ design, shape, weights @ extra]
 

@@ -34,9 +34,11 @@ def separation_in(sample: Sample, problem: Problem, fit: PenalizedFit) -> Separa
 
 def find_separation(sample: Sample, fit: PenalizedFit, index: Array) -> Separation:
     """The separation among the plain columns, given a fit and its index."""
-    ones, columns = sample.y == 1, sample.x.columns
+    ones = sample.y == 1
+    columns = sample.x.columns
     error = np.abs(sample.y - fit.law.cdf(index))
-    suspect, alone = error < _CERTAIN, []
+    suspect = error < _CERTAIN
+    alone = []
     # A penalty may hold a column back, so each is also tried by itself.
     groups = np.flatnonzero(~ones), np.flatnonzero(ones)
     for j, x in enumerate(columns):
@@ -73,7 +75,8 @@ def _columns(sample: Sample, rows: Array) -> Array:
 
 def _null_space(sample: Sample, mask: Array) -> tuple[Array, Array, Array]:
     """The combinations of a constant and the scaled columns that vanish on these rows."""
-    rows, columns = np.flatnonzero(mask), sample.x.columns
+    rows = np.flatnonzero(mask)
+    columns = sample.x.columns
     center = np.array([x[rows].mean() for x in columns])
     scale = np.array([np.ptp(x[rows]) or np.ptp(x) for x in columns])
     gram = np.zeros((len(columns) + 1,) * 2)
@@ -87,7 +90,8 @@ def _null_space(sample: Sample, mask: Array) -> tuple[Array, Array, Array]:
 def _separated(sample: Sample, suspect: Array) -> Array:
     """The suspect rows that some combination fits ever better, while it harms no other row."""
     basis, center, scale = _null_space(sample, ~suspect)
-    rows, separated = np.flatnonzero(suspect), np.zeros_like(suspect)
+    rows = np.flatnonzero(suspect)
+    separated = np.zeros_like(suspect)
     if not basis.size:
         return separated
     gains = basis[0] + (_columns(sample, rows) - center) / scale @ basis[1:]
@@ -104,5 +108,6 @@ def _separated(sample: Sample, suspect: Array) -> Array:
         if not found.any():
             break
         separated[rows[found]] = True
-        rows, gains = rows[~found], gains[~found]
+        rows = rows[~found]
+        gains = gains[~found]
     return separated

@@ -22,16 +22,20 @@ from knpbinary._inference.checks.probes import LINK, Probes
 from knpbinary._inference.checks.scores import Finding, Scores, simes
 from knpbinary._laws.hermite import NORMAL
 
-SPECIAL, LINEAR = "special regressor is linear", "other linear terms are linear"
-ADDITIVE, CONSTANT = "no interaction is left out", "error variance is constant"
+SPECIAL = "special regressor is linear"
+LINEAR = "other linear terms are linear"
+ADDITIVE = "no interaction is left out"
+CONSTANT = "error variance is constant"
 NORMAL_ERROR = "error is normal"
 # The levels of rejection from which the test of the error allows for interactions, and for a curve.
-_INTERACTING, _BENDING = 0.01, 0.05
+_INTERACTING = 0.01
+_BENDING = 0.05
 # The prior precision of the smoothest curve that it allows for. It rises as the weights fall.
 _CURVE_PRECISION = 4.0
 # Nats to which a null is fitted: its scores are netted of what is left. A linear g that takes
 # more steps than this from the default fit is far from true.
-_TOLERANCE, _LINEAR_STEPS = 0.05, 8
+_TOLERANCE = 0.05
+_LINEAR_STEPS = 8
 
 
 class Test(NamedTuple):
@@ -158,7 +162,8 @@ def _suspects(scores: Scores, findings: list[Finding]) -> list[int]:
 
 def _moved(sample: Sample, columns: Sequence[int]) -> Sample:
     x = sample.x
-    linear, w = np.delete(x.linear, columns, 1), np.hstack([x.linear[:, columns], x.w])
+    linear = np.delete(x.linear, columns, 1)
+    w = np.hstack([x.linear[:, columns], x.w])
     return replace(sample, x=Regressors(linear, w, x.offset), special=False, first_stage=None)
 
 
@@ -175,7 +180,8 @@ def _normal_test(
         added = _CURVE_PRECISION / np.concatenate([probe.weights for probe in curve_probes]) ** 2
         design = np.hstack([problem.design, source.values(curve_probes, sample.x, index)])
         problem = replace(problem, design=design)
-        coef, precision = np.r_[coef, 0 * added], np.r_[precision, added]
+        coef = np.r_[coef, 0 * added]
+        precision = np.r_[precision, added]
     problem = replace(problem, criterion=Criterion(LogLoss(), precision))
     coef = solve(replace(problem, cache=LossCache()), coef, NORMAL, tolerance=_TOLERANCE).coef
     source = Probes(sample, problem.index(coef), NORMAL, [], [])
@@ -185,8 +191,10 @@ def _normal_test(
 
 def _linear_fit(sample: Sample, default: Default) -> tuple[Problem, Solution]:
     """The default fit, in its family of laws, with a linear g."""
-    (problem, fit, _), size = default, 1 + len(sample.x.columns)
-    design, weights = problem.design[:, :size], sample.weights
+    problem, fit, _ = default
+    size = 1 + len(sample.x.columns)
+    design = problem.design[:, :size]
+    weights = sample.weights
     target = weights * (problem.design @ fit.coef)
     coef = inverse(weighted_gram(design, weights)) @ (target @ design)
     criterion = Criterion(LogLoss(), np.zeros(size), fit.criterion.shape_penalty)
@@ -199,7 +207,8 @@ def probit_tests(
 ) -> dict[str, Test]:
     """Tests of the normal error and, if the model has a g, of a linear g and of a fitted Probit."""
     doubts = default.doubts or _form(sample, default, movable)[1]
-    tests, curved = _error_test(sample, default, movable, doubts), _g_columns(sample)
+    tests = _error_test(sample, default, movable, doubts)
+    curved = _g_columns(sample)
     if len(curved) < 2 and all(is_two_valued(column) for column in sample.x.w.T):
         return tests
     source = Probes(sample, problem.index(probit.coef), probit.law, [*movable, *curved], [])

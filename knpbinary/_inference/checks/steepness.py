@@ -18,7 +18,8 @@ from knpbinary._sieves.repeated import HEAP_SHARE
 _END = 0.05
 # g is steep there at this many times its mean absolute slope elsewhere, provided that it exceeds
 # half of that by this many standard errors.
-_RATIO, _CLEAR_Z = 4.0, 3.0
+_RATIO = 4.0
+_CLEAR_Z = 3.0
 
 
 class SteepEnd(NamedTuple):
@@ -44,16 +45,19 @@ def steep_ends(
     if not fit.sieve.bases:
         return
     rows, mass = sample.thinned(index)
-    here, weights = sample.x.take(rows), mass * fit.law.pdf(index[rows]) + 1e-300
+    here = sample.x.take(rows)
+    weights = mass * fit.law.pdf(index[rows]) + 1e-300
     at = DesignAt(fit.sieve, here)
     for j in np.unique(np.concatenate([basis.columns for basis in fit.sieve.bases])):
-        x, place = here.w[:, j], np.array([here.linear.shape[1] + j])
+        x = here.w[:, j]
+        place = np.array([here.linear.shape[1] + j])
         if is_two_valued(x):
             continue
         places, design, *_ = at.patch(place, np.ones((1, len(x))), slope=True)
         coef = fit.coef[places]
         design *= np.sign(coef @ design)
-        sizes, cuts = coef @ design, quantiles(x, mass, [_END, 1 - _END]) * [1, -1]
+        sizes = coef @ design
+        cuts = quantiles(x, mass, [_END, 1 - _END]) * [1, -1]
         for side, cut in zip((x, -x), cuts, strict=True):
             extreme = side == side.min()
             end = extreme | (side < cut)

@@ -19,7 +19,8 @@ from knpbinary._inference.effects.rowwise import Batch, Evaluation, Response, Ro
 from knpbinary._inference.variance.resampling import Draws, drawn_changes, resample
 
 # A run has at most this many rows, and its weights in all the means at most this many entries.
-_ROWS, _ENTRIES = 12800, 4_000_000
+_ROWS = 12800
+_ENTRIES = 4_000_000
 # The most values of rows that are kept. More are computed again when they are needed.
 _KEPT_VALUES = 50_000_000
 
@@ -92,7 +93,8 @@ class Means:
         *,
         wanted: bool,
     ) -> None:
-        self._cells, self._totals = cells, cells.regions @ weights
+        self._cells = cells
+        self._totals = cells.regions @ weights
         self._fit = fit
         self._quantities = quantities
         shape = quantities.count, quantities.size
@@ -100,7 +102,8 @@ class Means:
 
         def summed(rows: slice) -> Array:
             """Each cell's part of the mean, and then of its gradient."""
-            regions, out = cells.regions[:, rows], np.zeros((len(cells.region), 1 + fit.size))
+            regions = cells.regions[:, rows]
+            out = np.zeros((len(cells.region), 1 + fit.size))
             shares = regions.toarray() * (weights[rows] / self._totals[:, None])
             values = np.empty((quantities.count, rows.stop - rows.start))
             for numbers, (found, gradient) in _evaluations(fit, quantities, rows):
@@ -115,7 +118,8 @@ class Means:
             return out
 
         total = sum_over_chunks(summed, cells.row_chunks())
-        self.values, self.known = total[:, 0], np.isfinite(total[:, 0])
+        self.values = total[:, 0]
+        self.known = np.isfinite(total[:, 0])
         self.gradients = np.where(self.known, total[:, 1:].T, 0.0)
 
     def terms(self) -> Iterator[tuple[slice, Array]]:
@@ -155,7 +159,8 @@ def stage_gradients(
     totals = cells.regions @ sample.weights
     parts = []
     for nudge in stage.nudges():
-        below, above = at(-nudge), at(nudge)
+        below = at(-nudge)
+        above = at(nudge)
         part = np.zeros((len(cells.region), len(stage.names)))
         for rows in cells.row_chunks():
             fall = _values_at(fit, below, rows) - _values_at(fit, above, rows)

@@ -273,7 +273,8 @@ class Counterfactuals:
     def _position(
         self, rows: slice, part: pd.DataFrame, columns: Array, obstacles: Obstacles
     ) -> _Position:
-        offset, k = self.offset, len(self.coding.linear)
+        offset = self.offset
+        k = len(self.coding.linear)
         if offset is not None:
             offset = offset[rows] if self.pooled is None else self._pool(offset)
         x = Regressors(columns[:k].T, columns[k : k + len(self.coding.nonparametric)].T, offset)
@@ -284,7 +285,8 @@ class Counterfactuals:
     ) -> _Position:
         """A run of rows under a scenario. Those that it leaves undefined stay as they are."""
         values = {name: v[rows] if np.ndim(v) else v for name, v in held.values.items()}
-        part, columns = actual.part, columns.copy()
+        part = actual.part
+        columns = columns.copy()
         for name, value in values.items():
             part = with_value(part, name, value)
         for name, value in values.items():
@@ -298,10 +300,12 @@ class Counterfactuals:
     def _quantity(
         self, at: _Position, effects: list[Effect], separated: Array
     ) -> tuple[RowQuantity, Obstacles]:
-        coding, (_, name, step, *_) = self.coding, effects[0]
+        coding = self.coding
+        _, name, step, *_ = effects[0]
         if name is None:
             return Level(), {"aliased": self._misses(at.combined)}
-        variable, places = self.variables[name], coding.places[name]
+        variable = self.variables[name]
+        places = coding.places[name]
         relations = coding.relations[:, places]
         values = self._direction(at.part, name) if step is None else self._ends(at.part, effects)
         undefined: Any = ~np.isfinite(values).all(axis=1)
@@ -312,7 +316,9 @@ class Counterfactuals:
             aliased = self._misses(at.combined) | _leaves(relations, change)
             aliased |= len(variable.steps) == 1
         else:
-            change, undefined, aliased = values[1:] - values[0], undefined[1:] | undefined[0], False
+            change = values[1:] - values[0]
+            undefined = undefined[1:] | undefined[0]
+            aliased = False
             if len(relations):
                 off = self._misses(
                     at.combined - relations @ at.columns[places] + relations @ values
@@ -325,14 +331,16 @@ class Counterfactuals:
             "separated": _leaves(separated[:, places], change),
         }
         count = np.searchsorted(places, len(at.columns) - len(relations))
-        places, values = places[:count], values[:, :count]
+        places = places[:count]
+        values = values[:, :count]
         if step is None:
             return Slope(places, values[0]), obstacles
         return (Contrasts if self._is_contrast(effects[0]) else Step)(places, values), obstacles
 
     def _ends(self, part: pd.DataFrame, effects: list[Effect]) -> Array:
         """A variable's columns at the start of its steps and at each end, (ends, places, rows)."""
-        name, steps = str(effects[0].variable), [effect.step for effect in effects if effect.step]
+        name = str(effects[0].variable)
+        steps = [effect.step for effect in effects if effect.step]
         ends = [steps[0][0], *(step[1] for step in steps)]
         if self._is_contrast(effects[0]):
             return self.coding.at_values(part, name, ends).T[:, :, None]
@@ -342,7 +350,8 @@ class Counterfactuals:
 
     def _direction(self, part: pd.DataFrame, name: str) -> Array:
         """The derivative of a variable's columns, (1, places, rows)."""
-        variable, columns = self.variables[name], self.coding.entered_by(name)
+        variable = self.variables[name]
+        columns = self.coding.entered_by(name)
         if not variable.smooth:
             return self._pool(np.zeros((1, len(columns), len(part))))
         ends = variable.grid[[0, -1]]

@@ -31,7 +31,8 @@ def marginal(
     """The request that these arguments stand for."""
     if count and method.endswith("ex"):
         raise ValueError(f"count=True takes steps of one unit, so it has no method={method!r}.")
-    coding, data = dataset.coding, dataset.table()
+    coding = dataset.coding
+    data = dataset.table()
     wanted = list_effects(dataset.variables, usual_variables(coding), None, steps=dummy)
     wanted = [
         e._replace(step=(-1, 1), relative=True)
@@ -55,7 +56,8 @@ def marginal(
     wanted = [e._replace(label=joined(e.label, s.label), held=s) for e in wanted for s in scenarios]
     pooled = None if at in ("overall", "all") else make_sample(dataset).weights
     moves = replace(Counterfactuals.of(dataset, data, wanted), method=method, pooled=pooled)
-    everywhere, scale = np.ones((1, moves.size)), [0.5 if e.relative else 1.0 for e in wanted]
+    everywhere = np.ones((1, moves.size))
+    scale = [0.5 if e.relative else 1.0 for e in wanted]
     labels = [e.label for e in wanted]
     return Request(moves, labels, sparse.csc_array(everywhere), np.array(scale), notes=notes)
 
@@ -75,7 +77,8 @@ def _summary_values(dataset: Dataset, at: str) -> dict[str, Any]:
 
 def _by_name(dataset: Dataset, atexog: Mapping[Any, Any]) -> dict[str, Any]:
     """The values of ``atexog``, whose keys may be positions in a model from arrays."""
-    layout, values = [name for names in dataset.coding.layout or [] for name in names], {}
+    layout = [name for names in dataset.coding.layout or [] for name in names]
+    values = {}
     for key, value in atexog.items():
         name = layout[key] if isinstance(key, int) and 0 <= key < len(layout) else key
         if name not in dataset.variables:

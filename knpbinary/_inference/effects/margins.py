@@ -37,10 +37,8 @@ def _levels(
     effects = [Effect(scenario.label, None, None, scenario) for scenario in scenarios]
     labels = [joined(e.label, region) or "overall" for e in effects for region in regions or [""]]
     moves = Counterfactuals.of(dataset, data, effects)
-    matrix, notes = (
-        region_matrix(regions, np.ones(len(data))),
-        scenario_notes(dataset, data, scenarios),
-    )
+    matrix = region_matrix(regions, np.ones(len(data)))
+    notes = scenario_notes(dataset, data, scenarios)
     return Request(moves, labels, matrix, np.ones(len(labels)), notes=notes)
 
 
@@ -72,7 +70,10 @@ def changes(
         raise ValueError(
             f"{stepped[0]!r} moves between levels, not by {step}. Give step=(from, to)."
         )
-    starts, stops, words, scenarios = [], [], {}, find_scenarios(dataset, data, at)
+    starts = []
+    stops = []
+    words = {}
+    scenarios = find_scenarios(dataset, data, at)
     check_size(2 * len(wanted), len(scenarios), len(regions) or 1)
     for label, name, given, *_ in wanted:
         variable = dataset.variables[str(name)]

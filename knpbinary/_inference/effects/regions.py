@@ -144,7 +144,8 @@ def _query(dataset: Dataset, query: str) -> Array:
 
 
 def _meets_text(name: str, query: str) -> bool:
-    word, test = rf"`?(?<!\w){re.escape(name)}(?!\w)`?", r"\s*(==|!=|in|not in)\s*"
+    word = rf"`?(?<!\w){re.escape(name)}(?!\w)`?"
+    test = r"\s*(==|!=|in|not in)\s*"
     return bool(
         re.search(rf"""{word}(\.str\b|(\.isin|{test})[\[(\s]*['"])|['"]{test}{word}""", query)
     )

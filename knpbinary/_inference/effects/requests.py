@@ -166,7 +166,8 @@ def averages(
             raise ValueError(
                 "The weights of an average are missing or all zero. Fill or change them."
             )
-    matrix, scenarios = region_matrix(regions, extra), find_scenarios(dataset, data, at)
+    matrix = region_matrix(regions, extra)
+    scenarios = find_scenarios(dataset, data, at)
     check_size(len(wanted), len(scenarios), matrix.shape[0])
     wanted = [
         e._replace(label=joined(e.label, held.label), held=held)
@@ -175,7 +176,8 @@ def averages(
     ]
     labels = [joined(e.label, name) for e in wanted for name in regions or [""]]
     sds = (dataset.variables[str(e.variable)].sd if per and not e.step else 1.0 for e in wanted)
-    scale, notes = np.repeat(list(sds), matrix.shape[0]), scenario_notes(dataset, data, scenarios)
+    scale = np.repeat(list(sds), matrix.shape[0])
+    notes = scenario_notes(dataset, data, scenarios)
     moves = Counterfactuals.of(dataset, data, wanted)
     return Request(moves, labels, matrix, scale, per, variables is not None, notes)
 
@@ -187,7 +189,8 @@ def listed(
     regions: sparse.csc_array,
 ) -> Request:
     """The request for some means, each given by its label, its effect and its region's place."""
-    effects, size = {id(effect): effect for _, effect, _ in wanted}, regions.shape[0]
+    effects = {id(effect): effect for _, effect, _ in wanted}
+    size = regions.shape[0]
     places = {key: j for j, key in enumerate(effects)}
     kept = np.array([size * places[id(effect)] + region for _, effect, region in wanted])
     labels = np.full(len(effects) * size, "", dtype=object)
@@ -201,7 +204,8 @@ def put_to(request: Request, other: Dataset) -> Request:
     request = replace(request, stretches={})
     if other.coding is request.moves.coding:
         return replace(request, moves=replace(request.moves, data=other.table()))
-    known, effects = other.variables, request.moves.effects
+    known = other.variables
+    effects = request.moves.effects
     has = [e.variable in known and bool(e.step or known[e.variable].smooth) for e in effects]
     if not any(has):
         raise ValueError("The benchmark has none of the variables whose effects are compared.")
@@ -218,11 +222,13 @@ def trimmed(request: Request, dataset: Dataset, trim: Any) -> Request:
     """The request with each derivative averaged without that share at each end of its variable."""
     if trim is not None and (not isinstance(trim, Real) or not 0 <= float(trim) < 0.5):
         raise ValueError(f"trim must be a share from 0 to below 0.5, such as 0.01, not {trim!r}.")
-    moves, count = request.moves, request.regions.shape[0]
+    moves = request.moves
+    count = request.regions.shape[0]
     names = list(dict.fromkeys(e.variable for e in moves.effects if e.step is None))
     if not trim or not names:
         return request
-    blocks, weights = [request.regions], make_sample(dataset).weights
+    blocks = [request.regions]
+    weights = make_sample(dataset).weights
     for name in names:
         x = moves.data[name].to_numpy(dtype=float)
         low, high = quantiles(x, weights, [float(trim), 1 - float(trim)])
@@ -252,7 +258,8 @@ def answer(
         request = replace(request, moves=replace(request.moves, interacting=remainder.regressors))
     sample = make_sample(dataset, fitted.clusters) if request.moves.pooled is None else None
     arguments = request.moves.quantities(fitted.separated), request.cells, sample
-    draws, estimate = fitted.draws, fitted.estimate
+    draws = fitted.draws
+    estimate = fitted.estimate
     n_clusters = fitted.clusters.sizes[0] if fitted.clusters else 1
     if n_clusters * len(request.shown) > _MAX_CLUSTER_SUMS:
         raise ValueError(
@@ -307,7 +314,8 @@ def _staged(
     """How the means depend on a first stage, through the residuals that they hold fixed."""
     if sample is None or (stage := sample.first_stage) is None:
         return None
-    moves, fit = request.moves, fitted.estimate.inference_fit
+    moves = request.moves
+    fit = fitted.estimate.inference_fit
 
     def at(change: Array) -> RowQuantities:
         columns = dict(zip(moves.coding.controls, (stage.residuals + change).T, strict=True))

@@ -80,7 +80,8 @@ class Response:
         return np.array([law.pdf(u) / law.cdf(u) for law, u in clipped])
 
     def _partials(self, along: Callable[[Array], Array], shape: Callable[[Array], Array]) -> Array:
-        law, u = self.fits[0].law, self.index[0].clip(_LOWEST_INDEX) if self.log else self.index[0]
+        law = self.fits[0].law
+        u = self.index[0].clip(_LOWEST_INDEX) if self.log else self.index[0]
         partials = along(u)[None]
         if law.size:
             partials = np.concatenate([partials, shape(u.ravel()).T.reshape(-1, *u.shape)])
@@ -99,7 +100,8 @@ class Response:
 
     def summed(self, partials: Array, shares: Array) -> Array:
         """The gradients of sums with these weights, but for a constant patch's columns."""
-        (rows, p), patch = self.design.shape, self.patch
+        rows, p = self.design.shape
+        patch = self.patch
         weights = (partials[0][:, None] * shares).reshape(-1, rows)
         out = np.zeros((len(weights), self.fits[0].size))
         wide = patch is not None and 2 * len(patch.places) > p
@@ -141,7 +143,8 @@ class Slope:
 
     def evaluate(self, patches: list[Patch], here: Response) -> Evaluation:
         """By the product rule."""
-        (patch,), speed = patches, here.part(patches[0])
+        (patch,) = patches
+        speed = here.part(patches[0])
 
         def gradient(shares: Array) -> Array:
             out = here.summed(here.rate_partials, shares * speed[0])

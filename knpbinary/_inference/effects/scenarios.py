@@ -93,7 +93,8 @@ def find_scenarios(
         )
     axes = []
     for name, choices in lists.items():
-        axis, policies = {}, itertools.count(1)
+        axis = {}
+        policies = itertools.count(1)
         for choice in choices:
             if callable(choice):
                 label = "policy" if len(choices) == 1 else f"policy {next(policies)}"
@@ -111,7 +112,8 @@ def find_scenarios(
 
 def scenario_notes(dataset: Dataset, data: pd.DataFrame, scenarios: list[Scenario]) -> list[str]:
     """Where the scenarios leave the data. A level that the fit has not seen is an error."""
-    coding, notes = dataset.coding, dict[str, None]()
+    coding = dataset.coding
+    notes = dict[str, None]()
     for name, value in (item for scenario in scenarios for item in scenario.values.items()):
         if categories := [c for c in coding.all_columns if _is_category(dataset, c, name)]:
             coding.matrix(with_value(data if np.ndim(value) else data[:1], name, value), categories)

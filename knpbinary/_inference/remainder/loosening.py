@@ -23,10 +23,12 @@ def with_loose_law(sample: Sample, fitted: ResultsData) -> ResultsData:
 
     Such a refit has no draws and no debiased fit yet.
     """
-    options, base = fitted.options, fitted.estimate.inference_fit
+    options = fitted.options
+    base = fitted.estimate.inference_fit
     if not options.is_default or options.law == "hermite" or base.law.rescales_index:
         return fitted
-    problem, law = base.sieve.problem(sample, base.criterion), base.law
+    problem = base.sieve.problem(sample, base.criterion)
+    law = base.law
     precision = shape_prior.LOOSE_PRECISION
     if law.size:
         precision = np.minimum(precision, base.criterion.shape_penalty)

@@ -79,7 +79,8 @@ def covariance_factor(
     stage, R has further columns for the coefficients of that.
     """
     curvature, outer = _curvature(problem, fit)
-    penalty, stage = problem.penalty(fit.coef, fit.law).diagonal, sample.first_stage
+    penalty = problem.penalty(fit.coef, fit.law).diagonal
+    stage = sample.first_stage
     if rule.cov_type != "nonrobust":
         score_sums = score_covariance(sample, problem.scores(fit.coef, fit.law), fit.size)
         if rule.corrected and _is_flexible(fit):

@@ -22,7 +22,8 @@ def fieller(spread: SamplingDistribution, relative: Array) -> tuple[SamplingDist
     weak = replace(spread, deviations=relative[:, None]).se ** 2
     variance = spread.se[:, None] ** 2
     total = replace(spread, deviations=spread.deviations + relative[:, None]).se[:, None] ** 2
-    shared, squares = (total - variance - weak) / 2, CRITICAL**2
+    shared = (total - variance - weak) / 2
+    squares = CRITICAL**2
     room = 1 - squares * weak
     root = np.sqrt(np.maximum(squares * shared**2 + room * variance, 0.0))
     ends = (CRITICAL * root - squares * shared) / np.where(room > 0, room, 1.0)

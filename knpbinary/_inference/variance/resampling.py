@@ -136,7 +136,8 @@ def resample(sample: Sample, seed: int, number: int) -> Array:
         return _cluster_weights(sample.clusters, seed, number) * sample.counts
     times = _unit_counts(sample, seed, number)
     if times is None:
-        units, rng = round(sample.nobs), np.random.Generator(np.random.PCG64([seed, int(number)]))
+        units = round(sample.nobs)
+        rng = np.random.Generator(np.random.PCG64([seed, int(number)]))
         return rng.multinomial(units, sample.counts / units).astype(float)
     if len(times) == len(sample.y):
         return times

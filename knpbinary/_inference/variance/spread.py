@@ -149,10 +149,12 @@ class SamplingDistribution:
         if self.stretch is not None:
             reach = replace(self, stretch=None).bounds(np.zeros(len(center)), alpha)
             return center[:, None] + self.stretch * reach
-        levels, se = np.array([alpha / 2, 1 - alpha / 2]), self.se
+        levels = np.array([alpha / 2, 1 - alpha / 2])
+        se = self.se
         if not self.by_quantiles:
             return center[:, None] + np.outer(se, self._law.ppf(levels))
-        ends, usable = np.full((len(center), 2), np.nan), np.isfinite(se)
+        ends = np.full((len(center), 2), np.nan)
+        usable = np.isfinite(se)
         if usable.any():
             draws = self.deviations[:, usable]
             quantile = np.nanquantile if np.isnan(draws).any() else np.quantile
@@ -192,7 +194,8 @@ class SamplingDistribution:
 
         They lie around ``center``, and take in the ``pointwise`` ones.
         """
-        draws, se = self.deviations, self.se
+        draws = self.deviations
+        se = self.se
         if self.interval is None:
             draws = np.random.default_rng(0).standard_normal((5000, len(draws))) @ draws
         varies = se > 1e-9 * np.nanmax(se, initial=0)

@@ -36,7 +36,8 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 def _rule(breaks: Array) -> tuple[Array, Array]:
     """Gauss's points and weights between the breaks along the last axis."""
-    half, shape = np.diff(breaks)[..., None] / 2, (*breaks.shape[:-1], -1)
+    half = np.diff(breaks)[..., None] / 2
+    shape = (*breaks.shape[:-1], -1)
     points = breaks[..., :-1, None] + half * (1 + _NODES)
     return points.reshape(shape), (half * _WEIGHTS).reshape(shape)
 
@@ -57,7 +58,8 @@ class BidScale:
     @classmethod
     def of(cls, dataset: Dataset) -> BidScale:
         """How money enters a model. One in which it has no single rate is an error."""
-        coding, x = dataset.coding, dataset.held()[2]
+        coding = dataset.coding
+        x = dataset.held()[2]
         if not coding.special and coding.linear and is_two_valued(x.linear[:, 0]):
             raise ValueError(
                 f"Amounts of money need the price first, as the special regressor, but "
@@ -75,8 +77,10 @@ class BidScale:
                 f"For amounts of money, {name!r} must enter through the special regressor alone, "
                 "and that must hold no other variable."
             )
-        bids, v = dataset.table()[name].to_numpy(dtype=float), x.linear[:, 0]
-        low, high = bids.argmin(), bids.argmax()
+        bids = dataset.table()[name].to_numpy(dtype=float)
+        v = x.linear[:, 0]
+        low = bids.argmin()
+        high = bids.argmax()
         for shift in (None, 0.0, 1.0):
             if shift is None or bids[low] + shift > 0:
                 t = bids if shift is None else np.log(bids + shift)
@@ -131,7 +135,8 @@ class BidScale:
         if not len(known):
             return index
         knots = np.linspace(known.min() - 0.01, known.max() + 0.01, _KNOTS)[:, None]
-        origin, top = self.scaled(self.reference), self.scaled(upper)
+        origin = self.scaled(self.reference)
+        top = self.scaled(upper)
         bottom = top - _LOG_REACH if self.shift == 0 else self.scaled(0.0)
         even = np.broadcast_to(top - (top - bottom) * np.linspace(0, 1, 16) ** 2, (_KNOTS, 16))
         steep = np.clip(origin + (knots - _BREAKS) / rate, bottom, top)
@@ -186,8 +191,10 @@ class _Amounts(Response):
         return np.reshape(values, self.index.shape)
 
     def _differenced(self, function: Function) -> Array:
-        fit, u = self.fits[0], self.index[0].ravel()
-        rate, law = self.money.rate(fit), fit.law
+        fit = self.fits[0]
+        u = self.index[0].ravel()
+        rate = self.money.rate(fit)
+        law = fit.law
 
         def change(moved: Callable[[float], Array]) -> Array:
             return (moved(_STEP) - moved(-_STEP)) / (2 * _STEP)

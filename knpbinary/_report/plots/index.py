@@ -106,7 +106,8 @@ def plot_g_surface(
     ax: Axes | None,
 ) -> Figure:
     """The work of ``KNPResults.plot_g_surface``."""
-    dataset, size = fits.dataset, 60
+    dataset = fits.dataset
+    size = 60
     names = newdata.g_variables(dataset.coding)
     spare = [name for name in names if not dataset.variables[name].steps and name not in (x, y)]
     pair = [name or (spare.pop(0) if spare else "") for name in (x, y)]
@@ -123,10 +124,8 @@ def plot_g_surface(
     for name in pair:
         frame = heaps.along_smooth_part(dataset, fits.fitted.estimate.fit.sieve, frame, name)
     g = prediction.predict(fits.fitted.estimate.fit, prediction.g_points(dataset, frame).x, "g")
-    span, data = (
-        np.array([np.ptp(grid) for grid in grids]),
-        dataset.table()[pair].to_numpy(dtype=float),
-    )
+    span = np.array([np.ptp(grid) for grid in grids])
+    data = dataset.table()[pair].to_numpy(dtype=float)
     distance = spatial.KDTree(np.unique(data, axis=0) / span).query(frame[pair].to_numpy() / span)[
         0
     ]
@@ -157,7 +156,8 @@ def plot_error_density(fits: EffectFits, alpha: float, ax: Axes | None) -> Figur
     density = law.pdf(points)
     bounds = fits.fitted.spread(Density(points)).bounds(density, alpha).clip(0)
     bounds[(points < low) | (points > high)] = np.nan
-    panel, bands = figures.axes(ax), {f"{100 * (1 - alpha):g}% pointwise": bounds}
+    panel = figures.axes(ax)
+    bands = {f"{100 * (1 - alpha):g}% pointwise": bounds}
     name = f"estimate ({family.replace('hermite', 'Hermite')})"
     figures.curve(panel, pd.Series(points), density, bands, name, discrete=False)
     top = density.max()
@@ -180,15 +180,14 @@ def plot_tuning(
     fits: EffectFits, parameter: Literal["order", "n_components", "radius"] | None, ax: Axes | None
 ) -> Figure:
     """The work of ``KNPResults.plot_tuning``."""
-    table, names = tuning_view(fits.dataset, fits.fitted).table, ["order", "n_components", "radius"]
+    table = tuning_view(fits.dataset, fits.fitted).table
+    names = ["order", "n_components", "radius"]
     setting: str = parameter or next((name for name in names if table[name].nunique() > 1), "order")
     if setting not in names:
         raise ValueError(f"parameter must be one of {names}, not {setting!r}.")
-    panel, best, chosen = (
-        figures.axes(ax),
-        table.groupby(setting)["criterion"].min(),
-        table[table["selected"]],
-    )
+    panel = figures.axes(ax)
+    best = table.groupby(setting)["criterion"].min()
+    chosen = table[table["selected"]]
     panel.plot(table[setting], table["criterion"], ".", color=ink(panel), alpha=0.3, label="tried")
     if setting == "order" and "smooth" in set(table["law"]):
         for row in table.itertuples():
@@ -240,10 +239,8 @@ def plot_spectrum(fits: EffectFits, ax: Axes | None) -> Figure:
     blocks = [block for block, basis in with_bases if basis.is_smooth]
     for k, block in enumerate(blocks):
         label = "joint" if block.kind == "joint" else " by ".join(names[j] for j in block.variables)
-        rank, marker = (
-            np.arange(1, len(block.spectrum) + 1),
-            figures.MARKERS[k % len(figures.MARKERS)],
-        )
+        rank = np.arange(1, len(block.spectrum) + 1)
+        marker = figures.MARKERS[k % len(figures.MARKERS)]
         (line,) = panel.semilogy(
             rank, block.spectrum, marker + "-", markerfacecolor="none", linewidth=0.8
         )

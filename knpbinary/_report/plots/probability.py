@@ -82,7 +82,8 @@ def plot_probability(
     ax: Axes | None,
 ) -> Figure:
     """The work of ``KNPResults.plot_probability``."""
-    dataset, names = fits.dataset, fits.dataset.coding.variables()
+    dataset = fits.dataset
+    names = fits.dataset.coding.variables()
     variable = names[0] if variable is None else variable
     frame = prediction.path(dataset, names, variable, at, _AVERAGED_POINTS if average else 101)
     given = [name for name in at if name != variable] if isinstance(at, Mapping) else []
@@ -107,8 +108,10 @@ def plot_probability(
     else:
         held = _held(frame, [name for name in names if name not in (variable, by)], "")
     figures.check_curves(len(curves))
-    panel, discrete = figures.axes(ax), bool(dataset.variables[variable].steps)
-    band, ticks = f"{100 * (1 - alpha):g}% pointwise", axis_ticks(fits, variable, frame[variable])
+    panel = figures.axes(ax)
+    discrete = bool(dataset.variables[variable].steps)
+    band = f"{100 * (1 - alpha):g}% pointwise"
+    ticks = axis_ticks(fits, variable, frame[variable])
     for k, (name, (ours, bounds, theirs)) in enumerate(curves.items()):
         # Only the last curve's band and Probit have an entry in the legend.
         mute = "_" * (k < len(curves) - 1)
@@ -138,7 +141,8 @@ def plot_probability(
 def _at_values(
     fits: EffectFits, frame: pd.DataFrame, by: Any, probit: _Rival, alpha: float
 ) -> dict[str, _Curve]:
-    dataset, frames = fits.dataset, {"": frame}
+    dataset = fits.dataset
+    frames = {"": frame}
     if by is not None:
         if not isinstance(by, str) or by not in frame.columns:
             raise ValueError("by= must name a variable of the model, unless average=True.")
@@ -149,7 +153,8 @@ def _at_values(
         frames = {f"{by} = {k}": frame.assign(**{by: value}) for k, value in levels.items()}
     curves = {}
     for name, rows in frames.items():
-        x, over = prediction.path_regressors(dataset, rows), prediction.mixture(dataset)
+        x = prediction.path_regressors(dataset, rows)
+        over = prediction.mixture(dataset)
         ours = prediction.predict(fits.fitted.estimate.fit, x, "mean", over)
         theirs = prediction.predict(probit.fit, x, "mean", prediction.mixture(probit.dataset))
         smooth = replace(fits.fitted, shocks=None)
@@ -231,16 +236,20 @@ def plot_effect(
 
 def plot_demand(fits: EffectFits, by: ColumnLike | None, alpha: float, ax: Axes | None) -> Figure:
     """The work of ``KNPResults.plot_demand``."""
-    dataset, sample = fits.dataset, make_sample(fits.dataset, fits.fitted.clusters)
-    money, regions = BidScale.of(dataset), {} if by is None else find_regions(dataset, None, by)
+    dataset = fits.dataset
+    sample = make_sample(fits.dataset, fits.fitted.clusters)
+    money = BidScale.of(dataset)
+    regions = {} if by is None else find_regions(dataset, None, by)
     figures.check_curves(len(regions))
-    bids, ends = dataset.table()[money.name].to_numpy(dtype=float), money.bids[[0, -1]]
+    bids = dataset.table()[money.name].to_numpy(dtype=float)
+    ends = money.bids[[0, -1]]
     first, last = money.scaled(ends) - money.scaled(money.reference)
     steps = np.linspace(first, last, 2 * _AVERAGED_POINTS)
     grid = pd.DataFrame({money.name: money.amount(steps).clip(*ends)})
     request = margins.margins(dataset, _grid_values(grid), regions)
     curves = _averaged(fits, fits.for_demand(), request, regions, None, alpha)
-    panel, few = figures.axes(ax), len(np.unique(bids)) <= 2 * _BINS
+    panel = figures.axes(ax)
+    few = len(np.unique(bids)) <= 2 * _BINS
     for k, (name, (ours, bounds, _)) in enumerate(curves.items()):
         mute = "_" * (k < len(curves) - 1)
         bands = {f"{mute}{100 * (1 - alpha):g}% pointwise": bounds}
@@ -265,7 +274,8 @@ def plot_calibration(fits: EffectFits, bins: int, alpha: float, ax: Axes | None)
         "KNP": prediction.predict(fits.fitted.estimate.fit, sample.x, "mean"),
         _rival_name(fits): prediction.predict(probit.fit, make_sample(probit.dataset).x, "mean"),
     }
-    panel, weights = figures.axes(ax), sample.weights
+    panel = figures.axes(ax)
+    weights = sample.weights
     for (name, p), style in zip(predictions.items(), ("o-", "s--"), strict=True):
         place, fitted = _bins(p, weights, bins)
         shares, low, high = observed_shares(sample, place, alpha)
@@ -273,7 +283,8 @@ def plot_calibration(fits: EffectFits, bins: int, alpha: float, ax: Axes | None)
         panel.vlines(fitted, low, high, color=line.get_color(), linewidth=1)
     start = panel.get_xlim()[0]
     panel.axline((start, start), slope=1, color=ink(panel), linestyle=":", linewidth=1)
-    outcome, level = text(fits.dataset.outcome), text(f"{100 * (1 - alpha):g}%")
+    outcome = text(fits.dataset.outcome)
+    level = text(f"{100 * (1 - alpha):g}%")
     panel.set_xlabel("mean fitted probability")
     panel.set_ylabel(f"share with {outcome} = 1, and {level} interval")
     panel.legend()
@@ -304,15 +315,11 @@ def observed_shares(sample: Sample, place: Array, alpha: float) -> tuple[Array, 
     """
     check_alpha(alpha)
     totals = np.bincount(place, sample.weights)
-    shares, score_sums = (
-        np.bincount(place, sample.weights * sample.y) / totals,
-        ScoreCovariance(sample, len(totals)),
-    )
+    shares = np.bincount(place, sample.weights * sample.y) / totals
+    score_sums = ScoreCovariance(sample, len(totals))
     score_sums.add(np.eye(len(totals))[place] * (sample.y - shares[place])[:, None] / totals)
-    size, variance = (
-        totals**2 / np.bincount(place, sample.weights * sample.sampling),
-        score_sums.variance().diagonal(),
-    )
+    size = totals**2 / np.bincount(place, sample.weights * sample.sampling)
+    variance = score_sums.variance().diagonal()
     np.divide(shares * (1 - shares), variance, out=size, where=variance > 1e-20)
     z = special.ndtri(alpha / 2) ** 2 / size
     half = np.sqrt(z * shares * (1 - shares) + z * z / 4)
