@@ -20,7 +20,7 @@ from knpbinary._inference.variance.resampling import resample
 from tests.reference.designs import FORMULA, sampled
 from tests.support import close, may_be_rejected, notes, probit
 
-R = json.loads((Path(__file__).parents[1] / "reference" / "designs.json").read_text())
+R = json.loads((Path(__file__).parents[2] / "reference" / "designs.json").read_text())
 DESIGNS = {
     "HC1": dict(cov_type="HC1"),
     "two-way": dict(cluster=["firm", "year"]),
