@@ -1,4 +1,4 @@
-"""Binary choice with an unknown function and an unknown error law: Yan's KNP estimator."""
+"""Binary choice with an unknown function and an unknown error distribution: Yan's KNP estimator."""
 
 from knpbinary import simulate
 from knpbinary._report.comparison import ProbitComparison

@@ -180,11 +180,11 @@ class KNPBinary(KNPModel):
         loss : {"ml", "ls"}, optional
             Likelihood, or least squares, the default under ``spec="paper"``.
         law : {"smooth", "hermite"}, optional
-            The family of the error law. By default the evidence chooses among these and the
-            normal. ``order`` and ``spec="paper"`` mean the Hermite law.
+            The family of the error distribution. By default the evidence chooses among these and
+            the normal. ``order`` and ``spec="paper"`` mean the Hermite distribution.
         order, n_components, radius : number or sequence, optional
-            The paper's J, m and B: the order of the error law, the eigenfunctions kept for each
-            kernel, and the bound on the norm of g. A number fixes one, a sequence is searched,
+            The paper's J, m and B: the order of the error distribution, the eigenfunctions kept for
+            each kernel, and the bound on the norm of g. A number fixes one, a sequence is searched,
             and ``None`` leaves it to the default search. ``n_components="all"`` keeps them all.
         tuning : {"reml", "cv"}, optional
             Marginal likelihood, or five-fold cross-validation, the default under
@@ -205,7 +205,7 @@ class KNPBinary(KNPModel):
         strata : str or array_like, optional
             The strata within which the clusters, or else the rows, were sampled.
         use_t : bool, optional
-            Whether p-values and intervals use Student's law, as in statsmodels.
+            Whether p-values and intervals use Student's distribution, as in statsmodels.
         maxiter : int, optional
             The most Newton steps in the final fit.
         disp : bool

@@ -72,11 +72,11 @@ class KNPResults(WaldResults):
     ----------
     params : Series or ndarray
         Beta in units of v, then the error's location and scale (not under ``spec="paper"``) and,
-        for a Hermite law, the paper's tau.
+        for a Hermite distribution, the paper's tau.
         The coefficient of v is fixed at ``sign``, and is no parameter. Without a special
         regressor, there is an intercept and then beta, on Probit's scale, and any tau.
     sieve_params : ndarray
-        ``params`` followed by the coefficients of a smooth law and of the basis of g.
+        ``params`` followed by the coefficients of a smooth distribution and of the basis of g.
     sign : int or None
         +1 if v raises the probability, -1 if it lowers it, and ``None`` if there is no v.
     converged : bool
@@ -145,7 +145,7 @@ class KNPResults(WaldResults):
 
     @property
     def pvalues(self) -> pd.Series | Array:
-        """Two-sided p-values. Those of the error law are NaN: zero is no hypothesis for them."""
+        """Two-sided p-values, with NaN for the error's parameters: zero is no hypothesis there."""
         values = self._spread.pvalues(self._values)
         values[parameters_of(self._fitted.estimate.fit).betas[1].stop :] = np.nan
         return self._series(values)
@@ -740,7 +740,7 @@ class KNPResults(WaldResults):
         *,
         where: Regions | None = None,
     ) -> KNPEffects:
-        """The population's willingness to pay, whose law is mixed over the rows of the sample.
+        """The population's willingness to pay, as a mixture over the rows of the sample.
 
         The special regressor must be the bid or its log. If the bids do not reach far enough, the
         result and an ``ExtrapolationWarning`` say so. A mean that may be infinite is NaN.
@@ -1023,7 +1023,7 @@ class KNPResults(WaldResults):
         return index_plots.plot_g_surface(self._effect_fits, x, y, at, ax)
 
     def plot_error_density(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
-        """Plot the error's density with its band, beside the normal law of equal quartiles.
+        """Plot the error's density with its band, beside the normal one of equal quartiles.
 
         The data do not identify it in the hatched parts, outside the central 98% of the index.
 

@@ -20,7 +20,7 @@ _SHORTEST_PIECE = 256
 class Regressors:
     """``linear`` holds v and then z, (n, 1 + k); ``w`` is the nonparametric part, (n, d).
 
-    An ``offset``, (n,), is added to the argument of the unit-scale law.
+    An ``offset``, (n,), is added to the argument of the unit-scale distribution.
     """
 
     linear: Array

@@ -12,9 +12,10 @@ from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._estimation.solver import Solution
 from knpbinary._laws.law import UnitDistribution
 
-# The ridge on the error law's shape: a weak pull toward the normal.
+# The ridge on the error distribution's shape: a weak pull toward the normal.
 SHAPE_RIDGE = 5.0
-# The log prior odds against each further order, which settle near-ties for the simpler law.
+# The log prior odds against each further order, which settle near-ties for the simpler
+# distribution.
 ORDER_COST = 0.25
 
 
@@ -31,7 +32,7 @@ def log_evidence_from(point: Point, precision: Array, inflation: float) -> float
 
 
 def order_cost(law: UnitDistribution) -> float:
-    """Minus the log prior odds of a Hermite law's order."""
+    """Minus the log prior odds of a Hermite distribution's order."""
     return ORDER_COST * max(law.size - 2, 0)
 
 

@@ -33,7 +33,7 @@ class Folds:
 def make_folds(sample: Sample, seed: int) -> Folds:
     """Deal clusters, or else observations, at random and stratum by stratum.
 
-    Of two ways, the one with more clusters is dealt. The order of the rows plays no part.
+    Of two dimensions, the one with more clusters is dealt. The order of the rows plays no part.
     """
     clusters = sample.clusters
     if clusters is None:

@@ -1,4 +1,4 @@
-"""The loss of one row, with its derivatives in that row's probability. Values are in nats."""
+"""The loss of one row, in units of log-likelihood, with its derivatives in the probability."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 from knpbinary._base.arrays import Array, chunks
 from knpbinary._laws.law import Expansion, UnitDistribution
 
-# Keeps squared error finite in nats when the outcome is all but certain.
+# Keeps squared error finite in units of log-likelihood when the outcome is all but certain.
 _MIN_VARIANCE = 1e-4
 
 

@@ -1,7 +1,7 @@
 """The penalised objective, with exact first and second derivatives.
 
 Parameters are the coefficients of the index, followed by the shape coordinates of the error
-law. Values are in nats, so that one tolerance fits every problem.
+distribution. Values are in units of log-likelihood, so that one tolerance fits every problem.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from knpbinary._estimation.losses import Loss, RowTerms
 from knpbinary._laws.law import Penalty, UnitDistribution
 
 Curvature = Literal["expected", "observed"]
-# A run of this many rows stays in the processor's cache, and is long enough for threads to pay.
+# A chunk of this many rows stays in the processor's cache, and is long enough for threads to pay.
 ROWS_PER_CHUNK = 12800
 # Threads share out at most this many parts, a number that does not depend on the machine.
 _PARTS = 16
@@ -40,7 +40,7 @@ class Criterion:
     precision : ndarray, (p,)
         The ridge penalty on each coefficient.
     shape_penalty : float or ndarray
-        The weight of the law's penalty on its departure from the normal.
+        The weight of the distribution's penalty on its departure from the normal.
     radius : float
         The bound on the length of ``norm * coef``.
     norm : ndarray, (p,)
@@ -65,7 +65,7 @@ class Point(NamedTuple):
 class Sketch(NamedTuple):
     """What stands for the weighted Gram matrix of the design in a Hessian.
 
-    ``expected`` has the rows' expected weights in it. ``images`` has, by the start of each run,
+    ``expected`` has the rows' expected weights in it. ``images`` has, by the start of each chunk,
     its products with the constant and with the index, (2, p).
     """
 
@@ -77,8 +77,8 @@ class Sketch(NamedTuple):
 class Problem:
     """A weighted sample on a basis: the index is ``offset + design @ coef``.
 
-    With a ``shape_center``, the law's penalty pulls toward that shape, and not the normal. A
-    ``cache`` stands in for :meth:`summed`, and may give an approximate Hessian.
+    With a ``shape_center``, the distribution's penalty pulls toward that shape, and not the normal.
+    A ``cache`` stands in for :meth:`summed`, and may give an approximate Hessian.
     """
 
     design: Array
@@ -115,7 +115,7 @@ class Problem:
         )
 
     def row_chunks(self, part: slice = slice(None)) -> list[slice]:
-        """The rows, or a part of them, in runs that are quick to work on."""
+        """The rows, or a part of them, in chunks that are quick to work on."""
         start, stop, _ = part.indices(len(self.y))
         return [slice(start + r.start, start + r.stop) for r in row_chunks(stop - start)]
 
@@ -130,17 +130,17 @@ class Problem:
     def linearised(
         self, coef: Array, law: UnitDistribution, row_chunks: list[slice] | None = None
     ) -> Iterator[tuple[slice, RowTerms, Array]]:
-        """Each run of rows with its terms and the Jacobian of its probabilities, (rows, size).
+        """Each chunk of rows with its terms and the Jacobian of its probabilities, (rows, size).
 
         A row's score is ``first`` times its Jacobian, and its information is ``expected``
-        times the Jacobian's outer product. A run comes once for each answer.
+        times the Jacobian's outer product. A chunk comes once for each answer.
         """
         for rows in row_chunks or self.row_chunks():
             for terms in self.answers(coef, law, rows):
                 yield rows, terms, self._jacobian(terms, rows)
 
     def scores(self, coef: Array, law: UnitDistribution) -> Iterator[tuple[slice, Array]]:
-        """Each run of rows with their scores over all answers, for each unit of weight."""
+        """Each chunk of rows with their scores over all answers, for each unit of weight."""
         for rows in self.row_chunks():
             answers = self.answers(coef, law, rows)
             yield rows, reduce(add, (self._jacobian(t, rows) * t.first[:, None] for t in answers))

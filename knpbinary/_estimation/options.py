@@ -38,7 +38,7 @@ class Options:
 
     @property
     def is_default(self) -> bool:
-        """Whether the likelihood is fitted, and the evidence chooses the law and the penalties."""
+        """Whether the likelihood is fitted, with all tuning left to the marginal likelihood."""
         fixed = self.orders or self.sizes or self.radii
         return (self.spec, self.loss, self.tuning) == ("adaptive", "ml", "reml") and not fixed
 
@@ -82,7 +82,7 @@ class TunedFit:
         ``ResultsData.with_fit`` puts another in its place. Results saved in formats 1 and 2 have
         the same columns under a weaker penalty.
     order : int
-        The Hermite law's order, or the smooth law's effective size, rounded up.
+        The Hermite distribution's order, or the smooth distribution's effective size, rounded up.
     table : list of dict
         Every candidate tried, with its criterion.
     edges : list of str

@@ -28,9 +28,10 @@ _APPLICATION_SIZE = 50
 _MAX_SIZE = 100
 # The search starts at the lowest order that can be skewed or two-peaked.
 _FIRST_ORDER = 2
-# A guess at the residual variance as a share of the outcome's, which puts squared error in nats.
+# A guess at the residual variance as a share of the outcome's, which puts squared error in units of
+# log-likelihood.
 _UNEXPLAINED = 0.8
-# Nats to which a candidate is solved: enough to rank it.
+# The log-likelihood to within which a candidate is solved: enough to rank it.
 _RANKING = 10 * LOOSE
 # The first shapes tried: the paper's normal start, a skew either way, and two peaks.
 _SHAPES = np.array([[1, 0, 0], [1, 1, 1], [1, -1, 1], [0.3, 1, 0.3]])
@@ -41,7 +42,7 @@ _NORMAL_SHARE = 0.1
 _START_BUDGET = 2e8
 _MIN_STARTS = 3
 _MAX_STARTS = 20
-# What the law costs for each entry of the design, counted as columns.
+# What the distribution costs for each entry of the design, counted as columns.
 _LAW_COST = 100
 # As a warm start, a near number of components counts for much more than a near radius.
 _RADIUS_WEIGHT = 1e-3
@@ -173,7 +174,7 @@ class PaperTrainer:
         )
 
     def _search(self, problem: Problem, order: int, count: int) -> Solution:
-        """The best optimum from the paper's start at zero and from ``count - 1`` other laws.
+        """The best optimum from the paper's start at zero and from ``count - 1`` other shapes.
 
         Past the first few, every second start takes its coefficients from an optimum found.
         """

@@ -201,7 +201,7 @@ class PenalizedFit:
         return cls(sieve, criterion, s.coef, s.law, s.multiplier, s.converged, s.iterations)
 
     def index(self, x: Regressors) -> Array:
-        """The argument of the unit-scale law at each row."""
+        """The argument of the unit-scale distribution at each row."""
         parts = (self.sieve.design(x.take(rows)) for rows in chunks(len(x), 16384))
         return np.concatenate([offset + design @ self.coef for design, offset in parts])
 
@@ -225,7 +225,7 @@ class PenalizedFit:
 
     @property
     def size(self) -> int:
-        """The number of internal coordinates: the coefficients, then the law's shape."""
+        """The number of internal coordinates: the coefficients, then the distribution's shape."""
         return len(self.coef) + self.law.size
 
     @property

@@ -17,16 +17,19 @@ from knpbinary._estimation.objective import Criterion, Curvature, Point, Problem
 from knpbinary._laws.law import UnitDistribution
 
 MAXITER = 300
-# Tolerances, in nats: for a reported fit, and for one that only ranks or resamples.
+# Tolerances, in units of log-likelihood: for a reported fit, and for one that only ranks or
+# resamples.
 TIGHT = 1e-9
 LOOSE = 1e-3
-#: A last step that promises fewer nats is a thousandth of a standard error, and taken on trust.
+#: A last step that promises less log-likelihood is a thousandth of a standard error, and taken on
+#: trust.
 NEGLIGIBLE = 1e-6
 # Exact Newton steps begin once a step promises less than this. Before, they are often indefinite.
 _NEWTON_GAIN = 20.0
 #: Rows times squared columns from which a Hessian costs enough to be worth keeping.
 COSTLY = 2e7
-# A kept Hessian serves while each step promises at most this share of the last, and this many nats.
+# A kept Hessian serves while each step promises at most this share of the last, and this much
+# log-likelihood.
 _REUSE_RATE = 0.3
 _REUSE_GAIN = 200.0
 # BFGS skips a step that shows less than this share of the model's curvature, to stay definite.
@@ -73,7 +76,7 @@ def solve(
     multiplier: float = 0.0,
     hold_law: bool = False,
 ) -> Solution:
-    """Minimise from the given start until a step promises less than ``tolerance`` nats.
+    """Minimise from the given start until a step promises to gain less than ``tolerance``.
 
     A ``hessian`` and ``multiplier`` from a neighbouring problem save work. With ``hold_law``, only
     the coefficients move.

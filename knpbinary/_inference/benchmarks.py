@@ -20,7 +20,7 @@ from knpbinary._laws.law import UnitDistribution
 
 
 def linear_probit(sample: Sample, law: UnitDistribution = NORMAL) -> tuple[Problem, PenalizedFit]:
-    """Probit, or its like under another law, on a constant, v, z and w."""
+    """Probit, or its like under another distribution, on a constant, v, z and w."""
     sieve = linear_sieve(sample)
     problem = sieve.problem(sample, Criterion(LogLoss(), np.zeros(sieve.size)))
     return problem, PenalizedFit.at(sieve, problem.criterion, solve(problem, problem.start(), law))

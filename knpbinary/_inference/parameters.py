@@ -17,9 +17,10 @@ from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._laws.law import UnitDistribution
 
 _LIKELIHOOD = Criterion(LogLoss(), np.zeros(0))
-# The distances in Probit's index, from the share of ones, at which a law is put on that scale.
+# The distances in Probit's index, from the share of ones, at which a distribution is put on that
+# scale.
 _MATCHED = np.linspace(-0.75, 0.75, 9)
-# The step in a law's coefficients at which central differences are most accurate.
+# The step in a distribution's coefficients at which central differences are most accurate.
 _STEP = 1e-5
 
 
@@ -33,7 +34,8 @@ class Parameters(ABC):
     betas : tuple of slice
         The linear columns that have a coefficient, and the places of those among the parameters.
     shape, linear : slice, ndarray
-        The places of the law's coefficients, and of the parameters in which the index is linear.
+        The places of the distribution's coefficients, and of the parameters in which the index is
+        linear.
     to_units : ndarray, (p, p)
         From ``coef`` to the coefficients of the columns as given, at the internal scale.
     """
@@ -71,7 +73,7 @@ class Parameters(ABC):
 
     @abstractmethod
     def _coef(self, params: Array, law: UnitDistribution) -> Array:
-        """The internal coefficients at these parameters, whose law this is."""
+        """The internal coefficients at these parameters, whose distribution this is."""
 
     @abstractmethod
     def _chain(self, params: Array, moved: PenalizedFit) -> Array:
@@ -113,7 +115,7 @@ class Parameters(ABC):
 
 
 class _UnitsOfV(Parameters):
-    """Beta, the error's location and scale where those are free, the law's shape, and g.
+    """Beta, the error's location and scale where those are free, the distribution's shape, and g.
 
     ``to_units @ coef`` is ``(1, beta, location, coefficients of g) / scale``.
     """
@@ -219,7 +221,7 @@ class _UnitsOfV(Parameters):
 
 
 class _ProbitScale(Parameters):
-    """An intercept, beta, the law's shape, and g, in a model without a special regressor.
+    """An intercept, beta, the distribution's shape, and g, in a model without a special regressor.
 
     The error's location and scale are those at which its quantiles are closest, by least squares,
     to the standard normal's around the share of ones. The data always identify F there.
@@ -239,7 +241,7 @@ class _ProbitScale(Parameters):
         self.to_units[0] = np.r_[1.0, sieve.linear(np.zeros(1)), sieve.anchor]
 
     def _matched(self, law: UnitDistribution) -> tuple[float, float, Array]:
-        """The error's location and scale under a law, and their derivatives in its shape."""
+        """The error's location and scale under ``law``, and their derivatives in its shape."""
         if not law.size:
             return 0.0, 1.0, np.zeros((2, 0))
         point = float(self.fit.sieve.probit_point or 0.0)

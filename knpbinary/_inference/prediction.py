@@ -50,7 +50,7 @@ class Points:
 
 
 def mixture(dataset: Dataset) -> Mixture | None:
-    """The law of a first stage's residuals, if the model has one."""
+    """The distribution of a first stage's residuals, if the model has one."""
     if (nodes := dataset.nodes) is None:
         return None
     return Mixture(list(dataset.coding.controls.values()), nodes[:, 1:], nodes[:, 0])

@@ -49,7 +49,7 @@ class Mixture(NamedTuple):
 
 
 class Coefficients:
-    """The parameters before those of g. A fit with another law has no comparable shape."""
+    """The parameters before those of g. A fit with another distribution has no comparable shape."""
 
     def __init__(self, like: PenalizedFit) -> None:
         self.names = like.law.coefficient_names
@@ -161,7 +161,7 @@ class Probits(_AtRows):
 
 
 class _OfError:
-    """A function of the error's law at some points."""
+    """A function of the error's distribution at some points."""
 
     def __init__(self, points: Array) -> None:
         self.points = points

@@ -1,4 +1,4 @@
-"""The squared-Hermite error law.
+"""The squared-Hermite error distribution.
 
 The density is ``P(u)**2 * phi(u)``, where ``P`` has coefficients ``shape`` of unit length
 in the orthonormal Hermite polynomials. The integral of ``He_m * phi`` is
@@ -74,7 +74,7 @@ def tail_ratio(u: Array, q: Array | None) -> Array:
 
 @dataclass(frozen=True)
 class HermiteDistribution(UnitDistribution):
-    """The unit-scale law with the given unit-length ``shape``; order 0 is the standard normal."""
+    """The Hermite distribution of a unit-length ``shape``. Order 0 is the standard normal."""
 
     shape: Array
 
@@ -99,7 +99,7 @@ class HermiteDistribution(UnitDistribution):
         return len(self.shape) - 1
 
     def moved(self, step: Array) -> HermiteDistribution:
-        """The law one step along the tangent, drawn back to the sphere."""
+        """The distribution one step along the tangent, drawn back to the sphere."""
         shape = self.shape + self.directions @ step
         return HermiteDistribution(shape / np.sqrt(shape @ shape))
 
@@ -129,7 +129,7 @@ class HermiteDistribution(UnitDistribution):
         return [f"error_tau{j + 1}" for j in range(self.size)]
 
     def with_coefficients(self, coefficients: Array) -> HermiteDistribution:
-        """The law with the given tau."""
+        """The distribution with the given tau."""
         shape = _monomials_to_shape(len(coefficients)) @ np.r_[1.0, coefficients]
         return HermiteDistribution(shape / np.linalg.norm(shape))
 
@@ -243,7 +243,7 @@ class HermiteDistribution(UnitDistribution):
 
     @cached_property
     def mirrored(self) -> HermiteDistribution:
-        """The law of ``-u``, whose lower tail is this one's upper tail."""
+        """The distribution of ``-u``, whose lower tail is this one's upper tail."""
         return HermiteDistribution(self.shape * (-1.0) ** np.arange(len(self.shape)))
 
     def ppf(self, level: Array) -> Array:

@@ -1,7 +1,7 @@
-"""What the rest of the package asks of an error law.
+"""What the rest of the package asks of an error distribution.
 
-A law has unit scale: the location and scale of the error belong to the index. Its shape is
-described by ``size`` local coordinates, which are zero at the law itself. Every derivative
+A distribution has unit scale: the location and scale of the error belong to the index. Its shape is
+described by ``size`` local coordinates, which are zero at the distribution itself. Every derivative
 "in the shape" is in those coordinates, and :meth:`UnitDistribution.moved` takes a step in them.
 """
 
@@ -17,7 +17,8 @@ from scipy import integrate, special
 from knpbinary._base.arrays import Array
 
 LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
-# Beyond this the probability is 0 or 1 to any precision, and a Hermite law's powers stay finite.
+# Beyond this the probability is 0 or 1 to any precision, and a Hermite distribution's powers stay
+# finite.
 INDEX_LIMIT = 1e6
 # Up to here, a plain quotient gives the Mills ratio to rounding, and is the quicker way.
 _FAR = 8.0
@@ -208,7 +209,7 @@ class UnitDistribution(ABC):
     # What follows from the rest.
 
     def as_normal(self) -> tuple[float, float]:
-        """The mean and deviation of a normal law with this one's median and central 90% range."""
+        """The mean and deviation of the normal with the same median and central 90% range."""
         low, middle, high = self.ppf(np.array([0.05, 0.5, 0.95]))
         return middle, (high - low) / (2 * special.ndtri(0.95))
 

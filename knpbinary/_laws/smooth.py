@@ -1,9 +1,9 @@
-"""The smooth error law: a normal variable passed through a smooth increasing function.
+"""The smooth error distribution: a normal variable passed through a smooth increasing function.
 
 The error is ``Q(z)`` for a standard normal z, with ``Q(0) = 0`` and ``log Q'(z)`` a combination of
 a few functions. So ``F(u) = Phi(z)`` at ``z = Q^-1(u)``. A constant ``log Q'`` gives the normal
-law, a line the lognormal, and a parabola heavy or bounded tails. The shape is a function of the
-quantile, and so has nothing in common with location and scale.
+distribution, a line the lognormal, and a parabola heavy or bounded tails. The shape is a function
+of the quantile, and so has nothing in common with location and scale.
 
 The functions are linear between knots and level beyond them, so Q and its inverse are exact.
 """
@@ -75,7 +75,7 @@ class _Place(NamedTuple):
 
 @dataclass(frozen=True)
 class SmoothDistribution(UnitDistribution):
-    """The law whose ``log Q'`` is ``shape @ functions`` at the ``knots``, whose middle is 0."""
+    """The distribution with ``log Q' = shape @ functions`` at the ``knots``, whose middle is 0."""
 
     knots: Array
     functions: Array
@@ -239,7 +239,7 @@ class SmoothDistribution(UnitDistribution):
 
     @cached_property
     def mirrored(self) -> SmoothDistribution:
-        """The law of ``-u``."""
+        """The distribution of ``-u``."""
         return SmoothDistribution(-self.knots[::-1], self.functions[:, ::-1], self.shape)
 
     def outline(self) -> Array:

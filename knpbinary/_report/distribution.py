@@ -1,4 +1,4 @@
-"""The fitted error law, with the methods of a frozen scipy distribution."""
+"""The fitted error distribution, with the methods of a frozen scipy distribution."""
 
 from __future__ import annotations
 
@@ -19,23 +19,23 @@ from knpbinary._report.effects import LAW, KNPEffects
 from knpbinary._report.notes import interval_note, note_line
 
 # The moments extrapolate if more than this share of the variance lies where the data say nothing.
-# For a normal law, that is when the data stop short of its 2% and 98% quantiles.
+# For a normal distribution, that is when the data stop short of its 2% and 98% quantiles.
 _UNSEEN_VARIANCE = 0.2
 
 
 class ErrorDistribution:
-    """The law of the error, in units of the special regressor or else on Probit's scale.
+    """The distribution of the error, in units of the special regressor or else on Probit's scale.
 
     Attributes
     ----------
     loc, scale : float
-        The error is ``loc + scale * u``, where u has the unit-scale law. For the normal and the
-        smooth law, ``loc`` is the median.
+        The error is ``loc + scale * u``, where u has the unit-scale distribution. For the normal
+        and the smooth distribution, ``loc`` is the median.
     tau : ndarray
-        Under a Hermite law, the density of u is proportional to
+        Under a Hermite distribution, the density of u is proportional to
         ``(1 + tau[0] * u + tau[1] * u**2 + ...)**2 * phi(u)``. Under the others it is empty.
     identified : tuple of float
-        The range in which the data identify the law: the central 98% of the fitted index.
+        The range in which the data identify the distribution: the central 98% of the fitted index.
     """
 
     def __init__(
@@ -57,7 +57,7 @@ class ErrorDistribution:
 
     @property
     def extrapolates(self) -> bool:
-        """Whether the moments rest largely on the law outside the ``identified`` range."""
+        """Whether the moments rest largely on the distribution outside the ``identified`` range."""
         low, high = self.cdf(self.identified)
         inside = (
             self.ppf(low + (high - low) * (np.arange(400) + 0.5) / 400)

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-#: The ``method`` of a table about the error law, and not about the probability.
+#: The ``method`` of a table about the error distribution, and not about the probability.
 LAW = "law"
 #: That of a table in money.
 MONEY = "money"
@@ -42,7 +42,7 @@ _PROBIT_COLUMNS = ["Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. H
 
 
 class KNPEffects(WaldResults):
-    """Average effects, amounts of money or points of the error law, with their joint covariance.
+    """Average effects, amounts of money or points of F, with their joint covariance.
 
     ``params``, ``bse``, ``pvalues``, ``conf_int``, ``cov_params``, ``t_test`` and ``wald_test``
     work as on a statsmodels result, so table makers accept it.

@@ -127,7 +127,7 @@ class WaldResults(LikelihoodModelResults, ResultsWrapper):
 
     @property
     def use_t(self) -> bool:
-        """Whether p-values and intervals use Student's law, and not the normal. It can be set."""
+        """Whether p-values and intervals use Student's t, and not the normal. It can be set."""
         return bool(np.isfinite(self._spread.df))
 
     @use_t.setter
@@ -244,7 +244,7 @@ class WaldResults(LikelihoodModelResults, ResultsWrapper):
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> ContrastResults:
-        """Test linear restrictions jointly, against the chi-square law, or F under ``use_t``.
+        """Test linear restrictions jointly, by a chi-square, or by F under ``use_t``.
 
         Parameters
         ----------

@@ -20,8 +20,8 @@ class Tuning:
     Attributes
     ----------
     order : int
-        The order of a Hermite law, the paper's J, or the effective number of a smooth law's
-        parameters, rounded up. It is 0 only for the normal law.
+        The order of a Hermite distribution, the paper's J, or the effective number of a smooth
+        distribution's parameters, rounded up. It is 0 only for the normal distribution.
     n_components : int
         The eigenfunctions kept, the paper's m. Under the default, the most offered to one block.
     radius : float

@@ -1,7 +1,7 @@
-"""The choice of the error law, between passes over the penalties.
+"""The choice of the error distribution, between passes over the penalties.
 
-The smooth law needs no search: it grows out of the normal as the penalties are learnt. The
-Hermite law has many optima, so it is fitted from several starts and compared by evidence.
+The smooth distribution needs no search: it grows out of the normal as the penalties are learnt. The
+Hermite distribution has many optima, so it is fitted from several starts and compared by evidence.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from knpbinary._laws.law import UnitDistribution
 
 
 class _Schedule(NamedTuple):
-    """The change, in nats, at which each of the three passes over the penalties stops."""
+    """The change in log-likelihood at which each of the three passes over the penalties stops."""
 
     before_law: float
     after_law: float
@@ -35,23 +35,26 @@ class _Schedule(NamedTuple):
 _LARGE = 15_000
 _SMALL_SCHEDULE = _Schedule(0.3, 0.05, 0.05)
 _LARGE_SCHEDULE = _Schedule(3.0, 1.0, 0.5)
-# Nats to which laws that are compared are solved. They grow from this many observations on, up to
-# this factor, as the differences between laws do.
+# The log-likelihood to within which distributions that are compared are solved. They grow from this
+# many observations on, up to this factor, as the differences between distributions do.
 _TOLERANCE = 0.02
 _SLACK_NOBS = 10_000
 _MAX_SLACK = 10
-# Hermite laws that lost are not tried again if the index has since changed by fewer nats than this.
+# Hermite distributions that lost are not tried again if the index has since changed by less
+# log-likelihood than this.
 _SETTLED = 1.0
 # A refit is given up, at its start or after these steps, if even the gain that a further step
-# promises would leave it these nats behind the best law.
+# promises would leave it this much log-likelihood behind the best distribution.
 _FIRST_STEPS = 4
 _HOPELESS = 3.0
-# Starts for the law are ranked by their gain less this for each order, about what the evidence
-# charges. One is refitted only if it is within these nats of the best start, and of its rival.
+# Starts for the distribution are ranked by their gain less this for each order, about what the
+# evidence charges. One is refitted only if it is within this much log-likelihood of the best start,
+# and of its rival.
 _START_COST = 0.8
 _BEHIND_BEST = 3.0
 _BEHIND_RIVAL = 1.0
-# A start is tried against the smooth law from further behind, since the index was fitted to that.
+# A start is tried against the smooth distribution from further behind, since the index was fitted
+# to that.
 _BEHIND_SMOOTH = 3.0
 # The most starts refitted. In a large sample they are polished first, which ranks them well.
 _REFITS = 4
@@ -61,15 +64,17 @@ _LARGE_REFITS = 1
 _REFIT_BUDGET = 5e6
 _MIN_REFIT_STEPS = 5
 _MAX_REFIT_STEPS = 25
-# Against Hermite laws alone, the normal law has this bonus in nats, which has halved at this
-# count of the rarer outcome.
+# Against Hermite distributions alone, the normal distribution has this bonus in units of
+# log-likelihood, which has halved at this count of the rarer outcome.
 _SCARCE_BONUS = 3.0
 _SCARCE_COUNT = 80
-# Two peaks are a strong claim, so they must also beat the normal law by this many nats.
+# Two peaks are a strong claim, so they must also beat the normal distribution by this much
+# log-likelihood.
 _CLEAR = 2.0
-# Against the smooth law, a Hermite law stands for a population of two groups. Its log prior odds
-# are this for two peaks of equal mass, which makes up for its wider prior, less the next for each
-# further peak: those are nearly always a tail that the polynomial fits by oscillating.
+# Against the smooth distribution, a Hermite distribution stands for a population of two groups. Its
+# log prior odds are this for two peaks of equal mass, which makes up for its wider prior, less the
+# next for each further peak: those are nearly always a tail that the polynomial fits by
+# oscillating.
 _TWO_PEAKS = 1.4
 _FURTHER_PEAK = 3.0
 # They fall as this power of the second peak's share, as under a Beta(3, 3) prior.
@@ -82,7 +87,7 @@ _LEAST_PART_OF_V = 0.5
 
 
 class Trial(NamedTuple):
-    """A law that was fitted: its family, its order, its log evidence and whether it converged."""
+    """A fitted distribution's family, order and log marginal likelihood, and if it converged."""
 
     law: str
     order: int
@@ -96,18 +101,19 @@ Table = dict[tuple[str, int], Trial]
 
 @dataclass
 class DistributionSearch:
-    """Takes a learner from the linear Probit to its final law and penalties.
+    """Takes a learner from the linear Probit to its final distribution and penalties.
 
-    ``orders`` are the Hermite orders to try, where 0 is the normal law. With ``smooth``, the
-    smooth law is tried too, and a Hermite law is wanted only for having more than one peak.
+    ``orders`` are the Hermite orders to try, where 0 is the normal distribution. With ``smooth``,
+    the smooth distribution is tried too, and a Hermite distribution is wanted only for having more
+    than one peak.
     """
 
     learner: Learner
     orders: tuple[int, ...]
     smooth: bool
-    # Whether the Hermite laws were tried against the smooth one, and none came near it.
+    # Whether the Hermite distributions were tried against the smooth one, and none came near it.
     _dismissed: bool = False
-    # The nats by which the smooth law leads the normal.
+    # The log-likelihood by which the smooth distribution leads the normal.
     _lead: float = 0.0
 
     @property
@@ -119,20 +125,22 @@ class DistributionSearch:
         return _TOLERANCE * float(np.clip(self.learner.sample.nobs / _SLACK_NOBS, 1, _MAX_SLACK))
 
     def run(self) -> list[Trial]:
-        """Run the search, and return each law that was worth a fit."""
+        """Run the search, and return each distribution that was worth a fit."""
         learner = self.learner
         large = self._large
         schedule = _LARGE_SCHEDULE if large else _SMALL_SCHEDULE
-        # A large sample would mistake a wrong error law for interactions, so they wait for it.
+        # A large sample would mistake a wrong error distribution for interactions, so they wait for
+        # it.
         learner.learn_penalties(schedule.before_law, search=not large)
         if large and not self._v_leads():
-            # Here the reverse is likelier. So any other law has to beat the finished normal fit.
+            # Here the reverse is likelier. So any other distribution has to beat the finished
+            # normal fit.
             learner.learn_penalties(schedule.before_law, search=True)
         learner.measure_inflation()
         table = self._choose(self.orders, schedule.before_law)
         learner.add_joint_blocks()
         change = learner.learn_penalties(schedule.after_law, search=True)
-        # The index has sharpened, which can favour another law or another optimum.
+        # The index has sharpened, which can favour another distribution or another optimum.
         if self.smooth or learner.law.size or large:
             orders = self.orders if large or self.smooth else tuple(j for j in self.orders if j)
             held = _key(learner.law)
@@ -145,7 +153,7 @@ class DistributionSearch:
         return list(table.values())
 
     def evidence(self, problem: Problem, at: Solution | PenalizedFit) -> float:
-        """The log marginal likelihood at an optimum, with the log prior odds of its law."""
+        """The log marginal likelihood at an optimum, plus its distribution's log prior odds."""
         learner = self.learner
         value = evidence.log_evidence(problem, at, learner.inflation)
         if at.law.name == "hermite":
@@ -155,7 +163,8 @@ class DistributionSearch:
             return value - evidence.order_cost(at.law) + odds
         if self.smooth:
             return value
-        # The Laplace approximation flatters a Hermite law when the rarer outcome is scarce.
+        # The Laplace approximation flatters a Hermite distribution when the rarer outcome is
+        # scarce.
         return (
             value
             + learner.overfitting_penalty
@@ -170,7 +179,7 @@ class DistributionSearch:
         return bool(learner.sample.special and abs(learner.coef[1]) > _LEAST_PART_OF_V * spread)
 
     def _peak_odds(self, law: UnitDistribution, reach: Array) -> float:
-        """The log prior odds of a Hermite law against the smooth one, from its peaks."""
+        """The log prior odds of a Hermite distribution against the smooth one, from its peaks."""
         edges = np.concatenate([[-np.inf], law.dips(), [np.inf]])
         if len(edges) < 3:
             return -np.inf
@@ -185,7 +194,7 @@ class DistributionSearch:
         )
 
     def _choose(self, orders: tuple[int, ...], tolerance: float) -> Table:
-        """Move to the best of the present law, the smooth one and the orders."""
+        """Move to the best of the present distribution, the smooth one and the orders."""
         learner = self.learner
         table: Table = {}
         if self.smooth and learner.law.name != "hermite":
@@ -205,7 +214,7 @@ class DistributionSearch:
         return self._try_hermite(orders, table) if any(orders) else table
 
     def _smooth_trials(self, prior: ShapePrior) -> Table:
-        """The normal and the smooth law, from a fit under either."""
+        """The normal and the smooth distribution, from a fit under either."""
         learner = self.learner
         current = self.learner.solution
         normal = self.evidence(learner.problem, current) - prior.current

@@ -1,4 +1,4 @@
-"""Learning the default fit's columns and penalties, those of a smooth error law among them."""
+"""Learning the default fit's columns, and the penalties on them and on the error's shape."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ from knpbinary._laws.smooth import SmoothDistribution
 # The most rounds in a pass, and the most Newton steps in a round.
 _ROUNDS = 12
 _STEPS = 40
-# Nats to which fits are solved: the first Probit, and a round's refit.
+# The log-likelihood to within which fits are solved: the first Probit, and a round's refit.
 _FIRST_TOLERANCE = 1.0
 _ROUND_TOLERANCE = 0.05
 # A step's error falls with the sample, so both grow in proportion from this size, up to a factor.
@@ -36,14 +36,15 @@ _SLACK_NOBS = 2500
 _MAX_SLACK = 40
 # The columns for each block that the design can gain without being copied.
 _SPARE_COLUMNS = 6
-# After a round that changes fewer nats than this, the residuals hold no new interactions.
+# After a round that changes less log-likelihood than this, the residuals hold no new interactions.
 _SEARCH_CHANGE = 3.0
-# A fall in the evidence by more nats than this has left the quadratic model behind.
+# A fall in the evidence by more log-likelihood than this has left the quadratic model behind.
 _SETBACK = 10.0
-# The leading functions of the smooth law, whose design effect stands for that of any shape.
+# The leading functions of the smooth distribution, whose design effect stands for that of any
+# shape.
 _INFLATION_PROBES = 3
-# Without a special regressor, the index can often do what a shape would. The normal law is then
-# the normalisation, and is left only for a log Bayes factor above this.
+# Without a special regressor, the index can often do what a shape would. The normal distribution is
+# then the normalisation, and is left only for a log Bayes factor above this.
 _ODDS_WITHOUT_SPECIAL = 2.0
 
 
@@ -71,9 +72,10 @@ class Learner:
         self.coef[0] = -np.average(problem.offset, weights=sample.weights)
         self._buffer = DesignBuffer(problem.design, _SPARE_COLUMNS * (len(self.blocks) + 1))
         self._slack = float(np.clip(sample.nobs / _SLACK_NOBS, 1, _MAX_SLACK))
-        # How much clusters or weights inflate variances: for the error law, and for g.
+        # How much clusters or weights inflate variances: for the error distribution, and for g.
         self.inflation = self.g_inflation = 1.0
-        # The smooth law's penalty while it is in use, and whether it may return to the normal.
+        # The smooth distribution's penalty while it is in use, and whether it may return to the
+        # normal.
         self.shape_precision: Array | None = None
         self.forced = False
         self._start: tuple[Array, SmoothDistribution] | None = None
@@ -83,7 +85,7 @@ class Learner:
 
     @property
     def hermite_ridge(self) -> float:
-        """The weight of a Hermite law's penalty."""
+        """The weight of a Hermite distribution's penalty."""
         return evidence.SHAPE_RIDGE * self.inflation
 
     @property
@@ -94,23 +96,23 @@ class Learner:
 
     @property
     def overfitting_penalty(self) -> float:
-        """The nats that a shape gains from the overfitting of the unpenalised coefficients."""
+        """The log-likelihood that a shape gains because the unpenalised coefficients overfit."""
         return self.sample.x.linear.shape[1] ** 2 / (self.minority_count + 1)
 
     @property
     def log_odds_threshold(self) -> float:
-        """The log odds that the data must give the smooth laws to leave the normal at all."""
+        """The log odds that the data must give a smooth shape for the fit to leave the normal."""
         odds = shape_prior.NORMAL_ODDS if self.sample.special else _ODDS_WITHOUT_SPECIAL
         return -np.inf if self.forced else odds + self.overfitting_penalty
 
     def _smooth_start(self) -> SmoothDistribution:
-        """The normal law as a smooth one: the same object, for as long as the index stays."""
+        """The normal as a smooth distribution: the same object, for as long as the index stays."""
         if self._start is None or self._start[0] is not self.coef:
             self._start = self.coef, shape_prior.normal_start(*self.problem.seen(self.coef))
         return self._start[1]
 
     def measure_inflation(self) -> None:
-        """Set how much clusters or weights inflate the variance of a shape, at the normal law."""
+        """Set how much clusters or weights inflate the variance of a shape, at the normal."""
         if not self.sample.independent:
             law = self._smooth_start()
             law = replace(
@@ -141,7 +143,7 @@ class Learner:
         return prior._replace(current=0.0) if self.shape_precision is None else prior
 
     def shape_order(self) -> int:
-        """The effective number of the shape's parameters, rounded up; a Hermite law's order."""
+        """The effective number of the shape's parameters, rounded up, or the Hermite order."""
         if self.shape_precision is None:
             return self.law.size
         covariance = inverse(self.problem.objective(self.coef, self.law, "expected").hessian)
@@ -149,14 +151,14 @@ class Learner:
         return max(int(np.ceil(used)), 1)
 
     def make_smooth(self, precision: Array) -> None:
-        """Move from the normal law to the smooth one with this penalty."""
+        """Move from the normal distribution to the smooth one with this penalty."""
         self.law = self._smooth_start()
         self.shape_precision = precision
         self._penalise()
         self.solve()
 
     def adopt(self, solution: Solution, scale: float) -> None:
-        """Move to a fit under a Hermite law, whose index is ``scale`` times as large."""
+        """Move to a fit under a Hermite distribution, whose index is ``scale`` times as large."""
         self.solution = solution
         self.coef = solution.coef
         self.law = solution.law
@@ -230,9 +232,9 @@ class Learner:
     def learn_penalties(self, tolerance: float, *, search: bool) -> float:
         """Alternate between penalties and fit until a round changes less than ``tolerance``.
 
-        Return the nats that all rounds changed. A round trusts a quadratic model of the
-        likelihood, which can fail badly under a steep law. Later rounds usually recover, and often
-        find interactions on the way. If they do not, the pass returns to its best state.
+        Return the log-likelihood that all rounds changed. A round trusts a quadratic model of the
+        likelihood, which can fail badly under a steep distribution. Later rounds usually recover,
+        and often find interactions on the way. If they do not, the pass returns to its best state.
         """
         total = 0.0
         self._checkpoints = []
@@ -250,7 +252,7 @@ class Learner:
         return total
 
     def _round(self, *, search: bool) -> float:
-        """Update every penalty once, refit, and return the size of the change in nats."""
+        """Update every penalty once, refit, and return the size of the change in log-likelihood."""
         p = len(self.coef)
         penalty = self.problem.criterion.precision
         point = self.problem.objective(self.coef, self.law, "expected")
@@ -304,7 +306,7 @@ class Learner:
         self._penalise()
 
     def _reshape(self, covariance: Array) -> float:
-        """Update the smooth law's penalty, and return twice the nats by which that moves it."""
+        """Update the smooth shape's penalty, and return twice the change in log-likelihood."""
         before = np.asarray(self.shape_precision)
         shape = self.law.coefficients
         own = covariance[len(self.coef) :, len(self.coef) :]

@@ -15,7 +15,7 @@ from knpbinary._laws.law import UnitDistribution
 # A Gram matrix serves until this share of the information has moved to other rows. The expected
 # curvature sets penalties and evidence, while the observed one only steers the solver.
 _MOVED = {"expected": 0.08, "observed": 0.4}
-# The points that are kept: a search often tries another law, and then returns to its own.
+# The points that are kept: a search often tries another distribution, and then returns to its own.
 _POINTS = 3
 
 
@@ -31,7 +31,8 @@ class LossCache:
 
     A point that is asked for again costs nothing. On many rows, the Hessian of the coefficients
     comes from an earlier Gram matrix. It is made exact along the constant and the index: those are
-    nearly collinear with the law's shape, so that a small error there would be a large one.
+    nearly collinear with the distribution's shape, so that a small error there would be a large
+    one.
     """
 
     def __init__(self) -> None:

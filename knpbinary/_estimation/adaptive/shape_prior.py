@@ -1,9 +1,9 @@
-"""The smooth law's functions, and their penalty by marginal likelihood.
+"""The smooth distribution's functions, and their penalty by marginal likelihood.
 
-The shape is either absent, which is the normal law, or normal with one of a few variance
+The shape is either absent, which is the normal distribution, or normal with one of a few variance
 profiles at one of a few amplitudes. The penalty gives it the degrees of freedom that it has on
-average over these choices. So the fit leaves the normal law gradually as the evidence grows,
-and a small change in the data makes a small change in the law.
+average over these choices. So the fit leaves the normal distribution gradually as the evidence
+grows, and a small change in the data makes a small change in the distribution.
 """
 
 from __future__ import annotations
@@ -19,14 +19,15 @@ from knpbinary._estimation.objective import Point
 from knpbinary._laws.law import UnitDistribution, mills_ratio, normal_density
 from knpbinary._laws.smooth import SmoothDistribution
 
-# Knots in z, close enough for a plot to show no corner. Beyond them lies 0.05% of the law.
+# Knots in z, close enough for a plot to show no corner. Beyond them lies 0.05% of the distribution.
 _KNOTS = np.linspace(-3.5, 3.5, 113)
-# The functions are cosines of these ranks over the knots. The first skews the law, and the second
-# changes the weight of its tails. Binary outcomes say next to nothing about further ones.
+# The functions are cosines of these ranks over the knots. The first skews the distribution, and the
+# second changes the weight of its tails. Binary outcomes say next to nothing about further ones.
 _RANKS = np.arange(1.0, 7)
 # Past the second, their variances fall as one of these powers of the rank.
 _DECAYS = (3.0, 6.0, 9.0)
-# The variances of the first two: for a symmetric law, any law, and one that is mainly skewed.
+# The variances of the first two: for a symmetric distribution, any distribution, and one that is
+# mainly skewed.
 _LEADING = ((0.02, 1.0), (1.0, 0.5), (4.0, 0.25))
 _PROFILES = np.array(
     [
@@ -35,18 +36,18 @@ _PROFILES = np.array(
         for decay in _DECAYS
     ]
 )
-# The typical length of the shape, and its prior probability. The logistic law has about 0.3, t(3)
-# and the lognormal 0.8, and the Cauchy 2.5. The likelihood is nearly flat toward such a spike, so
-# it takes strong evidence: a small sample that drifts there gives wild derivatives.
+# The typical length of the shape, and its prior probability. The logistic distribution has about
+# 0.3, t(3) and the lognormal 0.8, and the Cauchy 2.5. The likelihood is nearly flat toward such a
+# spike, so it takes strong evidence: a small sample that drifts there gives wild derivatives.
 _AMPLITUDES = np.array([0.35, 0.6, 1.2])
 _AMPLITUDE_PRIOR = np.array([0.5, 0.499, 0.001])
-#: The penalty of the middle profile at the least amplitude: a law with a little freedom.
+#: The penalty of the middle profile at the least amplitude: a distribution with a little freedom.
 LOOSE_PRECISION = 1 / (_AMPLITUDES[0] ** 2 * np.median(_PROFILES, axis=0))
-#: The log Bayes factor from which the fit starts to leave the normal law.
+#: The log Bayes factor from which the fit starts to leave the normal distribution.
 NORMAL_ODDS = -0.2
 # The prominence at which a second peak is suppressed: a quarter of what a plot would show.
 _DIP = 0.005
-# The least log amplitude, at which the law is normal to any precision that matters.
+# The least log amplitude, at which the distribution is normal to any precision that matters.
 _LOWEST = -12.0
 
 
@@ -56,11 +57,12 @@ class ShapePrior(NamedTuple):
     Attributes
     ----------
     precision : ndarray or None
-        The penalty on each function; ``None`` if the law is to be normal.
+        The penalty on each function; ``None`` if the distribution is to be normal.
     size : float
         The degrees of freedom that it leaves the shape.
     odds : float
-        The log marginal likelihood of the smooth laws together, over the normal law's.
+        The log marginal likelihood of the smooth distributions together, over the normal
+        distribution's.
     current : float
         The same for the one prior that the shape has now.
     """
@@ -72,7 +74,7 @@ class ShapePrior(NamedTuple):
 
 
 class _Quadratic(NamedTuple):
-    """The log-likelihood of the shape, net of the index, as seen from the normal law."""
+    """The log-likelihood of the shape, net of the index, as seen from the normal distribution."""
 
     score: Array
     information: Array
@@ -93,7 +95,7 @@ class _Quadratic(NamedTuple):
 
 
 def normal_start(index: Array, weights: Array) -> SmoothDistribution:
-    """The normal law as a smooth one, for a sample with this Probit index.
+    """The normal distribution as a smooth one, for a sample with this Probit index.
 
     Each function is shifted so that it leaves the scale alone where the data lie. Otherwise a
     shape could shrink the whole index, and be rewarded with a smaller penalty on g.
@@ -120,9 +122,10 @@ def shape_prior(
     inflation: float,
     log_odds_threshold: float,
 ) -> ShapePrior:
-    """The prior for the shape, from the objective at a fit with this law and precision.
+    """The prior for the shape, from the objective at a fit with this distribution and precision.
 
-    ``log_odds_threshold`` is the log Bayes factor that it takes to leave the normal law at all.
+    ``log_odds_threshold`` is the log Bayes factor that it takes to leave the normal distribution at
+    all.
     """
     p = len(point.gradient) - law.size
     across = point.hessian[p:, :p] @ inverse(point.hessian[:p, :p])

@@ -1,6 +1,6 @@
-"""Starting points for the error law, from a search with the index held fixed.
+"""Starting points for the error distribution, from a search with the index held fixed.
 
-At the normal law the first two Hermite directions are collinear with location and scale,
+At the normal distribution the first two Hermite directions are collinear with location and scale,
 so a joint fit that starts there stalls. With the index binned, the search over location,
 scale and shape costs the same at any sample size, and all starts advance together.
 """
@@ -35,9 +35,10 @@ _STEPS = 20
 # The deviation of a start's shape from the normal. One start per order is closer by this factor.
 _START_SPREAD = 0.6
 _NEAR_START = 0.2
-# Optima whose gains differ by fewer nats than this are taken for the same.
+# Optima whose gains differ by less log-likelihood than this are taken for the same.
 _DISTINCT = 0.05
-# A law may rescale the index by at most this factor, which stops a separated sample running away.
+# A distribution may rescale the index by at most this factor, which stops a separated sample
+# running away.
 _MAX_SCALE = 20.0
 # Levenberg-Marquardt damping: the first, and its factors after a good and a bad step.
 _DAMPING = 1e-2
@@ -46,7 +47,7 @@ _AFTER_BAD = 8.0
 
 
 class Start(NamedTuple):
-    """``law`` at ``shift + scale * index`` fits better by ``gain`` nats.
+    """``law`` at ``shift + scale * index`` fits better by ``gain`` units of log-likelihood.
 
     The penalties are to be those of an index that is ``prior_scale`` times as large.
     """
@@ -63,7 +64,7 @@ def shape_starts(
 ) -> list[Start]:
     """The best two distinct optima for each of the ``orders``.
 
-    Gains are over the normal law, or over a ``rival`` under which the index was fitted.
+    Gains are over the normal distribution, or over a ``rival`` under which the index was fitted.
     """
     center, spread = (float(value) for value in moments(index, weights))
     spread = max(spread, 1e-8)
@@ -82,7 +83,7 @@ def shape_starts(
     moved = shapes @ position
     mean = np.sum(moved[:, :size] * shapes, axis=1)
     deviation = np.sqrt(np.sum(moved**2, axis=1) - mean**2)
-    # Each start begins with the middle and width of the law that fits the index now.
+    # Each start begins with the middle and width of the distribution that fits the index now.
     middle, width = (0.0, 1.0) if rival is None else rival.as_normal()
     state = np.column_stack(
         [mean + deviation * (center - middle) / width, deviation * spread / width, shapes]

@@ -31,7 +31,7 @@ _FEW_COMPONENTS = 8
 
 
 def default_orders(nobs: float) -> tuple[int, ...]:
-    """The orders of the Hermite law that a sample of this size can support."""
+    """The orders of the Hermite distribution that a sample of this size can support."""
     return tuple(order for order in _ORDERS if order <= max(_ORDER_GROWTH * nobs**0.2, 2))
 
 
@@ -83,8 +83,8 @@ class AdaptiveTrainer:
             return DistributionSearch(
                 learner, () if law == "smooth" else self.orders, law == "smooth"
             )
-        # An offset needs a law that keeps Probit's scale, which a Hermite law does not. Without a
-        # special regressor, the index can do whatever further peaks would.
+        # An offset needs a distribution that keeps Probit's scale, which a Hermite distribution
+        # does not. Without a special regressor, the index can do whatever further peaks would.
         allows_peaks = self.sample.special and self.sample.x.offset is None
         return DistributionSearch(learner, self.orders if allows_peaks else (0,), smooth=True)
 
@@ -150,8 +150,8 @@ class AdaptiveTrainer:
         search, trials = self._learnt(candidate)
         learner = search.learner
         problem = self._problem(candidate)
-        # The penalised likelihood would favour any law that shrinks the scale of the index,
-        # and with it the penalty. The marginal likelihood is fair to all scales.
+        # The penalised likelihood would favour any distribution that shrinks the scale of the
+        # index, and with it the penalty. The marginal likelihood is fair to all scales.
         fit = best_of(
             problem, fit, restart, self.options.maxiter, lambda at: -search.evidence(problem, at)
         )

@@ -1,4 +1,4 @@
-"""How rows were sampled together: in clusters, in two ways at once, or within strata."""
+"""How rows were sampled together: in clusters, in two dimensions at once, or within strata."""
 
 from __future__ import annotations
 
@@ -23,8 +23,8 @@ def _crossed(first: Array, second: Array) -> Array:
 class Clusters:
     """Each row's cluster in one or two ``dimensions``, and with one, each cluster's stratum if any.
 
-    All are numbered from zero. Of two ways, the first has more clusters. ``empty`` counts, for each
-    stratum, the further clusters that were sampled but have no row in use.
+    All are numbered from zero. Of two dimensions, the first has more clusters. ``empty`` counts,
+    for each stratum, the further clusters that were sampled but have no row in use.
     """
 
     dimensions: tuple[Array, ...]
@@ -46,21 +46,21 @@ class Clusters:
 
     @cached_property
     def sizes(self) -> list[int]:
-        """The number of clusters in each way."""
+        """The number of clusters in each dimension."""
         return [int(way.max()) + 1 for way in self.dimensions]
 
     @cached_property
     def partitions(self) -> list[tuple[int, Array]]:
         """Partitions of the rows whose variances, with these signs, add up to the design's.
 
-        Two ways each count the pairs of rows that share both, so those are taken out once.
+        Two dimensions each count the pairs of rows that share both, so those are taken out once.
         """
         both = [(-1, _crossed(*self.dimensions))] if len(self.dimensions) == 2 else []
         return [(1, way) for way in self.dimensions] + both
 
     @cached_property
     def peers(self) -> Array:
-        """For each cluster of the first way, the number in its stratum."""
+        """For each cluster of the first dimension, the number in its stratum."""
         strata = np.zeros(self.sizes[0], dtype=int) if self.strata is None else self.strata
         return (np.bincount(strata) + (0 if self.empty is None else self.empty))[strata]
 

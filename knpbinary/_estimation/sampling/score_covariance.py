@@ -10,7 +10,11 @@ from knpbinary._estimation.sampling.sample import Sample
 
 
 class ScoreCovariance:
-    """Gathers the terms of ``size`` sums, a run of rows at a time.
+    """The middle of the sandwich: the variance of summed scores under the sampling design.
+
+    With clusters c it is ``sum_c s_c s_c'``, where s_c is the weighted sum of the scores in c. Rows
+    are added in chunks, so that the matrix of all scores is never held. Any other terms that are
+    summed over the rows, such as those of an average, can stand for the scores.
 
     Attributes
     ----------
@@ -58,7 +62,7 @@ class ScoreCovariance:
         return total if len(self.sums) == 1 else _semidefinite(total, np.sqrt(scale) + 1e-150)
 
     def upper_variance(self) -> Array:
-        """The covariance, but with two ways simply added up, which keeps it well conditioned."""
+        """The covariance with two dimensions simply added up, which keeps it well conditioned."""
         if len(self.sums) < 2:
             return self.variance()
         first, second, _ = self.sums
@@ -75,8 +79,8 @@ class ScoreCovariance:
     def units(self, combinations: Array) -> Array:
         """Rows that stand for independent clusters, in these combinations of the sums.
 
-        Strata play no part. Two ways are stacked, and scaled to the two-way variance, or to that
-        of either way alone if it is larger.
+        Strata play no part. Two dimensions are stacked, and scaled to the two-way variance, or to
+        that of either dimension alone if it is larger.
         """
         parts = [sums @ combinations for sums in self.sums]
         if len(parts) < 2:

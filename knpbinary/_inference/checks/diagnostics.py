@@ -28,7 +28,7 @@ WEAK_T = 4.0
 FEW_VALUES = 10
 # With fewer clusters than this, clustered errors are known to be too small.
 FEW_CLUSTERS = 30
-# The slopes of Probit on v at which the paper's unit-scale law can still fit the error.
+# The slopes of Probit on v at which the paper's unit-scale distribution can still fit the error.
 _MIN_SLOPE = 0.15
 _MAX_SLOPE = 3
 # Nats per observation by which the paper's fit may trail Probit before its scale is blamed.

@@ -1,8 +1,8 @@
 """Score tests of probes, net of a fit's own parameters.
 
-A probe's statistic is a weighted sum of its squared scores. Its p-value comes from the gamma law
-with the same three cumulants: those of normal scores, or of clusters whose signs flip at random.
-Simes' rule joins the p-values of several probes.
+A probe's statistic is a weighted sum of its squared scores. Its p-value comes from the gamma
+distribution with the same three cumulants: those of normal scores, or of clusters whose signs flip
+at random. Simes' rule joins the p-values of several probes.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ _OWN_SHARE = 1e-6
 _FREE = 1e-6
 # A score's observed variance may exceed the model's by this factor through chance alone.
 _CHANCE = 2.0
-# The rows of a run, which has hundreds of columns.
+# The rows of a chunk, which has hundreds of columns.
 _ROWS = 6400
 
 
@@ -169,7 +169,7 @@ class Scores:
         return -inverse(self._curvature(columns))[:, own:] @ self.score[columns[own:]]
 
     def gain(self, probes: Sequence[int], allowed: Sequence[int]) -> float:
-        """The nats for each observation that these probes would add, less what chance adds."""
+        """The log-likelihood per observation that these probes would add, beyond chance."""
         net = self._net(allowed)[:, self._columns(probes)[len(self.penalty) :]]
         precision = inverse(net.T @ self.information @ net + _FREE * np.eye(net.shape[1]))
         score = self.score @ net
@@ -181,7 +181,7 @@ class Scores:
 def _jacobians(
     sample: Sample, problem: Problem, coef: Array, law: UnitDistribution, scores: Scores, run: slice
 ) -> Iterator[tuple[slice, RowTerms, Array]]:
-    """As :meth:`Problem.linearised` on one run, with the probes as further columns."""
+    """As :meth:`Problem.linearised` on one chunk, with the probes as further columns."""
     source = scores.source
     probes = scores.probes
     for rows, terms, jacobian in problem.linearised(coef, law, [run]):
@@ -199,9 +199,9 @@ def _jacobians(
 
 
 def _tail(statistic: float, cumulants: tuple[float, float, float]) -> float:
-    """The upper tail of the shifted gamma law with these cumulants.
+    """The upper tail of the shifted gamma distribution with these cumulants.
 
-    That law starts above zero, so a small statistic is referred to the unshifted one.
+    That distribution starts above zero, so a small statistic is referred to the unshifted one.
     """
     mean, variance, third = cumulants
     if not variance > 1e-9 * mean**2:

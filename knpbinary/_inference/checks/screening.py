@@ -27,8 +27,9 @@ _CLEAR = 0.0125
 _NOTED = 0.05
 # The most failures that are named.
 _NAMED = 4
-# A failure matters if mending it gains these nats for each observation. The probabilities then
-# move by 2% of the outcome's deviation in root mean square: by 0.01 where they are near a half.
+# A failure matters if mending it gains this much log-likelihood for each observation. The
+# probabilities then move by 2% of the outcome's deviation in root mean square: by 0.01 where they
+# are near a half.
 _MATERIAL_GAIN = 0.02**2 / 2
 # It also matters if an effect moves by more than its standard error, and by this share of itself.
 _MATERIAL_SHARE = 0.1

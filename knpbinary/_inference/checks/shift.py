@@ -19,8 +19,8 @@ _REJECTED = 0.05
 def shift_test(sample: Sample, problem: Problem, fit: PenalizedFit) -> dict[str, Test]:
     """The score test of a constant added to the index at the second bid, if there are any.
 
-    It allows for a change in the law, which could otherwise pass for a shift. The statistic is
-    negative if second answers are more often no.
+    It allows for a change in the distribution, which could otherwise pass for a shift. The
+    statistic is negative if second answers are more often no.
     """
     further = sample.outcome.further_answers()
     if further is None or not len(further.rows):

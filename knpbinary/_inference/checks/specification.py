@@ -32,8 +32,8 @@ _INTERACTING = 0.01
 _BENDING = 0.05
 # The prior precision of the smoothest curve that it allows for. It rises as the weights fall.
 _CURVE_PRECISION = 4.0
-# Nats to which a null is fitted: its scores are netted of what is left. A linear g that takes
-# more steps than this from the default fit is far from true.
+# The log-likelihood to within which a null is fitted: its scores are netted of what is left. A
+# linear g that takes more steps than this from the default fit is far from true.
 _TOLERANCE = 0.05
 _LINEAR_STEPS = 8
 
@@ -48,7 +48,7 @@ class Test(NamedTuple):
 
 @dataclass(frozen=True)
 class SuspectTerms:
-    """What could pass for an error law: curves in the ``bent`` columns, or interactions."""
+    """What could pass for a non-normal error: curves in the ``bent`` columns, or interactions."""
 
     bent: list[int]
     interacting: bool
@@ -66,7 +66,7 @@ def joint_pvalue(scores: Scores, findings: list[Finding]) -> float:
     """The p-value of all the findings.
 
     Each kind of probe has equal weight, but a curve in v has as much as all the others: the error
-    law can bend to hide it, and then every effect suffers.
+    distribution can bend to hide it, and then every effect suffers.
     """
     kinds: dict[str, list[float]] = {}
     for k, pvalue in findings:
@@ -138,7 +138,7 @@ def _error_test(
         moved = _moved(sample, movable)
         estimate, problem = tuning.estimate(moved, Options(orders=(0,)))
         return _normal_test(moved, problem, estimate.fit, [])
-    # With one regressor, a curve in it and the error law are one and the same.
+    # With one regressor, a curve in it and the error distribution are one and the same.
     alone = len(sample.x.columns) == 1
     if alone and not movable and not sample.outcome.varies_v:
         return {}
@@ -146,10 +146,10 @@ def _error_test(
 
 
 def _suspects(scores: Scores, findings: list[Finding]) -> list[int]:
-    """The columns whose curves could pass for an error law.
+    """The columns whose curves could pass for an error distribution.
 
     They are v, the one that moves the index most, and any that seems to bend. Curves in all of
-    many columns would overfit, which looks like a wrong law too.
+    many columns would overfit, which looks like a wrong distribution too.
     """
     curves = {
         scores.probes[k].columns[0]: scores.probes[k].kind == "special" or pvalue < _BENDING
@@ -190,7 +190,7 @@ def _normal_test(
 
 
 def _linear_fit(sample: Sample, default: Default) -> tuple[Problem, Solution]:
-    """The default fit, in its family of laws, with a linear g."""
+    """The default fit, in its family of distributions, with a linear g."""
     problem, fit, _ = default
     size = 1 + len(sample.x.columns)
     design = problem.design[:, :size]

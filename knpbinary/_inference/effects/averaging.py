@@ -18,7 +18,7 @@ from knpbinary._estimation.sieve import PenalizedFit, Sieve
 from knpbinary._inference.effects.rowwise import Batch, Evaluation, Response, RowQuantities
 from knpbinary._inference.variance.resampling import Draws, drawn_changes, resample
 
-# A run has at most this many rows, and its weights in all the means at most this many entries.
+# A chunk has at most this many rows, and its weights in all the means at most this many entries.
 _ROWS = 12800
 _ENTRIES = 4_000_000
 # The most values of rows that are kept. More are computed again when they are needed.
@@ -46,7 +46,7 @@ class Cells(NamedTuple):
         return means, among[means], used, np.searchsorted(used, self.region[means])
 
     def row_chunks(self) -> list[slice]:
-        """The rows, in runs whose weights in all the means are quick to hold."""
+        """The rows, in chunks whose weights in all the means are quick to hold."""
         size = _ENTRIES // max(len(self.region), self.regions.shape[0])
         return list(chunks(self.regions.shape[1], min(max(size, 256), _ROWS)))
 
@@ -123,7 +123,7 @@ class Means:
         self.gradients = np.where(self.known, total[:, 1:].T, 0.0)
 
     def terms(self) -> Iterator[tuple[slice, Array]]:
-        """Each run of rows, with what a unit of each row's weight adds to the means."""
+        """Each chunk of rows, with what a unit of each row's weight adds to the means."""
         cells = self._cells
         for rows in cells.row_chunks():
             shares = cells.regions[:, rows].toarray() / self._totals[:, None]

@@ -52,7 +52,7 @@ REASONS = {
 Obstacles = dict[str, Any]
 # The share of its parts below which a sum of numerical derivatives is zero.
 _CANCELLED = 1e-5
-# Threads take runs of rows from one frame, which pandas may rearrange as it is read.
+# Threads take chunks of rows from one frame, which pandas may rearrange as it is read.
 _SLICING = threading.Lock()
 
 
@@ -115,7 +115,7 @@ def usual_variables(coding: Coding) -> list[str]:
 
 
 class _Position(NamedTuple):
-    """A run of rows: its variables, all its columns, and their combinations in the aliases."""
+    """A chunk of rows: its variables, all its columns, and their combinations in the aliases."""
 
     part: pd.DataFrame
     columns: Array
@@ -283,7 +283,7 @@ class Counterfactuals:
     def _held(
         self, rows: slice, actual: _Position, columns: Array, held: Scenario, separated: Array
     ) -> _Position:
-        """A run of rows under a scenario. Those that it leaves undefined stay as they are."""
+        """A chunk of rows under a scenario. Those that it leaves undefined stay as they are."""
         values = {name: v[rows] if np.ndim(v) else v for name, v in held.values.items()}
         part = actual.part
         columns = columns.copy()

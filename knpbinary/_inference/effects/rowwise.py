@@ -114,7 +114,7 @@ class Response:
 
 
 class RowQuantity(Protocol):
-    """One or more numbers for each row of a run, which move the columns at ``places``."""
+    """One or more numbers for each row of a chunk, which move the columns at ``places``."""
 
     @property
     def places(self) -> Array:
@@ -268,7 +268,7 @@ class Batch(NamedTuple):
 class RowQuantities:
     """``count`` quantities at ``size`` rows, of the probability or, with ``log``, of its log.
 
-    ``at`` gives the regressors of a run of rows, and the batches on that run.
+    ``at`` gives the regressors of a chunk of rows, and the batches on that chunk.
     """
 
     size: int

@@ -1,7 +1,7 @@
-"""A fit whose law keeps some freedom, for what depends on the law more than effects do.
+"""A fit in which F keeps some freedom, for what depends on F more than effects do.
 
-Where the evidence narrowly prefers the normal law, a skew that it has missed biases a quantile
-by more than its standard error. Average effects hardly notice.
+Where the evidence narrowly prefers the normal distribution, a skew that it has missed biases a
+quantile by more than its standard error. Average effects hardly notice.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from knpbinary._inference.variance.covariance import covariance_factor
 
 
 def with_loose_law(sample: Sample, fitted: ResultsData) -> ResultsData:
-    """The fit with a smooth law in its ``inference_fit``, unless it has or was told another.
+    """The results with a smooth F in their ``inference_fit``, unless they have or chose another.
 
     Such a refit has no draws and no debiased fit yet.
     """

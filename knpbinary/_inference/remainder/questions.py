@@ -55,7 +55,7 @@ class EffectFits:
         return self._remembered("values", refit)
 
     def for_demand(self) -> ResultsData:
-        """The fit behind demand and willingness to pay, which also leaves the law some freedom."""
+        """The fit behind demand and willingness to pay, which also leaves F some freedom."""
         refit = partial(debiasing.for_money, self.dataset, self.fitted, loose_law=True)
         return self._remembered("demand", refit)
 

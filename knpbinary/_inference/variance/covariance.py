@@ -17,7 +17,7 @@ from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sampling.score_covariance import ScoreCovariance
 from knpbinary._estimation.sieve import PenalizedFit
 
-#: From a sample to each run of its rows with their scores, for each unit of weight.
+#: From a sample to each chunk of its rows with their scores, for each unit of weight.
 ScoreChunks = Callable[[Sample], Iterable[tuple[slice, Array]]]
 
 

@@ -76,7 +76,7 @@ class Draws:
             )
 
     def groups(self, size: int) -> Iterator[list[list[int]]]:
-        """For each run of draws on one sieve, their positions in groups of this size."""
+        """For consecutive draws on one sieve, their positions in groups of this size."""
         for _, run in groupby(range(len(self.fits)), key=lambda k: id(self.fits[k].sieve)):
             positions = list(run)
             yield [positions[rows] for rows in chunks(len(positions), size)]
@@ -112,7 +112,7 @@ def _within_strata(clusters: Clusters, seed: int, number: int) -> Array:
 
 
 def _cluster_weights(clusters: Clusters, seed: int, number: int) -> Array:
-    """Each row's weight in a draw of clusters. With two ways, it is the mean of one for each."""
+    """Each row's weight in a draw of clusters; in two dimensions, the mean of one for each."""
     if clusters.strata is not None:
         return _within_strata(clusters, seed, number)[clusters.dimensions[0]]
     draws = zip(clusters.dimensions, clusters.sizes, [(), (2,)], strict=False)

@@ -38,11 +38,11 @@ class SamplingDistribution:
 
     Without an ``interval``, their Gram matrix is the covariance. With one, each row is a
     bootstrap draw, and NaN marks an estimate that the draw could not give. With a finite ``df``,
-    Student's law stands in for the normal. The intervals of ``probabilities`` are formed on the
-    scale of normal quantiles, and so stay within 0 and 1. Those of ``ratios`` are formed on the
-    log scale, and their tests are against one. A ``profile`` has, for each estimate, the end of its
-    interval at each ``CRITICAL`` value. Draws that are ``linear`` hold to first order, as analytic
-    deviations do. A ``stretch``, (estimates, 2), lengthens each interval below and above.
+    Student's distribution stands in for the normal. The intervals of ``probabilities`` are formed
+    on the scale of normal quantiles, and so stay within 0 and 1. Those of ``ratios`` are formed on
+    the log scale, and their tests are against one. A ``profile`` has, for each estimate, the end of
+    its interval at each ``CRITICAL`` value. Draws that are ``linear`` hold to first order, as
+    analytic deviations do. A ``stretch``, (estimates, 2), lengthens each interval below and above.
     """
 
     deviations: Array

@@ -20,7 +20,7 @@ from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._inference.effects.rowwise import Response
 from knpbinary._laws.law import UnitDistribution
 
-#: A number for each row, from its index, the rate and the law.
+#: A number for each row, from its index, the rate and the distribution.
 Function = Callable[[Array, float, UnitDistribution], Array]
 
 # The step of central differences in the index and the shape, and relative to the rate.
@@ -29,7 +29,8 @@ _STEP = 1e-4
 _KNOTS = 129
 # Where t starts under a log, below the log of the upper limit: 1e-13 of the integral is lost.
 _LOG_REACH = 30.0
-# Values of the error between which integrals take Gauss's rule: close where a law has its mass.
+# Values of the error between which integrals take Gauss's rule: close where a distribution has its
+# mass.
 _BREAKS = 2 * np.sinh(np.linspace(-4, 4, 81))
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
@@ -171,7 +172,7 @@ def _asked(dataset: Dataset, name: str, bids: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Amounts(Response):
-    """A response that is a function of the index, the rate and the law."""
+    """A response that is a function of the index, the rate and the distribution."""
 
     money: BidScale
     function: Function

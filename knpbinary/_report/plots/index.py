@@ -1,4 +1,4 @@
-"""The plots of g, the error law and the tuning."""
+"""The plots of g, the error distribution and the tuning."""
 
 from __future__ import annotations
 
@@ -148,7 +148,7 @@ def plot_error_density(fits: EffectFits, alpha: float, ax: Axes | None) -> Figur
     family = fits.fitted.estimate.fit.law.name
     ends = law.ppf([0.005, 0.995])
     ends += np.ptp(ends) * np.array([-0.08, 0.08])
-    # The identified range may be a sliver of the law, or lie beside it.
+    # The identified range may be a sliver of the distribution, or lie beside it.
     ends = np.array([min(ends[0], high), max(ends[1], low)])
     points = np.union1d(
         np.linspace(ends[0], ends[1], 400), np.clip(np.linspace(low, high, 100), *ends)
