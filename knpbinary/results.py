@@ -13,7 +13,6 @@ from scipy import stats
 
 from knpbinary import storage
 from knpbinary._base.arrays import Array
-from knpbinary._base.first_stage import FirstStage
 from knpbinary._base.parallel import threads_over_rows
 from knpbinary._base.types import (
     At,
@@ -27,9 +26,9 @@ from knpbinary._base.types import (
     Table,
     Which,
 )
-from knpbinary._design import removal
-from knpbinary._design.dataset import Dataset
-from knpbinary._design.relaxing import movable_columns
+from knpbinary._dataset import removal
+from knpbinary._dataset.dataset import Dataset
+from knpbinary._dataset.relaxing import movable_columns
 from knpbinary._estimation.outcomes import ONE_ANSWER
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._inference import bootstrap, prediction
@@ -44,6 +43,7 @@ from knpbinary._inputs import intake
 from knpbinary._interface import effects, fitting, settings, valuation
 from knpbinary._interface.base import KNPModel
 from knpbinary._interface.valuation import Statistic
+from knpbinary._iv.regression import FirstStage
 from knpbinary._report import summary
 from knpbinary._report.comparison import ProbitComparison
 from knpbinary._report.distribution import ErrorDistribution

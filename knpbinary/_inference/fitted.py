@@ -9,7 +9,7 @@ import numpy as np
 
 from knpbinary._base.arrays import Array, Regressors
 from knpbinary._base.ordering import quantiles
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._estimation import tuning
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import Options, TunedFit

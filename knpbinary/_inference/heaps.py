@@ -10,7 +10,7 @@ from scipy import special
 
 from knpbinary._base.arrays import Array, chunks
 from knpbinary._data.columns import listing
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import PenalizedFit, Sieve
 from knpbinary._inference.checks.diagnostics import Note

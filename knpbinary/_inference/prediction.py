@@ -12,8 +12,8 @@ from scipy import special
 
 from knpbinary._base.arrays import Array, Regressors, chunks
 from knpbinary._data.columns import listing
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._design.coding import with_value
-from knpbinary._design.dataset import Dataset
 from knpbinary._design.variables import slopes
 from knpbinary._estimation.patches import DesignAt
 from knpbinary._estimation.sieve import PenalizedFit

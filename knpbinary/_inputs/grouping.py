@@ -10,7 +10,7 @@ import pandas as pd
 from knpbinary._base.arrays import Array
 from knpbinary._data.columns import clean
 from knpbinary._data.rows import Rows
-from knpbinary._design.dataset import Dataset, build
+from knpbinary._dataset.dataset import Dataset, build
 
 
 class Grouping(NamedTuple):

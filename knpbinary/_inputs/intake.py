@@ -24,7 +24,7 @@ from knpbinary._data.columns import (
     single_column,
 )
 from knpbinary._data.rows import Rows
-from knpbinary._design.dataset import Dataset, build
+from knpbinary._dataset.dataset import Dataset, build
 from knpbinary._formula import syntax
 from knpbinary._formula.recipe import Recipe
 

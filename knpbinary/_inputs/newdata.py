@@ -13,8 +13,8 @@ import pandas as pd
 from knpbinary._base.arrays import Array
 from knpbinary._data.columns import as_frame, common_index, listing, single_column
 from knpbinary._data.rows import clean_offset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._design.coding import Coding
-from knpbinary._design.dataset import Dataset
 from knpbinary._inputs.intake import as_block
 from knpbinary.exceptions import ExtrapolationWarning, _warn
 

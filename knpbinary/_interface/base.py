@@ -13,7 +13,7 @@ from statsmodels.base.model import GenericLikelihoodModel
 from knpbinary import storage
 from knpbinary._base.arrays import Array
 from knpbinary._base.types import Table, Which
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._estimation.options import Options
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import PenalizedFit

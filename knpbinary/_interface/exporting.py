@@ -13,7 +13,7 @@ from marginaleffects.classes import ModelAbstract, ModelVault
 
 from knpbinary._base.arrays import Array
 from knpbinary._data.columns import NUMERIC, level_name, listing, natural_order
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._formula import syntax
 from knpbinary._inference import heaps, prediction
 from knpbinary._inference.fitted import ResultsData, make_sample

@@ -9,10 +9,9 @@ import numpy as np
 
 from knpbinary import exceptions
 from knpbinary._base.parallel import threads_over_rows
-from knpbinary._design import relaxing
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset import relaxing
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._estimation import tuning
-from knpbinary._estimation.first_stage import with_curves
 from knpbinary._estimation.options import Options
 from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._estimation.sampling.sample import Sample
@@ -26,6 +25,7 @@ from knpbinary._inference.fitted import ResultsData, analyse, make_sample
 from knpbinary._inference.heaps import heap_notes
 from knpbinary._inference.remainder import debiasing
 from knpbinary._inference.variance.covariance import CovarianceOptions, SolvedFit
+from knpbinary._iv.curves import with_curves
 
 
 def staged(dataset: Dataset, clusters: Clusters | None) -> Dataset:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from knpbinary._base.arrays import Array
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._estimation.options import ALL, Options
 from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._estimation.solver import MAXITER

@@ -11,8 +11,8 @@ import pandas as pd
 from knpbinary._base.arrays import Array
 from knpbinary._base.parallel import Pool, threads_over_rows
 from knpbinary._data.columns import listing
-from knpbinary._design.dataset import Dataset
-from knpbinary._design.relaxing import movable_columns
+from knpbinary._dataset.dataset import Dataset
+from knpbinary._dataset.relaxing import movable_columns
 from knpbinary._estimation import tuning
 from knpbinary._estimation.folds import Folds, make_folds
 from knpbinary._estimation.options import Options

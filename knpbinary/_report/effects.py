@@ -10,7 +10,7 @@ import pandas as pd
 
 from knpbinary import storage
 from knpbinary._base.arrays import Array
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._inference.effects.requests import Answer, Caption, Request, answer
 from knpbinary._inference.fitted import ResultsData
 from knpbinary._inference.variance.spread import SamplingDistribution

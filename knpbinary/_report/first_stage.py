@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from knpbinary._base.first_stage import FirstStage
 from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._inference.checks.instruments import strengths
 from knpbinary._inference.variance.spread import SamplingDistribution
+from knpbinary._iv.regression import FirstStage
+from knpbinary._iv.strength import strengths
 from knpbinary._report.tables import Report, Table, estimates_table
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._inference.checks.diagnostics import WEAK_V, Note
 from knpbinary._inference.effects.counterfactuals import is_count
 from knpbinary._inference.effects.requests import Request

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from knpbinary._base.arrays import Array
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._inference import prediction
 from knpbinary._inference.fitted import ResultsData
 

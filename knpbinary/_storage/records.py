@@ -6,10 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from knpbinary._base.arrays import Array, FollowUp, Regressors
-from knpbinary._base.first_stage import FirstStage
 from knpbinary._data.rows import Rows
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._design.coding import Alias, Coding, DesignColumn
-from knpbinary._design.dataset import Dataset
 from knpbinary._design.variables.description import Variable
 from knpbinary._estimation.losses import LogLoss, SquaredLoss
 from knpbinary._estimation.objective import Criterion
@@ -29,6 +28,7 @@ from knpbinary._inference.fitted import Debiased, ResultsData
 from knpbinary._inference.variance.covariance import CovarianceOptions
 from knpbinary._inference.variance.resampling import Draws
 from knpbinary._inference.variance.spread import SamplingDistribution
+from knpbinary._iv.regression import FirstStage
 from knpbinary._laws.hermite import HermiteDistribution
 from knpbinary._laws.smooth import SmoothDistribution
 from knpbinary._sieves.marginal import Curves, ProductBasis

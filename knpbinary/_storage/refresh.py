@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from knpbinary._design.dataset import Dataset, build
+from knpbinary._dataset.dataset import Dataset, build
 from knpbinary._inference.checks.separation import find_separation
 from knpbinary._inference.fitted import make_sample
 from knpbinary._storage.records import ModelState, ResultsState

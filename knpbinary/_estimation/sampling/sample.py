@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from knpbinary._base.arrays import Array, Regressors, is_two_valued
-from knpbinary._base.first_stage import FirstStage
 from knpbinary._estimation.outcomes import ONE_ANSWER, Outcome
 from knpbinary._estimation.sampling.clusters import Clusters
+from knpbinary._iv.regression import FirstStage
 from knpbinary._sieves import landmarks
 from knpbinary._sieves.repeated import DistinctValues, distinct_values
 

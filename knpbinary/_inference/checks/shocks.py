@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from knpbinary._data.columns import listing
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._estimation import shared_shocks
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.sampling.clusters import Clusters

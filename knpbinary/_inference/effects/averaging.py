@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from knpbinary._base.arrays import Array, Regressors, chunks, gram_factor, pseudo_inverse
-from knpbinary._base.first_stage import FirstStage
 from knpbinary._base.parallel import sum_over_chunks
 from knpbinary._estimation.patches import DesignAt
 from knpbinary._estimation.sampling.sample import Sample
@@ -17,6 +16,7 @@ from knpbinary._estimation.sampling.score_covariance import ScoreCovariance
 from knpbinary._estimation.sieve import PenalizedFit, Sieve
 from knpbinary._inference.effects.rowwise import Batch, Evaluation, Response, RowQuantities
 from knpbinary._inference.variance.resampling import Draws, drawn_changes, resample
+from knpbinary._iv.regression import FirstStage
 
 # A chunk has at most this many rows, and its weights in all the means at most this many entries.
 _ROWS = 12800

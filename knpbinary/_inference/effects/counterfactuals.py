@@ -15,8 +15,8 @@ from scipy import sparse
 
 from knpbinary._base.arrays import Array, Regressors, chunks
 from knpbinary._data.columns import listing
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._design.coding import Coding, with_value
-from knpbinary._design.dataset import Dataset
 from knpbinary._design.variables import slopes
 from knpbinary._design.variables.bands import MAX_BANDS
 from knpbinary._design.variables.description import Variable

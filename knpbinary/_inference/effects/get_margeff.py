@@ -11,8 +11,8 @@ import pandas as pd
 from scipy import sparse
 
 from knpbinary._data.columns import listing
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._design.coding import with_value
-from knpbinary._design.dataset import Dataset
 from knpbinary._inference.effects.counterfactuals import (
     Counterfactuals,
     is_count,

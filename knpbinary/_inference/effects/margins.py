@@ -12,7 +12,7 @@ from scipy import special
 
 from knpbinary._base.arrays import Array
 from knpbinary._data.columns import level_name
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._inference.effects.counterfactuals import (
     Counterfactuals,
     Effect,

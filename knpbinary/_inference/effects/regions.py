@@ -20,7 +20,7 @@ from knpbinary._data.columns import (
     natural_order,
     widened,
 )
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary.exceptions import _caller
 
 MAX_GROUPS = 200

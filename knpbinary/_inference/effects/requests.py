@@ -16,7 +16,7 @@ from knpbinary._base.arrays import Array
 from knpbinary._base.ordering import quantiles
 from knpbinary._base.parallel import threads_over_rows
 from knpbinary._data.rows import clean_weights
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._estimation.debiased import lean_problem
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._inference.effects import averaging

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from knpbinary._data.columns import as_decimals, is_single, level_name, listing, widened
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._design.coding import with_value
-from knpbinary._design.dataset import Dataset
 
 MAX_SCENARIOS = 500
 # Moving any sample pushes its outermost rows past the data. From this share on, it is noted.

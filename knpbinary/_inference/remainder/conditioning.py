@@ -8,7 +8,7 @@ from itertools import combinations, product
 import numpy as np
 
 from knpbinary._base.arrays import Array, moments
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._inference.effects.requests import Request, region_matrix
 from knpbinary._inference.fitted import make_sample
 from knpbinary._inference.remainder.variable_factors import variable_columns

@@ -10,7 +10,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from knpbinary._base.parallel import threads_over_rows
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._estimation import debiased
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import Options

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 
 from knpbinary._base.arrays import Array, inverse, is_two_valued, moments, weighted_gram
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._inference.effects.counterfactuals import Effect
 from knpbinary._inference.effects.requests import Request
 from knpbinary._inference.fitted import make_sample

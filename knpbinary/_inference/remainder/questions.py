@@ -8,7 +8,7 @@ from functools import partial
 
 from knpbinary._base.arrays import Array
 from knpbinary._data.columns import listing
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._inference.effects.requests import Request
 from knpbinary._inference.fitted import ResultsData, make_sample
 from knpbinary._inference.remainder import debiasing

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from knpbinary._base.arrays import Array, inverse, is_two_valued, moments, weighted_gram
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._sieves.landmarks import distinct_rows
 from knpbinary._sieves.marginal import Curves, marginal_basis
 from knpbinary._sieves.remainder import Factors

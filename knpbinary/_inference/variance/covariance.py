@@ -11,11 +11,11 @@ import numpy as np
 from scipy import linalg
 
 from knpbinary._base.arrays import Array, gram_factor, inverse, tangent, weighted_gram
-from knpbinary._base.first_stage import FirstStage
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sampling.score_covariance import ScoreCovariance
 from knpbinary._estimation.sieve import PenalizedFit
+from knpbinary._iv.regression import FirstStage
 
 #: From a sample to each chunk of its rows with their scores, for each unit of weight.
 ScoreChunks = Callable[[Sample], Iterable[tuple[slice, Array]]]

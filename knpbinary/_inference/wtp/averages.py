@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from knpbinary._base.arrays import Array
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._inference.checks.separation import separated_rows
 from knpbinary._inference.effects import averaging, requests
 from knpbinary._inference.effects.counterfactuals import Counterfactuals, Effect

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import interpolate, special
 
 from knpbinary._base.arrays import Array, is_two_valued
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._inference.effects.rowwise import Response
 from knpbinary._laws.law import UnitDistribution

@@ -10,7 +10,7 @@ import numpy as np
 
 from knpbinary._base.arrays import Array
 from knpbinary._data.columns import listing
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._inference.effects import requests
 from knpbinary._inference.effects.counterfactuals import usual_variables
 from knpbinary._inference.effects.requests import Answer, Request

@@ -26,7 +26,7 @@ from scipy import special
 
 from knpbinary._base.arrays import Array
 from knpbinary._data.columns import level_name, listing
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._inference.checks.diagnostics import FEW_VALUES
 from knpbinary._inference.effects.counterfactuals import Counterfactuals, Effect
 from knpbinary._inference.effects.requests import Answer, Request, joined, region_matrix

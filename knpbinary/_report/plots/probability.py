@@ -15,7 +15,7 @@ from knpbinary._base.arrays import Array
 from knpbinary._base.ordering import quantiles
 from knpbinary._base.types import At, ColumnLike
 from knpbinary._data.columns import level_name
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sampling.score_covariance import ScoreCovariance
 from knpbinary._estimation.sieve import PenalizedFit

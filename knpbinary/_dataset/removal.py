@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from knpbinary._data.columns import listing
-from knpbinary._design.dataset import Dataset
+from knpbinary._dataset.dataset import Dataset
 from knpbinary._formula import expression
 from knpbinary._formula.expression import Lost, Memory
 from knpbinary.exceptions import ValueWarning, _warn

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from knpbinary._base.arrays import Array, Regressors, is_two_valued, moments
-from knpbinary._base.first_stage import FirstStage
 from knpbinary._data.columns import listing
 from knpbinary._design.coding import Coding, DesignColumn
 from knpbinary._design.columns_of_terms import code_design
@@ -16,6 +15,7 @@ from knpbinary._formula.factors import Factor
 from knpbinary._formula.recipe import Recipe
 from knpbinary._formula.syntax import Term, Terms
 from knpbinary._formula.training import Training
+from knpbinary._iv.regression import FirstStage
 from knpbinary._sieves import landmarks
 
 # The cells that stand for the residuals when a probability is averaged over them.

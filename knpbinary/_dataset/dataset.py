@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from knpbinary._base.arrays import Array, FollowUp, Regressors
-from knpbinary._base.first_stage import FirstStage
 from knpbinary._base.parallel import one_blas_thread
 from knpbinary._data.columns import (
     Column,
@@ -20,13 +19,15 @@ from knpbinary._data.columns import (
     single_column,
 )
 from knpbinary._data.rows import Rows
-from knpbinary._design import bids, dummies, instruments
+from knpbinary._design import bids, dummies
 from knpbinary._design.coding import Coding
 from knpbinary._design.columns_of_terms import code_design
 from knpbinary._design.variables.description import Variable, describe_variables
 from knpbinary._formula import syntax
 from knpbinary._formula.recipe import Recipe
 from knpbinary._formula.training import Training, outcome_expression
+from knpbinary._iv.regression import FirstStage
+from knpbinary._iv.terms import first_stage, residual_nodes, with_controls
 from knpbinary.exceptions import CollinearityWarning, _warn
 
 
@@ -100,7 +101,7 @@ class Dataset:
         if stage is self.first_stage:
             return self
         x = stage.put(self.held()[2])
-        nodes = instruments.residual_nodes(stage)
+        nodes = residual_nodes(stage)
         return replace(self, x=x, w_range=_ranges(x.w), first_stage=stage, nodes=nodes)
 
 
@@ -159,12 +160,12 @@ def build(
         weights = weights if given is None else weights * given
     stage = nodes = None
     if terms.endogenous:
-        stage, controls, lost = instruments.first_stage(recipe, training, weights, rows.offset)
-        scheme, x, stage = instruments.with_controls(
+        stage, controls, lost = first_stage(recipe, training, weights, rows.offset)
+        scheme, x, stage = with_controls(
             scheme, x, stage, controls, linear=recipe.control == "linear"
         )
         redundant = redundant + lost
-        nodes = instruments.residual_nodes(stage)
+        nodes = residual_nodes(stage)
     if redundant:
         text = f"Dropped from the model: {'; '.join(redundant)}."
         if set(terms.linear) & set(terms.nonparametric):

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from knpbinary._base.arrays import Array, chunks, moments, weighted_gram
-from knpbinary._base.first_stage import FirstStage
 from knpbinary._estimation.adaptive.dictionary import curve_size
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sampling.score_covariance import ScoreCovariance
+from knpbinary._iv.regression import FirstStage
 from knpbinary._sieves.marginal import marginal_basis
 
 # Only this many columns, those that predict best, may bend or interact.
