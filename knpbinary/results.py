@@ -43,7 +43,7 @@ from knpbinary._inputs import intake
 from knpbinary._interface import effects, fitting, settings, valuation
 from knpbinary._interface.base import KNPModel
 from knpbinary._interface.valuation import Statistic
-from knpbinary._iv.regression import FirstStage
+from knpbinary._iv.regression import FirstStage, first_stage_of
 from knpbinary._report import summary
 from knpbinary._report.comparison import ProbitComparison
 from knpbinary._report.distribution import ErrorDistribution
@@ -805,8 +805,8 @@ class KNPResults(WaldResults):
     def _stage(self) -> tuple[Sample, FirstStage]:
         if self._dataset.nodes is not None:
             sample = make_sample(self._dataset, self._fitted.clusters)
-            if sample.first_stage is not None:
-                return sample, sample.first_stage
+            if (stage := first_stage_of(sample)) is not None:
+                return sample, stage
         raise Unavailable("This model has no instruments. Use brackets, as in 'y ~ v + [x ~ z]'.")
 
     @property

@@ -1,1 +1,1 @@
-"""From terms and rows to the columns of v, z and w, which a dataset holds."""
+"""From terms and rows to the columns of v, z and w."""

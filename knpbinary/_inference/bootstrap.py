@@ -208,10 +208,7 @@ def _run(job: _Job, numbers: range) -> list[_Draw]:
 
 def _refits(job: _Job, counts: Array, number: int) -> list[PenalizedFit]:
     """One draw's fit for each target."""
-    whole = job.sample
-    if whole.first_stage is not None:
-        stage = replace(whole.first_stage, weights=counts * whole.sampling)
-        whole = replace(whole, x=stage.put(whole.x))
+    whole = job.sample.controls.redrawn(job.sample, counts)
     if job.refit == "params":
         return _on_same_basis(job, whole, counts, number)
 

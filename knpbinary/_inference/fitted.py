@@ -15,6 +15,7 @@ from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import Options, TunedFit
 from knpbinary._estimation.outcomes import outcome_of
 from knpbinary._estimation.sampling.clusters import Clusters
+from knpbinary._estimation.sampling.control_function import NO_CONTROLS
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._inference.benchmarks import null_loglike
@@ -172,11 +173,11 @@ def make_sample(dataset: Dataset, clusters: Clusters | None = None) -> Sample:
     sampling = np.ones(len(y))
     if rows.weights is not None and np.ptp(rows.weights) > 0:
         sampling = rows.weights / np.average(rows.weights, weights=counts)
-    stage = dataset.first_stage
-    if stage is not None and rows.weights is not None:
-        stage = replace(stage, weights=counts * sampling)
+    controls = dataset.first_stage or NO_CONTROLS
+    if rows.weights is not None:
+        controls = controls.reweighted(counts * sampling)
     outcome = outcome_of(dataset.follow_up)
-    return Sample(y, x, counts, sampling, clusters, dataset.coding.special, outcome, stage)
+    return Sample(y, x, counts, sampling, clusters, dataset.coding.special, outcome, controls)
 
 
 def _design_counts(clusters: Clusters | None) -> dict[str, float]:

@@ -6,12 +6,21 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from knpbinary._base.arrays import Array, Regressors, inverse, weighted_gram
+from knpbinary._estimation.objective import row_chunks
+from knpbinary._estimation.sampling.control_function import (
+    ControlFunction,
+    ScoreChunks,
+    ScoreFunction,
+)
+from knpbinary._estimation.sampling.sample import Sample
+from knpbinary._estimation.sampling.score_covariance import ScoreCovariance
 
 
 @dataclass(frozen=True)
-class FirstStage:
+class FirstStage(ControlFunction):
     """The regression of ``targets``, (n, m), on ``design``, (n, q), with ``weights``.
 
     Attributes
@@ -69,3 +78,61 @@ class FirstStage:
     def put(self, x: Regressors, change: Array | float = 0.0) -> Regressors:
         """The regressors with these residuals, plus any change."""
         return x.with_columns(self.places, self.residuals + change)
+
+    # What the estimator and its variances ask.
+
+    @property
+    def columns(self) -> list[int]:
+        """The ``places`` of the residuals."""
+        return self.places
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients, over all targets."""
+        return self.coef.size
+
+    def with_influence(self, scores: Array, rows: slice) -> Array:
+        """The scores, and then the :meth:`influence`."""
+        return np.hstack([scores, self.influence(rows)])
+
+    def variance(self, sample: Sample) -> Array:
+        """The robust covariance of the coefficients, under the sample's design."""
+        sums = ScoreCovariance(sample, self.size)
+        for rows in row_chunks(len(sample.y)):
+            sums.add(self.influence(rows), rows)
+        return sums.variance()
+
+    def to_estimates(self, bread: Array, sample: Sample, scores: ScoreFunction) -> Array:
+        """As in any two-step estimator, the first stage's error moves the second's scores."""
+        chain = linalg.block_diag(bread, -np.eye(self.size))
+        chain[len(bread) :, : len(bread)] = self._score_derivatives(sample, scores) @ bread
+        return chain
+
+    def total_scores(self, own: ScoreChunks, sample: Sample, scores: ScoreFunction) -> ScoreChunks:
+        """To first order."""
+        derivatives = self._score_derivatives(sample, scores)
+        return [(rows, values + self.influence(rows) @ derivatives) for rows, values in own]
+
+    def reweighted(self, weights: Array) -> FirstStage:
+        """The same regression with these weights."""
+        return replace(self, weights=weights)
+
+    def redrawn(self, sample: Sample, counts: Array) -> Sample:
+        """The draw fits the same terms again."""
+        stage = self.reweighted(counts * sample.sampling)
+        return replace(sample, x=stage.put(sample.x))
+
+    def _score_derivatives(self, sample: Sample, scores: ScoreFunction) -> Array:
+        """The derivatives of the summed scores in the coefficients, one in each row."""
+
+        def summed(change: Array) -> Array:
+            moved = replace(sample, x=self.put(sample.x, change))
+            parts = [(self.design[r].T * sample.weights[r]) @ values for r, values in scores(moved)]
+            return np.sum(parts, axis=0)
+
+        return np.vstack([(summed(-h) - summed(h)) / (2 * h.sum()) for h in self.nudges()])
+
+
+def first_stage_of(sample: Sample) -> FirstStage | None:
+    """The regression behind a sample's control function, for what reports on that itself."""
+    return sample.controls if isinstance(sample.controls, FirstStage) else None

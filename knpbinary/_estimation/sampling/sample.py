@@ -10,7 +10,7 @@ import numpy as np
 from knpbinary._base.arrays import Array, Regressors, is_two_valued
 from knpbinary._estimation.outcomes import ONE_ANSWER, Outcome
 from knpbinary._estimation.sampling.clusters import Clusters
-from knpbinary._iv.regression import FirstStage
+from knpbinary._estimation.sampling.control_function import NO_CONTROLS, ControlFunction
 from knpbinary._sieves import landmarks
 from knpbinary._sieves.repeated import DistinctValues, distinct_values
 
@@ -33,7 +33,7 @@ class Sample:
     clusters: Clusters | None = None
     special: bool = True
     outcome: Outcome = ONE_ANSWER
-    first_stage: FirstStage | None = None
+    controls: ControlFunction = NO_CONTROLS
 
     @cached_property
     def weights(self) -> Array:
@@ -59,10 +59,9 @@ class Sample:
     def repeats(self) -> dict[int, DistinctValues]:
         """The values of each column of w in which some repeat, dummies and residuals aside."""
         n_linear = self.x.linear.shape[1]
-        residuals = () if self.first_stage is None else self.first_stage.places
         found = {}
         for column, x in enumerate(self.x.w.T):
-            if n_linear + column in residuals or is_two_valued(x):
+            if n_linear + column in self.controls.columns or is_two_valued(x):
                 continue
             if (values := distinct_values(x[:, None], self.counts)) is not None:
                 found[column] = values

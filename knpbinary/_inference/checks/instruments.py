@@ -10,13 +10,14 @@ from scipy import stats
 from knpbinary._base.arrays import Array, Regressors, pseudo_inverse
 from knpbinary._estimation import tuning
 from knpbinary._estimation.options import Options
+from knpbinary._estimation.sampling.control_function import NO_CONTROLS
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._inference.checks.diagnostics import Note
 from knpbinary._inference.checks.probes import LINK, Probes
 from knpbinary._inference.checks.scores import Scores
 from knpbinary._inference.variance.covariance import CovarianceOptions, covariance_factor
-from knpbinary._iv.regression import FirstStage
+from knpbinary._iv.regression import FirstStage, first_stage_of
 from knpbinary._iv.strength import strengths
 
 # Staiger and Stock's rule of thumb.
@@ -28,7 +29,7 @@ _TIED_SHARE = 0.1
 
 def instrument_notes(sample: Sample) -> list[Note]:
     """What is endogenous, and a warning for each regressor whose instruments are weak."""
-    if (stage := sample.first_stage) is None:
+    if (stage := first_stage_of(sample)) is None:
         return []
     pairs = list(zip(stage.endogenous, strengths(sample, stage), strict=True))
     said = "; ".join(f"{name} (F = {strength.conditional:.1f})" for name, strength in pairs)
@@ -86,7 +87,7 @@ def wald_exogeneity(
 ) -> float:
     """Rivers and Vuong's chi-square. Under its hypothesis, the first stage adds no variance."""
     problem = fit.sieve.problem(sample, fit.criterion)
-    factor = covariance_factor(problem, fit, replace(sample, first_stage=None), rule)
+    factor = covariance_factor(problem, fit, replace(sample, controls=NO_CONTROLS), rule)
     places = np.array(stage.places) + (1 if fit.sieve.free_scale else -1)
     coef = fit.coef[places]
     factor = factor[:, places]
@@ -97,7 +98,7 @@ def score_exogeneity(sample: Sample, stage: FirstStage, options: Options) -> flo
     """The score test of lines and curves in the residuals, as the chi-square of equal p-value."""
     x = sample.x
     w = x.w[:, : stage.places[0] - x.linear.shape[1]]
-    without = replace(sample, x=Regressors(x.linear, w, x.offset), first_stage=None)
+    without = replace(sample, x=Regressors(x.linear, w, x.offset), controls=NO_CONTROLS)
     estimate, problem = tuning.estimate(without, Options(orders=options.orders, law=options.law))
     fit = estimate.fit
     source = Probes(sample, problem.index(fit.coef), fit.law, stage.places, [])

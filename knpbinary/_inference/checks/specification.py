@@ -15,6 +15,7 @@ from knpbinary._estimation.adaptive.loss_cache import LossCache
 from knpbinary._estimation.losses import LogLoss
 from knpbinary._estimation.objective import Criterion, Problem
 from knpbinary._estimation.options import Options
+from knpbinary._estimation.sampling.control_function import NO_CONTROLS
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._estimation.solver import Solution, solve
@@ -164,7 +165,7 @@ def _moved(sample: Sample, columns: Sequence[int]) -> Sample:
     x = sample.x
     linear = np.delete(x.linear, columns, 1)
     w = np.hstack([x.linear[:, columns], x.w])
-    return replace(sample, x=Regressors(linear, w, x.offset), special=False, first_stage=None)
+    return replace(sample, x=Regressors(linear, w, x.offset), special=False, controls=NO_CONTROLS)
 
 
 def _normal_test(

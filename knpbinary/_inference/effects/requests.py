@@ -31,6 +31,7 @@ from knpbinary._inference.effects.scenarios import find_scenarios, scenario_note
 from knpbinary._inference.fitted import ResultsData, make_sample
 from knpbinary._inference.variance.few_clusters import effective_clusters, few_clusters_note
 from knpbinary._inference.variance.spread import SamplingDistribution
+from knpbinary._iv.regression import first_stage_of
 from knpbinary.exceptions import BootstrapWarning, _warn
 
 MAX_AVERAGES = 10_000
@@ -312,7 +313,7 @@ def _staged(
     request: Request, fitted: ResultsData, sample: Sample | None
 ) -> averaging.Staged | None:
     """How the means depend on a first stage, through the residuals that they hold fixed."""
-    if sample is None or (stage := sample.first_stage) is None:
+    if sample is None or (stage := first_stage_of(sample)) is None:
         return None
     moves = request.moves
     fit = fitted.estimate.inference_fit

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -12,13 +11,10 @@ from scipy import linalg
 
 from knpbinary._base.arrays import Array, gram_factor, inverse, tangent, weighted_gram
 from knpbinary._estimation.objective import Problem
+from knpbinary._estimation.sampling.control_function import NO_CONTROLS, ScoreChunks, ScoreFunction
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sampling.score_covariance import ScoreCovariance
 from knpbinary._estimation.sieve import PenalizedFit
-from knpbinary._iv.regression import FirstStage
-
-#: From a sample to each chunk of its rows with their scores, for each unit of weight.
-ScoreChunks = Callable[[Sample], Iterable[tuple[slice, Array]]]
 
 
 @dataclass(frozen=True)
@@ -80,28 +76,24 @@ def covariance_factor(
     """
     curvature, outer = _curvature(problem, fit)
     penalty = problem.penalty(fit.coef, fit.law).diagonal
-    stage = sample.first_stage
+    controls = sample.controls
+    is_efficient = fit.criterion.loss.efficient and not sample.weighted
     if rule.cov_type != "nonrobust":
         score_sums = score_covariance(sample, problem.scores(fit.coef, fit.law), fit.size)
         if rule.corrected and _is_flexible(fit):
             _jackknife(score_sums, problem, fit, outer)
         estimated = len(outer) - outer.diagonal() @ penalty
-        prior = np.pad(penalty, (0, score_sums.size - fit.size))
+        prior = np.pad(penalty, (0, controls.size))
         middle = score_sums.variance(estimated if rule.corrected else None, prior)
+    elif is_efficient and not controls.size:
+        # The observed curvature can be indefinite across a bound, where ``outer`` is zero.
+        return gram_factor(outer @ curvature @ outer if fit.multiplier > 0 else outer)
     else:
-        efficient = fit.criterion.loss.efficient and not sample.weighted
-        if efficient and stage is None:
-            # The observed curvature can be indefinite across a bound, where ``outer`` is zero.
-            return gram_factor(outer @ curvature @ outer if fit.multiplier > 0 else outer)
-        middle = (
-            curvature if efficient else _model_variance(problem, fit, sample) + np.diag(penalty)
+        own = (
+            curvature if is_efficient else _model_variance(problem, fit, sample) + np.diag(penalty)
         )
-        if stage is not None:
-            # Under the model the score has mean zero given the regressors, so the stages are apart.
-            row_chunks = (
-                (rows, np.empty((rows.stop - rows.start, 0))) for rows in problem.row_chunks()
-            )
-            middle = linalg.block_diag(middle, score_covariance(sample, row_chunks, 0).variance())
+        # Under the model the score has mean zero given the regressors, so the stages are apart.
+        middle = linalg.block_diag(own, controls.variance(sample))
     return sandwich(outer, middle, sample, partial(_scores, fit))
 
 
@@ -118,7 +110,7 @@ def _curvature(problem: Problem, fit: PenalizedFit) -> tuple[Array, Array]:
     return curvature, np.asarray(bread(fit, curvature))
 
 
-def _scores(fit: PenalizedFit, sample: Sample) -> Iterable[tuple[slice, Array]]:
+def _scores(fit: PenalizedFit, sample: Sample) -> ScoreChunks:
     return fit.sieve.problem(sample, fit.criterion).scores(fit.coef, fit.law)
 
 
@@ -126,44 +118,25 @@ def one_step(
     problem: Problem, fit: PenalizedFit, sample: Sample
 ) -> tuple[list[tuple[slice, Array]], Array]:
     """The scores by chunk, with any first stage's part, and the map from their sum to a step."""
-    row_chunks = list(problem.scores(fit.coef, fit.law))
-    if (stage := sample.first_stage) is not None:
-        pull = _pull(sample, stage, partial(_scores, fit))
-        row_chunks = [(rows, scores + stage.influence(rows) @ pull) for rows, scores in row_chunks]
-    return row_chunks, -_curvature(problem, fit)[1]
+    own = problem.scores(fit.coef, fit.law)
+    total = sample.controls.total_scores(own, sample, partial(_scores, fit))
+    _, outer = _curvature(problem, fit)
+    return list(total), -outer
 
 
-def score_covariance(
-    sample: Sample, row_chunks: Iterable[tuple[slice, Array]], size: int
-) -> ScoreCovariance:
-    """The scatter of ``size`` scores, and then of any first stage's influence."""
-    stage = sample.first_stage
-    score_sums = ScoreCovariance(sample, size + (0 if stage is None else stage.coef.size))
-    for rows, scores in row_chunks:
-        score_sums.add(
-            scores if stage is None else np.hstack([scores, stage.influence(rows)]), rows
-        )
+def score_covariance(sample: Sample, scores: ScoreChunks, size: int) -> ScoreCovariance:
+    """The sums of ``size`` scores, and then of any first stage's influence."""
+    score_sums = ScoreCovariance(sample, size + sample.controls.size)
+    for rows, values in scores:
+        score_sums.add(sample.controls.with_influence(values, rows), rows)
     return score_sums
 
 
-def sandwich(outer: Array, middle: Array, sample: Sample, scores: ScoreChunks) -> Array:
+def sandwich(outer: Array, middle: Array, sample: Sample, scores: ScoreFunction) -> Array:
     """The factor of a covariance, given the variance of a :func:`score_covariance`."""
-    if (stage := sample.first_stage) is None:
-        return gram_factor(middle) @ outer
-    chain = linalg.block_diag(outer, -np.eye(stage.coef.size))
-    chain[len(outer) :, : len(outer)] = _pull(sample, stage, scores) @ outer
-    # A separated column has a vast variance, which would swamp the others in a factorisation.
-    return gram_factor(middle) @ chain
-
-
-def _pull(sample: Sample, stage: FirstStage, scores: ScoreChunks) -> Array:
-    """The derivatives of the summed scores in the first stage's coefficients, one in each row."""
-
-    def summed(change: Array) -> Array:
-        row_chunks = scores(replace(sample, x=stage.put(sample.x, change)))
-        return np.sum([(stage.design[r].T * sample.weights[r]) @ s for r, s in row_chunks], axis=0)
-
-    return np.vstack([(summed(-h) - summed(h)) / (2 * h.sum()) for h in stage.nudges()])
+    # A separated column has a vast variance, which would swamp the others if the covariance itself
+    # were factorised.
+    return gram_factor(middle) @ sample.controls.to_estimates(outer, sample, scores)
 
 
 def widening(problem: Problem, fit: PenalizedFit, sample: Sample, rule: CovarianceOptions) -> float:
@@ -176,7 +149,7 @@ def widening(problem: Problem, fit: PenalizedFit, sample: Sample, rule: Covarian
         return 1.0
     outer = np.asarray(bread(fit, problem.objective(fit.coef, fit.law, "expected").hessian))
     score_sums = score_covariance(
-        replace(sample, first_stage=None), problem.scores(fit.coef, fit.law), fit.size
+        replace(sample, controls=NO_CONTROLS), problem.scores(fit.coef, fit.law), fit.size
     )
     plain = np.sum(score_sums.variance() * outer) + 1e-300
     _jackknife(score_sums, problem, fit, outer)
