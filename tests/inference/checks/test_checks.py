@@ -153,7 +153,7 @@ def test_a_clear_but_tiny_failure_is_a_note():
 
 
 def test_a_failure_that_moves_only_an_effect_is_a_warning(monkeypatch):
-    monkeypatch.setattr("knpbinary._inference.screening._MATERIAL_GAIN", np.inf)
+    monkeypatch.setattr("knpbinary._inference.checks.screening._MATERIAL_GAIN", np.inf)
     data = world(n=20_000).assign(s=lambda d: np.exp(d.x))
     with pytest.warns(SpecificationWarning, match=r"'s' does not.*the fitted slope in 's'"):
         fit(data, "y ~ v + s + d | w")
