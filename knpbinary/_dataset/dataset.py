@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -116,6 +117,69 @@ def build(
     dropped: dict[str, int] | None = None,
 ) -> Dataset:
     """Drop incomplete rows, then learn the coding. ``also`` marks what further inputs lack."""
+    complete = _complete_rows(recipe, rows, also or {})
+    rows = complete.rows
+    y = complete.y
+    training = complete.training
+    scheme, data, x, redundant = code_design(recipe, training, len(y))
+    if recipe.offset in training.columns:
+        raise ValueError(f"The offset {recipe.offset!r} is also a regressor. Remove it there.")
+    x = replace(x, offset=rows.offset)
+    weights = np.ones(len(y))
+    for given in (rows.weights, rows.counts):
+        weights = weights if given is None else weights * given
+
+    stage = None
+    nodes = None
+    if recipe.terms.endogenous:
+        stage, controls, lost_instruments = first_stage(recipe, training, weights, rows.offset)
+        is_linear = recipe.control == "linear"
+        scheme, x, stage = with_controls(scheme, x, stage, controls, linear=is_linear)
+        redundant = redundant + lost_instruments
+        nodes = residual_nodes(stage)
+    _warn_of_redundant(recipe, redundant)
+
+    size = 1 + x.linear.shape[1] + x.w.shape[1]
+    nobs = len(y) if rows.counts is None else rows.counts.sum()
+    if nobs <= size:
+        raise ValueError(f"{nobs:.0f} rows cannot identify {size} coefficients. Use fewer terms.")
+    with one_blas_thread():
+        variables = describe_variables(scheme, data, weights, nobs)
+    follow_up = None
+    if recipe.follow_up:
+        follow_up = bids.follow_up(recipe.follow_up, scheme, rows.frame, y, x.linear[:, 0])
+    earlier = dropped or {}
+    return Dataset(
+        recipe=recipe,
+        coding=scheme,
+        variables=variables,
+        outcome=complete.outcome,
+        positive=complete.positive,
+        dropped={why: count + earlier.get(why, 0) for why, count in complete.dropped.items()},
+        redundant=redundant,
+        w_range=_ranges(x.w),
+        rows=rows,
+        y=y,
+        x=x,
+        dummy_sets=dummies.large_sets(scheme, x.linear),
+        follow_up=follow_up,
+        first_stage=stage,
+        nodes=nodes,
+    )
+
+
+class _CompleteRows(NamedTuple):
+    """The rows without gaps, their variables and their outcome, named as in :class:`Dataset`."""
+
+    rows: Rows
+    training: Training
+    y: Array
+    outcome: str
+    positive: str | None
+    dropped: dict[str, int]
+
+
+def _complete_rows(recipe: Recipe, rows: Rows, further_gaps: dict[str, Array]) -> _CompleteRows:
     terms = recipe.terms
     frame = rows.frame
     codes = terms.codes + terms.instrument_codes
@@ -123,24 +187,25 @@ def build(
     outcome_name = syntax.bare_name(terms.outcome)
     y = None
     positive = None
-    if outcome_name is not None:
-        if outcome_name in used:
-            raise ValueError(
-                f"The outcome {outcome_name!r} is also a regressor or instrument. Remove it."
-            )
-        y, positive = clean_outcome(single_column(frame, outcome_name), outcome_name)
-    else:
+    if outcome_name is None:
         used += [name for name in syntax.names(terms.outcome)[0] if name in frame.columns]
+    elif outcome_name in used:
+        raise ValueError(
+            f"The outcome {outcome_name!r} is also a regressor or instrument. Remove it."
+        )
+    else:
+        y, positive = clean_outcome(single_column(frame, outcome_name), outcome_name)
+
     columns = {name: _column(frame, name, [terms.outcome, *codes]) for name in dict.fromkeys(used)}
     gaps = {name: column.values.isna().to_numpy() for name, column in columns.items()}
     numeric = {outcome_name or "": y, **rows.extras}
     gaps |= {name: np.isnan(values) for name, values in numeric.items() if values is not None}
-    keep, counts = _complete(gaps | (also or {}), rows, recipe.missing)
-    dropped = {why: count + (dropped or {}).get(why, 0) for why, count in counts.items()}
+    keep, dropped = _complete(gaps | further_gaps, rows, recipe.missing)
     rows = rows.take(keep)
     columns = {name: column.take(keep) for name, column in columns.items()}
     intact = len(rows.frame) == len(rows.source) and rows.counts is None
     training = Training(columns, recipe.environment, rows.counts, rows.source if intact else None)
+
     outcome = outcome_name or terms.outcome
     if y is None:
         y, positive = outcome_expression(terms.outcome, training)
@@ -151,38 +216,17 @@ def build(
             f"The outcome {outcome!r} has the one value {y[0]:.0f} in all {len(y)} rows used. "
             f"It needs both 0 and 1: check the subset, or recode it, as in I({outcome} > 0)."
         )
-    scheme, data, x, redundant = code_design(recipe, training, len(y))
-    if recipe.offset in used:
-        raise ValueError(f"The offset {recipe.offset!r} is also a regressor. Remove it there.")
-    x = replace(x, offset=rows.offset)
-    weights = np.ones(len(y))
-    for given in (rows.weights, rows.counts):
-        weights = weights if given is None else weights * given
-    stage = nodes = None
-    if terms.endogenous:
-        stage, controls, lost = first_stage(recipe, training, weights, rows.offset)
-        scheme, x, stage = with_controls(
-            scheme, x, stage, controls, linear=recipe.control == "linear"
-        )
-        redundant = redundant + lost
-        nodes = residual_nodes(stage)
-    if redundant:
-        text = f"Dropped from the model: {'; '.join(redundant)}."
-        if set(terms.linear) & set(terms.nonparametric):
-            text += f" Terms right of the '|' go into g. {syntax.INSTRUMENTS}"
-        _warn(text, CollinearityWarning)
-    size = 1 + x.linear.shape[1] + x.w.shape[1]
-    nobs = len(y) if rows.counts is None else rows.counts.sum()
-    if nobs <= size:
-        raise ValueError(f"{nobs:.0f} rows cannot identify {size} coefficients. Use fewer terms.")
-    with one_blas_thread():
-        variables = describe_variables(scheme, data, weights, nobs)
-    sets = dummies.large_sets(scheme, x.linear)
-    later = recipe.follow_up and bids.follow_up(
-        recipe.follow_up, scheme, rows.frame, y, x.linear[:, 0]
-    )
-    described = recipe, scheme, variables, outcome, positive, dropped, redundant, _ranges(x.w)
-    return Dataset(*described, rows, y, x, sets, later, stage, nodes)
+    return _CompleteRows(rows, training, y, outcome, positive, dropped)
+
+
+def _warn_of_redundant(recipe: Recipe, reasons: list[str]) -> None:
+    if not reasons:
+        return
+    text = f"Dropped from the model: {'; '.join(reasons)}."
+    if set(recipe.terms.linear) & set(recipe.terms.nonparametric):
+        # R's ivreg repeats the exogenous terms after a bar.
+        text += f" Terms right of the '|' go into g. {syntax.INSTRUMENTS}"
+    _warn(text, CollinearityWarning)
 
 
 def _column(frame: pd.DataFrame, name: str, codes: list[str]) -> Column:

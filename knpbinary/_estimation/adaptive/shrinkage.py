@@ -42,33 +42,58 @@ def _updated(block: Block, score: Array, information: Array, priors: Array, beli
     ``belief`` holds the states' log weights given the other blocks.
     """
     active = block.active
-    sds = np.sqrt(block.spectra / block.inflation)
     scores = ColumnScores(*(part.copy() for part in block.scores))
     scores.information[active] = np.maximum(information.diagonal(), MIN_INFORMATION)
     scores.score[active] = score
-    # Inactive columns count as uncorrelated, which they nearly are.
-    gains = sds**2 * scores.information
-    projected = sds * scores.score
-    if len(score) > 1:
-        values, vectors = np.linalg.eigh(sds[:, active, None] * information * sds[:, None, active])
-        gains[:, active] = np.maximum(values, 0.0)
-        projected[:, active] = (projected[:, None, active] @ vectors)[:, 0]
-    variances = _AMPLITUDES[:, None, None] ** 2
-    spread = 1 + variances * gains
-    evidence = variances * (projected**2 / block.inflation) / spread - np.log(spread)
-    factor = _relative(np.concatenate([[0.0], 0.5 * evidence.sum(axis=2).ravel()]))
-    posterior = factor * (_relative(belief) @ priors)
+    prior_sds = np.sqrt(block.spectra / block.inflation)
+
+    bayes_factors = _bayes_factors(block, prior_sds, scores, information)
+    posterior = bayes_factors * (_relative(belief) @ priors)
     posterior /= posterior.sum()
-    left = 1 / (1 + variances * (sds**2 * scores.information)).reshape(-1, len(active))
-    shrunk = posterior[0] + posterior[1:] @ left
-    share = np.maximum(1 - shrunk, _MIN_SHARE)
-    variance = share / (shrunk * scores.information)
+    absent = posterior[0]
+    present = posterior[1:]
+
+    # With prior variance t and information h, the posterior mean loses 1 / (1 + t h) of its size.
+    signal_to_noise = _AMPLITUDES[:, None, None] ** 2 * (prior_sds**2 * scores.information)
+    lost_by_choice = 1 / (1 + signal_to_noise).reshape(-1, len(active))
+    lost = absent + present @ lost_by_choice
+    share = np.maximum(1 - lost, _MIN_SHARE)
+    variance = share / (lost * scores.information)
+
     thinning = np.ones(len(active))
     if len(score) > 2 and block.kind.is_smooth:
         thinning[active] = _thinning(variance[active], score, information, block.inflation)
-    profiles = posterior[1:].reshape(len(_AMPLITUDES), -1).sum(axis=0)
-    shrinkage = Shrinkage(variance * thinning, share, thinning, profiles, np.log(priors @ factor))
+    shrinkage = Shrinkage(
+        variance=variance * thinning,
+        share=share,
+        thinning=thinning,
+        profiles=present.reshape(len(_AMPLITUDES), -1).sum(axis=0),
+        support=np.log(priors @ bayes_factors),
+    )
     return replace(block, scores=scores, shrinkage=shrinkage)
+
+
+def _bayes_factors(
+    block: Block, prior_sds: Array, scores: ColumnScores, information: Array
+) -> Array:
+    """The relative marginal likelihood of absence, and then of each amplitude with each profile.
+
+    Along a direction with score s and information h, a prior variance t has the log Bayes factor
+    ``(t s**2 / (1 + t h) - log(1 + t h)) / 2``. The active columns are rotated to such directions.
+    The others count as uncorrelated, which they nearly are.
+    """
+    active = block.active
+    scaled_information = prior_sds**2 * scores.information
+    scaled_scores = prior_sds * scores.score
+    if active.sum() > 1:
+        joint = prior_sds[:, active, None] * information * prior_sds[:, None, active]
+        values, vectors = np.linalg.eigh(joint)
+        scaled_information[:, active] = np.maximum(values, 0.0)
+        scaled_scores[:, active] = (scaled_scores[:, None, active] @ vectors)[:, 0]
+    variances = _AMPLITUDES[:, None, None] ** 2
+    widening = 1 + variances * scaled_information
+    doubled = variances * (scaled_scores**2 / block.inflation) / widening - np.log(widening)
+    return _relative(np.concatenate([[0.0], 0.5 * doubled.sum(axis=2).ravel()]))
 
 
 def _relative(logs: Array) -> Array:
