@@ -20,7 +20,7 @@ from knpbinary._inference.checks.diagnostics import Note, effect_diagnostics
 from knpbinary._inference.checks.instruments import instrument_notes
 from knpbinary._inference.checks.screening import Screening
 from knpbinary._inference.checks.shift import shift_notes
-from knpbinary._inference.checks.shocks import around, find_shocks
+from knpbinary._inference.checks.shocks import find_shocks
 from knpbinary._inference.fitted import ResultsData, analyse, make_sample
 from knpbinary._inference.heaps import heap_notes
 from knpbinary._inference.remainder import debiasing
@@ -52,7 +52,7 @@ def fit_dataset(
     if shocks is not None and shocks.can_cluster:
         sample, rule = shocks.clustered(sample)
         estimate, problem = tuning.estimate(sample, options, n_jobs, restart)
-        shocks = around(shocks, sample, problem, estimate.fit)
+        shocks = shocks.measured_from(sample, problem, estimate.fit)
     labels = dataset.coding.labels
     with threads_over_rows(len(sample.y)):
         fitted = analyse(sample, problem, options, estimate, labels, rule)

@@ -24,6 +24,11 @@ class Shocks:
     rule: CovarianceOptions
 
     @property
+    def columns(self) -> tuple[int, ...]:
+        """The positions in w of the columns at whose values the shocks lie."""
+        return tuple(self.posterior.values.columns.tolist())
+
+    @property
     def can_cluster(self) -> bool:
         """Whether the caller's choices leave room for clusters by value."""
         if self.clusters is None:
@@ -32,16 +37,21 @@ class Shocks:
 
     def clustered(self, sample: Sample) -> tuple[Sample, CovarianceOptions]:
         """The sample with its values as a further way of clustering, and the rule for that."""
-        columns = tuple(self.posterior.values.columns.tolist())
-        by_value = sample.value_groups[columns].codes
+        by_value = sample.value_groups[self.columns].codes
         given = () if self.clusters is None else self.clusters.dimensions
         clusters = Clusters.of([*given, by_value])
         return replace(sample, clusters=clusters), replace(self.rule, cov_type="cluster")
 
+    def measured_from(self, sample: Sample, problem: Problem, fit: PenalizedFit) -> Shocks:
+        """The shocks at the same values, estimated from the residuals of another fit."""
+        probability = fit.law.cdf(problem.index(fit.coef))
+        posterior = shared_shocks.estimate_shocks(sample, probability, self.columns, fit.sieve.w)
+        return replace(self, posterior=posterior)
+
     def note(self, dataset: Dataset) -> Note:
         """What was found, and what was done about it."""
         coding = dataset.coding
-        columns = [coding.nonparametric[j] for j in self.posterior.values.columns]
+        columns = [coding.nonparametric[j] for j in self.columns]
         names = listing(coding.variables(columns), 10)
         found = (
             f"Rows with the same {names} share a shock: their errors have a correlation of "
@@ -67,11 +77,3 @@ def find_shocks(
         return None
     posterior = shared_shocks.estimate_shocks(sample, probability, columns, fit.sieve.w)
     return Shocks(posterior, sample.clusters, rule)
-
-
-def around(shocks: Shocks, sample: Sample, problem: Problem, fit: PenalizedFit) -> Shocks:
-    """The shocks at the same values, measured from another fit."""
-    probability = fit.law.cdf(problem.index(fit.coef))
-    columns = tuple(shocks.posterior.values.columns.tolist())
-    posterior = shared_shocks.estimate_shocks(sample, probability, columns, fit.sieve.w)
-    return replace(shocks, posterior=posterior)
