@@ -17,6 +17,8 @@ from knpbinary._inference.checks.diagnostics import Note
 from knpbinary._inference.fitted import ResultsData
 from knpbinary._sieves.repeated import TOLERANCE, ValueDummies
 
+# A grid point this many standard deviations from a value no longer counts as that value.
+_STEP_ASIDE = 100 * TOLERANCE
 # A jump is reported if it is this many standard errors from zero.
 _CLEAR_Z = 3.0
 
@@ -114,7 +116,7 @@ def along_smooth_part(
     known = dataset.variables[variable]
     grid = frame[variable].to_numpy(dtype=float)
     inward = np.where(grid > known.mean, -1, 1)
-    return frame.assign(**{variable: grid + on_value * inward * 100 * TOLERANCE * known.sd})
+    return frame.assign(**{variable: grid + on_value * inward * _STEP_ASIDE * known.sd})
 
 
 def at_own_values(
@@ -124,7 +126,7 @@ def at_own_values(
     if dataset.rows is None or not any(value_bases(sieve)) or dataset.variables[variable].steps:
         return frame[:0]
     grid = frame[variable].to_numpy(dtype=float)
-    margin = 200 * TOLERANCE * dataset.variables[variable].sd
+    margin = 2 * _STEP_ASIDE * dataset.variables[variable].sd
     values = dataset.table()[variable].unique()
     values = np.sort(values[(values > grid.min() - margin) & (values < grid.max() + margin)])
     rows = frame.iloc[np.zeros(len(values), dtype=int)].reset_index(drop=True)
