@@ -167,7 +167,11 @@ def test_predictions_other_rows_and_draws_have_the_errors_of_the_columns(monkeyp
     assert "no interaction with 'judge', 'nation'" in notes(res.cape("d", by="nation"))
     ours, theirs = (r.get_prediction(rows).summary_frame() for r in (res, with_columns))
     assert_allclose(ours.se, theirs.se, rtol=0.1)
-    assert_allclose(res.g_profile("w"), with_columns.g_profile("w"), atol=0.005)
+    ours, theirs = (r.g_profile("w") for r in (res, with_columns))
+    # The critical value of the band is simulated.
+    band = ["band_lower", "band_upper"]
+    assert_allclose(ours.drop(columns=band), theirs.drop(columns=band), atol=1e-4)
+    assert_allclose(np.diff(ours[band]), np.diff(theirs[band]), rtol=0.02)
 
     boots = [r.bootstrap(200, refit="score", rng=0) for r in (res, with_columns)]
     agree(*(boot.margins(data=rows) for boot in boots))

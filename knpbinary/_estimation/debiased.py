@@ -3,7 +3,8 @@
 The search keeps a curve or a product only if the data show it clearly. That is right for
 prediction, but an interval that takes the rest for zero is too short, and sits in the wrong place.
 So effects come from a second fit, in which each has a fixed normal prior. Where the data measure
-such a term, the prior hardly shrinks it. Where they cannot, its variance widens the interval.
+such a term, the prior hardly shrinks it. Where they cannot, its variance widens the interval. What
+the search did keep is penalised less than it was there.
 
 For a linear functional this is its Riesz representer estimated by ridge regression.
 
@@ -50,8 +51,9 @@ _PARABOLA = 1
 # the deviation of the curve that the main fit found in its variable.
 _JUMP_SD = 0.04
 _JUMP_PER_BEND = 10.0
-# The learnt variance of the values' effects rests on a few dozen of them, and so is raised by this.
-_SHOCK_ALLOWANCE = 2.0
+# The learnt prior variances are raised by this factor. They suit prediction, and each rests on few
+# coefficients. Kept as they are, they bias a change along a sharp bend by most of a standard error.
+_UNDERSMOOTHING = 3.0
 # The prior variance of each slope in g, which all but frees it.
 _SLOPE_VARIANCE = 1.0
 # The products that a fit holds before any is asked for: at most this many, which bounds the time,
@@ -153,9 +155,7 @@ def with_remainder(
     sieve = replace(fit.sieve, remainder=remainder)
     problem = problem.at(sieve.level_effects)
     to_index_scale = _squared_index_scale(problem, fit)
-    precision = _loosened_values(fit, to_index_scale)
-    slopes = slice(sieve.n_linear, sieve.n_plain)
-    precision[slopes] = np.minimum(precision[slopes], 1 / (_SLOPE_VARIANCE * to_index_scale))
+    precision = _loosened_penalties(fit, to_index_scale)
     precision = np.r_[precision, 1 / (remainder.variances * to_index_scale)]
 
     design = _extended_design(problem.design, remainder, sample.x)
@@ -165,31 +165,34 @@ def with_remainder(
     return replace(problem, design=design, criterion=criterion), start
 
 
-def _loosened_values(fit: PenalizedFit, to_index_scale: float) -> Array:
-    """The main fit's penalties, loosened on the effects of repeated values.
+def _loosened_penalties(fit: PenalizedFit, to_index_scale: float) -> Array:
+    """The main fit's penalties, with its slopes all but free and its other columns looser."""
+    sieve = fit.sieve
+    precision = fit.criterion.precision.copy()
+    slopes = slice(sieve.n_linear, sieve.n_plain)
+    precision[slopes] = np.minimum(precision[slopes], 1 / (_SLOPE_VARIANCE * to_index_scale))
+    for start, basis in sieve.placed:
+        own = slice(start, start + basis.size)
+        if isinstance(basis, ValueDummies) and basis.is_heap:
+            added_variance = _jump_variance(fit, basis, to_index_scale)
+            precision[own] /= 1 + precision[own] * added_variance
+        else:
+            precision[own] /= _UNDERSMOOTHING
+    return precision
+
+
+def _jump_variance(fit: PenalizedFit, heap: ValueDummies, to_index_scale: float) -> float:
+    """The prior variance that the jump at a heap gains in the debiased fit.
 
     The data hardly tell a jump at a heap from a bend beside it, and the main fit settles on one.
     So wherever it found a bend, the jump is left free to take its place.
     """
-    precision = fit.criterion.precision.copy()
-    curves = {}
-    heaps = []
+    variance = _JUMP_SD**2 * to_index_scale
     for start, basis in fit.sieve.placed:
-        own = slice(start, start + basis.size)
-        columns = tuple(basis.columns.tolist())
-        if isinstance(basis, ProductBasis):
-            curves[columns] = own
-        elif isinstance(basis, ValueDummies) and basis.is_heap:
-            heaps.append((start, columns))
-        elif isinstance(basis, ValueDummies):
-            precision[own] /= _SHOCK_ALLOWANCE
-
-    added = np.zeros(len(precision))
-    for position, columns in heaps:
-        added[position] = _JUMP_SD**2 * to_index_scale
-        if (curve := curves.get(columns)) is not None:
-            added[position] += _JUMP_PER_BEND**2 * np.sum(fit.coef[curve] ** 2)
-    return precision / (1 + precision * added)
+        if isinstance(basis, ProductBasis) and np.array_equal(basis.columns, heap.columns):
+            curve = fit.coef[start : start + basis.size]
+            variance += _JUMP_PER_BEND**2 * np.sum(curve**2)
+    return variance
 
 
 def debiased_fit(

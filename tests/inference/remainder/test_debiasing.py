@@ -211,9 +211,26 @@ def test_intervals_for_probabilities_cover_where_the_main_fit_is_wrong():
 def test_the_band_for_g_allows_for_a_product_that_the_search_dropped():
     res = fit(experiment(probability=lambda r: ndtr(0.4 * r.x)), "y ~ 1 | x + c0")
     assert not [block for block in res._fitted.estimate.blocks if block.kind == "pair"]
-    errors = [res.g_profile("x", at={"x": [1.5], "c0": c0}).std_err.item() for c0 in (0, 1.5)]
-    # Additive parts would add their variances, and so give a ratio of the root of two.
-    assert errors[1] > 1.65 * errors[0]
+
+    def variance(x, c0):
+        return res.g_profile("x", at={"x": [x], "c0": c0}).std_err.item() ** 2
+
+    # Additive parts would only add their variances.
+    assert variance(1.5, 1.5) > 1.25 * (variance(1.5, 0) + variance(0, 1.5))
+
+
+def test_changes_on_the_shoulders_of_an_s_curve_are_covered():
+    covered = []
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame({"v": rng.normal(size=1000), "x": rng.uniform(-2, 2, 1000)})
+        data["y"] = data.v + np.tanh(2 * data.x) > rng.normal(size=1000)
+        res = KNPBinary.from_formula("y ~ v | x", data).fit(order=0)
+        for ends in (0.5, 1.5), (-1.5, -0.5):
+            start, stop = ndtr(np.tanh(2 * np.array(ends)) / np.sqrt(2))
+            low, high = res.change("x", ends).conf_int().iloc[0]
+            covered.append(low < stop - start < high)
+    assert np.mean(covered) > 0.85
 
 
 def test_a_design_that_is_not_stored_gives_the_same_effects(monkeypatch):
