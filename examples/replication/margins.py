@@ -3,19 +3,22 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from runner import arguments, run, seeds, show
-from scipy.special import logit
-from worlds import WORLDS
+from scipy.special import logit, ndtr
+from worlds import WORLDS, World
 
 from knpbinary import KNPBinary
 from knpbinary.simulate import Design
 
-IIB, STEP = Design("IIB"), 1e-5
+IIB = Design("IIB")
+STEP = 1e-5
 ASKED = {
     "margin at w1 = 1": lambda res: res.margins(at={"w1": 1}),
     "margin where v > 0": lambda res: res.margins(where="v > 0"),
     "policy: v times 1.2": lambda res: res.margins(at={"v": lambda d: 1.2 * d.v}),
     "one more unit of v": lambda res: res.change("v"),
+    "w1 from 0.5 to 1.5": lambda res: res.change("w1", (0.5, 1.5)),
     "risk ratio, w1 from 0.5 to 1.5": lambda res: res.change("w1", (0.5, 1.5), scale="ratio"),
     "odds ratio, one more unit of v": lambda res: res.change("v", scale="odds"),
     "effect of v at w1 = 1": lambda res: res.ape("v", at={"w1": 1}),
@@ -23,13 +26,27 @@ ASKED = {
 }
 
 
+def uniform_w(n, rng):
+    return pd.DataFrame({"v": rng.standard_normal(n), "w1": rng.uniform(-2, 2, n)})
+
+
+DESIGNS = {
+    "IIB": IIB,
+    "probit": WORLDS["probit"],
+    "log of w": WORLDS["log of w"],
+    # A hard case: the sample is too small to tell this curve from a cubic, and the change in w1
+    # runs between the points where they differ most.
+    "S-curve": World(1000, uniform_w, lambda d: ndtr(d.v + np.tanh(1.5 * d.w1)), "y ~ v | w1"),
+}
+
+
 def true_values(name):
     """The quantities in the order of ASKED, from a million rows."""
-    world = WORLDS.get(name, IIB)
-    data = IIB.sample(10**6, 0) if world is IIB else world.sample(0, 10**6)
+    design = DESIGNS[name]
+    data = IIB.sample(10**6, 0) if name == "IIB" else design.sample(0, 10**6)
 
     def mean(rows=data, **values):
-        return np.mean(world.probability(rows.assign(**values)))
+        return np.mean(design.probability(rows.assign(**values)))
 
     inner = data[data.w1.between(*data.w1.quantile([0.05, 0.95]))]
     return [
@@ -37,6 +54,7 @@ def true_values(name):
         mean(data[data.v > 0]),
         mean(v=1.2 * data.v),
         mean(v=data.v + 1) - mean(),
+        mean(w1=1.5) - mean(w1=0.5),
         mean(w1=1.5) / mean(w1=0.5),
         np.exp(logit(mean(v=data.v + 1)) - logit(mean())),
         (mean(w1=1.0, v=data.v + STEP) - mean(w1=1.0)) / STEP,
@@ -45,20 +63,22 @@ def true_values(name):
 
 
 def one_draw(truths, name, seed):
-    world = WORLDS.get(name, IIB)
-    data = IIB.sample(2000, [seed, 2000]) if world is IIB else world.sample(seed)
-    res, out = KNPBinary.from_formula(world.formula, data).fit(), {}
+    design = DESIGNS[name]
+    data = IIB.sample(2000, [seed, 2000]) if name == "IIB" else design.sample(seed)
+    res = KNPBinary.from_formula(design.formula, data).fit()
+    covered = {}
     for (label, ask), truth in zip(ASKED.items(), truths[name], strict=True):
         low, high = ask(res).conf_int().iloc[0]
-        out[label] = bool(low <= truth <= high)
-    return out
+        covered[label] = bool(low <= truth <= high)
+    return covered
 
 
 if __name__ == "__main__":
-    options, names = arguments(__doc__), ["IIB", "probit", "log of w"]
-    tasks = [dict(name=name, seed=seed) for name in names for seed in seeds(options, 500)]
-    results = run("margins", partial(one_draw, {k: true_values(k) for k in names}), tasks, options)
-    table = results.groupby("name")[list(ASKED)].mean().loc[names].T.map("{:.3f}".format)
+    options = arguments(__doc__)
+    truths = {name: true_values(name) for name in DESIGNS}
+    tasks = [{"name": name, "seed": seed} for name in DESIGNS for seed in seeds(options, 500)]
+    results = run("margins", partial(one_draw, truths), tasks, options)
+    table = results.groupby("name", sort=False)[list(ASKED)].mean().T.map("{:.3f}".format)
     show(
         options, "margins", "Coverage of 95% intervals", table.rename_axis("quantity").reset_index()
     )
