@@ -16,6 +16,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import panel_designs
+import shape_designs
+import share_designs
 from heaped_designs import DESIGNS
 from runner import arguments, run, show
 from worlds import WORLDS
@@ -33,7 +36,7 @@ MATERIAL = 0.1
 
 
 def fits():
-    """Varied fits, which between them take each path through the estimator."""
+    """Varied fits, which between them take the main paths through the estimator."""
     for name, rows in ("IIA", 2000), ("IIB", 500), ("IVA", 2000), ("VB", 2000), ("IVB", 30_000):
         design = Design(name)
         yield KNPBinary.from_formula(design.formula, design.sample(rows, rng=0)).fit()
@@ -55,6 +58,18 @@ def fits():
     design = Design("IVA")
     paper = KNPBinary.from_formula(design.formula, design.sample(3500, rng=0), spec="paper")
     yield paper.fit(order=2, n_components=20, radius=30)
+
+    shares = share_designs.sample("beta", "curved logit", 0)
+    yield KNPBinary.from_formula("y ~ v + z | w1 + w2", shares).fit()
+    panel = panel_designs.sample(600, 10, rng)
+    panel["y"] = rng.random(len(panel)) < panel_designs.probability(panel, "logistic")
+    yield KNPBinary.from_formula("y ~ v + d + C(unit) | w", panel).fit()
+    for name in "a kink, then flat", "two restrictions":
+        design = shape_designs.DESIGNS[name]
+        data = design.sample(0)
+        yield KNPBinary.from_formula(
+            shape_designs.FORMULA, data, constraints=design.constraints
+        ).fit()
 
 
 def record(path):
