@@ -87,6 +87,13 @@ def test_the_study_of_local_optima_runs(tmp_path):
     assert "| IVB | marginal likelihood | 1 |" in printed
 
 
+def test_a_study_sends_its_designs_to_workers(tmp_path):
+    script = ROOT / "examples" / "replication" / "margins.py"
+    options = ["--draws", "1", "--jobs", "2", "--output", tmp_path]
+    printed = subprocess.check_output([sys.executable, script, *options], text=True)
+    assert "margins: 4 tasks" in printed
+
+
 MAIN_METHODS = ["from_formula", "fit", "summary", "predict", "ape", "cape", "bootstrap"]
 
 

@@ -3,10 +3,9 @@
 from functools import partial
 
 import numpy as np
-import pandas as pd
 from runner import arguments, run, seeds, show
-from scipy.special import logit, ndtr
-from worlds import WORLDS, World
+from scipy.special import logit
+from worlds import S_CURVE, WORLDS
 
 from knpbinary import KNPBinary
 from knpbinary.simulate import Design
@@ -24,19 +23,11 @@ ASKED = {
     "effect of v at w1 = 1": lambda res: res.ape("v", at={"w1": 1}),
     "effect of w1, trimmed by 5%": lambda res: res.ape("w1", trim=0.05),
 }
-
-
-def uniform_w(n, rng):
-    return pd.DataFrame({"v": rng.standard_normal(n), "w1": rng.uniform(-2, 2, n)})
-
-
 DESIGNS = {
     "IIB": IIB,
     "probit": WORLDS["probit"],
     "log of w": WORLDS["log of w"],
-    # A hard case: the sample is too small to tell this curve from a cubic, and the change in w1
-    # runs between the points where they differ most.
-    "S-curve": World(1000, uniform_w, lambda d: ndtr(d.v + np.tanh(1.5 * d.w1)), "y ~ v | w1"),
+    "S-curve": S_CURVE,
 }
 
 

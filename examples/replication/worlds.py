@@ -47,6 +47,10 @@ def with_noise(n, rng):
     return base(n, rng).join(pd.DataFrame(noise, columns=NOISE))
 
 
+def uniform_w(n, rng):
+    return pd.DataFrame({"v": rng.standard_normal(n), "w1": rng.uniform(-2, 2, n)})
+
+
 def shared(d):
     return 0.4 * d.z - 0.3 * d.w2
 
@@ -122,6 +126,9 @@ WRONG = {
     ),
 }
 WORLDS = RIGHT | WRONG
+# A hard case for a change in w1 from 0.5 to 1.5. The sample is too small to tell this curve from a
+# cubic, and those are the points where the two differ most.
+S_CURVE = World(1000, uniform_w, lambda d: ndtr(d.v + np.tanh(1.5 * d.w1)), "y ~ v | w1")
 
 
 @cache
