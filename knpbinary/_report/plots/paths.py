@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from knpbinary._base.types import At
+from knpbinary._data.messages import level_name
 from knpbinary._dataset.dataset import Dataset
 from knpbinary._design.coding import with_value
 from knpbinary._inference import heaps, profiles
@@ -16,6 +18,8 @@ from knpbinary._inference.remainder.questions import EffectFits
 
 # Up to this many whole numbers are drawn as points, and more as a curve.
 _FEW_NUMBERS = 12
+# The most held values that a figure names.
+_NAMED_VALUES = 8
 
 
 class Path(NamedTuple):
@@ -81,3 +85,18 @@ def _is_whole(dataset: Dataset, name: str) -> bool:
         return dataset.coding.kinds[name] == "integer"
     values = dataset.table()[name].to_numpy(dtype=float)
     return bool(np.all(values == np.rint(values)))
+
+
+def _value_text(value: Any) -> str:
+    is_fraction = isinstance(value, float) and value % 1
+    return f"{value:.4g}" if is_fraction else level_name(value)
+
+
+def held_values(frame: pd.DataFrame, names: list[str], rest: str) -> str:
+    """Where the named variables are held, and what becomes of the ``rest``."""
+    values = [(name, frame[name].tolist()[0]) for name in names if frame[name].nunique() == 1]
+    said = [f"{name}={_value_text(value)}" for name, value in values[:_NAMED_VALUES]]
+    if len(values) > _NAMED_VALUES:
+        rest = rest or "the rest at typical values"
+    parts = [f"at {', '.join(said)}" if said else "", rest]
+    return textwrap.fill("; ".join(filter(None, parts)), 70)

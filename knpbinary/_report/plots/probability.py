@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -14,7 +13,6 @@ from statsmodels.stats.proportion import proportion_confint
 from knpbinary._base.arrays import Array
 from knpbinary._base.ordering import quantiles
 from knpbinary._base.types import At, ColumnLike
-from knpbinary._data.messages import level_name
 from knpbinary._dataset.dataset import Dataset
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sampling.score_covariance import ScoreCovariance
@@ -35,7 +33,7 @@ from knpbinary._report.effects import estimated_effects
 from knpbinary._report.figures import ink, text
 from knpbinary._report.plots.effect_curves import draw_effect_curves
 from knpbinary._report.plots.index import axis_ticks, mark_data, monotone_band
-from knpbinary._report.plots.paths import plotted_path
+from knpbinary._report.plots.paths import held_values, plotted_path
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,8 +41,6 @@ if TYPE_CHECKING:
 
 # The points on a curve of averages, each of which takes a pass over the sample.
 _AVERAGED_POINTS = 25
-# The most held values that a figure names.
-_NAMED_VALUES = 8
 _BINS = 10
 _FEW_SHARES = 10
 
@@ -104,9 +100,10 @@ def plot_probability(
     curves = curves_at(frame)
     points = curves_at(own) if len(own) else {}
     if average:
-        held = _held(frame, given, f"averaged over {'the sample' if by is None else 'each group'}")
+        population = "the sample" if by is None else "each group"
+        held = held_values(frame, given, f"averaged over {population}")
     else:
-        held = _held(frame, [name for name in names if name not in (variable, by)], "")
+        held = held_values(frame, [name for name in names if name not in (variable, by)], "")
     figures.check_curves(len(curves))
 
     panel = figures.axes(ax)
@@ -236,7 +233,7 @@ def plot_effect(
         remarks.append(f"{', '.join(outside)} is not in the model")
     if assumption_notes(dataset, fitted, request, bool(regions)):
         remarks.append("allows for no interaction beyond the fitted model's")
-    panel.set_title(text(_held(frame, given, "; ".join(remarks))), fontsize="small")
+    panel.set_title(text(held_values(frame, given, "; ".join(remarks))), fontsize="small")
     return panel.figure
 
 
@@ -346,18 +343,3 @@ def observed_shares(sample: Sample, position: Array, alpha: float) -> tuple[Arra
     np.divide(shares * (1 - shares), variance, out=size, where=is_measured)
     low, high = proportion_confint(shares * size, size, alpha, method="wilson")
     return shares, low, high
-
-
-def _value_text(value: Any) -> str:
-    is_fraction = isinstance(value, float) and value % 1
-    return f"{value:.4g}" if is_fraction else level_name(value)
-
-
-def _held(frame: pd.DataFrame, names: list[str], rest: str) -> str:
-    """Where the named variables are held, and what becomes of the ``rest``."""
-    values = [(name, frame[name].tolist()[0]) for name in names if frame[name].nunique() == 1]
-    said = [f"{name}={_value_text(value)}" for name, value in values[:_NAMED_VALUES]]
-    if len(values) > _NAMED_VALUES:
-        rest = rest or "the rest at typical values"
-    parts = [f"at {', '.join(said)}" if said else "", rest]
-    return textwrap.fill("; ".join(filter(None, parts)), 70)
