@@ -1184,7 +1184,8 @@ class KNPResults(Displayed, WaldResults):
     ) -> Figure:
         """Plot g along a variable with its bands and a rug; by default, a panel for each variable.
 
-        Each panel has its own vertical scale.
+        Each panel has its own vertical scale. The other variables of g are held at their means,
+        rounded for a count, or at their commonest levels. A single panel names those values.
 
         Parameters
         ----------

@@ -30,6 +30,14 @@ def test_dummies_and_counts_are_held_at_values_that_they_have(res):
     close(y, res.predict(values | {"v": x}), 1e-3)
 
 
+def test_plots_of_g_say_where_its_other_variables_are_held(res):
+    panel = res.plot_g("pay", at={"b": 7}).axes[0]
+    assert panel.get_title() == "at b=7, kids=2"
+    x, g = panel.lines[0].get_data()
+    close(g, res.g_hat({"pay": x, "b": 7, "kids": 2}), 1e-3)
+    assert res.plot_g_surface("pay", "b").axes[0].get_title() == "at kids=2"
+
+
 def test_whole_numbers_are_drawn_at_whole_numbers(res):
     few = res.plot_g("kids").axes[0]
     assert [label.get_text() for label in few.get_xticklabels()] == list("01234")

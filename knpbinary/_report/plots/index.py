@@ -20,7 +20,7 @@ from knpbinary._inputs import newdata
 from knpbinary._report import figures
 from knpbinary._report.distribution import ErrorDistribution
 from knpbinary._report.figures import ink, text
-from knpbinary._report.plots.paths import Path, plotted_path
+from knpbinary._report.plots.paths import Path, held_values, plotted_path
 from knpbinary._report.views import tuning_view
 
 if TYPE_CHECKING:
@@ -85,8 +85,15 @@ def plot_g(
         _draw_g(fits, panel, path, alpha)
         if ax is not None or panel.get_subplotspec().is_first_col():
             panel.set_ylabel(in_units(fits, "g"))
+    if len(names) == 1:
+        _name_held_values(panels[0], paths[0].rows, moving=names)
     panels[0].legend(fontsize="small")
     return panels[0].figure
+
+
+def _name_held_values(panel: Axes, rows: pd.DataFrame, moving: list[str]) -> None:
+    others = [name for name in rows if name not in moving]
+    panel.set_title(text(held_values(rows, others, "")), fontsize="small")
 
 
 def _draw_g(fits: EffectFits, panel: Axes, path: Path, alpha: float) -> None:
@@ -153,6 +160,7 @@ def plot_g_surface(
     panel.clabel(lines, fontsize="small")
     panel.figure.colorbar(filled, ax=panel, label=in_units(fits, "g"))
     panel.set(xlabel=text(x), ylabel=text(y))
+    _name_held_values(panel, frame, moving=[x, y])
     figures.space_ticks(panel)
     return panel.figure
 
