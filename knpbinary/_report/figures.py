@@ -101,6 +101,15 @@ def _entry(name: str) -> str | None:
     return None if name.startswith("_") else text(name)
 
 
+def _keep_legend_off(ax: Any, x: Array, low: Array, high: Array) -> None:
+    """Lay unseen patches over vertical bars: a legend avoids patches, but not ``vlines``."""
+    from matplotlib.patches import Rectangle
+
+    is_drawn = np.isfinite(low) & np.isfinite(high)
+    for across, bottom, top in np.column_stack([x, low, high])[is_drawn]:
+        ax.add_artist(Rectangle((across, bottom), 0, top - bottom, fill=False, linewidth=0))
+
+
 def curve(
     ax: Any,
     x: pd.Series,
@@ -124,6 +133,7 @@ def curve(
             ax.vlines(
                 position, low, high, color=colour, linewidth=3 / (1 + 2 * k), label=_entry(name)
             )
+            _keep_legend_off(ax, position, low, high)
         else:
             ax.fill_between(
                 position,

@@ -4,8 +4,11 @@ from itertools import pairwise
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
+from matplotlib.transforms import Bbox
 
+from knpbinary._report import figures
 from tests.support import close, fit, may_be_rejected, survey
 
 pytestmark = may_be_rejected
@@ -36,6 +39,17 @@ def test_plots_of_g_say_where_its_other_variables_are_held(res):
     x, g = panel.lines[0].get_data()
     close(g, res.g_hat({"pay": x, "b": 7, "kids": 2}), 1e-3)
     assert res.plot_g_surface("pay", "b").axes[0].get_title() == "at kids=2"
+
+
+def test_the_legend_keeps_clear_of_intervals():
+    figure, panel = plt.subplots()
+    bounds = np.array([[0.8, 1.0], [0.4, 0.9], [0.1, 1.0]])
+    figures.curve(panel, pd.Series([0, 1, 2]), [0.9, 0.6, 0.3], {"95%": bounds}, "KNP", True)
+    legend = panel.legend()
+    figure.canvas.draw()
+    box = legend.get_window_extent().transformed(panel.transData.inverted())
+    for x, (low, high) in enumerate(bounds):
+        assert not box.overlaps(Bbox([[x, low], [x, high]]))
 
 
 def test_whole_numbers_are_drawn_at_whole_numbers(res):
