@@ -20,6 +20,7 @@ from knpbinary._base.types import File, Restrictions
 from knpbinary._formula import syntax
 from knpbinary._inference.variance.sampling_distribution import SamplingDistribution
 from knpbinary._report.labels import without_float_levels
+from knpbinary._report.tables import Displayed, Report, estimates_table
 
 FRAME_COLUMNS = ["effect", "std_err", "z", "pvalue", "ci_lower", "ci_upper"]
 
@@ -44,7 +45,7 @@ def stand_in(names: list[str], outcome: str) -> SimpleNamespace:
     return SimpleNamespace(data=data, exog_names=names, endog_names=outcome)
 
 
-class _Contrast(ContrastResults):
+class _Contrast(Displayed, ContrastResults):
     """statsmodels' t test, with the p-values and intervals of the estimates' own table."""
 
     def __init__(self, effect: Array, null: Array, sampling_dist: SamplingDistribution) -> None:
@@ -62,6 +63,15 @@ class _Contrast(ContrastResults):
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Intervals for the restrictions' left sides."""
         return self._sampling_dist.bounds(self.effect, alpha)
+
+    def _display(self) -> Report:
+        columns = [self.effect, self.sd, self.statistic, self.pvalue]
+        numbers = np.column_stack([*map(np.ravel, columns), self.conf_int()])
+        frame = pd.DataFrame(numbers, self.c_names, FRAME_COLUMNS)
+        table = estimates_table(frame, "coef", 0.05, use_t=self.distribution == "t")
+        return Report("Test for Constraints", [table], [])
+
+    __str__ = Displayed.__repr__
 
 
 class WaldResults(LikelihoodModelResults, ResultsWrapper):

@@ -77,6 +77,16 @@ def test_every_object_has_text_and_html_that_keep_names_as_text(data):
         assert "&lt;b&gt;$x$ &amp; y" in shown._repr_html_()
 
 
+def test_a_t_test_shows_itself_as_the_tables_do(reference):
+    effects = reference.ape(["z", "a"])
+    tested = effects.t_test(np.eye(2))
+    shown = [line.split()[1:] for line in repr(tested).splitlines()[4:6]]
+    assert shown == list(cells(effects.summary().tables[0]).values())
+    assert str(tested) == repr(tested)
+    assert f"<td>{shown[0][0]}</td>" in tested._repr_html_()
+    assert "nan" not in repr(effects.t_test([0, 0]))
+
+
 def test_a_prediction_shows_its_own_first_rows(reference, data):
     rows = data.assign(v=data.v.mask(data.index == 1))
     prediction = reference.get_prediction(rows)
