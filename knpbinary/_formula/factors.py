@@ -119,7 +119,7 @@ class Factor:
             with np.errstate(all="ignore"):
                 yield
         except Exception as error:
-            remedy = "Mend it, or make it a column of the data."
+            remedy = "Correct it, or make it a column of the data."
             if "truth value" in str(error):
                 remedy = "Join conditions with & or |, each in parentheses, or use np.where."
             cause = str(error).rstrip(".")

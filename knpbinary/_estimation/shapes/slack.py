@@ -1,4 +1,4 @@
-"""Further curves, with which a restricted fit can mend its shape where it is wrong.
+"""Further curves, with which a restricted fit can correct its shape where it is wrong.
 
 A fit's own few curves ripple. To straighten one ripple they would have to move everywhere, and
 under concavity they could do little but become a line. The slack curves are many, so that a local

@@ -105,8 +105,8 @@ class Screening:
             distorted = f"the fitted slope in {listing(self._variables(shifted))}"
         else:
             text = (
-                f"The data show that {finding}. relax() mends it, but would move effects and "
-                "probabilities little."
+                f"The data show that {finding}. relax() allows for that, but would move effects "
+                "and probabilities little."
             )
             return [Note(text, on_effects=False)]
         return [self._warning(finding, distorted, shifted, self._unabsorbed(for_effects))]

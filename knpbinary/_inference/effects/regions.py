@@ -132,7 +132,7 @@ def _query(dataset: Dataset, query: str) -> Array:
         mask = frame.eval(query, resolvers=[cleaned], engine="python", **scopes)
     except Exception as error:
         raise ValueError(
-            f"The query {query!r} failed: {error}. Mend it, or pass a mask."
+            f"The query {query!r} failed: {error}. Correct it, or pass a mask."
         ) from error
     return as_series(mask, f"The query {query!r}").to_numpy()
 
