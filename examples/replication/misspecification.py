@@ -1,4 +1,4 @@
-"""Whether a fit says when its model is wrong, and whether relax() mends it."""
+"""Whether a fit says when its model is wrong, and whether relax() corrects it."""
 
 import warnings
 from functools import partial
@@ -31,6 +31,11 @@ def checked(model, **keywords):
     return res, {"warned": warned, "any warning": bool(caught)} | res.check().pvalue.to_dict()
 
 
+def covered(effects, truth):
+    low, high = effects.conf_int().loc[truth.index].to_numpy().T
+    return ((low <= truth) & (truth <= high)).tolist()
+
+
 def one_world(truths, name, seed):
     world, truth = WORLDS[name], truths[name]
     data, test = world.sample(seed), world.sample(seed, TEST_ROWS)
@@ -38,8 +43,7 @@ def one_world(truths, name, seed):
     for label, fit in {"written": res, "final": res.relax() if out["warned"] else None}.items():
         if fit is not None:
             effects, error = fit.ape(), fit.predict(test) - world.probability(test)
-        low, high = effects.conf_int().loc[truth.index].to_numpy().T
-        out[f"{label}|covered"] = ((low <= truth) & (truth <= high)).tolist()
+        out[f"{label}|covered"] = covered(effects, truth)
         out[f"{label}|w1"] = effects.params["w1"] - truth["w1"]
         out[f"{label}|rmse"] = np.sqrt(np.mean(error**2))
     probit = smf.probit(world.formula.replace("|", "+"), data).fit(disp=False)
@@ -47,14 +51,17 @@ def one_world(truths, name, seed):
     return out | {"Probit|w1": slopes["w1"] - truth["w1"]}
 
 
-def one_design(name, sampling, seed):
+def one_design(truths, name, sampling, seed):
     design = Design(name)
     if sampling == "clustered":
         model = KNPBinary.from_formula("y ~ v + z | w1", clustered(design, seed))
         return checked(model, cluster="firm")[1]
     data = design.sample(2000, [seed, 2000])
     weights = np.exp(0.5 * data.v) if sampling == "weighted" else None
-    return checked(KNPBinary.from_formula(design.formula, data, weights=weights))[1]
+    res, out = checked(KNPBinary.from_formula(design.formula, data, weights=weights))
+    if sampling == "plain":
+        out["covered"] = covered(res.ape(), truths[name])
+    return out
 
 
 def rejections(cell):
@@ -79,22 +86,30 @@ def in_worlds(options):
     )
     rows = []
     for name, cell in cells:
-        covered = {k: np.mean(cell[f"{k}|covered"].tolist(), axis=0) for k in ("written", "final")}
+        shares = {k: np.mean(cell[f"{k}|covered"].tolist(), axis=0) for k in ("written", "final")}
         ours, probit = (np.linalg.norm(cell[f"{k}|w1"]) for k in ("final", "Probit"))
         rows.append(
             {
                 "world": name,
-                "least coverage, as written": f"{covered['written'].min():.3f}",
+                "least coverage, as written": f"{shares['written'].min():.3f}",
                 "coverage of v, z, w1, w2": " ".join(
-                    f"{share:.3f}" for share in covered["final"][:4]
+                    f"{share:.3f}" for share in shares["final"][:4]
                 ),
-                "least coverage": f"{covered['final'].min():.3f}",
+                "least coverage": f"{shares['final'].min():.3f}",
                 "RMSE(p), as written": f"{cell['written|rmse'].mean():.3f}",
                 "RMSE(p)": f"{cell['final|rmse'].mean():.3f}",
                 "RMSE of w1's effect over Probit's": f"{ours / probit:.1f}",
             }
         )
     show(options, "misspecification", "With relax() after each warning", rows)
+
+
+def coverage(cell):
+    """That of the average effects, which are known under plain sampling."""
+    if cell["covered"].isna().any():
+        return {}
+    shares = np.mean(cell["covered"].tolist(), axis=0)
+    return {"mean coverage": f"{shares.mean():.3f}", "least coverage": f"{shares.min():.3f}"}
 
 
 def in_designs(options):
@@ -105,14 +120,14 @@ def in_designs(options):
         for name, sampling in cells
         for seed in seeds(options, DRAWS)
     ]
-    results = run("checks", one_design, tasks, options).groupby(["name", "sampling"], sort=False)
-    rows = [{"design": k, "sampling": how} | rejections(cell) for (k, how), cell in results]
-    show(
-        options,
-        "misspecification_designs",
-        "Shares of warnings, and of rejections at the 5% level",
-        rows,
-    )
+    truths = {name: Design(name).ape() for name in DESIGNS}
+    results = run("checks", partial(one_design, truths), tasks, options)
+    rows = [
+        {"design": name, "sampling": sampling} | rejections(cell) | coverage(cell)
+        for (name, sampling), cell in results.groupby(["name", "sampling"], sort=False)
+    ]
+    title = "Shares of warnings and of rejections at the 5% level, and coverage of 95% intervals"
+    show(options, "misspecification_designs", title, rows)
 
 
 if __name__ == "__main__":
