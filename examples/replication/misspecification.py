@@ -7,6 +7,7 @@ import numpy as np
 import statsmodels.formula.api as smf
 from intervals import clustered
 from runner import arguments, run, seeds, show
+from truth import covers
 from worlds import RIGHT, WORLDS, true_effects
 
 from knpbinary import KNPBinary, SpecificationWarning
@@ -32,8 +33,9 @@ def checked(model, **keywords):
 
 
 def covered(effects, truth):
-    low, high = effects.conf_int().loc[truth.index].to_numpy().T
-    return ((low <= truth) & (truth <= high)).tolist()
+    """For each true effect, whether its interval holds it."""
+    intervals = effects.conf_int()
+    return [covers(intervals.loc[name], value) for name, value in truth.items()]
 
 
 def one_world(truths, name, seed):
@@ -105,7 +107,7 @@ def in_worlds(options):
 
 
 def coverage(cell):
-    """That of the average effects, which are known under plain sampling."""
+    """The mean and the least coverage of the effects, if the cell's true effects are known."""
     if cell["covered"].isna().any():
         return {}
     shares = np.mean(cell["covered"].tolist(), axis=0)
