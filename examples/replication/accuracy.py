@@ -14,7 +14,8 @@ from runner import arguments, mean_se, run, seeds, show
 from knpbinary import KNPBinary
 from knpbinary.simulate import DESIGNS, Design
 
-METHODS = ["default", "KNP", "KPB", "SNP", "Probit", "P2PB", "P3PB", "P4PB"]
+METHODS = ["default", "KNP", "KPB", "SNP", "Probit", "P2PB", "P3PB", "P4PB", "Hermite"]
+FIT_OPTIONS = {"KPB": {"order": 0}, "Hermite": {"law": "hermite"}}
 METRICS = {"rmse_p": "RMSE(p)", "mad_p": "MAD(p)", "rmse_g": "RMSE(g)", "mad_g": "MAD(g)"}
 TEST_ROWS = 10_000
 GRID = np.linspace(-2, 2, 41)
@@ -45,10 +46,9 @@ def knp(design, train, test, method):
     """The paper's simulations leave w unstandardised, with g anchored at zero."""
     paper = dict(spec="paper", standardize=False, w_star=0.0)
     formula = design.formula.replace("|", "+") if method == "SNP" else design.formula
-    model = KNPBinary.from_formula(
-        formula, train, **dict(w_star=0.0) if method == "default" else paper
-    )
-    res = model.fit(order=0) if method == "KPB" else model.fit()
+    settings = dict(w_star=0.0) if method in ("default", "Hermite") else paper
+    model = KNPBinary.from_formula(formula, train, **settings)
+    res = model.fit(**FIT_OPTIONS.get(method, {}))
     index = res.predict(test, which="linear").to_numpy()
     return res.error_dist.cdf(index), index - res.sign * test.v.to_numpy(), res.converged
 
@@ -73,9 +73,11 @@ def one_draw(name, n, seed, method):
 
 def tasks(options):
     for name in DESIGNS:
-        cells, methods = {500: 200, 1000: 200, 2000: 200}, METHODS
+        cells, methods = {500: 200, 1000: 200, 2000: 200}, METHODS[:8]
         if len(Design(name).columns) > 1:
             cells, methods = {2000: 100, 5000: 30, 10_000: 30}, METHODS[:6]
+        if name == "IVB":
+            methods = [*methods, "Hermite"]
         if name.startswith("V"):
             cells, methods = {2000: 100}, ["default", "Probit", "P2PB"]
         for n, count in cells.items():
