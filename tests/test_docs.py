@@ -94,6 +94,17 @@ def test_a_study_sends_its_designs_to_workers(tmp_path):
     assert "margins: 4 tasks" in printed
 
 
+def test_the_study_of_constants_sees_a_change_in_its_workers(tmp_path):
+    script = ROOT / "examples" / "replication" / "constants.py"
+    options = ["--only", "_UNDERSMOOTHING", "--jobs", "2", "--output", tmp_path]
+    subprocess.run([sys.executable, script, *options], check=True)
+    _, row = (tmp_path / "constants.csv").read_text().splitlines()
+    *_, probability, effect, _ = row.split(",")
+    # The constant steers the debiased fit, which gives effects and not probabilities.
+    assert float(probability) < 1e-8
+    assert 0.01 < float(effect) < 10
+
+
 MAIN_METHODS = ["from_formula", "fit", "summary", "predict", "ape", "cape", "bootstrap"]
 
 

@@ -2,6 +2,7 @@
 
 A constant is a number with a name in capitals at the top of a module of the estimator. Each trial
 runs on an edited copy of the package, so that whatever is derived from the constant follows it.
+``--only`` takes the names of constants.
 """
 
 import ast
@@ -11,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
-from functools import cache
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -109,17 +110,14 @@ def numbers_with(module=None, name=None, factor=1):
         return None if failed else dict(np.load(path))
 
 
-baseline = cache(numbers_with)
-
-
-def changes(module, name, factor):
+def changes(baseline, module, name, factor):
     """The largest change over the fits: in probabilities, and in effects or their errors."""
     found = numbers_with(module, name, factor)
     if found is None:
         return {"probability": np.inf, "effect": np.inf}
     in_probability = []
     in_effects = []
-    for key, before in baseline().items():
+    for key, before in baseline.items():
         if key.startswith("p"):
             in_probability.append(np.sqrt(np.mean((found[key] - before) ** 2)))
         else:
@@ -135,7 +133,6 @@ def verdict(row):
 
 
 def main():
-    options = arguments(__doc__)
     tasks = [
         {"module": str(path.relative_to(PACKAGE)), "name": name, "factor": factor}
         for folder in FOLDERS
@@ -143,7 +140,12 @@ def main():
         for name, _ in constants(path.read_text())
         for factor in (0.5, 2)
     ]
-    results = run("constants", changes, tasks, options)
+    options = arguments(__doc__, sorted({task["name"] for task in tasks}))
+    tasks = [task for task in tasks if task["name"] in options.only]
+    baseline = numbers_with()
+    if baseline is None:
+        sys.exit(f"A fit fails with no constant changed. To see why, run {__file__} record FILE.")
+    results = run("constants", partial(changes, baseline), tasks, options)
     largest = results.groupby(["module", "name"], sort=False)[["probability", "effect"]].max()
     table = largest.map("{:.2g}".format).assign(verdict=largest.apply(verdict, axis=1))
     title = "The largest change when a constant is halved or doubled"
