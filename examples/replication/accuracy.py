@@ -14,7 +14,9 @@ from runner import arguments, mean_se, run, seeds, show
 from knpbinary import KNPBinary
 from knpbinary.simulate import DESIGNS, Design
 
-METHODS = ["default", "KNP", "KPB", "SNP", "Probit", "P2PB", "P3PB", "P4PB", "Hermite"]
+TEN_VARIABLE_METHODS = ["default", "KNP", "KPB", "SNP", "Probit", "P2PB"]
+ONE_VARIABLE_METHODS = [*TEN_VARIABLE_METHODS, "P3PB", "P4PB"]
+METHODS = [*ONE_VARIABLE_METHODS, "Hermite"]
 FIT_OPTIONS = {"KPB": {"order": 0}, "Hermite": {"law": "hermite"}}
 METRICS = {"rmse_p": "RMSE(p)", "mad_p": "MAD(p)", "rmse_g": "RMSE(g)", "mad_g": "MAD(g)"}
 TEST_ROWS = 10_000
@@ -73,9 +75,9 @@ def one_draw(name, n, seed, method):
 
 def tasks(options):
     for name in DESIGNS:
-        cells, methods = {500: 200, 1000: 200, 2000: 200}, METHODS[:8]
+        cells, methods = {500: 200, 1000: 200, 2000: 200}, ONE_VARIABLE_METHODS
         if len(Design(name).columns) > 1:
-            cells, methods = {2000: 100, 5000: 30, 10_000: 30}, METHODS[:6]
+            cells, methods = {2000: 100, 5000: 30, 10_000: 30}, TEN_VARIABLE_METHODS
         if name == "IVB":
             methods = [*methods, "Hermite"]
         if name.startswith("V"):
