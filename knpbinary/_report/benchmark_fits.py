@@ -155,6 +155,7 @@ def _probit_results(
         separated=separation_in(sample, problem, probit).directions,
         draws=None,
         debiased=None,
+        restricted=None,
     )
     return _with_fit(
         results, probit, covariance_factor(problem, probit, sample, fitted.cov_options)

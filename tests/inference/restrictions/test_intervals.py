@@ -4,6 +4,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
 from scipy import special, stats
 
 from knpbinary import KNPBinary, SpecificationWarning
@@ -146,3 +147,13 @@ def test_relax_moves_a_constrained_variable_and_keeps_the_others(data):
     close(relaxed.predict(), direct.predict(), 1e-4)
     added = direct.relax([], constraints={"price": ["decreasing", "convex"]})
     assert "decreasing and convex in price; increasing in idle" in notes(added)
+
+
+def test_the_benchmarks_of_a_constrained_fit_are_statsmodels_own(res, data):
+    formula = FORMULA.replace("|", "+")
+    effects = res.compare_probit(["price", "d"]).effects
+    probit = smf.probit(formula, data).fit(disp=False).get_margeff(dummy=True)
+    close(effects["Probit"].params, probit.summary_frame()["dy/dx"][["price", "d"]], 1e-6)
+    linear = smf.ols(formula, data).fit(cov_type="HC0")
+    close(effects["LPM"].params, linear.params[["price", "d"]])
+    close(effects["LPM"].conf_int(), linear.conf_int().loc[["price", "d"]], 1e-6)
