@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 from numpy.testing import assert_allclose
 
+from tests.combinations.benchmarks import average_effects_of_x
 from tests.combinations.case import draw, fit, has_money, row_weights
 
 VARIABLES = ["x", "d", "w"]
@@ -117,8 +118,16 @@ def a_constraint_holds_in_predictions_and_margins(case, data, res):
 
 def the_checks_give_probabilities(case, data, res):
     assert res.check().pvalue.between(0, 1).all()
+
+
+def the_benchmarks_are_those_of_statsmodels(case, data, res):
     if case["terms"] != "absorbed":
-        assert res.compare_probit("x").tests.pvalue.between(0, 1).all()
+        comparison = res.compare_probit("x")
+        assert comparison.tests.pvalue.between(0, 1).all()
+        _, probit, linear = comparison.effects.values()
+        rows = data.dropna(subset=["x", "w", "y"])
+        expected = average_effects_of_x(case, rows)
+        assert_allclose([probit.params["x"], linear.params["x"]], expected, rtol=1e-5)
 
 
 IDENTITIES = [
@@ -133,6 +142,7 @@ IDENTITIES = [
     a_saved_result_gives_the_same_answers,
     a_constraint_holds_in_predictions_and_margins,
     the_checks_give_probabilities,
+    the_benchmarks_are_those_of_statsmodels,
 ]
 
 
