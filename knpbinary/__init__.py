@@ -4,8 +4,7 @@ from knpbinary import simulate
 from knpbinary._report.comparison import ProbitComparison
 from knpbinary._report.distribution import ErrorDistribution
 from knpbinary._report.effects import KNPEffects
-from knpbinary._report.first_stage import ExogeneityTest, FirstStageResults
-from knpbinary._report.views import KNPPrediction, Tuning
+from knpbinary._report.views import ExogeneityTest, FirstStageResults, KNPPrediction, Tuning
 from knpbinary.bounded import KNPDoubleBounded
 from knpbinary.exceptions import (
     BootstrapWarning,

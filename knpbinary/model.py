@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from knpbinary._base.types import ColumnLike, Constraints, Control, Missing, Names, Seed, Table
 from knpbinary._inference.parameters import parameters_of
-from knpbinary._inputs import formulas, intake
+from knpbinary._inputs import intake
 from knpbinary._interface import fitting, settings
 from knpbinary._interface.base import KNPModel
 from knpbinary.results import KNPResults
@@ -143,7 +143,7 @@ class KNPBinary(KNPModel):
         subset: ArrayLike | None = None,
         *,
         missing: Missing = "drop",
-        eval_env: formulas.Environment = 0,
+        eval_env: intake.Environment = 0,
         **keywords: Any,
     ) -> Self:
         """Create a model from ``y ~ v + linear terms | nonparametric terms``.
@@ -176,8 +176,8 @@ class KNPBinary(KNPModel):
         >>> model.special, model.exog_np_names
         ('np.log(inc)', ['age'])
         """
-        given: Any = formulas.FormulaInput(
-            formula, data, subset, formulas.caller_namespace(eval_env, 1)
+        given: Any = intake.FormulaInput(
+            formula, data, subset, intake.caller_namespace(eval_env, 1)
         )
         return cls(given, None, missing=missing, **keywords)
 

@@ -25,7 +25,7 @@ from knpbinary._base.types import (
     Table,
     Which,
 )
-from knpbinary._dataset import removal
+from knpbinary._dataset import dataset
 from knpbinary._dataset.dataset import Dataset
 from knpbinary._inference import bootstrap, prediction, profiles
 from knpbinary._inference.fitted import ResultsData
@@ -33,7 +33,7 @@ from knpbinary._inference.parameters import parameters_of
 from knpbinary._inference.quantities import Coefficients
 from knpbinary._inference.remainder.questions import EffectFits
 from knpbinary._inference.variance.sampling_distribution import INTERVALS
-from knpbinary._inputs import formulas
+from knpbinary._inputs import intake
 from knpbinary._interface import diagnosing, effects, fitting, settings, valuation
 from knpbinary._interface.base import KNPModel
 from knpbinary._interface.valuation import Statistic
@@ -42,11 +42,16 @@ from knpbinary._report.comparison import ProbitComparison
 from knpbinary._report.distribution import ErrorDistribution
 from knpbinary._report.effects import KNPEffects
 from knpbinary._report.estimates import WaldResults, unavailable
-from knpbinary._report.first_stage import ExogeneityTest, FirstStageResults
 from knpbinary._report.plots import index as index_plots
 from knpbinary._report.plots import probability as probability_plots
 from knpbinary._report.tables import Displayed, Report, folded
-from knpbinary._report.views import KNPPrediction, RowEffects, tuning_view
+from knpbinary._report.views import (
+    ExogeneityTest,
+    FirstStageResults,
+    KNPPrediction,
+    RowEffects,
+    tuning_view,
+)
 from knpbinary._storage.records import ResultsState
 from knpbinary.exceptions import BootstrapWarning, _warn
 
@@ -855,7 +860,7 @@ class KNPResults(Displayed, WaldResults):
         >>> list(res.compare_probit().effects)
         ['KNP', 'Probit', 'LPM']
         """
-        namespace = formulas.caller_namespace(0, 1)
+        namespace = intake.caller_namespace(0, 1)
         return effects.compare_probit(
             self._effect_fits,
             variables,
@@ -1481,7 +1486,7 @@ class KNPResults(Displayed, WaldResults):
         """
         # This keeps the summary's effects, which cannot be computed later.
         self._summary_effects(fold=True)
-        self.model = self.model._copy(dataset=removal.without_rows(self._dataset))
+        self.model = self.model._copy(dataset=dataset.without_rows(self._dataset))
         self.model.df_model = self.df_model
         self.model.df_resid = self.df_resid
         self._fitted = replace(self._fitted, clusters=None)

@@ -1,8 +1,11 @@
-"""Tasks on shared data through joblib, with results that do not depend on the worker count."""
+"""Long work: in threads over rows, in workers over tasks, and with a progress bar."""
 
 from __future__ import annotations
 
+import os
+import sys
 import threading
+import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -22,6 +25,11 @@ LARGE = 20_000
 _MAX_THREADS = 8
 _LIMITING = threading.Lock()
 _LOCAL = threading.local()
+
+# Left to itself, the bar appears after this many seconds.
+_PATIENCE = 3.0
+# A bar that was asked for in a log is redrawn this seldom, in seconds.
+_LOG_INTERVAL = 30.0
 
 
 @cache
@@ -123,3 +131,40 @@ class Pool:
                 calls = (joblib.delayed(_run)(function, self.shared, task) for task in tasks)
                 mode = "generator" if streams else "list"
                 yield from joblib.Parallel(self.n_jobs, prefer=self.prefer, return_as=mode)(calls)
+
+
+def _watched() -> bool:
+    """Whether errors go to a terminal or a notebook."""
+    terminal = getattr(sys.stderr, "isatty", lambda: False)()
+    return terminal or type(sys.stderr).__module__.startswith("ipykernel")
+
+
+@contextmanager
+def progress_bar(title: str, total: int, wanted: bool | None) -> Iterator[Callable[[int], None]]:
+    """A function that counts finished tasks. With ``wanted=None`` the bar shows only if watched."""
+    shown = wanted
+    if wanted is None:
+        shown = _watched() and not os.environ.get("TQDM_DISABLE")
+    bar: Any = None
+    started = time.monotonic()
+    done = 0
+
+    def advance(count: int) -> None:
+        nonlocal bar, done
+        done += count
+        due = wanted or (done < total and time.monotonic() - started > _PATIENCE)
+        if bar is not None:
+            bar.update(count)
+        elif shown and due and sys.stderr is not None:
+            from tqdm.auto import tqdm
+
+            pace = (
+                {} if _watched() else dict(mininterval=_LOG_INTERVAL, maxinterval=2 * _LOG_INTERVAL)
+            )
+            bar = tqdm(total=total, initial=done, desc=title, leave=False, **pace)
+
+    try:
+        yield advance
+    finally:
+        if bar is not None:
+            bar.close()

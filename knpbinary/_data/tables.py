@@ -1,16 +1,22 @@
-"""Tables and columns of any library as those of pandas."""
+"""Tables and columns of any library as those of pandas, and text that spells numbers."""
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from knpbinary._data.numerals import natural_order
-
 GROUPED = "For grouped counts, make the successes the outcome, and pass the sizes as trials=."
+
+PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
+#: As 1,234.5, and as 1.234,5.
+COMMA_GROUPS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+COMMA_DECIMAL = re.compile(r"[+-]?([1-9]\d{0,2}(\.\d{3})+|\d+)(,\d+)?([eE][+-]?\d+)?")
+#: With a currency, a per cent sign or an accountant's brackets.
+DECORATED = re.compile(r"[(+-]?[$€£]?\s?[+-]?\d[\d.,'\s]*[%$€£)]?")
 
 
 def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
@@ -107,3 +113,18 @@ def _from_polars(column: Any) -> pd.Series:
     if kind == "Categorical":
         return pd.Series(pd.Categorical(values, natural_order(list(set(values) - {None}))))
     return pd.Series(values, dtype="float32" if kind == "Float32" else None)
+
+
+def is_numeral(value: Any) -> bool:
+    """Whether the value is text that spells a number."""
+    return isinstance(value, str) and bool(PLAIN.fullmatch(value) or COMMA_DECIMAL.fullmatch(value))
+
+
+def natural_order(values: list[Any]) -> list[Any]:
+    """The values sorted, numerals by their number."""
+    if all(isinstance(value, str) and PLAIN.fullmatch(value) for value in values):
+        return sorted(values, key=lambda text: (float(text), text))
+    try:
+        return sorted(values)
+    except TypeError:
+        return sorted(values, key=str)

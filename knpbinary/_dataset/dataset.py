@@ -2,40 +2,50 @@
 
 from __future__ import annotations
 
+import contextlib
+import io
+import pickle
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 
 from knpbinary._base.arrays import Array, FollowUp, Regressors
 from knpbinary._base.parallel import one_blas_thread
-from knpbinary._data.columns import Column, as_decimals, clean, is_single
+from knpbinary._data.columns import (
+    Column,
+    as_decimals,
+    check_answers,
+    check_shares,
+    clean,
+    clean_outcome,
+    is_single,
+    shares_of,
+)
 from knpbinary._data.messages import listing
-from knpbinary._data.outcome import check_answers, check_shares, clean_outcome, shares_of
 from knpbinary._data.rows import Rows
 from knpbinary._data.tables import single_column
 from knpbinary._dataset.restricting import restriction_of
-from knpbinary._design import bids, dummies
-from knpbinary._design.absorbed import MAX_CODED_LEVELS
-from knpbinary._design.coding import Coding
-from knpbinary._design.columns_of_terms import code_design
+from knpbinary._design import bids
+from knpbinary._design.coding import Coding, large_sets
+from knpbinary._design.columns_of_terms import MAX_CODED_LEVELS, code_design
 from knpbinary._design.panel import Panel, persons_in, with_person_means
-from knpbinary._design.variables.description import Variable, describe_variables
+from knpbinary._design.variables.bands import Variable, describe_variables
 from knpbinary._estimation.outcomes import ONE_ANSWER, BinomialShares, Outcome, Shares, TwoAnswers
 from knpbinary._estimation.sampling.clusters import Clusters
-from knpbinary._estimation.sampling.control_function import NO_CONTROLS
-from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._formula import syntax
-from knpbinary._formula.recipe import Recipe
+from knpbinary._estimation.sampling.sample import NO_CONTROLS, Sample
+from knpbinary._formula import expression, syntax
+from knpbinary._formula.expression import Lost, Memory
+from knpbinary._formula.syntax import Recipe
 from knpbinary._formula.training import Training, outcome_expression
 from knpbinary._iv.curves import with_curves
-from knpbinary._iv.mixture import NO_MIXTURE, Mixture, ResidualMixture
-from knpbinary._iv.regression import FirstStage
+from knpbinary._iv.regression import NO_MIXTURE, FirstStage, Mixture, ResidualMixture
 from knpbinary._iv.terms import coded_instruments, first_stage, residual_nodes, with_controls
 from knpbinary._sieves.restrictions import Restriction
-from knpbinary.exceptions import CollinearityWarning, _warn
+from knpbinary.exceptions import CollinearityWarning, ValueWarning, _warn
 
 Part = TypeVar("Part")
 
@@ -293,7 +303,7 @@ def build(
     follow_up = None
     if recipe.follow_up:
         follow_up = bids.follow_up(recipe.follow_up, coding, rows.frame, y, x.linear[:, 0])
-    dummy_sets = dummies.large_sets(coding, x.linear)
+    dummy_sets = large_sets(coding, x.linear)
     if panel is not None:
         dummy_sets |= panel.sets_of_means(coding, dummy_sets)
     counts = np.ones(len(y)) if rows.counts is None else rows.counts
@@ -440,3 +450,65 @@ def _complete(gaps: dict[str, Array], rows: Rows, missing: str) -> tuple[Array, 
     if rows.trials is not None:
         dropped["zero trials"] = int(np.sum(complete & ~has_trials))
     return keep, dropped
+
+
+def without_rows(dataset: Dataset) -> Dataset:
+    """All that does not grow with the sample."""
+    if dataset.rows is None:
+        return dataset
+    coding = dataset.coding
+    sizes = {len(dataset.rows.frame), len(dataset.rows.source)}
+    environment: dict[str, Any] = {}
+    factors = {}
+    lost = []
+    for code, factor in coding.factors.items():
+        memory = Memory()
+        needed = {}
+        if factor.rowwise and not factor.bare:
+            memory = expression.with_constants(
+                code, coding.environment, factor.variables, factor.memory
+            )
+            names = expression.names_in_use(code, memory) & set(coding.environment)
+            needed = {name: coding.environment[name] for name in sorted(names)}
+        if _holds_rows([memory.constants, memory.transforms, needed], sizes):
+            lost.append(code)
+            cause = "it held rows of the data, which remove_data() has removed."
+            memory = Memory({code: Lost(cause)})
+            needed = {}
+        factors[code] = replace(factor, memory=memory)
+        environment |= needed
+    if lost:
+        _warn(
+            f"The term {listing(lost)} holds rows of the data, so it was removed with them, and "
+            "prediction no longer works. To keep it, make the term a column of the data.",
+            ValueWarning,
+        )
+    return replace(
+        dataset,
+        recipe=replace(dataset.recipe, environment=environment),
+        coding=replace(coding, factors=factors, environment=environment),
+        rows=None,
+        y=None,
+        x=None,
+        follow_up=None,
+        first_stage=None,
+    )
+
+
+def _holds_rows(value: Any, sizes: set[int]) -> bool:
+    """Whether saving the value would save a table or column as long as the data."""
+    found = []
+
+    class Inspector(cloudpickle.Pickler):
+        def persistent_id(self, part: Any) -> int | None:
+            columns = isinstance(part, list | tuple | pd.Series | pd.DataFrame)
+            shape = part.shape if isinstance(part, np.ndarray) else (len(part),) if columns else ()
+            if sizes & set(shape):
+                found.append(part)
+                return 0
+            return None
+
+    # What cannot be pickled cannot be saved either, and save() says so.
+    with contextlib.suppress(TypeError, pickle.PicklingError):
+        Inspector(io.BytesIO()).dump(value)
+    return bool(found)

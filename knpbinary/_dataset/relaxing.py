@@ -12,7 +12,7 @@ import pandas as pd
 from knpbinary._base.arrays import is_two_valued
 from knpbinary._data.messages import listing
 from knpbinary._dataset.dataset import Dataset, build
-from knpbinary._design.dummies import term_columns
+from knpbinary._design.coding import term_columns
 from knpbinary._formula.syntax import Term
 from knpbinary.exceptions import CollinearityWarning
 

@@ -11,8 +11,8 @@ import pandas as pd
 from knpbinary._base.arrays import Array
 from knpbinary._data.messages import listing
 from knpbinary._design.coding import Coding
-from knpbinary._design.variables.description import Variable
-from knpbinary._estimation.adaptive.value_blocks import MAX_VALUES
+from knpbinary._design.variables.bands import Variable
+from knpbinary._estimation.adaptive.dictionary import MAX_VALUES
 from knpbinary._sieves.repeated import HEAP_SHARE, DistinctValues
 from knpbinary._sieves.restrictions import SHAPES, Restriction
 

@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from knpbinary._base.arrays import Array, FollowUp
-from knpbinary._data.columns import Column, clean, clean_numbers
+from knpbinary._data.columns import Column, check_answers, clean, clean_numbers, clean_outcome
 from knpbinary._data.messages import listing
-from knpbinary._data.outcome import check_answers, clean_outcome
 from knpbinary._data.tables import as_series, single_column
 from knpbinary._design.coding import Coding, with_value
 from knpbinary._formula import syntax

@@ -24,10 +24,9 @@ from knpbinary._data.columns import clean
 from knpbinary._data.messages import listing
 from knpbinary._data.rows import Rows
 from knpbinary._data.tables import single_column
-from knpbinary._design import identification
-from knpbinary._design.absorbed import check_variation
+from knpbinary._design import columns_of_terms
 from knpbinary._design.coding import Coding, DesignColumn
-from knpbinary._design.columns_of_terms import CodedDesign
+from knpbinary._design.columns_of_terms import CodedDesign, check_variation
 from knpbinary._formula import syntax
 from knpbinary._formula.factors import Factor
 
@@ -145,7 +144,7 @@ def _adds_something(design: CodedDesign, means: Array, names: list[str]) -> Arra
     n_linear = x.linear.shape[1]
     labels = design.coding.labels
     labels[n_linear:n_linear] = names
-    kept, _ = identification.independent_columns(
+    kept, _ = columns_of_terms.independent_columns(
         Regressors(np.hstack([x.linear, means]), x.w), labels, special=False
     )
     return kept[n_linear : n_linear + len(names)]

@@ -17,8 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from knpbinary._base.arrays import Array
-from knpbinary._base.ordering import locate
+from knpbinary._base.arrays import Array, locate
 from knpbinary._distributions.base import (
     INDEX_LIMIT,
     LOG_ROOT_2PI,

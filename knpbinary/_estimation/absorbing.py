@@ -19,15 +19,16 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from knpbinary._base.arrays import Array, chunks, row_sums, weighted_gram
-from knpbinary._base.levels import Levels, NormalEquations
-from knpbinary._base.parallel import over_chunks, sum_over_chunks
-from knpbinary._distributions.base import UnitDistribution
-from knpbinary._estimation.level_effects import (
+from knpbinary._base.levels import (
     CERTAIN_INDEX,
     LevelEffects,
+    Levels,
+    NormalEquations,
     certain_outcome,
     certainty_of,
 )
+from knpbinary._base.parallel import over_chunks, sum_over_chunks
+from knpbinary._distributions.base import UnitDistribution
 from knpbinary._estimation.losses import RowTerms
 from knpbinary._estimation.objective import (
     ROWS_PER_CHUNK,

@@ -7,8 +7,7 @@ import numpy as np
 from knpbinary._base.arrays import Array, inverse, weighted_gram
 from knpbinary._distributions.base import UnitDistribution
 from knpbinary._estimation.objective import Point, Problem
-from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sampling.score_covariance import ScoreCovariance
+from knpbinary._estimation.sampling.sample import Sample, ScoreCovariance
 from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._estimation.solver import Solution
 

@@ -15,11 +15,11 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 
 from knpbinary._base.arrays import Array, chunks, row_sums, weighted_gram
+from knpbinary._base.levels import LevelEffects
 from knpbinary._base.parallel import over_chunks
 from knpbinary._base.split_matrix import last_columns, taken, widened
 from knpbinary._distributions.base import Penalty, UnitDistribution
 from knpbinary._estimation.constraints import UNCONSTRAINED, Constraint, NormBall
-from knpbinary._estimation.level_effects import LevelEffects
 from knpbinary._estimation.losses import Loss, RowTerms
 
 Curvature = Literal["expected", "observed"]

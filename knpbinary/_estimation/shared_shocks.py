@@ -21,7 +21,7 @@ from scipy import special
 
 from knpbinary._base.arrays import Array, Regressors
 from knpbinary._distributions.base import normal_density
-from knpbinary._estimation.adaptive.value_blocks import MAX_VALUES
+from knpbinary._estimation.adaptive.dictionary import MAX_VALUES
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Scaling
 from knpbinary._sieves.repeated import DistinctValues, ValueDummies

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from knpbinary._base.arrays import Array
+from knpbinary._base.levels import LevelEffects
 from knpbinary._distributions.base import UnitDistribution
 from knpbinary._estimation.constraints import Constraint
-from knpbinary._estimation.level_effects import LevelEffects
 from knpbinary._estimation.objective import Curvature, Point, Problem
 
 MAXITER = 300

@@ -1,4 +1,4 @@
-"""The text of a formula: its parts, its terms and the names that they use."""
+"""A model as the caller wrote it: a formula's parts, its terms and the names that they use."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ import keyword
 import re
 import types
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import groupby, pairwise
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import patsy
 from patsy.parse_formula import parse_formula
@@ -342,3 +342,47 @@ def written(terms: Terms) -> str:
     curved = text(terms.nonparametric)
     without_g = f"{plainly(terms.outcome)} ~ {text(terms.linear) or 1}"
     return f"{without_g} | {curved}" if curved else without_g
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The model as the caller wrote it.
+
+    ``layout`` is as in :class:`Coding`. ``offset`` is the offset's column, or else whether there
+    is one. ``follow_up`` has the code of a second answer, and the column of its bid. ``control``
+    says how the residuals of a first stage enter. ``binomial`` says that shares are to have the
+    binomial's variance. ``weight_columns`` has, by their arguments, the weights and the trials that
+    were named as columns. ``panel`` is the column of the persons whose means are added.
+    ``constraints`` has the shapes of g by variable, and ``former_special`` is the variable that was
+    v until ``relax()`` moved it into g.
+    """
+
+    formula: str | None
+    terms: Terms
+    environment: dict[str, Any]
+    layout: list[list[str]] | None
+    special: str | Literal[False] | None
+    missing: str
+    offset: str | bool = False
+    follow_up: tuple[str, str] | None = None
+    control: str = "flexible"
+    has_trials: bool = False
+    binomial: bool = False
+    weight_columns: dict[str, str] = field(default_factory=dict)
+    panel: str | None = None
+    constraints: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    former_special: str | None = None
+
+    def written(self) -> str:
+        """A formula for the terms. With two answers, it has both and leaves out the bid."""
+        if self.follow_up is None:
+            return written(self.terms)
+        without_bid = replace(self.terms, linear=self.terms.linear[1:])
+        first, _, right_side = written(without_bid).partition(" ~ ")
+        second, _ = self.follow_up
+        return f"{first} + {plainly(second)} ~ {right_side}"
+
+
+def offset_source(offset: Any) -> str | bool:
+    """A recipe's ``offset``, from the caller's argument."""
+    return offset if isinstance(offset, str) else offset is not None

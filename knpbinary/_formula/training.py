@@ -12,12 +12,10 @@ import pandas as pd
 import patsy
 
 from knpbinary._base.arrays import Array
-from knpbinary._data.columns import Column, date_fault
+from knpbinary._data.columns import Column, OutcomeColumn, clean_outcome, date_fault
 from knpbinary._data.messages import listing
-from knpbinary._data.numerals import is_numeral, natural_order
-from knpbinary._data.outcome import OutcomeColumn, clean_outcome
-from knpbinary._data.tables import as_series
-from knpbinary._formula import expression, row_dependence, syntax, transforms
+from knpbinary._data.tables import as_series, is_numeral, natural_order
+from knpbinary._formula import expression, factors, syntax, transforms
 from knpbinary._formula.expression import Memory
 from knpbinary._formula.factors import BOX, Factor
 from knpbinary.exceptions import ValueWarning, _warn
@@ -197,7 +195,7 @@ def _probed(factor: Factor, data: pd.DataFrame, training: Training) -> Factor:
         _, raw = _trained(factor, rows, environment, None)
         return np.asarray(_values(raw))
 
-    if row_dependence.depends_on_order(retrained, data):
+    if factors.depends_on_order(retrained, data):
         if training.index is not None:
             return replace(factor, rowwise=False)
         raise ValueError(
@@ -213,7 +211,7 @@ def _probed(factor: Factor, data: pd.DataFrame, training: Training) -> Factor:
 
     if live.variables:
         is_known = expression.is_elementwise(code, names, live.variables, factor.memory)
-        if is_known or row_dependence.is_rowwise(as_trained, data[live.variables]):
+        if is_known or factors.is_rowwise(as_trained, data[live.variables]):
             return live
     if training.counts is not None:
         raise ValueError(

@@ -8,8 +8,7 @@ import numpy as np
 from scipy import special
 
 from knpbinary._base.arrays import Array, inverse, weighted_gram
-from knpbinary._distributions.base import UnitDistribution
-from knpbinary._distributions.fixed import IDENTITY
+from knpbinary._distributions.base import IDENTITY, UnitDistribution
 from knpbinary._distributions.hermite import NORMAL
 from knpbinary._estimation.objective import Criterion, Problem
 from knpbinary._estimation.sampling.sample import Sample

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from knpbinary._base.arrays import Array, chunks, weighted_gram
-from knpbinary._base.parallel import Pool, Result
-from knpbinary._base.progress import progress_bar
+from knpbinary._base.parallel import Pool, Result, progress_bar
 from knpbinary._estimation import tuning
 from knpbinary._estimation.debiased import with_remainder
 from knpbinary._estimation.objective import Problem
@@ -21,9 +20,10 @@ from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._estimation.solver import LOOSE, solve
 from knpbinary._inference.fitted import ResultsData
 from knpbinary._inference.variance.covariance import CovarianceOptions, one_step, widening
-from knpbinary._inference.variance.lost_columns import Losses, RareColumns
 from knpbinary._inference.variance.resampling import (
     Draws,
+    Losses,
+    RareColumns,
     batch_size,
     damping,
     drawn_changes,

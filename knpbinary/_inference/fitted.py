@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from knpbinary._base.arrays import Array, Regressors
-from knpbinary._base.ordering import quantiles
+from knpbinary._base.arrays import Array, Regressors, quantiles
 from knpbinary._dataset.dataset import Dataset
 from knpbinary._estimation import tuning
 from knpbinary._estimation.objective import Problem

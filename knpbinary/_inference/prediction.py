@@ -19,7 +19,7 @@ from knpbinary._inference.fitted import ResultsData
 from knpbinary._inference.quantities import Index, Probits
 from knpbinary._inference.variance.sampling_distribution import SamplingDistribution
 from knpbinary._inputs import newdata
-from knpbinary._iv.mixture import NO_MIXTURE, Mixture
+from knpbinary._iv.regression import NO_MIXTURE, Mixture
 from knpbinary.exceptions import BootstrapWarning, ExtrapolationWarning, _warn
 
 # On Probit's scale, probabilities beyond this are all as good as 0 or 1.

@@ -13,11 +13,10 @@ from knpbinary._base.arrays import Array, Regressors
 from knpbinary._data.messages import listing
 from knpbinary._dataset.dataset import Dataset
 from knpbinary._design.coding import with_value
-from knpbinary._design.variables import slopes
-from knpbinary._design.variables.description import Variable
+from knpbinary._design.variables import bands
+from knpbinary._design.variables.bands import Variable
 from knpbinary._estimation.objective import row_chunks
-from knpbinary._estimation.patches import DesignAt
-from knpbinary._estimation.sieve import PenalizedFit
+from knpbinary._estimation.sieve import DesignAt, PenalizedFit
 from knpbinary._inference import prediction
 from knpbinary._inference.effects.counterfactuals import Effect, list_effects
 from knpbinary._inference.fitted import ResultsData
@@ -149,7 +148,7 @@ def _effect_on_g(
         return (end - start) @ fit.coef[fit.sieve.n_linear :]
     if not variable.smooth:
         return np.full(len(data), np.nan)
-    direction = slopes.direction(
+    direction = bands.direction(
         coding, coding.nonparametric, data, name, variable.ends, variable.sd
     )
     positions = len(coding.linear) + np.arange(len(coding.nonparametric))

@@ -7,13 +7,12 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from knpbinary._base.arrays import Array, Regressors
-from knpbinary._base.caching import Latest
+from knpbinary._base.arrays import Array, Latest, Regressors
 from knpbinary._base.levels import summed_at
 from knpbinary._distributions.base import normal_density
 from knpbinary._estimation.sieve import PenalizedFit, Sieve
 from knpbinary._inference.parameters import parameters_of
-from knpbinary._iv.mixture import NO_MIXTURE, Mixture
+from knpbinary._iv.regression import NO_MIXTURE, Mixture
 
 
 class Quantity(Protocol):

@@ -1,4 +1,4 @@
-"""Rows at which to evaluate a fit, read as the estimation data were."""
+"""Other rows than the sample's, at which a fit is evaluated or over which it is averaged."""
 
 from __future__ import annotations
 
@@ -12,12 +12,15 @@ import pandas as pd
 
 from knpbinary._base.arrays import Array
 from knpbinary._data.messages import listing
-from knpbinary._data.rows import clean_offset
+from knpbinary._data.rows import Rows, clean_offset
 from knpbinary._data.tables import as_block, as_frame, common_index, single_column
 from knpbinary._dataset.dataset import Dataset
 from knpbinary._design.coding import Coding
-from knpbinary._inputs.person_means import with_means
-from knpbinary.exceptions import ExtrapolationWarning, _warn
+from knpbinary._design.panel import Panel, means_within, persons_in
+from knpbinary.exceptions import ExtrapolationWarning, ValueWarning, _warn
+
+# From this share of the rows outside a variable's range on, it is noted.
+_OUTSIDE_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -189,3 +192,138 @@ def warn_if_outside(dataset: Dataset, w: Array) -> None:
             "the estimation data. There g is an extrapolation that the data do not support.",
             ExtrapolationWarning,
         )
+
+
+def with_means(dataset: Dataset, frame: pd.DataFrame) -> pd.DataFrame:
+    """The rows with a column for each mean, unless they have those already.
+
+    A person of the sample keeps the means that were fitted. Any other gets those of these rows.
+    """
+    panel = dataset.panel
+    if panel is None or set(panel.sources) <= set(frame.columns):
+        return frame
+    if panel.person not in frame.columns:
+        raise ValueError(
+            f"This model holds each person's means, so new rows need the column {panel.person!r}."
+        )
+    persons = persons_in(frame, panel.person)
+    means = _means_in_sample(dataset, panel, persons)
+    is_new = np.isnan(means[:, 0]) & persons.notna().to_numpy()
+    if is_new.any():
+        means[is_new] = _means_of_rows(dataset, panel, frame[is_new], persons[is_new])
+    lacking = {name: means[:, j] for j, name in enumerate(panel.sources) if name not in frame}
+    return frame.assign(**lacking)
+
+
+def _means_in_sample(dataset: Dataset, panel: Panel, persons: pd.Series) -> Array:
+    """The fitted means of each row's person, or NaN for one who was not in the sample."""
+    if dataset.rows is None:
+        _warn(
+            "The person means went with remove_data(), so they are taken from the rows given. "
+            "Pass all the rows of each person.",
+            ValueWarning,
+        )
+        return np.full((len(persons), len(panel.sources)), np.nan)
+    sample = dataset.rows.frame
+    known = persons_in(sample, panel.person).to_numpy(object)
+    table = sample[list(panel.sources)].set_axis(known)
+    table = table[~table.index.duplicated()]
+    return table.reindex(persons.to_numpy(object)).to_numpy(float, copy=True)
+
+
+def _means_of_rows(
+    dataset: Dataset, panel: Panel, frame: pd.DataFrame, persons: pd.Series
+) -> Array:
+    """The means over each person's complete rows, and NaN at the others."""
+    coding = dataset.coding
+    columns = list(panel.sources.values())
+    data, complete = coding.read(frame, coding.variables(columns))
+    codes, _ = pd.factorize(persons[complete])
+    means = np.full((len(frame), len(columns)), np.nan)
+    means[complete] = means_within(coding.matrix(data, columns), codes, np.ones(len(codes)))
+    return means
+
+
+def population(dataset: Dataset, data: Any) -> Dataset:
+    """The dataset with the complete rows of ``data`` in place of its own.
+
+    Weights, trials and an offset that the model named as columns are read from those rows. They
+    have no outcome, and their residuals from any first stage are zero.
+    """
+    frame = new_frame(dataset, data, None)
+    new = new_rows(dataset, frame, None)
+    extras: dict[str, Any] = {
+        argument: name for argument, name in dataset.recipe.weight_columns.items() if name in frame
+    }
+    rows = Rows.of(frame, extras | {"offset": _offset_column(dataset, frame)})
+
+    complete = new.complete.copy()
+    for values in rows.extras.values():
+        if values is not None:
+            complete &= ~np.isnan(values)
+    keep = complete & (rows.total_weights > 0)
+    if not keep.any():
+        raise ValueError("data= has no complete row with a positive weight to average over.")
+    table = new.data[keep[new.complete]].reset_index(drop=True)
+    rows = rows.take(keep)
+
+    coding = dataset.coding.within(table.columns)
+    x = replace(coding.regressors(table), offset=rows.offset)
+    warn_if_outside(dataset, x.w)
+    return replace(
+        dataset,
+        coding=coding,
+        variables={name: known for name, known in dataset.variables.items() if name in table},
+        dropped={
+            "missing values": int(np.sum(~complete)),
+            "zero weight": int(np.sum(complete & ~keep)),
+        },
+        rows=rows,
+        y=np.zeros(len(x)),
+        x=x,
+        follow_up=None,
+        first_stage=None,
+    )
+
+
+def _offset_column(dataset: Dataset, frame: Any) -> str | None:
+    name = dataset.recipe.offset
+    if name is False:
+        return None
+    if name is True:
+        raise ValueError(
+            "This model's offset was given as values, so data= cannot supply one. Fit it with "
+            "from_formula, and name the offset as a column."
+        )
+    if name not in frame:
+        raise ValueError(f"This model has an offset: add the column {name!r} to data=.")
+    return name
+
+
+def population_notes(dataset: Dataset, other: Dataset) -> list[str]:
+    """What was averaged over, and where those rows leave the sample."""
+    rows = other.used_rows
+    columns = [name for name in dataset.recipe.weight_columns.values() if name in rows.frame]
+    text = f"Averaged over the {len(rows.frame):,} rows of data=, which are taken as given"
+    if columns:
+        text += f" and weighted by {listing(columns)}"
+    elif np.ptp(dataset.used_rows.total_weights) > 0:
+        text += " and, unlike the sample's, count equally"
+    left_out = [
+        f"{count:,} were dropped for {why}." for why, count in other.dropped.items() if count
+    ]
+    notes = [" ".join([f"{text}.", *left_out])]
+
+    table = other.table()
+    for name, variable in other.variables.items():
+        if not len(variable.grid):
+            continue
+        low, high = variable.ends
+        x = table[name].to_numpy(dtype=float)
+        share = np.average((x < low) | (x > high), weights=rows.total_weights)
+        if share > _OUTSIDE_SHARE:
+            notes.append(
+                f"Warning: in {share:.0%} of those rows, {name} is outside the sample's range of "
+                f"{low:.4g} to {high:.4g}, so the estimates are extrapolations."
+            )
+    return notes

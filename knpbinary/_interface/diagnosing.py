@@ -15,12 +15,12 @@ from knpbinary._dataset.relaxing import movable_columns
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._inference import prediction
 from knpbinary._inference.checks import instruments, specification
-from knpbinary._inference.checks.shift import shift_test
+from knpbinary._inference.checks.specification import shift_test
 from knpbinary._inference.fitted import ResultsData
 from knpbinary._inference.restrictions.checking import shape_tests
 from knpbinary._iv.regression import FirstStage, first_stage_of
 from knpbinary._report.estimates import Unavailable
-from knpbinary._report.first_stage import ExogeneityTest, FirstStageResults, first_stage_results
+from knpbinary._report.views import ExogeneityTest, FirstStageResults, first_stage_results
 
 # The log of the largest residual, whose square is still finite.
 _MAX_LOG = 350.0

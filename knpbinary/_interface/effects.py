@@ -22,19 +22,19 @@ from knpbinary._inference.effects.counterfactuals import (
     list_effects,
     usual_variables,
 )
-from knpbinary._inference.effects.get_margeff import marginal
 from knpbinary._inference.effects.margins import SCALES, changes, compared
 from knpbinary._inference.effects.margins import margins as margins_request
 from knpbinary._inference.effects.regions import find_regions, outside_notes
+from knpbinary._inference.effects.requests import marginal
 from knpbinary._inference.fitted import ResultsData
 from knpbinary._inference.remainder.questions import EffectFits
 from knpbinary._inputs import intake, newdata
-from knpbinary._inputs.population import population, population_notes
+from knpbinary._inputs.newdata import population, population_notes
 from knpbinary._interface import settings
 from knpbinary._report import benchmark_fits
 from knpbinary._report.comparison import ProbitComparison
 from knpbinary._report.effects import KNPEffects, estimated_effects, tabled
-from knpbinary._report.labels import LevelLabels, has_float_levels
+from knpbinary._report.estimates import LevelLabels, has_float_levels
 from knpbinary._report.views import RowEffects
 from knpbinary.exceptions import ValueWarning, _warn
 

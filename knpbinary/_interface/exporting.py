@@ -14,7 +14,7 @@ from marginaleffects.classes import ModelAbstract, ModelVault
 from knpbinary._base.arrays import Array
 from knpbinary._data.columns import NUMERIC
 from knpbinary._data.messages import level_name, listing
-from knpbinary._data.numerals import natural_order
+from knpbinary._data.tables import natural_order
 from knpbinary._dataset.dataset import Dataset
 from knpbinary._formula import syntax
 from knpbinary._inference import heaps, prediction

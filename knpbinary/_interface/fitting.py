@@ -1,4 +1,14 @@
-"""From a dataset and settings to a finished fit, for ``fit`` and ``relax`` alike."""
+"""From a dataset and settings to a finished fit, for ``fit`` and ``relax`` alike.
+
+A restricted estimate is biased where the restriction binds, and neither the delta method nor the
+bootstrap gives its distribution there (Andrews, 2000). So the unrestricted fit stays the
+``inference_fit``, from which all intervals come.
+
+References
+----------
+Andrews, D. W. K. (2000). Inconsistency of the bootstrap when a parameter is on the boundary of the
+parameter space. Econometrica 68, 399-405.
+"""
 
 from __future__ import annotations
 
@@ -15,9 +25,11 @@ from knpbinary._dataset import relaxing
 from knpbinary._dataset.dataset import Dataset
 from knpbinary._dataset.restricting import read_constraints
 from knpbinary._estimation import tuning
+from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import Options
 from knpbinary._estimation.sampling.clusters import Clusters
 from knpbinary._estimation.sampling.sample import Sample
+from knpbinary._estimation.shapes.fitting import restricted_fit
 from knpbinary._estimation.sieve import Restart
 from knpbinary._inference.checks.diagnostics import (
     WEAK_V,
@@ -32,14 +44,16 @@ from knpbinary._inference.checks.groups import (
 )
 from knpbinary._inference.checks.instruments import instrument_notes
 from knpbinary._inference.checks.screening import Screening
-from knpbinary._inference.checks.shift import shift_notes
 from knpbinary._inference.checks.shocks import find_shocks
+from knpbinary._inference.checks.specification import shift_notes
 from knpbinary._inference.fitted import ResultsData, analyse
 from knpbinary._inference.heaps import heap_notes
+from knpbinary._inference.parameters import loglike_rows
 from knpbinary._inference.remainder import debiasing
 from knpbinary._inference.restrictions.checking import shape_notes
-from knpbinary._inference.restrictions.estimates import with_restrictions
 from knpbinary._inference.variance.covariance import CovarianceOptions, SolvedFit
+
+_NOT_CONVERGED = "The constrained fit did not converge, so do not use its estimates. Raise maxiter."
 
 
 def fit_dataset(
@@ -180,3 +194,26 @@ def warn_if_units_are_weak(fitted: ResultsData) -> None:
     for note in fitted.notes:
         if WEAK_V in note.text and not note.warning:
             exceptions._warn(note.text, exceptions.WeakIdentificationWarning)
+
+
+def with_restrictions(sample: Sample, problem: Problem, fitted: ResultsData) -> ResultsData:
+    """The results with the restricted main fit, and with its measures of fit."""
+    if not sample.restrictions:
+        return fitted
+    free = fitted.estimate.fit
+    fit, lost = restricted_fit(sample, problem, free, fitted.options.maxiter)
+    had_converged = fitted.for_effects.estimate.inference_fit.converged and free.converged
+    fitted = replace(fitted, estimate=replace(fitted.estimate, fit=fit), restricted=fit)
+    if had_converged and not fitted.converged:
+        fitted = replace(fitted, notes=[*fitted.notes, Note(_NOT_CONVERGED, "ConvergenceWarning")])
+    if fit is free:
+        return fitted
+
+    index = fit.index(sample.x)
+    statistics = fitted.statistics | {
+        "llf": float(loglike_rows(fit, sample, index).sum()),
+        "objective": tuning.mean_loss(fit, sample, index),
+        "edf": fitted.statistics["edf"] - lost,
+        "edf_g": max(fitted.statistics["edf_g"] - lost, 0.0),
+    }
+    return replace(fitted, statistics=statistics)

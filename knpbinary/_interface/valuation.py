@@ -7,8 +7,11 @@ from dataclasses import replace
 from typing import Literal, TypeAlias
 
 from knpbinary._base.types import ColumnLike, Names, Regions, Scenarios
-from knpbinary._inference.remainder.conditioning import grouping_variables
-from knpbinary._inference.remainder.questions import EffectFits, assumption_notes
+from knpbinary._inference.remainder.questions import (
+    EffectFits,
+    assumption_notes,
+    grouping_variables,
+)
 from knpbinary._inference.wtp.averages import under_restrictions
 from knpbinary._inference.wtp.curve import bid_in_g, willingness_along_curve
 from knpbinary._inference.wtp.values import values_in_money

@@ -16,8 +16,7 @@ import numpy as np
 
 from knpbinary._base.arrays import Array, chunks, moments, weighted_gram
 from knpbinary._estimation.adaptive.dictionary import curve_size
-from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sampling.score_covariance import ScoreCovariance
+from knpbinary._estimation.sampling.sample import Sample, ScoreCovariance
 from knpbinary._iv.regression import FirstStage
 from knpbinary._sieves.univariate import univariate_basis
 

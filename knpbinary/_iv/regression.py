@@ -1,23 +1,36 @@
-"""Least squares of the endogenous regressors, whose residuals are columns of the index."""
+"""The first stage: its regression, the strength of its instruments, and its residuals.
+
+References
+----------
+Sanderson, E. and F. Windmeijer (2016). A weak instrument F-test in linear IV models with multiple
+endogenous variables. Journal of Econometrics 190, 212-221.
+
+Blundell, R. W. and J. L. Powell (2004). Endogeneity in semiparametric binary response models.
+Review of Economic Studies 71, 655-679.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from knpbinary._base.arrays import Array, Regressors, inverse, pseudo_inverse, weighted_gram
+from knpbinary._base.arrays import Array, Regressors, chunks, inverse, pseudo_inverse, weighted_gram
 from knpbinary._estimation.objective import row_chunks
-from knpbinary._estimation.sampling.control_function import (
+from knpbinary._estimation.sampling.sample import (
     ControlFunction,
+    Sample,
     ScoreChunks,
+    ScoreCovariance,
     ScoreFunction,
     Summands,
 )
-from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sampling.score_covariance import ScoreCovariance
+
+# A robust variance is singular if, in some direction, it is less than this share of the usual one.
+_SINGULAR = 1e-8
 
 
 @dataclass(frozen=True)
@@ -177,3 +190,134 @@ class FirstStage(ControlFunction):
 def first_stage_of(sample: Sample) -> FirstStage | None:
     """The regression behind a sample's control function, for what reports on that itself."""
     return sample.controls if isinstance(sample.controls, FirstStage) else None
+
+
+class Strength(NamedTuple):
+    """The instruments' part in one first stage.
+
+    Attributes
+    ----------
+    usual, robust : float
+        Their F statistics. The robust one is NaN if its variance is singular, as it is with more
+        instruments than clusters.
+    conditional : float
+        Sanderson and Windmeijer's F, of what the other regressors leave of this one. It is the
+        lesser of its usual and its robust form.
+    partial : float
+        Their partial R-squared.
+    errors : ndarray
+        The robust standard errors of all the coefficients.
+    """
+
+    usual: float
+    robust: float
+    conditional: float
+    partial: float
+    errors: Array
+
+
+def strengths(sample: Sample, stage: FirstStage) -> list[Strength]:
+    """The strength for each endogenous regressor."""
+    n_columns, n_targets = stage.coef.shape
+    instruments = np.flatnonzero(stage.excluded)
+    of_instruments = np.ix_(instruments, instruments)
+    coef = stage.coef[instruments]
+    bread = stage.bread[of_instruments]
+    df_resid = max(sample.nobs - stage.n_estimated, 1)
+
+    score_sums = ScoreCovariance(sample, stage.size)
+    for rows in chunks(len(sample.y), 8192):
+        score_sums.add(stage.influence(rows), rows)
+    covariance = score_sums.variance(stage.n_estimated).reshape(2 * (n_targets, n_columns))
+    # The targets' sums of squares and products: explained by the instruments, and left over.
+    explained = coef.T @ inverse(bread) @ coef
+    residual = (stage.residuals.T * stage.weights) @ stage.residuals
+
+    def chi_squares(combination: Array) -> Array:
+        """The usual and the robust Wald statistic, for a combination of the targets."""
+        noise = combination @ residual @ combination / df_resid
+        usual = combination @ explained @ combination / noise
+        robust = np.einsum("i,iajb,j->ab", combination, covariance, combination)[of_instruments]
+        if linalg.eigvalsh(robust, noise * bread).min() < _SINGULAR:
+            return np.array([usual, np.nan])
+        slopes = coef @ combination
+        return np.array([usual, slopes @ inverse(robust) @ slopes])
+
+    found = []
+    for j, alone in enumerate(np.eye(n_targets)):
+        others = np.flatnonzero(alone == 0)
+        net_of_others = alone.copy()
+        net_of_others[others] = -inverse(explained[np.ix_(others, others)]) @ explained[others, j]
+        usual, robust = chi_squares(alone) / len(instruments)
+        conditional = np.nanmin(chi_squares(net_of_others)) / (len(instruments) - n_targets + 1)
+        partial = explained[j, j] / (explained[j, j] + residual[j, j])
+        errors = np.sqrt(covariance[j, :, j].diagonal())
+        found.append(Strength(usual, robust, conditional, partial, errors))
+    return found
+
+
+class Mixture:
+    """The distribution of the residuals. This class stands for having none, and does nothing."""
+
+    #: The weight of each point at which a row is evaluated.
+    weights: Array = np.ones(1)
+
+    @property
+    def size(self) -> int:
+        """The number of those points."""
+        return len(self.weights)
+
+    def at_zero(self, x: Regressors) -> Regressors:
+        """The rows with their residuals at zero."""
+        return x
+
+    def expand(self, x: Regressors) -> Regressors:
+        """Each row at each of the points in turn."""
+        return x
+
+    def mean(self, values: Array) -> Array:
+        """For each row, the mean of its expanded rows' values."""
+        return values
+
+    def log_mean(self, logs: Array) -> Array:
+        """The same, from and to logs."""
+        return logs
+
+    def residuals(self, n_rows: int) -> Array:
+        """The residuals in the expansion of this many rows, (expanded rows, residuals)."""
+        return np.zeros((n_rows, 0))
+
+
+NO_MIXTURE = Mixture()
+
+
+@dataclass(frozen=True)
+class ResidualMixture(Mixture):
+    """The columns at ``positions`` take each row of ``nodes``, with these ``weights``."""
+
+    positions: list[int]
+    nodes: Array
+    # Without field(), the base class's single weight would become a default.
+    weights: Array = field()
+
+    def at_zero(self, x: Regressors) -> Regressors:
+        """A copy with zeros in those columns."""
+        return x.with_columns(self.positions, np.zeros(1))
+
+    def expand(self, x: Regressors) -> Regressors:
+        """A copy of each row for each node."""
+        rows = x.take(np.repeat(np.arange(len(x)), self.size))
+        return rows.with_columns(self.positions, self.residuals(len(x)))
+
+    def mean(self, values: Array) -> Array:
+        """The weighted mean over the nodes."""
+        by_node = values.reshape(-1, self.size, *values.shape[1:])
+        return np.tensordot(by_node, self.weights, (1, 0))
+
+    def log_mean(self, logs: Array) -> Array:
+        """Its log."""
+        return np.logaddexp.reduce(logs.reshape(-1, self.size) + np.log(self.weights), axis=1)
+
+    def residuals(self, n_rows: int) -> Array:
+        """The nodes, once for each row."""
+        return np.tile(self.nodes, (n_rows, 1))

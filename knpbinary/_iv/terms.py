@@ -13,8 +13,7 @@ from knpbinary._design.coding import Coding, DesignColumn
 from knpbinary._design.columns_of_terms import CodedDesign, code_design
 from knpbinary._formula import syntax
 from knpbinary._formula.factors import Factor
-from knpbinary._formula.recipe import Recipe
-from knpbinary._formula.syntax import Term, Terms
+from knpbinary._formula.syntax import Recipe, Term, Terms
 from knpbinary._formula.training import Training
 from knpbinary._iv.regression import FirstStage
 from knpbinary._sieves import landmarks

@@ -13,8 +13,7 @@ from knpbinary._base.parallel import Pool, threads_over_rows
 from knpbinary._data.messages import listing
 from knpbinary._dataset.dataset import Dataset
 from knpbinary._dataset.relaxing import movable_columns
-from knpbinary._distributions.base import UnitDistribution
-from knpbinary._distributions.fixed import LOGISTIC
+from knpbinary._distributions.base import LOGISTIC, UnitDistribution
 from knpbinary._distributions.hermite import NORMAL
 from knpbinary._estimation import tuning
 from knpbinary._estimation.folds import Folds, make_folds

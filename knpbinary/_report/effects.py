@@ -16,8 +16,13 @@ from knpbinary._inference.effects.requests import Caption, Request
 from knpbinary._inference.fitted import ResultsData
 from knpbinary._inference.variance.sampling_distribution import SamplingDistribution
 from knpbinary._report import figures
-from knpbinary._report.estimates import WaldResults, stand_in, unavailable
-from knpbinary._report.labels import LevelLabels, has_float_levels
+from knpbinary._report.estimates import (
+    LevelLabels,
+    WaldResults,
+    has_float_levels,
+    stand_in,
+    unavailable,
+)
 from knpbinary._report.notes import caveats, effect_notes, interval_note, level_notes
 from knpbinary._report.tables import Displayed, Report, estimates_table, folded
 from knpbinary._storage.records import EffectsState

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from knpbinary._base.arrays import Array
-from knpbinary._base.ordering import quantiles
+from knpbinary._base.arrays import Array, quantiles
 from knpbinary._data.messages import level_name
 from knpbinary._report.tables import LATEX
 

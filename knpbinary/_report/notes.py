@@ -6,7 +6,7 @@ import numpy as np
 
 from knpbinary._base.arrays import Array
 from knpbinary._dataset.dataset import Dataset
-from knpbinary._design.variables.description import Variable
+from knpbinary._design.variables.bands import Variable
 from knpbinary._inference.checks.diagnostics import WEAK_V, Note
 from knpbinary._inference.effects.counterfactuals import is_count
 from knpbinary._inference.effects.requests import Request

@@ -14,8 +14,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import linalg
 
-from knpbinary._base.arrays import Array, moments, signed
-from knpbinary._base.ordering import fractional_position, locate, quantiles
+from knpbinary._base.arrays import Array, fractional_position, locate, moments, quantiles, signed
 from knpbinary._sieves.kernels import profile
 from knpbinary._sieves.restrictions import ProductSweeper, Sweeper
 

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from knpbinary._base.arrays import Array, FollowUp, Regressors
+from knpbinary._base.levels import LevelEffects
 from knpbinary._data.rows import Rows
 from knpbinary._dataset.dataset import Dataset
 from knpbinary._design.coding import Alias, Coding, DesignColumn
 from knpbinary._design.panel import Panel
-from knpbinary._design.variables.description import Variable
+from knpbinary._design.variables.bands import Variable
 from knpbinary._distributions.hermite import HermiteDistribution
 from knpbinary._distributions.smooth import SmoothDistribution
-from knpbinary._estimation.level_effects import LevelEffects
 from knpbinary._estimation.losses import LogLoss, QuasiLoss, SquaredLoss
 from knpbinary._estimation.objective import Criterion
 from knpbinary._estimation.options import BlockRecord, Options, TunedFit
@@ -22,8 +22,7 @@ from knpbinary._estimation.shared_shocks import SharedShocks
 from knpbinary._estimation.sieve import PenalizedFit, Scaling, Sieve
 from knpbinary._formula.expression import Memory
 from knpbinary._formula.factors import Factor
-from knpbinary._formula.recipe import Recipe
-from knpbinary._formula.syntax import Terms
+from knpbinary._formula.syntax import Recipe, Terms
 from knpbinary._inference.checks.diagnostics import Note
 from knpbinary._inference.checks.shocks import Shocks
 from knpbinary._inference.checks.specification import SuspectTerms

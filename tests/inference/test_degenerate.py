@@ -7,9 +7,9 @@ import statsmodels.api as sm
 from scipy import stats
 
 from knpbinary import BootstrapWarning, KNPBinary, KNPDoubleBounded, MassPointWarning
-from knpbinary._distributions.fixed import LOGISTIC
+from knpbinary._distributions.base import LOGISTIC
 from knpbinary._distributions.hermite import NORMAL
-from knpbinary._estimation.interval_censored import IntervalProblem, second_terms
+from knpbinary._estimation.outcomes import IntervalProblem, second_terms
 from knpbinary.exceptions import ExtrapolationWarning, WeakInstrumentWarning
 from tests.support import bids, close, notes, probit
 

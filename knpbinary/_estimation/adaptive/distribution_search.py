@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knpbinary._base.arrays import Array, inverse, moments
-from knpbinary._base.ordering import quantiles
+from knpbinary._base.arrays import Array, inverse, moments, quantiles
 from knpbinary._distributions.base import UnitDistribution
 from knpbinary._estimation import marginal_likelihood
 from knpbinary._estimation.adaptive.learner import Learner

@@ -7,21 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from knpbinary._base.arrays import Array, inverse
-from knpbinary._base.caching import Latest
+from knpbinary._base.arrays import Array, Latest, inverse
 from knpbinary._base.parallel import over_chunks
 from knpbinary._distributions.base import UnitDistribution
 from knpbinary._distributions.hermite import NORMAL
 from knpbinary._distributions.smooth import SmoothDistribution
 from knpbinary._estimation import marginal_likelihood
 from knpbinary._estimation.adaptive import shape_prior
-from knpbinary._estimation.adaptive.blocks import Block, ColumnScores
-from knpbinary._estimation.adaptive.design_buffer import DesignBuffer
 from knpbinary._estimation.adaptive.dictionary import Dictionary
-from knpbinary._estimation.adaptive.layout import Layout
-from knpbinary._estimation.adaptive.loss_cache import LossCache
+from knpbinary._estimation.adaptive.loss_cache import DesignBuffer, Layout, LossCache
 from knpbinary._estimation.adaptive.shape_prior import ShapePrior
-from knpbinary._estimation.adaptive.shrinkage import MIN_INFORMATION, sweep
+from knpbinary._estimation.adaptive.shrinkage import MIN_INFORMATION, Block, ColumnScores, sweep
 from knpbinary._estimation.objective import Criterion, Point, Problem
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.sieve import Sieve

@@ -1,4 +1,4 @@
-"""What a search keeps between its passes over the rows: its last points, and a Gram matrix."""
+"""The design during the search: where its columns stand, their memory, and cached losses."""
 
 from __future__ import annotations
 
@@ -8,15 +8,112 @@ import numpy as np
 
 from knpbinary._base.arrays import Array, weighted_gram
 from knpbinary._base.parallel import sum_over_chunks
+from knpbinary._base.split_matrix import SplitMatrix, dense_part, with_dense_part
 from knpbinary._distributions.base import UnitDistribution
+from knpbinary._estimation.adaptive.shrinkage import Block
 from knpbinary._estimation.objective import Curvature, Point, Problem, Sketch
+from knpbinary._estimation.sieve import Basis, Sieve
 from knpbinary._estimation.solver import COSTLY
+
+# From this many rows on, a design that grows is held in single precision. Sums stay in double, and
+# the rounding is far below the sampling error.
+_SINGLE_ROWS = 500_000
 
 # A Gram matrix serves until this share of the information has moved to other rows. The expected
 # curvature sets the penalties and the marginal likelihood. The observed one only steers the solver.
 _MOVED = {"expected": 0.08, "observed": 0.4}
 # The points that are kept: a search often tries another distribution, and then returns to its own.
 _POINTS = 3
+
+
+class Layout(NamedTuple):
+    """A new arrangement of the design: the plain columns, and then each block's in turn.
+
+    Attributes
+    ----------
+    size : int
+        The number of columns.
+    blocks : list of Block
+        With their new positions.
+    bases : tuple of Basis
+        The functions of each block that has any in the design.
+    kept_from, kept_to : ndarray of int
+        The old and the new positions of the columns that stay.
+    entering : list of tuple
+        The positions and the functions of those that have to be computed.
+    """
+
+    size: int
+    blocks: list[Block]
+    bases: tuple[Basis, ...]
+    kept_from: Array
+    kept_to: Array
+    entering: list[tuple[Array, Basis]]
+
+    @classmethod
+    def of(cls, sieve: Sieve, blocks: list[Block], masks: list[Array]) -> Layout:
+        """The arrangement in which each block has the columns of its mask."""
+        size = sieve.n_plain
+        kept_from = [np.arange(size)]
+        kept_to = [np.arange(size)]
+        entering = []
+        bases = []
+        placed = []
+        for block, wanted in zip(blocks, masks, strict=True):
+            if block.basis is None:
+                # A line in w is a plain column, and so never moves.
+                placed.append(block.placed(wanted, sieve.n_linear + np.array(block.variables)))
+                continue
+            old_positions = block.placement.positions
+            positions = size + np.arange(wanted.sum())
+            present = block.active if len(old_positions) else np.zeros_like(wanted)
+            kept_from.append(old_positions[wanted[present]])
+            kept_to.append(positions[present[wanted]])
+
+            new = np.flatnonzero(wanted & ~present)
+            if len(new):
+                entering.append((positions[~present[wanted]], block.basis(new)))
+            if wanted.any():
+                bases.append(block.basis(np.flatnonzero(wanted)))
+            placed.append(block.placed(wanted, positions))
+            size += len(positions)
+        return cls(
+            size, placed, tuple(bases), np.concatenate(kept_from), np.concatenate(kept_to), entering
+        )
+
+
+class DesignBuffer:
+    """Holds a design without a second copy. Spare columns take no memory until they are written."""
+
+    def __init__(self, design: Array, spare: int) -> None:
+        self._spare = spare
+        self._design = design
+        self._columns = dense_part(design)
+
+    def arranged(self, sources: Array, targets: Array, size: int) -> Array:
+        """A design of this size, in which the columns at ``sources`` have moved to ``targets``.
+
+        They must keep their order. Any design that was returned before is no longer valid.
+        """
+        if isinstance(self._design, SplitMatrix):
+            # The rare dummies stand among the first columns, which never move.
+            rare = self._design.rare.positions
+            is_dense = ~np.isin(sources, rare)
+            sources = sources[is_dense] - np.searchsorted(rare, sources[is_dense])
+            targets = targets[is_dense] - np.searchsorted(rare, targets[is_dense])
+            size -= len(rare)
+        old = self._columns
+        is_outgrown = size > old.shape[1]
+        if is_outgrown:
+            dtype = np.float32 if len(old) >= _SINGLE_ROWS else float
+            self._columns = np.empty((len(old), size + self._spare), dtype, order="F")
+        # In this order, no column is overwritten before it has moved.
+        leftward = np.flatnonzero(targets <= sources)
+        rightward = np.flatnonzero(targets > sources)[::-1]
+        for k in np.concatenate([leftward, rightward]):
+            if is_outgrown or sources[k] != targets[k]:
+                self._columns[:, targets[k]] = old[:, sources[k]]
+        return with_dense_part(self._design, self._columns[:, :size])
 
 
 class _Visit(NamedTuple):

@@ -14,8 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from knpbinary._base.arrays import Array, inverse
-from knpbinary._base.ordering import fractional_position
+from knpbinary._base.arrays import Array, fractional_position, inverse
 from knpbinary._distributions.base import UnitDistribution, mills_ratio, normal_density
 from knpbinary._distributions.smooth import SmoothDistribution
 from knpbinary._estimation.objective import Point

@@ -9,10 +9,10 @@ import numpy as np
 
 from knpbinary._base.arrays import Array
 from knpbinary._base.parallel import LARGE
-from knpbinary._estimation.adaptive.blocks import Block
 from knpbinary._estimation.adaptive.dictionary import CURVE, Dictionary
 from knpbinary._estimation.adaptive.distribution_search import DistributionSearch, Trial
 from knpbinary._estimation.adaptive.learner import Learner
+from knpbinary._estimation.adaptive.shrinkage import Block
 from knpbinary._estimation.losses import SquaredLoss
 from knpbinary._estimation.objective import Criterion, Problem
 from knpbinary._estimation.options import (

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from knpbinary._base.arrays import Array, Regressors
-from knpbinary._base.levels import Levels
+from knpbinary._base.levels import Levels, certainty_of
 from knpbinary._data.messages import listing
 from knpbinary._dataset.dataset import Dataset
-from knpbinary._estimation.level_effects import certainty_of
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._inference.checks.diagnostics import Note
 from knpbinary._sieves import landmarks

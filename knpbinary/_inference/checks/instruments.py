@@ -10,15 +10,13 @@ from scipy import stats
 from knpbinary._base.arrays import Array, pseudo_inverse
 from knpbinary._estimation import tuning
 from knpbinary._estimation.options import Options
-from knpbinary._estimation.sampling.control_function import NO_CONTROLS
-from knpbinary._estimation.sampling.sample import Sample
+from knpbinary._estimation.sampling.sample import NO_CONTROLS, Sample
 from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._inference.checks.diagnostics import Note
 from knpbinary._inference.checks.probes import AT_LINK, LINK, Probes
 from knpbinary._inference.checks.scores import Scores
 from knpbinary._inference.variance.covariance import CovarianceOptions, covariance_factor
-from knpbinary._iv.regression import FirstStage, first_stage_of
-from knpbinary._iv.strength import strengths
+from knpbinary._iv.regression import FirstStage, first_stage_of, strengths
 
 # Staiger and Stock's rule of thumb.
 _WEAK_F = 10.0

@@ -22,8 +22,7 @@ from knpbinary._base.split_matrix import last_columns, widened
 from knpbinary._distributions.base import UnitDistribution
 from knpbinary._estimation.losses import RowTerms
 from knpbinary._estimation.objective import Problem
-from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sampling.score_covariance import ScoreCovariance
+from knpbinary._estimation.sampling.sample import Sample, ScoreCovariance
 from knpbinary._inference.checks.probes import Probe, Probes
 
 # A column is in the model already if less than this share of its information is its own.

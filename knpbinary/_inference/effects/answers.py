@@ -13,11 +13,11 @@ from knpbinary._dataset.dataset import Dataset
 from knpbinary._estimation.debiased import lean_problem
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._inference.effects import averaging
+from knpbinary._inference.effects.averaging import with_level_errors
 from knpbinary._inference.effects.counterfactuals import Counterfactuals
 from knpbinary._inference.effects.requests import Request
-from knpbinary._inference.effects.through_levels import with_level_errors
 from knpbinary._inference.fitted import ResultsData
-from knpbinary._inference.variance.few_clusters import effective_clusters, few_clusters_note
+from knpbinary._inference.variance.covariance import effective_clusters, few_clusters_note
 from knpbinary._inference.variance.sampling_distribution import SamplingDistribution
 from knpbinary.exceptions import BootstrapWarning, _warn
 

@@ -16,11 +16,10 @@ from knpbinary._base.arrays import Array, Regressors
 from knpbinary._data.messages import listing
 from knpbinary._dataset.dataset import Dataset
 from knpbinary._design.coding import Coding, with_values
-from knpbinary._design.variables import slopes
-from knpbinary._design.variables.description import Variable
+from knpbinary._design.variables import bands
+from knpbinary._design.variables.bands import MAX_BANDS, Variable
 from knpbinary._estimation.objective import row_chunks
 from knpbinary._estimation.sieve import PenalizedFit
-from knpbinary._inference.effects.obstacles import REASONS, Obstacles, has_part_along
 from knpbinary._inference.effects.rowwise import (
     Batch,
     Chunk,
@@ -32,10 +31,30 @@ from knpbinary._inference.effects.rowwise import (
     Step,
 )
 from knpbinary._inference.effects.scenarios import Scenario
-from knpbinary._iv.mixture import Mixture
+from knpbinary._iv.regression import Mixture
 
 # Threads take chunks of rows from one frame, which pandas may rearrange as it is read.
 _SLICING = threading.Lock()
+
+# The share of its parts below which a sum of numerical derivatives is zero.
+_CANCELLED = 1e-5
+
+#: The words for each field of :class:`Obstacles`.
+REASONS = {
+    "bands": (
+        f"it has no slope, and moves its terms in more than {MAX_BANDS} steps. Make the term a "
+        "column of the data, and ask for its effect"
+    ),
+    "undefined": (
+        "at some rows a term has no finite derivative or no value, as a log or a root at zero. "
+        "Leave those rows out with cape(where=...)"
+    ),
+    "aliased": (
+        "the data never vary it apart from other terms, as with an empty cell or a treatment "
+        "nested in fixed effects. Drop one of those terms, or merge categories"
+    ),
+    "separated": "it is involved in the separation",
+}
 
 
 class Effect(NamedTuple):
@@ -407,7 +426,7 @@ class Counterfactuals:
         columns = self.coding.entered_by(name)
         if not variable.smooth:
             return self._pool(np.zeros((1, len(columns), len(data))))
-        direction = slopes.direction(self.coding, columns, data, name, variable.ends, variable.sd)
+        direction = bands.direction(self.coding, columns, data, name, variable.ends, variable.sd)
         direction = direction.T[None]
         if self.method.endswith("ex"):
             direction = direction * data[name].to_numpy(dtype=float)
@@ -432,3 +451,31 @@ def _finite(values: Array) -> tuple[Array, Array]:
     if undefined.any():
         values = np.where(undefined[:, None], 0.0, values)
     return values, undefined
+
+
+class Obstacles(NamedTuple):
+    """Where each of the ``REASONS`` applies: a flag, or a mask by row or by effect and row.
+
+    The first two concern the effect's definition, and not the data.
+    """
+
+    bands: Any = False
+    undefined: Any = False
+    aliased: Any = False
+    separated: Any = False
+
+    def joined(self, other: Obstacles) -> Obstacles:
+        """Those of either."""
+        return Obstacles(*(ours | theirs for ours, theirs in zip(self, other, strict=True)))
+
+    def any(self) -> Array:
+        """Where any of them applies."""
+        return np.asarray(self.bands | self.undefined | self.aliased | self.separated)
+
+
+def has_part_along(directions: Array, change: Array) -> Any:
+    """The rows whose change, (..., columns, rows), has a part along any of the directions."""
+    if not len(directions):
+        return False
+    sizes = np.abs(directions) @ np.abs(change)
+    return np.any(np.abs(directions @ change) > _CANCELLED * sizes, axis=-2)

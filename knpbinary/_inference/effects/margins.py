@@ -14,11 +14,7 @@ from knpbinary._base.arrays import Array
 from knpbinary._data.messages import level_name
 from knpbinary._dataset.dataset import Dataset
 from knpbinary._inference.effects.answers import Answer
-from knpbinary._inference.effects.counterfactuals import (
-    Counterfactuals,
-    Effect,
-    named_effects,
-)
+from knpbinary._inference.effects.counterfactuals import Counterfactuals, Effect, named_effects
 from knpbinary._inference.effects.requests import Request, check_size, joined, region_matrix
 from knpbinary._inference.effects.scenarios import (
     Scenario,

@@ -12,8 +12,7 @@ import pandas as pd
 from knpbinary._base.arrays import Array
 from knpbinary._data.columns import as_decimals, clean, is_single, widened
 from knpbinary._data.messages import level_name, listing
-from knpbinary._data.numerals import natural_order
-from knpbinary._data.tables import as_series
+from knpbinary._data.tables import as_series, natural_order
 from knpbinary._dataset.dataset import Dataset
 from knpbinary.exceptions import _caller
 

@@ -14,7 +14,7 @@ from knpbinary._data.columns import as_decimals, is_single, widened
 from knpbinary._data.messages import level_name, listing
 from knpbinary._dataset.dataset import Dataset
 from knpbinary._design.coding import Coding, DesignColumn, with_value
-from knpbinary._design.variables.description import Variable
+from knpbinary._design.variables.bands import Variable
 
 MAX_SCENARIOS = 500
 # Moving any sample pushes its outermost rows past the data. From this share on, it is noted.

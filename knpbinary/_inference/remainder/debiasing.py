@@ -1,7 +1,10 @@
-"""Which remainder a result is given, and the refits for questions that need another.
+"""The fits behind effects and values in money, and which remainder each is given.
 
 A fit holds one remainder, and all its effects come from that. In a model with many variables it
 cannot hold every product, so a question that turns on a missing one gets a refit that has it.
+
+Where the data narrowly prefer the normal distribution, a skew that it has missed biases a
+quantile by more than its standard error. Average effects hardly notice.
 """
 
 from __future__ import annotations
@@ -9,18 +12,21 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import replace
 
+import numpy as np
+
 from knpbinary._base.parallel import threads_over_rows
 from knpbinary._dataset.dataset import Dataset
 from knpbinary._estimation import debiased
+from knpbinary._estimation.adaptive import shape_prior
 from knpbinary._estimation.objective import Problem
 from knpbinary._estimation.options import Options
 from knpbinary._estimation.sampling.sample import Sample
 from knpbinary._estimation.shapes.fitting import under_any_restrictions
 from knpbinary._estimation.sieve import PenalizedFit
+from knpbinary._estimation.solver import solve
 from knpbinary._inference import bootstrap
 from knpbinary._inference.fitted import Debiased, ResultsData
-from knpbinary._inference.remainder.conditioning import NamedPair
-from knpbinary._inference.remainder.loosening import with_loose_distribution
+from knpbinary._inference.remainder.questions import NamedPair
 from knpbinary._inference.remainder.variable_factors import variable_columns, variable_factors
 from knpbinary._inference.variance.covariance import covariance_factor
 from knpbinary._sieves.remainder import Remainder
@@ -166,3 +172,28 @@ def _with_draws_like(sample: Sample, refitted: ResultsData, original: ResultsDat
     refit = "score" if draws.refit == "score" else "params"
     plan = bootstrap.Plan(draws.nrep, draws.seed, draws.interval, refit)
     return bootstrap.with_draws(sample, refitted, plan)
+
+
+def with_loose_distribution(sample: Sample, fitted: ResultsData) -> ResultsData:
+    """The results with a smooth F in their ``inference_fit``, unless they have or chose another.
+
+    Such a refit has no draws and no debiased fit yet.
+    """
+    options = fitted.options
+    base = fitted.estimate.inference_fit
+    if not options.is_default or options.law == "hermite" or base.distribution.rescales_index:
+        return fitted
+    problem = base.problem(sample)
+    distribution = base.distribution
+    precision = shape_prior.LOOSE_PRECISION
+    if distribution.size:
+        precision = np.minimum(precision, base.criterion.shape_penalty)
+    else:
+        distribution = shape_prior.normal_start(*problem.answered_index(base.coef))
+    problem = replace(problem, criterion=replace(base.criterion, shape_penalty=precision))
+    fit = PenalizedFit.at(base.sieve, problem.criterion, solve(problem, base.coef, distribution))
+    restricted = under_any_restrictions(sample, problem, fit, options.maxiter)
+    if not (fit.converged and (restricted or fit).converged):
+        return fitted
+    factor = covariance_factor(problem, fit, sample, fitted.cov_options)
+    return replace(fitted.with_fit(fit, factor), draws=None, debiased=None, restricted=restricted)

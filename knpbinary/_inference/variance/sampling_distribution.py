@@ -1,4 +1,14 @@
-"""The sampling variation of some estimates, analytic or from bootstrap draws."""
+"""Intervals and p-values from the sampling variation of some estimates, analytic or drawn.
+
+They invert the likelihood ratio test of a normal mean that cannot be negative. So they have the
+right coverage at zero as well as away from it, and are never empty. Cutting the usual interval off
+at zero would cover too often there, and could leave nothing.
+
+References
+----------
+Feldman, G. J. and R. D. Cousins (1998). Unified approach to the classical statistical analysis of
+small signals. Physical Review D 57, 3873-3889.
+"""
 
 from __future__ import annotations
 
@@ -12,11 +22,12 @@ from scipy import special, stats
 
 from knpbinary._base.arrays import Array
 from knpbinary._distributions.base import normal_density
-from knpbinary._inference.variance.boundary import bounds_with_signs
 
 INTERVALS = ("basic", "percentile", "normal")
 #: Signed critical values, close enough to interpolate between. They are part of the stored format.
 CRITICAL = np.sinh(np.linspace(-4.4, 4.4, 881))
+
+_BISECTIONS = 50
 
 
 def check_alpha(alpha: float) -> None:
@@ -254,3 +265,78 @@ class SamplingDistribution:
         low, high = pointwise.T
         center = self.centred(center)
         return np.column_stack([np.minimum(center - half, low), np.maximum(center + half, high)])
+
+
+def bounds_with_signs(center: Array, bounds: Array, signs: Array, alpha: float) -> Array:
+    """The usual ``bounds`` around some estimates, redrawn for those whose ``signs`` are not 0."""
+    critical = -special.ndtri(alpha / 2)
+    mirrored = np.where(signs[:, None] < 0, -bounds[:, ::-1], bounds)
+    estimate = signs * center
+    # The usual interval may be lopsided, so each side has a standard error of its own.
+    below = (estimate - mirrored[:, 0]) / critical
+    above = (mirrored[:, 1] - estimate) / critical
+    is_redrawn = (signs != 0) & (below > 0) & (above > 0) & np.isfinite(below + above)
+    estimate, below, above = estimate[is_redrawn], below[is_redrawn], above[is_redrawn]
+
+    ratio = estimate / below
+    lower = below * _end(ratio, np.zeros_like(ratio), alpha)
+    ratio = estimate / above
+    upper = above * _end(ratio, np.maximum(ratio, 0) + 2 * critical, alpha)
+
+    out = bounds.copy()
+    ends = np.column_stack([lower, upper])
+    out[is_redrawn] = np.where(signs[is_redrawn, None] < 0, 0.0 - ends[:, ::-1], ends)
+    return out
+
+
+def _end(ratio: Array, outside: Array, alpha: float) -> Array:
+    """The last mean that the test accepts, on the way from the best one to ``outside``."""
+    inside = np.maximum(ratio, 0.0)
+    reaches_outside = _pvalue(ratio, outside) >= alpha
+    rejected = outside
+    for _ in range(_BISECTIONS):
+        middle = (inside + rejected) / 2
+        is_accepted = _pvalue(ratio, middle) >= alpha
+        inside = np.where(is_accepted, middle, inside)
+        rejected = np.where(is_accepted, rejected, middle)
+    return np.where(reaches_outside, outside, inside)
+
+
+def _pvalue(ratio: Array, mean: Array) -> Array:
+    """That of the hypothesis that a z-ratio has this mean."""
+    statistic = np.maximum((ratio - mean) ** 2 - np.minimum(ratio, 0.0) ** 2, 0.0)
+    root = np.sqrt(statistic)
+    # Below zero, the statistic grows only linearly with the distance from the mean.
+    distance_below = np.where(root <= mean, root, (statistic + mean**2) / (2 * mean + 1e-100))
+    return special.ndtr(-root) + special.ndtr(-distance_below)
+
+
+def fieller(
+    sampling_dist: SamplingDistribution, relative: Array
+) -> tuple[SamplingDistribution, Array]:
+    """The distribution of ratios to first order, and how far their ends lie at each ``CRITICAL``.
+
+    ``relative`` has the deviations of the denominator, as shares of it. An end lies at the distance
+    d from the estimate for which ``d**2 = critical**2 * var(deviations - d * relative)``. It is
+    infinite where the denominator itself is not significant.
+    """
+
+    def variance_of(deviations: Array) -> Array:
+        return replace(sampling_dist, deviations=deviations).se[:, None] ** 2
+
+    of_denominator = relative[:, None]
+    deviations = sampling_dist.deviations
+    if sampling_dist.refitted:
+        # A draw's ratio has no moments. Its numerator less the estimate times its denominator has.
+        deviations = deviations * (1 + of_denominator)
+    variance = variance_of(deviations)
+    relative_variance = variance_of(of_denominator)
+    covariance = (variance_of(deviations + of_denominator) - variance - relative_variance) / 2
+
+    squares = CRITICAL**2
+    leading = 1 - squares * relative_variance
+    is_bounded = leading > 0
+    root = np.sqrt(np.maximum(squares * covariance**2 + leading * variance, 0.0))
+    ends = (CRITICAL * root - squares * covariance) / np.where(is_bounded, leading, 1.0)
+    ends = np.where(is_bounded | np.isnan(ends), ends, np.copysign(np.inf, CRITICAL))
+    return replace(sampling_dist, deviations=deviations), ends

@@ -17,7 +17,7 @@ from knpbinary._inference.effects.counterfactuals import usual_variables
 from knpbinary._inference.effects.requests import Request, WantedMean
 from knpbinary._inference.effects.scenarios import Scenario
 from knpbinary._inference.fitted import ResultsData
-from knpbinary._inference.variance.fieller import fieller
+from knpbinary._inference.variance.sampling_distribution import fieller
 from knpbinary._inference.wtp import averages
 from knpbinary._inference.wtp.averages import MoneyTable
 from knpbinary._inference.wtp.bid_scale import BidScale

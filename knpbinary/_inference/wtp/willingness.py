@@ -20,24 +20,31 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
-from knpbinary._base.arrays import Array
+from knpbinary._base.arrays import Array, quantiles
 from knpbinary._data.messages import abridged, listing
 from knpbinary._dataset.dataset import Dataset
-from knpbinary._distributions.base import normal_density
+from knpbinary._distributions.base import UnitDistribution, normal_density
 from knpbinary._inference.checks.diagnostics import FEW_VALUES
 from knpbinary._inference.effects.answers import Answer
 from knpbinary._inference.effects.counterfactuals import Effect
 from knpbinary._inference.effects.requests import WantedMean, joined
 from knpbinary._inference.effects.scenarios import Scenario, find_scenarios, scenario_notes
 from knpbinary._inference.fitted import ResultsData
-from knpbinary._inference.variance.fieller import fieller
-from knpbinary._inference.variance.sampling_distribution import CRITICAL, SamplingDistribution
+from knpbinary._inference.variance.sampling_distribution import (
+    CRITICAL,
+    SamplingDistribution,
+    fieller,
+)
 from knpbinary._inference.wtp import averages
 from knpbinary._inference.wtp.averages import MoneyTable
 from knpbinary._inference.wtp.bid_scale import BidScale
-from knpbinary._inference.wtp.demand import Demand
+
+# The falls in the index, around a quantile's, at which demand is traced for its interval.
+_TRACED_FALLS = 0.1 * np.sinh(np.linspace(-6.5, 6.5, 521))
+# The quantiles of the index that stand for the rows in that trace.
+_TRACED_ROWS = 200
 
 # A mean extrapolates if more than this share of the rows, or of the mean itself, is past the bids.
 _BEYOND = 0.05
@@ -47,6 +54,53 @@ _MAY_BE_INFINITE = (
     "may be infinite, and is not given: at the highest bid, demand does not fall clearly faster "
     "than the bid rises. Pass upper=, or report the median."
 )
+
+
+@dataclass(frozen=True)
+class Demand:
+    """``D(s) = mean F(index - s)``, where a higher bid makes the index fall by s.
+
+    Attributes
+    ----------
+    index : ndarray, (rows,)
+        Each row's index at the reference bid.
+    weights : ndarray, (rows,)
+    distribution : UnitDistribution
+    """
+
+    index: Array
+    weights: Array
+    distribution: UnitDistribution
+
+    def average(self, values: Array) -> float:
+        """The weighted mean of a value for each row."""
+        return float(np.average(values, weights=self.weights))
+
+    def fall_at(self, share: float) -> float:
+        """The fall in the index at which this share of the rows says yes."""
+        if not np.isfinite(self.index).all():
+            return 0.0
+        error = self.distribution.ppf(np.array(share))
+        lowest = self.index.min() - 1 - error
+        highest = self.index.max() + 1 - error
+
+        def excess(fall: float) -> float:
+            return self.average(self.distribution.cdf(self.index - fall)) - share
+
+        return optimize.brentq(excess, lowest, highest)
+
+    def density(self, fall: float) -> float:
+        """How fast the share declines at this fall in the index."""
+        return self.average(self.distribution.pdf(self.index - fall))
+
+    def falls_from(self, start: float, drops: Array) -> Array:
+        """The falls at which the share's normal quantile is ``drops`` below that at ``start``."""
+        levels = (np.arange(_TRACED_ROWS) + 0.5) / _TRACED_ROWS
+        index = quantiles(self.index, self.weights, levels)[:, None]
+        shares = self.distribution.cdf(index - start - _TRACED_FALLS).mean(axis=0)
+        scores = -special.ndtri(shares.clip(1e-300, 1 - 1e-15))
+        at_start = scores[len(scores) // 2]
+        return start + np.interp(drops, scores - at_start, _TRACED_FALLS, -np.inf, np.inf)
 
 
 class _Row(NamedTuple):

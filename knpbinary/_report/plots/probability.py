@@ -1,4 +1,4 @@
-"""The plots of a fit's probabilities."""
+"""The plots of a fit's probabilities and effects."""
 
 from __future__ import annotations
 
@@ -10,18 +10,17 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.proportion import proportion_confint
 
-from knpbinary._base.arrays import Array
-from knpbinary._base.ordering import quantiles
+from knpbinary._base.arrays import Array, quantiles
 from knpbinary._base.types import At, ColumnLike
 from knpbinary._dataset.dataset import Dataset
-from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sampling.score_covariance import ScoreCovariance
+from knpbinary._estimation.sampling.sample import Sample, ScoreCovariance
 from knpbinary._estimation.sieve import PenalizedFit
 from knpbinary._inference import benchmarks, prediction, profiles
 from knpbinary._inference.effects import averaging, margins, requests
 from knpbinary._inference.effects.answers import answer
 from knpbinary._inference.effects.counterfactuals import list_effects
 from knpbinary._inference.effects.regions import find_regions, outside_columns
+from knpbinary._inference.effects.requests import joined
 from knpbinary._inference.fitted import ResultsData
 from knpbinary._inference.remainder.questions import EffectFits, assumption_notes
 from knpbinary._inference.variance.sampling_distribution import check_alpha
@@ -29,9 +28,8 @@ from knpbinary._inference.wtp.bid_scale import BidScale
 from knpbinary._inference.wtp.curve import bid_in_g, bids_along
 from knpbinary._report import figures
 from knpbinary._report.benchmark_fits import benchmark_names
-from knpbinary._report.effects import estimated_effects
+from knpbinary._report.effects import KNPEffects, estimated_effects
 from knpbinary._report.figures import ink, text
-from knpbinary._report.plots.effect_curves import draw_effect_curves
 from knpbinary._report.plots.index import axis_ticks, mark_data, monotone_band
 from knpbinary._report.plots.paths import held_values, plotted_path
 
@@ -43,6 +41,9 @@ if TYPE_CHECKING:
 _AVERAGED_POINTS = 25
 _BINS = 10
 _FEW_SHARES = 10
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class _Curve(NamedTuple):
@@ -343,3 +344,49 @@ def observed_shares(sample: Sample, position: Array, alpha: float) -> tuple[Arra
     np.divide(shares * (1 - shares), variance, out=size, where=is_measured)
     low, high = proportion_confint(shares * size, size, alpha, method="wilson")
     return shares, low, high
+
+
+def draw_effect_curves(
+    panel: Axes,
+    effects: KNPEffects,
+    ticks: pd.Series,
+    names: list[str],
+    groups: list[str],
+    *,
+    discrete: bool,
+    alpha: float,
+) -> None:
+    """Draw a curve for each effect in each group, with its band.
+
+    Parameters
+    ----------
+    panel : Axes
+    effects : KNPEffects
+        Its rows run over the effects, then the points of the grid, and then the groups.
+    ticks : Series
+        The grid, as the axis shows it.
+    names, groups : list of str
+        The labels of the effects and of the groups. The whole sample is one group, named "".
+    discrete : bool
+        Whether the grid holds levels, which get points with bars.
+    alpha : float
+    """
+    n_curves = len(names) * len(groups)
+    estimates = effects.margeff
+    pointwise = np.asarray(effects.conf_int(alpha))
+    positions = np.arange(len(estimates)).reshape(len(names), len(ticks), len(groups))
+    level = f"{100 * (1 - alpha):g}%"
+
+    for number, (effect, group) in enumerate(np.ndindex(len(names), len(groups))):
+        rows = positions[effect, :, group]
+        # A leading underscore keeps all bands but the last out of the legend.
+        prefix = "" if number == n_curves - 1 else "_"
+        bands = {f"{prefix}{level} pointwise": pointwise[rows]}
+        if n_curves == 1 and np.isfinite(estimates).all():
+            simultaneous = effects._sampling_dist.band(pointwise, estimates, alpha)
+            bands[f"{level} simultaneous"] = simultaneous
+        label = joined(names[effect] if len(names) > 1 else "", groups[group]) or "estimate"
+        shift = figures.sideways(number, n_curves)
+        figures.curve(panel, ticks, estimates[rows], bands, figures.text(label), discrete, shift)
+    panel.axhline(0.0, color=figures.ink(panel), linewidth=0.8, linestyle=":")
+    panel.legend(fontsize="small")

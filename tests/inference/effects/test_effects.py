@@ -7,7 +7,7 @@ import statsmodels.api as sm
 
 from knpbinary import KNPBinary
 from knpbinary._inference import quantities
-from knpbinary._inference.effects import averaging, get_margeff
+from knpbinary._inference.effects import averaging, requests
 from tests.support import PAPER, close, fit, jacobian, survey
 
 RICH = "y ~ v + np.log(b) + z:d + I(z**2) + C(region) + a:b | np.sqrt(a) + center(z) + d"
@@ -111,7 +111,7 @@ def test_every_delta_method_gradient_matches_finite_differences(rich):
         numerical = jacobian(lambda step, q=quantity: q.values(moved(best, step)), zero)
         close(quantity.jacobian(best), numerical, 1e-5)
     for method in ("dydx", "eyex"):
-        request = get_margeff.marginal(dataset, "mean", method, {}, dummy=True, count=False)
+        request = requests.marginal(dataset, "mean", method, {}, dummy=True, count=False)
         moves = replace(request.counterfactuals, interacting=frozenset(range(len(x.columns))))
         arguments = moves, request.cells, None
         numerical = jacobian(

@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from scipy import special, stats
 
 from knpbinary import KNPBinary, SpecificationWarning
-from knpbinary._estimation.shapes.cone import ShapeCone
+from knpbinary._estimation.shapes.cuts import ShapeCone
 from knpbinary._inference.variance.sampling_distribution import SamplingDistribution
 from tests.support import close, fit, may_be_rejected, notes, purchases
 

@@ -255,7 +255,7 @@ def test_the_bar_shows_in_a_long_watched_run_or_on_request(
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr("knpbinary._base.progress._PATIENCE", patience)
+    monkeypatch.setattr("knpbinary._base.parallel._PATIENCE", patience)
     reference.bootstrap(21, progress=progress)
     assert ("/21" in stream.getvalue()) == shown
 
