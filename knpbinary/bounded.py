@@ -7,9 +7,9 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from knpbinary._base.types import ColumnLike, Constraints, Control, Missing, Names, Table
-from knpbinary._inputs import intake
-from knpbinary._interface import settings
+from knpbinary import _settings
+from knpbinary._base.arguments import ColumnLike, Constraints, Control, Missing, Names, Table
+from knpbinary._data import intake
 from knpbinary.model import KNPBinary
 
 __all__ = ["KNPDoubleBounded"]
@@ -85,14 +85,14 @@ class KNPDoubleBounded(KNPBinary):
         dataset = intake.double_bounded(
             intake.Inputs(endog, exog_linear, exog_np),
             bids,
-            settings.choice("log", log, (True, False)),
-            settings.choice("missing", missing, ("none", "raise", "drop")),
+            _settings.choice("log", log, (True, False)),
+            _settings.choice("missing", missing, ("none", "raise", "drop")),
             {"weights": weights, "freq_weights": freq_weights, "offset": offset},
-            settings.endogeneity(control, endogenous, instruments),
+            _settings.endogeneity(control, endogenous, instruments),
             panel,
             constraints,
         )
-        options = settings.model_options(
+        options = _settings.model_options(
             dataset, "adaptive", kernel, bandwidth, standardize, w_star
         )
         self._begin(dataset, options, (endog, exog_linear, exog_np))

@@ -7,11 +7,11 @@ from typing import Any, Literal, Self
 
 from numpy.typing import ArrayLike
 
-from knpbinary._base.types import ColumnLike, Constraints, Control, Missing, Names, Seed, Table
+from knpbinary import _pipeline, _settings
+from knpbinary._base.arguments import ColumnLike, Constraints, Control, Missing, Names, Seed, Table
+from knpbinary._base_model import KNPModel
+from knpbinary._data import intake
 from knpbinary._inference.parameters import parameters_of
-from knpbinary._inputs import intake
-from knpbinary._interface import fitting, settings
-from knpbinary._interface.base import KNPModel
 from knpbinary.results import KNPResults
 
 __all__ = ["KNPBinary"]
@@ -126,13 +126,13 @@ class KNPBinary(KNPModel):
         dataset = intake.binary(
             intake.Inputs(endog, exog_linear, exog_np),
             special,
-            settings.choice("missing", missing, ("none", "raise", "drop")),
+            _settings.choice("missing", missing, ("none", "raise", "drop")),
             {"weights": weights, "freq_weights": freq_weights, "trials": trials, "offset": offset},
-            settings.endogeneity(control, endogenous, instruments),
+            _settings.endogeneity(control, endogenous, instruments),
             panel,
             constraints,
         )
-        options = settings.model_options(dataset, spec, kernel, bandwidth, standardize, w_star)
+        options = _settings.model_options(dataset, spec, kernel, bandwidth, standardize, w_star)
         self._begin(dataset, options, (endog, exog_linear, exog_np))
 
     @classmethod
@@ -287,7 +287,7 @@ class KNPBinary(KNPModel):
         >>> model.fit(order=0, cov_type="HC0").params.index.tolist()
         ['marr', 'error_loc', 'error_scale']
         """
-        options = settings.fit_options(
+        options = _settings.fit_options(
             self._options,
             loss=loss,
             tuning=tuning,
@@ -299,7 +299,7 @@ class KNPBinary(KNPModel):
             maxiter=maxiter,
             rng=rng,
         )
-        dataset, clusters, cov_options = settings.design(
+        dataset, clusters, cov_options = _settings.design(
             self._dataset,
             options,
             cov_type=cov_type,
@@ -310,8 +310,8 @@ class KNPBinary(KNPModel):
         )
         dataset = dataset.with_first_stage_curves(dataset.sample(clusters))
         restart = None if start_params is None else lambda fit: parameters_of(fit).at(start_params)
-        fitted = fitting.fit_dataset(
-            dataset, options, clusters, cov_options, settings.jobs(n_jobs), restart
+        fitted = _pipeline.fit_dataset(
+            dataset, options, clusters, cov_options, _settings.jobs(n_jobs), restart
         )
         fit = fitted.estimate.fit
         if not self._bound:
@@ -321,5 +321,5 @@ class KNPBinary(KNPModel):
         if disp:
             outcome = "converged" if results.converged else "did not converge"
             print(f"The fit {outcome} with mean loss {results.objective:.6f}.")
-        fitting.issue_warnings(fitted)
+        _pipeline.issue_warnings(fitted)
         return results

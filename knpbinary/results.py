@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from knpbinary import storage
-from knpbinary._base.arrays import Array
-from knpbinary._base.types import (
+from knpbinary import _pipeline, _settings, storage
+from knpbinary._base.arguments import (
     At,
     ColumnLike,
     Constraints,
@@ -25,25 +24,27 @@ from knpbinary._base.types import (
     Table,
     Which,
 )
-from knpbinary._dataset import dataset
-from knpbinary._dataset.dataset import Dataset
-from knpbinary._inference import bootstrap, prediction, profiles
-from knpbinary._inference.fitted import ResultsData
+from knpbinary._base.arrays import Array
+from knpbinary._base_model import KNPModel
+from knpbinary._data import dataset, intake
+from knpbinary._data.dataset import Dataset
+from knpbinary._inference import bootstrap
+from knpbinary._inference.intervals import INTERVALS
 from knpbinary._inference.parameters import parameters_of
-from knpbinary._inference.quantities import Coefficients
-from knpbinary._inference.remainder.questions import EffectFits
-from knpbinary._inference.variance.sampling_distribution import INTERVALS
-from knpbinary._inputs import intake
-from knpbinary._interface import diagnosing, effects, fitting, settings, valuation
-from knpbinary._interface.base import KNPModel
-from knpbinary._interface.valuation import Statistic
+from knpbinary._questions import diagnosing, prediction, profiles
+from knpbinary._questions.effects import tables
+from knpbinary._questions.effects.interactions import EffectFits
+from knpbinary._questions.fitted import ResultsData
+from knpbinary._questions.money import valuation
+from knpbinary._questions.money.valuation import Statistic
+from knpbinary._questions.quantities import Coefficients
+from knpbinary._report import index_plots as index_plots
+from knpbinary._report import probability_plots as probability_plots
 from knpbinary._report import summary
 from knpbinary._report.comparison import ProbitComparison
 from knpbinary._report.distribution import ErrorDistribution
 from knpbinary._report.effects import KNPEffects
 from knpbinary._report.estimates import WaldResults, unavailable
-from knpbinary._report.plots import index as index_plots
-from knpbinary._report.plots import probability as probability_plots
 from knpbinary._report.tables import Displayed, Report, folded
 from knpbinary._report.views import (
     ExogeneityTest,
@@ -236,7 +237,7 @@ class KNPResults(Displayed, WaldResults):
         """The average effects that the summary shows, or else why there are none."""
         if self._kept_effects is not None and (fold or self._dataset.rows is None):
             return self._kept_effects
-        found = effects.for_summary(self._effect_fits, fold=fold)
+        found = tables.for_summary(self._effect_fits, fold=fold)
         if fold and not isinstance(found, str):
             self._kept_effects = found
         return found
@@ -399,7 +400,7 @@ class KNPResults(Displayed, WaldResults):
         """
         if self._fitted.shocks is None:
             return self.model.predict(self.sieve_params, exog, exog_np, which, offset)
-        which = settings.choice("which", which, ("mean", "linear"))
+        which = _settings.choice("which", which, ("mean", "linear"))
         at = prediction.points(self._dataset, exog, exog_np, self.model._labelled, offset)
         return at.label(prediction.predict_with_shocks(self._fitted, at.x, which, at.mixture))
 
@@ -444,7 +445,7 @@ class KNPResults(Displayed, WaldResults):
         """
         points = prediction.points(self._dataset, exog, exog_np, True, offset)
         return KNPPrediction(
-            self._fitted, points, settings.choice("which", which, ("mean", "linear"))
+            self._fitted, points, _settings.choice("which", which, ("mean", "linear"))
         )
 
     def g_hat(self, w: Table | ArrayLike | None = None) -> pd.Series | Array:
@@ -467,7 +468,7 @@ class KNPResults(Displayed, WaldResults):
         >>> middle_aged > young
         True
         """
-        fitting.warn_if_units_are_weak(self._fitted)
+        _pipeline.warn_if_units_are_weak(self._fitted)
         points = prediction.g_points(self._dataset, w)
         return points.label(prediction.predict(self._fitted.estimate.fit, points.x, "g"))
 
@@ -485,7 +486,7 @@ class KNPResults(Displayed, WaldResults):
         DataFrame or ndarray
             A row for each point, and a column for each variable or level.
         """
-        fitting.warn_if_units_are_weak(self._fitted)
+        _pipeline.warn_if_units_are_weak(self._fitted)
         points = prediction.g_points(self._dataset, w)
         labels, values = profiles.g_gradient(self._dataset, self._fitted.estimate.fit, points)
         values = points.rows.with_gaps(values)
@@ -519,7 +520,7 @@ class KNPResults(Displayed, WaldResults):
         >>> res.g_profile("age", at=[30, 40, 50]).shape
         (3, 7)
         """
-        fitting.warn_if_units_are_weak(self._fitted)
+        _pipeline.warn_if_units_are_weak(self._fitted)
         return profiles.g_profile(self._dataset, self._fitted, variable, at, alpha)
 
     # Effects on the probability.
@@ -556,7 +557,7 @@ class KNPResults(Displayed, WaldResults):
         >>> res.partial_effects(["inc", "marr"]).shape
         (9275, 2)
         """
-        return effects.partial_effects(self._effect_fits, variables, data, offset)
+        return tables.partial_effects(self._effect_fits, variables, data, offset)
 
     def ape(
         self,
@@ -625,7 +626,7 @@ class KNPResults(Displayed, WaldResults):
         >>> res.ape(["inc", "marr"]).params.round(2).to_dict()
         {'inc': 0.01, 'marr': -0.04}
         """
-        return effects.ape(
+        return tables.ape(
             self._effect_fits, variables, weights, per, bias_correction, at, trim, data
         )
 
@@ -679,7 +680,7 @@ class KNPResults(Displayed, WaldResults):
         >>> bool(ages.t_test("age | young = age | old").pvalue < 0.01)
         True
         """
-        return effects.cape(
+        return tables.cape(
             self._effect_fits, variables, where, by, per, bias_correction, at, trim, data
         )
 
@@ -722,7 +723,7 @@ class KNPResults(Displayed, WaldResults):
         >>> res.margins(at={"age": [30, 50], "marr": 1}).params.index.tolist()
         ['age = 30, marr = 1', 'age = 50, marr = 1']
         """
-        return effects.margins(self._effect_fits, at, by, where, data)
+        return tables.margins(self._effect_fits, at, by, where, data)
 
     def change(
         self,
@@ -764,7 +765,7 @@ class KNPResults(Displayed, WaldResults):
         >>> res.change("inc", (20, 60), scale="ratio").params.round().tolist()
         [2.0]
         """
-        return effects.change(self._effect_fits, variables, step, by, where, at, scale, data)
+        return tables.change(self._effect_fits, variables, step, by, where, at, scale, data)
 
     def get_margeff(
         self,
@@ -805,7 +806,7 @@ class KNPResults(Displayed, WaldResults):
         >>> res.get_margeff(at="mean", method="eyex").params.round(1)["inc"].item()
         0.6
         """
-        return effects.get_margeff(self._effect_fits, at, method, atexog, dummy, count)
+        return tables.get_margeff(self._effect_fits, at, method, atexog, dummy, count)
 
     def compare_probit(
         self,
@@ -861,7 +862,7 @@ class KNPResults(Displayed, WaldResults):
         ['KNP', 'Probit', 'LPM']
         """
         namespace = intake.caller_namespace(0, 1)
-        return effects.compare_probit(
+        return tables.compare_probit(
             self._effect_fits,
             variables,
             where,
@@ -893,7 +894,7 @@ class KNPResults(Displayed, WaldResults):
         A weighted fit needs ``wts="knp_weights"``. Fits with instruments or absorbed categories are
         refused.
         """
-        return effects.to_marginaleffects(self._effect_fits)
+        return tables.to_marginaleffects(self._effect_fits)
 
     # Values in money.
 
@@ -959,7 +960,7 @@ class KNPResults(Displayed, WaldResults):
         >>> survey.wtp(["median", "mean"], upper=30).params.round(-1).to_dict()
         {'median': 20.0, 'mean up to 30': 20.0}
         """
-        fitting.warn_if_units_are_weak(self._fitted)
+        _pipeline.warn_if_units_are_weak(self._fitted)
         return valuation.wtp(self._effect_fits, what, by, at, upper, where, bid)
 
     def value_of(
@@ -1007,7 +1008,7 @@ class KNPResults(Displayed, WaldResults):
         >>> survey.value_of("w1").params.round().to_dict()
         {'w1': 5.0}
         """
-        fitting.warn_if_units_are_weak(self._fitted)
+        _pipeline.warn_if_units_are_weak(self._fitted)
         return valuation.value_of(self._effect_fits, variables, by, where, at)
 
     # Instruments.
@@ -1213,7 +1214,7 @@ class KNPResults(Displayed, WaldResults):
         >>> res.plot_g("age").axes[0].get_ylabel()
         'g, in units of np.log(inc)'
         """
-        fitting.warn_if_units_are_weak(self._fitted)
+        _pipeline.warn_if_units_are_weak(self._fitted)
         return index_plots.plot_g(self._effect_fits, variable, at, alpha, ax)
 
     def plot_g_surface(
@@ -1242,7 +1243,7 @@ class KNPResults(Displayed, WaldResults):
         Figure
             The figure that was drawn in.
         """
-        fitting.warn_if_units_are_weak(self._fitted)
+        _pipeline.warn_if_units_are_weak(self._fitted)
         return index_plots.plot_g_surface(self._effect_fits, x, y, at, ax)
 
     def plot_error_density(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
@@ -1262,7 +1263,7 @@ class KNPResults(Displayed, WaldResults):
         Figure
             The figure that was drawn in.
         """
-        fitting.warn_if_units_are_weak(self._fitted)
+        _pipeline.warn_if_units_are_weak(self._fitted)
         return index_plots.plot_error_density(self._effect_fits, alpha, ax)
 
     def plot_tuning(
@@ -1388,9 +1389,9 @@ class KNPResults(Displayed, WaldResults):
         >>> res.relax().model.formula
         'e401k ~ 1 | np.log(inc) + marr + age'
         """
-        dataset, fitted = fitting.relax(self._dataset, self._fitted, variables, constraints)
+        dataset, fitted = _pipeline.relax(self._dataset, self._fitted, variables, constraints)
         model = self.model._copy(dataset=dataset, options=fitted.options, fit=fitted.estimate.fit)
-        fitting.issue_warnings(fitted)
+        _pipeline.issue_warnings(fitted)
         return KNPResults(model, fitted)
 
     def bootstrap(
@@ -1456,17 +1457,17 @@ class KNPResults(Displayed, WaldResults):
         if interval is None:
             interval = "basic" if fitted.options.spec == "paper" else "normal"
         if progress is not None:
-            settings.choice("progress", progress, (True, False))
+            _settings.choice("progress", progress, (True, False))
         if refit is None:
             refit = "score" if self._dataset.coding.absorbed else "params"
         if refit in ("params", "basis", "tuning"):
             self._dataset.refuse_absorbed(f"refit={refit!r}")
         plan = bootstrap.Plan(
-            nrep=settings.whole("nrep", nrep, 2),
-            seed=settings.seed(rng),
-            interval=settings.choice("interval", interval, INTERVALS),
-            refit=settings.choice("refit", refit, bootstrap.REFITS),
-            n_jobs=settings.jobs(n_jobs),
+            nrep=_settings.whole("nrep", nrep, 2),
+            seed=_settings.seed(rng),
+            interval=_settings.choice("interval", interval, INTERVALS),
+            refit=_settings.choice("refit", refit, bootstrap.REFITS),
+            n_jobs=_settings.jobs(n_jobs),
             progress=progress,
         )
         sample = fitted.sample_of(self._dataset)

@@ -26,8 +26,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
 
+from knpbinary._base.arguments import Seed
 from knpbinary._base.arrays import Array
-from knpbinary._base.types import Seed
 
 __all__ = ["DESIGNS", "Design"]
 

@@ -17,7 +17,7 @@ import uuid
 from pathlib import Path
 from typing import Any
 
-from knpbinary._base.types import File
+from knpbinary._base.arguments import File
 from knpbinary._storage import format1, format2, records, refresh, schema
 from knpbinary._storage.records import EffectsState, ModelState, ResultsState
 from knpbinary.exceptions import ValueWarning, _warn

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from knpbinary import KNPBinary, KNPDoubleBounded, ShortGroupsWarning
 from knpbinary._base import levels
 from knpbinary._base.levels import certain_outcome, certainty_of
-from knpbinary._design import columns_of_terms
+from knpbinary._design import model_matrix
 from knpbinary.exceptions import ConvergenceWarning, PerfectSeparationWarning
 from tests.support import bids, close, may_be_rejected, notes
 
@@ -47,7 +47,7 @@ def cases(n=3000, judges=40, seed=0, skewed=False, constant=True):
 @pytest.fixture
 def absorbing(monkeypatch):
     """Makes categories count as too large for columns."""
-    monkeypatch.setattr(columns_of_terms, "MAX_CODED_LEVELS", 21)
+    monkeypatch.setattr(model_matrix, "MAX_CODED_LEVELS", 21)
 
 
 def fit(formula, data, settings=None, **keywords):
@@ -56,7 +56,7 @@ def fit(formula, data, settings=None, **keywords):
 
 def both(monkeypatch, *arguments, **keywords):
     with_columns = fit(*arguments, **keywords)
-    monkeypatch.setattr(columns_of_terms, "MAX_CODED_LEVELS", 21)
+    monkeypatch.setattr(model_matrix, "MAX_CODED_LEVELS", 21)
     res = fit(*arguments, **keywords)
     assert "Fixed effects absorbed" in notes(res)
     assert "absorbed" not in notes(with_columns)
@@ -265,7 +265,7 @@ def test_what_cannot_allow_for_them_is_refused(call):
 
 @pytest.mark.usefixtures("absorbing")
 def test_effects_that_are_not_found_are_reported(monkeypatch):
-    monkeypatch.setattr("knpbinary._estimation.absorbing._MAX_STEPS", 1)
+    monkeypatch.setattr("knpbinary._likelihood.absorbing._MAX_STEPS", 1)
     with pytest.warns(ConvergenceWarning), np.errstate(invalid="ignore"):
         assert not fit(LINEAR, cases(), {"order": 0}, special=False).converged
 

@@ -12,7 +12,7 @@ from scipy import stats
 from statsmodels.sandbox.regression.gmm import IV2SLS
 
 from knpbinary import KNPBinary, KNPDoubleBounded, WeakInstrumentWarning
-from knpbinary._inference.variance.resampling import resample
+from knpbinary._inference.resampling import resample
 from knpbinary.exceptions import CollinearityWarning
 from tests.support import close, fit, jacobian, may_be_rejected, notes
 

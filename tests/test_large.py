@@ -9,9 +9,9 @@ from threadpoolctl import threadpool_limits
 
 from knpbinary import KNPBinary
 from knpbinary._base.arrays import fractional_position, locate, quantiles, row_sums
-from knpbinary._estimation.adaptive import loss_cache
-from knpbinary._estimation.adaptive.loss_cache import DesignBuffer, LossCache
-from knpbinary._sieves.spectral import ROUGH, spectral_basis
+from knpbinary._fit import working_design
+from knpbinary._fit.working_design import DesignBuffer, LossCache
+from knpbinary._terms.spectral import ROUGH, spectral_basis
 from knpbinary.simulate import Design
 from tests.support import close
 
@@ -106,7 +106,7 @@ def test_a_large_fit_depends_on_neither_row_order_nor_threads(large, rows):
 
 
 def test_a_design_in_single_precision_gives_the_same_fit(large, rows, monkeypatch):
-    monkeypatch.setattr(loss_cache, "_SINGLE_ROWS", N)
+    monkeypatch.setattr(working_design, "_SINGLE_ROWS", N)
     gaps = np.abs(KNPBinary.from_formula(FORMULA, rows).fit().predict() - large.predict())
     assert 1e-12 < gaps.max() < 1e-5
 

@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 from knpbinary import KNPBinary
-from knpbinary._inference import quantities
+from knpbinary._questions import quantities
 from knpbinary.exceptions import PerfectSeparationWarning
 from knpbinary.simulate import Design
 from tests.support import close, fit, jacobian, may_be_rejected, notes, probit, survey

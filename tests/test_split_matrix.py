@@ -8,7 +8,7 @@ from knpbinary import KNPBinary
 from knpbinary._base import split_matrix
 from knpbinary._base.arrays import group_sums, row_sums, weighted_gram
 from knpbinary._base.split_matrix import SplitMatrix, split
-from knpbinary._inference.effects import rowwise
+from knpbinary._questions.effects import rowwise
 from tests.support import close
 
 N = 3000

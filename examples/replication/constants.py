@@ -29,7 +29,7 @@ from knpbinary import KNPBinary
 from knpbinary.simulate import Design
 
 PACKAGE = Path(knpbinary.__file__).parent
-FOLDERS = ["_estimation", "_sieves", "_distributions"]
+FOLDERS = ["_fit", "_likelihood", "_terms"]
 # A change in probabilities, or in standard errors of an effect, that is only rounding.
 ROUNDING = 1e-8
 # A constant matters if it moves an effect or its interval by this share of a standard error.

@@ -6,9 +6,9 @@ from runner import arguments, mean_se, run, seeds, show
 from scipy import stats
 
 from knpbinary import KNPBinary
-from knpbinary._distributions.hermite import HermiteDistribution
-from knpbinary._estimation.marginal_likelihood import log_marginal_likelihood
-from knpbinary._estimation.solver import solve
+from knpbinary._fit.marginal_likelihood import log_marginal_likelihood
+from knpbinary._likelihood.hermite import HermiteDistribution
+from knpbinary._likelihood.solver import solve
 from knpbinary.simulate import Design
 
 

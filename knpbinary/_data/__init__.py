@@ -1,1 +1,1 @@
-"""Columns and rows as users give them, cleaned."""
+"""The rows of a model: those to fit, to cluster, and to predict at."""

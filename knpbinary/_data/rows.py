@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from knpbinary._base.arrays import Array
-from knpbinary._data.columns import clean_numbers
-from knpbinary._data.tables import as_series, single_column
+from knpbinary._design.columns import clean_numbers
+from knpbinary._design.tables import as_series, single_column
 
 # A longer list of text is one column of the wrong length, and not the names of several.
 _MAX_COLUMNS = 10

@@ -1,1 +1,1 @@
-"""From terms and rows to the columns of v, z and w."""
+"""From a formula and a table's columns to the columns of v, z and w."""

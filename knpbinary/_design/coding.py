@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from knpbinary._base.arrays import Array, Regressors, is_two_valued
-from knpbinary._data.columns import Column, as_decimals, at_codes, clean, clean_numbers
-from knpbinary._data.messages import level_name, listing
-from knpbinary._data.tables import is_numeral, single_column
-from knpbinary._formula import syntax
-from knpbinary._formula.factors import Factor
+from knpbinary._base.messages import level_name, listing
+from knpbinary._design import syntax
+from knpbinary._design.columns import Column, as_decimals, at_codes, clean, clean_numbers
+from knpbinary._design.factors import Factor
+from knpbinary._design.tables import is_numeral, single_column
 
 _LARGE_SET = 10
 

@@ -1,1 +1,1 @@
-"""Covariance, effects, bootstrap, diagnostics and specification tests."""
+"""An estimate with its sampling variation, and the intervals of whatever depends on it."""

@@ -8,13 +8,13 @@ import numpy as np
 from scipy import special
 
 from knpbinary._base.arrays import Array, inverse, weighted_gram
-from knpbinary._distributions.base import IDENTITY, UnitDistribution
-from knpbinary._distributions.hermite import NORMAL
-from knpbinary._estimation.objective import Criterion, Problem
-from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import PenalizedFit, linear_sieve, settled
-from knpbinary._estimation.solver import solve
-from knpbinary._inference.variance.covariance import CovarianceOptions, sandwich, score_covariance
+from knpbinary._fit.sieve import PenalizedFit, linear_sieve, settled
+from knpbinary._inference.covariance import CovarianceOptions, sandwich, score_covariance
+from knpbinary._likelihood.distribution import IDENTITY, UnitDistribution
+from knpbinary._likelihood.hermite import NORMAL
+from knpbinary._likelihood.objective import Criterion, Problem
+from knpbinary._likelihood.sample import Sample
+from knpbinary._likelihood.solver import solve
 
 
 def linear_probit(

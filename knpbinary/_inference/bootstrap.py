@@ -11,16 +11,12 @@ import numpy as np
 
 from knpbinary._base.arrays import Array, chunks, weighted_gram
 from knpbinary._base.parallel import Pool, Result, progress_bar
-from knpbinary._estimation import tuning
-from knpbinary._estimation.debiased import with_remainder
-from knpbinary._estimation.objective import Problem
-from knpbinary._estimation.options import Options, TunedFit
-from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import PenalizedFit
-from knpbinary._estimation.solver import LOOSE, solve
-from knpbinary._inference.fitted import ResultsData
-from knpbinary._inference.variance.covariance import CovarianceOptions, one_step, widening
-from knpbinary._inference.variance.resampling import (
+from knpbinary._fit import tuning
+from knpbinary._fit.debiased import with_remainder
+from knpbinary._fit.options import Options, TunedFit
+from knpbinary._fit.sieve import PenalizedFit
+from knpbinary._inference.covariance import CovarianceOptions, one_step, widening
+from knpbinary._inference.resampling import (
     Draws,
     Losses,
     RareColumns,
@@ -30,6 +26,10 @@ from knpbinary._inference.variance.resampling import (
     drawn_units,
     resample,
 )
+from knpbinary._likelihood.objective import Problem
+from knpbinary._likelihood.sample import Sample
+from knpbinary._likelihood.solver import LOOSE, solve
+from knpbinary._questions.fitted import ResultsData
 
 REFITS = ("score", "params", "basis", "tuning")
 

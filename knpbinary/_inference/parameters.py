@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from knpbinary._base.arrays import Array
-from knpbinary._distributions.base import UnitDistribution
-from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._estimation.sieve import PenalizedFit
+from knpbinary._fit.sieve import PenalizedFit
+from knpbinary._likelihood.distribution import UnitDistribution
+from knpbinary._likelihood.sample import Sample
 
 # The distances in Probit's index, from the share of ones, at which a distribution is put on that
 # scale.

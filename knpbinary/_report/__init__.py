@@ -1,1 +1,1 @@
-"""Summary tables, plots and the comparison with Probit."""
+"""Tables and plots of answers. Nothing is estimated here."""

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from knpbinary._inference.effects.requests import Caption
+from knpbinary._questions.effects.requests import Caption
 from knpbinary._report import figures
 from knpbinary._report.effects import KNPEffects
 from knpbinary._report.notes import level_notes

@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from knpbinary._base.arguments import Seed
 from knpbinary._base.arrays import Array
-from knpbinary._base.types import Seed
-from knpbinary._data.messages import level_name, listing
-from knpbinary._distributions.base import UnitDistribution
-from knpbinary._inference import quantities
-from knpbinary._inference.effects.requests import Caption
-from knpbinary._inference.fitted import ResultsData
+from knpbinary._base.messages import level_name, listing
 from knpbinary._inference.parameters import parameters_of
+from knpbinary._likelihood.distribution import UnitDistribution
+from knpbinary._questions import quantities
+from knpbinary._questions.effects.requests import Caption
+from knpbinary._questions.fitted import ResultsData
 from knpbinary._report.effects import ERROR_DISTRIBUTION, KNPEffects
 from knpbinary._report.notes import interval_note, note_line
 from knpbinary._report.tables import Displayed, Report, Table, number

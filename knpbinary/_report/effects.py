@@ -10,11 +10,11 @@ import pandas as pd
 
 from knpbinary import storage
 from knpbinary._base.arrays import Array
-from knpbinary._dataset.dataset import Dataset
-from knpbinary._inference.effects.answers import Answer, answer
-from knpbinary._inference.effects.requests import Caption, Request
-from knpbinary._inference.fitted import ResultsData
-from knpbinary._inference.variance.sampling_distribution import SamplingDistribution
+from knpbinary._data.dataset import Dataset
+from knpbinary._inference.intervals import SamplingDistribution
+from knpbinary._questions.effects.answers import Answer, answer
+from knpbinary._questions.effects.requests import Caption, Request
+from knpbinary._questions.fitted import ResultsData
 from knpbinary._report import figures
 from knpbinary._report.estimates import (
     LevelLabels,

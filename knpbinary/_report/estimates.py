@@ -20,10 +20,10 @@ from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.stats.contrast import ContrastResults
 
 from knpbinary import storage
+from knpbinary._base.arguments import File, Restrictions
 from knpbinary._base.arrays import Array
-from knpbinary._base.types import File, Restrictions
-from knpbinary._formula import syntax
-from knpbinary._inference.variance.sampling_distribution import SamplingDistribution
+from knpbinary._design import syntax
+from knpbinary._inference.intervals import SamplingDistribution
 from knpbinary._report.tables import Displayed, Report, estimates_table
 
 FRAME_COLUMNS = ["effect", "std_err", "z", "pvalue", "ci_lower", "ci_upper"]

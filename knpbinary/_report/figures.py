@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from knpbinary._base.arrays import Array, quantiles
-from knpbinary._data.messages import level_name
+from knpbinary._base.messages import level_name
 from knpbinary._report.tables import LATEX
 
 MARKERS = "osD^v"

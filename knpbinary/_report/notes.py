@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from knpbinary._base.arrays import Array
-from knpbinary._dataset.dataset import Dataset
-from knpbinary._design.variables.bands import Variable
-from knpbinary._inference.checks.diagnostics import WEAK_V, Note
-from knpbinary._inference.effects.counterfactuals import is_count
-from knpbinary._inference.effects.requests import Request
-from knpbinary._inference.fitted import ResultsData
-from knpbinary._inference.variance.sampling_distribution import SamplingDistribution
+from knpbinary._data.dataset import Dataset
+from knpbinary._design.variables import Variable
+from knpbinary._inference.intervals import SamplingDistribution
+from knpbinary._questions.checks.diagnostics import WEAK_V, Note
+from knpbinary._questions.effects.counterfactuals import is_count
+from knpbinary._questions.effects.requests import Request
+from knpbinary._questions.fitted import ResultsData
 
 # With a larger deviation than this, one unit is a small step.
 _COUNT_DEVIATION = 3.0

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from knpbinary._data.messages import abridged
-from knpbinary._dataset.dataset import Dataset
-from knpbinary._estimation.options import Options
-from knpbinary._inference.fitted import ResultsData
+from knpbinary._base.messages import abridged
+from knpbinary._data.dataset import Dataset
+from knpbinary._fit.options import Options
+from knpbinary._questions.fitted import ResultsData
 from knpbinary._report.effects import KNPEffects
 from knpbinary._report.notes import interval_note, level_notes, note_line, omissions
 from knpbinary._report.tables import Report, Table, estimates_table, number, pairs_table

@@ -9,12 +9,12 @@ import pandas as pd
 from scipy import stats
 
 from knpbinary._base.arrays import Array
-from knpbinary._dataset.dataset import Dataset
-from knpbinary._estimation.sampling.sample import Sample
-from knpbinary._inference import prediction
-from knpbinary._inference.fitted import ResultsData
-from knpbinary._inference.variance.sampling_distribution import SamplingDistribution
-from knpbinary._iv.regression import FirstStage, strengths
+from knpbinary._data.dataset import Dataset
+from knpbinary._fit.first_stage import FirstStage, strengths
+from knpbinary._inference.intervals import SamplingDistribution
+from knpbinary._likelihood.sample import Sample
+from knpbinary._questions import prediction
+from knpbinary._questions.fitted import ResultsData
 from knpbinary._report.tables import Displayed, Report, Table, cell, estimates_table, number
 
 TUNING_METHODS = {"reml": "marginal likelihood", "cv": "cross-validation"}

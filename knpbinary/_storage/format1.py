@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from knpbinary._formula import expression, syntax
+from knpbinary._design import expression, syntax
 from knpbinary._storage.values import Decoder, Encoder
 
 Fields = dict[str, Any]

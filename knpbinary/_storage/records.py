@@ -7,38 +7,38 @@ from typing import Any, NamedTuple
 
 from knpbinary._base.arrays import Array, FollowUp, Regressors
 from knpbinary._base.levels import LevelEffects
+from knpbinary._data.dataset import Dataset
+from knpbinary._data.panel import Panel
 from knpbinary._data.rows import Rows
-from knpbinary._dataset.dataset import Dataset
 from knpbinary._design.coding import Alias, Coding, DesignColumn
-from knpbinary._design.panel import Panel
-from knpbinary._design.variables.bands import Variable
-from knpbinary._distributions.hermite import HermiteDistribution
-from knpbinary._distributions.smooth import SmoothDistribution
-from knpbinary._estimation.losses import LogLoss, QuasiLoss, SquaredLoss
-from knpbinary._estimation.objective import Criterion
-from knpbinary._estimation.options import BlockRecord, Options, TunedFit
-from knpbinary._estimation.sampling.clusters import Clusters
-from knpbinary._estimation.shared_shocks import SharedShocks
-from knpbinary._estimation.sieve import PenalizedFit, Scaling, Sieve
-from knpbinary._formula.expression import Memory
-from knpbinary._formula.factors import Factor
-from knpbinary._formula.syntax import Recipe, Terms
-from knpbinary._inference.checks.diagnostics import Note
-from knpbinary._inference.checks.shocks import Shocks
-from knpbinary._inference.checks.specification import SuspectTerms
-from knpbinary._inference.effects.requests import Caption
-from knpbinary._inference.fitted import Debiased, ResultsData
-from knpbinary._inference.variance.covariance import CovarianceOptions
-from knpbinary._inference.variance.resampling import Draws
-from knpbinary._inference.variance.sampling_distribution import SamplingDistribution
-from knpbinary._iv.regression import FirstStage
-from knpbinary._sieves.remainder import Factors, Remainder
-from knpbinary._sieves.repeated import ValueDummies
-from knpbinary._sieves.restrictions import Restriction
-from knpbinary._sieves.spectral import SpectralBasis
-from knpbinary._sieves.univariate import Curves, ProductBasis
+from knpbinary._design.expression import Memory
+from knpbinary._design.factors import Factor
+from knpbinary._design.syntax import Recipe, Terms
+from knpbinary._design.variables import Variable
+from knpbinary._fit.first_stage import FirstStage
+from knpbinary._fit.options import BlockRecord, Options, TunedFit
+from knpbinary._fit.shared_shocks import SharedShocks
+from knpbinary._fit.sieve import PenalizedFit, Scaling, Sieve
+from knpbinary._inference.covariance import CovarianceOptions
+from knpbinary._inference.intervals import SamplingDistribution
+from knpbinary._inference.resampling import Draws
+from knpbinary._likelihood.clusters import Clusters
+from knpbinary._likelihood.hermite import HermiteDistribution
+from knpbinary._likelihood.losses import LogLoss, QuasiLoss, SquaredLoss
+from knpbinary._likelihood.objective import Criterion
+from knpbinary._likelihood.smooth import SmoothDistribution
+from knpbinary._questions.checks.diagnostics import Note
+from knpbinary._questions.checks.shocks import Shocks
+from knpbinary._questions.checks.specification import SuspectTerms
+from knpbinary._questions.effects.requests import Caption
+from knpbinary._questions.fitted import Debiased, ResultsData
 from knpbinary._storage import schema
 from knpbinary._storage.values import Decoder, Encoder
+from knpbinary._terms.curves import Curves, ProductBasis
+from knpbinary._terms.products import Factors, Remainder
+from knpbinary._terms.shapes import Restriction
+from knpbinary._terms.spectral import SpectralBasis
+from knpbinary._terms.values import ValueDummies
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from knpbinary._dataset.dataset import Dataset, build
-from knpbinary._inference.checks.separation import find_separation
+from knpbinary._data.dataset import Dataset, build
+from knpbinary._inference.separation import find_separation
 from knpbinary._storage.records import ModelState, ResultsState
 
 

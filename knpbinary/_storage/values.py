@@ -13,7 +13,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from knpbinary._formula.expression import Lost
+from knpbinary._design.expression import Lost
 from knpbinary.exceptions import ValueWarning, _warn
 
 _PLAIN = (type(None), bool, int, float, str, bytes)

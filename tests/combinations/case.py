@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import expit
 
 from knpbinary import KNPBinary, KNPDoubleBounded
-from knpbinary._design import columns_of_terms
+from knpbinary._design import model_matrix
 
 ROWS = 600
 JUDGES = 21
@@ -115,7 +115,7 @@ def build_model(case, data):
     return KNPBinary.from_formula(f"y ~ {price} + {terms}", data, **keywords)
 
 
-@mock.patch.object(columns_of_terms, "MAX_CODED_LEVELS", JUDGES - 1)
+@mock.patch.object(model_matrix, "MAX_CODED_LEVELS", JUDGES - 1)
 def fit(case, data):
     settings = SETTINGS[case["settings"]] | DESIGNS[case["design"]]
     if case["model"] == "paper":

@@ -7,9 +7,9 @@ import statsmodels.api as sm
 from scipy import stats
 
 from knpbinary import BootstrapWarning, KNPBinary, KNPDoubleBounded, MassPointWarning
-from knpbinary._distributions.base import LOGISTIC
-from knpbinary._distributions.hermite import NORMAL
-from knpbinary._estimation.outcomes import IntervalProblem, second_terms
+from knpbinary._likelihood.distribution import LOGISTIC
+from knpbinary._likelihood.hermite import NORMAL
+from knpbinary._likelihood.outcomes import IntervalProblem, second_terms
 from knpbinary.exceptions import ExtrapolationWarning, WeakInstrumentWarning
 from tests.support import bids, close, notes, probit
 
@@ -201,8 +201,8 @@ def test_draws_that_separate_a_category_are_counted():
 
 
 def test_a_draw_with_a_vanishing_tail_does_not_swamp_a_predictions_error():
-    from knpbinary._inference.prediction import Pointwise, _with_tails_clipped
-    from knpbinary._inference.variance.sampling_distribution import SamplingDistribution
+    from knpbinary._inference.intervals import SamplingDistribution
+    from knpbinary._questions.prediction import Pointwise, _with_tails_clipped
 
     draws = np.r_[np.linspace(-1, 1, 99), -60][:, None]
     center = np.array([-2.0])

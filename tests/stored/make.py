@@ -61,7 +61,7 @@ def saved_objects():
     days["y"] = days.y.where(days.z > -0.3, days.y.to_numpy()[days.index // 6 * 6])
     groups = df.assign(y=df.y * (df.b // 10) + df.d, size=df.b // 10 + 2)
     cases = survey(400).assign(person=np.arange(400) % 22 + 500)
-    with mock.patch("knpbinary._design.columns_of_terms.MAX_CODED_LEVELS", 21):
+    with mock.patch("knpbinary._design.model_matrix.MAX_CODED_LEVELS", 21):
         absorbed = KNPBinary.from_formula("y ~ v + region + C(person) | a + b", cases).fit(order=0)
     results = {
         "absorbed": absorbed,

@@ -1,0 +1,519 @@
+"""The estimation data: complete rows, coded and checked. Formulas and arrays both end here."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import pickle
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from knpbinary._base.arrays import Array, FollowUp, Regressors
+from knpbinary._base.messages import listing
+from knpbinary._base.parallel import one_blas_thread
+from knpbinary._data import bids
+from knpbinary._data.instruments import (
+    coded_instruments,
+    first_stage,
+    residual_nodes,
+    with_controls,
+)
+from knpbinary._data.panel import Panel, persons_in, with_person_means
+from knpbinary._data.restricting import restriction_of
+from knpbinary._data.rows import Rows
+from knpbinary._design import expression, syntax
+from knpbinary._design.coding import Coding, large_sets
+from knpbinary._design.columns import (
+    Column,
+    as_decimals,
+    check_answers,
+    check_shares,
+    clean,
+    clean_outcome,
+    is_single,
+    shares_of,
+)
+from knpbinary._design.expression import Lost, Memory
+from knpbinary._design.model_matrix import MAX_CODED_LEVELS, code_design
+from knpbinary._design.syntax import Recipe
+from knpbinary._design.tables import single_column
+from knpbinary._design.training import Training, outcome_expression
+from knpbinary._design.variables import Variable, describe_variables
+from knpbinary._fit.first_stage import NO_MIXTURE, FirstStage, Mixture, ResidualMixture
+from knpbinary._fit.first_stage_terms import with_curves
+from knpbinary._likelihood.clusters import Clusters
+from knpbinary._likelihood.outcomes import ONE_ANSWER, BinomialShares, Outcome, Shares, TwoAnswers
+from knpbinary._likelihood.sample import NO_CONTROLS, Sample
+from knpbinary._terms.shapes import Restriction
+from knpbinary.exceptions import CollinearityWarning, ValueWarning, _warn
+
+Part = TypeVar("Part")
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """A coded sample. ``rows``, ``y`` and ``x`` are ``None`` once the data has been removed.
+
+    ``dropped`` counts the rows left out for each reason, and ``redundant`` says why columns were.
+    ``dummy_sets`` has the linear columns of each large set of dummies. With instruments,
+    ``nodes`` stand for the residuals of the ``first_stage``, and outlive the data. If it
+    ``has_shares``, y may lie between 0 and 1. Counts of successes are held as shares too.
+    """
+
+    recipe: Recipe
+    coding: Coding
+    variables: dict[str, Variable]
+    outcome: str
+    positive: str | None
+    dropped: dict[str, int]
+    redundant: list[str]
+    w_range: Array
+    rows: Rows | None
+    y: Array | None
+    x: Regressors | None
+    dummy_sets: dict[str, list[int]]
+    follow_up: FollowUp | None
+    first_stage: FirstStage | None
+    nodes: Array | None
+    has_shares: bool = False
+    panel: Panel | None = None
+    restrictions: tuple[Restriction, ...] = ()
+
+    @property
+    def person_means(self) -> list[str]:
+        """The variables that a panel adds. They are columns of the rows' frame too."""
+        return [] if self.panel is None else list(self.panel.sources)
+
+    @property
+    def folded(self) -> dict[str, list[str]]:
+        """The labels of the coefficients in each large set of dummies."""
+        label = self.coding.label
+        linear = self.coding.linear
+        return {name: [label(linear[j]) for j in js] for name, js in self.dummy_sets.items()}
+
+    @cached_property
+    def fixed_effects(self) -> frozenset[int]:
+        """The linear columns in the large sets of dummies."""
+        return frozenset(
+            position for positions in self.dummy_sets.values() for position in positions
+        )
+
+    @cached_property
+    def fixed_effect_variables(self) -> set[str]:
+        """The variables that enter the model through those columns alone."""
+        columns = self.coding.linear + self.coding.nonparametric
+        others = [c for position, c in enumerate(columns) if position not in self.fixed_effects]
+        return set(self.coding.variables()) - set(self.coding.variables(others))
+
+    @property
+    def used_rows(self) -> Rows:
+        """The rows in use. Like the next two, it is an error once the data has been removed."""
+        return _still_held(self.rows)
+
+    @property
+    def endog(self) -> Array:
+        """The outcome in those rows."""
+        return _still_held(self.y)
+
+    @property
+    def regressors(self) -> Regressors:
+        """Their columns of v, z and w."""
+        return _still_held(self.x)
+
+    def table(self) -> pd.DataFrame:
+        """The model's variables, and any residuals, at the rows in use and on a fresh index."""
+        return self._table.copy(deep=False)
+
+    @cached_property
+    def _table(self) -> pd.DataFrame:
+        rows = self.used_rows
+        x = self.regressors
+        table = self.coding.read(rows.frame, list(self.variables))[0]
+        for code, position in self.coding.controls.items():
+            table[code] = x.columns[position]
+        return self.coding.with_groups(table, x.groups)
+
+    def refuse_moving_absorbed(self, names: Any) -> None:
+        """Refuse to move a variable, or any of several, whose levels are absorbed."""
+        names = list(names) if pd.api.types.is_list_like(names) else [names]
+        if absorbed := [name for name in self.coding.absorbed_variables if name in names]:
+            raise ValueError(
+                f"The fixed effects of {listing(absorbed)} are absorbed, so each row keeps its own "
+                "level. For averages within levels, use by=."
+            )
+
+    def direction_of(self, name: str | None) -> int:
+        """1 if g must rise with a variable, -1 if it must fall, and otherwise 0."""
+        return sum(own.direction for own in self.restrictions if own.variable == name)
+
+    def refuse_absorbed(self, what: str) -> None:
+        """Raise an error if any category is absorbed, since ``what`` cannot allow for that."""
+        if self.coding.absorbed:
+            raise ValueError(
+                f"{what} does not work with the absorbed fixed effects of "
+                f"{listing(self.coding.absorbed_variables)}. Leave it out, or group their levels "
+                f"into at most {MAX_CODED_LEVELS}."
+            )
+
+    def restaged(self, stage: FirstStage) -> Dataset:
+        """The dataset with the residuals of another first stage."""
+        if stage is self.first_stage:
+            return self
+        x = stage.put(self.regressors)
+        nodes = residual_nodes(stage)
+        return replace(self, x=x, w_range=_ranges(x.w), first_stage=stage, nodes=nodes)
+
+    def with_linear_first_stage(self) -> Dataset:
+        """The dataset of a parametric benchmark, in which any first stage has no curves."""
+        return self if self.first_stage is None else self.restaged(self.first_stage.as_written())
+
+    def with_first_stage_curves(self, sample: Sample) -> Dataset:
+        """The dataset with the curves that a flexible first stage needs, if it has one."""
+        if self.first_stage is None or self.recipe.control == "linear":
+            return self
+        if self.coding.absorbed:
+            # Its columns are net of the fixed effects, so a curve in one would mean nothing.
+            return self
+        return self.restaged(with_curves(sample, self.first_stage))
+
+    @property
+    def mixture(self) -> Mixture:
+        """The distribution of any first stage's residuals."""
+        if self.nodes is None:
+            return NO_MIXTURE
+        positions = list(self.coding.controls.values())
+        return ResidualMixture(positions, nodes=self.nodes[:, 1:], weights=self.nodes[:, 0])
+
+    @property
+    def outcome_kind(self) -> type[Outcome]:
+        """The kind of outcome, which is known even without the data."""
+        if self.has_shares:
+            return BinomialShares if self.recipe.binomial else Shares
+        return Outcome if self.recipe.follow_up is None else TwoAnswers
+
+    @property
+    def response(self) -> str:
+        """What the model predicts, as titles and axes name it."""
+        if not self.has_shares:
+            return f"P({self.outcome} = 1)"
+        if not self.recipe.has_trials:
+            return f"E({self.outcome})"
+        return f"E({self.outcome} / {self.recipe.weight_columns.get('trials', 'trials')})"
+
+    def with_binomial(self, binomial: bool) -> Dataset:
+        """The dataset in which any shares have the binomial's variance, or an unknown one."""
+        if not self.has_shares or binomial == self.recipe.binomial:
+            return self
+        return replace(self, recipe=replace(self.recipe, binomial=binomial))
+
+    def sample(self, clusters: Clusters | None = None) -> Sample:
+        """The dataset as arrays, with sampling weights scaled to mean one.
+
+        Trials are observations if they are binomial. Otherwise they weight their row.
+        """
+        rows = self.used_rows
+        counts = np.ones(len(self.endog)) if rows.counts is None else rows.counts
+        weights = rows.weights
+        if rows.trials is not None and self.recipe.binomial:
+            counts = counts * rows.trials
+        elif rows.trials is not None:
+            weights = rows.trials if weights is None else weights * rows.trials
+
+        sampling_weights = np.ones(len(counts))
+        controls = self.first_stage or NO_CONTROLS
+        if weights is not None:
+            if np.ptp(weights) > 0:
+                sampling_weights = weights / np.average(weights, weights=counts)
+            controls = controls.reweighted(counts * sampling_weights)
+        return Sample(
+            y=self.endog,
+            x=self.regressors,
+            counts=counts,
+            sampling_weights=sampling_weights,
+            clusters=clusters,
+            special=self.coding.special,
+            outcome=self._outcome(counts),
+            controls=controls,
+            restrictions=self.restrictions,
+        )
+
+    def _outcome(self, counts: Array) -> Outcome:
+        if self.follow_up is not None:
+            return TwoAnswers(self.follow_up)
+        if self.outcome_kind is Shares:
+            return Shares(mean_trials=float(self.used_rows.sizes.sum() / counts.sum()))
+        return BinomialShares() if self.has_shares else ONE_ANSWER
+
+
+def _still_held(part: Part | None) -> Part:
+    if part is None:
+        raise ValueError(
+            "This needs the estimation data, which remove_data() has removed. Prediction at "
+            "new points and g_hat still work; for the rest, fit the model again."
+        )
+    return part
+
+
+def _ranges(w: Array) -> Array:
+    return np.array([w.min(axis=0), w.max(axis=0)])
+
+
+def build(
+    recipe: Recipe,
+    rows: Rows,
+    also: dict[str, Array] | None = None,
+    dropped: dict[str, int] | None = None,
+) -> Dataset:
+    """Drop incomplete rows, then learn the coding. ``also`` marks what further inputs lack."""
+    complete = _complete_rows(recipe, rows, also or {})
+    rows = complete.rows
+    y = complete.y
+    training = complete.training
+    design = code_design(recipe, training, len(y))
+    panel = None
+    means = {}
+    if recipe.panel is not None:
+        instruments = coded_instruments(recipe, training, len(y))
+        design, panel = with_person_means(design, instruments, recipe.panel, rows)
+        means = {name: design.data[name].to_numpy() for name in panel.sources}
+        rows = replace(rows, frame=rows.frame.assign(**means))
+    coding, data, x, redundant = design
+    if recipe.offset in training.columns:
+        raise ValueError(f"The offset {recipe.offset!r} is also a regressor. Remove it there.")
+    x = replace(x, offset=rows.offset)
+    weights = rows.total_weights
+
+    stage = None
+    nodes = None
+    if recipe.terms.endogenous:
+        further = means | _varying_offset(rows)
+        stage, controls, lost_instruments = first_stage(recipe, training, weights, further)
+        is_linear = recipe.control == "linear"
+        coding, x, stage = with_controls(coding, x, stage, controls, linear=is_linear)
+        redundant = redundant + lost_instruments
+        nodes = residual_nodes(stage)
+    _warn_of_redundant(recipe, redundant)
+
+    size = 1 + x.linear.shape[1] + x.w.shape[1]
+    nobs = rows.sizes.sum()
+    if nobs <= size:
+        raise ValueError(f"{nobs:.0f} rows cannot identify {size} coefficients. Use fewer terms.")
+    with one_blas_thread():
+        variables = describe_variables(coding, data, weights, nobs)
+    follow_up = None
+    if recipe.follow_up:
+        follow_up = bids.follow_up(recipe.follow_up, coding, rows.frame, y, x.linear[:, 0])
+    dummy_sets = large_sets(coding, x.linear)
+    if panel is not None:
+        dummy_sets |= panel.sets_of_means(coding, dummy_sets)
+    counts = np.ones(len(y)) if rows.counts is None else rows.counts
+    restrictions = tuple(
+        restriction_of(name, shapes, coding, variables, data, counts)
+        for name, shapes in recipe.constraints.items()
+    )
+    earlier = dropped or {}
+    return Dataset(
+        recipe=replace(recipe, has_trials=rows.trials is not None),
+        coding=coding,
+        variables=variables,
+        outcome=complete.outcome,
+        positive=complete.positive,
+        dropped={why: count + earlier.get(why, 0) for why, count in complete.dropped.items()},
+        has_shares=rows.trials is not None or bool(np.any((y > 0) & (y < 1))),
+        redundant=redundant,
+        w_range=_ranges(x.w),
+        rows=rows,
+        y=y,
+        x=x,
+        dummy_sets=dummy_sets,
+        follow_up=follow_up,
+        first_stage=stage,
+        nodes=nodes,
+        panel=panel,
+        restrictions=restrictions,
+    )
+
+
+def _varying_offset(rows: Rows) -> dict[str, Array]:
+    if rows.offset is None or np.ptp(rows.offset) == 0:
+        return {}
+    return {"offset": rows.offset}
+
+
+class _CompleteRows(NamedTuple):
+    """The rows without gaps, their variables and their outcome, named as in :class:`Dataset`."""
+
+    rows: Rows
+    training: Training
+    y: Array
+    outcome: str
+    positive: str | None
+    dropped: dict[str, int]
+
+
+def _complete_rows(recipe: Recipe, rows: Rows, further_gaps: dict[str, Array]) -> _CompleteRows:
+    terms = recipe.terms
+    frame = rows.frame
+    codes = terms.codes + terms.instrument_codes
+    used = [name for code in codes for name in syntax.names(code).values if name in frame.columns]
+    outcome_name = syntax.bare_name(terms.outcome)
+    y = None
+    positive = None
+    if outcome_name is None:
+        used += [name for name in syntax.names(terms.outcome).values if name in frame.columns]
+    elif outcome_name in used:
+        raise ValueError(
+            f"The outcome {outcome_name!r} is also a regressor or instrument. Remove it."
+        )
+    else:
+        y, positive = clean_outcome(single_column(frame, outcome_name), outcome_name)
+
+    columns = {name: _column(frame, name, [terms.outcome, *codes]) for name in dict.fromkeys(used)}
+    gaps = {name: column.values.isna().to_numpy() for name, column in columns.items()}
+    if recipe.panel is not None:
+        gaps[recipe.panel] = persons_in(frame, recipe.panel).isna().to_numpy()
+    numeric = {outcome_name or "": y, **rows.extras}
+    gaps |= {name: np.isnan(values) for name, values in numeric.items() if values is not None}
+    keep, dropped = _complete(gaps | further_gaps, rows, recipe.missing)
+    rows = rows.take(keep)
+    columns = {name: column.take(keep) for name, column in columns.items()}
+    intact = len(rows.frame) == len(rows.source) and rows.counts is None
+    training = Training(columns, recipe.environment, rows.counts, rows.source if intact else None)
+
+    outcome = outcome_name or terms.outcome
+    if y is None:
+        y, positive = outcome_expression(terms.outcome, training)
+    else:
+        y = y[keep].copy()
+    if recipe.follow_up:
+        check_answers(y, outcome)
+    elif rows.trials is None:
+        check_shares(y, outcome)
+    else:
+        y = shares_of(y, rows.trials, outcome)
+    if y.min() == y.max():
+        raise ValueError(
+            f"The outcome {outcome!r} has the one value {y[0]:g} in all {len(y)} rows used. "
+            f"It has to vary: check the subset, or recode it, as in I({outcome} > 0)."
+        )
+    return _CompleteRows(rows, training, y, outcome, positive, dropped)
+
+
+def _warn_of_redundant(recipe: Recipe, reasons: list[str]) -> None:
+    if not reasons:
+        return
+    text = f"Dropped from the model: {'; '.join(reasons)}."
+    if set(recipe.terms.linear) & set(recipe.terms.nonparametric):
+        # R's ivreg repeats the exogenous terms after a bar.
+        text += f" Terms right of the '|' go into g. {syntax.INSTRUMENTS}"
+    _warn(text, CollinearityWarning)
+
+
+def _column(frame: pd.DataFrame, name: str, codes: list[str]) -> Column:
+    """A variable, cleaned for the factors among ``codes`` that use it."""
+    raw = single_column(frame, name)
+    column = clean(raw, name)
+    codes = [code for code in codes if name in syntax.names(code).values]
+    for code in codes:
+        if syntax.mentions(code, syntax.MISSING_AWARE) and column.values.isna().any():
+            raise ValueError(
+                f"The term {code!r} looks at the missing values of {name!r}, but such rows are "
+                "dropped before a term sees them. Make it a column of the data."
+            )
+    # In single precision, 0.1 is a little more than the 0.1 of a comparison.
+    if is_single(raw) and any(map(syntax.compares, codes)):
+        return Column(as_decimals(column.values), "decimal")
+    return column
+
+
+def _complete(gaps: dict[str, Array], rows: Rows, missing: str) -> tuple[Array, dict[str, int]]:
+    """The rows to keep, and how many go for each reason."""
+    lacking = ", ".join(f"{name!r} ({gap.sum()} rows)" for name, gap in gaps.items() if gap.any())
+    if lacking and missing != "drop":
+        raise ValueError(
+            f'There are missing values in {lacking}. Pass missing="drop" to drop those rows.'
+        )
+    complete = ~np.any(list(gaps.values()), axis=0)
+    has_trials = complete if rows.trials is None else complete & (rows.trials > 0)
+    keep = has_trials & (rows.total_weights > 0)
+    if not keep.any():
+        cause = (
+            f"values are missing in {lacking}" if lacking else "none was given a positive weight"
+        )
+        raise ValueError(
+            f"No rows are left to fit: {cause if len(keep) else 'the data or subset is empty'}."
+        )
+    dropped = {
+        "missing values": int(np.sum(~complete)),
+        "zero weight": int(np.sum(has_trials & ~keep)),
+    }
+    if rows.trials is not None:
+        dropped["zero trials"] = int(np.sum(complete & ~has_trials))
+    return keep, dropped
+
+
+def without_rows(dataset: Dataset) -> Dataset:
+    """All that does not grow with the sample."""
+    if dataset.rows is None:
+        return dataset
+    coding = dataset.coding
+    sizes = {len(dataset.rows.frame), len(dataset.rows.source)}
+    environment: dict[str, Any] = {}
+    factors = {}
+    lost = []
+    for code, factor in coding.factors.items():
+        memory = Memory()
+        needed = {}
+        if factor.rowwise and not factor.bare:
+            memory = expression.with_constants(
+                code, coding.environment, factor.variables, factor.memory
+            )
+            names = expression.names_in_use(code, memory) & set(coding.environment)
+            needed = {name: coding.environment[name] for name in sorted(names)}
+        if _holds_rows([memory.constants, memory.transforms, needed], sizes):
+            lost.append(code)
+            cause = "it held rows of the data, which remove_data() has removed."
+            memory = Memory({code: Lost(cause)})
+            needed = {}
+        factors[code] = replace(factor, memory=memory)
+        environment |= needed
+    if lost:
+        _warn(
+            f"The term {listing(lost)} holds rows of the data, so it was removed with them, and "
+            "prediction no longer works. To keep it, make the term a column of the data.",
+            ValueWarning,
+        )
+    return replace(
+        dataset,
+        recipe=replace(dataset.recipe, environment=environment),
+        coding=replace(coding, factors=factors, environment=environment),
+        rows=None,
+        y=None,
+        x=None,
+        follow_up=None,
+        first_stage=None,
+    )
+
+
+def _holds_rows(value: Any, sizes: set[int]) -> bool:
+    """Whether saving the value would save a table or column as long as the data."""
+    found = []
+
+    class Inspector(cloudpickle.Pickler):
+        def persistent_id(self, part: Any) -> int | None:
+            columns = isinstance(part, list | tuple | pd.Series | pd.DataFrame)
+            shape = part.shape if isinstance(part, np.ndarray) else (len(part),) if columns else ()
+            if sizes & set(shape):
+                found.append(part)
+                return 0
+            return None
+
+    # What cannot be pickled cannot be saved either, and save() says so.
+    with contextlib.suppress(TypeError, pickle.PicklingError):
+        Inspector(io.BytesIO()).dump(value)
+    return bool(found)

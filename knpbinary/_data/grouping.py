@@ -1,0 +1,86 @@
+"""Clusters and strata as users give them, read into codes for each row."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from knpbinary._base.arrays import Array
+from knpbinary._data.dataset import Dataset, build
+from knpbinary._data.rows import Rows
+from knpbinary._design.columns import clean
+
+
+class Grouping(NamedTuple):
+    """A dataset without the rows that lack a group, and the codes of the groups at its rows.
+
+    Attributes
+    ----------
+    clusters : list of ndarray
+        The codes in each dimension of clustering.
+    strata : ndarray or None
+    empty_units : ndarray or None
+        For each stratum, the sampling units that have no row in use.
+    """
+
+    dataset: Dataset
+    clusters: list[Array]
+    strata: Array | None = None
+    empty_units: Array | None = None
+
+
+def grouped(dataset: Dataset, cluster: Any, strata: Any) -> Grouping:
+    """The grouping that the arguments of ``fit`` describe."""
+    rows = dataset.used_rows
+    dimensions = [] if cluster is None else rows.columns_in(cluster)
+    if len(dimensions) > (2 if strata is None else 1):
+        raise ValueError(
+            "cluster takes one column or two, and with strata the one column of primary sampling "
+            f"units: got {len(dimensions)}."
+        )
+    if not dimensions and rows.counts is not None:
+        raise ValueError("With freq_weights, strata need their sampling units as cluster=.")
+    given = [("cluster", dimension) for dimension in dimensions]
+    if strata is not None:
+        given.append(("strata", strata))
+    labels = [clean(rows.align(values, name), name).labels for name, values in given]
+    gaps = np.any([column.isna().to_numpy() for column in labels], axis=0)
+    if gaps.any():
+        names = dict.fromkeys(n for (n, _), c in zip(given, labels, strict=True) if c.isna().any())
+        dataset = build(dataset.recipe, rows, {" or ".join(names): gaps}, dataset.dropped)
+    codes = [_codes(column[~gaps]) for column in labels]
+    if strata is None:
+        return Grouping(dataset, codes)
+    units = codes[:-1] or [np.arange(np.sum(~gaps))]
+    return Grouping(dataset, units, codes[-1], _empty_units(rows, given, ~gaps, codes[-1]))
+
+
+def _empty_units(
+    rows: Rows, given: list[tuple[str, Any]], kept: Array, strata: Array
+) -> Array | None:
+    """For each stratum, the units whose rows were all left out.
+
+    They were sampled like the others, so their sums of zero are part of the variance.
+    """
+    table = {}
+    for name, values in given:
+        if (column := rows.in_all_rows(values, name)) is None:
+            return None
+        table[name] = clean(column, name).labels
+    design = pd.DataFrame(table)
+    if "cluster" not in design:
+        design["cluster"] = design.index
+    in_use = design.iloc[: len(kept)][kept].assign(code=strata)
+    sampled = design.dropna().groupby("strata", sort=False)["cluster"].nunique()
+    present = in_use.groupby("code").agg(label=("strata", "first"), size=("cluster", "nunique"))
+    empty = sampled.loc[present["label"]].to_numpy() - present["size"].to_numpy()
+    return empty if empty.any() else None
+
+
+def _codes(labels: pd.Series) -> Array:
+    try:
+        return pd.factorize(labels, sort=True)[0]
+    except TypeError:
+        return pd.factorize(labels.astype(str), sort=True)[0]

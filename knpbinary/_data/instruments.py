@@ -1,0 +1,194 @@
+"""From the brackets of a formula to a first stage, and from its residuals to columns."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from knpbinary._base.arrays import Array, Regressors, is_two_valued, moments
+from knpbinary._base.levels import Levels
+from knpbinary._base.messages import listing
+from knpbinary._design import syntax
+from knpbinary._design.coding import Coding, DesignColumn
+from knpbinary._design.factors import Factor
+from knpbinary._design.model_matrix import CodedDesign, code_design
+from knpbinary._design.syntax import Recipe, Term, Terms
+from knpbinary._design.training import Training
+from knpbinary._fit.first_stage import FirstStage
+from knpbinary._terms import landmarks
+
+# The cells that stand for the residuals when a probability is averaged over them.
+_CELLS = 48
+# A residual with less than this share of its regressor's deviation is rounding.
+_EXACT = 1e-6
+
+
+def _variables(terms: list[Term], training: Training) -> set[str]:
+    names = {name for term in terms for code in term for name in syntax.names(code).values}
+    return names & set(training.columns)
+
+
+def _roles(terms: Terms, training: Training) -> tuple[list[Term], set[str]]:
+    """The terms that get a first stage, and the endogenous variables.
+
+    One residual serves all the terms in a variable, such as its square and its interactions.
+    """
+    regressors = terms.linear + terms.nonparametric
+    exogenous = _variables([term for term in regressors if term not in terms.endogenous], training)
+    targets = []
+    endogenous: set[str] = set()
+    for term in sorted(terms.endogenous, key=lambda term: len(_variables([term], training))):
+        own = _variables([term], training)
+        if own.isdisjoint(endogenous):
+            targets.append(term)
+            endogenous |= (own - exogenous) or own
+
+    in_outcome = _variables([(terms.outcome,)], training)
+    in_model = _variables(regressors, training) | in_outcome
+    for term in terms.instruments:
+        own = _variables([term], training)
+        if own <= in_model or own & (endogenous | in_outcome):
+            raise ValueError(
+                f"The instrument {syntax.spelt(term)!r} is also a regressor, or is made of "
+                "regressors or the outcome. List only excluded instruments: the exogenous terms "
+                "join the first stage by themselves."
+            )
+    return targets, endogenous
+
+
+def _coded(recipe: Recipe, terms: list[Term], training: Training, size: int) -> CodedDesign:
+    """The columns of some terms, as those of a linear model."""
+    linear = Terms(recipe.terms.outcome, list(dict.fromkeys(terms)), [])
+    return code_design(replace(recipe, terms=linear, special=False), training, size)
+
+
+def coded_instruments(recipe: Recipe, training: Training, size: int) -> CodedDesign | None:
+    """The columns of the excluded instruments, if there are any."""
+    instruments = recipe.terms.instruments
+    return _coded(recipe, instruments, training, size) if instruments else None
+
+
+def _target_columns(recipe: Recipe, targets: list[Term], training: Training, size: int) -> Array:
+    """The endogenous regressors, each of which must be one continuous column."""
+    coding, _, x, _ = _coded(recipe, targets, training, size)
+    for term in targets:
+        own = [j for j, column in enumerate(coding.linear) if set(column.parts) == set(term)]
+        is_categorical = any(coding.factors[code].levels is not None for code in term)
+        if is_categorical or len(own) != 1 or is_two_valued(x.linear[:, own[0]]):
+            raise ValueError(
+                f"The endogenous regressor {syntax.spelt(term)!r} must be one continuous column. A "
+                "control function is invalid for a two-valued or categorical one: use two-stage "
+                "least squares or a bivariate Probit. For a curve in it, put the brackets after "
+                "the '|'."
+            )
+    return x.linear
+
+
+def first_stage(
+    recipe: Recipe, training: Training, weights: Array, further: dict[str, Array]
+) -> tuple[FirstStage, list[str], list[str]]:
+    """The first stage as written, the codes of its residuals, and why instruments were dropped.
+
+    ``further`` has the exogenous columns that are no terms, such as an offset.
+    """
+    terms = recipe.terms
+    targets, endogenous = _roles(terms, training)
+    target_names = [syntax.spelt(term) for term in targets]
+    target_columns = _target_columns(recipe, targets, training, len(weights))
+    regressors = terms.linear + terms.nonparametric
+    exogenous = [term for term in regressors if endogenous.isdisjoint(_variables([term], training))]
+    coding, _, x, dropped = _coded(recipe, exogenous + terms.instruments, training, len(weights))
+
+    instruments = set(map(frozenset, terms.instruments))
+    if too_large := [code for code in coding.absorbed if frozenset([code]) in instruments]:
+        raise ValueError(
+            f"The instrument {listing(too_large)} has too many levels. Use a summary of it, such "
+            "as each group's mean of the regressor without the row itself."
+        )
+    excluded = [frozenset(column.parts) in instruments for column in coding.linear]
+    lost = [
+        alias.column for alias in coding.aliases if frozenset(alias.column.parts) in instruments
+    ]
+    openings = tuple(f"{coding.label(column)!r} " for column in lost)
+    reasons = [f"the instrument {reason}" for reason in dropped if reason.startswith(openings)]
+    if sum(excluded) < len(targets):
+        found = "; ".join([f"{sum(excluded)} for {listing(target_names)}", *reasons])
+        raise ValueError(
+            f"There are too few instruments: {found}. Each endogenous regressor needs one."
+        )
+
+    design = np.column_stack([x.linear, *further.values()])
+    names = [*coding.labels, *further]
+    excluded += [False] * len(further)
+    n_absorbed = 0
+    if x.groups is not None:
+        levels = Levels(x.groups)
+        n_absorbed = levels.size - x.groups.shape[1]
+        design = levels.residuals(design, weights)
+        target_columns = levels.residuals(target_columns, weights)
+    centred = design - np.average(design, axis=0, weights=weights)
+    stage = FirstStage(
+        design=np.insert(centred, 0, 1.0, axis=1),
+        targets=target_columns,
+        weights=weights,
+        names=["constant", *names],
+        endogenous=target_names,
+        excluded=np.array([False, *excluded]),
+        written=1 + len(names),
+        positions=[],
+        n_absorbed=n_absorbed,
+    )
+    return stage, [f"residual({'*'.join(term)})" for term in targets], reasons
+
+
+def with_controls(
+    coding: Coding, x: Regressors, stage: FirstStage, codes: list[str], *, linear: bool
+) -> tuple[Coding, Regressors, FirstStage]:
+    """The residuals as the last columns of z, or else of w."""
+    columns = [
+        DesignColumn(f"residual({name})", {code: 0})
+        for name, code in zip(stage.endogenous, codes, strict=True)
+    ]
+    if linear:
+        start = len(coding.linear)
+        x = replace(x, linear=np.asfortranarray(np.hstack([x.linear, stage.residuals])))
+    else:
+        start = len(x.columns)
+        x = replace(x, w=np.asfortranarray(np.hstack([x.w, stage.residuals])))
+    coding = coding.with_columns(columns, in_g=not linear)
+    factors = coding.factors | {code: Factor(code, [], bare=True) for code in codes}
+    stage = replace(stage, positions=list(range(start, start + len(codes))))
+    return replace(coding, factors=factors), x, stage
+
+
+def residual_nodes(stage: FirstStage) -> Array:
+    """A rule for averages over the residuals: in each row a weight, and then a value of each.
+
+    Within each cell of the residuals, it has their mean and covariance.
+    """
+    _, sd = moments(stage.residuals, stage.weights)
+    _, target_sd = moments(stage.targets, stage.weights)
+    is_exact = sd <= _EXACT * target_sd
+    if is_exact.any():
+        raise ValueError(
+            f"The first stage fits {stage.endogenous[is_exact.argmax()]!r} exactly, so an "
+            "instrument is that regressor in another form. Remove it."
+        )
+    points, mass = landmarks.collapse(stage.residuals / sd, stage.weights / stage.weights.sum())
+    cells = landmarks.nearest(points, landmarks.kmeans(points, mass, _CELLS))
+    nodes = []
+    for cell in np.unique(cells):
+        inside = cells == cell
+        values = sd * _sigma_points(points[inside], mass[inside])
+        nodes.append(np.insert(values, 0, mass[inside].sum() / len(values), axis=1))
+    return np.vstack(nodes)
+
+
+def _sigma_points(points: Array, weights: Array) -> Array:
+    """Two equally weighted points on each principal axis, with the same mean and covariance."""
+    size = points.shape[1]
+    covariance = np.cov(points.T, aweights=weights, bias=True).reshape(size, size)
+    values, vectors = np.linalg.eigh(covariance)
+    steps = (vectors * np.sqrt(size * np.maximum(values, 0.0))).T
+    return np.average(points, axis=0, weights=weights) + np.vstack([steps, -steps])

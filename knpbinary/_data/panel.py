@@ -1,0 +1,165 @@
+"""Each person's means of the columns that change, which stand for their lasting traits.
+
+The means join the linear terms as variables of their own. So they stay fixed when an effect moves
+the variables that they came from.
+
+References
+----------
+Mundlak, Y. (1978). On the pooling of time series and cross section data. Econometrica 46, 69-85.
+
+Wooldridge, J. M. (2019). Correlated random effects models with unbalanced panels. Journal of
+Econometrics 211, 137-150.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+
+from knpbinary._base.arrays import Array, Regressors, group_sums
+from knpbinary._base.messages import listing
+from knpbinary._data.rows import Rows
+from knpbinary._design import model_matrix, syntax
+from knpbinary._design.coding import Coding, DesignColumn
+from knpbinary._design.columns import clean
+from knpbinary._design.factors import Factor
+from knpbinary._design.model_matrix import CodedDesign, check_variation
+from knpbinary._design.tables import single_column
+
+# A column changes within persons if it leaves their means by more than this share of its range.
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The means that a model holds.
+
+    Attributes
+    ----------
+    person : str
+        The column that tells persons apart.
+    n_persons : int
+    sources : dict
+        By the name of each mean, the column that it averages.
+    unchanging : list of str
+        The variables that never change within a person.
+    """
+
+    person: str
+    n_persons: int
+    sources: dict[str, DesignColumn]
+    unchanging: list[str]
+
+    def sets_of_means(self, coding: Coding, sets: dict[str, list[int]]) -> dict[str, list[int]]:
+        """For each large set of dummies, the positions of their means among the linear columns."""
+        positions = {column.name: j for j, column in enumerate(coding.linear)}
+        mean_of = {column.name: positions[name] for name, column in self.sources.items()}
+        found = {}
+        for name, members in sets.items():
+            dummies = (coding.linear[j].name for j in members)
+            found[f"mean({name})"] = [mean_of[dummy] for dummy in dummies if dummy in mean_of]
+        return {name: members for name, members in found.items() if members}
+
+
+def persons_in(frame: pd.DataFrame, name: str) -> pd.Series:
+    """The label of each row's person."""
+    return clean(single_column(frame, name), name).labels
+
+
+def means_within(x: Array, persons: Array, counts: Array) -> Array:
+    """At each row, the means of the columns over its person's rows. Persons are numbered."""
+    totals = np.bincount(persons, counts)
+    return (group_sums(x, persons, counts, len(totals)) / totals[:, None])[persons]
+
+
+def with_person_means(
+    design: CodedDesign, instruments: CodedDesign | None, person: str, rows: Rows
+) -> tuple[CodedDesign, Panel]:
+    """The design with the means of its columns and of any instruments, as the last of z."""
+    persons, labels = pd.factorize(persons_in(rows.frame, person))
+    if len(labels) == len(persons):
+        raise ValueError(
+            f"Each value of {person!r} has one row, so this is no panel. Leave out panel=."
+        )
+    counts = np.ones(len(persons)) if rows.counts is None else rows.counts
+
+    sources, means, changing = _changing_columns(design, persons, counts)
+    unchanging = [name for name in design.coding.variables() if name not in changing]
+    if instruments is not None:
+        instrument_sources, instrument_means, _ = _changing_columns(instruments, persons, counts)
+        _check_instruments(instruments.coding, instrument_sources)
+        sources |= instrument_sources
+        means = np.hstack([means, instrument_means])
+        design = design._replace(coding=_able_to_read(design.coding, instruments.coding))
+
+    kept = _adds_something(design, means, list(sources))
+    sources = dict(compress(sources.items(), kept))
+    panel = Panel(person, len(labels), sources, unchanging)
+    design = _with_variables(design, list(sources), means[:, kept])
+    check_variation(design.coding, design.x)
+    return design, panel
+
+
+def _changing_columns(
+    design: CodedDesign, persons: Array, counts: Array
+) -> tuple[dict[str, DesignColumn], Array, list[str]]:
+    """The columns that change within persons by their means' names, those means, and variables."""
+    coding = design.coding
+    x = np.hstack([design.x.linear, design.x.w])
+    means = means_within(x, persons, counts)
+    changes = np.abs(x - means).max(axis=0) > _ROUNDING * np.ptp(x, axis=0)
+    columns = list(compress(coding.linear + coding.nonparametric, changes))
+    sources = {f"mean({coding.label(column)})": column for column in columns}
+    return sources, means[:, changes], coding.variables(columns)
+
+
+def _check_instruments(coding: Coding, changing: dict[str, DesignColumn]) -> None:
+    names = {column.name for column in changing.values()}
+    if fixed := [column for column in coding.linear if column.name not in names]:
+        raise ValueError(
+            f"The instrument {listing(map(coding.label, fixed))} never changes within a person, so "
+            "it cannot be told from their lasting traits. Leave it out, or use cluster= in place "
+            "of panel=."
+        )
+
+
+def _able_to_read(coding: Coding, other: Coding) -> Coding:
+    """The coding with the factors of another, so that it can build that one's columns too."""
+    return replace(
+        coding,
+        kinds=other.kinds | coding.kinds,
+        factors=other.factors | coding.factors,
+        categories=other.categories | coding.categories,
+        ordered=list(dict.fromkeys(coding.ordered + other.ordered)),
+    )
+
+
+def _adds_something(design: CodedDesign, means: Array, names: list[str]) -> Array:
+    """Which means are neither constant, as a year's in a balanced panel, nor collinear."""
+    x = design.x
+    n_linear = x.linear.shape[1]
+    labels = design.coding.labels
+    labels[n_linear:n_linear] = names
+    kept, _ = model_matrix.independent_columns(
+        Regressors(np.hstack([x.linear, means]), x.w), labels, special=False
+    )
+    return kept[n_linear : n_linear + len(names)]
+
+
+def _with_variables(design: CodedDesign, names: list[str], values: Array) -> CodedDesign:
+    """The design with some further variables, each of which is a linear term."""
+    coding = design.coding
+    codes = [syntax.quote(name) for name in names]
+    named = list(zip(names, codes, strict=True))
+    coding = coding.with_columns([DesignColumn(name, {code: 0}) for name, code in named])
+    coding = replace(
+        coding,
+        kinds=coding.kinds | dict.fromkeys(names, "number"),
+        factors=coding.factors | {code: Factor(code, [name], bare=True) for name, code in named},
+    )
+    data = pd.concat([design.data, pd.DataFrame(values, design.data.index, names)], axis=1)
+    linear = np.asfortranarray(np.hstack([design.x.linear, values]))
+    return design._replace(coding=coding, data=data, x=replace(design.x, linear=linear))

@@ -1,1 +1,0 @@
-"""The estimation data, complete and coded, and the datasets that derive from one."""

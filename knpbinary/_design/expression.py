@@ -1,0 +1,327 @@
+"""Running the code of a factor, with the parts that were settled in training held fixed."""
+
+from __future__ import annotations
+
+import ast
+import contextlib
+import copy
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from types import CodeType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from knpbinary._base.arrays import Array
+from knpbinary._design import operators, syntax, transforms
+
+_PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+# Their parts use names that exist only inside them, and so cannot be run on their own.
+_SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp, ast.JoinedStr)
+# Besides numpy's ufuncs, these are known to work row by row. Anything else is probed.
+_ELEMENTWISE = (
+    abs,
+    np.where,
+    np.clip,
+    np.round,
+    *(_PATSY[name] for name in ("I", "C", "center", "standardize", "bs", "cr", "cc", "te")),
+)
+_ROUNDINGS = ("astype", "ceil", "floor", "int64", "rint", "round", "trunc")
+_ELEMENTWISE_METHODS = ("abs", "astype", "between", "clip", "isin", "round")
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What a factor keeps from training, by the text of the part of its code that it stands for.
+
+    Attributes
+    ----------
+    constants : dict
+        The values of parts such as ``x.mean()``.
+    transforms : dict
+        The states of calls such as ``center(x)``, and a mark on each rounding that is idle.
+    """
+
+    constants: dict[str, Any] = field(default_factory=dict)
+    transforms: dict[str, transforms.State] = field(default_factory=dict)
+
+
+class Lost:
+    """Stands for an object of the caller's that is no longer at hand; using it is an error."""
+
+    def __init__(self, message: str) -> None:
+        self.message = message
+
+    def __call__(self, *args: Any, **keywords: Any) -> None:
+        """Refuse."""
+        raise ValueError(self.message)
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(self.__dict__.get("message", name))
+
+
+def source(code: str, node: ast.AST) -> str:
+    """The text of one part of the code."""
+    return ast.get_source_segment(code, node) or ""
+
+
+def _call(function: str, *args: ast.expr) -> ast.Call:
+    return ast.Call(
+        ast.Attribute(ast.Name("_operators", ast.Load()), function, ast.Load()), list(args), []
+    )
+
+
+@lru_cache(maxsize=4096)
+def _compiled(code: str, constants: tuple[str, ...], calls: tuple[str, ...]) -> CodeType:
+    """The code, reading ``_kept[k]`` for a constant and calling ``_learnt[k]`` for a transform."""
+
+    def entry(table: str, k: int) -> ast.expr:
+        return ast.Subscript(ast.Name(table, ast.Load()), ast.Constant(k), ast.Load())
+
+    class Rewrite(ast.NodeTransformer):
+        def visit(self, node: ast.AST) -> Any:
+            text = source(code, node) if isinstance(node, ast.expr) else None
+            if text in constants:
+                return entry("_kept", constants.index(text))
+            self.generic_visit(node)
+            match node:
+                case ast.Call() if text in calls:
+                    return ast.Call(
+                        entry("_learnt", calls.index(text)), [node.func, *node.args], node.keywords
+                    )
+                case ast.BinOp(op=ast.BitAnd() | ast.BitOr() | ast.BitXor() as op):
+                    return _call("logical", ast.Constant(type(op).__name__), node.left, node.right)
+                case ast.UnaryOp(op=ast.Invert()):
+                    return _call("negation", node.operand)
+                case ast.BinOp(op=ast.Add() | ast.Sub()) if syntax.looks_up(node.left):
+                    node.left = _call("countable", node.left)
+            return node
+
+    tree = ast.Expression(Rewrite().visit(copy.deepcopy(syntax.tree(code))))
+    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+
+
+def _is_method(function: Any) -> bool:
+    return isinstance(getattr(function, "__self__", None), pd.Series | np.ndarray)
+
+
+def _apply(state: transforms.State, function: Any, /, *args: Any, **keywords: Any) -> Any:
+    if state.get("idle") is True:
+        return function.__self__ * 1.0 if _is_method(function) else args[0] * 1.0
+    return transforms.apply(function, state, *args, **keywords)
+
+
+def run(code: str, names: Mapping[str, Any], memory: Memory) -> Any:
+    """The value of the code, given the caller's names and the data's."""
+    scope = {
+        **_PATSY,
+        **names,
+        "_operators": operators,
+        "_kept": list(memory.constants.values()),
+        "_learnt": [partial(_apply, state) for state in memory.transforms.values()],
+    }
+    return eval(_compiled(code, tuple(memory.constants), tuple(memory.transforms)), scope)
+
+
+def _parts(node: ast.AST) -> Iterator[ast.expr]:
+    """The expressions just below a node that have a value of their own."""
+    if isinstance(node, _SCOPES):
+        return
+    for child in ast.iter_child_nodes(node):
+        is_called = isinstance(node, ast.Call) and child is node.func
+        is_fragment = is_called or isinstance(child, ast.Starred | ast.Slice)
+        if isinstance(child, ast.expr) and not is_fragment:
+            yield child
+        else:
+            yield from _parts(child)
+
+
+def _works_by_row(
+    code: str, node: ast.expr, names: Mapping[str, Any], variables: Collection[str]
+) -> bool:
+    """Whether the node is known to work row by row, given that its parts do."""
+    match node:
+        case ast.BinOp(op=op):
+            return not isinstance(op, ast.MatMult)
+        case ast.Name() | ast.UnaryOp() | ast.Compare():
+            return True
+        case ast.Call(func=ast.Attribute(value=owner, attr=method)) if _reads(
+            code, owner, variables
+        ):
+            others = [part for part in _parts(node) if part is not owner]
+            return method in _ELEMENTWISE_METHODS and not any(
+                _reads(code, p, variables) for p in others
+            )
+        case ast.Call(func=ast.Name() | ast.Attribute() as called):
+            function = run(source(code, called), names, Memory())
+            if isinstance(function, np.ufunc):
+                return function.signature is None
+            return syntax.looks_up(node) is not None or any(function is f for f in _ELEMENTWISE)
+    return False
+
+
+def _reads(code: str, node: ast.expr, names: Collection[str]) -> bool:
+    return any(name in names for name in syntax.names(f"({source(code, node)})").values)
+
+
+def is_elementwise(
+    code: str, names: Mapping[str, Any], variables: Collection[str], memory: Memory
+) -> bool:
+    """Whether the code is built only from operations that are known to work row by row."""
+    tables = [
+        n
+        for n, v in names.items()
+        if n not in variables and isinstance(v, pd.DataFrame | pd.Series | Mapping)
+    ]
+
+    def visit(node: ast.expr) -> bool:
+        if (text := source(code, node)) in memory.constants:
+            return np.isscalar(memory.constants[text])
+        if not _reads(code, node, variables):
+            return not _reads(code, node, tables)
+        return _works_by_row(code, node, names, variables) and all(map(visit, _parts(node)))
+
+    return visit(syntax.tree(code))
+
+
+def _is_statistic(value: Any, size: int) -> bool:
+    """Whether a value is plain data that does not have an entry for each of ``size`` rows."""
+    if isinstance(value, list | tuple):
+        return len(value) != size and all(_is_statistic(item, size) for item in value)
+    if isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Index):
+        return size not in value.shape
+    return pd.api.types.is_scalar(value) or isinstance(value, dict)
+
+
+def with_constants(
+    code: str,
+    names: Mapping[str, Any],
+    variables: Collection[str],
+    memory: Memory,
+    size: int | None = None,
+) -> Memory:
+    """The memory, with the largest parts that read the caller's objects and no variable.
+
+    If ``names`` holds the variables at ``size`` rows, their statistics are kept too.
+    """
+    constants = dict(memory.constants)
+    objects = [name for name, value in names.items() if syntax.is_data(value)]
+
+    def visit(node: ast.expr) -> None:
+        text = source(code, node)
+        if text in constants:
+            return
+        if isinstance(node, ast.Call | ast.Attribute | ast.Subscript):
+            if not _reads(code, node, variables):
+                if _reads(code, node, objects):
+                    constants[text] = run(text, names, memory)
+                return
+            if size is not None and not _works_by_row(code, node, names, variables):
+                value = run(text, names, memory)
+                if _is_statistic(value, size):
+                    constants[text] = value
+                    return
+        for part in _parts(node):
+            visit(part)
+
+    visit(syntax.tree(code))
+    return Memory(constants, memory.transforms)
+
+
+def used_as_codes(
+    code: str,
+    environment: Mapping[str, Any],
+    variables: Collection[str],
+    is_code: Callable[[Any], bool],
+) -> dict[str, bool]:
+    """The variables that the code takes for codes, each with whether it makes text of them.
+
+    A code goes straight into ``C()``, has ``.str``, or meets text that ``is_code``.
+    """
+    found: dict[str, bool] = {}
+    for node in ast.walk(syntax.tree(code)):
+        if not isinstance(node, ast.Call | ast.Compare | ast.Attribute):
+            continue
+        parts = list(_parts(node))
+        looked_up = [syntax.looks_up(part) for part in parts]
+        texts = _texts_among(code, parts, environment, variables)
+        to_text = "str" in texts or "str" in looked_up
+        match node:
+            case ast.Attribute(attr="str") | ast.Call(func=ast.Name(id="C")):
+                is_coded = True
+            case _:
+                is_coded = to_text or "category" in texts or any(map(is_code, texts))
+        for name in variables:
+            if is_coded and name in looked_up:
+                found[name] = found.get(name, False) or to_text
+    return found
+
+
+def _texts_among(
+    code: str, parts: list[ast.expr], environment: Mapping[str, Any], variables: Collection[str]
+) -> list[str]:
+    """The strings that some parts of the code hold, as literals or in the caller's objects."""
+    values: list[Any] = []
+    for part in parts:
+        if not _reads(code, part, variables):
+            values += [node.value for node in ast.walk(part) if isinstance(node, ast.Constant)]
+        given = environment.get(syntax.looks_up(part) or "")
+        if isinstance(given, list | tuple | set | dict | np.ndarray | pd.Index):
+            values.extend(given)
+        else:
+            values.append(given)
+    return [value for value in values if isinstance(value, str)]
+
+
+def with_transforms(
+    code: str, names: Mapping[str, Any], memory: Memory, counts: Array | None
+) -> Memory:
+    """The memory, with what each stateful transform learns from these rows, innermost first."""
+    learnt = Memory(memory.constants, {})
+
+    def visit(node: ast.expr) -> None:
+        if source(code, node) in memory.constants:
+            return
+        for part in _parts(node):
+            visit(part)
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            function = names.get(node.func.id, _PATSY.get(node.func.id))
+            if transforms.is_stateful(function):
+                text = source(code, node)
+                call = "_learn" + text.removeprefix(node.func.id)
+                learner = {**names, "_learn": partial(transforms.learn, function, counts)}
+                learnt.transforms[text] = run(call, learner, learnt)
+
+    visit(syntax.tree(code))
+    return learnt
+
+
+def without_idle_rounding(code: str, names: Mapping[str, Any], memory: Memory) -> Memory:
+    """The memory, set to skip each rounding that leaves these rows as they are.
+
+    ``age.astype(int)`` on whole years is a cast, and should not turn age into a staircase.
+    """
+    idle = {}
+    for node in ast.walk(syntax.tree(code)):
+        if isinstance(node, ast.Call) and syntax.called_name(node) in _ROUNDINGS:
+            text = source(code, node)
+            skipping = Memory(memory.constants, memory.transforms | {text: {"idle": True}})
+            with contextlib.suppress(Exception):
+                if np.array_equal(run(text, names, memory), run(text, names, skipping)):
+                    idle[text] = {"idle": True}
+    return Memory(memory.constants, memory.transforms | idle)
+
+
+def names_in_use(code: str, memory: Memory) -> set[str]:
+    """The names that the code may still look up, plainly or in ``Q()``."""
+
+    def collect(compiled: CodeType) -> set[str]:
+        inner = (collect(part) for part in compiled.co_consts if isinstance(part, CodeType))
+        return {*compiled.co_names, *(c for c in compiled.co_consts if isinstance(c, str))}.union(
+            *inner
+        )
+
+    return collect(_compiled(code, tuple(memory.constants), tuple(memory.transforms)))

@@ -1,0 +1,388 @@
+"""A model as the caller wrote it: a formula's parts, its terms and the names that they use."""
+
+from __future__ import annotations
+
+import ast
+import keyword
+import re
+import types
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from itertools import groupby, pairwise
+from typing import Any, Literal, NamedTuple
+
+import patsy
+from patsy.parse_formula import parse_formula
+
+from knpbinary._base.messages import listing
+from knpbinary._design.tables import GROUPED
+
+Term = tuple[str, ...]
+INSTRUMENTS = "Instruments go in brackets, as in 'y ~ v + [x ~ z] | w'."
+#: A term with one of these functions means to see missing values.
+MISSING_AWARE = (
+    "fillna",
+    "isna",
+    "isnull",
+    "notna",
+    "notnull",
+    "isnan",
+    "nan_to_num",
+    "combine_first",
+)
+# patsy recurses once for each term of a sum, so a long one is cut into sums of this many.
+_TERMS_PER_SUM = 50
+_STRING = re.compile(r"""("(\\.|[^"\\])*"|'(\\.|[^'\\])*')""")
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The outcome and the terms of both parts, each a product of factors, in the order written.
+
+    Some of those terms may be ``endogenous``, and then there are ``instruments``.
+    """
+
+    outcome: str
+    linear: list[Term]
+    nonparametric: list[Term]
+    endogenous: list[Term] = field(default_factory=list)
+    instruments: list[Term] = field(default_factory=list)
+
+    @property
+    def instrument_codes(self) -> list[str]:
+        """The distinct factors of the instruments."""
+        return list(dict.fromkeys(code for term in self.instruments for code in term))
+
+    @property
+    def codes(self) -> list[str]:
+        """The distinct factors of the regressors."""
+        return list(
+            dict.fromkeys(code for term in self.linear + self.nonparametric for code in term)
+        )
+
+
+def two_outcomes(formula: str) -> tuple[str, str]:
+    """The formula with only the first of its two outcomes, and the second."""
+    tilde = _top_level(formula).find("~") if isinstance(formula, str) else -1
+    match _terms(formula[:tilde]) if tilde >= 0 else []:
+        case [(first,), (second,)]:
+            return f"{first} {formula[tilde:]}", second
+    raise ValueError(f"Write the formula as 'yes1 + yes2 ~ z | w': got {formula!r}.")
+
+
+def parse(formula: str) -> Terms:
+    """Split ``y ~ linear | nonparametric``; patsy alone would read the bar as an operator."""
+    if not isinstance(formula, str):
+        raise TypeError(f"The formula must be a string, not {type(formula).__name__}.")
+    formula, endogenous, instruments = _unbracketed(formula)
+    outline = _top_level(formula)
+    if outline.count("~") != 1:
+        hint = f" {INSTRUMENTS}" if "~" in outline else ""
+        raise ValueError(
+            f"Write the formula as 'y ~ v + z | w1 + w2', with one '~': got {formula!r}.{hint}"
+        )
+    if outline.count("|") > 1:
+        raise ValueError(
+            "The formula has more than one '|'. Write 'y ~ linear terms | nonparametric terms', "
+            f"and join the terms within a part with '+'. {INSTRUMENTS}"
+        )
+    tilde = outline.index("~")
+    bar = (outline + "|").index("|")
+    if bar < tilde:
+        raise ValueError("The '|' is left of the '~'. For an outcome of 'a or b', write I(a | b).")
+    outcome = _terms(formula[:tilde])
+    if len(outcome) != 1 or len(outcome[0]) != 1:
+        raise ValueError(
+            f"The formula needs exactly one outcome left of the '~': got {formula!r}. {GROUPED}"
+        )
+    if (inner := category_of(outcome[0][0])) and not bare_name(outcome[0][0]):
+        raise ValueError(f"Write the outcome as {inner}, without C().")
+    if "|" in outline and not formula[bar + 1 :].strip():
+        raise ValueError("Nothing follows the '|'. Add the nonparametric terms, or remove it.")
+    linear = _terms(formula[tilde + 1 : bar])
+    curved = _terms(formula[bar + 1 :])
+    if absent := [spelt(term) for term in endogenous if term not in linear + curved]:
+        raise ValueError(f"The endogenous {listing(absent)} must be a term of its own, after '~'.")
+    return Terms(outcome[0][0], linear, curved, endogenous, instruments)
+
+
+def _unbracketed(formula: str) -> tuple[str, list[Term], list[Term]]:
+    """The formula with each ``[x ~ z]`` as ``(x)``, the terms of every x, and those of every z."""
+    endogenous = list[Term]()
+    instruments = list[Term]()
+    for match in reversed(list(re.finditer(r"(?:^|(?<=[~|+*:]))\s*(#+)", _top_level(formula)))):
+        start, end = match.span(1)
+        if formula[start] == "[" and formula[end - 1] == "]":
+            inner = formula[start + 1 : end - 1]
+            left, *right = _top_level(inner).split("~")
+            own = _terms(inner[: len(left)])
+            if len(right) != 1 or not own or "|" in left + right[0]:
+                raise ValueError(f"Write brackets as [endogenous ~ instruments]: got [{inner}].")
+            if not (given := _terms(inner[len(left) + 1 :])):
+                raise ValueError(f"There are too few instruments: [{inner}] names none.")
+            formula = f"{formula[:start]}({inner[: len(left)]}){formula[end:]}"
+            endogenous = own + endogenous
+            instruments = given + instruments
+    return formula, list(dict.fromkeys(endogenous)), list(dict.fromkeys(instruments))
+
+
+def _top_level(formula: str) -> str:
+    """The formula with everything inside quotes or brackets blanked out."""
+    depth = 0
+    out = []
+    for char in _STRING.sub(lambda match: "#" * len(match[0]), formula):
+        depth += char in "([{"
+        out.append("#" if depth else char)
+        depth -= char in ")]}"
+    return "".join(out)
+
+
+def _terms(text: str) -> list[Term]:
+    text = _regrouped(" ".join(text.splitlines()))
+    if re.search(r"(^|\+)\s*\(\s*[\w.]+[\w.\s+]*[=~](?!=)", _STRING.sub("", text)):
+        raise ValueError(f"The formula cannot be read at {text.strip()!r}. {INSTRUMENTS}")
+    try:
+        terms = _expanded(text)
+        _check_operators(parse_formula(text))
+    except patsy.PatsyError as error:
+        raise ValueError(
+            f"The formula cannot be read: {error}\nArithmetic goes inside I(), as in I(x / 100) "
+            "or I((x - 40)**2)."
+        ) from None
+    except RecursionError:
+        raise ValueError("The formula is nested too deeply. Write it as a plain sum.") from None
+    for code in {code for term in terms for code in term}:
+        match tree(code):
+            case ast.BinOp(op=ast.BitOr()):
+                raise ValueError(
+                    f"({code}) looks like a random effect, which this model does not have. Use "
+                    f"cluster= or C() for groups, or I({code}) for a logical '|'."
+                )
+    return terms
+
+
+def _regrouped(text: str) -> str:
+    """The same terms, with a long sum written as a sum of shorter ones."""
+    cuts = [-1, *(match.start() for match in re.finditer(r"\+", _top_level(text))), len(text)]
+    pieces = [text[start + 1 : stop] for start, stop in pairwise(cuts)]
+    if len(pieces) <= _TERMS_PER_SUM:
+        return text
+    sums = []
+    for subtracts, run in groupby(pieces, key=lambda piece: "-" in _top_level(piece)):
+        same = list(run)
+        if subtracts:
+            sums += same
+            continue
+        for start in range(0, len(same), _TERMS_PER_SUM):
+            sums.append(f"({'+'.join(same[start : start + _TERMS_PER_SUM])})")
+    return " + ".join(sums)
+
+
+def _expanded(text: str) -> list[Term]:
+    terms = patsy.ModelDesc.from_formula(text).rhs_termlist
+    return [tuple(factor.code for factor in term.factors) for term in terms if term.factors]
+
+
+def _check_operators(node: Any) -> None:
+    """Refuse the arithmetic that patsy would read as a formula's operator and silently drop."""
+    for part in node.args:
+        _check_operators(part)
+    if node.type not in ("**", "*", ":", "-") or len(node.args) != 2:
+        return
+    whole = _written(node)
+    before, after = map(_written, node.args)
+    left = _expanded(before)
+    right = [] if node.type == "**" else _expanded(after)
+    shared = {code for term in left for code in term} & {code for term in right for code in term}
+    if node.type == "-":
+        if right and not set(map(frozenset, right)) & set(map(frozenset, left)):
+            raise ValueError(
+                f"In a formula, '-' removes a term, and {after!r} is not there to remove. "
+                "For a difference, write it as I(a - b)."
+            )
+    elif (node.type == "**" and len(left) == 1) or (shared and 1 in (len(left), len(right))):
+        raise ValueError(
+            f"In a formula, {whole} is not a power. Write I({whole.replace(':', '*')})."
+        )
+
+
+def _written(node: Any) -> str:
+    """A part of patsy's parse tree as text."""
+    if not node.args:
+        return str(node.token.extra)
+    parts = [f"({_written(part)})" if part.args else _written(part) for part in node.args]
+    operator = f" {node.type} " if node.type in "+-" else node.type
+    return operator.join(parts) if len(parts) > 1 else node.type + parts[0]
+
+
+@lru_cache(maxsize=4096)
+def tree(code: str) -> ast.expr:
+    """The syntax tree of a factor, which callers share and must not change."""
+    try:
+        return ast.parse(code, mode="eval").body
+    except SyntaxError:
+        raise ValueError(
+            f'The term {code!r} cannot be read. Write a name with spaces or symbols as Q("name"), '
+            "and join terms with '+'."
+        ) from None
+
+
+def _quoted(node: ast.AST) -> str | None:
+    match node:
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+            return name
+    return None
+
+
+def quote(name: str) -> str:
+    """The factor that looks up any column name."""
+    return f"Q({name!r})"
+
+
+def bare_name(code: str) -> str | None:
+    """The column that a factor is, if it does nothing but look one up."""
+    return looks_up(tree(code))
+
+
+def category_of(code: str) -> str | None:
+    """The column that a factor is, by itself or in ``C()``."""
+    match tree(code):
+        case ast.Call(func=ast.Name(id="C"), args=[first, *_]):
+            return bare_name(ast.unparse(first))
+    return bare_name(code)
+
+
+def restrictions(names: list[str], given: Any) -> tuple[Any, Any]:
+    """The matrix and right side of linear restrictions, whichever engine statsmodels is set to."""
+    try:
+        found = patsy.DesignInfo(names).linear_constraint(given)
+    except patsy.PatsyError as error:
+        raise ValueError(
+            f"The restriction cannot be read: {error}\nUse the names {listing(names, 20)}."
+        ) from None
+    return found.coefs, found.constants
+
+
+def looks_up(node: ast.AST) -> str | None:
+    """The name that a node is, plain or in ``Q()``."""
+    return node.id if isinstance(node, ast.Name) else _quoted(node)
+
+
+def called_name(call: ast.Call) -> str | None:
+    """The name of the function or method that is called."""
+    return getattr(call.func, "attr", getattr(call.func, "id", None))
+
+
+def mentions(code: str, words: Collection[str]) -> bool:
+    """Whether the code calls a function or method by one of these names."""
+    return any(isinstance(n, ast.Call) and called_name(n) in words for n in ast.walk(tree(code)))
+
+
+def compares(code: str) -> bool:
+    """Whether the code tests a variable against given values."""
+    tests = any(isinstance(node, ast.Compare) for node in ast.walk(tree(code)))
+    return tests or mentions(
+        code, ("isin", "between", "cut", "map", "eq", "ne", "gt", "ge", "lt", "le")
+    )
+
+
+class NamesInCode(NamedTuple):
+    """The names that a factor reads as ``values``, and those that are ``called``."""
+
+    values: tuple[str, ...]
+    called: tuple[str, ...]
+
+
+@lru_cache(maxsize=4096)
+def names(code: str) -> NamesInCode:
+    """The names in a factor, but for those that it binds itself."""
+    nodes = list(ast.walk(tree(code)))
+    for node in nodes:
+        match node:
+            case ast.BinOp(left=base, op=ast.BitXor(), right=ast.Constant(value=power)):
+                raise ValueError(
+                    f"In the term {code!r}, '^' is not a power. "
+                    f"Write I({ast.unparse(base)}**{power!r})."
+                )
+    called = [n.func for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)]
+    bound = {n.arg for n in nodes if isinstance(n, ast.arg)}
+    bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    read = [n.id if isinstance(n, ast.Name) and n not in called else _quoted(n) for n in nodes]
+    values = [name for name in dict.fromkeys(read) if name is not None and name not in bound]
+    return NamesInCode(tuple(values), tuple(node.id for node in called))
+
+
+def is_data(value: Any) -> bool:
+    """Whether an object that a formula names is a value, and not a function or a module."""
+    return not (value is None or callable(value) or isinstance(value, types.ModuleType))
+
+
+def plainly(code: str) -> str:
+    """A factor, with a name in ``Q()`` only if it needs that."""
+    name = bare_name(code) or ""
+    return name if name.isidentifier() and not keyword.iskeyword(name) else code
+
+
+def spelt(term: Term) -> str:
+    """A term as a message or a table names it."""
+    return ":".join(bare_name(code) or code for code in term)
+
+
+def written(terms: Terms) -> str:
+    """A formula for these terms."""
+
+    def text(part: list[Term]) -> str:
+        products = {term: ":".join(map(plainly, term)) for term in part}
+        return " + ".join(
+            f"[{product} ~ {text(terms.instruments)}]" if term in terms.endogenous else product
+            for term, product in products.items()
+        )
+
+    curved = text(terms.nonparametric)
+    without_g = f"{plainly(terms.outcome)} ~ {text(terms.linear) or 1}"
+    return f"{without_g} | {curved}" if curved else without_g
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The model as the caller wrote it.
+
+    ``layout`` is as in :class:`Coding`. ``offset`` is the offset's column, or else whether there
+    is one. ``follow_up`` has the code of a second answer, and the column of its bid. ``control``
+    says how the residuals of a first stage enter. ``binomial`` says that shares are to have the
+    binomial's variance. ``weight_columns`` has, by their arguments, the weights and the trials that
+    were named as columns. ``panel`` is the column of the persons whose means are added.
+    ``constraints`` has the shapes of g by variable, and ``former_special`` is the variable that was
+    v until ``relax()`` moved it into g.
+    """
+
+    formula: str | None
+    terms: Terms
+    environment: dict[str, Any]
+    layout: list[list[str]] | None
+    special: str | Literal[False] | None
+    missing: str
+    offset: str | bool = False
+    follow_up: tuple[str, str] | None = None
+    control: str = "flexible"
+    has_trials: bool = False
+    binomial: bool = False
+    weight_columns: dict[str, str] = field(default_factory=dict)
+    panel: str | None = None
+    constraints: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    former_special: str | None = None
+
+    def written(self) -> str:
+        """A formula for the terms. With two answers, it has both and leaves out the bid."""
+        if self.follow_up is None:
+            return written(self.terms)
+        without_bid = replace(self.terms, linear=self.terms.linear[1:])
+        first, _, right_side = written(without_bid).partition(" ~ ")
+        second, _ = self.follow_up
+        return f"{first} + {plainly(second)} ~ {right_side}"
+
+
+def offset_source(offset: Any) -> str | bool:
+    """A recipe's ``offset``, from the caller's argument."""
+    return offset if isinstance(offset, str) else offset is not None

@@ -1,0 +1,302 @@
+"""Learning a factor from the training rows: how it reads them, what it keeps, and its levels."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from knpbinary._base.arrays import Array
+from knpbinary._base.messages import listing
+from knpbinary._design import expression, factors, syntax, transforms
+from knpbinary._design.columns import Column, OutcomeColumn, clean_outcome, date_fault
+from knpbinary._design.expression import Memory
+from knpbinary._design.factors import BOX, Factor
+from knpbinary._design.tables import as_series, is_numeral, natural_order
+from knpbinary.exceptions import ValueWarning, _warn
+
+
+@dataclass(frozen=True)
+class Training:
+    """The rows in use: each variable as ``columns`` has it, and each row's frequency.
+
+    If they are all the caller's rows, each taken once, ``index`` is the caller's.
+    """
+
+    columns: dict[str, Column]
+    environment: dict[str, Any]
+    counts: Array | None
+    index: pd.Index | None = None
+
+
+class Learnt(NamedTuple):
+    """A factor, what its code gave on ``data``, and the variables that are there as given."""
+
+    factor: Factor
+    raw: Any
+    data: pd.DataFrame
+    as_given: list[str]
+
+
+def run_factor(code: str, training: Training) -> Learnt:
+    """The factor under the first reading of its variables that works and is not constant.
+
+    Text that looks like numbers is read as numbers, and integers as floats, unless the code
+    shows that it means them as given.
+    """
+    columns = training.columns
+    variables = [name for name in syntax.names(code).values if name in columns]
+    chosen = None
+    errors = []
+    for as_given in _readings(code, variables, training):
+        try:
+            tried = _read_and_run(code, variables, as_given, training)
+        except ValueError as error:
+            errors.append(error)
+            continue
+        if tried.factor.bare or _varies(tried.raw):
+            chosen = tried
+            break
+        chosen = chosen or tried
+    if chosen is None:
+        faults = [fault for name in variables if (fault := columns[name].fault)]
+        raise ValueError(faults[0]) if faults else errors[0]
+    small = [name for name in chosen.as_given if not _is_large(columns[name])]
+    if small != chosen.as_given and not isinstance(chosen.raw, BOX):
+        # Large integers are numbers like any other wherever floats give the same term.
+        with contextlib.suppress(ValueError, TypeError):
+            rounded = _read_and_run(code, variables, small, training)
+            exact, near = (np.asarray(learnt.raw, dtype=float) for learnt in (chosen, rounded))
+            chosen = rounded if np.allclose(exact, near, 1e-12, 0) else chosen
+    factor = _probed(chosen.factor, chosen.data, training)
+    return chosen._replace(factor=_unrounded(factor, chosen, training.environment))
+
+
+def _unrounded(factor: Factor, learnt: Learnt, environment: dict[str, Any]) -> Factor:
+    """The factor without its idle roundings, if it is numeric and does not need their integers."""
+    if factor.bare or not factor.rowwise or np.asarray(learnt.raw).dtype.kind not in "fiu":
+        return factor
+    memory = expression.without_idle_rounding(
+        factor.code, factor.names(learnt.data, environment), factor.memory
+    )
+    if len(memory.transforms) > len(factor.memory.transforms):
+        with contextlib.suppress(ValueError):
+            smooth = replace(factor, memory=memory)
+            if np.array_equal(smooth.raw(learnt.data, environment), learnt.raw):
+                return smooth
+    return factor
+
+
+def _is_large(column: Column) -> bool:
+    return column.kind == "integer" and column.given is not None
+
+
+def _read_and_run(
+    code: str, variables: list[str], as_given: list[str], training: Training
+) -> Learnt:
+    readings = {}
+    table = {}
+    for name in variables:
+        column = training.columns[name]
+        table[name] = column.labels if name in as_given else column.values
+        if (name in as_given) != (column.given is not None):
+            readings[name] = "integer" if name in as_given else "number"
+    factor = Factor(code, variables, syntax.bare_name(code) in variables, readings=readings)
+    data = pd.DataFrame(table, copy=False)
+    outside = [training.environment.get(name) for name in syntax.names(code).values]
+    if training.index is not None and any(_has_index(value, training.index) for value in outside):
+        # A column of the caller's own table is matched by its labels.
+        data = data.set_axis(training.index) if table else data
+    return Learnt(*_trained(factor, data, training.environment, training.counts), data, as_given)
+
+
+def _has_index(value: Any, index: pd.Index) -> bool:
+    return isinstance(value, pd.Series | pd.DataFrame) and value.index.equals(index)
+
+
+def _readings(code: str, variables: list[str], training: Training) -> Iterator[list[str]]:
+    """Sets of variables to read as given, the likeliest first."""
+    if syntax.bare_name(code) is not None:
+        yield []
+        return
+    columns = training.columns
+    made_text = expression.used_as_codes(code, training.environment, variables, is_numeral)
+
+    def has_two_readings(name: str) -> bool:
+        return columns[name].given is not None or columns[name].kind == "integer"
+
+    def seems_a_code(name: str) -> bool:
+        # Floats serve as codes for small integers, unless the code turns them into text.
+        return name in made_text and (columns[name].given is not None or made_text[name])
+
+    optional = list(filter(has_two_readings, variables))
+    likeliest = [name for name in optional if _is_large(columns[name]) or seems_a_code(name)]
+    with_one_more = [[*likeliest, name] for name in optional if name not in likeliest]
+    without_large = [name for name in likeliest if not _is_large(columns[name])]
+    tried = []
+    for names in [likeliest, *with_one_more, optional, without_large]:
+        if set(names) not in tried:
+            tried.append(set(names))
+            yield names
+
+
+def _values(raw: Any) -> Any:
+    """What the code gave, out of its ``C()``, and with Python's own integers as a numeric type."""
+    values = raw.data if isinstance(raw, BOX) else raw
+    return values.infer_objects() if isinstance(values, pd.Series) else values
+
+
+def _varies(raw: Any) -> bool:
+    values = np.asarray(_values(raw))
+    return len(pd.unique(values.ravel())) > 1
+
+
+def _trained(
+    factor: Factor, data: pd.DataFrame, environment: dict[str, Any], counts: Array | None
+) -> tuple[Factor, Any]:
+    """The factor with its memory filled from these rows, and its value at them."""
+    if not factor.bare and factor.variables:
+        code = factor.code
+        variables = factor.variables
+        with factor.running():
+            names = factor.names(data, environment)
+            if expression.is_elementwise(code, names, variables, Memory()):
+                whole = names
+                size = len(data)
+            else:
+                repeated = transforms.repeated(data, counts)
+                whole = factor.names(repeated, environment)
+                size = len(repeated)
+            memory = expression.with_constants(code, whole, variables, Memory(), size)
+            factor = replace(factor, memory=expression.with_transforms(code, names, memory, counts))
+    raw = factor.raw(data, environment) if factor.variables else None
+    if np.ndim(_values(raw)) not in (1, 2) or len(_values(raw)) != len(data):
+        raise ValueError(
+            f"The term {factor.code!r} must give one value for each row, from columns of the data "
+            "named as they are. The constant is implicit."
+        )
+    return factor, raw
+
+
+def _probed(factor: Factor, data: pd.DataFrame, training: Training) -> Factor:
+    """The factor, with whether it reads other rows. It may read their order if all are in use."""
+    code = factor.code
+    environment = training.environment
+    names = factor.names(data, environment)
+    if factor.bare or expression.is_elementwise(code, names, factor.variables, Memory()):
+        return factor
+
+    def retrained(rows: pd.DataFrame) -> Array:
+        _, raw = _trained(factor, rows, environment, None)
+        return np.asarray(_values(raw))
+
+    if factors.depends_on_order(retrained, data):
+        if training.index is not None:
+            return replace(factor, rowwise=False)
+        raise ValueError(
+            f"The term {code!r} depends on the order of the rows, as a lag, a running sum or a "
+            "column of another table does. Some rows are dropped or repeated before a term sees "
+            "them, so make it a column of the data."
+        )
+    read = expression.names_in_use(code, factor.memory)
+    live = replace(factor, variables=[name for name in factor.variables if name in read])
+
+    def as_trained(rows: pd.DataFrame) -> Array:
+        return np.asarray(_values(live.raw(rows, environment)))
+
+    if live.variables:
+        is_known = expression.is_elementwise(code, names, live.variables, factor.memory)
+        if is_known or factors.is_rowwise(as_trained, data[live.variables]):
+            return live
+    if training.counts is not None:
+        raise ValueError(
+            f"The term {code!r} depends on the whole sample, and cannot take freq_weights into "
+            "account. Make it a column of the data."
+        )
+    return replace(factor, rowwise=False)
+
+
+def typed_factor(learnt: Learnt, training: Training) -> tuple[Factor, Array, Any]:
+    """The factor with its levels or width, its values, and the contrast it asks for, if any."""
+    factor = learnt.factor
+    raw = learnt.raw
+    columns = training.columns
+    boxed = isinstance(raw, BOX)
+    values = _values(raw)
+    faults = [fault for name in factor.variables if (fault := columns[name].fault)]
+    dtype = values.dtype if hasattr(values, "dtype") else np.asarray(values).dtype
+    if not boxed and (dtype.kind in "mM" or (faults and dtype.kind == "O")):
+        raise ValueError(faults[0] if faults else date_fault(factor.code))
+    contrast = raw.contrast if boxed else None
+    # A condition is a category, but a column of True and False is a dummy as it stands.
+    numeric_kinds = "fiub" if factor.bare or np.ndim(values) > 1 else "fiu"
+    if boxed or dtype.kind not in numeric_kinds:
+        if np.ndim(values) > 1:
+            raise ValueError(
+                f"The term {factor.code!r} gives several columns of labels. Use one term for each."
+            )
+        integers = all(columns[name].kind == "integer" for name in factor.variables)
+        levels = _levels(pd.Series(values), raw.levels if boxed else None, integers)
+        if factor.bare:
+            _warn_of_labelled_numbers(factor.name, levels)
+        factor = replace(factor, levels=levels)
+        encoded = factor.encode(raw)
+        return factor, encoded, contrast
+    factor = replace(factor, width=1 if np.ndim(values) == 1 else np.shape(values)[1])
+    return factor, factor.encode(raw), contrast
+
+
+def _warn_of_labelled_numbers(name: str, levels: list[Any]) -> None:
+    """Stata's number with a label for one value, such as a top code, is read as categories."""
+    labels = [level for level in levels if isinstance(level, str)]
+    if labels and len(labels) < len(levels) / 2:
+        _warn(
+            f"{name!r} holds numbers, but also the label {listing(labels)}, so it is taken as "
+            f"{len(levels)} categories. For a number, read the file with convert_categoricals="
+            f"False, and for categories write C({name}).",
+            ValueWarning,
+        )
+
+
+def _levels(values: pd.Series, declared: Any, integers: bool) -> list[Any]:
+    """The levels that occur, in their declared or natural order."""
+    found = values.dropna().unique().tolist()
+    if declared is None and isinstance(values.dtype, pd.CategoricalDtype):
+        declared = values.cat.categories.tolist()
+    if declared is not None:
+        present = set(found)
+        return [level for level in declared if level in present]
+    if integers and all(isinstance(level, float) and level.is_integer() for level in found):
+        found = [int(level) for level in found]
+    return natural_order(found)
+
+
+def reference_level(factor: Factor, contrast: Any) -> int:
+    """The level that the contrast codes as zero, or else the first."""
+    levels = factor.levels or []
+    if contrast is None or len(levels) < 2:
+        return 0
+    try:
+        coded = patsy.contrasts.code_contrast_matrix(False, levels, contrast).matrix
+    except (patsy.PatsyError, TypeError, ValueError, IndexError) as error:
+        raise ValueError(
+            f"The categories of {factor.code!r} cannot be coded: {error}. Choose from the levels "
+            f"{listing(levels, 12)}."
+        ) from None
+    return int(np.argmax(~coded.any(axis=1)))
+
+
+def outcome_expression(code: str, training: Training) -> OutcomeColumn:
+    """An outcome that is no bare column."""
+    raw = run_factor(code, training).raw
+    outcome = clean_outcome(as_series(raw, f"The outcome {code!r}"), code)
+    if np.isnan(outcome.y).any():
+        raise ValueError(
+            f"The outcome {code!r} is undefined in some rows. Make it a column of the data."
+        )
+    return outcome

@@ -1,0 +1,435 @@
+"""The variables of the data: where each lies, and how the columns move with it.
+
+Terms are probed by their values alone, so every spelling of one function gives the same answer.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from knpbinary._base.arrays import Array, is_two_valued, moments, quantiles
+from knpbinary._base.messages import abridged, level_name
+from knpbinary._design import factors, syntax
+from knpbinary._design.coding import Coding, DesignColumn, with_value
+from knpbinary._design.columns import NUMERIC
+from knpbinary._design.factors import Factor
+from knpbinary._design.tables import natural_order
+
+# The step, as a share of the variable's deviation: rounding and curvature then cost 1e-10 each.
+_STEP = 1e-5
+# A quotient that grows by more than this when its step shrinks eightfold has no finite limit.
+# A jump makes it grow by 8 and a square root by 2.8.
+_GROWTH = 1.2
+# Quotients that differ by less than this share differ by curvature and rounding alone.
+_AGREEMENT = 1e-3
+# Rows between which jumps are sought, and the rounds that each narrow a stretch eightfold.
+_STRETCHES = 256
+_ROUNDS = 5
+
+#: More bands than this, unless they are the levels of a category, are no table of effects.
+MAX_BANDS = 50
+
+
+@dataclass(frozen=True)
+class Variable:
+    """How a variable's effect is defined, and where it typically lies.
+
+    Attributes
+    ----------
+    smooth : bool
+        Whether some term has a slope in it.
+    steps : dict
+        For a two-valued variable or one without a slope, the label of each of its bands and a
+        value in it, base first. It is empty if the bands are too many.
+    typical : object
+        The mean of a smooth variable with many values, and the commonest value otherwise.
+    grid : ndarray
+        Its quantiles at 0%, 1%, ..., 100%; empty for labels.
+    base : str
+        The values in the first band, in words.
+    jumps : list of str
+        For a smooth variable, the terms that also have steps in it.
+    """
+
+    smooth: bool
+    steps: dict[str, Any]
+    typical: Any
+    mean: float
+    sd: float
+    grid: Array
+    base: str
+    jumps: list[str]
+
+    @property
+    def divisible(self) -> bool:
+        """Whether the terms have a value between its values, and so at its mean."""
+        return self.smooth and not (self.steps and self.jumps)
+
+    @property
+    def ends(self) -> Array:
+        """The least and the greatest value of a numeric variable."""
+        return self.grid[[0, -1]]
+
+
+def describe_variables(
+    coding: Coding, data: pd.DataFrame, weights: Array, nobs: float
+) -> dict[str, Variable]:
+    """A description of each variable that has a column, in the model or dropped from it."""
+    return {
+        name: _describe(name, coding, data, weights, nobs)
+        for name in coding.variables(coding.all_columns)
+    }
+
+
+def _describe(
+    name: str, coding: Coding, data: pd.DataFrame, weights: Array, nobs: float
+) -> Variable:
+    column = data[name]
+    mean = np.nan
+    sd = np.nan
+    grid = np.zeros(0)
+    two_valued = False
+    if coding.kinds[name] in NUMERIC and np.isfinite(x := column.to_numpy(dtype=float)).all():
+        mean, sd = map(float, moments(x, weights))
+        sd *= (nobs / (nobs - 1)) ** 0.5
+        grid = quantiles(x, weights, np.linspace(0, 1, 101))
+        two_valued = is_two_valued(x)
+
+    smooth = False
+    stepped = []
+    jumps = []
+    for code in dict.fromkeys(code for column in coding.all_columns for code in column.parts):
+        factor = coding.factors[code]
+        if name not in factor.variables:
+            continue
+        has_slope, has_jump = _behaviour(coding, factor, data, name, grid, sd)
+        smooth = smooth or has_slope
+        if not has_slope and factor.rowwise:
+            stepped.append(factor)
+        if has_jump:
+            jumps.append(factor.name)
+
+    bands = []
+    if two_valued or not smooth:
+        bands = find_bands(coding, stepped, data, name, apart=smooth) or []
+    return Variable(
+        smooth=smooth,
+        steps={band.label: band.value for band in bands},
+        typical=mean if smooth and not bands else _commonest(column, weights),
+        mean=mean,
+        sd=sd,
+        grid=grid,
+        base=bands[0].members if bands else "",
+        jumps=jumps if smooth else [],
+    )
+
+
+def _behaviour(
+    coding: Coding, factor: Factor, data: pd.DataFrame, name: str, grid: Array, sd: float
+) -> tuple[bool, bool]:
+    """Whether a factor has a slope in a variable, and whether it has a jump."""
+    if factor.levels is not None or not len(grid):
+        return False, True
+    if factor.bare or not factor.rowwise or grid[0] == grid[-1]:
+        return True, False
+    return behaviour(coding, factor.code, data, name, grid[[0, -1]], sd)
+
+
+def _commonest(column: pd.Series, weights: Array) -> Any:
+    """The value with the most weight, and among ties the first in their natural order."""
+    codes, found = pd.factorize(column)
+    totals = np.bincount(codes, weights)
+    return natural_order(found[totals >= totals.max() * (1 - 1e-12)].tolist())[0]
+
+
+def column_slopes(
+    coding: Coding,
+    columns: list[DesignColumn],
+    data: pd.DataFrame,
+    name: str,
+    ends: Array,
+    sd: float,
+) -> Array:
+    """The derivative of the columns in one variable, with NaN where it is not finite.
+
+    It is taken on the sides of each row where no column jumps, and averages the two at a kink.
+    Steps stay within ``ends``, the range of the training data, unless the row lies beyond.
+    """
+    out = np.zeros((len(data), len(columns)), order="F")
+    positions = [j for j, column in enumerate(columns) if name in coding.variables([column])]
+    moving = [columns[j] for j in positions]
+    if not moving or not len(data):
+        return out
+    values = coding.values(data, moving)
+    codes = [code for code in values if name in coding.factors[code].variables]
+    if all(coding.factors[code].bare for code in codes):
+        for code in codes:
+            moved = values | {code: np.ones_like(values[code])}
+            for j in positions:
+                out[:, j] += columns[j].build(moved) if code in columns[j].parts else 0.0
+        return out
+
+    def at(x: Array) -> Array:
+        """A factor with no value off its levels, as in ``C(x)``, stays as it is."""
+        rows = with_value(data, name, x)
+        moved = dict(values)
+        for code in codes:
+            new = coding.factors[code].attempt(rows, coding.environment)
+            moved[code] = np.where(np.isnan(new) if new.ndim > 1 else new < 0, values[code], new)
+        return np.column_stack([column.build(moved) for column in moving])
+
+    x = data[name].to_numpy(dtype=float)
+    # Near zero, steps are in proportion to the variable, which suits logs and roots.
+    least = np.where((x > 0) & (ends[0] >= 0), 1e-12, 1e-2) * sd
+    step = np.maximum(_STEP * np.clip(np.abs(x), least, sd), 4096 * np.spacing(np.abs(x)))
+    middle = np.column_stack([column.build(values) for column in moving])
+    low, high = ends
+    steps = np.clip([x - step, x + step], np.minimum(x, low), np.maximum(x, high)) - x
+    with np.errstate(all="ignore"):
+        # Each of these is by side, then by row, and then perhaps by column.
+        sides = [_side(at, x, middle, own) for own in steps]
+        slopes = np.array([slope for slope, _ in sides])
+        jumps = np.array([jump for _, jump in sides])
+        inside = steps != 0
+        smooth = inside & ~jumps.any(axis=2)
+        chosen = np.where(smooth.any(axis=0), smooth, inside)
+        usable = chosen[:, :, None] & np.isfinite(slopes)
+        out[:, positions] = np.where(usable, slopes, 0.0).sum(axis=0) / usable.sum(axis=0)
+    return out
+
+
+def _side(
+    at: Callable[[Array], Array], x: Array, middle: Array, step: Array
+) -> tuple[Array, Array]:
+    """Each column's slope on one side, and whether it jumps there. A jump itself is left out."""
+    points = [x + step, x + step / 8]
+    far, near = map(at, points)
+    size = np.abs(middle).max(axis=0)
+
+    def quotient(values: Array, start: Array, to: Array, origin: Array) -> Array:
+        return (values - start) / (to - origin)[:, None]
+
+    def settles(closer: Array, wider: Array) -> Array:
+        rounding = 1e-9 * (size + np.abs(far)) / np.abs(step)[:, None]
+        return np.abs(closer) <= _GROWTH * np.abs(wider) + rounding
+
+    close = quotient(near, middle, points[1], x)
+    wide = quotient(far, middle, points[0], x)
+    jumps = ~settles(close, wide) & (step != 0)[:, None]
+    # The wider step has less rounding, and serves unless something lies between the two.
+    slope = np.where(np.abs(wide - close) <= _AGREEMENT * np.abs(close), wide, close)
+    if jumps.any():
+        beyond = quotient(far, near, *points)
+        finite = settles(quotient(near, at(x + step / 64), points[1], x + step / 64), beyond)
+        slope = np.where(jumps, np.where(finite, beyond, np.nan), slope)
+    return slope, jumps
+
+
+def behaviour(
+    coding: Coding, code: str, data: pd.DataFrame, name: str, ends: Array, sd: float
+) -> tuple[bool, bool]:
+    """Whether a numeric factor has a slope in a variable anywhere, and whether it has a jump."""
+    factor = coding.factors[code]
+    data = data[factor.variables]
+    if factor.variables == [name] and data[name].nunique() > 2:
+        # Whatever it does between them, a term that takes two values is a dummy, as ``k % 2`` is.
+        values = factor.evaluate(data, coding.environment)
+        if np.all((values == values.min(axis=0)) | (values == values.max(axis=0))):
+            return False, True
+    rows = data.iloc[factors.distinct(data, _STRETCHES)].sort_values(name, kind="stable")
+    columns = [DesignColumn(code, {code: j}) for j in range(factor.width)]
+    # The few rows nearly always settle it, but a slope may be confined to others.
+    sloped = any(
+        np.any(column_slopes(coding, columns, part.reset_index(drop=True), name, ends, sd) != 0)
+        for part in (rows, data)
+    )
+    if not sloped:
+        return False, True
+    return True, _has_jump(coding, factor, rows, name)
+
+
+def _has_jump(coding: Coding, factor: Factor, rows: pd.DataFrame, name: str) -> bool:
+    """Whether the factor jumps between two of some rows, which are sorted by the variable."""
+    x = rows[name].to_numpy(dtype=float)
+    low = x[:-1]
+    high = x[1:]
+    picks = np.arange(len(x) - 1)
+    context = rows.iloc[np.repeat(picks, 9)].reset_index(drop=True)
+    changes = []
+    for _ in range(_ROUNDS):
+        grid = np.linspace(low, high, 9, axis=1)
+        values = factor.attempt(with_value(context, name, grid.ravel()), coding.environment)
+        values = np.nan_to_num(values, posinf=0, neginf=0).reshape(len(picks), 9, -1)
+        rises = np.diff(values, axis=1)
+        odd = np.abs(rises - np.median(rises, axis=1, keepdims=True)).sum(axis=2)
+        steepest = odd.argmax(axis=1)
+        low = grid[picks, steepest]
+        high = grid[picks, steepest + 1]
+        changes.append(odd[picks, steepest])
+    # Narrowing a stretch shrinks a continuous change, and leaves a jump as it is.
+    lasting = (changes[-1] > 0.5 * changes[-3]) & (changes[-1] > 1e-6 * np.abs(values).max())
+    return bool(lasting.any())
+
+
+class Band(NamedTuple):
+    """A band's name in the row of its effect, its values in words, and one of them."""
+
+    label: str
+    members: str
+    value: Any
+
+
+def find_bands(
+    coding: Coding, factors: list[Factor], data: pd.DataFrame, name: str, *, apart: bool
+) -> list[Band] | None:
+    """The bands under these factors, base first, or ``None`` if there are too many.
+
+    With ``apart``, each value is its own band, and the factors only choose the base.
+    """
+    values = _distinct_values(data[name])
+    table = values.to_frame(name)
+    own = [factor for factor in factors if factor.variables == [name]]
+    shared = [factor for factor in factors if factor.variables != [name]]
+    categories = [factor for factor in own if factor.levels is not None]
+    ranks = {f.code: _ranks(f, f.attempt(table, coding.environment)) for f in own}
+    n_levels = _classes([ranks[factor.code] for factor in categories], len(values)).max() + 1
+    limit = max(MAX_BANDS, n_levels)
+
+    marks = list(ranks.values())
+    if apart:
+        band = np.arange(len(values))
+    else:
+        marks = _with_shared_marks(coding, shared, data, name, values, marks, limit)
+        band = _classes(marks, len(values))
+    if band.max() >= limit:
+        return None
+
+    _, first = np.unique(band, return_index=True)
+    members = _in_words(values, band)
+    labels = members
+    # A factor that tells all the bands apart gives them its own order and base.
+    leaders = [factor for factor in categories + own if len(set(ranks[factor.code])) == len(first)]
+    if leaders:
+        leader = leaders[0]
+        order = np.argsort(ranks[leader.code][first] if leader.width == 1 else first)
+        is_recoded = syntax.category_of(leader.code) != name
+        if leader.levels is not None and len(first) > 2 and is_recoded:
+            levels = leader.attempt(table, coding.environment)[first]
+            labels = [level_name(leader.levels[level]) for level in levels]
+    else:
+        # Otherwise the base is the one band in which every term is zero, if there is such.
+        untouched = [k for k, value in enumerate(first) if not any(mark[value] for mark in marks)]
+        base = untouched[0] if len(untouched) == 1 and len(values) > 2 else 0
+        order = np.argsort(np.arange(len(first)) != base, kind="stable")
+    examples = values.iloc[first].tolist()
+    return [Band(labels[k], members[k], examples[k]) for k in order]
+
+
+def _with_shared_marks(
+    coding: Coding,
+    shared: list[Factor],
+    data: pd.DataFrame,
+    name: str,
+    values: pd.Series,
+    marks: list[Array],
+    limit: int,
+) -> list[Array]:
+    """The marks that tell values apart, with those from terms in several variables.
+
+    Such a term does so only at some rows. Each such row that is found splits the bands further.
+    """
+    band = _classes(marks, len(values))
+    while shared and band.max() < limit:
+        found = _telling_row(coding, shared, data, name, values, band)
+        if found is None:
+            break
+        factor, row = found
+        copies = data.iloc[[row] * len(values)].reset_index(drop=True)
+        at_values = factor.attempt(with_value(copies, name, values.array), coding.environment)
+        marks = [*marks, _ranks(factor, at_values, zero_first=True)]
+        band = _classes(marks, len(values))
+    return marks
+
+
+def _distinct_values(column: pd.Series) -> pd.Series:
+    values = column.drop_duplicates()
+    if values.dtype == object:
+        return pd.Series(natural_order(values.tolist()), dtype=object)
+    return values.sort_values().reset_index(drop=True)
+
+
+def _ranks(factor: Factor, values: Array, *, zero_first: bool = False) -> Array:
+    """A number for each distinct value, which is zero at the reference level or the lowest."""
+    if factor.levels is not None:
+        return np.where(values == factor.reference, 0, np.where(values < 0, -1, values + 1))
+    values = np.nan_to_num(values, nan=np.inf, posinf=np.inf)
+    ranks = np.unique(values, axis=0, return_inverse=True)[1].ravel()
+    return (ranks + 1) * values.any(axis=1) if zero_first else ranks
+
+
+def _classes(marks: list[Array], size: int) -> Array:
+    """The values' classes under all marks together, numbered in the order of the values."""
+    classes = np.zeros(size, dtype=int)
+    for mark in marks:
+        classes = pd.factorize(classes * (mark.max() + 2) + mark + 1)[0]
+    return classes
+
+
+def _telling_row(
+    coding: Coding,
+    factors: list[Factor],
+    data: pd.DataFrame,
+    name: str,
+    values: pd.Series,
+    band: Array,
+) -> tuple[Factor, int] | None:
+    """A factor and a row at which two values of one band differ, if there are such."""
+    first = np.unique(band, return_index=True)[1]
+    last = len(band) - 1 - np.unique(band[::-1], return_index=True)[1]
+    own_band = band[pd.Index(values).get_indexer(data[name])]
+    pairs = [(data[name].array, values.array[first[own_band]])]
+    pairs += [(values[a], values[b]) for a, b in zip(first, last, strict=True) if a != b]
+    for pair in pairs:
+        for factor in factors:
+            one, other = (
+                factor.attempt(with_value(data, name, v), coding.environment) for v in pair
+            )
+            differs = ((one != other) & ~(np.isnan(one) & np.isnan(other))).reshape(len(data), -1)
+            if differs.any():
+                return factor, int(differs.any(axis=1).argmax())
+    return None
+
+
+def _in_words(values: pd.Series, band: Array) -> list[str]:
+    """The values of each band: as ranges if they are numbers or dates, or else one by one."""
+    if values.dtype.kind in "fM":
+        starts = np.flatnonzero(np.diff(band, prepend=-1))
+        ends = np.r_[starts[1:], len(band)] - 1
+        edges = np.union1d(starts, ends)
+        names = dict(zip(edges, _distinct_names(values.iloc[edges]), strict=True))
+        runs = [
+            (band[a], " to ".join(dict.fromkeys([names[a], names[b]])))
+            for a, b in zip(starts, ends, strict=True)
+        ]
+    else:
+        runs = list(zip(band, map(level_name, values), strict=True))
+    parts: list[list[str]] = [[] for _ in range(band.max() + 1)]
+    for k, text in runs:
+        parts[k].append(text)
+    return [abridged(part, 4) for part in parts]
+
+
+def _distinct_names(values: pd.Series) -> list[str]:
+    """The values with as few digits as tell them apart. Short ones, and whole ones, stay exact."""
+    if values.dtype.kind == "M":
+        return values.astype(str).tolist()
+    for digits in range(6, 18):
+        names = [level_name(v) if v.is_integer() else f"{v:.{digits}g}" for v in values.tolist()]
+        if len(set(names)) == len(names):
+            break
+    return names

@@ -1,1 +1,0 @@
-"""What the terms do to each variable of the data: its slope, or its steps."""

@@ -1,1 +1,0 @@
-"""The error distributions, on arrays. Other layers know them as a ``UnitDistribution``."""

@@ -1,1 +1,0 @@
-"""Specifications, tuning, losses and the solver, on arrays."""

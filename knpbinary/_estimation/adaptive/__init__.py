@@ -1,1 +1,0 @@
-"""The default specification's search for columns, penalties and the error distribution."""

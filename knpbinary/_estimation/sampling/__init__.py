@@ -1,1 +1,0 @@
-"""The sample as arrays, and how its rows were drawn."""

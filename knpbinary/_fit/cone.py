@@ -1,0 +1,278 @@
+"""The coefficients under which the index has the shapes that are asked of it.
+
+They form a convex cone. A Newton step within it is a projection, whose dual is a problem of
+non-negative least squares.
+
+A restriction is a linear inequality for each row and each point of its grid. Few of those bind, so
+only the ones that a fit breaks are ever written out. They are called cuts.
+
+References
+----------
+Lawson, C. L. and R. J. Hanson (1974). Solving Least Squares Problems, chapter 23. Prentice-Hall.
+
+Hettich, R. and K. O. Kortanek (1993). Semi-infinite programming: theory, methods, and
+applications. SIAM Review 35, 380-429.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize, sparse
+
+from knpbinary._base.arrays import Array, Regressors, chunks
+from knpbinary._base.parallel import over_chunks
+from knpbinary._fit.sieve import Sieve
+from knpbinary._likelihood.constraints import Constraint, Minimum, cholesky
+from knpbinary._likelihood.sample import Sample
+from knpbinary._terms.shapes import Restriction, Sweep, Sweeper
+
+# The most steps of the solver for each cut. Its default of three is too few for cuts so alike.
+_STEPS_PER_CUT = 30
+# A projection is right if its conditions hold to this share of the point's length.
+_ROUNDING = 1e-12
+# The most times that one step may take in further cuts.
+_MAX_ROUNDS = 200
+# The curvature that is added across the binding cuts, in units of the diagonal.
+_STIFFNESS = 100.0
+
+# A slope, or a change in slope, is wrong if over the variable's span it comes to this share of the
+# range of g. The floor is for a g that is flat.
+_TOLERANCE = 1e-7
+_FLOOR = 1e-9
+# The rows that are watched from the start, beside those at the ends of each variable.
+_FIRST_ROWS = 200
+# The factors of all rows are kept between searches if they have at most this many entries.
+_KEPT_ENTRIES = 20_000_000
+# The rows that are searched at once. For each grid point, this many chunks hand over their worst.
+_SEARCHED_ROWS = 4096
+_WORST_CHUNKS = 3
+
+
+class ShapeCone(Constraint):
+    """The restrictions of a sample, on a sieve. It learns their inequalities as it needs them."""
+
+    def __init__(self, sample: Sample, sieve: Sieve) -> None:
+        self._size = sieve.size
+        self._cuts = [Cuts(restriction, sieve, sample.x) for restriction in sample.restrictions]
+        self._binding = np.zeros((0, sieve.size))
+
+    def is_broken_by(self, coef: Array) -> bool:
+        """Whether some row breaks a restriction. Later steps will respect what it finds."""
+        if len(self._broken(coef)):
+            return True
+        for cuts in self._cuts:
+            cuts.search_all_rows(coef)
+        return bool(len(self._broken(coef)))
+
+    def _broken(self, coef: Array) -> Array:
+        return np.vstack([cuts.broken_by(coef) for cuts in self._cuts])
+
+    def minimum(self, curvature: Array, gradient: Array, coef: Array) -> Minimum | None:
+        """The minimum at which the watched rows break no restriction."""
+        factor = self._factor(curvature)
+        if factor is None:
+            return None
+        # In these coordinates the curvature is the identity.
+        whitening, _ = linalg.lapack.dtrtri(factor)
+        descent = -gradient @ whitening
+        target = factor[:, : self._size] @ coef + descent
+
+        # The solver sees only the cuts that bind or were lately broken, which are few.
+        working = self._binding
+        for _ in range(_MAX_ROUNDS):
+            normals = working @ whitening[: self._size]
+            push, binds = _push_into_cone(normals, target)
+            change = whitening @ (descent + push)
+            broken = self._broken(coef + change[: self._size])
+            if not len(broken):
+                break
+            is_recent = np.arange(len(working)) >= len(working) - self._size
+            working = np.vstack([working[binds | is_recent], broken])
+        else:
+            return None
+
+        self._binding = working[binds]
+        across, _ = np.linalg.qr(normals[binds].T)
+        free = whitening - whitening @ across @ across.T
+        return Minimum(change, lambda vector: free @ (free.T @ vector))
+
+    def _factor(self, curvature: Array) -> Array | None:
+        """The upper Cholesky factor, once the curvature across the binding cuts is made positive.
+
+        An optimum on a face of the cone needs none there, and a step along the face ignores it.
+        """
+        factor = cholesky(curvature)
+        if factor is None and len(self._binding):
+            scale = np.sqrt(np.abs(curvature.diagonal()) + 1e-12)
+            normals = np.pad(self._binding, ((0, 0), (0, len(scale) - self._size)))
+            across, _ = np.linalg.qr((normals / scale).T)
+            across *= scale[:, None]
+            factor = cholesky(curvature + _STIFFNESS * across @ across.T)
+        return None if factor is None else np.triu(factor)
+
+
+def _push_into_cone(normals: Array, point: Array) -> tuple[Array, Array]:
+    """The shortest move after which no ``normals @ point`` is negative, and which of them bind."""
+    if not len(normals):
+        return np.zeros_like(point), np.zeros(0, dtype=bool)
+    normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
+    multipliers = np.zeros(len(normals))
+    with suppress(RuntimeError, linalg.LinAlgError):
+        multipliers, _ = optimize.nnls(normals.T, -point, maxiter=_STEPS_PER_CUT * len(normals))
+
+    # From a point that lies on many faces, nnls can stop at a wrong answer. BVLS is slower.
+    margins = normals @ (point + multipliers @ normals)
+    error = np.abs(np.where(multipliers > 0, margins, margins.clip(max=0))).max()
+    if not error <= _ROUNDING * np.linalg.norm(point):
+        multipliers = optimize.lsq_linear(normals.T, -point, (0, np.inf), "bvls", 1e-14).x
+    return multipliers @ normals, multipliers > 0
+
+
+class _Part(NamedTuple):
+    """The ``columns`` of the design that one basis gives, and what sweeps them."""
+
+    columns: slice
+    sweeper: Sweeper
+
+
+class Cuts:
+    """Finds the inequalities of one restriction that a fit on a sieve breaks.
+
+    It watches a few rows, which is quick, and searches all of them only when asked.
+    """
+
+    def __init__(self, restriction: Restriction, sieve: Sieve, x: Regressors) -> None:
+        self._restriction = restriction
+        self._sieve = sieve
+        self._x = Regressors(x.linear, x.w)
+        self._margins = restriction.margins()
+        self._sparse_margins = sparse.csr_array(self._margins)
+        self._center = Regressors(sieve.linear.center[None], sieve.w.center[None])
+        n_points = len(restriction.grid)
+        self._along = restriction.at(
+            self._center.take(np.zeros(n_points, int)), np.arange(n_points)
+        )
+        self._at_center, _ = sieve.design(self._along)
+
+        self._cuts_at_center = self._margins @ self._at_center
+        some_rows = np.linspace(0, len(x) - 1, _FIRST_ROWS).astype(int)
+        self._g_columns = sieve.g_columns(x.w[some_rows])
+
+        self._watched = np.zeros(0, dtype=int)
+        self._watch(self._first_rows(some_rows))
+        self._kept_parts: dict[int, list[_Part]] = {}
+        # Derivatives leave out the effects of single values, so the rest must have the shape too.
+        is_smooth = np.ones(sieve.size, dtype=bool)
+        for start, basis in sieve.placed:
+            if not basis.is_smooth and self._moved_in(basis.columns).any():
+                is_smooth[start : start + basis.size] = False
+        self._versions = [is_smooth] if is_smooth.all() else [np.ones_like(is_smooth), is_smooth]
+
+    def broken_by(self, coef: Array) -> Array:
+        """The cuts that the watched rows break worst, (cuts, columns).
+
+        Coefficients meet a cut if their product with it is not negative.
+        """
+        return np.vstack([self._worst_cuts(coef, version) for version in self._versions])
+
+    def search_all_rows(self, coef: Array) -> None:
+        """Find the rows that break the restriction worst, and watch them from now on."""
+        if not self._parts or len(self._watched) == len(self._x):
+            return
+
+        def worst_in(rows: slice) -> tuple[Array, Array]:
+            """For each inequality along the grid, its least margin and the row that has it."""
+            parts = self._parts_of_chunk(rows)
+            sweeps = (self._swept(parts, coef * version) for version in self._versions)
+            margins = np.vstack([self._margins_of(sweep) for sweep in sweeps])
+            worst = margins.argmin(axis=1)
+            return margins[np.arange(len(worst)), worst], rows.start + worst
+
+        by_chunk = over_chunks(worst_in, list(chunks(len(self._x), _SEARCHED_ROWS)))
+        margins, rows = map(np.array, zip(*by_chunk, strict=True))
+        # The runners-up are the likeliest to break it next.
+        is_among_worst = margins.argsort(axis=0).argsort(axis=0) < _WORST_CHUNKS
+        worst = rows[is_among_worst & (margins < -self._tolerance(coef))]
+        new = np.setdiff1d(worst, self._watched)
+        if len(new):
+            self._watch(new)
+
+    def _first_rows(self, some_rows: Array) -> Array:
+        """Those, and the rows at the ends of each variable, where an interaction is largest."""
+        if not any(self._parts_at(self._center)):
+            return np.zeros(0, dtype=int)
+        columns = [*self._x.columns[:1], *self._x.w.T]
+        return np.union1d(some_rows, [[column.argmin(), column.argmax()] for column in columns])
+
+    def _parts_of_chunk(self, rows: slice) -> list[_Part]:
+        parts = self._kept_parts.get(rows.start) or list(self._parts_at(self._x.take(rows)))
+        if sum(part.sweeper.of_rows.shape[1] for part in parts) * len(self._x) <= _KEPT_ENTRIES:
+            self._kept_parts[rows.start] = parts
+        return parts
+
+    def _watch(self, rows: Array) -> None:
+        """Watch these rows too. The first is always the mean of all, at which plots are drawn."""
+        self._watched = np.concatenate([self._watched, rows])
+        x = self._x.take(self._watched)
+        linear = np.vstack([self._center.linear, x.linear])
+        w = np.vstack([self._center.w, x.w])
+        self._parts = list(self._parts_at(Regressors(linear, w)))
+
+    def _moved_in(self, columns_of_w: Array) -> Array:
+        return np.isin(columns_of_w + len(self._sieve.linear.center), self._restriction.positions)
+
+    def _parts_at(self, x: Regressors) -> Iterator[_Part]:
+        """The parts of the index in which the variable interacts with others."""
+        sieve = self._sieve
+        for start, basis in sieve.placed:
+            is_moved = self._moved_in(basis.columns)
+            if is_moved.any() and not is_moved.all():
+                sweeper = basis.sweeper(sieve.w(x.w), sieve.w(self._along.w), is_moved)
+                yield _Part(slice(start, start + basis.size), sweeper)
+        positions = self._restriction.positions
+        if sieve.remainder is not None and not sieve.remainder.regressors.isdisjoint(positions):
+            sweeper = sieve.remainder.sweeper(x, self._along, positions)
+            yield _Part(slice(sieve.n_main, None), sweeper)
+
+    def _swept(self, parts: list[_Part], coef: Array) -> Sweep:
+        """The index along the grid in the rows of some parts, but for a constant in each row."""
+        shared = coef.copy()
+        sweeps = []
+        for part in parts:
+            shared[part.columns] = 0.0
+            sweeps.append(part.sweeper.sweep(coef[part.columns]))
+        n_rows = len(sweeps[0].of_rows) if sweeps else 1
+        return Sweep(
+            np.hstack([np.ones((n_rows, 1)), *(sweep.of_rows for sweep in sweeps)]),
+            np.hstack([self._at_center @ shared[:, None], *(sweep.of_grid for sweep in sweeps)]),
+        )
+
+    def _margins_of(self, sweep: Sweep) -> Array:
+        """By how much each inequality holds, (inequalities along the grid, rows)."""
+        return self._sparse_margins @ sweep.of_grid @ sweep.of_rows.T
+
+    def _tolerance(self, coef: Array) -> float:
+        g = self._g_columns @ coef[self._sieve.n_linear : self._sieve.n_main]
+        return _TOLERANCE * float(np.ptp(g)) + _FLOOR
+
+    def _worst_cuts(self, coef: Array, kept: Array) -> Array:
+        margins = self._margins_of(self._swept(self._parts, coef * kept))
+        worst = margins.min(axis=1)
+        # Neighbours on the grid give nearly the same cut, so only the troughs are taken.
+        padded = np.r_[np.inf, worst, np.inf]
+        is_trough = (worst <= padded[:-2]) & (worst <= padded[2:])
+        broken = np.flatnonzero(is_trough & (worst < -self._tolerance(coef)))
+        if not len(broken):
+            return np.zeros((0, len(coef)))
+
+        rows = margins[broken].argmin(axis=1)
+        cuts = self._cuts_at_center[broken]
+        for part in self._parts:
+            cuts[:, part.columns] = part.sweeper.cuts(rows, self._margins[broken])
+        cuts *= kept
+        # Rounding in a kernel's sums can make the two ways of computing a margin disagree.
+        return cuts[cuts @ coef < -self._tolerance(coef) / 2]

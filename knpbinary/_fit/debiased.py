@@ -1,0 +1,280 @@
+"""The debiased fit: the main fit's columns and a remainder that is never screened.
+
+The search keeps a curve or a product only if the data show it clearly. That is right for
+prediction, but an interval that takes the rest for zero is too short, and sits in the wrong place.
+So effects come from a second fit, in which each has a fixed normal prior. Where the data measure
+such a term, the prior hardly shrinks it. Where they cannot, its variance widens the interval. What
+the search did keep is penalised less than it was there.
+
+For a linear functional this is its Riesz representer estimated by ridge regression.
+
+References
+----------
+Chernozhukov, V., W. K. Newey and R. Singh (2022). Automatic debiased machine learning of causal
+and structural effects. Econometrica 90, 967-1027.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+from itertools import combinations
+from typing import cast
+
+import numpy as np
+from scipy import special
+
+from knpbinary._base.arrays import Array, Regressors, weighted_gram
+from knpbinary._base.parallel import LARGE, over_chunks, sum_over_chunks
+from knpbinary._base.split_matrix import last_columns, widened
+from knpbinary._fit.marginal_likelihood import log_marginal_likelihood
+from knpbinary._fit.sieve import PenalizedFit, settled
+from knpbinary._likelihood.distribution import normal_density
+from knpbinary._likelihood.objective import Problem, row_chunks
+from knpbinary._likelihood.sample import Sample
+from knpbinary._likelihood.solver import LOOSE, NEGLIGIBLE, solve
+from knpbinary._terms.curves import ProductBasis
+from knpbinary._terms.products import Factors, Remainder, factor_numbers
+from knpbinary._terms.values import ValueDummies
+
+#: Two variables, by their positions in a tuple of factors.
+Pair = tuple[int, int]
+
+# On Probit's scale, the prior deviation of a parabola, and of a product of two lines. A dummy's
+# effect on the index may then well differ by 0.6 between two groups.
+_PRIOR_SD = 0.15
+# That of a parabola times a line is this much of it.
+_MIXED_SHARE = 0.7
+# The parabola's position among the factors of a continuous variable.
+_PARABOLA = 1
+# The prior deviation of the jump at a heap is at least this, on Probit's scale, and this many times
+# the deviation of the curve that the main fit found in its variable.
+_JUMP_SD = 0.04
+_JUMP_PER_BEND = 10.0
+# The learnt prior variances are raised by this factor. They suit prediction, and each rests on few
+# coefficients. Kept as they are, they bias a change along a sharp bend by most of a standard error.
+_UNDERSMOOTHING = 3.0
+# The prior variance of each slope in g, which all but frees it.
+_SLOPE_VARIANCE = 1.0
+# The products that a fit holds before any is asked for: at most this many, which bounds the time,
+# and one for this many observations of the rarer outcome, which bounds the overfitting.
+_MAX_PRODUCTS = 80
+_OBSERVATIONS_PER_PRODUCT = 4
+# A design with more entries than this is not stored, but computed a chunk at a time.
+_STORED_ENTRIES = 4_000_000
+
+
+def count_products(first: Factors, second: Factors) -> int:
+    """The number of columns that a pair of variables adds to a remainder."""
+    return len(_pair_products(first, second))
+
+
+def _pair_products(first: Factors, second: Factors) -> list[tuple[int, int, float]]:
+    """For each product of two variables, its factor in each and its relative prior variance.
+
+    The products are line times line, and each parabola times the other variable's lines.
+    """
+    shares = {(a, b): 1.0 for a in range(first.n_lines) for b in range(second.n_lines)}
+    if first.size > first.n_lines:
+        shares |= {(_PARABOLA, b): _MIXED_SHARE for b in range(second.n_lines)}
+    if second.size > second.n_lines:
+        shares |= {(a, _PARABOLA): _MIXED_SHARE for a in range(first.n_lines)}
+    return [
+        (a, b, share**2 * first.variances[a] * second.variances[b])
+        for (a, b), share in shares.items()
+    ]
+
+
+def default_pairs(variables: tuple[Factors, ...], sample: Sample) -> list[Pair]:
+    """All pairs of the variables or, if their products are too many, the most correlated.
+
+    A product of independent variables barely moves an effect that is averaged over all rows.
+    """
+    budget = min(_MAX_PRODUCTS, round(sample.minority_count / _OBSERVATIONS_PER_PRODUCT, 6))
+    pairs = list(combinations(range(len(variables)), 2))
+    sizes = {(i, j): count_products(variables[i], variables[j]) for i, j in pairs}
+    if sum(sizes.values()) <= budget:
+        return pairs
+
+    # Rounding leaves exact ties, as in a balanced experiment, in the order of the formula.
+    association = _associations(variables, sample).round(8)
+    chosen = []
+    for pair in sorted(pairs, key=lambda pair: -association[pair]):
+        if sizes[pair] <= budget:
+            chosen.append(pair)
+            budget -= sizes[pair]
+    return sorted(chosen)
+
+
+def _associations(variables: tuple[Factors, ...], sample: Sample) -> Array:
+    """For each two variables, the mean squared correlation of their scores."""
+
+    def gram(rows: slice) -> Array:
+        x = sample.x.take(rows)
+        scores = np.vstack([variable.scores(variable.gather(x)) for variable in variables])
+        return weighted_gram(scores.T, sample.weights[rows])
+
+    covariance = sum_over_chunks(gram, row_chunks(len(sample.y)))
+    counts = np.array([variable.n_lines for variable in variables])
+    starts = np.cumsum(counts) - counts
+    variances = np.add.reduceat(covariance.diagonal(), starts)
+    squares = np.add.reduceat(np.add.reduceat(covariance**2, starts, axis=0), starts, axis=1)
+    return squares / np.outer(variances, variances)
+
+
+def build_remainder(variables: tuple[Factors, ...], pairs: Collection[Pair]) -> Remainder | None:
+    """The curves of all the variables and the products of these pairs, if there are any."""
+    paired = {position for pair in pairs for position in pair}
+    used = [
+        position
+        for position, variable in enumerate(variables)
+        if position in paired or variable.size > variable.n_lines
+    ]
+    if not used:
+        return None
+    kept = tuple(variables[position] for position in used)
+    numbers = dict(zip(used, factor_numbers(kept), strict=True))
+
+    products = []
+    variances = []
+    for position, variable in zip(used, kept, strict=True):
+        for curve in range(variable.n_lines, variable.size):
+            products.append((0, numbers[position][curve]))
+            variances.append(variable.variances[curve])
+    for i, j in sorted(pairs):
+        for a, b, variance in _pair_products(variables[i], variables[j]):
+            products.append((numbers[i][a], numbers[j][b]))
+            variances.append(variance)
+    return Remainder(kept, np.array(products), _PRIOR_SD**2 * np.array(variances))
+
+
+def with_remainder(
+    sample: Sample, problem: Problem, fit: PenalizedFit, remainder: Remainder
+) -> tuple[Problem, PenalizedFit]:
+    """The problem of the debiased fit, and the main ``fit`` as a start for it."""
+    sieve = replace(fit.sieve, remainder=remainder)
+    problem = problem.at(sieve.level_effects)
+    to_index_scale = _squared_index_scale(problem, fit)
+    precision = _loosened_penalties(fit, to_index_scale)
+    precision = np.r_[precision, 1 / (remainder.variances * to_index_scale)]
+
+    design = _extended_design(problem.design, remainder, sample.x)
+    criterion = replace(fit.criterion, precision=precision, norm=None, radius=np.inf)
+    coef = np.pad(fit.coef, (0, sieve.size - len(fit.coef)))
+    start = replace(fit, sieve=sieve, criterion=criterion, coef=coef)
+    return replace(problem, design=design, criterion=criterion), start
+
+
+def _loosened_penalties(fit: PenalizedFit, to_index_scale: float) -> Array:
+    """The main fit's penalties, with its slopes all but free and its other columns looser."""
+    sieve = fit.sieve
+    precision = fit.criterion.precision.copy()
+    slopes = slice(sieve.n_linear, sieve.n_plain)
+    precision[slopes] = np.minimum(precision[slopes], 1 / (_SLOPE_VARIANCE * to_index_scale))
+    for start, basis in sieve.placed:
+        own = slice(start, start + basis.size)
+        if isinstance(basis, ValueDummies) and basis.is_heap:
+            added_variance = _jump_variance(fit, basis, to_index_scale)
+            precision[own] /= 1 + precision[own] * added_variance
+        else:
+            precision[own] /= _UNDERSMOOTHING
+    return precision
+
+
+def _jump_variance(fit: PenalizedFit, heap: ValueDummies, to_index_scale: float) -> float:
+    """The prior variance that the jump at a heap gains in the debiased fit.
+
+    The data hardly tell a jump at a heap from a bend beside it, and the main fit settles on one.
+    So wherever it found a bend, the jump is left free to take its place.
+    """
+    variance = _JUMP_SD**2 * to_index_scale
+    for start, basis in fit.sieve.placed:
+        if isinstance(basis, ProductBasis) and np.array_equal(basis.columns, heap.columns):
+            curve = fit.coef[start : start + basis.size]
+            variance += _JUMP_PER_BEND**2 * np.sum(curve**2)
+    return variance
+
+
+def debiased_fit(
+    sample: Sample, problem: Problem, starts: list[PenalizedFit], remainder: Remainder, maxiter: int
+) -> tuple[Problem, PenalizedFit]:
+    """The debiased fit with its problem, from the main fit's problem.
+
+    Each of the ``starts`` is the main fit under some error distribution, which is then held. A free
+    one would bend so as to shrink the index, which loosens every prior and ends in overfitting.
+    Among several, the marginal likelihood chooses.
+    """
+    tolerance = NEGLIGIBLE if len(sample.y) < LARGE else LOOSE
+    candidates = []
+    for main in starts:
+        extended, start = with_remainder(sample, problem, main, remainder)
+        solution = solve(
+            extended,
+            start.coef,
+            start.distribution,
+            tolerance=tolerance,
+            maxiter=maxiter,
+            hold_distribution=True,
+        )
+        fit = PenalizedFit.at(start.sieve, start.criterion, solution)
+        candidates.append(settled(extended, fit, sample))
+    if len(candidates) == 1:
+        return candidates[0]
+
+    def merit(candidate: tuple[Problem, PenalizedFit]) -> tuple[bool, float]:
+        extended, fit = candidate
+        return fit.converged, log_marginal_likelihood(extended, fit, 1.0)
+
+    return max(candidates, key=merit)
+
+
+def lean_problem(fit: PenalizedFit, sample: Sample) -> Problem:
+    """The problem that a fit solves, in which a large remainder is computed and not stored."""
+    remainder = fit.sieve.remainder
+    problem = replace(fit.sieve, remainder=None).problem(sample, fit.criterion)
+    if remainder is None:
+        return problem
+    return replace(problem, design=_extended_design(problem.design, remainder, sample.x))
+
+
+def _squared_index_scale(problem: Problem, fit: PenalizedFit) -> float:
+    """The squared step in the fit's index that carries the information of a unit in Probit's."""
+    if not fit.distribution.size:
+        return 1.0
+    index, weights = problem.answered_index(fit.coef)
+    probability = fit.distribution.cdf(index).clip(1e-9, 1 - 1e-9)
+    weights = weights / (probability * (1 - probability))
+    under_probit = weights @ normal_density(special.ndtri(probability)) ** 2
+    under_fit = weights @ fit.distribution.pdf(index) ** 2
+    # If every outcome is predicted with certainty, there is no information to compare.
+    return float(under_probit / under_fit) if under_fit > 1e-6 * under_probit else 1.0
+
+
+def _extended_design(design: Array, remainder: Remainder, x: Regressors) -> Array:
+    extended = _ExtendedDesign(design, remainder, x)
+    if np.prod(extended.shape) <= _STORED_ENTRIES:
+        return extended[:]
+    # A problem reads its design only by its shape and by slices of rows.
+    return cast(Array, extended)
+
+
+class _ExtendedDesign:
+    """A design followed by a remainder, whose products are formed as rows are asked for."""
+
+    def __init__(self, design: Array, remainder: Remainder, x: Regressors) -> None:
+        self.shape = (len(design), design.shape[1] + remainder.size)
+        self._design = design
+        self._remainder = remainder
+        n_factors = 1 + sum(variable.size for variable in remainder.variables)
+        self._factors = np.empty((n_factors, len(design)), design.dtype)
+
+        def tabulate(rows: slice) -> None:
+            self._factors[:, rows] = remainder.factor_table(x.take(rows))
+
+        over_chunks(tabulate, row_chunks(len(design)))
+
+    def __getitem__(self, rows: slice) -> Array:
+        n_added = self._remainder.size
+        out = widened(self._design[rows], 0, n_added)
+        self._remainder.fill(self._factors[:, rows], last_columns(out, n_added))
+        return out

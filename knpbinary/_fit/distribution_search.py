@@ -1,0 +1,349 @@
+"""The choice of the error distribution, between passes over the penalties.
+
+The smooth distribution needs no search: it grows out of the normal as the penalties are learnt. The
+Hermite distribution has many optima, so it is fitted from several starts, which are compared by
+their marginal likelihood.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from knpbinary._base.arrays import Array, inverse, moments, quantiles
+from knpbinary._fit import marginal_likelihood
+from knpbinary._fit.hermite_starts import Start, polished, shape_starts
+from knpbinary._fit.learner import Learner
+from knpbinary._fit.sieve import PenalizedFit
+from knpbinary._likelihood.distribution import UnitDistribution
+from knpbinary._likelihood.objective import V_COLUMN, Problem
+from knpbinary._likelihood.solver import Solution, solve
+
+
+class _Schedule(NamedTuple):
+    """The change in log-likelihood at which each of the three passes over the penalties stops."""
+
+    before_distribution: float
+    after_distribution: float
+    last: float
+
+
+# From this many observations on, a round is costly and a unit of log-likelihood hardly matters.
+_LARGE = 15_000
+_SMALL_SCHEDULE = _Schedule(0.3, 0.05, 0.05)
+_LARGE_SCHEDULE = _Schedule(3.0, 1.0, 0.5)
+# The log-likelihood to within which distributions that are compared are solved. They grow from this
+# many observations on, up to this factor, as the differences between distributions do.
+_TOLERANCE = 0.02
+_SLACK_NOBS = 10_000
+_MAX_SLACK = 10
+# A refit is given up, at its start or after these steps, if even the gain that a further step
+# promises would leave it this much log-likelihood behind the best distribution.
+_FIRST_STEPS = 4
+_HOPELESS = 3.0
+# Starts for the distribution are ranked by their gain less this for each order, about what the
+# marginal likelihood charges. One is refitted only if it is within this much log-likelihood of the
+# best start, and of its rival.
+_START_COST = 0.8
+_BEHIND_BEST = 3.0
+_BEHIND_RIVAL = 1.0
+# A start is tried against the smooth distribution from further behind, since the index was fitted
+# to that.
+_BEHIND_SMOOTH = 3.0
+# The most starts refitted. In a large sample they are polished first, which ranks them well.
+_REFITS = 4
+_LARGE_REFITS = 1
+# A refit takes this many row-steps, within these limits on the steps. On very many rows, the
+# steps past the first few only creep along a flat ridge.
+_REFIT_BUDGET = 5e6
+_MIN_REFIT_STEPS = 5
+_MAX_REFIT_STEPS = 25
+# Against Hermite distributions alone, the normal distribution has this bonus in units of
+# log-likelihood, which has halved at this count of the rarer outcome.
+_SCARCE_BONUS = 3.0
+_SCARCE_COUNT = 80
+# Two peaks are a strong claim, so they must also beat the normal distribution by this much
+# log-likelihood.
+_CLEAR = 2.0
+# Against the smooth distribution, a Hermite distribution stands for a population of two groups. Its
+# log prior odds are this for two peaks of equal mass, which makes up for its wider prior, less the
+# next for each further peak: those are nearly always a tail that the polynomial fits by
+# oscillating.
+_TWO_PEAKS = 1.4
+_FURTHER_PEAK = 3.0
+# They fall as this power of the second peak's share, as under a Beta(3, 3) prior.
+_BALANCE = 2.0
+# They fall likewise if the index, between these quantiles, sees less than this mass of that peak.
+_REACH = (0.01, 0.99)
+_SEEN_MASS = 0.05
+# The shape of the error is pinned down by v if its term has this much of the index's deviation.
+_LEAST_PART_OF_V = 0.5
+
+
+class Trial(NamedTuple):
+    """A fitted distribution's family, order and log marginal likelihood, and if it converged."""
+
+    family: str
+    order: int
+    log_marginal: float
+    converged: bool
+
+
+#: Trials by family and Hermite order.
+Trials = dict[tuple[str, int], Trial]
+_NORMAL_KEY = ("normal", 0)
+_SMOOTH_KEY = ("smooth", 0)
+
+
+@dataclass
+class DistributionSearch:
+    """Takes a learner from the linear Probit to its final distribution and penalties.
+
+    ``orders`` are the Hermite orders to try, where 0 is the normal distribution. With ``smooth``,
+    the smooth distribution is tried too, and a Hermite distribution is wanted only for having more
+    than one peak.
+    """
+
+    learner: Learner
+    orders: tuple[int, ...]
+    smooth: bool
+    # Whether the Hermite distributions were tried against the smooth one, and none came near it.
+    _hermite_dismissed: bool = False
+    # The log marginal likelihood by which the smooth distribution leads the normal.
+    _smooth_lead: float = 0.0
+
+    @property
+    def _is_large(self) -> bool:
+        return self.learner.sample.nobs >= _LARGE
+
+    @property
+    def _schedule(self) -> _Schedule:
+        return _LARGE_SCHEDULE if self._is_large else _SMALL_SCHEDULE
+
+    @property
+    def _tolerance(self) -> float:
+        slack = np.clip(self.learner.sample.nobs / _SLACK_NOBS, 1, _MAX_SLACK)
+        return _TOLERANCE * float(slack)
+
+    def run(self) -> list[Trial]:
+        """Run the search, and return each distribution that was worth a fit."""
+        learner = self.learner
+        first_tolerance = self._schedule.before_distribution
+        # A large sample would mistake a wrong error distribution for interactions, so they wait.
+        learner.learn_penalties(first_tolerance, search=not self._is_large)
+        if self._is_large and not self._v_dominates():
+            # Here the reverse is likelier. So any other distribution has to beat the finished
+            # normal fit.
+            learner.learn_penalties(first_tolerance, search=True)
+        learner.measure_inflation()
+        trials = self._choose(self.orders, first_tolerance)
+
+        learner.add_joint_blocks()
+        learner.learn_penalties(self._schedule.after_distribution, search=True)
+        if self.smooth or learner.distribution.size or self._is_large:
+            trials = self._choose_again(trials)
+        return list(trials.values())
+
+    def log_marginal(self, problem: Problem, at: Solution | PenalizedFit) -> float:
+        """The log marginal likelihood at an optimum, plus its distribution's log prior odds."""
+        learner = self.learner
+        value = marginal_likelihood.log_marginal_likelihood(problem, at, learner.inflation)
+        if at.distribution.name == "hermite":
+            value -= marginal_likelihood.order_cost(at.distribution)
+            if self.smooth:
+                value += self._peak_odds(at.distribution, _index_range(problem, at.coef))
+        elif not self.smooth:
+            # Laplace's approximation flatters a Hermite rival when the rarer outcome is scarce.
+            bonus = _SCARCE_BONUS / (1 + (learner.minority_count / _SCARCE_COUNT) ** 4)
+            value += learner.overfitting_penalty + bonus
+        return value
+
+    def _choose_again(self, earlier: Trials) -> Trials:
+        """Choose once more, since a sharper index can favour another distribution or optimum."""
+        learner = self.learner
+        present = _key(learner.distribution)
+        if self._hermite_dismissed:
+            orders: tuple[int, ...] = ()
+        elif self._is_large or self.smooth:
+            orders = self.orders
+        else:
+            orders = tuple(order for order in self.orders if order > 0)
+        later = self._choose(orders, self._schedule.after_distribution)
+        if not self.smooth or learner.distribution.name == "hermite":
+            learner.learn_penalties(self._schedule.last, search=False)
+
+        # The trials that were not repeated keep their distance from one that was.
+        shift = later[present].log_marginal - earlier[present].log_marginal
+        shifted = {
+            key: trial._replace(log_marginal=trial.log_marginal + shift)
+            for key, trial in earlier.items()
+        }
+        return shifted | later
+
+    def _v_dominates(self) -> bool:
+        """Whether v sweeps enough of the error distribution to tell its shape from interactions."""
+        learner = self.learner
+        if not learner.sample.special:
+            return False
+        _, index_sd = moments(learner.index(), learner.sample.weights)
+        # The column of v is standardised.
+        return bool(abs(learner.coef[V_COLUMN]) > _LEAST_PART_OF_V * index_sd)
+
+    def _peak_odds(self, distribution: UnitDistribution, index_range: Array) -> float:
+        """The log prior odds of a Hermite distribution against the smooth one, from its peaks."""
+        dips = distribution.dips()
+        if not len(dips):
+            return -np.inf
+        edges = np.concatenate([[-np.inf], dips, [np.inf]])
+
+        def second_largest_mass(edges: Array) -> float:
+            return np.sort(np.diff(distribution.cdf(edges)))[-2]
+
+        mass = second_largest_mass(edges)
+        mass_in_range = second_largest_mass(edges.clip(*index_range))
+        balance = 4 * mass * (1 - mass) * min(mass_in_range / _SEEN_MASS, 1.0)
+        short_of_clear = max(_CLEAR - self._smooth_lead, 0.0)
+        further_peaks = len(dips) - 1
+        odds = _TWO_PEAKS - short_of_clear - _FURTHER_PEAK * further_peaks
+        return float(odds + _BALANCE * np.log(balance + 1e-3))
+
+    def _choose(self, orders: tuple[int, ...], tolerance: float) -> Trials:
+        """Move to the best of the present distribution, the smooth one and the orders."""
+        learner = self.learner
+        trials: Trials = {}
+        if self.smooth and learner.distribution.name != "hermite":
+            trials = self._try_smooth(tolerance)
+        elif learner.distribution.size in orders:
+            learner.solve(self._tolerance)
+            trials[_key(learner.distribution)] = self._trial(learner.problem, learner.solution)
+        return self._try_hermite(orders, trials) if any(orders) else trials
+
+    def _trial(self, problem: Problem, solution: Solution) -> Trial:
+        distribution = solution.distribution
+        value = self.log_marginal(problem, solution)
+        return Trial(distribution.name, distribution.size, value, solution.converged)
+
+    def _try_smooth(self, tolerance: float) -> Trials:
+        """The smooth and the normal distribution, both judged from a fit under the better."""
+        learner = self.learner
+        allows_normal = 0 in self.orders
+        if not allows_normal:
+            learner.rule_out_normal()
+        prior = learner.shape_prior()
+        if learner.distribution.name == "normal" and prior.precision is not None:
+            learner.make_smooth(prior.precision)
+            learner.learn_penalties(tolerance, search=False)
+            prior = learner.shape_prior()
+
+        converged = learner.solution.converged
+        at_normal = self.log_marginal(learner.problem, learner.solution) - prior.current
+        order = max(int(np.ceil(prior.size)), 1)
+        smooth = Trial("smooth", order, at_normal + prior.odds, converged)
+        if not allows_normal:
+            return {_SMOOTH_KEY: smooth}
+        normal = Trial("normal", 0, at_normal + learner.log_odds_threshold, converged)
+        self._smooth_lead = max(smooth.log_marginal - normal.log_marginal, 0.0)
+        return {_SMOOTH_KEY: smooth, _NORMAL_KEY: normal}
+
+    def _try_hermite(self, orders: tuple[int, ...], rivals: Trials) -> Trials:
+        """The trials with the promising orders. The learner moves to one that beats all others."""
+        trials = dict(rivals)
+        winner = None
+        for start in self._starts_to_refit(orders, rivals):
+            best = max((trial.log_marginal for trial in trials.values()), default=-np.inf)
+            problem, solution = self._refit(start, best - _HOPELESS)
+            if solution is None:
+                continue
+            trial = self._trial(problem, solution)
+            if not trials or trial.log_marginal > best:
+                winner = (solution, start.prior_scale)
+            key = _key(solution.distribution)
+            best_of_its_order = trials[key].log_marginal if key in trials else -np.inf
+            if trial.log_marginal > best_of_its_order:
+                trials[key] = trial
+
+        has_hermite = any(trial.family == "hermite" for trial in trials.values())
+        self._hermite_dismissed = self.smooth and not has_hermite
+        if winner is not None:
+            self.learner.adopt(*winner)
+        return trials
+
+    def _starts_to_refit(self, orders: tuple[int, ...], rivals: Trials) -> list[Start]:
+        learner = self.learner
+        weights = learner.sample.weights / (learner.inflation * learner.sample.outcome.dispersion)
+        smooth = learner.distribution if learner.distribution.name == "smooth" else None
+        starts = shape_starts(learner.index(), learner.sample.y, weights, orders, smooth)
+        if _NORMAL_KEY in rivals or self.smooth:
+            starts = [start for start in starts if start.distribution.size]
+
+        least_merit: float | None = -np.inf if rivals else None
+        if _SMOOTH_KEY in rivals:
+            least_merit = -_BEHIND_SMOOTH - _START_COST * rivals[_SMOOTH_KEY].order
+        elif _NORMAL_KEY in rivals:
+            least_merit = -_BEHIND_RIVAL
+        index_range = _index_range(learner.problem, learner.coef)
+        starts = self._ranked(starts, index_range, least_merit)[:_REFITS]
+        if self._is_large and starts:
+            starts = polished(starts, learner.problem, learner.coef, learner.inflation)
+            starts = self._ranked(starts, index_range, None)[:_LARGE_REFITS]
+        return starts
+
+    def _ranked(
+        self, starts: list[Start], index_range: Array, least_merit: float | None
+    ) -> list[Start]:
+        """The starts from the best down; given a ``least_merit``, only those worth a refit."""
+        merit = np.array([start.gain - _START_COST * start.distribution.size for start in starts])
+        if self.smooth:
+            merit += [
+                self._peak_odds(start.distribution, start.shift + start.scale * index_range)
+                for start in starts
+            ]
+        ranking = np.argsort(-merit)
+        if least_merit is not None:
+            threshold = max(merit.max(initial=-np.inf) - _BEHIND_BEST, least_merit)
+            ranking = ranking[merit[ranking] > threshold]
+        return [starts[k] for k in ranking]
+
+    def _refit(self, start: Start, least: float) -> tuple[Problem, Solution | None]:
+        """Fit everything jointly from a start, with the penalties moved to the start's scale.
+
+        There is no solution if its log marginal likelihood is sure to stay below ``least``.
+        """
+        learner = self.learner
+        coef = learner.coef * start.scale
+        # An offset cannot be scaled with the rest of the index, so the constant makes up its mean.
+        mean_offset = np.average(learner.problem.offset, weights=learner.sample.weights)
+        coef[0] += start.shift + (start.scale - 1) * mean_offset
+        problem = learner.problem.with_criterion(
+            precision=learner.problem.criterion.precision / start.prior_scale**2,
+            shape_penalty=learner.hermite_ridge,
+        )
+        affordable = _REFIT_BUDGET / learner.sample.nobs
+        steps = int(np.clip(affordable, _MIN_REFIT_STEPS, _MAX_REFIT_STEPS))
+
+        solution = solve(problem, coef, start.distribution, maxiter=0)
+        for maxiter in _FIRST_STEPS, steps - _FIRST_STEPS:
+            coef = solution.coef
+            distribution = solution.distribution
+            _, gradient, hessian = problem.objective(coef, distribution, "expected")
+            promised = gradient @ inverse(hessian) @ gradient / (2 * learner.inflation)
+            if self.log_marginal(problem, solution) + promised < least:
+                return problem, None
+            solution = solve(
+                problem, coef, distribution, tolerance=self._tolerance, maxiter=maxiter
+            )
+            if solution.converged:
+                break
+        return problem, solution
+
+
+def _key(distribution: UnitDistribution) -> tuple[str, int]:
+    return distribution.name, distribution.size if distribution.name == "hermite" else 0
+
+
+def _index_range(problem: Problem, coef: Array) -> Array:
+    """The range of the index over which the data show the error distribution."""
+    index, weights = problem.answered_index(coef)
+    return quantiles(index, weights, _REACH)

@@ -1,0 +1,118 @@
+"""What the caller asks of a fit, and what comes back."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from knpbinary._base.arrays import Array
+from knpbinary._fit.sieve import PenalizedFit
+from knpbinary._likelihood.solver import MAXITER
+
+# Stands for n_components="all".
+ALL = 10**9
+# Stands for a setting that the trainer learns within one fit, with no search over fits.
+LEARNT = -1
+
+
+@dataclass(frozen=True)
+class Options:
+    """Validated settings. A grid of ``None`` is left to the default search."""
+
+    spec: str = "adaptive"
+    kernel: str = "gaussian"
+    bandwidth: Array | None = None
+    standardize: bool = True
+    w_star: Array | None = None
+    loss: str = "ml"
+    tuning: str = "reml"
+    orders: tuple[int, ...] | None = None
+    sizes: tuple[int, ...] | None = None
+    radii: tuple[float, ...] | None = None
+    maxiter: int = MAXITER
+    seed: int = 0
+    law: str | None = None
+    assume_linear: bool = False
+
+    @property
+    def is_default(self) -> bool:
+        """Whether the likelihood is fitted, with all tuning left to the marginal likelihood."""
+        fixed = self.orders or self.sizes or self.radii
+        return (self.spec, self.loss, self.tuning) == ("adaptive", "ml", "reml") and not fixed
+
+
+class Candidate(NamedTuple):
+    """One setting of the paper's J, m and B; ``LEARNT`` leaves one to the trainer."""
+
+    order: int
+    n_components: int
+    radius: float = np.inf
+
+
+class Grids(NamedTuple):
+    """The values to try for each setting of a :class:`Candidate`."""
+
+    order: Sequence[float]
+    n_components: Sequence[float]
+    radius: Sequence[float]
+
+
+class Score(NamedTuple):
+    """A candidate's tuning criterion, for which lower is better."""
+
+    criterion: float
+    converged: bool
+
+
+def tuning_row(candidate: Candidate, score: Score, selected: bool, family: str) -> dict[str, Any]:
+    """A row of the table of what was tried."""
+    return candidate._asdict() | score._asdict() | {"selected": selected, "law": family}
+
+
+@dataclass(frozen=True)
+class BlockRecord:
+    """One block of g: which of its ``components`` are in the fit, and its ``spectrum``."""
+
+    kind: str
+    variables: tuple[int, ...]
+    components: Array
+    spectrum: Array
+    landmarks: int = 0
+
+
+@dataclass(frozen=True)
+class TunedFit:
+    """A tuned fit.
+
+    Attributes
+    ----------
+    fit : PenalizedFit
+        The source of coefficients, probabilities and g.
+    inference_fit : PenalizedFit
+        The fit on which averages and sampling variation are measured. It is ``fit`` itself until
+        ``ResultsData.with_fit`` puts another in its place, or restrictions on the shape of g
+        change ``fit``. Results saved in formats 1 and 2 have
+        the same columns under a weaker penalty.
+    order : int
+        The Hermite distribution's order, or the smooth distribution's effective size, rounded up.
+    table : list of dict
+        Every candidate tried, with its criterion.
+    edges : list of str
+        The settings that were chosen at an open end of their grid.
+    dispersion : float
+        The outcome's, as the fit assumed it.
+    """
+
+    fit: PenalizedFit
+    inference_fit: PenalizedFit
+    order: int
+    n_components: int
+    radius: float
+    bandwidth: Array
+    blocks: list[BlockRecord]
+    table: list[dict[str, Any]]
+    edges: list[str]
+    dispersion: float = 1.0

@@ -1,1 +1,0 @@
-"""Parsing a formula, and evaluating its terms."""

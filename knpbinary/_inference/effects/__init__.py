@@ -1,1 +1,0 @@
-"""Effects and margins: counterfactuals at each row, and their averages."""

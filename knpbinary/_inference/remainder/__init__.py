@@ -1,1 +1,0 @@
-"""The debiased fit that answers a question about effects, and what it cannot see."""

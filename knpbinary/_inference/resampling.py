@@ -1,0 +1,267 @@
+"""Which rows a bootstrap draw holds, what it cannot identify, and the record of the draws."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from knpbinary._base.arrays import Array, Regressors, chunks, is_two_valued
+from knpbinary._base.messages import abridged
+from knpbinary._fit.sieve import PenalizedFit, Sieve
+from knpbinary._likelihood.clusters import Clusters
+from knpbinary._likelihood.sample import Sample, ScoreChunks
+
+# The most counts of rows in draws that are held at once.
+_COUNTS_HELD = 4_000_000
+#: Up to this many observations, or ten for each row, they are drawn one by one. Beyond, the rows'
+#: counts are drawn from a multinomial distribution, at a cost that does not depend on them.
+MAX_LISTED = 100_000
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The draws that succeeded.
+
+    ``numbers``, ``seed`` and ``max_listed`` give back each draw's rows. ``lost`` marks,
+    for each draw, the columns of v, z and w whose coefficients it could not identify. ``local``
+    and ``usual`` are as in ``lost_columns``; results saved in formats 1 and 2 lack them.
+    Deviations are multiplied by ``widening``, for small samples and the :func:`damping`.
+    Score draws have no ``fits``, but ``steps`` from the estimate in its internal coordinates.
+    """
+
+    fits: list[PenalizedFit]
+    numbers: Array
+    lost: Array
+    seed: int
+    nrep: int
+    interval: str
+    refit: str
+    widening: float
+    steps: Array | None = None
+    local: Array | None = None
+    usual: Array | None = None
+    max_listed: int = MAX_LISTED
+
+    def counts(self, sample: Sample, position: int) -> Array:
+        """How often the draw at this position has each row."""
+        return resample(sample, self.seed, self.numbers[position], self.max_listed)
+
+    def changes(self, sample: Sample, row_chunks: Callable[[], ScoreChunks]) -> Array:
+        """The :func:`drawn_changes` of these draws."""
+        return drawn_changes(sample, self.seed, self.numbers, row_chunks, self.max_listed)
+
+    @property
+    def local_losses(self) -> Array:
+        """The losses that matter only away from a column's ``usual`` value, (draws, columns)."""
+        return np.zeros_like(self.lost) if self.local is None else self.local
+
+    def lacking(self, x: Regressors) -> Array:
+        """Whether each draw has lost a column that the prediction at each row needs."""
+        if self.usual is None:
+            return np.zeros((len(self.lost), len(x)), dtype=bool)
+        unusual = np.array(x.columns) != self.usual[:, None]
+        everywhere = (self.lost & ~self.local_losses).any(axis=1, keepdims=True)
+        return everywhere | ((self.lost & self.local_losses) @ unusual)
+
+    @property
+    def failed(self) -> int:
+        """The number of draws that gave no estimate."""
+        return self.nrep - len(self.numbers)
+
+    def problems(self, names: list[str]) -> Iterator[str]:
+        """What to warn of, given the names of v, z and w."""
+        if self.failed:
+            yield (
+                f"{self.failed} of {self.nrep} bootstrap draws failed: they did not converge, or "
+                "drew one outcome only. The intervals rest on the others."
+            )
+        counts = zip(names, self.lost.sum(axis=0), strict=True)
+        lost = [f"{name!r} in {count}" for name, count in counts if count]
+        if lost:
+            yield (
+                "Some bootstrap draws miss a rare category, or have one outcome only in it, and "
+                f"so cannot identify {abridged(lost)} of "
+                f"{self.nrep} draws. Intervals that need those coefficients rest on the other "
+                "draws."
+            )
+
+    def by_sieve(self) -> Iterator[tuple[Sieve, list[int]]]:
+        """Each sieve, with the positions of the consecutive draws that share that very object."""
+        for _, shared in groupby(range(len(self.fits)), key=lambda k: id(self.fits[k].sieve)):
+            positions = list(shared)
+            yield self.fits[positions[0]].sieve, positions
+
+
+def _uniforms(seed: int, number: int, size: int, *stream: int) -> Array:
+    # The raw stream is fixed across numpy versions, so saved results find their rows again.
+    return np.random.PCG64([seed, int(number), *stream]).random_raw(size) >> np.uint64(11)
+
+
+def _times(seed: int, number: int, units: int, *stream: int) -> Array:
+    """How often each unit comes up in as many draws with replacement."""
+    drawn = (_uniforms(seed, number, units, *stream) * (units / 2.0**53)).astype(np.intp)
+    return np.bincount(drawn, minlength=units).astype(float)
+
+
+def _within_strata(clusters: Clusters, seed: int, number: int) -> Array:
+    """Rao and Wu's weights: one cluster fewer than each stratum has is drawn, and scaled up.
+
+    A cluster that is alone in its stratum has the weight 0 or 2.
+    """
+    # All sampled clusters in the order of their strata, with the empty ones last in each.
+    sizes = clusters.stratum_sizes
+    peers = np.repeat(sizes, sizes)
+    first_peer = np.repeat(np.cumsum(sizes) - sizes, sizes)
+    rank = np.arange(len(peers)) - first_peer
+
+    uniform = _uniforms(seed, number, len(peers)) / 2.0**53
+    drawn = (first_peer + (uniform * peers).astype(np.intp))[rank > 0]
+    scaled_times = np.bincount(drawn, minlength=len(peers)) * peers / np.maximum(peers - 1, 1)
+    weights = np.where(peers > 1, scaled_times, 2.0 * (uniform < 0.5))
+    in_use = np.bincount(np.asarray(clusters.strata))
+    return weights[rank < np.repeat(in_use, sizes)]
+
+
+def _cluster_weights(clusters: Clusters, seed: int, number: int) -> Array:
+    """Each row's weight in a draw of clusters; in two dimensions, the mean of one for each."""
+    codes = clusters.dimensions
+    if clusters.strata is not None:
+        return _within_strata(clusters, seed, number)[codes[0]]
+    first = _times(seed, number, clusters.sizes[0])[codes[0]]
+    if len(codes) == 1:
+        return first
+    second = _times(seed, number, clusters.sizes[1], 2)[codes[1]]
+    return (first + second) / 2
+
+
+def damping(sample: Sample) -> float:
+    """The factor by which a draw's deviations fall short, where its weights are a mean."""
+    return 1.0 if sample.clusters is None else float(len(sample.clusters.dimensions))
+
+
+def _unit_counts(
+    sample: Sample, seed: int, number: int, max_listed: int = MAX_LISTED
+) -> Array | None:
+    """How often each observation is drawn; ``None`` if they are too many to list."""
+    units = round(sample.nobs)
+    return None if units > max(max_listed, 10 * len(sample.y)) else _times(seed, number, units)
+
+
+def resample(sample: Sample, seed: int, number: int, max_listed: int = MAX_LISTED) -> Array:
+    """How often each row is drawn."""
+    if sample.clusters is not None:
+        return _cluster_weights(sample.clusters, seed, number) * sample.counts
+    times = _unit_counts(sample, seed, number, max_listed)
+    if times is None:
+        units = round(sample.nobs)
+        rng = np.random.Generator(np.random.PCG64([seed, int(number)]))
+        return rng.multinomial(units, sample.counts / units).astype(float)
+    if len(times) == len(sample.y):
+        return times
+    return np.add.reduceat(times, (np.cumsum(sample.counts) - sample.counts).astype(np.intp))
+
+
+def batch_size(sample: Sample) -> int:
+    """The number of draws whose counts are held at once."""
+    return max(_COUNTS_HELD // len(sample.y), 1)
+
+
+def drawn_changes(
+    sample: Sample,
+    seed: int,
+    numbers: Array,
+    row_chunks: Callable[[], ScoreChunks],
+    max_listed: int = MAX_LISTED,
+) -> Array:
+    """How each draw changes the weighted sums of some terms, which come in ``row_chunks``."""
+    changes = []
+    for batch in chunks(len(numbers), batch_size(sample)):
+        weights = np.array(
+            [resample(sample, seed, number, max_listed) for number in numbers[batch]]
+        )
+        weights -= sample.counts
+        weights *= sample.sampling_weights
+        changes.append(sum(weights[:, rows] @ terms for rows, terms in row_chunks()))
+    return np.vstack(changes)
+
+
+def drawn_units(sample: Sample, seed: int, number: int) -> Sample:
+    """A draw in which the copies of a unit are one unit of greater weight.
+
+    As separate observations, the tuning would take them for new evidence.
+    """
+    if sample.clusters is not None:
+        return sample.recount(resample(sample, seed, number))
+    times = _unit_counts(sample, seed, number)
+    if times is None:
+        # Weighted by its copies, an observation has two of them on average.
+        drawn = sample.recount(resample(sample, seed, number))
+        return replace(drawn, counts=drawn.counts / 2, sampling_weights=2 * drawn.sampling_weights)
+    rows = np.repeat(np.arange(len(sample.y)), sample.counts.astype(int))
+    was_drawn = times > 0
+    pairs = [rows[was_drawn], times[was_drawn].astype(int)]
+    (rows, copies), counts = np.unique(pairs, axis=1, return_counts=True)
+    return replace(
+        sample.take(rows),
+        counts=1.0 * counts,
+        sampling_weights=copies * sample.sampling_weights[rows],
+    )
+
+
+class Losses(NamedTuple):
+    """The columns of v, z and w that a draw has ``lost``.
+
+    Those that are ``local`` matter only at points where they leave their usual value, as the dummy
+    of a missing level does. The others matter everywhere, as when the base level is missing.
+    """
+
+    lost: Array
+    local: Array
+
+
+class RareColumns:
+    """The dummies of a sample, and the other columns that mostly have one value.
+
+    Attributes
+    ----------
+    usual : ndarray, (columns,)
+        Each column's median, which is that value.
+    """
+
+    def __init__(self, sample: Sample) -> None:
+        columns = sample.x.columns
+        self.usual = np.array([np.quantile(x, 0.5, method="lower") for x in columns])
+        self._positions = [
+            position
+            for position, x in enumerate(columns)
+            if is_two_valued(x) or np.mean(x == self.usual[position]) >= 0.5
+        ]
+        scaled = [(columns[j] - self.usual[j]) / np.ptp(columns[j]) for j in self._positions]
+        self._design = np.column_stack([np.ones(len(sample.y)), *scaled])
+        last = sample.y.copy()
+        if (further := sample.outcome.further_answers()) is not None:
+            last[further.rows] = further.y
+        self._has_outcome = [np.minimum(sample.y, last) < 1, np.maximum(sample.y, last) > 0]
+        self._in_sample = self._unidentified(np.ones(len(sample.y), dtype=bool)).lost
+
+    def losses(self, counts: Array) -> Losses:
+        """What a draw with these counts of the rows has lost, and the whole sample has not."""
+        lost, local = self._unidentified(counts > 0)
+        return Losses(lost & ~self._in_sample, local)
+
+    def _unidentified(self, drawn: Array) -> Losses:
+        """A coefficient needs its column to vary by itself among the rows of each outcome."""
+        lost = np.zeros(len(self.usual), dtype=bool)
+        entangled = np.zeros(len(self.usual), dtype=bool)
+        for has_outcome in self._has_outcome if self._positions else ():
+            design = self._design[drawn & has_outcome]
+            gram = design.T @ design
+            values, vectors = np.linalg.eigh(gram)
+            involved = np.abs(vectors[1:, values < 1e-9 * len(design)]).sum(axis=1) > 1e-4
+            lost[self._positions] |= involved
+            entangled[self._positions] |= involved & (gram.diagonal()[1:] > 0)
+        return Losses(lost, lost & ~entangled)

@@ -1,1 +1,0 @@
-"""What restrictions on the shape of g do to the results, and their tests."""

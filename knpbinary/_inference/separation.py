@@ -1,0 +1,150 @@
+"""Separation: directions in which the likelihood rises for ever, so that nothing is estimated."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from knpbinary._base.arrays import Array, Regressors, chunks, weighted_gram
+from knpbinary._base.split_matrix import column_ends, scaled, widened
+from knpbinary._fit.sieve import PenalizedFit
+from knpbinary._likelihood.objective import Problem
+from knpbinary._likelihood.sample import Sample
+
+# The solver drives a separated row's chance of the other outcome far below this.
+_CERTAIN = 1e-4
+# Less than this, in standardised columns, is rounding.
+_ZERO = 1e-7
+# So is this share of a value.
+_ROUNDING = 1e-15
+
+
+class Separation(NamedTuple):
+    """The combinations of v, z and w without a finite estimate, (k, columns), and whom to blame."""
+
+    directions: Array
+    columns: list[int]
+
+
+def separation_in(sample: Sample, problem: Problem, fit: PenalizedFit) -> Separation:
+    """The separation in a fit's problem. With two answers, it must hold for both."""
+    if sample.groups is not None:
+        rows = np.flatnonzero(sample.groups.is_informative)
+        return find_separation(sample.take(rows), fit, problem.index(fit.coef)[rows])
+    answers = sample.stacked()
+    index = problem.index(fit.coef) if answers is sample else fit.index(answers.x)
+    return find_separation(answers, fit, index)
+
+
+def find_separation(sample: Sample, fit: PenalizedFit, index: Array) -> Separation:
+    """The separation among the plain columns, given a fit and its index."""
+    n_columns = len(sample.x.columns)
+    # A share between 0 and 1 has both outcomes, and so is never predicted perfectly.
+    has_both = (sample.y > 0) & (sample.y < 1)
+    error = np.where(has_both, 1.0, np.abs(sample.y - fit.distribution.cdf(index)))
+    # A penalty may hold a column back, so each is also tried by itself.
+    alone, suspect = _separating_columns(sample)
+    suspect |= error < _CERTAIN
+    if not suspect.any():
+        return Separation(np.zeros((0, n_columns)), [])
+
+    separated = suspect if suspect.all() else _separated(sample, suspect)
+    if separated.all() or error.max() < 0.5:
+        return Separation(np.eye(n_columns), alone or list(range(n_columns)))
+    null_space = _null_space(sample, ~separated)
+    slopes = null_space.basis[1:]
+    involved = np.linalg.norm(slopes, axis=1) > _ZERO
+    directions = (slopes * (involved / null_space.scale)[:, None]).T
+    return Separation(directions, np.flatnonzero(involved).tolist())
+
+
+def _separating_columns(sample: Sample) -> tuple[list[int], Array]:
+    """The columns in which the two outcomes overlap at one point at most, and the rows off that."""
+    at_zeros = _ends(sample, np.flatnonzero(sample.y < 1))
+    at_ones = _ends(sample, np.flatnonzero(sample.y > 0))
+    columns = []
+    rows = np.zeros(len(sample.y), dtype=bool)
+    for j, x in enumerate(sample.x.columns):
+        rounding = _ROUNDING * np.abs([at_zeros[:, j], at_ones[:, j]]).max()
+        for lower, upper in (at_zeros, at_ones), (at_ones, at_zeros):
+            _, boundary = lower[:, j]
+            gap = upper[0, j] - boundary
+            if gap >= -rounding:
+                columns.append(j)
+                rows |= (np.abs(x - boundary) > rounding) | (gap > rounding)
+    return columns, rows
+
+
+def separated_rows(x: Regressors, fit: PenalizedFit, directions: Array) -> Array:
+    """The rows whose index is infinite, given the ``directions`` of a separation.
+
+    All other rows lie at one point along each direction, as the least certain row does.
+    """
+    least_certain = np.abs(fit.distribution.cdf(fit.index(x)) - 0.5).argmin()
+    positions = directions @ np.array(x.columns)
+    distances = np.abs(positions - positions[:, [least_certain]])
+    return np.any(distances > 1e-6 * distances.max(axis=1, keepdims=True), axis=0)
+
+
+def _ends(sample: Sample, rows: Array) -> Array:
+    """Each column's least and greatest value in some rows, (2, columns)."""
+    by_chunk = np.vstack([column_ends(sample.x.matrix(rows[part])) for part in _chunks(rows)])
+    return column_ends(by_chunk)
+
+
+def _chunks(rows: Array) -> list[slice]:
+    return list(chunks(len(rows), 8192))
+
+
+class _NullSpace(NamedTuple):
+    """A ``basis`` of combinations of a constant and the columns ``(x - center) / scale``."""
+
+    basis: Array
+    center: Array
+    scale: Array
+
+
+def _null_space(sample: Sample, mask: Array) -> _NullSpace:
+    """The combinations that vanish on these rows."""
+    rows = np.flatnonzero(mask)
+    ends = _ends(sample, rows)
+    shares = mask / len(rows)
+    center = np.concatenate([shares @ sample.x.split_linear, shares @ sample.x.w])
+    scale = np.ptp(ends, axis=0)
+    for j in np.flatnonzero(scale == 0).tolist():
+        scale[j] = np.ptp(sample.x.column(j))
+    gram = np.zeros((len(center) + 1, len(center) + 1))
+    for part in _chunks(rows):
+        block = widened(scaled(sample.x.matrix(rows[part]), center, scale), 1, 0)
+        block[:, 0] = 1.0
+        gram += weighted_gram(block, np.ones(len(block)))
+    values, vectors = np.linalg.eigh(gram)
+    return _NullSpace(vectors[:, values < _ZERO**2 * len(rows)], center, scale)
+
+
+def _separated(sample: Sample, suspect: Array) -> Array:
+    """The suspect rows that some combination fits ever better, while it harms no other row."""
+    basis, center, scale = _null_space(sample, ~suspect)
+    rows = np.flatnonzero(suspect)
+    separated = np.zeros_like(suspect)
+    if not basis.size:
+        return separated
+    # How far each combination moves each row toward its own outcome.
+    changes = basis[0] + scaled(sample.x.matrix(rows), center, scale) @ basis[1:]
+    lengths = np.linalg.norm(changes, axis=1, keepdims=True).clip(min=1)
+    gains = changes * (2 * sample.y[rows] - 1)[:, None] / lengths
+    # Each programme finds some of the rows. A large enough multiple of it covers them later on.
+    while len(rows):
+        distinct = np.unique(gains, axis=0)
+        best = optimize.linprog(
+            -distinct.sum(axis=0), -distinct, np.zeros(len(distinct)), bounds=(-1, 1)
+        )
+        found = gains @ best.x > 10 * _ZERO if best.success else np.zeros(len(rows), dtype=bool)
+        if not found.any():
+            break
+        separated[rows[found]] = True
+        rows = rows[~found]
+        gains = gains[~found]
+    return separated

@@ -1,0 +1,170 @@
+"""Each variable's factors for the remainder, whichever terms the formula gives it.
+
+The remainder belongs to variables and not to terms. So ``age + I(age**2)`` and ``bs(age, df=4)``
+both give the line, parabola and cubic in age, and a category gives the same contrasts under any
+coding or base level.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from knpbinary._base.arrays import Array, inverse, is_two_valued, moments, weighted_gram
+from knpbinary._data.dataset import Dataset
+from knpbinary._likelihood.sample import Sample
+from knpbinary._terms.curves import Curves, univariate_basis
+from knpbinary._terms.landmarks import distinct_rows
+from knpbinary._terms.products import Factors
+from knpbinary._terms.values import distinct_values
+
+# Beside its line, a continuous variable has a parabola and a cubic.
+_CURVES = 2
+# Their prior variances are those of the widest Gaussian kernel, which hardly allows for a curve
+# that few values or rows could show. This is its variance for the parabola of a normal variable.
+_NORMAL_PARABOLA = 0.0041
+# A variable with a restricted shape often has kinks and flat stretches, and so needs more curves.
+_RESTRICTED_CURVES = 10
+# Past the cubic, a curve's prior deviation is this over its rank, as in the expansion of a step.
+_KINK_SD = 1.4
+# The mean slope of those curves turns on the two ends alone, and keeps this share of its deviation.
+_MEAN_SLOPE_SHARE = 0.4
+# A heap's rows have no say in a curve, and yet its slope there counts for all of them. So the prior
+# deviations of a variable with a heap are only this much of the usual ones.
+_BESIDE_HEAP = 0.5
+
+
+def variable_columns(dataset: Dataset, allowed: Collection[int]) -> dict[str, list[int]]:
+    """For each variable, the ``allowed`` columns of v, z and w from which it can be read.
+
+    They are the columns that hold it alone, or failing those, all that it enters. The residual of
+    a first stage counts as a variable.
+    """
+    coding = dataset.coding
+    alone: dict[str, list[int]] = {}
+    entered: dict[str, list[int]] = {}
+    for position, column in enumerate(coding.linear + coding.nonparametric):
+        if position not in allowed:
+            continue
+        names = coding.variables([column]) or list(column.parts)
+        for name in names:
+            entered.setdefault(name, []).append(position)
+        if len(names) == 1:
+            alone.setdefault(names[0], []).append(position)
+    return entered | alone
+
+
+def variable_factors(
+    dataset: Dataset, columns: dict[str, list[int]], sample: Sample
+) -> tuple[Factors, ...]:
+    """The factors of the variables that have these :func:`variable_columns`."""
+    sharing: dict[int | str, list[str]] = {}
+    for name, positions in columns.items():
+        # Variables that enter through one column, as in I(debt / income), cannot be told apart.
+        key = positions[0] if len(positions) == 1 else name
+        sharing.setdefault(key, []).append(name)
+    found = (_factors(dataset, names, columns[names[0]], sample) for names in sharing.values())
+    return tuple(factors for factors in found if factors is not None)
+
+
+def _factors(
+    dataset: Dataset, names: list[str], positions: list[int], sample: Sample
+) -> Factors | None:
+    """The factors of one variable, or ``None`` for labels that enter only within products."""
+    x = dataset.regressors
+    weights = sample.weights
+    own = np.array([x.column(position) for position in positions]).T
+    center, sd = moments(own, weights)
+
+    if _has_levels(dataset, names[0], positions, own):
+        loadings = _level_contrasts(own)
+        variances = np.ones(loadings.shape[1])
+        return Factors(tuple(names), np.array(positions), center, loadings, None, variances)
+
+    standardised = (own - center) / sd
+    if len(positions) == 1:
+        combination = np.ones(1)
+    elif len(dataset.variables[names[0]].grid):
+        values = dataset.table()[names[0]].to_numpy(dtype=float)
+        combination = _projection(standardised, values, weights)
+    else:
+        return None
+    score = standardised @ combination
+    curves, variances = _curves(score, positions, sample)
+    loadings = (combination / sd)[:, None]
+    return Factors(tuple(names), np.array(positions), center, loadings, curves, variances)
+
+
+def _curves(score: Array, positions: list[int], sample: Sample) -> tuple[Curves, Array]:
+    """A continuous variable's line, parabola and cubic, with their relative prior variances."""
+    values = distinct_values(score[:, None], sample.counts)
+    has_heaps = values is not None and len(values.heaps) > 0
+    is_restricted = sample.observed_points(positions[0]) is not None
+    if len(positions) == 1 and not (has_heaps or is_restricted):
+        basis = sample.rough_basis(positions[0], _CURVES)
+    else:
+        weights = sample.weights if values is None else values.without_heaps(sample.weights)
+        size = _RESTRICTED_CURVES if is_restricted else _CURVES
+        whole_range = sample.bounds_curvature(positions[0])
+        basis = univariate_basis("gaussian", 0, score, weights, size, None, whole_range=whole_range)
+    curves = basis.curves
+    variances = basis.spectra[0] / _NORMAL_PARABOLA
+    if len(variances) > _CURVES:
+        curves = _with_kink_prior(curves, score, sample)
+        variances[_CURVES:] = 1.0
+    if has_heaps:
+        variances *= _BESIDE_HEAP**2
+    if values is not None and values.are_few:
+        # The curves then stand for the effects of single values, and so are level at each.
+        slopes = curves.slopes.copy()
+        slopes[:, 1:] = 0.0
+        curves = replace(curves, slopes=slopes)
+    return curves, np.r_[1.0, variances]
+
+
+def _with_kink_prior(curves: Curves, score: Array, sample: Sample) -> Curves:
+    """The curves, with those past the cubic mixed so that their coefficients have unit variance."""
+    further = slice(1 + _CURVES, None)
+    ranks = np.arange(curves.heights.shape[1])[further]
+    prior_sds = _KINK_SD / ranks
+    rows, mass = sample.thinned(score)
+    mean_slopes = mass @ curves(score[rows], derivative=1)[:, further] * prior_sds
+    direction = mean_slopes / (np.linalg.norm(mean_slopes) + 1e-300)
+    mixing = np.eye(len(ranks)) - (1 - _MEAN_SLOPE_SHARE) * np.outer(direction, direction)
+    mixing = linalg.block_diag(np.eye(1 + _CURVES), prior_sds[:, None] * mixing)
+    return replace(curves, heights=curves.heights @ mixing, slopes=curves.slopes @ mixing)
+
+
+def _has_levels(dataset: Dataset, name: str, positions: list[int], own: Array) -> bool:
+    """Whether the columns tell a few levels apart, and have no slope between them."""
+    if all(is_two_valued(column) for column in own.T):
+        return True
+    if len(positions) == 1 or dataset.variables[name].smooth:
+        return False
+    coding = dataset.coding
+    return coding.variables([coding.all_columns[position] for position in positions]) == [name]
+
+
+def _level_contrasts(own: Array) -> Array:
+    """Loadings that turn any coding of K levels into K - 1 orthogonal contrasts.
+
+    Any two levels are then equally far apart: as far as the values -1 and 1 of a dummy.
+    """
+    first, _ = distinct_rows(own)
+    levels = own[first]
+    contrasts = np.sqrt(2) * linalg.helmert(len(levels)).T
+    spans = np.ptp(levels, axis=0)
+    centred = (levels - levels.mean(axis=0)) / spans
+    return np.linalg.lstsq(centred, contrasts, rcond=None)[0] / spans[:, None]
+
+
+def _projection(standardised: Array, values: Array, weights: Array) -> Array:
+    """The combination of the columns that is closest to the variable, scaled to unit variance."""
+    mean, _ = moments(values, weights)
+    moment = standardised.T @ (weights * (values - mean))
+    combination = inverse(weighted_gram(standardised, weights)) @ moment
+    _, sd = moments(standardised @ combination, weights)
+    return combination / sd

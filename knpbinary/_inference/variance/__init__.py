@@ -1,1 +1,0 @@
-"""Sampling variation: covariances, bootstrap draws, and the intervals that they give."""

@@ -1,1 +1,0 @@
-"""Willingness to pay, and values in money."""

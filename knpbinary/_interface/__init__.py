@@ -1,1 +1,0 @@
-"""The parts of the public model and results classes, and the checks of their keywords."""

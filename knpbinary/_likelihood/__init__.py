@@ -1,0 +1,1 @@
+"""Error distributions, outcomes, the sample and the solver. Arrays only."""

@@ -1,0 +1,398 @@
+"""The estimation sample as arrays, and the variance of a sum over its rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+
+from knpbinary._base.arrays import (
+    Array,
+    Regressors,
+    group_sums,
+    is_two_valued,
+    moments,
+    weighted_gram,
+)
+from knpbinary._base.parallel import sum_over_chunks
+from knpbinary._likelihood.absorbing import Groups
+from knpbinary._likelihood.clusters import Clusters
+from knpbinary._likelihood.objective import Criterion
+from knpbinary._likelihood.outcomes import ONE_ANSWER, Outcome
+from knpbinary._terms import landmarks
+from knpbinary._terms.curves import UnivariateBasis, univariate_basis
+from knpbinary._terms.shapes import Restriction
+from knpbinary._terms.values import DistinctValues, distinct_values
+
+if TYPE_CHECKING:
+    pass
+    pass
+
+#: Each chunk of a sample's rows with their scores, for each unit of weight.
+ScoreChunks: TypeAlias = Iterable[tuple[slice, Array]]
+#: What gives those scores in a sample, at fixed parameters.
+ScoreFunction: TypeAlias = Callable[["Sample"], ScoreChunks]
+
+
+#: For given residuals, what gives the terms of some sums in a chunk of rows, (sums, rows).
+Summands: TypeAlias = Callable[[Array], Callable[[slice], Array]]
+
+#: The most eigenfunctions in a rough basis.
+ROUGH_CURVES = 6
+# Enough rows for an average to within a few percent.
+_ROUGH_ROWS = 4000
+# The most observations that a distinct row of the regressors counts for in the size of a basis.
+_OBSERVATIONS_PER_POINT = 10
+
+
+class ControlFunction:
+    """Regressors that are residuals of an earlier regression, and so have errors of their own.
+
+    This class stands for having none, so each method leaves things as they are.
+    """
+
+    @property
+    def columns(self) -> Sequence[int]:
+        """The positions of the residuals among the columns of v, z and w."""
+        return ()
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients in the first stage."""
+        return 0
+
+    def with_influence(self, scores: Array, rows: slice) -> Array:
+        """Some rows' scores, followed by their influence on those coefficients."""
+        return scores
+
+    def variance(self, sample: Sample) -> Array:
+        """The covariance of those coefficients."""
+        return np.zeros((0, 0))
+
+    def to_estimates(self, bread: Array, sample: Sample, scores: ScoreFunction) -> Array:
+        """The map from the sums of :meth:`with_influence` to the errors of both stages.
+
+        ``bread`` is the second stage's inverse curvature.
+        """
+        return bread
+
+    def total_scores(self, own: ScoreChunks, sample: Sample, scores: ScoreFunction) -> ScoreChunks:
+        """Each row's ``own`` scores, plus what it does to all scores through the first stage."""
+        return own
+
+    def sum_gradients(self, summands: Summands, row_chunks: list[slice], n_sums: int) -> Array:
+        """The derivatives of some sums in the first stage's coefficients, (coefficients, sums)."""
+        return np.zeros((0, n_sums))
+
+    def average_errors(
+        self, sums: ScoreCovariance, gradients: Array, factor: Array | None
+    ) -> tuple[Array | float, Array]:
+        """What some averages add to the fit's deviations, and the variance that is left.
+
+        ``sums`` has their terms :meth:`with_influence`, ``gradients`` their :meth:`sum_gradients`,
+        and ``factor`` the first stage's columns of the covariance factor.
+        """
+        return 0.0, sums.variance()
+
+    def reweighted(self, weights: Array) -> ControlFunction:
+        """The first stage under other weights for the rows."""
+        return self
+
+    def redrawn(self, sample: Sample, counts: Array) -> Sample:
+        """The sample with the residuals of a bootstrap draw that has these counts of its rows."""
+        return sample
+
+
+NO_CONTROLS = ControlFunction()
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows that each stand for ``counts`` observations of weight ``sampling_weights``.
+
+    Sampling weights have mean one over the observations. Without ``special``, the first
+    linear column is a term like any other.
+    """
+
+    y: Array
+    x: Regressors
+    counts: Array
+    sampling_weights: Array
+    clusters: Clusters | None = None
+    special: bool = True
+    outcome: Outcome = ONE_ANSWER
+    controls: ControlFunction = NO_CONTROLS
+    restrictions: tuple[Restriction, ...] = ()
+
+    @cached_property
+    def weights(self) -> Array:
+        """Each row's weight in the loss."""
+        return self.counts * self.sampling_weights
+
+    @property
+    def nobs(self) -> float:
+        """The number of observations, which is also their total weight."""
+        return float(np.round(self.weights.sum(), 6))
+
+    @property
+    def mean_outcome(self) -> float:
+        """The weighted share of ones."""
+        return float(np.average(self.y, weights=self.weights))
+
+    @property
+    def minority_count(self) -> float:
+        """The weighted count of the rarer outcome, or that in as informative a binary sample.
+
+        It is at most half of the observations, however little shares may vary.
+        """
+        ones = self.weights @ self.y
+        total = self.weights.sum()
+        return float(min(min(ones, total - ones) / self.outcome.dispersion, total / 2))
+
+    @property
+    def trial_weights(self) -> Array:
+        """Each row's weight in the reported log-likelihood, where each trial counts once."""
+        return self.weights * self.outcome.mean_trials
+
+    def likelihood(self, size: int = 0) -> Criterion:
+        """Minus the log-likelihood that is reported, without a penalty on so many coefficients."""
+        return Criterion(self.outcome.with_dispersion(1.0).loss, np.zeros(size))
+
+    def with_dispersion(self, dispersion: float) -> Sample:
+        """The sample with this estimate, if its outcome has a dispersion to estimate."""
+        outcome = self.outcome.with_dispersion(dispersion)
+        # A copy would lose all that the sample has cached.
+        return self if outcome is self.outcome else replace(self, outcome=outcome)
+
+    @cached_property
+    def groups(self) -> Groups | None:
+        """Those of any absorbed categories."""
+        return None if self.x.groups is None else Groups(self.x.groups, self.y)
+
+    @cached_property
+    def resolution(self) -> float:
+        """The sample size with which the bases grow.
+
+        Further observations at the same regressors soon show no finer detail. So the size of a fit
+        depends on its distinct rows, and not on the counts behind them.
+        """
+        keys = landmarks.row_keys(self.x.linear) + math.e * landmarks.row_keys(self.x.w)
+        n_distinct = 1 + np.count_nonzero(np.diff(np.sort(keys)))
+        return min(self.nobs, float(_OBSERVATIONS_PER_POINT * n_distinct))
+
+    @property
+    def weighted(self) -> bool:
+        """Whether the sampling weights differ between rows."""
+        return bool(np.ptp(self.sampling_weights) > 0)
+
+    @property
+    def independent(self) -> bool:
+        """Whether it is a simple random sample: no clusters, and equal sampling weights."""
+        return self.clusters is None and not self.weighted
+
+    @cached_property
+    def repeats(self) -> dict[int, DistinctValues]:
+        """The values of each column of w in which some repeat, dummies and residuals aside."""
+        n_linear = self.x.linear.shape[1]
+        found = {}
+        for column, x in enumerate(self.x.w.T):
+            if n_linear + column in self.controls.columns or is_two_valued(x):
+                continue
+            if (values := distinct_values(x[:, None], self.counts)) is not None:
+                found[column] = values
+        return found
+
+    @cached_property
+    def value_groups(self) -> dict[tuple[int, ...], DistinctValues]:
+        """The groups of rows that may share a shock, by the columns whose values define them.
+
+        They are those of each of the :attr:`repeats`, and of all together. A column that tells
+        all those groups apart, as a day's rainfall may, is not listed by itself.
+        """
+        groups: dict[tuple[int, ...], DistinctValues] = {
+            (column,): values for column, values in self.repeats.items()
+        }
+        columns = tuple(self.repeats)
+        joint = distinct_values(self.x.w[:, columns], self.counts) if len(columns) > 1 else None
+        if joint is None:
+            return groups
+        coarser = {key: values for key, values in groups.items() if values.size < joint.size}
+        return coarser | {columns: joint}
+
+    def bounds_curvature(self, position: int) -> bool:
+        """Whether a column of v, z and w is of a variable in which g is concave or convex."""
+        return any(own.bounds_curvature and position in own.positions for own in self.restrictions)
+
+    def observed_points(self, position: int) -> Array | None:
+        """Such a column's values at the observed points of its restriction, if it has one."""
+        for restriction in self.restrictions:
+            for own in np.flatnonzero(restriction.positions == position):
+                return restriction.path[restriction.is_observed, own]
+        return None
+
+    @cached_property
+    def _rough_bases(self) -> dict[int, UnivariateBasis]:
+        return {}
+
+    def rough_basis(self, position: int, size: int) -> UnivariateBasis:
+        """The first few eigenfunctions in one standardised column of v, z and w.
+
+        They are kept, because the tests of a fit and its remainder both need them.
+        """
+        if position not in self._rough_bases:
+            column = self.x.column(position)
+            center, sd = moments(column, self.weights)
+            self._rough_bases[position] = univariate_basis(
+                "gaussian",
+                0,
+                (column - center) / sd,
+                self.weights,
+                ROUGH_CURVES,
+                None,
+                whole_range=self.bounds_curvature(position),
+            )
+        return self._rough_bases[position].leading(size)
+
+    def take(self, rows: Array) -> Sample:
+        """Some of the rows, whose residuals from a first stage then count as known."""
+        clusters = None if self.clusters is None else self.clusters.take(rows)
+        return Sample(
+            y=self.y[rows],
+            x=self.x.take(rows),
+            counts=self.counts[rows],
+            sampling_weights=self.sampling_weights[rows],
+            clusters=clusters,
+            special=self.special,
+            outcome=self.outcome.take(rows),
+            restrictions=self.restrictions,
+        )
+
+    def stacked(self) -> Sample:
+        """A row for each answer. It shows what was asked and said, but has not their likelihood."""
+        further = self.outcome.further_answers()
+        if further is None:
+            return self
+        n_first = len(self.y)
+        first_answers = replace(self, clusters=None, outcome=ONE_ANSWER)
+        stacked = first_answers.take(np.r_[:n_first, further.rows])
+        stacked.y[n_first:] = further.y
+        stacked.x.linear[n_first:, 0] = further.v
+        return stacked
+
+    def recount(self, counts: Array) -> Sample:
+        """The sample with other counts, less the rows whose count is zero."""
+        return replace(self, counts=counts).take(np.flatnonzero(counts))
+
+    def thinned(self, key: Array) -> tuple[Array, Array]:
+        """Rows for a rough average, and their weights: a systematic sample along ``key``."""
+        order = np.argsort(key)
+        return landmarks.thin(order, self.weights[order], _ROUGH_ROWS)
+
+
+class ScoreCovariance:
+    """The middle of the sandwich: the variance of summed scores under the sampling design.
+
+    With clusters c it is ``sum_c s_c s_c'``, where s_c is the weighted sum of the scores in c. Rows
+    are added in chunks, so that the matrix of all scores is never held. Any other terms that are
+    summed over the rows, such as those of an average, can stand for the scores.
+
+    Attributes
+    ----------
+    sums : list of ndarray
+        For each partition of the sample's clusters, the sums within them, (clusters, size).
+    """
+
+    def __init__(self, sample: Sample, size: int) -> None:
+        self.sample = sample
+        self.size = size
+        self._gram = np.zeros((size, size))
+        self.partitions = [] if sample.clusters is None else sample.clusters.partitions
+        self.sums = [np.zeros((groups.max() + 1, size)) for _, groups in self.partitions]
+
+    def add(self, terms: Array, rows: slice = slice(None)) -> None:
+        """Add what these rows contribute for each unit of their weight, (rows, size)."""
+        for k in range(len(self.partitions)):
+            self.add_within(k, terms, rows)
+        if not self.partitions:
+            self._gram += self._gram_of(terms, rows)
+
+    def add_all(self, terms_at: Callable[[slice], Array], row_chunks: list[slice]) -> None:
+        """:meth:`add` the terms of each chunk, in threads unless there are clusters."""
+        if not self.partitions:
+            self._gram += sum_over_chunks(
+                lambda rows: self._gram_of(terms_at(rows), rows), row_chunks
+            )
+            return
+        for rows in row_chunks:
+            self.add(terms_at(rows), rows)
+
+    def _gram_of(self, terms: Array, rows: slice) -> Array:
+        return weighted_gram(terms, self.sample.weights[rows] * self.sample.sampling_weights[rows])
+
+    def add_within(self, partition: int, terms: Array, rows: slice) -> None:
+        """As :meth:`add`, to the sums of one partition alone, and perhaps to the first few."""
+        _, groups = self.partitions[partition]
+        present, codes = np.unique(groups[rows], return_inverse=True)
+        sums = group_sums(terms, codes, self.sample.weights[rows], len(present))
+        self.sums[partition][present, : terms.shape[1]] += sums
+
+    def variance(self, estimated: float | None = None, prior: Array | float = 0.0) -> Array:
+        """The covariance of the sums, plus a ``prior`` variance for each.
+
+        Given the number of parameters ``estimated``, it has the usual small-sample factors.
+        """
+        clusters = self.sample.clusters
+        total = self._gram * self._factor(0, estimated)
+        total.flat[:: len(total) + 1] += prior
+        if clusters is None:
+            return total
+        scale = total.diagonal().copy()
+        for (sign, _), sums in zip(self.partitions, self.sums, strict=True):
+            units = clusters.centred(sums)
+            part = units.T @ units * self._factor(len(units), estimated)
+            total += sign * part
+            scale += part.diagonal()
+        return total if len(self.sums) == 1 else _semidefinite(total, np.sqrt(scale) + 1e-150)
+
+    def upper_variance(self) -> Array:
+        """The covariance with two dimensions simply added up, which keeps it well conditioned."""
+        if len(self.sums) < 2:
+            return self.variance()
+        first, second, _ = self.sums
+        return first.T @ first + second.T @ second
+
+    def _factor(self, n_groups: int, estimated: float | None) -> float:
+        """HC1's factor, or statsmodels' and Stata's for clusters. Strata have their own."""
+        clusters = self.sample.clusters
+        has_strata = clusters is not None and clusters.strata is not None
+        if estimated is None or has_strata:
+            return 1.0
+        nobs = self.sample.nobs
+        df_resid = max(nobs - estimated, 1)
+        if not n_groups:
+            return nobs / df_resid
+        return n_groups / max(n_groups - 1, 1) * (nobs - 1) / df_resid
+
+    def units(self, combinations: Array) -> Array:
+        """Rows that stand for independent clusters, in these combinations of the sums.
+
+        Strata play no part. Two dimensions are stacked, and scaled to the two-way variance, or to
+        that of either dimension alone if it is larger.
+        """
+        parts = [sums @ combinations for sums in self.sums]
+        if len(parts) < 2:
+            return parts[0] if parts else combinations[:0]
+        first, second, both = (np.sum(part**2) for part in parts)
+        wanted = max(first + second - both, first, second)
+        return np.vstack(parts[:2]) * np.sqrt(wanted / (first + second + 1e-300))
+
+
+def _semidefinite(matrix: Array, scale: Array) -> Array:
+    """The matrix without its negative eigenvalues, which are taken in units of ``scale``."""
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    vectors = vectors * scale[:, None]
+    return matrix - (vectors * np.minimum(values, 0.0)) @ vectors.T

@@ -1,0 +1,1 @@
+"""What results are asked: effects, predictions, values in money, and checks."""

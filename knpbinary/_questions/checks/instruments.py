@@ -1,0 +1,104 @@
+"""How strong the instruments are, and whether they were needed."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from knpbinary._base.arrays import Array, pseudo_inverse
+from knpbinary._fit import tuning
+from knpbinary._fit.first_stage import FirstStage, first_stage_of, strengths
+from knpbinary._fit.options import Options
+from knpbinary._fit.sieve import PenalizedFit
+from knpbinary._inference.covariance import CovarianceOptions, covariance_factor
+from knpbinary._likelihood.sample import NO_CONTROLS, Sample
+from knpbinary._questions.checks.diagnostics import Note
+from knpbinary._questions.checks.probes import AT_LINK, LINK, Probes
+from knpbinary._questions.checks.scores import Scores
+
+# Staiger and Stock's rule of thumb.
+_WEAK_F = 10.0
+# A regressor is not continuous if this share of the rows has one value, or half of it an extreme
+# one.
+_TIED_SHARE = 0.1
+
+
+def instrument_notes(sample: Sample) -> list[Note]:
+    """What is endogenous, and a warning for each regressor whose instruments are weak."""
+    if (stage := first_stage_of(sample)) is None:
+        return []
+    pairs = list(zip(stage.endogenous, strengths(sample, stage), strict=True))
+    said = "; ".join(f"{name} (F = {strength.conditional:.1f})" for name, strength in pairs)
+    notes = [
+        Note(
+            f"Instrumented: {said}. Standard errors include the first stage. See first_stage and "
+            "exogeneity_test().",
+            on_effects=False,
+        )
+    ]
+    for name, strength in pairs:
+        if strength.conditional < _WEAK_F:
+            text = (
+                f"The instruments for {name!r} are weak (F = {strength.conditional:.1f}, below "
+                f"{_WEAK_F:.0f}), so estimates are biased and intervals unreliable."
+            )
+            notes.append(Note(text, "WeakInstrumentWarning"))
+        if np.isnan(strength.robust):
+            text = (
+                f"The robust F of the instruments for {name!r} cannot be computed: its variance is "
+                "singular, as when they outnumber the clusters or each mark a single one. "
+                "Intervals may be too short."
+            )
+            notes.append(Note(text, "WeakInstrumentWarning"))
+    for name, values in zip(stage.endogenous, stage.targets.T, strict=True):
+        notes += _continuity_notes(name, values, stage.weights)
+    return notes
+
+
+def _continuity_notes(name: str, x: Array, weights: Array) -> list[Note]:
+    """A warning if an endogenous regressor is censored or a count.
+
+    Its residual then does not reveal the first stage's error, which is what must be held fixed.
+    """
+    values, codes = np.unique(x, return_inverse=True)
+    shares = np.bincount(codes, weights) / weights.sum()
+    limits = np.full(len(values), _TIED_SHARE)
+    limits[[0, -1]] /= 2
+    worst = np.argmax(shares / limits)
+    # In a small sample, a single row can be such a share.
+    if shares[worst] < limits[worst] or np.sum(codes == worst) < 5:
+        return []
+    text = (
+        f"The endogenous {name!r} is not continuous: {shares[worst]:.0%} of the rows have the "
+        f"value {values[worst]:g}. Its effects can then even have the wrong sign, so compare with "
+        "2SLS in compare_probit()."
+    )
+    brief = f"The endogenous {name!r} is not continuous, so estimates may be biased."
+    return [Note(text, "MassPointWarning", brief=brief)]
+
+
+def wald_exogeneity(
+    sample: Sample, stage: FirstStage, fit: PenalizedFit, cov_options: CovarianceOptions
+) -> float:
+    """Rivers and Vuong's chi-square. Under its hypothesis, the first stage adds no variance."""
+    problem = fit.problem(sample)
+    factor = covariance_factor(problem, fit, replace(sample, controls=NO_CONTROLS), cov_options)
+    positions = np.array(stage.positions) + (1 if fit.sieve.free_scale else -1)
+    coef = fit.coef[positions]
+    factor = factor[:, positions]
+    return float(coef @ pseudo_inverse(factor.T @ factor) @ coef)
+
+
+def score_exogeneity(sample: Sample, stage: FirstStage, options: Options) -> float:
+    """The score test of lines and curves in the residuals, as the chi-square of equal p-value."""
+    x = sample.x
+    w = x.w[:, : stage.positions[0] - x.linear.shape[1]]
+    without = replace(sample, x=replace(x, w=w), controls=NO_CONTROLS)
+    estimate, problem = tuning.estimate(without, Options(orders=options.orders, law=options.law))
+    fit = estimate.fit
+    source = Probes(sample, problem.index(fit.coef), fit.distribution, stage.positions)
+    scores = Scores(sample, problem, fit.coef, fit.distribution, source, [LINK, source.whole()])
+    pvalue = min((finding.pvalue for finding in scores.findings([1], [AT_LINK])), default=1.0)
+    return float(stats.chi2.isf(max(pvalue, 1e-300), len(stage.positions)))

@@ -1,0 +1,237 @@
+"""Whether a default fit's model fails clearly, and whether that matters.
+
+The tests of the linear terms are joined in one p-value. A clear failure that matters is a warning,
+and any other at the 5% level is a note. The failures are then tested again at the debiased fit. If
+one is still clear and still matters, a line stands under each table that involves its variables, or
+those whose effects it would move. The line always stands under values in money, the error
+distribution's tables, and effects without the bias correction.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from knpbinary._base.arrays import Array, is_two_valued
+from knpbinary._base.messages import listing
+from knpbinary._design.coding import Coding
+from knpbinary._inference.covariance import SolvedFit
+from knpbinary._likelihood.sample import Sample
+from knpbinary._questions.checks.diagnostics import Note, p_words
+from knpbinary._questions.checks.probes import AT_LINK, LINK, Probe
+from knpbinary._questions.checks.scores import Finding, Scores
+from knpbinary._questions.checks.specification import (
+    form_findings,
+    form_scores,
+    form_tests,
+    joint_pvalue,
+)
+
+# The levels at which a failure is clear, and at which it is worth a note.
+_CLEAR = 0.0125
+_NOTED = 0.05
+# The most failures that are named.
+_NAMED = 4
+# A failure matters if mending it gains this much log-likelihood for each observation. The
+# probabilities then move by 2% of the outcome's deviation in root mean square: by 0.01 where they
+# are near a half.
+_MATERIAL_GAIN = 0.02**2 / 2
+# It also matters if an effect moves by more than its standard error, and by this share of itself.
+_MATERIAL_SHARE = 0.1
+# The step of an effect's numerical derivative, in deviations of its column.
+_STEP = 1e-3
+_WORDS = {
+    "special": "{} does not enter linearly",
+    "curve": "{} does not enter linearly",
+    "product": "{} and {} interact",
+    "scale": "the error's variance changes with {}",
+}
+
+
+class Screening:
+    """The tests of a default fit's linear terms, and what the user is told of them.
+
+    Parameters
+    ----------
+    sample : Sample
+    main : SolvedFit
+    movable : sequence of int
+        The linear columns that ``relax()`` would move into g.
+    coding : Coding
+
+    Attributes
+    ----------
+    suspect_terms : SuspectTerms
+        What the test of the error distribution is to allow for.
+    """
+
+    def __init__(
+        self, sample: Sample, main: SolvedFit, movable: Sequence[int], coding: Coding
+    ) -> None:
+        self._sample = sample
+        self._main = main
+        self._coding = coding
+        self._scores = form_scores(sample, main.problem, main.fit, movable)
+        findings = form_findings(self._scores)
+        self._failed, self._pvalues = _failures(self._scores, findings)
+        self._probes = [self._scores.probes[k] for k in self._failed]
+        _, self.suspect_terms = form_tests(self._scores, findings)
+
+    @property
+    def rejects(self) -> bool:
+        """Whether the data clearly reject the linear terms."""
+        return bool(self._failed) and self._pvalues[0] < _CLEAR
+
+    @property
+    def interacting(self) -> list[frozenset[str]]:
+        """The pairs of variables that seem to interact."""
+        products = [probe for probe in self._probes if probe.kind == "product"]
+        return [frozenset(self._variables(probe.columns)) for probe in products]
+
+    def notes(self, for_effects: SolvedFit) -> list[Note]:
+        """A warning, a note or nothing, given the fit from which the effects come."""
+        if not self._failed:
+            return []
+        finding = self._finding()
+        if not self.rejects:
+            text = f"The data hint that {finding}. See check() and relax()."
+            return [Note(text, on_effects=False)]
+
+        shifted = _shifted_effects(self._sample, self._main, self._scores, self._failed)
+        if self._scores.gain(self._failed, [AT_LINK]) > _MATERIAL_GAIN:
+            distorted = "the coefficients, g and the predicted probabilities"
+        elif shifted:
+            distorted = f"the fitted slope in {listing(self._variables(shifted))}"
+        else:
+            text = (
+                f"The data show that {finding}. relax() allows for that, but would move effects "
+                "and probabilities little."
+            )
+            return [Note(text, on_effects=False)]
+        return [self._warning(finding, distorted, shifted, self._unabsorbed(for_effects))]
+
+    def _variables(self, positions: Iterable[int]) -> list[str]:
+        columns = self._coding.all_columns
+        return self._coding.variables([columns[position] for position in positions])
+
+    def _finding(self) -> str:
+        """What failed, as the end of a sentence."""
+        names = self._coding.sources
+        failures = dict.fromkeys(
+            _WORDS[probe.kind].format(*(repr(names[position]) for position in probe.columns))
+            for probe in self._probes
+        )
+        text = f"{'; '.join(failures)} ({p_words(self._pvalues[0])})"
+        if self._main.fit.distribution.size:
+            text += ", which the estimated error distribution may be absorbing"
+        return text
+
+    def _warning(
+        self, finding: str, distorted: str, shifted: list[int], unabsorbed: list[Probe]
+    ) -> Note:
+        affected = []
+        verdict = "though average effects and margins allow for it"
+        if unabsorbed:
+            positions = [position for probe in unabsorbed for position in probe.columns]
+            affected = self._variables(positions + shifted)
+            verdict = f"and effects of {listing(affected)} are in doubt too"
+        text = (
+            f"The data reject the model as written: {finding}. Refit with results.relax(), since "
+            f"the failure distorts {distorted}, {verdict}."
+        )
+        culprit = self._coding.sources[(unabsorbed or self._probes)[0].columns[0]]
+        brief = f"Misspecified in {culprit!r}; see relax()."
+        return Note(text, "SpecificationWarning", bool(unabsorbed), brief, affected)
+
+    def _unabsorbed(self, for_effects: SolvedFit) -> list[Probe]:
+        """The failures that are still clear, and still matter, once the remainder is fitted."""
+        problem, fit, _ = for_effects
+        remainder = fit.sieve.remainder
+        if remainder is None:
+            return self._probes
+        # What the prior shrinks away is in the intervals, and so is no failure.
+        precision = fit.criterion.precision.copy()
+        precision[fit.sieve.n_main :] = 0.0
+        problem = problem.with_criterion(precision=precision)
+        source = self._scores.source.at(self._sample, problem.index(fit.coef), fit.distribution)
+        scores = Scores(
+            self._sample, problem, fit.coef, fit.distribution, source, [LINK, *self._probes]
+        )
+        remaining = {
+            finding.probe
+            for finding in form_findings(scores)
+            if finding.pvalue < _CLEAR and scores.gain([finding.probe], [AT_LINK]) > _MATERIAL_GAIN
+        }
+        return [
+            probe
+            for number, probe in enumerate(self._probes, 1)
+            if number in remaining or not remainder.regressors.issuperset(probe.columns)
+        ]
+
+
+def _failures(scores: Scores, found: list[Finding]) -> tuple[list[int], list[float]]:
+    """The strongest probe, then each that is clear given those before, with the joint p-values."""
+    chosen: list[int] = []
+    pvalues: list[float] = []
+    while len(chosen) < _NAMED:
+        rest = [k for k in range(1, len(scores.probes)) if k not in chosen]
+        findings = scores.findings(rest, [AT_LINK, *chosen]) if chosen else found
+        pvalue = joint_pvalue(scores, findings) if findings else 1.0
+        if pvalue >= (_CLEAR if chosen else _NOTED):
+            break
+        chosen.append(_likeliest(scores, findings, [AT_LINK, *chosen]))
+        pvalues.append(pvalue)
+    return chosen, pvalues
+
+
+def _likeliest(scores: Scores, findings: list[Finding], allowed: list[int]) -> int:
+    """The strongest probe, or a curve in one of its columns if that explains it away."""
+    strongest, *others = sorted(findings, key=lambda finding: finding.pvalue)
+    columns = scores.probes[strongest.probe].columns
+    for finding in others:
+        probe = scores.probes[finding.probe]
+        if probe.kind in ("special", "curve") and probe.columns[0] in columns:
+            remaining = scores.findings([strongest.probe], [*allowed, finding.probe])
+            explains = finding.pvalue < _CLEAR and all(left.pvalue > _CLEAR for left in remaining)
+            return finding.probe if explains else strongest.probe
+    return strongest.probe
+
+
+def _shifted_effects(
+    sample: Sample, main: SolvedFit, scores: Scores, chosen: list[int]
+) -> list[int]:
+    """The columns whose average effects the chosen probes would move, to first order."""
+    problem, fit, cov_factor = main
+    added = [AT_LINK, *chosen]
+    step = scores.step(added)
+    probes = [scores.probes[number] for number in added]
+    kept, mass = sample.thinned(problem.index(fit.coef))
+    rows = sample.x.take(kept)
+
+    def total_probability(column: int, values: Array) -> tuple[Array, Array]:
+        """With a column at these values. The gradient is in the fit, and then in the probes."""
+        x = rows.with_columns([column], np.reshape(values, (-1, 1)))
+        design, offset = fit.sieve.design(x)
+        index = offset + design @ fit.coef
+        in_index = mass * fit.distribution.pdf(index)
+        in_shape = mass @ fit.distribution.cdf_gradient(index)
+        in_probes = in_index @ scores.source.values(probes, x, index)
+        return mass @ fit.distribution.cdf(index), np.r_[in_index @ design, in_shape, in_probes]
+
+    shifted = []
+    for column, variable in scores.source.variables.items():
+        x = sample.x.column(column)
+        if is_two_valued(x):
+            low = x.min()
+            high = x.max()
+        else:
+            low = rows.column(column) - _STEP * variable.sd
+            high = rows.column(column) + _STEP * variable.sd
+        at_low, low_gradient = total_probability(column, low)
+        at_high, high_gradient = total_probability(column, high)
+        gradient = high_gradient - low_gradient
+        std_err = np.linalg.norm(cov_factor @ gradient[: fit.size])
+        if abs(step @ gradient) > max(std_err, _MATERIAL_SHARE * abs(at_high - at_low)):
+            shifted.append(column)
+    return shifted

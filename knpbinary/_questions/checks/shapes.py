@@ -1,0 +1,146 @@
+"""Tests of the restrictions on the shape of g, at the unrestricted default fit.
+
+The statistic is the largest z-ratio of a rise or a bend of the wrong sign, over stretches of all
+lengths. Its p-value is simulated for the least favourable case, in which all of those are zero.
+
+References
+----------
+Chetverikov, D. (2019). Testing regression monotonicity in econometric models. Econometric Theory
+35, 729-776.
+"""
+
+from __future__ import annotations
+
+from itertools import combinations
+
+import numpy as np
+from scipy import special, stats
+
+from knpbinary._base.arrays import Array, Regressors
+from knpbinary._fit.sieve import PenalizedFit
+from knpbinary._inference.covariance import covariance_factor
+from knpbinary._likelihood.objective import Problem
+from knpbinary._likelihood.sample import Sample
+from knpbinary._questions.checks.diagnostics import Note, p_words
+from knpbinary._questions.checks.specification import Default, Test
+from knpbinary._questions.fitted import ResultsData
+from knpbinary._terms import landmarks
+from knpbinary._terms.shapes import SHAPES, Restriction
+
+# The stretches run between this many points of the grid.
+_POINTS = 13
+# They are tested at this many rows, and on average over those.
+_ROWS = 12
+_DRAWS = 2000
+# Below this p-value the draws are too few, and the tail is taken to be a normal one.
+_TAIL = 0.02
+# The level at which the data clearly reject some restriction.
+_CLEAR = 0.01
+
+
+def shape_tests(sample: Sample, fitted: ResultsData, default: Default) -> dict[str, Test]:
+    """The test of each restriction, under the name of its hypothesis."""
+    if not sample.restrictions:
+        return {}
+    problem, fit, _ = default
+    cov_factor = fitted.cov_factor
+    if not fitted.options.is_default:
+        cov_factor = covariance_factor(problem, fit, sample, fitted.cov_options)
+    df = fitted.df_inference if fitted.clusters is not None else np.inf
+    order = np.argsort(problem.index(fit.coef))
+    rows, weights = landmarks.thin(order, sample.weights[order], _ROWS)
+    x = Regressors(sample.x.linear[rows], sample.x.w[rows])
+
+    tests = {}
+    for restriction in sample.restrictions:
+        n_points = len(restriction.grid)
+        points = np.unique(np.rint(np.linspace(0, n_points - 1, _POINTS)).astype(int))
+        designs = _designs(fit, restriction, x, weights, points)
+        for shape in restriction.shapes:
+            contrasts = _stretches(shape, restriction.grid[points]) @ designs
+            contrasts = contrasts.reshape(-1, len(fit.coef))
+            statistic, pvalue = _largest_violation(contrasts, fit.coef, cov_factor, df)
+            columns = (int(restriction.positions[0]),)
+            tests[f"g is {shape} in {restriction.variable}"] = Test(statistic, pvalue, columns)
+    return tests
+
+
+def _designs(
+    fit: PenalizedFit, restriction: Restriction, x: Regressors, weights: Array, points: Array
+) -> Array:
+    """The columns at some grid points in each row and on average, (rows + 1, points, columns)."""
+    rows = np.repeat(np.arange(len(x)), len(points))
+    design, _ = fit.sieve.design(restriction.at(x.take(rows), np.tile(points, len(x))))
+    by_row = design.reshape(len(x), len(points), -1)
+    return np.concatenate([by_row, np.average(by_row, axis=0, weights=weights)[None]])
+
+
+def _stretches(shape: str, grid: Array) -> Array:
+    """What takes values on a grid to each rise, or each bend, that the shape makes positive."""
+    order, sign = SHAPES[shape]
+    at = np.eye(len(grid))
+
+    def slope(start: int, stop: int) -> Array:
+        return (at[stop] - at[start]) * np.ptp(grid) / (grid[stop] - grid[start])
+
+    pairs = list(combinations(range(len(grid)), 2))
+    if order == 1:
+        return sign * np.array([slope(start, stop) for start, stop in pairs])
+    # With an even number of points between its ends, a stretch has two middles.
+    triples = {
+        (start, middle, stop)
+        for start, stop in pairs
+        for middle in ((start + stop) // 2, (start + stop + 1) // 2)
+        if start < middle < stop
+    }
+    return sign * np.array([slope(b, c) - slope(a, b) for a, b, c in sorted(triples)])
+
+
+def _largest_violation(
+    contrasts: Array, coef: Array, cov_factor: Array, df: float
+) -> tuple[float, float]:
+    """The largest z-ratio by which a contrast is negative, and its p-value."""
+    # Contrasts that are zero in every column but for rounding, as the bend of a line is, drop out.
+    contrasts = np.where(np.abs(contrasts) > 1e-9, contrasts, 0.0)
+    used = np.flatnonzero(contrasts.any(axis=0))
+    deviations = np.linalg.qr(cov_factor[:, used], mode="r") @ contrasts[:, used].T
+    std_err = np.linalg.norm(deviations, axis=0)
+    varies = std_err > 0
+    if not varies.any():
+        return 0.0, 1.0
+    statistic = float(np.max(-contrasts[varies] @ coef / std_err[varies]))
+    if statistic <= 0:
+        return 0.0, 1.0
+
+    normals = np.random.default_rng(0).standard_normal((_DRAWS // 2, len(deviations)))
+    ratios = normals @ (deviations[:, varies] / std_err[varies])
+    largest = np.concatenate([ratios.max(axis=1), -ratios.min(axis=1)])
+    single = stats.t.sf(statistic, df) if np.isfinite(df) else special.ndtr(-statistic)
+    edge = np.quantile(largest, 1 - _TAIL)
+    if single < special.ndtr(-edge):
+        return statistic, float(_TAIL * single / special.ndtr(-edge))
+    return statistic, float(np.mean(largest >= -special.ndtri(single)))
+
+
+def shape_notes(sample: Sample, fitted: ResultsData, problem: Problem) -> list[Note]:
+    """What the restrictions are, and a warning for each that the data clearly reject."""
+    if not sample.restrictions:
+        return []
+    shapes = [f"{' and '.join(own.shapes)} in {own.variable}" for own in sample.restrictions]
+    text = (
+        f"g is constrained to be {'; '.join(shapes)}. Intervals and tests rest on the "
+        "unconstrained fit, so they need not be centred on the estimates."
+    )
+    notes = [Note(text)]
+    default = Default(problem, fitted.estimate.inference_fit, None)
+    tests = shape_tests(
+        sample, fitted, default if fitted.options.is_default else fitted.default(sample)
+    )
+    for hypothesis, test in tests.items():
+        if test.pvalue < _CLEAR / len(tests):
+            text = (
+                f"The data reject that {hypothesis} ({p_words(test.pvalue)}). Drop that "
+                "constraint, or look for a variable that the model leaves out."
+            )
+            notes.append(Note(text, "SpecificationWarning"))
+    return notes

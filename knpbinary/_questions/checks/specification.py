@@ -1,0 +1,283 @@
+"""Tests of the model's assumptions, and of Probit's. Each is computed at its null alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from knpbinary._base.arrays import inverse, is_two_valued, weighted_gram
+from knpbinary._base.split_matrix import beside
+from knpbinary._fit import tuning
+from knpbinary._fit.options import Options
+from knpbinary._fit.sieve import PenalizedFit
+from knpbinary._fit.working_design import LossCache
+from knpbinary._likelihood.hermite import NORMAL
+from knpbinary._likelihood.objective import Criterion, Problem
+from knpbinary._likelihood.sample import NO_CONTROLS, Sample
+from knpbinary._likelihood.solver import Solution, solve
+from knpbinary._questions.checks.diagnostics import Note, p_words
+from knpbinary._questions.checks.probes import AT_LINK, LINK, SHIFT, Probes
+from knpbinary._questions.checks.scores import Finding, Scores, simes
+
+SPECIAL = "special regressor is linear"
+LINEAR = "other linear terms are linear"
+ADDITIVE = "no interaction is left out"
+CONSTANT = "error variance is constant"
+NORMAL_ERROR = "error is normal"
+# The levels of rejection from which the test of the error allows for interactions, and for a curve.
+_INTERACTING = 0.01
+_BENDING = 0.05
+# The prior precision of the smoothest curve that it allows for. It rises as the weights fall.
+_CURVE_PRECISION = 4.0
+# The log-likelihood to within which a null is fitted: its scores are netted of what is left. A
+# linear g that takes more steps than this from the default fit is far from true.
+_TOLERANCE = 0.05
+_LINEAR_STEPS = 8
+
+NO_SHIFT = "no shift between the answers"
+_REJECTED = 0.05
+
+
+class Test(NamedTuple):
+    """The strongest probe's z-ratio, the p-value of all together, and that probe's columns."""
+
+    statistic: float
+    pvalue: float
+    columns: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class SuspectTerms:
+    """What could pass for a non-normal error: curves in the ``bent`` columns, or interactions."""
+
+    bent: list[int]
+    interacting: bool
+
+
+class Default(NamedTuple):
+    """The default fit with its problem, and the terms that its screening suspects, if known."""
+
+    problem: Problem
+    fit: PenalizedFit
+    suspect_terms: SuspectTerms | None
+
+
+def joint_pvalue(scores: Scores, findings: list[Finding]) -> float:
+    """The p-value of all the findings.
+
+    Each kind of probe has equal weight, but a curve in v has as much as all the others: the error
+    distribution can bend to hide it, and then every effect suffers.
+    """
+    by_kind: dict[str, list[float]] = {}
+    for finding in findings:
+        by_kind.setdefault(scores.probes[finding.probe].kind, []).append(finding.pvalue)
+    pvalues = by_kind.pop("special", [])
+    if by_kind:
+        pvalues.append(simes([simes(of_kind) for of_kind in by_kind.values()]))
+    return simes(pvalues)
+
+
+def named_test(name: str, scores: Scores, findings: list[Finding]) -> dict[str, Test]:
+    """The test under its name, or nothing if there was nothing to test."""
+    if not findings:
+        return {}
+    k, least = min(findings, key=lambda finding: finding.pvalue)
+    statistic = abs(float(special.ndtri(max(least, 1e-300) / 2)))
+    return {name: Test(statistic, joint_pvalue(scores, findings), scores.probes[k].columns)}
+
+
+def _g_columns(sample: Sample) -> list[int]:
+    return list(range(sample.x.linear.shape[1], len(sample.x.columns)))
+
+
+def form_scores(
+    sample: Sample, problem: Problem, fit: PenalizedFit, movable: Sequence[int]
+) -> Scores:
+    """The scores of the link, and then of all that moving these linear columns into g would add."""
+    source = Probes(sample, problem.index(fit.coef), fit.distribution, movable, _g_columns(sample))
+    probes = [
+        probe._replace(kind="special") if sample.special and probe.columns == (0,) else probe
+        for probe in source.curve_probes(movable)
+    ]
+    probes += source.products(movable)
+    if len(sample.x.columns) > 1:
+        probes += source.scales()
+    return Scores(sample, problem, fit.coef, fit.distribution, source, [LINK, *probes])
+
+
+def form_findings(scores: Scores) -> list[Finding]:
+    """The test of each of the :func:`form_scores` but the link, which they all allow for."""
+    return scores.findings(range(1, len(scores.probes)), [AT_LINK])
+
+
+def form_tests(scores: Scores, found: list[Finding]) -> tuple[dict[str, Test], SuspectTerms]:
+    """The findings by kind, and what they mean for the test of the error."""
+    tests: dict[str, Test] = {}
+    kinds = {"special": SPECIAL, "curve": LINEAR, "product": ADDITIVE, "scale": CONSTANT}
+    for kind, name in kinds.items():
+        tests |= named_test(name, scores, [f for f in found if scores.probes[f.probe].kind == kind])
+    pvalues = [tests[name].pvalue for name in (ADDITIVE, CONSTANT) if name in tests]
+    return tests, SuspectTerms(_suspects(scores, found), min(pvalues, default=1.0) < _INTERACTING)
+
+
+def _test_form(
+    sample: Sample, default: Default, movable: Sequence[int]
+) -> tuple[dict[str, Test], SuspectTerms]:
+    if not movable:
+        return {}, SuspectTerms([], False)
+    scores = form_scores(sample, default.problem, default.fit, movable)
+    return form_tests(scores, form_findings(scores))
+
+
+def check(sample: Sample, default: Default, movable: Sequence[int]) -> dict[str, Test]:
+    """The tests that apply."""
+    tests, suspect_terms = _test_form(sample, default, movable)
+    return tests | _error_test(sample, default, movable, suspect_terms)
+
+
+def _error_test(
+    sample: Sample, default: Default, movable: Sequence[int], suspect_terms: SuspectTerms
+) -> dict[str, Test]:
+    if suspect_terms.interacting:
+        moved = _moved(sample, movable)
+        estimate, problem = tuning.estimate(moved, Options(orders=(0,)))
+        return _normal_test(moved, problem, estimate.fit, [])
+    # With one regressor, a curve in it and the error distribution are one and the same.
+    alone = len(sample.x.columns) == 1
+    if alone and not movable and not sample.outcome.varies_v:
+        return {}
+    return _normal_test(sample, default.problem, default.fit, [] if alone else suspect_terms.bent)
+
+
+def _suspects(scores: Scores, findings: list[Finding]) -> list[int]:
+    """The columns whose curves could pass for an error distribution.
+
+    They are v, the one that moves the index most, and any that seems to bend. Curves in all of
+    many columns would overfit, which looks like a wrong distribution too.
+    """
+    is_suspect = {}
+    for finding in findings:
+        probe = scores.probes[finding.probe]
+        if probe.kind in ("special", "curve"):
+            (column,) = probe.columns
+            is_suspect[column] = probe.kind == "special" or finding.pvalue < _BENDING
+    variables = scores.source.variables
+    leading = max(is_suspect, key=lambda column: variables[column].relevance, default=None)
+    return [column for column, suspect in is_suspect.items() if suspect or column == leading]
+
+
+def _moved(sample: Sample, columns: Sequence[int]) -> Sample:
+    """The sample with these linear columns in g."""
+    x = sample.x
+    linear = np.delete(x.linear, columns, 1)
+    w = np.hstack([x.linear[:, columns], x.w])
+    x = replace(x, linear=linear, w=w)
+    return replace(sample, x=x, special=False, controls=NO_CONTROLS, restrictions=())
+
+
+def _normal_test(
+    sample: Sample, problem: Problem, fit: PenalizedFit, bent: Sequence[int]
+) -> dict[str, Test]:
+    """The test of the link, at a normal fit on these columns and curves in the ``bent`` ones."""
+    start = fit.under_normal_error()
+    coef = start.coef
+    precision = start.criterion.precision
+    problem = problem.at(start.sieve.level_effects)
+    index = problem.index(coef)
+    source = Probes(sample, index, NORMAL, bent, [])
+    if curve_probes := source.curve_probes(bent):
+        added = _CURVE_PRECISION / np.concatenate([probe.weights for probe in curve_probes]) ** 2
+        design = beside(problem.design, source.values(curve_probes, sample.x, index))
+        problem = replace(problem, design=design)
+        coef = np.pad(coef, (0, len(added)))
+        precision = np.r_[precision, added]
+    problem = replace(problem, criterion=Criterion(fit.criterion.loss, precision))
+    solution = solve(replace(problem, cache=LossCache()), coef, NORMAL, tolerance=_TOLERANCE)
+    problem = problem.at(solution.level_effects)
+    coef = solution.coef
+    source = Probes(sample, problem.index(coef), NORMAL)
+    scores = Scores(sample, problem, coef, NORMAL, source, [LINK])
+    return named_test(NORMAL_ERROR, scores, scores.findings([AT_LINK]))
+
+
+def _linear_fit(sample: Sample, default: Default) -> tuple[Problem, Solution]:
+    """The default fit, in its family of distributions, with a linear g."""
+    problem, fit, _ = default
+    size = 1 + len(sample.x.columns)
+    design = problem.design[:, :size]
+    weights = sample.weights
+    target = weights * (problem.design @ fit.coef)
+    coef = inverse(weighted_gram(design, weights)) @ (target @ design)
+    criterion = Criterion(fit.criterion.loss, np.zeros(size), fit.criterion.shape_penalty)
+    problem = replace(problem, design=design, criterion=criterion)
+    solution = solve(problem, coef, fit.distribution, tolerance=_TOLERANCE, maxiter=_LINEAR_STEPS)
+    return problem.at(solution.level_effects), solution
+
+
+def probit_tests(
+    sample: Sample, default: Default, movable: Sequence[int], problem: Problem, probit: PenalizedFit
+) -> dict[str, Test]:
+    """Tests of the normal error and, if the model has a g, of a linear g and of a fitted Probit."""
+    suspect_terms = default.suspect_terms
+    if suspect_terms is None:
+        _, suspect_terms = _test_form(sample, default, movable)
+    tests = _error_test(sample, default, movable, suspect_terms)
+    in_g = _g_columns(sample)
+    if len(in_g) < 2 and all(is_two_valued(column) for column in sample.x.w.T):
+        return tests
+
+    source = Probes(sample, problem.index(probit.coef), probit.distribution, [*movable, *in_g])
+    outside_g = [LINK, *source.curve_probes(movable)]
+    probes = outside_g + source.curve_probes(in_g) + source.products(in_g, within=True)
+
+    def test(name: str, problem: Problem, null: Solution | PenalizedFit, n_allowed: int) -> None:
+        at_null = source.at(sample, problem.index(null.coef), null.distribution)
+        scores = Scores(sample, problem, null.coef, null.distribution, at_null, probes, n_allowed)
+        findings = scores.findings(range(n_allowed, len(probes)), range(n_allowed))
+        tests.update(named_test(name, scores, findings))
+
+    # Only Probit assumes the link and the linear terms too.
+    test("g is linear", *_linear_fit(sample, default), n_allowed=len(outside_g))
+    test("Probit is adequate", problem, probit, n_allowed=0)
+    return tests
+
+
+def shift_test(sample: Sample, problem: Problem, fit: PenalizedFit) -> dict[str, Test]:
+    """The score test of a constant added to the index at the second bid, if there are any.
+
+    It allows for a change in the distribution, which could otherwise pass for a shift. The
+    statistic is negative if second answers are more often no.
+    """
+    further = sample.outcome.further_answers()
+    if further is None or not len(further.rows):
+        return {}
+    source = Probes(sample, problem.index(fit.coef), fit.distribution)
+    scores = Scores(sample, problem, fit.coef, fit.distribution, source, [LINK, SHIFT])
+    at_shift = 1
+    sign = np.sign(scores.step([AT_LINK, at_shift])[-1])
+    tests = named_test(NO_SHIFT, scores, scores.findings([at_shift], [AT_LINK]))
+    return {name: test._replace(statistic=sign * test.statistic) for name, test in tests.items()}
+
+
+def shift_notes(sample: Sample, problem: Problem, fit: PenalizedFit) -> list[Note]:
+    """What the summary says of the second answers."""
+    further = sample.outcome.further_answers()
+    if further is None:
+        return []
+    notes = []
+    if single := sample.counts.sum() - sample.counts[further.rows].sum():
+        text = f"{single:,.0f} rows lack a second answer or bid, and count as a single bound."
+        notes.append(Note(text))
+    for z, p, _ in shift_test(sample, problem, fit).values():
+        text = f"Test for a shift between the two answers: z = {z:.2f}, {p_words(p)}."
+        if p < _REJECTED:
+            text += (
+                f" Willingness to pay seems {'lower' if z < 0 else 'higher'} at the second. "
+                "Compare with KNPBinary on the first alone."
+            )
+        notes.append(Note(text, on_effects=p < _REJECTED))
+    return notes

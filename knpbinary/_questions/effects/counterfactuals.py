@@ -1,0 +1,480 @@
+"""How the regressors move for each effect, and the rows at which the fit cannot follow."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from knpbinary._base.arrays import Array, Regressors
+from knpbinary._base.messages import listing
+from knpbinary._data.dataset import Dataset
+from knpbinary._design.coding import Coding, with_values
+from knpbinary._design.variables import MAX_BANDS, Variable, column_slopes
+from knpbinary._fit.first_stage import Mixture
+from knpbinary._fit.sieve import PenalizedFit
+from knpbinary._likelihood.objective import row_chunks
+from knpbinary._questions.effects.rowwise import (
+    Batch,
+    Chunk,
+    Contrasts,
+    Level,
+    Response,
+    RowQuantity,
+    Slope,
+    Step,
+)
+from knpbinary._questions.effects.scenarios import Scenario
+
+# Threads take chunks of rows from one frame, which pandas may rearrange as it is read.
+_SLICING = threading.Lock()
+
+# The share of its parts below which a sum of numerical derivatives is zero.
+_CANCELLED = 1e-5
+
+#: The words for each field of :class:`Obstacles`.
+REASONS = {
+    "bands": (
+        f"it has no slope, and moves its terms in more than {MAX_BANDS} steps. Make the term a "
+        "column of the data, and ask for its effect"
+    ),
+    "undefined": (
+        "at some rows a term has no finite derivative or no value, as a log or a root at zero. "
+        "Leave those rows out with cape(where=...)"
+    ),
+    "aliased": (
+        "the data never vary it apart from other terms, as with an empty cell or a treatment "
+        "nested in fixed effects. Drop one of those terms, or merge categories"
+    ),
+    "separated": "it is involved in the separation",
+}
+
+
+class Effect(NamedTuple):
+    """A derivative in ``variable`` if ``step`` is ``None``, or else a change between two values.
+
+    Without a ``variable``, it is the probability itself. Some variables may be ``held``.
+    A ``relative`` step has its two values added to each row's own. ``through`` turns the
+    probability into another response.
+    """
+
+    label: str
+    variable: str | None
+    step: tuple[Any, Any] | None
+    held: Scenario = Scenario()
+    relative: bool = False
+    through: Callable[[Response], Response] | None = None
+
+    @property
+    def variables(self) -> list[str]:
+        """The variables that the effect moves or holds."""
+        moved = [] if self.variable is None else [self.variable]
+        return moved + list(self.held.values)
+
+
+def list_effects(
+    known: dict[str, Variable], usual: list[str], asked: Any, *, steps: bool = True
+) -> list[Effect]:
+    """The effects of the variables asked for, or else of the ``usual`` ones.
+
+    Without ``steps``, a two-valued variable that has a slope gets its derivative.
+    """
+    if asked is None:
+        asked = usual
+    effects = []
+    for name in dict.fromkeys(asked if pd.api.types.is_list_like(asked) else [asked]):
+        if name not in known:
+            raise ValueError(
+                f"{name!r} is not a variable with an effect in this model. Effects belong to "
+                f"variables of the data, not to terms: choose from {listing(usual, 20)}."
+            )
+        variable = known[name]
+        if len(variable.steps) < 2 or (variable.smooth and not steps):
+            effects.append(Effect(name, name, None))
+            continue
+        (_, base), *others = variable.steps.items()
+        for level, value in others:
+            label = name if len(others) == 1 else f"{name}[T.{level}]"
+            effects.append(Effect(label, name, (base, value)))
+    if not effects:
+        raise ValueError(f"No variable was given. Choose from {listing(usual, 20)}.")
+    return effects
+
+
+def is_count(x: Array) -> bool:
+    """Whether a variable has whole values from zero up, and is no dummy."""
+    return bool(x.dtype.kind in "iuf" and x.min() >= 0 and x.max() > 1 and np.all(x == np.rint(x)))
+
+
+def usual_variables(coding: Coding, held: Collection[str] = ()) -> list[str]:
+    """The variables whose effects are listed: all but those ``held``, or constant in every term."""
+    collinear = [alias.column for alias in coding.aliases if alias.weights.any()]
+    names = coding.variables(coding.linear + coding.nonparametric + collinear)
+    return [name for name in names if name not in held]
+
+
+def named_effects(dataset: Dataset, variables: Any, *, steps: bool = True) -> list[Effect]:
+    """The effects of the variables that a caller named, or with ``None``, of the usual ones."""
+    dataset.refuse_moving_absorbed(variables)
+    usual = usual_variables(dataset.coding, dataset.person_means)
+    return list_effects(dataset.variables, usual, variables, steps=steps)
+
+
+class _Rows(NamedTuple):
+    """A chunk of rows, as they are or under a scenario.
+
+    Attributes
+    ----------
+    data : DataFrame
+        The variables.
+    columns : ndarray, (all columns, rows)
+        Those of v, z and w, and then those that were dropped as collinear.
+    relations : ndarray, (aliases, rows)
+        The combinations of the columns that are constant in the sample.
+    x : Regressors
+    obstacles : Obstacles
+        Where the scenario itself has no value.
+    """
+
+    data: pd.DataFrame
+    columns: Array
+    relations: Array
+    x: Regressors
+    obstacles: Obstacles
+
+
+@dataclass(frozen=True)
+class Counterfactuals:
+    """Some effects at the rows of ``data``, as quantities that can be averaged.
+
+    They are NaN at the rows where they cannot be estimated.
+
+    Attributes
+    ----------
+    offset : ndarray, optional
+        Each row's offset, which no effect moves.
+    method : str
+        As in ``get_margeff``.
+    pooled : ndarray, optional
+        Weights with which the rows' columns are averaged into one row.
+    interacting : frozenset of int
+        The columns of v, z and w that enter the remainder of the fit in question.
+    separated : ndarray, (k, columns), optional
+        The combinations of those columns that it leaves without an estimate.
+    are_new_rows : bool
+        Whether the rows are others than those that were fitted.
+    """
+
+    coding: Coding
+    variables: dict[str, Variable]
+    data: pd.DataFrame
+    effects: list[Effect]
+    offset: Array | None = None
+    method: str = "dydx"
+    pooled: Array | None = None
+    interacting: frozenset[int] = frozenset()
+    separated: Array | None = None
+    are_new_rows: bool = False
+
+    @classmethod
+    def of(cls, dataset: Dataset, data: pd.DataFrame, effects: list[Effect]) -> Counterfactuals:
+        """The effects at the estimation sample, whose variables are ``data``."""
+        return cls(dataset.coding, dataset.variables, data, effects, dataset.regressors.offset)
+
+    def under(self, fit: PenalizedFit, separated: Array) -> Counterfactuals:
+        """The effects as they are to be evaluated under a fit with this separation."""
+        remainder = fit.sieve.remainder
+        interacting = frozenset() if remainder is None else remainder.regressors
+        return replace(self, interacting=interacting, separated=separated)
+
+    @property
+    def size(self) -> int:
+        """The number of rows at which the effects are evaluated."""
+        return len(self.data) if self.pooled is None else 1
+
+    @property
+    def count(self) -> int:
+        """The number of effects."""
+        return len(self.effects)
+
+    @property
+    def log(self) -> bool:
+        """Whether they are effects on the log of the probability."""
+        return self.method.startswith("ey")
+
+    def subset(self, effects: Array, rows: Array) -> Counterfactuals:
+        """The effects at these positions, at some of the rows."""
+        return replace(self, effects=[self.effects[k] for k in effects]).take(rows)
+
+    def take(self, rows: Array) -> Counterfactuals:
+        """The effects at some of the rows, which may repeat."""
+        taken = {id(held): held.take(rows) for held, _ in self._groups}
+        effects = [effect._replace(held=taken[id(effect.held)]) for effect in self.effects]
+        data = self.data.iloc[rows].reset_index(drop=True)
+        offset = None if self.offset is None else self.offset[rows]
+        return replace(self, data=data, effects=effects, offset=offset)
+
+    def with_residuals(self, residuals: Array) -> Counterfactuals:
+        """The same, with other residuals from a first stage, (rows, residuals)."""
+        columns = dict(zip(self.coding.controls, residuals.T, strict=True))
+        return replace(self, data=self.data.assign(**columns))
+
+    def expanded(self, mixture: Mixture) -> Counterfactuals:
+        """The effects at each row in turn, with any residuals at each point of their mixture."""
+        rows = np.repeat(np.arange(len(self.data)), mixture.size)
+        return self.take(rows).with_residuals(mixture.residuals(len(self.data)))
+
+    def at(self, rows: slice) -> Chunk:
+        """The effects at a chunk of the rows."""
+        actual, scenarios = self._scenarios(rows)
+        batches = (
+            (at.x, (batch for batch, _ in self._batches(at, groups))) for at, groups in scenarios
+        )
+        return Chunk(actual.x, batches)
+
+    def explain(
+        self,
+        missing: Array,
+        regions: sparse.csc_array | None = None,
+        labels: list[str] | None = None,
+    ) -> dict[str, str]:
+        """A sentence for each of the ``REASONS`` behind values that are ``missing``.
+
+        That mask is by effect, and then by row or by region; ``labels`` names the latter kind.
+        """
+        lacking = np.flatnonzero(missing.any(axis=1))
+        if not len(lacking):
+            return {}
+        some = replace(self, effects=[self.effects[j] for j in lacking])
+        first_reasons = some._obstacle_masks(regions).argmax(axis=0)
+        affected: dict[str, list[str]] = {}
+        for j, first_reason in zip(lacking, first_reasons, strict=True):
+            for k in np.flatnonzero(missing[j]):
+                label = labels[j * missing.shape[1] + k] if labels else self.effects[j].label
+                affected.setdefault(Obstacles._fields[first_reason[k]], []).append(label)
+        return {
+            reason: f"The effect of {listing(dict.fromkeys(names))} is not estimable: "
+            f"{REASONS[reason]}."
+            for reason, names in affected.items()
+        }
+
+    def _obstacle_masks(self, regions: sparse.csc_array | None) -> Array:
+        """Where each obstacle applies, by effect, and then by row or by region."""
+        size = self.size if regions is None else regions.shape[0]
+        masks = np.zeros((len(Obstacles._fields), self.count, size), dtype=bool)
+        for rows in row_chunks(self.size):
+            inside = None if regions is None else regions[:, rows].toarray().T > 0
+            _, scenarios = self._scenarios(rows)
+            for at, groups in scenarios:
+                for batch, obstacles in self._batches(at, groups):
+                    shape = (len(batch.numbers), len(batch.x))
+                    by_row = np.array([np.broadcast_to(mask, shape) for mask in obstacles])
+                    if inside is None:
+                        masks[:, batch.numbers, rows] = by_row
+                    else:
+                        masks[:, batch.numbers] |= by_row @ inside
+        return masks
+
+    @cached_property
+    def _groups(self) -> list[tuple[Scenario, list[list[int]]]]:
+        """Each scenario, with the effects that are evaluated together: a variable's contrasts."""
+        # A scenario may hold arrays, so it is known by its identity.
+        scenarios = {id(effect.held): effect.held for effect in self.effects}
+        groups: dict[int, dict[Any, list[int]]] = {key: {} for key in scenarios}
+        for number, effect in enumerate(self.effects):
+            shared: Any = number
+            if effect.step and self._is_contrast(effect):
+                base, _ = effect.step
+                shared = (effect.variable, base, effect.through)
+            groups[id(effect.held)].setdefault(shared, []).append(number)
+        return [(held, list(groups[key].values())) for key, held in scenarios.items()]
+
+    @cached_property
+    def _additive_variables(self) -> set[str]:
+        """The variables that enter z alone, and in columns of their own."""
+        coding = self.coding
+        columns = coding.all_columns
+        not_in_z = coding.linear[: coding.special] + coding.nonparametric
+        in_remainder = [columns[position] for position in self.interacting]
+        products = [column for column in columns if len(coding.variables([column])) > 1]
+        return set(coding.positions) - set(coding.variables(not_in_z + in_remainder + products))
+
+    def _is_contrast(self, effect: Effect) -> bool:
+        return not effect.relative and effect.variable in self._additive_variables
+
+    @cached_property
+    def _separated(self) -> Array:
+        """The directions of the separation, with zeros for the columns that were dropped."""
+        width = len(self.coding.all_columns)
+        if self.separated is None:
+            return np.zeros((0, width))
+        return np.pad(self.separated, ((0, 0), (0, width - self.separated.shape[1])))
+
+    def _scenarios(self, rows: slice) -> tuple[_Rows, Iterator[tuple[_Rows, list[list[int]]]]]:
+        """A chunk of rows as it is, and under each scenario with that one's groups of effects."""
+        with _SLICING:
+            data = self.data.iloc[rows if self.pooled is None else slice(None)]
+            data = data.reset_index(drop=True)
+        columns = self.coding.matrix(data, self.coding.all_columns).T
+        actual = self._rows(rows, data, self._pool(columns), Obstacles())
+        scenarios = (
+            (self._held(rows, actual, columns, held) if held.values else actual, groups)
+            for held, groups in self._groups
+        )
+        return actual, scenarios
+
+    def _rows(self, rows: slice, data: pd.DataFrame, columns: Array, obstacles: Obstacles) -> _Rows:
+        offset = self.offset
+        if offset is not None:
+            offset = offset[rows] if self.pooled is None else self._pool(offset)
+        n_linear = len(self.coding.linear)
+        n_kept = n_linear + len(self.coding.nonparametric)
+        groups = self.coding.groups(data) if self.pooled is None else None
+        x = Regressors(columns[:n_linear].T, columns[n_linear:n_kept].T, offset, groups)
+        return _Rows(data, columns, self.coding.relations @ columns, x, obstacles)
+
+    def _held(self, rows: slice, actual: _Rows, unpooled: Array, held: Scenario) -> _Rows:
+        """A chunk of rows under a scenario. Those that it leaves undefined stay as they are."""
+        values = held.take(rows).values
+        data = with_values(actual.data, values)
+        columns = unpooled.copy()
+        for name, value in values.items():
+            columns[self.coding.positions[name]] = self.coding.moved(data, name, value)
+        columns = self._pool(columns)
+        undefined = ~np.isfinite(columns).all(axis=0)
+        columns[:, undefined] = actual.columns[:, undefined]
+        separated = has_part_along(self._separated, columns - actual.columns)
+        return self._rows(rows, data, columns, Obstacles(undefined=undefined, separated=separated))
+
+    def _batches(self, at: _Rows, groups: list[list[int]]) -> Iterator[tuple[Batch, Obstacles]]:
+        for numbers in groups:
+            effects = [self.effects[number] for number in numbers]
+            first = effects[0]
+            quantity: RowQuantity
+            if first.variable is None:
+                quantity = Level()
+                obstacles = Obstacles(aliased=self._breaks_relations(at.relations))
+            elif first.step is None:
+                quantity, obstacles = self._slope(at, first.variable)
+            else:
+                quantity, obstacles = self._steps(at, first.variable, effects)
+            obstacles = obstacles.joined(at.obstacles)
+            yield (
+                Batch(np.array(numbers), quantity, at.x, obstacles.any(), first.through),
+                obstacles,
+            )
+
+    def _slope(self, at: _Rows, name: str) -> tuple[RowQuantity, Obstacles]:
+        variable = self.variables[name]
+        positions = self.coding.positions[name]
+        direction, undefined = _finite(self._direction(at.data, name))
+        aliased = self._breaks_relations(at.relations) | (len(variable.steps) == 1)
+        obstacles = Obstacles(
+            bands=not (variable.smooth or variable.steps),
+            undefined=undefined,
+            aliased=aliased | has_part_along(self.coding.relations[:, positions], direction),
+            separated=has_part_along(self._separated[:, positions], direction),
+        )
+        n_kept = self._n_kept(positions)
+        return Slope(positions[:n_kept], direction[0, :n_kept]), obstacles
+
+    def _steps(self, at: _Rows, name: str, effects: list[Effect]) -> tuple[RowQuantity, Obstacles]:
+        """The changes in one variable from one start."""
+        variable = self.variables[name]
+        positions = self.coding.positions[name]
+        ends, undefined = _finite(self._ends(at.data, effects))
+        aliased = False
+        if self.coding.aliases:
+            own = self.coding.relations[:, positions]
+            broken = self._breaks_relations(at.relations - own @ at.columns[positions] + own @ ends)
+            aliased = broken[1:] | broken[0]
+        obstacles = Obstacles(
+            bands=not (variable.smooth or variable.steps),
+            undefined=undefined[1:] | undefined[0],
+            aliased=aliased,
+            separated=has_part_along(self._separated[:, positions], ends[1:] - ends[0]),
+        )
+        n_kept = self._n_kept(positions)
+        kind = Contrasts if self._is_contrast(effects[0]) else Step
+        return kind(positions[:n_kept], ends[:, :n_kept]), obstacles
+
+    def _n_kept(self, positions: Array) -> int:
+        """How many of these columns are in the model. The dropped ones come last."""
+        return int(np.sum(positions < len(self.coding.linear) + len(self.coding.nonparametric)))
+
+    def _ends(self, data: pd.DataFrame, effects: list[Effect]) -> Array:
+        """A variable's columns at the start of its steps and at each end, (ends, columns, rows)."""
+        name = str(effects[0].variable)
+        starts, stops = zip(*(effect.step for effect in effects if effect.step), strict=True)
+        ends = [starts[0], *stops]
+        if self._is_contrast(effects[0]):
+            return self.coding.at_values(data, name, ends).T[:, :, None]
+        if effects[0].relative:
+            ends = [data[name].to_numpy(dtype=float) + size for size in ends]
+        return self._pool(np.array([self.coding.moved(data, name, end) for end in ends]))
+
+    def _direction(self, data: pd.DataFrame, name: str) -> Array:
+        """The derivative of a variable's columns, (1, columns, rows)."""
+        variable = self.variables[name]
+        columns = self.coding.entered_by(name)
+        if not variable.smooth:
+            return self._pool(np.zeros((1, len(columns), len(data))))
+        direction = column_slopes(self.coding, columns, data, name, variable.ends, variable.sd)
+        direction = direction.T[None]
+        if self.method.endswith("ex"):
+            direction = direction * data[name].to_numpy(dtype=float)
+        return self._pool(direction)
+
+    def _pool(self, values: Array) -> Array:
+        """The values, with their last axis averaged into one row if the rows are pooled."""
+        if self.pooled is None:
+            return values
+        return np.average(values, axis=-1, weights=self.pooled, keepdims=True)
+
+    def _breaks_relations(self, relations: Array) -> Any:
+        """The rows that break a collinearity of the data."""
+        if not self.coding.aliases:
+            return False
+        return (np.abs(self.coding.misses(relations)) > 1).any(axis=-2)
+
+
+def _finite(values: Array) -> tuple[Array, Array]:
+    """Values by alternative, column and row, with zeros at any undefined row; and those rows."""
+    undefined: Any = ~np.isfinite(values).all(axis=1)
+    if undefined.any():
+        values = np.where(undefined[:, None], 0.0, values)
+    return values, undefined
+
+
+class Obstacles(NamedTuple):
+    """Where each of the ``REASONS`` applies: a flag, or a mask by row or by effect and row.
+
+    The first two concern the effect's definition, and not the data.
+    """
+
+    bands: Any = False
+    undefined: Any = False
+    aliased: Any = False
+    separated: Any = False
+
+    def joined(self, other: Obstacles) -> Obstacles:
+        """Those of either."""
+        return Obstacles(*(ours | theirs for ours, theirs in zip(self, other, strict=True)))
+
+    def any(self) -> Array:
+        """Where any of them applies."""
+        return np.asarray(self.bands | self.undefined | self.aliased | self.separated)
+
+
+def has_part_along(directions: Array, change: Array) -> Any:
+    """The rows whose change, (..., columns, rows), has a part along any of the directions."""
+    if not len(directions):
+        return False
+    sizes = np.abs(directions) @ np.abs(change)
+    return np.any(np.abs(directions @ change) > _CANCELLED * sizes, axis=-2)

@@ -1,0 +1,166 @@
+"""The interactions that a table of effects turns on, and the fit that holds them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from itertools import combinations, product
+
+import numpy as np
+
+from knpbinary._base.arrays import Array, moments
+from knpbinary._base.messages import listing
+from knpbinary._data.dataset import Dataset
+from knpbinary._inference import refits
+from knpbinary._inference.variable_factors import variable_columns
+from knpbinary._questions.effects.overlap import (
+    overlap_notes,
+    shares_without_counterpart,
+    stretches,
+)
+from knpbinary._questions.effects.requests import Request, region_matrix
+from knpbinary._questions.fitted import ResultsData
+
+# The refits that a result remembers.
+_REMEMBERED = 8
+
+#: The names of two variables.
+NamedPair = frozenset[str]
+
+# A region is set apart by a column if its mean is this many deviations from the sample's, and a
+# further so many standard errors.
+_DISTINCT_SHIFT = 0.2
+_DISTINCT_Z = 3.0
+
+
+class EffectFits:
+    """The fits behind one result's effects and values in money, each made when first needed."""
+
+    def __init__(self, dataset: Dataset, fitted: ResultsData) -> None:
+        self.dataset = dataset
+        self.fitted = fitted
+        self._refits: dict[object, ResultsData] = {}
+
+    def prepare(
+        self, request: Request, regions: Mapping[str, Array]
+    ) -> tuple[Request, ResultsData]:
+        """The request with its further notes, and the fit that is to answer it."""
+        dataset = self.dataset
+        grouping = grouping_variables(dataset, regions, request.population)
+        request = replace(request, grouping=grouping)
+        pairs = compared_pairs(dataset, request)
+        answering = self.fitted.for_effects
+        if missing := refits.missing_pairs(self.fitted, pairs):
+            refit = partial(refits.with_products, dataset, self.fitted, missing)
+            answering = self._remembered(missing, refit)
+        shares = shares_without_counterpart(dataset, request)
+        factors = stretches(request, (request.population or dataset).sample(), answering, shares)
+        notes = [*request.notes, *overlap_notes(shares)]
+        notes += assumption_notes(dataset, answering, request, bool(regions))
+        return replace(request, notes=notes, stretches=factors), answering
+
+    def for_values(self) -> ResultsData:
+        """The fit behind ``value_of``, which takes the linear terms as written."""
+        refit = partial(refits.for_money, self.dataset, self.fitted, loose_distribution=False)
+        return self._remembered("values", refit)
+
+    def for_demand(self) -> ResultsData:
+        """The fit behind demand and willingness to pay, which also leaves F some freedom."""
+        refit = partial(refits.for_money, self.dataset, self.fitted, loose_distribution=True)
+        return self._remembered("demand", refit)
+
+    def _remembered(self, key: object, refit: Callable[[], ResultsData]) -> ResultsData:
+        if key not in self._refits:
+            recent = list(self._refits.items())[1 - _REMEMBERED :]
+            self._refits = dict(recent) | {key: refit()}
+        return self._refits[key]
+
+
+def assumption_notes(
+    dataset: Dataset, answering: ResultsData, request: Request, has_regions: bool
+) -> list[str]:
+    """A note if the rows of a table turn on products that the fit takes for zero."""
+    pairs = compared_pairs(dataset, request)
+    options = answering.options
+    if options.spec == "paper":
+        # The paper's kernel holds every product within g.
+        in_g = set(dataset.coding.variables(dataset.coding.nonparametric))
+        return _as_written_notes({pair for pair in pairs if not pair <= in_g})
+
+    refit_would_help = options.is_default or bool(dataset.coding.nonparametric)
+    if answering.predates_remainder and refit_would_help and (pairs or has_regions):
+        return [
+            "Warning: This result was saved by an earlier release, whose intervals take any "
+            "interaction that the fit left out for zero. Refit it for honest conditional effects."
+        ]
+    notes = _as_written_notes(set(refits.missing_pairs(answering, pairs)))
+    moves_something = any(effect.variable for effect in request.counterfactuals.effects)
+    if has_regions and moves_something and (absorbed := dataset.coding.absorbed_variables):
+        notes.append(f"Note: The intervals allow for no interaction with {listing(absorbed)}.")
+    return notes
+
+
+def _as_written_notes(pairs: set[NamedPair]) -> list[str]:
+    if not pairs:
+        return []
+    products = sorted(":".join(sorted(pair)) for pair in pairs)
+    return [
+        f"Note: The intervals allow for no interaction {listing(products, 3)} beyond the fitted "
+        "model's, so differences between rows may only reflect its form."
+    ]
+
+
+def grouping_variables(
+    dataset: Dataset, regions: Mapping[str, Array], population: Dataset | None = None
+) -> frozenset[str]:
+    """The model's variables in which some region differs from the whole sample.
+
+    They are found from the rows, so that a mask or a column such as ``pd.cut(age, 5)`` counts as
+    much as the variable's name. The regions are those of any other ``population``, which without
+    them is one region.
+    """
+    if not regions and population is None:
+        return frozenset()
+    sample = dataset.sample()
+    averaged = sample if population is None else population.sample()
+    members = region_matrix(regions, averaged.weights)
+    sizes = members.sum(axis=1)
+    threshold = _DISTINCT_SHIFT + _DISTINCT_Z / np.sqrt(sizes)
+
+    def sets_apart(in_sample: Array, in_regions: Array) -> bool:
+        mean, sd = moments(in_sample, sample.weights)
+        shifts = members @ (in_regions - mean) / sizes
+        return bool(np.any(np.abs(shifts) > threshold * sd + 1e-9 * np.abs(mean)))
+
+    def differs(position: int) -> bool:
+        ours = sample.x.column(position)
+        theirs = averaged.x.column(position)
+        mean, _ = moments(ours, sample.weights)
+        # The distance from the mean tells the middle of a range from its two ends.
+        return sets_apart(ours, theirs) or sets_apart(np.abs(ours - mean), np.abs(theirs - mean))
+
+    columns = variable_columns(dataset, range(len(sample.x.columns)))
+    return frozenset(name for name in dataset.variables if any(map(differs, columns.get(name, ()))))
+
+
+def compared_pairs(dataset: Dataset, request: Request) -> frozenset[NamedPair]:
+    """The pairs of variables whose products make the rows of a table differ.
+
+    They are those among the variables that an effect moves or holds, and those of each such
+    variable with those in which the regions differ. Fixed effects count only if they were asked
+    for by name.
+    """
+    unnamed = set() if request.named else dataset.fixed_effect_variables
+    moved_sets = {
+        frozenset(effect.variables)
+        for effect in request.counterfactuals.effects
+        if effect.variable not in unnamed
+    }
+    pairs: set[tuple[str, str]] = set()
+    for moved in moved_sets:
+        if moved:
+            pairs.update(combinations(moved, 2), product(moved, request.grouping))
+        else:
+            pairs.update(combinations(request.grouping, 2))
+    return frozenset(frozenset(pair) for pair in pairs if pair[0] != pair[1])

@@ -1,0 +1,155 @@
+"""Average probabilities under scenarios, and comparisons of two of them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from knpbinary._base.arrays import Array
+from knpbinary._base.messages import level_name
+from knpbinary._data.dataset import Dataset
+from knpbinary._questions.effects.answers import Answer
+from knpbinary._questions.effects.counterfactuals import Counterfactuals, Effect, named_effects
+from knpbinary._questions.effects.requests import Request, check_size, joined, region_matrix
+from knpbinary._questions.effects.scenarios import (
+    Scenario,
+    find_scenarios,
+    read_value,
+    scenario_notes,
+)
+
+#: For each way of comparing two averages, the scale on which they are subtracted.
+SCALES = {"difference": "identity", "ratio": "log", "odds": "logit"}
+
+
+def _levels(
+    dataset: Dataset, data: pd.DataFrame, scenarios: list[Scenario], regions: dict[str, Array]
+) -> Request:
+    effects = [Effect(scenario.label, None, None, scenario) for scenario in scenarios]
+    labels = [joined(e.label, region) or "overall" for e in effects for region in regions or [""]]
+    counterfactuals = Counterfactuals.of(dataset, data, effects)
+    matrix = region_matrix(regions, np.ones(len(data)))
+    notes = scenario_notes(dataset, data, scenarios)
+    return Request(counterfactuals, labels, matrix, np.ones(len(labels)), notes=notes)
+
+
+def margins(dataset: Dataset, at: Any, regions: dict[str, Array]) -> Request:
+    """The average probability under each scenario, within each region."""
+    data = dataset.table()
+    scenarios = find_scenarios(dataset, data, at)
+    check_size(1, len(scenarios), len(regions) or 1)
+    request = _levels(dataset, data, scenarios, regions)
+    return replace(request, link="probit")
+
+
+class Changes(NamedTuple):
+    """A request for the average probabilities at all the starts, and then at all the ends.
+
+    Each pair has one of the ``labels``, and one of the ``signs`` that restrictions give it.
+    """
+
+    request: Request
+    labels: list[str]
+    signs: Array
+
+
+def changes(
+    dataset: Dataset, variables: Any, step: Any, at: Any, regions: dict[str, Array]
+) -> Changes:
+    """The changes as some variables take a step."""
+    data = dataset.table()
+    is_pair = _is_pair(step)
+    effects = named_effects(dataset, variables)
+    if is_pair:
+        names = dict.fromkeys(str(effect.variable) for effect in effects)
+        effects = [_between(dataset, name, *step) for name in names]
+    elif step not in (1, "sd") and (stepped := [e.variable for e in effects if e.step]):
+        raise ValueError(
+            f"{stepped[0]!r} moves between levels, not by {step}. Give step=(from, to)."
+        )
+    scenarios = find_scenarios(dataset, data, at)
+    check_size(2 * len(effects), len(scenarios), len(regions) or 1)
+
+    starts = []
+    stops = []
+    signs = []
+    descriptions = {}
+    for effect in effects:
+        name = str(effect.variable)
+        variable = dataset.variables[name]
+        if effect.step is None and not variable.smooth:
+            raise ValueError(f"{name!r} has no slope or levels. Give step=(from, to).")
+        size = variable.sd if isinstance(step, str) else step
+        if effect.step is None:
+            descriptions[name] = f"{size:+.4g}"
+        elif is_pair:
+            descriptions[name] = " to ".join(map(level_name, effect.step))
+        else:
+            descriptions[name] = f"from {variable.base}"
+        for held in scenarios:
+            own = held.values.get(name, data[name].to_numpy())
+            start, stop = effect.step or (own, own + size)
+            direction = dataset.direction_of(name)
+            signs.append(direction and direction * np.sign(np.mean(1.0 * stop - 1.0 * start)))
+            label = joined(effect.label, held.label)
+            starts.append(Scenario(label, {**held.values, name: start}))
+            stops.append(Scenario(label, {**held.values, name: stop}))
+
+    request = _levels(dataset, data, starts + stops, regions)
+    described = "; ".join(f"{name} {how}" for name, how in descriptions.items())
+    request = replace(request, notes=[f"Changes: {described}.", *request.notes])
+    labels = request.labels[: len(request.labels) // 2]
+    return Changes(request, labels, np.repeat(signs, len(regions) or 1))
+
+
+def _is_pair(step: Any) -> bool:
+    """Whether a step is two values to go between. It must otherwise be a number or "sd"."""
+    is_sequence = pd.api.types.is_list_like(step, allow_sets=False) and not isinstance(
+        step, Mapping
+    )
+    if is_sequence and len(step) == 2:
+        return True
+    is_number = isinstance(step, int | float | np.integer | np.floating) and np.isfinite(step)
+    if is_number or (isinstance(step, str) and step == "sd"):
+        return False
+    raise ValueError(f"step must be a number, 'sd' or a pair (from, to), not {step!r}.")
+
+
+def _between(dataset: Dataset, name: str, start: Any, stop: Any) -> Effect:
+    ends = (read_value(dataset, name, start, "step"), read_value(dataset, name, stop, "step"))
+    return Effect(name, name, ends)
+
+
+def compared(levels: Answer, scale: str, signs: Array) -> Answer:
+    """The second half of the levels against the first: a difference, a risk or an odds ratio."""
+    values, sampling_dist, notes = levels
+    centers = sampling_dist.centred(values)
+    deviations = sampling_dist.deviations
+    link: Any = {"difference": np.asarray, "ratio": np.log, "odds": special.logit}[scale]
+
+    def gaps(halves: Array) -> Array:
+        starts, stops = np.split(halves, 2, axis=-1)
+        return stops - starts
+
+    def comparisons(halves: Array) -> Array:
+        return gaps(halves) if scale == "difference" else np.exp(gaps(link(halves)))
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if scale == "difference":
+            deviations = gaps(deviations)
+        elif sampling_dist.refitted:
+            deviations = gaps(link(centers + deviations) - link(centers)) * comparisons(centers)
+        else:
+            per_unit = centers if scale == "ratio" else centers * (1 - centers)
+            deviations = gaps(deviations / per_unit) * comparisons(centers)
+        estimates = comparisons(values)
+        shift = comparisons(centers) - estimates
+    of_gaps = replace(sampling_dist, deviations=deviations, ratios=scale != "difference")
+    if sampling_dist.shift is not None:
+        of_gaps = replace(of_gaps, shift=shift, signs=signs)
+    return Answer(estimates, of_gaps, notes)

@@ -1,0 +1,341 @@
+"""Overlap: the rows for which the data show nothing like the counterfactual that is needed.
+
+For a discrete variable these are the rows with a propensity near zero for the level in question.
+For a continuous one they are the rows at which the value asked for is further from what the other
+variables predict than any value in the data.
+
+The index of such a row is known so loosely that F is far from straight across its range. The delta
+method then fails as Wald's interval for a proportion does: where the fitted probability is near 0
+or 1, it gives too little room on the side of one half. So the coefficients are moved 1.96 standard
+errors each way, in the direction that moves the estimate most, and the estimate is computed there.
+A side on which it goes further than the delta method says is stretched to match.
+
+References
+----------
+Crump, R. K., V. J. Hotz, G. W. Imbens and O. A. Mitnik (2009). Dealing with limited overlap in
+estimation of average treatment effects. Biometrika 96, 187-199.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from knpbinary._base.arrays import Array, Regressors, inverse, is_two_valued, moments, weighted_gram
+from knpbinary._data.dataset import Dataset
+from knpbinary._fit.sieve import DesignAt, PenalizedFit
+from knpbinary._likelihood.distribution import normal_density
+from knpbinary._likelihood.sample import Sample
+from knpbinary._questions.effects.counterfactuals import Counterfactuals, Effect
+from knpbinary._questions.effects.requests import Request
+from knpbinary._questions.effects.rowwise import Response
+from knpbinary._questions.fitted import ResultsData
+from knpbinary._terms import landmarks
+
+# A propensity is near zero if it is below both this, and this part of the level's overall share.
+_LOW_PROPENSITY = 0.05
+_LOW_RATIO = 1 / 3
+# The rows at the level must be fewer than chance would give by this many standard errors.
+_CLEAR_Z = 3.0
+# The cells into which rows are sorted by their linear propensity score.
+_CELLS = 256
+# Predictors are cut off at this many deviations, so that a few far rows cannot set the score.
+_BOUND = 4.0
+# A note is given from this share of rows on, and names this many estimates.
+_NOTED_SHARE = 0.05
+_NAMED = 4
+
+_CRITICAL_VALUE = 1.96
+# A stretch is a ratio of two averages, for which this many rows of a region are enough.
+_ROWS = 2000
+# The step, in standard errors, of the central difference that gives the delta method's slope.
+_SMALL_STEP = 1e-3
+
+
+def shares_without_counterpart(dataset: Dataset, request: Request) -> dict[str, float]:
+    """By label, the share of rows without a counterpart, for the estimates that have many."""
+    overlap = _Overlap(dataset, request.population or dataset)
+    regions = request.regions
+    totals = regions @ overlap.weights
+    labels = np.reshape(request.labels, (len(request.counterfactuals.effects), -1))
+    shares: dict[str, float] = {}
+    for effect, own_labels in zip(request.counterfactuals.effects, labels, strict=True):
+        lacking = overlap.lacking(effect)
+        if lacking is None:
+            continue
+        found = regions @ (lacking * overlap.weights) / totals
+        # The two ends of a change have one label.
+        for label, share in zip(own_labels.tolist(), found, strict=True):
+            shares[label] = min(shares.get(label, 0.0) + share, 1.0)
+    return {label: share for label, share in shares.items() if round(share, 9) >= _NOTED_SHARE}
+
+
+def overlap_notes(shares: dict[str, float]) -> list[str]:
+    """A note with the largest of these shares, if there are any."""
+    if not shares:
+        return []
+    largest = sorted(shares, key=lambda label: -round(shares[label], 9))
+    named = [f"{shares[label]:.0%} for {label!r}" for label in largest[:_NAMED]]
+    if len(largest) > _NAMED:
+        named.append(f"and no more for {len(largest) - _NAMED} others")
+    return [
+        "Note: Some rows have next to no counterpart at the values compared, so the estimate is "
+        "partly extrapolated, and its interval may be lopsided. "
+        f"Their share is {', '.join(named)}."
+    ]
+
+
+class _Overlap:
+    """Finds the rows of a ``population`` that have no counterpart in the sample.
+
+    It does so by regressions, in the sample, of each variable on the others. The population is
+    usually the sample itself.
+    """
+
+    def __init__(self, dataset: Dataset, population: Dataset) -> None:
+        self._dataset = dataset
+        self._population = population
+        self._sample = dataset.sample()
+        self._rare_rows: dict[tuple[str, Any], Array] = {}
+        self._fits: dict[str, tuple[Array, Array]] = {}
+        self.weights = population.sample().weights
+
+    def lacking(self, effect: Effect) -> Array | None:
+        """The rows without a counterpart for an effect, or ``None`` if it sets no variable."""
+        settings = list(effect.held.values.items())
+        if effect.step is not None and not effect.relative:
+            settings += [(str(effect.variable), end) for end in effect.step]
+        fixed = self._dataset.fixed_effect_variables
+        masks = [self._lacking_at(name, value) for name, value in settings if name not in fixed]
+        return np.any(masks, axis=0) if masks else None
+
+    def _lacking_at(self, name: str, value: Any) -> Array:
+        """The rows without a counterpart once a variable has one value, or one for each row."""
+        variable = self._dataset.variables[name]
+        lacking = np.zeros(len(self.weights), dtype=bool)
+        if variable.steps and not np.ndim(value):
+            return self._rarely_at(name, value)
+        if variable.steps and len(levels := set(value.tolist())) <= len(variable.steps):
+            for level in levels:
+                lacking |= (value == level) & self._rarely_at(name, level)
+        elif variable.smooth and not variable.steps:
+            lacking = self._too_far(name, value)
+        return lacking
+
+    def _uncentred_predictors(self, x: Regressors) -> tuple[Array, Array]:
+        """Standardised columns with their squares, (predictors, rows), and their positions."""
+        predictors = []
+        positions = []
+        for position, column in enumerate(self._sample.x.columns):
+            if position in self._dataset.fixed_effects:
+                continue
+            mean, sd = moments(column, self._sample.weights)
+            standardised = (x.column(position) - mean) / sd
+            if is_two_valued(column):
+                own = [standardised]
+            else:
+                bounded = standardised.clip(-_BOUND, _BOUND)
+                own = [bounded, bounded**2]
+            predictors += own
+            positions += [position] * len(own)
+        return np.array(predictors), np.array(positions)
+
+    @cached_property
+    def _predictors(self) -> _Predictors:
+        weights = self._sample.weights
+        in_sample, positions = self._uncentred_predictors(self._sample.x)
+        means = (in_sample @ weights / weights.sum())[:, None]
+        in_sample -= means
+        in_population = in_sample
+        if self._population is not self._dataset:
+            uncentred, _ = self._uncentred_predictors(self._population.regressors)
+            in_population = uncentred - means
+        return _Predictors(in_sample, in_population, positions, weighted_gram(in_sample.T, weights))
+
+    def _predicted(self, name: str, target: Array) -> tuple[Array, Array]:
+        """A target's prediction from the other variables, in the sample and in the population.
+
+        It is by least squares, and less the target's mean.
+        """
+        in_sample, in_population, positions, gram = self._predictors
+        others = ~np.isin(positions, self._dataset.coding.positions[name])
+        moment = in_sample @ (target * self._sample.weights)
+        coef = np.zeros(len(in_sample))
+        coef[others] = inverse(gram[np.ix_(others, others)]) @ moment[others]
+        own = coef @ in_sample
+        return own, own if in_population is in_sample else coef @ in_population
+
+    def _rarely_at(self, name: str, level: Any) -> Array:
+        """The rows among whose like a level hardly occurs."""
+        if (name, level) not in self._rare_rows:
+            at_level = _is_at_level(self._dataset, name, level)
+            score, their_score = self._predicted(name, at_level)
+            is_low = their_score < _low_propensity_limit(score, at_level, self._sample.weights)
+            # In the sample, a row at the level is its own counterpart.
+            self._rare_rows[name, level] = is_low & ~at_level if their_score is score else is_low
+        return self._rare_rows[name, level]
+
+    def _too_far(self, name: str, value: Any) -> Array:
+        """The rows at which a value within the variable's range is unlike any seen with them."""
+        actual = self._dataset.table()[name].to_numpy(dtype=float)
+        if name not in self._fits:
+            self._fits[name] = self._predicted(name, actual)
+        predicted, their_predicted = self._fits[name]
+        residuals = actual - predicted
+        needed = value - their_predicted
+        unseen = (needed < residuals.min()) | (needed > residuals.max())
+        # Values beyond the range have a note of their own.
+        return unseen & (value >= actual.min()) & (value <= actual.max())
+
+
+class _Predictors(NamedTuple):
+    """Centred predictors, (predictors, rows), the column behind each, and their Gram matrix."""
+
+    in_sample: Array
+    in_population: Array
+    positions: Array
+    gram: Array
+
+
+def _is_at_level(dataset: Dataset, name: str, level: Any) -> Array:
+    """The rows whose columns would stay as they are if the variable were set to a level."""
+    coding = dataset.coding
+    regressors = dataset.regressors.columns
+    at_level = np.ones(len(dataset.endog), dtype=bool)
+    moved = coding.moved(dataset.table(), name, level)
+    for position, column in zip(coding.positions[name], moved, strict=True):
+        if position < len(regressors):
+            at_level &= np.isclose(column, regressors[position], rtol=1e-12, atol=0)
+    return at_level
+
+
+def _low_propensity_limit(score: Array, at_level: Array, weights: Array) -> float:
+    """The ``score`` below which the propensity is near zero, by isotonic regression on it.
+
+    That regression is below a threshold up to the score at which the running sum of the threshold
+    less the indicator is greatest.
+    """
+    if np.ptp(score) < 1e-9:
+        return -np.inf
+    cell_width = np.ptp(score) / (_CELLS - 0.5)
+    cells = ((score - score.min()) / cell_width).astype(int)
+    totals = np.cumsum(np.bincount(cells, weights))
+    hits = np.cumsum(np.bincount(cells, weights * at_level))
+    share = hits[-1] / totals[-1]
+    threshold = min(_LOW_PROPENSITY, _LOW_RATIO * share)
+    shortfall = threshold * totals - hits
+    last = shortfall.argmax()
+    by_chance = share * totals[last]
+    if shortfall[last] <= 0 or by_chance - hits[last] < _CLEAR_Z * np.sqrt(by_chance):
+        return -np.inf
+    return float(score.min() + (last + 1) * cell_width)
+
+
+class _Link(NamedTuple):
+    """A scale on which intervals are formed, and its derivative."""
+
+    value: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+
+
+_LINKS = {
+    "identity": _Link(np.asarray, np.ones_like),
+    "probit": _Link(special.ndtri, lambda p: 1 / normal_density(special.ndtri(p))),
+    "log": _Link(np.log, np.reciprocal),
+    "logit": _Link(special.logit, lambda p: 1 / (p * (1 - p))),
+}
+
+
+def stretches(
+    request: Request, sample: Sample, fitted: ResultsData, labels: Collection[str]
+) -> dict[str, Array]:
+    """For each of these estimates, the factors by which its interval grows below and above."""
+    fit = fitted.estimate.inference_fit
+    if fit.sieve.remainder is None or not labels:
+        return {}
+    regions = sparse.csr_array(request.regions.multiply(sample.weights))
+    keys = _linear_index(fitted.estimate.fit, sample.x)
+    counterfactuals = request.counterfactuals.under(fit, fitted.separated)
+    cells: dict[str, list[int]] = {label: [] for label in labels}
+    for cell, label in enumerate(request.labels):
+        if label in cells:
+            cells[label].append(cell)
+
+    found = {}
+    for label, own_cells in cells.items():
+        effects, region = np.divmod(own_cells, regions.shape[0])
+        members = regions[[region[0]]]
+        order = np.argsort(keys[members.indices])
+        rows, weights = landmarks.thin(members.indices[order], members.data[order], _ROWS)
+        estimate = _Estimate(
+            counterfactuals.subset(effects, rows), weights, fitted, _LINKS[request.link]
+        )
+        found[label] = estimate.stretch()
+    return found
+
+
+def _linear_index(fit: PenalizedFit, x: Regressors) -> Array:
+    """The linear part of the index, which orders the rows alike in any units."""
+    sieve = fit.sieve
+    in_z = sieve.linear(x.linear) @ fit.coef[1 : sieve.n_linear]
+    return in_z + sieve.w(x.w) @ fit.coef[sieve.n_linear : sieve.n_plain]
+
+
+class _Estimate:
+    """One row of a table as a function of the fit, on the scale of its interval.
+
+    It is the average of one effect, or for a change, that of a second less that of a first.
+    """
+
+    def __init__(
+        self, counterfactuals: Counterfactuals, weights: Array, fitted: ResultsData, link: _Link
+    ) -> None:
+        self._fit = fitted.estimate.inference_fit
+        self._cov_factor = fitted.cov_factor
+        self._link = link
+        self._shares = weights / weights.sum()
+        self._log = counterfactuals.log
+        self._parts = []
+        for x, batches in counterfactuals.at(slice(0, counterfactuals.size)).scenarios:
+            at = DesignAt(self._fit.sieve, x)
+            self._parts += [(batch, at.columns(), batch.quantity.patches(at)) for batch in batches]
+        self._signs = np.array([-1.0, 1.0])[-len(self._parts) :]
+
+    def stretch(self) -> Array:
+        """The factors below and above, which are one if the estimate has no value."""
+        with np.errstate(all="ignore"):
+            direction = self._steepest_direction()
+            steps = [-_CRITICAL_VALUE, -_SMALL_STEP, 0.0, _SMALL_STEP, _CRITICAL_VALUE]
+            fits = [replace(self._fit, coef=self._fit.coef + step * direction) for step in steps]
+            lowest, below, center, above, highest = self._values(fits)
+            half_width = _CRITICAL_VALUE * (above - below) / (2 * _SMALL_STEP)
+            factors = np.array([center - lowest, highest - center]) / half_width
+        return np.where(np.isfinite(factors), factors, 1.0).clip(1.0)
+
+    def _values(self, fits: list[PenalizedFit]) -> Array:
+        means = []
+        for batch, (design, offset), patches in self._parts:
+            values, _ = batch.evaluate(patches, Response.of(fits, design, offset, self._log))
+            means.append(values[:, 0] @ self._shares)
+        return self._signs @ self._link.value(np.array(means))
+
+    def _steepest_direction(self) -> Array:
+        """The step of one standard error in the coefficients that raises the estimate most."""
+        gradient = np.zeros(self._fit.size)
+        for sign, (batch, (design, offset), patches) in zip(self._signs, self._parts, strict=True):
+            here = Response.of([self._fit], design, offset, self._log)
+            values, gradient_of_sum = batch.evaluate(patches, here)
+            link_slope = self._link.slope(values[0, 0] @ self._shares)
+            gradient += sign * link_slope * gradient_of_sum(self._shares[None])[0, 0]
+
+        # The shape of the error stays as it is, so the step is that given the shape.
+        coefs, shape = np.split(self._cov_factor, [len(self._fit.coef)], axis=1)
+        deviations = np.nan_to_num(self._cov_factor @ gradient)
+        if shape.size:
+            deviations -= shape @ np.linalg.lstsq(shape, deviations, rcond=None)[0]
+        return coefs.T @ deviations / np.linalg.norm(deviations)

@@ -1,0 +1,381 @@
+"""From effects as users ask for them to a request: the means of a table, with their labels."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from itertools import compress
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from knpbinary._base.arrays import Array, quantiles
+from knpbinary._base.messages import listing
+from knpbinary._data import newdata
+from knpbinary._data.dataset import Dataset
+from knpbinary._data.rows import clean_weights
+from knpbinary._design.coding import with_values
+from knpbinary._inference.intervals import SamplingDistribution
+from knpbinary._questions.effects.averaging import Cells
+from knpbinary._questions.effects.counterfactuals import (
+    Counterfactuals,
+    Effect,
+    is_count,
+    named_effects,
+    usual_variables,
+)
+from knpbinary._questions.effects.scenarios import Scenario, find_scenarios, scenario_notes
+from knpbinary._questions.fitted import ResultsData
+
+MAX_AVERAGES = 10_000
+
+
+@dataclass(frozen=True)
+class Caption:
+    """What a table of effects is about.
+
+    With a ``method``, its frame has Probit's columns. ``df_inference`` serves t and F tests.
+    ``folded`` has the labels in each set that a summary leaves out, and ``units`` the change in its
+    variable per which a plot shows a derivative. With ``float_levels``, a level 2 was 2.0 in the
+    data.
+    """
+
+    title: str
+    outcome: str
+    nobs: float
+    df_resid: float
+    df_inference: float
+    notes: list[str]
+    method: str | None = None
+    folded: dict[str, list[str]] = field(default_factory=dict)
+    units: dict[str, float] = field(default_factory=dict)
+    float_levels: bool = False
+    response: str | None = None
+
+    @property
+    def effects_on(self) -> str:
+        """The ``response`` whose changes the table shows, which is a probability by default."""
+        return self.response or f"P({self.outcome} = 1)"
+
+    @classmethod
+    def of(
+        cls, fitted: ResultsData, title: str, outcome: str, notes: list[str], method: str | None
+    ) -> Caption:
+        """The caption with the counts and degrees of freedom of a fit."""
+        nobs = round(fitted.statistics["nobs"])
+        df_resid = nobs - fitted.statistics["edf"]
+        return cls(title, outcome, nobs, df_resid, fitted.df_inference, notes, method)
+
+
+@dataclass(frozen=True)
+class Request:
+    """Means of the effects in ``counterfactuals`` over regions of rows.
+
+    Attributes
+    ----------
+    counterfactuals : Counterfactuals
+    labels : list of str
+        One for each effect in each region, the region varying fastest.
+    regions : sparse array, (regions, rows)
+        Each row's weight in each region, on top of the sample's own weights.
+    scale : ndarray, (labels,)
+        What each mean is multiplied by.
+    per : str or None
+        As in ``ape``.
+    named : bool
+        Whether the caller chose the variables.
+    notes : list of str
+        Caveats on the request.
+    kept : ndarray of int or None
+        If not every effect is wanted in every region, the positions of the labels that are.
+    grouping : frozenset of str
+        The variables in which the regions differ.
+    link : str
+        The scale on which intervals are formed.
+    stretches : dict
+        By label, the factors that lengthen some intervals on each side.
+    population : Dataset or None
+        The rows that are averaged over, if they are not the sample's. They are taken as given.
+    """
+
+    counterfactuals: Counterfactuals
+    labels: list[str]
+    regions: sparse.csc_array
+    scale: Array
+    per: str | None = None
+    named: bool = False
+    notes: list[str] = field(default_factory=list)
+    kept: Array | None = None
+    grouping: frozenset[str] = frozenset()
+    link: str = "identity"
+    stretches: dict[str, Array] = field(default_factory=dict)
+    population: Dataset | None = None
+
+    def over_given_rows(self, population: Dataset) -> Request:
+        """The request with a population's weights in its regions, and so without a sample.
+
+        Its rows have no residuals from a first stage, and so are averaged over the sample's.
+        """
+        mixture = population.mixture
+        weighted = self.regions.multiply(population.used_rows.total_weights)
+        regions = sparse.csc_array(sparse.kron(weighted, mixture.weights[None]))
+        counterfactuals = replace(self.counterfactuals.expanded(mixture), are_new_rows=True)
+        return replace(self, regions=regions, counterfactuals=counterfactuals)
+
+    def stretched(self, sampling_dist: SamplingDistribution) -> SamplingDistribution:
+        """The answer's distribution, stretched unless its draws show the skew already."""
+        if not self.stretches or (sampling_dist.refitted and sampling_dist.by_quantiles):
+            return sampling_dist
+        stretch = [self.stretches.get(label, np.ones(2)) for label in self.shown]
+        return replace(sampling_dist, stretch=np.array(stretch))
+
+    @property
+    def shown(self) -> list[str]:
+        """The labels of the answer."""
+        return self.labels if self.kept is None else [self.labels[k] for k in self.kept]
+
+    @property
+    def cells(self) -> Cells:
+        """The means of the answer."""
+        return Cells.of(self.regions, self.counterfactuals.count, self.kept)
+
+    @property
+    def effects(self) -> dict[str, Effect]:
+        """The effect behind each label."""
+        count = self.regions.shape[0]
+        return {
+            label: self.counterfactuals.effects[k // count] for k, label in enumerate(self.labels)
+        }
+
+
+def check_size(n_effects: int, n_scenarios: int, n_regions: int) -> None:
+    """Refuse a table whose joint covariance would not fit in memory."""
+    count = n_effects * n_scenarios * n_regions
+    if count > MAX_AVERAGES:
+        raise ValueError(
+            f"That needs {count:,} averages: {n_effects:,} for each of {n_scenarios:,} points of "
+            f"at= in each of {n_regions:,} groups. The limit is {MAX_AVERAGES:,}, so ask in parts."
+        )
+
+
+def joined(*parts: str) -> str:
+    """A row's label, from those of its effect, scenario and region."""
+    return " | ".join(filter(None, parts))
+
+
+def region_matrix(regions: Mapping[str, Array] | None, weights: Array) -> sparse.csc_array:
+    """The weight of each row in each region, or in the whole sample if there are none."""
+    members = list(regions.values()) if regions else [np.flatnonzero(weights)]
+    rows = np.repeat(np.arange(len(members)), [len(positions) for positions in members])
+    columns = np.concatenate(members)
+    return sparse.csc_array((weights[columns], (rows, columns)), shape=(len(members), len(weights)))
+
+
+def averages(
+    dataset: Dataset,
+    variables: Any,
+    regions: Mapping[str, Array] | None,
+    weights: Any,
+    per: str | None,
+    at: Any = None,
+) -> Request:
+    """Average effects over all rows, or within each named region, given by its rows' positions."""
+    if per not in (None, "sd"):
+        raise ValueError(f"per must be None or 'sd', not {per!r}.")
+    plain = named_effects(dataset, variables)
+    data = dataset.table()
+    matrix = region_matrix(regions, _further_weights(dataset, weights))
+    n_regions = matrix.shape[0]
+    scenarios = find_scenarios(dataset, data, at)
+    check_size(len(plain), len(scenarios), n_regions)
+    effects = under_scenarios(plain, scenarios)
+
+    def unit(effect: Effect) -> float:
+        is_scaled = per == "sd" and effect.step is None
+        return dataset.variables[str(effect.variable)].sd if is_scaled else 1.0
+
+    return Request(
+        counterfactuals=Counterfactuals.of(dataset, data, effects),
+        labels=[joined(effect.label, name) for effect in effects for name in regions or [""]],
+        regions=matrix,
+        scale=np.repeat([unit(effect) for effect in effects], n_regions),
+        per=per,
+        named=variables is not None,
+        notes=scenario_notes(dataset, data, scenarios),
+    )
+
+
+def under_scenarios(effects: list[Effect], scenarios: list[Scenario]) -> list[Effect]:
+    """Each effect under each scenario in turn."""
+    return [
+        effect._replace(label=joined(effect.label, held.label), held=held)
+        for effect in effects
+        for held in scenarios
+    ]
+
+
+def _further_weights(dataset: Dataset, weights: Any) -> Array:
+    """The caller's weights for an average, which come on top of the model's."""
+    if weights is None:
+        return np.ones(len(dataset.used_rows.frame))
+    values = clean_weights(dataset.used_rows.align(weights, "weights"), "weights")
+    if np.isnan(values).any() or not values.any():
+        raise ValueError("The weights of an average are missing or all zero. Fill or change them.")
+    return values
+
+
+class WantedMean(NamedTuple):
+    """The mean of one effect in the region at some position."""
+
+    label: str
+    effect: Effect
+    region: int
+
+
+def listed(dataset: Dataset, wanted: list[WantedMean], regions: sparse.csc_array) -> Request:
+    """The request for some means. Those that hold the very same effect share its evaluation."""
+    effects = {id(mean.effect): mean.effect for mean in wanted}
+    numbers = {key: number for number, key in enumerate(effects)}
+    n_regions = regions.shape[0]
+    kept = np.array([numbers[id(mean.effect)] * n_regions + mean.region for mean in wanted])
+    labels = np.full(len(effects) * n_regions, "", dtype=object)
+    labels[kept] = [mean.label for mean in wanted]
+    counterfactuals = Counterfactuals.of(dataset, dataset.table(), list(effects.values()))
+    return Request(counterfactuals, labels.tolist(), regions, np.ones(len(labels)), kept=kept)
+
+
+def put_to(request: Request, other: Dataset) -> Request:
+    """The request for another model of the same rows, less the effects that it does not have."""
+    request = replace(request, stretches={})
+    ours = request.counterfactuals
+    if other.coding is ours.coding:
+        return replace(request, counterfactuals=replace(ours, data=other.table()))
+
+    def exists(effect: Effect) -> bool:
+        variable = other.variables.get(str(effect.variable))
+        return variable is not None and (effect.step is not None or variable.smooth)
+
+    shared = [exists(effect) for effect in ours.effects]
+    if not any(shared):
+        raise ValueError("The benchmark has none of the variables whose effects are compared.")
+    kept = np.repeat(shared, request.regions.shape[0])
+    effects = list(compress(ours.effects, shared))
+    return replace(
+        request,
+        counterfactuals=Counterfactuals.of(other, other.table(), effects),
+        labels=list(compress(request.labels, kept)),
+        scale=request.scale[kept],
+    )
+
+
+def trimmed(request: Request, dataset: Dataset, trim: Any) -> Request:
+    """The request with each derivative averaged without that share at each end of its variable."""
+    if trim is not None and (not isinstance(trim, Real) or not 0 <= float(trim) < 0.5):
+        raise ValueError(f"trim must be a share from 0 to below 0.5, such as 0.01, not {trim!r}.")
+    effects = request.counterfactuals.effects
+    names = list(dict.fromkeys(effect.variable for effect in effects if effect.step is None))
+    if not trim or not names:
+        return request
+
+    # The regions as they are, and then a trimmed copy of them for each variable.
+    copies = [request.regions]
+    weights = dataset.sample().weights
+    for name in names:
+        x = request.counterfactuals.data[name].to_numpy(dtype=float)
+        low, high = quantiles(x, weights, [float(trim), 1 - float(trim)])
+        copies.append(request.regions.multiply((x >= low) & (x <= high)))
+        if not copies[-1].sum(axis=1).all():
+            raise ValueError(f"Trimming {name!r} leaves a region empty. Trim less, or widen it.")
+
+    # Every label recurs for each copy, and an effect keeps the cells of its own.
+    n_regions = request.regions.shape[0]
+    old_cells = np.arange(len(request.labels)).reshape(len(effects), n_regions)
+    repeated = np.tile(old_cells, len(copies)).ravel()
+    new_cells = np.arange(len(repeated)).reshape(len(effects), len(copies), n_regions)
+    own_copy = [0 if effect.step else 1 + names.index(effect.variable) for effect in effects]
+    note = f"Each derivative leaves out the lowest and highest {100 * trim:g}% of its variable."
+    return replace(
+        request,
+        labels=[request.labels[k] for k in repeated],
+        regions=sparse.csc_array(sparse.vstack(copies)),
+        scale=request.scale[repeated],
+        notes=[*request.notes, note],
+        kept=new_cells[np.arange(len(effects)), own_copy].ravel(),
+    )
+
+
+def marginal(
+    dataset: Dataset, at: str, method: str, atexog: Mapping[Any, Any], *, dummy: bool, count: bool
+) -> Request:
+    """The request that these arguments stand for."""
+    if count and method.endswith("ex"):
+        raise ValueError(f"count=True takes steps of one unit, so it has no method={method!r}.")
+    data = dataset.table()
+    effects = named_effects(dataset, None, steps=dummy)
+    if count:
+        effects = [_as_count(effect, data) for effect in effects]
+
+    given = _by_name(dataset, atexog)
+    scenarios = find_scenarios(dataset, data, given, "atexog")
+    if not any(map(pd.api.types.is_list_like, given.values())):
+        scenarios = [scenarios[0]._replace(label="")]
+    summary = {
+        name: value for name, value in _summary_values(dataset, at).items() if name not in given
+    }
+    notes = scenario_notes(dataset, data, [Scenario("", summary), *scenarios])
+    data = with_values(data, summary)
+    if notes:
+        for scenario in scenarios:
+            w = dataset.coding.matrix(
+                with_values(data, scenario.values), dataset.coding.nonparametric
+            )
+            newdata.warn_if_outside(dataset, w)
+
+    effects = under_scenarios(effects, scenarios)
+    pooled = None if at in ("overall", "all") else dataset.sample().weights
+    counterfactuals = Counterfactuals.of(dataset, data, effects)
+    counterfactuals = replace(counterfactuals, method=method, pooled=pooled)
+    return Request(
+        counterfactuals=counterfactuals,
+        labels=[effect.label for effect in effects],
+        regions=sparse.csc_array(np.ones((1, counterfactuals.size))),
+        scale=np.array([0.5 if effect.relative else 1.0 for effect in effects]),
+        notes=notes,
+    )
+
+
+def _as_count(effect: Effect, data: pd.DataFrame) -> Effect:
+    """In place of a count's derivative, its change from one unit less to one more."""
+    if effect.step is None and is_count(data[effect.variable].to_numpy()):
+        return effect._replace(step=(-1, 1), relative=True)
+    return effect
+
+
+def _summary_values(dataset: Dataset, at: str) -> dict[str, Any]:
+    """Each variable's value under ``at``. Under ``"mean"``, a category keeps its rows' values."""
+    values = {}
+    for name in usual_variables(dataset.coding) if at in ("mean", "median", "zero") else ():
+        variable = dataset.variables[name]
+        if variable.divisible:
+            values[name] = {"mean": variable.mean, "median": variable.grid[50], "zero": 0.0}[at]
+        elif at != "mean":
+            base = next(iter(variable.steps.values()), variable.typical)
+            values[name] = base if at == "zero" else variable.typical
+    return values
+
+
+def _by_name(dataset: Dataset, atexog: Mapping[Any, Any]) -> dict[str, Any]:
+    """The values of ``atexog``, whose keys may be positions in a model from arrays."""
+    layout = [name for names in dataset.coding.layout or [] for name in names]
+    values = {}
+    for key, value in atexog.items():
+        name = layout[key] if isinstance(key, int) and 0 <= key < len(layout) else key
+        if name not in dataset.variables:
+            raise ValueError(
+                f"atexog has the key {key!r}. Use names from {listing(dataset.variables, 20)}."
+            )
+        values[name] = value
+    return values

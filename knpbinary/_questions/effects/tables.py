@@ -1,0 +1,278 @@
+"""From the arguments of the results' methods to tables of effects on the probability."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.tools.sm_exceptions import ModelWarning
+
+from knpbinary import _settings
+from knpbinary._base.arguments import ColumnLike, Held, Names, Per, Regions, Scenarios, Table
+from knpbinary._base.arrays import Array
+from knpbinary._data import intake, newdata
+from knpbinary._data.dataset import Dataset
+from knpbinary._data.newdata import population, population_notes
+from knpbinary._questions import comparison
+from knpbinary._questions.effects import averaging, requests
+from knpbinary._questions.effects.answers import answer
+from knpbinary._questions.effects.counterfactuals import (
+    Counterfactuals,
+    list_effects,
+    usual_variables,
+)
+from knpbinary._questions.effects.interactions import EffectFits
+from knpbinary._questions.effects.margins import SCALES, changes, compared
+from knpbinary._questions.effects.margins import margins as margins_request
+from knpbinary._questions.effects.regions import find_regions, outside_notes
+from knpbinary._questions.effects.requests import marginal
+from knpbinary._questions.fitted import ResultsData
+from knpbinary._report.comparison import ProbitComparison
+from knpbinary._report.effects import KNPEffects, estimated_effects, tabled
+from knpbinary._report.estimates import LevelLabels, has_float_levels
+from knpbinary._report.views import RowEffects
+from knpbinary.exceptions import ValueWarning, _warn
+
+if TYPE_CHECKING:
+    from marginaleffects.classes import ModelAbstract
+
+
+def partial_effects(
+    fits: EffectFits, variables: Names | None, data: Table | None, offset: ArrayLike | None
+) -> pd.DataFrame:
+    """Each row's effects under the main fit, at the rows of ``data`` or else of the sample."""
+    dataset = fits.dataset
+    if data is None:
+        rows = newdata.new_rows(dataset, dataset.used_rows.frame, None)
+        offset = dataset.regressors.offset if offset is None else offset
+        rows = newdata.with_offset(dataset, rows, None, offset)
+        # A row of the sample keeps its own residuals from any first stage.
+        table = dataset.table()[rows.complete].reset_index(drop=True)
+    else:
+        rows = newdata.new_rows(dataset, data, None)
+        rows = newdata.with_offset(dataset, rows, data, offset)
+        table = rows.data
+        newdata.warn_if_outside(dataset, dataset.coding.matrix(table, dataset.coding.nonparametric))
+
+    coding = dataset.coding.within(rows.data.columns)
+    dataset.refuse_moving_absorbed(variables)
+    known = {name: dataset.variables[name] for name in coding.variables(coding.all_columns)}
+    effects = list_effects(known, usual_variables(coding, dataset.person_means), variables)
+    at_rows = Counterfactuals(coding, known, table, effects, rows.offset)
+    if data is None:
+        values = _by_row(fits, at_rows)
+    else:
+        values = dataset.mixture.mean(_by_row(fits, at_rows.expanded(dataset.mixture)))
+
+    labels = [effect.label for effect in effects]
+    frame = rows.data if dataset.rows is None else dataset.rows.frame
+    columns = LevelLabels(labels) if has_float_levels(labels, frame) else labels
+    return pd.DataFrame(rows.with_gaps(values), rows.index, columns)
+
+
+def _by_row(fits: EffectFits, at_rows: Counterfactuals) -> Array:
+    fit = fits.fitted.estimate.fit
+    at_rows = at_rows.under(fit, fits.fitted.separated)
+    values = averaging.row_values(fit, at_rows)
+    if notes := at_rows.explain(np.isnan(values)).values():
+        _warn(" ".join(notes), ValueWarning)
+    return values.T
+
+
+def ape(
+    fits: EffectFits,
+    variables: Names | None,
+    weights: ColumnLike | None,
+    per: Per,
+    bias_correction: bool,
+    at: Scenarios | None,
+    trim: float | None,
+    data: Table | None,
+) -> KNPEffects:
+    """Average effects over all rows."""
+    rows = _averaged_rows(fits, data)
+    request = requests.averages(rows, variables, None, weights, per, at)
+    request, fitted = _prepared(fits, rows, request, {})
+    request = requests.trimmed(request, rows, trim)
+    title = f"{'Average' if weights is None else 'Weighted average'} partial effects"
+    return estimated_effects(title, request, fits.dataset, fitted, bias_correction)
+
+
+def for_summary(fits: EffectFits, *, fold: bool) -> KNPEffects | str:
+    """The summary's average effects, or a sentence that says why there are none.
+
+    With ``fold``, those of fixed effects are left out.
+    """
+    dataset = fits.dataset
+    if dataset.rows is None:
+        return "Average effects need the data, which were removed."
+    names = usual_variables(dataset.coding, dataset.person_means)
+    shown = [name for name in names if not (fold and name in dataset.fixed_effect_variables)]
+    try:
+        # The notes under the table repeat any warning.
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):
+            request = requests.averages(dataset, shown or names, None, None, None)
+            request, fitted = fits.prepare(replace(request, named=False), {})
+            return estimated_effects("Average partial effects", request, dataset, fitted)
+    except ValueError as error:
+        return f"No average effects: {error}"
+
+
+def cape(
+    fits: EffectFits,
+    variables: Names | None,
+    where: Regions | None,
+    by: ColumnLike | None,
+    per: Per,
+    bias_correction: bool,
+    at: Scenarios | None,
+    trim: float | None,
+    data: Table | None,
+) -> KNPEffects:
+    """Average effects within regions."""
+    rows = _averaged_rows(fits, data)
+    regions = find_regions(rows, where, by)
+    request = requests.averages(rows, variables, regions, None, per, at)
+    request, fitted = _prepared(fits, rows, request, regions, where, by)
+    request = requests.trimmed(request, rows, trim)
+    title = "Conditional average partial effects"
+    return estimated_effects(title, request, fits.dataset, fitted, bias_correction)
+
+
+def _averaged_rows(fits: EffectFits, data: Table | None) -> Dataset:
+    """The dataset with the rows that are to be averaged over."""
+    return fits.dataset if data is None else population(fits.dataset, data)
+
+
+def _prepared(
+    fits: EffectFits,
+    rows: Dataset,
+    request: requests.Request,
+    regions: dict[str, Array],
+    where: Regions | None = None,
+    by: ColumnLike | None = None,
+) -> tuple[requests.Request, ResultsData]:
+    """A request over regions of some rows with all its notes, and the fit that is to answer it."""
+    notes = request.notes + outside_notes(rows, where, by)
+    if rows is not fits.dataset:
+        notes = population_notes(fits.dataset, rows) + notes
+        request = replace(request, population=rows)
+    return fits.prepare(replace(request, notes=notes), regions)
+
+
+def regions_of(rows: Dataset, where: Regions | None, by: ColumnLike | None) -> dict[str, Array]:
+    """The rows of each region, or no regions if neither argument is given."""
+    return {} if where is None and by is None else find_regions(rows, where, by)
+
+
+def margins(
+    fits: EffectFits,
+    at: Scenarios | None,
+    by: ColumnLike | None,
+    where: Regions | None,
+    data: Table | None,
+) -> KNPEffects:
+    """Average probabilities under some scenarios."""
+    dataset = fits.dataset
+    rows = _averaged_rows(fits, data)
+    regions = regions_of(rows, where, by)
+    request = margins_request(rows, at, regions)
+    request, fitted = _prepared(fits, rows, request, regions, where, by)
+    found = answer(request, dataset, fitted)
+    found = found._replace(sampling_dist=replace(found.sampling_dist, probabilities=True))
+    title = f"Average predicted {dataset.response}"
+    return tabled(title, request, found, dataset, fitted, method="margin")
+
+
+def change(
+    fits: EffectFits,
+    variables: Names | None,
+    step: float | Literal["sd"] | tuple[float | str, float | str],
+    by: ColumnLike | None,
+    where: Regions | None,
+    at: Scenarios | None,
+    scale: Literal["difference", "ratio", "odds"],
+    data: Table | None,
+) -> KNPEffects:
+    """Average probabilities after a step in each variable, set against those before it."""
+    dataset = fits.dataset
+    scale = _settings.choice("scale", scale, tuple(SCALES))
+    rows = _averaged_rows(fits, data)
+    regions = regions_of(rows, where, by)
+    request, labels, signs = changes(rows, variables, step, at, regions)
+    request = replace(request, link=SCALES[scale])
+    request, fitted = _prepared(fits, rows, request, regions, where, by)
+    found = compared(answer(request, dataset, fitted), scale, signs)
+    kind = {"ratio": "Risk", "odds": "Odds"}.get(scale)
+    title = f"{kind} ratios of {dataset.response}" if kind else "Average effects of changes"
+    request = replace(request, labels=labels)
+    return tabled(title, request, found, dataset, fitted, method=scale if kind else None)
+
+
+def get_margeff(
+    fits: EffectFits,
+    at: Literal["overall", "mean", "median", "zero", "all"],
+    method: Literal["dydx", "eyex", "dyex", "eydx"],
+    atexog: Mapping[str | int, Held | Sequence[Held]] | None,
+    dummy: bool,
+    count: bool,
+) -> KNPEffects | RowEffects:
+    """Effects under the arguments that statsmodels' method of this name takes."""
+    at = _settings.choice("at", at, ("overall", "mean", "median", "zero", "all"))
+    method = _settings.choice("method", method, ("dydx", "eyex", "dyex", "eydx"))
+    given = dict(atexog or {})
+    request = marginal(fits.dataset, at, method, given, dummy=dummy, count=count)
+    if at == "all":
+        values = _by_row(fits, request.counterfactuals)
+        index = fits.dataset.used_rows.frame.index
+        return RowEffects(pd.DataFrame(values * request.scale, index, request.labels))
+    fitted = fits.fitted.for_effects
+    if at == "overall":
+        request, fitted = fits.prepare(request, {})
+    title = f"Marginal effects ({at})"
+    return estimated_effects(title, request, fits.dataset, fitted, True, method)
+
+
+def compare_probit(
+    fits: EffectFits,
+    variables: Names | None,
+    where: Regions | None,
+    by: ColumnLike | None,
+    per: Per,
+    benchmark: str | None,
+    link: Literal["probit", "logit"],
+    holdout: bool,
+    n_jobs: int | None,
+    namespace: Mapping[str, Any],
+) -> ProbitComparison:
+    """The same effects under the fit and its benchmarks. ``namespace`` has the caller's names."""
+    dataset = fits.dataset
+    regions = None
+    if where is not None or by is not None:
+        regions = {"": np.arange(len(dataset.endog))} | find_regions(dataset, where, by)
+    request = requests.averages(dataset, variables, regions, None, per)
+    request, answering = _prepared(fits, dataset, request, regions or {}, where, by)
+    other = dataset
+    link = _settings.choice("link", link, tuple(comparison.LINKS))
+    if benchmark is not None:
+        other = intake.benchmark(dataset, benchmark, namespace)
+    rival = comparison.Benchmark(other, link)
+    return comparison.compare(
+        dataset, fits.fitted, answering, request, rival, holdout, _settings.jobs(n_jobs)
+    )
+
+
+def to_marginaleffects(fits: EffectFits) -> ModelAbstract:
+    """The debiased fit as a model of that package, which is imported only now."""
+    try:
+        from knpbinary._questions.exporting import Exported
+    except ImportError as error:
+        raise ImportError(
+            f'{error}. Install the package with pip install "marginaleffects>=0.6" "polars<2".'
+        ) from error
+    return Exported(fits.dataset, fits.fitted.for_effects)

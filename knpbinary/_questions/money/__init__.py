@@ -1,0 +1,1 @@
+"""Willingness to pay, and what variables are worth."""

@@ -1,0 +1,140 @@
+"""What willingness to pay and values in money share: averages that are ratios to the rate.
+
+The *rate* is how much the index falls with each unit of the bid, or of its log.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from knpbinary._base.arrays import Array
+from knpbinary._base.messages import level_name
+from knpbinary._data.dataset import Dataset
+from knpbinary._inference.separation import separated_rows
+from knpbinary._questions.effects import averaging, requests
+from knpbinary._questions.effects.answers import Answer, answer
+from knpbinary._questions.effects.counterfactuals import Counterfactuals, Effect
+from knpbinary._questions.effects.requests import Request, WantedMean, region_matrix
+from knpbinary._questions.effects.scenarios import Scenario
+from knpbinary._questions.fitted import ResultsData
+from knpbinary._questions.money.bid_scale import BidScale, Function
+
+#: What is said, after their labels, of estimates that need the index of separated rows.
+UNBOUNDED = (
+    "is not given: it averages over separated rows, whose willingness to pay has no bound. Leave "
+    "them out with where=."
+)
+
+
+class MoneyTable(NamedTuple):
+    """The request that labels some estimates in money, their answer, and what to warn of."""
+
+    request: Request
+    answer: Answer
+    warnings: list[str]
+
+
+def read_statistics(what: Any, upper: Any) -> dict[str, float | None]:
+    """By its label, the level of each quantile asked for, and ``None`` for the mean."""
+    if upper is not None and (not isinstance(upper, Real) or not 0 < float(upper) < np.inf):
+        raise ValueError(f"upper must be a positive amount of money, not {upper!r}.")
+    found: dict[str, float | None] = {}
+    for item in what if pd.api.types.is_list_like(what) else [what]:
+        if isinstance(item, str) and item == "mean":
+            found["mean" if upper is None else f"mean up to {level_name(float(upper))}"] = None
+        elif isinstance(item, str) and item == "median":
+            found["median"] = 0.5
+        elif isinstance(item, Real) and 0 < float(item) < 1:
+            found[f"quantile {float(item):g}"] = float(item)
+        else:
+            raise ValueError(
+                f"Ask for 'mean', 'median' or a quantile between 0 and 1: got {item!r}."
+            )
+    has_mean = None in found.values()
+    if not found or (upper is not None and not has_mean):
+        raise ValueError("Ask for 'mean', 'median' or a quantile. upper= goes with the mean.")
+    return found
+
+
+def labelling(dataset: Dataset, labels: list[str], notes: list[str]) -> Request:
+    """A request that is never answered, and only gives a table its labels and notes."""
+    data = dataset.table()
+    effects = Counterfactuals.of(dataset, data, [Effect(label, None, None) for label in labels])
+    everywhere = region_matrix({}, np.ones(len(data)))
+    return Request(effects, labels, everywhere, np.ones(len(labels)), notes=notes)
+
+
+def under_restrictions(
+    table_of: Callable[[ResultsData], MoneyTable], fitted: ResultsData
+) -> MoneyTable:
+    """A table with the estimates of any restricted fit, and the unrestricted fit's intervals."""
+    table = table_of(replace(fitted, restricted=None))
+    if fitted.reported_fit is fitted.estimate.inference_fit:
+        return table
+    restricted = table_of(fitted.around_reported_fit)
+    unrestricted, sampling_dist, notes = table.answer
+    values = np.where(np.isnan(unrestricted), np.nan, restricted.answer.values)
+    sampling_dist = replace(sampling_dist, shift=unrestricted - values)
+    return table._replace(answer=Answer(values, sampling_dist, notes))
+
+
+def at_bid(bid_scale: BidScale, scenario: Scenario, bid: Array | float) -> Scenario:
+    """The scenario with the bid held at one amount."""
+    return Scenario(scenario.label, {**scenario.values, bid_scale.name: float(bid)})
+
+
+def amount_effect(bid_scale: BidScale, scenario: Scenario, function: Function) -> Effect:
+    """A function of each row's index at the reference bid, as something to average."""
+    held = at_bid(bid_scale, scenario, bid_scale.reference)
+    return Effect(scenario.label, None, None, held, through=bid_scale.through(function))
+
+
+def by_row(dataset: Dataset, fitted: ResultsData, effects: list[Effect]) -> Array:
+    """The effects at each row of the sample, (effects, rows)."""
+    fit = fitted.estimate.inference_fit
+    counterfactuals = Counterfactuals.of(dataset, dataset.table(), effects)
+    return averaging.row_values(fit, counterfactuals.under(fit, fitted.separated))
+
+
+def averages_and_rate(
+    dataset: Dataset,
+    fitted: ResultsData,
+    bid_scale: BidScale,
+    wanted: list[WantedMean],
+    regions: dict[str, Array],
+) -> tuple[Answer, Array]:
+    """Some averages, and the deviations of the rate as shares of the rate."""
+    data = dataset.table()
+    all_rows = np.arange(len(data))
+    matrix = region_matrix({**regions, "": all_rows}, np.ones(len(data)))
+
+    # The rate itself means nothing if the index can change its scale, as it also does in a draw
+    # that chooses another error distribution.
+    retuned = fitted.draws is not None and fitted.draws.refit == "tuning"
+    rescales = retuned or fitted.estimate.inference_fit.distribution.rescales_index
+    measure = bid_scale.demand_slope if rescales else bid_scale.plain_rate
+    rate = Effect(bid_scale.name, None, None, through=bid_scale.through(measure))
+
+    request = requests.listed(
+        dataset, [*wanted, WantedMean(rate.label, rate, len(regions))], matrix
+    )
+    values, sampling_dist, notes = answer(request, dataset, fitted)
+    averages = Answer(
+        values[:-1], replace(sampling_dist, deviations=sampling_dist.deviations[:, :-1]), notes
+    )
+    return averages, sampling_dist.deviations[:, -1] / values[-1]
+
+
+def has_separated_rows(dataset: Dataset, fitted: ResultsData, regions: dict[str, Array]) -> Array:
+    """Whether each region, or else the whole sample, has rows whose index is infinite."""
+    x = dataset.regressors
+    separated = np.zeros(len(x), dtype=bool)
+    if len(fitted.separated):
+        separated = separated_rows(x, fitted.estimate.fit, fitted.separated)
+    return np.array([separated[rows].any() for rows in regions.values()] or [separated.any()])

@@ -1,0 +1,239 @@
+"""Willingness to pay from a demand curve that is estimated, because the bid is a variable of g.
+
+If g falls with the bid, the share that says yes is one less the distribution function of
+willingness to pay. Nothing is assumed of it beyond the bids, so only what they identify is given:
+quantiles among them, and the mean up to a limit.
+
+References
+----------
+Chernozhukov, V., I. Fernández-Val and A. Galichon (2009). Improving point and interval estimators
+of monotone functions by rearrangement. Biometrika 96, 559-575.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from knpbinary._base.arrays import Array
+from knpbinary._base.messages import listing
+from knpbinary._data.dataset import Dataset
+from knpbinary._inference.intervals import CRITICAL, SamplingDistribution
+from knpbinary._likelihood.distribution import normal_density
+from knpbinary._questions.effects import requests
+from knpbinary._questions.effects.answers import Answer, answer
+from knpbinary._questions.effects.counterfactuals import Effect
+from knpbinary._questions.effects.requests import WantedMean, joined, region_matrix
+from knpbinary._questions.effects.scenarios import Scenario, find_scenarios, scenario_notes
+from knpbinary._questions.fitted import ResultsData
+from knpbinary._questions.money import averages
+from knpbinary._questions.money.averages import MoneyTable, read_statistics
+from knpbinary._terms.shapes import Restriction
+
+# The bids at which demand is estimated, each of which takes a pass over the sample.
+_BIDS = 51
+# A mean rests on demand below the bids if that could add this share to it.
+_BELOW = 0.05
+
+
+def bid_in_g(dataset: Dataset, fitted: ResultsData, named: str | None) -> Restriction | None:
+    """The restriction on the bid if that is a variable of g, or ``None`` if it is v.
+
+    Unless the caller has ``named`` it, the bid is v if a yes grows less likely with that. Otherwise
+    it is the variable that was v before ``relax()``, or else the only one in which g decreases.
+    """
+    coding = dataset.coding
+    decreasing = {own.variable: own for own in dataset.restrictions if own.direction < 0}
+    special = coding.variables(coding.linear[:1]) if coding.special else []
+    if named is not None:
+        if named not in [*decreasing, *special]:
+            raise ValueError(
+                f"The bid must be the special regressor, or a variable in which g is constrained "
+                f"to decrease, and {named!r} is neither. Use "
+                f"relax(constraints={{{named!r}: 'decreasing'}})."
+            )
+        return decreasing.get(named)
+    if not decreasing or (special and fitted.estimate.fit.slope < 0):
+        return None
+    if dataset.recipe.former_special is not None:
+        return decreasing.get(dataset.recipe.former_special)
+    if len(decreasing) > 1:
+        raise ValueError(f"g decreases in {listing(decreasing)}. Name the price with bid=.")
+    (only,) = decreasing.values()
+    return only
+
+
+def bids_along(bid: Restriction) -> Array:
+    """Bids that span the data, and are closer where the rows are."""
+    return bid.grid[np.unique(np.rint(np.linspace(0, len(bid.grid) - 1, _BIDS)).astype(int))]
+
+
+class _Estimate(NamedTuple):
+    """An amount, the unrestricted fit's, its deviations, and the ends at each ``CRITICAL``."""
+
+    value: float
+    unrestricted: float
+    deviations: Array
+    profile: Array
+
+
+@dataclass(frozen=True)
+class _Demand:
+    """The ``shares`` of some rows that say yes to some ``bids``, and how they vary."""
+
+    bids: Array
+    shares: Array
+    sampling_dist: SamplingDistribution
+
+    @property
+    def _unrestricted(self) -> Array:
+        return self.sampling_dist.centred(self.shares)
+
+    def quantile(self, level: float) -> _Estimate:
+        """The bid that this share refuses. Its interval has all bids at which that may be so."""
+        shares = self.shares
+        target = 1 - level
+        if not shares[-1] <= target <= shares[0]:
+            nothing = np.nan * self.sampling_dist.deviations[:, 0]
+            return _Estimate(np.nan, np.nan, nothing, np.nan * CRITICAL)
+        scores = special.ndtri(shares.clip(1e-12, 1 - 1e-12))
+        value = float(_crossings(self.bids, scores[None] - special.ndtri(target))[0])
+
+        scores = special.ndtri(self._unrestricted.clip(1e-12, 1 - 1e-12))
+        errors = self.sampling_dist.se / normal_density(scores)
+        above_target = scores - special.ndtri(target)
+        profile = _crossings(self.bids, above_target + CRITICAL[:, None] * errors)
+        # Demand may be flat at the quantile, so the error is read off the interval.
+        ends = _crossings(self.bids, above_target + np.outer([-1, 0, 1], errors))
+        below, center, above = ends.clip(self.bids[0], self.bids[-1])
+        nearest = np.abs(self.bids - value).argmin()
+        standard = self.sampling_dist.deviations[:, nearest] / self.sampling_dist.se[nearest]
+        return _Estimate(value, center, standard * (above - below) / 2, profile)
+
+    def clipped_mean(self, upper: float) -> _Estimate:
+        """The area under demand from zero to ``upper``. Below the bids it is held level."""
+        points = np.union1d([0.0, upper], self.bids[(self.bids > 0) & (self.bids < upper)])
+        widths = np.diff(points)
+        of_points = (np.r_[widths, 0.0] + np.r_[0.0, widths]) / 2
+        weights = [of_points @ np.interp(points, self.bids, at) for at in np.eye(len(self.bids))]
+
+        area = self.sampling_dist.combined(np.array([weights]))
+        unrestricted = float(self._unrestricted @ weights)
+        score = special.ndtri(unrestricted / upper).clip(-37, 8)
+        error = area.se.item() / (upper * normal_density(score))
+        profile = upper * special.ndtr(score + error * CRITICAL)
+        return _Estimate(float(self.shares @ weights), unrestricted, area.deviations[:, 0], profile)
+
+
+def _crossings(bids: Array, heights: Array) -> Array:
+    """Where each of some curves falls through zero, once it is rearranged so as never to rise.
+
+    That is the lowest bid plus the length over which the curve is positive. It is infinite if the
+    curve has one sign throughout.
+    """
+    left = heights[:, :-1]
+    right = heights[:, 1:]
+    positive = (left.clip(0) + right.clip(0)) / (np.abs(left) + np.abs(right) + 1e-300)
+    found = bids[0] + positive @ np.diff(bids)
+    found[heights.min(axis=1) > 0] = np.inf
+    found[heights.max(axis=1) < 0] = -np.inf
+    return found
+
+
+def willingness_along_curve(
+    dataset: Dataset,
+    fitted: ResultsData,
+    bid: Restriction,
+    what: Any,
+    upper: Any,
+    at: Any,
+    regions: dict[str, Array],
+) -> MoneyTable:
+    """The statistics that ``wtp`` is asked for, under each scenario and in each region."""
+    statistics = read_statistics(what, upper)
+    low, high = bid.grid[[0, -1]]
+    if None in statistics.values() and (upper is None or upper > high * (1 + 1e-9)):
+        raise ValueError(
+            f"With {bid.variable!r} in g, demand is known only up to the highest bid, {high:.6g}. "
+            "For a mean, pass upper= at most that, or ask for the median."
+        )
+    data = dataset.table()
+    scenarios = find_scenarios(dataset, data, at)
+    if bid.variable in scenarios[0].values:
+        raise ValueError(f"at= cannot hold the bid {bid.variable!r}. For that, use margins().")
+    demands, reasons = _demands(dataset, fitted, bid, scenarios, regions)
+
+    estimates = {}
+    outside = []
+    held_level = []
+    for name, level in statistics.items():
+        for own_label, demand in demands.items():
+            label = joined(name, own_label)
+            if level is None:
+                estimates[label] = demand.clipped_mean(float(upper))
+                if low * (1 - demand.shares[0]) > _BELOW * estimates[label].value:
+                    held_level.append(label)
+            else:
+                estimates[label] = demand.quantile(level)
+                if np.isnan(estimates[label].value):
+                    outside.append(label)
+
+    warnings = []
+    if outside:
+        warnings.append(
+            f"{listing(outside)} lies beyond the bids, from {low:.4g} to {high:.4g}, and is not "
+            "given."
+        )
+    if held_level:
+        warnings.append(
+            f"{listing(held_level)} is a lower bound: it counts those who refuse the lowest bid, "
+            f"{low:.4g}, as willing to pay nothing."
+        )
+    notes = [
+        f"In units of {bid.variable}.",
+        *scenario_notes(dataset, data, scenarios),
+        f"The data identify demand between bids of {low:.4g} and {high:.4g}.",
+        *(f"Warning: {text}" for text in warnings),
+    ]
+    values, unrestricted, deviations, profile = map(np.array, zip(*estimates.values(), strict=True))
+    sampling_dist = replace(
+        next(iter(demands.values())).sampling_dist,
+        deviations=deviations.T,
+        profile=profile,
+        shift=unrestricted - values,
+    )
+    request = averages.labelling(dataset, list(estimates), notes)
+    return MoneyTable(request, Answer(values, sampling_dist, reasons), warnings)
+
+
+def _demands(
+    dataset: Dataset,
+    fitted: ResultsData,
+    bid: Restriction,
+    scenarios: list[Scenario],
+    regions: dict[str, Array],
+) -> tuple[dict[str, _Demand], list[str]]:
+    """By its label, the demand under each scenario in each region; and the notes on them."""
+    bids = bids_along(bid)
+    requests.check_size(len(bids), len(scenarios), len(regions) or 1)
+    labels = []
+    wanted = []
+    for scenario in scenarios:
+        effects = [
+            Effect("", None, None, Scenario("", {**scenario.values, bid.variable: amount}))
+            for amount in bids.tolist()
+        ]
+        for number, region in enumerate(regions or [""]):
+            labels.append(joined(scenario.label, region))
+            for amount, effect in zip(bids, effects, strict=True):
+                label = joined(f"demand at {amount:.4g}", labels[-1])
+                wanted.append(WantedMean(label, effect, number))
+    matrix = region_matrix(regions, np.ones(len(dataset.endog)))
+    shares, sampling_dist, notes = answer(requests.listed(dataset, wanted, matrix), dataset, fitted)
+
+    positions = np.arange(len(wanted)).reshape(len(labels), len(bids))
+    demands = [_Demand(bids, shares[own], sampling_dist.take(own)) for own in positions]
+    return dict(zip(labels, demands, strict=True)), notes

@@ -1,0 +1,391 @@
+"""The mean and the quantiles of willingness to pay in a population.
+
+Its distribution is a mixture over the rows. A mean is the average of the rows' own means, and a
+quantile is the bid at which the demand of all the rows has the right share.
+
+References
+----------
+Fieller, E. C. (1954). Some problems in interval estimation. Journal of the Royal Statistical
+Society B 16, 175-185.
+
+Woodruff, R. S. (1952). Confidence intervals for medians and other position measures. Journal of
+the American Statistical Association 47, 635-646.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize, special
+
+from knpbinary._base.arrays import Array, quantiles
+from knpbinary._base.messages import abridged, listing
+from knpbinary._data.dataset import Dataset
+from knpbinary._inference.intervals import CRITICAL, SamplingDistribution, fieller
+from knpbinary._likelihood.distribution import UnitDistribution, normal_density
+from knpbinary._questions.checks.diagnostics import FEW_VALUES
+from knpbinary._questions.effects.answers import Answer
+from knpbinary._questions.effects.counterfactuals import Effect
+from knpbinary._questions.effects.requests import WantedMean, joined
+from knpbinary._questions.effects.scenarios import Scenario, find_scenarios, scenario_notes
+from knpbinary._questions.fitted import ResultsData
+from knpbinary._questions.money import averages
+from knpbinary._questions.money.averages import MoneyTable
+from knpbinary._questions.money.bid_scale import BidScale
+
+# The falls in the index, around a quantile's, at which demand is traced for its interval.
+_TRACED_FALLS = 0.1 * np.sinh(np.linspace(-6.5, 6.5, 521))
+# The quantiles of the index that stand for the rows in that trace.
+_TRACED_ROWS = 200
+
+# A mean extrapolates if more than this share of the rows, or of the mean itself, is past the bids.
+_BEYOND = 0.05
+# The elasticity of demand at the top bid is taken over this fall in the bid's log.
+_CHORD = 0.05
+_MAY_BE_INFINITE = (
+    "may be infinite, and is not given: at the highest bid, demand does not fall clearly faster "
+    "than the bid rises. Pass upper=, or report the median."
+)
+
+
+@dataclass(frozen=True)
+class Demand:
+    """``D(s) = mean F(index - s)``, where a higher bid makes the index fall by s.
+
+    Attributes
+    ----------
+    index : ndarray, (rows,)
+        Each row's index at the reference bid.
+    weights : ndarray, (rows,)
+    distribution : UnitDistribution
+    """
+
+    index: Array
+    weights: Array
+    distribution: UnitDistribution
+
+    def average(self, values: Array) -> float:
+        """The weighted mean of a value for each row."""
+        return float(np.average(values, weights=self.weights))
+
+    def fall_at(self, share: float) -> float:
+        """The fall in the index at which this share of the rows says yes."""
+        if not np.isfinite(self.index).all():
+            return 0.0
+        error = self.distribution.ppf(np.array(share))
+        lowest = self.index.min() - 1 - error
+        highest = self.index.max() + 1 - error
+
+        def excess(fall: float) -> float:
+            return self.average(self.distribution.cdf(self.index - fall)) - share
+
+        return optimize.brentq(excess, lowest, highest)
+
+    def density(self, fall: float) -> float:
+        """How fast the share declines at this fall in the index."""
+        return self.average(self.distribution.pdf(self.index - fall))
+
+    def falls_from(self, start: float, drops: Array) -> Array:
+        """The falls at which the share's normal quantile is ``drops`` below that at ``start``."""
+        levels = (np.arange(_TRACED_ROWS) + 0.5) / _TRACED_ROWS
+        index = quantiles(self.index, self.weights, levels)[:, None]
+        shares = self.distribution.cdf(index - start - _TRACED_FALLS).mean(axis=0)
+        scores = -special.ndtri(shares.clip(1e-300, 1 - 1e-15))
+        at_start = scores[len(scores) // 2]
+        return start + np.interp(drops, scores - at_start, _TRACED_FALLS, -np.inf, np.inf)
+
+
+class _Row(NamedTuple):
+    """A row of the table. A quantile has a ``level``, and lies at a ``fall`` along its demand."""
+
+    label: str
+    scenario: Scenario
+    region: int
+    demand: Demand
+    level: float | None
+    fall: float
+
+
+class _Average(NamedTuple):
+    """An average over the rows, with its deviations."""
+
+    value: float
+    deviations: Array
+
+
+class _Averages(NamedTuple):
+    """The averages behind a row of the table.
+
+    Its ``own`` is a mean itself, or for a quantile the share that says yes there. The others are
+    the shares that say yes to the lowest bid, to the highest, and to one just below that.
+    """
+
+    own: _Average
+    at_lowest: _Average
+    at_highest: _Average
+    near_highest: _Average
+
+
+class _Estimate(NamedTuple):
+    """An amount, its deviations, and the end of its interval at each ``CRITICAL`` value."""
+
+    value: float
+    deviations: Array
+    profile: Array
+
+    def withheld(self) -> _Estimate:
+        return _Estimate(np.nan, np.nan * self.deviations, np.nan * CRITICAL)
+
+
+def willingness_to_pay(
+    dataset: Dataset, fitted: ResultsData, what: Any, upper: Any, at: Any, regions: dict[str, Array]
+) -> MoneyTable:
+    """The statistics that ``wtp`` is asked for, under each scenario and in each region."""
+    statistics = averages.read_statistics(what, upper)
+    bid_scale = BidScale.of(dataset)
+    data = dataset.table()
+    scenarios = find_scenarios(dataset, data, at)
+    rate = _positive_rate(bid_scale, fitted)
+    if bid_scale.name in scenarios[0].values:
+        raise ValueError(f"at= cannot hold the bid {bid_scale.name!r}. For that, use margins().")
+
+    rows = list(_table_rows(dataset, fitted, bid_scale, statistics, scenarios, regions))
+    wanted = _wanted_averages(bid_scale, rate, upper, rows)
+    found, rate_deviations = averages.averages_and_rate(dataset, fitted, bid_scale, wanted, regions)
+    behind = _by_table_row(found)
+    estimator = _Estimator(bid_scale, rate, upper, found.sampling_dist, rate_deviations)
+    estimates = [
+        estimator.estimate(row, parts.own) for row, parts in zip(rows, behind, strict=True)
+    ]
+
+    warnings = estimator.extrapolations(rows, estimates, behind)
+    means = [k for k, row in enumerate(rows) if row.level is None and upper is None]
+    # With order=, the error's tails are the caller's assumption.
+    tails_are_known = bool(fitted.options.orders)
+    infinite = [
+        k for k in means if estimator.may_be_infinite(estimates[k], behind[k], tails_are_known)
+    ]
+    separated = averages.has_separated_rows(dataset, fitted, regions)
+    unbounded = [k for k in means if separated[rows[k].region]]
+    for positions, reason in (infinite, _MAY_BE_INFINITE), (unbounded, averages.UNBOUNDED):
+        if positions:
+            warnings.append(f"{listing(rows[k].label for k in positions)} {reason}")
+        for k in positions:
+            estimates[k] = estimates[k].withheld()
+
+    notes = [
+        f"In units of {bid_scale.name}.",
+        *scenario_notes(dataset, data, scenarios),
+        _bids_note(bid_scale),
+        *(f"Warning: {text}" for text in warnings),
+    ]
+    request = averages.labelling(dataset, [row.label for row in rows], notes)
+    return MoneyTable(request, _answer(estimates, found), warnings)
+
+
+def _positive_rate(bid_scale: BidScale, fitted: ResultsData) -> float:
+    rate = bid_scale.rate(fitted.estimate.inference_fit)
+    if rate <= 0:
+        raise ValueError(
+            f"A yes grows likelier with {bid_scale.name!r}, so it is no price. For a payment that "
+            "is offered, make the refusal the outcome; wtp() then gives the least that is accepted."
+        )
+    return rate
+
+
+def _table_rows(
+    dataset: Dataset,
+    fitted: ResultsData,
+    bid_scale: BidScale,
+    statistics: dict[str, float | None],
+    scenarios: list[Scenario],
+    regions: dict[str, Array],
+) -> Iterator[_Row]:
+    distribution = fitted.estimate.inference_fit.distribution
+    weights = dataset.sample().weights
+    members = regions or {"": np.arange(len(weights))}
+    effects = [averages.amount_effect(bid_scale, s, lambda index, *_: index) for s in scenarios]
+    indexes = averages.by_row(dataset, fitted, effects)
+    for name, level in statistics.items():
+        for scenario, index in zip(scenarios, indexes, strict=True):
+            for number, (region, rows) in enumerate(members.items()):
+                demand = Demand(index[rows], weights[rows], distribution)
+                fall = 0.0 if level is None else demand.fall_at(1 - level)
+                label = joined(name, scenario.label, region)
+                yield _Row(label, scenario, number, demand, level, fall)
+
+
+def _wanted_averages(
+    bid_scale: BidScale, rate: float, upper: float | None, rows: list[_Row]
+) -> list[WantedMean]:
+    """For each row of the table in turn, its :class:`_Averages`. Rows share what they can."""
+
+    def share_at(scenario: Scenario, bid: Array | float) -> Effect:
+        return Effect("", None, None, averages.at_bid(bid_scale, scenario, bid))
+
+    row_mean = bid_scale.mean if upper is None else partial(bid_scale.clipped, float(upper))
+    lowest, highest = bid_scale.bids[[0, -1]]
+    origin = bid_scale.scaled(bid_scale.reference)
+    near_highest = bid_scale.amount(bid_scale.scaled(highest) - _CHORD - origin)
+    scenarios = {row.scenario.label: row.scenario for row in rows}
+    means = {k: averages.amount_effect(bid_scale, s, row_mean) for k, s in scenarios.items()}
+    shares = {
+        label: [share_at(scenario, bid) for bid in (lowest, highest, near_highest)]
+        for label, scenario in scenarios.items()
+    }
+
+    wanted = []
+    for row in rows:
+        own = means[row.scenario.label]
+        if row.level is not None:
+            own = share_at(row.scenario, bid_scale.amount(row.fall / rate))
+        effects = [own, *shares[row.scenario.label]]
+        wanted += [WantedMean(row.label, effect, row.region) for effect in effects]
+    return wanted
+
+
+def _by_table_row(found: Answer) -> list[_Averages]:
+    each = list(map(_Average, found.values, found.sampling_dist.deviations.T))
+    size = len(_Averages._fields)
+    return [_Averages(*each[start : start + size]) for start in range(0, len(each), size)]
+
+
+@dataclass(frozen=True)
+class _Estimator:
+    """Turns averages into amounts of money with their intervals.
+
+    ``sampling_dist`` tells which kind of deviations they have, and ``rate_deviations`` are those of
+    the rate, as shares of it.
+    """
+
+    bid_scale: BidScale
+    rate: float
+    upper: float | None
+    sampling_dist: SamplingDistribution
+    rate_deviations: Array
+
+    def estimate(self, row: _Row, own: _Average) -> _Estimate:
+        if not np.isfinite(own.value):
+            return _Estimate(own.value, np.nan * own.deviations, np.nan * CRITICAL)
+        if row.level is not None:
+            return self._quantile(row, row.level, own)
+        if self.upper is not None:
+            return self._clipped_mean(own, self.upper)
+        if self.bid_scale.shift is not None:
+            return self._mean_under_log(own, self.bid_scale.shift)
+        deviations, reach = self._fieller(own.deviations)
+        return _Estimate(own.value, deviations, own.value + reach)
+
+    def _std_err(self, deviations: Array) -> float:
+        return float(replace(self.sampling_dist, deviations=deviations[:, None]).se.item())
+
+    def _fieller(self, deviations: Array) -> tuple[Array, Array]:
+        """A ratio's deviations to first order, and how far its interval reaches."""
+        alone = replace(self.sampling_dist, deviations=deviations[:, None])
+        sampling_dist, reach = fieller(alone, self.rate_deviations)
+        return sampling_dist.deviations[:, 0], reach[0]
+
+    def _quantile(self, row: _Row, level: float, share: _Average) -> _Estimate:
+        """Woodruff's interval: that of the share who would pay the quantile, read off demand."""
+        bid_scale = self.bid_scale
+        amount = float(bid_scale.amount(row.fall / self.rate))
+        as_ratio = share.deviations
+        if self.sampling_dist.refitted:
+            as_ratio = share.deviations / (1 + self.rate_deviations)
+        _, drops = self._fieller(as_ratio / normal_density(special.ndtri(level)))
+        ends = bid_scale.amount(row.demand.falls_from(row.fall, drops) / self.rate)
+
+        money_per_unit = 1.0 if bid_scale.shift is None else amount + bid_scale.shift
+        demand_slope = self.rate * row.demand.density(row.fall)
+        return _Estimate(amount, share.deviations * money_per_unit / demand_slope, ends)
+
+    def _clipped_mean(self, mean: _Average, upper: float) -> _Estimate:
+        """Its interval is that of a share of ``upper``, and so stays between zero and that."""
+        score = special.ndtri(mean.value / upper).clip(-37, 8)
+        error = self._std_err(mean.deviations) / (upper * normal_density(score))
+        return _Estimate(
+            mean.value, mean.deviations, upper * special.ndtr(score + error * CRITICAL)
+        )
+
+    def _mean_under_log(self, mean: _Average, shift: float) -> _Estimate:
+        """Its log is the ratio, and so gets Fieller's interval."""
+        size = mean.value + shift
+        with np.errstate(all="ignore"):
+            relative = mean.deviations / size
+            deviations, reach = self._fieller(
+                np.log1p(relative) if self.sampling_dist.refitted else relative
+            )
+            return _Estimate(mean.value, size * deviations, size * np.exp(reach) - shift)
+
+    def may_be_infinite(self, mean: _Estimate, parts: _Averages, tails_are_known: bool) -> bool:
+        """Under a log, a mean is finite only if demand comes to fall faster than the bid rises."""
+        if not self.bid_scale.is_log or np.isnan(mean.value):
+            return False
+        if mean.value == np.inf:
+            return True
+        top = parts.at_highest
+        near = parts.near_highest
+        if tails_are_known or top.value < 1e-6:
+            return False
+        with np.errstate(all="ignore"):
+            log_fall = np.log(near.value / top.value)
+            deviations = near.deviations / near.value - top.deviations / top.value
+        return not log_fall - 2 * self._std_err(deviations) > _CHORD
+
+    def extrapolations(
+        self, rows: list[_Row], estimates: list[_Estimate], behind: list[_Averages]
+    ) -> list[str]:
+        """A warning for the estimates that rest on the error distribution beyond the bids."""
+        named = [
+            f"{row.label!r} ({parts.at_highest.value:.0%} above, "
+            f"{1 - parts.at_lowest.value:.0%} below)"
+            for row, estimate, parts in zip(rows, estimates, behind, strict=True)
+            if self._extrapolates(row, estimate.value, parts)
+        ]
+        if not named:
+            return []
+        low, high = self.bid_scale.bids[[0, -1]]
+        return [
+            f"The bids, from {low:.4g} to {high:.4g}, do not reach far enough to identify "
+            f"{abridged(named)}: those shares of willingness to pay lie beyond them. Report a "
+            f"quantile among the bids, or the mean with upper={high:.4g}."
+        ]
+
+    def _extrapolates(self, row: _Row, amount: float, parts: _Averages) -> bool:
+        low, high = self.bid_scale.bids[[0, -1]]
+        above = parts.at_highest.value
+        below = 1 - parts.at_lowest.value
+        if row.level is not None:
+            return amount < low or amount > high
+        if self.upper is not None:
+            return (self.upper - high) * above > _BEYOND * amount
+        if not self.bid_scale.is_log:
+            return max(above, below) > _BEYOND
+        demand = row.demand
+        within = demand.average(
+            self.bid_scale.clipped(high, demand.index, self.rate, demand.distribution)
+        )
+        return within < (1 - _BEYOND) * amount
+
+
+def _bids_note(bid_scale: BidScale) -> str:
+    bids = bid_scale.bids
+    if len(bids) > FEW_VALUES:
+        return f"The data identify demand between bids of {bids[0]:.4g} and {bids[-1]:.4g}."
+    return (
+        f"The data identify demand at the {len(bids)} bids {', '.join(f'{b:.4g}' for b in bids)}. "
+        "Elsewhere it follows the form of the error distribution."
+    )
+
+
+def _answer(estimates: list[_Estimate], found: Answer) -> Answer:
+    values = np.array([estimate.value for estimate in estimates])
+    deviations = np.column_stack([estimate.deviations for estimate in estimates])
+    profile = np.array([estimate.profile for estimate in estimates])
+    return Answer(
+        values, replace(found.sampling_dist, deviations=deviations, profile=profile), found.notes
+    )

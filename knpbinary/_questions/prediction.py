@@ -1,0 +1,208 @@
+"""Predictions at the caller's points, in chunks and with their intervals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from knpbinary._base.arrays import Array, Regressors, chunks
+from knpbinary._base.messages import listing
+from knpbinary._data import newdata
+from knpbinary._data.dataset import Dataset
+from knpbinary._fit.first_stage import NO_MIXTURE, Mixture
+from knpbinary._fit.sieve import PenalizedFit
+from knpbinary._inference.intervals import SamplingDistribution
+from knpbinary._likelihood.distribution import normal_density
+from knpbinary._likelihood.objective import ROWS_PER_CHUNK
+from knpbinary._questions.fitted import ResultsData
+from knpbinary._questions.quantities import Index, Probits
+from knpbinary.exceptions import BootstrapWarning, ExtrapolationWarning, _warn
+
+# On Probit's scale, probabilities beyond this are all as good as 0 or 1.
+_TAIL_EDGE = 5.0
+# The most deviations of predictions that are held at once.
+_DEVIATIONS = 10**6
+
+
+@dataclass(frozen=True)
+class Points:
+    """The regressors of the complete rows, and how to lay results out for the caller.
+
+    Any residuals of a first stage are zero in ``x``. Probabilities average over their ``mixture``.
+    """
+
+    x: Regressors
+    rows: newdata.NewRows
+    mixture: Mixture = NO_MIXTURE
+
+    def label(self, values: Array) -> Array | pd.Series:
+        """One value per row given, with its index if it came with one."""
+        values = self.rows.with_gaps(values)
+        return pd.Series(values, self.rows.index) if self.rows.labelled else values
+
+
+def points(dataset: Dataset, exog: Any, exog_np: Any, labelled: bool, offset: Any = None) -> Points:
+    """New rows, or the estimation sample if none are given."""
+    if exog is None and exog_np is None:
+        return _sample_points(dataset, labelled, offset)
+    rows = newdata.new_rows(dataset, exog, exog_np)
+    rows = newdata.with_offset(dataset, rows, exog, offset)
+    x = replace(dataset.coding.regressors(rows.data), offset=rows.offset)
+    newdata.warn_if_outside(dataset, x.w)
+    unseen = unseen_rows(dataset, rows.data)
+    return Points(x.take(~unseen) if unseen.any() else x, rows.without(unseen), dataset.mixture)
+
+
+def _sample_points(dataset: Dataset, labelled: bool, offset: Any) -> Points:
+    frame = dataset.used_rows.frame
+    x = dataset.mixture.at_zero(dataset.regressors)
+    rows = newdata.NewRows(frame[[]], np.ones(len(frame), dtype=bool), frame.index, labelled)
+    if offset is not None:
+        rows = newdata.with_offset(dataset, rows, None, offset)
+        x = replace(x.take(rows.complete), offset=rows.offset)
+    return Points(x, rows, dataset.mixture)
+
+
+def unseen_rows(dataset: Dataset, data: pd.DataFrame) -> Array:
+    """The rows that depart from a collinearity of the sample, with a warning if there are any."""
+    coding = dataset.coding.within(data.columns)
+    if not coding.aliases:
+        return np.zeros(len(data), dtype=bool)
+    departs = np.abs(coding.gaps(coding.matrix(data, coding.all_columns))) > 1
+    unseen = np.asarray(departs.any(axis=1))
+    if unseen.any():
+        aliases = [coding.aliases[j] for j in np.flatnonzero(departs.any(axis=0))]
+        names = listing(coding.label(alias.column) for alias in aliases)
+        _warn(
+            f"{unseen.sum()} rows need a coefficient for {names}, which was dropped as constant or "
+            "collinear. The data do not identify the probability there.",
+            ExtrapolationWarning,
+        )
+    return unseen
+
+
+def g_points(dataset: Dataset, w: Any) -> Points:
+    """Rows of w with v and z at zero, where the index is g."""
+    coding = dataset.coding
+    rows = newdata.new_points(coding, dataset.used_rows.frame if w is None else w)
+    columns = coding.matrix(rows.data, coding.nonparametric)
+    newdata.warn_if_outside(dataset, columns)
+    return Points(Regressors(np.zeros((len(columns), len(coding.linear))), columns), rows)
+
+
+def predict(fit: PenalizedFit, x: Regressors, which: str, mixture: Mixture = NO_MIXTURE) -> Array:
+    """The probability (``"mean"``), the index (``"linear"``), or that without an intercept."""
+
+    def at(rows: Regressors) -> Array:
+        if which == "mean":
+            return mixture.mean(fit.distribution.cdf(fit.index(mixture.expand(rows))))
+        return Index(rows, intercept=which == "linear").values(fit)
+
+    parts = chunks(len(x), ROWS_PER_CHUNK // mixture.size)
+    return np.concatenate([at(x.take(rows)) for rows in parts])
+
+
+def predict_with_shocks(
+    fitted: ResultsData, x: Regressors, which: str, mixture: Mixture = NO_MIXTURE
+) -> Array:
+    """The main fit's predictions. A probability includes any shock at its row's values of w."""
+    values = predict(fitted.estimate.fit, x, which, mixture)
+    return fitted.with_shocks(x, values) if which == "mean" else values
+
+
+class Pointwise(NamedTuple):
+    """The main fit's ``estimate`` at some points, and the ``center`` of its intervals.
+
+    That is the value under the debiased or unrestricted fit, or else the estimate again.
+    """
+
+    estimate: Array
+    center: Array
+    sampling_dist: SamplingDistribution
+
+    @classmethod
+    def of(cls, fitted: ResultsData, quantity: Index | Probits, x: Regressors) -> Pointwise:
+        """For a quantity that has a value at each row of x."""
+        estimate = quantity.values(fitted.estimate.fit)
+        fit = fitted.estimate.inference_fit
+        is_apart = fit.sieve.remainder is not None or fitted.restricted is not None
+        center = quantity.values(fit) if is_apart else estimate
+        sampling_dist = fitted.sampling_dist_of(quantity, x)
+        if (noise := quantity.level_noise(fit)) is not None:
+            sampling_dist = sampling_dist.with_noise(noise)
+        return cls(estimate, center, sampling_dist)
+
+    def bounds(self, alpha: float) -> Array:
+        """Intervals around the center, stretched to take in the estimate where that lies apart."""
+        bounds = self.sampling_dist.bounds(self.center, alpha)
+        low, high = bounds.T
+        stretched = np.column_stack(
+            [np.minimum(low, self.estimate), np.maximum(high, self.estimate)]
+        )
+        return np.where((self.estimate != self.center)[:, None], stretched, bounds)
+
+
+def intervals(
+    fitted: ResultsData, x: Regressors, which: str, alpha: float, mixture: Mixture
+) -> Array:
+    """Standard errors and bounds of the predictions, (n, 3).
+
+    Those of a probability come from the debiased fit. The index belongs to the model as written.
+    """
+    if which == "mean":
+        fitted = fitted.for_effects
+    n_deviations = max(len(fitted.draws.numbers) if fitted.draws else 0, 100)
+    out = np.empty((len(x), 3))
+    left_out = 0
+    for rows in chunks(len(x), min(_DEVIATIONS // n_deviations, ROWS_PER_CHUNK // mixture.size)):
+        part = x.take(rows)
+        if which == "mean":
+            found = Pointwise.of(fitted, Probits(part, mixture), part)
+            out[rows] = _probability_intervals(fitted, part, found, alpha)
+        else:
+            found = Pointwise.of(fitted, Index(part), part)
+            out[rows] = np.column_stack([found.sampling_dist.se, found.bounds(alpha)])
+        left_out = max(left_out, found.sampling_dist.most_left_out)
+    warn_of_left_out(left_out)
+    return out
+
+
+def _probability_intervals(
+    fitted: ResultsData, x: Regressors, probits: Pointwise, alpha: float
+) -> Array:
+    if probits.sampling_dist.refitted:
+        probits = _with_tails_clipped(probits)
+    std_err = probits.sampling_dist.se
+    center = probits.center
+    bounds = probits.bounds(alpha)
+    if fitted.shocks is not None:
+        std_err, center, bounds = fitted.shocks.posterior.intervals(
+            x, std_err, center, bounds, alpha
+        )
+    return np.column_stack([std_err * normal_density(center), special.ndtr(bounds)])
+
+
+def _with_tails_clipped(probits: Pointwise) -> Pointwise:
+    """The draws on Probit's scale, with those far into a tail held at its edge.
+
+    Least squares hardly sees the tails, so a draw may thin one until a probability is 1e-900. That
+    is the same answer as 1e-7, but on this scale it would outweigh all the other draws.
+    """
+    center = probits.center
+    edge = np.maximum(np.abs(center) + 1, _TAIL_EDGE)
+    deviations = probits.sampling_dist.deviations.clip(-edge - center, edge - center)
+    return probits._replace(sampling_dist=replace(probits.sampling_dist, deviations=deviations))
+
+
+def warn_of_left_out(count: int) -> None:
+    """Warn if up to this many draws could not give a value at some point."""
+    if count:
+        _warn(
+            f"At some points, up to {count} bootstrap draws lack a category that is needed there. "
+            "Those intervals rest on the other draws.",
+            BootstrapWarning,
+        )

@@ -1,0 +1,283 @@
+"""The plots of g, the error distribution and the tuning."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import spatial, stats
+
+from knpbinary._base.arguments import At, Names
+from knpbinary._base.arrays import Array
+from knpbinary._data import newdata
+from knpbinary._inference.intervals import check_alpha
+from knpbinary._questions import heaps, prediction, profiles
+from knpbinary._questions.effects.interactions import EffectFits
+from knpbinary._questions.paths import Path, held_values, plotted_path
+from knpbinary._questions.quantities import Density
+from knpbinary._report import figures
+from knpbinary._report.distribution import ErrorDistribution
+from knpbinary._report.figures import ink, text
+from knpbinary._report.views import tuning_view
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# The points along each side of a surface, and the share of a side from which it is left blank.
+_SURFACE_POINTS = 60
+_FAR_FROM_DATA = 0.12
+
+
+def in_units(fits: EffectFits, name: str) -> str:
+    """The label of an axis in the units of the index."""
+    coding = fits.dataset.coding
+    v = coding.linear[0].name if coding.special else None
+    return f"{name}, on Probit's scale" if v is None else f"{name}, in units of {text(v)}"
+
+
+def axis_ticks(fits: EffectFits, variable: str, grid: pd.Series) -> pd.Series:
+    """The grid, with a value that stands for a band under the band's name."""
+    names = {value: label for label, value in fits.dataset.variables[variable].steps.items()}
+    return pd.Series([names.get(value, value) for value in grid]) if names else grid
+
+
+def monotone_band(fits: EffectFits, grid: pd.Series, bounds: ArrayLike) -> Array:
+    """The band along a variable, with each edge sorted if a constraint makes the curve monotone.
+
+    That is the rearrangement of Chernozhukov, Fernández-Val and Galichon (2009).
+    """
+    edges = np.asarray(bounds)
+    direction = fits.dataset.direction_of(str(grid.name))
+    if not direction or not grid.is_monotonic_increasing or np.isnan(edges).any():
+        return edges
+    return np.sort(edges, axis=0)[::direction]
+
+
+def mark_data(fits: EffectFits, ax: Any, path: Path) -> None:
+    """Label the axis of a path, and add a rug under a curve."""
+    variable = path.rows.columns[0]
+    ax.set_xlabel(text(variable))
+    if path.is_discrete:
+        return
+    figures.space_ticks(ax, whole=path.is_whole)
+    if fits.dataset.rows is not None:
+        figures.rug(ax, fits.dataset.table()[variable], fits.dataset.sample().weights)
+
+
+def plot_g(
+    fits: EffectFits,
+    variable: Names | None,
+    at: At | None,
+    alpha: float,
+    ax: Axes | Sequence[Axes] | None,
+) -> Figure:
+    """A panel for each variable, with g along it and both of its bands."""
+    in_g = newdata.g_variables(fits.dataset.coding)
+    names = in_g if variable is None else np.ravel(variable).tolist()
+    paths = [plotted_path(fits, in_g, name, at) for name in names]
+    check_alpha(alpha)
+    panels = figures.panels(ax, len(names))
+    for panel, path in zip(panels, paths, strict=True):
+        _draw_g(fits, panel, path, alpha)
+        if ax is not None or panel.get_subplotspec().is_first_col():
+            panel.set_ylabel(in_units(fits, "g"))
+    if len(names) == 1:
+        _name_held_values(panels[0], paths[0].rows, moving=names)
+    panels[0].legend(fontsize="small")
+    return panels[0].figure
+
+
+def _name_held_values(panel: Axes, rows: pd.DataFrame, moving: list[str]) -> None:
+    others = [name for name in rows if name not in moving]
+    panel.set_title(text(held_values(rows, others, "")), fontsize="small")
+
+
+def _draw_g(fits: EffectFits, panel: Axes, path: Path, alpha: float) -> None:
+    dataset = fits.dataset
+    name = path.rows.columns[0]
+
+    def profile_along(rows: pd.DataFrame) -> pd.DataFrame:
+        # The variable's own column goes, since its name could be that of another.
+        return profiles.g_along(dataset, fits.fitted, rows, alpha).iloc[:, 1:]
+
+    smooth = path.rows
+    profile = profile_along(smooth)
+    level = f"{100 * (1 - alpha):g}%"
+    pointwise = monotone_band(fits, smooth[name], profile[["ci_lower", "ci_upper"]])
+    simultaneous = monotone_band(fits, smooth[name], profile[["band_lower", "band_upper"]])
+    bands = {f"{level} pointwise": pointwise, f"{level} simultaneous": simultaneous}
+    ticks = axis_ticks(fits, name, smooth[name])
+    colour = figures.curve(panel, ticks, profile["g"], bands, "estimate", path.is_discrete)
+
+    own = path.own_values
+    if len(own):
+        points = profile_along(own)
+        bounds = points[["ci_lower", "ci_upper"]].to_numpy()
+        figures.own_values(panel, own[name], points["g"], bounds, colour, legend=True)
+    mark_data(fits, panel, path)
+
+
+def plot_g_surface(
+    fits: EffectFits,
+    x: str | None,
+    y: str | None,
+    at: Mapping[str, ArrayLike] | None,
+    ax: Axes | None,
+) -> Figure:
+    """Contours of g in two variables, left blank far from the data."""
+    dataset = fits.dataset
+    fit = fits.fitted.estimate.fit
+    names = newdata.g_variables(dataset.coding)
+    continuous = [name for name in names if not dataset.variables[name].steps]
+    spare = iter(name for name in continuous if name not in (x, y))
+    x = x or next(spare, "")
+    y = y or next(spare, "")
+    if x == y or x not in continuous or y not in continuous:
+        raise ValueError(
+            "A surface needs two continuous variables of the nonparametric part. Use plot_g."
+        )
+
+    grids = [profiles.path(dataset, names, name, at, _SURFACE_POINTS)[name] for name in (x, y)]
+    across, up = np.meshgrid(*grids)
+    frame = plotted_path(fits, names, x, dict(at or {}) | {x: across.ravel()}).rows
+    frame[y] = up.ravel()
+    for name in x, y:
+        frame = heaps.along_smooth_part(dataset, fit.sieve, frame, name)
+    g = prediction.predict(fit, prediction.g_points(dataset, frame).x, "g")
+
+    span = np.array([np.ptp(across), np.ptp(up)])
+    observed = np.unique(dataset.table()[[x, y]].to_numpy(dtype=float), axis=0)
+    distance, _ = spatial.KDTree(observed / span).query(frame[[x, y]].to_numpy() / span)
+    surface = np.ma.masked_array(g, distance > _FAR_FROM_DATA).reshape(across.shape)
+
+    panel = figures.axes(ax)
+    filled = panel.contourf(across, up, surface, levels=12)
+    lines = panel.contour(filled, levels=filled.levels[::2], colors="white", linewidths=0.6)
+    panel.clabel(lines, fontsize="small")
+    panel.figure.colorbar(filled, ax=panel, label=in_units(fits, "g"))
+    panel.set(xlabel=text(x), ylabel=text(y))
+    _name_held_values(panel, frame, moving=[x, y])
+    figures.space_ticks(panel)
+    return panel.figure
+
+
+def plot_error_density(fits: EffectFits, alpha: float, ax: Axes | None) -> Figure:
+    """The error's density with its band, hatched where the data do not identify it."""
+    distribution = ErrorDistribution._of(fits.fitted)
+    low, high = distribution.identified
+    family = fits.fitted.estimate.fit.distribution.name
+    ends = distribution.ppf([0.005, 0.995])
+    ends += np.ptp(ends) * np.array([-0.08, 0.08])
+    # The identified range may be a sliver of the distribution, or lie beside it.
+    ends = np.array([min(ends[0], high), max(ends[1], low)])
+    points = np.union1d(
+        np.linspace(ends[0], ends[1], 400), np.clip(np.linspace(low, high, 100), *ends)
+    )
+    density = distribution.pdf(points)
+    bounds = fits.fitted.sampling_dist_of(Density(points)).bounds(density, alpha).clip(0)
+    bounds[(points < low) | (points > high)] = np.nan
+    panel = figures.axes(ax)
+    bands = {f"{100 * (1 - alpha):g}% pointwise": bounds}
+    name = f"estimate ({family.replace('hermite', 'Hermite')})"
+    figures.curve(panel, pd.Series(points), density, bands, name, discrete=False)
+    top = density.max()
+    if family != "normal":
+        lower, upper = distribution.interval(0.5)
+        normal = stats.norm.pdf(points, (lower + upper) / 2, (upper - lower) / 1.349)
+        panel.plot(points, normal, "--", color=ink(panel), linewidth=1, zorder=1.5, label="normal")
+        top = max(top, normal.max())
+    unseen = [(a, b) for a, b in ((ends[0], low), (high, ends[1])) if a < b]
+    for (a, b), label in zip(unseen, ("not identified", None), strict=False):
+        panel.axvspan(
+            a, b, color=ink(panel), alpha=0.08, hatch="//", linewidth=0, zorder=0, label=label
+        )
+    panel.set(xlabel=in_units(fits, "error"), ylabel="density", xlim=ends, ylim=(0, 1.5 * top))
+    panel.legend(fontsize="small")
+    return panel.figure
+
+
+def plot_tuning(
+    fits: EffectFits, parameter: Literal["order", "n_components", "radius"] | None, ax: Axes | None
+) -> Figure:
+    """The tuning criterion of each candidate that was tried, along one setting."""
+    table = tuning_view(fits.dataset, fits.fitted).table
+    names = ["order", "n_components", "radius"]
+    setting: str = parameter or next((name for name in names if table[name].nunique() > 1), "order")
+    if setting not in names:
+        raise ValueError(f"parameter must be one of {names}, not {setting!r}.")
+    panel = figures.axes(ax)
+    best = table.groupby(setting)["criterion"].min()
+    chosen = table[table["selected"]]
+    panel.plot(table[setting], table["criterion"], ".", color=ink(panel), alpha=0.3, label="tried")
+    if setting == "order" and "smooth" in set(table["law"]):
+        for row in table.itertuples():
+            panel.annotate(
+                row.law,
+                (row.order, row.criterion),
+                (4, 4),
+                textcoords="offset points",
+                fontsize="small",
+            )
+    panel.plot(best.index, best.to_numpy(), "o-", label="best at each value")
+    panel.plot(
+        chosen[setting],
+        chosen["criterion"],
+        "*",
+        color=ink(panel),
+        markersize=14,
+        label="chosen",
+    )
+    if setting == "radius" and np.isfinite(best.index).all() and best.index.min() > 0:
+        panel.set_xscale("log")
+    elif setting != "radius":
+        panel.set_xticks(best.index)
+    if table["criterion"].isna().all():
+        panel.text(
+            0.5,
+            0.5,
+            "The tuning was fixed, not searched.",
+            ha="center",
+            transform=panel.transAxes,
+        )
+    label = (
+        "cross-validated loss"
+        if fits.fitted.options.tuning == "cv"
+        else "minus log marginal likelihood"
+    )
+    panel.set(xlabel=text(setting), ylabel=label)
+    panel.legend()
+    return panel.figure
+
+
+def plot_spectrum(fits: EffectFits, ax: Axes | None) -> Figure:
+    """The eigenvalues of each smooth block, filled for the components in the fit."""
+    newdata.g_variables(fits.dataset.coding)
+    names = [text(fits.dataset.coding.label(c)) for c in fits.dataset.coding.nonparametric]
+    panel = figures.axes(ax)
+    estimate = fits.fitted.estimate
+    with_bases = zip(estimate.blocks, estimate.inference_fit.sieve.bases, strict=True)
+    blocks = [block for block, basis in with_bases if basis.is_smooth]
+    for k, block in enumerate(blocks):
+        label = "joint" if block.kind == "joint" else " by ".join(names[j] for j in block.variables)
+        rank = np.arange(1, len(block.spectrum) + 1)
+        marker = figures.MARKERS[k % len(figures.MARKERS)]
+        (line,) = panel.semilogy(
+            rank, block.spectrum, marker + "-", markerfacecolor="none", linewidth=0.8
+        )
+        kept = block.components
+        panel.semilogy(
+            rank[kept], block.spectrum[kept], marker, color=line.get_color(), label=label
+        )
+    if len(blocks) == 1:
+        panel.axvline(
+            blocks[0].components[-1] + 1.5, color=ink(panel), linestyle=":", label="cut-off"
+        )
+    panel.set(xlabel="component", ylabel="eigenvalue")
+    panel.xaxis.get_major_locator().set_params(integer=True)
+    if blocks:
+        panel.legend(fontsize="small", ncols=1 + len(blocks) // 8)
+    return panel.figure

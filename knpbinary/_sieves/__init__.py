@@ -1,1 +1,0 @@
-"""Kernels and the bases of g, on arrays."""

@@ -1,0 +1,1 @@
+"""Curves, products and value effects, with their priors. Arrays only."""
