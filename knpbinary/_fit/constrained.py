@@ -24,7 +24,7 @@ from knpbinary._base.parallel import LARGE
 from knpbinary._fit.cone import ShapeCone
 from knpbinary._fit.debiased import lean_problem
 from knpbinary._fit.dictionary import curve_size
-from knpbinary._fit.sieve import Basis, PenalizedFit, Sieve, settled
+from knpbinary._fit.sieve import Basis, PenalizedFit, Sieve, with_level_variation
 from knpbinary._likelihood.losses import LogLoss, QuasiLoss
 from knpbinary._likelihood.objective import Problem
 from knpbinary._likelihood.sample import Sample
@@ -93,7 +93,7 @@ def restricted_fit(sample: Sample, problem: Problem, fit: PenalizedFit, maxiter:
             )
             reached = PenalizedFit.at(fit.sieve, fit.criterion, solution)
         if not cone.is_broken_by(reached.coef):
-            _, reached = settled(problem, reached, sample)
+            _, reached = with_level_variation(problem, reached, sample)
             return Restricted(reached, _lost_size(cone, fit, curvature, n_own))
     return Restricted(replace(reached, converged=False), 0.0)
 

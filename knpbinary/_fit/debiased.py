@@ -28,7 +28,7 @@ from knpbinary._base.arrays import Array, Regressors, weighted_gram
 from knpbinary._base.parallel import LARGE, over_chunks, sum_over_chunks
 from knpbinary._base.split_matrix import last_columns, widened
 from knpbinary._fit.marginal_likelihood import log_marginal_likelihood
-from knpbinary._fit.sieve import PenalizedFit, settled
+from knpbinary._fit.sieve import PenalizedFit, with_level_variation
 from knpbinary._likelihood.distribution import normal_density
 from knpbinary._likelihood.objective import Problem, row_chunks
 from knpbinary._likelihood.sample import Sample
@@ -217,7 +217,7 @@ def debiased_fit(
             hold_distribution=True,
         )
         fit = PenalizedFit.at(start.sieve, start.criterion, solution)
-        candidates.append(settled(extended, fit, sample))
+        candidates.append(with_level_variation(extended, fit, sample))
     if len(candidates) == 1:
         return candidates[0]
 

@@ -309,7 +309,9 @@ class PenalizedFit:
         return 0.0 if weights is None else float(np.linalg.norm(weights * self.coef))
 
 
-def settled(problem: Problem, fit: PenalizedFit, sample: Sample) -> tuple[Problem, PenalizedFit]:
+def with_level_variation(
+    problem: Problem, fit: PenalizedFit, sample: Sample
+) -> tuple[Problem, PenalizedFit]:
     """A problem and its fit, once both hold the fit's level effects and how those vary."""
     if fit.sieve.level_effects is None:
         return problem, fit
@@ -339,7 +341,7 @@ def best_of(
     return other if other.converged and (better or not fit.converged) else fit
 
 
-class Patch(NamedTuple):
+class MovedColumns(NamedTuple):
     """Other ``values`` for the design's columns at ``positions``, and what is added to its offset.
 
     They are (positions, rows). If ``constant``, they are alternatives that each hold for all rows.
@@ -371,7 +373,9 @@ class DesignAt:
         """The columns, (rows, size), and the offset."""
         return self.sieve.split_design(self.x, self._factors)
 
-    def patch(self, positions: Array, values: Array, *, slope: bool = False) -> Patch:
+    def moved_columns(
+        self, positions: Array, values: Array, *, slope: bool = False
+    ) -> MovedColumns:
         """The columns that change as some regressors take other values.
 
         Parameters
@@ -407,14 +411,16 @@ class DesignAt:
 
         if sieve.remainder is not None and not sieve.remainder.regressors.isdisjoint(positions):
             factors = np.asarray(self._factors)
-            changed, part = sieve.remainder.patch(self.x, factors, positions, values, slope=slope)
+            changed, part = sieve.remainder.moved_columns(
+                self.x, factors, positions, values, slope=slope
+            )
             targets.append(sieve.n_main + changed)
             parts.append(part)
 
         offset: Array | float = 0.0
         if not sieve.free_scale and 0 in positions:
             offset = values[0] if slope else values[0] - self.x.linear[:, 0]
-        return Patch(np.concatenate(targets), np.concatenate(parts), offset)
+        return MovedColumns(np.concatenate(targets), np.concatenate(parts), offset)
 
     def _bases(self, columns: Array, scaled: Array, slope: bool) -> Iterator[tuple[int, Array]]:
         """The bases in any of these columns of w: where each starts, and its new values."""

@@ -29,7 +29,7 @@ from knpbinary._fit.options import (
     tuning_row,
 )
 from knpbinary._fit.paper import PaperTrainer
-from knpbinary._fit.sieve import PenalizedFit, Restart, linear_sieve, settled
+from knpbinary._fit.sieve import PenalizedFit, Restart, linear_sieve, with_level_variation
 from knpbinary._likelihood.hermite import NORMAL
 from knpbinary._likelihood.losses import QuasiLoss
 from knpbinary._likelihood.objective import Problem
@@ -90,7 +90,7 @@ def _tune(
             scores = _search(scorer, grids, _named_settings(options), start)
             best = _best(scores, list(scores))
         result = _recorded(trainer.estimate(best, restart), scores, best, grids)
-        problem, fit = settled(trainer.problem(result.fit), result.fit, sample)
+        problem, fit = with_level_variation(trainer.problem(result.fit), result.fit, sample)
         if fit is not result.fit:
             result = replace(result, fit=fit, inference_fit=fit)
         return result, problem

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from knpbinary._base.arrays import Array, inverse, weighted_gram
-from knpbinary._fit.sieve import PenalizedFit, linear_sieve, settled
+from knpbinary._fit.sieve import PenalizedFit, linear_sieve, with_level_variation
 from knpbinary._inference.covariance import CovarianceOptions, sandwich, score_covariance
 from knpbinary._likelihood.distribution import IDENTITY, UnitDistribution
 from knpbinary._likelihood.hermite import NORMAL
@@ -24,7 +24,9 @@ def linear_probit(
     sieve = linear_sieve(sample)
     problem = sieve.problem(sample, Criterion(sample.outcome.loss, np.zeros(sieve.size)))
     solution = solve(problem, problem.start(), distribution)
-    return settled(problem, PenalizedFit.at(sieve, problem.criterion, solution), sample)
+    return with_level_variation(
+        problem, PenalizedFit.at(sieve, problem.criterion, solution), sample
+    )
 
 
 def linear_probability(

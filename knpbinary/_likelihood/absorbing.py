@@ -34,7 +34,7 @@ from knpbinary._likelihood.objective import (
     ROWS_PER_CHUNK,
     Curvature,
     Linearised,
-    Netting,
+    PartialOut,
     Point,
     Problem,
     RowCurvature,
@@ -342,7 +342,7 @@ class AbsorbingProblem(Problem):
         for rows, terms, jacobian in self.linearised(coef, distribution):
             yield rows, jacobian * terms.first[:, None]
 
-    def netting(self, linearised: Callable[[], Linearised]) -> Netting:
+    def partialling_out(self, linearised: Callable[[], Linearised]) -> PartialOut:
         """What takes the effects' part out of the Jacobians of some further directions."""
         loadings = self._regression(linearised())
         return lambda rows, terms, jacobian: self._net(loadings, rows, terms, jacobian)

@@ -121,7 +121,7 @@ def row_curvature(terms: RowTerms, weights: Array, curvature: Curvature) -> RowC
 #: Chunks of rows, each with its terms and a Jacobian of its probabilities.
 Linearised = Iterator[tuple[slice, RowTerms, Array]]
 #: What gives such a Jacobian net of any parameters that are profiled out.
-Netting = Callable[[slice, RowTerms, Array], Array]
+PartialOut = Callable[[slice, RowTerms, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -354,6 +354,6 @@ class Problem:
         """Those effects, with what their errors depend on."""
         return None
 
-    def netting(self, linearised: Callable[[], Linearised]) -> Netting:
+    def partialling_out(self, linearised: Callable[[], Linearised]) -> PartialOut:
         """What takes their part out of the Jacobians of some further directions."""
         return lambda rows, terms, jacobian: jacobian

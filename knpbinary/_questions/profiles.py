@@ -149,5 +149,5 @@ def _effect_on_g(
         return np.full(len(data), np.nan)
     direction = column_slopes(coding, coding.nonparametric, data, name, variable.ends, variable.sd)
     positions = len(coding.linear) + np.arange(len(coding.nonparametric))
-    patch = DesignAt(fit.sieve, x).patch(positions, direction.T, slope=True)
+    patch = DesignAt(fit.sieve, x).moved_columns(positions, direction.T, slope=True)
     return fit.coef[patch.positions] @ patch.values

@@ -151,7 +151,7 @@ class Remainder:
         held = np.where(is_moved[left], right, left)[moving]
         return ProductSweeper(at_rows[held].T, at_grid[moved].T, np.eye(self.size)[moving])
 
-    def patch(
+    def moved_columns(
         self, x: Regressors, factors: Array, positions: Array, values: Array, *, slope: bool
     ) -> tuple[Array, Array]:
         """The columns that change as the regressors at ``positions`` take other ``values``.
@@ -162,7 +162,7 @@ class Remainder:
         factors : ndarray
             The :meth:`factor_table` at ``x``.
         positions, values, slope
-            As in ``DesignAt.patch``.
+            As in ``DesignAt.moved_columns``.
 
         Returns
         -------

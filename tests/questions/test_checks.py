@@ -12,7 +12,7 @@ from scipy import stats
 from knpbinary import KNPBinary, SpecificationWarning
 from knpbinary._inference.benchmarks import linear_probit
 from knpbinary._likelihood.clusters import Clusters
-from knpbinary._questions.checks.probes import Probes
+from knpbinary._questions.checks.alternatives import Alternatives
 from knpbinary._questions.checks.scores import Scores
 from tests.support import FORMULA, PAPER, close, fit, may_be_rejected, notes, survey
 
@@ -39,7 +39,7 @@ def scores_at_probit(data, choose, groups=None):
     sample = KNPBinary.from_formula("y ~ v + x + d", data)._dataset.sample(clusters)
     problem, null = linear_probit(sample)
     index = problem.index(null.coef)
-    source = Probes(sample, index, null.distribution, [0, 1, 2], [])
+    source = Alternatives(sample, index, null.distribution, [0, 1, 2], [])
     probes = choose(source)
     columns = source.values(probes, sample.x, index)
     return (
@@ -63,7 +63,7 @@ def test_the_spared_products_of_probes_change_no_test():
     data = world(lambda index, d: index + 0.1 * d.x * d.d)
     sample = KNPBinary.from_formula("y ~ v + x + d", data)._dataset.sample()
     problem, null = linear_probit(sample)
-    source = Probes(sample, problem.index(null.coef), null.distribution, [0, 1, 2], [])
+    source = Alternatives(sample, problem.index(null.coef), null.distribution, [0, 1, 2], [])
     probes = source.curve_probes([0, 1]) + source.products([0, 1, 2])
     full, spared = (
         Scores(sample, problem, null.coef, null.distribution, source, probes, k) for k in (None, 1)

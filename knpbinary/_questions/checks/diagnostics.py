@@ -335,7 +335,7 @@ def steep_ends(
         if is_two_valued(x):
             continue
         position = np.array([at.x.linear.shape[1] + column])
-        patch = at.patch(position, np.ones((1, len(x))), slope=True)
+        patch = at.moved_columns(position, np.ones((1, len(x))), slope=True)
         coef = fit.coef[patch.positions]
         # The gradient, in those coefficients, of each row's absolute slope.
         gradients = patch.values * np.sign(coef @ patch.values)

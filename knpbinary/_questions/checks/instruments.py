@@ -14,8 +14,8 @@ from knpbinary._fit.options import Options
 from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._inference.covariance import CovarianceOptions, covariance_factor
 from knpbinary._likelihood.sample import NO_CONTROLS, Sample
+from knpbinary._questions.checks.alternatives import AT_LINK, LINK, Alternatives
 from knpbinary._questions.checks.diagnostics import Note
-from knpbinary._questions.checks.probes import AT_LINK, LINK, Probes
 from knpbinary._questions.checks.scores import Scores
 
 # Staiger and Stock's rule of thumb.
@@ -98,7 +98,7 @@ def score_exogeneity(sample: Sample, stage: FirstStage, options: Options) -> flo
     without = replace(sample, x=replace(x, w=w), controls=NO_CONTROLS)
     estimate, problem = tuning.estimate(without, Options(orders=options.orders, law=options.law))
     fit = estimate.fit
-    source = Probes(sample, problem.index(fit.coef), fit.distribution, stage.positions)
+    source = Alternatives(sample, problem.index(fit.coef), fit.distribution, stage.positions)
     scores = Scores(sample, problem, fit.coef, fit.distribution, source, [LINK, source.whole()])
     pvalue = min((finding.pvalue for finding in scores.findings([1], [AT_LINK])), default=1.0)
     return float(stats.chi2.isf(max(pvalue, 1e-300), len(stage.positions)))

@@ -23,7 +23,7 @@ from knpbinary._likelihood.distribution import UnitDistribution
 from knpbinary._likelihood.losses import RowTerms
 from knpbinary._likelihood.objective import Problem
 from knpbinary._likelihood.sample import Sample, ScoreCovariance
-from knpbinary._questions.checks.probes import Probe, Probes
+from knpbinary._questions.checks.alternatives import Alternative, Alternatives
 
 # A column is in the model already if less than this share of its information is its own.
 _OWN_SHARE = 1e-6
@@ -74,8 +74,8 @@ class Scores:
         problem: Problem,
         coef: Array,
         distribution: UnitDistribution,
-        source: Probes,
-        probes: list[Probe],
+        source: Alternatives,
+        probes: list[Alternative],
         allowable: int | None = None,
     ) -> None:
         self.source = source
@@ -93,7 +93,7 @@ class Scores:
 
         row_chunks = list(chunks(len(sample.y), _ROWS))
         jacobians = partial(self._jacobians, sample, problem.held(), coef, distribution)
-        net = problem.netting(lambda: chain.from_iterable(map(jacobians, row_chunks)))
+        net = problem.partialling_out(lambda: chain.from_iterable(map(jacobians, row_chunks)))
 
         def moments(chunk: slice) -> Array:
             parts = ((rows, terms, net(rows, terms, raw)) for rows, terms, raw in jacobians(chunk))

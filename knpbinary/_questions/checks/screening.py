@@ -18,8 +18,8 @@ from knpbinary._base.messages import listing
 from knpbinary._design.coding import Coding
 from knpbinary._inference.covariance import SolvedFit
 from knpbinary._likelihood.sample import Sample
+from knpbinary._questions.checks.alternatives import AT_LINK, LINK, Alternative
 from knpbinary._questions.checks.diagnostics import Note, p_words
-from knpbinary._questions.checks.probes import AT_LINK, LINK, Probe
 from knpbinary._questions.checks.scores import Finding, Scores
 from knpbinary._questions.checks.specification import (
     form_findings,
@@ -128,7 +128,7 @@ class Screening:
         return text
 
     def _warning(
-        self, finding: str, distorted: str, shifted: list[int], unabsorbed: list[Probe]
+        self, finding: str, distorted: str, shifted: list[int], unabsorbed: list[Alternative]
     ) -> Note:
         affected = []
         verdict = "though average effects and margins allow for it"
@@ -144,7 +144,7 @@ class Screening:
         brief = f"Misspecified in {culprit!r}; see relax()."
         return Note(text, "SpecificationWarning", bool(unabsorbed), brief, affected)
 
-    def _unabsorbed(self, for_effects: SolvedFit) -> list[Probe]:
+    def _unabsorbed(self, for_effects: SolvedFit) -> list[Alternative]:
         """The failures that are still clear, and still matter, once the remainder is fitted."""
         problem, fit, _ = for_effects
         remainder = fit.sieve.remainder

@@ -19,8 +19,8 @@ from knpbinary._likelihood.hermite import NORMAL
 from knpbinary._likelihood.objective import Criterion, Problem
 from knpbinary._likelihood.sample import NO_CONTROLS, Sample
 from knpbinary._likelihood.solver import Solution, solve
+from knpbinary._questions.checks.alternatives import AT_LINK, LINK, SHIFT, Alternatives
 from knpbinary._questions.checks.diagnostics import Note, p_words
-from knpbinary._questions.checks.probes import AT_LINK, LINK, SHIFT, Probes
 from knpbinary._questions.checks.scores import Finding, Scores, simes
 
 SPECIAL = "special regressor is linear"
@@ -98,7 +98,9 @@ def form_scores(
     sample: Sample, problem: Problem, fit: PenalizedFit, movable: Sequence[int]
 ) -> Scores:
     """The scores of the link, and then of all that moving these linear columns into g would add."""
-    source = Probes(sample, problem.index(fit.coef), fit.distribution, movable, _g_columns(sample))
+    source = Alternatives(
+        sample, problem.index(fit.coef), fit.distribution, movable, _g_columns(sample)
+    )
     probes = [
         probe._replace(kind="special") if sample.special and probe.columns == (0,) else probe
         for probe in source.curve_probes(movable)
@@ -188,7 +190,7 @@ def _normal_test(
     precision = start.criterion.precision
     problem = problem.at(start.sieve.level_effects)
     index = problem.index(coef)
-    source = Probes(sample, index, NORMAL, bent, [])
+    source = Alternatives(sample, index, NORMAL, bent, [])
     if curve_probes := source.curve_probes(bent):
         added = _CURVE_PRECISION / np.concatenate([probe.weights for probe in curve_probes]) ** 2
         design = beside(problem.design, source.values(curve_probes, sample.x, index))
@@ -199,7 +201,7 @@ def _normal_test(
     solution = solve(replace(problem, cache=LossCache()), coef, NORMAL, tolerance=_TOLERANCE)
     problem = problem.at(solution.level_effects)
     coef = solution.coef
-    source = Probes(sample, problem.index(coef), NORMAL)
+    source = Alternatives(sample, problem.index(coef), NORMAL)
     scores = Scores(sample, problem, coef, NORMAL, source, [LINK])
     return named_test(NORMAL_ERROR, scores, scores.findings([AT_LINK]))
 
@@ -230,7 +232,9 @@ def probit_tests(
     if len(in_g) < 2 and all(is_two_valued(column) for column in sample.x.w.T):
         return tests
 
-    source = Probes(sample, problem.index(probit.coef), probit.distribution, [*movable, *in_g])
+    source = Alternatives(
+        sample, problem.index(probit.coef), probit.distribution, [*movable, *in_g]
+    )
     outside_g = [LINK, *source.curve_probes(movable)]
     probes = outside_g + source.curve_probes(in_g) + source.products(in_g, within=True)
 
@@ -255,7 +259,7 @@ def shift_test(sample: Sample, problem: Problem, fit: PenalizedFit) -> dict[str,
     further = sample.outcome.further_answers()
     if further is None or not len(further.rows):
         return {}
-    source = Probes(sample, problem.index(fit.coef), fit.distribution)
+    source = Alternatives(sample, problem.index(fit.coef), fit.distribution)
     scores = Scores(sample, problem, fit.coef, fit.distribution, source, [LINK, SHIFT])
     at_shift = 1
     sign = np.sign(scores.step([AT_LINK, at_shift])[-1])

@@ -17,7 +17,7 @@ from scipy import sparse
 from knpbinary._base.arrays import Array, Regressors, chunks, gram_factor
 from knpbinary._base.levels import LevelEffects, Levels, NormalEquations, sums_within
 from knpbinary._base.parallel import sum_over_chunks
-from knpbinary._fit.sieve import DesignAt, Patch, PenalizedFit, Sieve
+from knpbinary._fit.sieve import DesignAt, MovedColumns, PenalizedFit, Sieve
 from knpbinary._inference.resampling import Draws
 from knpbinary._likelihood.objective import ROWS_PER_CHUNK, Problem, row_chunks
 from knpbinary._likelihood.sample import ControlFunction, Sample, ScoreCovariance
@@ -334,7 +334,7 @@ class _Design(NamedTuple):
 
     columns: Array
     offset: Array
-    patches: list[list[Patch]]
+    patches: list[list[MovedColumns]]
 
 
 class _DrawnChunk:

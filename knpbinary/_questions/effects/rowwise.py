@@ -19,7 +19,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from knpbinary._base.arrays import Array, Regressors, row_sums
-from knpbinary._fit.sieve import DesignAt, Patch, PenalizedFit
+from knpbinary._fit.sieve import DesignAt, MovedColumns, PenalizedFit
 
 #: Values, (fits, count, rows), and what takes weights on the rows, (regions, rows), to the
 #: gradients of the weighted sums under the first fit, (count, regions, fit.size).
@@ -45,7 +45,7 @@ class Response:
     design: Array
     index: Array
     log: bool
-    patch: Patch | None
+    patch: MovedColumns | None
 
     @classmethod
     def of(cls, fits: list[PenalizedFit], design: Array, offset: Array, log: bool) -> Response:
@@ -53,15 +53,15 @@ class Response:
         index = (design @ np.array([fit.coef for fit in fits]).T).T + offset
         return cls(fits, design, index[:, None], log, None)
 
-    def _coefs(self, patch: Patch) -> Array:
+    def _coefs(self, patch: MovedColumns) -> Array:
         return np.array([fit.coef[patch.positions] for fit in self.fits])
 
-    def part(self, patch: Patch) -> Array:
+    def part(self, patch: MovedColumns) -> Array:
         """What the patch's columns and offset add to the index."""
         part = self._coefs(patch) @ patch.values + patch.offset
         return part[:, :, None] if patch.constant else part[:, None]
 
-    def patched(self, patch: Patch) -> Self:
+    def patched(self, patch: MovedColumns) -> Self:
         """The response with some columns replaced."""
         before = (self.design[:, patch.positions] @ self._coefs(patch).T).T
         return replace(self, index=self.index - before[:, None] + self.part(patch), patch=patch)
@@ -144,10 +144,10 @@ class RowQuantity(Protocol):
     def positions(self) -> Array:
         """Their positions among v, z and w."""
 
-    def patches(self, at: DesignAt) -> list[Patch]:
+    def patches(self, at: DesignAt) -> list[MovedColumns]:
         """The columns that it needs, which all fits on one sieve share."""
 
-    def evaluate(self, patches: list[Patch], here: Response) -> Evaluation:
+    def evaluate(self, patches: list[MovedColumns], here: Response) -> Evaluation:
         """Its values and gradients, given the response at the rows."""
 
     def moving(self, among: Array, actual: Array) -> Array:
@@ -161,11 +161,11 @@ class Slope:
     positions: Array
     direction: Array
 
-    def patches(self, at: DesignAt) -> list[Patch]:
+    def patches(self, at: DesignAt) -> list[MovedColumns]:
         """The derivative of the design."""
-        return [at.patch(self.positions, self.direction, slope=True)]
+        return [at.moved_columns(self.positions, self.direction, slope=True)]
 
-    def evaluate(self, patches: list[Patch], here: Response) -> Evaluation:
+    def evaluate(self, patches: list[MovedColumns], here: Response) -> Evaluation:
         """By the product rule."""
         (patch,) = patches
         speed = here.part(patches[0])
@@ -189,11 +189,11 @@ class Step:
     positions: Array
     ends: Array
 
-    def patches(self, at: DesignAt) -> list[Patch]:
+    def patches(self, at: DesignAt) -> list[MovedColumns]:
         """The columns at both ends."""
-        return [at.patch(self.positions, end) for end in self.ends]
+        return [at.moved_columns(self.positions, end) for end in self.ends]
 
-    def evaluate(self, patches: list[Patch], here: Response) -> Evaluation:
+    def evaluate(self, patches: list[MovedColumns], here: Response) -> Evaluation:
         """The differences between the ends."""
         start, end = map(here.patched, patches)
 
@@ -218,11 +218,11 @@ class Contrasts:
     positions: Array
     levels: Array
 
-    def patches(self, at: DesignAt) -> list[Patch]:
+    def patches(self, at: DesignAt) -> list[MovedColumns]:
         """The columns at all levels."""
-        return [at.patch(self.positions, self.levels[:, :, 0].T)._replace(constant=True)]
+        return [at.moved_columns(self.positions, self.levels[:, :, 0].T)._replace(constant=True)]
 
-    def evaluate(self, patches: list[Patch], here: Response) -> Evaluation:
+    def evaluate(self, patches: list[MovedColumns], here: Response) -> Evaluation:
         """The differences from the first level."""
         (patch,) = patches
         shifts = here.part(patch)[:, :, 0]
@@ -239,7 +239,7 @@ class Contrasts:
         return self._at_each_level(patch, here.patched(patch))
 
     def _interpolated(
-        self, patch: Patch, there: Response, level: Array, to_levels: Array
+        self, patch: MovedColumns, there: Response, level: Array, to_levels: Array
     ) -> Evaluation:
         """The differences, from the response and its ``level`` at some points between them."""
         to_contrasts = to_levels[1:] - to_levels[0]
@@ -255,12 +255,12 @@ class Contrasts:
         return to_contrasts @ level, gradient
 
     @staticmethod
-    def _in_own_columns(patch: Patch, rates: Array) -> Array:
+    def _in_own_columns(patch: MovedColumns, rates: Array) -> Array:
         """The gradients in the patch's columns, from mean rates, (levels, regions)."""
         at_levels = rates[:, :, None] * patch.values.T[:, None]
         return at_levels[1:] - at_levels[0]
 
-    def _at_each_level(self, patch: Patch, there: Response) -> Evaluation:
+    def _at_each_level(self, patch: MovedColumns, there: Response) -> Evaluation:
         level = there.level
 
         def gradient(shares: Array) -> Array:
@@ -282,11 +282,11 @@ class Level:
 
     positions = np.zeros(0, dtype=int)
 
-    def patches(self, at: DesignAt) -> list[Patch]:
+    def patches(self, at: DesignAt) -> list[MovedColumns]:
         """None."""
         return []
 
-    def evaluate(self, patches: list[Patch], here: Response) -> Evaluation:
+    def evaluate(self, patches: list[MovedColumns], here: Response) -> Evaluation:
         """The response and its gradient."""
         return here.level, lambda shares: here.summed(here.level_partials, shares)
 
@@ -307,7 +307,7 @@ class Batch(NamedTuple):
     blank: Array
     through: Callable[[Response], Response] | None
 
-    def evaluate(self, patches: list[Patch], here: Response) -> Evaluation:
+    def evaluate(self, patches: list[MovedColumns], here: Response) -> Evaluation:
         """The quantity's values and gradients, given the probability at ``x``."""
         here = here if self.through is None else self.through(here)
         values, gradient = self.quantity.evaluate(patches, here)
@@ -372,12 +372,12 @@ class Interpolation(NamedTuple):
     the polynomial's two highest coefficients.
     """
 
-    patch: Patch
+    patch: MovedColumns
     to_levels: Array
     to_last_terms: Array
 
     @classmethod
-    def of(cls, patch: Patch, shifts: Array, n_points: int) -> Interpolation:
+    def of(cls, patch: MovedColumns, shifts: Array, n_points: int) -> Interpolation:
         """That between the alternatives of a constant patch, which add ``shifts`` to the index."""
         points = chebyshev.chebpts1(n_points)
         to_terms = np.linalg.inv(chebyshev.chebvander(points, n_points - 1))

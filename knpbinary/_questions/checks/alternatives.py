@@ -25,7 +25,7 @@ _BENT_WEIGHT = 0.25
 _ONE, _LATER, _INDEX, _SQUARE = range(4)
 
 
-class Probe(NamedTuple):
+class Alternative(NamedTuple):
     """Products of ``factors`` that are tested together, in the given ``columns`` of v, z and w."""
 
     kind: str
@@ -35,11 +35,11 @@ class Probe(NamedTuple):
 
 
 #: The first Hermite directions that the location and scale of the error do not absorb.
-LINK = Probe("link", (), [(_ONE, _SQUARE), (_INDEX, _SQUARE)], np.ones(2))
+LINK = Alternative("link", (), [(_ONE, _SQUARE), (_INDEX, _SQUARE)], np.ones(2))
 #: The link's position in a list of probes that has it. Tests of the others allow for it.
 AT_LINK = 0
 #: A constant that is added at the second bid.
-SHIFT = Probe("shift", (), [(_ONE, _LATER)], np.ones(1))
+SHIFT = Alternative("shift", (), [(_ONE, _LATER)], np.ones(1))
 
 
 class _Variable(NamedTuple):
@@ -60,7 +60,7 @@ class _Variable(NamedTuple):
         return self.curves.heights.shape[1]
 
 
-class Probes:
+class Alternatives:
     """The probes in the columns that are ``bent`` or only ``paired``, at a fit's index."""
 
     def __init__(
@@ -92,7 +92,7 @@ class Probes:
     def _bounded(self, index: Array) -> Array:
         return np.tanh((index - self._center) / self._width)
 
-    def at(self, sample: Sample, index: Array, distribution: UnitDistribution) -> Probes:
+    def at(self, sample: Sample, index: Array, distribution: UnitDistribution) -> Alternatives:
         """The same probes at another fit's index."""
         other = copy.copy(self)
         other._set_bounds(sample, index, distribution)
@@ -100,7 +100,7 @@ class Probes:
 
     def values(
         self,
-        probes: Sequence[Probe],
+        probes: Sequence[Alternative],
         x: Regressors,
         index: Array,
         *,
@@ -120,7 +120,7 @@ class Probes:
             np.multiply(scaled[left], factors[right], out=column)
         return out
 
-    def curve_probes(self, columns: Sequence[int]) -> list[Probe]:
+    def curve_probes(self, columns: Sequence[int]) -> list[Alternative]:
         """A curve in each of these columns that has more than two values."""
         probes = []
         for j in columns:
@@ -128,10 +128,10 @@ class Probes:
             ranks = np.arange(1, variable.n_factors)
             if len(ranks):
                 factors = [(_ONE, variable.line + rank) for rank in ranks.tolist()]
-                probes.append(Probe("curve", (j,), factors, 1.0 / ranks**_DECAY))
+                probes.append(Alternative("curve", (j,), factors, 1.0 / ranks**_DECAY))
         return probes
 
-    def whole(self) -> Probe:
+    def whole(self) -> Alternative:
         """The lines and curves in all columns, tested together."""
         factors = []
         weights = []
@@ -139,9 +139,9 @@ class Probes:
             for rank in range(variable.n_factors):
                 factors.append((_ONE, variable.line + rank))
                 weights.append((rank + 1.0) ** -_DECAY)
-        return Probe("whole", tuple(self.variables), factors, np.array(weights))
+        return Alternative("whole", tuple(self.variables), factors, np.array(weights))
 
-    def products(self, columns: Sequence[int], *, within: bool = False) -> list[Probe]:
+    def products(self, columns: Sequence[int], *, within: bool = False) -> list[Alternative]:
         """Interactions of these columns with all, or ``within`` them: the likeliest, if many."""
         belongs = all if within else any
         pairs = [
@@ -151,7 +151,7 @@ class Probes:
         with_curves = 3 * len(pairs) <= _MAX_PRODUCTS
         return [self._product(i, j, with_curves) for i, j in pairs[:_MAX_PRODUCTS]]
 
-    def _product(self, i: int, j: int, with_curves: bool) -> Probe:
+    def _product(self, i: int, j: int, with_curves: bool) -> Alternative:
         first = self.variables[i]
         second = self.variables[j]
         factors = [(first.line, second.line)]
@@ -160,11 +160,11 @@ class Probes:
         if with_curves and second.n_factors > 1:
             factors.append((first.line, second.line + 1))
         weights = np.array([1.0, _BENT_WEIGHT, _BENT_WEIGHT])[: len(factors)]
-        return Probe("product", (i, j), factors, weights)
+        return Alternative("product", (i, j), factors, weights)
 
-    def scales(self) -> list[Probe]:
+    def scales(self) -> list[Alternative]:
         """A change in the scale of the error along each column."""
         return [
-            Probe("scale", (j,), [(_INDEX, variable.line)], np.ones(1))
+            Alternative("scale", (j,), [(_INDEX, variable.line)], np.ones(1))
             for j, variable in self.variables.items()
         ]
