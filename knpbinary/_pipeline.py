@@ -1,123 +1,202 @@
-"""From a dataset and settings to a finished fit, for ``fit`` and ``relax`` alike.
-
-A restricted estimate is biased where the restriction binds, and neither the delta method nor the
-bootstrap gives its distribution there (Andrews, 2000). So the unrestricted fit stays the
-``inference_fit``, from which all intervals come.
-
-References
-----------
-Andrews, D. W. K. (2000). Inconsistency of the bootstrap when a parameter is on the boundary of the
-parameter space. Econometrica 68, 399-405.
-"""
+"""From a dataset and settings to a fitted model, for ``fit`` and ``relax`` alike."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from knpbinary import exceptions
-from knpbinary._base.arrays import Array
+from knpbinary._base.arrays import Array, quantiles
 from knpbinary._base.messages import listing
+from knpbinary._base.notes import Note
 from knpbinary._base.parallel import threads_over_rows
 from knpbinary._data import relaxing
 from knpbinary._data.dataset import Dataset
 from knpbinary._data.restricting import read_constraints
 from knpbinary._fit import tuning
 from knpbinary._fit.constrained import restricted_fit
-from knpbinary._fit.options import Options
+from knpbinary._fit.options import Options, TunedFit
 from knpbinary._fit.sieve import Restart
 from knpbinary._inference import refits
-from knpbinary._inference.covariance import CovarianceOptions, SolvedFit
-from knpbinary._inference.parameters import loglike_rows
-from knpbinary._likelihood.clusters import Clusters
-from knpbinary._likelihood.objective import Problem
+from knpbinary._inference.benchmarks import null_loglike
+from knpbinary._inference.covariance import effective_size
+from knpbinary._inference.estimate import Estimate, SamplingDesign, SolvedFit
+from knpbinary._inference.fitted import FittedModel
+from knpbinary._inference.parameters import loglike_rows, parameters_of
+from knpbinary._inference.separation import Separation, separation_in
 from knpbinary._likelihood.sample import Sample
 from knpbinary._questions.checks.diagnostics import (
     WEAK_V,
-    Note,
-    effect_diagnostics,
+    debiased_fit_notes,
     for_unnamed_special,
+    main_fit_notes,
+    separation_notes,
 )
-from knpbinary._questions.checks.groups import (
-    fixed_effect_notes,
-    panel_notes,
-    without_expected_separation,
-)
+from knpbinary._questions.checks.groups import fixed_effect_notes, is_expected, panel_notes
 from knpbinary._questions.checks.instruments import instrument_notes
 from knpbinary._questions.checks.screening import Screening
 from knpbinary._questions.checks.shapes import shape_notes
-from knpbinary._questions.checks.shocks import find_shocks
+from knpbinary._questions.checks.shocks import (
+    can_cluster,
+    clustered_by_value,
+    find_shocks,
+    measured_again,
+    shock_notes,
+    within_constraints,
+)
 from knpbinary._questions.checks.specification import shift_notes
-from knpbinary._questions.fitted import ResultsData, analyse
 from knpbinary._questions.heaps import heap_notes
 
-_NOT_CONVERGED = "The constrained fit did not converge, so do not use its estimates. Raise maxiter."
 
-
-def fit_dataset(
+def fit_model(
     dataset: Dataset,
     options: Options,
-    clusters: Clusters | None,
-    cov_options: CovarianceOptions,
-    n_jobs: int | None,
+    design_as_given: SamplingDesign,
+    n_jobs: int | None = None,
     restart: Restart | None = None,
-) -> ResultsData:
-    """Tune, fit, debias and diagnose. A default fit is also screened for a wrong model."""
-    sample = dataset.sample(clusters)
+) -> FittedModel:
+    """Tune and fit, screen for a wrong model, debias, constrain, and diagnose."""
+    dataset = dataset.with_first_stage_curves(design_as_given.sample_of(dataset))
+    tune = partial(_tune, dataset, options, n_jobs, restart)
+
+    tuned, solved = tune(design_as_given)
+    shocks = find_shocks(solved)
+    design = SamplingDesign.of(design_as_given.clusters, design_as_given.cov_options)
+    if shocks is not None and can_cluster(design):
+        design = clustered_by_value(design, solved.sample, shocks)
+        tuned, solved = tune(design)
+        shocks = measured_again(shocks, solved)
+    design = replace(design, dispersion=tuned.dispersion)
+
+    with threads_over_rows(len(solved.sample.y)):
+        separation = separation_in(*solved)
+        main, statistics = _main_estimate(dataset, design, options, solved, separation)
+        screening = _screen(options, main, solved)
+        debiased, extended = _debias(options, main, solved, screening)
+        fitted = FittedModel(
+            options=options,
+            tuned=tuned,
+            main=main,
+            debiased=debiased,
+            statistics=statistics,
+            notes=[],
+            design_as_given=design_as_given,
+            shocks=within_constraints(shocks, solved.sample) if shocks else None,
+            suspect_terms=screening.suspect_terms if screening else None,
+        )
+        notes = _diagnose(fitted, solved, extended, separation, screening)
+    return replace(fitted, notes=notes)
+
+
+def _tune(
+    dataset: Dataset,
+    options: Options,
+    n_jobs: int | None,
+    restart: Restart | None,
+    design: SamplingDesign,
+) -> tuple[TunedFit, SolvedFit]:
+    """The main fit under a sampling design, with the record of its tuning."""
+    sample = design.sample_of(dataset)
     if sample.outcome.varies_v and options.loss != "ml":
         raise ValueError("Two answers are fitted by their likelihood. Leave out loss=.")
     _check_absorbed(dataset, sample, options)
-    estimate, problem = tuning.estimate(sample, options, n_jobs, restart)
-    sample = sample.with_dispersion(estimate.dispersion)
-    shocks = find_shocks(sample, problem, estimate.fit, cov_options)
-    if shocks is not None and shocks.can_cluster:
-        sample, cov_options = shocks.clustered(sample)
-        estimate, problem = tuning.estimate(sample, options, n_jobs, restart)
-        sample = sample.with_dispersion(estimate.dispersion)
-        shocks = shocks.measured_from(sample, problem, estimate.fit)
-    if shocks is not None:
-        shocks = shocks.within_restrictions(sample)
-    labels = dataset.coding.labels
-    with threads_over_rows(len(sample.y)):
-        fitted = analyse(sample, problem, options, estimate, labels, cov_options)
-        main = SolvedFit(problem, estimate.fit, fitted.cov_factor)
-        screening = _screening(dataset, sample, fitted, main)
+    tuned, problem = tuning.estimate(sample, options, n_jobs, restart)
+    return tuned, SolvedFit(sample.with_dispersion(tuned.dispersion), problem, tuned.fit)
 
-        wanted = screening.interacting if screening else []
-        remainder = refits.choose_remainder(dataset, sample, options, estimate.fit, wanted)
-        for_effects = main
-        if remainder is not None:
-            starts = [estimate.fit]
-            if screening and screening.rejects and estimate.fit.distribution.size:
-                # The error distribution may have bent to hide what the remainder now holds.
-                starts.append(estimate.fit.under_normal_error())
-            fitted, extended = refits.with_debiased(sample, fitted, problem, starts, remainder)
-            view = fitted.for_effects
-            for_effects = SolvedFit(extended, view.estimate.inference_fit, view.cov_factor)
 
-        notes = [
-            *instrument_notes(sample),
-            *panel_notes(dataset),
-            *fixed_effect_notes(dataset, sample),
-            *without_expected_separation(fitted.notes, fitted.separated, dataset, sample),
-            *([shocks.note(dataset.coding)] if shocks else []),
-            *heap_notes(dataset, sample, fitted),
-            *effect_diagnostics(sample, for_effects, labels),
-            *shift_notes(sample, problem, estimate.fit),
-            *(screening.notes(for_effects) if screening else []),
-            *shape_notes(sample, fitted, problem),
-        ]
-        if dataset.recipe.special is None:
-            notes = for_unnamed_special(notes)
-        fitted = with_restrictions(sample, problem, replace(fitted, notes=notes))
-    suspect_terms = screening.suspect_terms if screening else None
+def _main_estimate(
+    dataset: Dataset,
+    design: SamplingDesign,
+    options: Options,
+    solved: SolvedFit,
+    separation: Separation,
+) -> tuple[Estimate, dict[str, float]]:
+    """The main fit's estimate under any constraints, and its measures of fit."""
+    sample, problem, fit = solved
+    sizes = effective_size(problem, fit)
+    edf = float(round(sizes.sum(), 8) + problem.n_absorbed)
+    edf_g = sizes[fit.sieve.n_linear : len(fit.coef)].sum()
+    estimate = Estimate.of(dataset, design, solved, edf=edf, separated=separation.directions)
+
+    if sample.restrictions:
+        constrained, edf_lost = restricted_fit(sample, problem, fit, options.maxiter)
+        estimate = replace(estimate, reported=constrained, edf=edf - edf_lost)
+        edf_g = max(edf_g - edf_lost, 0.0)
+
+    reported = estimate.reported
+    index = problem.index(fit.coef) if reported is fit else reported.index(sample.x)
+    location, scale = parameters_of(fit).error()
+    low, high = location + scale * quantiles(*problem.answered_index(fit.coef), [0.01, 0.99])
     weights = dataset.used_rows.weights
-    statistics = fitted.statistics | {
-        "weighted": float(weights is not None and np.ptp(weights) > 0)
+    statistics = {
+        "trials": sample.trial_weights.sum(),
+        "weighted": weights is not None and np.ptp(weights) > 0,
+        "llf": loglike_rows(reported, sample, index).sum(),
+        "llnull": null_loglike(sample),
+        "objective": tuning.mean_loss(reported, sample, index),
+        "edf_g": edf_g,
+        "index_low": low,
+        "index_high": high,
     }
-    return replace(fitted, statistics=statistics, suspect_terms=suspect_terms, shocks=shocks)
+    return estimate, {name: float(value) for name, value in statistics.items()}
+
+
+def _screen(options: Options, main: Estimate, solved: SolvedFit) -> Screening | None:
+    """The screening of a default fit that has an estimate, and linear terms to test."""
+    is_fully_separated = len(main.separated) >= len(main.dataset.coding.labels)
+    if not options.is_default or not main.fit.converged or is_fully_separated:
+        return None
+    movable = relaxing.movable_columns(main.dataset)
+    return Screening(main, solved, movable) if movable else None
+
+
+def _debias(
+    options: Options, main: Estimate, solved: SolvedFit, screening: Screening | None
+) -> tuple[Estimate, SolvedFit]:
+    """The estimate for effects and its solution: the main ones, if there is no remainder."""
+    fit = main.fit
+    wanted = screening.interacting if screening else []
+    remainder = refits.choose_remainder(main.dataset, solved.sample, options, fit, wanted)
+    if remainder is None:
+        return main, solved
+    starts = [fit]
+    if screening and screening.rejects and fit.distribution.size:
+        # The error distribution may have bent to hide what the remainder now holds.
+        starts.append(fit.under_normal_error())
+    return refits.debias(main, solved, starts, remainder, options.maxiter)
+
+
+def _diagnose(
+    fitted: FittedModel,
+    solved: SolvedFit,
+    extended: SolvedFit,
+    separation: Separation,
+    screening: Screening | None,
+) -> list[Note]:
+    """Every note on a model, from the solutions of its main and its debiased fit."""
+    dataset = fitted.dataset
+    sample = solved.sample
+    notes = [
+        *instrument_notes(sample),
+        *panel_notes(dataset),
+        *fixed_effect_notes(dataset, sample),
+        *(
+            []
+            if is_expected(separation, dataset, sample)
+            else separation_notes(separation, dataset)
+        ),
+        *main_fit_notes(fitted, solved),
+        *shock_notes(fitted),
+        *heap_notes(fitted.debiased, sample),
+        *debiased_fit_notes(fitted.debiased, extended),
+        *shift_notes(solved),
+        *(screening.notes(extended) if screening else []),
+        *shape_notes(fitted, solved),
+    ]
+    return for_unnamed_special(notes) if dataset.recipe.special is None else notes
 
 
 def _check_absorbed(dataset: Dataset, sample: Sample, options: Options) -> None:
@@ -139,27 +218,12 @@ def _check_absorbed(dataset: Dataset, sample: Sample, options: Options) -> None:
         )
 
 
-def _screening(
-    dataset: Dataset, sample: Sample, fitted: ResultsData, main: SolvedFit
-) -> Screening | None:
-    """The screening of a default fit that has an estimate, and linear terms to test."""
-    fully_separated = len(fitted.separated) >= len(dataset.coding.labels)
-    if not fitted.options.is_default or not main.fit.converged or fully_separated:
-        return None
-    movable = relaxing.movable_columns(dataset)
-    return Screening(sample, main, movable, dataset.coding) if movable else None
-
-
-def relax(
-    dataset: Dataset, fitted: ResultsData, variables: Any, constraints: Any
-) -> tuple[Dataset, ResultsData]:
-    """The dataset with some variables in g, and its fit.
+def relax(fitted: FittedModel, variables: Any, constraints: Any) -> FittedModel:
+    """The model fitted again, with some variables moved into g.
 
     Settings that describe the old g are left to the data again, as are all of the paper's.
     """
-    new, text = relaxing.relaxed(dataset, variables, read_constraints(constraints))
-    clusters, cov_options = fitted.design_as_given
-    new = new.with_first_stage_curves(new.sample(clusters))
+    dataset, text = relaxing.relaxed(fitted.dataset, variables, read_constraints(constraints))
     old = fitted.options
     options = replace(old, bandwidth=None, sizes=None, radii=None)
     if old.spec == "paper":
@@ -168,9 +232,9 @@ def relax(
         )
         text += " It has the default specification."
     if old.w_star is not None:
-        options = replace(options, w_star=_extended_anchor(old.w_star, dataset, new))
-    result = fit_dataset(new, options, clusters, cov_options, None)
-    return new, replace(result, notes=[Note(text, on_effects=False), *result.notes])
+        options = replace(options, w_star=_extended_anchor(old.w_star, fitted.dataset, dataset))
+    relaxed = fit_model(dataset, options, fitted.design_as_given)
+    return replace(relaxed, notes=[Note(text, on_effects=False), *relaxed.notes])
 
 
 def _extended_anchor(w_star: Array, old: Dataset, new: Dataset) -> Array:
@@ -182,38 +246,15 @@ def _extended_anchor(w_star: Array, old: Dataset, new: Dataset) -> Array:
     return np.array([given.get(column.name, mean) for column, mean in columns])
 
 
-def issue_warnings(fitted: ResultsData) -> None:
+def issue_warnings(fitted: FittedModel) -> None:
     """Warn of each note that has a class."""
     for note in fitted.notes:
         if note.warning:
             exceptions._warn(note.text, getattr(exceptions, note.warning))
 
 
-def warn_if_units_are_weak(fitted: ResultsData) -> None:
+def warn_if_units_are_weak(fitted: FittedModel) -> None:
     """Warn of a weak special regressor that the fit only noted, as a result takes its units."""
     for note in fitted.notes:
         if WEAK_V in note.text and not note.warning:
             exceptions._warn(note.text, exceptions.WeakIdentificationWarning)
-
-
-def with_restrictions(sample: Sample, problem: Problem, fitted: ResultsData) -> ResultsData:
-    """The results with the restricted main fit, and with its measures of fit."""
-    if not sample.restrictions:
-        return fitted
-    free = fitted.estimate.fit
-    fit, lost = restricted_fit(sample, problem, free, fitted.options.maxiter)
-    had_converged = fitted.for_effects.estimate.inference_fit.converged and free.converged
-    fitted = replace(fitted, estimate=replace(fitted.estimate, fit=fit), restricted=fit)
-    if had_converged and not fitted.converged:
-        fitted = replace(fitted, notes=[*fitted.notes, Note(_NOT_CONVERGED, "ConvergenceWarning")])
-    if fit is free:
-        return fitted
-
-    index = fit.index(sample.x)
-    statistics = fitted.statistics | {
-        "llf": float(loglike_rows(fit, sample, index).sum()),
-        "objective": tuning.mean_loss(fit, sample, index),
-        "edf": fitted.statistics["edf"] - lost,
-        "edf_g": max(fitted.statistics["edf_g"] - lost, 0.0),
-    }
-    return replace(fitted, statistics=statistics)

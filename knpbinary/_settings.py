@@ -15,6 +15,7 @@ from knpbinary._data.dataset import Dataset
 from knpbinary._data.intake import Endogeneity
 from knpbinary._fit.options import ALL, Options
 from knpbinary._inference.covariance import CovarianceOptions
+from knpbinary._inference.estimate import SamplingDesign
 from knpbinary._likelihood.clusters import Clusters
 from knpbinary._likelihood.hermite import MAX_ORDER
 from knpbinary._likelihood.solver import MAXITER
@@ -206,8 +207,8 @@ def design(
     cluster: Any,
     strata: Any,
     use_t: Any,
-) -> tuple[Dataset, Clusters | None, CovarianceOptions]:
-    """The rows that have their clusters, those clusters, and the options for the covariance."""
+) -> tuple[Dataset, SamplingDesign]:
+    """The rows that have their clusters, and how they were sampled."""
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
         raise TypeError("cov_kwds must be a dict, such as {'groups': firm}.")
     keywords = dict(cov_kwds or {})
@@ -238,14 +239,15 @@ def design(
         cov_options = CovarianceOptions(
             cov_type or usual, use_correction, bool(use_t), chosen=cov_type is not None
         )
-        return dataset, None, cov_options
+        return dataset, SamplingDesign.of(None, cov_options)
     dataset, dimensions, codes, empty = grouping.grouped(dataset, groups, strata)
     clusters = replace(Clusters.of(dimensions, codes), empty=empty)
     if clusters.sizes[-1] < 2:
         raise ValueError("There is only one cluster. Clustered covariance needs at least two.")
     if clusters.peers.max() < 2:
         raise ValueError("Each stratum has only one cluster. Are cluster= and strata= swapped?")
-    return dataset, clusters, CovarianceOptions("cluster", use_correction, bool(use_t))
+    cov_options = CovarianceOptions("cluster", use_correction, bool(use_t))
+    return dataset, SamplingDesign.of(clusters, cov_options)
 
 
 def _check_rows_of_shares(dataset: Dataset) -> None:

@@ -299,7 +299,7 @@ class KNPBinary(KNPModel):
             maxiter=maxiter,
             rng=rng,
         )
-        dataset, clusters, cov_options = _settings.design(
+        dataset, design = _settings.design(
             self._dataset,
             options,
             cov_type=cov_type,
@@ -308,12 +308,10 @@ class KNPBinary(KNPModel):
             strata=strata,
             use_t=use_t,
         )
-        dataset = dataset.with_first_stage_curves(dataset.sample(clusters))
         restart = None if start_params is None else lambda fit: parameters_of(fit).at(start_params)
-        fitted = _pipeline.fit_dataset(
-            dataset, options, clusters, cov_options, _settings.jobs(n_jobs), restart
-        )
-        fit = fitted.estimate.fit
+        fitted = _pipeline.fit_model(dataset, options, design, _settings.jobs(n_jobs), restart)
+        dataset = fitted.dataset
+        fit = fitted.main.reported
         if not self._bound:
             # A fit on other rows, or on other residuals, belongs to results.model alone.
             self._remember(fit if dataset.x is self._dataset.x else None)

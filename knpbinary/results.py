@@ -26,18 +26,17 @@ from knpbinary._base.arguments import (
 )
 from knpbinary._base.arrays import Array
 from knpbinary._base_model import KNPModel
-from knpbinary._data import dataset, intake
+from knpbinary._data import intake
 from knpbinary._data.dataset import Dataset
 from knpbinary._inference import bootstrap
+from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import INTERVALS
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._questions import diagnosing, prediction, profiles
 from knpbinary._questions.effects import tables
-from knpbinary._questions.effects.interactions import EffectFits
-from knpbinary._questions.fitted import ResultsData
 from knpbinary._questions.money import valuation
 from knpbinary._questions.money.valuation import Statistic
-from knpbinary._questions.quantities import Coefficients
+from knpbinary._questions.quantities import Coefficients, sampling_dist_of
 from knpbinary._report import index_plots as index_plots
 from knpbinary._report import probability_plots as probability_plots
 from knpbinary._report import summary
@@ -96,41 +95,37 @@ class KNPResults(Displayed, WaldResults):
     """
 
     model: Any
-    _refits: EffectFits | None = None
     _kept_effects: KNPEffects | None = None
 
-    def __init__(self, model: KNPModel, fitted: ResultsData) -> None:
-        fit = fitted.estimate.fit
-        draws = fitted.draws
+    def __init__(self, model: KNPModel, fitted: FittedModel) -> None:
+        fit = fitted.main.reported
+        draws = fitted.main.draws
         parameters = parameters_of(fit)
         quantity = Coefficients(fit)
         names = parameters.names(model.exog_names)
         super().__init__(
-            model, quantity.values(fit), fitted.sampling_dist_of(quantity), names, model._labelled
+            model,
+            quantity.values(fit),
+            sampling_dist_of(fitted.main, quantity),
+            names,
+            model._labelled,
         )
         self._fitted = fitted
         self.sieve_params = parameters.values()
         self.sign = int(np.sign(fit.slope)) if fit.sieve.special else None
         self.converged = fitted.converged
         self.mle_retvals = {"converged": self.converged, "iterations": fit.iterations}
-        self.cov_type = "bootstrap" if draws else fitted.cov_options.cov_type
-        self.tuning = tuning_view(model._dataset, fitted)
+        self.cov_type = "bootstrap" if draws else fitted.main.design.cov_options.cov_type
+        self.tuning = tuning_view(fitted)
         self.nrep = draws.nrep if draws else 0
         self.n_failed = draws.failed if draws else 0
-        self.df_resid_inference = fitted.df_inference
+        self.df_resid_inference = fitted.main.df
         model.df_model = self.df_model
         model.df_resid = self.df_resid
 
     @property
     def _dataset(self) -> Dataset:
-        return self.model._dataset
-
-    @property
-    def _effect_fits(self) -> EffectFits:
-        """The data and the fits behind all questions, with the refits that earlier ones needed."""
-        if self._refits is None:
-            self._refits = EffectFits(self._dataset, self._fitted)
-        return self._refits
+        return self._fitted.dataset
 
     @property
     def error_dist(self) -> ErrorDistribution:
@@ -140,7 +135,7 @@ class KNPResults(Displayed, WaldResults):
     def _labels(self) -> list[str]:
         coding = self._dataset.coding
         labels = list(self._names)
-        parameters = parameters_of(self._fitted.estimate.fit)
+        parameters = parameters_of(self._fitted.main.reported)
         labels[parameters.beta_positions] = map(
             coding.label, coding.linear[parameters.beta_columns]
         )
@@ -150,15 +145,12 @@ class KNPResults(Displayed, WaldResults):
     def pvalues(self) -> pd.Series | Array:
         """Two-sided p-values, with NaN for the error's parameters: zero is no hypothesis there."""
         values = self._sampling_dist.pvalues(self._values)
-        values[parameters_of(self._fitted.estimate.fit).beta_positions.stop :] = np.nan
+        values[parameters_of(self._fitted.main.reported).beta_positions.stop :] = np.nan
         return self._series(values)
 
     def _set_use_t(self, use_t: bool) -> None:
         super()._set_use_t(use_t)
-        self._fitted = replace(
-            self._fitted, cov_options=replace(self._fitted.cov_options, use_t=use_t)
-        )
-        self._refits = None
+        self._fitted = self._fitted.with_use_t(use_t)
         if self._kept_effects is not None:
             self._kept_effects.use_t = use_t
 
@@ -216,10 +208,10 @@ class KNPResults(Displayed, WaldResults):
         >>> "Eligibility" in latex
         True
         """
-        parameters = parameters_of(self._fitted.estimate.fit)
+        parameters = parameters_of(self._fitted.main.reported)
         betas = parameters.beta_positions
         frame = self._frame(alpha).set_axis(self._labels()).iloc[: betas.stop].copy()
-        is_separated = self._fitted.separated[:, parameters.beta_columns].any(axis=0)
+        is_separated = self._fitted.main.separated[:, parameters.beta_columns].any(axis=0)
         frame.iloc[betas.start + np.flatnonzero(is_separated)] = np.nan
         if xname is not None:
             if len(xname) not in (len(frame), len(self._names)):
@@ -237,7 +229,7 @@ class KNPResults(Displayed, WaldResults):
         """The average effects that the summary shows, or else why there are none."""
         if self._kept_effects is not None and (fold or self._dataset.rows is None):
             return self._kept_effects
-        found = tables.for_summary(self._effect_fits, fold=fold)
+        found = tables.for_summary(self._fitted, fold=fold)
         if fold and not isinstance(found, str):
             self._kept_effects = found
         return found
@@ -247,7 +239,7 @@ class KNPResults(Displayed, WaldResults):
     @property
     def nobs(self) -> int:
         """The number of observations, with frequency weights counted."""
-        return round(self._fitted.statistics["nobs"])
+        return round(self._fitted.main.nobs)
 
     @property
     def llf(self) -> float:
@@ -277,22 +269,22 @@ class KNPResults(Displayed, WaldResults):
     @property
     def df_model(self) -> float:
         """The effective number of parameters, not counting a free location."""
-        return self._fitted.statistics["edf"] - self._fitted.estimate.fit.sieve.free_scale
+        return self._fitted.main.edf - self._fitted.main.reported.sieve.free_scale
 
     @property
     def df_resid(self) -> float:
         """The observations less the effective number of parameters."""
-        return self.nobs - self._fitted.statistics["edf"]
+        return self.nobs - self._fitted.main.edf
 
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return 2 * (self._fitted.statistics["edf"] - self.llf)
+        return 2 * (self._fitted.main.edf - self.llf)
 
     @property
     def bic(self) -> float:
         """Schwarz's information criterion."""
-        return float(np.log(self.nobs) * self._fitted.statistics["edf"] - 2 * self.llf)
+        return float(np.log(self.nobs) * self._fitted.main.edf - 2 * self.llf)
 
     def _by_row(self, values: Array) -> pd.Series | Array:
         """A value for each row in use, with the data's index if the model has labels."""
@@ -302,23 +294,23 @@ class KNPResults(Displayed, WaldResults):
     @property
     def fittedvalues(self) -> pd.Series | Array:
         """The index at each row, in units of v. A Mills ratio needs :attr:`resid_generalized`."""
-        return self._by_row(diagnosing.fitted_values(self._dataset, self._fitted, "linear"))
+        return self._by_row(diagnosing.fitted_values(self._fitted, "linear"))
 
     @property
     def resid_response(self) -> pd.Series | Array:
         """The outcome less the probability."""
-        probability = diagnosing.fitted_values(self._dataset, self._fitted, "mean")
+        probability = diagnosing.fitted_values(self._fitted, "mean")
         return self._by_row(self._dataset.endog - probability)
 
     @property
     def resid_dev(self) -> pd.Series | Array:
         """Deviance residuals."""
-        return self._by_row(diagnosing.deviance_residuals(self._dataset, self._fitted))
+        return self._by_row(diagnosing.deviance_residuals(self._fitted))
 
     @property
     def resid_pearson(self) -> pd.Series | Array:
         """The outcome less the probability, over its standard deviation."""
-        return self._by_row(diagnosing.pearson_residuals(self._dataset, self._fitted))
+        return self._by_row(diagnosing.pearson_residuals(self._fitted))
 
     @property
     def resid_generalized(self) -> pd.Series | Array:
@@ -327,7 +319,7 @@ class KNPResults(Displayed, WaldResults):
         They are ``(y - p) * phi(z) / (p * (1 - p))`` at ``z = Phi^-1(p)``. So they equal Probit's
         under a normal error. Unlike ``fittedvalues``, they do not depend on the units of v.
         """
-        return self._by_row(diagnosing.generalized_residuals(self._dataset, self._fitted))
+        return self._by_row(diagnosing.generalized_residuals(self._fitted))
 
     def pred_table(self, threshold: float = 0.5) -> Array:
         """Weighted counts of observed outcomes (rows) by predicted ones (columns), (2, 2).
@@ -347,7 +339,7 @@ class KNPResults(Displayed, WaldResults):
         >>> res.pred_table().sum().item()
         9275.0
         """
-        return diagnosing.prediction_table(self._dataset, self._fitted, threshold)
+        return diagnosing.prediction_table(self._fitted, threshold)
 
     # These would ignore the penalty, the constraint or the choice of tuning.
     llr_pvalue = unavailable("llr_pvalue", "the tests of compare_probit()", attribute=True)
@@ -470,7 +462,7 @@ class KNPResults(Displayed, WaldResults):
         """
         _pipeline.warn_if_units_are_weak(self._fitted)
         points = prediction.g_points(self._dataset, w)
-        return points.label(prediction.predict(self._fitted.estimate.fit, points.x, "g"))
+        return points.label(prediction.predict(self._fitted.main.reported, points.x, "g"))
 
     def g_gradient(self, w: Table | ArrayLike | None = None) -> pd.DataFrame | Array:
         """The gradient of :meth:`g_hat`, (n, d); for a category, the change from its base.
@@ -488,7 +480,7 @@ class KNPResults(Displayed, WaldResults):
         """
         _pipeline.warn_if_units_are_weak(self._fitted)
         points = prediction.g_points(self._dataset, w)
-        labels, values = profiles.g_gradient(self._dataset, self._fitted.estimate.fit, points)
+        labels, values = profiles.g_gradient(self._dataset, self._fitted.main.reported, points)
         values = points.rows.with_gaps(values)
         return pd.DataFrame(values, points.rows.index, labels) if points.rows.labelled else values
 
@@ -521,7 +513,7 @@ class KNPResults(Displayed, WaldResults):
         (3, 7)
         """
         _pipeline.warn_if_units_are_weak(self._fitted)
-        return profiles.g_profile(self._dataset, self._fitted, variable, at, alpha)
+        return profiles.g_profile(self._fitted, variable, at, alpha)
 
     # Effects on the probability.
 
@@ -557,7 +549,7 @@ class KNPResults(Displayed, WaldResults):
         >>> res.partial_effects(["inc", "marr"]).shape
         (9275, 2)
         """
-        return tables.partial_effects(self._effect_fits, variables, data, offset)
+        return tables.partial_effects(self._fitted, variables, data, offset)
 
     def ape(
         self,
@@ -626,9 +618,7 @@ class KNPResults(Displayed, WaldResults):
         >>> res.ape(["inc", "marr"]).params.round(2).to_dict()
         {'inc': 0.01, 'marr': -0.04}
         """
-        return tables.ape(
-            self._effect_fits, variables, weights, per, bias_correction, at, trim, data
-        )
+        return tables.ape(self._fitted, variables, weights, per, bias_correction, at, trim, data)
 
     def cape(
         self,
@@ -680,9 +670,7 @@ class KNPResults(Displayed, WaldResults):
         >>> bool(ages.t_test("age | young = age | old").pvalue < 0.01)
         True
         """
-        return tables.cape(
-            self._effect_fits, variables, where, by, per, bias_correction, at, trim, data
-        )
+        return tables.cape(self._fitted, variables, where, by, per, bias_correction, at, trim, data)
 
     def margins(
         self,
@@ -723,7 +711,7 @@ class KNPResults(Displayed, WaldResults):
         >>> res.margins(at={"age": [30, 50], "marr": 1}).params.index.tolist()
         ['age = 30, marr = 1', 'age = 50, marr = 1']
         """
-        return tables.margins(self._effect_fits, at, by, where, data)
+        return tables.margins(self._fitted, at, by, where, data)
 
     def change(
         self,
@@ -765,7 +753,7 @@ class KNPResults(Displayed, WaldResults):
         >>> res.change("inc", (20, 60), scale="ratio").params.round().tolist()
         [2.0]
         """
-        return tables.change(self._effect_fits, variables, step, by, where, at, scale, data)
+        return tables.change(self._fitted, variables, step, by, where, at, scale, data)
 
     def get_margeff(
         self,
@@ -806,7 +794,7 @@ class KNPResults(Displayed, WaldResults):
         >>> res.get_margeff(at="mean", method="eyex").params.round(1)["inc"].item()
         0.6
         """
-        return tables.get_margeff(self._effect_fits, at, method, atexog, dummy, count)
+        return tables.get_margeff(self._fitted, at, method, atexog, dummy, count)
 
     def compare_probit(
         self,
@@ -863,7 +851,7 @@ class KNPResults(Displayed, WaldResults):
         """
         namespace = intake.caller_namespace(0, 1)
         return tables.compare_probit(
-            self._effect_fits,
+            self._fitted,
             variables,
             where,
             by,
@@ -894,7 +882,7 @@ class KNPResults(Displayed, WaldResults):
         A weighted fit needs ``wts="knp_weights"``. Fits with instruments or absorbed categories are
         refused.
         """
-        return tables.to_marginaleffects(self._effect_fits)
+        return tables.to_marginaleffects(self._fitted)
 
     # Values in money.
 
@@ -961,7 +949,7 @@ class KNPResults(Displayed, WaldResults):
         {'median': 20.0, 'mean up to 30': 20.0}
         """
         _pipeline.warn_if_units_are_weak(self._fitted)
-        return valuation.wtp(self._effect_fits, what, by, at, upper, where, bid)
+        return valuation.wtp(self._fitted, what, by, at, upper, where, bid)
 
     def value_of(
         self,
@@ -1009,14 +997,14 @@ class KNPResults(Displayed, WaldResults):
         {'w1': 5.0}
         """
         _pipeline.warn_if_units_are_weak(self._fitted)
-        return valuation.value_of(self._effect_fits, variables, by, where, at)
+        return valuation.value_of(self._fitted, variables, by, where, at)
 
     # Instruments.
 
     @property
     def first_stage(self) -> FirstStageResults:
         """The first stage's tables, with the instruments' F and partial R-squared."""
-        return diagnosing.first_stage(self._dataset, self._fitted)
+        return diagnosing.first_stage(self._fitted)
 
     def exogeneity_test(self) -> ExogeneityTest:
         """Test that the instrumented regressors are exogenous, given that the instruments are.
@@ -1038,7 +1026,7 @@ class KNPResults(Displayed, WaldResults):
         >>> instrumented.exogeneity_test().method
         'Wald'
         """
-        return diagnosing.exogeneity_test(self._dataset, self._fitted)
+        return diagnosing.exogeneity_test(self._fitted)
 
     # Plots.
 
@@ -1081,7 +1069,7 @@ class KNPResults(Displayed, WaldResults):
         'P(e401k = 1)'
         """
         return probability_plots.plot_probability(
-            self._effect_fits, variable, at, alpha, by, average, ax
+            self._fitted, variable, at, alpha, by, average, ax
         )
 
     def plot_effect(
@@ -1125,7 +1113,7 @@ class KNPResults(Displayed, WaldResults):
         >>> figure.axes[0].get_xlabel()
         'age'
         """
-        return probability_plots.plot_effect(self._effect_fits, variable, along, by, at, alpha, ax)
+        return probability_plots.plot_effect(self._fitted, variable, along, by, at, alpha, ax)
 
     def plot_demand(
         self,
@@ -1155,7 +1143,7 @@ class KNPResults(Displayed, WaldResults):
         Figure
             The figure that was drawn in.
         """
-        return probability_plots.plot_demand(self._effect_fits, by, alpha, bid, ax)
+        return probability_plots.plot_demand(self._fitted, by, alpha, bid, ax)
 
     def plot_calibration(
         self, bins: int = 10, *, alpha: float = 0.05, ax: Axes | None = None
@@ -1178,7 +1166,7 @@ class KNPResults(Displayed, WaldResults):
         Figure
             The figure that was drawn in.
         """
-        return probability_plots.plot_calibration(self._effect_fits, bins, alpha, ax)
+        return probability_plots.plot_calibration(self._fitted, bins, alpha, ax)
 
     def plot_g(
         self,
@@ -1215,7 +1203,7 @@ class KNPResults(Displayed, WaldResults):
         'g, in units of np.log(inc)'
         """
         _pipeline.warn_if_units_are_weak(self._fitted)
-        return index_plots.plot_g(self._effect_fits, variable, at, alpha, ax)
+        return index_plots.plot_g(self._fitted, variable, at, alpha, ax)
 
     def plot_g_surface(
         self,
@@ -1244,7 +1232,7 @@ class KNPResults(Displayed, WaldResults):
             The figure that was drawn in.
         """
         _pipeline.warn_if_units_are_weak(self._fitted)
-        return index_plots.plot_g_surface(self._effect_fits, x, y, at, ax)
+        return index_plots.plot_g_surface(self._fitted, x, y, at, ax)
 
     def plot_error_density(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Plot the error's density with its band, beside the normal one of equal quartiles.
@@ -1264,7 +1252,7 @@ class KNPResults(Displayed, WaldResults):
             The figure that was drawn in.
         """
         _pipeline.warn_if_units_are_weak(self._fitted)
-        return index_plots.plot_error_density(self._effect_fits, alpha, ax)
+        return index_plots.plot_error_density(self._fitted, alpha, ax)
 
     def plot_tuning(
         self,
@@ -1288,7 +1276,7 @@ class KNPResults(Displayed, WaldResults):
         Figure
             The figure that was drawn in.
         """
-        return index_plots.plot_tuning(self._effect_fits, parameter, ax)
+        return index_plots.plot_tuning(self._fitted, parameter, ax)
 
     def plot_spectrum(self, *, ax: Axes | None = None) -> Figure:
         """Plot each block's eigenvalues, filled for those in the fit and hollow past the cut-off.
@@ -1305,7 +1293,7 @@ class KNPResults(Displayed, WaldResults):
         Figure
             The figure that was drawn in.
         """
-        return index_plots.plot_spectrum(self._effect_fits, ax)
+        return index_plots.plot_spectrum(self._fitted, ax)
 
     # Checks, and further fits.
 
@@ -1349,7 +1337,7 @@ class KNPResults(Displayed, WaldResults):
         >>> res.check().columns.tolist()
         ['statistic', 'pvalue', 'variables']
         """
-        return diagnosing.check(self._dataset, self._fitted)
+        return diagnosing.check(self._fitted)
 
     def relax(
         self, variables: Names | None = None, *, constraints: Constraints | None = None
@@ -1389,8 +1377,10 @@ class KNPResults(Displayed, WaldResults):
         >>> res.relax().model.formula
         'e401k ~ 1 | np.log(inc) + marr + age'
         """
-        dataset, fitted = _pipeline.relax(self._dataset, self._fitted, variables, constraints)
-        model = self.model._copy(dataset=dataset, options=fitted.options, fit=fitted.estimate.fit)
+        fitted = _pipeline.relax(self._fitted, variables, constraints)
+        model = self.model._copy(
+            dataset=fitted.dataset, options=fitted.options, fit=fitted.main.reported
+        )
         _pipeline.issue_warnings(fitted)
         return KNPResults(model, fitted)
 
@@ -1470,12 +1460,11 @@ class KNPResults(Displayed, WaldResults):
             n_jobs=_settings.jobs(n_jobs),
             progress=progress,
         )
-        sample = fitted.sample_of(self._dataset)
-        fitted = bootstrap.with_draws(sample, fitted, plan)
-        assert fitted.draws is not None
-        for problem in fitted.draws.problems(self._dataset.coding.labels):
+        main, debiased = bootstrap.with_draws(fitted, fitted.main, fitted.debiased, plan)
+        assert main.draws is not None
+        for problem in main.draws.problems(self._dataset.coding.labels):
             _warn(problem, BootstrapWarning)
-        return KNPResults(self.model._copy(), fitted)
+        return KNPResults(self.model._copy(), replace(fitted, main=main, debiased=debiased))
 
     def remove_data(self) -> None:
         """Drop all that grows with the sample. The summary, g and new predictions remain.
@@ -1487,11 +1476,10 @@ class KNPResults(Displayed, WaldResults):
         """
         # This keeps the summary's effects, which cannot be computed later.
         self._summary_effects(fold=True)
-        self.model = self.model._copy(dataset=dataset.without_rows(self._dataset))
+        self._fitted = self._fitted.without_data()
+        self.model = self.model._copy(dataset=self._fitted.dataset)
         self.model.df_model = self.df_model
         self.model.df_resid = self.df_resid
-        self._fitted = replace(self._fitted, clusters=None)
-        self._refits = None
 
 
 storage._RESULTS[ResultsState] = KNPResults

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from knpbinary._base.arguments import File
-from knpbinary._storage import format1, format2, records, refresh, schema
+from knpbinary._storage import format1, format2, format3, records, refresh, schema
 from knpbinary._storage.records import EffectsState, ModelState, ResultsState
 from knpbinary.exceptions import ValueWarning, _warn
 
@@ -76,7 +76,9 @@ def _current_content(state: dict[str, Any]) -> Any:
     """The content of a file of any format, as plain data in the current one."""
     version = state["format_version"]
     content = format1.upgrade(state) if version == 1 else state["content"]
-    return format2.upgrade(content) if version <= 2 else content
+    if version <= 2:
+        content = format2.upgrade(content)
+    return format3.upgrade(content) if version <= 3 else content
 
 
 def _model(state: ModelState) -> Any:

@@ -96,7 +96,7 @@ def test_a_group_may_turn_constant_once_another_is_set_aside():
 @pytest.mark.parametrize("loss", ["ml", "ls"])
 def test_the_derivatives_are_those_of_the_profiled_loss(loss):
     res = fit(LINEAR, cases(skewed=True), {"law": "smooth", "loss": loss}, offset="known")
-    found = res._fitted.estimate.fit
+    found = res._fitted.main.reported
     problem = found.problem(res._dataset.sample())
     n_coef = len(found.coef)
 

@@ -89,7 +89,7 @@ def test_the_covariance_is_the_stacked_sandwich(cov_type):
 def test_each_draw_redoes_the_first_stage(refit):
     data = draw().eval("weight = 1 + k")
     boot = two_step(data, weights="weight").bootstrap(12, rng=0, refit=refit)
-    sample, draws, slopes, margins = boot._dataset.sample(), boot._fitted.draws, [], []
+    sample, draws, slopes, margins = boot._dataset.sample(), boot._fitted.main.draws, [], []
     for number in draws.numbers:
         weights = resample(sample, draws.seed, number) * data.weight
         rows, glm = by_hand(data[weights > 0], weights[weights > 0])

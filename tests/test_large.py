@@ -64,7 +64,7 @@ def test_columns_keep_their_values_as_they_move():
 
 
 def test_a_recalled_hessian_is_close_in_every_direction(large):
-    fit = large._fitted.estimate.fit
+    fit = large._fitted.main.reported
     problem = fit.sieve.problem(large._dataset.sample(), fit.criterion)
     problem = replace(problem, weights=10 * problem.weights)
     recalled, moved = replace(problem, cache=LossCache()), 1.03 * fit.coef
@@ -90,7 +90,7 @@ def test_a_joint_kernel_is_screened_as_by_its_values(d):
 def test_a_large_fit_finds_both_peaks_and_stops_at_the_optimum(large, rows):
     assert large.tuning.law == "hermite" and large.converged
     assert np.sqrt(np.mean((large.predict() - Design("IIB").probability(rows)) ** 2)) < 0.015
-    for fit in (large._fitted.estimate.fit, large._fitted.estimate.inference_fit):
+    for fit in (large._fitted.main.reported, large._fitted.main.fit):
         problem = fit.sieve.problem(large._dataset.sample(), fit.criterion)
         _, gradient, hessian = problem.objective(fit.coef, fit.distribution, "observed")
         assert gradient @ np.linalg.solve(hessian, gradient) < 1e-5

@@ -25,7 +25,7 @@ def res(request):
 
 def agree(theirs, ours, res):
     """Our errors without their last rows, which hold the variation of the average."""
-    own = ours._sampling_dist.deviations[: len(res._fitted.for_effects.cov_factor)]
+    own = ours._sampling_dist.deviations[: len(res._fitted.debiased.cov_factor)]
     np.testing.assert_allclose(theirs["estimate"], ours.params, rtol=1e-3)
     np.testing.assert_allclose(theirs["std_error"], np.linalg.norm(own, axis=0), rtol=2e-3)
 

@@ -85,7 +85,7 @@ def test_the_likelihood_and_its_derivatives(res):
 
 
 def test_the_delta_method_includes_the_change_of_scale(res):
-    base, x = res._fitted.estimate.inference_fit, res.model._dataset.x.take(slice(4))
+    base, x = res._fitted.main.fit, res.model._dataset.x.take(slice(4))
     p, points = len(base.coef), np.array([0.2, 0.6])
 
     def moved(step):

@@ -133,7 +133,7 @@ def test_nonrobust_counts_equal_the_rows_written_out(settings):
 @pytest.mark.parametrize("precision", [5, 5000])
 def test_the_dispersion_is_that_of_the_beta_distribution(precision):
     res = fit("rate ~ v + d | w", groups(1500, precision=precision))
-    np.testing.assert_allclose(res._fitted.estimate.dispersion, 1 / (1 + precision), 0.2)
+    np.testing.assert_allclose(res._fitted.main.design.dispersion, 1 / (1 + precision), 0.2)
 
 
 @may_be_rejected
@@ -179,8 +179,8 @@ def test_a_flexible_fit_has_the_errors_of_leaving_out_each_row():
         trials="n",
         special=False,
     )
-    problem = res._fitted.estimate.fit.problem(res._dataset.sample())
-    estimate = res._fitted.estimate.fit
+    problem = res._fitted.main.reported.problem(res._dataset.sample())
+    estimate = res._fitted.main.reported
     without = [
         solve(problem.take(rows, problem.weights[rows]), estimate.coef, estimate.distribution).coef
         for rows in (np.delete(np.arange(60), row) for row in range(60))

@@ -248,7 +248,7 @@ def transcribed(seed):
     seconds, res = timed(lambda: KNPBinary(y, v, w, spec="paper").fit(**PAPER))
     plain_seconds, plain = timed(lambda: transcription.fit(y, v, w, w_star=np.zeros(9), **PAPER))
     points = np.vstack([np.zeros(9), w])
-    span = np.linalg.qr(res._fitted.estimate.fit.sieve.g_columns(points))[0]
+    span = np.linalg.qr(res._fitted.main.reported.sieve.g_columns(points))[0]
     gram = np.exp(-spatial.distance.cdist(points, points, "sqeuclidean") / 2)
     return {
         "seconds": seconds,

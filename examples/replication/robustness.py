@@ -80,7 +80,7 @@ def restarts(name, seed):
     design, rng = Design(name), np.random.default_rng([seed, 1])
     model = KNPBinary.from_formula(design.formula, design.sample(2000, [seed, 2000]))
     res = model.fit(law="hermite")
-    fit = res._fitted.estimate.fit
+    fit = res._fitted.main.reported
     problem = fit.sieve.problem(res.model._dataset.sample(), fit.criterion)
     optima = []
     for _ in range(20):

@@ -93,7 +93,7 @@ class TunedFit:
         The source of coefficients, probabilities and g.
     inference_fit : PenalizedFit
         The fit on which averages and sampling variation are measured. It is ``fit`` itself until
-        ``ResultsData.with_fit`` puts another in its place, or restrictions on the shape of g
+        ``FittedModel.with_fit`` puts another in its place, or restrictions on the shape of g
         change ``fit``. Results saved in formats 1 and 2 have
         the same columns under a weaker penalty.
     order : int

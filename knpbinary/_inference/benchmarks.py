@@ -1,4 +1,4 @@
-"""Probit and the linear probability model, as fits that the effects machinery accepts."""
+"""Probit and the linear probability model, as estimates like any other."""
 
 from __future__ import annotations
 
@@ -8,8 +8,11 @@ import numpy as np
 from scipy import special
 
 from knpbinary._base.arrays import Array, inverse, weighted_gram
+from knpbinary._data.dataset import Dataset
 from knpbinary._fit.sieve import PenalizedFit, linear_sieve, with_level_variation
-from knpbinary._inference.covariance import CovarianceOptions, sandwich, score_covariance
+from knpbinary._inference.covariance import sandwich, score_covariance
+from knpbinary._inference.estimate import Estimate, SamplingDesign, SolvedFit
+from knpbinary._inference.separation import separation_in
 from knpbinary._likelihood.distribution import IDENTITY, UnitDistribution
 from knpbinary._likelihood.hermite import NORMAL
 from knpbinary._likelihood.objective import Criterion, Problem
@@ -17,40 +20,59 @@ from knpbinary._likelihood.sample import Sample
 from knpbinary._likelihood.solver import solve
 
 
-def linear_probit(
-    sample: Sample, distribution: UnitDistribution = NORMAL
-) -> tuple[Problem, PenalizedFit]:
+def linear_probit(sample: Sample, distribution: UnitDistribution = NORMAL) -> SolvedFit:
     """Probit, or its like under another distribution, on a constant, v, z and w."""
     sieve = linear_sieve(sample)
     problem = sieve.problem(sample, Criterion(sample.outcome.loss, np.zeros(sieve.size)))
     solution = solve(problem, problem.start(), distribution)
-    return with_level_variation(
-        problem, PenalizedFit.at(sieve, problem.criterion, solution), sample
-    )
+    fit = PenalizedFit.at(sieve, problem.criterion, solution)
+    return SolvedFit(sample, *with_level_variation(problem, fit, sample))
 
 
-def linear_probability(
-    problem: Problem, probit: PenalizedFit, sample: Sample, cov_options: CovarianceOptions
-) -> tuple[PenalizedFit, Array]:
-    """Least squares on Probit's columns, and a factor of its robust or clustered covariance."""
+def probit_estimate(dataset: Dataset, design: SamplingDesign, probit: SolvedFit) -> Estimate:
+    """The estimate of a :func:`linear_probit`."""
+    separated = separation_in(*probit).directions
+    return Estimate.of(dataset, design, probit, edf=len(probit.fit.coef), separated=separated)
+
+
+def least_squares(probit: SolvedFit) -> PenalizedFit:
+    """Least squares on the columns of a :func:`linear_probit`."""
+    sample, problem, fit = probit
     bread = inverse(weighted_gram(problem.design, sample.weights))
     coef = bread @ ((sample.weights * sample.y) @ problem.design)
+    return replace(fit, coef=coef, distribution=IDENTITY, converged=True)
+
+
+def least_squares_estimate(dataset: Dataset, design: SamplingDesign, probit: SolvedFit) -> Estimate:
+    """The estimate of :func:`least_squares`, whose covariance is always robust or clustered."""
+    sample, problem, _ = probit
+    fit = least_squares(probit)
+    n_coef = len(fit.coef)
+    if design.cov_options.cov_type == "nonrobust":
+        design = design.with_options(cov_type="HC0")
 
     def scores(rows: Sample) -> list[tuple[slice, Array]]:
-        design = problem.design if rows is sample else probit.problem(rows).design
-        return [(slice(None), design * (design @ coef - sample.y)[:, None])]
+        columns = problem.design if rows is sample else fit.problem(rows).design
+        return [(slice(None), columns * (columns @ fit.coef - sample.y)[:, None])]
 
-    score_sums = score_covariance(sample, scores(sample), len(coef))
-    middle = score_sums.variance(len(coef) if cov_options.corrected else None)
-    cov_factor = sandwich(bread, middle, sample, scores)
-    return replace(probit, coef=coef, distribution=IDENTITY, converged=True), cov_factor
+    score_sums = score_covariance(sample, scores(sample), n_coef)
+    middle = score_sums.variance(n_coef if design.cov_options.corrected else None)
+    bread = inverse(weighted_gram(problem.design, sample.weights))
+    return Estimate.of(
+        dataset,
+        design,
+        SolvedFit(sample, problem, fit),
+        edf=n_coef,
+        separated=np.zeros((0, len(sample.x.columns))),
+        factor=sandwich(bread, middle, sample, scores),
+    )
 
 
 def null_loglike(sample: Sample) -> float:
     """The log-likelihood of Probit on a constant, any offset, and the bid if it came twice."""
     if sample.outcome.varies_v:
         x = replace(sample.x, linear=sample.x.linear[:, :1], w=sample.x.w[:, :0])
-        problem, fit = linear_probit(replace(sample, x=x))
+        _, problem, fit = linear_probit(replace(sample, x=x))
         return -problem.loss(fit.coef, fit.distribution).value
     weights = sample.trial_weights
     total = weights.sum()

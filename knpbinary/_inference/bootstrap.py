@@ -16,6 +16,8 @@ from knpbinary._fit.debiased import with_remainder
 from knpbinary._fit.options import Options, TunedFit
 from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._inference.covariance import CovarianceOptions, one_step, widening
+from knpbinary._inference.estimate import Estimate
+from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.resampling import (
     Draws,
     Losses,
@@ -29,7 +31,6 @@ from knpbinary._inference.resampling import (
 from knpbinary._likelihood.objective import Problem
 from knpbinary._likelihood.sample import Sample
 from knpbinary._likelihood.solver import LOOSE, solve
-from knpbinary._questions.fitted import ResultsData
 
 REFITS = ("score", "params", "basis", "tuning")
 
@@ -62,7 +63,7 @@ class _Job:
 
     sample: Sample
     options: Options
-    estimate: TunedFit
+    tuned: TunedFit
     targets: list[_Target]
     under_normal: bool
     rare_columns: RareColumns
@@ -78,25 +79,26 @@ class _Draw(NamedTuple):
     losses: Losses
 
 
-def with_draws(sample: Sample, fitted: ResultsData, plan: Plan) -> ResultsData:
-    """The results with bootstrap draws of the main fit and of any debiased one.
+def with_draws(
+    fitted: FittedModel, base: Estimate, debiased: Estimate, plan: Plan
+) -> list[Estimate]:
+    """Two estimates of a model with bootstrap draws: a ``base``, and the one that debiases it.
 
-    Each draw depends on the seed and its own number alone, and has the same rows for both fits.
+    Each draw depends on the seed and its own number alone, and has the same rows for both.
     """
+    sample = base.sample()
     if not (sample.outcome.is_binary or sample.outcome.is_quasi):
         raise ValueError(
             'The bootstrap of shares and counts resamples rows, whereas cov_type="nonrobust" '
             "takes each trial as independent. Fit without it."
         )
-    fits = [fitted.estimate.inference_fit]
-    if fitted.debiased is not None:
-        fits.append(fitted.debiased.fit)
+    fits = [base.fit] if debiased.fit is base.fit else [base.fit, debiased.fit]
+    cov_options = base.design.cov_options
     if plan.refit == "score":
-        draws = [_score_draws(sample, fit, fitted.cov_options, plan) for fit in fits]
+        draws = [_score_draws(sample, fit, cov_options, plan) for fit in fits]
     else:
-        draws = _refitted_draws(sample, fitted, fits, plan)
-    debiased = None if fitted.debiased is None else replace(fitted.debiased, draws=draws[-1])
-    return replace(fitted, draws=draws[0], debiased=debiased)
+        draws = _refitted_draws(_job(sample, fitted, fits, plan), cov_options, plan)
+    return [replace(base, draws=draws[0]), replace(debiased, draws=draws[-1])]
 
 
 def _record(
@@ -123,11 +125,9 @@ def _score_draws(
     return replace(record, steps=_steps(sample, problem, fit, plan))
 
 
-def _refitted_draws(
-    sample: Sample, fitted: ResultsData, fits: list[PenalizedFit], plan: Plan
-) -> list[Draws]:
-    """The draws of each of these fits. A draw fails for all of them if it fails for one."""
-    job = _job(sample, fitted, fits, plan)
+def _refitted_draws(job: _Job, cov_options: CovarianceOptions, plan: Plan) -> list[Draws]:
+    """The draws of each target. A draw fails for all of them if it fails for one."""
+    sample = job.sample
     size = int(np.clip(2e5 / len(sample.y), 1, 20)) if plan.refit == "params" else 1
     batches = _in_batches(_run, job, len(sample.y), size, plan)
     succeeded = [draw for batch in batches for draw in batch]
@@ -145,25 +145,25 @@ def _refitted_draws(
         drawn = [draw.fits[position] for draw in succeeded]
         if plan.refit == "params":
             drawn = [replace(own, sieve=fit.sieve, criterion=fit.criterion) for own in drawn]
-        record = _record(sample, problem, fit, fitted.cov_options, plan)
+        record = _record(sample, problem, fit, cov_options, plan)
         record = replace(record, lost=lost, local=local, usual=job.rare_columns.usual)
         records.append(replace(record, fits=drawn, numbers=numbers))
     return records
 
 
-def _job(sample: Sample, fitted: ResultsData, fits: list[PenalizedFit], plan: Plan) -> _Job:
+def _job(sample: Sample, fitted: FittedModel, fits: list[PenalizedFit], plan: Plan) -> _Job:
     targets = []
     for fit in fits:
         problem = fit.problem(sample)
         hessian = problem.objective(fit.coef, fit.distribution, "observed").hessian
         targets.append(_Target(fit, problem, hessian))
-    options = replace(fitted.options, w_star=fitted.estimate.fit.sieve.w_star)
+    options = replace(fitted.options, w_star=fitted.main.fit.sieve.w_star)
     return _Job(
         sample=sample,
         options=options,
-        estimate=fitted.estimate,
+        tuned=fitted.tuned,
         targets=targets,
-        under_normal=fitted.debiased_under_normal,
+        under_normal=fits[-1].distribution.size < fits[0].distribution.size,
         rare_columns=RareColumns(sample),
         seed=plan.seed,
         refit=plan.refit,
@@ -259,8 +259,8 @@ def _on_own_basis(job: _Job, whole: Sample, counts: Array, number: int) -> Penal
     sample = whole.recount(counts)
     options = job.options
     if options.spec == "paper":
-        options = replace(options, sizes=(job.estimate.n_components,))
-    sieve, criterion = tuning.make_trainer(sample, options, final=False).rebased(job.estimate)
+        options = replace(options, sizes=(job.tuned.n_components,))
+    sieve, criterion = tuning.make_trainer(sample, options, final=False).rebased(job.tuned)
     problem = sieve.problem(sample, criterion)
     index = whole_problem.index(fit.coef)[counts > 0] - problem.offset
     gram = weighted_gram(problem.design, np.ones(len(index))) + np.diag(criterion.precision + 1e-8)

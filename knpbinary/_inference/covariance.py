@@ -14,7 +14,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -56,14 +55,6 @@ class CovarianceOptions:
     def corrected(self) -> bool:
         """Whether the score's variance has a small-sample factor."""
         return self.cov_type == "HC1" or (self.cov_type == "cluster" and self.use_correction)
-
-
-class SolvedFit(NamedTuple):
-    """A fit with the problem that it solves, and a factor of its covariance."""
-
-    problem: Problem
-    fit: PenalizedFit
-    cov_factor: Array
 
 
 def bread(fit: PenalizedFit, curvature: Array) -> Array | None:

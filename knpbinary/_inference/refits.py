@@ -1,15 +1,13 @@
-"""The fits behind effects and values in money, and which remainder each is given.
+"""The debiased estimate, and the refits for questions that need another.
 
-A fit holds one remainder, and all its effects come from that. In a model with many variables it
-cannot hold every product, so a question that turns on a missing one gets a refit that has it.
-
-Where the data narrowly prefer the normal distribution, a skew that it has missed biases a
-quantile by more than its standard error. Average effects hardly notice.
+An estimate holds one remainder, and all its effects come from that. In a model with many variables
+it cannot hold every product, so a question that turns on a missing one gets a refit that has it.
+Amounts of money get refits too, which take the linear terms as written.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import numpy as np
@@ -21,19 +19,23 @@ from knpbinary._fit.constrained import under_any_restrictions
 from knpbinary._fit.options import Options
 from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._inference import bootstrap
-from knpbinary._inference.covariance import covariance_factor
+from knpbinary._inference.estimate import Estimate, SolvedFit
+from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.variable_factors import variable_columns, variable_factors
-from knpbinary._likelihood.objective import Problem
 from knpbinary._likelihood.sample import Sample
 from knpbinary._likelihood.solver import solve
-from knpbinary._questions.effects.interactions import NamedPair
-from knpbinary._questions.fitted import Debiased, ResultsData
 from knpbinary._terms.products import Remainder
 
 # Beyond this many, a variable joins the remainder only when a question turns on it.
 _MAX_VARIABLES = 100
 # The most columns that a question may add.
 _MAX_ADDED = 1000
+
+# The refits that a result remembers.
+_REMEMBERED = 8
+
+#: The names of two variables.
+NamedPair = frozenset[str]
 
 
 def _open_columns(dataset: Dataset, options: Options, fit: PenalizedFit) -> range:
@@ -82,117 +84,149 @@ def choose_remainder(
     return debiased.build_remainder(variables, pairs)
 
 
-def _held_pairs(fitted: ResultsData) -> frozenset[NamedPair]:
-    remainder = fitted.for_effects.estimate.inference_fit.sieve.remainder
+def debias(
+    base: Estimate,
+    solved: SolvedFit,
+    starts: list[PenalizedFit],
+    remainder: Remainder,
+    maxiter: int,
+) -> tuple[Estimate, SolvedFit]:
+    """The estimate that adds a remainder to a ``base``, and its solution.
+
+    ``solved`` is the base's solution. Each of the ``starts`` is its fit under some distribution.
+    """
+    sample = solved.sample
+    problem, fit = debiased.debiased_fit(sample, solved.problem, starts, remainder, maxiter)
+    extended = SolvedFit(sample, problem, fit)
+    return _constrained_refit(base, extended, maxiter), extended
+
+
+def _constrained_refit(base: Estimate, solved: SolvedFit, maxiter: int) -> Estimate:
+    """The estimate of another solution, which reports its fit under any constraints."""
+    estimate = base.refitted(solved)
+    return replace(estimate, reported=under_any_restrictions(*solved, maxiter) or solved.fit)
+
+
+def held_pairs(estimate: Estimate) -> frozenset[NamedPair]:
+    """The pairs of variables whose products are in an estimate's remainder."""
+    remainder = estimate.fit.sieve.remainder
     return remainder.pairs if remainder else frozenset()
 
 
-def missing_pairs(fitted: ResultsData, wanted: Collection[NamedPair]) -> frozenset[NamedPair]:
-    """Those of the pairs whose products are not in the remainder behind a fit's effects."""
-    return frozenset(wanted) - _held_pairs(fitted)
+def with_products(fitted: FittedModel, wanted: frozenset[NamedPair]) -> Estimate:
+    """The debiased estimate, with the products of these pairs as far as the settings allow."""
+    missing = wanted - held_pairs(fitted.debiased)
+    if not missing or fitted.predates_remainder:
+        return fitted.debiased
+    return _remembered(fitted, missing, lambda: _with_added_products(fitted, missing))
 
 
-def with_products(
-    dataset: Dataset, fitted: ResultsData, wanted: Collection[NamedPair]
-) -> ResultsData:
-    """The fit for effects, with the products of these pairs as far as its settings allow."""
-    held = fitted.for_effects
-    open_columns = _open_columns(dataset, fitted.options, fitted.estimate.fit)
-    is_open = variable_columns(dataset, open_columns).keys()
-    addable = [pair for pair in missing_pairs(fitted, wanted) if pair <= is_open]
-    if fitted.predates_remainder or not addable:
-        return held
-    sample = fitted.sample_of(dataset)
-    pairs = [*_held_pairs(fitted), *addable]
-    remainder = choose_remainder(dataset, sample, fitted.options, fitted.estimate.fit, pairs)
+def for_values(fitted: FittedModel) -> Estimate:
+    """The estimate behind ``value_of``, which takes the linear terms as written."""
+    return _remembered(fitted, "values", lambda: _as_written(fitted, None))
+
+
+def for_demand(fitted: FittedModel) -> Estimate:
+    """The estimate behind demand and willingness to pay, which also leaves F some freedom."""
+    return _remembered(fitted, "demand", lambda: _as_written(fitted, _with_loose_error(fitted)))
+
+
+def _remembered(fitted: FittedModel, key: object, refit: Callable[[], Estimate]) -> Estimate:
+    refits = fitted.refits
+    estimate = refits.get(key) or refit()
+    refits[key] = estimate
+    for oldest in list(refits)[:-_REMEMBERED]:
+        refits.pop(oldest, None)
+    return estimate
+
+
+def _with_added_products(fitted: FittedModel, missing: frozenset[NamedPair]) -> Estimate:
+    dataset = fitted.dataset
+    main = fitted.main
+    open_columns = _open_columns(dataset, fitted.options, main.reported)
+    open_variables = variable_columns(dataset, open_columns).keys()
+    addable = [pair for pair in missing if pair <= open_variables]
+    if not addable:
+        return fitted.debiased
+
+    sample = main.sample()
+    pairs = [*held_pairs(fitted.debiased), *addable]
+    remainder = choose_remainder(dataset, sample, fitted.options, main.reported, pairs)
     if remainder is None or remainder.pairs.isdisjoint(addable):
-        return held
-    refitted = _debiased_afresh(sample, fitted, remainder)
-    return _with_draws_like(sample, refitted, fitted).for_effects if refitted.converged else held
+        return fitted.debiased
+
+    # The refit keeps the error distribution of the estimate that it replaces.
+    gave_up_shape = fitted.debiased.fit.distribution.size < main.fit.distribution.size
+    start = main.fit.under_normal_error() if gave_up_shape else main.fit
+    refit = _debias_afresh(main, sample, start, remainder, fitted.options.maxiter)
+    return _with_like_draws(fitted, main, refit) if refit.converged else fitted.debiased
 
 
-def for_money(dataset: Dataset, fitted: ResultsData, *, loose_distribution: bool) -> ResultsData:
-    """The fit for values in money, which takes the linear terms as written.
-
-    With ``loose_distribution``, it leaves the error distribution some freedom too.
-    """
-    sample = fitted.sample_of(dataset)
-    main = fitted.estimate.fit
+def _as_written(fitted: FittedModel, loosened: Estimate | None) -> Estimate:
+    """The main estimate, or a ``loosened`` one, with a remainder in the variables of g alone."""
+    dataset = fitted.dataset
+    reported = fitted.main.reported
     options = replace(fitted.options, assume_linear=True)
-    loosened = with_loose_distribution(sample, fitted) if loose_distribution else fitted
-    same_columns = _open_columns(dataset, options, main) == _open_columns(
-        dataset, fitted.options, main
-    )
-    if loosened is fitted and same_columns:
-        return fitted.for_effects
+    usual_columns = _open_columns(dataset, fitted.options, reported)
+    has_same_columns = _open_columns(dataset, options, reported) == usual_columns
+    if loosened is None and (has_same_columns or fitted.predates_remainder):
+        return fitted.debiased
 
-    refitted = replace(loosened, debiased=None)
-    remainder = choose_remainder(dataset, sample, options, main)
-    if remainder is not None and not fitted.predates_remainder:
-        debiased_too = _debiased_afresh(sample, refitted, remainder)
-        refitted = debiased_too if debiased_too.converged else refitted
-    return _with_draws_like(sample, refitted, fitted).for_effects
-
-
-def with_debiased(
-    sample: Sample,
-    fitted: ResultsData,
-    problem: Problem,
-    starts: list[PenalizedFit],
-    remainder: Remainder,
-) -> tuple[ResultsData, Problem]:
-    """The results with a debiased fit and without draws, and the problem of that fit."""
-    maxiter = fitted.options.maxiter
-    extended, fit = debiased.debiased_fit(sample, problem, starts, remainder, maxiter)
-    factor = covariance_factor(extended, fit, sample, fitted.cov_options)
-    restricted = under_any_restrictions(sample, extended, fit, maxiter)
-    result = Debiased(fit, factor, restricted=restricted)
-    return replace(fitted, draws=None, debiased=result), extended
+    base = loosened or fitted.main
+    sample = base.sample()
+    remainder = choose_remainder(dataset, sample, options, reported)
+    if remainder is None or fitted.predates_remainder:
+        return _with_like_draws(fitted, base, base)
+    refit = _debias_afresh(base, sample, base.fit, remainder, options.maxiter)
+    return _with_like_draws(fitted, base, refit if refit.converged else base)
 
 
-def _debiased_afresh(sample: Sample, fitted: ResultsData, remainder: Remainder) -> ResultsData:
-    """The results with another remainder, under the error distribution of the one they have."""
-    main = fitted.estimate.inference_fit
-    start = main.under_normal_error() if fitted.debiased_under_normal else main
+def _debias_afresh(
+    base: Estimate, sample: Sample, start: PenalizedFit, remainder: Remainder, maxiter: int
+) -> Estimate:
+    """:func:`debias` for an estimate whose design has to be built again."""
     with threads_over_rows(len(sample.y)):
-        problem = main.problem(sample)
-        refitted, _ = with_debiased(sample, fitted, problem, [start], remainder)
-    return refitted
+        solved = SolvedFit(sample, base.fit.problem(sample), base.fit)
+        estimate, _ = debias(base, solved, [start], remainder, maxiter)
+    return estimate
 
 
-def _with_draws_like(sample: Sample, refitted: ResultsData, original: ResultsData) -> ResultsData:
-    """A refit with bootstrap draws of the same rows as the original's, if that has any.
+def _with_like_draws(fitted: FittedModel, base: Estimate, refit: Estimate) -> Estimate:
+    """A refit of a ``base``, with draws of the same rows as the model's, if that has any.
 
-    They keep the refit's basis and tuning.
+    The draws keep the refit's basis and tuning.
     """
-    draws = original.draws
-    if draws is None or refitted.draws is not None:
-        return refitted
-    refit = "score" if draws.refit == "score" else "params"
-    plan = bootstrap.Plan(draws.nrep, draws.seed, draws.interval, refit)
-    return bootstrap.with_draws(sample, refitted, plan)
+    draws = fitted.main.draws
+    if draws is None or refit.draws is not None:
+        return refit
+    depth = "score" if draws.refit == "score" else "params"
+    plan = bootstrap.Plan(draws.nrep, draws.seed, draws.interval, depth)
+    _, drawn = bootstrap.with_draws(fitted, base, refit, plan)
+    return drawn
 
 
-def with_loose_distribution(sample: Sample, fitted: ResultsData) -> ResultsData:
-    """The results with a smooth F in their ``inference_fit``, unless they have or chose another.
+def _with_loose_error(fitted: FittedModel) -> Estimate | None:
+    """The main estimate under a smooth F with a weak penalty, unless it has or chose another F.
 
-    Such a refit has no draws and no debiased fit yet.
+    Where the data narrowly prefer the normal distribution, a skew that it has missed biases a
+    quantile by more than its standard error. Average effects hardly notice.
     """
     options = fitted.options
-    base = fitted.estimate.inference_fit
-    if not options.is_default or options.law == "hermite" or base.distribution.rescales_index:
-        return fitted
-    problem = base.problem(sample)
-    distribution = base.distribution
+    main = fitted.main.fit
+    if not options.is_default or options.law == "hermite" or main.distribution.rescales_index:
+        return None
+
+    sample = fitted.main.sample()
+    problem = main.problem(sample)
+    distribution = main.distribution
     precision = shape_prior.LOOSE_PRECISION
     if distribution.size:
-        precision = np.minimum(precision, base.criterion.shape_penalty)
+        precision = np.minimum(precision, main.criterion.shape_penalty)
     else:
-        distribution = shape_prior.normal_start(*problem.answered_index(base.coef))
-    problem = replace(problem, criterion=replace(base.criterion, shape_penalty=precision))
-    fit = PenalizedFit.at(base.sieve, problem.criterion, solve(problem, base.coef, distribution))
-    restricted = under_any_restrictions(sample, problem, fit, options.maxiter)
-    if not (fit.converged and (restricted or fit).converged):
-        return fitted
-    factor = covariance_factor(problem, fit, sample, fitted.cov_options)
-    return replace(fitted.with_fit(fit, factor), draws=None, debiased=None, restricted=restricted)
+        distribution = shape_prior.normal_start(*problem.answered_index(main.coef))
+    problem = problem.with_criterion(shape_penalty=precision)
+    fit = PenalizedFit.at(main.sieve, problem.criterion, solve(problem, main.coef, distribution))
+    if not fit.converged:
+        return None
+    loosened = _constrained_refit(fitted.main, SolvedFit(sample, problem, fit), options.maxiter)
+    return loosened if loosened.converged else None

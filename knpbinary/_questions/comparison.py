@@ -19,18 +19,17 @@ from knpbinary._fit.folds import Folds, make_folds
 from knpbinary._fit.options import Options
 from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._inference import benchmarks
-from knpbinary._inference.covariance import CovarianceOptions, covariance_factor
+from knpbinary._inference.estimate import Estimate
+from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.parameters import loglike_rows, parameters_of
-from knpbinary._inference.separation import separation_in
 from knpbinary._likelihood.distribution import LOGISTIC, UnitDistribution
 from knpbinary._likelihood.hermite import NORMAL
-from knpbinary._likelihood.objective import Problem
 from knpbinary._likelihood.sample import Sample
-from knpbinary._questions.checks.specification import probit_tests
+from knpbinary._questions.checks.specification import default_fit, probit_tests
 from knpbinary._questions.effects import requests
-from knpbinary._questions.fitted import ResultsData
+from knpbinary._questions.effects.answers import answer
 from knpbinary._report.comparison import ProbitComparison
-from knpbinary._report.effects import estimated_effects
+from knpbinary._report.effects import estimated_effects, table_of
 
 LINKS = {"probit": NORMAL, "logit": LOGISTIC}
 _CLIP = 0.001
@@ -58,22 +57,19 @@ def benchmark_names(dataset: Dataset, link: str) -> BenchmarkNames:
 
 
 class _Model(NamedTuple):
-    """One of the three models, with its index at the rows and the question that it is put."""
+    """One of the three models, with its index at the rows."""
 
-    dataset: Dataset
-    results: ResultsData
+    estimate: Estimate
     row_index: Array
-    request: requests.Request
 
     @property
     def fit(self) -> PenalizedFit:
-        return self.results.estimate.fit
+        return self.estimate.reported
 
 
 def compare(
-    dataset: Dataset,
-    fitted: ResultsData,
-    answering: ResultsData,
+    fitted: FittedModel,
+    answering: Estimate,
     request: requests.Request,
     benchmark: Benchmark,
     holdout: bool,
@@ -81,43 +77,46 @@ def compare(
 ) -> ProbitComparison:
     """Fit the benchmark and the linear probability model (LPM), and compare all three.
 
-    ``answering`` is the form of the fit that answers the request.
+    ``answering`` is the estimate that answers the request.
     """
+    dataset = fitted.dataset
     dataset.refuse_absorbed("compare_probit()")
     benchmark.dataset.refuse_absorbed("compare_probit()")
     other = benchmark.dataset.with_linear_first_stage()
     distribution = LINKS[benchmark.link]
     names = benchmark_names(other, benchmark.link)
-    sample = fitted.sample_of(dataset)
-    their_sample = fitted.sample_of(other)
+    design = fitted.main.design
+    sample = fitted.main.sample()
+    their_sample = design.sample_of(other)
     their_request = requests.put_to(request, other)
 
     with threads_over_rows(len(sample.y)):
-        problem, probit = benchmarks.linear_probit(their_sample, distribution)
-        probit_results = _probit_results(fitted, their_sample, problem, probit)
-        lpm_results = _lpm_results(probit_results, their_sample, problem)
-        default = fitted.default(sample)
-        fit = fitted.estimate.fit
+        solved = benchmarks.linear_probit(their_sample, distribution)
+        probit = benchmarks.probit_estimate(other, design, solved)
+        linear = benchmarks.least_squares_estimate(other, design, solved)
+        default = default_fit(fitted, sample)
+        fit = fitted.main.reported
         index = default.problem.index(fit.coef) if fit is default.fit else fit.index(sample.x)
-        tests = probit_tests(sample, default, movable_columns(dataset), problem, probit)
-    lpm_index = problem.design @ lpm_results.estimate.fit.coef
+        tests = probit_tests(default, movable_columns(dataset), fitted.suspect_terms, solved)
+
     models = {
-        "KNP": _Model(dataset, answering, index, request),
-        names.likelihood: _Model(other, probit_results, problem.index(probit.coef), their_request),
-        names.least_squares: _Model(other, lpm_results, lpm_index, their_request),
+        "KNP": _Model(fitted.main, index),
+        names.likelihood: _Model(probit, solved.problem.index(probit.fit.coef)),
+        names.least_squares: _Model(linear, solved.problem.design @ linear.fit.coef),
     }
-    effects = {
-        name: estimated_effects(
-            "Average partial effects", model.request, model.dataset, model.results
-        )
-        for name, model in models.items()
-    }
+    title = "Average partial effects"
+    effects = {"KNP": estimated_effects(title, request, fitted, answering)}
+    # Our fit's warnings say nothing of the benchmarks.
+    shared_notes = [note for note in fitted.notes if note.on_effects and note.warning is None]
+    for name, estimate in zip(names, (probit, linear), strict=True):
+        found = answer(their_request, estimate)
+        effects[name] = table_of(title, their_request, found, estimate, shared_notes)
 
     caption = effects["KNP"]._caption
     notes = caption.notes + _benchmark_notes(
         dataset, other, names.likelihood, request, their_request
     )
-    statistics = _fit_statistics(their_sample, *models.values())
+    statistics = _fit_statistics(their_sample, fitted.statistics, *models.values())
     if holdout:
         losses, held_out_notes = _held_out(
             fitted.options, sample, their_sample, distribution, n_jobs
@@ -141,37 +140,6 @@ def compare(
         _special=dataset.coding.special,
         _folded=dataset.folded,
     )
-
-
-def _probit_results(
-    fitted: ResultsData, sample: Sample, problem: Problem, probit: PenalizedFit
-) -> ResultsData:
-    """Results like the fit's, but analytic, and without its warnings."""
-    results = replace(
-        fitted,
-        statistics=fitted.statistics | {"edf": len(probit.coef)},
-        notes=[note for note in fitted.notes if note.on_effects and note.warning is None],
-        separated=separation_in(sample, problem, probit).directions,
-        draws=None,
-        debiased=None,
-        restricted=None,
-    )
-    return _with_fit(
-        results, probit, covariance_factor(problem, probit, sample, fitted.cov_options)
-    )
-
-
-def _lpm_results(probit: ResultsData, sample: Sample, problem: Problem) -> ResultsData:
-    """Least squares on Probit's columns, whose errors are always robust."""
-    cov_type = probit.cov_options.cov_type.replace("nonrobust", "HC0")
-    robust = replace(probit.cov_options, cov_type=cov_type)
-    fit, factor = benchmarks.linear_probability(problem, probit.estimate.fit, sample, robust)
-    results = replace(probit, cov_options=robust, separated=probit.separated[:0])
-    return _with_fit(results, fit, factor)
-
-
-def _with_fit(fitted: ResultsData, fit: PenalizedFit, cov_factor: Array) -> ResultsData:
-    return replace(fitted, estimate=replace(fitted.estimate, fit=fit)).with_fit(fit, cov_factor)
 
 
 def _benchmark_notes(
@@ -207,11 +175,12 @@ def _benchmark_notes(
     return notes
 
 
-def _fit_statistics(sample: Sample, ours: _Model, probit: _Model, lpm: _Model) -> dict[str, Array]:
+def _fit_statistics(
+    sample: Sample, statistics: dict[str, float], ours: _Model, probit: _Model, lpm: _Model
+) -> dict[str, Array]:
     """Each measure of fit for the three models. ``sample`` is that of the benchmarks."""
     models = (ours, probit, lpm)
-    statistics = ours.results.statistics
-    sizes = np.array([model.results.statistics["edf"] for model in models])
+    sizes = np.array([model.estimate.edf for model in models])
     probit_llf = loglike_rows(probit.fit, sample, probit.row_index).sum()
     llf = np.array([statistics["llf"], probit_llf, np.nan])
     errors = [sample.y - model.fit.distribution.cdf(model.row_index) for model in models]
@@ -230,7 +199,7 @@ def _coefficients(model: _Model, dataset: Dataset) -> pd.Series:
     beta = parameters.values()[parameters.beta_positions]
     if model.fit.sieve.special:
         beta = np.r_[np.sign(model.fit.slope), beta]
-    own = pd.Series(beta, [column.name for column in model.dataset.coding.linear])
+    own = pd.Series(beta, [column.name for column in model.estimate.dataset.coding.linear])
     shown = own.reindex([column.name for column in dataset.coding.linear])
     return shown / abs(shown.iloc[0]) if dataset.coding.special else shown
 
@@ -265,10 +234,11 @@ def _fold_losses(
     ours = loglike_rows(fit, held_out).sum()
 
     training, held_out = replace(folds, sample=their_sample).split(fold)
-    problem, probit = benchmarks.linear_probit(training, distribution)
+    solved = benchmarks.linear_probit(training, distribution)
+    probit = solved.fit
     of_probit = loglike_rows(probit, held_out).sum()
 
-    lpm, _ = benchmarks.linear_probability(problem, probit, training, CovarianceOptions("HC0"))
+    lpm = benchmarks.least_squares(solved)
     p = lpm.index(replace(held_out.x, offset=None)).clip(_CLIP, 1 - _CLIP)
     of_lpm = held_out.trial_weights @ (held_out.y * np.log(p) + (1 - held_out.y) * np.log1p(-p))
     if held_out.outcome.varies_v:

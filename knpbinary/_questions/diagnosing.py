@@ -13,12 +13,13 @@ from knpbinary._base.parallel import threads_over_rows
 from knpbinary._data.dataset import Dataset
 from knpbinary._data.relaxing import movable_columns
 from knpbinary._fit.first_stage import FirstStage, first_stage_of
+from knpbinary._inference.estimate import SolvedFit
+from knpbinary._inference.fitted import FittedModel
 from knpbinary._likelihood.sample import Sample
 from knpbinary._questions import prediction
 from knpbinary._questions.checks import instruments, specification
 from knpbinary._questions.checks.shapes import shape_tests
 from knpbinary._questions.checks.specification import shift_test
-from knpbinary._questions.fitted import ResultsData
 from knpbinary._report.estimates import Unavailable
 from knpbinary._report.views import ExogeneityTest, FirstStageResults, first_stage_results
 
@@ -26,9 +27,9 @@ from knpbinary._report.views import ExogeneityTest, FirstStageResults, first_sta
 _MAX_LOG = 350.0
 
 
-def fitted_values(dataset: Dataset, fitted: ResultsData, which: str) -> Array:
+def fitted_values(fitted: FittedModel, which: str) -> Array:
     """Predictions in the sample, at each row's own residual from any first stage."""
-    return prediction.predict_with_shocks(fitted, dataset.regressors, which)
+    return prediction.predict_with_shocks(fitted, fitted.dataset.regressors, which)
 
 
 class _LogChances(NamedTuple):
@@ -38,12 +39,12 @@ class _LogChances(NamedTuple):
     zero: Array
 
     @classmethod
-    def of(cls, dataset: Dataset, fitted: ResultsData) -> _LogChances:
+    def of(cls, fitted: FittedModel) -> _LogChances:
         if fitted.shocks is not None:
-            probability = fitted_values(dataset, fitted, "mean").clip(1e-300, 1 - 1e-16)
+            probability = fitted_values(fitted, "mean").clip(1e-300, 1 - 1e-16)
             return cls(np.log(probability), np.log1p(-probability))
-        fit = fitted.estimate.fit
-        index = fit.index(dataset.regressors)
+        fit = fitted.main.reported
+        index = fit.index(fitted.dataset.regressors)
         return cls(fit.distribution.logcdf(index), fit.distribution.mirrored.logcdf(-index))
 
     def residuals(self, y: Array, log_factor: Array) -> Array:
@@ -58,48 +59,50 @@ def _root_trials(dataset: Dataset) -> Array | float:
     return 1.0 if trials is None else np.sqrt(trials)
 
 
-def deviance_residuals(dataset: Dataset, fitted: ResultsData) -> Array:
+def deviance_residuals(fitted: FittedModel) -> Array:
     """The signed root of each row's binomial deviance. With two answers, it is the first's."""
-    y = dataset.endog
-    logs = _LogChances.of(dataset, fitted)
+    y = fitted.dataset.endog
+    logs = _LogChances.of(fitted)
     saturated = -special.entr(y) - special.entr(1 - y)
     deviance = 2 * np.maximum(saturated - y * logs.one - (1 - y) * logs.zero, 0.0)
     sign = np.sign(logs.residuals(y, np.zeros(len(y))))
-    return sign * np.sqrt(deviance) * _root_trials(dataset)
+    return sign * np.sqrt(deviance) * _root_trials(fitted.dataset)
 
 
-def pearson_residuals(dataset: Dataset, fitted: ResultsData) -> Array:
+def pearson_residuals(fitted: FittedModel) -> Array:
     """The outcome less the probability, over the binomial's standard deviation."""
-    logs = _LogChances.of(dataset, fitted)
-    return logs.residuals(dataset.endog, (logs.one + logs.zero) / 2) * _root_trials(dataset)
+    logs = _LogChances.of(fitted)
+    return logs.residuals(fitted.dataset.endog, (logs.one + logs.zero) / 2) * _root_trials(
+        fitted.dataset
+    )
 
 
-def generalized_residuals(dataset: Dataset, fitted: ResultsData) -> Array:
+def generalized_residuals(fitted: FittedModel) -> Array:
     """Probit's generalised residual, at the normal quantile of each fitted probability."""
-    logs = _LogChances.of(dataset, fitted)
+    logs = _LogChances.of(fitted)
     quantile = special.ndtri_exp(np.minimum(logs.one, logs.zero))
-    return logs.residuals(dataset.endog, stats.norm.logpdf(quantile))
+    return logs.residuals(fitted.dataset.endog, stats.norm.logpdf(quantile))
 
 
-def prediction_table(dataset: Dataset, fitted: ResultsData, threshold: float) -> Array:
+def prediction_table(fitted: FittedModel, threshold: float) -> Array:
     """Weighted counts of observed outcomes by predicted ones. A share counts toward both."""
-    sample = dataset.sample()
-    predicted = (fitted_values(dataset, fitted, "mean") > threshold).astype(int)
+    sample = fitted.dataset.sample()
+    predicted = (fitted_values(fitted, "mean") > threshold).astype(int)
     by_outcome = sample.trial_weights * np.array([1 - sample.y, sample.y])
     return np.array([np.bincount(predicted, weights, 2) for weights in by_outcome])
 
 
-def check(dataset: Dataset, fitted: ResultsData) -> pd.DataFrame:
+def check(fitted: FittedModel) -> pd.DataFrame:
     """The table of the tests that apply."""
-    sample = fitted.sample_of(dataset)
+    sample = fitted.main.sample()
     with threads_over_rows(len(sample.y)):
-        default = fitted.default(sample)
-        tests = specification.check(sample, default, movable_columns(dataset))
+        default = specification.default_fit(fitted, sample)
+        tests = specification.check(default, movable_columns(fitted.dataset))
         if sample.outcome.varies_v:
-            fit = fitted.estimate.inference_fit
-            tests |= shift_test(sample, fit.problem(sample), fit)
-        tests |= shape_tests(sample, fitted, default)
-    names = dataset.coding.sources
+            fit = fitted.main.fit
+            tests |= shift_test(SolvedFit(sample, fit.problem(sample), fit))
+        tests |= shape_tests(fitted, default)
+    names = fitted.dataset.coding.sources
     rows = [
         (test.statistic, test.pvalue, ", ".join(names[j] for j in test.columns))
         for test in tests.values()
@@ -107,20 +110,22 @@ def check(dataset: Dataset, fitted: ResultsData) -> pd.DataFrame:
     return pd.DataFrame(rows, list(tests), ["statistic", "pvalue", "variables"])
 
 
-def first_stage(dataset: Dataset, fitted: ResultsData) -> FirstStageResults:
+def first_stage(fitted: FittedModel) -> FirstStageResults:
     """The tables of the first stage."""
-    sample, stage = _instrumented(dataset, fitted)
-    return first_stage_results(sample, stage, fitted.cov_options.use_t)
+    sample, stage = _instrumented(fitted)
+    return first_stage_results(sample, stage, fitted.main.design.cov_options.use_t)
 
 
-def exogeneity_test(dataset: Dataset, fitted: ResultsData) -> ExogeneityTest:
+def exogeneity_test(fitted: FittedModel) -> ExogeneityTest:
     """The test that suits the way in which the residuals enter."""
-    sample, stage = _instrumented(dataset, fitted)
+    sample, stage = _instrumented(fitted)
     with threads_over_rows(len(sample.y)):
-        if dataset.recipe.control == "linear":
+        if fitted.dataset.recipe.control == "linear":
             method = "Wald"
-            fit = fitted.estimate.inference_fit
-            statistic = instruments.wald_exogeneity(sample, stage, fit, fitted.cov_options)
+            fit = fitted.main.fit
+            statistic = instruments.wald_exogeneity(
+                sample, stage, fit, fitted.main.design.cov_options
+            )
         else:
             method = "score"
             statistic = instruments.score_exogeneity(sample, stage, fitted.options)
@@ -128,9 +133,9 @@ def exogeneity_test(dataset: Dataset, fitted: ResultsData) -> ExogeneityTest:
     return ExogeneityTest(statistic, float(stats.chi2.sf(statistic, df)), df, method)
 
 
-def _instrumented(dataset: Dataset, fitted: ResultsData) -> tuple[Sample, FirstStage]:
-    if dataset.coding.controls:
-        sample = fitted.sample_of(dataset)
+def _instrumented(fitted: FittedModel) -> tuple[Sample, FirstStage]:
+    if fitted.dataset.coding.controls:
+        sample = fitted.main.sample()
         if (stage := first_stage_of(sample)) is not None:
             return sample, stage
     raise Unavailable("This model has no instruments. Use brackets, as in 'y ~ v + [x ~ z]'.")

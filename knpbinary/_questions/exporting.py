@@ -13,12 +13,11 @@ from marginaleffects.classes import ModelAbstract, ModelVault
 
 from knpbinary._base.arrays import Array
 from knpbinary._base.messages import level_name, listing
-from knpbinary._data.dataset import Dataset
 from knpbinary._design import syntax
 from knpbinary._design.columns import NUMERIC
 from knpbinary._design.tables import natural_order
+from knpbinary._inference.estimate import Estimate
 from knpbinary._questions import heaps, prediction
-from knpbinary._questions.fitted import ResultsData
 from knpbinary.exceptions import ValueWarning, _warn
 
 # The package differentiates by steps of 1.5e-8 times a coefficient. Coefficients of this size, in
@@ -41,9 +40,10 @@ _MAX_NUMERAL = 100_000
 class Exported(ModelAbstract):
     """The debiased fit, with independent directions of its error as coefficients."""
 
-    def __init__(self, dataset: Dataset, fitted: ResultsData) -> None:
+    def __init__(self, estimate: Estimate) -> None:
+        dataset = estimate.dataset
         dataset.refuse_absorbed("marginaleffects")
-        if len(fitted.separated):
+        if len(estimate.separated):
             raise ValueError(
                 "This fit has separation, which marginaleffects would not report. Drop the "
                 "variable or rows that summary() names."
@@ -54,15 +54,15 @@ class Exported(ModelAbstract):
             )
         if clash := _RESERVED & {dataset.outcome, *dataset.variables}:
             raise ValueError(f"marginaleffects reserves the name {listing(clash)}. Rename it.")
-        if fitted.draws:
+        if estimate.draws:
             _warn(
                 "marginaleffects gets the analytic covariance, not the bootstrap's.", ValueWarning
             )
-        fitted = fitted.around_reported_fit
+        estimate = estimate.at_reported()
         self._dataset = dataset
-        self._fit = fitted.estimate.inference_fit
-        self._factor = fitted.cov_factor
-        self.df_resid = fitted.sampling_dist_from(fitted.cov_factor).df
+        self._fit = estimate.fit
+        self._factor = estimate.cov_factor
+        self.df_resid = estimate.sampling_dist_from(estimate.cov_factor).df
         self._levels: dict[str, dict[str, Any]] = {}
         self._numeric_codes: list[str] = []
         size = len(self._factor)

@@ -10,11 +10,11 @@ from scipy import special
 
 from knpbinary._base.arrays import Array, chunks
 from knpbinary._base.messages import listing
+from knpbinary._base.notes import Note
 from knpbinary._data.dataset import Dataset
 from knpbinary._fit.sieve import PenalizedFit, Sieve
+from knpbinary._inference.estimate import Estimate
 from knpbinary._likelihood.sample import Sample
-from knpbinary._questions.checks.diagnostics import Note
-from knpbinary._questions.fitted import ResultsData
 from knpbinary._terms.values import TOLERANCE, ValueDummies
 
 # A grid point this many standard deviations from a value no longer counts as that value.
@@ -28,17 +28,17 @@ def value_bases(sieve: Sieve) -> Iterator[tuple[int, ValueDummies]]:
     return ((start, basis) for start, basis in sieve.placed if isinstance(basis, ValueDummies))
 
 
-def heap_notes(dataset: Dataset, sample: Sample, fitted: ResultsData) -> list[Note]:
+def heap_notes(estimate: Estimate, sample: Sample) -> list[Note]:
     """The variables whose values have effects of their own, and each clear jump at a heap."""
-    fitted = fitted.for_effects
+    dataset = estimate.dataset
     notes = []
     names: list[str] = []
-    for _, dummies in value_bases(fitted.estimate.inference_fit.sieve):
+    for _, dummies in value_bases(estimate.fit.sieve):
         names += dataset.coding.variables_in_g(dummies.columns)
         # A restriction leaves room for a jump only at an end of the data.
         may_jump = dummies.reach is None or np.isinf(dummies.reach).any()
         if dummies.is_heap and may_jump:
-            notes += _jump_note(dataset, sample, fitted, dummies)
+            notes += _jump_note(estimate, sample, dummies)
     if not names:
         return []
     text = (
@@ -48,13 +48,12 @@ def heap_notes(dataset: Dataset, sample: Sample, fitted: ResultsData) -> list[No
     return [Note(text, on_effects=False), *notes]
 
 
-def _jump_note(
-    dataset: Dataset, sample: Sample, fitted: ResultsData, heap: ValueDummies
-) -> list[Note]:
-    fit = fitted.estimate.inference_fit
+def _jump_note(estimate: Estimate, sample: Sample, heap: ValueDummies) -> list[Note]:
+    dataset = estimate.dataset
+    fit = estimate.fit
     rows = np.flatnonzero(heap.codes(fit.sieve.w(sample.x.w)) >= 0)
     jump, gradient = _average_jump(fit, sample.take(rows), heap)
-    std_err = np.linalg.norm(fitted.cov_factor @ gradient)
+    std_err = np.linalg.norm(estimate.cov_factor @ gradient)
     if not abs(jump) > _CLEAR_Z * std_err:
         return []
 

@@ -13,8 +13,8 @@ from knpbinary._base.arguments import At
 from knpbinary._base.messages import level_name
 from knpbinary._data.dataset import Dataset
 from knpbinary._design.coding import with_value
+from knpbinary._inference.fitted import FittedModel
 from knpbinary._questions import heaps, profiles
-from knpbinary._questions.effects.interactions import EffectFits
 
 # Up to this many whole numbers are drawn as points, and more as a curve.
 _FEW_NUMBERS = 12
@@ -43,10 +43,10 @@ class Path(NamedTuple):
 
 
 def plotted_path(
-    fits: EffectFits, names: list[str], variable: str, at: At | None, size: int = 101
+    fitted: FittedModel, names: list[str], variable: str, at: At | None, size: int = 101
 ) -> Path:
     """As ``profiles.path``, with dummies and counts at values that they have."""
-    dataset = fits.dataset
+    dataset = fitted.dataset
     rows = profiles.path(dataset, names, variable, at, size)
     has_grid = profiles.gives_grid(at, variable)
     is_whole = _is_whole(dataset, variable)
@@ -72,7 +72,7 @@ def plotted_path(
 
     if has_grid or is_discrete:
         return Path(rows, rows[:0], is_discrete, is_whole)
-    sieve = fits.fitted.estimate.fit.sieve
+    sieve = fitted.main.reported.sieve
     own_values = heaps.at_own_values(dataset, sieve, rows, variable)
     rows = heaps.along_smooth_part(dataset, sieve, rows, variable)
     return Path(rows, own_values, is_discrete, is_whole)

@@ -15,11 +15,12 @@ from knpbinary._data import newdata
 from knpbinary._data.dataset import Dataset
 from knpbinary._fit.first_stage import NO_MIXTURE, Mixture
 from knpbinary._fit.sieve import PenalizedFit
+from knpbinary._inference.estimate import Estimate
+from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import SamplingDistribution
 from knpbinary._likelihood.distribution import normal_density
 from knpbinary._likelihood.objective import ROWS_PER_CHUNK
-from knpbinary._questions.fitted import ResultsData
-from knpbinary._questions.quantities import Index, Probits
+from knpbinary._questions.quantities import Index, Probits, sampling_dist_of
 from knpbinary.exceptions import BootstrapWarning, ExtrapolationWarning, _warn
 
 # On Probit's scale, probabilities beyond this are all as good as 0 or 1.
@@ -107,11 +108,13 @@ def predict(fit: PenalizedFit, x: Regressors, which: str, mixture: Mixture = NO_
 
 
 def predict_with_shocks(
-    fitted: ResultsData, x: Regressors, which: str, mixture: Mixture = NO_MIXTURE
+    fitted: FittedModel, x: Regressors, which: str, mixture: Mixture = NO_MIXTURE
 ) -> Array:
     """The main fit's predictions. A probability includes any shock at its row's values of w."""
-    values = predict(fitted.estimate.fit, x, which, mixture)
-    return fitted.with_shocks(x, values) if which == "mean" else values
+    values = predict(fitted.main.reported, x, which, mixture)
+    if which != "mean" or fitted.shocks is None:
+        return values
+    return fitted.shocks.probabilities(x, values)
 
 
 class Pointwise(NamedTuple):
@@ -125,16 +128,18 @@ class Pointwise(NamedTuple):
     sampling_dist: SamplingDistribution
 
     @classmethod
-    def of(cls, fitted: ResultsData, quantity: Index | Probits, x: Regressors) -> Pointwise:
-        """For a quantity that has a value at each row of x."""
-        estimate = quantity.values(fitted.estimate.fit)
-        fit = fitted.estimate.inference_fit
-        is_apart = fit.sieve.remainder is not None or fitted.restricted is not None
-        center = quantity.values(fit) if is_apart else estimate
-        sampling_dist = fitted.sampling_dist_of(quantity, x)
+    def of(
+        cls, reported: PenalizedFit, estimate: Estimate, quantity: Index | Probits, x: Regressors
+    ) -> Pointwise:
+        """A quantity at each row of x under the ``reported`` fit, with an estimate's intervals."""
+        values = quantity.values(reported)
+        fit = estimate.fit
+        is_apart = fit.sieve.remainder is not None or estimate.is_constrained
+        center = quantity.values(fit) if is_apart else values
+        sampling_dist = sampling_dist_of(estimate, quantity, x)
         if (noise := quantity.level_noise(fit)) is not None:
             sampling_dist = sampling_dist.with_noise(noise)
-        return cls(estimate, center, sampling_dist)
+        return cls(values, center, sampling_dist)
 
     def bounds(self, alpha: float) -> Array:
         """Intervals around the center, stretched to take in the estimate where that lies apart."""
@@ -147,24 +152,23 @@ class Pointwise(NamedTuple):
 
 
 def intervals(
-    fitted: ResultsData, x: Regressors, which: str, alpha: float, mixture: Mixture
+    fitted: FittedModel, x: Regressors, which: str, alpha: float, mixture: Mixture
 ) -> Array:
     """Standard errors and bounds of the predictions, (n, 3).
 
     Those of a probability come from the debiased fit. The index belongs to the model as written.
     """
-    if which == "mean":
-        fitted = fitted.for_effects
-    n_deviations = max(len(fitted.draws.numbers) if fitted.draws else 0, 100)
+    estimate = fitted.debiased if which == "mean" else fitted.main
+    n_deviations = max(len(estimate.draws.numbers) if estimate.draws else 0, 100)
     out = np.empty((len(x), 3))
     left_out = 0
     for rows in chunks(len(x), min(_DEVIATIONS // n_deviations, ROWS_PER_CHUNK // mixture.size)):
         part = x.take(rows)
         if which == "mean":
-            found = Pointwise.of(fitted, Probits(part, mixture), part)
+            found = Pointwise.of(fitted.main.reported, estimate, Probits(part, mixture), part)
             out[rows] = _probability_intervals(fitted, part, found, alpha)
         else:
-            found = Pointwise.of(fitted, Index(part), part)
+            found = Pointwise.of(fitted.main.reported, estimate, Index(part), part)
             out[rows] = np.column_stack([found.sampling_dist.se, found.bounds(alpha)])
         left_out = max(left_out, found.sampling_dist.most_left_out)
     warn_of_left_out(left_out)
@@ -172,7 +176,7 @@ def intervals(
 
 
 def _probability_intervals(
-    fitted: ResultsData, x: Regressors, probits: Pointwise, alpha: float
+    fitted: FittedModel, x: Regressors, probits: Pointwise, alpha: float
 ) -> Array:
     if probits.sampling_dist.refitted:
         probits = _with_tails_clipped(probits)
@@ -180,9 +184,7 @@ def _probability_intervals(
     center = probits.center
     bounds = probits.bounds(alpha)
     if fitted.shocks is not None:
-        std_err, center, bounds = fitted.shocks.posterior.intervals(
-            x, std_err, center, bounds, alpha
-        )
+        std_err, center, bounds = fitted.shocks.intervals(x, std_err, center, bounds, alpha)
     return np.column_stack([std_err * normal_density(center), special.ndtr(bounds)])
 
 

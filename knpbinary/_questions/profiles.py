@@ -16,11 +16,11 @@ from knpbinary._data.dataset import Dataset
 from knpbinary._design.coding import with_value
 from knpbinary._design.variables import Variable, column_slopes
 from knpbinary._fit.sieve import DesignAt, PenalizedFit
+from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._likelihood.objective import row_chunks
 from knpbinary._questions import prediction
 from knpbinary._questions.effects.counterfactuals import Effect, list_effects
-from knpbinary._questions.fitted import ResultsData
 from knpbinary._questions.heaps import along_smooth_part
 from knpbinary._questions.quantities import GFunction
 
@@ -87,30 +87,24 @@ def path_regressors(dataset: Dataset, frame: pd.DataFrame) -> Regressors:
     return replace(x, offset=np.full(len(x), mean))
 
 
-def g_profile(
-    dataset: Dataset, fitted: ResultsData, variable: str, at: Any, alpha: float
-) -> pd.DataFrame:
+def g_profile(fitted: FittedModel, variable: str, at: Any, alpha: float) -> pd.DataFrame:
     """The estimate of g along one variable, with pointwise and simultaneous bands."""
+    dataset = fitted.dataset
     frame = path(dataset, newdata.g_variables(dataset.coding), variable, at)
     if not gives_grid(at, variable):
-        frame = along_smooth_part(dataset, fitted.estimate.fit.sieve, frame, variable)
-    return g_along(dataset, fitted, frame, alpha)
+        frame = along_smooth_part(dataset, fitted.main.reported.sieve, frame, variable)
+    return g_along(fitted, frame, alpha)
 
 
-def g_along(
-    dataset: Dataset, fitted: ResultsData, frame: pd.DataFrame, alpha: float
-) -> pd.DataFrame:
+def g_along(fitted: FittedModel, frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
     """The estimate of g at the rows of a :func:`path`, with its bands."""
     variable = frame.columns[0]
-    points = prediction.g_points(dataset, frame)
-    fitted = fitted.for_effects
+    points = prediction.g_points(fitted.dataset, frame)
     quantity = GFunction(points.x)
-    found = prediction.Pointwise.of(fitted, quantity, points.x)
+    found = prediction.Pointwise.of(fitted.main.reported, fitted.debiased, quantity, points.x)
     prediction.warn_of_left_out(found.sampling_dist.most_left_out)
     pointwise = found.bounds(alpha)
-    band = found.sampling_dist.band(
-        pointwise, quantity.values(fitted.estimate.inference_fit), alpha
-    )
+    band = found.sampling_dist.band(pointwise, quantity.values(fitted.debiased.fit), alpha)
     table = np.column_stack([found.estimate, found.sampling_dist.se, pointwise, band])
     out = pd.DataFrame(points.rows.with_gaps(table), columns=PROFILE_COLUMNS)
     out.insert(0, variable, frame[variable], allow_duplicates=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import special
@@ -11,6 +11,8 @@ from knpbinary._base.arrays import Array, Latest, Regressors
 from knpbinary._base.levels import summed_at
 from knpbinary._fit.first_stage import NO_MIXTURE, Mixture
 from knpbinary._fit.sieve import PenalizedFit, Sieve
+from knpbinary._inference.estimate import Estimate
+from knpbinary._inference.intervals import SamplingDistribution
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._likelihood.distribution import normal_density
 
@@ -229,3 +231,30 @@ class Quantiles(_OfError):
         _, scale = parameters_of(fit).error()
         shape = -scale * fit.distribution.cdf_gradient(u) / fit.distribution.pdf(u)[:, None]
         return self._assemble(fit, np.ones_like(u), u, shape)
+
+
+def sampling_dist_of(
+    estimate: Estimate, quantity: Quantity, at: Regressors | None = None
+) -> SamplingDistribution:
+    """The sampling distribution of a quantity, measured on the estimate.
+
+    If it has a value ``at`` each of some rows, the draws that cannot give one are left out.
+    """
+    fit = estimate.fit
+    draws = estimate.draws
+    if draws is None:
+        deviations = estimate.cov_factor @ quantity.jacobian(fit).T
+    elif draws.steps is not None:
+        deviations = draws.widening * draws.steps @ quantity.jacobian(fit).T
+    else:
+        center = quantity.values(fit)
+        deviations = np.array([quantity.values(drawn) - center for drawn in draws.fits])
+        deviations *= draws.widening
+        if at is not None:
+            deviations[draws.lacking(at)] = np.nan
+    if isinstance(quantity, Coefficients):
+        parameters = parameters_of(fit)
+        unidentified: Any = estimate.separated.any(axis=0) | (draws.lost if draws else False)
+        betas = deviations[:, parameters.beta_positions]
+        np.copyto(betas, np.nan, where=unidentified[..., parameters.beta_columns])
+    return estimate.sampling_dist_from(deviations)

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from knpbinary._base.arguments import Seed
 from knpbinary._base.arrays import Array
 from knpbinary._base.messages import level_name, listing
+from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._likelihood.distribution import UnitDistribution
 from knpbinary._questions import quantities
 from knpbinary._questions.effects.requests import Caption
-from knpbinary._questions.fitted import ResultsData
 from knpbinary._report.effects import ERROR_DISTRIBUTION, KNPEffects
 from knpbinary._report.notes import interval_note, note_line
 from knpbinary._report.tables import Displayed, Report, Table, number
@@ -53,7 +53,7 @@ class ErrorDistribution(Displayed):
         distribution: UnitDistribution,
         loc: float,
         scale: float,
-        fitted: ResultsData | None = None,
+        fitted: FittedModel | None = None,
     ) -> None:
         self._distribution = distribution
         self.loc = loc
@@ -64,8 +64,8 @@ class ErrorDistribution(Displayed):
         self.identified = numbers.get("index_low", -np.inf), numbers.get("index_high", np.inf)
 
     @classmethod
-    def _of(cls, fitted: ResultsData) -> ErrorDistribution:
-        fit = fitted.estimate.fit
+    def _of(cls, fitted: FittedModel) -> ErrorDistribution:
+        fit = fitted.main.reported
         location, scale = parameters_of(fit).error()
         return cls(fit.distribution, location, scale, fitted)
 
@@ -84,7 +84,7 @@ class ErrorDistribution(Displayed):
         notes = []
         if self._fitted is not None:
             low, high = self.identified
-            is_special = self._fitted.estimate.fit.sieve.special
+            is_special = self._fitted.main.reported.sieve.special
             units = "In units of the special regressor" if is_special else "On Probit's scale"
             notes.append(f"{units}. The data identify it from {low:.4g} to {high:.4g}.")
             if self.extrapolates:
@@ -152,7 +152,7 @@ class ErrorDistribution(Displayed):
             raise ValueError("Intervals need a fit. Use the error_dist of a result.")
         low, high = self.identified
         notes = [
-            f"{interval_note(fitted)} They take the family of the distribution, "
+            f"{interval_note(fitted.main)} They take the family of the distribution, "
             f"{self._distribution.name}, as known."
         ]
         if outside := [k for k, at in zip(labels, positions, strict=True) if not low <= at <= high]:
@@ -162,12 +162,12 @@ class ErrorDistribution(Displayed):
             )
         shown = [note for note in fitted.notes if note.warning or note.on_effects]
         notes += [note_line(note, brief=True) for note in shown]
-        caption = Caption.of(fitted, title, "error", notes, ERROR_DISTRIBUTION)
+        caption = Caption.of(fitted.main, title, "error", notes, ERROR_DISTRIBUTION)
         sampling_dist = replace(
-            fitted.sampling_dist_of(quantity),
+            quantities.sampling_dist_of(fitted.main, quantity),
             probabilities=isinstance(quantity, quantities.Distribution),
         )
-        return KNPEffects(quantity.values(fitted.estimate.fit), sampling_dist, labels, caption)
+        return KNPEffects(quantity.values(fitted.main.reported), sampling_dist, labels, caption)
 
     def _unit(self, x: ArrayLike) -> Array:
         return (np.asarray(x, dtype=float) - self.loc) / self.scale

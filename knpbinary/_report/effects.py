@@ -10,11 +10,13 @@ import pandas as pd
 
 from knpbinary import storage
 from knpbinary._base.arrays import Array
+from knpbinary._base.notes import Note
 from knpbinary._data.dataset import Dataset
+from knpbinary._inference.estimate import Estimate
+from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import SamplingDistribution
 from knpbinary._questions.effects.answers import Answer, answer
 from knpbinary._questions.effects.requests import Caption, Request
-from knpbinary._questions.fitted import ResultsData
 from knpbinary._report import figures
 from knpbinary._report.estimates import (
     LevelLabels,
@@ -173,39 +175,55 @@ class KNPEffects(Displayed, WaldResults):
 def estimated_effects(
     title: str,
     request: Request,
-    dataset: Dataset,
-    fitted: ResultsData,
+    fitted: FittedModel,
+    estimate: Estimate,
     corrected: bool = True,
     method: str | None = None,
 ) -> KNPEffects:
     """The answer to a request, with every note that bears on it."""
-    found = answer(request, dataset, fitted, corrected=corrected)
-    return tabled(title, request, found, dataset, fitted, corrected, method)
+    found = answer(request, estimate, None if corrected else fitted.main.reported)
+    return tabled(title, request, found, fitted, estimate, corrected, method)
 
 
 def tabled(
     title: str,
     request: Request,
     found: Answer,
-    dataset: Dataset,
-    fitted: ResultsData,
+    fitted: FittedModel,
+    estimate: Estimate,
+    corrected: bool = True,
+    method: str | None = None,
+) -> KNPEffects:
+    """Estimates of a fitted model, under a request's labels and notes."""
+    is_debiased = corrected and estimate.reported is not fitted.main.reported
+    return table_of(title, request, found, estimate, fitted.notes, is_debiased, corrected, method)
+
+
+def table_of(
+    title: str,
+    request: Request,
+    found: Answer,
+    estimate: Estimate,
+    fit_notes: list[Note],
+    is_debiased: bool = False,
     corrected: bool = True,
     method: str | None = None,
 ) -> KNPEffects:
     """Estimates that rest on a request, under its labels and notes."""
     values, sampling_dist, reasons = found
-    intervals = f"N = {fitted.statistics['nobs']:,.0f}. {interval_note(fitted)}"
-    if corrected and fitted.reported_fit is not fitted.estimate.fit:
+    dataset = estimate.dataset
+    intervals = f"N = {estimate.nobs:,.0f}. {interval_note(estimate)}"
+    if is_debiased:
         intervals += " Corrected for smoothing bias."
     money = method == MONEY
     notes = [
         *effect_notes(request),
         intervals,
-        *caveats(dataset, fitted, request, money=money, as_written=money or not corrected),
+        *caveats(dataset, fit_notes, request, money=money, as_written=money or not corrected),
         *request.notes,
         *reasons,
     ]
-    caption = Caption.of(fitted, title, dataset.outcome, notes, method)
+    caption = Caption.of(estimate, title, dataset.outcome, notes, method)
     caption = replace(caption, folded=_sets(request, dataset), units=_plot_units(request))
     float_levels = has_float_levels(request.shown, dataset.used_rows.frame)
     caption = replace(caption, float_levels=float_levels, response=dataset.response)

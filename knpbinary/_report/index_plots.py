@@ -13,11 +13,11 @@ from scipy import spatial, stats
 from knpbinary._base.arguments import At, Names
 from knpbinary._base.arrays import Array
 from knpbinary._data import newdata
+from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import check_alpha
 from knpbinary._questions import heaps, prediction, profiles
-from knpbinary._questions.effects.interactions import EffectFits
 from knpbinary._questions.paths import Path, held_values, plotted_path
-from knpbinary._questions.quantities import Density
+from knpbinary._questions.quantities import Density, sampling_dist_of
 from knpbinary._report import figures
 from knpbinary._report.distribution import ErrorDistribution
 from knpbinary._report.figures import ink, text
@@ -32,59 +32,59 @@ _SURFACE_POINTS = 60
 _FAR_FROM_DATA = 0.12
 
 
-def in_units(fits: EffectFits, name: str) -> str:
+def in_units(fitted: FittedModel, name: str) -> str:
     """The label of an axis in the units of the index."""
-    coding = fits.dataset.coding
+    coding = fitted.dataset.coding
     v = coding.linear[0].name if coding.special else None
     return f"{name}, on Probit's scale" if v is None else f"{name}, in units of {text(v)}"
 
 
-def axis_ticks(fits: EffectFits, variable: str, grid: pd.Series) -> pd.Series:
+def axis_ticks(fitted: FittedModel, variable: str, grid: pd.Series) -> pd.Series:
     """The grid, with a value that stands for a band under the band's name."""
-    names = {value: label for label, value in fits.dataset.variables[variable].steps.items()}
+    names = {value: label for label, value in fitted.dataset.variables[variable].steps.items()}
     return pd.Series([names.get(value, value) for value in grid]) if names else grid
 
 
-def monotone_band(fits: EffectFits, grid: pd.Series, bounds: ArrayLike) -> Array:
+def monotone_band(fitted: FittedModel, grid: pd.Series, bounds: ArrayLike) -> Array:
     """The band along a variable, with each edge sorted if a constraint makes the curve monotone.
 
     That is the rearrangement of Chernozhukov, Fernández-Val and Galichon (2009).
     """
     edges = np.asarray(bounds)
-    direction = fits.dataset.direction_of(str(grid.name))
+    direction = fitted.dataset.direction_of(str(grid.name))
     if not direction or not grid.is_monotonic_increasing or np.isnan(edges).any():
         return edges
     return np.sort(edges, axis=0)[::direction]
 
 
-def mark_data(fits: EffectFits, ax: Any, path: Path) -> None:
+def mark_data(fitted: FittedModel, ax: Any, path: Path) -> None:
     """Label the axis of a path, and add a rug under a curve."""
     variable = path.rows.columns[0]
     ax.set_xlabel(text(variable))
     if path.is_discrete:
         return
     figures.space_ticks(ax, whole=path.is_whole)
-    if fits.dataset.rows is not None:
-        figures.rug(ax, fits.dataset.table()[variable], fits.dataset.sample().weights)
+    if fitted.dataset.rows is not None:
+        figures.rug(ax, fitted.dataset.table()[variable], fitted.dataset.sample().weights)
 
 
 def plot_g(
-    fits: EffectFits,
+    fitted: FittedModel,
     variable: Names | None,
     at: At | None,
     alpha: float,
     ax: Axes | Sequence[Axes] | None,
 ) -> Figure:
     """A panel for each variable, with g along it and both of its bands."""
-    in_g = newdata.g_variables(fits.dataset.coding)
+    in_g = newdata.g_variables(fitted.dataset.coding)
     names = in_g if variable is None else np.ravel(variable).tolist()
-    paths = [plotted_path(fits, in_g, name, at) for name in names]
+    paths = [plotted_path(fitted, in_g, name, at) for name in names]
     check_alpha(alpha)
     panels = figures.panels(ax, len(names))
     for panel, path in zip(panels, paths, strict=True):
-        _draw_g(fits, panel, path, alpha)
+        _draw_g(fitted, panel, path, alpha)
         if ax is not None or panel.get_subplotspec().is_first_col():
-            panel.set_ylabel(in_units(fits, "g"))
+            panel.set_ylabel(in_units(fitted, "g"))
     if len(names) == 1:
         _name_held_values(panels[0], paths[0].rows, moving=names)
     panels[0].legend(fontsize="small")
@@ -96,21 +96,20 @@ def _name_held_values(panel: Axes, rows: pd.DataFrame, moving: list[str]) -> Non
     panel.set_title(text(held_values(rows, others, "")), fontsize="small")
 
 
-def _draw_g(fits: EffectFits, panel: Axes, path: Path, alpha: float) -> None:
-    dataset = fits.dataset
+def _draw_g(fitted: FittedModel, panel: Axes, path: Path, alpha: float) -> None:
     name = path.rows.columns[0]
 
     def profile_along(rows: pd.DataFrame) -> pd.DataFrame:
         # The variable's own column goes, since its name could be that of another.
-        return profiles.g_along(dataset, fits.fitted, rows, alpha).iloc[:, 1:]
+        return profiles.g_along(fitted, rows, alpha).iloc[:, 1:]
 
     smooth = path.rows
     profile = profile_along(smooth)
     level = f"{100 * (1 - alpha):g}%"
-    pointwise = monotone_band(fits, smooth[name], profile[["ci_lower", "ci_upper"]])
-    simultaneous = monotone_band(fits, smooth[name], profile[["band_lower", "band_upper"]])
+    pointwise = monotone_band(fitted, smooth[name], profile[["ci_lower", "ci_upper"]])
+    simultaneous = monotone_band(fitted, smooth[name], profile[["band_lower", "band_upper"]])
     bands = {f"{level} pointwise": pointwise, f"{level} simultaneous": simultaneous}
-    ticks = axis_ticks(fits, name, smooth[name])
+    ticks = axis_ticks(fitted, name, smooth[name])
     colour = figures.curve(panel, ticks, profile["g"], bands, "estimate", path.is_discrete)
 
     own = path.own_values
@@ -118,19 +117,19 @@ def _draw_g(fits: EffectFits, panel: Axes, path: Path, alpha: float) -> None:
         points = profile_along(own)
         bounds = points[["ci_lower", "ci_upper"]].to_numpy()
         figures.own_values(panel, own[name], points["g"], bounds, colour, legend=True)
-    mark_data(fits, panel, path)
+    mark_data(fitted, panel, path)
 
 
 def plot_g_surface(
-    fits: EffectFits,
+    fitted: FittedModel,
     x: str | None,
     y: str | None,
     at: Mapping[str, ArrayLike] | None,
     ax: Axes | None,
 ) -> Figure:
     """Contours of g in two variables, left blank far from the data."""
-    dataset = fits.dataset
-    fit = fits.fitted.estimate.fit
+    dataset = fitted.dataset
+    fit = fitted.main.reported
     names = newdata.g_variables(dataset.coding)
     continuous = [name for name in names if not dataset.variables[name].steps]
     spare = iter(name for name in continuous if name not in (x, y))
@@ -143,7 +142,7 @@ def plot_g_surface(
 
     grids = [profiles.path(dataset, names, name, at, _SURFACE_POINTS)[name] for name in (x, y)]
     across, up = np.meshgrid(*grids)
-    frame = plotted_path(fits, names, x, dict(at or {}) | {x: across.ravel()}).rows
+    frame = plotted_path(fitted, names, x, dict(at or {}) | {x: across.ravel()}).rows
     frame[y] = up.ravel()
     for name in x, y:
         frame = heaps.along_smooth_part(dataset, fit.sieve, frame, name)
@@ -158,18 +157,18 @@ def plot_g_surface(
     filled = panel.contourf(across, up, surface, levels=12)
     lines = panel.contour(filled, levels=filled.levels[::2], colors="white", linewidths=0.6)
     panel.clabel(lines, fontsize="small")
-    panel.figure.colorbar(filled, ax=panel, label=in_units(fits, "g"))
+    panel.figure.colorbar(filled, ax=panel, label=in_units(fitted, "g"))
     panel.set(xlabel=text(x), ylabel=text(y))
     _name_held_values(panel, frame, moving=[x, y])
     figures.space_ticks(panel)
     return panel.figure
 
 
-def plot_error_density(fits: EffectFits, alpha: float, ax: Axes | None) -> Figure:
+def plot_error_density(fitted: FittedModel, alpha: float, ax: Axes | None) -> Figure:
     """The error's density with its band, hatched where the data do not identify it."""
-    distribution = ErrorDistribution._of(fits.fitted)
+    distribution = ErrorDistribution._of(fitted)
     low, high = distribution.identified
-    family = fits.fitted.estimate.fit.distribution.name
+    family = fitted.main.reported.distribution.name
     ends = distribution.ppf([0.005, 0.995])
     ends += np.ptp(ends) * np.array([-0.08, 0.08])
     # The identified range may be a sliver of the distribution, or lie beside it.
@@ -178,7 +177,7 @@ def plot_error_density(fits: EffectFits, alpha: float, ax: Axes | None) -> Figur
         np.linspace(ends[0], ends[1], 400), np.clip(np.linspace(low, high, 100), *ends)
     )
     density = distribution.pdf(points)
-    bounds = fits.fitted.sampling_dist_of(Density(points)).bounds(density, alpha).clip(0)
+    bounds = sampling_dist_of(fitted.main, Density(points)).bounds(density, alpha).clip(0)
     bounds[(points < low) | (points > high)] = np.nan
     panel = figures.axes(ax)
     bands = {f"{100 * (1 - alpha):g}% pointwise": bounds}
@@ -195,16 +194,18 @@ def plot_error_density(fits: EffectFits, alpha: float, ax: Axes | None) -> Figur
         panel.axvspan(
             a, b, color=ink(panel), alpha=0.08, hatch="//", linewidth=0, zorder=0, label=label
         )
-    panel.set(xlabel=in_units(fits, "error"), ylabel="density", xlim=ends, ylim=(0, 1.5 * top))
+    panel.set(xlabel=in_units(fitted, "error"), ylabel="density", xlim=ends, ylim=(0, 1.5 * top))
     panel.legend(fontsize="small")
     return panel.figure
 
 
 def plot_tuning(
-    fits: EffectFits, parameter: Literal["order", "n_components", "radius"] | None, ax: Axes | None
+    fitted: FittedModel,
+    parameter: Literal["order", "n_components", "radius"] | None,
+    ax: Axes | None,
 ) -> Figure:
     """The tuning criterion of each candidate that was tried, along one setting."""
-    table = tuning_view(fits.dataset, fits.fitted).table
+    table = tuning_view(fitted).table
     names = ["order", "n_components", "radius"]
     setting: str = parameter or next((name for name in names if table[name].nunique() > 1), "order")
     if setting not in names:
@@ -244,22 +245,19 @@ def plot_tuning(
             transform=panel.transAxes,
         )
     label = (
-        "cross-validated loss"
-        if fits.fitted.options.tuning == "cv"
-        else "minus log marginal likelihood"
+        "cross-validated loss" if fitted.options.tuning == "cv" else "minus log marginal likelihood"
     )
     panel.set(xlabel=text(setting), ylabel=label)
     panel.legend()
     return panel.figure
 
 
-def plot_spectrum(fits: EffectFits, ax: Axes | None) -> Figure:
+def plot_spectrum(fitted: FittedModel, ax: Axes | None) -> Figure:
     """The eigenvalues of each smooth block, filled for the components in the fit."""
-    newdata.g_variables(fits.dataset.coding)
-    names = [text(fits.dataset.coding.label(c)) for c in fits.dataset.coding.nonparametric]
+    newdata.g_variables(fitted.dataset.coding)
+    names = [text(fitted.dataset.coding.label(c)) for c in fitted.dataset.coding.nonparametric]
     panel = figures.axes(ax)
-    estimate = fits.fitted.estimate
-    with_bases = zip(estimate.blocks, estimate.inference_fit.sieve.bases, strict=True)
+    with_bases = zip(fitted.tuned.blocks, fitted.main.fit.sieve.bases, strict=True)
     blocks = [block for block, basis in with_bases if basis.is_smooth]
     for k, block in enumerate(blocks):
         label = "joint" if block.kind == "joint" else " by ".join(names[j] for j in block.variables)

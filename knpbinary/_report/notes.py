@@ -5,30 +5,33 @@ from __future__ import annotations
 import numpy as np
 
 from knpbinary._base.arrays import Array
+from knpbinary._base.notes import Note
 from knpbinary._data.dataset import Dataset
 from knpbinary._design.variables import Variable
+from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.intervals import SamplingDistribution
-from knpbinary._questions.checks.diagnostics import WEAK_V, Note
+from knpbinary._questions.checks.diagnostics import WEAK_V
 from knpbinary._questions.effects.counterfactuals import is_count
 from knpbinary._questions.effects.requests import Request
-from knpbinary._questions.fitted import ResultsData
 
 # With a larger deviation than this, one unit is a small step.
 _COUNT_DEVIATION = 3.0
 
 
-def interval_note(fitted: ResultsData) -> str:
+def interval_note(estimate: Estimate) -> str:
     """Where the intervals come from."""
-    draws = fitted.draws
-    numbers = fitted.statistics
-    units = f"{numbers['n_clusters']:,.0f} clusters" if numbers["n_clusters"] else ""
-    if "n_strata" in numbers:
-        units += f" in {numbers['n_strata']:,.0f} strata"
-    elif "n_crossed" in numbers:
-        units = f"{numbers['n_crossed']:,.0f} and {units} in two ways"
+    draws = estimate.draws
+    design = estimate.design
+    counts = " and ".join(f"{count:,}" for count in design.cluster_counts)
+    units = counts and f"{counts} clusters"
+    is_two_way = len(design.cluster_counts) == 2
+    if design.n_strata:
+        units += f" in {design.n_strata:,} strata"
+    elif is_two_way:
+        units += " in two ways"
     if draws is None:
-        return f"Intervals: analytic, {f'by {units}' if units else fitted.cov_options.cov_type}."
-    safe = ", which is conservative" if "n_crossed" in numbers else ""
+        return f"Intervals: analytic, {f'by {units}' if units else design.cov_options.cov_type}."
+    safe = ", which is conservative" if is_two_way else ""
     how = "in one step" if draws.refit == "score" else f"refitting {draws.refit}"
     return (
         f"Intervals: {draws.interval} bootstrap of {units or 'observations'}{safe}, {how}; "
@@ -52,7 +55,7 @@ def note_line(note: Note, *, brief: bool = False) -> str:
 
 
 def caveats(
-    dataset: Dataset, fitted: ResultsData, request: Request, *, money: bool, as_written: bool
+    dataset: Dataset, notes: list[Note], request: Request, *, money: bool, as_written: bool
 ) -> list[str]:
     """What was left out of the fit, and the diagnostics that bear on a table.
 
@@ -72,7 +75,7 @@ def caveats(
             note.variables is None or not involved.isdisjoint(note.variables)
         )
 
-    lines = [note_line(note, brief=True) for note in fitted.notes if bears(note)]
+    lines = [note_line(note, brief=True) for note in notes if bears(note)]
     left_out = " ".join(omissions(dataset))
     return [left_out, *lines] if left_out else lines
 

@@ -14,7 +14,9 @@ from knpbinary._base.arguments import At, ColumnLike
 from knpbinary._base.arrays import Array, quantiles
 from knpbinary._data.dataset import Dataset
 from knpbinary._fit.sieve import PenalizedFit
-from knpbinary._inference import benchmarks
+from knpbinary._inference import benchmarks, refits
+from knpbinary._inference.estimate import Estimate
+from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import check_alpha
 from knpbinary._likelihood.sample import Sample, ScoreCovariance
 from knpbinary._questions import prediction, profiles
@@ -22,10 +24,9 @@ from knpbinary._questions.comparison import benchmark_names
 from knpbinary._questions.effects import averaging, margins, requests
 from knpbinary._questions.effects.answers import answer
 from knpbinary._questions.effects.counterfactuals import list_effects
-from knpbinary._questions.effects.interactions import EffectFits, assumption_notes
+from knpbinary._questions.effects.interactions import assumption_notes, prepare
 from knpbinary._questions.effects.regions import find_regions, outside_columns
 from knpbinary._questions.effects.requests import joined
-from knpbinary._questions.fitted import ResultsData
 from knpbinary._questions.money.bid_scale import BidScale
 from knpbinary._questions.money.curve import bid_in_g, bids_along
 from knpbinary._questions.paths import held_values, plotted_path
@@ -65,12 +66,12 @@ class _Rival(NamedTuple):
     @classmethod
     def of(cls, dataset: Dataset) -> _Rival:
         dataset = dataset.with_linear_first_stage()
-        _, fit = benchmarks.linear_probit(dataset.sample())
+        fit = benchmarks.linear_probit(dataset.sample()).fit
         return cls(benchmark_names(dataset, "probit").likelihood, fit, dataset)
 
 
 def plot_probability(
-    fits: EffectFits,
+    fitted: FittedModel,
     variable: str | None,
     at: At | None,
     alpha: float,
@@ -79,10 +80,10 @@ def plot_probability(
     ax: Axes | None,
 ) -> Figure:
     """The probability along one variable with its band, and Probit's as a dashed line."""
-    dataset = fits.dataset
+    dataset = fitted.dataset
     names = dataset.coding.variables()
     variable = names[0] if variable is None else variable
-    path = plotted_path(fits, names, variable, at, _AVERAGED_POINTS if average else 101)
+    path = plotted_path(fitted, names, variable, at, _AVERAGED_POINTS if average else 101)
     frame = path.rows
     own = path.own_values
     discrete = path.is_discrete
@@ -93,11 +94,11 @@ def plot_probability(
 
     def curves_at(rows: pd.DataFrame) -> dict[str, _Curve]:
         if not average:
-            return _at_values(fits, rows, by, probit, alpha)
+            return _at_values(fitted, rows, by, probit, alpha)
         regions = {} if by is None else find_regions(dataset, None, by)
         request = margins.margins(dataset, _grid_values(rows[[*given, variable]]), regions)
-        request, fitted = fits.prepare(request, regions)
-        return _averaged(fits, fitted, request, regions, probit, alpha)
+        request, estimate = prepare(fitted, request, regions)
+        return _averaged(estimate, request, regions, probit, alpha)
 
     curves = curves_at(frame)
     points = curves_at(own) if len(own) else {}
@@ -109,12 +110,12 @@ def plot_probability(
     figures.check_curves(len(curves))
 
     panel = figures.axes(ax)
-    ticks = axis_ticks(fits, variable, frame[variable])
+    ticks = axis_ticks(fitted, variable, frame[variable])
     for number, (name, curve) in enumerate(curves.items()):
         # Only the last curve's band and Probit have an entry in the legend.
         is_last = number == len(curves) - 1
         prefix = "" if is_last else "_"
-        bounds = monotone_band(fits, frame[variable], curve.bounds)
+        bounds = monotone_band(fitted, frame[variable], curve.bounds)
         bands = {f"{prefix}{100 * (1 - alpha):g}% pointwise": bounds}
         shift = figures.sideways(number, len(curves))
         colour = figures.curve(
@@ -137,7 +138,7 @@ def plot_probability(
             color=colour if name else ink(panel),
             linewidth=1,
         )
-    mark_data(fits, panel, path)
+    mark_data(fitted, panel, path)
     panel.set_ylabel(text(dataset.response))
     panel.set_title(text(held), fontsize="small")
     panel.legend(fontsize="small")
@@ -145,9 +146,9 @@ def plot_probability(
 
 
 def _at_values(
-    fits: EffectFits, frame: pd.DataFrame, by: Any, probit: _Rival, alpha: float
+    fitted: FittedModel, frame: pd.DataFrame, by: Any, probit: _Rival, alpha: float
 ) -> dict[str, _Curve]:
-    dataset = fits.dataset
+    dataset = fitted.dataset
     frames = {"": frame}
     if by is not None:
         if not isinstance(by, str) or by not in frame.columns:
@@ -160,29 +161,27 @@ def _at_values(
     curves = {}
     for name, rows in frames.items():
         x = profiles.path_regressors(dataset, rows)
-        ours = prediction.predict(fits.fitted.estimate.fit, x, "mean", dataset.mixture)
+        ours = prediction.predict(fitted.main.reported, x, "mean", dataset.mixture)
         theirs = prediction.predict(probit.fit, x, "mean", probit.dataset.mixture)
-        smooth = replace(fits.fitted, shocks=None)
+        smooth = replace(fitted, shocks=None)
         bounds = prediction.intervals(smooth, x, "mean", alpha, dataset.mixture)[:, 1:]
         curves[name] = _Curve(ours, bounds, theirs)
     return curves
 
 
 def _averaged(
-    fits: EffectFits,
-    fitted: ResultsData,
+    estimate: Estimate,
     request: requests.Request,
     regions: dict[str, Array],
     probit: _Rival | None,
     alpha: float,
 ) -> dict[str, _Curve]:
-    dataset = fits.dataset
-    ours, sampling_dist, _ = answer(request, dataset, fitted)
+    ours, sampling_dist, _ = answer(request, estimate)
     bounds = replace(request.stretched(sampling_dist), probabilities=True).bounds(ours, alpha)
     theirs = np.full(len(ours), np.nan)
     if probit is not None:
         effects = requests.put_to(request, probit.dataset).counterfactuals
-        quantities = effects.under(probit.fit, fitted.separated)
+        quantities = effects.under(probit.fit, estimate.separated)
         sample = probit.dataset.sample()
         theirs = averaging.average(probit.fit, quantities, request.cells, sample, None).values
     count = max(len(regions), 1)
@@ -193,7 +192,7 @@ def _averaged(
 
 
 def plot_effect(
-    fits: EffectFits,
+    fitted: FittedModel,
     variable: str,
     along: str,
     by: ColumnLike | None,
@@ -202,11 +201,11 @@ def plot_effect(
     ax: Axes | None,
 ) -> Figure:
     """A variable's average effect as a curve along another, with its bands."""
-    dataset = fits.dataset
+    dataset = fitted.dataset
     if not isinstance(variable, str):
         raise TypeError(f"plot_effect shows one variable, given by name: got {variable!r}.")
     check_alpha(alpha)
-    path = plotted_path(fits, dataset.coding.variables(), along, at, _AVERAGED_POINTS)
+    path = plotted_path(fitted, dataset.coding.variables(), along, at, _AVERAGED_POINTS)
     frame = path.rows
     given = [name for name in at if name != along] if isinstance(at, Mapping) else []
     known = dataset.variables
@@ -221,42 +220,44 @@ def plot_effect(
     figures.check_curves(len(names) * max(len(regions), 1))
     held = _grid_values(frame[[*given, along]])
     request = requests.averages(dataset, variable, regions, None, None, held)
-    request, fitted = fits.prepare(request, regions)
-    effects = estimated_effects("Average partial effects", request, dataset, fitted)
+    request, estimate = prepare(fitted, request, regions)
+    effects = estimated_effects("Average partial effects", request, fitted, estimate)
 
     panel = figures.axes(ax)
-    ticks = axis_ticks(fits, along, frame[along])
+    ticks = axis_ticks(fitted, along, frame[along])
     groups = list(regions) or [""]
     draw_effect_curves(panel, effects, ticks, names, groups, discrete=path.is_discrete, alpha=alpha)
-    mark_data(fits, panel, path)
+    mark_data(fitted, panel, path)
     panel.set_ylabel(text(f"effect of {variable} on {dataset.response}"))
     remarks = [f"averaged over {'the sample' if by is None else 'each group'}"]
     if outside := outside_columns(dataset, None, by):
         remarks.append(f"{', '.join(outside)} is not in the model")
-    if assumption_notes(dataset, fitted, request, bool(regions)):
+    if assumption_notes(fitted, estimate, request, bool(regions)):
         remarks.append("allows for no interaction beyond the fitted model's")
     panel.set_title(text(held_values(frame, given, "; ".join(remarks))), fontsize="small")
     return panel.figure
 
 
 def plot_demand(
-    fits: EffectFits, by: ColumnLike | None, alpha: float, bid: str | None, ax: Axes | None
+    fitted: FittedModel, by: ColumnLike | None, alpha: float, bid: str | None, ax: Axes | None
 ) -> Figure:
     """The share that would pay each price, over the shares that said yes."""
-    dataset = fits.dataset
-    sample = fits.fitted.sample_of(fits.dataset)
-    bid, amounts, fitted = _demand_grid(fits, bid)
+    dataset = fitted.dataset
+    sample = fitted.main.sample()
+    bid, amounts, estimate = _demand_grid(fitted, bid)
     regions = {} if by is None else find_regions(dataset, None, by)
     figures.check_curves(len(regions))
     bids = dataset.table()[bid].to_numpy(dtype=float)
     grid = pd.DataFrame({bid: amounts})
     request = margins.margins(dataset, _grid_values(grid), regions)
-    curves = _averaged(fits, fitted, request, regions, None, alpha)
+    curves = _averaged(estimate, request, regions, None, alpha)
     panel = figures.axes(ax)
     few = len(np.unique(bids)) <= 2 * _BINS
     for k, (name, (ours, bounds, _)) in enumerate(curves.items()):
         mute = "_" * (k < len(curves) - 1)
-        bands = {f"{mute}{100 * (1 - alpha):g}% pointwise": monotone_band(fits, grid[bid], bounds)}
+        bands = {
+            f"{mute}{100 * (1 - alpha):g}% pointwise": monotone_band(fitted, grid[bid], bounds)
+        }
         colour = figures.curve(panel, grid[bid], ours, bands, text(name or "KNP"), False)
         rows = regions.get(name, np.arange(len(bids)))
         position, x = _bins(bids[rows], sample.weights[rows], None if few else _BINS)
@@ -269,40 +270,40 @@ def plot_demand(
     return panel.figure
 
 
-def _demand_grid(fits: EffectFits, bid: str | None) -> tuple[str, Array, ResultsData]:
+def _demand_grid(fitted: FittedModel, bid: str | None) -> tuple[str, Array, Estimate]:
     """The name of the bid, the amounts at which demand is drawn, and the fit that gives it."""
-    if (in_g := bid_in_g(fits.dataset, fits.fitted, bid)) is not None:
-        return in_g.variable, bids_along(in_g), fits.fitted.for_effects
-    bid_scale = BidScale.of(fits.dataset)
+    if (in_g := bid_in_g(fitted.main, bid)) is not None:
+        return in_g.variable, bids_along(in_g), fitted.debiased
+    bid_scale = BidScale.of(fitted.dataset)
     ends = bid_scale.bids[[0, -1]]
     first, last = bid_scale.scaled(ends) - bid_scale.scaled(bid_scale.reference)
     steps = np.linspace(first, last, 2 * _AVERAGED_POINTS)
-    return bid_scale.name, bid_scale.amount(steps).clip(*ends), fits.for_demand()
+    return bid_scale.name, bid_scale.amount(steps).clip(*ends), refits.for_demand(fitted)
 
 
-def plot_calibration(fits: EffectFits, bins: int, alpha: float, ax: Axes | None) -> Figure:
+def plot_calibration(fitted: FittedModel, bins: int, alpha: float, ax: Axes | None) -> Figure:
     """Observed shares against fitted probabilities in bins, for the fit and for Probit."""
     if not isinstance(bins, int | np.integer) or bins < 2:
         raise ValueError(f"bins must be a whole number of at least 2, not {bins!r}.")
-    sample = fits.fitted.sample_of(fits.dataset)
-    probit = _Rival.of(fits.dataset)
+    sample = fitted.main.sample()
+    probit = _Rival.of(fitted.dataset)
     predictions = {
-        "KNP": prediction.predict(fits.fitted.estimate.fit, sample.x, "mean"),
+        "KNP": prediction.predict(fitted.main.reported, sample.x, "mean"),
         probit.name: prediction.predict(probit.fit, probit.dataset.sample().x, "mean"),
     }
     panel = figures.axes(ax)
     weights = sample.weights
     for (name, p), style in zip(predictions.items(), ("o-", "s--"), strict=True):
-        position, fitted = _bins(p, weights, bins)
+        position, centers = _bins(p, weights, bins)
         shares, low, high = observed_shares(sample, position, alpha)
-        (line,) = panel.plot(fitted, shares, style, label=name, markersize=4, linewidth=1)
-        panel.vlines(fitted, low, high, color=line.get_color(), linewidth=1)
+        (line,) = panel.plot(centers, shares, style, label=name, markersize=4, linewidth=1)
+        panel.vlines(centers, low, high, color=line.get_color(), linewidth=1)
     start = panel.get_xlim()[0]
     panel.axline((start, start), slope=1, color=ink(panel), linestyle=":", linewidth=1)
-    outcome = text(fits.dataset.outcome)
+    outcome = text(fitted.dataset.outcome)
     level = text(f"{100 * (1 - alpha):g}%")
     panel.set_xlabel("mean fitted probability")
-    observed = "mean observed share" if fits.dataset.has_shares else f"share with {outcome} = 1"
+    observed = "mean observed share" if fitted.dataset.has_shares else f"share with {outcome} = 1"
     panel.set_ylabel(f"{observed}, and {level} interval")
     panel.legend()
     return panel.figure

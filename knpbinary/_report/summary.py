@@ -11,7 +11,7 @@ import pandas as pd
 from knpbinary._base.messages import abridged
 from knpbinary._data.dataset import Dataset
 from knpbinary._fit.options import Options
-from knpbinary._questions.fitted import ResultsData
+from knpbinary._inference.fitted import FittedModel
 from knpbinary._report.effects import KNPEffects
 from knpbinary._report.notes import interval_note, level_notes, note_line, omissions
 from knpbinary._report.tables import Report, Table, estimates_table, number, pairs_table
@@ -58,7 +58,7 @@ def results_report(
     tables = [_header(results, outcome), replace(of_coefficients, title=_units(results))]
     notes = [
         *_model_notes(results, dataset, fitted),
-        interval_note(fitted),
+        interval_note(fitted.main),
         *_data_notes(dataset, fitted),
         *map(note_line, fitted.notes),
         *level_notes(results._sampling_dist, alpha),
@@ -123,8 +123,8 @@ def _header(results: KNPResults, outcome: str) -> Table:
     return pairs_table(left, right)
 
 
-def _model_notes(results: KNPResults, dataset: Dataset, fitted: ResultsData) -> list[str]:
-    fit = fitted.estimate.fit
+def _model_notes(results: KNPResults, dataset: Dataset, fitted: FittedModel) -> list[str]:
+    fit = fitted.main.reported
     distribution = results.error_dist
     v = results.model.special
     notes = []
@@ -143,7 +143,7 @@ def _model_notes(results: KNPResults, dataset: Dataset, fitted: ResultsData) -> 
         note = f"g({abridged(variables, 10)}) is zero at {anchor}; plot_g() draws it."
         if fitted.options.kernel != "gaussian":
             note += f" Its kernel is {fitted.options.kernel}."
-        pairs = [b for b in fitted.estimate.blocks if b.kind == "pair"]
+        pairs = [b for b in fitted.tuned.blocks if b.kind == "pair"]
         if 0 < len(pairs) <= 5:
             kept = (":".join(names[j] for j in block.variables) for block in pairs)
             note += f" Interactions kept: {', '.join(kept)}."
@@ -164,7 +164,7 @@ def _model_notes(results: KNPResults, dataset: Dataset, fitted: ResultsData) -> 
     return [*notes, note + "."]
 
 
-def _data_notes(dataset: Dataset, fitted: ResultsData) -> list[str]:
+def _data_notes(dataset: Dataset, fitted: FittedModel) -> list[str]:
     notes = omissions(dataset)
     if any(alias.weights[: len(dataset.coding.linear)].any() for alias in dataset.coding.aliases):
         notes.append("The coefficients of the columns kept include those of the columns dropped.")
@@ -181,9 +181,9 @@ def _data_notes(dataset: Dataset, fitted: ResultsData) -> list[str]:
     return [" ".join(notes)] if notes else []
 
 
-def _shares_note(dataset: Dataset, fitted: ResultsData) -> str:
+def _shares_note(dataset: Dataset, fitted: FittedModel) -> str:
     n_trials = fitted.statistics["trials"]
-    nobs = fitted.statistics["nobs"]
+    nobs = fitted.main.nobs
     if not dataset.outcome_kind.is_quasi:
         return (
             "The outcome is a share, with the binomial's variance: any trials count as independent."
@@ -191,7 +191,7 @@ def _shares_note(dataset: Dataset, fitted: ResultsData) -> str:
     what = "a share"
     if n_trials > nobs + 0.5:
         what = f"a share of the trials in its row, of which there are {n_trials:,.0f} in all"
-    ratio = fitted.estimate.dispersion * n_trials / nobs
+    ratio = fitted.main.design.dispersion * n_trials / nobs
     return (
         f"The outcome is {what}. Its variance is about {float(f'{ratio:.2g}'):,g} times the "
         "binomial's, so the rows are the independent units and the likelihood is a "

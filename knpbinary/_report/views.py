@@ -9,12 +9,11 @@ import pandas as pd
 from scipy import stats
 
 from knpbinary._base.arrays import Array
-from knpbinary._data.dataset import Dataset
 from knpbinary._fit.first_stage import FirstStage, strengths
+from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import SamplingDistribution
 from knpbinary._likelihood.sample import Sample
 from knpbinary._questions import prediction
-from knpbinary._questions.fitted import ResultsData
 from knpbinary._report.tables import Displayed, Report, Table, cell, estimates_table, number
 
 TUNING_METHODS = {"reml": "marginal likelihood", "cv": "cross-validation"}
@@ -76,11 +75,11 @@ class Tuning(Displayed):
         return Report("Tuning", [Table(rows)], ["Every candidate that was tried is in table."])
 
 
-def tuning_view(dataset: Dataset, fitted: ResultsData) -> Tuning:
+def tuning_view(fitted: FittedModel) -> Tuning:
     """The tuning of a fit, as users see it."""
-    names = [column.name for column in dataset.coding.nonparametric]
-    estimate = fitted.estimate
-    widths = fitted.estimate.bandwidth
+    names = [column.name for column in fitted.dataset.coding.nonparametric]
+    estimate = fitted.tuned
+    widths = estimate.bandwidth
     bandwidth = float(widths[0]) if len(set(widths)) == 1 else pd.Series(widths, names, copy=True)
     table = pd.DataFrame(estimate.table)
     return Tuning(
@@ -103,7 +102,7 @@ class KNPPrediction(Displayed):
         The predictions, with NaN at rows that have missing values.
     """
 
-    def __init__(self, fitted: ResultsData, points: prediction.Points, which: str) -> None:
+    def __init__(self, fitted: FittedModel, points: prediction.Points, which: str) -> None:
         self._fitted = fitted
         self._points = points
         self._which = which

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from knpbinary._design import expression, syntax
-from knpbinary._storage.values import Decoder, Encoder
+from knpbinary._storage.values import Decoder, Encoder, record
 
 Fields = dict[str, Any]
 _RENAMED = {
@@ -54,28 +54,24 @@ _PLAUSIBLE = 700
 
 def upgrade(state: Fields) -> Any:
     """The content of a format 1 file, in format 2."""
-    parts = _Upgrader()(state["parts"])
+    parts = _Format1Reader()(state["parts"])
     if state["kind"] == "effects":
-        return _record(
+        return record(
             "effects", dict(zip(("values", "spread", "labels", "caption"), parts, strict=True))
         )
     if state["kind"] == "model":
         return _model(parts)
-    return _record("results", {"model": _model(parts[0]), "fitted": parts[1]})
-
-
-def _record(tag: str, fields: Fields) -> Fields:
-    return {"is": tag, "fields": fields}
+    return record("results", {"model": _model(parts[0]), "fitted": parts[1]})
 
 
 def _model(parts: list[Any]) -> Fields:
     fields = dict(zip(("dataset", "options", "labelled", "fit", "bound"), parts, strict=True))
-    return _record(
+    return record(
         "model", fields | {"family": "binary", "subclass": None, "attributes": Encoder()({})}
     )
 
 
-class _Upgrader(Decoder):
+class _Format1Reader(Decoder):
     """Reads format 1 into format 2's plain data. What was shared stays shared."""
 
     def decode(self, plain: Fields) -> Fields:
@@ -94,13 +90,13 @@ def _upgraded_record(tag: str, fields: Fields) -> Fields:
     elif tag == "criterion":
         variance = {"variance": fields.pop("variance")}
         fields["loss"] = (
-            _record("log loss", {}) if fields["loss"] == "ml" else _record("squared loss", variance)
+            record("log loss", {}) if fields["loss"] == "ml" else record("squared loss", variance)
         )
     elif tag == "fitted":
         cov_options = {"cov_type": fields.pop("cov_type"), "use_correction": fields.pop("correct")}
-        fields["rule"] = _record("covariance rule", cov_options | {"use_t": False})
+        fields["rule"] = record("covariance rule", cov_options | {"use_t": False})
         dimensions = {"is": "tuple", "args": [[groups := fields.pop("groups")]]}
-        fields["clusters"] = groups and _record("clusters", {"ways": dimensions, "strata": None})
+        fields["clusters"] = groups and record("clusters", {"ways": dimensions, "strata": None})
         sieve = fields["estimate"]["fields"]["fit"]["fields"]["sieve"]["fields"]
         width = sum(len(Decoder()(sieve[part]["fields"]["scale"])) for part in ("linear", "w"))
         fields["separated"] = Encoder()(np.zeros((0, width)))
@@ -119,7 +115,7 @@ def _upgraded_record(tag: str, fields: Fields) -> Fields:
         fields["on_effects"] = serious or fields["text"].startswith("With only")
     elif tag == "caption":
         fields["df_inference"] = fields["df_resid"]
-    return _record(
+    return record(
         tag, fields | {name: Encoder()(value) for name, value in _ADDED.get(tag, {}).items()}
     )
 
@@ -189,7 +185,7 @@ def _memory(code: str, stored: Fields) -> Fields:
     calls.sort(key=lambda node: node.col_offset)
     keys = [expression.source(code, calls[number]) for number in found]
     states = [_transform(state) for _, state in found.values()]
-    return _record(
+    return record(
         "memory", {"constants": Encoder()({}), "transforms": {"is": "dict", "args": [keys, states]}}
     )
 

@@ -39,10 +39,10 @@ _ADDED: dict[str, dict[str, Any]] = {
 
 def upgrade(content: Any) -> Any:
     """The content of a format 2 file, in format 3."""
-    return _Upgrader()(content)
+    return _FieldAdder()(content)
 
 
-class _Upgrader(Decoder):
+class _FieldAdder(Decoder):
     """Copies plain data, and adds the new fields. What was shared stays shared."""
 
     def decode(self, plain: dict[str, Any]) -> dict[str, Any]:

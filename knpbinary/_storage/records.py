@@ -1,12 +1,19 @@
-"""Which class each record of the schema is read into. Renaming code changes this file alone."""
+"""How the package's objects become the records of the schema, and are built again from them.
+
+The schema describes a result, and not these classes. Where a class has a record's fields, a name
+for each is enough. Otherwise a pair of functions converts between the two. So a change to the code
+changes this file, and never the format.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from knpbinary._base.arrays import Array, FollowUp, Regressors
 from knpbinary._base.levels import LevelEffects
+from knpbinary._base.notes import Note
 from knpbinary._data.dataset import Dataset
 from knpbinary._data.panel import Panel
 from knpbinary._data.rows import Rows
@@ -20,6 +27,8 @@ from knpbinary._fit.options import BlockRecord, Options, TunedFit
 from knpbinary._fit.shared_shocks import SharedShocks
 from knpbinary._fit.sieve import PenalizedFit, Scaling, Sieve
 from knpbinary._inference.covariance import CovarianceOptions
+from knpbinary._inference.estimate import Estimate, SamplingDesign
+from knpbinary._inference.fitted import FittedModel, SuspectTerms
 from knpbinary._inference.intervals import SamplingDistribution
 from knpbinary._inference.resampling import Draws
 from knpbinary._likelihood.clusters import Clusters
@@ -27,11 +36,7 @@ from knpbinary._likelihood.hermite import HermiteDistribution
 from knpbinary._likelihood.losses import LogLoss, QuasiLoss, SquaredLoss
 from knpbinary._likelihood.objective import Criterion
 from knpbinary._likelihood.smooth import SmoothDistribution
-from knpbinary._questions.checks.diagnostics import Note
-from knpbinary._questions.checks.shocks import Shocks
-from knpbinary._questions.checks.specification import SuspectTerms
 from knpbinary._questions.effects.requests import Caption
-from knpbinary._questions.fitted import Debiased, ResultsData
 from knpbinary._storage import schema
 from knpbinary._storage.values import Decoder, Encoder
 from knpbinary._terms.curves import Curves, ProductBasis
@@ -82,19 +87,92 @@ class ResultsState:
     """All that results are made from. Without data, they keep their summary's ``effects``."""
 
     model: ModelState
-    fitted: ResultsData
+    fitted: FittedModel
     effects: EffectsState | None = None
 
 
+#: A record's values, by the names of its fields.
+Fields = dict[str, Any]
+
+
 class Binding(NamedTuple):
-    """A class, with the attribute for each stored field whose name differs."""
+    """How a record is written from an object of a class, and read back.
+
+    Attributes
+    ----------
+    cls : type
+    renamed : dict, optional
+        The attribute for each field whose name differs.
+    write : callable, optional
+        Gives the fields of an object that are no attributes of it.
+    read : callable, optional
+        Builds the object from the fields, in place of ``cls``.
+    """
 
     cls: type
     renamed: dict[str, str] | None = None
+    write: Callable[[Any], Fields] | None = None
+    read: Callable[..., Any] | None = None
 
     def attribute(self, name: str) -> str:
         """The attribute that holds a stored field."""
         return (self.renamed or {}).get(name, name)
+
+
+def _write_design(design: SamplingDesign) -> Fields:
+    cov_options = design.cov_options
+    return {
+        "cov_type": cov_options.cov_type,
+        "use_correction": cov_options.use_correction,
+        "use_t": cov_options.use_t,
+        "cov_type_was_chosen": cov_options.chosen,
+    }
+
+
+def _read_design(
+    cov_type: str, use_correction: bool, use_t: bool, cov_type_was_chosen: bool, **others: Any
+) -> SamplingDesign:
+    cov_options = CovarianceOptions(cov_type, use_correction, use_t, cov_type_was_chosen)
+    return SamplingDesign(cov_options=cov_options, **others)
+
+
+def _write_results(state: ResultsState) -> Fields:
+    fitted = state.fitted
+    suspects = fitted.suspect_terms
+    return {
+        "options": fitted.options,
+        "tuning": fitted.tuned,
+        "main": fitted.main,
+        "debiased": fitted.debiased,
+        "statistics": fitted.statistics,
+        "notes": fitted.notes,
+        "design_as_given": fitted.design_as_given,
+        "shocks": fitted.shocks,
+        "bent": None if suspects is None else suspects.bent,
+        "interacting": suspects is not None and suspects.interacting,
+        "predates_remainder": fitted.predates_remainder,
+    }
+
+
+def _read_results(
+    model: ModelState,
+    effects: EffectsState | None,
+    tuning: Fields,
+    main: Fields,
+    debiased: Fields,
+    bent: list[int] | None,
+    interacting: bool,
+    **others: Any,
+) -> ResultsState:
+    """A file holds the dataset once, in the model, and each estimate is given it here."""
+    fitted = FittedModel(
+        tuned=TunedFit(main["fit"], main["fit"], **tuning),
+        main=Estimate(model.dataset, **main),
+        debiased=Estimate(model.dataset, **debiased),
+        suspect_terms=None if bent is None else SuspectTerms(bent, interacting),
+        **others,
+    )
+    return ResultsState(model, fitted, effects)
 
 
 BINDINGS = {
@@ -104,20 +182,16 @@ BINDINGS = {
     "clusters": Binding(Clusters, {"ways": "dimensions"}),
     "coding": Binding(Coding),
     "column": Binding(DesignColumn),
-    "covariance rule": Binding(CovarianceOptions),
     "criterion": Binding(Criterion),
     "curves": Binding(Curves),
     "dataset": Binding(Dataset),
-    "debiased": Binding(Debiased),
-    "doubts": Binding(SuspectTerms),
     "draws": Binding(Draws),
     "effects": Binding(EffectsState, {"spread": "sampling_dist"}),
-    "estimate": Binding(TunedFit, {"undersmoothed": "inference_fit"}),
+    "estimate": Binding(Estimate, read=dict),
     "factor": Binding(Factor),
     "factors": Binding(Factors),
     "first stage": Binding(FirstStage, {"places": "positions"}),
     "fit": Binding(PenalizedFit, {"law": "distribution"}),
-    "fitted": Binding(ResultsData, {"rule": "cov_options", "doubts": "suspect_terms"}),
     "follow-up": Binding(FollowUp),
     "hermite law": Binding(HermiteDistribution),
     "level effects": Binding(LevelEffects),
@@ -133,17 +207,18 @@ BINDINGS = {
     "regressors": Binding(Regressors),
     "remainder": Binding(Remainder),
     "restriction": Binding(Restriction),
-    "results": Binding(ResultsState),
+    "results": Binding(ResultsState, write=_write_results, read=_read_results),
     "rows": Binding(Rows),
+    "sampling design": Binding(SamplingDesign, write=_write_design, read=_read_design),
     "scaling": Binding(Scaling),
     "shared shocks": Binding(SharedShocks),
-    "shocks": Binding(Shocks, {"rule": "cov_options"}),
     "sieve": Binding(Sieve),
     "smooth law": Binding(SmoothDistribution),
     "spectral basis": Binding(SpectralBasis),
     "spread": Binding(SamplingDistribution),
     "squared loss": Binding(SquaredLoss),
     "terms": Binding(Terms),
+    "tuning": Binding(TunedFit, read=dict),
     "value dummies": Binding(ValueDummies),
     "variable": Binding(Variable),
 }
@@ -157,8 +232,12 @@ class _Writer(Encoder):
     def encode(self, value: Any) -> Any:
         if (tag := self._tags.get(type(value))) is None:
             return super().encode(value)
-        attribute = BINDINGS[tag].attribute
-        fields = {name: self(getattr(value, attribute(name))) for name in schema.RECORDS[tag]}
+        binding = BINDINGS[tag]
+        derived = binding.write(value) if binding.write else {}
+        fields = {}
+        for name in schema.RECORDS[tag]:
+            own = derived[name] if name in derived else getattr(value, binding.attribute(name))
+            fields[name] = self(own)
         return {"is": tag, "fields": fields}
 
 
@@ -168,7 +247,8 @@ class _Reader(Decoder):
             return super().decode(plain)
         binding = BINDINGS[plain["is"]]
         names = schema.RECORDS[plain["is"]]
-        return binding.cls(**{binding.attribute(n): self(plain["fields"][n]) for n in names})
+        fields = {binding.attribute(name): self(plain["fields"][name]) for name in names}
+        return (binding.read or binding.cls)(**fields)
 
 
 def write(state: Any) -> Any:

@@ -24,9 +24,10 @@ def refreshed(saved: Any) -> Any:
     if not isinstance(saved, ResultsState) or saved.model.dataset.rows is None:
         return saved
     sample = saved.model.dataset.sample()
-    fit = saved.fitted.estimate.inference_fit
+    fit = saved.fitted.main.fit
     separated = find_separation(sample, fit, fit.index(sample.x)).directions
-    return ResultsState(refreshed(saved.model), replace(saved.fitted, separated=separated))
+    model = refreshed(saved.model)
+    return ResultsState(model, saved.fitted.with_shared(dataset=model.dataset, separated=separated))
 
 
 def _relearnt(old: Dataset) -> Dataset:

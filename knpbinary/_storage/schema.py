@@ -10,7 +10,7 @@ either; and ``[a]``, ``(a)`` and ``{a}`` for a list, a tuple and a dict with tex
 Nothing here may change once its version is released: see ``docs/contributing.md``.
 """
 
-VERSION = 3
+VERSION = 4
 
 RECORDS: dict[str, dict[str, str]] = {
     # What a file holds at the top.
@@ -24,7 +24,21 @@ RECORDS: dict[str, dict[str, str]] = {
         "subclass": "any",
         "attributes": "{any}",
     },
-    "results": {"model": "model", "fitted": "fitted", "effects": "effects|none"},
+    "results": {
+        "model": "model",
+        "options": "options",
+        "tuning": "tuning",
+        "main": "estimate",
+        "debiased": "estimate",
+        "statistics": "{float}",
+        "notes": "[note]",
+        "design_as_given": "sampling design",
+        "shocks": "shared shocks|none",
+        "bent": "[int]|none",
+        "interacting": "bool",
+        "predates_remainder": "bool",
+        "effects": "effects|none",
+    },
     "effects": {"values": "array", "spread": "spread", "labels": "[str]", "caption": "caption"},
     # The data, and how it becomes columns.
     "dataset": {
@@ -157,9 +171,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "law": "str|none",
         "assume_linear": "bool",
     },
-    "estimate": {
-        "fit": "fit",
-        "undersmoothed": "fit",
+    "tuning": {
         "order": "int",
         "n_components": "int",
         "radius": "float",
@@ -167,7 +179,6 @@ RECORDS: dict[str, dict[str, str]] = {
         "blocks": "[block]",
         "table": "[{any}]",
         "edges": "[str]",
-        "dispersion": "float",
     },
     "block": {
         "kind": "str",
@@ -243,27 +254,27 @@ RECORDS: dict[str, dict[str, str]] = {
         "exact": "bool",
     },
     # Its sampling variation.
-    "fitted": {
-        "options": "options",
-        "estimate": "estimate",
-        "clusters": "clusters|none",
-        "rule": "covariance rule",
+    "estimate": {
+        "design": "sampling design",
+        "nobs": "float",
+        "edf": "float",
+        "fit": "fit",
+        "reported": "fit",
         "cov_factor": "array",
-        "statistics": "{float}",
-        "notes": "[note]",
+        "first_stage_factor": "array",
         "separated": "array",
         "draws": "draws|none",
-        "first_factor": "array|none",
-        "doubts": "doubts|none",
-        "debiased": "debiased|none",
-        "predates_remainder": "bool",
-        "shocks": "shocks|none",
-        "restricted": "fit|none",
     },
-    "shocks": {
-        "posterior": "shared shocks",
+    "sampling design": {
         "clusters": "clusters|none",
-        "rule": "covariance rule",
+        "cluster_counts": "(int)",
+        "n_strata": "int",
+        "cluster_df": "int",
+        "dispersion": "float",
+        "cov_type": "str",
+        "use_correction": "bool",
+        "use_t": "bool",
+        "cov_type_was_chosen": "bool",
     },
     "shared shocks": {
         "scaling": "scaling",
@@ -272,20 +283,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "means": "array",
         "variances": "array",
     },
-    "debiased": {
-        "fit": "fit",
-        "cov_factor": "array",
-        "draws": "draws|none",
-        "restricted": "fit|none",
-    },
-    "doubts": {"bent": "[int]", "interacting": "bool"},
     "clusters": {"ways": "(array)", "strata": "array|none", "empty": "array|none"},
-    "covariance rule": {
-        "cov_type": "str",
-        "use_correction": "bool",
-        "use_t": "bool",
-        "chosen": "bool",
-    },
     "note": {
         "text": "str",
         "warning": "str|none",

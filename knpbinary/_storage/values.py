@@ -255,3 +255,8 @@ class Decoder:
     def decode(self, plain: dict[str, Any]) -> Any:
         """The value of a tagged form not seen before."""
         return BUILDERS[plain["is"]](*self(plain["args"]))
+
+
+def record(tag: str, fields: dict[str, Any]) -> dict[str, Any]:
+    """The plain form of a record whose fields are plain already."""
+    return {"is": tag, "fields": fields}

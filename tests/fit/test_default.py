@@ -104,7 +104,7 @@ def test_settings_can_be_fixed(data, kernel, reference):
     res = model.fit(order=2, n_components=5, radius=0.3)
     tuning = res.tuning
     assert (tuning.order, tuning.n_components, tuning.radius, tuning.bandwidth) == (2, 5, 0.3, 0.8)
-    assert res._fitted.estimate.fit.norm == pytest.approx(0.3)
+    assert res._fitted.main.reported.norm == pytest.approx(0.3)
     assert res.llf < model.fit(order=2, n_components=5).llf - 1
     close(res.g_hat({"a": 2, "b": 30}), 0)
     assert len(model.fit(order=[0, 2], radius=[0.3, 3]).tuning.table) == 4
@@ -168,7 +168,7 @@ def test_the_evidence_is_laplaces_with_the_stated_prior_on_the_law(order):
     res = KNPBinary.from_formula("y ~ v + z", data).fit(order=[0, 4])
     own = KNPBinary.from_formula("y ~ v + z", data).fit(order=order)
     if order:
-        fit = own._fitted.estimate.fit
+        fit = own._fitted.main.reported
 
         def probability(step):
             moved = replace(

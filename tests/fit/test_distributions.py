@@ -159,9 +159,9 @@ def test_a_clustered_fit_does_not_depend_on_which_term_is_special(settings):
 def test_bootstrap_draws_vary_the_shape_as_the_sandwich_does():
     res = fitted_to(stats.gumbel_r(0, 0.8), 0, n=1000)
     shapes = np.array(
-        [draw.distribution.shape for draw in res.bootstrap(120, rng=0)._fitted.draws.fits]
+        [draw.distribution.shape for draw in res.bootstrap(120, rng=0)._fitted.main.draws.fits]
     )
-    analytic = np.linalg.norm(res._fitted.cov_factor[:, -6:], axis=0)
+    analytic = np.linalg.norm(res._fitted.main.cov_factor[:, -6:], axis=0)
     np.testing.assert_allclose(shapes.std(axis=0), analytic, rtol=0.25)
 
 

@@ -23,7 +23,7 @@ def test_reaches_the_objective_of_the_transcription(name, order, radius, size, c
     plain = transcription.fit(y, v, w, z, order=order, n_components=m, radius=radius, w_star=[0.0])
     model = KNPBinary(y, np.column_stack([v, z]), w, spec="paper", standardize=False, w_star=0.0)
     res = model.fit(order=order, n_components=size, radius=radius)
-    fit = res._fitted.estimate.fit
+    fit = res._fitted.main.reported
     assert res.converged
     assert res.objective <= plain.objective + 1e-9
     assert res.objective == pytest.approx(np.mean((y - res.predict()) ** 2))

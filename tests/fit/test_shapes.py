@@ -56,7 +56,7 @@ def test_the_shapes_hold_in_every_row(model, settings):
         assert violation(free, data, name, SHAPES[name]) > 2e-3
         assert violation(res, data, name, SHAPES[name], restriction.grid) < 1e-6
         assert violation(res, data, name, SHAPES[name]) < 1e-4
-    assert res._fitted.estimate.fit.norm <= settings.get("radius", np.inf) * (1 + 1e-8)
+    assert res._fitted.main.reported.norm <= settings.get("radius", np.inf) * (1 + 1e-8)
     # A fit could meet its constraints by giving up, and be flat.
     assert res.partial_effects("price").price.mean() < -0.04
 
@@ -79,7 +79,7 @@ def test_a_kernel_that_is_no_product_is_swept_too():
 def test_it_is_the_optimum_under_all_the_inequalities():
     data = purchases(seed=1)
     res = fit(data, "y ~ v | exper", constraints={"exper": ["increasing", "concave"]})
-    ours = res._fitted.estimate.fit
+    ours = res._fitted.main.reported
     problem = ours.problem(res._dataset.sample())
     grid = res._dataset.restrictions[0].grid
     columns = ours.sieve.g_columns(grid[:, None])
@@ -102,7 +102,7 @@ def test_it_is_the_optimum_under_all_the_inequalities():
         constraints=optimize.LinearConstraint(normals, 0),
         options={"maxiter": 500, "ftol": 1e-10},
     )
-    assert ours is not res._fitted.estimate.inference_fit
+    assert ours is not res._fitted.main.fit
     close(objective(ours.coef / scale)[0], found.fun, 1e-7)
     close(problem.index(ours.coef), problem.index(found.x * scale), 1e-3)
 

@@ -26,7 +26,7 @@ def test_a_draw_is_a_refit_on_resampled_rows(data):
     res = KNPBinary.from_formula(formula, data).fit(order=0, cluster="firm")
     boot = res.bootstrap(9, interval="percentile", rng=0)
     draws, sample = (
-        boot._fitted.draws,
+        boot._fitted.main.draws,
         res.model._dataset.sample(Clusters.of([data.firm.to_numpy()])),
     )
     refits = []
@@ -65,7 +65,7 @@ def test_analytic_errors_agree_with_the_bootstrap(spec, settings, cov_type):
         cov_type=cov_type, **settings
     )
     boot = res.bootstrap(200, rng=0)
-    assert boot._fitted.draws.interval == ("basic" if spec == "paper" else "normal")
+    assert boot._fitted.main.draws.interval == ("basic" if spec == "paper" else "normal")
     for errors in (
         lambda r: r.bse[:2],
         lambda r: r.ape().bse,
@@ -94,7 +94,7 @@ def test_a_missing_category_is_counted_and_spares_the_rest(data, formula):
         assert np.isfinite(boot.ape().bse).all()
     assert boot.n_failed == 0
     if "rare" in boot.params:
-        draws, sample = boot._fitted.draws, res.model._dataset.sample()
+        draws, sample = boot._fitted.main.draws, res.model._dataset.sample()
         counts = [resampling.resample(sample, draws.seed, k) for k in draws.numbers]
         seen = [drawn[data.rare == 1].all() for drawn in counts]
         betas = np.array([parameters_of(fit).values()[1] for fit in draws.fits])
@@ -110,7 +110,8 @@ def test_failed_draws_are_counted():
     with pytest.warns(BootstrapWarning, match="draws failed"):
         boot = res.bootstrap(60, rng=0)
     empty = sum(
-        resampling.resample(sample, boot._fitted.draws.seed, k) @ sample.y == 0 for k in range(60)
+        resampling.resample(sample, boot._fitted.main.draws.seed, k) @ sample.y == 0
+        for k in range(60)
     )
     assert boot.n_failed >= empty > 0
     assert f"{boot.n_failed} failed" in " ".join(str(boot.summary()).split())

@@ -118,8 +118,8 @@ def test_each_constraint_has_a_row_in_check(res):
 def test_the_test_of_a_line_is_the_one_sided_z_test(data):
     model = KNPBinary.from_formula("y ~ v | d", data[:700], constraints={"d": "decreasing"})
     found = model.fit().check().loc["g is decreasing in d"]
-    fitted = fit(data[:700], "y ~ v | d")._fitted
-    ratio = abs(fitted.estimate.fit.coef[2]) / np.linalg.norm(fitted.cov_factor[:, 2])
+    main = fit(data[:700], "y ~ v | d")._fitted.main
+    ratio = abs(main.fit.coef[2]) / np.linalg.norm(main.cov_factor[:, 2])
     close(found.statistic, ratio, 1e-6)
     np.testing.assert_allclose(found.pvalue, stats.norm.sf(ratio), rtol=0.25)
 

@@ -25,7 +25,7 @@ def probit_pieces(x, y, coef):
 
 
 def plain(res, data):
-    fit = res._fitted.estimate.inference_fit
+    fit = res._fitted.main.fit
     x, penalty = fit.sieve.design(res.model._dataset.x)[0], np.diag(fit.criterion.precision)
     scores, observed, expected = probit_pieces(x, data.y.to_numpy(), fit.coef)
     firms = [(data.firm == firm).to_numpy() for firm in data.firm.unique()]
@@ -45,7 +45,7 @@ def left_out(p, inverse):
 
 
 def analytic(res):
-    return res._fitted.cov_factor.T @ res._fitted.cov_factor
+    return res._fitted.main.cov_factor.T @ res._fitted.main.cov_factor
 
 
 @pytest.mark.parametrize("kind", ["nonrobust", "HC0", "uncorrected", "corrected"])
@@ -73,12 +73,15 @@ def test_cluster_draws_are_widened_as_the_sandwich_is(data, corrected):
     boot, p = res.bootstrap(12, rng=0), plain(res, data)
     sizes = [np.trace(sums @ p.expected @ sums.T) for sums in (left_out(p, p.expected), p.sums)]
     widening = np.sqrt(sizes[0] / sizes[1] * 50 / 49) if corrected else 1.0
-    draws = boot._fitted.draws
+    draws = boot._fitted.main.draws
     betas = [parameters_of(fit).values()[0] for fit in draws.fits]
     close(boot.bse["z"], widening * np.std(betas, ddof=1))
     sample = model._dataset.sample(Clusters.of([data.firm.to_numpy()]))
     draws = boot._fitted.debiased.draws
-    p = plain(SimpleNamespace(_fitted=res._fitted.for_effects, model=res.model), data)
+    p = plain(
+        SimpleNamespace(_fitted=replace(res._fitted, main=res._fitted.debiased), model=res.model),
+        data,
+    )
     sizes = [np.trace(sums @ p.expected @ sums.T) for sums in (left_out(p, p.expected), p.sums)]
     widening = np.sqrt(sizes[0] / sizes[1] * 50 / 49) if corrected else 1.0
     effects = [
@@ -91,7 +94,7 @@ def test_cluster_draws_are_widened_as_the_sandwich_is(data, corrected):
 
 def test_each_draw_shrinks_toward_a_sample_from_the_prior(data):
     res = KNPBinary.from_formula(FORMULA, data).fit(order=0)
-    p, draws = plain(res, data), res.bootstrap(150, rng=0)._fitted.draws
+    p, draws = plain(res, data), res.bootstrap(150, rng=0)._fitted.main.draws
     sample, precision = res.model._dataset.sample(), p.penalty.diagonal()
     held, centers = precision > 0, []
     for fit, k in zip(draws.fits, draws.numbers, strict=True):
@@ -113,7 +116,7 @@ def test_draws_keep_the_sampling_weights(data, refit):
     boot = boot.bootstrap(6, refit=refit, rng=0)
     sample, draws, ratios, effects = (
         boot.model._dataset.sample(),
-        boot._fitted.draws,
+        boot._fitted.main.draws,
         [],
         [],
     )
@@ -130,7 +133,7 @@ def test_draws_keep_the_sampling_weights(data, refit):
 
 def test_the_models_own_variance_under_sampling_weights(data):
     res = KNPBinary.from_formula(FORMULA, data, weights="a").fit(order=0, cov_type="nonrobust")
-    fit, weights = res._fitted.estimate.inference_fit, (data.a / data.a.mean()).to_numpy()
+    fit, weights = res._fitted.main.fit, (data.a / data.a.mean()).to_numpy()
     p = plain(res, data)
     _, observed, expected = probit_pieces(p.x, data.y.to_numpy(), fit.coef)
     inverse = np.linalg.inv(p.x.T * (weights * observed) @ p.x + p.penalty)
@@ -142,7 +145,7 @@ def test_on_a_bound_the_errors_are_those_of_the_infinitesimal_jackknife():
     data = survey(300)
     model = KNPBinary.from_formula("y ~ v | a", data, spec="paper")
     res = model.fit(order=0, n_components=5, radius=0.7, loss="ml", cov_type="HC0")
-    fit = res._fitted.estimate.fit
+    fit = res._fitted.main.reported
     problem, moves = fit.sieve.problem(model._dataset.sample(), fit.criterion), []
     for row in np.eye(300):
         up, down = (

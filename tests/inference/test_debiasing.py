@@ -210,7 +210,7 @@ def test_intervals_for_probabilities_cover_where_the_main_fit_is_wrong():
 
 def test_the_band_for_g_allows_for_a_product_that_the_search_dropped():
     res = fit(experiment(probability=lambda r: ndtr(0.4 * r.x)), "y ~ 1 | x + c0")
-    assert not [block for block in res._fitted.estimate.blocks if block.kind == "pair"]
+    assert not [block for block in res._fitted.tuned.blocks if block.kind == "pair"]
 
     def variance(x, c0):
         return res.g_profile("x", at={"x": [x], "c0": c0}).std_err.item() ** 2

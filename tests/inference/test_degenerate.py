@@ -152,7 +152,7 @@ def test_money_is_bounded_when_draws_choose_other_laws():
     data["y"] = 1.5 * data.v + 0.5 * data.x > error
     res = KNPBinary.from_formula("y ~ price + x", data).fit()
     drawn = res.bootstrap(14, refit="tuning", rng=0, n_jobs=1)
-    assert len({fit.distribution.name for fit in drawn._fitted.draws.fits}) > 1
+    assert len({fit.distribution.name for fit in drawn._fitted.main.draws.fits}) > 1
     assert np.isfinite(drawn.value_of("x").conf_int()).all(axis=None)
     assert drawn.value_of("x").bse.item() < 2 * res.value_of("x").bse.item()
 

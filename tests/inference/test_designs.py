@@ -103,7 +103,7 @@ def test_the_bootstrap_has_the_designs_variance(data, name):
 
 def test_draws_and_folds_keep_to_the_strata(data):
     res = fitted(data, "psu")
-    sample = res.model._dataset.sample(res._fitted.clusters)
+    sample = res.model._dataset.sample(res._fitted.main.design.clusters)
     for number in range(5):
         weights = pd.Series(resample(sample, 0, number)).groupby([data.stratum, data.psu])
         assert (weights.std() == 0).all()
@@ -173,7 +173,7 @@ def test_an_offset_is_probits(data, special):
     if special is False:
         close([res.params, res.bse], [theirs.params, theirs.bse], 1e-6)
     for refit in ("params", "basis", "tuning"):
-        boot = res.bootstrap(3, refit=refit, rng=0)._fitted.draws
+        boot = res.bootstrap(3, refit=refit, rng=0)._fitted.main.draws
         counts = resample(res.model._dataset.sample(), boot.seed, 0).astype(int)
         rows = data.loc[data.index.repeat(counts)].reset_index()
         again = smf.probit(FORMULA, rows, offset=rows.o).fit(disp=0)

@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 from knpbinary import KNPBinary
+from knpbinary._inference import refits
 from knpbinary._inference.resampling import resample
 from tests.support import PAPER, close, notes, survey
 
@@ -16,7 +17,7 @@ def test_draws_are_newton_steps_from_probit(data):
     probit = smf.probit("y ~ v + z", data).fit(disp=False)
     res = KNPBinary.from_formula("y ~ v + z", data, special=False).fit(order=0)
     boot = res.bootstrap(30, refit="score", rng=1)
-    seed, sample = boot._fitted.draws.seed, res._dataset.sample()
+    seed, sample = boot._fitted.main.draws.seed, res._dataset.sample()
     counts = np.array([resample(sample, seed, k) for k in range(30)])
     steps = counts @ probit.model.score_obs(probit.params) @ probit.cov_params().to_numpy()
     close(boot.cov_params(), np.cov(steps.T), 1e-6)
@@ -68,7 +69,7 @@ def test_values_in_money_keep_fiellers_intervals(data):
     for ask in (lambda r: r.value_of("d"), lambda r: r.wtp("median")):
         ours, analytic = (ask(r).conf_int().to_numpy()[0] for r in (boot, res))
         assert np.abs(ours - analytic).max() < 0.03 * np.ptp(analytic)
-    assert boot._effect_fits.for_demand().draws.refit == "score"
+    assert refits.for_demand(boot._fitted).draws.refit == "score"
 
 
 def test_draws_survive_saving_and_any_number_of_workers(reference):

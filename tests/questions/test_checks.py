@@ -37,7 +37,7 @@ def world(change=lambda index, d: index, n=3000, seed=0, law=stats.norm):
 def scores_at_probit(data, choose, groups=None):
     clusters = None if groups is None else Clusters.of([groups])
     sample = KNPBinary.from_formula("y ~ v + x + d", data)._dataset.sample(clusters)
-    problem, null = linear_probit(sample)
+    _, problem, null = linear_probit(sample)
     index = problem.index(null.coef)
     source = Alternatives(sample, index, null.distribution, [0, 1, 2], [])
     probes = choose(source)
@@ -62,7 +62,7 @@ def net_scores(data, design, columns, index):
 def test_the_spared_products_of_probes_change_no_test():
     data = world(lambda index, d: index + 0.1 * d.x * d.d)
     sample = KNPBinary.from_formula("y ~ v + x + d", data)._dataset.sample()
-    problem, null = linear_probit(sample)
+    _, problem, null = linear_probit(sample)
     source = Alternatives(sample, problem.index(null.coef), null.distribution, [0, 1, 2], [])
     probes = source.curve_probes([0, 1]) + source.products([0, 1, 2])
     full, spared = (

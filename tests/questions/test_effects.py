@@ -97,7 +97,7 @@ def moved(fit, step):
 
 
 def test_every_delta_method_gradient_matches_finite_differences(rich):
-    best, dataset = rich._fitted.for_effects.estimate.inference_fit, rich.model._dataset
+    best, dataset = rich._fitted.debiased.fit, rich.model._dataset
     zero, x = np.zeros(best.size), dataset.x.take(slice(10))
     for quantity in (
         quantities.Coefficients(best),

@@ -166,7 +166,7 @@ def test_draws_that_lack_a_held_category_are_left_out(data):
     res = probit("y ~ v + z + rare", data.assign(rare=data.index.isin(rare)))
     with pytest.warns(BootstrapWarning):
         boot = res.bootstrap(150, rng=0)
-    lost = int(boot._fitted.draws.lost.any(axis=1).sum())
+    lost = int(boot._fitted.main.draws.lost.any(axis=1).sum())
     for ask in (lambda: boot.ape("z", at={"rare": 1}), lambda: boot.margins(at={"rare": 1})):
         with pytest.warns(BootstrapWarning, match=f"in {lost}"):
             ask()

@@ -1,5 +1,7 @@
 """Amounts of money, against closed forms, quadrature and statsmodels' Probit."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import statsmodels.formula.api as smf
 from scipy import integrate, optimize, stats
 
 from knpbinary import ExtrapolationWarning, KNPBinary, KNPResults, WeakIdentificationWarning
+from knpbinary._inference import refits
 from tests.support import bids, close, fit, jacobian, may_be_rejected, notes, probit
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*takes only 5 values")
@@ -73,7 +76,8 @@ def test_shaped_laws_agree_with_their_own_demand(bid, settings):
     data = bids(600)
     res = KNPBinary.from_formula(f"yes ~ {bid} + z + w", data).fit(**settings)
     if "law" in settings:
-        res = KNPResults(res.model, res._effect_fits.for_demand())
+        loosened = refits.for_demand(res._fitted)
+        res = KNPResults(res.model, replace(res._fitted, debiased=loosened))
     found, grid = res.wtp(["median", "mean"], upper=70), np.linspace(1e-9, 70, 201)
     shares = res.margins({"bid": grid}).params
     close(found.params.iloc[1], integrate.simpson(shares, x=grid), 1e-3)

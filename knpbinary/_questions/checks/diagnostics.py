@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from knpbinary._base.arrays import Array, is_two_valued, quantiles
 from knpbinary._base.messages import listing
+from knpbinary._base.notes import Note
+from knpbinary._data.dataset import Dataset
 from knpbinary._fit.options import TunedFit
 from knpbinary._fit.sieve import DesignAt, PenalizedFit
 from knpbinary._inference import covariance
 from knpbinary._inference.benchmarks import linear_probit
 from knpbinary._inference.covariance import effective_clusters, few_clusters_note
+from knpbinary._inference.estimate import Estimate, SolvedFit
+from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.parameters import loglike_rows, parameters_of
 from knpbinary._inference.separation import Separation
 from knpbinary._likelihood.clusters import Clusters
@@ -46,27 +50,6 @@ _RATIO = 4.0
 _CLEAR_Z = 3.0
 
 
-@dataclass(frozen=True)
-class Note:
-    """A line for the summary, with the name of the warning class if it is also a warning.
-
-    Attributes
-    ----------
-    on_effects : bool
-        Whether it also stands under tables of effects.
-    brief : str or None
-        The one line that stands for it there.
-    variables : list of str or None
-        If given, it stands only under the tables that involve one of these.
-    """
-
-    text: str
-    warning: str | None = None
-    on_effects: bool = True
-    brief: str | None = None
-    variables: list[str] | None = None
-
-
 def p_words(pvalue: float) -> str:
     """A p-value as a note gives it."""
     return "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
@@ -93,36 +76,36 @@ def special_t(problem: Problem, fit: PenalizedFit, cov_factor: Array) -> float:
     return float(abs(total_density * fit.coef[V_COLUMN]) / std_err)
 
 
-def diagnose(
-    problem: Problem,
-    sample: Sample,
-    estimate: TunedFit,
-    cov_factor: Array,
-    separation: Separation,
-    names: list[str],
-) -> list[Note]:
-    """The notes on a fit. ``names`` are those of v, z and w."""
-    fit = estimate.fit
-    v = names[0]
+def separation_notes(separation: Separation, dataset: Dataset) -> list[Note]:
+    """A warning that names the columns which separate the outcomes, if any do."""
+    if not separation.columns:
+        return []
+    names = dataset.coding.labels
+    text = (
+        f"Separation: {listing(names[j] for j in separation.columns)} predicts the outcome "
+        "perfectly in some or all rows, so its coefficient and effect are not identified. "
+        "Drop it or those rows, or merge categories."
+    )
+    return [Note(text, "PerfectSeparationWarning")]
+
+
+def main_fit_notes(fitted: FittedModel, solved: SolvedFit) -> list[Note]:
+    """The notes on the main fit's convergence, special regressor, clusters and tuning."""
+    sample, problem, fit = solved
+    names = fitted.dataset.coding.labels
     notes = []
-    if separation.columns:
-        text = (
-            f"Separation: {listing(names[j] for j in separation.columns)} predicts the outcome "
-            "perfectly in some or all rows, so its coefficient and effect are not identified. "
-            "Drop it or those rows, or merge categories."
-        )
-        notes.append(Note(text, "PerfectSeparationWarning"))
     if not fit.converged:
         text = "The fit did not converge, so do not use it. Raise maxiter or lower the order."
         notes.append(Note(text, "ConvergenceWarning"))
     if fit.sieve.special:
-        notes += _special_notes(problem, sample, estimate, cov_factor, separation, v)
+        notes += _special_notes(fitted.main, solved, names[0])
     if sample.clusters is not None:
         notes += map(Note, _cluster_notes(sample.clusters))
         notes += _coefficient_notes(problem, sample, fit, names)
     elif sample.outcome.is_quasi:
         notes += map(Note, _few_rows_notes(sample))
-    return notes + [Note(text, on_effects=False) for text in _remarks(problem, sample, estimate, v)]
+    remarks = _remarks(problem, sample, fitted.tuned, names[0])
+    return notes + [Note(text, on_effects=False) for text in remarks]
 
 
 def for_unnamed_special(notes: list[Note]) -> list[Note]:
@@ -133,11 +116,11 @@ def for_unnamed_special(notes: list[Note]) -> list[Note]:
     ]
 
 
-def effect_diagnostics(
-    sample: Sample, solved: covariance.SolvedFit, names: list[str]
-) -> list[Note]:
+def debiased_fit_notes(estimate: Estimate, solved: SolvedFit) -> list[Note]:
     """The notes on the fit from which the effects come."""
-    problem, fit, cov_factor = solved
+    sample, problem, fit = solved
+    cov_factor = estimate.cov_factor
+    names = estimate.dataset.coding.labels
     notes = []
     if fit.sieve.remainder is not None and not fit.converged:
         text = (
@@ -185,23 +168,17 @@ def _coefficient_notes(
     return [Note(text, on_effects=False)] if text else []
 
 
-def _special_notes(
-    problem: Problem,
-    sample: Sample,
-    estimate: TunedFit,
-    cov_factor: Array,
-    separation: Separation,
-    v: str,
-) -> list[Note]:
+def _special_notes(main: Estimate, solved: SolvedFit, v: str) -> list[Note]:
     """Whether the special regressor can set the units."""
-    fit = estimate.fit
+    sample, problem, fit = solved
+    cov_factor = main.cov_factor
     notes = list[Note]()
     if fit.sieve.free_scale:
         strength = special_t(problem, fit, cov_factor)
     else:
         strength, notes = _paper_scale(sample, fit, problem.index(fit.coef), v)
     # If v is itself separated, it has no t-ratio.
-    if strength < WEAK_T and not separation.directions[:, 0].any():
+    if strength < WEAK_T and not main.separated[:, 0].any():
         text = (
             f"The special regressor {v!r} is weak (|t| = {strength:.1f}, below {WEAK_T:.0f}), so "
             f"coefficients, g and amounts of money, which {WEAK_V}, are unreliable. {_SOUND}"
@@ -245,7 +222,7 @@ def _paper_scale(
     sample: Sample, fit: PenalizedFit, index: Array, v: str
 ) -> tuple[float, list[Note]]:
     """The strength of v in a linear probit, and whether a coefficient of +1 suits it."""
-    problem, probit = linear_probit(sample)
+    _, problem, probit = linear_probit(sample)
     robust = covariance.CovarianceOptions("cluster" if sample.clusters else "HC0")
     cov_factor = covariance.covariance_factor(problem, probit, sample, robust)
     strength = special_t(problem, probit, cov_factor[:, : probit.size])

@@ -10,9 +10,10 @@ import pandas as pd
 from knpbinary._base.arrays import Array, Regressors
 from knpbinary._base.levels import Levels, certainty_of
 from knpbinary._base.messages import listing
+from knpbinary._base.notes import Note
 from knpbinary._data.dataset import Dataset
+from knpbinary._inference.separation import Separation
 from knpbinary._likelihood.sample import Sample
-from knpbinary._questions.checks.diagnostics import Note
 from knpbinary._terms import landmarks
 
 # With fewer rows than these for each fixed effect, there is a warning or a note. A coefficient's
@@ -63,16 +64,12 @@ def fixed_effect_notes(dataset: Dataset, sample: Sample) -> list[Note]:
     ]
 
 
-def without_expected_separation(
-    notes: list[Note], separated: Array, dataset: Dataset, sample: Sample
-) -> list[Note]:
-    """A fit's notes, less that of a separation by groups whose outcome never varies."""
-    columns = set(np.flatnonzero(separated.any(axis=0)).tolist())
+def is_expected(separation: Separation, dataset: Dataset, sample: Sample) -> bool:
+    """Whether a separation is only by groups whose outcome never varies, which have a note."""
+    columns = set(np.flatnonzero(separation.directions.any(axis=0)).tolist())
     if not columns or not columns <= dataset.fixed_effects:
-        return notes
-    if all(own.varies.all() for own in _categories(dataset, sample)):
-        return notes
-    return [note for note in notes if note.warning != "PerfectSeparationWarning"]
+        return False
+    return not all(category.varies.all() for category in _categories(dataset, sample))
 
 
 def _categories(dataset: Dataset, sample: Sample) -> list[_Category]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import stats
 
 from knpbinary._base.arrays import Array, pseudo_inverse
+from knpbinary._base.notes import Note
 from knpbinary._fit import tuning
 from knpbinary._fit.first_stage import FirstStage, first_stage_of, strengths
 from knpbinary._fit.options import Options
@@ -15,7 +16,6 @@ from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._inference.covariance import CovarianceOptions, covariance_factor
 from knpbinary._likelihood.sample import NO_CONTROLS, Sample
 from knpbinary._questions.checks.alternatives import AT_LINK, LINK, Alternatives
-from knpbinary._questions.checks.diagnostics import Note
 from knpbinary._questions.checks.scores import Scores
 
 # Staiger and Stock's rule of thumb.

@@ -15,11 +15,10 @@ import numpy as np
 
 from knpbinary._base.arrays import Array, is_two_valued
 from knpbinary._base.messages import listing
-from knpbinary._design.coding import Coding
-from knpbinary._inference.covariance import SolvedFit
-from knpbinary._likelihood.sample import Sample
+from knpbinary._base.notes import Note
+from knpbinary._inference.estimate import Estimate, SolvedFit
 from knpbinary._questions.checks.alternatives import AT_LINK, LINK, Alternative
-from knpbinary._questions.checks.diagnostics import Note, p_words
+from knpbinary._questions.checks.diagnostics import p_words
 from knpbinary._questions.checks.scores import Finding, Scores
 from knpbinary._questions.checks.specification import (
     form_findings,
@@ -54,11 +53,11 @@ class Screening:
 
     Parameters
     ----------
-    sample : Sample
-    main : SolvedFit
+    main : Estimate
+    solved : SolvedFit
+        The solution behind ``main``.
     movable : sequence of int
         The linear columns that ``relax()`` would move into g.
-    coding : Coding
 
     Attributes
     ----------
@@ -66,13 +65,11 @@ class Screening:
         What the test of the error distribution is to allow for.
     """
 
-    def __init__(
-        self, sample: Sample, main: SolvedFit, movable: Sequence[int], coding: Coding
-    ) -> None:
-        self._sample = sample
+    def __init__(self, main: Estimate, solved: SolvedFit, movable: Sequence[int]) -> None:
+        self._solved = solved
         self._main = main
-        self._coding = coding
-        self._scores = form_scores(sample, main.problem, main.fit, movable)
+        self._coding = main.dataset.coding
+        self._scores = form_scores(*solved, movable)
         findings = form_findings(self._scores)
         self._failed, self._pvalues = _failures(self._scores, findings)
         self._probes = [self._scores.probes[k] for k in self._failed]
@@ -98,7 +95,7 @@ class Screening:
             text = f"The data hint that {finding}. See check() and relax()."
             return [Note(text, on_effects=False)]
 
-        shifted = _shifted_effects(self._sample, self._main, self._scores, self._failed)
+        shifted = _shifted_effects(self._main, self._solved, self._scores, self._failed)
         if self._scores.gain(self._failed, [AT_LINK]) > _MATERIAL_GAIN:
             distorted = "the coefficients, g and the predicted probabilities"
         elif shifted:
@@ -146,7 +143,7 @@ class Screening:
 
     def _unabsorbed(self, for_effects: SolvedFit) -> list[Alternative]:
         """The failures that are still clear, and still matter, once the remainder is fitted."""
-        problem, fit, _ = for_effects
+        sample, problem, fit = for_effects
         remainder = fit.sieve.remainder
         if remainder is None:
             return self._probes
@@ -154,10 +151,8 @@ class Screening:
         precision = fit.criterion.precision.copy()
         precision[fit.sieve.n_main :] = 0.0
         problem = problem.with_criterion(precision=precision)
-        source = self._scores.source.at(self._sample, problem.index(fit.coef), fit.distribution)
-        scores = Scores(
-            self._sample, problem, fit.coef, fit.distribution, source, [LINK, *self._probes]
-        )
+        source = self._scores.source.at(sample, problem.index(fit.coef), fit.distribution)
+        scores = Scores(sample, problem, fit.coef, fit.distribution, source, [LINK, *self._probes])
         remaining = {
             finding.probe
             for finding in form_findings(scores)
@@ -199,10 +194,11 @@ def _likeliest(scores: Scores, findings: list[Finding], allowed: list[int]) -> i
 
 
 def _shifted_effects(
-    sample: Sample, main: SolvedFit, scores: Scores, chosen: list[int]
+    main: Estimate, solved: SolvedFit, scores: Scores, chosen: list[int]
 ) -> list[int]:
     """The columns whose average effects the chosen probes would move, to first order."""
-    problem, fit, cov_factor = main
+    sample, problem, fit = solved
+    cov_factor = main.cov_factor
     added = [AT_LINK, *chosen]
     step = scores.step(added)
     probes = [scores.probes[number] for number in added]

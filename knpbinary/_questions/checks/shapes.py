@@ -17,13 +17,12 @@ import numpy as np
 from scipy import special, stats
 
 from knpbinary._base.arrays import Array, Regressors
+from knpbinary._base.notes import Note
 from knpbinary._fit.sieve import PenalizedFit
-from knpbinary._inference.covariance import covariance_factor
-from knpbinary._likelihood.objective import Problem
-from knpbinary._likelihood.sample import Sample
-from knpbinary._questions.checks.diagnostics import Note, p_words
-from knpbinary._questions.checks.specification import Default, Test
-from knpbinary._questions.fitted import ResultsData
+from knpbinary._inference.estimate import SolvedFit
+from knpbinary._inference.fitted import FittedModel
+from knpbinary._questions.checks.diagnostics import p_words
+from knpbinary._questions.checks.specification import Test, default_fit
 from knpbinary._terms import landmarks
 from knpbinary._terms.shapes import SHAPES, Restriction
 
@@ -38,15 +37,14 @@ _TAIL = 0.02
 _CLEAR = 0.01
 
 
-def shape_tests(sample: Sample, fitted: ResultsData, default: Default) -> dict[str, Test]:
+def shape_tests(fitted: FittedModel, default: SolvedFit) -> dict[str, Test]:
     """The test of each restriction, under the name of its hypothesis."""
+    sample, problem, fit = default
     if not sample.restrictions:
         return {}
-    problem, fit, _ = default
-    cov_factor = fitted.cov_factor
-    if not fitted.options.is_default:
-        cov_factor = covariance_factor(problem, fit, sample, fitted.cov_options)
-    df = fitted.df_inference if fitted.clusters is not None else np.inf
+    estimate = fitted.main if fitted.options.is_default else fitted.main.refitted(default)
+    cov_factor = estimate.cov_factor
+    df = estimate.design.cluster_df or np.inf
     order = np.argsort(problem.index(fit.coef))
     rows, weights = landmarks.thin(order, sample.weights[order], _ROWS)
     x = Regressors(sample.x.linear[rows], sample.x.w[rows])
@@ -122,8 +120,9 @@ def _largest_violation(
     return statistic, float(np.mean(largest >= -special.ndtri(single)))
 
 
-def shape_notes(sample: Sample, fitted: ResultsData, problem: Problem) -> list[Note]:
+def shape_notes(fitted: FittedModel, solved: SolvedFit) -> list[Note]:
     """What the restrictions are, and a warning for each that the data clearly reject."""
+    sample = solved.sample
     if not sample.restrictions:
         return []
     shapes = [f"{' and '.join(own.shapes)} in {own.variable}" for own in sample.restrictions]
@@ -132,10 +131,8 @@ def shape_notes(sample: Sample, fitted: ResultsData, problem: Problem) -> list[N
         "unconstrained fit, so they need not be centred on the estimates."
     )
     notes = [Note(text)]
-    default = Default(problem, fitted.estimate.inference_fit, None)
-    tests = shape_tests(
-        sample, fitted, default if fitted.options.is_default else fitted.default(sample)
-    )
+    default = solved if fitted.options.is_default else default_fit(fitted, sample)
+    tests = shape_tests(fitted, default)
     for hypothesis, test in tests.items():
         if test.pvalue < _CLEAR / len(tests):
             text = (
@@ -143,4 +140,7 @@ def shape_notes(sample: Sample, fitted: ResultsData, problem: Problem) -> list[N
                 "constraint, or look for a variable that the model leaves out."
             )
             notes.append(Note(text, "SpecificationWarning"))
+    if fitted.main.fit.converged and fitted.debiased.fit.converged and not fitted.converged:
+        text = "The constrained fit did not converge, so do not use its estimates. Raise maxiter."
+        notes.append(Note(text, "ConvergenceWarning"))
     return notes

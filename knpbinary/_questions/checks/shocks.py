@@ -7,84 +7,23 @@ and give a warning.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from knpbinary._base.messages import listing
-from knpbinary._design.coding import Coding
+from knpbinary._base.notes import Note
 from knpbinary._fit import shared_shocks
-from knpbinary._fit.sieve import PenalizedFit
-from knpbinary._inference.covariance import CovarianceOptions
+from knpbinary._fit.shared_shocks import SharedShocks
+from knpbinary._inference.estimate import SamplingDesign, SolvedFit
+from knpbinary._inference.fitted import FittedModel
 from knpbinary._likelihood.clusters import Clusters
-from knpbinary._likelihood.objective import Problem
 from knpbinary._likelihood.sample import Sample
-from knpbinary._questions.checks.diagnostics import Note
 
 
-@dataclass(frozen=True)
-class Shocks:
-    """The shocks that a fit found, with the clusters and the covariance that it had been given."""
-
-    posterior: shared_shocks.SharedShocks
-    clusters: Clusters | None
-    cov_options: CovarianceOptions
-
-    @property
-    def columns(self) -> tuple[int, ...]:
-        """The positions in w of the columns at whose values the shocks lie."""
-        return tuple(self.posterior.values.columns.tolist())
-
-    @property
-    def can_cluster(self) -> bool:
-        """Whether the caller's choices leave room for clusters by value."""
-        if self.clusters is None:
-            return not self.cov_options.chosen
-        return len(self.clusters.dimensions) == 1 and self.clusters.strata is None
-
-    def clustered(self, sample: Sample) -> tuple[Sample, CovarianceOptions]:
-        """The sample with its values as a further dimension of clustering, and its covariance."""
-        by_value = sample.value_groups[self.columns].codes
-        given = () if self.clusters is None else self.clusters.dimensions
-        clusters = Clusters.of([*given, by_value])
-        return replace(sample, clusters=clusters), replace(self.cov_options, cov_type="cluster")
-
-    def measured_from(self, sample: Sample, problem: Problem, fit: PenalizedFit) -> Shocks:
-        """The shocks at the same values, estimated from the residuals of another fit."""
-        probability = fit.distribution.cdf(problem.index(fit.coef))
-        posterior = shared_shocks.estimate_shocks(sample, probability, self.columns, fit.sieve.w)
-        return replace(self, posterior=posterior)
-
-    def within_restrictions(self, sample: Sample) -> Shocks:
-        """The shocks, taken as unknown if at a variable whose shape they would break."""
-        n_linear = sample.x.linear.shape[1]
-        if all(sample.observed_points(n_linear + column) is None for column in self.columns):
-            return self
-        posterior = self.posterior
-        prior = np.full(posterior.values.size, posterior.correlation)
-        return replace(self, posterior=replace(posterior, means=0 * prior, variances=prior))
-
-    def note(self, coding: Coding) -> Note:
-        """What was found, and what was done about it."""
-        names = listing(coding.variables_in_g(self.columns), 10)
-        found = (
-            f"Rows with the same {names} share a shock: their errors have a correlation of "
-            f"{self.posterior.correlation:.2f}."
-        )
-        if not self.can_cluster:
-            advice = "pass cluster= a column that marks those rows, or a group that contains them."
-            return Note(f"{found} The intervals are too short, so {advice}", "MassPointWarning")
-        done = f"Errors are clustered by the {self.posterior.values.size:,} values of {names}."
-        text = f"{found} {done}"
-        if self.posterior.means.any():
-            text += " Predictions at those values include their shocks."
-        return Note(text, brief=done)
-
-
-def find_shocks(
-    sample: Sample, problem: Problem, fit: PenalizedFit, cov_options: CovarianceOptions
-) -> Shocks | None:
+def find_shocks(solved: SolvedFit) -> SharedShocks | None:
     """The shocks that the residuals of a default fit show, if they clearly show any."""
+    sample, problem, fit = solved
     if not fit.sieve.free_scale or not fit.converged:
         return None
     groups = shared_shocks.candidate_groups(sample)
@@ -94,5 +33,62 @@ def find_shocks(
     columns = shared_shocks.columns_with_shocks(sample, probability, groups)
     if columns is None:
         return None
-    posterior = shared_shocks.estimate_shocks(sample, probability, columns, fit.sieve.w)
-    return Shocks(posterior, sample.clusters, cov_options)
+    return shared_shocks.estimate_shocks(sample, probability, columns, fit.sieve.w)
+
+
+def _columns_of(shocks: SharedShocks) -> tuple[int, ...]:
+    """The positions in w of the columns at whose values the shocks lie."""
+    return tuple(shocks.values.columns.tolist())
+
+
+def can_cluster(design: SamplingDesign) -> bool:
+    """Whether the caller's choices leave room for clusters by value."""
+    if design.clusters is None:
+        return not design.cov_options.chosen
+    return len(design.clusters.dimensions) == 1 and design.clusters.strata is None
+
+
+def clustered_by_value(
+    design: SamplingDesign, sample: Sample, shocks: SharedShocks
+) -> SamplingDesign:
+    """The design with the shocks' values as a further dimension of clustering."""
+    by_value = sample.value_groups[_columns_of(shocks)].codes
+    given = () if design.clusters is None else design.clusters.dimensions
+    cov_options = replace(design.cov_options, cov_type="cluster")
+    return SamplingDesign.of(Clusters.of([*given, by_value]), cov_options)
+
+
+def measured_again(shocks: SharedShocks, solved: SolvedFit) -> SharedShocks:
+    """The shocks at the same values, estimated from the residuals of another fit."""
+    sample, problem, fit = solved
+    probability = fit.distribution.cdf(problem.index(fit.coef))
+    return shared_shocks.estimate_shocks(sample, probability, _columns_of(shocks), fit.sieve.w)
+
+
+def within_constraints(shocks: SharedShocks, sample: Sample) -> SharedShocks:
+    """The shocks, reset to their prior if they lie in a variable whose shape they would break."""
+    n_linear = sample.x.linear.shape[1]
+    if all(sample.observed_points(n_linear + column) is None for column in _columns_of(shocks)):
+        return shocks
+    prior_variances = np.full(shocks.values.size, shocks.correlation)
+    return replace(shocks, means=np.zeros(shocks.values.size), variances=prior_variances)
+
+
+def shock_notes(fitted: FittedModel) -> list[Note]:
+    """What shocks were found, and what was done about them."""
+    shocks = fitted.shocks
+    if shocks is None:
+        return []
+    names = listing(fitted.dataset.coding.variables_in_g(_columns_of(shocks)), 10)
+    found = (
+        f"Rows with the same {names} share a shock: their errors have a correlation of "
+        f"{shocks.correlation:.2f}."
+    )
+    if not can_cluster(fitted.design_as_given):
+        advice = "pass cluster= a column that marks those rows, or a group that contains them."
+        return [Note(f"{found} The intervals are too short, so {advice}", "MassPointWarning")]
+    done = f"Errors are clustered by the {shocks.values.size:,} values of {names}."
+    text = f"{found} {done}"
+    if shocks.means.any():
+        text += " Predictions at those values include their shocks."
+    return [Note(text, brief=done)]

@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from knpbinary._base.arrays import inverse, is_two_valued, weighted_gram
+from knpbinary._base.notes import Note
 from knpbinary._base.split_matrix import beside
 from knpbinary._fit import tuning
 from knpbinary._fit.options import Options
 from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._fit.working_design import LossCache
+from knpbinary._inference.estimate import SolvedFit
+from knpbinary._inference.fitted import FittedModel, SuspectTerms
 from knpbinary._likelihood.hermite import NORMAL
 from knpbinary._likelihood.objective import Criterion, Problem
 from knpbinary._likelihood.sample import NO_CONTROLS, Sample
 from knpbinary._likelihood.solver import Solution, solve
 from knpbinary._questions.checks.alternatives import AT_LINK, LINK, SHIFT, Alternatives
-from knpbinary._questions.checks.diagnostics import Note, p_words
+from knpbinary._questions.checks.diagnostics import p_words
 from knpbinary._questions.checks.scores import Finding, Scores, simes
 
 SPECIAL = "special regressor is linear"
@@ -50,20 +53,13 @@ class Test(NamedTuple):
     columns: tuple[int, ...]
 
 
-@dataclass(frozen=True)
-class SuspectTerms:
-    """What could pass for a non-normal error: curves in the ``bent`` columns, or interactions."""
-
-    bent: list[int]
-    interacting: bool
-
-
-class Default(NamedTuple):
-    """The default fit with its problem, and the terms that its screening suspects, if known."""
-
-    problem: Problem
-    fit: PenalizedFit
-    suspect_terms: SuspectTerms | None
+def default_fit(fitted: FittedModel, sample: Sample) -> SolvedFit:
+    """The default fit, at which the tests are computed. A model with other settings gets one."""
+    if not fitted.options.is_default:
+        tuned, problem = tuning.estimate(sample, Options())
+        return SolvedFit(sample, problem, tuned.fit)
+    fit = fitted.main.fit
+    return SolvedFit(sample, fit.problem(sample), fit)
 
 
 def joint_pvalue(scores: Scores, findings: list[Finding]) -> float:
@@ -126,24 +122,23 @@ def form_tests(scores: Scores, found: list[Finding]) -> tuple[dict[str, Test], S
     return tests, SuspectTerms(_suspects(scores, found), min(pvalues, default=1.0) < _INTERACTING)
 
 
-def _test_form(
-    sample: Sample, default: Default, movable: Sequence[int]
-) -> tuple[dict[str, Test], SuspectTerms]:
+def _test_form(default: SolvedFit, movable: Sequence[int]) -> tuple[dict[str, Test], SuspectTerms]:
     if not movable:
         return {}, SuspectTerms([], False)
-    scores = form_scores(sample, default.problem, default.fit, movable)
+    scores = form_scores(*default, movable)
     return form_tests(scores, form_findings(scores))
 
 
-def check(sample: Sample, default: Default, movable: Sequence[int]) -> dict[str, Test]:
+def check(default: SolvedFit, movable: Sequence[int]) -> dict[str, Test]:
     """The tests that apply."""
-    tests, suspect_terms = _test_form(sample, default, movable)
-    return tests | _error_test(sample, default, movable, suspect_terms)
+    tests, suspect_terms = _test_form(default, movable)
+    return tests | _error_test(default, movable, suspect_terms)
 
 
 def _error_test(
-    sample: Sample, default: Default, movable: Sequence[int], suspect_terms: SuspectTerms
+    default: SolvedFit, movable: Sequence[int], suspect_terms: SuspectTerms
 ) -> dict[str, Test]:
+    sample = default.sample
     if suspect_terms.interacting:
         moved = _moved(sample, movable)
         estimate, problem = tuning.estimate(moved, Options(orders=(0,)))
@@ -206,9 +201,9 @@ def _normal_test(
     return named_test(NORMAL_ERROR, scores, scores.findings([AT_LINK]))
 
 
-def _linear_fit(sample: Sample, default: Default) -> tuple[Problem, Solution]:
+def _linear_fit(default: SolvedFit) -> tuple[Problem, Solution]:
     """The default fit, in its family of distributions, with a linear g."""
-    problem, fit, _ = default
+    sample, problem, fit = default
     size = 1 + len(sample.x.columns)
     design = problem.design[:, :size]
     weights = sample.weights
@@ -221,13 +216,17 @@ def _linear_fit(sample: Sample, default: Default) -> tuple[Problem, Solution]:
 
 
 def probit_tests(
-    sample: Sample, default: Default, movable: Sequence[int], problem: Problem, probit: PenalizedFit
+    default: SolvedFit,
+    movable: Sequence[int],
+    suspect_terms: SuspectTerms | None,
+    benchmark: SolvedFit,
 ) -> dict[str, Test]:
     """Tests of the normal error and, if the model has a g, of a linear g and of a fitted Probit."""
-    suspect_terms = default.suspect_terms
+    sample = default.sample
+    _, problem, probit = benchmark
     if suspect_terms is None:
-        _, suspect_terms = _test_form(sample, default, movable)
-    tests = _error_test(sample, default, movable, suspect_terms)
+        _, suspect_terms = _test_form(default, movable)
+    tests = _error_test(default, movable, suspect_terms)
     in_g = _g_columns(sample)
     if len(in_g) < 2 and all(is_two_valued(column) for column in sample.x.w.T):
         return tests
@@ -245,17 +244,18 @@ def probit_tests(
         tests.update(named_test(name, scores, findings))
 
     # Only Probit assumes the link and the linear terms too.
-    test("g is linear", *_linear_fit(sample, default), n_allowed=len(outside_g))
+    test("g is linear", *_linear_fit(default), n_allowed=len(outside_g))
     test("Probit is adequate", problem, probit, n_allowed=0)
     return tests
 
 
-def shift_test(sample: Sample, problem: Problem, fit: PenalizedFit) -> dict[str, Test]:
+def shift_test(solved: SolvedFit) -> dict[str, Test]:
     """The score test of a constant added to the index at the second bid, if there are any.
 
     It allows for a change in the distribution, which could otherwise pass for a shift. The
     statistic is negative if second answers are more often no.
     """
+    sample, problem, fit = solved
     further = sample.outcome.further_answers()
     if further is None or not len(further.rows):
         return {}
@@ -267,8 +267,9 @@ def shift_test(sample: Sample, problem: Problem, fit: PenalizedFit) -> dict[str,
     return {name: test._replace(statistic=sign * test.statistic) for name, test in tests.items()}
 
 
-def shift_notes(sample: Sample, problem: Problem, fit: PenalizedFit) -> list[Note]:
+def shift_notes(solved: SolvedFit) -> list[Note]:
     """What the summary says of the second answers."""
+    sample = solved.sample
     further = sample.outcome.further_answers()
     if further is None:
         return []
@@ -276,7 +277,7 @@ def shift_notes(sample: Sample, problem: Problem, fit: PenalizedFit) -> list[Not
     if single := sample.counts.sum() - sample.counts[further.rows].sum():
         text = f"{single:,.0f} rows lack a second answer or bid, and count as a single bound."
         notes.append(Note(text))
-    for z, p, _ in shift_test(sample, problem, fit).values():
+    for z, p, _ in shift_test(solved).values():
         text = f"Test for a shift between the two answers: z = {z:.2f}, {p_words(p)}."
         if p < _REJECTED:
             text += (

@@ -11,14 +11,15 @@ from knpbinary._base.arrays import Array
 from knpbinary._base.parallel import threads_over_rows
 from knpbinary._data.dataset import Dataset
 from knpbinary._fit.debiased import lean_problem
+from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._inference.covariance import effective_clusters, few_clusters_note
+from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.intervals import SamplingDistribution
 from knpbinary._likelihood.sample import Sample
 from knpbinary._questions.effects import averaging
 from knpbinary._questions.effects.averaging import with_level_errors
 from knpbinary._questions.effects.counterfactuals import Counterfactuals
 from knpbinary._questions.effects.requests import Request
-from knpbinary._questions.fitted import ResultsData
 from knpbinary.exceptions import BootstrapWarning, _warn
 
 # The most sums within clusters, over all the averages of a table.
@@ -33,42 +34,40 @@ class Answer(NamedTuple):
     notes: list[str]
 
 
-def answer(
-    request: Request, dataset: Dataset, fitted: ResultsData, *, corrected: bool = True
-) -> Answer:
-    """The answer under the ``inference_fit``; unless ``corrected``, with the main fit's values."""
-    _check_cluster_sums(request, fitted)
-    fit = fitted.estimate.inference_fit
-    sample = fitted.sample_of(dataset)
+def answer(request: Request, estimate: Estimate, reported: PenalizedFit | None = None) -> Answer:
+    """The answer under an estimate, with the values of its reported fit or of another."""
+    _check_cluster_sums(request, estimate)
+    fit = estimate.fit
+    sample = estimate.sample()
     if request.population is not None:
         request = request.over_given_rows(request.population)
-    effects = request.counterfactuals.under(fit, fitted.separated)
+    effects = request.counterfactuals.under(fit, estimate.separated)
     cells = request.cells
     sampled_rows = sample if effects.pooled is None and request.population is None else None
     with threads_over_rows(effects.size):
-        if fitted.draws is None:
+        if estimate.draws is None:
             found = averaging.average(
-                fit, effects, cells, sampled_rows, fitted.cov_factor, fitted.first_factor
+                fit, effects, cells, sampled_rows, estimate.cov_factor, estimate.first_stage_factor
             )
         else:
-            found = averaging.average_draws(fit, effects, cells, sampled_rows, fitted.draws)
-        found = with_level_errors(found, effects, cells, sampled_rows, sample, fitted)
+            found = averaging.average_draws(fit, effects, cells, sampled_rows, estimate.draws)
+        found = with_level_errors(found, effects, cells, sampled_rows, sample, estimate)
 
     notes = _explanations(request, effects, found.values)
-    if fitted.draws is not None:
+    if estimate.draws is not None:
         notes += _draw_notes(request.shown, found)
-    if fitted.clusters is not None:
-        notes += _cluster_notes(request.shown, sample, fitted, found.gradients)
+    if estimate.design.clusters is not None:
+        notes += _cluster_notes(request.shown, sample, estimate, found.gradients)
     values = found.values
-    shown_fit = fitted.reported_fit if corrected else fitted.estimate.fit
+    shown_fit = reported or estimate.reported
     if shown_fit is not fit:
         with threads_over_rows(effects.size):
             values = averaging.average(shown_fit, effects, cells, sampled_rows, None).values
     scale = request.scale if request.kept is None else request.scale[request.kept]
-    sampling_dist = fitted.sampling_dist_from(found.deviations * scale)
-    if fitted.restricted is not None:
+    sampling_dist = estimate.sampling_dist_from(found.deviations * scale)
+    if estimate.is_constrained:
         shift = (found.values - values) * scale
-        signs = _known_signs(dataset, effects)[cells.quantity]
+        signs = _known_signs(estimate.dataset, effects)[cells.quantity]
         sampling_dist = replace(sampling_dist, shift=shift, signs=signs)
     return Answer(values * scale, sampling_dist, notes)
 
@@ -87,8 +86,8 @@ def _known_signs(dataset: Dataset, effects: Counterfactuals) -> Array:
     return signs
 
 
-def _check_cluster_sums(request: Request, fitted: ResultsData) -> None:
-    n_clusters = fitted.clusters.sizes[0] if fitted.clusters else 1
+def _check_cluster_sums(request: Request, estimate: Estimate) -> None:
+    n_clusters = estimate.design.clusters.sizes[0] if estimate.design.clusters else 1
     if n_clusters * len(request.shown) > _MAX_CLUSTER_SUMS:
         raise ValueError(
             f"With {n_clusters:,} clusters, the limit is {_MAX_CLUSTER_SUMS // n_clusters:,} "
@@ -123,10 +122,10 @@ def _draw_notes(labels: list[str], found: averaging.Averages) -> list[str]:
 
 
 def _cluster_notes(
-    labels: list[str], sample: Sample, fitted: ResultsData, gradients: Array
+    labels: list[str], sample: Sample, estimate: Estimate, gradients: Array
 ) -> list[str]:
     """A warning if some of the estimates rest on a few clusters."""
-    fit = fitted.estimate.inference_fit
+    fit = estimate.fit
     with threads_over_rows(len(sample.y)):
         counts = effective_clusters(lean_problem(fit, sample), fit, sample, gradients)
     text = few_clusters_note(labels, counts)

@@ -18,12 +18,12 @@ from knpbinary._base.arrays import Array, Regressors, chunks, gram_factor
 from knpbinary._base.levels import LevelEffects, Levels, NormalEquations, sums_within
 from knpbinary._base.parallel import sum_over_chunks
 from knpbinary._fit.sieve import DesignAt, MovedColumns, PenalizedFit, Sieve
+from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.resampling import Draws
 from knpbinary._likelihood.objective import ROWS_PER_CHUNK, Problem, row_chunks
 from knpbinary._likelihood.sample import ControlFunction, Sample, ScoreCovariance
 from knpbinary._questions.effects.counterfactuals import Counterfactuals
 from knpbinary._questions.effects.rowwise import Batch, Evaluation, Response, RowQuantities
-from knpbinary._questions.fitted import ResultsData
 
 # A chunk's weights in all the means have at most this many entries.
 _ENTRIES = 4_000_000
@@ -251,7 +251,7 @@ def average(
     """The weighted means in the cells, and their deviations by the delta method.
 
     With a ``sample``, the variation of a mean over random rows adds to that of the fit. Without
-    one, the rows are taken as given. The two factors are those of ``ResultsData``.
+    one, the rows are taken as given. The two factors are those of ``Estimate``.
     """
     means = Means(fit, quantities, cells, sample, with_gradients=cov_factor is not None)
     if cov_factor is None:
@@ -413,10 +413,10 @@ def with_level_errors(
     cells: Cells,
     averaged: Sample | None,
     sample: Sample,
-    fitted: ResultsData,
+    estimate: Estimate,
 ) -> Averages:
     """The averages with the whole of their error. ``averaged`` is as in :class:`Means`."""
-    fit = fitted.estimate.inference_fit
+    fit = estimate.fit
     effects = fit.sieve.level_effects
     if effects is None or effects.loadings is None or quantities.pooled is not None:
         return found
@@ -430,7 +430,7 @@ def with_level_errors(
     )
     influence = NormalEquations(levels, information).solve_centred(by_level)
     scores = residual / sample.weights
-    if fitted.draws is None and _trusts_model(fitted):
+    if estimate.draws is None and _trusts_model(estimate):
         # Only their squares count, for which the information is exact.
         scores = np.sqrt(information / sample.weights)
 
@@ -439,10 +439,10 @@ def with_level_errors(
             yield rows, levels.at_rows(influence, rows) * scores[rows, None]
 
     deviations = found.deviations.copy()
-    if (draws := fitted.draws) is not None:
+    if (draws := estimate.draws) is not None:
         deviations += draws.widening * (draws.steps @ change + draws.changes(sample, noise))
     else:
-        deviations[: len(fitted.cov_factor)] += fitted.cov_factor @ change
+        deviations[: len(estimate.cov_factor)] += estimate.cov_factor @ change
         sums = ScoreCovariance(sample, cells.size)
         for rows, terms in noise():
             sums.add(terms, rows)
@@ -450,9 +450,9 @@ def with_level_errors(
     return Averages(found.values, deviations, found.gradients + change)
 
 
-def _trusts_model(fitted: ResultsData) -> bool:
-    is_efficient = fitted.estimate.inference_fit.criterion.loss.efficient
-    return fitted.cov_options.cov_type == "nonrobust" and is_efficient
+def _trusts_model(estimate: Estimate) -> bool:
+    is_efficient = estimate.fit.criterion.loss.efficient
+    return estimate.design.cov_options.cov_type == "nonrobust" and is_efficient
 
 
 def _check(effects: LevelEffects, quantities: Counterfactuals, cells: Cells) -> None:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from itertools import combinations, product
 
 import numpy as np
@@ -13,6 +12,9 @@ from knpbinary._base.arrays import Array, moments
 from knpbinary._base.messages import listing
 from knpbinary._data.dataset import Dataset
 from knpbinary._inference import refits
+from knpbinary._inference.estimate import Estimate
+from knpbinary._inference.fitted import FittedModel
+from knpbinary._inference.refits import NamedPair
 from knpbinary._inference.variable_factors import variable_columns
 from knpbinary._questions.effects.overlap import (
     overlap_notes,
@@ -20,13 +22,6 @@ from knpbinary._questions.effects.overlap import (
     stretches,
 )
 from knpbinary._questions.effects.requests import Request, region_matrix
-from knpbinary._questions.fitted import ResultsData
-
-# The refits that a result remembers.
-_REMEMBERED = 8
-
-#: The names of two variables.
-NamedPair = frozenset[str]
 
 # A region is set apart by a column if its mean is this many deviations from the sample's, and a
 # further so many standard errors.
@@ -34,67 +29,39 @@ _DISTINCT_SHIFT = 0.2
 _DISTINCT_Z = 3.0
 
 
-class EffectFits:
-    """The fits behind one result's effects and values in money, each made when first needed."""
-
-    def __init__(self, dataset: Dataset, fitted: ResultsData) -> None:
-        self.dataset = dataset
-        self.fitted = fitted
-        self._refits: dict[object, ResultsData] = {}
-
-    def prepare(
-        self, request: Request, regions: Mapping[str, Array]
-    ) -> tuple[Request, ResultsData]:
-        """The request with its further notes, and the fit that is to answer it."""
-        dataset = self.dataset
-        grouping = grouping_variables(dataset, regions, request.population)
-        request = replace(request, grouping=grouping)
-        pairs = compared_pairs(dataset, request)
-        answering = self.fitted.for_effects
-        if missing := refits.missing_pairs(self.fitted, pairs):
-            refit = partial(refits.with_products, dataset, self.fitted, missing)
-            answering = self._remembered(missing, refit)
-        shares = shares_without_counterpart(dataset, request)
-        factors = stretches(request, (request.population or dataset).sample(), answering, shares)
-        notes = [*request.notes, *overlap_notes(shares)]
-        notes += assumption_notes(dataset, answering, request, bool(regions))
-        return replace(request, notes=notes, stretches=factors), answering
-
-    def for_values(self) -> ResultsData:
-        """The fit behind ``value_of``, which takes the linear terms as written."""
-        refit = partial(refits.for_money, self.dataset, self.fitted, loose_distribution=False)
-        return self._remembered("values", refit)
-
-    def for_demand(self) -> ResultsData:
-        """The fit behind demand and willingness to pay, which also leaves F some freedom."""
-        refit = partial(refits.for_money, self.dataset, self.fitted, loose_distribution=True)
-        return self._remembered("demand", refit)
-
-    def _remembered(self, key: object, refit: Callable[[], ResultsData]) -> ResultsData:
-        if key not in self._refits:
-            recent = list(self._refits.items())[1 - _REMEMBERED :]
-            self._refits = dict(recent) | {key: refit()}
-        return self._refits[key]
+def prepare(
+    fitted: FittedModel, request: Request, regions: Mapping[str, Array]
+) -> tuple[Request, Estimate]:
+    """The request with its further notes, and the estimate that is to answer it."""
+    dataset = fitted.dataset
+    request = replace(request, grouping=grouping_variables(dataset, regions, request.population))
+    estimate = refits.with_products(fitted, compared_pairs(dataset, request))
+    shares = shares_without_counterpart(dataset, request)
+    factors = stretches(request, fitted.main.reported, estimate, shares)
+    notes = [*request.notes, *overlap_notes(shares)]
+    notes += assumption_notes(fitted, estimate, request, bool(regions))
+    return replace(request, notes=notes, stretches=factors), estimate
 
 
 def assumption_notes(
-    dataset: Dataset, answering: ResultsData, request: Request, has_regions: bool
+    fitted: FittedModel, estimate: Estimate, request: Request, has_regions: bool
 ) -> list[str]:
     """A note if the rows of a table turn on products that the fit takes for zero."""
+    dataset = fitted.dataset
     pairs = compared_pairs(dataset, request)
-    options = answering.options
+    options = fitted.options
     if options.spec == "paper":
         # The paper's kernel holds every product within g.
         in_g = set(dataset.coding.variables(dataset.coding.nonparametric))
         return _as_written_notes({pair for pair in pairs if not pair <= in_g})
 
     refit_would_help = options.is_default or bool(dataset.coding.nonparametric)
-    if answering.predates_remainder and refit_would_help and (pairs or has_regions):
+    if fitted.predates_remainder and refit_would_help and (pairs or has_regions):
         return [
             "Warning: This result was saved by an earlier release, whose intervals take any "
             "interaction that the fit left out for zero. Refit it for honest conditional effects."
         ]
-    notes = _as_written_notes(set(refits.missing_pairs(answering, pairs)))
+    notes = _as_written_notes(set(pairs - refits.held_pairs(estimate)))
     moves_something = any(effect.variable for effect in request.counterfactuals.effects)
     if has_regions and moves_something and (absorbed := dataset.coding.absorbed_variables):
         notes.append(f"Note: The intervals allow for no interaction with {listing(absorbed)}.")

@@ -29,12 +29,11 @@ from scipy import sparse, special
 from knpbinary._base.arrays import Array, Regressors, inverse, is_two_valued, moments, weighted_gram
 from knpbinary._data.dataset import Dataset
 from knpbinary._fit.sieve import DesignAt, PenalizedFit
+from knpbinary._inference.estimate import Estimate
 from knpbinary._likelihood.distribution import normal_density
-from knpbinary._likelihood.sample import Sample
 from knpbinary._questions.effects.counterfactuals import Counterfactuals, Effect
 from knpbinary._questions.effects.requests import Request
 from knpbinary._questions.effects.rowwise import Response
-from knpbinary._questions.fitted import ResultsData
 from knpbinary._terms import landmarks
 
 # A propensity is near zero if it is below both this, and this part of the level's overall share.
@@ -252,14 +251,15 @@ _LINKS = {
 
 
 def stretches(
-    request: Request, sample: Sample, fitted: ResultsData, labels: Collection[str]
+    request: Request, main: PenalizedFit, fitted: Estimate, labels: Collection[str]
 ) -> dict[str, Array]:
     """For each of these estimates, the factors by which its interval grows below and above."""
-    fit = fitted.estimate.inference_fit
+    fit = fitted.fit
     if fit.sieve.remainder is None or not labels:
         return {}
+    sample = (request.population or fitted.dataset).sample()
     regions = sparse.csr_array(request.regions.multiply(sample.weights))
-    keys = _linear_index(fitted.estimate.fit, sample.x)
+    keys = _linear_index(main, sample.x)
     counterfactuals = request.counterfactuals.under(fit, fitted.separated)
     cells: dict[str, list[int]] = {label: [] for label in labels}
     for cell, label in enumerate(request.labels):
@@ -293,9 +293,9 @@ class _Estimate:
     """
 
     def __init__(
-        self, counterfactuals: Counterfactuals, weights: Array, fitted: ResultsData, link: _Link
+        self, counterfactuals: Counterfactuals, weights: Array, fitted: Estimate, link: _Link
     ) -> None:
-        self._fit = fitted.estimate.inference_fit
+        self._fit = fitted.fit
         self._cov_factor = fitted.cov_factor
         self._link = link
         self._shares = weights / weights.sum()

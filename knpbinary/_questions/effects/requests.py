@@ -18,6 +18,7 @@ from knpbinary._data import newdata
 from knpbinary._data.dataset import Dataset
 from knpbinary._data.rows import clean_weights
 from knpbinary._design.coding import with_values
+from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.intervals import SamplingDistribution
 from knpbinary._questions.effects.averaging import Cells
 from knpbinary._questions.effects.counterfactuals import (
@@ -28,7 +29,6 @@ from knpbinary._questions.effects.counterfactuals import (
     usual_variables,
 )
 from knpbinary._questions.effects.scenarios import Scenario, find_scenarios, scenario_notes
-from knpbinary._questions.fitted import ResultsData
 
 MAX_AVERAGES = 10_000
 
@@ -62,12 +62,12 @@ class Caption:
 
     @classmethod
     def of(
-        cls, fitted: ResultsData, title: str, outcome: str, notes: list[str], method: str | None
+        cls, estimate: Estimate, title: str, outcome: str, notes: list[str], method: str | None
     ) -> Caption:
         """The caption with the counts and degrees of freedom of a fit."""
-        nobs = round(fitted.statistics["nobs"])
-        df_resid = nobs - fitted.statistics["edf"]
-        return cls(title, outcome, nobs, df_resid, fitted.df_inference, notes, method)
+        nobs = round(estimate.nobs)
+        df_resid = nobs - estimate.edf
+        return cls(title, outcome, nobs, df_resid, estimate.df, notes, method)
 
 
 @dataclass(frozen=True)

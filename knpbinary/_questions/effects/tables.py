@@ -18,6 +18,8 @@ from knpbinary._base.arrays import Array
 from knpbinary._data import intake, newdata
 from knpbinary._data.dataset import Dataset
 from knpbinary._data.newdata import population, population_notes
+from knpbinary._inference.estimate import Estimate
+from knpbinary._inference.fitted import FittedModel
 from knpbinary._questions import comparison
 from knpbinary._questions.effects import averaging, requests
 from knpbinary._questions.effects.answers import answer
@@ -26,12 +28,11 @@ from knpbinary._questions.effects.counterfactuals import (
     list_effects,
     usual_variables,
 )
-from knpbinary._questions.effects.interactions import EffectFits
+from knpbinary._questions.effects.interactions import prepare
 from knpbinary._questions.effects.margins import SCALES, changes, compared
 from knpbinary._questions.effects.margins import margins as margins_request
 from knpbinary._questions.effects.regions import find_regions, outside_notes
 from knpbinary._questions.effects.requests import marginal
-from knpbinary._questions.fitted import ResultsData
 from knpbinary._report.comparison import ProbitComparison
 from knpbinary._report.effects import KNPEffects, estimated_effects, tabled
 from knpbinary._report.estimates import LevelLabels, has_float_levels
@@ -43,10 +44,10 @@ if TYPE_CHECKING:
 
 
 def partial_effects(
-    fits: EffectFits, variables: Names | None, data: Table | None, offset: ArrayLike | None
+    fitted: FittedModel, variables: Names | None, data: Table | None, offset: ArrayLike | None
 ) -> pd.DataFrame:
     """Each row's effects under the main fit, at the rows of ``data`` or else of the sample."""
-    dataset = fits.dataset
+    dataset = fitted.dataset
     if data is None:
         rows = newdata.new_rows(dataset, dataset.used_rows.frame, None)
         offset = dataset.regressors.offset if offset is None else offset
@@ -65,9 +66,9 @@ def partial_effects(
     effects = list_effects(known, usual_variables(coding, dataset.person_means), variables)
     at_rows = Counterfactuals(coding, known, table, effects, rows.offset)
     if data is None:
-        values = _by_row(fits, at_rows)
+        values = _by_row(fitted, at_rows)
     else:
-        values = dataset.mixture.mean(_by_row(fits, at_rows.expanded(dataset.mixture)))
+        values = dataset.mixture.mean(_by_row(fitted, at_rows.expanded(dataset.mixture)))
 
     labels = [effect.label for effect in effects]
     frame = rows.data if dataset.rows is None else dataset.rows.frame
@@ -75,9 +76,9 @@ def partial_effects(
     return pd.DataFrame(rows.with_gaps(values), rows.index, columns)
 
 
-def _by_row(fits: EffectFits, at_rows: Counterfactuals) -> Array:
-    fit = fits.fitted.estimate.fit
-    at_rows = at_rows.under(fit, fits.fitted.separated)
+def _by_row(fitted: FittedModel, at_rows: Counterfactuals) -> Array:
+    fit = fitted.main.reported
+    at_rows = at_rows.under(fit, fitted.main.separated)
     values = averaging.row_values(fit, at_rows)
     if notes := at_rows.explain(np.isnan(values)).values():
         _warn(" ".join(notes), ValueWarning)
@@ -85,7 +86,7 @@ def _by_row(fits: EffectFits, at_rows: Counterfactuals) -> Array:
 
 
 def ape(
-    fits: EffectFits,
+    fitted: FittedModel,
     variables: Names | None,
     weights: ColumnLike | None,
     per: Per,
@@ -95,20 +96,20 @@ def ape(
     data: Table | None,
 ) -> KNPEffects:
     """Average effects over all rows."""
-    rows = _averaged_rows(fits, data)
+    rows = _averaged_rows(fitted, data)
     request = requests.averages(rows, variables, None, weights, per, at)
-    request, fitted = _prepared(fits, rows, request, {})
+    request, estimate = _prepared(fitted, rows, request, {})
     request = requests.trimmed(request, rows, trim)
     title = f"{'Average' if weights is None else 'Weighted average'} partial effects"
-    return estimated_effects(title, request, fits.dataset, fitted, bias_correction)
+    return estimated_effects(title, request, fitted, estimate, bias_correction)
 
 
-def for_summary(fits: EffectFits, *, fold: bool) -> KNPEffects | str:
+def for_summary(fitted: FittedModel, *, fold: bool) -> KNPEffects | str:
     """The summary's average effects, or a sentence that says why there are none.
 
     With ``fold``, those of fixed effects are left out.
     """
-    dataset = fits.dataset
+    dataset = fitted.dataset
     if dataset.rows is None:
         return "Average effects need the data, which were removed."
     names = usual_variables(dataset.coding, dataset.person_means)
@@ -117,14 +118,14 @@ def for_summary(fits: EffectFits, *, fold: bool) -> KNPEffects | str:
         # The notes under the table repeat any warning.
         with warnings.catch_warnings(action="ignore", category=ModelWarning):
             request = requests.averages(dataset, shown or names, None, None, None)
-            request, fitted = fits.prepare(replace(request, named=False), {})
-            return estimated_effects("Average partial effects", request, dataset, fitted)
+            request, estimate = prepare(fitted, replace(request, named=False), {})
+            return estimated_effects("Average partial effects", request, fitted, estimate)
     except ValueError as error:
         return f"No average effects: {error}"
 
 
 def cape(
-    fits: EffectFits,
+    fitted: FittedModel,
     variables: Names | None,
     where: Regions | None,
     by: ColumnLike | None,
@@ -135,34 +136,34 @@ def cape(
     data: Table | None,
 ) -> KNPEffects:
     """Average effects within regions."""
-    rows = _averaged_rows(fits, data)
+    rows = _averaged_rows(fitted, data)
     regions = find_regions(rows, where, by)
     request = requests.averages(rows, variables, regions, None, per, at)
-    request, fitted = _prepared(fits, rows, request, regions, where, by)
+    request, estimate = _prepared(fitted, rows, request, regions, where, by)
     request = requests.trimmed(request, rows, trim)
     title = "Conditional average partial effects"
-    return estimated_effects(title, request, fits.dataset, fitted, bias_correction)
+    return estimated_effects(title, request, fitted, estimate, bias_correction)
 
 
-def _averaged_rows(fits: EffectFits, data: Table | None) -> Dataset:
+def _averaged_rows(fitted: FittedModel, data: Table | None) -> Dataset:
     """The dataset with the rows that are to be averaged over."""
-    return fits.dataset if data is None else population(fits.dataset, data)
+    return fitted.dataset if data is None else population(fitted.dataset, data)
 
 
 def _prepared(
-    fits: EffectFits,
+    fitted: FittedModel,
     rows: Dataset,
     request: requests.Request,
     regions: dict[str, Array],
     where: Regions | None = None,
     by: ColumnLike | None = None,
-) -> tuple[requests.Request, ResultsData]:
+) -> tuple[requests.Request, Estimate]:
     """A request over regions of some rows with all its notes, and the fit that is to answer it."""
     notes = request.notes + outside_notes(rows, where, by)
-    if rows is not fits.dataset:
-        notes = population_notes(fits.dataset, rows) + notes
+    if rows is not fitted.dataset:
+        notes = population_notes(fitted.dataset, rows) + notes
         request = replace(request, population=rows)
-    return fits.prepare(replace(request, notes=notes), regions)
+    return prepare(fitted, replace(request, notes=notes), regions)
 
 
 def regions_of(rows: Dataset, where: Regions | None, by: ColumnLike | None) -> dict[str, Array]:
@@ -171,26 +172,26 @@ def regions_of(rows: Dataset, where: Regions | None, by: ColumnLike | None) -> d
 
 
 def margins(
-    fits: EffectFits,
+    fitted: FittedModel,
     at: Scenarios | None,
     by: ColumnLike | None,
     where: Regions | None,
     data: Table | None,
 ) -> KNPEffects:
     """Average probabilities under some scenarios."""
-    dataset = fits.dataset
-    rows = _averaged_rows(fits, data)
+    dataset = fitted.dataset
+    rows = _averaged_rows(fitted, data)
     regions = regions_of(rows, where, by)
     request = margins_request(rows, at, regions)
-    request, fitted = _prepared(fits, rows, request, regions, where, by)
-    found = answer(request, dataset, fitted)
+    request, estimate = _prepared(fitted, rows, request, regions, where, by)
+    found = answer(request, estimate)
     found = found._replace(sampling_dist=replace(found.sampling_dist, probabilities=True))
     title = f"Average predicted {dataset.response}"
-    return tabled(title, request, found, dataset, fitted, method="margin")
+    return tabled(title, request, found, fitted, estimate, method="margin")
 
 
 def change(
-    fits: EffectFits,
+    fitted: FittedModel,
     variables: Names | None,
     step: float | Literal["sd"] | tuple[float | str, float | str],
     by: ColumnLike | None,
@@ -200,22 +201,22 @@ def change(
     data: Table | None,
 ) -> KNPEffects:
     """Average probabilities after a step in each variable, set against those before it."""
-    dataset = fits.dataset
+    dataset = fitted.dataset
     scale = _settings.choice("scale", scale, tuple(SCALES))
-    rows = _averaged_rows(fits, data)
+    rows = _averaged_rows(fitted, data)
     regions = regions_of(rows, where, by)
     request, labels, signs = changes(rows, variables, step, at, regions)
     request = replace(request, link=SCALES[scale])
-    request, fitted = _prepared(fits, rows, request, regions, where, by)
-    found = compared(answer(request, dataset, fitted), scale, signs)
+    request, estimate = _prepared(fitted, rows, request, regions, where, by)
+    found = compared(answer(request, estimate), scale, signs)
     kind = {"ratio": "Risk", "odds": "Odds"}.get(scale)
     title = f"{kind} ratios of {dataset.response}" if kind else "Average effects of changes"
     request = replace(request, labels=labels)
-    return tabled(title, request, found, dataset, fitted, method=scale if kind else None)
+    return tabled(title, request, found, fitted, estimate, method=scale if kind else None)
 
 
 def get_margeff(
-    fits: EffectFits,
+    fitted: FittedModel,
     at: Literal["overall", "mean", "median", "zero", "all"],
     method: Literal["dydx", "eyex", "dyex", "eydx"],
     atexog: Mapping[str | int, Held | Sequence[Held]] | None,
@@ -226,20 +227,20 @@ def get_margeff(
     at = _settings.choice("at", at, ("overall", "mean", "median", "zero", "all"))
     method = _settings.choice("method", method, ("dydx", "eyex", "dyex", "eydx"))
     given = dict(atexog or {})
-    request = marginal(fits.dataset, at, method, given, dummy=dummy, count=count)
+    request = marginal(fitted.dataset, at, method, given, dummy=dummy, count=count)
     if at == "all":
-        values = _by_row(fits, request.counterfactuals)
-        index = fits.dataset.used_rows.frame.index
+        values = _by_row(fitted, request.counterfactuals)
+        index = fitted.dataset.used_rows.frame.index
         return RowEffects(pd.DataFrame(values * request.scale, index, request.labels))
-    fitted = fits.fitted.for_effects
+    estimate = fitted.debiased
     if at == "overall":
-        request, fitted = fits.prepare(request, {})
+        request, estimate = prepare(fitted, request, {})
     title = f"Marginal effects ({at})"
-    return estimated_effects(title, request, fits.dataset, fitted, True, method)
+    return estimated_effects(title, request, fitted, estimate, True, method)
 
 
 def compare_probit(
-    fits: EffectFits,
+    fitted: FittedModel,
     variables: Names | None,
     where: Regions | None,
     by: ColumnLike | None,
@@ -251,23 +252,21 @@ def compare_probit(
     namespace: Mapping[str, Any],
 ) -> ProbitComparison:
     """The same effects under the fit and its benchmarks. ``namespace`` has the caller's names."""
-    dataset = fits.dataset
+    dataset = fitted.dataset
     regions = None
     if where is not None or by is not None:
         regions = {"": np.arange(len(dataset.endog))} | find_regions(dataset, where, by)
     request = requests.averages(dataset, variables, regions, None, per)
-    request, answering = _prepared(fits, dataset, request, regions or {}, where, by)
+    request, answering = _prepared(fitted, dataset, request, regions or {}, where, by)
     other = dataset
     link = _settings.choice("link", link, tuple(comparison.LINKS))
     if benchmark is not None:
         other = intake.benchmark(dataset, benchmark, namespace)
     rival = comparison.Benchmark(other, link)
-    return comparison.compare(
-        dataset, fits.fitted, answering, request, rival, holdout, _settings.jobs(n_jobs)
-    )
+    return comparison.compare(fitted, answering, request, rival, holdout, _settings.jobs(n_jobs))
 
 
-def to_marginaleffects(fits: EffectFits) -> ModelAbstract:
+def to_marginaleffects(fitted: FittedModel) -> ModelAbstract:
     """The debiased fit as a model of that package, which is imported only now."""
     try:
         from knpbinary._questions.exporting import Exported
@@ -275,4 +274,4 @@ def to_marginaleffects(fits: EffectFits) -> ModelAbstract:
         raise ImportError(
             f'{error}. Install the package with pip install "marginaleffects>=0.6" "polars<2".'
         ) from error
-    return Exported(fits.dataset, fits.fitted.for_effects)
+    return Exported(fitted.debiased)

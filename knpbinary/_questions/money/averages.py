@@ -16,13 +16,14 @@ import pandas as pd
 from knpbinary._base.arrays import Array
 from knpbinary._base.messages import level_name
 from knpbinary._data.dataset import Dataset
+from knpbinary._inference.estimate import Estimate
+from knpbinary._inference.intervals import SamplingDistribution
 from knpbinary._inference.separation import separated_rows
 from knpbinary._questions.effects import averaging, requests
 from knpbinary._questions.effects.answers import Answer, answer
 from knpbinary._questions.effects.counterfactuals import Counterfactuals, Effect
 from knpbinary._questions.effects.requests import Request, WantedMean, region_matrix
 from knpbinary._questions.effects.scenarios import Scenario
-from knpbinary._questions.fitted import ResultsData
 from knpbinary._questions.money.bid_scale import BidScale, Function
 
 #: What is said, after their labels, of estimates that need the index of separated rows.
@@ -70,17 +71,15 @@ def labelling(dataset: Dataset, labels: list[str], notes: list[str]) -> Request:
     return Request(effects, labels, everywhere, np.ones(len(labels)), notes=notes)
 
 
-def under_restrictions(
-    table_of: Callable[[ResultsData], MoneyTable], fitted: ResultsData
-) -> MoneyTable:
-    """A table with the estimates of any restricted fit, and the unrestricted fit's intervals."""
-    table = table_of(replace(fitted, restricted=None))
-    if fitted.reported_fit is fitted.estimate.inference_fit:
+def under_constraints(table_of: Callable[[Estimate], MoneyTable], estimate: Estimate) -> MoneyTable:
+    """A table with the values of any constrained fit, and the unconstrained fit's intervals."""
+    table = table_of(replace(estimate, reported=estimate.fit))
+    if estimate.reported is estimate.fit:
         return table
-    restricted = table_of(fitted.around_reported_fit)
-    unrestricted, sampling_dist, notes = table.answer
-    values = np.where(np.isnan(unrestricted), np.nan, restricted.answer.values)
-    sampling_dist = replace(sampling_dist, shift=unrestricted - values)
+    constrained = table_of(estimate.at_reported())
+    unconstrained, sampling_dist, notes = table.answer
+    values = np.where(np.isnan(unconstrained), np.nan, constrained.answer.values)
+    sampling_dist = replace(sampling_dist, shift=unconstrained - values)
     return table._replace(answer=Answer(values, sampling_dist, notes))
 
 
@@ -95,16 +94,16 @@ def amount_effect(bid_scale: BidScale, scenario: Scenario, function: Function) -
     return Effect(scenario.label, None, None, held, through=bid_scale.through(function))
 
 
-def by_row(dataset: Dataset, fitted: ResultsData, effects: list[Effect]) -> Array:
+def by_row(dataset: Dataset, estimate: Estimate, effects: list[Effect]) -> Array:
     """The effects at each row of the sample, (effects, rows)."""
-    fit = fitted.estimate.inference_fit
+    fit = estimate.fit
     counterfactuals = Counterfactuals.of(dataset, dataset.table(), effects)
-    return averaging.row_values(fit, counterfactuals.under(fit, fitted.separated))
+    return averaging.row_values(fit, counterfactuals.under(fit, estimate.separated))
 
 
 def averages_and_rate(
     dataset: Dataset,
-    fitted: ResultsData,
+    estimate: Estimate,
     bid_scale: BidScale,
     wanted: list[WantedMean],
     regions: dict[str, Array],
@@ -116,25 +115,32 @@ def averages_and_rate(
 
     # The rate itself means nothing if the index can change its scale, as it also does in a draw
     # that chooses another error distribution.
-    retuned = fitted.draws is not None and fitted.draws.refit == "tuning"
-    rescales = retuned or fitted.estimate.inference_fit.distribution.rescales_index
+    retuned = estimate.draws is not None and estimate.draws.refit == "tuning"
+    rescales = retuned or estimate.fit.distribution.rescales_index
     measure = bid_scale.demand_slope if rescales else bid_scale.plain_rate
     rate = Effect(bid_scale.name, None, None, through=bid_scale.through(measure))
 
     request = requests.listed(
         dataset, [*wanted, WantedMean(rate.label, rate, len(regions))], matrix
     )
-    values, sampling_dist, notes = answer(request, dataset, fitted)
+    values, sampling_dist, notes = answer(request, estimate)
     averages = Answer(
-        values[:-1], replace(sampling_dist, deviations=sampling_dist.deviations[:, :-1]), notes
+        values[:-1],
+        SamplingDistribution(
+            sampling_dist.deviations[:, :-1],
+            sampling_dist.interval,
+            sampling_dist.df,
+            linear=sampling_dist.linear,
+        ),
+        notes,
     )
     return averages, sampling_dist.deviations[:, -1] / values[-1]
 
 
-def has_separated_rows(dataset: Dataset, fitted: ResultsData, regions: dict[str, Array]) -> Array:
+def has_separated_rows(dataset: Dataset, estimate: Estimate, regions: dict[str, Array]) -> Array:
     """Whether each region, or else the whole sample, has rows whose index is infinite."""
     x = dataset.regressors
     separated = np.zeros(len(x), dtype=bool)
-    if len(fitted.separated):
-        separated = separated_rows(x, fitted.estimate.fit, fitted.separated)
+    if len(estimate.separated):
+        separated = separated_rows(x, estimate.reported, estimate.separated)
     return np.array([separated[rows].any() for rows in regions.values()] or [separated.any()])

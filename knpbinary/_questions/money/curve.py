@@ -21,6 +21,7 @@ from scipy import special
 from knpbinary._base.arrays import Array
 from knpbinary._base.messages import listing
 from knpbinary._data.dataset import Dataset
+from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.intervals import CRITICAL, SamplingDistribution
 from knpbinary._likelihood.distribution import normal_density
 from knpbinary._questions.effects import requests
@@ -28,7 +29,6 @@ from knpbinary._questions.effects.answers import Answer, answer
 from knpbinary._questions.effects.counterfactuals import Effect
 from knpbinary._questions.effects.requests import WantedMean, joined, region_matrix
 from knpbinary._questions.effects.scenarios import Scenario, find_scenarios, scenario_notes
-from knpbinary._questions.fitted import ResultsData
 from knpbinary._questions.money import averages
 from knpbinary._questions.money.averages import MoneyTable, read_statistics
 from knpbinary._terms.shapes import Restriction
@@ -39,12 +39,13 @@ _BIDS = 51
 _BELOW = 0.05
 
 
-def bid_in_g(dataset: Dataset, fitted: ResultsData, named: str | None) -> Restriction | None:
+def bid_in_g(main: Estimate, named: str | None) -> Restriction | None:
     """The restriction on the bid if that is a variable of g, or ``None`` if it is v.
 
     Unless the caller has ``named`` it, the bid is v if a yes grows less likely with that. Otherwise
     it is the variable that was v before ``relax()``, or else the only one in which g decreases.
     """
+    dataset = main.dataset
     coding = dataset.coding
     decreasing = {own.variable: own for own in dataset.restrictions if own.direction < 0}
     special = coding.variables(coding.linear[:1]) if coding.special else []
@@ -56,7 +57,7 @@ def bid_in_g(dataset: Dataset, fitted: ResultsData, named: str | None) -> Restri
                 f"relax(constraints={{{named!r}: 'decreasing'}})."
             )
         return decreasing.get(named)
-    if not decreasing or (special and fitted.estimate.fit.slope < 0):
+    if not decreasing or (special and main.reported.slope < 0):
         return None
     if dataset.recipe.former_special is not None:
         return decreasing.get(dataset.recipe.former_special)
@@ -145,7 +146,7 @@ def _crossings(bids: Array, heights: Array) -> Array:
 
 def willingness_along_curve(
     dataset: Dataset,
-    fitted: ResultsData,
+    estimate: Estimate,
     bid: Restriction,
     what: Any,
     upper: Any,
@@ -164,7 +165,7 @@ def willingness_along_curve(
     scenarios = find_scenarios(dataset, data, at)
     if bid.variable in scenarios[0].values:
         raise ValueError(f"at= cannot hold the bid {bid.variable!r}. For that, use margins().")
-    demands, reasons = _demands(dataset, fitted, bid, scenarios, regions)
+    demands, reasons = _demands(dataset, estimate, bid, scenarios, regions)
 
     estimates = {}
     outside = []
@@ -211,7 +212,7 @@ def willingness_along_curve(
 
 def _demands(
     dataset: Dataset,
-    fitted: ResultsData,
+    estimate: Estimate,
     bid: Restriction,
     scenarios: list[Scenario],
     regions: dict[str, Array],
@@ -232,7 +233,7 @@ def _demands(
                 label = joined(f"demand at {amount:.4g}", labels[-1])
                 wanted.append(WantedMean(label, effect, number))
     matrix = region_matrix(regions, np.ones(len(dataset.endog)))
-    shares, sampling_dist, notes = answer(requests.listed(dataset, wanted, matrix), dataset, fitted)
+    shares, sampling_dist, notes = answer(requests.listed(dataset, wanted, matrix), estimate)
 
     positions = np.arange(len(wanted)).reshape(len(labels), len(bids))
     demands = [_Demand(bids, shares[own], sampling_dist.take(own)) for own in positions]

@@ -11,13 +11,13 @@ import numpy as np
 from knpbinary._base.arrays import Array
 from knpbinary._base.messages import listing
 from knpbinary._data.dataset import Dataset
+from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.intervals import fieller
 from knpbinary._questions.effects import requests
 from knpbinary._questions.effects.answers import Answer
 from knpbinary._questions.effects.counterfactuals import usual_variables
 from knpbinary._questions.effects.requests import Request, WantedMean
 from knpbinary._questions.effects.scenarios import Scenario
-from knpbinary._questions.fitted import ResultsData
 from knpbinary._questions.money import averages
 from knpbinary._questions.money.averages import MoneyTable
 from knpbinary._questions.money.bid_scale import BidScale
@@ -27,11 +27,11 @@ _BEYOND = 0.25
 
 
 def values_in_money(
-    dataset: Dataset, fitted: ResultsData, variables: Any, regions: dict[str, Array], at: Any
+    dataset: Dataset, estimate: Estimate, variables: Any, regions: dict[str, Array], at: Any
 ) -> MoneyTable:
     """The values of some variables, with Fieller's intervals."""
     bid_scale = BidScale.of(dataset)
-    rate = bid_scale.rate(fitted.estimate.inference_fit)
+    rate = bid_scale.rate(estimate.fit)
     if bid_scale.is_log and rate <= 0:
         raise ValueError(
             f"A yes grows likelier with {bid_scale.name!r}, as with income. Under a log, a value "
@@ -39,20 +39,20 @@ def values_in_money(
             f"For values in money, enter {bid_scale.name!r} without the log."
         )
     request = _request(dataset, bid_scale, variables, regions, at)
-    found, rate_deviations = _effects_on_medians(dataset, fitted, bid_scale, request, regions)
+    found, rate_deviations = _effects_on_medians(dataset, estimate, bid_scale, request, regions)
 
     # Where more money raises the probability, as income does, a gain is worth more of it too.
     values = np.sign(rate) * found.values
     deviations = np.sign(rate) * found.sampling_dist.deviations
     warnings = []
     if bid_scale.is_log:
-        by_region = averages.has_separated_rows(dataset, fitted, regions)
+        by_region = averages.has_separated_rows(dataset, estimate, regions)
         unbounded = np.tile(by_region, len(request.counterfactuals.effects))
         if unbounded.any():
             warnings.append(f"{listing(compress(request.labels, unbounded))} {averages.UNBOUNDED}")
         values = np.where(unbounded, np.nan, values)
         deviations = np.where(unbounded, np.nan, deviations)
-    warnings += _extrapolations(dataset, fitted, bid_scale, request, values)
+    warnings += _extrapolations(dataset, estimate, bid_scale, request, values)
 
     sampling_dist, reach = fieller(
         replace(found.sampling_dist, deviations=deviations), rate_deviations
@@ -88,7 +88,7 @@ def _request(
 
 def _effects_on_medians(
     dataset: Dataset,
-    fitted: ResultsData,
+    estimate: Estimate,
     bid_scale: BidScale,
     request: Request,
     regions: dict[str, Array],
@@ -102,11 +102,11 @@ def _effects_on_medians(
     for position, label in enumerate(request.labels):
         effect_number, region = divmod(position, request.regions.shape[0])
         wanted.append(WantedMean(label, effects[effect_number], region))
-    return averages.averages_and_rate(dataset, fitted, bid_scale, wanted, regions)
+    return averages.averages_and_rate(dataset, estimate, bid_scale, wanted, regions)
 
 
 def _extrapolations(
-    dataset: Dataset, fitted: ResultsData, bid_scale: BidScale, request: Request, values: Array
+    dataset: Dataset, estimate: Estimate, bid_scale: BidScale, request: Request, values: Array
 ) -> list[str]:
     """A warning for the values that rest on amounts of money which nobody was asked."""
     low, high = bid_scale.bids[[0, -1]]
@@ -118,7 +118,7 @@ def _extrapolations(
     beyond = np.abs(values) * np.repeat(steps, request.regions.shape[0]) > high - low
     if bid_scale.is_log:
         median = averages.amount_effect(bid_scale, Scenario(), bid_scale.median)
-        (medians,) = averages.by_row(dataset, fitted, [median])
+        (medians,) = averages.by_row(dataset, estimate, [median])
         weighted = np.nan_to_num(medians) * dataset.sample().weights
         from_above = request.regions @ (weighted * (medians > high))
         mostly_above = from_above > _BEYOND * (request.regions @ weighted)

@@ -25,6 +25,7 @@ from scipy import optimize, special
 from knpbinary._base.arrays import Array, quantiles
 from knpbinary._base.messages import abridged, listing
 from knpbinary._data.dataset import Dataset
+from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.intervals import CRITICAL, SamplingDistribution, fieller
 from knpbinary._likelihood.distribution import UnitDistribution, normal_density
 from knpbinary._questions.checks.diagnostics import FEW_VALUES
@@ -32,7 +33,6 @@ from knpbinary._questions.effects.answers import Answer
 from knpbinary._questions.effects.counterfactuals import Effect
 from knpbinary._questions.effects.requests import WantedMean, joined
 from knpbinary._questions.effects.scenarios import Scenario, find_scenarios, scenario_notes
-from knpbinary._questions.fitted import ResultsData
 from knpbinary._questions.money import averages
 from knpbinary._questions.money.averages import MoneyTable
 from knpbinary._questions.money.bid_scale import BidScale
@@ -142,34 +142,39 @@ class _Estimate(NamedTuple):
 
 
 def willingness_to_pay(
-    dataset: Dataset, fitted: ResultsData, what: Any, upper: Any, at: Any, regions: dict[str, Array]
+    dataset: Dataset,
+    estimate: Estimate,
+    what: Any,
+    upper: Any,
+    at: Any,
+    regions: dict[str, Array],
+    *,
+    tails_are_known: bool,
 ) -> MoneyTable:
     """The statistics that ``wtp`` is asked for, under each scenario and in each region."""
     statistics = averages.read_statistics(what, upper)
     bid_scale = BidScale.of(dataset)
     data = dataset.table()
     scenarios = find_scenarios(dataset, data, at)
-    rate = _positive_rate(bid_scale, fitted)
+    rate = _positive_rate(bid_scale, estimate)
     if bid_scale.name in scenarios[0].values:
         raise ValueError(f"at= cannot hold the bid {bid_scale.name!r}. For that, use margins().")
 
-    rows = list(_table_rows(dataset, fitted, bid_scale, statistics, scenarios, regions))
+    rows = list(_table_rows(dataset, estimate, bid_scale, statistics, scenarios, regions))
     wanted = _wanted_averages(bid_scale, rate, upper, rows)
-    found, rate_deviations = averages.averages_and_rate(dataset, fitted, bid_scale, wanted, regions)
+    found, rate_deviations = averages.averages_and_rate(
+        dataset, estimate, bid_scale, wanted, regions
+    )
     behind = _by_table_row(found)
     estimator = _Estimator(bid_scale, rate, upper, found.sampling_dist, rate_deviations)
-    estimates = [
-        estimator.estimate(row, parts.own) for row, parts in zip(rows, behind, strict=True)
-    ]
+    estimates = [estimator.amount(row, parts.own) for row, parts in zip(rows, behind, strict=True)]
 
     warnings = estimator.extrapolations(rows, estimates, behind)
     means = [k for k, row in enumerate(rows) if row.level is None and upper is None]
-    # With order=, the error's tails are the caller's assumption.
-    tails_are_known = bool(fitted.options.orders)
     infinite = [
         k for k in means if estimator.may_be_infinite(estimates[k], behind[k], tails_are_known)
     ]
-    separated = averages.has_separated_rows(dataset, fitted, regions)
+    separated = averages.has_separated_rows(dataset, estimate, regions)
     unbounded = [k for k in means if separated[rows[k].region]]
     for positions, reason in (infinite, _MAY_BE_INFINITE), (unbounded, averages.UNBOUNDED):
         if positions:
@@ -187,8 +192,8 @@ def willingness_to_pay(
     return MoneyTable(request, _answer(estimates, found), warnings)
 
 
-def _positive_rate(bid_scale: BidScale, fitted: ResultsData) -> float:
-    rate = bid_scale.rate(fitted.estimate.inference_fit)
+def _positive_rate(bid_scale: BidScale, estimate: Estimate) -> float:
+    rate = bid_scale.rate(estimate.fit)
     if rate <= 0:
         raise ValueError(
             f"A yes grows likelier with {bid_scale.name!r}, so it is no price. For a payment that "
@@ -199,17 +204,17 @@ def _positive_rate(bid_scale: BidScale, fitted: ResultsData) -> float:
 
 def _table_rows(
     dataset: Dataset,
-    fitted: ResultsData,
+    estimate: Estimate,
     bid_scale: BidScale,
     statistics: dict[str, float | None],
     scenarios: list[Scenario],
     regions: dict[str, Array],
 ) -> Iterator[_Row]:
-    distribution = fitted.estimate.inference_fit.distribution
+    distribution = estimate.fit.distribution
     weights = dataset.sample().weights
     members = regions or {"": np.arange(len(weights))}
     effects = [averages.amount_effect(bid_scale, s, lambda index, *_: index) for s in scenarios]
-    indexes = averages.by_row(dataset, fitted, effects)
+    indexes = averages.by_row(dataset, estimate, effects)
     for name, level in statistics.items():
         for scenario, index in zip(scenarios, indexes, strict=True):
             for number, (region, rows) in enumerate(members.items()):
@@ -268,7 +273,7 @@ class _Estimator:
     sampling_dist: SamplingDistribution
     rate_deviations: Array
 
-    def estimate(self, row: _Row, own: _Average) -> _Estimate:
+    def amount(self, row: _Row, own: _Average) -> _Estimate:
         if not np.isfinite(own.value):
             return _Estimate(own.value, np.nan * own.deviations, np.nan * CRITICAL)
         if row.level is not None:
@@ -343,8 +348,8 @@ class _Estimator:
         named = [
             f"{row.label!r} ({parts.at_highest.value:.0%} above, "
             f"{1 - parts.at_lowest.value:.0%} below)"
-            for row, estimate, parts in zip(rows, estimates, behind, strict=True)
-            if self._extrapolates(row, estimate.value, parts)
+            for row, amount, parts in zip(rows, estimates, behind, strict=True)
+            if self._extrapolates(row, amount.value, parts)
         ]
         if not named:
             return []
@@ -383,9 +388,9 @@ def _bids_note(bid_scale: BidScale) -> str:
 
 
 def _answer(estimates: list[_Estimate], found: Answer) -> Answer:
-    values = np.array([estimate.value for estimate in estimates])
-    deviations = np.column_stack([estimate.deviations for estimate in estimates])
-    profile = np.array([estimate.profile for estimate in estimates])
+    values = np.array([amount.value for amount in estimates])
+    deviations = np.column_stack([amount.deviations for amount in estimates])
+    profile = np.array([amount.profile for amount in estimates])
     return Answer(
         values, replace(found.sampling_dist, deviations=deviations, profile=profile), found.notes
     )

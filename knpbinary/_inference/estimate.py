@@ -1,0 +1,189 @@
+"""A whole fit: its coefficients, their covariance, and any bootstrap draws."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from knpbinary._base.arrays import Array
+from knpbinary._data.dataset import Dataset
+from knpbinary._fit.sieve import PenalizedFit
+from knpbinary._inference.covariance import CovarianceOptions, covariance_factor
+from knpbinary._inference.intervals import SamplingDistribution
+from knpbinary._inference.resampling import Draws
+from knpbinary._likelihood.clusters import Clusters
+from knpbinary._likelihood.objective import Problem
+from knpbinary._likelihood.sample import Sample
+
+
+@dataclass(frozen=True)
+class SamplingDesign:
+    """How the rows were sampled, and how the variance of a sum over them is estimated.
+
+    Attributes
+    ----------
+    clusters : Clusters or None
+        They go with the data, when those are removed. The three counts below stay.
+    cov_options : CovarianceOptions
+    cluster_counts : tuple of int
+        The number of clusters in each dimension, the larger first.
+    n_strata : int
+    cluster_df : int
+        The degrees of freedom of a clustered variance.
+    dispersion : float
+        The variance of a share over the binomial's, as the fit assumed it.
+    """
+
+    clusters: Clusters | None
+    cov_options: CovarianceOptions
+    cluster_counts: tuple[int, ...] = ()
+    n_strata: int = 0
+    cluster_df: int = 0
+    dispersion: float = 1.0
+
+    @classmethod
+    def of(cls, clusters: Clusters | None, cov_options: CovarianceOptions) -> SamplingDesign:
+        """The design with these clusters, which it counts."""
+        if clusters is None:
+            return cls(None, cov_options)
+        n_strata = 0 if clusters.strata is None else len(clusters.stratum_sizes)
+        return cls(clusters, cov_options, tuple(clusters.sizes), n_strata, clusters.df)
+
+    def with_options(self, **changes: Any) -> SamplingDesign:
+        """The design with some of its ``cov_options`` changed."""
+        return replace(self, cov_options=replace(self.cov_options, **changes))
+
+    def sample_of(self, dataset: Dataset) -> Sample:
+        """A dataset as arrays, with these clusters and this dispersion."""
+        return dataset.sample(self.clusters).with_dispersion(self.dispersion)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fit with all that inference on it needs. It knows of no other estimate.
+
+    The main fit, the debiased fit, each refit, Probit and the linear model are each one.
+
+    Attributes
+    ----------
+    dataset : Dataset
+    design : SamplingDesign
+    nobs, edf : float
+        The observations, and the effective parameters that count against them in t and F tests.
+    fit : PenalizedFit
+        The optimum, without any constraint on the shape of g. Its coordinates are the coefficients
+        and then the shape of the error. The covariance and the draws are those of this fit.
+    cov_factor : ndarray, (k, fit.size)
+        A matrix R for which ``R.T @ R`` is the analytic covariance.
+    first_stage_factor : ndarray, (k, coefficients of the first stage)
+        The further columns of R.
+    separated : ndarray, (directions, columns)
+        The combinations of v, z and w that separation leaves without an estimate.
+    reported : PenalizedFit
+        The fit whose values are reported. It is ``fit`` itself, unless that breaks a constraint.
+        A constrained estimate is biased where the constraint binds, and neither the delta method
+        nor the bootstrap gives its distribution there (Andrews, 2000). So intervals rest on
+        ``fit``. In the main estimate of a file of format 1 or 2, ``fit`` has a weaker penalty.
+    draws : Draws or None
+
+    References
+    ----------
+    Andrews, D. W. K. (2000). Inconsistency of the bootstrap when a parameter is on the boundary of
+    the parameter space. Econometrica 68, 399-405.
+    """
+
+    dataset: Dataset
+    design: SamplingDesign
+    nobs: float
+    edf: float
+    fit: PenalizedFit
+    cov_factor: Array
+    first_stage_factor: Array
+    separated: Array
+    reported: PenalizedFit
+    draws: Draws | None = None
+
+    @classmethod
+    def of(
+        cls,
+        dataset: Dataset,
+        design: SamplingDesign,
+        solved: SolvedFit,
+        *,
+        edf: float,
+        separated: Array,
+        factor: Array | None = None,
+    ) -> Estimate:
+        """The estimate at an optimum. The ``factor`` of its covariance is by default the usual."""
+        sample, problem, fit = solved
+        if factor is None:
+            factor = covariance_factor(problem, fit, sample, design.cov_options)
+        return cls(
+            dataset=dataset,
+            design=design,
+            nobs=sample.nobs,
+            edf=edf,
+            fit=fit,
+            cov_factor=factor[:, : fit.size],
+            first_stage_factor=factor[:, fit.size :],
+            separated=separated,
+            reported=fit,
+        )
+
+    def refitted(self, solved: SolvedFit) -> Estimate:
+        """The estimate of another optimum on these rows, with the same degrees of freedom."""
+        return Estimate.of(
+            self.dataset, self.design, solved, edf=self.edf, separated=self.separated
+        )
+
+    def sample(self) -> Sample:
+        """The rows as arrays."""
+        return self.design.sample_of(self.dataset)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit converged, both without and with any constraints."""
+        return self.fit.converged and self.reported.converged
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether the model constrains the shape of g, binding or not."""
+        return bool(self.dataset.restrictions)
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of t and F tests: with clusters, their number less the strata."""
+        return float(self.design.cluster_df or self.nobs - self.edf)
+
+    def analytic(self) -> Estimate:
+        """The estimate without its draws, so that its intervals come from the covariance."""
+        return replace(self, draws=None)
+
+    def at_reported(self) -> Estimate:
+        """The reported fit as an estimate of its own, with the analytic covariance.
+
+        The further curves of a constrained fit count as known.
+        """
+        if self.reported is self.fit:
+            return self
+        positions = np.full(self.reported.size - self.fit.size, self.fit.sieve.n_main)
+        cov_factor = np.insert(self.cov_factor, positions, 0.0, axis=1)
+        return replace(self, fit=self.reported, cov_factor=cov_factor, draws=None)
+
+    def sampling_dist_from(self, deviations: Array) -> SamplingDistribution:
+        """Deviations, analytic or by draw, with the kind of interval that this estimate has."""
+        df = self.df if self.design.cov_options.use_t else np.inf
+        if self.draws is None:
+            return SamplingDistribution(deviations, None, df)
+        is_linear = self.draws.steps is not None
+        return SamplingDistribution(deviations, self.draws.interval, df, linear=is_linear)
+
+
+class SolvedFit(NamedTuple):
+    """A fit with its sample and its problem, which hold the design and so are never kept."""
+
+    sample: Sample
+    problem: Problem
+    fit: PenalizedFit

@@ -1,0 +1,92 @@
+"""The migration of format 3, from plain data to plain data.
+
+Format 3 held all the fits of a result in one record, and the sampling design among its statistics.
+Format 4 has a whole estimate for each fit.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from knpbinary._storage.values import Decoder, Encoder, record
+
+Fields = dict[str, Any]
+
+_OF_DESIGN = ("nobs", "edf", "n_clusters", "df_clusters", "n_strata", "n_crossed")
+
+
+def upgrade(content: Any) -> Any:
+    """The content of a format 3 file, in format 4."""
+    if content["is"] != "results":
+        return content
+    return record("results", _results(**content["fields"]))
+
+
+def _results(model: Fields, fitted: Fields, effects: Fields | None) -> Fields:
+    old = fitted["fields"]
+    tuning = dict(old["estimate"]["fields"])
+    reported = tuning.pop("fit")
+    fit = tuning.pop("undersmoothed")
+    statistics = Decoder()(old["statistics"])
+    design = _design(old["clusters"], old["rule"], statistics, tuning.pop("dispersion"))
+    shared = {
+        "design": design,
+        "nobs": statistics["nobs"],
+        "edf": statistics["edf"],
+        "separated": old["separated"],
+    }
+
+    factor = Decoder()(old["cov_factor"])
+    main = shared | {
+        "fit": fit,
+        "reported": reported,
+        "cov_factor": old["cov_factor"],
+        "first_stage_factor": old["first_factor"] or Encoder()(factor[:, :0]),
+        "draws": old["draws"],
+    }
+    debiased = main | {"reported": old["restricted"] or fit}
+    if old["debiased"] is not None:
+        # The columns of a first stage followed the fit's own in one matrix.
+        own = old["debiased"]["fields"]
+        factor = Decoder()(own["cov_factor"])
+        size = factor.shape[1] - Decoder()(main["first_stage_factor"]).shape[1]
+        debiased = shared | {
+            "fit": own["fit"],
+            "reported": own["restricted"] or own["fit"],
+            "cov_factor": Encoder()(factor[:, :size]),
+            "first_stage_factor": Encoder()(factor[:, size:]),
+            "draws": own["draws"],
+        }
+
+    shocks = old["shocks"]["fields"] if old["shocks"] else old | {"posterior": None}
+    doubts = old["doubts"]["fields"] if old["doubts"] else {"bent": None, "interacting": False}
+    measures = {name: value for name, value in statistics.items() if name not in _OF_DESIGN}
+    return doubts | {
+        "model": model,
+        "options": old["options"],
+        "tuning": record("tuning", tuning),
+        "main": record("estimate", main),
+        "debiased": record("estimate", debiased),
+        "statistics": Encoder()(measures),
+        "notes": old["notes"],
+        "design_as_given": _design(shocks["clusters"], shocks["rule"], {}, 1.0),
+        "shocks": shocks["posterior"],
+        "predates_remainder": old["predates_remainder"],
+        "effects": effects,
+    }
+
+
+def _design(clusters: Fields | None, rule: Fields, counts: Fields, dispersion: float) -> Fields:
+    """The record of a sampling design, whose ``counts`` stood among the statistics."""
+    cov_options = dict(rule["fields"])
+    cov_options["cov_type_was_chosen"] = cov_options.pop("chosen")
+    sizes = [int(counts[name]) for name in ("n_crossed", "n_clusters") if counts.get(name)]
+    fields = {
+        "clusters": clusters,
+        "cluster_counts": Encoder()(tuple(sizes)),
+        "n_strata": int(counts.get("n_strata", 0)),
+        # Format 1 had no strata, and did not keep the degrees of freedom.
+        "cluster_df": int(counts.get("df_clusters", sizes[-1] - 1)) if sizes else 0,
+        "dispersion": dispersion,
+    }
+    return record("sampling design", fields | cov_options)
