@@ -29,14 +29,15 @@ from knpbinary._base_model import KNPModel
 from knpbinary._data import intake
 from knpbinary._data.dataset import Dataset
 from knpbinary._inference import bootstrap
+from knpbinary._inference.engine import infer
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import INTERVALS
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._questions import diagnosing, prediction, profiles
 from knpbinary._questions.effects import tables
+from knpbinary._questions.functionals import Coefficients
 from knpbinary._questions.money import valuation
 from knpbinary._questions.money.valuation import Statistic
-from knpbinary._questions.quantities import Coefficients, sampling_dist_of
 from knpbinary._report import index_plots as index_plots
 from knpbinary._report import probability_plots as probability_plots
 from knpbinary._report import summary
@@ -101,12 +102,13 @@ class KNPResults(Displayed, WaldResults):
         fit = fitted.main.reported
         draws = fitted.main.draws
         parameters = parameters_of(fit)
-        quantity = Coefficients(fit)
+        coefficients = Coefficients(fit)
+        sampling_dist = infer(coefficients, fitted.main).sampling_dist
         names = parameters.names(model.exog_names)
         super().__init__(
             model,
-            quantity.values(fit),
-            sampling_dist_of(fitted.main, quantity),
+            coefficients.value(fit),
+            sampling_dist,
             names,
             model._labelled,
         )

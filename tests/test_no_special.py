@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 from knpbinary import KNPBinary
-from knpbinary._questions import quantities
+from knpbinary._questions import functionals
 from knpbinary.exceptions import PerfectSeparationWarning
 from knpbinary.simulate import Design
 from tests.support import close, fit, jacobian, may_be_rejected, notes, probit, survey
@@ -94,14 +94,14 @@ def test_the_delta_method_includes_the_change_of_scale(res):
         )
 
     for quantity in (
-        quantities.Coefficients(base),
-        quantities.Index(x),
-        quantities.Index(x, intercept=False),
-        quantities.Distribution(points),
-        quantities.Quantiles(points),
+        functionals.Coefficients(base),
+        functionals.Index(x),
+        functionals.Index(x, intercept=False),
+        functionals.Distribution(points),
+        functionals.Quantiles(points),
     ):
-        numeric = jacobian(lambda step, q=quantity: q.values(moved(step)), np.zeros(base.size))
-        close(quantity.jacobian(base), numeric, 1e-4)
+        numeric = jacobian(lambda step, q=quantity: q.value(moved(step)), np.zeros(base.size))
+        close(quantity.linearise(base).jacobian, numeric, 1e-4)
 
 
 def test_the_scale_stays_near_probits_under_a_law_with_two_peaks():

@@ -12,10 +12,11 @@ small signals. Physical Review D 57, 3873-3889.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special, stats
@@ -28,6 +29,21 @@ INTERVALS = ("basic", "percentile", "normal")
 CRITICAL = np.sinh(np.linspace(-4.4, 4.4, 881))
 
 _BISECTIONS = 50
+
+
+class Link(NamedTuple):
+    """A scale on which intervals are formed, and its derivative."""
+
+    value: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+
+
+LINKS = {
+    "identity": Link(np.asarray, np.ones_like),
+    "probit": Link(special.ndtri, lambda p: 1 / normal_density(special.ndtri(p))),
+    "log": Link(np.log, np.reciprocal),
+    "logit": Link(special.logit, lambda p: 1 / (p * (1 - p))),
+}
 
 
 def check_alpha(alpha: float) -> None:
@@ -139,6 +155,14 @@ class SamplingDistribution:
         return SamplingDistribution(
             deviations, self.interval, self.df, stretch=stretch, shift=shift
         )
+
+    def through(self, link: Link, center: Array) -> SamplingDistribution:
+        """The distribution on a link's scale: exact in refitted draws, or else to first order."""
+        if self.refitted:
+            deviations = link.value(center + self.deviations) - link.value(center)
+        else:
+            deviations = self.deviations * link.slope(center)
+        return replace(self, deviations=deviations)
 
     def take(self, positions: Array) -> SamplingDistribution:
         """That of some plain averages alone."""

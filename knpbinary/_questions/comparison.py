@@ -31,7 +31,7 @@ from knpbinary._questions.effects.answers import answer
 from knpbinary._report.comparison import ProbitComparison
 from knpbinary._report.effects import estimated_effects, table_of
 
-LINKS = {"probit": NORMAL, "logit": LOGISTIC}
+DISTRIBUTIONS = {"probit": NORMAL, "logit": LOGISTIC}
 _CLIP = 0.001
 
 
@@ -83,12 +83,12 @@ def compare(
     dataset.refuse_absorbed("compare_probit()")
     benchmark.dataset.refuse_absorbed("compare_probit()")
     other = benchmark.dataset.with_linear_first_stage()
-    distribution = LINKS[benchmark.link]
+    distribution = DISTRIBUTIONS[benchmark.link]
     names = benchmark_names(other, benchmark.link)
     design = fitted.main.design
     sample = fitted.main.sample()
     their_sample = design.sample_of(other)
-    their_request = requests.put_to(request, other)
+    their_request = requests.for_benchmark(request, other)
 
     with threads_over_rows(len(sample.y)):
         solved = benchmarks.linear_probit(their_sample, distribution)

@@ -122,10 +122,7 @@ def exogeneity_test(fitted: FittedModel) -> ExogeneityTest:
     with threads_over_rows(len(sample.y)):
         if fitted.dataset.recipe.control == "linear":
             method = "Wald"
-            fit = fitted.main.fit
-            statistic = instruments.wald_exogeneity(
-                sample, stage, fit, fitted.main.design.cov_options
-            )
+            statistic = instruments.wald_exogeneity(sample, stage, fitted.main)
         else:
             method = "score"
             statistic = instruments.score_exogeneity(sample, stage, fitted.options)

@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from knpbinary._base.arrays import Array, chunks
+from knpbinary._base.arrays import Array
 from knpbinary._base.messages import listing
 from knpbinary._base.notes import Note
 from knpbinary._data.dataset import Dataset
-from knpbinary._fit.sieve import PenalizedFit, Sieve
+from knpbinary._fit.sieve import Sieve
+from knpbinary._inference.engine import infer
 from knpbinary._inference.estimate import Estimate
+from knpbinary._likelihood.objective import row_chunks
 from knpbinary._likelihood.sample import Sample
+from knpbinary._questions.functionals import SummedProbability
 from knpbinary._terms.values import TOLERANCE, ValueDummies
 
 # A grid point this many standard deviations from a value no longer counts as that value.
@@ -52,8 +55,7 @@ def _jump_note(estimate: Estimate, sample: Sample, heap: ValueDummies) -> list[N
     dataset = estimate.dataset
     fit = estimate.fit
     rows = np.flatnonzero(heap.codes(fit.sieve.w(sample.x.w)) >= 0)
-    jump, gradient = _average_jump(fit, sample.take(rows), heap)
-    std_err = np.linalg.norm(estimate.cov_factor @ gradient)
+    jump, std_err = infer(_average_jump(fit.sieve, sample.take(rows), heap), estimate).scalar()
     if not abs(jump) > _CLEAR_Z * std_err:
         return []
 
@@ -69,25 +71,21 @@ def _jump_note(estimate: Estimate, sample: Sample, heap: ValueDummies) -> list[N
     return [Note(text, variables=dataset.coding.variables_in_g(heap.columns))]
 
 
-def _average_jump(fit: PenalizedFit, rows: Sample, heap: ValueDummies) -> tuple[float, Array]:
-    """The mean probability in a heap's rows less that without its effect, and the gradient."""
-    smooth = np.ones(len(fit.coef))
-    for start, dummies in value_bases(fit.sieve):
+def _average_jump(sieve: Sieve, rows: Sample, heap: ValueDummies) -> SummedProbability:
+    """The mean probability in a heap's rows, less that without the heap's effect."""
+    is_smooth = np.ones(sieve.size)
+    for start, dummies in value_bases(sieve):
         if np.array_equal(dummies.columns, heap.columns):
-            smooth[start : start + dummies.size] = 0.0
-
+            is_smooth[start : start + dummies.size] = 0.0
     shares = rows.weights / rows.weights.sum()
-    jump = 0.0
-    gradient = np.zeros(fit.size)
-    for chunk in chunks(len(shares), 16384):
-        design, offset = fit.sieve.design(rows.x.take(chunk))
-        for sign, columns in (1, design), (-1, design * smooth):
-            index = offset + columns @ fit.coef
-            weights = sign * shares[chunk]
-            jump += weights @ fit.distribution.cdf(index)
-            gradient[: len(fit.coef)] += (weights * fit.distribution.pdf(index)) @ columns
-            gradient[len(fit.coef) :] += weights @ fit.distribution.cdf_gradient(index)
-    return float(jump), gradient
+
+    def parts() -> Iterator[tuple[Array, Array, Array]]:
+        for chunk in row_chunks(len(shares)):
+            design, offset = sieve.design(rows.x.take(chunk))
+            yield design, offset, shares[chunk]
+            yield design * is_smooth, offset, -shares[chunk]
+
+    return SummedProbability(parts())
 
 
 def _has_own_effect(dataset: Dataset, sieve: Sieve, frame: pd.DataFrame, variable: str) -> Array:

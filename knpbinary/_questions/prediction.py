@@ -15,12 +15,13 @@ from knpbinary._data import newdata
 from knpbinary._data.dataset import Dataset
 from knpbinary._fit.first_stage import NO_MIXTURE, Mixture
 from knpbinary._fit.sieve import PenalizedFit
+from knpbinary._inference.engine import Functional, infer
 from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import SamplingDistribution
 from knpbinary._likelihood.distribution import normal_density
 from knpbinary._likelihood.objective import ROWS_PER_CHUNK
-from knpbinary._questions.quantities import Index, Probits, sampling_dist_of
+from knpbinary._questions.functionals import Index, Probits
 from knpbinary.exceptions import BootstrapWarning, ExtrapolationWarning, _warn
 
 # On Probit's scale, probabilities beyond this are all as good as 0 or 1.
@@ -101,7 +102,7 @@ def predict(fit: PenalizedFit, x: Regressors, which: str, mixture: Mixture = NO_
     def at(rows: Regressors) -> Array:
         if which == "mean":
             return mixture.mean(fit.distribution.cdf(fit.index(mixture.expand(rows))))
-        return Index(rows, intercept=which == "linear").values(fit)
+        return Index(rows, intercept=which == "linear").value(fit)
 
     parts = chunks(len(x), ROWS_PER_CHUNK // mixture.size)
     return np.concatenate([at(x.take(rows)) for rows in parts])
@@ -128,18 +129,13 @@ class Pointwise(NamedTuple):
     sampling_dist: SamplingDistribution
 
     @classmethod
-    def of(
-        cls, reported: PenalizedFit, estimate: Estimate, quantity: Index | Probits, x: Regressors
-    ) -> Pointwise:
-        """A quantity at each row of x under the ``reported`` fit, with an estimate's intervals."""
-        values = quantity.values(reported)
-        fit = estimate.fit
-        is_apart = fit.sieve.remainder is not None or estimate.is_constrained
-        center = quantity.values(fit) if is_apart else values
-        sampling_dist = sampling_dist_of(estimate, quantity, x)
-        if (noise := quantity.level_noise(fit)) is not None:
-            sampling_dist = sampling_dist.with_noise(noise)
-        return cls(values, center, sampling_dist)
+    def of(cls, functional: Functional, reported: PenalizedFit, estimate: Estimate) -> Pointwise:
+        """A functional under the ``reported`` fit, with the intervals of an estimate."""
+        center, sampling_dist, _ = infer(functional, estimate)
+        values = center if reported is estimate.fit else functional.value(reported)
+        # Files of formats 1 and 2 centre their intervals on the reported values.
+        is_apart = estimate.fit.sieve.remainder is not None or estimate.is_constrained
+        return cls(values, center if is_apart else values, sampling_dist)
 
     def bounds(self, alpha: float) -> Array:
         """Intervals around the center, stretched to take in the estimate where that lies apart."""
@@ -165,10 +161,10 @@ def intervals(
     for rows in chunks(len(x), min(_DEVIATIONS // n_deviations, ROWS_PER_CHUNK // mixture.size)):
         part = x.take(rows)
         if which == "mean":
-            found = Pointwise.of(fitted.main.reported, estimate, Probits(part, mixture), part)
+            found = Pointwise.of(Probits(part, mixture), fitted.main.reported, estimate)
             out[rows] = _probability_intervals(fitted, part, found, alpha)
         else:
-            found = Pointwise.of(fitted.main.reported, estimate, Index(part), part)
+            found = Pointwise.of(Index(part), fitted.main.reported, estimate)
             out[rows] = np.column_stack([found.sampling_dist.se, found.bounds(alpha)])
         left_out = max(left_out, found.sampling_dist.most_left_out)
     warn_of_left_out(left_out)

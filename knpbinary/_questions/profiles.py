@@ -21,8 +21,8 @@ from knpbinary._inference.parameters import parameters_of
 from knpbinary._likelihood.objective import row_chunks
 from knpbinary._questions import prediction
 from knpbinary._questions.effects.counterfactuals import Effect, list_effects
+from knpbinary._questions.functionals import GFunction
 from knpbinary._questions.heaps import along_smooth_part
-from knpbinary._questions.quantities import GFunction
 
 PROFILE_COLUMNS = ["g", "std_err", "ci_lower", "ci_upper", "band_lower", "band_upper"]
 
@@ -100,11 +100,11 @@ def g_along(fitted: FittedModel, frame: pd.DataFrame, alpha: float) -> pd.DataFr
     """The estimate of g at the rows of a :func:`path`, with its bands."""
     variable = frame.columns[0]
     points = prediction.g_points(fitted.dataset, frame)
-    quantity = GFunction(points.x)
-    found = prediction.Pointwise.of(fitted.main.reported, fitted.debiased, quantity, points.x)
+    g = GFunction(points.x)
+    found = prediction.Pointwise.of(g, fitted.main.reported, fitted.debiased)
     prediction.warn_of_left_out(found.sampling_dist.most_left_out)
     pointwise = found.bounds(alpha)
-    band = found.sampling_dist.band(pointwise, quantity.values(fitted.debiased.fit), alpha)
+    band = found.sampling_dist.band(pointwise, g.value(fitted.debiased.fit), alpha)
     table = np.column_stack([found.estimate, found.sampling_dist.se, pointwise, band])
     out = pd.DataFrame(points.rows.with_gaps(table), columns=PROFILE_COLUMNS)
     out.insert(0, variable, frame[variable], allow_duplicates=True)
@@ -143,5 +143,5 @@ def _effect_on_g(
         return np.full(len(data), np.nan)
     direction = column_slopes(coding, coding.nonparametric, data, name, variable.ends, variable.sd)
     positions = len(coding.linear) + np.arange(len(coding.nonparametric))
-    patch = DesignAt(fit.sieve, x).moved_columns(positions, direction.T, slope=True)
-    return fit.coef[patch.positions] @ patch.values
+    moved = DesignAt(fit.sieve, x).moved_columns(positions, direction.T, slope=True)
+    return fit.coef[moved.positions] @ moved.values

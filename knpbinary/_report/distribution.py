@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 from knpbinary._base.arguments import Seed
 from knpbinary._base.arrays import Array
 from knpbinary._base.messages import level_name, listing
+from knpbinary._inference.engine import Functional, infer
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._likelihood.distribution import UnitDistribution
-from knpbinary._questions import quantities
+from knpbinary._questions import functionals
 from knpbinary._questions.effects.requests import Caption
 from knpbinary._report.effects import ERROR_DISTRIBUTION, KNPEffects
 from knpbinary._report.notes import interval_note, note_line
@@ -121,7 +122,7 @@ class ErrorDistribution(Displayed):
             raise ValueError(f"x must be finite numbers in the units of the index, not {x!r}.")
         labels = [f"F({level_name(float(f'{point:.6g}'))})" for point in points]
         return self._estimates(
-            "Distribution function of the error", quantities.Distribution(points), labels, points
+            "Distribution function of the error", functionals.Distribution(points), labels, points
         )
 
     def ppf_interval(self, q: ArrayLike) -> KNPEffects:
@@ -142,11 +143,11 @@ class ErrorDistribution(Displayed):
             raise ValueError(f"q must lie between 0 and 1, as in 0.5 for the median: got {q!r}.")
         labels = [f"Q({level:g})" for level in levels]
         return self._estimates(
-            "Quantiles of the error", quantities.Quantiles(levels), labels, self.ppf(levels)
+            "Quantiles of the error", functionals.Quantiles(levels), labels, self.ppf(levels)
         )
 
     def _estimates(
-        self, title: str, quantity: quantities.Quantity, labels: list[str], positions: Array
+        self, title: str, quantity: Functional, labels: list[str], positions: Array
     ) -> KNPEffects:
         if (fitted := self._fitted) is None:
             raise ValueError("Intervals need a fit. Use the error_dist of a result.")
@@ -164,10 +165,10 @@ class ErrorDistribution(Displayed):
         notes += [note_line(note, brief=True) for note in shown]
         caption = Caption.of(fitted.main, title, "error", notes, ERROR_DISTRIBUTION)
         sampling_dist = replace(
-            quantities.sampling_dist_of(fitted.main, quantity),
-            probabilities=isinstance(quantity, quantities.Distribution),
+            infer(quantity, fitted.main).sampling_dist,
+            probabilities=isinstance(quantity, functionals.Distribution),
         )
-        return KNPEffects(quantity.values(fitted.main.reported), sampling_dist, labels, caption)
+        return KNPEffects(quantity.value(fitted.main.reported), sampling_dist, labels, caption)
 
     def _unit(self, x: ArrayLike) -> Array:
         return (np.asarray(x, dtype=float) - self.loc) / self.scale

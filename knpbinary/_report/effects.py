@@ -227,7 +227,7 @@ def table_of(
     caption = replace(caption, folded=_sets(request, dataset), units=_plot_units(request))
     float_levels = has_float_levels(request.shown, dataset.used_rows.frame)
     caption = replace(caption, float_levels=float_levels, response=dataset.response)
-    return KNPEffects(values, request.stretched(sampling_dist), request.shown, caption)
+    return KNPEffects(values, request.with_skews(sampling_dist), request.shown, caption)
 
 
 def _sets(request: Request, dataset: Dataset) -> dict[str, list[str]]:

@@ -21,8 +21,9 @@ from knpbinary._inference.intervals import check_alpha
 from knpbinary._likelihood.sample import Sample, ScoreCovariance
 from knpbinary._questions import prediction, profiles
 from knpbinary._questions.comparison import benchmark_names
-from knpbinary._questions.effects import averaging, margins, requests
+from knpbinary._questions.effects import margins, requests
 from knpbinary._questions.effects.answers import answer
+from knpbinary._questions.effects.averaging import Average
 from knpbinary._questions.effects.counterfactuals import list_effects
 from knpbinary._questions.effects.interactions import assumption_notes, prepare
 from knpbinary._questions.effects.regions import find_regions, outside_columns
@@ -177,13 +178,13 @@ def _averaged(
     alpha: float,
 ) -> dict[str, _Curve]:
     ours, sampling_dist, _ = answer(request, estimate)
-    bounds = replace(request.stretched(sampling_dist), probabilities=True).bounds(ours, alpha)
+    bounds = replace(request.with_skews(sampling_dist), probabilities=True).bounds(ours, alpha)
     theirs = np.full(len(ours), np.nan)
     if probit is not None:
-        effects = requests.put_to(request, probit.dataset).counterfactuals
+        effects = requests.for_benchmark(request, probit.dataset).counterfactuals
         quantities = effects.under(probit.fit, estimate.separated)
         sample = probit.dataset.sample()
-        theirs = averaging.average(probit.fit, quantities, request.cells, sample, None).values
+        theirs = Average(quantities, request.cells, sample).value(probit.fit)
     count = max(len(regions), 1)
     return {
         name: _Curve(ours[k::count], bounds[k::count], theirs[k::count])

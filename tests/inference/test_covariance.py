@@ -9,6 +9,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 from knpbinary import KNPBinary
+from knpbinary._inference import resampling
 from knpbinary._inference.intervals import SamplingDistribution
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._likelihood.clusters import Clusters
@@ -85,7 +86,9 @@ def test_cluster_draws_are_widened_as_the_sandwich_is(data, corrected):
     sizes = [np.trace(sums @ p.expected @ sums.T) for sums in (left_out(p, p.expected), p.sums)]
     widening = np.sqrt(sizes[0] / sizes[1] * 50 / 49) if corrected else 1.0
     effects = [
-        np.average(stats.norm.pdf(p.x @ fit.coef), weights=draws.resample(sample, draws.seed, k))
+        np.average(
+            stats.norm.pdf(p.x @ fit.coef), weights=resampling.resample(sample, draws.seed, k)
+        )
         * fit.slope
         for fit, k in zip(draws.fits, draws.numbers, strict=True)
     ]
@@ -99,7 +102,9 @@ def test_each_draw_shrinks_toward_a_sample_from_the_prior(data):
     held, centers = precision > 0, []
     for fit, k in zip(draws.fits, draws.numbers, strict=True):
         # At the optimum, the data's pull balances the penalty's pull toward its centre.
-        pull = draws.resample(sample, draws.seed, k) @ probit_pieces(p.x, sample.y, fit.coef)[0]
+        pull = (
+            resampling.resample(sample, draws.seed, k) @ probit_pieces(p.x, sample.y, fit.coef)[0]
+        )
         centers.append(fit.coef[held] + pull[held] / precision[held])
     assert stats.kstest(np.ravel(centers * np.sqrt(precision[held])), "norm").pvalue > 0.001
 
@@ -121,7 +126,7 @@ def test_draws_keep_the_sampling_weights(data, refit):
         [],
     )
     for k in draws.numbers:
-        both = weights * draws.resample(sample, draws.seed, k)
+        both = weights * resampling.resample(sample, draws.seed, k)
         rows = data[both > 0]
         glm = weighted_probit(rows.y, rows[["v", "z"]], both[both > 0])
         ratios.append(glm.params.z / glm.params.v)

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 from knpbinary import KNPBinary
-from knpbinary._questions import quantities
+from knpbinary._questions import functionals
 from knpbinary._questions.effects import averaging, requests
 from tests.support import PAPER, close, fit, jacobian, survey
 
@@ -100,24 +100,22 @@ def test_every_delta_method_gradient_matches_finite_differences(rich):
     best, dataset = rich._fitted.debiased.fit, rich.model._dataset
     zero, x = np.zeros(best.size), dataset.x.take(slice(10))
     for quantity in (
-        quantities.Coefficients(best),
-        quantities.Index(x),
-        quantities.GFunction(x),
-        quantities.Probits(x),
-        quantities.Density(np.linspace(-2, 2, 5)),
-        quantities.Distribution(np.linspace(-2, 2, 5)),
-        quantities.Quantiles(np.array([0.1, 0.6])),
+        functionals.Coefficients(best),
+        functionals.Index(x),
+        functionals.GFunction(x),
+        functionals.Probits(x),
+        functionals.Density(np.linspace(-2, 2, 5)),
+        functionals.Distribution(np.linspace(-2, 2, 5)),
+        functionals.Quantiles(np.array([0.1, 0.6])),
     ):
-        numerical = jacobian(lambda step, q=quantity: q.values(moved(best, step)), zero)
-        close(quantity.jacobian(best), numerical, 1e-5)
+        numerical = jacobian(lambda step, q=quantity: q.value(moved(best, step)), zero)
+        close(quantity.linearise(best).jacobian, numerical, 1e-5)
     for method in ("dydx", "eyex"):
         request = requests.marginal(dataset, "mean", method, {}, dummy=True, count=False)
         moves = replace(request.counterfactuals, interacting=frozenset(range(len(x.columns))))
-        arguments = moves, request.cells, None
-        numerical = jacobian(
-            lambda step, a=arguments: averaging.average(moved(best, step), *a, None)[0], zero
-        )
-        close(averaging.average(best, *arguments, np.eye(len(zero)))[1].T, numerical, 1e-6)
+        average = averaging.Average(moves, request.cells, None)
+        numerical = jacobian(lambda step, a=average: a.value(moved(best, step)), zero)
+        close(average.linearise(best).jacobian, numerical, 1e-6)
 
 
 def test_profile_of_g(fitted, data):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +14,9 @@ from knpbinary._base.notes import Note
 from knpbinary._data.dataset import Dataset
 from knpbinary._fit.options import TunedFit
 from knpbinary._fit.sieve import DesignAt, PenalizedFit
-from knpbinary._inference import covariance
-from knpbinary._inference.benchmarks import linear_probit
-from knpbinary._inference.covariance import effective_clusters, few_clusters_note
+from knpbinary._inference.benchmarks import linear_probit, probit_estimate
+from knpbinary._inference.covariance import CovarianceOptions, effective_clusters, few_clusters_note
+from knpbinary._inference.engine import Functional, LinearCombinations, Linearisation, infer
 from knpbinary._inference.estimate import Estimate, SolvedFit
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.parameters import loglike_rows, parameters_of
@@ -55,25 +55,35 @@ def p_words(pvalue: float) -> str:
     return "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
 
 
-def special_t(problem: Problem, fit: PenalizedFit, cov_factor: Array) -> float:
-    """The t-ratio of the average effect of v, which unlike its coefficient is free of scale."""
-    distribution = fit.distribution
-    n_coef = len(fit.coef)
-    total_density = 0.0
-    density_gradient = np.zeros(cov_factor.shape[1])
-    for rows in problem.row_chunks():
-        index = problem.index(fit.coef, rows)
-        weights = problem.weights[rows]
-        total_density += weights @ distribution.pdf(index)
-        in_index = weights * distribution.pdf_slope(index)
-        density_gradient[:n_coef] += in_index @ problem.design[rows]
-        density_gradient[n_coef:] += weights @ distribution.pdf_gradient(index)
+@dataclass(frozen=True)
+class _SpecialEffect(Functional):
+    """The effect of v summed over a problem's rows: its coefficient times the density."""
 
-    # The effect is the coefficient times the density.
-    gradient = fit.coef[V_COLUMN] * density_gradient
-    gradient[V_COLUMN] += total_density
-    std_err = np.linalg.norm(cov_factor @ gradient) + 1e-300
-    return float(abs(total_density * fit.coef[V_COLUMN]) / std_err)
+    problem: Problem
+
+    def linearise(self, fit: PenalizedFit) -> Linearisation:
+        problem = self.problem
+        distribution = fit.distribution
+        n_coef = len(fit.coef)
+        total_density = 0.0
+        density_gradient = np.zeros(fit.size)
+        for rows in problem.row_chunks():
+            index = problem.index(fit.coef, rows)
+            weights = problem.weights[rows]
+            total_density += weights @ distribution.pdf(index)
+            in_index = weights * distribution.pdf_slope(index)
+            density_gradient[:n_coef] += in_index @ problem.design[rows]
+            density_gradient[n_coef:] += weights @ distribution.pdf_gradient(index)
+
+        gradient = fit.coef[V_COLUMN] * density_gradient
+        gradient[V_COLUMN] += total_density
+        return Linearisation(total_density * fit.coef[[V_COLUMN]], gradient[None])
+
+
+def _special_t(estimate: Estimate, problem: Problem) -> float:
+    """The t-ratio of the average effect of v, which unlike its coefficient is free of scale."""
+    effect, std_err = infer(_SpecialEffect(problem), estimate).scalar()
+    return abs(effect) / (std_err + 1e-300)
 
 
 def separation_notes(separation: Separation, dataset: Dataset) -> list[Note]:
@@ -119,7 +129,6 @@ def for_unnamed_special(notes: list[Note]) -> list[Note]:
 def debiased_fit_notes(estimate: Estimate, solved: SolvedFit) -> list[Note]:
     """The notes on the fit from which the effects come."""
     sample, problem, fit = solved
-    cov_factor = estimate.cov_factor
     names = estimate.dataset.coding.labels
     notes = []
     if fit.sieve.remainder is not None and not fit.converged:
@@ -128,7 +137,7 @@ def debiased_fit_notes(estimate: Estimate, solved: SolvedFit) -> list[Note]:
             "or pass assume_linear=True."
         )
         notes.append(Note(text, "ConvergenceWarning"))
-    for end in steep_ends(sample, fit, problem.index(fit.coef), cov_factor):
+    for end in steep_ends(estimate, sample, problem.index(fit.coef)):
         notes.append(_steep_note(end, names[sample.x.linear.shape[1] + end.column]))
     return notes
 
@@ -171,12 +180,11 @@ def _coefficient_notes(
 def _special_notes(main: Estimate, solved: SolvedFit, v: str) -> list[Note]:
     """Whether the special regressor can set the units."""
     sample, problem, fit = solved
-    cov_factor = main.cov_factor
     notes = list[Note]()
     if fit.sieve.free_scale:
-        strength = special_t(problem, fit, cov_factor)
+        strength = _special_t(main, problem)
     else:
-        strength, notes = _paper_scale(sample, fit, problem.index(fit.coef), v)
+        strength, notes = _paper_scale(main, sample, problem.index(fit.coef), v)
     # If v is itself separated, it has no t-ratio.
     if strength < WEAK_T and not main.separated[:, 0].any():
         text = (
@@ -218,17 +226,16 @@ def _steep_note(end: SteepEnd, name: str) -> Note:
     )
 
 
-def _paper_scale(
-    sample: Sample, fit: PenalizedFit, index: Array, v: str
-) -> tuple[float, list[Note]]:
+def _paper_scale(main: Estimate, sample: Sample, index: Array, v: str) -> tuple[float, list[Note]]:
     """The strength of v in a linear probit, and whether a coefficient of +1 suits it."""
-    _, problem, probit = linear_probit(sample)
-    robust = covariance.CovarianceOptions("cluster" if sample.clusters else "HC0")
-    cov_factor = covariance.covariance_factor(problem, probit, sample, robust)
-    strength = special_t(problem, probit, cov_factor[:, : probit.size])
+    solved = linear_probit(sample)
+    probit = solved.fit
+    robust = CovarianceOptions("cluster" if sample.clusters else "HC0")
+    design = replace(main.design, cov_options=robust)
+    strength = _special_t(probit_estimate(main.dataset, design, solved), solved.problem)
     slope = probit.slope
     margin = 2 * abs(slope) / max(strength, 1e-9)
-    shortfall = loglike_rows(probit, sample).sum() - loglike_rows(fit, sample, index).sum()
+    shortfall = loglike_rows(probit, sample).sum() - loglike_rows(main.fit, sample, index).sum()
     if slope < 0:
         cause = f"{v!r} lowers the probability. Negate it"
     elif slope + margin < _MIN_SLOPE or slope - margin > _MAX_SLOPE:
@@ -298,10 +305,9 @@ class SteepEnd(NamedTuple):
     mass_point: bool
 
 
-def steep_ends(
-    sample: Sample, fit: PenalizedFit, index: Array, cov_factor: Array
-) -> Iterator[SteepEnd]:
-    """The steep ends of a fit with this index and covariance."""
+def steep_ends(estimate: Estimate, sample: Sample, index: Array) -> Iterator[SteepEnd]:
+    """The steep ends of an estimate that has this index in its sample."""
+    fit = estimate.fit
     if not fit.sieve.bases:
         return
     rows, mass = sample.thinned(index)
@@ -312,10 +318,10 @@ def steep_ends(
         if is_two_valued(x):
             continue
         position = np.array([at.x.linear.shape[1] + column])
-        patch = at.moved_columns(position, np.ones((1, len(x))), slope=True)
-        coef = fit.coef[patch.positions]
+        moved = at.moved_columns(position, np.ones((1, len(x))), slope=True)
+        coef = fit.coef[moved.positions]
         # The gradient, in those coefficients, of each row's absolute slope.
-        gradients = patch.values * np.sign(coef @ patch.values)
+        gradients = moved.values * np.sign(coef @ moved.values)
 
         low, high = quantiles(x, mass, [_END, 1 - _END])
         for is_lower, outward, cut in (True, -x, -low), (False, x, high):
@@ -323,7 +329,11 @@ def steep_ends(
             in_end = at_extreme | (outward > cut)
             within = np.average(gradients, axis=1, weights=weights * in_end)
             elsewhere = np.average(gradients, axis=1, weights=weights * ~in_end)
-            if not _is_steep(within, elsewhere, coef, cov_factor[:, patch.positions]):
+            if not within @ coef > _RATIO * elsewhere @ coef:
+                continue
+            contrast = LinearCombinations((within - _RATIO / 2 * elsewhere)[None], moved.positions)
+            excess, std_err = infer(contrast, estimate).scalar()
+            if not excess > _CLEAR_Z * std_err:
                 continue
             is_heap = np.average(at_extreme, weights=mass) >= HEAP_SHARE
             is_mass_point = bool(is_heap and not fit.sieve.free_scale)
@@ -336,10 +346,3 @@ def steep_ends(
                 carried=np.average(in_end, weights=weights * (coef @ gradients)),
                 mass_point=is_mass_point,
             )
-
-
-def _is_steep(within: Array, elsewhere: Array, coef: Array, cov_factor: Array) -> bool:
-    """From the gradients of the mean absolute slope within an end and elsewhere."""
-    excess = within - _RATIO / 2 * elsewhere
-    is_clear = excess @ coef > _CLEAR_Z * np.linalg.norm(cov_factor @ excess)
-    return bool(is_clear and within @ coef > _RATIO * elsewhere @ coef)

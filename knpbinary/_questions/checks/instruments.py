@@ -12,8 +12,8 @@ from knpbinary._base.notes import Note
 from knpbinary._fit import tuning
 from knpbinary._fit.first_stage import FirstStage, first_stage_of, strengths
 from knpbinary._fit.options import Options
-from knpbinary._fit.sieve import PenalizedFit
-from knpbinary._inference.covariance import CovarianceOptions, covariance_factor
+from knpbinary._inference.engine import LinearCombinations, infer
+from knpbinary._inference.estimate import Estimate, SolvedFit
 from knpbinary._likelihood.sample import NO_CONTROLS, Sample
 from knpbinary._questions.checks.alternatives import AT_LINK, LINK, Alternatives
 from knpbinary._questions.checks.scores import Scores
@@ -79,16 +79,14 @@ def _continuity_notes(name: str, x: Array, weights: Array) -> list[Note]:
     return [Note(text, "MassPointWarning", brief=brief)]
 
 
-def wald_exogeneity(
-    sample: Sample, stage: FirstStage, fit: PenalizedFit, cov_options: CovarianceOptions
-) -> float:
+def wald_exogeneity(sample: Sample, stage: FirstStage, main: Estimate) -> float:
     """Rivers and Vuong's chi-square. Under its hypothesis, the first stage adds no variance."""
-    problem = fit.problem(sample)
-    factor = covariance_factor(problem, fit, replace(sample, controls=NO_CONTROLS), cov_options)
+    fit = main.fit
+    known_residuals = replace(sample, controls=NO_CONTROLS)
+    estimate = main.refitted(SolvedFit(known_residuals, fit.problem(sample), fit))
     positions = np.array(stage.positions) + (1 if fit.sieve.free_scale else -1)
-    coef = fit.coef[positions]
-    factor = factor[:, positions]
-    return float(coef @ pseudo_inverse(factor.T @ factor) @ coef)
+    coef, sampling_dist, _ = infer(LinearCombinations(np.eye(len(positions)), positions), estimate)
+    return float(coef @ pseudo_inverse(sampling_dist.cov) @ coef)
 
 
 def score_exogeneity(sample: Sample, stage: FirstStage, options: Options) -> float:

@@ -13,9 +13,10 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from knpbinary._base.arrays import Array, is_two_valued
+from knpbinary._base.arrays import is_two_valued
 from knpbinary._base.messages import listing
 from knpbinary._base.notes import Note
+from knpbinary._inference.engine import infer
 from knpbinary._inference.estimate import Estimate, SolvedFit
 from knpbinary._questions.checks.alternatives import AT_LINK, LINK, Alternative
 from knpbinary._questions.checks.diagnostics import p_words
@@ -26,6 +27,7 @@ from knpbinary._questions.checks.specification import (
     form_tests,
     joint_pvalue,
 )
+from knpbinary._questions.functionals import SummedProbability
 
 # The levels at which a failure is clear, and at which it is worth a note.
 _CLEAR = 0.0125
@@ -198,36 +200,33 @@ def _shifted_effects(
 ) -> list[int]:
     """The columns whose average effects the chosen probes would move, to first order."""
     sample, problem, fit = solved
-    cov_factor = main.cov_factor
     added = [AT_LINK, *chosen]
     step = scores.step(added)
     probes = [scores.probes[number] for number in added]
     kept, mass = sample.thinned(problem.index(fit.coef))
     rows = sample.x.take(kept)
 
-    def total_probability(column: int, values: Array) -> tuple[Array, Array]:
-        """With a column at these values. The gradient is in the fit, and then in the probes."""
-        x = rows.with_columns([column], np.reshape(values, (-1, 1)))
-        design, offset = fit.sieve.design(x)
-        index = offset + design @ fit.coef
-        in_index = mass * fit.distribution.pdf(index)
-        in_shape = mass @ fit.distribution.cdf_gradient(index)
-        in_probes = in_index @ scores.source.values(probes, x, index)
-        return mass @ fit.distribution.cdf(index), np.r_[in_index @ design, in_shape, in_probes]
-
     shifted = []
     for column, variable in scores.source.variables.items():
         x = sample.x.column(column)
         if is_two_valued(x):
-            low = x.min()
-            high = x.max()
+            ends = [x.min(), x.max()]
         else:
-            low = rows.column(column) - _STEP * variable.sd
-            high = rows.column(column) + _STEP * variable.sd
-        at_low, low_gradient = total_probability(column, low)
-        at_high, high_gradient = total_probability(column, high)
-        gradient = high_gradient - low_gradient
-        std_err = np.linalg.norm(cov_factor @ gradient[: fit.size])
-        if abs(step @ gradient) > max(std_err, _MATERIAL_SHARE * abs(at_high - at_low)):
+            ends = [rows.column(column) + sign * _STEP * variable.sd for sign in (-1, 1)]
+
+        parts = []
+        in_probes = np.zeros(len(step) - fit.size)
+        for weights, end in zip((-mass, mass), ends, strict=True):
+            at_end = rows.with_columns([column], np.reshape(end, (-1, 1)))
+            design, offset = fit.sieve.design(at_end)
+            parts.append((design, offset, weights))
+            index = offset + design @ fit.coef
+            in_index = weights * fit.distribution.pdf(index)
+            in_probes += in_index @ scores.source.values(probes, at_end, index)
+
+        found = infer(SummedProbability(parts), main)
+        effect, std_err = found.scalar()
+        shift = step @ np.r_[found.jacobian[0], in_probes]
+        if abs(shift) > max(std_err, _MATERIAL_SHARE * abs(effect)):
             shifted.append(column)
     return shifted

@@ -1,6 +1,6 @@
 """Tests of the restrictions on the shape of g, at the unrestricted default fit.
 
-The statistic is the largest z-ratio of a rise or a bend of the wrong sign, over stretches of all
+The statistic is the largest z-ratio of a rise or a bend of the wrong sign, over intervals of all
 lengths. Its p-value is simulated for the least favourable case, in which all of those are zero.
 
 References
@@ -19,14 +19,15 @@ from scipy import special, stats
 from knpbinary._base.arrays import Array, Regressors
 from knpbinary._base.notes import Note
 from knpbinary._fit.sieve import PenalizedFit
-from knpbinary._inference.estimate import SolvedFit
+from knpbinary._inference.engine import LinearCombinations, infer
+from knpbinary._inference.estimate import Estimate, SolvedFit
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._questions.checks.diagnostics import p_words
 from knpbinary._questions.checks.specification import Test, default_fit
 from knpbinary._terms import landmarks
 from knpbinary._terms.shapes import SHAPES, Restriction
 
-# The stretches run between this many points of the grid.
+# The intervals run between this many points of the grid.
 _POINTS = 13
 # They are tested at this many rows, and on average over those.
 _ROWS = 12
@@ -43,8 +44,6 @@ def shape_tests(fitted: FittedModel, default: SolvedFit) -> dict[str, Test]:
     if not sample.restrictions:
         return {}
     estimate = fitted.main if fitted.options.is_default else fitted.main.refitted(default)
-    cov_factor = estimate.cov_factor
-    df = estimate.design.cluster_df or np.inf
     order = np.argsort(problem.index(fit.coef))
     rows, weights = landmarks.thin(order, sample.weights[order], _ROWS)
     x = Regressors(sample.x.linear[rows], sample.x.w[rows])
@@ -55,9 +54,9 @@ def shape_tests(fitted: FittedModel, default: SolvedFit) -> dict[str, Test]:
         points = np.unique(np.rint(np.linspace(0, n_points - 1, _POINTS)).astype(int))
         designs = _designs(fit, restriction, x, weights, points)
         for shape in restriction.shapes:
-            contrasts = _stretches(shape, restriction.grid[points]) @ designs
+            contrasts = _shape_contrasts(shape, restriction.grid[points]) @ designs
             contrasts = contrasts.reshape(-1, len(fit.coef))
-            statistic, pvalue = _largest_violation(contrasts, fit.coef, cov_factor, df)
+            statistic, pvalue = _largest_violation(contrasts, estimate.analytic())
             columns = (int(restriction.positions[0]),)
             tests[f"g is {shape} in {restriction.variable}"] = Test(statistic, pvalue, columns)
     return tests
@@ -73,8 +72,8 @@ def _designs(
     return np.concatenate([by_row, np.average(by_row, axis=0, weights=weights)[None]])
 
 
-def _stretches(shape: str, grid: Array) -> Array:
-    """What takes values on a grid to each rise, or each bend, that the shape makes positive."""
+def _shape_contrasts(shape: str, grid: Array) -> Array:
+    """The matrix from values on a grid to each rise or bend that the shape makes positive."""
     order, sign = SHAPES[shape]
     at = np.eye(len(grid))
 
@@ -84,7 +83,7 @@ def _stretches(shape: str, grid: Array) -> Array:
     pairs = list(combinations(range(len(grid)), 2))
     if order == 1:
         return sign * np.array([slope(start, stop) for start, stop in pairs])
-    # With an even number of points between its ends, a stretch has two middles.
+    # With an even number of points between its ends, an interval has two middles.
     triples = {
         (start, middle, stop)
         for start, stop in pairs
@@ -94,14 +93,15 @@ def _stretches(shape: str, grid: Array) -> Array:
     return sign * np.array([slope(b, c) - slope(a, b) for a, b, c in sorted(triples)])
 
 
-def _largest_violation(
-    contrasts: Array, coef: Array, cov_factor: Array, df: float
-) -> tuple[float, float]:
+def _largest_violation(contrasts: Array, estimate: Estimate) -> tuple[float, float]:
     """The largest z-ratio by which a contrast is negative, and its p-value."""
     # Contrasts that are zero in every column but for rounding, as the bend of a line is, drop out.
     contrasts = np.where(np.abs(contrasts) > 1e-9, contrasts, 0.0)
     used = np.flatnonzero(contrasts.any(axis=0))
-    deviations = np.linalg.qr(cov_factor[:, used], mode="r") @ contrasts[:, used].T
+    # The contrasts far outnumber the coefficients that they use.
+    coef, of_coef, _ = infer(LinearCombinations(np.eye(len(used)), used), estimate)
+    contrasts = contrasts[:, used]
+    deviations = np.linalg.qr(of_coef.deviations, mode="r") @ contrasts.T
     std_err = np.linalg.norm(deviations, axis=0)
     varies = std_err > 0
     if not varies.any():
@@ -113,7 +113,8 @@ def _largest_violation(
     normals = np.random.default_rng(0).standard_normal((_DRAWS // 2, len(deviations)))
     ratios = normals @ (deviations[:, varies] / std_err[varies])
     largest = np.concatenate([ratios.max(axis=1), -ratios.min(axis=1)])
-    single = stats.t.sf(statistic, df) if np.isfinite(df) else special.ndtr(-statistic)
+    df = estimate.design.cluster_df
+    single = stats.t.sf(statistic, df) if df else special.ndtr(-statistic)
     edge = np.quantile(largest, 1 - _TAIL)
     if single < special.ndtr(-edge):
         return statistic, float(_TAIL * single / special.ndtr(-edge))

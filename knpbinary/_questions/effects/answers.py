@@ -13,11 +13,11 @@ from knpbinary._data.dataset import Dataset
 from knpbinary._fit.debiased import lean_problem
 from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._inference.covariance import effective_clusters, few_clusters_note
+from knpbinary._inference.engine import Inference, infer
 from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.intervals import SamplingDistribution
 from knpbinary._likelihood.sample import Sample
-from knpbinary._questions.effects import averaging
-from knpbinary._questions.effects.averaging import with_level_errors
+from knpbinary._questions.effects.averaging import Average
 from knpbinary._questions.effects.counterfactuals import Counterfactuals
 from knpbinary._questions.effects.requests import Request
 from knpbinary.exceptions import BootstrapWarning, _warn
@@ -44,27 +44,20 @@ def answer(request: Request, estimate: Estimate, reported: PenalizedFit | None =
     effects = request.counterfactuals.under(fit, estimate.separated)
     cells = request.cells
     sampled_rows = sample if effects.pooled is None and request.population is None else None
+    average = Average(effects, cells, sampled_rows)
+    reported = reported or estimate.reported
     with threads_over_rows(effects.size):
-        if estimate.draws is None:
-            found = averaging.average(
-                fit, effects, cells, sampled_rows, estimate.cov_factor, estimate.first_stage_factor
-            )
-        else:
-            found = averaging.average_draws(fit, effects, cells, sampled_rows, estimate.draws)
-        found = with_level_errors(found, effects, cells, sampled_rows, sample, estimate)
+        found = infer(average, estimate)
+        values = found.values if reported is fit else average.value(reported)
 
     notes = _explanations(request, effects, found.values)
     if estimate.draws is not None:
         notes += _draw_notes(request.shown, found)
     if estimate.design.clusters is not None:
-        notes += _cluster_notes(request.shown, sample, estimate, found.gradients)
-    values = found.values
-    shown_fit = reported or estimate.reported
-    if shown_fit is not fit:
-        with threads_over_rows(effects.size):
-            values = averaging.average(shown_fit, effects, cells, sampled_rows, None).values
+        notes += _cluster_notes(request.shown, sample, fit, found.jacobian)
+
     scale = request.scale if request.kept is None else request.scale[request.kept]
-    sampling_dist = estimate.sampling_dist_from(found.deviations * scale)
+    sampling_dist = replace(found.sampling_dist, deviations=found.sampling_dist.deviations * scale)
     if estimate.is_constrained:
         shift = (found.values - values) * scale
         signs = _known_signs(estimate.dataset, effects)[cells.quantity]
@@ -106,15 +99,16 @@ def _explanations(request: Request, effects: Counterfactuals, values: Array) -> 
     return list(notes.values())
 
 
-def _draw_notes(labels: list[str], found: averaging.Averages) -> list[str]:
+def _draw_notes(labels: list[str], found: Inference) -> list[str]:
     """A warning if some draws could not give an estimate."""
-    missed = np.isnan(found.deviations).sum(axis=0) * np.isfinite(found.values)
+    deviations = found.sampling_dist.deviations
+    missed = np.isnan(deviations).sum(axis=0) * np.isfinite(found.values)
     if not missed.any():
         return []
     by_label = {label: count for label, count in zip(labels, missed, strict=True) if count}
     counts = ", ".join(f"{label!r} in {count}" for label, count in by_label.items())
     text = (
-        f"Some of the {len(found.deviations)} draws lack the category or region behind an effect "
+        f"Some of the {len(deviations)} draws lack the category or region behind an effect "
         f"({counts}). Its interval rests on the other draws."
     )
     _warn(text, BootstrapWarning)
@@ -122,11 +116,10 @@ def _draw_notes(labels: list[str], found: averaging.Averages) -> list[str]:
 
 
 def _cluster_notes(
-    labels: list[str], sample: Sample, estimate: Estimate, gradients: Array
+    labels: list[str], sample: Sample, fit: PenalizedFit, jacobian: Array
 ) -> list[str]:
     """A warning if some of the estimates rest on a few clusters."""
-    fit = estimate.fit
     with threads_over_rows(len(sample.y)):
-        counts = effective_clusters(lean_problem(fit, sample), fit, sample, gradients)
+        counts = effective_clusters(lean_problem(fit, sample), fit, sample, jacobian.T)
     text = few_clusters_note(labels, counts)
     return [f"Warning: {text}"] if text else []

@@ -22,13 +22,13 @@ from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._likelihood.objective import row_chunks
 from knpbinary._questions.effects.rowwise import (
     Batch,
+    Change,
     Chunk,
     Contrasts,
     Level,
     Response,
-    RowQuantity,
+    RowEffect,
     Slope,
-    Step,
 )
 from knpbinary._questions.effects.scenarios import Scenario
 
@@ -126,7 +126,7 @@ def named_effects(dataset: Dataset, variables: Any, *, steps: bool = True) -> li
     return list_effects(dataset.variables, usual, variables, steps=steps)
 
 
-class _Rows(NamedTuple):
+class _ChunkOfRows(NamedTuple):
     """A chunk of rows, as they are or under a scenario.
 
     Attributes
@@ -316,7 +316,9 @@ class Counterfactuals:
             return np.zeros((0, width))
         return np.pad(self.separated, ((0, 0), (0, width - self.separated.shape[1])))
 
-    def _scenarios(self, rows: slice) -> tuple[_Rows, Iterator[tuple[_Rows, list[list[int]]]]]:
+    def _scenarios(
+        self, rows: slice
+    ) -> tuple[_ChunkOfRows, Iterator[tuple[_ChunkOfRows, list[list[int]]]]]:
         """A chunk of rows as it is, and under each scenario with that one's groups of effects."""
         with _SLICING:
             data = self.data.iloc[rows if self.pooled is None else slice(None)]
@@ -329,7 +331,9 @@ class Counterfactuals:
         )
         return actual, scenarios
 
-    def _rows(self, rows: slice, data: pd.DataFrame, columns: Array, obstacles: Obstacles) -> _Rows:
+    def _rows(
+        self, rows: slice, data: pd.DataFrame, columns: Array, obstacles: Obstacles
+    ) -> _ChunkOfRows:
         offset = self.offset
         if offset is not None:
             offset = offset[rows] if self.pooled is None else self._pool(offset)
@@ -337,9 +341,11 @@ class Counterfactuals:
         n_kept = n_linear + len(self.coding.nonparametric)
         groups = self.coding.groups(data) if self.pooled is None else None
         x = Regressors(columns[:n_linear].T, columns[n_linear:n_kept].T, offset, groups)
-        return _Rows(data, columns, self.coding.relations @ columns, x, obstacles)
+        return _ChunkOfRows(data, columns, self.coding.relations @ columns, x, obstacles)
 
-    def _held(self, rows: slice, actual: _Rows, unpooled: Array, held: Scenario) -> _Rows:
+    def _held(
+        self, rows: slice, actual: _ChunkOfRows, unpooled: Array, held: Scenario
+    ) -> _ChunkOfRows:
         """A chunk of rows under a scenario. Those that it leaves undefined stay as they are."""
         values = held.take(rows).values
         data = with_values(actual.data, values)
@@ -352,11 +358,13 @@ class Counterfactuals:
         separated = has_part_along(self._separated, columns - actual.columns)
         return self._rows(rows, data, columns, Obstacles(undefined=undefined, separated=separated))
 
-    def _batches(self, at: _Rows, groups: list[list[int]]) -> Iterator[tuple[Batch, Obstacles]]:
+    def _batches(
+        self, at: _ChunkOfRows, groups: list[list[int]]
+    ) -> Iterator[tuple[Batch, Obstacles]]:
         for numbers in groups:
             effects = [self.effects[number] for number in numbers]
             first = effects[0]
-            quantity: RowQuantity
+            quantity: RowEffect
             if first.variable is None:
                 quantity = Level()
                 obstacles = Obstacles(aliased=self._breaks_relations(at.relations))
@@ -370,7 +378,7 @@ class Counterfactuals:
                 obstacles,
             )
 
-    def _slope(self, at: _Rows, name: str) -> tuple[RowQuantity, Obstacles]:
+    def _slope(self, at: _ChunkOfRows, name: str) -> tuple[RowEffect, Obstacles]:
         variable = self.variables[name]
         positions = self.coding.positions[name]
         direction, undefined = _finite(self._direction(at.data, name))
@@ -384,7 +392,9 @@ class Counterfactuals:
         n_kept = self._n_kept(positions)
         return Slope(positions[:n_kept], direction[0, :n_kept]), obstacles
 
-    def _steps(self, at: _Rows, name: str, effects: list[Effect]) -> tuple[RowQuantity, Obstacles]:
+    def _steps(
+        self, at: _ChunkOfRows, name: str, effects: list[Effect]
+    ) -> tuple[RowEffect, Obstacles]:
         """The changes in one variable from one start."""
         variable = self.variables[name]
         positions = self.coding.positions[name]
@@ -401,7 +411,7 @@ class Counterfactuals:
             separated=has_part_along(self._separated[:, positions], ends[1:] - ends[0]),
         )
         n_kept = self._n_kept(positions)
-        kind = Contrasts if self._is_contrast(effects[0]) else Step
+        kind = Contrasts if self._is_contrast(effects[0]) else Change
         return kind(positions[:n_kept], ends[:, :n_kept]), obstacles
 
     def _n_kept(self, positions: Array) -> int:

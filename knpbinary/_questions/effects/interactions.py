@@ -19,7 +19,7 @@ from knpbinary._inference.variable_factors import variable_columns
 from knpbinary._questions.effects.overlap import (
     overlap_notes,
     shares_without_counterpart,
-    stretches,
+    skews_by_label,
 )
 from knpbinary._questions.effects.requests import Request, region_matrix
 
@@ -37,10 +37,10 @@ def prepare(
     request = replace(request, grouping=grouping_variables(dataset, regions, request.population))
     estimate = refits.with_products(fitted, compared_pairs(dataset, request))
     shares = shares_without_counterpart(dataset, request)
-    factors = stretches(request, fitted.main.reported, estimate, shares)
+    factors = skews_by_label(request, fitted.main.reported, estimate, shares)
     notes = [*request.notes, *overlap_notes(shares)]
     notes += assumption_notes(fitted, estimate, request, bool(regions))
-    return replace(request, notes=notes, stretches=factors), estimate
+    return replace(request, notes=notes, skews=factors), estimate
 
 
 def assumption_notes(

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from knpbinary._base.arrays import Array
 from knpbinary._base.messages import level_name
 from knpbinary._data.dataset import Dataset
+from knpbinary._inference.intervals import LINKS
 from knpbinary._questions.effects.answers import Answer
 from knpbinary._questions.effects.counterfactuals import Counterfactuals, Effect, named_effects
 from knpbinary._questions.effects.requests import Request, check_size, joined, region_matrix
@@ -129,27 +129,23 @@ def compared(levels: Answer, scale: str, signs: Array) -> Answer:
     """The second half of the levels against the first: a difference, a risk or an odds ratio."""
     values, sampling_dist, notes = levels
     centers = sampling_dist.centred(values)
-    deviations = sampling_dist.deviations
-    link: Any = {"difference": np.asarray, "ratio": np.log, "odds": special.logit}[scale]
+    link = LINKS[SCALES[scale]]
+    is_ratio = scale != "difference"
 
     def gaps(halves: Array) -> Array:
         starts, stops = np.split(halves, 2, axis=-1)
         return stops - starts
 
     def comparisons(halves: Array) -> Array:
-        return gaps(halves) if scale == "difference" else np.exp(gaps(link(halves)))
+        return np.exp(gaps(link.value(halves))) if is_ratio else gaps(halves)
 
     with np.errstate(divide="ignore", invalid="ignore"):
-        if scale == "difference":
-            deviations = gaps(deviations)
-        elif sampling_dist.refitted:
-            deviations = gaps(link(centers + deviations) - link(centers)) * comparisons(centers)
-        else:
-            per_unit = centers if scale == "ratio" else centers * (1 - centers)
-            deviations = gaps(deviations / per_unit) * comparisons(centers)
+        deviations = gaps(sampling_dist.through(link, centers).deviations)
+        if is_ratio:
+            deviations *= comparisons(centers)
         estimates = comparisons(values)
         shift = comparisons(centers) - estimates
-    of_gaps = replace(sampling_dist, deviations=deviations, ratios=scale != "difference")
+    of_gaps = replace(sampling_dist, deviations=deviations, ratios=is_ratio)
     if sampling_dist.shift is not None:
         of_gaps = replace(of_gaps, shift=shift, signs=signs)
     return Answer(estimates, of_gaps, notes)

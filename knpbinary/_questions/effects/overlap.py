@@ -1,14 +1,9 @@
-"""Overlap: the rows for which the data show nothing like the counterfactual that is needed.
+"""Overlap: the rows for which the data show nothing like the counterfactual that an effect needs.
 
 For a discrete variable these are the rows with a propensity near zero for the level in question.
 For a continuous one they are the rows at which the value asked for is further from what the other
-variables predict than any value in the data.
-
-The index of such a row is known so loosely that F is far from straight across its range. The delta
-method then fails as Wald's interval for a proportion does: where the fitted probability is near 0
-or 1, it gives too little room on the side of one half. So the coefficients are moved 1.96 standard
-errors each way, in the direction that moves the estimate most, and the estimate is computed there.
-A side on which it goes further than the delta method says is stretched to match.
+variables predict than any value in the data. An estimate with many such rows gets a note, and a
+lopsided interval.
 
 References
 ----------
@@ -18,22 +13,22 @@ estimation of average treatment effects. Biometrika 96, 187-199.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
-from dataclasses import replace
+from collections.abc import Collection, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from knpbinary._base.arrays import Array, Regressors, inverse, is_two_valued, moments, weighted_gram
 from knpbinary._data.dataset import Dataset
-from knpbinary._fit.sieve import DesignAt, PenalizedFit
+from knpbinary._fit.sieve import DesignAt, PenalizedFit, Sieve
+from knpbinary._inference.engine import Functional, Linearisation, skew_factors
 from knpbinary._inference.estimate import Estimate
-from knpbinary._likelihood.distribution import normal_density
+from knpbinary._inference.intervals import LINKS, Link
 from knpbinary._questions.effects.counterfactuals import Counterfactuals, Effect
 from knpbinary._questions.effects.requests import Request
-from knpbinary._questions.effects.rowwise import Response
+from knpbinary._questions.effects.rowwise import Evaluation, Response
 from knpbinary._terms import landmarks
 
 # A propensity is near zero if it is below both this, and this part of the level's overall share.
@@ -49,11 +44,8 @@ _BOUND = 4.0
 _NOTED_SHARE = 0.05
 _NAMED = 4
 
-_CRITICAL_VALUE = 1.96
-# A stretch is a ratio of two averages, for which this many rows of a region are enough.
+# A skew factor is a ratio of two averages, for which this many rows of a region are enough.
 _ROWS = 2000
-# The step, in standard errors, of the central difference that gives the delta method's slope.
-_SMALL_STEP = 1e-3
 
 
 def shares_without_counterpart(dataset: Dataset, request: Request) -> dict[str, float]:
@@ -235,32 +227,17 @@ def _low_propensity_limit(score: Array, at_level: Array, weights: Array) -> floa
     return float(score.min() + (last + 1) * cell_width)
 
 
-class _Link(NamedTuple):
-    """A scale on which intervals are formed, and its derivative."""
-
-    value: Callable[[Array], Array]
-    slope: Callable[[Array], Array]
-
-
-_LINKS = {
-    "identity": _Link(np.asarray, np.ones_like),
-    "probit": _Link(special.ndtri, lambda p: 1 / normal_density(special.ndtri(p))),
-    "log": _Link(np.log, np.reciprocal),
-    "logit": _Link(special.logit, lambda p: 1 / (p * (1 - p))),
-}
-
-
-def stretches(
-    request: Request, main: PenalizedFit, fitted: Estimate, labels: Collection[str]
+def skews_by_label(
+    request: Request, main: PenalizedFit, estimate: Estimate, labels: Collection[str]
 ) -> dict[str, Array]:
     """For each of these estimates, the factors by which its interval grows below and above."""
-    fit = fitted.fit
+    fit = estimate.fit
     if fit.sieve.remainder is None or not labels:
         return {}
-    sample = (request.population or fitted.dataset).sample()
+    sample = (request.population or estimate.dataset).sample()
     regions = sparse.csr_array(request.regions.multiply(sample.weights))
     keys = _linear_index(main, sample.x)
-    counterfactuals = request.counterfactuals.under(fit, fitted.separated)
+    counterfactuals = request.counterfactuals.under(fit, estimate.separated)
     cells: dict[str, list[int]] = {label: [] for label in labels}
     for cell, label in enumerate(request.labels):
         if label in cells:
@@ -272,10 +249,10 @@ def stretches(
         members = regions[[region[0]]]
         order = np.argsort(keys[members.indices])
         rows, weights = landmarks.thin(members.indices[order], members.data[order], _ROWS)
-        estimate = _Estimate(
-            counterfactuals.subset(effects, rows), weights, fitted, _LINKS[request.link]
+        row = _TableRow(
+            counterfactuals.subset(effects, rows), weights, fit.sieve, LINKS[request.link]
         )
-        found[label] = estimate.stretch()
+        found[label] = skew_factors(row, estimate)
     return found
 
 
@@ -286,56 +263,39 @@ def _linear_index(fit: PenalizedFit, x: Regressors) -> Array:
     return in_z + sieve.w(x.w) @ fit.coef[sieve.n_linear : sieve.n_plain]
 
 
-class _Estimate:
-    """One row of a table as a function of the fit, on the scale of its interval.
+class _TableRow(Functional):
+    """One row of a table, on the scale of its interval, over a few rows whose design it keeps.
 
     It is the average of one effect, or for a change, that of a second less that of a first.
     """
 
-    def __init__(
-        self, counterfactuals: Counterfactuals, weights: Array, fitted: Estimate, link: _Link
-    ) -> None:
-        self._fit = fitted.fit
-        self._cov_factor = fitted.cov_factor
+    def __init__(self, effects: Counterfactuals, weights: Array, sieve: Sieve, link: Link) -> None:
         self._link = link
         self._shares = weights / weights.sum()
-        self._log = counterfactuals.log
+        self._log = effects.log
         self._parts = []
-        for x, batches in counterfactuals.at(slice(0, counterfactuals.size)).scenarios:
-            at = DesignAt(self._fit.sieve, x)
-            self._parts += [(batch, at.columns(), batch.quantity.patches(at)) for batch in batches]
+        for x, batches in effects.at(slice(0, effects.size)).scenarios:
+            at = DesignAt(sieve, x)
+            self._parts += [
+                (batch, at.columns(), batch.quantity.moved_columns(at)) for batch in batches
+            ]
         self._signs = np.array([-1.0, 1.0])[-len(self._parts) :]
 
-    def stretch(self) -> Array:
-        """The factors below and above, which are one if the estimate has no value."""
-        with np.errstate(all="ignore"):
-            direction = self._steepest_direction()
-            steps = [-_CRITICAL_VALUE, -_SMALL_STEP, 0.0, _SMALL_STEP, _CRITICAL_VALUE]
-            fits = [replace(self._fit, coef=self._fit.coef + step * direction) for step in steps]
-            lowest, below, center, above, highest = self._values(fits)
-            half_width = _CRITICAL_VALUE * (above - below) / (2 * _SMALL_STEP)
-            factors = np.array([center - lowest, highest - center]) / half_width
-        return np.where(np.isfinite(factors), factors, 1.0).clip(1.0)
+    def _evaluations(self, fits: list[PenalizedFit]) -> Iterator[Evaluation]:
+        for batch, (design, offset), moved_columns in self._parts:
+            yield batch.evaluate(moved_columns, Response.of(fits, design, offset, self._log))
 
-    def _values(self, fits: list[PenalizedFit]) -> Array:
-        means = []
-        for batch, (design, offset), patches in self._parts:
-            values, _ = batch.evaluate(patches, Response.of(fits, design, offset, self._log))
-            means.append(values[:, 0] @ self._shares)
-        return self._signs @ self._link.value(np.array(means))
+    def values_under(self, fits: list[PenalizedFit]) -> Array:
+        means = np.array([values[:, 0] @ self._shares for values, _ in self._evaluations(fits)])
+        return (self._signs @ self._link.value(means))[:, None]
 
-    def _steepest_direction(self) -> Array:
-        """The step of one standard error in the coefficients that raises the estimate most."""
-        gradient = np.zeros(self._fit.size)
-        for sign, (batch, (design, offset), patches) in zip(self._signs, self._parts, strict=True):
-            here = Response.of([self._fit], design, offset, self._log)
-            values, gradient_of_sum = batch.evaluate(patches, here)
-            link_slope = self._link.slope(values[0, 0] @ self._shares)
-            gradient += sign * link_slope * gradient_of_sum(self._shares[None])[0, 0]
-
-        # The shape of the error stays as it is, so the step is that given the shape.
-        coefs, shape = np.split(self._cov_factor, [len(self._fit.coef)], axis=1)
-        deviations = np.nan_to_num(self._cov_factor @ gradient)
-        if shape.size:
-            deviations -= shape @ np.linalg.lstsq(shape, deviations, rcond=None)[0]
-        return coefs.T @ deviations / np.linalg.norm(deviations)
+    def linearise(self, fit: PenalizedFit) -> Linearisation:
+        value = np.zeros(1)
+        jacobian = np.zeros((1, fit.size))
+        for sign, (values, gradient_of_sum) in zip(
+            self._signs, self._evaluations([fit]), strict=True
+        ):
+            mean = values[0, 0] @ self._shares
+            value += sign * self._link.value(mean)
+            jacobian += sign * self._link.slope(mean) * gradient_of_sum(self._shares[None])[0]
+        return Linearisation(value, jacobian)

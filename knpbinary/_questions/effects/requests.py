@@ -95,7 +95,7 @@ class Request:
         The variables in which the regions differ.
     link : str
         The scale on which intervals are formed.
-    stretches : dict
+    skews : dict
         By label, the factors that lengthen some intervals on each side.
     population : Dataset or None
         The rows that are averaged over, if they are not the sample's. They are taken as given.
@@ -111,7 +111,7 @@ class Request:
     kept: Array | None = None
     grouping: frozenset[str] = frozenset()
     link: str = "identity"
-    stretches: dict[str, Array] = field(default_factory=dict)
+    skews: dict[str, Array] = field(default_factory=dict)
     population: Dataset | None = None
 
     def over_given_rows(self, population: Dataset) -> Request:
@@ -125,11 +125,11 @@ class Request:
         counterfactuals = replace(self.counterfactuals.expanded(mixture), are_new_rows=True)
         return replace(self, regions=regions, counterfactuals=counterfactuals)
 
-    def stretched(self, sampling_dist: SamplingDistribution) -> SamplingDistribution:
-        """The answer's distribution, stretched unless its draws show the skew already."""
-        if not self.stretches or (sampling_dist.refitted and sampling_dist.by_quantiles):
+    def with_skews(self, sampling_dist: SamplingDistribution) -> SamplingDistribution:
+        """The answer's distribution with its lopsided intervals, unless its draws show the skew."""
+        if not self.skews or (sampling_dist.refitted and sampling_dist.by_quantiles):
             return sampling_dist
-        stretch = [self.stretches.get(label, np.ones(2)) for label in self.shown]
+        stretch = [self.skews.get(label, np.ones(2)) for label in self.shown]
         return replace(sampling_dist, stretch=np.array(stretch))
 
     @property
@@ -247,9 +247,9 @@ def listed(dataset: Dataset, wanted: list[WantedMean], regions: sparse.csc_array
     return Request(counterfactuals, labels.tolist(), regions, np.ones(len(labels)), kept=kept)
 
 
-def put_to(request: Request, other: Dataset) -> Request:
+def for_benchmark(request: Request, other: Dataset) -> Request:
     """The request for another model of the same rows, less the effects that it does not have."""
-    request = replace(request, stretches={})
+    request = replace(request, skews={})
     ours = request.counterfactuals
     if other.coding is ours.coding:
         return replace(request, counterfactuals=replace(ours, data=other.table()))

@@ -1,6 +1,6 @@
 """Quantities that have a value at each row, such as a partial effect, with their gradients.
 
-Whatever is averaged over rows is written once, as a :class:`RowQuantity`. Its values serve the
+Whatever is averaged over rows is written once, as a :class:`RowEffect`. Its values serve the
 estimate and every bootstrap draw, and its gradient serves the delta method. It works on the few
 columns that it moves, so its cost does not grow with the others.
 
@@ -35,7 +35,7 @@ _TOLERANCE = 1e-10
 
 @dataclass(frozen=True)
 class Response:
-    """The probability, or its ``log``, at a design with any ``patch``, under fits on its sieve.
+    """The probability, or its ``log``, at a design with any ``moved``, under fits on its sieve.
 
     The ``index`` and the values are (fits, alternatives, rows). Partial derivatives are those of
     the first fit, in the index and then in its :attr:`direct` coordinates, on a first axis.
@@ -45,7 +45,7 @@ class Response:
     design: Array
     index: Array
     log: bool
-    patch: MovedColumns | None
+    moved: MovedColumns | None
 
     @classmethod
     def of(cls, fits: list[PenalizedFit], design: Array, offset: Array, log: bool) -> Response:
@@ -53,18 +53,18 @@ class Response:
         index = (design @ np.array([fit.coef for fit in fits]).T).T + offset
         return cls(fits, design, index[:, None], log, None)
 
-    def _coefs(self, patch: MovedColumns) -> Array:
-        return np.array([fit.coef[patch.positions] for fit in self.fits])
+    def _coefs(self, moved: MovedColumns) -> Array:
+        return np.array([fit.coef[moved.positions] for fit in self.fits])
 
-    def part(self, patch: MovedColumns) -> Array:
+    def part(self, moved: MovedColumns) -> Array:
         """What the patch's columns and offset add to the index."""
-        part = self._coefs(patch) @ patch.values + patch.offset
-        return part[:, :, None] if patch.constant else part[:, None]
+        part = self._coefs(moved) @ moved.values + moved.offset
+        return part[:, :, None] if moved.constant else part[:, None]
 
-    def patched(self, patch: MovedColumns) -> Self:
+    def with_moved(self, moved: MovedColumns) -> Self:
         """The response with some columns replaced."""
-        before = (self.design[:, patch.positions] @ self._coefs(patch).T).T
-        return replace(self, index=self.index - before[:, None] + self.part(patch), patch=patch)
+        before = (self.design[:, moved.positions] @ self._coefs(moved).T).T
+        return replace(self, index=self.index - before[:, None] + self.part(moved), moved=moved)
 
     def _fits_and_indexes(self) -> Iterator[tuple[PenalizedFit, Array]]:
         return zip(self.fits, self.index, strict=True)
@@ -120,34 +120,34 @@ class Response:
         the caller.
         """
         n_rows, n_coef = self.design.shape
-        patch = self.patch
+        moved = self.moved
         in_index = partials[0]
         in_direct = partials[1:]
         weights = (in_index[:, None] * shares).reshape(-1, n_rows)
         out = np.zeros((len(weights), self.fits[0].size))
 
         # Where a patch replaces most columns, it pays to copy out the others.
-        unpatched: Array | slice = slice(n_coef)
-        if patch is not None and 2 * len(patch.positions) > n_coef:
-            unpatched = np.delete(np.arange(n_coef), patch.positions)
-        out[:, unpatched] = row_sums(weights, self.design[:, unpatched])
-        if patch is not None and not patch.constant:
-            out[:, patch.positions] = weights @ patch.values.T
+        unmoved: Array | slice = slice(n_coef)
+        if moved is not None and 2 * len(moved.positions) > n_coef:
+            unmoved = np.delete(np.arange(n_coef), moved.positions)
+        out[:, unmoved] = row_sums(weights, self.design[:, unmoved])
+        if moved is not None and not moved.constant:
+            out[:, moved.positions] = weights @ moved.values.T
         out[:, self.direct] += (in_direct @ shares.T).reshape(-1, len(weights)).T
         return out.reshape(-1, len(shares), out.shape[1])
 
 
-class RowQuantity(Protocol):
+class RowEffect(Protocol):
     """One or more numbers for each row of a chunk, which move the columns at ``positions``."""
 
     @property
     def positions(self) -> Array:
         """Their positions among v, z and w."""
 
-    def patches(self, at: DesignAt) -> list[MovedColumns]:
+    def moved_columns(self, at: DesignAt) -> list[MovedColumns]:
         """The columns that it needs, which all fits on one sieve share."""
 
-    def evaluate(self, patches: list[MovedColumns], here: Response) -> Evaluation:
+    def evaluate(self, moved_columns: list[MovedColumns], here: Response) -> Evaluation:
         """Its values and gradients, given the response at the rows."""
 
     def moving(self, among: Array, actual: Array) -> Array:
@@ -161,18 +161,18 @@ class Slope:
     positions: Array
     direction: Array
 
-    def patches(self, at: DesignAt) -> list[MovedColumns]:
+    def moved_columns(self, at: DesignAt) -> list[MovedColumns]:
         """The derivative of the design."""
         return [at.moved_columns(self.positions, self.direction, slope=True)]
 
-    def evaluate(self, patches: list[MovedColumns], here: Response) -> Evaluation:
+    def evaluate(self, moved_columns: list[MovedColumns], here: Response) -> Evaluation:
         """By the product rule."""
-        (patch,) = patches
-        speed = here.part(patches[0])
+        (moved,) = moved_columns
+        speed = here.part(moved_columns[0])
 
         def gradient(shares: Array) -> Array:
             out = here.summed(here.rate_partials, shares * speed[0])
-            out[0][:, patch.positions] += np.dot(shares * here.rate[0], patch.values.T)
+            out[0][:, moved.positions] += np.dot(shares * here.rate[0], moved.values.T)
             return out
 
         return here.rate * speed, gradient
@@ -183,19 +183,19 @@ class Slope:
 
 
 @dataclass(frozen=True)
-class Step:
+class Change:
     """The change in the response as each row goes between two ``ends``, (2, positions, rows)."""
 
     positions: Array
     ends: Array
 
-    def patches(self, at: DesignAt) -> list[MovedColumns]:
+    def moved_columns(self, at: DesignAt) -> list[MovedColumns]:
         """The columns at both ends."""
         return [at.moved_columns(self.positions, end) for end in self.ends]
 
-    def evaluate(self, patches: list[MovedColumns], here: Response) -> Evaluation:
+    def evaluate(self, moved_columns: list[MovedColumns], here: Response) -> Evaluation:
         """The differences between the ends."""
-        start, end = map(here.patched, patches)
+        start, end = map(here.with_moved, moved_columns)
 
         def gradient(shares: Array) -> Array:
             at_end = end.summed(end.level_partials, shares)
@@ -218,28 +218,28 @@ class Contrasts:
     positions: Array
     levels: Array
 
-    def patches(self, at: DesignAt) -> list[MovedColumns]:
+    def moved_columns(self, at: DesignAt) -> list[MovedColumns]:
         """The columns at all levels."""
         return [at.moved_columns(self.positions, self.levels[:, :, 0].T)._replace(constant=True)]
 
-    def evaluate(self, patches: list[MovedColumns], here: Response) -> Evaluation:
+    def evaluate(self, moved_columns: list[MovedColumns], here: Response) -> Evaluation:
         """The differences from the first level."""
-        (patch,) = patches
-        shifts = here.part(patch)[:, :, 0]
+        (moved,) = moved_columns
+        shifts = here.part(moved)[:, :, 0]
         # Other fits put the levels in another order.
         is_one_fit = len(shifts) == 1
         for n_points in POINTS:
             if not is_one_fit or 2 * n_points > shifts.size:
                 break
-            interpolation = Interpolation.of(patch, shifts[0], n_points)
-            there = here.patched(interpolation.patch)
+            interpolation = Interpolation.of(moved, shifts[0], n_points)
+            there = here.with_moved(interpolation.moved)
             level = there.level
             if interpolation.is_accurate(level[0]):
-                return self._interpolated(patch, there, level, interpolation.to_levels)
-        return self._at_each_level(patch, here.patched(patch))
+                return self._interpolated(moved, there, level, interpolation.to_levels)
+        return self._at_each_level(moved, here.with_moved(moved))
 
     def _interpolated(
-        self, patch: MovedColumns, there: Response, level: Array, to_levels: Array
+        self, moved: MovedColumns, there: Response, level: Array, to_levels: Array
     ) -> Evaluation:
         """The differences, from the response and its ``level`` at some points between them."""
         to_contrasts = to_levels[1:] - to_levels[0]
@@ -247,26 +247,26 @@ class Contrasts:
         def gradient(shares: Array) -> Array:
             partials = there.level_partials
             out = np.tensordot(to_contrasts, there.summed(partials, shares), 1)
-            out[..., patch.positions] = self._in_own_columns(
-                patch, to_levels @ (partials[0] @ shares.T)
+            out[..., moved.positions] = self._in_own_columns(
+                moved, to_levels @ (partials[0] @ shares.T)
             )
             return out
 
         return to_contrasts @ level, gradient
 
     @staticmethod
-    def _in_own_columns(patch: MovedColumns, rates: Array) -> Array:
+    def _in_own_columns(moved: MovedColumns, rates: Array) -> Array:
         """The gradients in the patch's columns, from mean rates, (levels, regions)."""
-        at_levels = rates[:, :, None] * patch.values.T[:, None]
+        at_levels = rates[:, :, None] * moved.values.T[:, None]
         return at_levels[1:] - at_levels[0]
 
-    def _at_each_level(self, patch: MovedColumns, there: Response) -> Evaluation:
+    def _at_each_level(self, moved: MovedColumns, there: Response) -> Evaluation:
         level = there.level
 
         def gradient(shares: Array) -> Array:
             partials = there.level_partials
             out = there.summed(partials[:, 1:] - partials[:, :1], shares)
-            out[..., patch.positions] = self._in_own_columns(patch, partials[0] @ shares.T)
+            out[..., moved.positions] = self._in_own_columns(moved, partials[0] @ shares.T)
             return out
 
         return level[:, 1:] - level[:, :1], gradient
@@ -282,11 +282,11 @@ class Level:
 
     positions = np.zeros(0, dtype=int)
 
-    def patches(self, at: DesignAt) -> list[MovedColumns]:
+    def moved_columns(self, at: DesignAt) -> list[MovedColumns]:
         """None."""
         return []
 
-    def evaluate(self, patches: list[MovedColumns], here: Response) -> Evaluation:
+    def evaluate(self, moved_columns: list[MovedColumns], here: Response) -> Evaluation:
         """The response and its gradient."""
         return here.level, lambda shares: here.summed(here.level_partials, shares)
 
@@ -302,15 +302,15 @@ class Batch(NamedTuple):
     """
 
     numbers: Array
-    quantity: RowQuantity
+    quantity: RowEffect
     x: Regressors
     blank: Array
     through: Callable[[Response], Response] | None
 
-    def evaluate(self, patches: list[MovedColumns], here: Response) -> Evaluation:
+    def evaluate(self, moved_columns: list[MovedColumns], here: Response) -> Evaluation:
         """The quantity's values and gradients, given the probability at ``x``."""
         here = here if self.through is None else self.through(here)
-        values, gradient = self.quantity.evaluate(patches, here)
+        values, gradient = self.quantity.evaluate(moved_columns, here)
         return np.where(self.blank, np.nan, values) if self.blank.any() else values, gradient
 
     def moving(self, actual: Regressors, columns: Array) -> Array:
@@ -339,55 +339,29 @@ class Chunk(NamedTuple):
     scenarios: Iterator[tuple[Regressors, Iterator[Batch]]]
 
 
-class RowQuantities(Protocol):
-    """Some quantities at some rows."""
-
-    @property
-    def size(self) -> int:
-        """The number of rows."""
-
-    @property
-    def count(self) -> int:
-        """The number of quantities."""
-
-    @property
-    def log(self) -> bool:
-        """Whether they are of the probability's log, and not of the probability."""
-
-    @property
-    def are_new_rows(self) -> bool:
-        """Whether the rows are others than those that were fitted."""
-
-    def at(self, rows: slice) -> Chunk:
-        """The quantities at a chunk of the rows."""
-
-    def with_residuals(self, residuals: Array) -> RowQuantities:
-        """The same, with other residuals from a first stage, (rows, residuals)."""
-
-
 class Interpolation(NamedTuple):
-    """A ``patch`` whose alternatives are the points.
+    """A ``moved`` whose alternatives are the points.
 
     ``to_levels`` takes values at those to the levels, (levels, points), and ``to_last_terms`` to
     the polynomial's two highest coefficients.
     """
 
-    patch: MovedColumns
+    moved: MovedColumns
     to_levels: Array
     to_last_terms: Array
 
     @classmethod
-    def of(cls, patch: MovedColumns, shifts: Array, n_points: int) -> Interpolation:
+    def of(cls, moved: MovedColumns, shifts: Array, n_points: int) -> Interpolation:
         """That between the alternatives of a constant patch, which add ``shifts`` to the index."""
         points = chebyshev.chebpts1(n_points)
         to_terms = np.linalg.inv(chebyshev.chebvander(points, n_points - 1))
         positions = 2 * (shifts - shifts.min()) / (np.ptp(shifts) or 1.0) - 1
         to_levels = chebyshev.chebvander(positions, n_points - 1) @ to_terms
 
-        lowest = patch.values[:, [shifts.argmin()]]
-        highest = patch.values[:, [shifts.argmax()]]
+        lowest = moved.values[:, [shifts.argmin()]]
+        highest = moved.values[:, [shifts.argmax()]]
         between = lowest + (highest - lowest) * (points + 1) / 2
-        return cls(patch._replace(values=between), to_levels, to_terms[-2:])
+        return cls(moved._replace(values=between), to_levels, to_terms[-2:])
 
     def is_accurate(self, responses: Array) -> bool:
         """Whether the polynomial follows these responses at the points, (points, rows)."""

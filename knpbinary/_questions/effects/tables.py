@@ -259,7 +259,7 @@ def compare_probit(
     request = requests.averages(dataset, variables, regions, None, per)
     request, answering = _prepared(fitted, dataset, request, regions or {}, where, by)
     other = dataset
-    link = _settings.choice("link", link, tuple(comparison.LINKS))
+    link = _settings.choice("link", link, tuple(comparison.DISTRIBUTIONS))
     if benchmark is not None:
         other = intake.benchmark(dataset, benchmark, namespace)
     rival = comparison.Benchmark(other, link)

@@ -1,8 +1,9 @@
-"""Functions of a fit that get intervals: each has values, and a Jacobian for the delta method."""
+"""The functionals that are no averages: coefficients, predictions, g and the error distribution."""
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -11,30 +12,20 @@ from knpbinary._base.arrays import Array, Latest, Regressors
 from knpbinary._base.levels import summed_at
 from knpbinary._fit.first_stage import NO_MIXTURE, Mixture
 from knpbinary._fit.sieve import PenalizedFit, Sieve
+from knpbinary._inference.engine import Functional, Linearisation
 from knpbinary._inference.estimate import Estimate
-from knpbinary._inference.intervals import SamplingDistribution
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._likelihood.distribution import normal_density
 
 
-class Quantity(Protocol):
-    """Some numbers that depend on a fit."""
-
-    def values(self, fit: PenalizedFit) -> Array:
-        """The numbers."""
-
-    def jacobian(self, fit: PenalizedFit) -> Array:
-        """Their derivatives in the internal coordinates, (numbers, fit.size)."""
-
-
-class Coefficients:
+class Coefficients(Functional):
     """The parameters before those of g. A fit with another distribution has no comparable shape."""
 
     def __init__(self, like: PenalizedFit) -> None:
         self.names = like.distribution.coefficient_names
         self.size = parameters_of(like).n_front
 
-    def values(self, fit: PenalizedFit) -> Array:
+    def value(self, fit: PenalizedFit) -> Array:
         """The parameters."""
         values = parameters_of(fit).values()
         shared = self.size - len(self.names)
@@ -42,17 +33,33 @@ class Coefficients:
             return values[: self.size]
         return np.r_[values[:shared], np.full(len(self.names), np.nan)]
 
-    def jacobian(self, fit: PenalizedFit) -> Array:
-        """Their derivatives."""
-        return parameters_of(fit).jacobian()[: self.size]
+    def linearise(self, fit: PenalizedFit) -> Linearisation:
+        """The values and their derivatives."""
+        return Linearisation(self.value(fit), parameters_of(fit).jacobian()[: self.size])
+
+    def unidentified(self, estimate: Estimate) -> Array:
+        """The coefficients of the columns that are separated, or that a draw has lost."""
+        parameters = parameters_of(estimate.fit)
+        is_lost = np.asarray(estimate.separated.any(axis=0))
+        if estimate.draws is not None:
+            is_lost = is_lost | estimate.draws.lost
+        mask = np.zeros((*is_lost.shape[:-1], self.size), dtype=bool)
+        mask[..., parameters.beta_positions] = is_lost[..., parameters.beta_columns]
+        return mask
 
 
-class _AtRows:
-    """A quantity at some rows. It keeps their design, since bootstrap draws often share a sieve."""
+class _AtRows(Functional):
+    """A value at each of some rows. It keeps their design, since draws often share a sieve."""
 
-    def __init__(self, x: Regressors) -> None:
-        self.x = x
+    def __init__(self, x: Regressors, mixture: Mixture = NO_MIXTURE) -> None:
+        self._rows = x
+        self.x = mixture.expand(x)
+        self.mixture = mixture
         self._design = Latest[tuple[Array, Array]]()
+
+    def unidentified(self, estimate: Estimate) -> Array | bool:
+        """By draw, the rows that need a column which the draw has lost."""
+        return estimate.draws is not None and estimate.draws.lacking(self._rows)
 
     def _columns(self, sieve: Sieve) -> tuple[Array, Array]:
         return sieve.design(self.x)
@@ -94,14 +101,14 @@ class Index(_AtRows):
             design -= sieve.origin
         return design, offset
 
-    def values(self, fit: PenalizedFit) -> Array:
+    def value(self, fit: PenalizedFit) -> Array:
         """The index."""
         location, scale = parameters_of(fit).error()
         _, index = self._design_and_index(fit)
         return scale * index + (location if self._has_intercept(fit.sieve) else 0.0)
 
-    def jacobian(self, fit: PenalizedFit) -> Array:
-        """Its derivatives."""
+    def linearise(self, fit: PenalizedFit) -> Linearisation:
+        """The values and their derivatives."""
         _, index = self._design_and_index(fit)
         parameters = parameters_of(fit)
         _, scale = parameters.error()
@@ -109,13 +116,11 @@ class Index(_AtRows):
         out = np.outer(index, scale_gradient)
         if self._has_intercept(fit.sieve):
             out += location_gradient
-        return out + scale * self._in_index(fit)
-
-    def level_noise(self, fit: PenalizedFit) -> Array | None:
-        """The deviation that the noise in any level effects adds to each value."""
-        sd = self._level_sd(fit)
-        _, scale = parameters_of(fit).error()
-        return None if sd is None else scale * sd
+        out += scale * self._in_index(fit)
+        level_sd = self._level_sd(fit)
+        return Linearisation(
+            self.value(fit), out, level_sd=None if level_sd is None else scale * level_sd
+        )
 
 
 class GFunction(Index):
@@ -137,11 +142,7 @@ class GFunction(Index):
 class Probits(_AtRows):
     """The normal quantiles of the probabilities, on which scale intervals stay within (0, 1)."""
 
-    def __init__(self, x: Regressors, mixture: Mixture = NO_MIXTURE) -> None:
-        super().__init__(mixture.expand(x))
-        self.mixture = mixture
-
-    def values(self, fit: PenalizedFit) -> Array:
+    def value(self, fit: PenalizedFit) -> Array:
         """The quantiles, from the nearer tail."""
         _, index = self._design_and_index(fit)
         index = index.clip(-30, 30)
@@ -150,35 +151,57 @@ class Probits(_AtRows):
         in_tail = special.ndtri_exp(np.minimum(log_lower, log_upper))
         return np.copysign(in_tail, log_lower - log_upper)
 
-    def jacobian(self, fit: PenalizedFit) -> Array:
-        """Their derivatives."""
+    def linearise(self, fit: PenalizedFit) -> Linearisation:
+        """The values and their derivatives."""
+        values = self.value(fit)
         _, index = self._design_and_index(fit)
         index = index.clip(-30, 30)
-        of_probability = self._in_index(fit) * fit.distribution.pdf(index)[:, None]
+        density = fit.distribution.pdf(index)
+        of_probability = self._in_index(fit) * density[:, None]
         of_probability[:, len(fit.coef) :] += fit.distribution.cdf_gradient(index)
-        return self.mixture.mean(of_probability) / normal_density(self.values(fit))[:, None]
+        jacobian = self.mixture.mean(of_probability) / normal_density(values)[:, None]
 
-    def level_noise(self, fit: PenalizedFit) -> Array | None:
-        """The deviation that the noise in any level effects adds to each value."""
-        sd = self._level_sd(fit)
-        if sd is None:
-            return None
-        _, index = self._design_and_index(fit)
-        of_probability = sd * fit.distribution.pdf(index.clip(-30, 30))
-        return self.mixture.mean(of_probability) / normal_density(self.values(fit))
+        level_sd = self._level_sd(fit)
+        if level_sd is not None:
+            level_sd = self.mixture.mean(level_sd * density) / normal_density(values)
+        return Linearisation(values, jacobian, level_sd=level_sd)
 
 
-class _OfError:
+@dataclass(frozen=True)
+class SummedProbability(Functional):
+    """A weighted sum of probabilities. With weights of both signs, it is a difference of means.
+
+    The ``parts`` each have some rows' design, their offset and their weights. They are read once.
+    """
+
+    parts: Iterable[tuple[Array, Array, Array]]
+
+    def linearise(self, fit: PenalizedFit) -> Linearisation:
+        """The sum and its gradient."""
+        n_coef = len(fit.coef)
+        total = 0.0
+        gradient = np.zeros(fit.size)
+        for design, offset, weights in self.parts:
+            index = offset + design @ fit.coef
+            total += weights @ fit.distribution.cdf(index)
+            gradient[:n_coef] += (weights * fit.distribution.pdf(index)) @ design
+            gradient[n_coef:] += weights @ fit.distribution.cdf_gradient(index)
+        return Linearisation(np.array([total]), gradient[None])
+
+
+class _OfError(Functional):
     """A function of the error's distribution at some points."""
 
     def __init__(self, points: Array) -> None:
         self.points = points
 
-    @staticmethod
-    def _assemble(fit: PenalizedFit, location: Array, scale: Array, shape: Array) -> Array:
-        """The Jacobian, from the derivatives in the error's location, scale and shape."""
-        out = np.hstack([np.zeros((len(shape), len(fit.coef))), shape])
-        return out + np.column_stack([location, scale]) @ parameters_of(fit).error_jacobian()
+    def _linearised(
+        self, fit: PenalizedFit, location: Array, scale: Array, shape: Array
+    ) -> Linearisation:
+        """The linearisation, from the derivatives in the error's location, scale and shape."""
+        jacobian = np.hstack([np.zeros((len(shape), len(fit.coef))), shape])
+        jacobian += np.column_stack([location, scale]) @ parameters_of(fit).error_jacobian()
+        return Linearisation(self.value(fit), jacobian)
 
     def _unit(self, fit: PenalizedFit) -> tuple[Array, float]:
         location, scale = parameters_of(fit).error()
@@ -188,73 +211,46 @@ class _OfError:
 class Density(_OfError):
     """The error's density at points in units of v."""
 
-    def values(self, fit: PenalizedFit) -> Array:
+    def value(self, fit: PenalizedFit) -> Array:
         """The density."""
         u, scale = self._unit(fit)
         return fit.distribution.pdf(u) / scale
 
-    def jacobian(self, fit: PenalizedFit) -> Array:
-        """Its derivatives."""
+    def linearise(self, fit: PenalizedFit) -> Linearisation:
+        """The values and their derivatives."""
         u, scale = self._unit(fit)
         distribution = fit.distribution
         in_location = -distribution.pdf_slope(u) / scale**2
         in_scale = u * in_location - distribution.pdf(u) / scale**2
-        return self._assemble(fit, in_location, in_scale, distribution.pdf_gradient(u) / scale)
+        return self._linearised(fit, in_location, in_scale, distribution.pdf_gradient(u) / scale)
 
 
 class Distribution(_OfError):
     """The error's distribution function at points in units of v."""
 
-    def values(self, fit: PenalizedFit) -> Array:
+    def value(self, fit: PenalizedFit) -> Array:
         """The probabilities."""
         u, _ = self._unit(fit)
         return fit.distribution.cdf(u)
 
-    def jacobian(self, fit: PenalizedFit) -> Array:
-        """Their derivatives."""
+    def linearise(self, fit: PenalizedFit) -> Linearisation:
+        """The values and their derivatives."""
         u, scale = self._unit(fit)
         shift = -fit.distribution.pdf(u) / scale
-        return self._assemble(fit, shift, u * shift, fit.distribution.cdf_gradient(u))
+        return self._linearised(fit, shift, u * shift, fit.distribution.cdf_gradient(u))
 
 
 class Quantiles(_OfError):
     """The error's quantiles at some levels, in units of v."""
 
-    def values(self, fit: PenalizedFit) -> Array:
+    def value(self, fit: PenalizedFit) -> Array:
         """The quantiles."""
         location, scale = parameters_of(fit).error()
         return location + scale * fit.distribution.ppf(self.points)
 
-    def jacobian(self, fit: PenalizedFit) -> Array:
+    def linearise(self, fit: PenalizedFit) -> Linearisation:
         """Their derivatives, by the implicit function theorem."""
         u = fit.distribution.ppf(self.points)
         _, scale = parameters_of(fit).error()
         shape = -scale * fit.distribution.cdf_gradient(u) / fit.distribution.pdf(u)[:, None]
-        return self._assemble(fit, np.ones_like(u), u, shape)
-
-
-def sampling_dist_of(
-    estimate: Estimate, quantity: Quantity, at: Regressors | None = None
-) -> SamplingDistribution:
-    """The sampling distribution of a quantity, measured on the estimate.
-
-    If it has a value ``at`` each of some rows, the draws that cannot give one are left out.
-    """
-    fit = estimate.fit
-    draws = estimate.draws
-    if draws is None:
-        deviations = estimate.cov_factor @ quantity.jacobian(fit).T
-    elif draws.steps is not None:
-        deviations = draws.widening * draws.steps @ quantity.jacobian(fit).T
-    else:
-        center = quantity.values(fit)
-        deviations = np.array([quantity.values(drawn) - center for drawn in draws.fits])
-        deviations *= draws.widening
-        if at is not None:
-            deviations[draws.lacking(at)] = np.nan
-    if isinstance(quantity, Coefficients):
-        parameters = parameters_of(fit)
-        unidentified: Any = estimate.separated.any(axis=0) | (draws.lost if draws else False)
-        betas = deviations[:, parameters.beta_positions]
-        np.copyto(betas, np.nan, where=unidentified[..., parameters.beta_columns])
-    return estimate.sampling_dist_from(deviations)
+        return self._linearised(fit, np.ones_like(u), u, shape)

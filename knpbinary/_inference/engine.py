@@ -1,0 +1,315 @@
+"""Inference on any function of a fit: the one delta method, and the one use of bootstrap draws.
+
+Whatever is estimated is a :class:`Functional`. To first order, its error has up to four parts:
+
+1. the error of the fit, times the functional's Jacobian;
+2. for a mean over sampled rows, the variation of that mean;
+3. the error of a first stage, whose residuals the mean holds fixed;
+4. the noise in the effects of absorbed levels.
+
+:func:`infer` adds them up, analytically or draw by draw.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import linalg
+
+from knpbinary._base.arrays import Array, chunks, gram_factor
+from knpbinary._base.levels import Levels, NormalEquations
+from knpbinary._fit.sieve import PenalizedFit
+from knpbinary._inference.covariance import one_step
+from knpbinary._inference.estimate import Estimate
+from knpbinary._inference.intervals import SamplingDistribution
+from knpbinary._inference.resampling import Draws
+from knpbinary._likelihood.objective import Problem
+from knpbinary._likelihood.sample import Sample, ScoreChunks, ScoreCovariance
+
+# The rows times values of the levels' noise that are held at once.
+_NOISE_ENTRIES = 1_000_000
+# The critical value at which an interval's skew is measured.
+_SKEW_CRITICAL = 1.96
+# The step, in standard errors, of the central difference that gives the delta method's slope.
+_SMALL_STEP = 1e-3
+
+#: Gives each chunk of rows with what a unit of their weight adds to some sums, (rows, sums).
+RowSums: TypeAlias = Callable[[], ScoreChunks]
+
+
+class SampledMean(NamedTuple):
+    """How values that are means over the rows of a sample vary with those rows.
+
+    Attributes
+    ----------
+    sample : Sample
+    row_chunks : list of slice
+    terms_at : callable
+        For a chunk, what a unit of each row's weight adds to the means, (rows, values).
+    first_stage_gradient : ndarray, (coefficients of the first stage, values)
+    """
+
+    sample: Sample
+    row_chunks: list[slice]
+    terms_at: Callable[[slice], Array]
+    first_stage_gradient: Array
+
+
+class Linearisation(NamedTuple):
+    """A functional's values at a fit, and their first-order dependence on all that is random.
+
+    Attributes
+    ----------
+    values : ndarray, (values,)
+    jacobian : ndarray, (values, fit.size)
+    mean : SampledMean or None
+        It is absent if any rows are taken as given.
+    level_gradient : ndarray, (levels, values), or None
+        The derivatives in the effects of absorbed levels, at which ``jacobian`` then holds them.
+    level_sd : ndarray, (values,), or None
+        In place of that, for values at single rows: the deviation that their own levels add.
+    """
+
+    values: Array
+    jacobian: Array
+    mean: SampledMean | None = None
+    level_gradient: Array | None = None
+    level_sd: Array | None = None
+
+
+class Functional(ABC):
+    """Some numbers that depend on a fit. Only :meth:`linearise` has to be written."""
+
+    @abstractmethod
+    def linearise(self, fit: PenalizedFit) -> Linearisation:
+        """The values at a fit, with their derivatives."""
+
+    def value(self, fit: PenalizedFit) -> Array:
+        """The values at a fit."""
+        return self.linearise(fit).values
+
+    def values_under(self, fits: list[PenalizedFit]) -> Array:
+        """The values at each of some fits, (fits, values)."""
+        return np.array([self.value(fit) for fit in fits])
+
+    def drawn_values(self, draws: Draws) -> Array:
+        """The values in each refitted draw, (draws, values); NaN where a draw cannot give one."""
+        return self.values_under(draws.fits)
+
+    def unidentified(self, estimate: Estimate) -> Array | bool:
+        """The values that get no error, as a mask by value or by draw and value."""
+        return False
+
+
+@dataclass(frozen=True)
+class LinearCombinations(Functional):
+    """``matrix @ coef[positions]``."""
+
+    matrix: Array
+    positions: Array
+
+    def linearise(self, fit: PenalizedFit) -> Linearisation:
+        """The combinations, with the matrix in the columns of their coefficients."""
+        jacobian = np.zeros((len(self.matrix), fit.size))
+        jacobian[:, self.positions] = self.matrix
+        return Linearisation(self.matrix @ fit.coef[self.positions], jacobian)
+
+
+class Inference(NamedTuple):
+    """Values at an estimate's ``fit``, their sampling distribution, and their Jacobian."""
+
+    values: Array
+    sampling_dist: SamplingDistribution
+    jacobian: Array
+
+    def scalar(self) -> tuple[float, float]:
+        """The only value, and its standard error."""
+        return self.values.item(), self.sampling_dist.se.item()
+
+
+def infer(functional: Functional, estimate: Estimate) -> Inference:
+    """A functional's values and sampling distribution: from the draws if any, or else analytic."""
+    return _infer(functional, _linearise(functional, estimate.fit), estimate)
+
+
+def _linearise(functional: Functional, fit: PenalizedFit) -> Linearisation:
+    """The linearisation in which absorbed levels move with the other parameters."""
+    local = functional.linearise(fit)
+    levels = fit.sieve.level_effects
+    if local.level_gradient is None or levels is None:
+        return local
+    return local._replace(jacobian=local.jacobian - local.level_gradient.T @ levels.loadings)
+
+
+def _infer(functional: Functional, local: Linearisation, estimate: Estimate) -> Inference:
+    if estimate.draws is None:
+        deviations = _analytic_deviations(local, estimate)
+    else:
+        deviations = _drawn_deviations(functional, local, estimate, estimate.draws)
+    has_no_error = ~np.isfinite(local.values) | functional.unidentified(estimate)
+    np.copyto(deviations, np.nan, where=has_no_error)
+    sampling_dist = estimate.sampling_dist_from(deviations)
+    if local.level_sd is not None:
+        sampling_dist = sampling_dist.with_noise(local.level_sd)
+    return Inference(local.values, sampling_dist, local.jacobian)
+
+
+def _analytic_deviations(local: Linearisation, estimate: Estimate) -> Array:
+    """A factor of the values' covariance, with a block of rows for each independent part."""
+    n_values = len(local.values)
+    of_fit = estimate.cov_factor @ local.jacobian.T
+    blocks = [of_fit]
+
+    if (mean := local.mean) is not None:
+        controls = mean.sample.controls
+        sums = ScoreCovariance(mean.sample, n_values + controls.size)
+        sums.add_all(
+            lambda rows: controls.with_influence(mean.terms_at(rows), rows), mean.row_chunks
+        )
+        of_first_stage, variance = controls.average_errors(
+            sums, mean.first_stage_gradient, estimate.first_stage_factor
+        )
+        blocks = [of_fit + of_first_stage, gram_factor(variance)]
+
+    if local.level_gradient is not None:
+        sample = estimate.sample()
+        is_efficient = estimate.fit.criterion.loss.efficient
+        trusts_model = is_efficient and estimate.design.cov_options.cov_type == "nonrobust"
+        noise = _level_noise(local.level_gradient, estimate.fit, sample, trusts_model=trusts_model)
+        sums = ScoreCovariance(sample, n_values)
+        for rows, terms in noise():
+            sums.add(terms, rows)
+        blocks.append(gram_factor(sums.variance()))
+    return of_fit if len(blocks) == 1 else np.vstack(blocks)
+
+
+def _drawn_deviations(
+    functional: Functional, local: Linearisation, estimate: Estimate, draws: Draws
+) -> Array:
+    """Each draw's values less the estimate's, (draws, values)."""
+    if draws.steps is None:
+        deviations = functional.drawn_values(draws) - local.values
+    else:
+        deviations = draws.steps @ local.jacobian.T
+
+    # A refitted draw averages over its own rows already.
+    for row_sums in _sums_over_rows(local, estimate, with_mean=draws.steps is not None):
+        deviations += draws.changes(estimate.sample(), row_sums)
+    return deviations * draws.widening
+
+
+def _sums_over_rows(local: Linearisation, estimate: Estimate, *, with_mean: bool) -> list[RowSums]:
+    """The parts of the error that do not come through the fit, each as a sum over the rows."""
+    parts: list[RowSums] = []
+    mean = local.mean
+    if mean is not None and with_mean:
+        parts.append(lambda: ((rows, mean.terms_at(rows)) for rows in mean.row_chunks))
+    if mean is not None and mean.sample.controls.size:
+        no_scores = np.zeros((len(mean.sample.y), 0))
+        influence = mean.sample.controls.with_influence(no_scores, slice(None))
+        parts.append(lambda: [(slice(None), influence @ mean.first_stage_gradient)])
+    if local.level_gradient is not None:
+        sample = estimate.sample()
+        parts.append(_level_noise(local.level_gradient, estimate.fit, sample, trusts_model=False))
+    return parts
+
+
+def _level_noise(
+    gradient: Array, fit: PenalizedFit, sample: Sample, *, trusts_model: bool
+) -> RowSums:
+    """What each row adds to some values through the effects of its absorbed levels.
+
+    That is the row's score times its row of ``D (D'WD)⁻¹ gradient``, where D holds the dummies and
+    W the information. If the model is trusted, the root of the information stands for the score,
+    which is right for a variance alone.
+    """
+    no_columns = np.empty((len(sample.y), 0))
+    at_fit = Problem(no_columns, fit.index(sample.x), sample.y, sample.weights, fit.criterion)
+    residual, information = at_fit.working_residuals(np.zeros(0), fit.distribution)
+    scores = np.sqrt(information / sample.weights) if trusts_model else residual / sample.weights
+    levels = Levels(np.asarray(sample.x.groups))
+    by_level = NormalEquations(levels, information).solve_centred(gradient)
+    row_chunks = list(chunks(len(sample.y), _NOISE_ENTRIES // gradient.shape[1] + 1))
+    return lambda: (
+        (rows, levels.at_rows(by_level, rows) * scores[rows, None]) for rows in row_chunks
+    )
+
+
+def infer_jointly(*parts: tuple[Functional, Estimate]) -> tuple[Array, SamplingDistribution]:
+    """The values of functionals of several estimates on the same rows, with their joint covariance.
+
+    Each value has the standard error that :func:`infer` gives it, analytic or drawn. Their
+    correlations come from each row's influence on them, under the first estimate's sampling design.
+    The priors of different estimates are independent.
+    """
+    (_, first), *others = parts
+    positions = first.dataset.used_rows.positions
+    if not all(np.array_equal(other.dataset.used_rows.positions, positions) for _, other in others):
+        raise ValueError("A joint covariance needs estimates on the same rows.")
+
+    alone = []
+    influences = []
+    prior_variances = []
+    for functional, estimate in parts:
+        local = _linearise(functional, estimate.fit)
+        alone.append(_infer(functional, local, estimate))
+        influence, prior_variance = _influence(local, estimate)
+        influences.append(influence)
+        prior_variances.append(prior_variance)
+
+    std_err = np.concatenate([found.sampling_dist.se for found in alone])
+    sums = ScoreCovariance(first.sample(), len(std_err))
+    sums.add(np.hstack(influences))
+    factor = gram_factor(sums.variance() + linalg.block_diag(*prior_variances))
+    deviations = factor * std_err / (np.linalg.norm(factor, axis=0) + 1e-300)
+    values = np.concatenate([found.values for found in alone])
+    return values, first.analytic().sampling_dist_from(deviations)
+
+
+def _influence(local: Linearisation, estimate: Estimate) -> tuple[Array, Array]:
+    """What a unit of each row's weight adds to the values, and the variance that the prior adds."""
+    fit = estimate.fit
+    sample = estimate.sample()
+    problem = fit.problem(sample)
+    scores, to_step = one_step(problem, fit, sample)
+    to_values = to_step @ np.nan_to_num(local.jacobian).T
+
+    influence = np.zeros((len(sample.y), len(local.values)))
+    for rows, own_scores in scores:
+        influence[rows] += own_scores @ to_values
+    for row_sums in _sums_over_rows(local, estimate, with_mean=True):
+        for rows, terms in row_sums():
+            influence[rows] += terms
+    penalty = problem.penalty(fit.coef, fit.distribution).diagonal
+    return influence, (to_values.T * penalty) @ to_values
+
+
+def skew_factors(functional: Functional, estimate: Estimate) -> Array:
+    """The factors by which the interval of a single value must grow, below and above.
+
+    Where the index is known loosely, F is far from straight across its range. The delta method then
+    fails as Wald's interval for a proportion does: near 0 or 1, it gives too little room on the
+    side of one half. So the coefficients are moved 1.96 standard errors each way, in the direction
+    that moves the value most. A side on which the value goes further than the delta method says is
+    lengthened to match. The factors are one if the functional has no value.
+    """
+    fit = estimate.fit
+    of_coef, of_shape = np.split(estimate.cov_factor, [len(fit.coef)], axis=1)
+    with np.errstate(all="ignore"):
+        (gradient,) = functional.linearise(fit).jacobian
+        deviations = np.nan_to_num(estimate.cov_factor @ gradient)
+        if of_shape.size:
+            # The shape of the error stays as it is, so the direction is that given the shape.
+            deviations -= of_shape @ np.linalg.lstsq(of_shape, deviations, rcond=None)[0]
+        direction = of_coef.T @ deviations / np.linalg.norm(deviations)
+
+        steps = [-_SKEW_CRITICAL, -_SMALL_STEP, 0.0, _SMALL_STEP, _SKEW_CRITICAL]
+        fits = [replace(fit, coef=fit.coef + step * direction) for step in steps]
+        lowest, below, center, above, highest = functional.values_under(fits).ravel()
+        half_width = _SKEW_CRITICAL * (above - below) / (2 * _SMALL_STEP)
+        factors = np.array([center - lowest, highest - center]) / half_width
+    return np.where(np.isfinite(factors), factors, 1.0).clip(1.0)
