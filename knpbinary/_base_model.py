@@ -10,8 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
 
-from knpbinary import _settings, storage
-from knpbinary._base.arguments import Table, Which
+from knpbinary import storage
+from knpbinary._base.arguments import Table, Which, choice
 from knpbinary._base.arrays import Array
 from knpbinary._data import newdata
 from knpbinary._data.dataset import Dataset
@@ -264,7 +264,7 @@ class KNPModel(Displayed, GenericLikelihoodModel):
         Series or ndarray
             One value for each row, with NaN where a variable is missing.
         """
-        which = _settings.choice("which", which, ("mean", "linear"))
+        which = choice("which", which, ("mean", "linear"))
         points = prediction.points(self._dataset, exog, exog_np, self._labelled, offset)
         return points.label(
             prediction.predict(self._parameters().at(params), points.x, which, points.mixture)

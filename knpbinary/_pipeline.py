@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from knpbinary import exceptions
 from knpbinary._base.arrays import Array, quantiles
 from knpbinary._base.messages import listing
 from knpbinary._base.notes import Note
@@ -29,7 +28,6 @@ from knpbinary._inference.parameters import loglike_rows, parameters_of
 from knpbinary._inference.separation import Separation, separation_in
 from knpbinary._likelihood.sample import Sample
 from knpbinary._questions.checks.diagnostics import (
-    WEAK_V,
     debiased_fit_notes,
     for_unnamed_special,
     main_fit_notes,
@@ -49,6 +47,8 @@ from knpbinary._questions.checks.shocks import (
 )
 from knpbinary._questions.checks.specification import shift_notes
 from knpbinary._questions.heaps import heap_notes
+
+_RELAXED = Note("relaxed", "{description}", on_effects=False)
 
 
 def fit_model(
@@ -234,7 +234,7 @@ def relax(fitted: FittedModel, variables: Any, constraints: Any) -> FittedModel:
     if old.w_star is not None:
         options = replace(options, w_star=_extended_anchor(old.w_star, fitted.dataset, dataset))
     relaxed = fit_model(dataset, options, fitted.design_as_given)
-    return replace(relaxed, notes=[Note(text, on_effects=False), *relaxed.notes])
+    return replace(relaxed, notes=[_RELAXED.of(description=text), *relaxed.notes])
 
 
 def _extended_anchor(w_star: Array, old: Dataset, new: Dataset) -> Array:
@@ -244,17 +244,3 @@ def _extended_anchor(w_star: Array, old: Dataset, new: Dataset) -> Array:
     means = np.average(new.regressors.w, axis=0, weights=new.sample().weights)
     columns = zip(new.coding.nonparametric, means, strict=True)
     return np.array([given.get(column.name, mean) for column, mean in columns])
-
-
-def issue_warnings(fitted: FittedModel) -> None:
-    """Warn of each note that has a class."""
-    for note in fitted.notes:
-        if note.warning:
-            exceptions._warn(note.text, getattr(exceptions, note.warning))
-
-
-def warn_if_units_are_weak(fitted: FittedModel) -> None:
-    """Warn of a weak special regressor that the fit only noted, as a result takes its units."""
-    for note in fitted.notes:
-        if WEAK_V in note.text and not note.warning:
-            exceptions._warn(note.text, exceptions.WeakIdentificationWarning)

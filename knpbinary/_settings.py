@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from knpbinary._base.arguments import Number, choice, seed, whole
 from knpbinary._base.arrays import Array
 from knpbinary._data import grouping, newdata
 from knpbinary._data.dataset import Dataset
@@ -23,46 +24,6 @@ from knpbinary._terms.kernels import KERNELS
 from knpbinary._terms.spectral import MAX_COMPONENTS
 
 MAX_GRID = 2000
-Real = int | float | np.integer | np.floating
-
-
-def choice(name: str, value: Any, allowed: tuple[Any, ...]) -> Any:
-    """The value, if it is one of those allowed."""
-    if not isinstance(value, str | bool | np.bool_) or value not in allowed:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
-    return value
-
-
-def whole(name: str, value: Any, low: int, high: float = np.inf, advice: str = "") -> int:
-    """The value, if it is a whole number within limits."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Real)
-        or value % 1
-        or not low <= value <= high
-    ):
-        limit = f"from {low} to the limit of {high:,}" if high < np.inf else f"of at least {low}"
-        raise ValueError(f"{name} must be a whole number {limit}, not {value!r}. {advice}".strip())
-    return int(float(value))
-
-
-def seed(rng: Any) -> int:
-    """A seed from a seed, a generator or ``None``; global random state is left alone."""
-    if isinstance(rng, np.random.RandomState):
-        return int(rng.randint(2**62, dtype=np.int64))
-    try:
-        return int(np.random.default_rng(rng).integers(2**62))
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"rng must be a non-negative integer or a numpy Generator, not {rng!r}."
-        ) from None
-
-
-def jobs(n_jobs: Any) -> int | None:
-    """Joblib's number of workers."""
-    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
-        raise ValueError(f"n_jobs must be None, a number of workers or -1 for all, not {n_jobs!r}.")
-    return None if n_jobs is None else int(n_jobs)
 
 
 def endogeneity(control: Any, endogenous: Any, instruments: Any) -> Endogeneity:
@@ -108,7 +69,7 @@ def _w_star(dataset: Dataset, w_star: Any) -> Array:
     names = coding.variables(coding.nonparametric)
     if not names:
         return np.zeros(len(coding.nonparametric))
-    if isinstance(w_star, Real):
+    if isinstance(w_star, Number):
         w_star = dict.fromkeys(names, w_star)
     elif isinstance(w_star, Mapping) and set(w_star) <= set(names):
         w_star = {name: w_star.get(name, dataset.variables[name].typical) for name in names}
@@ -185,7 +146,7 @@ def fit_options(
 
 
 def _is_positive(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and bool(value > 0)
+    return isinstance(value, Number) and not isinstance(value, bool) and bool(value > 0)
 
 
 def _order(value: Any) -> int:

@@ -8,7 +8,15 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from knpbinary import _settings
-from knpbinary._base.arguments import ColumnLike, Constraints, Control, Missing, Names, Table
+from knpbinary._base.arguments import (
+    ColumnLike,
+    Constraints,
+    Control,
+    Missing,
+    Names,
+    Table,
+    choice,
+)
 from knpbinary._data import intake
 from knpbinary.model import KNPBinary
 
@@ -85,8 +93,8 @@ class KNPDoubleBounded(KNPBinary):
         dataset = intake.double_bounded(
             intake.Inputs(endog, exog_linear, exog_np),
             bids,
-            _settings.choice("log", log, (True, False)),
-            _settings.choice("missing", missing, ("none", "raise", "drop")),
+            choice("log", log, (True, False)),
+            choice("missing", missing, ("none", "raise", "drop")),
             {"weights": weights, "freq_weights": freq_weights, "offset": offset},
             _settings.endogeneity(control, endogenous, instruments),
             panel,

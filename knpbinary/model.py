@@ -8,7 +8,17 @@ from typing import Any, Literal, Self
 from numpy.typing import ArrayLike
 
 from knpbinary import _pipeline, _settings
-from knpbinary._base.arguments import ColumnLike, Constraints, Control, Missing, Names, Seed, Table
+from knpbinary._base.arguments import (
+    ColumnLike,
+    Constraints,
+    Control,
+    Missing,
+    Names,
+    Seed,
+    Table,
+    choice,
+    jobs,
+)
 from knpbinary._base_model import KNPModel
 from knpbinary._data import intake
 from knpbinary._inference.parameters import parameters_of
@@ -126,7 +136,7 @@ class KNPBinary(KNPModel):
         dataset = intake.binary(
             intake.Inputs(endog, exog_linear, exog_np),
             special,
-            _settings.choice("missing", missing, ("none", "raise", "drop")),
+            choice("missing", missing, ("none", "raise", "drop")),
             {"weights": weights, "freq_weights": freq_weights, "trials": trials, "offset": offset},
             _settings.endogeneity(control, endogenous, instruments),
             panel,
@@ -309,7 +319,7 @@ class KNPBinary(KNPModel):
             use_t=use_t,
         )
         restart = None if start_params is None else lambda fit: parameters_of(fit).at(start_params)
-        fitted = _pipeline.fit_model(dataset, options, design, _settings.jobs(n_jobs), restart)
+        fitted = _pipeline.fit_model(dataset, options, design, jobs(n_jobs), restart)
         dataset = fitted.dataset
         fit = fitted.main.reported
         if not self._bound:
@@ -319,5 +329,6 @@ class KNPBinary(KNPModel):
         if disp:
             outcome = "converged" if results.converged else "did not converge"
             print(f"The fit {outcome} with mean loss {results.objective:.6f}.")
-        _pipeline.issue_warnings(fitted)
+        for note in fitted.notes:
+            note.warn()
         return results

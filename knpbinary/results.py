@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from knpbinary import _pipeline, _settings, storage
+from knpbinary import _pipeline, storage
 from knpbinary._base.arguments import (
     At,
     ColumnLike,
@@ -21,8 +21,13 @@ from knpbinary._base.arguments import (
     Regions,
     Scenarios,
     Seed,
+    Statistic,
     Table,
     Which,
+    choice,
+    jobs,
+    seed,
+    whole,
 )
 from knpbinary._base.arrays import Array
 from knpbinary._base_model import KNPModel
@@ -33,11 +38,14 @@ from knpbinary._inference.engine import infer
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import INTERVALS
 from knpbinary._inference.parameters import parameters_of
-from knpbinary._questions import diagnosing, prediction, profiles
-from knpbinary._questions.effects import tables
+from knpbinary._questions import comparison, diagnosing, prediction, profiles
+from knpbinary._questions.answers import Answer
+from knpbinary._questions.checks.diagnostics import WEAK_SPECIAL
+from knpbinary._questions.effects import requests, tables
+from knpbinary._questions.effects.regions import regions_of
 from knpbinary._questions.functionals import Coefficients
-from knpbinary._questions.money import valuation
-from knpbinary._questions.money.valuation import Statistic
+from knpbinary._questions.money.values import values_in_money
+from knpbinary._questions.money.willingness import willingness_to_pay
 from knpbinary._report import index_plots as index_plots
 from knpbinary._report import probability_plots as probability_plots
 from knpbinary._report import summary
@@ -54,7 +62,7 @@ from knpbinary._report.views import (
     tuning_view,
 )
 from knpbinary._storage.records import ResultsState
-from knpbinary.exceptions import BootstrapWarning, _warn
+from knpbinary.exceptions import WeakIdentificationWarning
 
 if TYPE_CHECKING:
     from marginaleffects.classes import ModelAbstract
@@ -133,6 +141,12 @@ class KNPResults(Displayed, WaldResults):
     def error_dist(self) -> ErrorDistribution:
         """The fitted distribution of the error."""
         return ErrorDistribution._of(self._fitted)
+
+    def _warn_if_units_are_weak(self) -> None:
+        """Warn of a weak special regressor that the fit only noted, as a result takes its units."""
+        for note in self._fitted.notes:
+            if note.kind == WEAK_SPECIAL.kind and not note.warning:
+                replace(note, warning=WeakIdentificationWarning).warn()
 
     def _labels(self) -> list[str]:
         coding = self._dataset.coding
@@ -232,9 +246,12 @@ class KNPResults(Displayed, WaldResults):
         if self._kept_effects is not None and (fold or self._dataset.rows is None):
             return self._kept_effects
         found = tables.for_summary(self._fitted, fold=fold)
-        if fold and not isinstance(found, str):
-            self._kept_effects = found
-        return found
+        if isinstance(found, str):
+            return found
+        effects = KNPEffects(found)
+        if fold:
+            self._kept_effects = effects
+        return effects
 
     # Measures of fit, and residuals.
 
@@ -394,7 +411,7 @@ class KNPResults(Displayed, WaldResults):
         """
         if self._fitted.shocks is None:
             return self.model.predict(self.sieve_params, exog, exog_np, which, offset)
-        which = _settings.choice("which", which, ("mean", "linear"))
+        which = choice("which", which, ("mean", "linear"))
         at = prediction.points(self._dataset, exog, exog_np, self.model._labelled, offset)
         return at.label(prediction.predict_with_shocks(self._fitted, at.x, which, at.mixture))
 
@@ -438,9 +455,7 @@ class KNPResults(Displayed, WaldResults):
         ['predicted', 'se', 'ci_lower', 'ci_upper']
         """
         points = prediction.points(self._dataset, exog, exog_np, True, offset)
-        return KNPPrediction(
-            self._fitted, points, _settings.choice("which", which, ("mean", "linear"))
-        )
+        return KNPPrediction(self._fitted, points, choice("which", which, ("mean", "linear")))
 
     def g_hat(self, w: Table | ArrayLike | None = None) -> pd.Series | Array:
         """The estimate of g, in the units of the index, at points in the data's units.
@@ -462,7 +477,7 @@ class KNPResults(Displayed, WaldResults):
         >>> middle_aged > young
         True
         """
-        _pipeline.warn_if_units_are_weak(self._fitted)
+        self._warn_if_units_are_weak()
         points = prediction.g_points(self._dataset, w)
         return points.label(prediction.predict(self._fitted.main.reported, points.x, "g"))
 
@@ -480,7 +495,7 @@ class KNPResults(Displayed, WaldResults):
         DataFrame or ndarray
             A row for each point, and a column for each variable or level.
         """
-        _pipeline.warn_if_units_are_weak(self._fitted)
+        self._warn_if_units_are_weak()
         points = prediction.g_points(self._dataset, w)
         labels, values = profiles.g_gradient(self._dataset, self._fitted.main.reported, points)
         values = points.rows.with_gaps(values)
@@ -514,7 +529,7 @@ class KNPResults(Displayed, WaldResults):
         >>> res.g_profile("age", at=[30, 40, 50]).shape
         (3, 7)
         """
-        _pipeline.warn_if_units_are_weak(self._fitted)
+        self._warn_if_units_are_weak()
         return profiles.g_profile(self._fitted, variable, at, alpha)
 
     # Effects on the probability.
@@ -620,7 +635,9 @@ class KNPResults(Displayed, WaldResults):
         >>> res.ape(["inc", "marr"]).params.round(2).to_dict()
         {'inc': 0.01, 'marr': -0.04}
         """
-        return tables.ape(self._fitted, variables, weights, per, bias_correction, at, trim, data)
+        return KNPEffects(
+            tables.ape(self._fitted, variables, weights, per, bias_correction, at, trim, data)
+        )
 
     def cape(
         self,
@@ -672,7 +689,9 @@ class KNPResults(Displayed, WaldResults):
         >>> bool(ages.t_test("age | young = age | old").pvalue < 0.01)
         True
         """
-        return tables.cape(self._fitted, variables, where, by, per, bias_correction, at, trim, data)
+        return KNPEffects(
+            tables.cape(self._fitted, variables, where, by, per, bias_correction, at, trim, data)
+        )
 
     def margins(
         self,
@@ -713,7 +732,7 @@ class KNPResults(Displayed, WaldResults):
         >>> res.margins(at={"age": [30, 50], "marr": 1}).params.index.tolist()
         ['age = 30, marr = 1', 'age = 50, marr = 1']
         """
-        return tables.margins(self._fitted, at, by, where, data)
+        return KNPEffects(tables.margins(self._fitted, at, by, where, data))
 
     def change(
         self,
@@ -755,7 +774,7 @@ class KNPResults(Displayed, WaldResults):
         >>> res.change("inc", (20, 60), scale="ratio").params.round().tolist()
         [2.0]
         """
-        return tables.change(self._fitted, variables, step, by, where, at, scale, data)
+        return KNPEffects(tables.change(self._fitted, variables, step, by, where, at, scale, data))
 
     def get_margeff(
         self,
@@ -796,7 +815,8 @@ class KNPResults(Displayed, WaldResults):
         >>> res.get_margeff(at="mean", method="eyex").params.round(1)["inc"].item()
         0.6
         """
-        return tables.get_margeff(self._fitted, at, method, atexog, dummy, count)
+        found = tables.get_margeff(self._fitted, at, method, atexog, dummy, count)
+        return KNPEffects(found) if isinstance(found, Answer) else RowEffects(found)
 
     def compare_probit(
         self,
@@ -851,19 +871,20 @@ class KNPResults(Displayed, WaldResults):
         >>> list(res.compare_probit().effects)
         ['KNP', 'Probit', 'LPM']
         """
-        namespace = intake.caller_namespace(0, 1)
-        return tables.compare_probit(
-            self._fitted,
-            variables,
-            where,
-            by,
-            per,
-            benchmark,
-            link,
-            holdout,
-            n_jobs,
-            namespace,
+        dataset = self._dataset
+        regions = regions_of(dataset, where, by)
+        if regions:
+            regions = {"": np.arange(len(dataset.endog))} | regions
+        request = requests.averages(dataset, variables, regions, None, per)
+        request, estimate = tables.prepare_over(self._fitted, dataset, request, regions, where, by)
+        link = choice("link", link, tuple(comparison.DISTRIBUTIONS))
+        other = dataset
+        if benchmark is not None:
+            other = intake.benchmark(dataset, benchmark, intake.caller_namespace(0, 1))
+        found = comparison.compare(
+            self._fitted, request, estimate, other, link, holdout=holdout, n_jobs=jobs(n_jobs)
         )
+        return ProbitComparison._of(found, dataset)
 
     def to_marginaleffects(self) -> ModelAbstract:
         """The fit as a model that the functions of the marginaleffects package take.
@@ -884,7 +905,13 @@ class KNPResults(Displayed, WaldResults):
         A weighted fit needs ``wts="knp_weights"``. Fits with instruments or absorbed categories are
         refused.
         """
-        return tables.to_marginaleffects(self._fitted)
+        try:
+            from knpbinary._questions.exporting import Exported
+        except ImportError as error:
+            raise ImportError(
+                f'{error}. Install the package with pip install "marginaleffects>=0.6" "polars<2".'
+            ) from error
+        return Exported(self._fitted.debiased)
 
     # Values in money.
 
@@ -950,8 +977,9 @@ class KNPResults(Displayed, WaldResults):
         >>> survey.wtp(["median", "mean"], upper=30).params.round(-1).to_dict()
         {'median': 20.0, 'mean up to 30': 20.0}
         """
-        _pipeline.warn_if_units_are_weak(self._fitted)
-        return valuation.wtp(self._fitted, what, by, at, upper, where, bid)
+        self._warn_if_units_are_weak()
+        regions = regions_of(self._dataset, where, by)
+        return KNPEffects(willingness_to_pay(self._fitted, what, upper, at, regions, bid))
 
     def value_of(
         self,
@@ -998,8 +1026,9 @@ class KNPResults(Displayed, WaldResults):
         >>> survey.value_of("w1").params.round().to_dict()
         {'w1': 5.0}
         """
-        _pipeline.warn_if_units_are_weak(self._fitted)
-        return valuation.value_of(self._fitted, variables, by, where, at)
+        self._warn_if_units_are_weak()
+        regions = regions_of(self._dataset, where, by)
+        return KNPEffects(values_in_money(self._fitted, variables, regions, at))
 
     # Instruments.
 
@@ -1204,7 +1233,7 @@ class KNPResults(Displayed, WaldResults):
         >>> res.plot_g("age").axes[0].get_ylabel()
         'g, in units of np.log(inc)'
         """
-        _pipeline.warn_if_units_are_weak(self._fitted)
+        self._warn_if_units_are_weak()
         return index_plots.plot_g(self._fitted, variable, at, alpha, ax)
 
     def plot_g_surface(
@@ -1233,7 +1262,7 @@ class KNPResults(Displayed, WaldResults):
         Figure
             The figure that was drawn in.
         """
-        _pipeline.warn_if_units_are_weak(self._fitted)
+        self._warn_if_units_are_weak()
         return index_plots.plot_g_surface(self._fitted, x, y, at, ax)
 
     def plot_error_density(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
@@ -1253,7 +1282,7 @@ class KNPResults(Displayed, WaldResults):
         Figure
             The figure that was drawn in.
         """
-        _pipeline.warn_if_units_are_weak(self._fitted)
+        self._warn_if_units_are_weak()
         return index_plots.plot_error_density(self._fitted, alpha, ax)
 
     def plot_tuning(
@@ -1383,7 +1412,8 @@ class KNPResults(Displayed, WaldResults):
         model = self.model._copy(
             dataset=fitted.dataset, options=fitted.options, fit=fitted.main.reported
         )
-        _pipeline.issue_warnings(fitted)
+        for note in fitted.notes:
+            note.warn()
         return KNPResults(model, fitted)
 
     def bootstrap(
@@ -1449,23 +1479,23 @@ class KNPResults(Displayed, WaldResults):
         if interval is None:
             interval = "basic" if fitted.options.spec == "paper" else "normal"
         if progress is not None:
-            _settings.choice("progress", progress, (True, False))
+            choice("progress", progress, (True, False))
         if refit is None:
             refit = "score" if self._dataset.coding.absorbed else "params"
         if refit in ("params", "basis", "tuning"):
             self._dataset.refuse_absorbed(f"refit={refit!r}")
         plan = bootstrap.Plan(
-            nrep=_settings.whole("nrep", nrep, 2),
-            seed=_settings.seed(rng),
-            interval=_settings.choice("interval", interval, INTERVALS),
-            refit=_settings.choice("refit", refit, bootstrap.REFITS),
-            n_jobs=_settings.jobs(n_jobs),
+            nrep=whole("nrep", nrep, 2),
+            seed=seed(rng),
+            interval=choice("interval", interval, INTERVALS),
+            refit=choice("refit", refit, bootstrap.REFITS),
+            n_jobs=jobs(n_jobs),
             progress=progress,
         )
         main, debiased = bootstrap.with_draws(fitted, fitted.main, fitted.debiased, plan)
         assert main.draws is not None
-        for problem in main.draws.problems(self._dataset.coding.labels):
-            _warn(problem, BootstrapWarning)
+        for note in main.draws.notes(self._dataset.coding.labels):
+            note.warn()
         return KNPResults(self.model._copy(), replace(fitted, main=main, debiased=debiased))
 
     def remove_data(self) -> None:

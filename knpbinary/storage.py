@@ -18,8 +18,9 @@ from pathlib import Path
 from typing import Any
 
 from knpbinary._base.arguments import File
+from knpbinary._questions.answers import Answer
 from knpbinary._storage import format1, format2, format3, records, refresh, schema
-from knpbinary._storage.records import EffectsState, ModelState, ResultsState
+from knpbinary._storage.records import ModelState, ResultsState
 from knpbinary.exceptions import ValueWarning, _warn
 
 __all__ = ["FORMAT_VERSION", "load", "restore"]
@@ -33,7 +34,7 @@ _MODELS: dict[str, Any] = {}
 _RESULTS: dict[type, Any] = {}
 
 
-def _reduce(state: ModelState | ResultsState | EffectsState) -> tuple[Any, ...]:
+def _reduce(state: ModelState | ResultsState | Answer) -> tuple[Any, ...]:
     return restore, ({"format_version": FORMAT_VERSION, "content": records.write(state)},)
 
 
@@ -60,16 +61,12 @@ def restore(state: dict[str, Any]) -> Any:
         saved = refresh.refreshed(saved)
     if isinstance(saved, ModelState):
         return _model(saved)
-    if isinstance(saved, EffectsState):
-        return _effects(saved)
+    if isinstance(saved, Answer):
+        return _RESULTS[Answer](saved)
     results = _RESULTS[ResultsState](_model(saved.model), saved.fitted)
     if saved.effects is not None:
-        results._kept_effects = _effects(saved.effects)
+        results._kept_effects = _RESULTS[Answer](saved.effects)
     return results
-
-
-def _effects(state: EffectsState) -> Any:
-    return _RESULTS[EffectsState](state.values, state.sampling_dist, state.labels, state.caption)
 
 
 def _current_content(state: dict[str, Any]) -> Any:

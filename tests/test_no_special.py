@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 from knpbinary import KNPBinary
-from knpbinary._questions import functionals
+from knpbinary._questions import error_distribution, functionals
 from knpbinary.exceptions import PerfectSeparationWarning
 from knpbinary.simulate import Design
 from tests.support import close, fit, jacobian, may_be_rejected, notes, probit, survey
@@ -97,8 +97,8 @@ def test_the_delta_method_includes_the_change_of_scale(res):
         functionals.Coefficients(base),
         functionals.Index(x),
         functionals.Index(x, intercept=False),
-        functionals.Distribution(points),
-        functionals.Quantiles(points),
+        error_distribution.Distribution(points),
+        error_distribution.Quantiles(points),
     ):
         numeric = jacobian(lambda step, q=quantity: q.value(moved(step)), np.zeros(base.size))
         close(quantity.linearise(base).jacobian, numeric, 1e-4)

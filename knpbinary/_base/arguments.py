@@ -1,10 +1,10 @@
-"""The names for what public functions take."""
+"""What public functions take: the names of those types, and checks of single arguments."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import IO, Literal, TypeAlias
+from typing import IO, Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -33,3 +33,46 @@ Which: TypeAlias = Literal["mean", "linear"]
 Control: TypeAlias = Literal["flexible", "linear"]
 Missing: TypeAlias = Literal["none", "raise", "drop"]
 Per: TypeAlias = Literal["sd"] | None
+
+Statistic: TypeAlias = Literal["mean", "median"] | float
+
+Number = int | float | np.integer | np.floating
+
+
+def choice(name: str, value: Any, allowed: tuple[Any, ...]) -> Any:
+    """The value, if it is one of those allowed."""
+    if not isinstance(value, str | bool | np.bool_) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
+    return value
+
+
+def whole(name: str, value: Any, low: int, high: float = np.inf, advice: str = "") -> int:
+    """The value, if it is a whole number within limits."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Number)
+        or value % 1
+        or not low <= value <= high
+    ):
+        limit = f"from {low} to the limit of {high:,}" if high < np.inf else f"of at least {low}"
+        raise ValueError(f"{name} must be a whole number {limit}, not {value!r}. {advice}".strip())
+    return int(float(value))
+
+
+def seed(rng: Any) -> int:
+    """A seed from a seed, a generator or ``None``; global random state is left alone."""
+    if isinstance(rng, np.random.RandomState):
+        return int(rng.randint(2**62, dtype=np.int64))
+    try:
+        return int(np.random.default_rng(rng).integers(2**62))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"rng must be a non-negative integer or a numpy Generator, not {rng!r}."
+        ) from None
+
+
+def jobs(n_jobs: Any) -> int | None:
+    """Joblib's number of workers."""
+    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be None, a number of workers or -1 for all, not {n_jobs!r}.")
+    return None if n_jobs is None else int(n_jobs)

@@ -20,8 +20,8 @@ from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.resampling import (
     Draws,
+    LosableColumns,
     Losses,
-    RareColumns,
     batch_size,
     damping,
     drawn_changes,
@@ -66,7 +66,7 @@ class _Job:
     tuned: TunedFit
     targets: list[_Target]
     under_normal: bool
-    rare_columns: RareColumns
+    rare_columns: LosableColumns
     seed: int
     refit: str
 
@@ -164,7 +164,7 @@ def _job(sample: Sample, fitted: FittedModel, fits: list[PenalizedFit], plan: Pl
         tuned=fitted.tuned,
         targets=targets,
         under_normal=fits[-1].distribution.size < fits[0].distribution.size,
-        rare_columns=RareColumns(sample),
+        rare_columns=LosableColumns(sample),
         seed=plan.seed,
         refit=plan.refit,
     )

@@ -11,7 +11,6 @@ to cluster heterogeneity. Review of Economics and Statistics 99, 698-709.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -19,7 +18,6 @@ import numpy as np
 from scipy import linalg
 
 from knpbinary._base.arrays import Array, chunks, gram_factor, group_sums, inverse, weighted_gram
-from knpbinary._base.messages import listing
 from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._likelihood.objective import Problem
 from knpbinary._likelihood.sample import (
@@ -269,17 +267,3 @@ def effective_clusters(
             count = np.where(too_few, 1 / np.maximum(concentration, 1e-300), np.inf)
             found[batch] = np.minimum(found[batch], count)
     return found
-
-
-def few_clusters_note(labels: Sequence[str], counts: Array) -> str | None:
-    """What to say of the estimates whose :func:`effective_clusters` are too few, if any are."""
-    flagged = np.flatnonzero(np.isfinite(counts)).tolist()
-    if not flagged:
-        return None
-    names = listing(dict.fromkeys(labels[position] for position in flagged), 3)
-    least = round(counts.min())
-    number = "one cluster" if least == 1 else f"{least} clusters"
-    return (
-        f"The intervals of {names} may be far too short: they rest on as few as {number}, and "
-        "clustered errors need many. A bootstrap does not help."
-    )

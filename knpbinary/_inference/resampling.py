@@ -10,16 +10,32 @@ from typing import NamedTuple
 import numpy as np
 
 from knpbinary._base.arrays import Array, Regressors, chunks, is_two_valued
-from knpbinary._base.messages import abridged
+from knpbinary._base.notes import Note, phrase
 from knpbinary._fit.sieve import PenalizedFit, Sieve
 from knpbinary._likelihood.clusters import Clusters
 from knpbinary._likelihood.sample import Sample, ScoreChunks
+from knpbinary.exceptions import BootstrapWarning
 
 # The most counts of rows in draws that are held at once.
 _COUNTS_HELD = 4_000_000
 #: Up to this many observations, or ten for each row, they are drawn one by one. Beyond, the rows'
 #: counts are drawn from a multinomial distribution, at a cost that does not depend on them.
 MAX_LISTED = 100_000
+
+
+_FAILED_DRAWS = Note(
+    "failed draws",
+    "{failed} of {nrep} bootstrap draws failed: they did not converge, or drew one outcome only. "
+    "The intervals rest on the others.",
+    BootstrapWarning,
+)
+_LOST_COLUMNS = Note(
+    "lost columns",
+    "Some bootstrap draws miss a rare category, or have one outcome only in it, and so cannot "
+    "identify {counts:few} of {nrep} draws. Intervals that need those coefficients rest on the "
+    "other draws.",
+    BootstrapWarning,
+)
 
 
 @dataclass(frozen=True)
@@ -72,22 +88,16 @@ class Draws:
         """The number of draws that gave no estimate."""
         return self.nrep - len(self.numbers)
 
-    def problems(self, names: list[str]) -> Iterator[str]:
+    def notes(self, names: list[str]) -> Iterator[Note]:
         """What to warn of, given the names of v, z and w."""
         if self.failed:
-            yield (
-                f"{self.failed} of {self.nrep} bootstrap draws failed: they did not converge, or "
-                "drew one outcome only. The intervals rest on the others."
-            )
+            yield _FAILED_DRAWS.of(failed=self.failed, nrep=self.nrep)
         counts = zip(names, self.lost.sum(axis=0), strict=True)
-        lost = [f"{name!r} in {count}" for name, count in counts if count]
+        lost = [
+            phrase("{name!r} in {count}", name=name, count=count) for name, count in counts if count
+        ]
         if lost:
-            yield (
-                "Some bootstrap draws miss a rare category, or have one outcome only in it, and "
-                f"so cannot identify {abridged(lost)} of "
-                f"{self.nrep} draws. Intervals that need those coefficients rest on the other "
-                "draws."
-            )
+            yield _LOST_COLUMNS.of(counts=lost, nrep=self.nrep)
 
     def by_sieve(self) -> Iterator[tuple[Sieve, list[int]]]:
         """Each sieve, with the positions of the consecutive draws that share that very object."""
@@ -223,7 +233,7 @@ class Losses(NamedTuple):
     local: Array
 
 
-class RareColumns:
+class LosableColumns:
     """The dummies of a sample, and the other columns that mostly have one value.
 
     Attributes

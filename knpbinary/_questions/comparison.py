@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from knpbinary._base.arrays import Array
-from knpbinary._base.messages import listing
+from knpbinary._base.notes import Note, phrase, plain
 from knpbinary._base.parallel import Pool, threads_over_rows
 from knpbinary._data.dataset import Dataset
 from knpbinary._data.relaxing import movable_columns
@@ -25,35 +25,64 @@ from knpbinary._inference.parameters import loglike_rows, parameters_of
 from knpbinary._likelihood.distribution import LOGISTIC, UnitDistribution
 from knpbinary._likelihood.hermite import NORMAL
 from knpbinary._likelihood.sample import Sample
+from knpbinary._questions.answers import Answer, Caption, sample_notes
 from knpbinary._questions.checks.specification import default_fit, probit_tests
 from knpbinary._questions.effects import requests
-from knpbinary._questions.effects.answers import answer
-from knpbinary._report.comparison import ProbitComparison
-from knpbinary._report.effects import estimated_effects, table_of
+from knpbinary._questions.effects.answering import as_answer, evaluate
+from knpbinary._questions.effects.requests import Request
+from knpbinary._questions.effects.tables import effects_table
 
 DISTRIBUTIONS = {"probit": NORMAL, "logit": LOGISTIC}
+# The linear model's probabilities are held this far from 0 and 1 in the held-out loss.
 _CLIP = 0.001
 
-
-class Benchmark(NamedTuple):
-    """The terms and link of the model to compare with. Its dataset may be the fit's own."""
-
-    dataset: Dataset
-    link: str
+_TITLE = "Average partial effects"
 
 
-class BenchmarkNames(NamedTuple):
-    """What the two benchmarks are called."""
+_TERMS = plain(
+    "benchmarks",
+    "{name} and the linear probability model (LPM) take {terms}. Their intervals are analytic, and "
+    "the LPM's are always robust.",
+)
+_INSTRUMENTED_TERMS = plain(
+    "instrumented benchmarks",
+    "Two-step {name} and two-stage least squares (2SLS) take {terms}, and the residuals of a "
+    "linear first stage. Their intervals are analytic, and those of 2SLS robust.",
+)
+_NO_OFFSET = plain("no offset", "The LPM leaves out the offset.")
+_HELD_FIXED = Note(
+    "held fixed",
+    "their effects hold {names:names} fixed. If that is a square or a product of other variables, "
+    "write it as one, such as I(age**2).",
+    heading="Warning",
+)
+_NO_LIKE_EFFECT = plain(
+    "no like effect", "They have no effect that compares with that of {labels:names}."
+)
+_HELD_OUT = plain(
+    "held out", "Held-out loss: {count} folds, each tuned afresh; the LPM is clipped at {clip}."
+)
+_FAILED_FOLDS = Note(
+    "failed folds", "the fit did not converge in {count} of the folds.", heading="Warning"
+)
+_NOT_CONVERGED = Note("benchmark not converged", "{name} did not converge.", heading="Warning")
 
-    likelihood: str
-    least_squares: str
+
+class Comparison(NamedTuple):
+    """The three models' effects by their names, and the frames of ``ProbitComparison``."""
+
+    effects: dict[str, Answer]
+    coefficients: pd.DataFrame
+    fit: pd.DataFrame
+    tests: pd.DataFrame
+    caption: Caption
 
 
-def benchmark_names(dataset: Dataset, link: str) -> BenchmarkNames:
-    """The names under a link, with or without instruments."""
+def benchmark_names(dataset: Dataset, link: str) -> tuple[str, str]:
+    """What the model with this link and the linear model are called, with instruments or not."""
     if dataset.coding.controls:
-        return BenchmarkNames(f"IV {link.title()}", "2SLS")
-    return BenchmarkNames(link.title(), "LPM")
+        return f"IV {link.title()}", "2SLS"
+    return link.title(), "LPM"
 
 
 class _Model(NamedTuple):
@@ -69,22 +98,24 @@ class _Model(NamedTuple):
 
 def compare(
     fitted: FittedModel,
-    answering: Estimate,
-    request: requests.Request,
-    benchmark: Benchmark,
+    request: Request,
+    ours: Estimate,
+    other: Dataset,
+    link: str,
+    *,
     holdout: bool,
     n_jobs: int | None,
-) -> ProbitComparison:
-    """Fit the benchmark and the linear probability model (LPM), and compare all three.
+) -> Comparison:
+    """Fit Probit and the linear probability model (LPM) to an ``other`` dataset, and compare.
 
-    ``answering`` is the estimate that answers the request.
+    That dataset has the same rows, and may be the model's own. ``ours`` answers the request.
     """
     dataset = fitted.dataset
     dataset.refuse_absorbed("compare_probit()")
-    benchmark.dataset.refuse_absorbed("compare_probit()")
-    other = benchmark.dataset.with_linear_first_stage()
-    distribution = DISTRIBUTIONS[benchmark.link]
-    names = benchmark_names(other, benchmark.link)
+    other.refuse_absorbed("compare_probit()")
+    other = other.with_linear_first_stage()
+    distribution = DISTRIBUTIONS[link]
+    probit_name, linear_name = benchmark_names(other, link)
     design = fitted.main.design
     sample = fitted.main.sample()
     their_sample = design.sample_of(other)
@@ -97,25 +128,23 @@ def compare(
         default = default_fit(fitted, sample)
         fit = fitted.main.reported
         index = default.problem.index(fit.coef) if fit is default.fit else fit.index(sample.x)
-        tests = probit_tests(default, movable_columns(dataset), fitted.suspect_terms, solved)
+        tests = probit_tests(
+            default, movable_columns(dataset), fitted.suspect_terms, solved, probit_name
+        )
 
     models = {
         "KNP": _Model(fitted.main, index),
-        names.likelihood: _Model(probit, solved.problem.index(probit.fit.coef)),
-        names.least_squares: _Model(linear, solved.problem.design @ linear.fit.coef),
+        probit_name: _Model(probit, solved.problem.index(probit.fit.coef)),
+        linear_name: _Model(linear, solved.problem.design @ linear.fit.coef),
     }
-    title = "Average partial effects"
-    effects = {"KNP": estimated_effects(title, request, fitted, answering)}
-    # Our fit's warnings say nothing of the benchmarks.
-    shared_notes = [note for note in fitted.notes if note.on_effects and note.warning is None]
-    for name, estimate in zip(names, (probit, linear), strict=True):
-        found = answer(their_request, estimate)
-        effects[name] = table_of(title, their_request, found, estimate, shared_notes)
+    effects = {
+        "KNP": effects_table(_TITLE, request, fitted, ours),
+        probit_name: _benchmark_effects(their_request, probit, fitted.notes),
+        linear_name: _benchmark_effects(their_request, linear, fitted.notes),
+    }
 
-    caption = effects["KNP"]._caption
-    notes = caption.notes + _benchmark_notes(
-        dataset, other, names.likelihood, request, their_request
-    )
+    caption = effects["KNP"].caption
+    notes = caption.remarks + _benchmark_notes(dataset, other, probit_name, request, their_request)
     statistics = _fit_statistics(their_sample, fitted.statistics, *models.values())
     if holdout:
         losses, held_out_notes = _held_out(
@@ -124,54 +153,53 @@ def compare(
         statistics["held-out log loss"] = losses
         notes += held_out_notes
     if not probit.converged:
-        notes.append(f"Warning: {names.likelihood} did not converge.")
+        notes.append(_NOT_CONVERGED.of(name=probit_name))
+
     coefficients = {name: _coefficients(model, dataset) for name, model in models.items()}
-    return ProbitComparison(
+    test_rows = [(test.statistic, test.pvalue) for test in tests.values()]
+    return Comparison(
         effects=effects,
         coefficients=pd.concat(coefficients, axis=1),
         fit=pd.DataFrame(statistics, list(models)).T,
-        tests=pd.DataFrame(
-            [(test.statistic, test.pvalue) for test in tests.values()],
-            index=[name.replace("Probit", names.likelihood) for name in tests],
-            columns=["statistic", "pvalue"],
-        ),
-        _caption=replace(caption, title=f"KNP beside {names.likelihood}", notes=notes),
-        _labels=[dataset.coding.label(column) for column in dataset.coding.linear],
-        _special=dataset.coding.special,
-        _folded=dataset.folded,
+        tests=pd.DataFrame(test_rows, list(tests), ["statistic", "pvalue"]),
+        caption=replace(caption, title=f"KNP beside {probit_name}", remarks=notes),
+    )
+
+
+def _benchmark_effects(request: Request, estimate: Estimate, our_notes: list[Note]) -> Answer:
+    """A benchmark's table, with our fit's notes on the data, but none of its warnings."""
+    shared = [
+        note.shortened()
+        for note in our_notes
+        if note.bears_on(request.involved) and not note.warning
+    ]
+    return as_answer(
+        _TITLE, request, evaluate(request, estimate), estimate, sample_notes(estimate) + shared
     )
 
 
 def _benchmark_notes(
-    dataset: Dataset, other: Dataset, name: str, ours: requests.Request, theirs: requests.Request
-) -> list[str]:
-    terms = (
-        "every term linearly"
-        if other.recipe is dataset.recipe
-        else f'the terms of "{other.recipe.formula}"'
+    dataset: Dataset, other: Dataset, name: str, ours: Request, theirs: Request
+) -> list[Note]:
+    """What the benchmarks are, and where their effects do not compare with ours."""
+    template = (
+        "every term linearly" if other.recipe is dataset.recipe else 'the terms of "{formula}"'
     )
+    terms = phrase(template, formula=other.recipe.formula)
     notes = [
-        f"{name} and the linear probability model (LPM) take {terms}. Their intervals are "
-        "analytic, and the LPM's are always robust."
+        (_TERMS if other.first_stage is None else _INSTRUMENTED_TERMS).of(name=name, terms=terms)
     ]
-    if other.first_stage is not None:
-        notes = [
-            f"Two-step {name} and two-stage least squares (2SLS) take {terms}, and the residuals "
-            "of a linear first stage. Their intervals are analytic, and those of 2SLS robust."
-        ]
-    if dataset.outcome_kind.benchmark_note:
-        notes.append(dataset.outcome_kind.benchmark_note.format(name=name))
+    if of_outcome := dataset.outcome_kind.benchmark_note:
+        notes.append(plain("outcome of the benchmarks", of_outcome).of(name=name))
     if dataset.recipe.offset:
-        notes.append("The LPM leaves out the offset.")
+        notes.append(_NO_OFFSET)
+
     expected = {*dataset.variables, *other.person_means}
     if extra := [variable for variable in other.variables if variable not in expected]:
-        notes.append(
-            f"Warning: their effects hold {listing(extra)} fixed. If that is a square or a product "
-            "of other variables, write it as one, such as I(age**2)."
-        )
+        notes.append(_HELD_FIXED.of(names=extra))
     shared = set(theirs.shown)
     if lacking := [label for label in ours.shown if label not in shared]:
-        notes.append(f"They have no effect that compares with that of {listing(lacking)}.")
+        notes.append(_NO_LIKE_EFFECT.of(labels=lacking))
     return notes
 
 
@@ -210,16 +238,14 @@ def _held_out(
     their_sample: Sample,
     distribution: UnitDistribution,
     n_jobs: int | None,
-) -> tuple[Array, list[str]]:
+) -> tuple[Array, list[Note]]:
     """The three models' held-out log loss, and what must be said of it."""
     folds = make_folds(sample, options.seed + 1)
     pool = Pool((folds, options, their_sample, distribution), len(sample.y), n_jobs)
     losses, converged = zip(*pool.map(_fold_losses, range(folds.count)), strict=True)
-    notes = [
-        f"Held-out loss: {folds.count} folds, each tuned afresh; the LPM is clipped at {_CLIP}."
-    ]
+    notes = [_HELD_OUT.of(count=folds.count, clip=_CLIP)]
     if not all(converged):
-        notes.append(f"Warning: the fit did not converge in {converged.count(False)} of the folds.")
+        notes.append(_FAILED_FOLDS.of(count=converged.count(False)))
     return np.sum(losses, axis=0) / sample.trial_weights.sum(), notes
 
 

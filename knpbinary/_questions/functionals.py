@@ -1,4 +1,4 @@
-"""The functionals that are no averages: coefficients, predictions, g and the error distribution."""
+"""The functionals of the index: coefficients, predictions and g."""
 
 from __future__ import annotations
 
@@ -187,70 +187,3 @@ class SummedProbability(Functional):
             gradient[:n_coef] += (weights * fit.distribution.pdf(index)) @ design
             gradient[n_coef:] += weights @ fit.distribution.cdf_gradient(index)
         return Linearisation(np.array([total]), gradient[None])
-
-
-class _OfError(Functional):
-    """A function of the error's distribution at some points."""
-
-    def __init__(self, points: Array) -> None:
-        self.points = points
-
-    def _linearised(
-        self, fit: PenalizedFit, location: Array, scale: Array, shape: Array
-    ) -> Linearisation:
-        """The linearisation, from the derivatives in the error's location, scale and shape."""
-        jacobian = np.hstack([np.zeros((len(shape), len(fit.coef))), shape])
-        jacobian += np.column_stack([location, scale]) @ parameters_of(fit).error_jacobian()
-        return Linearisation(self.value(fit), jacobian)
-
-    def _unit(self, fit: PenalizedFit) -> tuple[Array, float]:
-        location, scale = parameters_of(fit).error()
-        return (self.points - location) / scale, scale
-
-
-class Density(_OfError):
-    """The error's density at points in units of v."""
-
-    def value(self, fit: PenalizedFit) -> Array:
-        """The density."""
-        u, scale = self._unit(fit)
-        return fit.distribution.pdf(u) / scale
-
-    def linearise(self, fit: PenalizedFit) -> Linearisation:
-        """The values and their derivatives."""
-        u, scale = self._unit(fit)
-        distribution = fit.distribution
-        in_location = -distribution.pdf_slope(u) / scale**2
-        in_scale = u * in_location - distribution.pdf(u) / scale**2
-        return self._linearised(fit, in_location, in_scale, distribution.pdf_gradient(u) / scale)
-
-
-class Distribution(_OfError):
-    """The error's distribution function at points in units of v."""
-
-    def value(self, fit: PenalizedFit) -> Array:
-        """The probabilities."""
-        u, _ = self._unit(fit)
-        return fit.distribution.cdf(u)
-
-    def linearise(self, fit: PenalizedFit) -> Linearisation:
-        """The values and their derivatives."""
-        u, scale = self._unit(fit)
-        shift = -fit.distribution.pdf(u) / scale
-        return self._linearised(fit, shift, u * shift, fit.distribution.cdf_gradient(u))
-
-
-class Quantiles(_OfError):
-    """The error's quantiles at some levels, in units of v."""
-
-    def value(self, fit: PenalizedFit) -> Array:
-        """The quantiles."""
-        location, scale = parameters_of(fit).error()
-        return location + scale * fit.distribution.ppf(self.points)
-
-    def linearise(self, fit: PenalizedFit) -> Linearisation:
-        """Their derivatives, by the implicit function theorem."""
-        u = fit.distribution.ppf(self.points)
-        _, scale = parameters_of(fit).error()
-        shape = -scale * fit.distribution.cdf_gradient(u) / fit.distribution.pdf(u)[:, None]
-        return self._linearised(fit, np.ones_like(u), u, shape)

@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import special
 
 from knpbinary._base.arrays import Array
-from knpbinary._base.messages import listing
 from knpbinary._base.notes import Note
 from knpbinary._data.dataset import Dataset
 from knpbinary._fit.sieve import Sieve
@@ -24,6 +23,20 @@ from knpbinary._terms.values import TOLERANCE, ValueDummies
 _STEP_ASIDE = 100 * TOLERANCE
 # A jump is reported if it is this many standard errors from zero.
 _CLEAR_Z = 3.0
+
+
+_OWN_EFFECTS = Note(
+    "value effects",
+    "Values of {names:names10} that many rows share have effects of their own. Predictions and "
+    "changes include these, and derivatives do not.",
+    on_effects=False,
+)
+_JUMP = Note(
+    "jump at a heap",
+    "At {label} = {value:g}, where {share:.0%} of the rows lie, the probability jumps by "
+    "{jump:+.3f} (95% interval {low:.3f} to {high:.3f}) from the curve. The derivative leaves "
+    "that out.",
+)
 
 
 def value_bases(sieve: Sieve) -> Iterator[tuple[int, ValueDummies]]:
@@ -44,11 +57,7 @@ def heap_notes(estimate: Estimate, sample: Sample) -> list[Note]:
             notes += _jump_note(estimate, sample, dummies)
     if not names:
         return []
-    text = (
-        f"Values of {listing(dict.fromkeys(names), 10)} that many rows share have effects of their "
-        "own. Predictions and changes include these, and derivatives do not."
-    )
-    return [Note(text, on_effects=False), *notes]
+    return [_OWN_EFFECTS.of(names=list(dict.fromkeys(names))), *notes]
 
 
 def _jump_note(estimate: Estimate, sample: Sample, heap: ValueDummies) -> list[Note]:
@@ -63,12 +72,9 @@ def _jump_note(estimate: Estimate, sample: Sample, heap: ValueDummies) -> list[N
     label = dataset.coding.label(dataset.coding.nonparametric[column])
     share = sample.weights[rows].sum() / sample.weights.sum()
     low, high = jump + std_err * special.ndtri([0.025, 0.975])
-    text = (
-        f"At {label} = {sample.x.w[rows[0], column]:g}, where {share:.0%} of the rows lie, the "
-        f"probability jumps by {jump:+.3f} (95% interval {low:.3f} to {high:.3f}) from the curve. "
-        "The derivative leaves that out."
-    )
-    return [Note(text, variables=dataset.coding.variables_in_g(heap.columns))]
+    value = sample.x.w[rows[0], column]
+    note = _JUMP.of(label=label, value=value, share=share, jump=jump, low=low, high=high)
+    return [note.about(dataset.coding.variables_in_g(heap.columns))]
 
 
 def _average_jump(sieve: Sieve, rows: Sample, heap: ValueDummies) -> SummedProbability:

@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from knpbinary._questions.effects.requests import Caption
+from knpbinary._data.dataset import Dataset
+from knpbinary._questions.answers import Caption
+from knpbinary._questions.comparison import Comparison
 from knpbinary._report import figures
 from knpbinary._report.effects import KNPEffects
-from knpbinary._report.notes import level_notes
+from knpbinary._report.estimates import level_notes
 from knpbinary._report.tables import Displayed, Report, Table, cell, folded, row_format
 
 if TYPE_CHECKING:
@@ -44,6 +46,20 @@ class ProbitComparison(Displayed):
     _labels: list[str]
     _special: bool = True
     _folded: dict[str, list[str]] = field(default_factory=dict)
+
+    @classmethod
+    def _of(cls, found: Comparison, dataset: Dataset) -> ProbitComparison:
+        coding = dataset.coding
+        return cls(
+            effects={name: KNPEffects(answer) for name, answer in found.effects.items()},
+            coefficients=found.coefficients,
+            fit=found.fit,
+            tests=found.tests,
+            _caption=found.caption,
+            _labels=[coding.label(column) for column in coding.linear],
+            _special=coding.special,
+            _folded=dataset.folded,
+        )
 
     def _display(self) -> Report:
         return self.summary()
@@ -105,7 +121,7 @@ class ProbitComparison(Displayed):
         tables += [Table(tests, ["Null hypothesis", "statistic", "p-value"])] if tests else []
         notes = (
             (hidden or more)
-            + self._caption.notes
+            + self._caption.lines
             + level_notes(self.effects["KNP"]._sampling_dist, alpha)
         )
         return Report(f"{self._caption.title}: {self._caption.outcome}", tables, notes)

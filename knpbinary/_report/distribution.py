@@ -2,22 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from knpbinary._base.arguments import Seed
 from knpbinary._base.arrays import Array
-from knpbinary._base.messages import level_name, listing
-from knpbinary._inference.engine import Functional, infer
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._likelihood.distribution import UnitDistribution
-from knpbinary._questions import functionals
-from knpbinary._questions.effects.requests import Caption
-from knpbinary._report.effects import ERROR_DISTRIBUTION, KNPEffects
-from knpbinary._report.notes import interval_note, note_line
+from knpbinary._questions.error_distribution import cdf_table, identified_range, quantile_table
+from knpbinary._report.effects import KNPEffects
 from knpbinary._report.tables import Displayed, Report, Table, number
 
 # The moments extrapolate if more than this share of the variance lies where the data say nothing.
@@ -61,8 +55,7 @@ class ErrorDistribution(Displayed):
         self.scale = scale
         self._fitted = fitted
         self.tau = distribution.coefficients if distribution.coefficient_names else np.zeros(0)
-        numbers = {} if fitted is None else fitted.statistics
-        self.identified = numbers.get("index_low", -np.inf), numbers.get("index_high", np.inf)
+        self.identified = (-np.inf, np.inf) if fitted is None else identified_range(fitted)
 
     @classmethod
     def _of(cls, fitted: FittedModel) -> ErrorDistribution:
@@ -120,10 +113,7 @@ class ErrorDistribution(Displayed):
         points = np.ravel(np.asarray(x, dtype=float))
         if not len(points) or not np.isfinite(points).all():
             raise ValueError(f"x must be finite numbers in the units of the index, not {x!r}.")
-        labels = [f"F({level_name(float(f'{point:.6g}'))})" for point in points]
-        return self._estimates(
-            "Distribution function of the error", functionals.Distribution(points), labels, points
-        )
+        return KNPEffects(cdf_table(self._fit_for_intervals(), points))
 
     def ppf_interval(self, q: ArrayLike) -> KNPEffects:
         """:meth:`ppf` at these levels, with intervals.
@@ -141,34 +131,12 @@ class ErrorDistribution(Displayed):
         levels = np.ravel(np.asarray(q, dtype=float))
         if not len(levels) or not np.all((levels > 0) & (levels < 1)):
             raise ValueError(f"q must lie between 0 and 1, as in 0.5 for the median: got {q!r}.")
-        labels = [f"Q({level:g})" for level in levels]
-        return self._estimates(
-            "Quantiles of the error", functionals.Quantiles(levels), labels, self.ppf(levels)
-        )
+        return KNPEffects(quantile_table(self._fit_for_intervals(), levels))
 
-    def _estimates(
-        self, title: str, quantity: Functional, labels: list[str], positions: Array
-    ) -> KNPEffects:
-        if (fitted := self._fitted) is None:
+    def _fit_for_intervals(self) -> FittedModel:
+        if self._fitted is None:
             raise ValueError("Intervals need a fit. Use the error_dist of a result.")
-        low, high = self.identified
-        notes = [
-            f"{interval_note(fitted.main)} They take the family of the distribution, "
-            f"{self._distribution.name}, as known."
-        ]
-        if outside := [k for k, at in zip(labels, positions, strict=True) if not low <= at <= high]:
-            notes.append(
-                f"Warning: {listing(outside)} lies outside the range that the data identify, "
-                f"{low:.4g} to {high:.4g}, and rests on the form of the distribution."
-            )
-        shown = [note for note in fitted.notes if note.warning or note.on_effects]
-        notes += [note_line(note, brief=True) for note in shown]
-        caption = Caption.of(fitted.main, title, "error", notes, ERROR_DISTRIBUTION)
-        sampling_dist = replace(
-            infer(quantity, fitted.main).sampling_dist,
-            probabilities=isinstance(quantity, functionals.Distribution),
-        )
-        return KNPEffects(quantity.value(fitted.main.reported), sampling_dist, labels, caption)
+        return self._fitted
 
     def _unit(self, x: ArrayLike) -> Array:
         return (np.asarray(x, dtype=float) - self.loc) / self.scale

@@ -2,41 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from knpbinary import storage
 from knpbinary._base.arrays import Array
-from knpbinary._base.notes import Note
-from knpbinary._data.dataset import Dataset
-from knpbinary._inference.estimate import Estimate
-from knpbinary._inference.fitted import FittedModel
-from knpbinary._inference.intervals import SamplingDistribution
-from knpbinary._questions.effects.answers import Answer, answer
-from knpbinary._questions.effects.requests import Caption, Request
+from knpbinary._base.labels import LevelLabels
+from knpbinary._questions.answers import ERROR_DISTRIBUTION, MONEY, Answer
 from knpbinary._report import figures
-from knpbinary._report.estimates import (
-    LevelLabels,
-    WaldResults,
-    has_float_levels,
-    stand_in,
-    unavailable,
-)
-from knpbinary._report.notes import caveats, effect_notes, interval_note, level_notes
+from knpbinary._report.estimates import WaldResults, level_notes, stand_in, unavailable
 from knpbinary._report.tables import Displayed, Report, estimates_table, folded
-from knpbinary._storage.records import EffectsState
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-#: The ``method`` of a table about the error distribution, and not about the probability.
-ERROR_DISTRIBUTION = "law"
-#: That of a table in money.
-MONEY = "money"
 #: The other methods whose estimates are not differences in the probability, with their headings.
 _ESTIMATES = {
     ERROR_DISTRIBUTION: "estimate",
@@ -56,15 +37,10 @@ class KNPEffects(Displayed, WaldResults):
     work as on a statsmodels result, so table makers accept it.
     """
 
-    def __init__(
-        self,
-        values: Array,
-        sampling_dist: SamplingDistribution,
-        labels: list[str],
-        caption: Caption,
-    ) -> None:
-        self._caption = caption
-        super().__init__(stand_in(labels, caption.outcome), values, sampling_dist, labels, True)
+    def __init__(self, answer: Answer) -> None:
+        caption = self._caption = answer.caption
+        model = stand_in(answer.labels, caption.outcome)
+        super().__init__(model, answer.values, answer.sampling_dist, answer.labels, True)
         self.nobs = caption.nobs
         self.df_resid = caption.df_resid
         self.df_resid_inference = caption.df_inference
@@ -72,8 +48,8 @@ class KNPEffects(Displayed, WaldResults):
     def _index(self) -> pd.Index:
         return LevelLabels(self._names) if self._caption.float_levels else super()._index()
 
-    def _state(self) -> EffectsState:
-        return EffectsState(self._values, self._sampling_dist, self._names, self._caption)
+    def _state(self) -> Answer:
+        return Answer(self._values, self._sampling_dist, self._names, self._caption)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return storage._reduce(self._state())
@@ -136,7 +112,7 @@ class KNPEffects(Displayed, WaldResults):
         heading = (_HEADINGS | _ESTIMATES).get(caption.method or "", "effect")
         frame, hidden = folded(self._frame(alpha), caption.folded if fold else {})
         table = estimates_table(frame, heading, alpha, self.use_t)
-        notes = hidden + caption.notes + level_notes(self._sampling_dist, alpha)
+        notes = hidden + caption.lines + level_notes(self._sampling_dist, alpha)
         title = caption.title
         if caption.method not in _ESTIMATES:
             title += f" on {caption.effects_on}"
@@ -172,86 +148,4 @@ class KNPEffects(Displayed, WaldResults):
     llf = unavailable("llf", "llf on the fitted results", attribute=True)
 
 
-def estimated_effects(
-    title: str,
-    request: Request,
-    fitted: FittedModel,
-    estimate: Estimate,
-    corrected: bool = True,
-    method: str | None = None,
-) -> KNPEffects:
-    """The answer to a request, with every note that bears on it."""
-    found = answer(request, estimate, None if corrected else fitted.main.reported)
-    return tabled(title, request, found, fitted, estimate, corrected, method)
-
-
-def tabled(
-    title: str,
-    request: Request,
-    found: Answer,
-    fitted: FittedModel,
-    estimate: Estimate,
-    corrected: bool = True,
-    method: str | None = None,
-) -> KNPEffects:
-    """Estimates of a fitted model, under a request's labels and notes."""
-    is_debiased = corrected and estimate.reported is not fitted.main.reported
-    return table_of(title, request, found, estimate, fitted.notes, is_debiased, corrected, method)
-
-
-def table_of(
-    title: str,
-    request: Request,
-    found: Answer,
-    estimate: Estimate,
-    fit_notes: list[Note],
-    is_debiased: bool = False,
-    corrected: bool = True,
-    method: str | None = None,
-) -> KNPEffects:
-    """Estimates that rest on a request, under its labels and notes."""
-    values, sampling_dist, reasons = found
-    dataset = estimate.dataset
-    intervals = f"N = {estimate.nobs:,.0f}. {interval_note(estimate)}"
-    if is_debiased:
-        intervals += " Corrected for smoothing bias."
-    money = method == MONEY
-    notes = [
-        *effect_notes(request),
-        intervals,
-        *caveats(dataset, fit_notes, request, money=money, as_written=money or not corrected),
-        *request.notes,
-        *reasons,
-    ]
-    caption = Caption.of(estimate, title, dataset.outcome, notes, method)
-    caption = replace(caption, folded=_sets(request, dataset), units=_plot_units(request))
-    float_levels = has_float_levels(request.shown, dataset.used_rows.frame)
-    caption = replace(caption, float_levels=float_levels, response=dataset.response)
-    return KNPEffects(values, request.with_skews(sampling_dist), request.shown, caption)
-
-
-def _sets(request: Request, dataset: Dataset) -> dict[str, list[str]]:
-    """The labels of the variables that are there only for a large set of dummies."""
-    if request.named:
-        return {}
-    coding = dataset.coding
-    steps = {label: effect for label, effect in request.effects.items() if effect.step}
-    sets = {}
-    for name, columns in dataset.dummy_sets.items():
-        variables = coding.variables([coding.linear[j] for j in columns])
-        labels = [label for label, effect in steps.items() if effect.variable in variables]
-        if len(labels) >= len(columns):
-            sets[name] = labels
-    return sets
-
-
-def _plot_units(request: Request) -> dict[str, float]:
-    """For each derivative, the power of ten that is nearest to its variable's deviation."""
-    if request.per or request.counterfactuals.method.endswith("ex"):
-        return {}
-    slopes = {k: e.variable for k, e in request.effects.items() if e.variable and not e.step}
-    sds = {label: request.counterfactuals.variables[name].sd for label, name in slopes.items()}
-    return {label: 10.0 ** round(np.log10(sd)) for label, sd in sds.items() if sd > 0}
-
-
-storage._RESULTS[EffectsState] = KNPEffects
+storage._RESULTS[Answer] = KNPEffects

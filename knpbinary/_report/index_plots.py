@@ -13,11 +13,10 @@ from scipy import spatial, stats
 from knpbinary._base.arguments import At, Names
 from knpbinary._base.arrays import Array
 from knpbinary._data import newdata
-from knpbinary._inference.engine import infer
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import check_alpha
 from knpbinary._questions import heaps, prediction, profiles
-from knpbinary._questions.functionals import Density
+from knpbinary._questions.error_distribution import density_band
 from knpbinary._questions.paths import Path, held_values, plotted_path
 from knpbinary._report import figures
 from knpbinary._report.distribution import ErrorDistribution
@@ -178,8 +177,7 @@ def plot_error_density(fitted: FittedModel, alpha: float, ax: Axes | None) -> Fi
         np.linspace(ends[0], ends[1], 400), np.clip(np.linspace(low, high, 100), *ends)
     )
     density = distribution.pdf(points)
-    bounds = infer(Density(points), fitted.main).sampling_dist.bounds(density, alpha).clip(0)
-    bounds[(points < low) | (points > high)] = np.nan
+    bounds = density_band(fitted, points, alpha)
     panel = figures.axes(ax)
     bands = {f"{100 * (1 - alpha):g}% pointwise": bounds}
     name = f"estimate ({family.replace('hermite', 'Hermite')})"

@@ -22,17 +22,18 @@ from knpbinary._likelihood.sample import Sample, ScoreCovariance
 from knpbinary._questions import prediction, profiles
 from knpbinary._questions.comparison import benchmark_names
 from knpbinary._questions.effects import margins, requests
-from knpbinary._questions.effects.answers import answer
+from knpbinary._questions.effects.answering import evaluate, with_skews
 from knpbinary._questions.effects.averaging import Average
 from knpbinary._questions.effects.counterfactuals import list_effects
 from knpbinary._questions.effects.interactions import assumption_notes, prepare
 from knpbinary._questions.effects.regions import find_regions, outside_columns
 from knpbinary._questions.effects.requests import joined
+from knpbinary._questions.effects.tables import effects_table
 from knpbinary._questions.money.bid_scale import BidScale
 from knpbinary._questions.money.curve import bid_in_g, bids_along
 from knpbinary._questions.paths import held_values, plotted_path
 from knpbinary._report import figures
-from knpbinary._report.effects import KNPEffects, estimated_effects
+from knpbinary._report.effects import KNPEffects
 from knpbinary._report.figures import ink, text
 from knpbinary._report.index_plots import axis_ticks, mark_data, monotone_band
 
@@ -68,7 +69,7 @@ class _Rival(NamedTuple):
     def of(cls, dataset: Dataset) -> _Rival:
         dataset = dataset.with_linear_first_stage()
         fit = benchmarks.linear_probit(dataset.sample()).fit
-        return cls(benchmark_names(dataset, "probit").likelihood, fit, dataset)
+        return cls(benchmark_names(dataset, "probit")[0], fit, dataset)
 
 
 def plot_probability(
@@ -177,8 +178,9 @@ def _averaged(
     probit: _Rival | None,
     alpha: float,
 ) -> dict[str, _Curve]:
-    ours, sampling_dist, _ = answer(request, estimate)
-    bounds = replace(request.with_skews(sampling_dist), probabilities=True).bounds(ours, alpha)
+    found = evaluate(request, estimate)
+    ours = found.values
+    bounds = replace(with_skews(request, found), probabilities=True).bounds(ours, alpha)
     theirs = np.full(len(ours), np.nan)
     if probit is not None:
         effects = requests.for_benchmark(request, probit.dataset).counterfactuals
@@ -222,7 +224,7 @@ def plot_effect(
     held = _grid_values(frame[[*given, along]])
     request = requests.averages(dataset, variable, regions, None, None, held)
     request, estimate = prepare(fitted, request, regions)
-    effects = estimated_effects("Average partial effects", request, fitted, estimate)
+    effects = KNPEffects(effects_table("Average partial effects", request, fitted, estimate))
 
     panel = figures.axes(ax)
     ticks = axis_ticks(fitted, along, frame[along])

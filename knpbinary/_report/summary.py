@@ -12,8 +12,9 @@ from knpbinary._base.messages import abridged
 from knpbinary._data.dataset import Dataset
 from knpbinary._fit.options import Options
 from knpbinary._inference.fitted import FittedModel
+from knpbinary._questions.answers import interval_note, omissions
 from knpbinary._report.effects import KNPEffects
-from knpbinary._report.notes import interval_note, level_notes, note_line, omissions
+from knpbinary._report.estimates import level_notes
 from knpbinary._report.tables import Report, Table, estimates_table, number, pairs_table
 from knpbinary._report.views import TUNING_METHODS
 
@@ -35,7 +36,7 @@ def model_report(name: str, dataset: Dataset, options: Options) -> Report:
         "Rows": [] if dataset.y is None else [f"{len(dataset.y):,}"],
     }
     rows = [[f"{label}:", abridged(items)] for label, items in parts.items() if items]
-    return Report(name, [Table(rows)], omissions(dataset))
+    return Report(name, [Table(rows)], [note.line for note in omissions(dataset)])
 
 
 def results_report(
@@ -58,9 +59,9 @@ def results_report(
     tables = [_header(results, outcome), replace(of_coefficients, title=_units(results))]
     notes = [
         *_model_notes(results, dataset, fitted),
-        interval_note(fitted.main),
+        interval_note(fitted.main).line,
         *_data_notes(dataset, fitted),
-        *map(note_line, fitted.notes),
+        *(note.line for note in fitted.notes),
         *level_notes(results._sampling_dist, alpha),
     ]
     if isinstance(effects, str):
@@ -69,14 +70,7 @@ def results_report(
     of_effects = estimates_table(effects._frame(alpha), "effect", alpha, results.use_t)
     heading = f"Average effects on {dataset.response}, per unit or from the base level"
     tables.append(replace(of_effects, title=heading))
-    # The effects' own notes repeat the header's count of rows, and some notes of the fit.
-    repeated = {note_line(note, brief=True) for note in fitted.notes}
-    repeated.add(" ".join(omissions(dataset)))
-    own_notes = [
-        line
-        for line in effects._caption.notes
-        if line not in repeated and not line.startswith("N = ")
-    ]
+    own_notes = [note.line for note in effects._caption.definitions + effects._caption.remarks]
     return Report(title, tables, [*hidden, *own_notes, *notes])
 
 
@@ -165,7 +159,7 @@ def _model_notes(results: KNPResults, dataset: Dataset, fitted: FittedModel) -> 
 
 
 def _data_notes(dataset: Dataset, fitted: FittedModel) -> list[str]:
-    notes = omissions(dataset)
+    notes = [note.line for note in omissions(dataset)]
     if any(alias.weights[: len(dataset.coding.linear)].any() for alias in dataset.coding.aliases):
         notes.append("The coefficients of the columns kept include those of the columns dropped.")
     if dataset.recipe.offset:

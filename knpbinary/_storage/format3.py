@@ -1,11 +1,12 @@
 """The migration of format 3, from plain data to plain data.
 
 Format 3 held all the fits of a result in one record, and the sampling design among its statistics.
-Format 4 has a whole estimate for each fit.
+Its notes were words alone. Format 4 has a whole estimate for each fit, and a kind for each note.
 """
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 from knpbinary._storage.values import Decoder, Encoder, record
@@ -14,12 +15,45 @@ Fields = dict[str, Any]
 
 _OF_DESIGN = ("nobs", "edf", "n_clusters", "df_clusters", "n_strata", "n_crossed")
 
+# How the lines under a table begin that give its sample, and what that left out.
+_OF_SAMPLE = re.compile(r"N = |[\d,]+ rows were dropped for |Dropped as constant or collinear")
+_PLAIN_NOTE = {
+    "kind": "saved",
+    "heading": "",
+    "warning": None,
+    "on_effects": True,
+    "brief": None,
+    "variables": None,
+}
+
 
 def upgrade(content: Any) -> Any:
     """The content of a format 3 file, in format 4."""
-    if content["is"] != "results":
-        return content
-    return record("results", _results(**content["fields"]))
+    if content["is"] == "results":
+        return record("results", _results(**content["fields"]))
+    return _table(content, []) if content["is"] == "effects" else content
+
+
+def _fit_note(note: Fields) -> Fields:
+    """A note on a fit. That on a weak special regressor was known by its words."""
+    is_weak_special = "are ratios to its effect" in note["fields"]["text"]
+    kind = "weak special" if is_weak_special else "saved"
+    return record("note", note["fields"] | {"kind": kind, "heading": "Note"})
+
+
+def _table(table: Fields, fit_notes: list[Fields]) -> Fields:
+    """A table of effects, whose lines are sorted by whether the fit's summary says them too."""
+    repeated = {note["fields"]["brief"] or note["fields"]["text"] for note in fit_notes}
+    caption = dict(table["fields"]["caption"]["fields"])
+    sections: dict[str, list[Fields]] = {"definitions": [], "of_fit": [], "remarks": []}
+    for line in caption.pop("notes"):
+        _, _, text = line.partition(": ")
+        if not sections["remarks"] and (_OF_SAMPLE.match(line) or text in repeated):
+            section = "of_fit"
+        else:
+            section = "remarks" if sections["of_fit"] else "definitions"
+        sections[section].append(record("note", _PLAIN_NOTE | {"text": line}))
+    return record("effects", table["fields"] | {"caption": record("caption", caption | sections)})
 
 
 def _results(model: Fields, fitted: Fields, effects: Fields | None) -> Fields:
@@ -68,11 +102,11 @@ def _results(model: Fields, fitted: Fields, effects: Fields | None) -> Fields:
         "main": record("estimate", main),
         "debiased": record("estimate", debiased),
         "statistics": Encoder()(measures),
-        "notes": old["notes"],
+        "notes": [_fit_note(note) for note in old["notes"]],
         "design_as_given": _design(shocks["clusters"], shocks["rule"], {}, 1.0),
         "shocks": shocks["posterior"],
         "predates_remainder": old["predates_remainder"],
-        "effects": effects,
+        "effects": effects and _table(effects, old["notes"]),
     }
 
 

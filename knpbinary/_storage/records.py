@@ -11,7 +11,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from knpbinary._base.arrays import Array, FollowUp, Regressors
+from knpbinary import exceptions
+from knpbinary._base.arrays import FollowUp, Regressors
 from knpbinary._base.levels import LevelEffects
 from knpbinary._base.notes import Note
 from knpbinary._data.dataset import Dataset
@@ -36,7 +37,7 @@ from knpbinary._likelihood.hermite import HermiteDistribution
 from knpbinary._likelihood.losses import LogLoss, QuasiLoss, SquaredLoss
 from knpbinary._likelihood.objective import Criterion
 from knpbinary._likelihood.smooth import SmoothDistribution
-from knpbinary._questions.effects.requests import Caption
+from knpbinary._questions.answers import Answer, Caption
 from knpbinary._storage import schema
 from knpbinary._storage.values import Decoder, Encoder
 from knpbinary._terms.curves import Curves, ProductBasis
@@ -73,22 +74,12 @@ class ModelState:
 
 
 @dataclass(frozen=True)
-class EffectsState:
-    """All that a table of effects is made from."""
-
-    values: Array
-    sampling_dist: SamplingDistribution
-    labels: list[str]
-    caption: Caption
-
-
-@dataclass(frozen=True)
 class ResultsState:
     """All that results are made from. Without data, they keep their summary's ``effects``."""
 
     model: ModelState
     fitted: FittedModel
-    effects: EffectsState | None = None
+    effects: Answer | None = None
 
 
 #: A record's values, by the names of its fields.
@@ -136,6 +127,25 @@ def _read_design(
     return SamplingDesign(cov_options=cov_options, **others)
 
 
+def _write_note(note: Note) -> Fields:
+    """A file holds a note in words, so that it reads the same in every later release."""
+    return {
+        "text": note.text,
+        "brief": note.brief and note.shortened().text,
+        "warning": note.warning and note.warning.__name__,
+    }
+
+
+def _read_note(text: str, brief: str | None, warning: str | None, **others: Any) -> Note:
+    note = Note(
+        template="{text}",
+        brief=brief and "{brief}",
+        warning=getattr(exceptions, warning) if warning else None,
+        **others,
+    )
+    return note.of(text=text, brief=brief)
+
+
 def _write_results(state: ResultsState) -> Fields:
     fitted = state.fitted
     suspects = fitted.suspect_terms
@@ -156,7 +166,7 @@ def _write_results(state: ResultsState) -> Fields:
 
 def _read_results(
     model: ModelState,
-    effects: EffectsState | None,
+    effects: Answer | None,
     tuning: Fields,
     main: Fields,
     debiased: Fields,
@@ -186,7 +196,7 @@ BINDINGS = {
     "curves": Binding(Curves),
     "dataset": Binding(Dataset),
     "draws": Binding(Draws),
-    "effects": Binding(EffectsState, {"spread": "sampling_dist"}),
+    "effects": Binding(Answer, {"spread": "sampling_dist"}),
     "estimate": Binding(Estimate, read=dict),
     "factor": Binding(Factor),
     "factors": Binding(Factors),
@@ -198,7 +208,7 @@ BINDINGS = {
     "log loss": Binding(LogLoss),
     "memory": Binding(Memory),
     "model": Binding(ModelState),
-    "note": Binding(Note),
+    "note": Binding(Note, write=_write_note, read=_read_note),
     "options": Binding(Options),
     "panel": Binding(Panel),
     "product basis": Binding(ProductBasis),

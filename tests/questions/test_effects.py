@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 from knpbinary import KNPBinary
-from knpbinary._questions import functionals
+from knpbinary._questions import error_distribution, functionals
 from knpbinary._questions.effects import averaging, requests
 from tests.support import PAPER, close, fit, jacobian, survey
 
@@ -104,9 +104,9 @@ def test_every_delta_method_gradient_matches_finite_differences(rich):
         functionals.Index(x),
         functionals.GFunction(x),
         functionals.Probits(x),
-        functionals.Density(np.linspace(-2, 2, 5)),
-        functionals.Distribution(np.linspace(-2, 2, 5)),
-        functionals.Quantiles(np.array([0.1, 0.6])),
+        error_distribution.Density(np.linspace(-2, 2, 5)),
+        error_distribution.Distribution(np.linspace(-2, 2, 5)),
+        error_distribution.Quantiles(np.array([0.1, 0.6])),
     ):
         numerical = jacobian(lambda step, q=quantity: q.value(moved(best, step)), zero)
         close(quantity.linearise(best).jacobian, numerical, 1e-5)

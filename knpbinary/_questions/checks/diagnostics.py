@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from itertools import compress
 
 import numpy as np
 
 from knpbinary._base.arrays import Array, is_two_valued, quantiles
-from knpbinary._base.messages import listing
-from knpbinary._base.notes import Note
+from knpbinary._base.notes import Note, phrase
 from knpbinary._data.dataset import Dataset
 from knpbinary._fit.options import TunedFit
 from knpbinary._fit.sieve import DesignAt, PenalizedFit
 from knpbinary._inference.benchmarks import linear_probit, probit_estimate
-from knpbinary._inference.covariance import CovarianceOptions, effective_clusters, few_clusters_note
+from knpbinary._inference.covariance import CovarianceOptions, effective_clusters
 from knpbinary._inference.engine import Functional, LinearCombinations, Linearisation, infer
 from knpbinary._inference.estimate import Estimate, SolvedFit
 from knpbinary._inference.fitted import FittedModel
@@ -25,22 +24,27 @@ from knpbinary._likelihood.clusters import Clusters
 from knpbinary._likelihood.objective import V_COLUMN, Problem
 from knpbinary._likelihood.sample import Sample
 from knpbinary._terms.values import HEAP_SHARE
+from knpbinary.exceptions import (
+    ConvergenceWarning,
+    FewRowsWarning,
+    MassPointWarning,
+    PerfectSeparationWarning,
+    ScaleWarning,
+    WeakIdentificationWarning,
+)
 
 # Below this t-ratio, a ratio with that denominator is too skewed for a symmetric interval.
 WEAK_T = 4.0
 # With no more values of v than this, F is pinned down at too few points to fix its scale.
 FEW_VALUES = 10
 # With fewer clusters than this, clustered errors are known to be too small.
-FEW_CLUSTERS = 30
+_ENOUGH_CLUSTERS = 30
 # The slopes of Probit on v at which the paper's unit-scale distribution can still fit the error.
 _MIN_SLOPE = 0.15
 _MAX_SLOPE = 3
 # The log-likelihood per observation by which the paper's fit may trail Probit before its scale is
 # blamed.
 _SHORTFALL = 0.25
-#: What marks the note on a weak v, in stored results too.
-WEAK_V = "are ratios to its effect"
-_SOUND = "Report probabilities and partial effects, which are still sound."
 
 # An end holds this share of the rows, or else all that have the extreme value.
 _END = 0.05
@@ -50,9 +54,100 @@ _RATIO = 4.0
 _CLEAR_Z = 3.0
 
 
-def p_words(pvalue: float) -> str:
-    """A p-value as a note gives it."""
-    return "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
+WEAK_SPECIAL = Note(
+    "weak special",
+    "The special regressor {v!r} is weak (|t| = {t_ratio:.1f}, below {limit:.0f}), so "
+    "coefficients, g and amounts of money, which are ratios to its effect, are unreliable. Report "
+    "probabilities and partial effects, which are still sound.",
+    WeakIdentificationWarning,
+    on_effects=False,
+)
+_COARSE_SPECIAL = Note(
+    "coarse special",
+    "The special regressor {v!r} takes only {count} values, so the error distribution and the "
+    "scale of the coefficients are weakly identified. Report effects or, for a bid, the median or "
+    "a mean clipped at the highest bid.",
+    WeakIdentificationWarning,
+    on_effects=False,
+)
+_SEPARATION = Note(
+    "separation",
+    "Separation: {columns:names} predicts the outcome perfectly in some or all rows, so its "
+    "coefficient and effect are not identified. Drop it or those rows, or merge categories.",
+    PerfectSeparationWarning,
+)
+_NOT_CONVERGED = Note(
+    "not converged",
+    "The fit did not converge, so do not use it. Raise maxiter or lower the order.",
+    ConvergenceWarning,
+)
+_DEBIASED_NOT_CONVERGED = Note(
+    "debiased fit not converged",
+    "The debiased fit did not converge, so do not use its effects or bands. Raise maxiter, or "
+    "pass assume_linear=True.",
+    ConvergenceWarning,
+)
+_FEW_CLUSTERS = Note(
+    "few clusters",
+    "With only {count} {units}, the intervals are likely too short unless use_t=True.",
+)
+
+_FEW_EFFECTIVE_CLUSTERS = Note(
+    "few effective clusters",
+    "The intervals of {labels:names3} may be far too short: they rest on as few as {clusters}, "
+    "and clustered errors need many. A bootstrap does not help.",
+)
+_LONELY_CLUSTERS = Note(
+    "lonely clusters",
+    "{count} strata have a single cluster. It is compared with the whole sample and not with its "
+    "stratum, which lengthens the intervals.",
+)
+_FEW_ROWS = Note(
+    "few rows",
+    "With only {about}{count:.0f} rows, robust intervals are likely too short. Pass use_t=True "
+    'or, for counts of independent trials, cov_type="nonrobust".',
+)
+_MASS_POINT = Note(
+    "mass point",
+    "g jumps at {name} = {value:g}, where {share:.0%} of the rows lie, which makes that "
+    "variable's average effect unreliable. Add I({name} == {value:g}) to the linear part.",
+    MassPointWarning,
+)
+_STEEP_END = Note(
+    "steep end",
+    "g is far steeper in the {share:.0%} of rows with {name} {side} {value:.4g} than elsewhere, "
+    "and they give {carried:.0%} of that variable's average effect. Report it with "
+    "ape(trim={trim:.2f}) too.",
+    FewRowsWarning,
+)
+_PAPER_SCALE = Note(
+    "scale of the paper",
+    'spec="paper" fixes the coefficient of {v!r} at +1 and the error near unit scale, but '
+    '{cause}, or use the default spec="adaptive".',
+    ScaleWarning,
+)
+_SHORT_RANGE = Note(
+    "short range",
+    "The range of {v!r} ({v_range:.3g}) is shorter than the central 95% of g ({g_range:.3g}), so "
+    "the far values of g rest on the form of the error distribution.",
+    on_effects=False,
+)
+_TUNING_AT_EDGE = Note(
+    "tuning at edge",
+    "The tuning is at the edge of its grid for {settings: and }.",
+    on_effects=False,
+)
+_FAILED_CANDIDATES = Note(
+    "failed candidates", "{failed} of {tried} tuning candidates did not converge.", on_effects=False
+)
+_LANDMARKS = Note(
+    "landmarks", "The joint kernel's basis was built from {count} landmarks.", on_effects=False
+)
+_CUT_OFF = Note(
+    "cut-off",
+    "The paper's bound on the squared-error loss from the cut-off is {bound:.3g}{remark}.",
+    on_effects=False,
+)
 
 
 @dataclass(frozen=True)
@@ -88,93 +183,73 @@ def _special_t(estimate: Estimate, problem: Problem) -> float:
 
 def separation_notes(separation: Separation, dataset: Dataset) -> list[Note]:
     """A warning that names the columns which separate the outcomes, if any do."""
-    if not separation.columns:
-        return []
-    names = dataset.coding.labels
-    text = (
-        f"Separation: {listing(names[j] for j in separation.columns)} predicts the outcome "
-        "perfectly in some or all rows, so its coefficient and effect are not identified. "
-        "Drop it or those rows, or merge categories."
-    )
-    return [Note(text, "PerfectSeparationWarning")]
+    columns = [dataset.coding.labels[j] for j in separation.columns]
+    return [_SEPARATION.of(columns=columns)] if columns else []
 
 
 def main_fit_notes(fitted: FittedModel, solved: SolvedFit) -> list[Note]:
     """The notes on the main fit's convergence, special regressor, clusters and tuning."""
-    sample, problem, fit = solved
+    sample, _, fit = solved
     names = fitted.dataset.coding.labels
-    notes = []
-    if not fit.converged:
-        text = "The fit did not converge, so do not use it. Raise maxiter or lower the order."
-        notes.append(Note(text, "ConvergenceWarning"))
+    notes = [] if fit.converged else [_NOT_CONVERGED]
     if fit.sieve.special:
         notes += _special_notes(fitted.main, solved, names[0])
     if sample.clusters is not None:
-        notes += map(Note, _cluster_notes(sample.clusters))
-        notes += _coefficient_notes(problem, sample, fit, names)
+        notes += _cluster_notes(sample.clusters)
+        parameters = parameters_of(fit)
+        jacobian = parameters.jacobian()[parameters.beta_positions]
+        of_coefficients = few_cluster_notes(names[parameters.beta_columns], jacobian, solved)
+        notes += [replace(note, on_effects=False) for note in of_coefficients]
     elif sample.outcome.is_quasi:
-        notes += map(Note, _few_rows_notes(sample))
-    remarks = _remarks(problem, sample, fitted.tuned, names[0])
-    return notes + [Note(text, on_effects=False) for text in remarks]
+        notes += _few_rows_notes(sample)
+    if fit.sieve.special:
+        notes += _range_notes(solved, names[0])
+    return [*notes, *_tuning_notes(fitted.tuned, fit)]
 
 
 def for_unnamed_special(notes: list[Note]) -> list[Note]:
     """The notes, for a caller who did not choose the special regressor and may never use it."""
     return [
-        replace(note, warning=None) if note.warning == "WeakIdentificationWarning" else note
+        replace(note, warning=None) if note.warning is WeakIdentificationWarning else note
         for note in notes
     ]
 
 
 def debiased_fit_notes(estimate: Estimate, solved: SolvedFit) -> list[Note]:
     """The notes on the fit from which the effects come."""
-    sample, problem, fit = solved
-    names = estimate.dataset.coding.labels
-    notes = []
-    if fit.sieve.remainder is not None and not fit.converged:
-        text = (
-            "The debiased fit did not converge, so do not use its effects or bands. Raise maxiter, "
-            "or pass assume_linear=True."
-        )
-        notes.append(Note(text, "ConvergenceWarning"))
-    for end in steep_ends(estimate, sample, problem.index(fit.coef)):
-        notes.append(_steep_note(end, names[sample.x.linear.shape[1] + end.column]))
-    return notes
+    fit = estimate.fit
+    has_failed = fit.sieve.remainder is not None and not fit.converged
+    notes = [_DEBIASED_NOT_CONVERGED] if has_failed else []
+    return [*notes, *_steepness_notes(estimate, solved)]
 
 
-def _cluster_notes(clusters: Clusters) -> Iterator[str]:
-    if clusters.df + 1 < FEW_CLUSTERS:
-        few = f"{clusters.sizes[-1]} clusters"
-        few = few if clusters.strata is None else f"{clusters.df} more clusters than strata"
-        yield f"With only {few}, the intervals are likely too short unless use_t=True."
+def _cluster_notes(clusters: Clusters) -> Iterator[Note]:
+    if clusters.df + 1 < _ENOUGH_CLUSTERS and clusters.strata is None:
+        yield _FEW_CLUSTERS.of(count=clusters.sizes[-1], units="clusters")
+    elif clusters.df + 1 < _ENOUGH_CLUSTERS:
+        yield _FEW_CLUSTERS.of(count=clusters.df, units="more clusters than strata")
     if lonely := int(np.sum(clusters.peers == 1)):
-        yield (
-            f"{lonely} strata have a single cluster. It is compared with the whole sample and not "
-            "with its stratum, which lengthens the intervals."
-        )
+        yield _LONELY_CLUSTERS.of(count=lonely)
 
 
-def _few_rows_notes(sample: Sample) -> Iterator[str]:
+def _few_rows_notes(sample: Sample) -> Iterator[Note]:
     """Robust errors need as many rows as clustered ones need clusters."""
     # Kish's effective sample size.
     n_rows = sample.nobs**2 / (sample.weights @ sample.sampling_weights)
-    if n_rows < FEW_CLUSTERS:
-        count = f"the equivalent of {n_rows:.0f}" if sample.weighted else f"{n_rows:.0f}"
-        yield (
-            f"With only {count} rows, robust intervals are likely too short. Pass use_t=True or, "
-            'for counts of independent trials, cov_type="nonrobust".'
-        )
+    if n_rows < _ENOUGH_CLUSTERS:
+        yield _FEW_ROWS.of(count=n_rows, about="the equivalent of " if sample.weighted else "")
 
 
-def _coefficient_notes(
-    problem: Problem, sample: Sample, fit: PenalizedFit, names: list[str]
-) -> list[Note]:
-    """A note on the coefficients that rest on a few clusters."""
-    parameters = parameters_of(fit)
-    gradients = parameters.jacobian()[parameters.beta_positions].T
-    counts = effective_clusters(problem, fit, sample, gradients)
-    text = few_clusters_note(names[parameters.beta_columns], counts)
-    return [Note(text, on_effects=False)] if text else []
+def few_cluster_notes(labels: list[str], jacobian: Array, solved: SolvedFit) -> list[Note]:
+    """A note on those of some estimates that rest on a few clusters, if any do."""
+    sample, problem, fit = solved
+    counts = effective_clusters(problem, fit, sample, jacobian.T)
+    flagged = list(dict.fromkeys(compress(labels, np.isfinite(counts))))
+    if not flagged:
+        return []
+    least = round(counts.min())
+    clusters = phrase("one cluster" if least == 1 else "{count} clusters", count=least)
+    return [_FEW_EFFECTIVE_CLUSTERS.of(labels=flagged, clusters=clusters)]
 
 
 def _special_notes(main: Estimate, solved: SolvedFit, v: str) -> list[Note]:
@@ -182,48 +257,24 @@ def _special_notes(main: Estimate, solved: SolvedFit, v: str) -> list[Note]:
     sample, problem, fit = solved
     notes = list[Note]()
     if fit.sieve.free_scale:
-        strength = _special_t(main, problem)
+        t_ratio = _special_t(main, problem)
     else:
-        strength, notes = _paper_scale(main, sample, problem.index(fit.coef), v)
+        t_ratio, notes = _paper_scale(main, sample, problem.index(fit.coef), v)
+
     # If v is itself separated, it has no t-ratio.
-    if strength < WEAK_T and not main.separated[:, 0].any():
-        text = (
-            f"The special regressor {v!r} is weak (|t| = {strength:.1f}, below {WEAK_T:.0f}), so "
-            f"coefficients, g and amounts of money, which {WEAK_V}, are unreliable. {_SOUND}"
-        )
-        notes.append(Note(text, "WeakIdentificationWarning", on_effects=False))
+    if t_ratio < WEAK_T and not main.separated[:, 0].any():
+        notes.append(WEAK_SPECIAL.of(v=v, t_ratio=t_ratio, limit=WEAK_T))
+
     values = sample.stacked().x.linear[:, 0]
     # The first rows nearly always show that the values are many.
     count = len(np.unique(values[:1000]))
     if count <= FEW_VALUES:
         count = len(np.unique(values))
     if count <= FEW_VALUES:
-        text = (
-            f"The special regressor {v!r} takes only {count} values, so the error distribution "
-            "and the scale of the coefficients are weakly identified. Report effects or, for a "
-            "bid, the median or a mean clipped at the highest bid."
-        )
+        note = _COARSE_SPECIAL.of(v=v, count=count)
         # A survey is meant to have few bids.
-        warning = None if sample.outcome.varies_v else "WeakIdentificationWarning"
-        notes.append(Note(text, warning, on_effects=False))
+        notes.append(replace(note, warning=None) if sample.outcome.varies_v else note)
     return notes
-
-
-def _steep_note(end: SteepEnd, name: str) -> Note:
-    if end.mass_point:
-        return Note(
-            f"g jumps at {name} = {end.value:g}, where {end.share:.0%} of the rows lie, which "
-            "makes that variable's average effect unreliable. "
-            f"Add I({name} == {end.value:g}) to the linear part.",
-            "MassPointWarning",
-        )
-    side = "up to" if end.lower else "from"
-    return Note(
-        f"g is far steeper in the {end.share:.0%} of rows with {name} {side} {end.value:.4g} than "
-        f"elsewhere, and they give {end.carried:.0%} of that variable's average effect. "
-        f"Report it with ape(trim={max(end.share, 0.01):.2f}) too.",
-        "FewRowsWarning",
-    )
 
 
 def _paper_scale(main: Estimate, sample: Sample, index: Array, v: str) -> tuple[float, list[Note]]:
@@ -237,79 +288,55 @@ def _paper_scale(main: Estimate, sample: Sample, index: Array, v: str) -> tuple[
     margin = 2 * abs(slope) / max(strength, 1e-9)
     shortfall = loglike_rows(probit, sample).sum() - loglike_rows(main.fit, sample, index).sum()
     if slope < 0:
-        cause = f"{v!r} lowers the probability. Negate it"
+        cause = "{v!r} lowers the probability. Negate it"
     elif slope + margin < _MIN_SLOPE or slope - margin > _MAX_SLOPE:
-        cause = f"the error's scale is about {1 / slope:.3g} in units of {v!r}. Rescale it by that"
+        cause = "the error's scale is about {scale:.3g} in units of {v!r}. Rescale it by that"
     elif shortfall > _SHORTFALL * sample.trial_weights.sum():
-        cause = f"the fit is far worse than Probit's. Centre and rescale {v!r}"
+        cause = "the fit is far worse than Probit's. Centre and rescale {v!r}"
     else:
         return strength, []
-    text = (
-        f'spec="paper" fixes the coefficient of {v!r} at +1 and the error near unit scale, but '
-        f'{cause}, or use the default spec="adaptive".'
-    )
-    return strength, [Note(text, "ScaleWarning")]
+    return strength, [_PAPER_SCALE.of(v=v, cause=phrase(cause, v=v, scale=1 / slope))]
 
 
-def _remarks(problem: Problem, sample: Sample, estimate: TunedFit, v: str) -> Iterator[str]:
-    """What bears on g and the tuning, but not on effects."""
-    fit = estimate.fit
-    if fit.sieve.special:
-        of_g = np.where(np.arange(len(fit.coef)) < fit.sieve.n_linear, 0.0, fit.coef)
-        g = (problem.index(of_g) - problem.offset) / abs(fit.slope)
-        g_range = np.ptp(quantiles(g, sample.weights, [0.025, 0.975]))
-        v_range = np.ptp(sample.stacked().x.linear[:, 0])
-        if g_range > v_range:
-            yield (
-                f"The range of {v!r} ({v_range:.3g}) is shorter than the central 95% of g "
-                f"({g_range:.3g}), so the far values of g rest on the form of the error "
-                "distribution."
-            )
-    if estimate.edges:
-        yield f"The tuning is at the edge of its grid for {' and '.join(estimate.edges)}."
-    if failed := sum(not row["converged"] for row in estimate.table):
-        yield f"{failed} of {len(estimate.table)} tuning candidates did not converge."
-    for block in estimate.blocks:
+def _range_notes(solved: SolvedFit, v: str) -> Iterator[Note]:
+    """A note if v has too short a range to trace the error over the values of g."""
+    sample, problem, fit = solved
+    of_g = np.where(np.arange(len(fit.coef)) < fit.sieve.n_linear, 0.0, fit.coef)
+    g = (problem.index(of_g) - problem.offset) / abs(fit.slope)
+    g_range = np.ptp(quantiles(g, sample.weights, [0.025, 0.975]))
+    v_range = np.ptp(sample.stacked().x.linear[:, 0])
+    if g_range > v_range:
+        yield _SHORT_RANGE.of(v=v, v_range=v_range, g_range=g_range)
+
+
+def _tuning_notes(tuned: TunedFit, fit: PenalizedFit) -> Iterator[Note]:
+    """What bears on the tuning, but not on effects."""
+    if tuned.edges:
+        yield _TUNING_AT_EDGE.of(settings=tuned.edges)
+    if failed := sum(not row["converged"] for row in tuned.table):
+        yield _FAILED_CANDIDATES.of(failed=failed, tried=len(tuned.table))
+    for block in tuned.blocks:
         if block.landmarks:
-            yield f"The joint kernel's basis was built from {block.landmarks} landmarks."
-    if not fit.sieve.free_scale and estimate.blocks:
-        bound = _cut_off_bound(estimate)
-        remark = " (uninformative)" if bound > 0.25 else ""
-        text = "The paper's bound on the squared-error loss from the cut-off is"
-        yield f"{text} {bound:.3g}{remark}."
+            yield _LANDMARKS.of(count=block.landmarks)
+
+    if not fit.sieve.free_scale and tuned.blocks:
+        # Four times the highest density, the radius, and the root of the first eigenvalue left out.
+        (block,) = tuned.blocks
+        left_out = block.spectrum[tuned.n_components :]
+        peak = fit.distribution.pdf(np.linspace(-8, 8, 801)).max()
+        bound = 4 * peak * tuned.radius * np.sqrt(left_out[0]) if len(left_out) else 0.0
+        yield _CUT_OFF.of(bound=bound, remark=" (uninformative)" if bound > 0.25 else "")
 
 
-def _cut_off_bound(estimate: TunedFit) -> float:
-    """Four times the highest density, the radius, and the root of the first eigenvalue left out."""
-    (block,) = estimate.blocks
-    left_out = block.spectrum[estimate.n_components :]
-    if not len(left_out):
-        return 0.0
-    peak = estimate.fit.distribution.pdf(np.linspace(-8, 8, 801)).max()
-    return 4 * peak * estimate.radius * np.sqrt(left_out[0])
+def _steepness_notes(estimate: Estimate, solved: SolvedFit) -> Iterator[Note]:
+    """A warning for each end of a variable where g is so steep that the average effect rests on it.
 
-
-class SteepEnd(NamedTuple):
-    """A steep end of a column of w.
-
-    It reaches to ``value`` and holds a ``share`` of the rows. They give ``carried`` of the sum of
-    the absolute effects, and have one value if it is a ``mass_point``. Only the paper's
-    specification has those, since the default gives a heap an effect of its own.
+    Only the paper's specification has mass points, since the default gives a heap its own effect.
     """
-
-    column: int
-    lower: bool
-    value: float
-    share: float
-    carried: float
-    mass_point: bool
-
-
-def steep_ends(estimate: Estimate, sample: Sample, index: Array) -> Iterator[SteepEnd]:
-    """The steep ends of an estimate that has this index in its sample."""
-    fit = estimate.fit
+    sample, problem, fit = solved
     if not fit.sieve.bases:
         return
+    index = problem.index(fit.coef)
     rows, mass = sample.thinned(index)
     at = DesignAt(fit.sieve, sample.x.take(rows))
     weights = mass * fit.distribution.pdf(index[rows]) + 1e-300
@@ -335,14 +362,17 @@ def steep_ends(estimate: Estimate, sample: Sample, index: Array) -> Iterator[Ste
             excess, std_err = infer(contrast, estimate).scalar()
             if not excess > _CLEAR_Z * std_err:
                 continue
-            is_heap = np.average(at_extreme, weights=mass) >= HEAP_SHARE
-            is_mass_point = bool(is_heap and not fit.sieve.free_scale)
-            named = at_extreme if is_mass_point else in_end
-            yield SteepEnd(
-                column=int(column),
-                lower=is_lower,
-                value=x[named][outward[named].argmin()],
-                share=np.average(named, weights=mass),
+            name = estimate.dataset.coding.labels[position.item()]
+            share_at_extreme = np.average(at_extreme, weights=mass)
+            if share_at_extreme >= HEAP_SHARE and not fit.sieve.free_scale:
+                yield _MASS_POINT.of(name=name, value=x[at_extreme][0], share=share_at_extreme)
+                continue
+            share = np.average(in_end, weights=mass)
+            yield _STEEP_END.of(
+                name=name,
+                side="up to" if is_lower else "from",
+                value=x[in_end][outward[in_end].argmin()],
+                share=share,
                 carried=np.average(in_end, weights=weights * (coef @ gradients)),
-                mass_point=is_mass_point,
+                trim=max(share, 0.01),
             )

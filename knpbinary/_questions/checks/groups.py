@@ -9,12 +9,12 @@ import pandas as pd
 
 from knpbinary._base.arrays import Array, Regressors
 from knpbinary._base.levels import Levels, certainty_of
-from knpbinary._base.messages import listing
-from knpbinary._base.notes import Note
+from knpbinary._base.notes import Note, phrase
 from knpbinary._data.dataset import Dataset
 from knpbinary._inference.separation import Separation
 from knpbinary._likelihood.sample import Sample
 from knpbinary._terms import landmarks
+from knpbinary.exceptions import ShortGroupsWarning
 
 # With fewer rows than these for each fixed effect, there is a warning or a note. A coefficient's
 # bias is a little over one part in that many (Fernández-Val, 2009).
@@ -22,22 +22,46 @@ _SHORT = 15
 _LONG = 60
 
 
+_PANEL = Note(
+    "panel",
+    "Panel of {count:,} values of {person!r}. The model holds their means of what changes, and "
+    "effects keep those fixed.",
+)
+_UNCHANGING = Note(
+    "unchanging",
+    "Lasting traits may confound the effect of whatever never changes within a value of "
+    "{person!r}: {variables:names}.",
+)
+_ABSORBED = Note("absorbed", "Fixed effects absorbed, and not shown: {categories:, }.")
+_CONSTANT_GROUPS = Note(
+    "constant groups",
+    "The outcome never varies in some groups: {counts:, }. Their {n_rows:,.0f} rows say nothing "
+    "of the slopes, and count with an effect of zero.",
+)
+_MODEST_GROUPS = Note(
+    "modest groups",
+    "There are only {rows_each:.3g} rows for each fixed effect, which inflates coefficients by a "
+    "few percent. Effects are less biased.",
+    on_effects=False,
+)
+_SHORT_GROUPS = Note(
+    "short groups",
+    "There are only {rows_each:.3g} rows for each fixed effect, which inflates coefficients "
+    "markedly, and can pass for a shape of the error. If the groups are persons or firms, use "
+    "panel= in place of their dummies.",
+    ShortGroupsWarning,
+)
+
+
 def panel_notes(dataset: Dataset) -> list[Note]:
     """What ``panel=`` added, and the variables for which that can do nothing."""
     panel = dataset.panel
     if panel is None:
         return []
-    text = (
-        f"Panel of {panel.n_persons:,} values of {panel.person!r}. The model holds their means of "
-        "what changes, and effects keep those fixed."
-    )
-    notes = [Note(text)]
+    notes = [_PANEL.of(count=panel.n_persons, person=panel.person)]
     if panel.unchanging:
-        text = (
-            "Lasting traits may confound the effect of whatever never changes within a value of "
-            f"{panel.person!r}: {listing(panel.unchanging)}."
-        )
-        notes.append(Note(text, variables=panel.unchanging))
+        note = _UNCHANGING.of(person=panel.person, variables=panel.unchanging)
+        notes.append(note.about(panel.unchanging))
     return notes
 
 
@@ -57,11 +81,32 @@ def fixed_effect_notes(dataset: Dataset, sample: Sample) -> list[Note]:
     is_informative = np.all([own.varies[own.codes] for own in categories], axis=0)
     if not is_informative.any():
         return []
-    return [
-        *_absorbed_notes(dataset),
-        *_constant_notes(categories, sample.counts @ ~is_informative),
-        *_short_notes(categories, sample, sample.counts @ is_informative),
+
+    notes = []
+    if factors := [dataset.coding.factors[code] for code in dataset.coding.absorbed]:
+        sizes = [
+            phrase("{names::} ({count:,} levels)", names=own.variables, count=len(own.levels or ()))
+            for own in factors
+        ]
+        notes.append(_ABSORBED.of(categories=sizes))
+
+    constant = [
+        phrase("{count:,} of {name!r}", count=np.sum(~own.varies), name=own.name)
+        for own in categories
+        if not own.varies.all()
     ]
+    if constant:
+        notes.append(_CONSTANT_GROUPS.of(counts=constant, n_rows=sample.counts @ ~is_informative))
+
+    # The size of the incidental parameters problem goes by the rows for each fixed effect. A share
+    # with little noise tells its group's effect as well as many binary rows would.
+    n_effects = sum(int(own.varies.sum()) for own in categories)
+    rows_each = sample.counts @ is_informative / n_effects
+    length = rows_each / sample.outcome.dispersion
+    if length < _LONG:
+        note = _SHORT_GROUPS if length < _SHORT else _MODEST_GROUPS
+        notes.append(note.of(rows_each=rows_each))
+    return notes
 
 
 def is_expected(separation: Separation, dataset: Dataset, sample: Sample) -> bool:
@@ -105,42 +150,3 @@ def _group_keys(dataset: Dataset, x: Regressors) -> dict[str, Array]:
         names = [":".join(coding.factors[code].variables) for code in coding.absorbed]
         found |= dict(zip(names, x.groups.T, strict=True))
     return found
-
-
-def _absorbed_notes(dataset: Dataset) -> list[Note]:
-    factors = [dataset.coding.factors[code] for code in dataset.coding.absorbed]
-    if not factors:
-        return []
-    sizes = [f"{':'.join(own.variables)} ({len(own.levels or ()):,} levels)" for own in factors]
-    return [Note(f"Fixed effects absorbed, and not shown: {', '.join(sizes)}.")]
-
-
-def _constant_notes(categories: list[_Category], n_rows: float) -> list[Note]:
-    counts = [
-        f"{np.sum(~own.varies):,} of {own.name!r}" for own in categories if not own.varies.all()
-    ]
-    if not counts:
-        return []
-    text = (
-        f"The outcome never varies in some groups: {', '.join(counts)}. Their {n_rows:,.0f} rows "
-        "say nothing of the slopes, and count with an effect of zero."
-    )
-    return [Note(text)]
-
-
-def _short_notes(categories: list[_Category], sample: Sample, n_informative: float) -> list[Note]:
-    """The incidental parameters problem, whose size goes by the rows for each fixed effect."""
-    n_effects = sum(int(own.varies.sum()) for own in categories)
-    rows_each = n_informative / n_effects
-    # A share with little noise tells its group's effect as well as many binary rows would.
-    length = rows_each / sample.outcome.dispersion
-    if length >= _LONG:
-        return []
-    text = f"There are only {rows_each:.3g} rows for each fixed effect, which inflates coefficients"
-    if length >= _SHORT:
-        return [Note(f"{text} by a few percent. Effects are less biased.", on_effects=False)]
-    text += (
-        " markedly, and can pass for a shape of the error. If the groups are persons or firms, "
-        "use panel= in place of their dummies."
-    )
-    return [Note(text, "ShortGroupsWarning")]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from knpbinary._base.arrays import Array, pseudo_inverse
-from knpbinary._base.notes import Note
+from knpbinary._base.notes import Note, phrase
 from knpbinary._fit import tuning
 from knpbinary._fit.first_stage import FirstStage, first_stage_of, strengths
 from knpbinary._fit.options import Options
@@ -17,6 +17,7 @@ from knpbinary._inference.estimate import Estimate, SolvedFit
 from knpbinary._likelihood.sample import NO_CONTROLS, Sample
 from knpbinary._questions.checks.alternatives import AT_LINK, LINK, Alternatives
 from knpbinary._questions.checks.scores import Scores
+from knpbinary.exceptions import MassPointWarning, WeakInstrumentWarning
 
 # Staiger and Stock's rule of thumb.
 _WEAK_F = 10.0
@@ -25,33 +26,47 @@ _WEAK_F = 10.0
 _TIED_SHARE = 0.1
 
 
+_INSTRUMENTED = Note(
+    "instrumented",
+    "Instrumented: {regressors:; }. Standard errors include the first stage. See first_stage and "
+    "exogeneity_test().",
+    on_effects=False,
+)
+_WEAK_INSTRUMENTS = Note(
+    "weak instruments",
+    "The instruments for {name!r} are weak (F = {f:.1f}, below {limit:.0f}), so estimates are "
+    "biased and intervals unreliable.",
+    WeakInstrumentWarning,
+)
+_NO_ROBUST_F = Note(
+    "no robust F",
+    "The robust F of the instruments for {name!r} cannot be computed: its variance is singular, "
+    "as when they outnumber the clusters or each mark a single one. Intervals may be too short.",
+    WeakInstrumentWarning,
+)
+_NOT_CONTINUOUS = Note(
+    "not continuous",
+    "The endogenous {name!r} is not continuous: {share:.0%} of the rows have the value {value:g}. "
+    "Its effects can then even have the wrong sign, so compare with 2SLS in compare_probit().",
+    MassPointWarning,
+    brief="The endogenous {name!r} is not continuous, so estimates may be biased.",
+)
+
+
 def instrument_notes(sample: Sample) -> list[Note]:
     """What is endogenous, and a warning for each regressor whose instruments are weak."""
     if (stage := first_stage_of(sample)) is None:
         return []
     pairs = list(zip(stage.endogenous, strengths(sample, stage), strict=True))
-    said = "; ".join(f"{name} (F = {strength.conditional:.1f})" for name, strength in pairs)
-    notes = [
-        Note(
-            f"Instrumented: {said}. Standard errors include the first stage. See first_stage and "
-            "exogeneity_test().",
-            on_effects=False,
-        )
+    regressors = [
+        phrase("{name} (F = {f:.1f})", name=name, f=own.conditional) for name, own in pairs
     ]
+    notes = [_INSTRUMENTED.of(regressors=regressors)]
     for name, strength in pairs:
         if strength.conditional < _WEAK_F:
-            text = (
-                f"The instruments for {name!r} are weak (F = {strength.conditional:.1f}, below "
-                f"{_WEAK_F:.0f}), so estimates are biased and intervals unreliable."
-            )
-            notes.append(Note(text, "WeakInstrumentWarning"))
+            notes.append(_WEAK_INSTRUMENTS.of(name=name, f=strength.conditional, limit=_WEAK_F))
         if np.isnan(strength.robust):
-            text = (
-                f"The robust F of the instruments for {name!r} cannot be computed: its variance is "
-                "singular, as when they outnumber the clusters or each mark a single one. "
-                "Intervals may be too short."
-            )
-            notes.append(Note(text, "WeakInstrumentWarning"))
+            notes.append(_NO_ROBUST_F.of(name=name))
     for name, values in zip(stage.endogenous, stage.targets.T, strict=True):
         notes += _continuity_notes(name, values, stage.weights)
     return notes
@@ -70,13 +85,7 @@ def _continuity_notes(name: str, x: Array, weights: Array) -> list[Note]:
     # In a small sample, a single row can be such a share.
     if shares[worst] < limits[worst] or np.sum(codes == worst) < 5:
         return []
-    text = (
-        f"The endogenous {name!r} is not continuous: {shares[worst]:.0%} of the rows have the "
-        f"value {values[worst]:g}. Its effects can then even have the wrong sign, so compare with "
-        "2SLS in compare_probit()."
-    )
-    brief = f"The endogenous {name!r} is not continuous, so estimates may be biased."
-    return [Note(text, "MassPointWarning", brief=brief)]
+    return [_NOT_CONTINUOUS.of(name=name, share=shares[worst], value=values[worst])]
 
 
 def wald_exogeneity(sample: Sample, stage: FirstStage, main: Estimate) -> float:

@@ -10,16 +10,15 @@ distribution's tables, and effects without the bias correction.
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from knpbinary._base.arrays import is_two_valued
-from knpbinary._base.messages import listing
-from knpbinary._base.notes import Note
+from knpbinary._base.notes import Note, phrase
 from knpbinary._inference.engine import infer
 from knpbinary._inference.estimate import Estimate, SolvedFit
 from knpbinary._questions.checks.alternatives import AT_LINK, LINK, Alternative
-from knpbinary._questions.checks.diagnostics import p_words
 from knpbinary._questions.checks.scores import Finding, Scores
 from knpbinary._questions.checks.specification import (
     form_findings,
@@ -28,6 +27,7 @@ from knpbinary._questions.checks.specification import (
     joint_pvalue,
 )
 from knpbinary._questions.functionals import SummedProbability
+from knpbinary.exceptions import SpecificationWarning
 
 # The levels at which a failure is clear, and at which it is worth a note.
 _CLEAR = 0.0125
@@ -42,12 +42,28 @@ _MATERIAL_GAIN = 0.02**2 / 2
 _MATERIAL_SHARE = 0.1
 # The step of an effect's numerical derivative, in deviations of its column.
 _STEP = 1e-3
-_WORDS = {
-    "special": "{} does not enter linearly",
-    "curve": "{} does not enter linearly",
-    "product": "{} and {} interact",
-    "scale": "the error's variance changes with {}",
+_FAILURES = {
+    "special": "{names[0]!r} does not enter linearly",
+    "curve": "{names[0]!r} does not enter linearly",
+    "product": "{names[0]!r} and {names[1]!r} interact",
+    "scale": "the error's variance changes with {names[0]!r}",
 }
+_HINT = Note(
+    "hint of a failure", "The data hint that {finding}. See check() and relax().", on_effects=False
+)
+_HARMLESS = Note(
+    "harmless failure",
+    "The data show that {finding}. relax() allows for that, but would move effects and "
+    "probabilities little.",
+    on_effects=False,
+)
+_REJECTED = Note(
+    "rejected form",
+    "The data reject the model as written: {finding}. Refit with results.relax(), since the "
+    "failure distorts {distorted}, {verdict}.",
+    SpecificationWarning,
+    brief="Misspecified in {culprit!r}; see relax().",
+)
 
 
 class Screening:
@@ -94,54 +110,44 @@ class Screening:
             return []
         finding = self._finding()
         if not self.rejects:
-            text = f"The data hint that {finding}. See check() and relax()."
-            return [Note(text, on_effects=False)]
+            return [_HINT.of(finding=finding)]
 
         shifted = _shifted_effects(self._main, self._solved, self._scores, self._failed)
         if self._scores.gain(self._failed, [AT_LINK]) > _MATERIAL_GAIN:
-            distorted = "the coefficients, g and the predicted probabilities"
+            distorted = phrase("the coefficients, g and the predicted probabilities")
         elif shifted:
-            distorted = f"the fitted slope in {listing(self._variables(shifted))}"
+            distorted = phrase("the fitted slope in {names:names}", names=self._variables(shifted))
         else:
-            text = (
-                f"The data show that {finding}. relax() allows for that, but would move effects "
-                "and probabilities little."
-            )
-            return [Note(text, on_effects=False)]
-        return [self._warning(finding, distorted, shifted, self._unabsorbed(for_effects))]
+            return [_HARMLESS.of(finding=finding)]
+
+        unabsorbed = self._unabsorbed(for_effects)
+        affected = []
+        verdict = phrase("though average effects and margins allow for it")
+        if unabsorbed:
+            positions = [position for probe in unabsorbed for position in probe.columns]
+            affected = self._variables(positions + shifted)
+            verdict = phrase("and effects of {names:names} are in doubt too", names=affected)
+        culprit = self._coding.sources[(unabsorbed or self._probes)[0].columns[0]]
+        note = _REJECTED.of(finding=finding, distorted=distorted, verdict=verdict, culprit=culprit)
+        return [replace(note, on_effects=bool(unabsorbed)).about(affected)]
 
     def _variables(self, positions: Iterable[int]) -> list[str]:
         columns = self._coding.all_columns
         return self._coding.variables([columns[position] for position in positions])
 
-    def _finding(self) -> str:
+    def _finding(self) -> Note:
         """What failed, as the end of a sentence."""
-        names = self._coding.sources
-        failures = dict.fromkeys(
-            _WORDS[probe.kind].format(*(repr(names[position]) for position in probe.columns))
-            for probe in self._probes
-        )
-        text = f"{'; '.join(failures)} ({p_words(self._pvalues[0])})"
+        failures: list[Note] = []
+        for probe in self._probes:
+            names = [self._coding.sources[position] for position in probe.columns]
+            failure = phrase(_FAILURES[probe.kind], names=names)
+            # The columns of one variable may each fail in the same way.
+            if failure not in failures:
+                failures.append(failure)
+        template = "{failures:; } ({pvalue:p})"
         if self._main.fit.distribution.size:
-            text += ", which the estimated error distribution may be absorbing"
-        return text
-
-    def _warning(
-        self, finding: str, distorted: str, shifted: list[int], unabsorbed: list[Alternative]
-    ) -> Note:
-        affected = []
-        verdict = "though average effects and margins allow for it"
-        if unabsorbed:
-            positions = [position for probe in unabsorbed for position in probe.columns]
-            affected = self._variables(positions + shifted)
-            verdict = f"and effects of {listing(affected)} are in doubt too"
-        text = (
-            f"The data reject the model as written: {finding}. Refit with results.relax(), since "
-            f"the failure distorts {distorted}, {verdict}."
-        )
-        culprit = self._coding.sources[(unabsorbed or self._probes)[0].columns[0]]
-        brief = f"Misspecified in {culprit!r}; see relax()."
-        return Note(text, "SpecificationWarning", bool(unabsorbed), brief, affected)
+            template += ", which the estimated error distribution may be absorbing"
+        return phrase(template, failures=failures, pvalue=self._pvalues[0])
 
     def _unabsorbed(self, for_effects: SolvedFit) -> list[Alternative]:
         """The failures that are still clear, and still matter, once the remainder is fitted."""

@@ -17,15 +17,15 @@ import numpy as np
 from scipy import special, stats
 
 from knpbinary._base.arrays import Array, Regressors
-from knpbinary._base.notes import Note
+from knpbinary._base.notes import Note, phrase
 from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._inference.engine import LinearCombinations, infer
 from knpbinary._inference.estimate import Estimate, SolvedFit
 from knpbinary._inference.fitted import FittedModel
-from knpbinary._questions.checks.diagnostics import p_words
 from knpbinary._questions.checks.specification import Test, default_fit
 from knpbinary._terms import landmarks
 from knpbinary._terms.shapes import SHAPES, Restriction
+from knpbinary.exceptions import ConvergenceWarning, SpecificationWarning
 
 # The intervals run between this many points of the grid.
 _POINTS = 13
@@ -36,6 +36,24 @@ _DRAWS = 2000
 _TAIL = 0.02
 # The level at which the data clearly reject some restriction.
 _CLEAR = 0.01
+
+
+_CONSTRAINED = Note(
+    "constrained",
+    "g is constrained to be {shapes:; }. Intervals and tests rest on the unconstrained fit, so "
+    "they need not be centred on the estimates.",
+)
+_REJECTED = Note(
+    "rejected shape",
+    "The data reject that {hypothesis} ({pvalue:p}). Drop that constraint, or look for a variable "
+    "that the model leaves out.",
+    SpecificationWarning,
+)
+_NOT_CONVERGED = Note(
+    "constrained fit not converged",
+    "The constrained fit did not converge, so do not use its estimates. Raise maxiter.",
+    ConvergenceWarning,
+)
 
 
 def shape_tests(fitted: FittedModel, default: SolvedFit) -> dict[str, Test]:
@@ -126,22 +144,17 @@ def shape_notes(fitted: FittedModel, solved: SolvedFit) -> list[Note]:
     sample = solved.sample
     if not sample.restrictions:
         return []
-    shapes = [f"{' and '.join(own.shapes)} in {own.variable}" for own in sample.restrictions]
-    text = (
-        f"g is constrained to be {'; '.join(shapes)}. Intervals and tests rest on the "
-        "unconstrained fit, so they need not be centred on the estimates."
-    )
-    notes = [Note(text)]
+    shapes = [
+        phrase("{shapes: and } in {name}", shapes=list(own.shapes), name=own.variable)
+        for own in sample.restrictions
+    ]
+    notes = [_CONSTRAINED.of(shapes=shapes)]
+
     default = solved if fitted.options.is_default else default_fit(fitted, sample)
     tests = shape_tests(fitted, default)
     for hypothesis, test in tests.items():
         if test.pvalue < _CLEAR / len(tests):
-            text = (
-                f"The data reject that {hypothesis} ({p_words(test.pvalue)}). Drop that "
-                "constraint, or look for a variable that the model leaves out."
-            )
-            notes.append(Note(text, "SpecificationWarning"))
+            notes.append(_REJECTED.of(hypothesis=hypothesis, pvalue=test.pvalue))
     if fitted.main.fit.converged and fitted.debiased.fit.converged and not fitted.converged:
-        text = "The constrained fit did not converge, so do not use its estimates. Raise maxiter."
-        notes.append(Note(text, "ConvergenceWarning"))
+        notes.append(_NOT_CONVERGED)
     return notes

@@ -11,7 +11,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from knpbinary._base.messages import listing
 from knpbinary._base.notes import Note
 from knpbinary._fit import shared_shocks
 from knpbinary._fit.shared_shocks import SharedShocks
@@ -19,6 +18,20 @@ from knpbinary._inference.estimate import SamplingDesign, SolvedFit
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._likelihood.clusters import Clusters
 from knpbinary._likelihood.sample import Sample
+from knpbinary.exceptions import MassPointWarning
+
+_FOUND = (
+    "Rows with the same {names:names10} share a shock: their errors have a correlation of "
+    "{correlation:.2f}."
+)
+_DONE = "Errors are clustered by the {count:,} values of {names:names10}."
+_CLUSTERED = Note("shocks", f"{_FOUND} {_DONE}{{predictions}}", brief=_DONE)
+_NOT_CLUSTERED = Note(
+    "unclustered shocks",
+    f"{_FOUND} The intervals are too short, so pass cluster= a column that marks those rows, or a "
+    "group that contains them.",
+    MassPointWarning,
+)
 
 
 def find_shocks(solved: SolvedFit) -> SharedShocks | None:
@@ -79,16 +92,13 @@ def shock_notes(fitted: FittedModel) -> list[Note]:
     shocks = fitted.shocks
     if shocks is None:
         return []
-    names = listing(fitted.dataset.coding.variables_in_g(_columns_of(shocks)), 10)
-    found = (
-        f"Rows with the same {names} share a shock: their errors have a correlation of "
-        f"{shocks.correlation:.2f}."
-    )
-    if not can_cluster(fitted.design_as_given):
-        advice = "pass cluster= a column that marks those rows, or a group that contains them."
-        return [Note(f"{found} The intervals are too short, so {advice}", "MassPointWarning")]
-    done = f"Errors are clustered by the {shocks.values.size:,} values of {names}."
-    text = f"{found} {done}"
-    if shocks.means.any():
-        text += " Predictions at those values include their shocks."
-    return [Note(text, brief=done)]
+    note = _CLUSTERED if can_cluster(fitted.design_as_given) else _NOT_CLUSTERED
+    predictions = " Predictions at those values include their shocks." if shocks.means.any() else ""
+    return [
+        note.of(
+            names=fitted.dataset.coding.variables_in_g(_columns_of(shocks)),
+            correlation=shocks.correlation,
+            count=shocks.values.size,
+            predictions=predictions,
+        )
+    ]

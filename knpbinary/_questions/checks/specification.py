@@ -23,7 +23,6 @@ from knpbinary._likelihood.objective import Criterion, Problem
 from knpbinary._likelihood.sample import NO_CONTROLS, Sample
 from knpbinary._likelihood.solver import Solution, solve
 from knpbinary._questions.checks.alternatives import AT_LINK, LINK, SHIFT, Alternatives
-from knpbinary._questions.checks.diagnostics import p_words
 from knpbinary._questions.checks.scores import Finding, Scores, simes
 
 SPECIAL = "special regressor is linear"
@@ -43,6 +42,21 @@ _LINEAR_STEPS = 8
 
 NO_SHIFT = "no shift between the answers"
 _REJECTED = 0.05
+
+
+_SINGLE_BOUND = Note(
+    "single bound", "{count:,.0f} rows lack a second answer or bid, and count as a single bound."
+)
+_SHIFT_TEST = Note(
+    "shift test",
+    "Test for a shift between the two answers: z = {z:.2f}, {pvalue:p}.",
+    on_effects=False,
+)
+_SHIFT_FOUND = Note(
+    "shift",
+    "{test} Willingness to pay seems {direction} at the second. Compare with KNPBinary on the "
+    "first alone.",
+)
 
 
 class Test(NamedTuple):
@@ -220,6 +234,7 @@ def probit_tests(
     movable: Sequence[int],
     suspect_terms: SuspectTerms | None,
     benchmark: SolvedFit,
+    name: str,
 ) -> dict[str, Test]:
     """Tests of the normal error and, if the model has a g, of a linear g and of a fitted Probit."""
     sample = default.sample
@@ -237,15 +252,17 @@ def probit_tests(
     outside_g = [LINK, *source.curve_probes(movable)]
     probes = outside_g + source.curve_probes(in_g) + source.products(in_g, within=True)
 
-    def test(name: str, problem: Problem, null: Solution | PenalizedFit, n_allowed: int) -> None:
+    def test(
+        hypothesis: str, problem: Problem, null: Solution | PenalizedFit, n_allowed: int
+    ) -> None:
         at_null = source.at(sample, problem.index(null.coef), null.distribution)
         scores = Scores(sample, problem, null.coef, null.distribution, at_null, probes, n_allowed)
         findings = scores.findings(range(n_allowed, len(probes)), range(n_allowed))
-        tests.update(named_test(name, scores, findings))
+        tests.update(named_test(hypothesis, scores, findings))
 
     # Only Probit assumes the link and the linear terms too.
     test("g is linear", *_linear_fit(default), n_allowed=len(outside_g))
-    test("Probit is adequate", problem, probit, n_allowed=0)
+    test(f"{name} is adequate", problem, probit, n_allowed=0)
     return tests
 
 
@@ -275,14 +292,10 @@ def shift_notes(solved: SolvedFit) -> list[Note]:
         return []
     notes = []
     if single := sample.counts.sum() - sample.counts[further.rows].sum():
-        text = f"{single:,.0f} rows lack a second answer or bid, and count as a single bound."
-        notes.append(Note(text))
-    for z, p, _ in shift_test(solved).values():
-        text = f"Test for a shift between the two answers: z = {z:.2f}, {p_words(p)}."
-        if p < _REJECTED:
-            text += (
-                f" Willingness to pay seems {'lower' if z < 0 else 'higher'} at the second. "
-                "Compare with KNPBinary on the first alone."
-            )
-        notes.append(Note(text, on_effects=p < _REJECTED))
+        notes.append(_SINGLE_BOUND.of(count=single))
+    for z, pvalue, _ in shift_test(solved).values():
+        note = _SHIFT_TEST.of(z=z, pvalue=pvalue)
+        if pvalue < _REJECTED:
+            note = _SHIFT_FOUND.of(test=note, direction="lower" if z < 0 else "higher")
+        notes.append(note)
     return notes

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from knpbinary._base.arrays import Array, Regressors
 from knpbinary._base.messages import listing
+from knpbinary._base.notes import Note, plain
 from knpbinary._data.dataset import Dataset
 from knpbinary._design.coding import Coding, with_values
 from knpbinary._design.variables import MAX_BANDS, Variable, column_slopes
@@ -54,6 +55,8 @@ REASONS = {
     ),
     "separated": "it is involved in the separation",
 }
+
+_NOT_ESTIMABLE = plain("not estimable", "The effect of {labels:names} is not estimable: {reason}.")
 
 
 class Effect(NamedTuple):
@@ -243,8 +246,8 @@ class Counterfactuals:
         missing: Array,
         regions: sparse.csc_array | None = None,
         labels: list[str] | None = None,
-    ) -> dict[str, str]:
-        """A sentence for each of the ``REASONS`` behind values that are ``missing``.
+    ) -> dict[str, Note]:
+        """A note for each of the ``REASONS`` behind values that are ``missing``.
 
         That mask is by effect, and then by row or by region; ``labels`` names the latter kind.
         """
@@ -259,8 +262,7 @@ class Counterfactuals:
                 label = labels[j * missing.shape[1] + k] if labels else self.effects[j].label
                 affected.setdefault(Obstacles._fields[first_reason[k]], []).append(label)
         return {
-            reason: f"The effect of {listing(dict.fromkeys(names))} is not estimable: "
-            f"{REASONS[reason]}."
+            reason: _NOT_ESTIMABLE.of(labels=list(dict.fromkeys(names)), reason=REASONS[reason])
             for reason, names in affected.items()
         }
 

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from itertools import combinations, product
 
 import numpy as np
 
 from knpbinary._base.arrays import Array, moments
-from knpbinary._base.messages import listing
+from knpbinary._base.notes import Note
 from knpbinary._data.dataset import Dataset
 from knpbinary._inference import refits
 from knpbinary._inference.estimate import Estimate
@@ -29,6 +29,22 @@ _DISTINCT_SHIFT = 0.2
 _DISTINCT_Z = 3.0
 
 
+_AS_WRITTEN = Note(
+    "no interaction",
+    "The intervals allow for no interaction {products:names3} beyond the fitted model's, so "
+    "differences between rows may only reflect its form.",
+)
+_WITH_ABSORBED = Note(
+    "no interaction with absorbed", "The intervals allow for no interaction with {names:names}."
+)
+_EARLIER_RELEASE = Note(
+    "earlier release",
+    "This result was saved by an earlier release, whose intervals take any interaction that the "
+    "fit left out for zero. Refit it for honest conditional effects.",
+    heading="Warning",
+)
+
+
 def prepare(
     fitted: FittedModel, request: Request, regions: Mapping[str, Array]
 ) -> tuple[Request, Estimate]:
@@ -45,7 +61,7 @@ def prepare(
 
 def assumption_notes(
     fitted: FittedModel, estimate: Estimate, request: Request, has_regions: bool
-) -> list[str]:
+) -> list[Note]:
     """A note if the rows of a table turn on products that the fit takes for zero."""
     dataset = fitted.dataset
     pairs = compared_pairs(dataset, request)
@@ -57,25 +73,17 @@ def assumption_notes(
 
     refit_would_help = options.is_default or bool(dataset.coding.nonparametric)
     if fitted.predates_remainder and refit_would_help and (pairs or has_regions):
-        return [
-            "Warning: This result was saved by an earlier release, whose intervals take any "
-            "interaction that the fit left out for zero. Refit it for honest conditional effects."
-        ]
-    notes = _as_written_notes(set(pairs - refits.held_pairs(estimate)))
+        return [_EARLIER_RELEASE]
+    notes = _as_written_notes(pairs - refits.held_pairs(estimate))
     moves_something = any(effect.variable for effect in request.counterfactuals.effects)
     if has_regions and moves_something and (absorbed := dataset.coding.absorbed_variables):
-        notes.append(f"Note: The intervals allow for no interaction with {listing(absorbed)}.")
+        notes.append(_WITH_ABSORBED.of(names=absorbed))
     return notes
 
 
-def _as_written_notes(pairs: set[NamedPair]) -> list[str]:
-    if not pairs:
-        return []
+def _as_written_notes(pairs: Collection[NamedPair]) -> list[Note]:
     products = sorted(":".join(sorted(pair)) for pair in pairs)
-    return [
-        f"Note: The intervals allow for no interaction {listing(products, 3)} beyond the fitted "
-        "model's, so differences between rows may only reflect its form."
-    ]
+    return [_AS_WRITTEN.of(products=products)] if products else []
 
 
 def grouping_variables(

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from knpbinary._base.arrays import Array
 from knpbinary._base.messages import level_name
+from knpbinary._base.notes import phrase, plain
 from knpbinary._data.dataset import Dataset
 from knpbinary._inference.intervals import LINKS
-from knpbinary._questions.effects.answers import Answer
+from knpbinary._questions.effects.answering import Estimated
 from knpbinary._questions.effects.counterfactuals import Counterfactuals, Effect, named_effects
 from knpbinary._questions.effects.requests import Request, check_size, joined, region_matrix
 from knpbinary._questions.effects.scenarios import (
@@ -25,6 +26,9 @@ from knpbinary._questions.effects.scenarios import (
 
 #: For each way of comparing two averages, the scale on which they are subtracted.
 SCALES = {"difference": "identity", "ratio": "log", "odds": "logit"}
+
+
+_CHANGES = plain("changes", "Changes: {changes:; }.")
 
 
 def _levels(
@@ -47,21 +51,13 @@ def margins(dataset: Dataset, at: Any, regions: dict[str, Array]) -> Request:
     return replace(request, link="probit")
 
 
-class Changes(NamedTuple):
-    """A request for the average probabilities at all the starts, and then at all the ends.
-
-    Each pair has one of the ``labels``, and one of the ``signs`` that restrictions give it.
-    """
-
-    request: Request
-    labels: list[str]
-    signs: Array
-
-
 def changes(
     dataset: Dataset, variables: Any, step: Any, at: Any, regions: dict[str, Array]
-) -> Changes:
-    """The changes as some variables take a step."""
+) -> tuple[Request, Array]:
+    """A request for the average probabilities before some variables take a step, and then after.
+
+    Each change also gets the sign that any constraint gives it, or 0.
+    """
     data = dataset.table()
     is_pair = _is_pair(step)
     effects = named_effects(dataset, variables)
@@ -86,11 +82,12 @@ def changes(
             raise ValueError(f"{name!r} has no slope or levels. Give step=(from, to).")
         size = variable.sd if isinstance(step, str) else step
         if effect.step is None:
-            descriptions[name] = f"{size:+.4g}"
+            descriptions[name] = phrase("{name} {size:+.4g}", name=name, size=size)
         elif is_pair:
-            descriptions[name] = " to ".join(map(level_name, effect.step))
+            levels = [level_name(end) for end in effect.step]
+            descriptions[name] = phrase("{name} {levels: to }", name=name, levels=levels)
         else:
-            descriptions[name] = f"from {variable.base}"
+            descriptions[name] = phrase("{name} from {base}", name=name, base=variable.base)
         for held in scenarios:
             own = held.values.get(name, data[name].to_numpy())
             start, stop = effect.step or (own, own + size)
@@ -101,10 +98,8 @@ def changes(
             stops.append(Scenario(label, {**held.values, name: stop}))
 
     request = _levels(dataset, data, starts + stops, regions)
-    described = "; ".join(f"{name} {how}" for name, how in descriptions.items())
-    request = replace(request, notes=[f"Changes: {described}.", *request.notes])
-    labels = request.labels[: len(request.labels) // 2]
-    return Changes(request, labels, np.repeat(signs, len(regions) or 1))
+    notes = [_CHANGES.of(changes=list(descriptions.values())), *request.notes]
+    return replace(request, notes=notes), np.repeat(signs, len(regions) or 1)
 
 
 def _is_pair(step: Any) -> bool:
@@ -125,9 +120,9 @@ def _between(dataset: Dataset, name: str, start: Any, stop: Any) -> Effect:
     return Effect(name, name, ends)
 
 
-def compared(levels: Answer, scale: str, signs: Array) -> Answer:
+def compared(levels: Estimated, scale: str, signs: Array) -> Estimated:
     """The second half of the levels against the first: a difference, a risk or an odds ratio."""
-    values, sampling_dist, notes = levels
+    labels, values, sampling_dist, notes = levels
     centers = sampling_dist.centred(values)
     link = LINKS[SCALES[scale]]
     is_ratio = scale != "difference"
@@ -148,4 +143,4 @@ def compared(levels: Answer, scale: str, signs: Array) -> Answer:
     of_gaps = replace(sampling_dist, deviations=deviations, ratios=is_ratio)
     if sampling_dist.shift is not None:
         of_gaps = replace(of_gaps, shift=shift, signs=signs)
-    return Answer(estimates, of_gaps, notes)
+    return Estimated(labels[: len(estimates)], estimates, of_gaps, notes)

@@ -21,6 +21,7 @@ import numpy as np
 from scipy import sparse
 
 from knpbinary._base.arrays import Array, Regressors, inverse, is_two_valued, moments, weighted_gram
+from knpbinary._base.notes import Note, phrase
 from knpbinary._data.dataset import Dataset
 from knpbinary._fit.sieve import DesignAt, PenalizedFit, Sieve
 from knpbinary._inference.engine import Functional, Linearisation, skew_factors
@@ -48,6 +49,13 @@ _NAMED = 4
 _ROWS = 2000
 
 
+_NO_COUNTERPART = Note(
+    "no counterpart",
+    "Some rows have next to no counterpart at the values compared, so the estimate is partly "
+    "extrapolated, and its interval may be lopsided. Their share is {shares:, }.",
+)
+
+
 def shares_without_counterpart(dataset: Dataset, request: Request) -> dict[str, float]:
     """By label, the share of rows without a counterpart, for the estimates that have many."""
     overlap = _Overlap(dataset, request.population or dataset)
@@ -66,19 +74,18 @@ def shares_without_counterpart(dataset: Dataset, request: Request) -> dict[str, 
     return {label: share for label, share in shares.items() if round(share, 9) >= _NOTED_SHARE}
 
 
-def overlap_notes(shares: dict[str, float]) -> list[str]:
+def overlap_notes(shares: dict[str, float]) -> list[Note]:
     """A note with the largest of these shares, if there are any."""
     if not shares:
         return []
     largest = sorted(shares, key=lambda label: -round(shares[label], 9))
-    named = [f"{shares[label]:.0%} for {label!r}" for label in largest[:_NAMED]]
-    if len(largest) > _NAMED:
-        named.append(f"and no more for {len(largest) - _NAMED} others")
-    return [
-        "Note: Some rows have next to no counterpart at the values compared, so the estimate is "
-        "partly extrapolated, and its interval may be lopsided. "
-        f"Their share is {', '.join(named)}."
+    named = [
+        phrase("{share:.0%} for {label!r}", share=shares[label], label=label)
+        for label in largest[:_NAMED]
     ]
+    if len(largest) > _NAMED:
+        named.append(phrase("and no more for {count} others", count=len(largest) - _NAMED))
+    return [_NO_COUNTERPART.of(shares=named)]
 
 
 class _Overlap:

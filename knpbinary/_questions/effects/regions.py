@@ -9,14 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from knpbinary._base.arguments import ColumnLike, Regions
 from knpbinary._base.arrays import Array
 from knpbinary._base.messages import level_name, listing
+from knpbinary._base.notes import Note
 from knpbinary._data.dataset import Dataset
 from knpbinary._design.columns import as_decimals, clean, is_single, widened
 from knpbinary._design.tables import as_series, natural_order
 from knpbinary.exceptions import _caller
 
 MAX_GROUPS = 200
+
+
+_OUTSIDE_MODEL = Note(
+    "groups outside the model",
+    "The model does not have {names:names}, so the groups can differ only through its own "
+    "variables. To test for any other difference, add that to the formula.",
+)
 
 
 def find_regions(dataset: Dataset, where: Any, by: Any) -> dict[str, Array]:
@@ -44,6 +53,11 @@ def find_regions(dataset: Dataset, where: Any, by: Any) -> dict[str, Array]:
     return regions
 
 
+def regions_of(rows: Dataset, where: Regions | None, by: ColumnLike | None) -> dict[str, Array]:
+    """The rows of each region, or no regions if neither argument is given."""
+    return {} if where is None and by is None else find_regions(rows, where, by)
+
+
 def outside_columns(dataset: Dataset, where: Any, by: Any) -> list[str]:
     """The columns of the data that define regions, but are not in the model."""
     rows = dataset.used_rows
@@ -58,15 +72,10 @@ def outside_columns(dataset: Dataset, where: Any, by: Any) -> list[str]:
     return [str(name) for name in rows.frame.columns if name in named]
 
 
-def outside_notes(dataset: Dataset, where: Any, by: Any) -> list[str]:
+def outside_notes(dataset: Dataset, where: Any, by: Any) -> list[Note]:
     """A note if there are any :func:`outside_columns`."""
     outside = outside_columns(dataset, where, by)
-    if not outside:
-        return []
-    return [
-        f"Note: The model does not have {listing(outside)}, so the groups can differ only through "
-        "its own variables. To test for any other difference, add that to the formula."
-    ]
+    return [_OUTSIDE_MODEL.of(names=outside)] if outside else []
 
 
 def _groups(dataset: Dataset, by: Any) -> tuple[Array, dict[str, int]]:

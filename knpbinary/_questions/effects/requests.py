@@ -14,12 +14,11 @@ from scipy import sparse
 
 from knpbinary._base.arrays import Array, quantiles
 from knpbinary._base.messages import listing
+from knpbinary._base.notes import Note, plain
 from knpbinary._data import newdata
 from knpbinary._data.dataset import Dataset
 from knpbinary._data.rows import clean_weights
 from knpbinary._design.coding import with_values
-from knpbinary._inference.estimate import Estimate
-from knpbinary._inference.intervals import SamplingDistribution
 from knpbinary._questions.effects.averaging import Cells
 from knpbinary._questions.effects.counterfactuals import (
     Counterfactuals,
@@ -33,41 +32,9 @@ from knpbinary._questions.effects.scenarios import Scenario, find_scenarios, sce
 MAX_AVERAGES = 10_000
 
 
-@dataclass(frozen=True)
-class Caption:
-    """What a table of effects is about.
-
-    With a ``method``, its frame has Probit's columns. ``df_inference`` serves t and F tests.
-    ``folded`` has the labels in each set that a summary leaves out, and ``units`` the change in its
-    variable per which a plot shows a derivative. With ``float_levels``, a level 2 was 2.0 in the
-    data.
-    """
-
-    title: str
-    outcome: str
-    nobs: float
-    df_resid: float
-    df_inference: float
-    notes: list[str]
-    method: str | None = None
-    folded: dict[str, list[str]] = field(default_factory=dict)
-    units: dict[str, float] = field(default_factory=dict)
-    float_levels: bool = False
-    response: str | None = None
-
-    @property
-    def effects_on(self) -> str:
-        """The ``response`` whose changes the table shows, which is a probability by default."""
-        return self.response or f"P({self.outcome} = 1)"
-
-    @classmethod
-    def of(
-        cls, estimate: Estimate, title: str, outcome: str, notes: list[str], method: str | None
-    ) -> Caption:
-        """The caption with the counts and degrees of freedom of a fit."""
-        nobs = round(estimate.nobs)
-        df_resid = nobs - estimate.edf
-        return cls(title, outcome, nobs, df_resid, estimate.df, notes, method)
+_TRIMMED = plain(
+    "trimmed", "Each derivative leaves out the lowest and highest {percent:g}% of its variable."
+)
 
 
 @dataclass(frozen=True)
@@ -87,7 +54,7 @@ class Request:
         As in ``ape``.
     named : bool
         Whether the caller chose the variables.
-    notes : list of str
+    notes : list of Note
         Caveats on the request.
     kept : ndarray of int or None
         If not every effect is wanted in every region, the positions of the labels that are.
@@ -107,7 +74,7 @@ class Request:
     scale: Array
     per: str | None = None
     named: bool = False
-    notes: list[str] = field(default_factory=list)
+    notes: list[Note] = field(default_factory=list)
     kept: Array | None = None
     grouping: frozenset[str] = frozenset()
     link: str = "identity"
@@ -125,13 +92,6 @@ class Request:
         counterfactuals = replace(self.counterfactuals.expanded(mixture), are_new_rows=True)
         return replace(self, regions=regions, counterfactuals=counterfactuals)
 
-    def with_skews(self, sampling_dist: SamplingDistribution) -> SamplingDistribution:
-        """The answer's distribution with its lopsided intervals, unless its draws show the skew."""
-        if not self.skews or (sampling_dist.refitted and sampling_dist.by_quantiles):
-            return sampling_dist
-        stretch = [self.skews.get(label, np.ones(2)) for label in self.shown]
-        return replace(sampling_dist, stretch=np.array(stretch))
-
     @property
     def shown(self) -> list[str]:
         """The labels of the answer."""
@@ -141,6 +101,12 @@ class Request:
     def cells(self) -> Cells:
         """The means of the answer."""
         return Cells.of(self.regions, self.counterfactuals.count, self.kept)
+
+    @property
+    def involved(self) -> set[str]:
+        """The variables that the effects move or hold, or in which the regions differ."""
+        effects = self.counterfactuals.effects
+        return {*self.grouping, *(name for effect in effects for name in effect.variables)}
 
     @property
     def effects(self) -> dict[str, Effect]:
@@ -296,7 +262,7 @@ def trimmed(request: Request, dataset: Dataset, trim: Any) -> Request:
     repeated = np.tile(old_cells, len(copies)).ravel()
     new_cells = np.arange(len(repeated)).reshape(len(effects), len(copies), n_regions)
     own_copy = [0 if effect.step else 1 + names.index(effect.variable) for effect in effects]
-    note = f"Each derivative leaves out the lowest and highest {100 * trim:g}% of its variable."
+    note = _TRIMMED.of(percent=100 * trim)
     return replace(
         request,
         labels=[request.labels[k] for k in repeated],

@@ -11,6 +11,7 @@ import pandas as pd
 
 from knpbinary._base.arrays import Array
 from knpbinary._base.messages import level_name, listing
+from knpbinary._base.notes import Note, phrase
 from knpbinary._data.dataset import Dataset
 from knpbinary._design.coding import Coding, DesignColumn, with_value
 from knpbinary._design.columns import as_decimals, is_single, widened
@@ -19,6 +20,14 @@ from knpbinary._design.variables import Variable
 MAX_SCENARIOS = 500
 # Moving any sample pushes its outermost rows past the data. From this share on, it is noted.
 _OUTSIDE_SHARE = 0.05
+
+
+_OUTSIDE_RANGE = Note(
+    "outside the range",
+    "{name} is {how}, outside its range of {low:.4g} to {high:.4g}, so the estimates are "
+    "extrapolations.",
+    heading="Warning",
+)
 
 
 class Scenario(NamedTuple):
@@ -129,28 +138,29 @@ def _labelled_values(
     return values
 
 
-def scenario_notes(dataset: Dataset, data: pd.DataFrame, scenarios: list[Scenario]) -> list[str]:
+def scenario_notes(dataset: Dataset, data: pd.DataFrame, scenarios: list[Scenario]) -> list[Note]:
     """Where the scenarios leave the data. A level that the fit has not seen is an error."""
-    notes = []
+    notes: list[Note] = []
     for scenario in scenarios:
         for name, value in scenario.values.items():
             _check_levels(dataset.coding, data, name, value)
-            notes += _range_notes(dataset.variables[name], name, value)
-    return list(dict.fromkeys(notes))
+            found = _range_notes(dataset.variables[name], name, value)
+            notes += [note for note in found if note not in notes]
+    return notes
 
 
-def _range_notes(variable: Variable, name: str, value: Any) -> list[str]:
+def _range_notes(variable: Variable, name: str, value: Any) -> list[Note]:
     if not len(variable.grid):
         return []
     low, high = variable.ends
     share = np.mean((value < low) | (value > high))
     if share <= _OUTSIDE_SHARE:
         return []
-    how = f"moved, in {share:.0%} of rows" if np.ndim(value) else f"held at {level_name(value)}"
-    return [
-        f"Warning: {name} is {how}, outside its range of {low:.4g} to {high:.4g}, so the "
-        "estimates are extrapolations."
-    ]
+    if np.ndim(value):
+        how = phrase("moved, in {percent}% of rows", percent=round(100 * share))
+    else:
+        how = phrase("held at {level}", level=level_name(value))
+    return [_OUTSIDE_RANGE.of(name=name, how=how, low=low, high=high)]
 
 
 def _check_levels(coding: Coding, data: pd.DataFrame, name: str, value: Any) -> None:

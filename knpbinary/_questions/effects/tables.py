@@ -1,28 +1,38 @@
-"""From the arguments of the results' methods to tables of effects on the probability."""
+"""The tables of effects on the probability: ``ape``, ``cape``, ``margins`` and their like."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ModelWarning
 
-from knpbinary import _settings
-from knpbinary._base.arguments import ColumnLike, Held, Names, Per, Regions, Scenarios, Table
+from knpbinary._base.arguments import (
+    ColumnLike,
+    Held,
+    Names,
+    Per,
+    Regions,
+    Scenarios,
+    Table,
+    choice,
+)
 from knpbinary._base.arrays import Array
-from knpbinary._data import intake, newdata
+from knpbinary._base.labels import LevelLabels, has_float_levels
+from knpbinary._base.notes import plain
+from knpbinary._data import newdata
 from knpbinary._data.dataset import Dataset
 from knpbinary._data.newdata import population, population_notes
 from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.fitted import FittedModel
-from knpbinary._questions import comparison
+from knpbinary._questions.answers import Answer, fit_notes
 from knpbinary._questions.effects import averaging, requests
-from knpbinary._questions.effects.answers import answer
+from knpbinary._questions.effects.answering import as_answer, evaluate
 from knpbinary._questions.effects.counterfactuals import (
     Counterfactuals,
     list_effects,
@@ -31,16 +41,12 @@ from knpbinary._questions.effects.counterfactuals import (
 from knpbinary._questions.effects.interactions import prepare
 from knpbinary._questions.effects.margins import SCALES, changes, compared
 from knpbinary._questions.effects.margins import margins as margins_request
-from knpbinary._questions.effects.regions import find_regions, outside_notes
-from knpbinary._questions.effects.requests import marginal
-from knpbinary._report.comparison import ProbitComparison
-from knpbinary._report.effects import KNPEffects, estimated_effects, tabled
-from knpbinary._report.estimates import LevelLabels, has_float_levels
-from knpbinary._report.views import RowEffects
+from knpbinary._questions.effects.regions import find_regions, outside_notes, regions_of
+from knpbinary._questions.effects.requests import Request, marginal
 from knpbinary.exceptions import ValueWarning, _warn
 
 if TYPE_CHECKING:
-    from marginaleffects.classes import ModelAbstract
+    pass
 
 
 def partial_effects(
@@ -81,7 +87,7 @@ def _by_row(fitted: FittedModel, at_rows: Counterfactuals) -> Array:
     at_rows = at_rows.under(fit, fitted.main.separated)
     values = averaging.row_values(fit, at_rows)
     if notes := at_rows.explain(np.isnan(values)).values():
-        _warn(" ".join(notes), ValueWarning)
+        _warn(" ".join(note.text for note in notes), ValueWarning)
     return values.T
 
 
@@ -94,17 +100,17 @@ def ape(
     at: Scenarios | None,
     trim: float | None,
     data: Table | None,
-) -> KNPEffects:
+) -> Answer:
     """Average effects over all rows."""
     rows = _averaged_rows(fitted, data)
     request = requests.averages(rows, variables, None, weights, per, at)
-    request, estimate = _prepared(fitted, rows, request, {})
+    request, estimate = prepare_over(fitted, rows, request, {})
     request = requests.trimmed(request, rows, trim)
     title = f"{'Average' if weights is None else 'Weighted average'} partial effects"
-    return estimated_effects(title, request, fitted, estimate, bias_correction)
+    return effects_table(title, request, fitted, estimate, corrected=bias_correction)
 
 
-def for_summary(fitted: FittedModel, *, fold: bool) -> KNPEffects | str:
+def for_summary(fitted: FittedModel, *, fold: bool) -> Answer | str:
     """The summary's average effects, or a sentence that says why there are none.
 
     With ``fold``, those of fixed effects are left out.
@@ -119,7 +125,7 @@ def for_summary(fitted: FittedModel, *, fold: bool) -> KNPEffects | str:
         with warnings.catch_warnings(action="ignore", category=ModelWarning):
             request = requests.averages(dataset, shown or names, None, None, None)
             request, estimate = prepare(fitted, replace(request, named=False), {})
-            return estimated_effects("Average partial effects", request, fitted, estimate)
+            return effects_table("Average partial effects", request, fitted, estimate)
     except ValueError as error:
         return f"No average effects: {error}"
 
@@ -134,15 +140,30 @@ def cape(
     at: Scenarios | None,
     trim: float | None,
     data: Table | None,
-) -> KNPEffects:
+) -> Answer:
     """Average effects within regions."""
     rows = _averaged_rows(fitted, data)
     regions = find_regions(rows, where, by)
     request = requests.averages(rows, variables, regions, None, per, at)
-    request, estimate = _prepared(fitted, rows, request, regions, where, by)
+    request, estimate = prepare_over(fitted, rows, request, regions, where, by)
     request = requests.trimmed(request, rows, trim)
     title = "Conditional average partial effects"
-    return estimated_effects(title, request, fitted, estimate, bias_correction)
+    return effects_table(title, request, fitted, estimate, corrected=bias_correction)
+
+
+def effects_table(
+    title: str,
+    request: Request,
+    fitted: FittedModel,
+    estimate: Estimate,
+    *,
+    corrected: bool = True,
+    method: str | None = None,
+) -> Answer:
+    """The answer to a request. Unless ``corrected``, it has the main fit's values."""
+    found = evaluate(request, estimate, None if corrected else fitted.main.reported)
+    of_fit = fit_notes(fitted, estimate, request.involved, corrected=corrected)
+    return as_answer(title, request, found, estimate, of_fit, method)
 
 
 def _averaged_rows(fitted: FittedModel, data: Table | None) -> Dataset:
@@ -150,7 +171,7 @@ def _averaged_rows(fitted: FittedModel, data: Table | None) -> Dataset:
     return fitted.dataset if data is None else population(fitted.dataset, data)
 
 
-def _prepared(
+def prepare_over(
     fitted: FittedModel,
     rows: Dataset,
     request: requests.Request,
@@ -161,14 +182,12 @@ def _prepared(
     """A request over regions of some rows with all its notes, and the fit that is to answer it."""
     notes = request.notes + outside_notes(rows, where, by)
     if rows is not fitted.dataset:
-        notes = population_notes(fitted.dataset, rows) + notes
+        notes = [
+            plain("population", "{text}").of(text=text)
+            for text in population_notes(fitted.dataset, rows)
+        ] + notes
         request = replace(request, population=rows)
     return prepare(fitted, replace(request, notes=notes), regions)
-
-
-def regions_of(rows: Dataset, where: Regions | None, by: ColumnLike | None) -> dict[str, Array]:
-    """The rows of each region, or no regions if neither argument is given."""
-    return {} if where is None and by is None else find_regions(rows, where, by)
 
 
 def margins(
@@ -177,17 +196,18 @@ def margins(
     by: ColumnLike | None,
     where: Regions | None,
     data: Table | None,
-) -> KNPEffects:
+) -> Answer:
     """Average probabilities under some scenarios."""
     dataset = fitted.dataset
     rows = _averaged_rows(fitted, data)
     regions = regions_of(rows, where, by)
     request = margins_request(rows, at, regions)
-    request, estimate = _prepared(fitted, rows, request, regions, where, by)
-    found = answer(request, estimate)
+    request, estimate = prepare_over(fitted, rows, request, regions, where, by)
+    found = evaluate(request, estimate)
     found = found._replace(sampling_dist=replace(found.sampling_dist, probabilities=True))
     title = f"Average predicted {dataset.response}"
-    return tabled(title, request, found, fitted, estimate, method="margin")
+    of_fit = fit_notes(fitted, estimate, request.involved)
+    return as_answer(title, request, found, estimate, of_fit, "margin")
 
 
 def change(
@@ -199,20 +219,20 @@ def change(
     at: Scenarios | None,
     scale: Literal["difference", "ratio", "odds"],
     data: Table | None,
-) -> KNPEffects:
+) -> Answer:
     """Average probabilities after a step in each variable, set against those before it."""
     dataset = fitted.dataset
-    scale = _settings.choice("scale", scale, tuple(SCALES))
+    scale = choice("scale", scale, tuple(SCALES))
     rows = _averaged_rows(fitted, data)
     regions = regions_of(rows, where, by)
-    request, labels, signs = changes(rows, variables, step, at, regions)
+    request, signs = changes(rows, variables, step, at, regions)
     request = replace(request, link=SCALES[scale])
-    request, estimate = _prepared(fitted, rows, request, regions, where, by)
-    found = compared(answer(request, estimate), scale, signs)
+    request, estimate = prepare_over(fitted, rows, request, regions, where, by)
+    found = compared(evaluate(request, estimate), scale, signs)
     kind = {"ratio": "Risk", "odds": "Odds"}.get(scale)
     title = f"{kind} ratios of {dataset.response}" if kind else "Average effects of changes"
-    request = replace(request, labels=labels)
-    return tabled(title, request, found, fitted, estimate, method=scale if kind else None)
+    of_fit = fit_notes(fitted, estimate, request.involved)
+    return as_answer(title, request, found, estimate, of_fit, scale if kind else None)
 
 
 def get_margeff(
@@ -222,56 +242,18 @@ def get_margeff(
     atexog: Mapping[str | int, Held | Sequence[Held]] | None,
     dummy: bool,
     count: bool,
-) -> KNPEffects | RowEffects:
+) -> Answer | pd.DataFrame:
     """Effects under the arguments that statsmodels' method of this name takes."""
-    at = _settings.choice("at", at, ("overall", "mean", "median", "zero", "all"))
-    method = _settings.choice("method", method, ("dydx", "eyex", "dyex", "eydx"))
+    at = choice("at", at, ("overall", "mean", "median", "zero", "all"))
+    method = choice("method", method, ("dydx", "eyex", "dyex", "eydx"))
     given = dict(atexog or {})
     request = marginal(fitted.dataset, at, method, given, dummy=dummy, count=count)
     if at == "all":
         values = _by_row(fitted, request.counterfactuals)
         index = fitted.dataset.used_rows.frame.index
-        return RowEffects(pd.DataFrame(values * request.scale, index, request.labels))
+        return pd.DataFrame(values * request.scale, index, request.labels)
     estimate = fitted.debiased
     if at == "overall":
         request, estimate = prepare(fitted, request, {})
     title = f"Marginal effects ({at})"
-    return estimated_effects(title, request, fitted, estimate, True, method)
-
-
-def compare_probit(
-    fitted: FittedModel,
-    variables: Names | None,
-    where: Regions | None,
-    by: ColumnLike | None,
-    per: Per,
-    benchmark: str | None,
-    link: Literal["probit", "logit"],
-    holdout: bool,
-    n_jobs: int | None,
-    namespace: Mapping[str, Any],
-) -> ProbitComparison:
-    """The same effects under the fit and its benchmarks. ``namespace`` has the caller's names."""
-    dataset = fitted.dataset
-    regions = None
-    if where is not None or by is not None:
-        regions = {"": np.arange(len(dataset.endog))} | find_regions(dataset, where, by)
-    request = requests.averages(dataset, variables, regions, None, per)
-    request, answering = _prepared(fitted, dataset, request, regions or {}, where, by)
-    other = dataset
-    link = _settings.choice("link", link, tuple(comparison.DISTRIBUTIONS))
-    if benchmark is not None:
-        other = intake.benchmark(dataset, benchmark, namespace)
-    rival = comparison.Benchmark(other, link)
-    return comparison.compare(fitted, answering, request, rival, holdout, _settings.jobs(n_jobs))
-
-
-def to_marginaleffects(fitted: FittedModel) -> ModelAbstract:
-    """The debiased fit as a model of that package, which is imported only now."""
-    try:
-        from knpbinary._questions.exporting import Exported
-    except ImportError as error:
-        raise ImportError(
-            f'{error}. Install the package with pip install "marginaleffects>=0.6" "polars<2".'
-        ) from error
-    return Exported(fitted.debiased)
+    return effects_table(title, request, fitted, estimate, method=method)

@@ -15,30 +15,56 @@ import pandas as pd
 
 from knpbinary._base.arrays import Array
 from knpbinary._base.messages import level_name
-from knpbinary._data.dataset import Dataset
+from knpbinary._base.notes import Note, plain
 from knpbinary._inference.estimate import Estimate
-from knpbinary._inference.intervals import SamplingDistribution
+from knpbinary._inference.intervals import CRITICAL, SamplingDistribution
 from knpbinary._inference.separation import separated_rows
 from knpbinary._questions.effects import averaging, requests
-from knpbinary._questions.effects.answers import Answer, answer
+from knpbinary._questions.effects.answering import Estimated, evaluate
 from knpbinary._questions.effects.counterfactuals import Counterfactuals, Effect
-from knpbinary._questions.effects.requests import Request, WantedMean, region_matrix
+from knpbinary._questions.effects.requests import WantedMean, region_matrix
 from knpbinary._questions.effects.scenarios import Scenario
 from knpbinary._questions.money.bid_scale import BidScale, Function
+from knpbinary.exceptions import ExtrapolationWarning, _warn
 
-#: What is said, after their labels, of estimates that need the index of separated rows.
-UNBOUNDED = (
-    "is not given: it averages over separated rows, whose willingness to pay has no bound. Leave "
-    "them out with where=."
+UNBOUNDED = Note(
+    "unbounded",
+    "{labels:names} is not given: it averages over separated rows, whose willingness to pay has no "
+    "bound. Leave them out with where=.",
+    ExtrapolationWarning,
+)
+UNITS = plain("units of money", "In units of {bid}.")
+BID_RANGE = plain(
+    "range of bids", "The data identify demand between bids of {low:.4g} and {high:.4g}."
 )
 
 
-class MoneyTable(NamedTuple):
-    """The request that labels some estimates in money, their answer, and what to warn of."""
+class Amount(NamedTuple):
+    """An amount, its deviations, and the end of its interval at each ``CRITICAL`` value."""
 
-    request: Request
-    answer: Answer
-    warnings: list[str]
+    value: float
+    deviations: Array
+    profile: Array
+
+    @classmethod
+    def missing(cls, like: Array, value: float = np.nan) -> Amount:
+        """An amount without an interval, whose deviations have the shape of some others."""
+        return cls(value, np.nan * like, np.nan * CRITICAL)
+
+
+def as_estimated(
+    amounts: dict[str, Amount], like: SamplingDistribution, notes: list[Note]
+) -> Estimated:
+    """Some amounts by their labels, whose deviations are of the same kind as some others."""
+    values, deviations, profile = map(np.array, zip(*amounts.values(), strict=True))
+    sampling_dist = replace(like, deviations=deviations.T, profile=profile)
+    return Estimated(list(amounts), values, sampling_dist, notes)
+
+
+def warn_of_extrapolation(notes: list[Note]) -> None:
+    """Issue one warning for all the notes that some amounts extrapolate."""
+    if texts := [note.text for note in notes if note.warning is ExtrapolationWarning]:
+        _warn(" ".join(texts), ExtrapolationWarning)
 
 
 def read_statistics(what: Any, upper: Any) -> dict[str, float | None]:
@@ -63,24 +89,14 @@ def read_statistics(what: Any, upper: Any) -> dict[str, float | None]:
     return found
 
 
-def labelling(dataset: Dataset, labels: list[str], notes: list[str]) -> Request:
-    """A request that is never answered, and only gives a table its labels and notes."""
-    data = dataset.table()
-    effects = Counterfactuals.of(dataset, data, [Effect(label, None, None) for label in labels])
-    everywhere = region_matrix({}, np.ones(len(data)))
-    return Request(effects, labels, everywhere, np.ones(len(labels)), notes=notes)
-
-
-def under_constraints(table_of: Callable[[Estimate], MoneyTable], estimate: Estimate) -> MoneyTable:
-    """A table with the values of any constrained fit, and the unconstrained fit's intervals."""
-    table = table_of(replace(estimate, reported=estimate.fit))
+def under_constraints(amounts_of: Callable[[Estimate], Estimated], estimate: Estimate) -> Estimated:
+    """Amounts with the values of any constrained fit, and the unconstrained fit's intervals."""
+    free = amounts_of(replace(estimate, reported=estimate.fit))
     if estimate.reported is estimate.fit:
-        return table
-    constrained = table_of(estimate.at_reported())
-    unconstrained, sampling_dist, notes = table.answer
-    values = np.where(np.isnan(unconstrained), np.nan, constrained.answer.values)
-    sampling_dist = replace(sampling_dist, shift=unconstrained - values)
-    return table._replace(answer=Answer(values, sampling_dist, notes))
+        return free
+    values = np.where(np.isnan(free.values), np.nan, amounts_of(estimate.at_reported()).values)
+    sampling_dist = replace(free.sampling_dist, shift=free.values - values)
+    return free._replace(values=values, sampling_dist=sampling_dist)
 
 
 def at_bid(bid_scale: BidScale, scenario: Scenario, bid: Array | float) -> Scenario:
@@ -94,21 +110,22 @@ def amount_effect(bid_scale: BidScale, scenario: Scenario, function: Function) -
     return Effect(scenario.label, None, None, held, through=bid_scale.through(function))
 
 
-def by_row(dataset: Dataset, estimate: Estimate, effects: list[Effect]) -> Array:
+def by_row(estimate: Estimate, effects: list[Effect]) -> Array:
     """The effects at each row of the sample, (effects, rows)."""
+    dataset = estimate.dataset
     fit = estimate.fit
     counterfactuals = Counterfactuals.of(dataset, dataset.table(), effects)
     return averaging.row_values(fit, counterfactuals.under(fit, estimate.separated))
 
 
 def averages_and_rate(
-    dataset: Dataset,
     estimate: Estimate,
     bid_scale: BidScale,
     wanted: list[WantedMean],
     regions: dict[str, Array],
-) -> tuple[Answer, Array]:
+) -> tuple[Estimated, Array]:
     """Some averages, and the deviations of the rate as shares of the rate."""
+    dataset = estimate.dataset
     data = dataset.table()
     all_rows = np.arange(len(data))
     matrix = region_matrix({**regions, "": all_rows}, np.ones(len(data)))
@@ -123,23 +140,15 @@ def averages_and_rate(
     request = requests.listed(
         dataset, [*wanted, WantedMean(rate.label, rate, len(regions))], matrix
     )
-    values, sampling_dist, notes = answer(request, estimate)
-    averages = Answer(
-        values[:-1],
-        SamplingDistribution(
-            sampling_dist.deviations[:, :-1],
-            sampling_dist.interval,
-            sampling_dist.df,
-            linear=sampling_dist.linear,
-        ),
-        notes,
-    )
-    return averages, sampling_dist.deviations[:, -1] / values[-1]
+    labels, values, sampling_dist, notes = evaluate(request, estimate)
+    deviations = sampling_dist.deviations
+    of_averages = estimate.sampling_dist_from(deviations[:, :-1])
+    return Estimated(labels[:-1], values[:-1], of_averages, notes), deviations[:, -1] / values[-1]
 
 
-def has_separated_rows(dataset: Dataset, estimate: Estimate, regions: dict[str, Array]) -> Array:
+def has_separated_rows(estimate: Estimate, regions: dict[str, Array]) -> Array:
     """Whether each region, or else the whole sample, has rows whose index is infinite."""
-    x = dataset.regressors
+    x = estimate.dataset.regressors
     separated = np.zeros(len(x), dtype=bool)
     if len(estimate.separated):
         separated = separated_rows(x, estimate.reported, estimate.separated)

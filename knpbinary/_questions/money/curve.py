@@ -13,30 +13,44 @@ of monotone functions by rearrangement. Biometrika 96, 559-575.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from knpbinary._base.arrays import Array
 from knpbinary._base.messages import listing
-from knpbinary._data.dataset import Dataset
+from knpbinary._base.notes import Note
 from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.intervals import CRITICAL, SamplingDistribution
 from knpbinary._likelihood.distribution import normal_density
 from knpbinary._questions.effects import requests
-from knpbinary._questions.effects.answers import Answer, answer
+from knpbinary._questions.effects.answering import Estimated, evaluate
 from knpbinary._questions.effects.counterfactuals import Effect
 from knpbinary._questions.effects.requests import WantedMean, joined, region_matrix
 from knpbinary._questions.effects.scenarios import Scenario, find_scenarios, scenario_notes
 from knpbinary._questions.money import averages
-from knpbinary._questions.money.averages import MoneyTable, read_statistics
+from knpbinary._questions.money.averages import Amount, read_statistics
 from knpbinary._terms.shapes import Restriction
+from knpbinary.exceptions import ExtrapolationWarning
 
 # The bids at which demand is estimated, each of which takes a pass over the sample.
 _BIDS = 51
 # A mean rests on demand below the bids if that could add this share to it.
 _BELOW = 0.05
+
+
+_BEYOND_BIDS = Note(
+    "quantile beyond the bids",
+    "{labels:names} lies beyond the bids, from {low:.4g} to {high:.4g}, and is not given.",
+    ExtrapolationWarning,
+)
+_LOWER_BOUND = Note(
+    "lower bound",
+    "{labels:names} is a lower bound: it counts those who refuse the lowest bid, {low:.4g}, as "
+    "willing to pay nothing.",
+    ExtrapolationWarning,
+)
 
 
 def bid_in_g(main: Estimate, named: str | None) -> Restriction | None:
@@ -72,17 +86,8 @@ def bids_along(bid: Restriction) -> Array:
     return bid.grid[np.unique(np.rint(np.linspace(0, len(bid.grid) - 1, _BIDS)).astype(int))]
 
 
-class _Estimate(NamedTuple):
-    """An amount, the unrestricted fit's, its deviations, and the ends at each ``CRITICAL``."""
-
-    value: float
-    unrestricted: float
-    deviations: Array
-    profile: Array
-
-
 @dataclass(frozen=True)
-class _Demand:
+class _DemandAtBids:
     """The ``shares`` of some rows that say yes to some ``bids``, and how they vary."""
 
     bids: Array
@@ -93,13 +98,15 @@ class _Demand:
     def _unrestricted(self) -> Array:
         return self.sampling_dist.centred(self.shares)
 
-    def quantile(self, level: float) -> _Estimate:
-        """The bid that this share refuses. Its interval has all bids at which that may be so."""
+    def quantile(self, level: float) -> tuple[float, Amount]:
+        """The bid that this share refuses, and the same under the unconstrained fit.
+
+        The interval has all bids at which the share may be the true one.
+        """
         shares = self.shares
         target = 1 - level
         if not shares[-1] <= target <= shares[0]:
-            nothing = np.nan * self.sampling_dist.deviations[:, 0]
-            return _Estimate(np.nan, np.nan, nothing, np.nan * CRITICAL)
+            return np.nan, Amount.missing(self.sampling_dist.deviations[:, 0])
         scores = special.ndtri(shares.clip(1e-12, 1 - 1e-12))
         value = float(_crossings(self.bids, scores[None] - special.ndtri(target))[0])
 
@@ -112,10 +119,13 @@ class _Demand:
         below, center, above = ends.clip(self.bids[0], self.bids[-1])
         nearest = np.abs(self.bids - value).argmin()
         standard = self.sampling_dist.deviations[:, nearest] / self.sampling_dist.se[nearest]
-        return _Estimate(value, center, standard * (above - below) / 2, profile)
+        return value, Amount(center, standard * (above - below) / 2, profile)
 
-    def clipped_mean(self, upper: float) -> _Estimate:
-        """The area under demand from zero to ``upper``. Below the bids it is held level."""
+    def clipped_mean(self, upper: float) -> tuple[float, Amount]:
+        """The area under demand from zero to ``upper``, and the same under the unconstrained fit.
+
+        Below the bids, demand is held level.
+        """
         points = np.union1d([0.0, upper], self.bids[(self.bids > 0) & (self.bids < upper)])
         widths = np.diff(points)
         of_points = (np.r_[widths, 0.0] + np.r_[0.0, widths]) / 2
@@ -126,7 +136,7 @@ class _Demand:
         score = special.ndtri(unrestricted / upper).clip(-37, 8)
         error = area.se.item() / (upper * normal_density(score))
         profile = upper * special.ndtr(score + error * CRITICAL)
-        return _Estimate(float(self.shares @ weights), unrestricted, area.deviations[:, 0], profile)
+        return float(self.shares @ weights), Amount(unrestricted, area.deviations[:, 0], profile)
 
 
 def _crossings(bids: Array, heights: Array) -> Array:
@@ -145,15 +155,15 @@ def _crossings(bids: Array, heights: Array) -> Array:
 
 
 def willingness_along_curve(
-    dataset: Dataset,
     estimate: Estimate,
     bid: Restriction,
     what: Any,
     upper: Any,
     at: Any,
     regions: dict[str, Array],
-) -> MoneyTable:
+) -> Estimated:
     """The statistics that ``wtp`` is asked for, under each scenario and in each region."""
+    dataset = estimate.dataset
     statistics = read_statistics(what, upper)
     low, high = bid.grid[[0, -1]]
     if None in statistics.values() and (upper is None or upper > high * (1 + 1e-9)):
@@ -165,59 +175,49 @@ def willingness_along_curve(
     scenarios = find_scenarios(dataset, data, at)
     if bid.variable in scenarios[0].values:
         raise ValueError(f"at= cannot hold the bid {bid.variable!r}. For that, use margins().")
-    demands, reasons = _demands(dataset, estimate, bid, scenarios, regions)
+    demands, reasons = _demands(estimate, bid, scenarios, regions)
 
-    estimates = {}
+    values = {}
+    unconstrained = {}
     outside = []
     held_level = []
     for name, level in statistics.items():
         for own_label, demand in demands.items():
             label = joined(name, own_label)
             if level is None:
-                estimates[label] = demand.clipped_mean(float(upper))
-                if low * (1 - demand.shares[0]) > _BELOW * estimates[label].value:
+                values[label], unconstrained[label] = demand.clipped_mean(float(upper))
+                if low * (1 - demand.shares[0]) > _BELOW * values[label]:
                     held_level.append(label)
             else:
-                estimates[label] = demand.quantile(level)
-                if np.isnan(estimates[label].value):
+                values[label], unconstrained[label] = demand.quantile(level)
+                if np.isnan(values[label]):
                     outside.append(label)
 
-    warnings = []
-    if outside:
-        warnings.append(
-            f"{listing(outside)} lies beyond the bids, from {low:.4g} to {high:.4g}, and is not "
-            "given."
-        )
-    if held_level:
-        warnings.append(
-            f"{listing(held_level)} is a lower bound: it counts those who refuse the lowest bid, "
-            f"{low:.4g}, as willing to pay nothing."
-        )
     notes = [
-        f"In units of {bid.variable}.",
+        averages.UNITS.of(bid=bid.variable),
         *scenario_notes(dataset, data, scenarios),
-        f"The data identify demand between bids of {low:.4g} and {high:.4g}.",
-        *(f"Warning: {text}" for text in warnings),
+        averages.BID_RANGE.of(low=low, high=high),
     ]
-    values, unrestricted, deviations, profile = map(np.array, zip(*estimates.values(), strict=True))
-    sampling_dist = replace(
-        next(iter(demands.values())).sampling_dist,
-        deviations=deviations.T,
-        profile=profile,
-        shift=unrestricted - values,
-    )
-    request = averages.labelling(dataset, list(estimates), notes)
-    return MoneyTable(request, Answer(values, sampling_dist, reasons), warnings)
+    if outside:
+        notes.append(_BEYOND_BIDS.of(labels=outside, low=low, high=high))
+    if held_level:
+        notes.append(_LOWER_BOUND.of(labels=held_level, low=low))
+
+    like = next(iter(demands.values())).sampling_dist
+    found = averages.as_estimated(unconstrained, like, notes + reasons)
+    reported = np.array(list(values.values()))
+    sampling_dist = replace(found.sampling_dist, shift=found.values - reported)
+    return found._replace(values=reported, sampling_dist=sampling_dist)
 
 
 def _demands(
-    dataset: Dataset,
     estimate: Estimate,
     bid: Restriction,
     scenarios: list[Scenario],
     regions: dict[str, Array],
-) -> tuple[dict[str, _Demand], list[str]]:
+) -> tuple[dict[str, _DemandAtBids], list[Note]]:
     """By its label, the demand under each scenario in each region; and the notes on them."""
+    dataset = estimate.dataset
     bids = bids_along(bid)
     requests.check_size(len(bids), len(scenarios), len(regions) or 1)
     labels = []
@@ -233,8 +233,8 @@ def _demands(
                 label = joined(f"demand at {amount:.4g}", labels[-1])
                 wanted.append(WantedMean(label, effect, number))
     matrix = region_matrix(regions, np.ones(len(dataset.endog)))
-    shares, sampling_dist, notes = answer(requests.listed(dataset, wanted, matrix), estimate)
+    _, shares, sampling_dist, notes = evaluate(requests.listed(dataset, wanted, matrix), estimate)
 
     positions = np.arange(len(wanted)).reshape(len(labels), len(bids))
-    demands = [_Demand(bids, shares[own], sampling_dist.take(own)) for own in positions]
+    demands = [_DemandAtBids(bids, shares[own], sampling_dist.take(own)) for own in positions]
     return dict(zip(labels, demands, strict=True)), notes

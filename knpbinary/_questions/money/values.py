@@ -10,62 +10,99 @@ import numpy as np
 
 from knpbinary._base.arrays import Array
 from knpbinary._base.messages import listing
+from knpbinary._base.notes import Note, plain
 from knpbinary._data.dataset import Dataset
+from knpbinary._inference import refits
 from knpbinary._inference.estimate import Estimate
+from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import fieller
+from knpbinary._questions.answers import MONEY, Answer, fit_notes
 from knpbinary._questions.effects import requests
-from knpbinary._questions.effects.answers import Answer
+from knpbinary._questions.effects.answering import Estimated, as_answer
 from knpbinary._questions.effects.counterfactuals import usual_variables
+from knpbinary._questions.effects.interactions import assumption_notes, grouping_variables
 from knpbinary._questions.effects.requests import Request, WantedMean
 from knpbinary._questions.effects.scenarios import Scenario
 from knpbinary._questions.money import averages
-from knpbinary._questions.money.averages import MoneyTable
 from knpbinary._questions.money.bid_scale import BidScale
+from knpbinary.exceptions import ExtrapolationWarning
 
 # A value under a log extrapolates if rows whose median is past the bids give this share of it.
 _BEYOND = 0.25
 
 
+_UNITS = plain(
+    "units of money", "In units of {bid}. The intervals are Fieller's, and unbounded if it is weak."
+)
+_UNDER_LOG = plain(
+    "values under a log", "Under a log, they are effects on each row's median willingness to pay."
+)
+_EXTRAPOLATES = Note(
+    "value beyond the bids",
+    "The value of {labels:names} extrapolates: it rests on amounts beyond those of {bid!r} in the "
+    "data, from {low:.4g} to {high:.4g}.",
+    ExtrapolationWarning,
+)
+
+
 def values_in_money(
-    dataset: Dataset, estimate: Estimate, variables: Any, regions: dict[str, Array], at: Any
-) -> MoneyTable:
-    """The values of some variables, with Fieller's intervals."""
+    fitted: FittedModel, variables: Any, regions: dict[str, Array], at: Any
+) -> Answer:
+    """The table of what some variables are worth, with a warning if it extrapolates."""
+    dataset = fitted.dataset
     bid_scale = BidScale.of(dataset)
-    rate = bid_scale.rate(estimate.fit)
-    if bid_scale.is_log and rate <= 0:
+    estimate = refits.for_values(fitted)
+    if bid_scale.is_log and min(map(bid_scale.rate, (estimate.fit, estimate.reported))) <= 0:
         raise ValueError(
             f"A yes grows likelier with {bid_scale.name!r}, as with income. Under a log, a value "
             "then depends on each row's own amount, and is a share of it: read that from params. "
             f"For values in money, enter {bid_scale.name!r} without the log."
         )
     request = _request(dataset, bid_scale, variables, regions, at)
-    found, rate_deviations = _effects_on_medians(dataset, estimate, bid_scale, request, regions)
+    request = replace(
+        request, named=variables is not None, grouping=grouping_variables(dataset, regions)
+    )
+    found = averages.under_constraints(
+        lambda own: _values(own, bid_scale, request, regions), estimate
+    )
+    averages.warn_of_extrapolation(found.notes)
 
+    notes = found.notes + assumption_notes(fitted, estimate, request, bool(regions))
+    of_fit = fit_notes(fitted, estimate, request.involved, money=True)
+    return as_answer(
+        "Values in money", request, found._replace(notes=notes), estimate, of_fit, MONEY
+    )
+
+
+def _values(
+    estimate: Estimate, bid_scale: BidScale, request: Request, regions: dict[str, Array]
+) -> Estimated:
+    """The values of a request's effects, with Fieller's intervals."""
+    found, rate_deviations = _effects_on_medians(estimate, bid_scale, request, regions)
     # Where more money raises the probability, as income does, a gain is worth more of it too.
-    values = np.sign(rate) * found.values
-    deviations = np.sign(rate) * found.sampling_dist.deviations
-    warnings = []
+    sign = np.sign(bid_scale.rate(estimate.fit))
+    values = sign * found.values
+    deviations = sign * found.sampling_dist.deviations
+
+    notes = [
+        _UNITS.of(bid=bid_scale.name),
+        *([_UNDER_LOG] if bid_scale.is_log else []),
+        *request.notes,
+    ]
     if bid_scale.is_log:
-        by_region = averages.has_separated_rows(dataset, estimate, regions)
+        by_region = averages.has_separated_rows(estimate, regions)
         unbounded = np.tile(by_region, len(request.counterfactuals.effects))
         if unbounded.any():
-            warnings.append(f"{listing(compress(request.labels, unbounded))} {averages.UNBOUNDED}")
+            notes.append(averages.UNBOUNDED.of(labels=list(compress(request.labels, unbounded))))
         values = np.where(unbounded, np.nan, values)
         deviations = np.where(unbounded, np.nan, deviations)
-    warnings += _extrapolations(dataset, estimate, bid_scale, request, values)
+    notes += _extrapolations(estimate, bid_scale, request, values)
 
     sampling_dist, reach = fieller(
         replace(found.sampling_dist, deviations=deviations), rate_deviations
     )
     sampling_dist = replace(sampling_dist, profile=values[:, None] + reach)
-    notes = [
-        f"In units of {bid_scale.name}. The intervals are Fieller's, and unbounded if it is weak."
-    ]
-    if bid_scale.is_log:
-        notes.append("Under a log, they are effects on each row's median willingness to pay.")
-    notes += request.notes + [f"Warning: {text}" for text in warnings]
-    request = replace(request, named=variables is not None, notes=notes)
-    return MoneyTable(request, Answer(values, sampling_dist, found.notes), warnings)
+    return Estimated(request.labels, values, sampling_dist, notes + found.notes)
 
 
 def _request(
@@ -87,12 +124,11 @@ def _request(
 
 
 def _effects_on_medians(
-    dataset: Dataset,
     estimate: Estimate,
     bid_scale: BidScale,
     request: Request,
     regions: dict[str, Array],
-) -> tuple[Answer, Array]:
+) -> tuple[Estimated, Array]:
     to_median = bid_scale.through(bid_scale.median)
     effects = []
     for effect in request.counterfactuals.effects:
@@ -102,13 +138,14 @@ def _effects_on_medians(
     for position, label in enumerate(request.labels):
         effect_number, region = divmod(position, request.regions.shape[0])
         wanted.append(WantedMean(label, effects[effect_number], region))
-    return averages.averages_and_rate(dataset, estimate, bid_scale, wanted, regions)
+    return averages.averages_and_rate(estimate, bid_scale, wanted, regions)
 
 
 def _extrapolations(
-    dataset: Dataset, estimate: Estimate, bid_scale: BidScale, request: Request, values: Array
-) -> list[str]:
+    estimate: Estimate, bid_scale: BidScale, request: Request, values: Array
+) -> list[Note]:
     """A warning for the values that rest on amounts of money which nobody was asked."""
+    dataset = estimate.dataset
     low, high = bid_scale.bids[[0, -1]]
     # A derivative is judged over one standard deviation of its variable.
     steps = [
@@ -118,14 +155,12 @@ def _extrapolations(
     beyond = np.abs(values) * np.repeat(steps, request.regions.shape[0]) > high - low
     if bid_scale.is_log:
         median = averages.amount_effect(bid_scale, Scenario(), bid_scale.median)
-        (medians,) = averages.by_row(dataset, estimate, [median])
+        (medians,) = averages.by_row(estimate, [median])
         weighted = np.nan_to_num(medians) * dataset.sample().weights
         from_above = request.regions @ (weighted * (medians > high))
         mostly_above = from_above > _BEYOND * (request.regions @ weighted)
         beyond |= np.tile(mostly_above, len(steps)) & np.isfinite(values)
-    if not beyond.any():
-        return []
-    return [
-        f"The value of {listing(compress(request.labels, beyond))} extrapolates: it rests on "
-        f"amounts beyond those of {bid_scale.name!r} in the data, from {low:.4g} to {high:.4g}."
-    ]
+    labels = list(compress(request.labels, beyond))
+    return (
+        [_EXTRAPOLATES.of(labels=labels, bid=bid_scale.name, low=low, high=high)] if labels else []
+    )

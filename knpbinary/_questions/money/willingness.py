@@ -23,19 +23,23 @@ import numpy as np
 from scipy import optimize, special
 
 from knpbinary._base.arrays import Array, quantiles
-from knpbinary._base.messages import abridged, listing
-from knpbinary._data.dataset import Dataset
+from knpbinary._base.notes import Note, phrase, plain
+from knpbinary._inference import refits
 from knpbinary._inference.estimate import Estimate
+from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import CRITICAL, SamplingDistribution, fieller
 from knpbinary._likelihood.distribution import UnitDistribution, normal_density
+from knpbinary._questions.answers import MONEY, Answer, Caption, fit_notes
 from knpbinary._questions.checks.diagnostics import FEW_VALUES
-from knpbinary._questions.effects.answers import Answer
+from knpbinary._questions.effects.answering import OWN_RESIDUALS, Estimated
 from knpbinary._questions.effects.counterfactuals import Effect
 from knpbinary._questions.effects.requests import WantedMean, joined
 from knpbinary._questions.effects.scenarios import Scenario, find_scenarios, scenario_notes
 from knpbinary._questions.money import averages
-from knpbinary._questions.money.averages import MoneyTable
+from knpbinary._questions.money.averages import Amount
 from knpbinary._questions.money.bid_scale import BidScale
+from knpbinary._questions.money.curve import bid_in_g, willingness_along_curve
+from knpbinary.exceptions import ExtrapolationWarning
 
 # The falls in the index, around a quantile's, at which demand is traced for its interval.
 _TRACED_FALLS = 0.1 * np.sinh(np.linspace(-6.5, 6.5, 521))
@@ -46,9 +50,23 @@ _TRACED_ROWS = 200
 _BEYOND = 0.05
 # The elasticity of demand at the top bid is taken over this fall in the bid's log.
 _CHORD = 0.05
-_MAY_BE_INFINITE = (
-    "may be infinite, and is not given: at the highest bid, demand does not fall clearly faster "
-    "than the bid rises. Pass upper=, or report the median."
+_MAY_BE_INFINITE = Note(
+    "infinite mean",
+    "{labels:names} may be infinite, and is not given: at the highest bid, demand does not fall "
+    "clearly faster than the bid rises. Pass upper=, or report the median.",
+    ExtrapolationWarning,
+)
+_BEYOND_BIDS = Note(
+    "beyond the bids",
+    "The bids, from {low:.4g} to {high:.4g}, do not reach far enough to identify {rows:few}: those "
+    "shares of willingness to pay lie beyond them. Report a quantile among the bids, or the mean "
+    "with upper={high:.4g}.",
+    ExtrapolationWarning,
+)
+_FEW_BIDS = plain(
+    "few bids",
+    "The data identify demand at the {count} bids {bids:, }. Elsewhere it follows the form of the "
+    "error distribution.",
 )
 
 
@@ -99,7 +117,7 @@ class Demand:
         return start + np.interp(drops, scores - at_start, _TRACED_FALLS, -np.inf, np.inf)
 
 
-class _Row(NamedTuple):
+class _Statistic(NamedTuple):
     """A row of the table. A quantile has a ``level``, and lies at a ``fall`` along its demand."""
 
     label: str
@@ -110,39 +128,57 @@ class _Row(NamedTuple):
     fall: float
 
 
-class _Average(NamedTuple):
+class _Mean(NamedTuple):
     """An average over the rows, with its deviations."""
 
     value: float
     deviations: Array
 
 
-class _Averages(NamedTuple):
+class _RowAverages(NamedTuple):
     """The averages behind a row of the table.
 
     Its ``own`` is a mean itself, or for a quantile the share that says yes there. The others are
     the shares that say yes to the lowest bid, to the highest, and to one just below that.
     """
 
-    own: _Average
-    at_lowest: _Average
-    at_highest: _Average
-    near_highest: _Average
-
-
-class _Estimate(NamedTuple):
-    """An amount, its deviations, and the end of its interval at each ``CRITICAL`` value."""
-
-    value: float
-    deviations: Array
-    profile: Array
-
-    def withheld(self) -> _Estimate:
-        return _Estimate(np.nan, np.nan * self.deviations, np.nan * CRITICAL)
+    own: _Mean
+    at_lowest: _Mean
+    at_highest: _Mean
+    near_highest: _Mean
 
 
 def willingness_to_pay(
-    dataset: Dataset,
+    fitted: FittedModel, what: Any, upper: Any, at: Any, regions: dict[str, Array], bid: str | None
+) -> Answer:
+    """The table of willingness to pay, with a warning if it extrapolates."""
+    if (in_g := bid_in_g(fitted.main, bid)) is not None:
+        estimate = fitted.debiased
+        found = willingness_along_curve(estimate, in_g, what, upper, at, regions)
+    else:
+        estimate = refits.for_demand(fitted)
+        # With order=, the error's tails are the caller's assumption.
+        tails_are_known = bool(fitted.options.orders)
+        found = averages.under_constraints(
+            lambda own: _in_units_of_v(
+                own, what, upper, at, regions, tails_are_known=tails_are_known
+            ),
+            estimate,
+        )
+    averages.warn_of_extrapolation(found.notes)
+    caption = Caption.of(
+        estimate,
+        "Willingness to pay",
+        found.labels,
+        definitions=[OWN_RESIDUALS] if fitted.dataset.coding.controls else [],
+        of_fit=fit_notes(fitted, estimate, [], money=True),
+        remarks=found.notes,
+        method=MONEY,
+    )
+    return Answer(found.values, found.sampling_dist, found.labels, caption)
+
+
+def _in_units_of_v(
     estimate: Estimate,
     what: Any,
     upper: Any,
@@ -150,8 +186,9 @@ def willingness_to_pay(
     regions: dict[str, Array],
     *,
     tails_are_known: bool,
-) -> MoneyTable:
-    """The statistics that ``wtp`` is asked for, under each scenario and in each region."""
+) -> Estimated:
+    """The statistics under each scenario and in each region, where the bid is v."""
+    dataset = estimate.dataset
     statistics = averages.read_statistics(what, upper)
     bid_scale = BidScale.of(dataset)
     data = dataset.table()
@@ -160,11 +197,9 @@ def willingness_to_pay(
     if bid_scale.name in scenarios[0].values:
         raise ValueError(f"at= cannot hold the bid {bid_scale.name!r}. For that, use margins().")
 
-    rows = list(_table_rows(dataset, estimate, bid_scale, statistics, scenarios, regions))
+    rows = list(_table_rows(estimate, bid_scale, statistics, scenarios, regions))
     wanted = _wanted_averages(bid_scale, rate, upper, rows)
-    found, rate_deviations = averages.averages_and_rate(
-        dataset, estimate, bid_scale, wanted, regions
-    )
+    found, rate_deviations = averages.averages_and_rate(estimate, bid_scale, wanted, regions)
     behind = _by_table_row(found)
     estimator = _Estimator(bid_scale, rate, upper, found.sampling_dist, rate_deviations)
     estimates = [estimator.amount(row, parts.own) for row, parts in zip(rows, behind, strict=True)]
@@ -174,22 +209,23 @@ def willingness_to_pay(
     infinite = [
         k for k in means if estimator.may_be_infinite(estimates[k], behind[k], tails_are_known)
     ]
-    separated = averages.has_separated_rows(dataset, estimate, regions)
+    separated = averages.has_separated_rows(estimate, regions)
     unbounded = [k for k in means if separated[rows[k].region]]
     for positions, reason in (infinite, _MAY_BE_INFINITE), (unbounded, averages.UNBOUNDED):
         if positions:
-            warnings.append(f"{listing(rows[k].label for k in positions)} {reason}")
+            warnings.append(reason.of(labels=[rows[k].label for k in positions]))
         for k in positions:
-            estimates[k] = estimates[k].withheld()
+            estimates[k] = Amount.missing(estimates[k].deviations)
 
     notes = [
-        f"In units of {bid_scale.name}.",
+        averages.UNITS.of(bid=bid_scale.name),
         *scenario_notes(dataset, data, scenarios),
-        _bids_note(bid_scale),
-        *(f"Warning: {text}" for text in warnings),
+        _bids_note(bid_scale.bids),
+        *warnings,
+        *found.notes,
     ]
-    request = averages.labelling(dataset, [row.label for row in rows], notes)
-    return MoneyTable(request, _answer(estimates, found), warnings)
+    amounts = {row.label: amount for row, amount in zip(rows, estimates, strict=True)}
+    return averages.as_estimated(amounts, found.sampling_dist, notes)
 
 
 def _positive_rate(bid_scale: BidScale, estimate: Estimate) -> float:
@@ -203,31 +239,30 @@ def _positive_rate(bid_scale: BidScale, estimate: Estimate) -> float:
 
 
 def _table_rows(
-    dataset: Dataset,
     estimate: Estimate,
     bid_scale: BidScale,
     statistics: dict[str, float | None],
     scenarios: list[Scenario],
     regions: dict[str, Array],
-) -> Iterator[_Row]:
+) -> Iterator[_Statistic]:
     distribution = estimate.fit.distribution
-    weights = dataset.sample().weights
+    weights = estimate.dataset.sample().weights
     members = regions or {"": np.arange(len(weights))}
     effects = [averages.amount_effect(bid_scale, s, lambda index, *_: index) for s in scenarios]
-    indexes = averages.by_row(dataset, estimate, effects)
+    indexes = averages.by_row(estimate, effects)
     for name, level in statistics.items():
         for scenario, index in zip(scenarios, indexes, strict=True):
             for number, (region, rows) in enumerate(members.items()):
                 demand = Demand(index[rows], weights[rows], distribution)
                 fall = 0.0 if level is None else demand.fall_at(1 - level)
                 label = joined(name, scenario.label, region)
-                yield _Row(label, scenario, number, demand, level, fall)
+                yield _Statistic(label, scenario, number, demand, level, fall)
 
 
 def _wanted_averages(
-    bid_scale: BidScale, rate: float, upper: float | None, rows: list[_Row]
+    bid_scale: BidScale, rate: float, upper: float | None, rows: list[_Statistic]
 ) -> list[WantedMean]:
-    """For each row of the table in turn, its :class:`_Averages`. Rows share what they can."""
+    """For each row of the table in turn, its :class:`_RowAverages`. Rows share what they can."""
 
     def share_at(scenario: Scenario, bid: Array | float) -> Effect:
         return Effect("", None, None, averages.at_bid(bid_scale, scenario, bid))
@@ -253,10 +288,10 @@ def _wanted_averages(
     return wanted
 
 
-def _by_table_row(found: Answer) -> list[_Averages]:
-    each = list(map(_Average, found.values, found.sampling_dist.deviations.T))
-    size = len(_Averages._fields)
-    return [_Averages(*each[start : start + size]) for start in range(0, len(each), size)]
+def _by_table_row(found: Estimated) -> list[_RowAverages]:
+    each = list(map(_Mean, found.values, found.sampling_dist.deviations.T))
+    size = len(_RowAverages._fields)
+    return [_RowAverages(*each[start : start + size]) for start in range(0, len(each), size)]
 
 
 @dataclass(frozen=True)
@@ -273,9 +308,9 @@ class _Estimator:
     sampling_dist: SamplingDistribution
     rate_deviations: Array
 
-    def amount(self, row: _Row, own: _Average) -> _Estimate:
+    def amount(self, row: _Statistic, own: _Mean) -> Amount:
         if not np.isfinite(own.value):
-            return _Estimate(own.value, np.nan * own.deviations, np.nan * CRITICAL)
+            return Amount.missing(own.deviations, own.value)
         if row.level is not None:
             return self._quantile(row, row.level, own)
         if self.upper is not None:
@@ -283,7 +318,7 @@ class _Estimator:
         if self.bid_scale.shift is not None:
             return self._mean_under_log(own, self.bid_scale.shift)
         deviations, reach = self._fieller(own.deviations)
-        return _Estimate(own.value, deviations, own.value + reach)
+        return Amount(own.value, deviations, own.value + reach)
 
     def _std_err(self, deviations: Array) -> float:
         return float(replace(self.sampling_dist, deviations=deviations[:, None]).se.item())
@@ -294,7 +329,7 @@ class _Estimator:
         sampling_dist, reach = fieller(alone, self.rate_deviations)
         return sampling_dist.deviations[:, 0], reach[0]
 
-    def _quantile(self, row: _Row, level: float, share: _Average) -> _Estimate:
+    def _quantile(self, row: _Statistic, level: float, share: _Mean) -> Amount:
         """Woodruff's interval: that of the share who would pay the quantile, read off demand."""
         bid_scale = self.bid_scale
         amount = float(bid_scale.amount(row.fall / self.rate))
@@ -306,17 +341,15 @@ class _Estimator:
 
         money_per_unit = 1.0 if bid_scale.shift is None else amount + bid_scale.shift
         demand_slope = self.rate * row.demand.density(row.fall)
-        return _Estimate(amount, share.deviations * money_per_unit / demand_slope, ends)
+        return Amount(amount, share.deviations * money_per_unit / demand_slope, ends)
 
-    def _clipped_mean(self, mean: _Average, upper: float) -> _Estimate:
+    def _clipped_mean(self, mean: _Mean, upper: float) -> Amount:
         """Its interval is that of a share of ``upper``, and so stays between zero and that."""
         score = special.ndtri(mean.value / upper).clip(-37, 8)
         error = self._std_err(mean.deviations) / (upper * normal_density(score))
-        return _Estimate(
-            mean.value, mean.deviations, upper * special.ndtr(score + error * CRITICAL)
-        )
+        return Amount(mean.value, mean.deviations, upper * special.ndtr(score + error * CRITICAL))
 
-    def _mean_under_log(self, mean: _Average, shift: float) -> _Estimate:
+    def _mean_under_log(self, mean: _Mean, shift: float) -> Amount:
         """Its log is the ratio, and so gets Fieller's interval."""
         size = mean.value + shift
         with np.errstate(all="ignore"):
@@ -324,9 +357,9 @@ class _Estimator:
             deviations, reach = self._fieller(
                 np.log1p(relative) if self.sampling_dist.refitted else relative
             )
-            return _Estimate(mean.value, size * deviations, size * np.exp(reach) - shift)
+            return Amount(mean.value, size * deviations, size * np.exp(reach) - shift)
 
-    def may_be_infinite(self, mean: _Estimate, parts: _Averages, tails_are_known: bool) -> bool:
+    def may_be_infinite(self, mean: Amount, parts: _RowAverages, tails_are_known: bool) -> bool:
         """Under a log, a mean is finite only if demand comes to fall faster than the bid rises."""
         if not self.bid_scale.is_log or np.isnan(mean.value):
             return False
@@ -342,25 +375,23 @@ class _Estimator:
         return not log_fall - 2 * self._std_err(deviations) > _CHORD
 
     def extrapolations(
-        self, rows: list[_Row], estimates: list[_Estimate], behind: list[_Averages]
-    ) -> list[str]:
+        self, rows: list[_Statistic], estimates: list[Amount], behind: list[_RowAverages]
+    ) -> list[Note]:
         """A warning for the estimates that rest on the error distribution beyond the bids."""
         named = [
-            f"{row.label!r} ({parts.at_highest.value:.0%} above, "
-            f"{1 - parts.at_lowest.value:.0%} below)"
+            phrase(
+                "{label!r} ({above:.0%} above, {below:.0%} below)",
+                label=row.label,
+                above=parts.at_highest.value,
+                below=1 - parts.at_lowest.value,
+            )
             for row, amount, parts in zip(rows, estimates, behind, strict=True)
             if self._extrapolates(row, amount.value, parts)
         ]
-        if not named:
-            return []
         low, high = self.bid_scale.bids[[0, -1]]
-        return [
-            f"The bids, from {low:.4g} to {high:.4g}, do not reach far enough to identify "
-            f"{abridged(named)}: those shares of willingness to pay lie beyond them. Report a "
-            f"quantile among the bids, or the mean with upper={high:.4g}."
-        ]
+        return [_BEYOND_BIDS.of(rows=named, low=low, high=high)] if named else []
 
-    def _extrapolates(self, row: _Row, amount: float, parts: _Averages) -> bool:
+    def _extrapolates(self, row: _Statistic, amount: float, parts: _RowAverages) -> bool:
         low, high = self.bid_scale.bids[[0, -1]]
         above = parts.at_highest.value
         below = 1 - parts.at_lowest.value
@@ -377,20 +408,7 @@ class _Estimator:
         return within < (1 - _BEYOND) * amount
 
 
-def _bids_note(bid_scale: BidScale) -> str:
-    bids = bid_scale.bids
+def _bids_note(bids: Array) -> Note:
     if len(bids) > FEW_VALUES:
-        return f"The data identify demand between bids of {bids[0]:.4g} and {bids[-1]:.4g}."
-    return (
-        f"The data identify demand at the {len(bids)} bids {', '.join(f'{b:.4g}' for b in bids)}. "
-        "Elsewhere it follows the form of the error distribution."
-    )
-
-
-def _answer(estimates: list[_Estimate], found: Answer) -> Answer:
-    values = np.array([amount.value for amount in estimates])
-    deviations = np.column_stack([amount.deviations for amount in estimates])
-    profile = np.array([amount.profile for amount in estimates])
-    return Answer(
-        values, replace(found.sampling_dist, deviations=deviations, profile=profile), found.notes
-    )
+        return averages.BID_RANGE.of(low=bids[0], high=bids[-1])
+    return _FEW_BIDS.of(count=len(bids), bids=[phrase("{bid:.4g}", bid=bid) for bid in bids])

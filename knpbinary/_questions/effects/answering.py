@@ -1,0 +1,240 @@
+"""From a request to its estimates, and from those to an answer with all its notes."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from knpbinary._base.arrays import Array
+from knpbinary._base.notes import Note, phrase, plain
+from knpbinary._base.parallel import threads_over_rows
+from knpbinary._data.dataset import Dataset
+from knpbinary._design.variables import Variable
+from knpbinary._fit.debiased import lean_problem
+from knpbinary._fit.sieve import PenalizedFit
+from knpbinary._inference.engine import Inference, infer
+from knpbinary._inference.estimate import Estimate, SolvedFit
+from knpbinary._inference.intervals import SamplingDistribution
+from knpbinary._questions.answers import Answer, Caption
+from knpbinary._questions.checks.diagnostics import few_cluster_notes
+from knpbinary._questions.effects.averaging import Average
+from knpbinary._questions.effects.counterfactuals import Counterfactuals, is_count
+from knpbinary._questions.effects.requests import Request
+from knpbinary.exceptions import BootstrapWarning
+
+# The most sums within clusters, over all the averages of a table.
+_MAX_CLUSTER_SUMS = 500_000_000
+
+
+# With a larger deviation than this, one unit is a small step.
+_COUNT_DEVIATION = 3.0
+
+_STRUCTURAL = plain("structural", "Structural estimates: the first stage's residual is held {how}.")
+#: That note for an average over the sample's own rows.
+OWN_RESIDUALS = _STRUCTURAL.of(how="fixed in each row, and averaged over")
+_PER_SD = plain("per sd", "Derivatives are per standard deviation of the variable.")
+_DISCRETE = plain("discrete changes", "Discrete changes, from the base level: {bases:, }.")
+_JUMPS = plain("steps left out", "The derivative in {name} leaves out the steps of {terms:, }.")
+_COUNTS = plain("counts", "For one more unit of a count, use change(): {names:, }.")
+_UNIT_STEPS = plain("unit steps", "Half the change from one unit less to one more: {names:, }.")
+_MISSED_DRAWS = Note(
+    "missed draws",
+    "Some of the {n_draws} draws lack the category or region behind an effect ({counts:, }). Its "
+    "interval rests on the other draws.",
+    BootstrapWarning,
+)
+
+
+class Estimated(NamedTuple):
+    """Labelled values, their sampling distribution, and why any is missing or doubtful."""
+
+    labels: list[str]
+    values: Array
+    sampling_dist: SamplingDistribution
+    notes: list[Note]
+
+
+def evaluate(
+    request: Request, estimate: Estimate, reported: PenalizedFit | None = None
+) -> Estimated:
+    """The means under an estimate, with the values of its reported fit or of another."""
+    _check_cluster_sums(request, estimate)
+    fit = estimate.fit
+    sample = estimate.sample()
+    if request.population is not None:
+        request = request.over_given_rows(request.population)
+    effects = request.counterfactuals.under(fit, estimate.separated)
+    cells = request.cells
+    sampled_rows = sample if effects.pooled is None and request.population is None else None
+    average = Average(effects, cells, sampled_rows)
+    reported = reported or estimate.reported
+    with threads_over_rows(effects.size):
+        found = infer(average, estimate)
+        values = found.values if reported is fit else average.value(reported)
+
+    notes = request.notes + _explanations(request, effects, found.values)
+    if estimate.draws is not None:
+        notes += _draw_notes(request.shown, found)
+    if estimate.design.clusters is not None:
+        with threads_over_rows(len(sample.y)):
+            solved = SolvedFit(sample, lean_problem(fit, sample), fit)
+            of_clusters = few_cluster_notes(request.shown, found.jacobian, solved)
+        notes += [replace(note, heading="Warning") for note in of_clusters]
+
+    scale = request.scale if request.kept is None else request.scale[request.kept]
+    sampling_dist = replace(found.sampling_dist, deviations=found.sampling_dist.deviations * scale)
+    if estimate.is_constrained:
+        shift = (found.values - values) * scale
+        signs = _known_signs(estimate.dataset, effects)[cells.quantity]
+        sampling_dist = replace(sampling_dist, shift=shift, signs=signs)
+    return Estimated(request.shown, values * scale, sampling_dist, notes)
+
+
+def _known_signs(dataset: Dataset, effects: Counterfactuals) -> Array:
+    """The sign that a restriction gives each effect, or 0."""
+    signs = np.zeros(effects.count)
+    if effects.method.endswith("ex"):
+        # An elasticity also has the sign of its variable.
+        return signs
+    for number, effect in enumerate(effects.effects):
+        direction = dataset.direction_of(effect.variable)
+        if direction and effect.through is None:
+            start, stop = effect.step or (0, 1)
+            signs[number] = direction * np.sign(float(stop) - float(start))
+    return signs
+
+
+def _check_cluster_sums(request: Request, estimate: Estimate) -> None:
+    n_clusters = estimate.design.clusters.sizes[0] if estimate.design.clusters else 1
+    if n_clusters * len(request.shown) > _MAX_CLUSTER_SUMS:
+        raise ValueError(
+            f"With {n_clusters:,} clusters, the limit is {_MAX_CLUSTER_SUMS // n_clusters:,} "
+            f"averages at once, and this needs {len(request.shown):,}. Ask in parts."
+        )
+
+
+def _explanations(request: Request, effects: Counterfactuals, values: Array) -> list[Note]:
+    """Why estimates are NaN. If none of those asked for by name is defined, that is an error."""
+    cells = request.cells
+    missing = np.zeros((effects.count, request.regions.shape[0]), dtype=bool)
+    missing[cells.quantity, cells.region] = np.isnan(values)
+    notes = effects.explain(missing, request.regions, request.labels)
+    if request.named and missing.all() and set(notes) <= {"bands", "undefined"}:
+        raise ValueError(" ".join(note.text for note in notes.values()))
+    return list(notes.values())
+
+
+def _draw_notes(labels: list[str], found: Inference) -> list[Note]:
+    """A warning if some draws could not give an estimate."""
+    deviations = found.sampling_dist.deviations
+    missed = np.isnan(deviations).sum(axis=0) * np.isfinite(found.values)
+    if not missed.any():
+        return []
+    by_label = {label: count for label, count in zip(labels, missed, strict=True) if count}
+    counts = [
+        phrase("{label!r} in {count}", label=label, count=count)
+        for label, count in by_label.items()
+    ]
+    note = _MISSED_DRAWS.of(n_draws=len(deviations), counts=counts)
+    note.warn()
+    return [note]
+
+
+def with_skews(request: Request, found: Estimated) -> SamplingDistribution:
+    """The distribution with the request's lopsided intervals, unless its draws show the skew."""
+    sampling_dist = found.sampling_dist
+    if not request.skews or (sampling_dist.refitted and sampling_dist.by_quantiles):
+        return sampling_dist
+    factors = [request.skews.get(label, np.ones(2)) for label in found.labels]
+    return replace(sampling_dist, stretch=np.array(factors))
+
+
+def as_answer(
+    title: str,
+    request: Request,
+    found: Estimated,
+    estimate: Estimate,
+    of_fit: list[Note],
+    method: str | None = None,
+) -> Answer:
+    """The table of what was found for a request. ``of_fit`` is what to say of the fit behind it."""
+    caption = Caption.of(
+        estimate,
+        title,
+        found.labels,
+        definitions=_definitions(request),
+        of_fit=of_fit,
+        remarks=found.notes,
+        method=method,
+        folded=_dummy_sets(request, estimate.dataset),
+        units=_plot_units(request),
+    )
+    return Answer(found.values, with_skews(request, found), found.labels, caption)
+
+
+def _definitions(request: Request) -> list[Note]:
+    """What the effects of a request are."""
+    counterfactuals = request.counterfactuals
+    # The variables that get a derivative, a change between levels, or a step of one each way.
+    derivatives: dict[str, Variable] = {}
+    changes: dict[str, Variable] = {}
+    unit_steps: dict[str, Variable] = {}
+    for effect in counterfactuals.effects:
+        if effect.variable is not None:
+            kind = changes if effect.step else derivatives
+            kind = unit_steps if effect.relative else kind
+            kind[effect.variable] = counterfactuals.variables[effect.variable]
+
+    residuals = OWN_RESIDUALS
+    if counterfactuals.pooled is not None:
+        residuals = _STRUCTURAL.of(how="fixed at zero")
+    elif request.population is not None:
+        residuals = _STRUCTURAL.of(how="at each of its values in the sample, and averaged over")
+    notes = [residuals] if counterfactuals.coding.controls else []
+    if request.per:
+        notes.append(_PER_SD)
+    if changes:
+        bases = [
+            phrase("{name} = {base}", name=name, base=own.base) for name, own in changes.items()
+        ]
+        notes.append(_DISCRETE.of(bases=bases))
+    for name, variable in derivatives.items():
+        if variable.jumps:
+            notes.append(_JUMPS.of(name=name, terms=variable.jumps))
+    if counts := [name for name in derivatives if _is_small_count(counterfactuals.data[name])]:
+        notes.append(_COUNTS.of(names=counts))
+    if unit_steps:
+        notes.append(_UNIT_STEPS.of(names=list(unit_steps)))
+    return notes
+
+
+def _is_small_count(column: pd.Series) -> bool:
+    x = column.to_numpy()
+    return is_count(x) and bool(0 < x.std() < _COUNT_DEVIATION)
+
+
+def _dummy_sets(request: Request, dataset: Dataset) -> dict[str, list[str]]:
+    """The labels of the variables that are there only for a large set of dummies."""
+    if request.named:
+        return {}
+    coding = dataset.coding
+    steps = {label: effect for label, effect in request.effects.items() if effect.step}
+    sets = {}
+    for name, columns in dataset.dummy_sets.items():
+        variables = coding.variables([coding.linear[j] for j in columns])
+        labels = [label for label, effect in steps.items() if effect.variable in variables]
+        if len(labels) >= len(columns):
+            sets[name] = labels
+    return sets
+
+
+def _plot_units(request: Request) -> dict[str, float]:
+    """For each derivative, the power of ten that is nearest to its variable's deviation."""
+    if request.per or request.counterfactuals.method.endswith("ex"):
+        return {}
+    slopes = {k: e.variable for k, e in request.effects.items() if e.variable and not e.step}
+    sds = {label: request.counterfactuals.variables[name].sd for label, name in slopes.items()}
+    return {label: 10.0 ** round(np.log10(sd)) for label, sd in sds.items() if sd > 0}

@@ -1,0 +1,147 @@
+"""The estimated distribution of the error: its density, its distribution function and quantiles."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+
+from knpbinary._base.arrays import Array
+from knpbinary._base.messages import level_name
+from knpbinary._base.notes import Note, plain
+from knpbinary._fit.sieve import PenalizedFit
+from knpbinary._inference.engine import Functional, Linearisation, infer
+from knpbinary._inference.fitted import FittedModel
+from knpbinary._inference.parameters import parameters_of
+from knpbinary._questions.answers import ERROR_DISTRIBUTION, Answer, Caption, interval_note
+
+_FAMILY_AS_KNOWN = plain(
+    "family as known", "{intervals} They take the family of the distribution, {family}, as known."
+)
+_NOT_IDENTIFIED = Note(
+    "outside the identified range",
+    "{labels:names} lies outside the range that the data identify, {low:.4g} to {high:.4g}, and "
+    "rests on the form of the distribution.",
+    heading="Warning",
+)
+
+
+class _OfError(Functional):
+    """A function of the error's distribution at some points."""
+
+    def __init__(self, points: Array) -> None:
+        self.points = points
+
+    def _linearised(
+        self, fit: PenalizedFit, location: Array, scale: Array, shape: Array
+    ) -> Linearisation:
+        """The linearisation, from the derivatives in the error's location, scale and shape."""
+        jacobian = np.hstack([np.zeros((len(shape), len(fit.coef))), shape])
+        jacobian += np.column_stack([location, scale]) @ parameters_of(fit).error_jacobian()
+        return Linearisation(self.value(fit), jacobian)
+
+    def _unit(self, fit: PenalizedFit) -> tuple[Array, float]:
+        location, scale = parameters_of(fit).error()
+        return (self.points - location) / scale, scale
+
+
+class Density(_OfError):
+    """The error's density at points in units of v."""
+
+    def value(self, fit: PenalizedFit) -> Array:
+        """The density."""
+        u, scale = self._unit(fit)
+        return fit.distribution.pdf(u) / scale
+
+    def linearise(self, fit: PenalizedFit) -> Linearisation:
+        """The values and their derivatives."""
+        u, scale = self._unit(fit)
+        distribution = fit.distribution
+        in_location = -distribution.pdf_slope(u) / scale**2
+        in_scale = u * in_location - distribution.pdf(u) / scale**2
+        return self._linearised(fit, in_location, in_scale, distribution.pdf_gradient(u) / scale)
+
+
+class Distribution(_OfError):
+    """The error's distribution function at points in units of v."""
+
+    def value(self, fit: PenalizedFit) -> Array:
+        """The probabilities."""
+        u, _ = self._unit(fit)
+        return fit.distribution.cdf(u)
+
+    def linearise(self, fit: PenalizedFit) -> Linearisation:
+        """The values and their derivatives."""
+        u, scale = self._unit(fit)
+        shift = -fit.distribution.pdf(u) / scale
+        return self._linearised(fit, shift, u * shift, fit.distribution.cdf_gradient(u))
+
+
+class Quantiles(_OfError):
+    """The error's quantiles at some levels, in units of v."""
+
+    def value(self, fit: PenalizedFit) -> Array:
+        """The quantiles."""
+        location, scale = parameters_of(fit).error()
+        return location + scale * fit.distribution.ppf(self.points)
+
+    def linearise(self, fit: PenalizedFit) -> Linearisation:
+        """Their derivatives, by the implicit function theorem."""
+        u = fit.distribution.ppf(self.points)
+        _, scale = parameters_of(fit).error()
+        shape = -scale * fit.distribution.cdf_gradient(u) / fit.distribution.pdf(u)[:, None]
+        return self._linearised(fit, np.ones_like(u), u, shape)
+
+
+def identified_range(fitted: FittedModel) -> tuple[float, float]:
+    """Where the data identify the error's distribution: the central 98% of the fitted index."""
+    # Files of format 1 lack the range.
+    statistics = fitted.statistics
+    return statistics.get("index_low", -np.inf), statistics.get("index_high", np.inf)
+
+
+def density_band(fitted: FittedModel, points: Array, alpha: float) -> Array:
+    """Pointwise intervals of the density, (points, 2); NaN outside the identified range."""
+    density = Density(points)
+    sampling_dist = infer(density, fitted.main).sampling_dist
+    bounds = sampling_dist.bounds(density.value(fitted.main.reported), alpha).clip(0)
+    low, high = identified_range(fitted)
+    bounds[(points < low) | (points > high)] = np.nan
+    return bounds
+
+
+def cdf_table(fitted: FittedModel, points: Array) -> Answer:
+    """The distribution function at some points, with intervals that stay within 0 and 1."""
+    labels = [f"F({level_name(float(f'{point:.6g}'))})" for point in points]
+    title = "Distribution function of the error"
+    answer = _table(fitted, title, Distribution(points), labels, points)
+    return replace(answer, sampling_dist=replace(answer.sampling_dist, probabilities=True))
+
+
+def quantile_table(fitted: FittedModel, levels: Array) -> Answer:
+    """The quantiles at some levels."""
+    labels = [f"Q({level:g})" for level in levels]
+    quantiles = Quantiles(levels)
+    positions = quantiles.value(fitted.main.reported)
+    return _table(fitted, "Quantiles of the error", quantiles, labels, positions)
+
+
+def _table(
+    fitted: FittedModel, title: str, functional: Functional, labels: list[str], positions: Array
+) -> Answer:
+    """The table of a functional whose rows lie at these ``positions``, in the error's units."""
+    main = fitted.main
+    family = main.reported.distribution.name
+    notes = [_FAMILY_AS_KNOWN.of(intervals=interval_note(main), family=family)]
+    low, high = identified_range(fitted)
+    if outside := list(compress(labels, ~((low <= positions) & (positions <= high)))):
+        notes.append(_NOT_IDENTIFIED.of(labels=outside, low=low, high=high))
+    of_fit = [note.shortened() for note in fitted.notes if note.warning or note.on_effects]
+
+    caption = Caption.of(
+        main, title, [], definitions=notes, of_fit=of_fit, method=ERROR_DISTRIBUTION
+    )
+    sampling_dist = infer(functional, main).sampling_dist
+    values = functional.value(main.reported)
+    return Answer(values, sampling_dist, labels, replace(caption, outcome="error", response=None))
