@@ -61,19 +61,21 @@ class Levels:
         return x - self.at_rows(coefficients)
 
     @cached_property
-    def crossing(self) -> _Table:
+    def crossing(self) -> _CrossTabulation:
         """The cells of the first category against the others."""
         others = self.codes[:, 1:] - self.n_first
         first = np.broadcast_to(self.codes[:, :1], others.shape)
-        return _Table(first, others, (self.n_first, self.size - self.n_first))
+        return _CrossTabulation(first, others, (self.n_first, self.size - self.n_first))
 
     @cached_property
-    def among_others(self) -> _Table:
+    def among_others(self) -> _CrossTabulation:
         """The cells of those others against each other."""
         others = self.codes[:, 1:] - self.n_first
         count = others.shape[1]
         size = self.size - self.n_first
-        return _Table(np.repeat(others, count, axis=1), np.tile(others, count), (size, size))
+        return _CrossTabulation(
+            np.repeat(others, count, axis=1), np.tile(others, count), (size, size)
+        )
 
 
 def summed_at(by_level: Array, codes: Array) -> Array:
@@ -94,7 +96,7 @@ def sums_within(values: Array, codes: Array, size: int) -> Array:
     return dummies @ values
 
 
-class _Table:
+class _CrossTabulation:
     """A table to some of whose cells each row adds its weight."""
 
     def __init__(self, down: Array, across: Array, shape: tuple[int, int]) -> None:

@@ -21,7 +21,7 @@ RARE_SHARE = 0.1
 _SAMPLED_ROWS = 63
 
 
-class RareColumns(NamedTuple):
+class SparseColumns(NamedTuple):
     """The columns at some ``positions``, as ``outer(row_scale, usual) + departures``."""
 
     positions: NDArray
@@ -29,27 +29,27 @@ class RareColumns(NamedTuple):
     usual: NDArray
     departures: sparse.csr_array
 
-    def take(self, rows: slice | NDArray) -> RareColumns:
+    def take(self, rows: slice | NDArray) -> SparseColumns:
         """Some of the rows."""
         if isinstance(rows, slice) and rows == slice(None):
             return self
         return self._replace(row_scale=self.row_scale[rows], departures=self.departures[rows])
 
-    def select(self, columns: NDArray, positions: NDArray) -> RareColumns:
+    def select(self, columns: NDArray, positions: NDArray) -> SparseColumns:
         """Some of the columns, in new positions."""
         if np.array_equal(columns, np.arange(len(self.usual))):
             return self._replace(positions=positions)
         departures = self.departures[:, columns]
-        return RareColumns(positions, self.row_scale, self.usual[columns], departures)
+        return SparseColumns(positions, self.row_scale, self.usual[columns], departures)
 
-    def times_rows(self, factors: NDArray) -> RareColumns:
+    def times_rows(self, factors: NDArray) -> SparseColumns:
         """The columns with each row multiplied by its factor."""
         departures = _with_data(
             self.departures, np.repeat(factors, np.diff(self.departures.indptr))
         )
         return self._replace(row_scale=self.row_scale * factors, departures=departures)
 
-    def scaled(self, center: NDArray, scale: NDArray) -> RareColumns:
+    def scaled(self, center: NDArray, scale: NDArray) -> SparseColumns:
         """``(x - center) / scale``, for columns whose rows have not been multiplied."""
         departures = _with_data(self.departures, 1 / scale[self.departures.indices])
         return self._replace(usual=(self.usual - center) / scale, departures=departures)
@@ -82,7 +82,7 @@ class SplitMatrix(NDArrayOperatorsMixin):
 
     ndim = 2
 
-    def __init__(self, dense: NDArray, rare: RareColumns) -> None:
+    def __init__(self, dense: NDArray, rare: SparseColumns) -> None:
         self.dense = dense
         self.rare = rare
         self.shape = (len(dense), dense.shape[1] + len(rare.positions))
@@ -207,7 +207,7 @@ def split(x: NDArray) -> Any:
     steps = x[rows, columns] - usual[columns]
     cells = (rows, np.searchsorted(positions, columns))
     departures = sparse.csr_array((steps, cells), (n_rows, len(positions)))
-    rare = RareColumns(positions, np.ones(n_rows), usual[positions], departures)
+    rare = SparseColumns(positions, np.ones(n_rows), usual[positions], departures)
     return SplitMatrix(x[:, ~is_rare], rare)
 
 

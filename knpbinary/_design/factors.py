@@ -24,8 +24,8 @@ from knpbinary._design.expression import Lost, Memory
 #: What ``C()`` returns.
 BOX = type(patsy.builtins.C([]))
 
-#: A term's value at some rows, with one entry or one row for each.
-Term = Callable[[pd.DataFrame], Array]
+#: A function from a table to a term's values, with one entry or one row for each of its rows.
+TermFunction = Callable[[pd.DataFrame], Array]
 # Enough distinct rows for any quantile or group to differ, and those of them tried alone.
 _ROWS = 1000
 _ALONE = 6
@@ -208,7 +208,7 @@ def _same(first: Array, second: Array, among: Array) -> bool:
     return bool(np.allclose(first, second, 1e-9, slack, equal_nan=True))
 
 
-def depends_on_order(term: Term, data: pd.DataFrame) -> bool:
+def depends_on_order(term: TermFunction, data: pd.DataFrame) -> bool:
     """Whether the rows' values change when the same rows come in the opposite order."""
     rows = _take(data, distinct(data, _ROWS))
     for table in (pd.concat([rows, rows, _mixed(rows)]), data):
@@ -224,7 +224,7 @@ def depends_on_order(term: Term, data: pd.DataFrame) -> bool:
     return True
 
 
-def is_rowwise(term: Term, data: pd.DataFrame) -> bool:
+def is_rowwise(term: TermFunction, data: pd.DataFrame) -> bool:
     """Whether each row's value is the same whichever other rows come with it."""
     chosen = distinct(data, _ROWS)
     rows = _take(data, chosen)
