@@ -282,7 +282,8 @@ def build(
         design, panel = with_person_means(design, instruments, recipe.panel, rows)
         means = {name: design.data[name].to_numpy() for name in panel.sources}
         rows = replace(rows, frame=rows.frame.assign(**means))
-    coding, data, x, redundant = design
+    coding, data, x, _ = design
+    redundant = [f"{label!r} {why}" for label, why in design.dropped]
     if recipe.offset in training.columns:
         raise ValueError(f"The offset {recipe.offset!r} is also a regressor. Remove it there.")
     x = replace(x, offset=rows.offset)

@@ -107,11 +107,9 @@ def first_stage(
             "as each group's mean of the regressor without the row itself."
         )
     excluded = [frozenset(column.parts) in instruments for column in coding.linear]
-    lost = [
-        alias.column for alias in coding.aliases if frozenset(alias.column.parts) in instruments
-    ]
-    openings = tuple(f"{coding.label(column)!r} " for column in lost)
-    reasons = [f"the instrument {reason}" for reason in dropped if reason.startswith(openings)]
+    aliased = [alias.column for alias in coding.aliases]
+    lost = {coding.label(column) for column in aliased if frozenset(column.parts) in instruments}
+    reasons = [f"the instrument {label!r} {why}" for label, why in dropped if label in lost]
     if sum(excluded) < len(targets):
         found = "; ".join([f"{sum(excluded)} for {listing(target_names)}", *reasons])
         raise ValueError(

@@ -39,12 +39,22 @@ _REMEDY = (
 
 
 class CodedDesign(NamedTuple):
-    """The ``coding``, its variables, the columns with v first, and why any were ``dropped``."""
+    """A model's columns in the training rows, and the coding that builds them.
+
+    Attributes
+    ----------
+    data : DataFrame
+        The cleaned variables.
+    x : Regressors
+        The independent columns, with v first.
+    dropped : list of (str, str)
+        The label of each redundant column or factor, and the reason, such as "is constant".
+    """
 
     coding: Coding
     data: pd.DataFrame
     x: Regressors
-    dropped: list[str]
+    dropped: list[tuple[str, str]]
 
 
 def code_design(recipe: Recipe, training: Training, size: int) -> CodedDesign:
@@ -112,10 +122,10 @@ def _without_collinear(coding: Coding, data: pd.DataFrame, x: Regressors) -> Cod
     kept, relations = independent_columns(x, labels, special=coding.special)
     if not kept.any():
         raise ValueError("The model has no regressor that varies. Add one to it.")
-    dropped = [f"{labels[j]!r} {relation.reason}" for j, relation in relations.items()]
+    dropped = [(labels[j], relation.reason) for j, relation in relations.items()]
     for factor in coding.factors.values():
         if factor.levels is not None and len(factor.levels) == 1:
-            dropped.append(f"{factor.name!r} is constant")
+            dropped.append((factor.name, "is constant"))
 
     kept_in_z, kept_in_g = np.split(kept, [len(coding.linear)])
     aliases = [
