@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import contextlib
 import copy
+import operator
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
@@ -16,7 +17,7 @@ import pandas as pd
 import patsy
 
 from knpbinary._base.arrays import Array
-from knpbinary._design import operators, syntax, transforms
+from knpbinary._design import syntax, transforms
 
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 # Their parts use names that exist only inside them, and so cannot be run on their own.
@@ -31,6 +32,7 @@ _ELEMENTWISE = (
 )
 _ROUNDINGS = ("astype", "ceil", "floor", "int64", "rint", "round", "trunc")
 _ELEMENTWISE_METHODS = ("abs", "astype", "between", "clip", "isin", "round")
+_LOGICAL = {"BitAnd": operator.and_, "BitOr": operator.or_, "BitXor": operator.xor}
 
 
 @dataclass(frozen=True)
@@ -68,10 +70,30 @@ def source(code: str, node: ast.AST) -> str:
     return ast.get_source_segment(code, node) or ""
 
 
-def _call(function: str, *args: ast.expr) -> ast.Call:
-    return ast.Call(
-        ast.Attribute(ast.Name("_operators", ast.Load()), function, ast.Load()), list(args), []
-    )
+def run(code: str, names: Mapping[str, Any], memory: Memory) -> Any:
+    """The value of the code, given the caller's names and the data's."""
+    scope = {
+        **_PATSY,
+        **names,
+        "_logical": _logical,
+        "_negation": _negation,
+        "_countable": _countable,
+        "_kept": list(memory.constants.values()),
+        "_learnt": [partial(_apply, state) for state in memory.transforms.values()],
+    }
+    return eval(_compiled(code, tuple(memory.constants), tuple(memory.transforms)), scope)
+
+
+def names_in_use(code: str, memory: Memory) -> set[str]:
+    """The names that the code may still look up, plainly or in ``Q()``."""
+
+    def collect(compiled: CodeType) -> set[str]:
+        inner = (collect(part) for part in compiled.co_consts if isinstance(part, CodeType))
+        return {*compiled.co_names, *(c for c in compiled.co_consts if isinstance(c, str))}.union(
+            *inner
+        )
+
+    return collect(_compiled(code, tuple(memory.constants), tuple(memory.transforms)))
 
 
 @lru_cache(maxsize=4096)
@@ -80,6 +102,9 @@ def _compiled(code: str, constants: tuple[str, ...], calls: tuple[str, ...]) -> 
 
     def entry(table: str, k: int) -> ast.expr:
         return ast.Subscript(ast.Name(table, ast.Load()), ast.Constant(k), ast.Load())
+
+    def call(function: str, *args: ast.expr) -> ast.Call:
+        return ast.Call(ast.Name(function, ast.Load()), list(args), [])
 
     class Rewrite(ast.NodeTransformer):
         def visit(self, node: ast.AST) -> Any:
@@ -93,50 +118,75 @@ def _compiled(code: str, constants: tuple[str, ...], calls: tuple[str, ...]) -> 
                         entry("_learnt", calls.index(text)), [node.func, *node.args], node.keywords
                     )
                 case ast.BinOp(op=ast.BitAnd() | ast.BitOr() | ast.BitXor() as op):
-                    return _call("logical", ast.Constant(type(op).__name__), node.left, node.right)
+                    return call("_logical", ast.Constant(type(op).__name__), node.left, node.right)
                 case ast.UnaryOp(op=ast.Invert()):
-                    return _call("negation", node.operand)
+                    return call("_negation", node.operand)
                 case ast.BinOp(op=ast.Add() | ast.Sub()) if syntax.looks_up(node.left):
-                    node.left = _call("countable", node.left)
+                    node.left = call("_countable", node.left)
             return node
 
     tree = ast.Expression(Rewrite().visit(copy.deepcopy(syntax.tree(code))))
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 
-def _is_method(function: Any) -> bool:
-    return isinstance(getattr(function, "__self__", None), pd.Series | np.ndarray)
-
-
 def _apply(state: transforms.State, function: Any, /, *args: Any, **keywords: Any) -> Any:
     if state.get("idle") is True:
-        return function.__self__ * 1.0 if _is_method(function) else args[0] * 1.0
+        owner = getattr(function, "__self__", None)
+        unrounded = owner if isinstance(owner, pd.Series | np.ndarray) else args[0]
+        return unrounded * 1.0
     return transforms.apply(function, state, *args, **keywords)
 
 
-def run(code: str, names: Mapping[str, Any], memory: Memory) -> Any:
-    """The value of the code, given the caller's names and the data's."""
-    scope = {
-        **_PATSY,
-        **names,
-        "_operators": operators,
-        "_kept": list(memory.constants.values()),
-        "_learnt": [partial(_apply, state) for state in memory.transforms.values()],
-    }
-    return eval(_compiled(code, tuple(memory.constants), tuple(memory.transforms)), scope)
+def _is_condition(value: Any) -> bool:
+    return np.asarray(value).dtype == bool
 
 
-def _parts(node: ast.AST) -> Iterator[ast.expr]:
-    """The expressions just below a node that have a value of their own."""
-    if isinstance(node, _SCOPES):
-        return
-    for child in ast.iter_child_nodes(node):
-        is_called = isinstance(node, ast.Call) and child is node.func
-        is_fragment = is_called or isinstance(child, ast.Starred | ast.Slice)
-        if isinstance(child, ast.expr) and not is_fragment:
-            yield child
-        else:
-            yield from _parts(child)
+def _condition(value: Any) -> Any:
+    if _is_condition(value) or isinstance(value, set | frozenset | dict):
+        return value
+    if np.ndim(value) == 0 or not np.isin(value, (0, 1)).all():
+        raise ValueError(
+            "&, | and ~ need conditions or 0/1 variables. Put each comparison in parentheses, "
+            "as in I((age > 40) & (male == 1))."
+        )
+    return value == 1
+
+
+def _logical(name: str, left: Any, right: Any) -> Any:
+    """``&``, ``|`` or ``^``. As in pandas, two 0/1 variables give a third, and not a condition."""
+    result = _LOGICAL[name](_condition(left), _condition(right))
+    numeric = np.ndim(result) and not (_is_condition(left) or _is_condition(right))
+    return result * 1.0 if numeric else result
+
+
+def _negation(value: Any) -> Any:
+    """``~``, which on an integer would give -1 or -2."""
+    return ~value if _is_condition(value) else ~_condition(value) * 1.0
+
+
+def _countable(value: Any) -> Any:
+    """A variable in a sum, where True + True would be True."""
+    return value * 1.0 if getattr(value, "dtype", None) == np.dtype(bool) else value
+
+
+def is_elementwise(
+    code: str, names: Mapping[str, Any], variables: Collection[str], memory: Memory
+) -> bool:
+    """Whether the code is built only from operations that are known to work row by row."""
+    tables = [
+        n
+        for n, v in names.items()
+        if n not in variables and isinstance(v, pd.DataFrame | pd.Series | Mapping)
+    ]
+
+    def visit(node: ast.expr) -> bool:
+        if (text := source(code, node)) in memory.constants:
+            return np.isscalar(memory.constants[text])
+        if not _reads(code, node, variables):
+            return not _reads(code, node, tables)
+        return _works_by_row(code, node, names, variables) and all(map(visit, _parts(node)))
+
+    return visit(syntax.tree(code))
 
 
 def _works_by_row(
@@ -161,39 +211,6 @@ def _works_by_row(
                 return function.signature is None
             return syntax.looks_up(node) is not None or any(function is f for f in _ELEMENTWISE)
     return False
-
-
-def _reads(code: str, node: ast.expr, names: Collection[str]) -> bool:
-    return any(name in names for name in syntax.names(f"({source(code, node)})").values)
-
-
-def is_elementwise(
-    code: str, names: Mapping[str, Any], variables: Collection[str], memory: Memory
-) -> bool:
-    """Whether the code is built only from operations that are known to work row by row."""
-    tables = [
-        n
-        for n, v in names.items()
-        if n not in variables and isinstance(v, pd.DataFrame | pd.Series | Mapping)
-    ]
-
-    def visit(node: ast.expr) -> bool:
-        if (text := source(code, node)) in memory.constants:
-            return np.isscalar(memory.constants[text])
-        if not _reads(code, node, variables):
-            return not _reads(code, node, tables)
-        return _works_by_row(code, node, names, variables) and all(map(visit, _parts(node)))
-
-    return visit(syntax.tree(code))
-
-
-def _is_statistic(value: Any, size: int) -> bool:
-    """Whether a value is plain data that does not have an entry for each of ``size`` rows."""
-    if isinstance(value, list | tuple):
-        return len(value) != size and all(_is_statistic(item, size) for item in value)
-    if isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Index):
-        return size not in value.shape
-    return pd.api.types.is_scalar(value) or isinstance(value, dict)
 
 
 def with_constants(
@@ -229,6 +246,54 @@ def with_constants(
 
     visit(syntax.tree(code))
     return Memory(constants, memory.transforms)
+
+
+def _is_statistic(value: Any, size: int) -> bool:
+    """Whether a value is plain data that does not have an entry for each of ``size`` rows."""
+    if isinstance(value, list | tuple):
+        return len(value) != size and all(_is_statistic(item, size) for item in value)
+    if isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Index):
+        return size not in value.shape
+    return pd.api.types.is_scalar(value) or isinstance(value, dict)
+
+
+def with_transforms(
+    code: str, names: Mapping[str, Any], memory: Memory, counts: Array | None
+) -> Memory:
+    """The memory, with what each stateful transform learns from these rows, innermost first."""
+    learnt = Memory(memory.constants, {})
+
+    def visit(node: ast.expr) -> None:
+        if source(code, node) in memory.constants:
+            return
+        for part in _parts(node):
+            visit(part)
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            function = names.get(node.func.id, _PATSY.get(node.func.id))
+            if transforms.is_stateful(function):
+                text = source(code, node)
+                call = "_learn" + text.removeprefix(node.func.id)
+                learner = {**names, "_learn": partial(transforms.learn, function, counts)}
+                learnt.transforms[text] = run(call, learner, learnt)
+
+    visit(syntax.tree(code))
+    return learnt
+
+
+def without_idle_rounding(code: str, names: Mapping[str, Any], memory: Memory) -> Memory:
+    """The memory, set to skip each rounding that leaves these rows as they are.
+
+    ``age.astype(int)`` on whole years is a cast, and should not turn age into a staircase.
+    """
+    idle = {}
+    for node in ast.walk(syntax.tree(code)):
+        if isinstance(node, ast.Call) and syntax.called_name(node) in _ROUNDINGS:
+            text = source(code, node)
+            skipping = Memory(memory.constants, memory.transforms | {text: {"idle": True}})
+            with contextlib.suppress(Exception):
+                if np.array_equal(run(text, names, memory), run(text, names, skipping)):
+                    idle[text] = {"idle": True}
+    return Memory(memory.constants, memory.transforms | idle)
 
 
 def used_as_codes(
@@ -276,52 +341,18 @@ def _texts_among(
     return [value for value in values if isinstance(value, str)]
 
 
-def with_transforms(
-    code: str, names: Mapping[str, Any], memory: Memory, counts: Array | None
-) -> Memory:
-    """The memory, with what each stateful transform learns from these rows, innermost first."""
-    learnt = Memory(memory.constants, {})
-
-    def visit(node: ast.expr) -> None:
-        if source(code, node) in memory.constants:
-            return
-        for part in _parts(node):
-            visit(part)
-        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-            function = names.get(node.func.id, _PATSY.get(node.func.id))
-            if transforms.is_stateful(function):
-                text = source(code, node)
-                call = "_learn" + text.removeprefix(node.func.id)
-                learner = {**names, "_learn": partial(transforms.learn, function, counts)}
-                learnt.transforms[text] = run(call, learner, learnt)
-
-    visit(syntax.tree(code))
-    return learnt
+def _parts(node: ast.AST) -> Iterator[ast.expr]:
+    """The expressions just below a node that have a value of their own."""
+    if isinstance(node, _SCOPES):
+        return
+    for child in ast.iter_child_nodes(node):
+        is_called = isinstance(node, ast.Call) and child is node.func
+        is_fragment = is_called or isinstance(child, ast.Starred | ast.Slice)
+        if isinstance(child, ast.expr) and not is_fragment:
+            yield child
+        else:
+            yield from _parts(child)
 
 
-def without_idle_rounding(code: str, names: Mapping[str, Any], memory: Memory) -> Memory:
-    """The memory, set to skip each rounding that leaves these rows as they are.
-
-    ``age.astype(int)`` on whole years is a cast, and should not turn age into a staircase.
-    """
-    idle = {}
-    for node in ast.walk(syntax.tree(code)):
-        if isinstance(node, ast.Call) and syntax.called_name(node) in _ROUNDINGS:
-            text = source(code, node)
-            skipping = Memory(memory.constants, memory.transforms | {text: {"idle": True}})
-            with contextlib.suppress(Exception):
-                if np.array_equal(run(text, names, memory), run(text, names, skipping)):
-                    idle[text] = {"idle": True}
-    return Memory(memory.constants, memory.transforms | idle)
-
-
-def names_in_use(code: str, memory: Memory) -> set[str]:
-    """The names that the code may still look up, plainly or in ``Q()``."""
-
-    def collect(compiled: CodeType) -> set[str]:
-        inner = (collect(part) for part in compiled.co_consts if isinstance(part, CodeType))
-        return {*compiled.co_names, *(c for c in compiled.co_consts if isinstance(c, str))}.union(
-            *inner
-        )
-
-    return collect(_compiled(code, tuple(memory.constants), tuple(memory.transforms)))
+def _reads(code: str, node: ast.expr, names: Collection[str]) -> bool:
+    return any(name in names for name in syntax.names(f"({source(code, node)})").values)
