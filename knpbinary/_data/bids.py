@@ -54,18 +54,18 @@ def follow_up(
 def _answers(code: str, frame: pd.DataFrame, environment: dict[str, Any]) -> Array:
     """An outcome as 0, 1 or NaN."""
     if (name := syntax.bare_name(code)) is not None:
-        return clean_outcome(single_column(frame, name), name).y
-    used = [name for name in syntax.names(code).values if name in frame.columns]
+        return clean_outcome(single_column(frame, name), name)[0]
+    used = syntax.variables_in([code], frame.columns)
     columns = {name: clean(single_column(frame, name), name) for name in used}
     if syntax.mentions(code, syntax.MISSING_AWARE):
         data = pd.DataFrame({name: column.values for name, column in columns.items()})
         raw = Factor(code, used, bare=False).raw(data, environment)
-        return clean_outcome(as_series(raw, f"The outcome {code!r}"), code).y
+        return clean_outcome(as_series(raw, f"The outcome {code!r}"), code)[0]
 
     # A gap leaves the answer missing only where its value would matter. In
     # np.where(yes1, higher, lower), each row has one gap, which does not.
     answers = [
-        outcome_expression(code, Training(filled, environment, None)).y
+        outcome_expression(code, Training(filled, environment, len(frame)))[0]
         for filled in _ways_to_fill(columns)
     ]
     if not answers:

@@ -85,32 +85,6 @@ class Dataset:
     restrictions: tuple[Restriction, ...] = ()
 
     @property
-    def person_means(self) -> list[str]:
-        """The variables that a panel adds. They are columns of the rows' frame too."""
-        return [] if self.panel is None else list(self.panel.sources)
-
-    @property
-    def folded(self) -> dict[str, list[str]]:
-        """The labels of the coefficients in each large set of dummies."""
-        label = self.coding.label
-        linear = self.coding.linear
-        return {name: [label(linear[j]) for j in js] for name, js in self.dummy_sets.items()}
-
-    @cached_property
-    def fixed_effects(self) -> frozenset[int]:
-        """The linear columns in the large sets of dummies."""
-        return frozenset(
-            position for positions in self.dummy_sets.values() for position in positions
-        )
-
-    @cached_property
-    def fixed_effect_variables(self) -> set[str]:
-        """The variables that enter the model through those columns alone."""
-        columns = self.coding.linear + self.coding.nonparametric
-        others = [c for position, c in enumerate(columns) if position not in self.fixed_effects]
-        return set(self.coding.variables()) - set(self.coding.variables(others))
-
-    @property
     def used_rows(self) -> Rows:
         """The rows in use. Like the next two, it is an error once the data has been removed."""
         return _still_held(self.rows)
@@ -138,6 +112,96 @@ class Dataset:
             table[code] = x.columns[position]
         return self.coding.with_groups(table, x.groups)
 
+    def sample(self, clusters: Clusters | None = None) -> Sample:
+        """The dataset as arrays, with sampling weights scaled to mean one.
+
+        Trials are observations if they are binomial. Otherwise they weight their row.
+        """
+        rows = self.used_rows
+        counts = rows.frequencies
+        weights = rows.weights
+        if rows.trials is not None and self.recipe.binomial:
+            counts = counts * rows.trials
+        elif rows.trials is not None:
+            weights = rows.trials if weights is None else weights * rows.trials
+
+        sampling_weights = np.ones(len(counts))
+        controls = self.first_stage or NO_CONTROLS
+        if weights is not None:
+            if np.ptp(weights) > 0:
+                sampling_weights = weights / np.average(weights, weights=counts)
+            controls = controls.reweighted(counts * sampling_weights)
+        return Sample(
+            y=self.endog,
+            x=self.regressors,
+            counts=counts,
+            sampling_weights=sampling_weights,
+            clusters=clusters,
+            special=self.coding.special,
+            outcome=self._outcome(counts),
+            controls=controls,
+            restrictions=self.restrictions,
+        )
+
+    def _outcome(self, counts: Array) -> Outcome:
+        if self.follow_up is not None:
+            return TwoAnswers(self.follow_up)
+        if self.outcome_kind is Shares:
+            return Shares(mean_trials=float(self.used_rows.sizes.sum() / counts.sum()))
+        return BinomialShares() if self.has_shares else ONE_ANSWER
+
+    @property
+    def outcome_kind(self) -> type[Outcome]:
+        """The kind of outcome, which is known even without the data."""
+        if self.has_shares:
+            return BinomialShares if self.recipe.binomial else Shares
+        return Outcome if self.recipe.follow_up is None else TwoAnswers
+
+    @property
+    def response(self) -> str:
+        """What the model predicts, as titles and axes name it."""
+        if not self.has_shares:
+            return f"P({self.outcome} = 1)"
+        if not self.recipe.has_trials:
+            return f"E({self.outcome})"
+        return f"E({self.outcome} / {self.recipe.weight_columns.get('trials', 'trials')})"
+
+    def with_binomial(self, binomial: bool) -> Dataset:
+        """The dataset in which any shares have the binomial's variance, or an unknown one."""
+        if not self.has_shares or binomial == self.recipe.binomial:
+            return self
+        return replace(self, recipe=replace(self.recipe, binomial=binomial))
+
+    @property
+    def person_means(self) -> list[str]:
+        """The variables that a panel adds. They are columns of the rows' frame too."""
+        return [] if self.panel is None else list(self.panel.sources)
+
+    def direction_of(self, name: str | None) -> int:
+        """1 if g must rise with a variable, -1 if it must fall, and otherwise 0."""
+        return sum(own.direction for own in self.restrictions if own.variable == name)
+
+    @property
+    def folded(self) -> dict[str, list[str]]:
+        """The labels of the coefficients in each large set of dummies."""
+        label = self.coding.label
+        linear = self.coding.linear
+        return {name: [label(linear[j]) for j in js] for name, js in self.dummy_sets.items()}
+
+    @cached_property
+    def fixed_effects(self) -> frozenset[int]:
+        """The linear columns in the large sets of dummies."""
+        return frozenset(
+            position for positions in self.dummy_sets.values() for position in positions
+        )
+
+    @cached_property
+    def fixed_effect_variables(self) -> set[str]:
+        """The variables that enter the model through those columns alone."""
+        columns = self.coding.columns
+        others = [c for position, c in enumerate(columns) if position not in self.fixed_effects]
+        return set(self.coding.variables()) - set(self.coding.variables(others))
+
     def refuse_moving_absorbed(self, names: Any) -> None:
         """Refuse to move a variable, or any of several, whose levels are absorbed."""
         names = list(names) if pd.api.types.is_list_like(names) else [names]
@@ -146,10 +210,6 @@ class Dataset:
                 f"The fixed effects of {listing(absorbed)} are absorbed, so each row keeps its own "
                 "level. For averages within levels, use by=."
             )
-
-    def direction_of(self, name: str | None) -> int:
-        """1 if g must rise with a variable, -1 if it must fall, and otherwise 0."""
-        return sum(own.direction for own in self.restrictions if own.variable == name)
 
     def refuse_absorbed(self, what: str) -> None:
         """Raise an error if any category is absorbed, since ``what`` cannot allow for that."""
@@ -189,66 +249,6 @@ class Dataset:
         positions = list(self.coding.controls.values())
         return ResidualMixture(positions, nodes=self.nodes[:, 1:], weights=self.nodes[:, 0])
 
-    @property
-    def outcome_kind(self) -> type[Outcome]:
-        """The kind of outcome, which is known even without the data."""
-        if self.has_shares:
-            return BinomialShares if self.recipe.binomial else Shares
-        return Outcome if self.recipe.follow_up is None else TwoAnswers
-
-    @property
-    def response(self) -> str:
-        """What the model predicts, as titles and axes name it."""
-        if not self.has_shares:
-            return f"P({self.outcome} = 1)"
-        if not self.recipe.has_trials:
-            return f"E({self.outcome})"
-        return f"E({self.outcome} / {self.recipe.weight_columns.get('trials', 'trials')})"
-
-    def with_binomial(self, binomial: bool) -> Dataset:
-        """The dataset in which any shares have the binomial's variance, or an unknown one."""
-        if not self.has_shares or binomial == self.recipe.binomial:
-            return self
-        return replace(self, recipe=replace(self.recipe, binomial=binomial))
-
-    def sample(self, clusters: Clusters | None = None) -> Sample:
-        """The dataset as arrays, with sampling weights scaled to mean one.
-
-        Trials are observations if they are binomial. Otherwise they weight their row.
-        """
-        rows = self.used_rows
-        counts = np.ones(len(self.endog)) if rows.counts is None else rows.counts
-        weights = rows.weights
-        if rows.trials is not None and self.recipe.binomial:
-            counts = counts * rows.trials
-        elif rows.trials is not None:
-            weights = rows.trials if weights is None else weights * rows.trials
-
-        sampling_weights = np.ones(len(counts))
-        controls = self.first_stage or NO_CONTROLS
-        if weights is not None:
-            if np.ptp(weights) > 0:
-                sampling_weights = weights / np.average(weights, weights=counts)
-            controls = controls.reweighted(counts * sampling_weights)
-        return Sample(
-            y=self.endog,
-            x=self.regressors,
-            counts=counts,
-            sampling_weights=sampling_weights,
-            clusters=clusters,
-            special=self.coding.special,
-            outcome=self._outcome(counts),
-            controls=controls,
-            restrictions=self.restrictions,
-        )
-
-    def _outcome(self, counts: Array) -> Outcome:
-        if self.follow_up is not None:
-            return TwoAnswers(self.follow_up)
-        if self.outcome_kind is Shares:
-            return Shares(mean_trials=float(self.used_rows.sizes.sum() / counts.sum()))
-        return BinomialShares() if self.has_shares else ONE_ANSWER
-
 
 def _still_held(part: Part | None) -> Part:
     if part is None:
@@ -274,11 +274,11 @@ def build(
     rows = complete.rows
     y = complete.y
     training = complete.training
-    design = code_design(recipe, training, len(y))
+    design = code_design(recipe, training)
     panel = None
     means = {}
     if recipe.panel is not None:
-        instruments = coded_instruments(recipe, training, len(y))
+        instruments = coded_instruments(recipe, training)
         design, panel = with_person_means(design, instruments, recipe.panel, rows)
         means = {name: design.data[name].to_numpy() for name in panel.sources}
         rows = replace(rows, frame=rows.frame.assign(**means))
@@ -292,7 +292,9 @@ def build(
     stage = None
     nodes = None
     if recipe.terms.endogenous:
-        further = means | _varying_offset(rows)
+        further = dict(means)
+        if rows.offset is not None and np.ptp(rows.offset) > 0:
+            further["offset"] = rows.offset
         stage, controls, lost_instruments = first_stage(recipe, training, weights, further)
         is_linear = recipe.control == "linear"
         coding, x, stage = with_controls(coding, x, stage, controls, linear=is_linear)
@@ -312,9 +314,9 @@ def build(
     dummy_sets = large_sets(coding, x.linear)
     if panel is not None:
         dummy_sets |= panel.sets_of_means(coding, dummy_sets)
-    counts = np.ones(len(y)) if rows.counts is None else rows.counts
+
     restrictions = tuple(
-        restriction_of(name, shapes, coding, variables, data, counts)
+        restriction_of(name, shapes, coding, variables, data, rows.frequencies)
         for name, shapes in recipe.constraints.items()
     )
     earlier = dropped or {}
@@ -340,10 +342,14 @@ def build(
     )
 
 
-def _varying_offset(rows: Rows) -> dict[str, Array]:
-    if rows.offset is None or np.ptp(rows.offset) == 0:
-        return {}
-    return {"offset": rows.offset}
+def _warn_of_redundant(recipe: Recipe, reasons: list[str]) -> None:
+    if not reasons:
+        return
+    text = f"Dropped from the model: {'; '.join(reasons)}."
+    if set(recipe.terms.linear) & set(recipe.terms.nonparametric):
+        # R's ivreg repeats the exogenous terms after a bar.
+        text += f" Terms right of the '|' go into g. {syntax.INSTRUMENTS}"
+    _warn(text, CollinearityWarning)
 
 
 class _CompleteRows(NamedTuple):
@@ -361,12 +367,12 @@ def _complete_rows(recipe: Recipe, rows: Rows, further_gaps: dict[str, Array]) -
     terms = recipe.terms
     frame = rows.frame
     codes = terms.codes + terms.instrument_codes
-    used = [name for code in codes for name in syntax.names(code).values if name in frame.columns]
+    used = syntax.variables_in(codes, frame.columns)
     outcome_name = syntax.bare_name(terms.outcome)
     y = None
     positive = None
     if outcome_name is None:
-        used += [name for name in syntax.names(terms.outcome).values if name in frame.columns]
+        used += syntax.variables_in([terms.outcome], frame.columns)
     elif outcome_name in used:
         raise ValueError(
             f"The outcome {outcome_name!r} is also a regressor or instrument. Remove it."
@@ -374,17 +380,21 @@ def _complete_rows(recipe: Recipe, rows: Rows, further_gaps: dict[str, Array]) -
     else:
         y, positive = clean_outcome(single_column(frame, outcome_name), outcome_name)
 
-    columns = {name: _column(frame, name, [terms.outcome, *codes]) for name in dict.fromkeys(used)}
+    columns = {
+        name: _cleaned_variable(frame, name, [terms.outcome, *codes])
+        for name in dict.fromkeys(used)
+    }
     gaps = {name: column.values.isna().to_numpy() for name, column in columns.items()}
     if recipe.panel is not None:
         gaps[recipe.panel] = persons_in(frame, recipe.panel).isna().to_numpy()
     numeric = {outcome_name or "": y, **rows.extras}
     gaps |= {name: np.isnan(values) for name, values in numeric.items() if values is not None}
-    keep, dropped = _complete(gaps | further_gaps, rows, recipe.missing)
+    keep, dropped = _rows_to_keep(gaps | further_gaps, rows, recipe.missing)
     rows = rows.take(keep)
     columns = {name: column.take(keep) for name, column in columns.items()}
     intact = len(rows.frame) == len(rows.source) and rows.counts is None
-    training = Training(columns, recipe.environment, rows.counts, rows.source if intact else None)
+    index = rows.source if intact else None
+    training = Training(columns, recipe.environment, len(rows.frame), rows.counts, index)
 
     outcome = outcome_name or terms.outcome
     if y is None:
@@ -405,21 +415,11 @@ def _complete_rows(recipe: Recipe, rows: Rows, further_gaps: dict[str, Array]) -
     return _CompleteRows(rows, training, y, outcome, positive, dropped)
 
 
-def _warn_of_redundant(recipe: Recipe, reasons: list[str]) -> None:
-    if not reasons:
-        return
-    text = f"Dropped from the model: {'; '.join(reasons)}."
-    if set(recipe.terms.linear) & set(recipe.terms.nonparametric):
-        # R's ivreg repeats the exogenous terms after a bar.
-        text += f" Terms right of the '|' go into g. {syntax.INSTRUMENTS}"
-    _warn(text, CollinearityWarning)
-
-
-def _column(frame: pd.DataFrame, name: str, codes: list[str]) -> Column:
+def _cleaned_variable(frame: pd.DataFrame, name: str, codes: list[str]) -> Column:
     """A variable, cleaned for the factors among ``codes`` that use it."""
     raw = single_column(frame, name)
     column = clean(raw, name)
-    codes = [code for code in codes if name in syntax.names(code).values]
+    codes = [code for code in codes if name in syntax.names(code)]
     for code in codes:
         if syntax.mentions(code, syntax.MISSING_AWARE) and column.values.isna().any():
             raise ValueError(
@@ -432,7 +432,7 @@ def _column(frame: pd.DataFrame, name: str, codes: list[str]) -> Column:
     return column
 
 
-def _complete(gaps: dict[str, Array], rows: Rows, missing: str) -> tuple[Array, dict[str, int]]:
+def _rows_to_keep(gaps: dict[str, Array], rows: Rows, missing: str) -> tuple[Array, dict[str, int]]:
     """The rows to keep, and how many go for each reason."""
     lacking = ", ".join(f"{name!r} ({gap.sum()} rows)" for name, gap in gaps.items() if gap.any())
     if lacking and missing != "drop":

@@ -24,67 +24,6 @@ _CELLS = 48
 _EXACT = 1e-6
 
 
-def _variables(terms: list[Term], training: Training) -> set[str]:
-    names = {name for term in terms for code in term for name in syntax.names(code).values}
-    return names & set(training.columns)
-
-
-def _roles(terms: Terms, training: Training) -> tuple[list[Term], set[str]]:
-    """The terms that get a first stage, and the endogenous variables.
-
-    One residual serves all the terms in a variable, such as its square and its interactions.
-    """
-    regressors = terms.linear + terms.nonparametric
-    exogenous = _variables([term for term in regressors if term not in terms.endogenous], training)
-    targets = []
-    endogenous: set[str] = set()
-    for term in sorted(terms.endogenous, key=lambda term: len(_variables([term], training))):
-        own = _variables([term], training)
-        if own.isdisjoint(endogenous):
-            targets.append(term)
-            endogenous |= (own - exogenous) or own
-
-    in_outcome = _variables([(terms.outcome,)], training)
-    in_model = _variables(regressors, training) | in_outcome
-    for term in terms.instruments:
-        own = _variables([term], training)
-        if own <= in_model or own & (endogenous | in_outcome):
-            raise ValueError(
-                f"The instrument {syntax.spelt(term)!r} is also a regressor, or is made of "
-                "regressors or the outcome. List only excluded instruments: the exogenous terms "
-                "join the first stage by themselves."
-            )
-    return targets, endogenous
-
-
-def _coded(recipe: Recipe, terms: list[Term], training: Training, size: int) -> CodedDesign:
-    """The columns of some terms, as those of a linear model."""
-    linear = Terms(recipe.terms.outcome, list(dict.fromkeys(terms)), [])
-    return code_design(replace(recipe, terms=linear, special=False), training, size)
-
-
-def coded_instruments(recipe: Recipe, training: Training, size: int) -> CodedDesign | None:
-    """The columns of the excluded instruments, if there are any."""
-    instruments = recipe.terms.instruments
-    return _coded(recipe, instruments, training, size) if instruments else None
-
-
-def _target_columns(recipe: Recipe, targets: list[Term], training: Training, size: int) -> Array:
-    """The endogenous regressors, each of which must be one continuous column."""
-    coding, _, x, _ = _coded(recipe, targets, training, size)
-    for term in targets:
-        own = [j for j, column in enumerate(coding.linear) if set(column.parts) == set(term)]
-        is_categorical = any(coding.factors[code].levels is not None for code in term)
-        if is_categorical or len(own) != 1 or is_two_valued(x.linear[:, own[0]]):
-            raise ValueError(
-                f"The endogenous regressor {syntax.spelt(term)!r} must be one continuous column. A "
-                "control function is invalid for a two-valued or categorical one: use two-stage "
-                "least squares or a bivariate Probit. For a curve in it, put the brackets after "
-                "the '|'."
-            )
-    return x.linear
-
-
 def first_stage(
     recipe: Recipe, training: Training, weights: Array, further: dict[str, Array]
 ) -> tuple[FirstStage, list[str], list[str]]:
@@ -95,10 +34,10 @@ def first_stage(
     terms = recipe.terms
     targets, endogenous = _roles(terms, training)
     target_names = [syntax.spelt(term) for term in targets]
-    target_columns = _target_columns(recipe, targets, training, len(weights))
+    target_columns = _target_columns(recipe, targets, training)
     regressors = terms.linear + terms.nonparametric
     exogenous = [term for term in regressors if endogenous.isdisjoint(_variables([term], training))]
-    coding, _, x, dropped = _coded(recipe, exogenous + terms.instruments, training, len(weights))
+    coding, _, x, dropped = _coded(recipe, exogenous + terms.instruments, training)
 
     instruments = set(map(frozenset, terms.instruments))
     if too_large := [code for code in coding.absorbed if frozenset([code]) in instruments]:
@@ -138,6 +77,66 @@ def first_stage(
         n_absorbed=n_absorbed,
     )
     return stage, [f"residual({'*'.join(term)})" for term in targets], reasons
+
+
+def _roles(terms: Terms, training: Training) -> tuple[list[Term], set[str]]:
+    """The terms that get a first stage, and the endogenous variables.
+
+    One residual serves all the terms in a variable, such as its square and its interactions.
+    """
+    regressors = terms.linear + terms.nonparametric
+    exogenous = _variables([term for term in regressors if term not in terms.endogenous], training)
+    targets = []
+    endogenous: set[str] = set()
+    for term in sorted(terms.endogenous, key=lambda term: len(_variables([term], training))):
+        own = _variables([term], training)
+        if own.isdisjoint(endogenous):
+            targets.append(term)
+            endogenous |= (own - exogenous) or own
+
+    in_outcome = _variables([(terms.outcome,)], training)
+    in_model = _variables(regressors, training) | in_outcome
+    for term in terms.instruments:
+        own = _variables([term], training)
+        if own <= in_model or own & (endogenous | in_outcome):
+            raise ValueError(
+                f"The instrument {syntax.spelt(term)!r} is also a regressor, or is made of "
+                "regressors or the outcome. List only excluded instruments: the exogenous terms "
+                "join the first stage by themselves."
+            )
+    return targets, endogenous
+
+
+def _target_columns(recipe: Recipe, targets: list[Term], training: Training) -> Array:
+    """The endogenous regressors, each of which must be one continuous column."""
+    coding, _, x, _ = _coded(recipe, targets, training)
+    for term in targets:
+        own = [j for j, column in enumerate(coding.linear) if set(column.parts) == set(term)]
+        is_categorical = any(coding.factors[code].levels is not None for code in term)
+        if is_categorical or len(own) != 1 or is_two_valued(x.linear[:, own[0]]):
+            raise ValueError(
+                f"The endogenous regressor {syntax.spelt(term)!r} must be one continuous column. A "
+                "control function is invalid for a two-valued or categorical one: use two-stage "
+                "least squares or a bivariate Probit. For a curve in it, put the brackets after "
+                "the '|'."
+            )
+    return x.linear
+
+
+def coded_instruments(recipe: Recipe, training: Training) -> CodedDesign | None:
+    """The columns of the excluded instruments, if there are any."""
+    instruments = recipe.terms.instruments
+    return _coded(recipe, instruments, training) if instruments else None
+
+
+def _coded(recipe: Recipe, terms: list[Term], training: Training) -> CodedDesign:
+    """The columns of some terms, as those of a linear model."""
+    linear = Terms(recipe.terms.outcome, list(dict.fromkeys(terms)), [])
+    return code_design(replace(recipe, terms=linear, special=False), training)
+
+
+def _variables(terms: list[Term], training: Training) -> set[str]:
+    return set(syntax.variables_in((code for term in terms for code in term), training.columns))
 
 
 def with_controls(

@@ -20,7 +20,7 @@ from knpbinary._data.restricting import read_constraints
 from knpbinary._data.rows import Rows
 from knpbinary._design import syntax
 from knpbinary._design.columns import NUMERIC, clean
-from knpbinary._design.syntax import Recipe, offset_source
+from knpbinary._design.syntax import Recipe
 from knpbinary._design.tables import as_block, as_frame, as_series, common_index, single_column
 
 #: Where a formula's names are found: a number of frames up the stack, or the names themselves.
@@ -43,6 +43,25 @@ class Endogeneity(NamedTuple):
     instruments: Any = None
 
 
+@dataclass(frozen=True)
+class FormulaInput:
+    """A formula with its data and the caller's names."""
+
+    formula: str
+    data: Any
+    subset: Any
+    namespace: Mapping[str, Any]
+
+
+def caller_namespace(eval_env: Any, depth: int) -> Mapping[str, Any]:
+    """The names seen ``depth`` calls above the caller, as patsy understands ``eval_env``."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if not isinstance(eval_env, int | patsy.EvalEnvironment):
+        raise TypeError("eval_env must be a number of frames, a dict or a patsy.EvalEnvironment.")
+    return {} if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, depth + 1).namespace
+
+
 def binary(
     inputs: Inputs,
     special: Any,
@@ -54,28 +73,10 @@ def binary(
 ) -> Dataset:
     """The dataset of a formula or of arrays. ``extras`` are as in :class:`Rows`."""
     if isinstance(inputs.endog, FormulaInput):
-        recipe, rows = from_formula(inputs.endog, special, missing, extras)
+        recipe, rows = _from_formula(inputs.endog, special, missing, extras)
     else:
-        recipe, rows = from_arrays(*inputs, special, missing, extras)
+        recipe, rows = _from_arrays(inputs, special, missing, extras)
     return _built(recipe, rows, endogeneity, panel, constraints)
-
-
-def _built(
-    recipe: Recipe, rows: Rows, endogeneity: Endogeneity, panel: Any, constraints: Any
-) -> Dataset:
-    control, endogenous, instruments = endogeneity
-    if endogenous is not None or instruments is not None:
-        recipe, rows = with_instruments(recipe, rows, endogenous, instruments)
-    if panel is not None:
-        name = _panel_name(panel)
-        recipe = replace(recipe, panel=name)
-        rows = _with_columns(rows, {name: panel}, "panel")
-    return build(replace(recipe, control=control, constraints=read_constraints(constraints)), rows)
-
-
-def _panel_name(panel: Any) -> str:
-    name = panel if isinstance(panel, str) else getattr(panel, "name", None)
-    return name if isinstance(name, str) else "person"
 
 
 def double_bounded(
@@ -94,12 +95,12 @@ def double_bounded(
     if isinstance(inputs.endog, FormulaInput):
         formula, second_answer = syntax.two_outcomes(inputs.endog.formula)
         first_alone = replace(inputs.endog, formula=formula)
-        recipe, rows = from_formula(first_alone, None, missing, extras, also=[second_answer])
+        recipe, rows = _from_formula(first_alone, None, missing, extras, also=[second_answer])
         recipe = replace(recipe, formula=inputs.endog.formula)
     else:
         (first_name, first), (second_name, second) = _pair(inputs.endog, "endog", "yes").items()
         first = first.rename(first_name) if isinstance(first, pd.Series) else first
-        recipe, rows = from_arrays(first, inputs.exog_linear, inputs.exog_np, None, missing, extras)
+        recipe, rows = _from_arrays(inputs._replace(endog=first), None, missing, extras)
         in_z, in_g = recipe.layout or [[], []]
         recipe = replace(recipe, layout=[[first_bid, *in_z], in_g])
         second_answer = syntax.quote(second_name)
@@ -107,8 +108,7 @@ def double_bounded(
     rows = _with_columns(rows, columns, "bids")
 
     terms = recipe.terms
-    in_terms = {name for code in terms.codes for name in syntax.names(code).values}
-    if clash := {first_bid, second_bid} & in_terms:
+    if clash := syntax.variables_in(terms.codes, (first_bid, second_bid)):
         raise ValueError(f"The bid {listing(clash)} enters by itself. Leave it out of the terms.")
     special = syntax.plainly(syntax.quote(first_bid))
     if log:
@@ -117,15 +117,6 @@ def double_bounded(
     terms = replace(terms, linear=[(special,), *terms.linear])
     recipe = replace(recipe, terms=terms, special=special, follow_up=(second_answer, second_bid))
     return _built(recipe, rows, endogeneity, panel, constraints)
-
-
-def _with_columns(rows: Rows, columns: dict[str, Any], argument: str) -> Rows:
-    for name, values in columns.items():
-        column = rows.align(values, argument)
-        if name in rows.frame.columns and not column.equals(rows.align(name, name)):
-            raise ValueError(f"Two columns are named {name!r}. Rename one.")
-        rows = replace(rows, frame=rows.frame.assign(**{name: column.array}))
-    return rows
 
 
 def _pair(given: Any, argument: str, prefix: str) -> dict[str, Any]:
@@ -167,26 +158,55 @@ def benchmark(dataset: Dataset, formula: Any, namespace: Mapping[str, Any]) -> D
     return other.with_binomial(dataset.recipe.binomial)
 
 
-@dataclass(frozen=True)
-class FormulaInput:
-    """A formula with its data and the caller's names."""
-
-    formula: str
-    data: Any
-    subset: Any
-    namespace: Mapping[str, Any]
-
-
-def caller_namespace(eval_env: Any, depth: int) -> Mapping[str, Any]:
-    """The names seen ``depth`` calls above the caller, as patsy understands ``eval_env``."""
-    if isinstance(eval_env, Mapping):
-        return eval_env
-    if not isinstance(eval_env, int | patsy.EvalEnvironment):
-        raise TypeError("eval_env must be a number of frames, a dict or a patsy.EvalEnvironment.")
-    return {} if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, depth + 1).namespace
+def _built(
+    recipe: Recipe, rows: Rows, endogeneity: Endogeneity, panel: Any, constraints: Any
+) -> Dataset:
+    control, endogenous, instruments = endogeneity
+    if endogenous is not None or instruments is not None:
+        recipe, rows = _with_instruments(recipe, rows, endogenous, instruments)
+    if panel is not None:
+        name = panel if isinstance(panel, str) else getattr(panel, "name", None)
+        name = name if isinstance(name, str) else "person"
+        recipe = replace(recipe, panel=name)
+        rows = _with_columns(rows, {name: panel}, "panel")
+    return build(replace(recipe, control=control, constraints=read_constraints(constraints)), rows)
 
 
-def from_formula(
+def _with_columns(rows: Rows, columns: dict[str, Any], argument: str) -> Rows:
+    for name, values in columns.items():
+        column = rows.align(values, argument)
+        if name in rows.frame.columns and not column.equals(rows.align(name, name)):
+            raise ValueError(f"Two columns are named {name!r}. Rename one.")
+        rows = replace(rows, frame=rows.frame.assign(**{name: column.array}))
+    return rows
+
+
+def _with_instruments(
+    recipe: Recipe, rows: Rows, endogenous: Any, instruments: Any
+) -> tuple[Recipe, Rows]:
+    """The recipe and rows with the names of the endogenous columns, and their instruments."""
+    if recipe.layout is None:
+        raise ValueError("With a formula, write instruments in brackets, as in 'y ~ v + [x ~ z]'.")
+    regressors = [name for names in recipe.layout for name in names]
+    names = [] if endogenous is None else np.ravel(endogenous).tolist()
+    if not names or not set(names) <= set(regressors):
+        raise ValueError(f"endogenous must name some of the regressors {listing(regressors, 20)}.")
+    if instruments is None:
+        raise ValueError("There are too few instruments: endogenous= needs instruments=.")
+    block = _named(as_block(instruments, "instruments"), "z").drop(columns="const", errors="ignore")
+    if clash := [name for name in block.columns if name in rows.frame.columns]:
+        raise ValueError(f"The instrument {listing(clash)} is also a regressor or the outcome.")
+
+    has_index = isinstance(instruments, pd.Series | pd.DataFrame)
+    columns = {}
+    for name, column in block.items():
+        values = single_column(block, name) if has_index else column.array
+        columns[str(name)] = rows.align(values, "instruments").array
+    terms = replace(recipe.terms, endogenous=_terms(names), instruments=_terms(list(columns)))
+    return replace(recipe, terms=terms), replace(rows, frame=rows.frame.assign(**columns))
+
+
+def _from_formula(
     given: FormulaInput,
     special: Any,
     missing: str,
@@ -211,7 +231,7 @@ def from_formula(
         layout=None,
         special=special,
         missing=missing,
-        offset=offset_source(extras["offset"]),
+        offset=_offset_source(extras["offset"]),
         weight_columns={
             argument: given
             for argument, given in extras.items()
@@ -225,7 +245,8 @@ def _gather_names(
     code: str, namespace: Mapping[str, Any], frame: pd.DataFrame, environment: dict[str, Any]
 ) -> None:
     """Enter the caller's objects that a factor uses: columns in the frame, and others apart."""
-    values, called = syntax.names(code)
+    values = syntax.names(code)
+    called = syntax.function_names(code)
     if clash := set(values) & set(called) & set(frame.columns):
         raise ValueError(
             f"In {code!r}, the column {listing(clash)} clashes with a function. Rename it."
@@ -240,11 +261,6 @@ def _gather_names(
             environment[name] = copy.deepcopy(found) if syntax.is_data(found) else found
 
 
-def _is_column(value: Any, n_rows: int) -> bool:
-    is_sequence = isinstance(value, pd.Series | pd.Categorical | np.ndarray | list)
-    return is_sequence and np.shape(value) == (n_rows,)
-
-
 def _look_up(name: str, namespace: Mapping[str, Any], frame: pd.DataFrame, *, bare: bool) -> Any:
     """The caller's object of that name, or ``None`` for one that patsy or Python provides."""
     found = namespace.get(name, np if name == "np" else None)
@@ -257,6 +273,11 @@ def _look_up(name: str, namespace: Mapping[str, Any], frame: pd.DataFrame, *, ba
             return found
     hint = _hint(name, frame, bare)
     raise ValueError(f"The formula uses {name!r}, which is not a column of the data. {hint}")
+
+
+def _is_column(value: Any, n_rows: int) -> bool:
+    is_sequence = isinstance(value, pd.Series | pd.Categorical | np.ndarray | list)
+    return is_sequence and np.shape(value) == (n_rows,)
 
 
 def _hint(name: str, frame: pd.DataFrame, bare: bool) -> str:
@@ -286,15 +307,11 @@ def _subset(subset: Any, frame: pd.DataFrame) -> Array:
     return frame.index.isin(chosen)
 
 
-def from_arrays(
-    endog: Any,
-    exog_linear: Any,
-    exog_np: Any,
-    special: Any,
-    missing: str,
-    extras: Mapping[str, Any],
+def _from_arrays(
+    arrays: Inputs, special: Any, missing: str, extras: Mapping[str, Any]
 ) -> tuple[Recipe, Rows]:
     """The recipe and rows of an outcome and one or two tables of regressors."""
+    endog, exog_linear, exog_np = arrays
     given = {"exog_linear": exog_linear, "exog_np": exog_np}
     blocks = {name: as_block(values, name) for name, values in given.items() if values is not None}
     inputs = {"endog": endog}
@@ -303,7 +320,8 @@ def from_arrays(
     inputs |= {name: values for name, values in extras.items() if values is not None}
     index = common_index(inputs)
 
-    outcome = _outcome_name(endog)
+    label = endog.columns[0] if isinstance(endog, pd.DataFrame) else getattr(endog, "name", None)
+    outcome = label if isinstance(label, str) and label else "y"
     columns = {outcome: as_series(endog, "endog")}
     in_z = _add_columns(columns, _named(blocks.get("exog_linear", pd.DataFrame()), "x"))
     in_g = _add_columns(columns, _named(blocks.get("exog_np", pd.DataFrame()), "w"))
@@ -314,43 +332,13 @@ def from_arrays(
         layout=[in_z, in_g],
         special=_special_name(special, in_z),
         missing=missing,
-        offset=offset_source(extras["offset"]),
+        offset=_offset_source(extras["offset"]),
     )
     return recipe, Rows.of(pd.DataFrame(columns).set_axis(index), extras)
 
 
-def with_instruments(
-    recipe: Recipe, rows: Rows, endogenous: Any, instruments: Any
-) -> tuple[Recipe, Rows]:
-    """The recipe and rows with the names of the endogenous columns, and their instruments."""
-    if recipe.layout is None:
-        raise ValueError("With a formula, write instruments in brackets, as in 'y ~ v + [x ~ z]'.")
-    regressors = [name for names in recipe.layout for name in names]
-    names = [] if endogenous is None else np.ravel(endogenous).tolist()
-    if not names or not set(names) <= set(regressors):
-        raise ValueError(f"endogenous must name some of the regressors {listing(regressors, 20)}.")
-    if instruments is None:
-        raise ValueError("There are too few instruments: endogenous= needs instruments=.")
-    block = _named(as_block(instruments, "instruments"), "z").drop(columns="const", errors="ignore")
-    if clash := [name for name in block.columns if name in rows.frame.columns]:
-        raise ValueError(f"The instrument {listing(clash)} is also a regressor or the outcome.")
-
-    has_index = isinstance(instruments, pd.Series | pd.DataFrame)
-    columns = {}
-    for name, column in block.items():
-        values = single_column(block, name) if has_index else column.array
-        columns[str(name)] = rows.align(values, "instruments").array
-    terms = replace(recipe.terms, endogenous=_terms(names), instruments=_terms(list(columns)))
-    return replace(recipe, terms=terms), replace(rows, frame=rows.frame.assign(**columns))
-
-
 def _terms(names: list[str]) -> list[syntax.Term]:
     return [(syntax.quote(name),) for name in dict.fromkeys(names)]
-
-
-def _outcome_name(endog: Any) -> str:
-    name = endog.columns[0] if isinstance(endog, pd.DataFrame) else getattr(endog, "name", None)
-    return name if isinstance(name, str) and name else "y"
 
 
 def _add_columns(columns: dict[str, pd.Series], block: pd.DataFrame) -> list[str]:
@@ -378,6 +366,11 @@ def _named(block: pd.DataFrame, prefix: str) -> pd.DataFrame:
         numbered = "const" if is_constant else f"{prefix}{count}"
         names.append(label if isinstance(label, str) else numbered)
     return block.set_axis(names, axis=1)
+
+
+def _offset_source(offset: Any) -> str | bool:
+    """A recipe's ``offset``: the name of its column, or else whether there is an offset."""
+    return offset if isinstance(offset, str) else offset is not None
 
 
 def _special_name(special: Any, linear: list[str]) -> Any:

@@ -56,7 +56,7 @@ def new_rows(dataset: Dataset, exog: Any, exog_np: Any, *, in_groups: bool = Tru
     """
     coding = dataset.coding
     names = coding.variables()
-    frame = new_frame(dataset, exog, exog_np)
+    frame = _new_frame(dataset, exog, exog_np)
     labelled = coding.layout is None or is_labelled(exog) or is_labelled(exog_np)
     data, complete = coding.read(frame, names + (coding.absorbed_variables if in_groups else []))
     if in_groups:
@@ -69,14 +69,14 @@ def new_rows(dataset: Dataset, exog: Any, exog_np: Any, *, in_groups: bool = Tru
     return NewRows(data, complete, frame.index, labelled)
 
 
-def new_frame(dataset: Dataset, exog: Any, exog_np: Any) -> pd.DataFrame:
+def _new_frame(dataset: Dataset, exog: Any, exog_np: Any) -> pd.DataFrame:
     """The same inputs as one table, with the model's names for its columns."""
     coding = dataset.coding
     if coding.layout is None:
         frame = _formula_frame(coding.variables(), exog, exog_np)
     else:
         frame = _array_frame(coding, coding.layout, exog, exog_np)
-    return with_means(dataset, frame)
+    return _with_person_means(dataset, frame)
 
 
 def _formula_frame(names: list[str], exog: Any, exog_np: Any) -> pd.DataFrame:
@@ -114,48 +114,6 @@ def _array_frame(coding: Coding, layout: list[list[str]], exog: Any, exog_np: An
     return pd.concat([part.reset_index(drop=True) for part in parts], axis=1).set_axis(index)
 
 
-def with_offset(dataset: Dataset, new: NewRows, exog: Any, offset: Any) -> NewRows:
-    """The rows with the offset given, or else that of the model's column in ``exog``."""
-    name = dataset.recipe.offset
-    if name is False:
-        if offset is not None:
-            raise ValueError("This model has no offset. Leave out offset=.")
-        return new
-    if offset is None and isinstance(name, str) and name in (frame := as_frame(exog)).columns:
-        offset = single_column(frame, name).to_numpy()
-    if offset is None:
-        column = f"add the column {name!r}, or " if isinstance(name, str) else ""
-        raise ValueError(f"This model has an offset: {column}pass offset=, which may be 0.")
-    offset = offset if np.ndim(offset) else np.full(len(new.index), offset)
-    common_index(
-        {"the rows": pd.Series(0, new.index) if new.labelled else new.index, "offset": offset}
-    )
-    values = clean_offset(offset, "offset")[new.complete]
-    return replace(new, offset=values).without(np.isnan(values))
-
-
-def g_variables(coding: Coding) -> list[str]:
-    """The variables of the nonparametric part, which must exist."""
-    if not coding.variables(coding.nonparametric):
-        raise ValueError(
-            "This model has no nonparametric part, so there is no g. Add terms after '|'."
-        )
-    return coding.variables(coding.nonparametric)
-
-
-def new_points(coding: Coding, w: Any) -> NewRows:
-    """Points at which to evaluate g: a table matched by name, or columns in the model's order."""
-    names = g_variables(coding)
-    as_given = coding.layout is not None and set(names) <= set(coding.layout[1])
-    frame = _matched(w, coding.layout[1] if coding.layout and as_given else names, names, "w")
-    return NewRows(*coding.read(frame, names), frame.index, is_labelled(w))
-
-
-def is_labelled(values: Any) -> bool:
-    """Whether the input carries names."""
-    return isinstance(values, pd.Series | Mapping) or hasattr(values, "columns")
-
-
 def _matched(values: Any, layout: list[str], needed: list[str], name: str) -> pd.DataFrame:
     """A table with the model's column names: its own if it has any, or else by position."""
     used = [column for column in layout if column in needed]
@@ -180,21 +138,7 @@ def _matched(values: Any, layout: list[str], needed: list[str], name: str) -> pd
     )
 
 
-def warn_if_outside(dataset: Dataset, w: Array) -> None:
-    """Warn once if any row lies outside the data by more than a quarter of a column's range."""
-    low, high = dataset.w_range
-    margin = (high - low) / 4
-    outside = (w < low - margin) | (w > high + margin)
-    if outside.any():
-        names = [dataset.coding.nonparametric[j].name for j in np.flatnonzero(outside.any(axis=0))]
-        _warn(
-            f"{outside.any(axis=1).sum()} rows lie far outside the range of {listing(names)} in "
-            "the estimation data. There g is an extrapolation that the data do not support.",
-            ExtrapolationWarning,
-        )
-
-
-def with_means(dataset: Dataset, frame: pd.DataFrame) -> pd.DataFrame:
+def _with_person_means(dataset: Dataset, frame: pd.DataFrame) -> pd.DataFrame:
     """The rows with a column for each mean, unless they have those already.
 
     A person of the sample keeps the means that were fitted. Any other gets those of these rows.
@@ -244,13 +188,69 @@ def _means_of_rows(
     return means
 
 
+def with_offset(dataset: Dataset, new: NewRows, exog: Any, offset: Any) -> NewRows:
+    """The rows with the offset given, or else that of the model's column in ``exog``."""
+    name = dataset.recipe.offset
+    if name is False:
+        if offset is not None:
+            raise ValueError("This model has no offset. Leave out offset=.")
+        return new
+    if offset is None and isinstance(name, str) and name in (frame := as_frame(exog)).columns:
+        offset = single_column(frame, name).to_numpy()
+    if offset is None:
+        column = f"add the column {name!r}, or " if isinstance(name, str) else ""
+        raise ValueError(f"This model has an offset: {column}pass offset=, which may be 0.")
+    offset = offset if np.ndim(offset) else np.full(len(new.index), offset)
+    common_index(
+        {"the rows": pd.Series(0, new.index) if new.labelled else new.index, "offset": offset}
+    )
+    values = clean_offset(offset, "offset")[new.complete]
+    return replace(new, offset=values).without(np.isnan(values))
+
+
+def g_variables(coding: Coding) -> list[str]:
+    """The variables of the nonparametric part, which must exist."""
+    if not coding.variables(coding.nonparametric):
+        raise ValueError(
+            "This model has no nonparametric part, so there is no g. Add terms after '|'."
+        )
+    return coding.variables(coding.nonparametric)
+
+
+def new_points(coding: Coding, w: Any) -> NewRows:
+    """Points at which to evaluate g: a table matched by name, or columns in the model's order."""
+    names = g_variables(coding)
+    as_given = coding.layout is not None and set(names) <= set(coding.layout[1])
+    frame = _matched(w, coding.layout[1] if coding.layout and as_given else names, names, "w")
+    return NewRows(*coding.read(frame, names), frame.index, is_labelled(w))
+
+
+def is_labelled(values: Any) -> bool:
+    """Whether the input carries names."""
+    return isinstance(values, pd.Series | Mapping) or hasattr(values, "columns")
+
+
+def warn_if_outside(dataset: Dataset, w: Array) -> None:
+    """Warn once if any row lies outside the data by more than a quarter of a column's range."""
+    low, high = dataset.w_range
+    margin = (high - low) / 4
+    outside = (w < low - margin) | (w > high + margin)
+    if outside.any():
+        names = [dataset.coding.nonparametric[j].name for j in np.flatnonzero(outside.any(axis=0))]
+        _warn(
+            f"{outside.any(axis=1).sum()} rows lie far outside the range of {listing(names)} in "
+            "the estimation data. There g is an extrapolation that the data do not support.",
+            ExtrapolationWarning,
+        )
+
+
 def population(dataset: Dataset, data: Any) -> Dataset:
     """The dataset with the complete rows of ``data`` in place of its own.
 
     Weights, trials and an offset that the model named as columns are read from those rows. They
     have no outcome, and their residuals from any first stage are zero.
     """
-    frame = new_frame(dataset, data, None)
+    frame = _new_frame(dataset, data, None)
     new = new_rows(dataset, frame, None)
     extras: dict[str, Any] = {
         argument: name for argument, name in dataset.recipe.weight_columns.items() if name in frame

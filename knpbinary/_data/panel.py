@@ -64,17 +64,6 @@ class Panel:
         return {name: members for name, members in found.items() if members}
 
 
-def persons_in(frame: pd.DataFrame, name: str) -> pd.Series:
-    """The label of each row's person."""
-    return clean(single_column(frame, name), name).labels
-
-
-def means_within(x: Array, persons: Array, counts: Array) -> Array:
-    """At each row, the means of the columns over its person's rows. Persons are numbered."""
-    totals = np.bincount(persons, counts)
-    return (group_sums(x, persons, counts, len(totals)) / totals[:, None])[persons]
-
-
 def with_person_means(
     design: CodedDesign, instruments: CodedDesign | None, person: str, rows: Rows
 ) -> tuple[CodedDesign, Panel]:
@@ -84,7 +73,7 @@ def with_person_means(
         raise ValueError(
             f"Each value of {person!r} has one row, so this is no panel. Leave out panel=."
         )
-    counts = np.ones(len(persons)) if rows.counts is None else rows.counts
+    counts = rows.frequencies
 
     sources, means, changing = _changing_columns(design, persons, counts)
     unchanging = [name for name in design.coding.variables() if name not in changing]
@@ -93,9 +82,9 @@ def with_person_means(
         _check_instruments(instruments.coding, instrument_sources)
         sources |= instrument_sources
         means = np.hstack([means, instrument_means])
-        design = design._replace(coding=_able_to_read(design.coding, instruments.coding))
+        design = design._replace(coding=design.coding.with_factors_of(instruments.coding))
 
-    kept = _adds_something(design, means, list(sources))
+    kept = _independent_means(design, means, list(sources))
     sources = dict(compress(sources.items(), kept))
     panel = Panel(person, len(labels), sources, unchanging)
     design = _with_variables(design, list(sources), means[:, kept])
@@ -111,7 +100,7 @@ def _changing_columns(
     x = np.hstack([design.x.linear, design.x.w])
     means = means_within(x, persons, counts)
     changes = np.abs(x - means).max(axis=0) > _ROUNDING * np.ptp(x, axis=0)
-    columns = list(compress(coding.linear + coding.nonparametric, changes))
+    columns = list(compress(coding.columns, changes))
     sources = {f"mean({coding.label(column)})": column for column in columns}
     return sources, means[:, changes], coding.variables(columns)
 
@@ -126,18 +115,7 @@ def _check_instruments(coding: Coding, changing: dict[str, DesignColumn]) -> Non
         )
 
 
-def _able_to_read(coding: Coding, other: Coding) -> Coding:
-    """The coding with the factors of another, so that it can build that one's columns too."""
-    return replace(
-        coding,
-        kinds=other.kinds | coding.kinds,
-        factors=other.factors | coding.factors,
-        categories=other.categories | coding.categories,
-        ordered=list(dict.fromkeys(coding.ordered + other.ordered)),
-    )
-
-
-def _adds_something(design: CodedDesign, means: Array, names: list[str]) -> Array:
+def _independent_means(design: CodedDesign, means: Array, names: list[str]) -> Array:
     """Which means are neither constant, as a year's in a balanced panel, nor collinear."""
     x = design.x
     n_linear = x.linear.shape[1]
@@ -163,3 +141,14 @@ def _with_variables(design: CodedDesign, names: list[str], values: Array) -> Cod
     data = pd.concat([design.data, pd.DataFrame(values, design.data.index, names)], axis=1)
     linear = np.asfortranarray(np.hstack([design.x.linear, values]))
     return design._replace(coding=coding, data=data, x=replace(design.x, linear=linear))
+
+
+def persons_in(frame: pd.DataFrame, name: str) -> pd.Series:
+    """The label of each row's person."""
+    return clean(single_column(frame, name), name).labels
+
+
+def means_within(x: Array, persons: Array, counts: Array) -> Array:
+    """At each row, the means of the columns over its person's rows. Persons are numbered."""
+    totals = np.bincount(persons, counts)
+    return (group_sums(x, persons, counts, len(totals)) / totals[:, None])[persons]

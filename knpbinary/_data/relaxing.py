@@ -12,7 +12,6 @@ import pandas as pd
 from knpbinary._base.arrays import is_two_valued
 from knpbinary._base.messages import listing
 from knpbinary._data.dataset import Dataset, build
-from knpbinary._design.coding import term_columns
 from knpbinary._design.syntax import Term
 from knpbinary.exceptions import CollinearityWarning
 
@@ -29,68 +28,6 @@ class LinearTerm(NamedTuple):
     dummies: bool
 
 
-def _linear_terms(dataset: Dataset) -> list[LinearTerm]:
-    coding = dataset.coding
-    x = dataset.regressors.linear
-    positions = term_columns(coding)
-    return [
-        LinearTerm(
-            term,
-            coding.variables([coding.linear[columns[0]]]),
-            columns,
-            all(is_two_valued(x[:, j]) for j in columns),
-        )
-        for term in dataset.recipe.terms.linear
-        if (columns := positions.get(frozenset(term)))
-    ]
-
-
-def movable(dataset: Dataset, names: list[str] | None = None) -> list[LinearTerm]:
-    """The terms that would bring the named variables, or all that can go, into g.
-
-    One term for each variable is enough. Its squares, steps and products stay linear, so that
-    the relaxed model holds the one that was written.
-    """
-    coding = dataset.coding
-    terms = _linear_terms(dataset)
-    w = dataset.regressors.w
-    if dataset.outcome_kind.varies_v:
-        terms = [term for term in terms if term.columns != [0]]
-    if names is None:
-        # The interactions of fixed effects are too many to learn.
-        terms = [term for term in terms if term.columns[0] not in dataset.fixed_effects]
-    else:
-        terms = [term for term in terms if set(term.variables) & set(names)]
-    # For each variable in g, whether it is there with all of its values, and not as a step.
-    whole: dict[str, bool] = {}
-
-    def enter(variables: list[str], dummies: bool) -> None:
-        for name in variables:
-            whole[name] = whole.get(name) or not dummies or bool(dataset.variables[name].steps)
-
-    for column, values in zip(coding.nonparametric, w.T, strict=True):
-        enter(coding.variables([column]), is_two_valued(values))
-    chosen = []
-    room = _MAX_COLUMNS - w.shape[1] if names is None else np.inf
-    for term in sorted(terms, key=lambda term: (len(term.variables), term.dummies)):
-        wanted = [name for name in term.variables if names is None or name in names]
-        if term.dummies:
-            adds_a_variable = any(name not in whole for name in wanted)
-        else:
-            adds_a_variable = len(term.columns) == 1 and not all(map(whole.get, wanted))
-        if adds_a_variable and len(term.columns) <= room:
-            chosen.append(term)
-            room -= len(term.columns)
-            enter(term.variables, term.dummies)
-    return [term for term in terms if term in chosen]
-
-
-def movable_columns(dataset: Dataset) -> list[int]:
-    """The positions of the linear columns that :func:`relaxed` moves by default."""
-    controls = [j for j in dataset.coding.controls.values() if j < len(dataset.coding.linear)]
-    return sorted(j for term in movable(dataset) for j in term.columns) + controls
-
-
 def relaxed(
     dataset: Dataset, variables: Any, constraints: dict[str, tuple[str, ...]]
 ) -> tuple[Dataset, str]:
@@ -101,7 +38,7 @@ def relaxed(
     if variables is not None:
         names = list(variables) if pd.api.types.is_list_like(variables) else [variables]
         names += [name for name in constraints if name not in names]
-    moving = movable(dataset, names)
+    moving = _movable_terms(dataset, names)
     freed = names is None and recipe.control == "linear" and bool(coding.controls)
     if not freed:
         _check_names(dataset, names, moving)
@@ -144,6 +81,68 @@ def relaxed(
     if left := [name for name in coding.variables(new.coding.linear) if name not in in_g]:
         note += f". Still linear: {listing(left)}"
     return new, note + "."
+
+
+def movable_columns(dataset: Dataset) -> list[int]:
+    """The positions of the linear columns that :func:`relaxed` moves by default."""
+    controls = [j for j in dataset.coding.controls.values() if j < len(dataset.coding.linear)]
+    return sorted(j for term in _movable_terms(dataset) for j in term.columns) + controls
+
+
+def _movable_terms(dataset: Dataset, names: list[str] | None = None) -> list[LinearTerm]:
+    """The terms that would bring the named variables, or all that can go, into g.
+
+    One term for each variable is enough. Its squares, steps and products stay linear, so that
+    the relaxed model holds the one that was written.
+    """
+    coding = dataset.coding
+    terms = _linear_terms(dataset)
+    w = dataset.regressors.w
+    if dataset.outcome_kind.varies_v:
+        terms = [term for term in terms if term.columns != [0]]
+    if names is None:
+        # The interactions of fixed effects are too many to learn.
+        terms = [term for term in terms if term.columns[0] not in dataset.fixed_effects]
+    else:
+        terms = [term for term in terms if set(term.variables) & set(names)]
+    # For each variable in g, whether it is there with all of its values, and not as a step.
+    whole: dict[str, bool] = {}
+
+    def enter(variables: list[str], dummies: bool) -> None:
+        for name in variables:
+            whole[name] = whole.get(name) or not dummies or bool(dataset.variables[name].steps)
+
+    for column, values in zip(coding.nonparametric, w.T, strict=True):
+        enter(coding.variables([column]), is_two_valued(values))
+    chosen = []
+    room = _MAX_COLUMNS - w.shape[1] if names is None else np.inf
+    for term in sorted(terms, key=lambda term: (len(term.variables), term.dummies)):
+        wanted = [name for name in term.variables if names is None or name in names]
+        if term.dummies:
+            adds_a_variable = any(name not in whole for name in wanted)
+        else:
+            adds_a_variable = len(term.columns) == 1 and not all(map(whole.get, wanted))
+        if adds_a_variable and len(term.columns) <= room:
+            chosen.append(term)
+            room -= len(term.columns)
+            enter(term.variables, term.dummies)
+    return [term for term in terms if term in chosen]
+
+
+def _linear_terms(dataset: Dataset) -> list[LinearTerm]:
+    coding = dataset.coding
+    x = dataset.regressors.linear
+    positions = coding.linear_terms
+    return [
+        LinearTerm(
+            term,
+            coding.variables([coding.linear[columns[0]]]),
+            columns,
+            all(is_two_valued(x[:, j]) for j in columns),
+        )
+        for term in dataset.recipe.terms.linear
+        if (columns := positions.get(frozenset(term)))
+    ]
 
 
 def _check_names(dataset: Dataset, names: list[str] | None, moving: list[LinearTerm]) -> None:

@@ -80,7 +80,7 @@ def restriction_of(
     order = np.argsort(grid)
     order = order[np.isfinite(path[order]).all(axis=1)]
     positions = coding.positions[name]
-    in_model = positions < len(coding.linear) + len(coding.nonparametric)
+    in_model = positions < len(coding.columns)
     return Restriction(
         variable=name,
         shapes=shapes,
@@ -112,8 +112,7 @@ def _check_variable(name: str, coding: Coding, variables: dict[str, Variable]) -
             f"{name!r} enters as a category, which has no shape. To constrain it, enter it as a "
             "number."
         )
-    in_model = coding.linear + coding.nonparametric
-    for column in in_model:
+    for column in coding.columns:
         names = coding.variables([column])
         if name in names and len(names) > 1:
             raise ValueError(
@@ -153,11 +152,11 @@ def _filling_points(variable: Variable, observed: Array) -> Array:
     spread = np.median(np.abs(quantiles - center))
     low, high = variable.ends
     first, last = np.arcsinh((variable.ends - center) / spread)
-    even_when_drawn_in = center + spread * np.sinh(np.linspace(first, last, len(variable.grid)))
+    even_in_arcsinh = center + spread * np.sinh(np.linspace(first, last, len(variable.grid)))
     even = np.linspace(low, high, len(variable.grid))
 
     # Each of the three spacings has a third of the say in where the points lie.
-    spacings = (quantiles, even, even_when_drawn_in)
+    spacings = (quantiles, even, even_in_arcsinh)
     candidates = np.unique(np.concatenate(spacings).clip(low, high))
     ranks = np.mean([np.interp(candidates, s, np.linspace(0, 1, len(s))) for s in spacings], axis=0)
     step = 1 / (_FILLING_POINTS - 1)

@@ -64,12 +64,14 @@ class Rows:
         }
 
     @property
+    def frequencies(self) -> Array:
+        """The number of observations that each row stands for: ``counts``, or else ones."""
+        return np.ones(len(self.frame)) if self.counts is None else self.counts
+
+    @property
     def sizes(self) -> Array:
         """The number of trials in all the observations that each row stands for."""
-        ones = np.ones(len(self.frame))
-        counts = ones if self.counts is None else self.counts
-        trials = ones if self.trials is None else self.trials
-        return counts * trials
+        return self.frequencies * (1.0 if self.trials is None else self.trials)
 
     @property
     def total_weights(self) -> Array:
@@ -104,6 +106,27 @@ class Rows:
         new = new.loc[:, ~new.columns.duplicated()][self.left_out.columns]
         return pd.concat([self.left_out.astype(object), new.astype(object)]).sort_index()
 
+    def align(self, values: Any, name: str) -> pd.Series:
+        """A column name, or one value for each row given or each row in use, at the rows in use."""
+        if isinstance(values, str):
+            if values not in self.frame.columns:
+                raise ValueError(f"{name}={values!r} is not a column of the data. Pass the values.")
+            return as_series(single_column(self.frame, values), name)
+        series = as_series(values, name)
+        index = values.index if isinstance(values, pd.Series | pd.DataFrame) else None
+        if len(series) == len(self.frame) and (index is None or index.equals(self.frame.index)):
+            return series
+        if len(series) == len(self.source) and (index is None or index.equals(self.source)):
+            return series.iloc[self.positions].reset_index(drop=True)
+        if len(series) in (len(self.frame), len(self.source)):
+            raise ValueError(
+                f"The index of {name} differs from that of the data. Align them first."
+            )
+        raise ValueError(
+            f"The length of {name} is {len(series)}, but the data has {len(self.source)} rows, "
+            f"of which {len(self.frame)} are in use."
+        )
+
     def in_all_rows(self, values: Any, name: str) -> pd.Series | None:
         """As :meth:`align`, at the rows in use and then those left out, if those are known."""
         used = self.align(values, name)
@@ -128,27 +151,6 @@ class Rows:
             are_columns = all(isinstance(item, str) or np.ndim(item) for item in given)
             return list(given) if are_columns and 0 < len(given) <= _MAX_COLUMNS else [given]
         return list(np.asarray(given).T) if np.ndim(given) == 2 else [given]
-
-    def align(self, values: Any, name: str) -> pd.Series:
-        """A column name, or one value for each row given or each row in use, at the rows in use."""
-        if isinstance(values, str):
-            if values not in self.frame.columns:
-                raise ValueError(f"{name}={values!r} is not a column of the data. Pass the values.")
-            return as_series(single_column(self.frame, values), name)
-        series = as_series(values, name)
-        index = values.index if isinstance(values, pd.Series | pd.DataFrame) else None
-        if len(series) == len(self.frame) and (index is None or index.equals(self.frame.index)):
-            return series
-        if len(series) == len(self.source) and (index is None or index.equals(self.source)):
-            return series.iloc[self.positions].reset_index(drop=True)
-        if len(series) in (len(self.frame), len(self.source)):
-            raise ValueError(
-                f"The index of {name} differs from that of the data. Align them first."
-            )
-        raise ValueError(
-            f"The length of {name} is {len(series)}, but the data has {len(self.source)} rows, "
-            f"of which {len(self.frame)} are in use."
-        )
 
 
 def _may_name_groups(column: pd.Series) -> bool:

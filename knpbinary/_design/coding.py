@@ -17,6 +17,7 @@ from knpbinary._design.columns import Column, as_decimals, at_codes, clean, clea
 from knpbinary._design.factors import Factor
 from knpbinary._design.tables import is_numeral, single_column
 
+# From this many columns on, a set of dummies counts as fixed effects, which summaries fold.
 _LARGE_SET = 10
 
 
@@ -86,6 +87,178 @@ class Coding:
     absorbed: list[str] = field(default_factory=list)
 
     @property
+    def columns(self) -> list[DesignColumn]:
+        """The columns of v, z and w."""
+        return self.linear + self.nonparametric
+
+    @property
+    def all_columns(self) -> list[DesignColumn]:
+        """The columns of v, z and w, and then those dropped."""
+        return self.columns + [alias.column for alias in self.aliases]
+
+    @property
+    def controls(self) -> dict[str, int]:
+        """By its code, the position among v, z and w of each residual of a first stage."""
+        codes = (next(iter(column.parts)) for column in self.columns)
+        return {code: j for j, code in enumerate(codes) if not self.factors[code].variables}
+
+    @property
+    def linear_terms(self) -> dict[frozenset[str], list[int]]:
+        """The positions of each linear term's columns, by the codes of the term's factors."""
+        positions: dict[frozenset[str], list[int]] = {}
+        for j, column in enumerate(self.linear):
+            positions.setdefault(frozenset(column.parts), []).append(j)
+        return positions
+
+    def factors_of(self, columns: list[DesignColumn]) -> list[Factor]:
+        """The distinct factors of some columns, in order."""
+        codes = dict.fromkeys(code for column in columns for code in column.parts)
+        return [self.factors[code] for code in codes]
+
+    def variables(self, columns: list[DesignColumn] | None = None) -> list[str]:
+        """The variables behind the given columns, or behind all, in order."""
+        columns = self.columns if columns is None else columns
+        factors = self.factors_of(columns)
+        return list(dict.fromkeys(name for factor in factors for name in factor.variables))
+
+    def variables_in_g(self, columns: Iterable[int]) -> list[str]:
+        """The variables behind the columns of w at these positions."""
+        return self.variables([self.nonparametric[column] for column in columns])
+
+    @cached_property
+    def positions(self) -> dict[str, Array]:
+        """For each variable, the positions among :attr:`all_columns` of those that it enters."""
+        found: dict[str, list[int]] = {}
+        for j, column in enumerate(self.all_columns):
+            for name in self.variables([column]):
+                found.setdefault(name, []).append(j)
+        return {name: np.array(positions) for name, positions in found.items()}
+
+    def entered_by(self, name: str) -> list[DesignColumn]:
+        """The columns at a variable's :attr:`positions`."""
+        columns = self.all_columns
+        return [columns[j] for j in self.positions[name].tolist()]
+
+    @property
+    def labels(self) -> list[str]:
+        """The columns of v, z and w as tables show them."""
+        return [self.label(column) for column in self.columns]
+
+    @property
+    def sources(self) -> list[str]:
+        """The variable behind each column of v, z and w, or its label if there are several."""
+
+        def source(column: DesignColumn) -> str:
+            names = self.variables([column])
+            return names[0] if len(names) == 1 else self.label(column)
+
+        return [source(column) for column in self.columns]
+
+    def label(self, column: DesignColumn) -> str:
+        """The column as tables show it: a category's dummies have the names of its effects."""
+        name = column.name
+        for code in column.parts:
+            factor = self.factors[code]
+            variable = syntax.category_of(code)
+            if variable in factor.variables:
+                for written, shown in self._respelt_levels[code].items():
+                    for prefix in (f"{code}[T.", f"{code}["):
+                        name = name.replace(f"{prefix}{written}]", f"{prefix}{shown}]")
+                name = name.replace(code, variable) if self.layout is None else name
+        return name
+
+    @cached_property
+    def _respelt_levels(self) -> dict[str, dict[str, str]]:
+        """For each factor, the levels that tables spell otherwise than patsy does."""
+        found = {}
+        for code, factor in self.factors.items():
+            spellings = {f"{level}": level_name(level) for level in factor.levels or ()}
+            found[code] = {
+                written: shown for written, shown in spellings.items() if written != shown
+            }
+        return found
+
+    def with_columns(self, columns: list[DesignColumn], *, in_g: bool = False) -> Coding:
+        """The coding with further columns, as the last of z or of w."""
+        start = len(self.linear) + (len(self.nonparametric) if in_g else 0)
+        aliases = [
+            replace(alias, weights=np.insert(alias.weights, start, np.zeros(len(columns))))
+            for alias in self.aliases
+        ]
+        if in_g:
+            return replace(self, nonparametric=self.nonparametric + columns, aliases=aliases)
+        return replace(self, linear=self.linear + columns, aliases=aliases)
+
+    def with_factors_of(self, other: Coding) -> Coding:
+        """A coding that can also read the variables and build the columns of ``other``."""
+        return replace(
+            self,
+            kinds=other.kinds | self.kinds,
+            factors=other.factors | self.factors,
+            categories=other.categories | self.categories,
+            ordered=list(dict.fromkeys(self.ordered + other.ordered)),
+        )
+
+    def within(self, names: Collection[str]) -> Coding:
+        """The coding for a table of these variables, without the aliases that need others."""
+        known = [a for a in self.aliases if all(n in names for n in self.variables([a.column]))]
+        return replace(self, aliases=known)
+
+    def values(self, data: pd.DataFrame, columns: list[DesignColumn]) -> dict[str, Array]:
+        """The factors behind the given columns, at complete rows."""
+        return {f.code: f.evaluate(data, self.environment) for f in self.factors_of(columns)}
+
+    def matrix(self, data: pd.DataFrame, columns: list[DesignColumn]) -> Array:
+        """The given columns at complete rows."""
+        if not len(data):
+            return np.empty((0, len(columns)))
+        return assemble(columns, self.values(data, columns), len(data))
+
+    def regressors(self, data: pd.DataFrame) -> Regressors:
+        """All columns at complete rows."""
+        linear = self.matrix(data, self.linear)
+        return Regressors(linear, self.matrix(data, self.nonparametric), groups=self.groups(data))
+
+    def moved(self, data: pd.DataFrame, name: str, value: Any) -> Array:
+        """The columns that a variable enters, (columns, n), once it is set; NaN where undefined."""
+        columns = self.entered_by(name)
+        if not np.ndim(value) and self.variables(columns) == [name]:
+            return np.repeat(self.at_values(data, name, [value]), len(data), axis=1)
+        return self._attempted(with_value(data, name, value), columns)
+
+    def at_values(self, data: pd.DataFrame, name: str, values: list[Any]) -> Array:
+        """Those columns at each of some values, if they hold no other variable."""
+        columns = self.entered_by(name)
+        if all(factor.bare and factor.levels is None for factor in self.factors_of(columns)):
+            return np.array(values, dtype=float) ** [[len(column.parts)] for column in columns]
+        dtype = data[name].dtype if data[name].dtype.kind == "O" else None
+        return self._attempted(pd.Series(values, dtype=dtype).to_frame(name), columns)
+
+    def _attempted(self, data: pd.DataFrame, columns: list[DesignColumn]) -> Array:
+        values = {f.code: f.attempt(data, self.environment) for f in self.factors_of(columns)}
+        with np.errstate(all="ignore"):
+            out = np.array([column.build(values) for column in columns], dtype=float)
+        for found in values.values():
+            out[:, found < 0 if found.ndim == 1 else ~np.isfinite(found).all(axis=1)] = np.nan
+        return out
+
+    @cached_property
+    def relations(self) -> Array:
+        """For each alias, the combination of :attr:`all_columns` that is constant."""
+        size = len(self.columns)
+        weights = np.reshape([alias.weights for alias in self.aliases], (-1, size))
+        return np.hstack([-weights, np.eye(len(self.aliases))])
+
+    def gaps(self, columns: Array) -> Array:
+        """By how many tolerances each row of :attr:`all_columns` misses each alias."""
+        return self.misses(self.relations @ columns.T).T
+
+    def misses(self, combined: Array) -> Array:
+        """The same, from the values of the :attr:`relations`, (..., aliases, n)."""
+        limits = np.reshape([(a.constant, a.tolerance) for a in self.aliases], (-1, 2))
+        return (combined - limits[:, :1]) / limits[:, 1:]
+
+    @property
     def absorbed_variables(self) -> list[str]:
         """The variables behind the absorbed factors, which :meth:`variables` leaves out."""
         return [name for code in self.absorbed for name in self.factors[code].variables]
@@ -122,152 +295,6 @@ class Coding:
             return None
         return data[self.group_columns].to_numpy()
 
-    @property
-    def all_columns(self) -> list[DesignColumn]:
-        """The columns of v, z and w, and then those dropped."""
-        return self.linear + self.nonparametric + [alias.column for alias in self.aliases]
-
-    @property
-    def controls(self) -> dict[str, int]:
-        """By its code, the position among v, z and w of each residual of a first stage."""
-        codes = (next(iter(column.parts)) for column in self.linear + self.nonparametric)
-        return {code: j for j, code in enumerate(codes) if not self.factors[code].variables}
-
-    def with_columns(self, columns: list[DesignColumn], *, in_g: bool = False) -> Coding:
-        """The coding with further columns, as the last of z or of w."""
-        start = len(self.linear) + (len(self.nonparametric) if in_g else 0)
-        aliases = [
-            replace(alias, weights=np.insert(alias.weights, start, np.zeros(len(columns))))
-            for alias in self.aliases
-        ]
-        if in_g:
-            return replace(self, nonparametric=self.nonparametric + columns, aliases=aliases)
-        return replace(self, linear=self.linear + columns, aliases=aliases)
-
-    def within(self, names: Collection[str]) -> Coding:
-        """The coding for a table of these variables, without the aliases that need others."""
-        known = [a for a in self.aliases if all(n in names for n in self.variables([a.column]))]
-        return replace(self, aliases=known)
-
-    @cached_property
-    def relations(self) -> Array:
-        """For each alias, the combination of :attr:`all_columns` that is constant."""
-        size = len(self.linear) + len(self.nonparametric)
-        weights = np.reshape([alias.weights for alias in self.aliases], (-1, size))
-        return np.hstack([-weights, np.eye(len(self.aliases))])
-
-    def gaps(self, columns: Array) -> Array:
-        """By how many tolerances each row of :attr:`all_columns` misses each alias."""
-        return self.misses(self.relations @ columns.T).T
-
-    def misses(self, combined: Array) -> Array:
-        """The same, from the values of the :attr:`relations`, (..., aliases, n)."""
-        limits = np.reshape([(a.constant, a.tolerance) for a in self.aliases], (-1, 2))
-        return (combined - limits[:, :1]) / limits[:, 1:]
-
-    @property
-    def labels(self) -> list[str]:
-        """The columns of v, z and w as tables show them."""
-        return [self.label(column) for column in self.linear + self.nonparametric]
-
-    @property
-    def sources(self) -> list[str]:
-        """The variable behind each column of v, z and w, or its label if there are several."""
-
-        def source(column: DesignColumn) -> str:
-            names = self.variables([column])
-            return names[0] if len(names) == 1 else self.label(column)
-
-        return [source(column) for column in self.linear + self.nonparametric]
-
-    def label(self, column: DesignColumn) -> str:
-        """The column as tables show it: a category's dummies have the names of its effects."""
-        name = column.name
-        for code in column.parts:
-            factor = self.factors[code]
-            variable = syntax.category_of(code)
-            if variable in factor.variables:
-                for written, shown in self._respelt_levels[code].items():
-                    for prefix in (f"{code}[T.", f"{code}["):
-                        name = name.replace(f"{prefix}{written}]", f"{prefix}{shown}]")
-                name = name.replace(code, variable) if self.layout is None else name
-        return name
-
-    @cached_property
-    def _respelt_levels(self) -> dict[str, dict[str, str]]:
-        """For each factor, the levels that tables spell otherwise than patsy does."""
-        found = {}
-        for code, factor in self.factors.items():
-            spellings = {f"{level}": level_name(level) for level in factor.levels or ()}
-            found[code] = {
-                written: shown for written, shown in spellings.items() if written != shown
-            }
-        return found
-
-    def variables(self, columns: list[DesignColumn] | None = None) -> list[str]:
-        """The variables behind the given columns, or behind all, in order."""
-        columns = self.linear + self.nonparametric if columns is None else columns
-        codes = (code for column in columns for code in column.parts)
-        return list(dict.fromkeys(name for code in codes for name in self.factors[code].variables))
-
-    def variables_in_g(self, columns: Iterable[int]) -> list[str]:
-        """The variables behind the columns of w at these positions."""
-        return self.variables([self.nonparametric[column] for column in columns])
-
-    def values(self, data: pd.DataFrame, columns: list[DesignColumn]) -> dict[str, Array]:
-        """The factors behind the given columns, at complete rows."""
-        codes = dict.fromkeys(code for column in columns for code in column.parts)
-        return {code: self.factors[code].evaluate(data, self.environment) for code in codes}
-
-    def matrix(self, data: pd.DataFrame, columns: list[DesignColumn]) -> Array:
-        """The given columns at complete rows."""
-        if not len(data):
-            return np.empty((0, len(columns)))
-        return assemble(columns, self.values(data, columns), len(data))
-
-    @cached_property
-    def positions(self) -> dict[str, Array]:
-        """For each variable, the positions among :attr:`all_columns` of those that it enters."""
-        found: dict[str, list[int]] = {}
-        for j, column in enumerate(self.all_columns):
-            for name in self.variables([column]):
-                found.setdefault(name, []).append(j)
-        return {name: np.array(positions) for name, positions in found.items()}
-
-    def entered_by(self, name: str) -> list[DesignColumn]:
-        """The columns at a variable's :attr:`positions`."""
-        columns = self.all_columns
-        return [columns[j] for j in self.positions[name].tolist()]
-
-    def moved(self, data: pd.DataFrame, name: str, value: Any) -> Array:
-        """The columns that a variable enters, (columns, n), once it is set; NaN where undefined."""
-        columns = self.entered_by(name)
-        if not np.ndim(value) and self.variables(columns) == [name]:
-            return np.repeat(self.at_values(data, name, [value]), len(data), axis=1)
-        return self._attempted(with_value(data, name, value), columns)
-
-    def at_values(self, data: pd.DataFrame, name: str, values: list[Any]) -> Array:
-        """Those columns at each of some values, if they hold no other variable."""
-        columns = self.entered_by(name)
-        if all(self.factors[code].is_plain for column in columns for code in column.parts):
-            return np.array(values, dtype=float) ** [[len(column.parts)] for column in columns]
-        dtype = data[name].dtype if data[name].dtype.kind == "O" else None
-        return self._attempted(pd.Series(values, dtype=dtype).to_frame(name), columns)
-
-    def _attempted(self, data: pd.DataFrame, columns: list[DesignColumn]) -> Array:
-        codes = dict.fromkeys(code for column in columns for code in column.parts)
-        values = {code: self.factors[code].attempt(data, self.environment) for code in codes}
-        with np.errstate(all="ignore"):
-            out = np.array([column.build(values) for column in columns], dtype=float)
-        for found in values.values():
-            out[:, found < 0 if found.ndim == 1 else ~np.isfinite(found).all(axis=1)] = np.nan
-        return out
-
-    def regressors(self, data: pd.DataFrame) -> Regressors:
-        """All columns at complete rows."""
-        linear = self.matrix(data, self.linear)
-        return Regressors(linear, self.matrix(data, self.nonparametric), groups=self.groups(data))
-
     def read(self, frame: pd.DataFrame, names: list[str]) -> tuple[pd.DataFrame, Array]:
         """The complete rows of the named variables, read as in training, and which they are."""
         if absent := [name for name in names if name not in frame.columns]:
@@ -291,19 +318,16 @@ class Coding:
             return column.values
 
         # Words such as "NA" are missing among numbers, unless the fit knows them as labels.
-        known = self._known_labels(name)
+        known = self.categories.get(name)
+        if known is None:
+            factors = [factor for factor in self.factors.values() if name in factor.variables]
+            known = [level for factor in factors for level in factor.levels or []]
         raw = raw.reset_index(drop=True).astype(object)
         values = column.labels.astype(object)
         read_as_missing = values.isna() & raw.notna()
         if read_as_missing.any():
             values = values.mask(read_as_missing & raw.where(read_as_missing).isin(known), raw)
         return self._as_in_training(values, name) if name in self.categories else values
-
-    def _known_labels(self, name: str) -> list[Any]:
-        if name in self.categories:
-            return self.categories[name]
-        factors = [factor for factor in self.factors.values() if name in factor.variables]
-        return [level for factor in factors for level in factor.levels or []]
 
     def _as_in_training(self, values: pd.Series, name: str) -> pd.Series:
         """Labels as the fit knows them, in a Categorical unless they are codes."""
@@ -381,21 +405,13 @@ def assemble(columns: list[DesignColumn], values: dict[str, Array], n: int) -> A
     return out
 
 
-def term_columns(coding: Coding) -> dict[frozenset[str], list[int]]:
-    """The positions among the linear columns of each term, by its factors."""
-    positions: dict[frozenset[str], list[int]] = {}
-    for j, column in enumerate(coding.linear):
-        positions.setdefault(frozenset(column.parts), []).append(j)
-    return positions
-
-
 def large_sets(coding: Coding, linear: Array) -> dict[str, list[int]]:
     """By name, the columns of large categories, and of dummies of which no two are on at once."""
     if linear.shape[1] < _LARGE_SET:
         return {}
     found = {}
     exclusive = list[tuple[Array, list[int]]]()
-    for codes, columns in term_columns(coding).items():
+    for codes, columns in coding.linear_terms.items():
         x = linear[:, columns[0]]
         if len(columns) >= _LARGE_SET and any(coding.factors[code].levels for code in codes):
             found[":".join(coding.variables([coding.linear[columns[0]]]))] = columns

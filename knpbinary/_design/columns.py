@@ -26,11 +26,9 @@ from knpbinary._design.tables import (
 
 # Stata writes missing values as "." or ".a" to ".z", and missing text as "".
 _BLANK = re.compile(r"(\.[a-z]?)?")
-#: Words for a missing value. Among numbers "none" is one too, but elsewhere it can be an answer.
-NO_ANSWER = {"na", "n/a", "nan", "null", "<na>", "#n/a"}
-NO_NUMBER = NO_ANSWER | {"none"}
-
-
+# Words for a missing value. Among numbers "none" is one too, but elsewhere it can be an answer.
+_NO_ANSWER = {"na", "n/a", "nan", "null", "<na>", "#n/a"}
+_NO_NUMBER = _NO_ANSWER | {"none"}
 _DATE = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T]\d.*)?")
 
 
@@ -81,38 +79,6 @@ def _typed(values: pd.Series, kind: str) -> pd.Series:
     return values
 
 
-def as_decimals(values: pd.Series) -> pd.Series:
-    """Floats that came from single precision as the short decimals that they print as."""
-    codes, found = pd.factorize(values)
-    short = np.array([float(f"{value:.6g}") for value in found])
-    with np.errstate(over="ignore"):
-        found = np.where(short.astype(np.float32) == found, short, found)
-    return pd.Series(np.append(found, np.nan)[codes], values.index)
-
-
-def is_single(values: pd.Series) -> bool:
-    """Whether a column is in single precision, as Stata's floats are."""
-    return str(values.dtype) in ("float32", "Float32", "float[pyarrow]")
-
-
-def widened(frame: pd.DataFrame) -> pd.DataFrame:
-    """The frame with its small and unsigned integers in 64 bits, where arithmetic cannot wrap."""
-    frame = frame.copy(deep=False)
-    for position, dtype in enumerate(frame.dtypes):
-        if types.is_integer_dtype(dtype) and dtype.itemsize < 8:
-            wide = "int64" if isinstance(dtype, np.dtype) else "Int64"
-            frame.isetitem(position, frame.iloc[:, position].astype(wide))
-    return frame
-
-
-def _from_arrow_dictionary(raw: pd.Series) -> pd.Series:
-    """An Arrow dictionary as a Categorical. Only an ordered one's order has a meaning."""
-    values = raw.array.__arrow_array__().to_pandas()
-    if values.cat.ordered:
-        return values
-    return values.cat.reorder_categories(natural_order(values.cat.categories.tolist()))
-
-
 def clean(raw: pd.Series, name: str) -> Column:
     """Read a column as numbers where that is its only meaning, and otherwise as labels."""
     dtype = raw.dtype
@@ -120,7 +86,11 @@ def clean(raw: pd.Series, name: str) -> Column:
     if isinstance(dtype, pd.CategoricalDtype):
         return Column(_clean_categories(raw), "label")
     if str(dtype).startswith("dictionary<"):
-        return Column(_clean_categories(_from_arrow_dictionary(raw)), "label")
+        values = raw.array.__arrow_array__().to_pandas()
+        if not values.cat.ordered:
+            # The order of such an Arrow dictionary has no meaning.
+            values = values.cat.reorder_categories(natural_order(values.cat.categories.tolist()))
+        return Column(_clean_categories(values), "label")
     if types.is_complex_dtype(dtype):
         raise ValueError(f"{name!r} holds complex numbers. Use its real part.")
     if types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype):
@@ -178,51 +148,13 @@ def _factorize(values: pd.Series) -> tuple[Array, Any]:
         return pd.factorize(values.mask([isinstance(v, StataMissingValue) for v in values]))
 
 
-def _tidy(value: Any) -> Any:
-    """A value without stray spaces, or ``None`` if it marks a missing one."""
-    value = value.decode("utf-8", "replace") if isinstance(value, bytes) else value
-    if isinstance(value, str):
-        return None if _BLANK.fullmatch(value.strip()) else value.strip()
-    return None if isinstance(value, StataMissingValue) else value
-
-
-def at_codes(distinct: list[Any], codes: Array) -> pd.Series:
-    """The distinct values at each row's code, with ``None`` for the code -1."""
-    labels = np.empty(len(distinct) + 1, dtype=object)
-    labels[:-1] = pd.Series(distinct, dtype=object).to_numpy()
-    return pd.Series(labels[codes], dtype=object)
-
-
-def _clean_categories(raw: pd.Series) -> pd.Series:
-    """A Categorical with the missing markers and stray spaces that text would lose."""
-    before = raw.cat.categories.tolist()
-    values = [_tidy(value) for value in before]
-    words = [value for value in values if isinstance(value, str) and not is_numeral(value)]
-    has_numbers = len(words) < sum(value is not None for value in values)
-    if has_numbers and all(word.lower() in NO_ANSWER for word in words):
-        values = [None if value in words else value for value in values]
-    if values == before:
-        return raw
-    codes, categories = pd.factorize(pd.Series(values, dtype=object))
-    codes = np.append(codes, -1)[raw.cat.codes]
-    return pd.Series(pd.Categorical.from_codes(codes, categories.tolist(), raw.cat.ordered))
-
-
-def date_fault(name: str) -> str:
-    """The message for a date used as a regressor."""
-    return (
-        f"{name!r} holds dates or durations, which cannot be a regressor. Convert it to a number, "
-        "for example with .dt.year or (dates - dates.min()).dt.days after pd.to_datetime."
-    )
-
-
 def _numbers(values: list[Any], counts: Array, name: str) -> tuple[Array | None, str | None]:
     """The distinct values as numbers, or else why they look like numbers but cannot be read."""
     numbers = np.full(len(values), np.nan)
     words = {}
     for k, value in enumerate(values):
         if isinstance(value, str):
-            if value.lower() not in NO_NUMBER:
+            if value.lower() not in _NO_NUMBER:
                 words[k] = value.replace("\N{MINUS SIGN}", "-")
         elif value is not None:
             try:
@@ -261,15 +193,49 @@ def _numbers(values: list[Any], counts: Array, name: str) -> tuple[Array | None,
     )
 
 
-def without_categories(raw: pd.Series) -> pd.Series:
-    return raw.astype(object) if str(raw.dtype).startswith(("category", "dictionary<")) else raw
+def _clean_categories(raw: pd.Series) -> pd.Series:
+    """A Categorical with the missing markers and stray spaces that text would lose."""
+    before = raw.cat.categories.tolist()
+    values = [_tidy(value) for value in before]
+    words = [value for value in values if isinstance(value, str) and not is_numeral(value)]
+    has_numbers = len(words) < sum(value is not None for value in values)
+    if has_numbers and all(word.lower() in _NO_ANSWER for word in words):
+        values = [None if value in words else value for value in values]
+    if values == before:
+        return raw
+    codes, categories = pd.factorize(pd.Series(values, dtype=object))
+    codes = np.append(codes, -1)[raw.cat.codes]
+    return pd.Series(pd.Categorical.from_codes(codes, categories.tolist(), raw.cat.ordered))
+
+
+def _tidy(value: Any) -> Any:
+    """A value without stray spaces, or ``None`` if it marks a missing one."""
+    value = value.decode("utf-8", "replace") if isinstance(value, bytes) else value
+    if isinstance(value, str):
+        return None if _BLANK.fullmatch(value.strip()) else value.strip()
+    return None if isinstance(value, StataMissingValue) else value
+
+
+def at_codes(distinct: list[Any], codes: Array) -> pd.Series:
+    """The distinct values at each row's code, with ``None`` for the code -1."""
+    labels = np.empty(len(distinct) + 1, dtype=object)
+    labels[:-1] = pd.Series(distinct, dtype=object).to_numpy()
+    return pd.Series(labels[codes], dtype=object)
+
+
+def date_fault(name: str) -> str:
+    """The message for a date used as a regressor."""
+    return (
+        f"{name!r} holds dates or durations, which cannot be a regressor. Convert it to a number, "
+        "for example with .dt.year or (dates - dates.min()).dt.days after pd.to_datetime."
+    )
 
 
 def clean_numbers(raw: Any, name: str) -> Array:
     """A column that has to be numeric, with NaN where it is missing."""
     if isinstance(raw, pd.Series) and isinstance(raw.dtype, np.dtype) and raw.dtype.kind in "biuf":
         return raw.to_numpy().astype(float)
-    column = clean(without_categories(as_series(raw, name)), name)
+    column = clean(_without_categories(as_series(raw, name)), name)
     if column.kind in ("label", "date"):
         found = listing(column.values.dropna().unique())
         raise ValueError(
@@ -278,20 +244,41 @@ def clean_numbers(raw: Any, name: str) -> Array:
     return column.values.to_numpy()
 
 
-class OutcomeColumn(NamedTuple):
-    """The outcome with NaN where it is missing, and any word that stands for 1."""
-
-    y: Array
-    positive: str | None
+def _without_categories(raw: pd.Series) -> pd.Series:
+    return raw.astype(object) if str(raw.dtype).startswith(("category", "dictionary<")) else raw
 
 
-def clean_outcome(raw: pd.Series, name: str) -> OutcomeColumn:
+def as_decimals(values: pd.Series) -> pd.Series:
+    """Floats that came from single precision as the short decimals that they print as."""
+    codes, found = pd.factorize(values)
+    short = np.array([float(f"{value:.6g}") for value in found])
+    with np.errstate(over="ignore"):
+        found = np.where(short.astype(np.float32) == found, short, found)
+    return pd.Series(np.append(found, np.nan)[codes], values.index)
+
+
+def is_single(values: pd.Series) -> bool:
+    """Whether a column is in single precision, as Stata's floats are."""
+    return str(values.dtype) in ("float32", "Float32", "float[pyarrow]")
+
+
+def widened(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with its small and unsigned integers in 64 bits, where arithmetic cannot wrap."""
+    frame = frame.copy(deep=False)
+    for position, dtype in enumerate(frame.dtypes):
+        if types.is_integer_dtype(dtype) and dtype.itemsize < 8:
+            wide = "int64" if isinstance(dtype, np.dtype) else "Int64"
+            frame.isetitem(position, frame.iloc[:, position].astype(wide))
+    return frame
+
+
+def clean_outcome(raw: pd.Series, name: str) -> tuple[Array, str | None]:
     """An outcome of numbers, of True and False, or of yes and no."""
-    column = clean(without_categories(raw), name)
+    column = clean(_without_categories(raw), name)
     if column.kind in NUMERIC:
-        return OutcomeColumn(column.values.to_numpy(), None)
+        return column.values.to_numpy(), None
     words = {value: str(value).lower() for value in column.values.dropna().unique()}
-    codes = _ANSWERS | dict.fromkeys(NO_ANSWER, np.nan)
+    codes = _ANSWERS | dict.fromkeys(_NO_ANSWER, np.nan)
     if column.kind != "label" or not all(word in codes for word in words.values()):
         found = list(words)
         if found and all(word.endswith("%") for word in words.values()):
@@ -301,7 +288,7 @@ def clean_outcome(raw: pd.Series, name: str) -> OutcomeColumn:
         raise _bad_outcome(name, found, advice)
     y = column.values.map({value: codes[word] for value, word in words.items()})
     positive = sorted({word for word in words.values() if codes[word] == 1})
-    return OutcomeColumn(y.to_numpy(dtype=float, na_value=np.nan), "/".join(positive) or None)
+    return y.to_numpy(dtype=float, na_value=np.nan), "/".join(positive) or None
 
 
 def check_shares(y: Array, name: str) -> None:

@@ -355,4 +355,4 @@ def _parts(node: ast.AST) -> Iterator[ast.expr]:
 
 
 def _reads(code: str, node: ast.expr, names: Collection[str]) -> bool:
-    return any(name in names for name in syntax.names(f"({source(code, node)})").values)
+    return any(name in names for name in syntax.names(f"({source(code, node)})"))

@@ -70,19 +70,14 @@ class Factor:
         """The factor as a message should call it."""
         return self.variables[0] if self.bare and self.variables else self.code
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether it is a numeric column as it stands."""
-        return self.bare and self.levels is None
-
     def evaluate(self, data: pd.DataFrame, environment: dict[str, Any]) -> Array:
         """Numbers, (n, width), or the positions in ``levels``, (n,)."""
-        self.require_rowwise()
+        self._require_rowwise()
         return self.encode(self.raw(data, environment))
 
     def attempt(self, data: pd.DataFrame, environment: dict[str, Any]) -> Array:
         """As :meth:`evaluate`, but with NaN or the position -1 where there is no value."""
-        self.require_rowwise()
+        self._require_rowwise()
         try:
             return self.encode(self.raw(data, environment), strict=False)
         except ValueError:
@@ -90,7 +85,7 @@ class Factor:
                 return np.full((len(data), self.width), np.nan)
             return np.full(len(data), -1)
 
-    def require_rowwise(self) -> None:
+    def _require_rowwise(self) -> None:
         """Refuse a factor that has no value away from the sample."""
         if not self.rowwise:
             raise ValueError(
@@ -130,6 +125,7 @@ class Factor:
                 yield
         except Exception as error:
             remedy = "Correct it, or make it a column of the data."
+            # numpy and pandas have no type of error for a column in an ``and``, ``or`` or ``if``.
             if "truth value" in str(error):
                 remedy = "Join conditions with & or |, each in parentheses, or use np.where."
             cause = str(error).rstrip(".")
@@ -167,51 +163,10 @@ def _is_moderate_fraction(level: Any) -> bool:
     return isinstance(level, float | np.floating) and level % 1 != 0 and abs(float(level)) < 1e6
 
 
-def distinct(data: pd.DataFrame, limit: int) -> Array:
-    """Positions of up to ``limit`` distinct rows, after those at the ends of each variable."""
-    hashes = pd.util.hash_pandas_object(data, index=False).to_numpy()
-    first = np.unique(hashes, return_index=True)[1]
-    numbers = data.iloc[first].select_dtypes("number").to_numpy(dtype=float)
-    ends = first[np.r_[numbers.argmin(axis=0), numbers.argmax(axis=0)]]
-    return pd.unique(np.r_[ends, first[:limit]])
-
-
-def _take(data: pd.DataFrame, rows: Array | list[int]) -> pd.DataFrame:
-    return data.iloc[rows].reset_index(drop=True)
-
-
-def _mixed(rows: pd.DataFrame) -> pd.DataFrame:
-    """The rows with each variable shifted by a different number of places."""
-    columns = {
-        name: column.iloc[np.roll(np.arange(len(rows)), k)].reset_index(drop=True)
-        for k, (name, column) in enumerate(rows.items())
-    }
-    return pd.DataFrame(columns)
-
-
-def _far(rows: pd.DataFrame) -> pd.DataFrame:
-    """Two rows whose numbers lie beyond the data's, without changing the sign of a positive one."""
-    out = _take(rows, [0, 0])
-    for name, column in rows.select_dtypes("float").items():
-        low = column.min()
-        high = column.max()
-        out[name] = [low / 2 if low > 0 else 2 * low - high - 1, 2 * high - low + 1]
-    return out
-
-
-def _same(first: Array, second: Array, among: Array) -> bool:
-    if first.shape != second.shape:
-        return False
-    if first.dtype.kind != "f" or second.dtype.kind != "f":
-        return bool(np.all((first == second) | (pd.isna(first) & pd.isna(second))))
-    slack = 1e-12 * np.abs(among[np.isfinite(among)]).max(initial=0)
-    return bool(np.allclose(first, second, 1e-9, slack, equal_nan=True))
-
-
 def depends_on_order(term: TermFunction, data: pd.DataFrame) -> bool:
     """Whether the rows' values change when the same rows come in the opposite order."""
     rows = _take(data, distinct(data, _ROWS))
-    for table in (pd.concat([rows, rows, _mixed(rows)]), data):
+    for table in (pd.concat([rows, rows, _recombined(rows)]), data):
         table = table.sort_values(
             list(table), key=lambda c: c if c.dtype.kind in "fiub" else c.astype(str)
         )
@@ -231,7 +186,7 @@ def is_rowwise(term: TermFunction, data: pd.DataFrame) -> bool:
     values = term(data)
     # A row is tried as a pair of itself, since some functions mishandle a single value.
     alone = [(_take(data, [k, k]), values[[k, k]]) for k in chosen[: 2 * data.shape[1] + _ALONE]]
-    for extra in (_mixed(rows), _far(rows)):
+    for extra in (_recombined(rows), _outlying(rows)):
         try:
             joint = term(pd.concat([data, extra], ignore_index=True))
         except ValueError:
@@ -244,3 +199,44 @@ def is_rowwise(term: TermFunction, data: pd.DataFrame) -> bool:
         return all(_same(term(pair), expected, values) for pair, expected in alone)
     except ValueError:
         return False
+
+
+def distinct(data: pd.DataFrame, limit: int) -> Array:
+    """Positions of up to ``limit`` distinct rows, after those at the ends of each variable."""
+    hashes = pd.util.hash_pandas_object(data, index=False).to_numpy()
+    first = np.unique(hashes, return_index=True)[1]
+    numbers = data.iloc[first].select_dtypes("number").to_numpy(dtype=float)
+    ends = first[np.r_[numbers.argmin(axis=0), numbers.argmax(axis=0)]]
+    return pd.unique(np.r_[ends, first[:limit]])
+
+
+def _take(data: pd.DataFrame, rows: Array | list[int]) -> pd.DataFrame:
+    return data.iloc[rows].reset_index(drop=True)
+
+
+def _recombined(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows with each variable shifted by a different number of places."""
+    columns = {
+        name: column.iloc[np.roll(np.arange(len(rows)), k)].reset_index(drop=True)
+        for k, (name, column) in enumerate(rows.items())
+    }
+    return pd.DataFrame(columns)
+
+
+def _outlying(rows: pd.DataFrame) -> pd.DataFrame:
+    """Two rows whose numbers lie beyond the data's, without changing the sign of a positive one."""
+    out = _take(rows, [0, 0])
+    for name, column in rows.select_dtypes("float").items():
+        low = column.min()
+        high = column.max()
+        out[name] = [low / 2 if low > 0 else 2 * low - high - 1, 2 * high - low + 1]
+    return out
+
+
+def _same(first: Array, second: Array, among: Array) -> bool:
+    if first.shape != second.shape:
+        return False
+    if first.dtype.kind != "f" or second.dtype.kind != "f":
+        return bool(np.all((first == second) | (pd.isna(first) & pd.isna(second))))
+    slack = 1e-12 * np.abs(among[np.isfinite(among)]).max(initial=0)
+    return bool(np.allclose(first, second, 1e-9, slack, equal_nan=True))

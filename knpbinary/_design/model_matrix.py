@@ -25,6 +25,9 @@ from knpbinary._design.training import Training, reference_level, run_factor, ty
 #: The most levels of a category that gets columns, and of all those that are absorbed.
 MAX_CODED_LEVELS = 500
 MAX_ABSORBED_LEVELS = 100_000
+# The most columns in each part of a model: beyond one for each term, and in all.
+_MAX_EXPANDED = {"linear": 1000, "nonparametric": 200}
+_MAX_COLUMNS = {"linear": 4000, "nonparametric": 1000}
 # Once a model is too large for columns, the categories with more levels than this are absorbed.
 _FEW_LEVELS = 20
 # A column with less than this share of its variance left has been absorbed too.
@@ -57,9 +60,10 @@ class CodedDesign(NamedTuple):
     dropped: list[tuple[str, str]]
 
 
-def code_design(recipe: Recipe, training: Training, size: int) -> CodedDesign:
+def code_design(recipe: Recipe, training: Training) -> CodedDesign:
     """Learn the coding of a recipe's terms from this many complete rows."""
     terms = recipe.terms
+    n_rows = training.n_rows
     factors = {}
     values = {}
     contrasts = {}
@@ -68,17 +72,17 @@ def code_design(recipe: Recipe, training: Training, size: int) -> CodedDesign:
         learnt = run_factor(code, training)
         factors[code], values[code], contrasts[code] = typed_factor(learnt, training)
         as_given.update(learnt.as_given)
-    data, kinds, categories = _table(training.columns, as_given)
+    data, kinds, categories = _variable_table(training.columns, as_given)
 
-    absorbed = absorbed_factors(terms, factors, size)
+    absorbed = _absorbed_factors(terms, factors, n_rows)
     terms = replace(terms, linear=[term for term in terms.linear if term[0] not in absorbed])
     for code in terms.codes:
         reference = reference_level(factors[code], contrasts[code])
         factors[code] = replace(factors[code], reference=reference)
 
     plain = recipe.formula is None
-    in_z = code_terms(terms.linear, factors, contrasts, LINEAR_LIMITS, plain=plain)
-    in_g = code_terms(terms.nonparametric, factors, contrasts, NONPARAMETRIC_LIMITS, plain=plain)
+    in_z = _code_terms(terms.linear, factors, contrasts, "linear", plain=plain)
+    in_g = _code_terms(terms.nonparametric, factors, contrasts, "nonparametric", plain=plain)
     # As in a smaller model, a category that comes first leaves it without a special regressor.
     leads = recipe.special is None and bool(absorbed) and recipe.terms.linear[0][0] in absorbed
     special = None if leads else _special_term(replace(recipe, terms=terms), factors, in_z, values)
@@ -98,8 +102,8 @@ def code_design(recipe: Recipe, training: Training, size: int) -> CodedDesign:
         absorbed=absorbed,
     )
     x = Regressors(
-        assemble(coding.linear, values, size),
-        assemble(coding.nonparametric, values, size),
+        assemble(coding.linear, values, n_rows),
+        assemble(coding.nonparametric, values, n_rows),
         groups=coding.numbered(values),
     )
     if coding.special:
@@ -107,44 +111,7 @@ def code_design(recipe: Recipe, training: Training, size: int) -> CodedDesign:
     return _without_collinear(coding, data, x)
 
 
-def _check_special(coding: Coding, v: Array, *, asked_again: bool) -> None:
-    name = coding.linear[0].name
-    if set(coding.variables(coding.linear[:1])) <= set(coding.variables(coding.nonparametric)):
-        raise special_error(name, "is also in the nonparametric part")
-    check_special(name, v, asked_again=asked_again)
-
-
-def _without_collinear(coding: Coding, data: pd.DataFrame, x: Regressors) -> CodedDesign:
-    columns = coding.all_columns
-    if coding.absorbed and not columns:
-        raise ValueError("The model has no regressor but its fixed effects. Add one to it.")
-    labels = coding.labels
-    kept, relations = independent_columns(x, labels, special=coding.special)
-    if not kept.any():
-        raise ValueError("The model has no regressor that varies. Add one to it.")
-    dropped = [(labels[j], relation.reason) for j, relation in relations.items()]
-    for factor in coding.factors.values():
-        if factor.levels is not None and len(factor.levels) == 1:
-            dropped.append((factor.name, "is constant"))
-
-    kept_in_z, kept_in_g = np.split(kept, [len(coding.linear)])
-    aliases = [
-        Alias(columns[j], relation.weights[kept], relation.constant, relation.tolerance)
-        for j, relation in relations.items()
-    ]
-    coding = replace(
-        coding,
-        linear=list(compress(coding.linear, kept_in_z)),
-        nonparametric=list(compress(coding.nonparametric, kept_in_g)),
-        aliases=aliases,
-    )
-    if not kept.all():
-        x = replace(x, linear=x.linear[:, kept_in_z], w=x.w[:, kept_in_g])
-    check_variation(coding, x)
-    return CodedDesign(coding, data, x, dropped)
-
-
-def _table(
+def _variable_table(
     columns: dict[str, Column], as_given: set[str]
 ) -> tuple[pd.DataFrame, dict[str, str], dict[str, list[Any]]]:
     """The variables in the form that they keep from now on, their kinds and their categories."""
@@ -163,151 +130,12 @@ def _table(
     return pd.DataFrame(table, copy=False), kinds, categories
 
 
-def _special_term(
-    recipe: Recipe,
-    factors: dict[str, Factor],
-    by_term: list[list[DesignColumn]],
-    values: dict[str, Any],
-) -> int | None:
-    """The position of the special regressor among the linear terms, if the model has one."""
-    if recipe.special is False:
-        return None
-    terms = recipe.terms.linear
-    names = [":".join(factors[code].name for code in term) for term in terms]
-    if recipe.special is not None:
-        position = _named_term(recipe.special, terms, names, factors)
-    else:
-        # Arrays may begin with a constant.
-        candidates = [
-            k
-            for k, term in enumerate(terms)
-            if recipe.formula is not None or not is_constant(values[term[0]])
-        ]
-        if not candidates:
-            return None
-        position = candidates[0]
-
-    is_categorical = any(factors[code].levels is not None for code in terms[position])
-    if recipe.special is None and (is_categorical or _is_dummy(by_term[position], values)):
-        return None
-    if is_categorical:
-        raise special_error(names[position], "is categorical")
-    if len(by_term[position]) != 1:
-        raise special_error(names[position], "has more than one column")
-    return position
-
-
-def _named_term(
-    special: str, terms: list[Term], names: list[str], factors: dict[str, Factor]
-) -> int:
-    """The term that is spelt this way, or else the first that is a function of that variable."""
-    for position, (term, name) in enumerate(zip(terms, names, strict=True)):
-        spellings = {name.replace(" ", ""), ":".join(term).replace(" ", "")}
-        if special.replace(" ", "") in spellings:
-            return position
-    for position, term in enumerate(terms):
-        if [factors[code].variables for code in term] == [[special]]:
-            return position
-    raise ValueError(f"special={special!r} is not among the linear terms {listing(names, 20)}.")
-
-
-def _is_dummy(term: list[DesignColumn], values: dict[str, Any]) -> bool:
-    with np.errstate(all="ignore"):
-        column = term[0].build(values) if len(term) == 1 else np.zeros(0)
-    return len(pd.unique(column[:100])) <= 2 and len(pd.unique(column)) == 2
-
-
-class Limits(NamedTuple):
-    """The most columns in one part of a model: from its categories and products, and in all."""
-
-    part: str
-    expanded: int
-    total: int
-
-
-LINEAR_LIMITS = Limits("linear", 1000, 4000)
-NONPARAMETRIC_LIMITS = Limits("nonparametric", 200, 1000)
-
-
-def code_terms(
-    terms: list[Term],
-    factors: dict[str, Factor],
-    contrasts: dict[str, Any],
-    limits: Limits,
-    *,
-    plain: bool,
-) -> list[list[DesignColumn]]:
-    """Each term's columns beside an intercept; ``plain`` names them after their variables."""
-    labels = {code: factors[code].name if plain else code for term in terms for code in term}
-    _check_size(terms, factors, labels, limits)
-
-    # patsy is shown one made-up row, from which it works out the contrasts and the names.
-    row = {label: _stand_in(factors[code], contrasts[code]) for code, label in labels.items()}
-    wanted = [patsy.Term([patsy.LookupFactor(labels[code]) for code in term]) for term in terms]
-    try:
-        (info,) = patsy.design_matrix_builders([[patsy.INTERCEPT, *wanted]], lambda: iter([row]), 0)
-    except patsy.PatsyError as error:
-        raise ValueError(f"The categories cannot be coded: {error}") from None
-
-    by_label = {label: factors[code] for code, label in labels.items()}
-    columns = []
-    for term in wanted:
-        names = info.column_names[info.term_slices[term]]
-        parts = [part for subterm in info.term_codings[term] for part in _parts(subterm, by_label)]
-        columns.append([DesignColumn(*pair) for pair in zip(names, parts, strict=True)])
-    return columns
-
-
-def width_of(term: Term, factors: dict[str, Factor]) -> float:
-    """The columns of a term, if no category had a base level."""
-    width = 1.0
-    for code in term:
-        factor = factors[code]
-        width *= len(factor.levels) if factor.levels else factor.width
-    return width
-
-
-def _check_size(
-    terms: list[Term], factors: dict[str, Factor], labels: dict[str, str], limits: Limits
-) -> None:
-    sizes = [width_of(term, factors) for term in terms]
-    if sum(sizes) - len(terms) > limits.expanded:
-        largest = ":".join(labels[code] for code in terms[int(np.argmax(sizes))])
-        raise ValueError(
-            f"The {limits.part} part has about {sum(sizes):,.0f} columns, {max(sizes):,.0f} of "
-            f"them from {largest!r}. The limit is {limits.expanded:,} beyond one for each term: "
-            "group levels or drop terms."
-        )
-    if sum(sizes) > limits.total:
-        raise ValueError(
-            f"The {limits.part} part has about {sum(sizes):,.0f} columns, and the limit is "
-            f"{limits.total:,}. Drop some terms."
-        )
-
-
-def _stand_in(factor: Factor, contrast: Any) -> Any:
-    if factor.levels is None:
-        return np.zeros((1, factor.width))
-    return patsy.builtins.C(pd.Series(factor.levels[:1], dtype=object), contrast, factor.levels)
-
-
-def _parts(subterm: Any, by_label: dict[str, Factor]) -> list[dict[str, int | Array]]:
-    """The ``parts`` of each of the columns in one of patsy's subterms."""
-    choices: list[list[tuple[str, int | Array]]] = []
-    for lookup in subterm.factors:
-        factor = by_label[lookup.name()]
-        contrast = subterm.contrast_matrices.get(lookup)
-        picks = range(factor.width) if contrast is None else contrast.matrix.T
-        choices.append([(factor.code, pick) for pick in picks])
-    # patsy varies the first factor fastest.
-    return [dict(reversed(choice)) for choice in itertools.product(*reversed(choices))]
-
-
-def absorbed_factors(terms: Terms, factors: dict[str, Factor], n_rows: int) -> list[str]:
+def _absorbed_factors(terms: Terms, factors: dict[str, Factor], n_rows: int) -> list[str]:
     """The codes of the categories to absorb, the largest first. Most models have none."""
     sizes = {code: len(factor.levels or ()) for code, factor in factors.items()}
-    n_expanded = sum(width_of(term, factors) - 1 for term in terms.linear)
-    if max(sizes.values(), default=0) <= MAX_CODED_LEVELS and n_expanded <= LINEAR_LIMITS.expanded:
+    n_expanded = sum(_width(term, factors) - 1 for term in terms.linear)
+    most_levels = max(sizes.values(), default=0)
+    if most_levels <= MAX_CODED_LEVELS and n_expanded <= _MAX_EXPANDED["linear"]:
         return []
 
     large = [code for code, size in sizes.items() if size > _FEW_LEVELS]
@@ -345,51 +173,193 @@ def _too_many(factor: Factor, advice: str) -> ValueError:
     )
 
 
-def check_variation(coding: Coding, x: Regressors) -> None:
-    """Refuse a column that the absorbed categories and the other columns leave no variation."""
-    if x.groups is None:
-        return
-    levels = Levels(x.groups)
-    equations = NormalEquations(levels, np.ones(len(x)))
-    residuals = np.empty((len(x.columns), len(x)))
-    for residual, column in zip(residuals, x.columns, strict=True):
-        centred = column - column.mean()
-        centred /= np.linalg.norm(centred)
-        residual[:] = centred - levels.at_rows(equations.solve(levels.sums(centred)))
-    unexplained: Array = residuals @ residuals.T
-    for j, label in enumerate(coding.labels):
-        if unexplained[j, j] < _LEFT_OVER:
-            raise ValueError(
-                f"{label!r} does not vary apart from the fixed effects of "
-                f"{listing(coding.absorbed_variables)} and the other terms, so it has no effect "
-                "of its own. Leave it out."
-            )
-        unexplained -= np.outer(unexplained[j], unexplained[j] / unexplained[j, j])
+def _code_terms(
+    terms: list[Term],
+    factors: dict[str, Factor],
+    contrasts: dict[str, Any],
+    part: str,
+    *,
+    plain: bool,
+) -> list[list[DesignColumn]]:
+    """Each term's columns beside an intercept; ``plain`` names them after their variables."""
+    labels = {code: factors[code].name if plain else code for term in terms for code in term}
+    _check_size(terms, factors, labels, part)
+
+    # patsy is shown one made-up row, from which it works out the contrasts and the names.
+    row = {label: _stand_in(factors[code], contrasts[code]) for code, label in labels.items()}
+    wanted = [patsy.Term([patsy.LookupFactor(labels[code]) for code in term]) for term in terms]
+    try:
+        (info,) = patsy.design_matrix_builders([[patsy.INTERCEPT, *wanted]], lambda: iter([row]), 0)
+    except patsy.PatsyError as error:
+        raise ValueError(f"The categories cannot be coded: {error}") from None
+
+    by_label = {label: factors[code] for code, label in labels.items()}
+    columns = []
+    for term in wanted:
+        names = info.column_names[info.term_slices[term]]
+        parts = [own for subterm in info.term_codings[term] for own in _parts(subterm, by_label)]
+        columns.append([DesignColumn(*pair) for pair in zip(names, parts, strict=True)])
+    return columns
 
 
-def is_constant(column: Array) -> bool:
-    """Whether a column does not vary beyond rounding."""
-    return bool(np.ptp(column) <= 1e-13 * np.abs(column).max())
+def _width(term: Term, factors: dict[str, Factor]) -> float:
+    """The columns of a term, if no category had a base level."""
+    width = 1.0
+    for code in term:
+        factor = factors[code]
+        width *= len(factor.levels) if factor.levels else factor.width
+    return width
 
 
-def special_error(name: str, cause: str) -> ValueError:
+def _check_size(
+    terms: list[Term], factors: dict[str, Factor], labels: dict[str, str], part: str
+) -> None:
+    sizes = [_width(term, factors) for term in terms]
+    if sum(sizes) - len(terms) > _MAX_EXPANDED[part]:
+        largest = ":".join(labels[code] for code in terms[int(np.argmax(sizes))])
+        raise ValueError(
+            f"The {part} part has about {sum(sizes):,.0f} columns, {max(sizes):,.0f} of "
+            f"them from {largest!r}. The limit is {_MAX_EXPANDED[part]:,} beyond one for each "
+            "term: group levels or drop terms."
+        )
+    if sum(sizes) > _MAX_COLUMNS[part]:
+        raise ValueError(
+            f"The {part} part has about {sum(sizes):,.0f} columns, and the limit is "
+            f"{_MAX_COLUMNS[part]:,}. Drop some terms."
+        )
+
+
+def _stand_in(factor: Factor, contrast: Any) -> Any:
+    if factor.levels is None:
+        return np.zeros((1, factor.width))
+    return patsy.builtins.C(pd.Series(factor.levels[:1], dtype=object), contrast, factor.levels)
+
+
+def _parts(subterm: Any, by_label: dict[str, Factor]) -> list[dict[str, int | Array]]:
+    """The ``parts`` of each of the columns in one of patsy's subterms."""
+    choices: list[list[tuple[str, int | Array]]] = []
+    for lookup in subterm.factors:
+        factor = by_label[lookup.name()]
+        contrast = subterm.contrast_matrices.get(lookup)
+        picks = range(factor.width) if contrast is None else contrast.matrix.T
+        choices.append([(factor.code, pick) for pick in picks])
+    # patsy varies the first factor fastest.
+    return [dict(reversed(choice)) for choice in itertools.product(*reversed(choices))]
+
+
+def _special_term(
+    recipe: Recipe,
+    factors: dict[str, Factor],
+    by_term: list[list[DesignColumn]],
+    values: dict[str, Any],
+) -> int | None:
+    """The position of the special regressor among the linear terms, if the model has one."""
+    if recipe.special is False:
+        return None
+    terms = recipe.terms.linear
+    names = [":".join(factors[code].name for code in term) for term in terms]
+    if recipe.special is not None:
+        position = _named_term(recipe.special, terms, names, factors)
+    else:
+        # Arrays may begin with a constant.
+        candidates = [
+            k
+            for k, term in enumerate(terms)
+            if recipe.formula is not None or not _is_constant(values[term[0]])
+        ]
+        if not candidates:
+            return None
+        position = candidates[0]
+
+    is_categorical = any(factors[code].levels is not None for code in terms[position])
+    if recipe.special is None and (is_categorical or _is_dummy(by_term[position], values)):
+        return None
+    if is_categorical:
+        raise _special_error(names[position], "is categorical")
+    if len(by_term[position]) != 1:
+        raise _special_error(names[position], "has more than one column")
+    return position
+
+
+def _named_term(
+    special: str, terms: list[Term], names: list[str], factors: dict[str, Factor]
+) -> int:
+    """The term that is spelt this way, or else the first that is a function of that variable."""
+    for position, (term, name) in enumerate(zip(terms, names, strict=True)):
+        spellings = {name.replace(" ", ""), ":".join(term).replace(" ", "")}
+        if special.replace(" ", "") in spellings:
+            return position
+    for position, term in enumerate(terms):
+        if [factors[code].variables for code in term] == [[special]]:
+            return position
+    raise ValueError(f"special={special!r} is not among the linear terms {listing(names, 20)}.")
+
+
+def _is_dummy(term: list[DesignColumn], values: dict[str, Any]) -> bool:
+    with np.errstate(all="ignore"):
+        column = term[0].build(values) if len(term) == 1 else np.zeros(0)
+    return len(pd.unique(column[:100])) <= 2 and len(pd.unique(column)) == 2
+
+
+def _check_special(coding: Coding, v: Array, *, asked_again: bool) -> None:
+    """Refuse a special regressor that is in g too, or that has too few values.
+
+    It needs three values, or two if a second question is ``asked_again`` at other bids.
+    """
+    name = coding.linear[0].name
+    if set(coding.variables(coding.linear[:1])) <= set(coding.variables(coding.nonparametric)):
+        raise _special_error(name, "is also in the nonparametric part")
+    if _is_constant(v) and asked_again:
+        raise ValueError(
+            f"All rows have the same first bid in {name!r}, and the model needs at least two. With "
+            "one, the answers sort the rows into four fixed intervals: fit an ordered Probit."
+        )
+    if _is_constant(v):
+        raise _special_error(name, "is constant")
+    if is_two_valued(v) and not asked_again:
+        raise _special_error(name, "has only two values")
+
+
+def _special_error(name: str, cause: str) -> ValueError:
     """The error for a special regressor that cannot identify the model."""
     return ValueError(
         f"The special regressor {name!r} {cause}, so the model is not identified. {_REMEDY}"
     )
 
 
-def check_special(name: str, v: Array, *, asked_again: bool) -> None:
-    """Refuse a special regressor with fewer than three values, or two if second bids add more."""
-    if is_constant(v) and asked_again:
-        raise ValueError(
-            f"All rows have the same first bid in {name!r}, and the model needs at least two. With "
-            "one, the answers sort the rows into four fixed intervals: fit an ordered Probit."
-        )
-    if is_constant(v):
-        raise special_error(name, "is constant")
-    if is_two_valued(v) and not asked_again:
-        raise special_error(name, "has only two values")
+def _is_constant(column: Array) -> bool:
+    """Whether a column does not vary beyond rounding."""
+    return bool(np.ptp(column) <= 1e-13 * np.abs(column).max())
+
+
+def _without_collinear(coding: Coding, data: pd.DataFrame, x: Regressors) -> CodedDesign:
+    columns = coding.all_columns
+    if coding.absorbed and not columns:
+        raise ValueError("The model has no regressor but its fixed effects. Add one to it.")
+    labels = coding.labels
+    kept, relations = independent_columns(x, labels, special=coding.special)
+    if not kept.any():
+        raise ValueError("The model has no regressor that varies. Add one to it.")
+    dropped = [(labels[j], relation.reason) for j, relation in relations.items()]
+    for factor in coding.factors.values():
+        if factor.levels is not None and len(factor.levels) == 1:
+            dropped.append((factor.name, "is constant"))
+
+    kept_in_z, kept_in_g = np.split(kept, [len(coding.linear)])
+    aliases = [
+        Alias(columns[j], relation.weights[kept], relation.constant, relation.tolerance)
+        for j, relation in relations.items()
+    ]
+    coding = replace(
+        coding,
+        linear=list(compress(coding.linear, kept_in_z)),
+        nonparametric=list(compress(coding.nonparametric, kept_in_g)),
+        aliases=aliases,
+    )
+    if not kept.all():
+        x = replace(x, linear=x.linear[:, kept_in_z], w=x.w[:, kept_in_g])
+    check_variation(coding, x)
+    return CodedDesign(coding, data, x, dropped)
 
 
 class Relation(NamedTuple):
@@ -412,7 +382,7 @@ def independent_columns(
     size = len(names)
     columns = x.columns
     ends = np.hstack([column_ends(x.split_linear), column_ends(x.w)])
-    constant = np.array([is_constant(own) for own in ends.T])
+    constant = np.array([_is_constant(own) for own in ends.T])
     shares = np.full(len(x), 1 / len(x))
     mean = np.concatenate([shares @ x.split_linear, shares @ x.w])
     span = np.where(constant, np.inf, np.ptp(ends, axis=0))
@@ -428,7 +398,7 @@ def independent_columns(
         weights[kept] = np.linalg.solve(correlation[kept][:, kept], correlation[kept, j])
         involved = np.flatnonzero(np.abs(weights) > 1e-5)
         if special and j >= n_linear and 0 in involved:
-            raise special_error(
+            raise _special_error(
                 names[0], f"is also in the nonparametric part, through {names[j]!r}"
             )
         weights[np.abs(weights) < 1e-10] = 0.0
@@ -455,3 +425,25 @@ def independent_columns(
             tolerance = 1e-9 * abs(mean[j]) + 1e-100
             relations[j] = Relation(np.zeros(size), mean[j], tolerance, "is constant")
     return kept, relations
+
+
+def check_variation(coding: Coding, x: Regressors) -> None:
+    """Refuse a column that the absorbed categories and the other columns leave no variation."""
+    if x.groups is None:
+        return
+    levels = Levels(x.groups)
+    equations = NormalEquations(levels, np.ones(len(x)))
+    residuals = np.empty((len(x.columns), len(x)))
+    for residual, column in zip(residuals, x.columns, strict=True):
+        centred = column - column.mean()
+        centred /= np.linalg.norm(centred)
+        residual[:] = centred - levels.at_rows(equations.solve(levels.sums(centred)))
+    unexplained: Array = residuals @ residuals.T
+    for j, label in enumerate(coding.labels):
+        if unexplained[j, j] < _LEFT_OVER:
+            raise ValueError(
+                f"{label!r} does not vary apart from the fixed effects of "
+                f"{listing(coding.absorbed_variables)} and the other terms, so it has no effect "
+                "of its own. Leave it out."
+            )
+        unexplained -= np.outer(unexplained[j], unexplained[j] / unexplained[j, j])

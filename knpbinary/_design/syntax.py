@@ -6,11 +6,11 @@ import ast
 import keyword
 import re
 import types
-from collections.abc import Collection
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Container, Iterable
+from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import groupby, pairwise
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import patsy
 from patsy.parse_formula import parse_formula
@@ -62,13 +62,54 @@ class Terms:
         )
 
 
-def two_outcomes(formula: str) -> tuple[str, str]:
-    """The formula with only the first of its two outcomes, and the second."""
-    tilde = _top_level(formula).find("~") if isinstance(formula, str) else -1
-    match _terms(formula[:tilde]) if tilde >= 0 else []:
-        case [(first,), (second,)]:
-            return f"{first} {formula[tilde:]}", second
-    raise ValueError(f"Write the formula as 'yes1 + yes2 ~ z | w': got {formula!r}.")
+@dataclass(frozen=True)
+class Recipe:
+    """The model as the caller wrote it.
+
+    ``layout`` is as in :class:`Coding`. ``offset`` is the offset's column, or else whether there
+    is one. ``follow_up`` has the code of a second answer, and the column of its bid. ``control``
+    says how the residuals of a first stage enter. ``binomial`` says that shares are to have the
+    binomial's variance. ``weight_columns`` has, by their arguments, the weights and the trials that
+    were named as columns. ``panel`` is the column of the persons whose means are added.
+    ``constraints`` has the shapes of g by variable, and ``former_special`` is the variable that was
+    v until ``relax()`` moved it into g.
+    """
+
+    formula: str | None
+    terms: Terms
+    environment: dict[str, Any]
+    layout: list[list[str]] | None
+    special: str | Literal[False] | None
+    missing: str
+    offset: str | bool = False
+    follow_up: tuple[str, str] | None = None
+    control: str = "flexible"
+    has_trials: bool = False
+    binomial: bool = False
+    weight_columns: dict[str, str] = field(default_factory=dict)
+    panel: str | None = None
+    constraints: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    former_special: str | None = None
+
+    def written(self) -> str:
+        """A formula for the terms. With two answers, it has both and leaves out the bid."""
+        terms = self.terms
+
+        def text(part: list[Term]) -> str:
+            products = {term: ":".join(map(plainly, term)) for term in part}
+            return " + ".join(
+                f"[{product} ~ {text(terms.instruments)}]" if term in terms.endogenous else product
+                for term, product in products.items()
+            )
+
+        outcome = plainly(terms.outcome)
+        linear = terms.linear
+        if self.follow_up is not None:
+            second_answer, _ = self.follow_up
+            outcome += f" + {plainly(second_answer)}"
+            linear = linear[1:]
+        without_g = f"{outcome} ~ {text(linear) or 1}"
+        return f"{without_g} | {text(terms.nonparametric)}" if terms.nonparametric else without_g
 
 
 def parse(formula: str) -> Terms:
@@ -105,6 +146,15 @@ def parse(formula: str) -> Terms:
     if absent := [spelt(term) for term in endogenous if term not in linear + curved]:
         raise ValueError(f"The endogenous {listing(absent)} must be a term of its own, after '~'.")
     return Terms(outcome[0][0], linear, curved, endogenous, instruments)
+
+
+def two_outcomes(formula: str) -> tuple[str, str]:
+    """The formula with only the first of its two outcomes, and the second."""
+    tilde = _top_level(formula).find("~") if isinstance(formula, str) else -1
+    match _terms(formula[:tilde]) if tilde >= 0 else []:
+        case [(first,), (second,)]:
+            return f"{first} {formula[tilde:]}", second
+    raise ValueError(f"Write the formula as 'yes1 + yes2 ~ z | w': got {formula!r}.")
 
 
 def _unbracketed(formula: str) -> tuple[str, list[Term], list[Term]]:
@@ -190,8 +240,8 @@ def _check_operators(node: Any) -> None:
         _check_operators(part)
     if node.type not in ("**", "*", ":", "-") or len(node.args) != 2:
         return
-    whole = _written(node)
-    before, after = map(_written, node.args)
+    whole = _node_text(node)
+    before, after = map(_node_text, node.args)
     left = _expanded(before)
     right = [] if node.type == "**" else _expanded(after)
     shared = {code for term in left for code in term} & {code for term in right for code in term}
@@ -207,11 +257,11 @@ def _check_operators(node: Any) -> None:
         )
 
 
-def _written(node: Any) -> str:
+def _node_text(node: Any) -> str:
     """A part of patsy's parse tree as text."""
     if not node.args:
         return str(node.token.extra)
-    parts = [f"({_written(part)})" if part.args else _written(part) for part in node.args]
+    parts = [f"({_node_text(part)})" if part.args else _node_text(part) for part in node.args]
     operator = f" {node.type} " if node.type in "+-" else node.type
     return operator.join(parts) if len(parts) > 1 else node.type + parts[0]
 
@@ -228,16 +278,14 @@ def tree(code: str) -> ast.expr:
         ) from None
 
 
-def _quoted(node: ast.AST) -> str | None:
+def looks_up(node: ast.AST) -> str | None:
+    """The name that a node looks up, if the node is just ``name`` or ``Q("name")``."""
     match node:
+        case ast.Name(id=name):
+            return name
         case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
             return name
     return None
-
-
-def quote(name: str) -> str:
-    """The factor that looks up any column name."""
-    return f"Q({name!r})"
 
 
 def bare_name(code: str) -> str | None:
@@ -251,22 +299,6 @@ def category_of(code: str) -> str | None:
         case ast.Call(func=ast.Name(id="C"), args=[first, *_]):
             return bare_name(ast.unparse(first))
     return bare_name(code)
-
-
-def restrictions(names: list[str], given: Any) -> tuple[Any, Any]:
-    """The matrix and right side of linear restrictions, whichever engine statsmodels is set to."""
-    try:
-        found = patsy.DesignInfo(names).linear_constraint(given)
-    except patsy.PatsyError as error:
-        raise ValueError(
-            f"The restriction cannot be read: {error}\nUse the names {listing(names, 20)}."
-        ) from None
-    return found.coefs, found.constants
-
-
-def looks_up(node: ast.AST) -> str | None:
-    """The name that a node is, plain or in ``Q()``."""
-    return node.id if isinstance(node, ast.Name) else _quoted(node)
 
 
 def called_name(call: ast.Call) -> str | None:
@@ -287,16 +319,9 @@ def compares(code: str) -> bool:
     )
 
 
-class NamesInCode(NamedTuple):
-    """The names that a factor reads as ``values``, and those that are ``called``."""
-
-    values: tuple[str, ...]
-    called: tuple[str, ...]
-
-
 @lru_cache(maxsize=4096)
-def names(code: str) -> NamesInCode:
-    """The names in a factor, but for those that it binds itself."""
+def names(code: str) -> tuple[str, ...]:
+    """The distinct names that a factor reads as values, except those that it binds itself."""
     nodes = list(ast.walk(tree(code)))
     for node in nodes:
         match node:
@@ -305,17 +330,32 @@ def names(code: str) -> NamesInCode:
                     f"In the term {code!r}, '^' is not a power. "
                     f"Write I({ast.unparse(base)}**{power!r})."
                 )
-    called = [n.func for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)]
+    called = [n.func for n in nodes if isinstance(n, ast.Call)]
     bound = {n.arg for n in nodes if isinstance(n, ast.arg)}
     bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    read = [n.id if isinstance(n, ast.Name) and n not in called else _quoted(n) for n in nodes]
-    values = [name for name in dict.fromkeys(read) if name is not None and name not in bound]
-    return NamesInCode(tuple(values), tuple(node.id for node in called))
+    read = [looks_up(node) for node in nodes if not (isinstance(node, ast.Name) and node in called)]
+    return tuple(name for name in dict.fromkeys(read) if name is not None and name not in bound)
+
+
+def variables_in(codes: Iterable[str], columns: Container[str]) -> list[str]:
+    """The ``columns`` that any of the factors read, each once and in the order of the factors."""
+    return list(dict.fromkeys(name for code in codes for name in names(code) if name in columns))
+
+
+def function_names(code: str) -> list[str]:
+    """The plain names that a factor calls, such as ``bs`` but not ``np.log``."""
+    called = (node.func for node in ast.walk(tree(code)) if isinstance(node, ast.Call))
+    return [function.id for function in called if isinstance(function, ast.Name)]
 
 
 def is_data(value: Any) -> bool:
     """Whether an object that a formula names is a value, and not a function or a module."""
     return not (value is None or callable(value) or isinstance(value, types.ModuleType))
+
+
+def quote(name: str) -> str:
+    """The factor that looks up any column name."""
+    return f"Q({name!r})"
 
 
 def plainly(code: str) -> str:
@@ -329,60 +369,12 @@ def spelt(term: Term) -> str:
     return ":".join(bare_name(code) or code for code in term)
 
 
-def written(terms: Terms) -> str:
-    """A formula for these terms."""
-
-    def text(part: list[Term]) -> str:
-        products = {term: ":".join(map(plainly, term)) for term in part}
-        return " + ".join(
-            f"[{product} ~ {text(terms.instruments)}]" if term in terms.endogenous else product
-            for term, product in products.items()
-        )
-
-    curved = text(terms.nonparametric)
-    without_g = f"{plainly(terms.outcome)} ~ {text(terms.linear) or 1}"
-    return f"{without_g} | {curved}" if curved else without_g
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """The model as the caller wrote it.
-
-    ``layout`` is as in :class:`Coding`. ``offset`` is the offset's column, or else whether there
-    is one. ``follow_up`` has the code of a second answer, and the column of its bid. ``control``
-    says how the residuals of a first stage enter. ``binomial`` says that shares are to have the
-    binomial's variance. ``weight_columns`` has, by their arguments, the weights and the trials that
-    were named as columns. ``panel`` is the column of the persons whose means are added.
-    ``constraints`` has the shapes of g by variable, and ``former_special`` is the variable that was
-    v until ``relax()`` moved it into g.
-    """
-
-    formula: str | None
-    terms: Terms
-    environment: dict[str, Any]
-    layout: list[list[str]] | None
-    special: str | Literal[False] | None
-    missing: str
-    offset: str | bool = False
-    follow_up: tuple[str, str] | None = None
-    control: str = "flexible"
-    has_trials: bool = False
-    binomial: bool = False
-    weight_columns: dict[str, str] = field(default_factory=dict)
-    panel: str | None = None
-    constraints: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    former_special: str | None = None
-
-    def written(self) -> str:
-        """A formula for the terms. With two answers, it has both and leaves out the bid."""
-        if self.follow_up is None:
-            return written(self.terms)
-        without_bid = replace(self.terms, linear=self.terms.linear[1:])
-        first, _, right_side = written(without_bid).partition(" ~ ")
-        second, _ = self.follow_up
-        return f"{first} + {plainly(second)} ~ {right_side}"
-
-
-def offset_source(offset: Any) -> str | bool:
-    """A recipe's ``offset``, from the caller's argument."""
-    return offset if isinstance(offset, str) else offset is not None
+def restrictions(names: list[str], given: Any) -> tuple[Any, Any]:
+    """The matrix and right side of linear restrictions, whichever engine statsmodels is set to."""
+    try:
+        found = patsy.DesignInfo(names).linear_constraint(given)
+    except patsy.PatsyError as error:
+        raise ValueError(
+            f"The restriction cannot be read: {error}\nUse the names {listing(names, 20)}."
+        ) from None
+    return found.coefs, found.constants

@@ -14,7 +14,7 @@ import patsy
 from knpbinary._base.arrays import Array
 from knpbinary._base.messages import listing
 from knpbinary._design import expression, factors, syntax, transforms
-from knpbinary._design.columns import Column, OutcomeColumn, clean_outcome, date_fault
+from knpbinary._design.columns import Column, clean_outcome, date_fault
 from knpbinary._design.expression import Memory
 from knpbinary._design.factors import BOX, Factor
 from knpbinary._design.tables import as_series, is_numeral, natural_order
@@ -30,11 +30,12 @@ class Training:
 
     columns: dict[str, Column]
     environment: dict[str, Any]
-    counts: Array | None
+    n_rows: int
+    counts: Array | None = None
     index: pd.Index | None = None
 
 
-class Learnt(NamedTuple):
+class TrainedFactor(NamedTuple):
     """A factor, what its code gave on ``data``, and the variables that are there as given."""
 
     factor: Factor
@@ -43,14 +44,14 @@ class Learnt(NamedTuple):
     as_given: list[str]
 
 
-def run_factor(code: str, training: Training) -> Learnt:
+def run_factor(code: str, training: Training) -> TrainedFactor:
     """The factor under the first reading of its variables that works and is not constant.
 
     Text that looks like numbers is read as numbers, and integers as floats, unless the code
     shows that it means them as given.
     """
     columns = training.columns
-    variables = [name for name in syntax.names(code).values if name in columns]
+    variables = syntax.variables_in([code], columns)
     chosen = None
     errors = []
     for as_given in _readings(code, variables, training):
@@ -59,64 +60,22 @@ def run_factor(code: str, training: Training) -> Learnt:
         except ValueError as error:
             errors.append(error)
             continue
-        if tried.factor.bare or _varies(tried.raw):
+        if tried.factor.bare or len(pd.unique(np.asarray(_unboxed(tried.raw)).ravel())) > 1:
             chosen = tried
             break
         chosen = chosen or tried
     if chosen is None:
         faults = [fault for name in variables if (fault := columns[name].fault)]
         raise ValueError(faults[0]) if faults else errors[0]
-    small = [name for name in chosen.as_given if not _is_large(columns[name])]
+    small = [name for name in chosen.as_given if not _is_large_integer(columns[name])]
     if small != chosen.as_given and not isinstance(chosen.raw, BOX):
         # Large integers are numbers like any other wherever floats give the same term.
         with contextlib.suppress(ValueError, TypeError):
             rounded = _read_and_run(code, variables, small, training)
             exact, near = (np.asarray(learnt.raw, dtype=float) for learnt in (chosen, rounded))
             chosen = rounded if np.allclose(exact, near, 1e-12, 0) else chosen
-    factor = _probed(chosen.factor, chosen.data, training)
-    return chosen._replace(factor=_unrounded(factor, chosen, training.environment))
-
-
-def _unrounded(factor: Factor, learnt: Learnt, environment: dict[str, Any]) -> Factor:
-    """The factor without its idle roundings, if it is numeric and does not need their integers."""
-    if factor.bare or not factor.rowwise or np.asarray(learnt.raw).dtype.kind not in "fiu":
-        return factor
-    memory = expression.without_idle_rounding(
-        factor.code, factor.names(learnt.data, environment), factor.memory
-    )
-    if len(memory.transforms) > len(factor.memory.transforms):
-        with contextlib.suppress(ValueError):
-            smooth = replace(factor, memory=memory)
-            if np.array_equal(smooth.raw(learnt.data, environment), learnt.raw):
-                return smooth
-    return factor
-
-
-def _is_large(column: Column) -> bool:
-    return column.kind == "integer" and column.given is not None
-
-
-def _read_and_run(
-    code: str, variables: list[str], as_given: list[str], training: Training
-) -> Learnt:
-    readings = {}
-    table = {}
-    for name in variables:
-        column = training.columns[name]
-        table[name] = column.labels if name in as_given else column.values
-        if (name in as_given) != (column.given is not None):
-            readings[name] = "integer" if name in as_given else "number"
-    factor = Factor(code, variables, syntax.bare_name(code) in variables, readings=readings)
-    data = pd.DataFrame(table, copy=False)
-    outside = [training.environment.get(name) for name in syntax.names(code).values]
-    if training.index is not None and any(_has_index(value, training.index) for value in outside):
-        # A column of the caller's own table is matched by its labels.
-        data = data.set_axis(training.index) if table else data
-    return Learnt(*_trained(factor, data, training.environment, training.counts), data, as_given)
-
-
-def _has_index(value: Any, index: pd.Index) -> bool:
-    return isinstance(value, pd.Series | pd.DataFrame) and value.index.equals(index)
+    factor = _with_row_dependence(chosen.factor, chosen.data, training)
+    return chosen._replace(factor=_without_idle_rounding(factor, chosen, training.environment))
 
 
 def _readings(code: str, variables: list[str], training: Training) -> Iterator[list[str]]:
@@ -135,9 +94,11 @@ def _readings(code: str, variables: list[str], training: Training) -> Iterator[l
         return name in made_text and (columns[name].given is not None or made_text[name])
 
     optional = list(filter(has_two_readings, variables))
-    likeliest = [name for name in optional if _is_large(columns[name]) or seems_a_code(name)]
+    likeliest = [
+        name for name in optional if _is_large_integer(columns[name]) or seems_a_code(name)
+    ]
     with_one_more = [[*likeliest, name] for name in optional if name not in likeliest]
-    without_large = [name for name in likeliest if not _is_large(columns[name])]
+    without_large = [name for name in likeliest if not _is_large_integer(columns[name])]
     tried = []
     for names in [likeliest, *with_one_more, optional, without_large]:
         if set(names) not in tried:
@@ -145,15 +106,29 @@ def _readings(code: str, variables: list[str], training: Training) -> Iterator[l
             yield names
 
 
-def _values(raw: Any) -> Any:
-    """What the code gave, out of its ``C()``, and with Python's own integers as a numeric type."""
-    values = raw.data if isinstance(raw, BOX) else raw
-    return values.infer_objects() if isinstance(values, pd.Series) else values
+def _is_large_integer(column: Column) -> bool:
+    return column.kind == "integer" and column.given is not None
 
 
-def _varies(raw: Any) -> bool:
-    values = np.asarray(_values(raw))
-    return len(pd.unique(values.ravel())) > 1
+def _read_and_run(
+    code: str, variables: list[str], as_given: list[str], training: Training
+) -> TrainedFactor:
+    readings = {}
+    table = {}
+    for name in variables:
+        column = training.columns[name]
+        table[name] = column.labels if name in as_given else column.values
+        if (name in as_given) != (column.given is not None):
+            readings[name] = "integer" if name in as_given else "number"
+    factor = Factor(code, variables, syntax.bare_name(code) in variables, readings=readings)
+    data = pd.DataFrame(table, copy=False)
+    outside = [training.environment.get(name) for name in syntax.names(code)]
+    indexes = [value.index for value in outside if isinstance(value, pd.Series | pd.DataFrame)]
+    if table and training.index is not None and any(own.equals(training.index) for own in indexes):
+        # A column of the caller's own table is matched by its labels.
+        data = data.set_axis(training.index)
+    factor, raw = _trained(factor, data, training.environment, training.counts)
+    return TrainedFactor(factor, raw, data, as_given)
 
 
 def _trained(
@@ -175,7 +150,7 @@ def _trained(
             memory = expression.with_constants(code, whole, variables, Memory(), size)
             factor = replace(factor, memory=expression.with_transforms(code, names, memory, counts))
     raw = factor.raw(data, environment) if factor.variables else None
-    if np.ndim(_values(raw)) not in (1, 2) or len(_values(raw)) != len(data):
+    if np.ndim(_unboxed(raw)) not in (1, 2) or len(_unboxed(raw)) != len(data):
         raise ValueError(
             f"The term {factor.code!r} must give one value for each row, from columns of the data "
             "named as they are. The constant is implicit."
@@ -183,7 +158,7 @@ def _trained(
     return factor, raw
 
 
-def _probed(factor: Factor, data: pd.DataFrame, training: Training) -> Factor:
+def _with_row_dependence(factor: Factor, data: pd.DataFrame, training: Training) -> Factor:
     """The factor, with whether it reads other rows. It may read their order if all are in use."""
     code = factor.code
     environment = training.environment
@@ -193,7 +168,7 @@ def _probed(factor: Factor, data: pd.DataFrame, training: Training) -> Factor:
 
     def retrained(rows: pd.DataFrame) -> Array:
         _, raw = _trained(factor, rows, environment, None)
-        return np.asarray(_values(raw))
+        return np.asarray(_unboxed(raw))
 
     if factors.depends_on_order(retrained, data):
         if training.index is not None:
@@ -207,7 +182,7 @@ def _probed(factor: Factor, data: pd.DataFrame, training: Training) -> Factor:
     live = replace(factor, variables=[name for name in factor.variables if name in read])
 
     def as_trained(rows: pd.DataFrame) -> Array:
-        return np.asarray(_values(live.raw(rows, environment)))
+        return np.asarray(_unboxed(live.raw(rows, environment)))
 
     if live.variables:
         is_known = expression.is_elementwise(code, names, live.variables, factor.memory)
@@ -221,13 +196,36 @@ def _probed(factor: Factor, data: pd.DataFrame, training: Training) -> Factor:
     return replace(factor, rowwise=False)
 
 
-def typed_factor(learnt: Learnt, training: Training) -> tuple[Factor, Array, Any]:
+def _without_idle_rounding(
+    factor: Factor, learnt: TrainedFactor, environment: dict[str, Any]
+) -> Factor:
+    """The factor without its idle roundings, if it is numeric and does not need their integers."""
+    if factor.bare or not factor.rowwise or np.asarray(learnt.raw).dtype.kind not in "fiu":
+        return factor
+    memory = expression.without_idle_rounding(
+        factor.code, factor.names(learnt.data, environment), factor.memory
+    )
+    if len(memory.transforms) > len(factor.memory.transforms):
+        with contextlib.suppress(ValueError):
+            smooth = replace(factor, memory=memory)
+            if np.array_equal(smooth.raw(learnt.data, environment), learnt.raw):
+                return smooth
+    return factor
+
+
+def _unboxed(raw: Any) -> Any:
+    """What the code gave, out of its ``C()``, and with Python's own integers as a numeric type."""
+    values = raw.data if isinstance(raw, BOX) else raw
+    return values.infer_objects() if isinstance(values, pd.Series) else values
+
+
+def typed_factor(learnt: TrainedFactor, training: Training) -> tuple[Factor, Array, Any]:
     """The factor with its levels or width, its values, and the contrast it asks for, if any."""
     factor = learnt.factor
     raw = learnt.raw
     columns = training.columns
     boxed = isinstance(raw, BOX)
-    values = _values(raw)
+    values = _unboxed(raw)
     faults = [fault for name in factor.variables if (fault := columns[name].fault)]
     dtype = values.dtype if hasattr(values, "dtype") else np.asarray(values).dtype
     if not boxed and (dtype.kind in "mM" or (faults and dtype.kind == "O")):
@@ -245,22 +243,9 @@ def typed_factor(learnt: Learnt, training: Training) -> tuple[Factor, Array, Any
         if factor.bare:
             _warn_of_labelled_numbers(factor.name, levels)
         factor = replace(factor, levels=levels)
-        encoded = factor.encode(raw)
-        return factor, encoded, contrast
-    factor = replace(factor, width=1 if np.ndim(values) == 1 else np.shape(values)[1])
+    else:
+        factor = replace(factor, width=1 if np.ndim(values) == 1 else np.shape(values)[1])
     return factor, factor.encode(raw), contrast
-
-
-def _warn_of_labelled_numbers(name: str, levels: list[Any]) -> None:
-    """Stata's number with a label for one value, such as a top code, is read as categories."""
-    labels = [level for level in levels if isinstance(level, str)]
-    if labels and len(labels) < len(levels) / 2:
-        _warn(
-            f"{name!r} holds numbers, but also the label {listing(labels)}, so it is taken as "
-            f"{len(levels)} categories. For a number, read the file with convert_categoricals="
-            f"False, and for categories write C({name}).",
-            ValueWarning,
-        )
 
 
 def _levels(values: pd.Series, declared: Any, integers: bool) -> list[Any]:
@@ -274,6 +259,18 @@ def _levels(values: pd.Series, declared: Any, integers: bool) -> list[Any]:
     if integers and all(isinstance(level, float) and level.is_integer() for level in found):
         found = [int(level) for level in found]
     return natural_order(found)
+
+
+def _warn_of_labelled_numbers(name: str, levels: list[Any]) -> None:
+    """Stata's number with a label for one value, such as a top code, is read as categories."""
+    labels = [level for level in levels if isinstance(level, str)]
+    if labels and len(labels) < len(levels) / 2:
+        _warn(
+            f"{name!r} holds numbers, but also the label {listing(labels)}, so it is taken as "
+            f"{len(levels)} categories. For a number, read the file with convert_categoricals="
+            f"False, and for categories write C({name}).",
+            ValueWarning,
+        )
 
 
 def reference_level(factor: Factor, contrast: Any) -> int:
@@ -291,12 +288,12 @@ def reference_level(factor: Factor, contrast: Any) -> int:
     return int(np.argmax(~coded.any(axis=1)))
 
 
-def outcome_expression(code: str, training: Training) -> OutcomeColumn:
-    """An outcome that is no bare column."""
+def outcome_expression(code: str, training: Training) -> tuple[Array, str | None]:
+    """An outcome that is computed, such as ``I(y > 0)``, and any word that stands for 1."""
     raw = run_factor(code, training).raw
-    outcome = clean_outcome(as_series(raw, f"The outcome {code!r}"), code)
-    if np.isnan(outcome.y).any():
+    y, positive = clean_outcome(as_series(raw, f"The outcome {code!r}"), code)
+    if np.isnan(y).any():
         raise ValueError(
             f"The outcome {code!r} is undefined in some rows. Make it a column of the data."
         )
-    return outcome
+    return y, positive

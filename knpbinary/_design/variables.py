@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,8 +27,8 @@ _STEP = 1e-5
 _GROWTH = 1.2
 # Quotients that differ by less than this share differ by curvature and rounding alone.
 _AGREEMENT = 1e-3
-# Rows between which jumps are sought, and the rounds that each narrow a stretch eightfold.
-_STRETCHES = 256
+# Rows between which jumps are sought, and the rounds that each narrow an interval eightfold.
+_JUMP_ROWS = 256
 _ROUNDS = 5
 
 #: More bands than this, unless they are the levels of a category, are no table of effects.
@@ -103,41 +103,30 @@ def _describe(
     smooth = False
     stepped = []
     jumps = []
-    for code in dict.fromkeys(code for column in coding.all_columns for code in column.parts):
-        factor = coding.factors[code]
+    for factor in coding.factors_of(coding.all_columns):
         if name not in factor.variables:
             continue
-        has_slope, has_jump = _behaviour(coding, factor, data, name, grid, sd)
+        has_slope, has_jump = _slope_and_jump(coding, factor, data, name, grid, sd)
         smooth = smooth or has_slope
         if not has_slope and factor.rowwise:
             stepped.append(factor)
         if has_jump:
             jumps.append(factor.name)
 
-    bands = []
+    steps: dict[str, Any] = {}
+    base = ""
     if two_valued or not smooth:
-        bands = find_bands(coding, stepped, data, name, apart=smooth) or []
+        steps, base = _bands(coding, stepped, data, name, apart=smooth)
     return Variable(
         smooth=smooth,
-        steps={band.label: band.value for band in bands},
-        typical=mean if smooth and not bands else _commonest(column, weights),
+        steps=steps,
+        typical=mean if smooth and not steps else _commonest(column, weights),
         mean=mean,
         sd=sd,
         grid=grid,
-        base=bands[0].members if bands else "",
+        base=base,
         jumps=jumps if smooth else [],
     )
-
-
-def _behaviour(
-    coding: Coding, factor: Factor, data: pd.DataFrame, name: str, grid: Array, sd: float
-) -> tuple[bool, bool]:
-    """Whether a factor has a slope in a variable, and whether it has a jump."""
-    if factor.levels is not None or not len(grid):
-        return False, True
-    if factor.bare or not factor.rowwise or grid[0] == grid[-1]:
-        return True, False
-    return behaviour(coding, factor.code, data, name, grid[[0, -1]], sd)
 
 
 def _commonest(column: pd.Series, weights: Array) -> Any:
@@ -145,6 +134,56 @@ def _commonest(column: pd.Series, weights: Array) -> Any:
     codes, found = pd.factorize(column)
     totals = np.bincount(codes, weights)
     return natural_order(found[totals >= totals.max() * (1 - 1e-12)].tolist())[0]
+
+
+def _slope_and_jump(
+    coding: Coding, factor: Factor, data: pd.DataFrame, name: str, grid: Array, sd: float
+) -> tuple[bool, bool]:
+    """Whether a numeric factor has a slope in a variable anywhere, and whether it has a jump."""
+    if factor.levels is not None or not len(grid):
+        return False, True
+    if factor.bare or not factor.rowwise or grid[0] == grid[-1]:
+        return True, False
+    data = data[factor.variables]
+    if factor.variables == [name] and data[name].nunique() > 2:
+        # Whatever it does between them, a term that takes two values is a dummy, as ``k % 2`` is.
+        values = factor.evaluate(data, coding.environment)
+        if np.all((values == values.min(axis=0)) | (values == values.max(axis=0))):
+            return False, True
+    rows = data.iloc[factors.distinct(data, _JUMP_ROWS)].sort_values(name, kind="stable")
+    columns = [DesignColumn(factor.code, {factor.code: j}) for j in range(factor.width)]
+    ends = grid[[0, -1]]
+    # The few rows nearly always settle it, but a slope may be confined to others.
+    sloped = any(
+        np.any(column_slopes(coding, columns, part.reset_index(drop=True), name, ends, sd) != 0)
+        for part in (rows, data)
+    )
+    if not sloped:
+        return False, True
+    return True, _has_jump(coding, factor, rows, name)
+
+
+def _has_jump(coding: Coding, factor: Factor, rows: pd.DataFrame, name: str) -> bool:
+    """Whether the factor jumps between two of some rows, which are sorted by the variable."""
+    x = rows[name].to_numpy(dtype=float)
+    low = x[:-1]
+    high = x[1:]
+    picks = np.arange(len(x) - 1)
+    context = rows.iloc[np.repeat(picks, 9)].reset_index(drop=True)
+    changes = []
+    for _ in range(_ROUNDS):
+        grid = np.linspace(low, high, 9, axis=1)
+        values = factor.attempt(with_value(context, name, grid.ravel()), coding.environment)
+        values = np.nan_to_num(values, posinf=0, neginf=0).reshape(len(picks), 9, -1)
+        rises = np.diff(values, axis=1)
+        odd = np.abs(rises - np.median(rises, axis=1, keepdims=True)).sum(axis=2)
+        steepest = odd.argmax(axis=1)
+        low = grid[picks, steepest]
+        high = grid[picks, steepest + 1]
+        changes.append(odd[picks, steepest])
+    # Narrowing an interval shrinks a continuous change, and leaves a jump as it is.
+    lasting = (changes[-1] > 0.5 * changes[-3]) & (changes[-1] > 1e-6 * np.abs(values).max())
+    return bool(lasting.any())
 
 
 def column_slopes(
@@ -192,7 +231,7 @@ def column_slopes(
     steps = np.clip([x - step, x + step], np.minimum(x, low), np.maximum(x, high)) - x
     with np.errstate(all="ignore"):
         # Each of these is by side, then by row, and then perhaps by column.
-        sides = [_side(at, x, middle, own) for own in steps]
+        sides = [_one_sided_slopes(at, x, middle, own) for own in steps]
         slopes = np.array([slope for slope, _ in sides])
         jumps = np.array([jump for _, jump in sides])
         inside = steps != 0
@@ -203,7 +242,7 @@ def column_slopes(
     return out
 
 
-def _side(
+def _one_sided_slopes(
     at: Callable[[Array], Array], x: Array, middle: Array, step: Array
 ) -> tuple[Array, Array]:
     """Each column's slope on one side, and whether it jumps there. A jump itself is left out."""
@@ -214,79 +253,25 @@ def _side(
     def quotient(values: Array, start: Array, to: Array, origin: Array) -> Array:
         return (values - start) / (to - origin)[:, None]
 
-    def settles(closer: Array, wider: Array) -> Array:
+    def converges(closer: Array, wider: Array) -> Array:
         rounding = 1e-9 * (size + np.abs(far)) / np.abs(step)[:, None]
         return np.abs(closer) <= _GROWTH * np.abs(wider) + rounding
 
     close = quotient(near, middle, points[1], x)
     wide = quotient(far, middle, points[0], x)
-    jumps = ~settles(close, wide) & (step != 0)[:, None]
+    jumps = ~converges(close, wide) & (step != 0)[:, None]
     # The wider step has less rounding, and serves unless something lies between the two.
     slope = np.where(np.abs(wide - close) <= _AGREEMENT * np.abs(close), wide, close)
     if jumps.any():
         beyond = quotient(far, near, *points)
-        finite = settles(quotient(near, at(x + step / 64), points[1], x + step / 64), beyond)
+        finite = converges(quotient(near, at(x + step / 64), points[1], x + step / 64), beyond)
         slope = np.where(jumps, np.where(finite, beyond, np.nan), slope)
     return slope, jumps
 
 
-def behaviour(
-    coding: Coding, code: str, data: pd.DataFrame, name: str, ends: Array, sd: float
-) -> tuple[bool, bool]:
-    """Whether a numeric factor has a slope in a variable anywhere, and whether it has a jump."""
-    factor = coding.factors[code]
-    data = data[factor.variables]
-    if factor.variables == [name] and data[name].nunique() > 2:
-        # Whatever it does between them, a term that takes two values is a dummy, as ``k % 2`` is.
-        values = factor.evaluate(data, coding.environment)
-        if np.all((values == values.min(axis=0)) | (values == values.max(axis=0))):
-            return False, True
-    rows = data.iloc[factors.distinct(data, _STRETCHES)].sort_values(name, kind="stable")
-    columns = [DesignColumn(code, {code: j}) for j in range(factor.width)]
-    # The few rows nearly always settle it, but a slope may be confined to others.
-    sloped = any(
-        np.any(column_slopes(coding, columns, part.reset_index(drop=True), name, ends, sd) != 0)
-        for part in (rows, data)
-    )
-    if not sloped:
-        return False, True
-    return True, _has_jump(coding, factor, rows, name)
-
-
-def _has_jump(coding: Coding, factor: Factor, rows: pd.DataFrame, name: str) -> bool:
-    """Whether the factor jumps between two of some rows, which are sorted by the variable."""
-    x = rows[name].to_numpy(dtype=float)
-    low = x[:-1]
-    high = x[1:]
-    picks = np.arange(len(x) - 1)
-    context = rows.iloc[np.repeat(picks, 9)].reset_index(drop=True)
-    changes = []
-    for _ in range(_ROUNDS):
-        grid = np.linspace(low, high, 9, axis=1)
-        values = factor.attempt(with_value(context, name, grid.ravel()), coding.environment)
-        values = np.nan_to_num(values, posinf=0, neginf=0).reshape(len(picks), 9, -1)
-        rises = np.diff(values, axis=1)
-        odd = np.abs(rises - np.median(rises, axis=1, keepdims=True)).sum(axis=2)
-        steepest = odd.argmax(axis=1)
-        low = grid[picks, steepest]
-        high = grid[picks, steepest + 1]
-        changes.append(odd[picks, steepest])
-    # Narrowing a stretch shrinks a continuous change, and leaves a jump as it is.
-    lasting = (changes[-1] > 0.5 * changes[-3]) & (changes[-1] > 1e-6 * np.abs(values).max())
-    return bool(lasting.any())
-
-
-class Band(NamedTuple):
-    """A band's name in the row of its effect, its values in words, and one of them."""
-
-    label: str
-    members: str
-    value: Any
-
-
-def find_bands(
+def _bands(
     coding: Coding, factors: list[Factor], data: pd.DataFrame, name: str, *, apart: bool
-) -> list[Band] | None:
+) -> tuple[dict[str, Any], str]:
     """The bands under these factors, base first, or ``None`` if there are too many.
 
     With ``apart``, each value is its own band, and the factors only choose the base.
@@ -307,7 +292,7 @@ def find_bands(
         marks = _with_shared_marks(coding, shared, data, name, values, marks, limit)
         band = _classes(marks, len(values))
     if band.max() >= limit:
-        return None
+        return {}, ""
 
     _, first = np.unique(band, return_index=True)
     members = _in_words(values, band)
@@ -327,7 +312,7 @@ def find_bands(
         base = untouched[0] if len(untouched) == 1 and len(values) > 2 else 0
         order = np.argsort(np.arange(len(first)) != base, kind="stable")
     examples = values.iloc[first].tolist()
-    return [Band(labels[k], members[k], examples[k]) for k in order]
+    return {labels[k]: examples[k] for k in order}, members[order[0]]
 
 
 def _with_shared_marks(
@@ -345,7 +330,7 @@ def _with_shared_marks(
     """
     band = _classes(marks, len(values))
     while shared and band.max() < limit:
-        found = _telling_row(coding, shared, data, name, values, band)
+        found = _splitting_row(coding, shared, data, name, values, band)
         if found is None:
             break
         factor, row = found
@@ -354,6 +339,31 @@ def _with_shared_marks(
         marks = [*marks, _ranks(factor, at_values, zero_first=True)]
         band = _classes(marks, len(values))
     return marks
+
+
+def _splitting_row(
+    coding: Coding,
+    factors: list[Factor],
+    data: pd.DataFrame,
+    name: str,
+    values: pd.Series,
+    band: Array,
+) -> tuple[Factor, int] | None:
+    """A factor and a row at which two values of one band differ, if there are such."""
+    first = np.unique(band, return_index=True)[1]
+    last = len(band) - 1 - np.unique(band[::-1], return_index=True)[1]
+    own_band = band[pd.Index(values).get_indexer(data[name])]
+    pairs = [(data[name].array, values.array[first[own_band]])]
+    pairs += [(values[a], values[b]) for a, b in zip(first, last, strict=True) if a != b]
+    for pair in pairs:
+        for factor in factors:
+            one, other = (
+                factor.attempt(with_value(data, name, v), coding.environment) for v in pair
+            )
+            differs = ((one != other) & ~(np.isnan(one) & np.isnan(other))).reshape(len(data), -1)
+            if differs.any():
+                return factor, int(differs.any(axis=1).argmax())
+    return None
 
 
 def _distinct_values(column: pd.Series) -> pd.Series:
@@ -378,31 +388,6 @@ def _classes(marks: list[Array], size: int) -> Array:
     for mark in marks:
         classes = pd.factorize(classes * (mark.max() + 2) + mark + 1)[0]
     return classes
-
-
-def _telling_row(
-    coding: Coding,
-    factors: list[Factor],
-    data: pd.DataFrame,
-    name: str,
-    values: pd.Series,
-    band: Array,
-) -> tuple[Factor, int] | None:
-    """A factor and a row at which two values of one band differ, if there are such."""
-    first = np.unique(band, return_index=True)[1]
-    last = len(band) - 1 - np.unique(band[::-1], return_index=True)[1]
-    own_band = band[pd.Index(values).get_indexer(data[name])]
-    pairs = [(data[name].array, values.array[first[own_band]])]
-    pairs += [(values[a], values[b]) for a, b in zip(first, last, strict=True) if a != b]
-    for pair in pairs:
-        for factor in factors:
-            one, other = (
-                factor.attempt(with_value(data, name, v), coding.environment) for v in pair
-            )
-            differs = ((one != other) & ~(np.isnan(one) & np.isnan(other))).reshape(len(data), -1)
-            if differs.any():
-                return factor, int(differs.any(axis=1).argmax())
-    return None
 
 
 def _in_words(values: pd.Series, band: Array) -> list[str]:
