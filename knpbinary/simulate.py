@@ -66,9 +66,11 @@ class Design:
         return "y ~ v | " + " + ".join(self.columns)
 
     def _from_unit(self, unit: Array) -> Array:
+        """Points of the unit cube, moved to the range of the design's w."""
         return 4 * unit - 2 if len(self.columns) == 1 else unit
 
     def _matrix(self, w: pd.DataFrame | ArrayLike) -> Array:
+        """Points as an array, (n, d), from a frame with the design's columns or from values."""
         w = np.asarray(w[self.columns] if isinstance(w, pd.DataFrame) else w, dtype=float)
         if w.ndim > 1 and w.shape[1] != len(self.columns):
             raise ValueError(f"Design {self.name} has {len(self.columns)} columns of w.")

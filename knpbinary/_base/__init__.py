@@ -1,1 +1,1 @@
-"""Arrays and parallel work, for every layer."""
+"""What every layer shares: arrays, absorbed levels, parallel work, and parts of messages."""

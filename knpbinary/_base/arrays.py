@@ -1,7 +1,7 @@
-"""Array types, chunks of rows and weighted statistics, which every layer shares.
+"""Array types, and the linear algebra and weighted statistics that every layer shares.
 
-On many rows, both first sort the values into equal cells, which spares most of the search. That is
-three to five times as quick as numpy's ``searchsorted`` and ``argsort``.
+On many rows, :func:`locate` and :func:`quantiles` first bin the values into equal cells, which
+spares most of the search. That is three to five times as quick as ``searchsorted`` and ``argsort``.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ Array: TypeAlias = NDArray[Any]
 _PIECES = 16
 _SHORTEST_PIECE = 256
 
+# The equal cells into which many values are binned before a search.
 _CELLS = 1024
 # With fewer values than this, a binary search and a plain sort are as quick.
 _FEW = 2000
@@ -34,11 +35,19 @@ Value = TypeVar("Value")
 
 @dataclass(frozen=True)
 class Regressors:
-    """``linear`` holds v and then z, (n, 1 + k); ``w`` is the nonparametric part, (n, d).
+    """The columns of a model at some rows.
 
-    An ``offset``, (n,), is added to the argument of the unit-scale distribution. ``groups`` has
-    the codes of any absorbed categories, as in ``Levels``. Without it, a row is in an average
-    group.
+    Attributes
+    ----------
+    linear : ndarray, (n, 1 + k)
+        v, and then z.
+    w : ndarray, (n, d)
+        The columns of the nonparametric part.
+    offset : ndarray, (n,), or None
+        Added to the argument of the unit-scale distribution.
+    groups : ndarray of int, (n, categories), or None
+        The levels of any absorbed categories, as in ``Levels``. Without them, a row is in an
+        average group.
     """
 
     linear: Array
@@ -75,7 +84,7 @@ class Regressors:
         return Regressors(self.linear[rows], self.w[rows], offset, groups)
 
     def with_columns(self, positions: list[int], values: Array) -> Regressors:
-        """The same with other values in some columns, all of which are in z or all in w."""
+        """A copy with other values at some positions of :attr:`columns`, all in z or all in w."""
         n_linear = self.linear.shape[1]
         if positions[0] < n_linear:
             linear = np.array(self.linear, order="F")
@@ -88,7 +97,10 @@ class Regressors:
 
 @dataclass(frozen=True)
 class FollowUp:
-    """A second answer ``y`` at another value of ``v``. Where it is NaN, v is the first again."""
+    """Each row's second answer ``y``, and the value ``v`` of the special regressor at its bid.
+
+    Where there was no second question, ``y`` is NaN and ``v`` is that of the first.
+    """
 
     v: Array
     y: Array
@@ -125,7 +137,8 @@ def signed(vectors: Array) -> Array:
 def tangent(point: Array) -> Array:
     """An orthonormal basis, (k + 1, k), of the directions orthogonal to a unit vector.
 
-    They are the last columns of the Householder reflection that takes it to the first axis.
+    The basis is the last columns of the Householder reflection that takes the vector to the first
+    axis.
     """
     normal = point.copy()
     normal[0] += 1.0 if point[0] > -0.9 else -1.0
@@ -198,12 +211,12 @@ def inverse(matrix: Array) -> Array:
 
 
 def _cell(x: Array, low: float, high: float) -> Array:
-    """A number from 0 to ``_CELLS`` that never falls as x rises."""
+    """The bin of each x among equal ones from ``low`` to ``high``, clipped to 0 and ``_CELLS``."""
     return np.fmin(np.fmax((x - low) * (_CELLS / (high - low)), 0), _CELLS).astype(np.intp)
 
 
 def locate(edges: Array, x: Array) -> Array:
-    """The number of increasing ``edges`` that are at most each x."""
+    """For each x, the number of the increasing ``edges`` that are at most x."""
     low = edges[0] if len(edges) else 0.0
     high = edges[-1] if len(edges) else 0.0
     if np.size(x) < _FEW or low >= high:
@@ -243,7 +256,7 @@ def quantiles(x: Array, weights: Array, levels: ArrayLike) -> Array:
 
 
 def _ranks(total: Array, levels: Array, slack: float) -> tuple[Array, Array]:
-    """Where a running total passes just below and just above each share of its end."""
+    """Where a running ``total`` reaches each of the shares ``levels``, less and plus slack."""
     last = len(total) - 1
     below = np.searchsorted(total, (levels - slack) * total[last])
     above = np.searchsorted(total, (levels + slack) * total[last])
@@ -251,7 +264,10 @@ def _ranks(total: Array, levels: Array, slack: float) -> tuple[Array, Array]:
 
 
 def _lumped(x: Array, weights: Array, levels: Array) -> tuple[Array, Array]:
-    """The rows in the cells that hold these quantiles, and one point for each other cell."""
+    """Fewer values and weights that have the same quantiles at these ``levels``.
+
+    The rows in a bin that holds one of the quantiles are kept. Each other bin becomes one point.
+    """
     low = x.min()
     high = x.max()
     cells = _cell(x, low, high)

@@ -19,7 +19,7 @@ from knpbinary._base.arrays import Array, weighted_gram
 _FACTORISED = 2000
 # A table of the largest category against the others is dense up to this many cells.
 _DENSE_CELLS = 5_000_000
-# Two categories can trade a constant. This ridge, relative to the diagonal, settles that.
+# Two categories can trade a constant. This ridge, relative to the diagonal, picks one solution.
 _RIDGE = 1e-10
 # The weight of a level that has none.
 _FLOOR = 1e-12
@@ -48,28 +48,28 @@ class Levels:
         self.n_first = int(codes[:, 0].max()) + 1
 
     def at_rows(self, by_level: Array, rows: slice = slice(None)) -> Array:
-        """The sum over each row's levels of some values, which are (levels, ...)."""
+        """``D @ by_level`` at some rows: the sum of the values, (levels, ...), of their levels."""
         return summed_at(by_level, self.codes[rows])
 
     def sums(self, values: Array, rows: slice = slice(None)) -> Array:
-        """The sums within levels of the values of some rows, which are (rows, ...)."""
+        """``D.T @ values``: the sums within levels of some rows' values, which are (rows, ...)."""
         return sums_within(values, self.codes[rows], self.size)
 
     def residuals(self, x: Array, weights: Array) -> Array:
-        """Some columns less their weighted regression on the dummies."""
+        """The residuals of the columns of x from their weighted regression on the dummies."""
         coefficients = NormalEquations(self, weights).solve(self.sums(x * weights[:, None]))
         return x - self.at_rows(coefficients)
 
     @cached_property
     def crossing(self) -> _CrossTabulation:
-        """The cells of the first category against the others."""
+        """The table of the first category's levels against those of all the other categories."""
         others = self.codes[:, 1:] - self.n_first
         first = np.broadcast_to(self.codes[:, :1], others.shape)
         return _CrossTabulation(first, others, (self.n_first, self.size - self.n_first))
 
     @cached_property
     def among_others(self) -> _CrossTabulation:
-        """The cells of those others against each other."""
+        """The table of the levels of all categories but the first against each other."""
         others = self.codes[:, 1:] - self.n_first
         count = others.shape[1]
         size = self.size - self.n_first
@@ -79,7 +79,7 @@ class Levels:
 
 
 def summed_at(by_level: Array, codes: Array) -> Array:
-    """As :meth:`Levels.at_rows`, for any codes."""
+    """Each row's sum of ``by_level``, (levels, ...), over its ``codes``, (rows, categories)."""
     total = by_level[codes[:, 0]]
     for column in codes.T[1:]:
         total += by_level[column]
@@ -87,7 +87,7 @@ def summed_at(by_level: Array, codes: Array) -> Array:
 
 
 def sums_within(values: Array, codes: Array, size: int) -> Array:
-    """As :meth:`Levels.sums`, for any codes of so many levels."""
+    """The sums of the rows' values, (rows, ...), within each of ``size`` levels, (size, ...)."""
     if values.ndim == 1:
         return np.sum([np.bincount(column, values, size) for column in codes.T], axis=0)
     n_rows, n_categories = codes.shape
@@ -97,7 +97,11 @@ def sums_within(values: Array, codes: Array, size: int) -> Array:
 
 
 class _CrossTabulation:
-    """A table to some of whose cells each row adds its weight."""
+    """A block of ``D' diag(h) D``, ready to be filled for any weights h.
+
+    Row i adds its weight to the cell ``(down[i, k], across[i, k])`` for each k. A large table is
+    sparse.
+    """
 
     def __init__(self, down: Array, across: Array, shape: tuple[int, int]) -> None:
         self._shape = shape
@@ -109,6 +113,7 @@ class _CrossTabulation:
             self._occupied = np.divmod(occupied, shape[1])
 
     def filled(self, weights: Array) -> Array | sparse.csr_array:
+        """The total weight in each cell."""
         if self._per_row > 1:
             weights = np.repeat(weights, self._per_row)
         if self._occupied is None:
@@ -118,7 +123,7 @@ class _CrossTabulation:
 
 
 class NormalEquations:
-    """Those of the regression on the dummies, with a weight for each row."""
+    """The equations ``D' diag(h) D b = sums`` of a regression on the dummies, with weights h."""
 
     def __init__(self, levels: Levels, weights: Array) -> None:
         self._n_first = levels.n_first
@@ -137,7 +142,7 @@ class NormalEquations:
             self._factor = linalg.lu_factor(complement, check_finite=False)
 
     def _through_first(self) -> Array:
-        """The part of the other categories' Gram matrix that the first accounts for."""
+        """``C' A⁻¹ C``, with A the first category's diagonal block and C the crossing block."""
         if isinstance(self._crossing, np.ndarray):
             return weighted_gram(self._crossing, 1 / self._first[:, 0])
         return _dense(self._crossing.T @ (self._crossing * (1 / self._first)))
@@ -157,17 +162,18 @@ class NormalEquations:
         return np.vstack([of_first, of_others]).reshape(sums.shape)
 
     def solve_centred(self, sums: Array) -> Array:
-        """The same beside a constant, so that the fitted values have a weighted mean of zero."""
+        """The coefficients of :meth:`solve`, shifted so that ``D b`` has weighted mean zero."""
         coefficients = self.solve(sums)
         coefficients[: self._n_first] -= sums[: self._n_first].sum(axis=0) / self._first.sum()
         return coefficients
 
     def _times_complement(self, x: Array) -> Array:
+        """The Schur complement times x, without forming the complement."""
         through_first = self._crossing.T @ (self._crossing @ x / self._first)
         return self._among_others @ x - through_first + self._ridge * x
 
     def _by_conjugate_gradients(self, targets: Array) -> Array:
-        """All columns at once, with the diagonal as the preconditioner."""
+        """Solve with the Schur complement for all columns, with a diagonal preconditioner."""
         solution = np.zeros_like(targets)
         residual = targets.copy()
         direction = residual / self._others
@@ -197,21 +203,21 @@ def _dense(matrix: Array | sparse.sparray) -> Array:
 
 @dataclass(frozen=True)
 class LevelEffects:
-    """What each level adds to the index.
+    """The fixed effects: what each level of the absorbed categories adds to the index.
 
     Attributes
     ----------
     values : ndarray, (levels,)
     certainty : ndarray of int, (levels,)
-        As from :func:`certainty_of`. A level where it is not zero has an infinite effect.
+        From :func:`certainty_of`. A level where it is not zero has an infinite effect.
     n_first : int
         The number of levels in the first category.
     mean : float
-        The mean over the rows, weighted by their information. A finished fit's is zero.
+        The mean effect over the rows, weighted by their information. A finished fit's is zero.
     loadings : ndarray, (levels, parameters), or None
-        By how much each value falls as each other parameter rises, once it is fitted again.
+        Minus the derivative of each fitted value in each of the model's other parameters.
     variances : ndarray, (levels,), or None
-        The variance of each value, given those parameters.
+        The variance of each value, with the other parameters held fixed.
     """
 
     values: Array
@@ -236,7 +242,8 @@ class LevelEffects:
 def certainty_of(levels: Levels, y: Array) -> Array:
     """For each level, a number that is positive if its outcomes are all 1, or negative if all 0.
 
-    Once the rows of such levels are set aside, others may follow. Those get smaller numbers.
+    It is zero for any other level. Once the rows of such levels are set aside, further levels may
+    have only one outcome left. Those found in a later round get a smaller absolute value.
     """
     found_in_round = np.zeros(levels.size, dtype=int)
     signs = np.zeros(levels.size, dtype=int)

@@ -57,9 +57,10 @@ def one_blas_thread(active: bool = True) -> Iterator[None]:
 
 @contextmanager
 def threads_over_rows(rows: int, active: bool = True) -> Iterator[None]:
-    """Limit BLAS to one thread, and on many rows let :func:`over_chunks` have the others.
+    """Limit BLAS to one thread, and on many rows give its threads to :func:`over_chunks`.
 
-    That also shares out the element-wise work, and idle BLAS threads would spin on the same cores.
+    Threads over chunks share out the element-wise work too. Idle BLAS threads would spin on the
+    same cores.
     """
     threads = min(_blas_threads(), default=1) if active and rows >= LARGE else 1
     with ExitStack() as stack:
@@ -90,6 +91,7 @@ def _identity(value: Result) -> Result:
 
 
 def _run(function: Callable[[Any, Any], Result], shared: Any, task: Any) -> Result:
+    """Run one task of a :class:`Pool`, with one BLAS thread."""
     with one_blas_thread():
         return function(shared, task)
 
@@ -134,14 +136,17 @@ class Pool:
 
 
 def _watched() -> bool:
-    """Whether errors go to a terminal or a notebook."""
+    """Whether standard error goes to a terminal or a notebook."""
     terminal = getattr(sys.stderr, "isatty", lambda: False)()
     return terminal or type(sys.stderr).__module__.startswith("ipykernel")
 
 
 @contextmanager
 def progress_bar(title: str, total: int, wanted: bool | None) -> Iterator[Callable[[int], None]]:
-    """A function that counts finished tasks. With ``wanted=None`` the bar shows only if watched."""
+    """Yield a function that advances a progress bar by a number of finished tasks.
+
+    With ``wanted=None``, the bar shows only in a terminal or a notebook, and only for long work.
+    """
     shown = wanted
     if wanted is None:
         shown = _watched() and not os.environ.get("TQDM_DISABLE")

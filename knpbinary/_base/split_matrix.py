@@ -13,7 +13,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from numpy.typing import NDArray
 from scipy import sparse
 
-#: Splitting pays from this many such columns and rows on.
+#: Splitting pays from this many rare columns and rows on.
 MIN_COLUMNS = 80
 MIN_ROWS = 1000
 #: A column is rare if it leaves its usual value in at most this share of some sampled rows.
@@ -22,7 +22,18 @@ _SAMPLED_ROWS = 63
 
 
 class SparseColumns(NamedTuple):
-    """The columns at some ``positions``, as ``outer(row_scale, usual) + departures``."""
+    """The rare columns of a matrix, held as ``outer(row_scale, usual) + departures``.
+
+    Attributes
+    ----------
+    positions : ndarray, (columns,)
+        Where the columns stand in the whole matrix.
+    row_scale : ndarray, (rows,)
+        What each row has been multiplied by; at first, ones.
+    usual : ndarray, (columns,)
+        The value that each column has in most rows.
+    departures : csr_array, (rows, columns)
+    """
 
     positions: NDArray
     row_scale: NDArray
@@ -44,14 +55,14 @@ class SparseColumns(NamedTuple):
 
     def times_rows(self, factors: NDArray) -> SparseColumns:
         """The columns with each row multiplied by its factor."""
-        departures = _with_data(
+        departures = _times_entries(
             self.departures, np.repeat(factors, np.diff(self.departures.indptr))
         )
         return self._replace(row_scale=self.row_scale * factors, departures=departures)
 
     def scaled(self, center: NDArray, scale: NDArray) -> SparseColumns:
         """``(x - center) / scale``, for columns whose rows have not been multiplied."""
-        departures = _with_data(self.departures, 1 / scale[self.departures.indices])
+        departures = _times_entries(self.departures, 1 / scale[self.departures.indices])
         return self._replace(usual=(self.usual - center) / scale, departures=departures)
 
     def ends(self) -> NDArray:
@@ -69,7 +80,8 @@ class SparseColumns(NamedTuple):
         return np.multiply.outer(weights @ self.row_scale, self.usual) + of_departures
 
 
-def _with_data(matrix: sparse.csr_array, factors: NDArray) -> sparse.csr_array:
+def _times_entries(matrix: sparse.csr_array, factors: NDArray) -> sparse.csr_array:
+    """A sparse matrix with each stored entry multiplied by its factor."""
     return sparse.csr_array((matrix.data * factors, matrix.indices, matrix.indptr), matrix.shape)
 
 
@@ -217,7 +229,7 @@ def dense_part(x: Any) -> NDArray:
 
 
 def with_dense_part(x: Any, dense: NDArray) -> Any:
-    """A matrix with the rare columns of ``x`` in their places, and these in the other places."""
+    """A matrix with the rare columns of ``x``, if any, and ``dense`` as its other columns."""
     return SplitMatrix(dense, x.rare) if isinstance(x, SplitMatrix) else dense
 
 
@@ -254,7 +266,10 @@ def taken(x: Any, rows: NDArray) -> Any:
 
 
 def widened(x: Any, before: int, after: int, row_factors: NDArray | None = None) -> Any:
-    """A copy of a matrix times any factors, with unwritten columns before and after its own."""
+    """A copy of x, with room for dense columns ``before`` and ``after`` its own.
+
+    The new columns are not initialised. The rows of x are multiplied by any ``row_factors``.
+    """
     dense = dense_part(x)
     out = np.empty((len(x), before + dense.shape[1] + after), order="F")
     own = out[:, before : before + dense.shape[1]]

@@ -25,7 +25,11 @@ _FILLS = 12
 def follow_up(
     names: tuple[str, str], coding: Coding, frame: pd.DataFrame, y: Array, v: Array
 ) -> FollowUp:
-    """The second answers and the v of their bids, given the answer's code and the bid's column."""
+    """The second answers, and the values of v at the second bids.
+
+    ``names`` has the second answer's code and the second bid's column. ``y`` and ``v`` are those of
+    the first question.
+    """
     code, name = names
     (first,) = coding.variables(coding.linear[:1])
     bids = [clean_numbers(single_column(frame, column), column) for column in (first, name)]
@@ -52,7 +56,7 @@ def follow_up(
 
 
 def _answers(code: str, frame: pd.DataFrame, environment: dict[str, Any]) -> Array:
-    """An outcome as 0, 1 or NaN."""
+    """The second answer at each row, as 0, 1 or NaN."""
     if (name := syntax.bare_name(code)) is not None:
         return clean_outcome(single_column(frame, name), name)[0]
     used = syntax.variables_in([code], frame.columns)

@@ -1,4 +1,8 @@
-"""The estimation data: complete rows, coded and checked. Formulas and arrays both end here."""
+"""The estimation data: complete rows, coded and checked.
+
+:func:`build` makes a :class:`Dataset`, whether the model came from a formula or from arrays.
+:func:`without_rows` strips one for ``remove_data()``.
+"""
 
 from __future__ import annotations
 
@@ -57,12 +61,28 @@ Part = TypeVar("Part")
 
 @dataclass(frozen=True)
 class Dataset:
-    """A coded sample. ``rows``, ``y`` and ``x`` are ``None`` once the data has been removed.
+    """A coded sample.
 
-    ``dropped`` counts the rows left out for each reason, and ``redundant`` says why columns were.
-    ``dummy_sets`` has the linear columns of each large set of dummies. With instruments,
-    ``nodes`` stand for the residuals of the ``first_stage``, and outlive the data. If it
-    ``has_shares``, y may lie between 0 and 1. Counts of successes are held as shares too.
+    Attributes
+    ----------
+    outcome : str
+        The outcome's name or code.
+    positive : str or None
+        The word that stands for 1, if the outcome was text.
+    dropped : dict
+        The number of rows left out, by reason.
+    redundant : list of str
+        For each column that was dropped, a clause that says why.
+    w_range : ndarray, (2, d)
+        The least and the greatest value in each column of w.
+    rows, y, x, follow_up, first_stage
+        All are ``None`` once the data has been removed.
+    dummy_sets : dict
+        The positions among the linear columns of each large set of dummies, by its name.
+    nodes : ndarray or None
+        The quadrature rule for the first-stage residuals, which outlives the data.
+    has_shares : bool
+        Whether y may lie between 0 and 1. Counts of successes are held as shares too.
     """
 
     recipe: Recipe
@@ -86,17 +106,17 @@ class Dataset:
 
     @property
     def used_rows(self) -> Rows:
-        """The rows in use. Like the next two, it is an error once the data has been removed."""
+        """The rows in use; an error once the data has been removed."""
         return _still_held(self.rows)
 
     @property
     def endog(self) -> Array:
-        """The outcome in those rows."""
+        """The outcome in the rows in use; an error once the data has been removed."""
         return _still_held(self.y)
 
     @property
     def regressors(self) -> Regressors:
-        """Their columns of v, z and w."""
+        """v, z and w in the rows in use; an error once the data has been removed."""
         return _still_held(self.x)
 
     def table(self) -> pd.DataFrame:
@@ -174,7 +194,7 @@ class Dataset:
 
     @property
     def person_means(self) -> list[str]:
-        """The variables that a panel adds. They are columns of the rows' frame too."""
+        """The names of the means that a panel adds. They are columns of the rows' frame too."""
         return [] if self.panel is None else list(self.panel.sources)
 
     def direction_of(self, name: str | None) -> int:
@@ -190,20 +210,20 @@ class Dataset:
 
     @cached_property
     def fixed_effects(self) -> frozenset[int]:
-        """The linear columns in the large sets of dummies."""
+        """The positions among the linear columns of all the large sets of dummies."""
         return frozenset(
             position for positions in self.dummy_sets.values() for position in positions
         )
 
     @cached_property
     def fixed_effect_variables(self) -> set[str]:
-        """The variables that enter the model through those columns alone."""
+        """The variables that enter the model only through the large sets of dummies."""
         columns = self.coding.columns
         others = [c for position, c in enumerate(columns) if position not in self.fixed_effects]
         return set(self.coding.variables()) - set(self.coding.variables(others))
 
     def refuse_moving_absorbed(self, names: Any) -> None:
-        """Refuse to move a variable, or any of several, whose levels are absorbed."""
+        """Raise an error if a variable to be set, or any of several, has absorbed levels."""
         names = list(names) if pd.api.types.is_list_like(names) else [names]
         if absorbed := [name for name in self.coding.absorbed_variables if name in names]:
             raise ValueError(
@@ -237,7 +257,7 @@ class Dataset:
         if self.first_stage is None or self.recipe.control == "linear":
             return self
         if self.coding.absorbed:
-            # Its columns are net of the fixed effects, so a curve in one would mean nothing.
+            # The stage's columns are net of the fixed effects, so a curve in one means nothing.
             return self
         return self.restaged(with_curves(sample, self.first_stage))
 
@@ -269,7 +289,11 @@ def build(
     also: dict[str, Array] | None = None,
     dropped: dict[str, int] | None = None,
 ) -> Dataset:
-    """Drop incomplete rows, then learn the coding. ``also`` marks what further inputs lack."""
+    """Drop incomplete rows, learn the coding, and add any person means and first stage.
+
+    To build a dataset again, ``also`` has the masks of the gaps in further inputs, such as
+    clusters, by their names. ``dropped`` then counts the rows that the first build left out.
+    """
     complete = _complete_rows(recipe, rows, also or {})
     rows = complete.rows
     y = complete.y
@@ -353,7 +377,7 @@ def _warn_of_redundant(recipe: Recipe, reasons: list[str]) -> None:
 
 
 class _CompleteRows(NamedTuple):
-    """The rows without gaps, their variables and their outcome, named as in :class:`Dataset`."""
+    """The rows without gaps, and their cleaned variables. Other fields are :class:`Dataset`'s."""
 
     rows: Rows
     training: Training
@@ -364,6 +388,7 @@ class _CompleteRows(NamedTuple):
 
 
 def _complete_rows(recipe: Recipe, rows: Rows, further_gaps: dict[str, Array]) -> _CompleteRows:
+    """Clean the outcome and the variables, drop the rows with gaps, and check the outcome."""
     terms = recipe.terms
     frame = rows.frame
     codes = terms.codes + terms.instrument_codes
@@ -433,7 +458,7 @@ def _cleaned_variable(frame: pd.DataFrame, name: str, codes: list[str]) -> Colum
 
 
 def _rows_to_keep(gaps: dict[str, Array], rows: Rows, missing: str) -> tuple[Array, dict[str, int]]:
-    """The rows to keep, and how many go for each reason."""
+    """The mask of the rows with no gap and a positive weight, and the others' counts by reason."""
     lacking = ", ".join(f"{name!r} ({gap.sum()} rows)" for name, gap in gaps.items() if gap.any())
     if lacking and missing != "drop":
         raise ValueError(
@@ -459,7 +484,11 @@ def _rows_to_keep(gaps: dict[str, Array], rows: Rows, missing: str) -> tuple[Arr
 
 
 def without_rows(dataset: Dataset) -> Dataset:
-    """All that does not grow with the sample."""
+    """The dataset without anything that grows with the sample, but still able to predict.
+
+    A factor keeps only those of the caller's objects that it needs. If even those hold rows of the
+    data, the factor is lost, with a warning.
+    """
     if dataset.rows is None:
         return dataset
     coding = dataset.coding

@@ -22,7 +22,7 @@ class Grouping(NamedTuple):
         The codes in each dimension of clustering.
     strata : ndarray or None
     empty_units : ndarray or None
-        For each stratum, the sampling units that have no row in use.
+        For each stratum, the number of sampling units that have no row in use.
     """
 
     dataset: Dataset
@@ -32,7 +32,7 @@ class Grouping(NamedTuple):
 
 
 def grouped(dataset: Dataset, cluster: Any, strata: Any) -> Grouping:
-    """The grouping that the arguments of ``fit`` describe."""
+    """Read the ``cluster`` and ``strata`` of ``fit``, and drop the rows that lack either."""
     rows = dataset.used_rows
     dimensions = [] if cluster is None else rows.columns_in(cluster)
     if len(dimensions) > (2 if strata is None else 1):
@@ -60,9 +60,10 @@ def grouped(dataset: Dataset, cluster: Any, strata: Any) -> Grouping:
 def _empty_units(
     rows: Rows, given: list[tuple[str, Any]], kept: Array, strata: Array
 ) -> Array | None:
-    """For each stratum, the units whose rows were all left out.
+    """For each stratum, the number of sampling units whose rows were all left out.
 
-    They were sampled like the others, so their sums of zero are part of the variance.
+    Such units were sampled like the others, so their sums of zero are part of the variance. The
+    result is ``None`` if there are none, or if the groups of the rows left out are unknown.
     """
     table = {}
     for name, values in given:
@@ -80,6 +81,7 @@ def _empty_units(
 
 
 def _codes(labels: pd.Series) -> Array:
+    """Each label's position among the sorted distinct labels."""
     try:
         return pd.factorize(labels, sort=True)[0]
     except TypeError:

@@ -1,4 +1,4 @@
-"""From the brackets of a formula to a first stage, and from its residuals to columns."""
+"""Instruments: the first stage that a formula's brackets describe, and its residuals as columns."""
 
 from __future__ import annotations
 
@@ -27,9 +27,10 @@ _EXACT = 1e-6
 def first_stage(
     recipe: Recipe, training: Training, weights: Array, further: dict[str, Array]
 ) -> tuple[FirstStage, list[str], list[str]]:
-    """The first stage as written, the codes of its residuals, and why instruments were dropped.
+    """The linear first stage, the codes of its residuals, and why any instruments were dropped.
 
-    ``further`` has the exogenous columns that are no terms, such as an offset.
+    Each endogenous regressor is regressed on the exogenous terms and the instruments. ``further``
+    has the exogenous columns that are not terms, such as an offset, by name.
     """
     terms = recipe.terms
     targets, endogenous = _roles(terms, training)
@@ -130,19 +131,23 @@ def coded_instruments(recipe: Recipe, training: Training) -> CodedDesign | None:
 
 
 def _coded(recipe: Recipe, terms: list[Term], training: Training) -> CodedDesign:
-    """The columns of some terms, as those of a linear model."""
+    """Code some terms by themselves, as a linear model with no special regressor."""
     linear = Terms(recipe.terms.outcome, list(dict.fromkeys(terms)), [])
     return code_design(replace(recipe, terms=linear, special=False), training)
 
 
 def _variables(terms: list[Term], training: Training) -> set[str]:
+    """The variables that any of the terms read."""
     return set(syntax.variables_in((code for term in terms for code in term), training.columns))
 
 
 def with_controls(
     coding: Coding, x: Regressors, stage: FirstStage, codes: list[str], *, linear: bool
 ) -> tuple[Coding, Regressors, FirstStage]:
-    """The residuals as the last columns of z, or else of w."""
+    """The coding, regressors and stage with the residuals as the last columns of z or of w.
+
+    They join z if ``linear``. ``codes`` names their factors, and the stage learns their positions.
+    """
     columns = [
         DesignColumn(f"residual({name})", {code: 0})
         for name, code in zip(stage.endogenous, codes, strict=True)
@@ -160,9 +165,10 @@ def with_controls(
 
 
 def residual_nodes(stage: FirstStage) -> Array:
-    """A rule for averages over the residuals: in each row a weight, and then a value of each.
+    """A quadrature rule for averages over the residuals, (nodes, 1 + residuals).
 
-    Within each cell of the residuals, it has their mean and covariance.
+    Each row has a weight, and then a value of each residual. The residuals are clustered into
+    cells, and the rule matches their mean and covariance within each cell.
     """
     _, sd = moments(stage.residuals, stage.weights)
     _, target_sd = moments(stage.targets, stage.weights)

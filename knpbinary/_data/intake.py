@@ -1,4 +1,8 @@
-"""From the arguments of a model, with a formula or with arrays, to its dataset."""
+"""From the arguments of a model, with a formula or with arrays, to its dataset.
+
+Either kind of input first becomes a :class:`Recipe` and its :class:`Rows`. Throughout, ``extras``
+has the caller's ``weights``, ``freq_weights``, ``trials`` and ``offset`` under those names.
+"""
 
 from __future__ import annotations
 
@@ -36,7 +40,7 @@ class Inputs(NamedTuple):
 
 
 class Endogeneity(NamedTuple):
-    """How residuals enter, and for arrays, the endogenous columns' names and the instruments."""
+    """A model's arguments about instruments. With a formula, only ``control`` is given."""
 
     control: str
     endogenous: Any = None
@@ -71,7 +75,7 @@ def binary(
     panel: Any,
     constraints: Any = None,
 ) -> Dataset:
-    """The dataset of a formula or of arrays. ``extras`` are as in :class:`Rows`."""
+    """The dataset of a model with one outcome, from a formula or from arrays."""
     if isinstance(inputs.endog, FormulaInput):
         recipe, rows = _from_formula(inputs.endog, special, missing, extras)
     else:
@@ -120,7 +124,10 @@ def double_bounded(
 
 
 def _pair(given: Any, argument: str, prefix: str) -> dict[str, Any]:
-    """Two columns by name, each a name itself or its values."""
+    """The two columns of an ``argument`` by name, each given as a column's name or as values.
+
+    Values without distinct names are called ``prefix`` with 1 and 2.
+    """
     if isinstance(given, Mapping) or hasattr(given, "columns"):
         columns = [column for _, column in as_frame(given, argument).items()]
     elif isinstance(given, list | tuple) and len(given) == 2:
@@ -161,6 +168,7 @@ def benchmark(dataset: Dataset, formula: Any, namespace: Mapping[str, Any]) -> D
 def _built(
     recipe: Recipe, rows: Rows, endogeneity: Endogeneity, panel: Any, constraints: Any
 ) -> Dataset:
+    """Add the instruments, persons and constraints to a recipe and its rows, and build it."""
     control, endogenous, instruments = endogeneity
     if endogenous is not None or instruments is not None:
         recipe, rows = _with_instruments(recipe, rows, endogenous, instruments)
@@ -173,6 +181,7 @@ def _built(
 
 
 def _with_columns(rows: Rows, columns: dict[str, Any], argument: str) -> Rows:
+    """The rows with further columns in their frame, which the caller gave as ``argument``."""
     for name, values in columns.items():
         column = rows.align(values, argument)
         if name in rows.frame.columns and not column.equals(rows.align(name, name)):
@@ -184,7 +193,7 @@ def _with_columns(rows: Rows, columns: dict[str, Any], argument: str) -> Rows:
 def _with_instruments(
     recipe: Recipe, rows: Rows, endogenous: Any, instruments: Any
 ) -> tuple[Recipe, Rows]:
-    """The recipe and rows with the names of the endogenous columns, and their instruments."""
+    """Add the ``endogenous`` names and the ``instruments`` to a model from arrays."""
     if recipe.layout is None:
         raise ValueError("With a formula, write instruments in brackets, as in 'y ~ v + [x ~ z]'.")
     regressors = [name for names in recipe.layout for name in names]
@@ -213,7 +222,7 @@ def _from_formula(
     extras: Mapping[str, Any],
     also: Sequence[str] = (),
 ) -> tuple[Recipe, Rows]:
-    """A formula's recipe and rows. The names in the codes of ``also`` are looked up too."""
+    """A formula's recipe and rows. ``also`` has further codes whose names are to be looked up."""
     terms = syntax.parse(given.formula)
     frame = as_frame(given.data).copy()
     environment: dict[str, Any] = {}
@@ -244,7 +253,7 @@ def _from_formula(
 def _gather_names(
     code: str, namespace: Mapping[str, Any], frame: pd.DataFrame, environment: dict[str, Any]
 ) -> None:
-    """Enter the caller's objects that a factor uses: columns in the frame, and others apart."""
+    """Add the caller's objects that a factor uses to ``frame`` if columns, or ``environment``."""
     values = syntax.names(code)
     called = syntax.function_names(code)
     if clash := set(values) & set(called) & set(frame.columns):
@@ -281,7 +290,7 @@ def _is_column(value: Any, n_rows: int) -> bool:
 
 
 def _hint(name: str, frame: pd.DataFrame, bare: bool) -> str:
-    """What an unknown name may have meant."""
+    """Advice on what the caller may have meant by an unknown name."""
     if not bare and hasattr(np, name):
         return f"Did you mean np.{name}?"
     if name == "offset":
@@ -293,7 +302,7 @@ def _hint(name: str, frame: pd.DataFrame, bare: bool) -> str:
 
 
 def _subset(subset: Any, frame: pd.DataFrame) -> Array:
-    """A mask from a mask, of any type, or from index labels."""
+    """The mask of the rows in ``subset``, which is a mask of any type or labels of the index."""
     chosen = as_series(subset, "subset")
     column = clean(chosen, "subset")
     could_be_mask = column.kind in NUMERIC and len(chosen) == len(frame) > 2
@@ -338,11 +347,12 @@ def _from_arrays(
 
 
 def _terms(names: list[str]) -> list[syntax.Term]:
+    """One term for each distinct column name."""
     return [(syntax.quote(name),) for name in dict.fromkeys(names)]
 
 
 def _add_columns(columns: dict[str, pd.Series], block: pd.DataFrame) -> list[str]:
-    """Enter a block's columns among the others, and return their names."""
+    """Add a block's columns to ``columns``, and return their names."""
     names: list[str] = []
     for label, column in block.items():
         name = str(label)
@@ -354,7 +364,7 @@ def _add_columns(columns: dict[str, pd.Series], block: pd.DataFrame) -> list[str
 
 
 def _named(block: pd.DataFrame, prefix: str) -> pd.DataFrame:
-    """Unnamed columns are numbered from 1, and a column of ones among x is ``const``."""
+    """The block with unnamed columns numbered from 1. Among x, a column of ones is ``const``."""
     if all(isinstance(label, str) for label in block.columns):
         return block
     names: list[str] = []
@@ -374,7 +384,7 @@ def _offset_source(offset: Any) -> str | bool:
 
 
 def _special_name(special: Any, linear: list[str]) -> Any:
-    """The special regressor as a recipe has it, if it was given by its position."""
+    """The ``special`` argument, with a position among the linear columns replaced by its name."""
     if special is None or special is False or isinstance(special, str):
         return special
     if not isinstance(special, int | np.integer):

@@ -25,7 +25,21 @@ _OUTSIDE_SHARE = 0.05
 
 @dataclass(frozen=True)
 class NewRows:
-    """The complete rows among new data, and where they stand in it."""
+    """The complete rows among new data.
+
+    Attributes
+    ----------
+    data : DataFrame
+        The model's variables in the complete rows.
+    complete : ndarray of bool
+        Which of the given rows those are.
+    index : Index
+        The labels of all the given rows.
+    labelled : bool
+        Whether output should carry those labels.
+    offset : ndarray or None
+        The offset in the complete rows.
+    """
 
     data: pd.DataFrame
     complete: Array
@@ -34,7 +48,7 @@ class NewRows:
     offset: Array | None = None
 
     def without(self, gone: Array) -> NewRows:
-        """The same, with some more of the complete rows left out."""
+        """These rows without those that ``gone``, a mask over the complete rows, marks."""
         if not gone.any():
             return self
         complete = self.complete.copy()
@@ -43,7 +57,7 @@ class NewRows:
         return replace(self, data=self.data[~gone], complete=complete, offset=offset)
 
     def with_gaps(self, values: Array) -> Array:
-        """Values for the complete rows, with NaN at the others."""
+        """Spread the complete rows' values over all the given rows, with NaN at the others."""
         out = np.full((len(self.complete), *values.shape[1:]), np.nan)
         out[self.complete] = values
         return out
@@ -52,7 +66,8 @@ class NewRows:
 def new_rows(dataset: Dataset, exog: Any, exog_np: Any, *, in_groups: bool = True) -> NewRows:
     """Rows at which to predict: one table matched by name, or two inputs as at fitting.
 
-    Unless they are ``in_groups``, they need no levels of any absorbed categories.
+    With ``in_groups=False`` the rows need no levels of absorbed categories, and are in an average
+    group.
     """
     coding = dataset.coding
     names = coding.variables()
@@ -61,7 +76,7 @@ def new_rows(dataset: Dataset, exog: Any, exog_np: Any, *, in_groups: bool = Tru
     data, complete = coding.read(frame, names + (coding.absorbed_variables if in_groups else []))
     if in_groups:
         data = coding.with_groups(data)
-    # The variables of dropped columns are not needed, but show which rows the fit cannot speak of.
+    # The variables of dropped columns are optional. They show which rows break an alias.
     for name in coding.variables(coding.all_columns)[len(names) :]:
         with contextlib.suppress(ValueError):
             extra, has_value = coding.read(frame[complete], [name])
@@ -70,7 +85,7 @@ def new_rows(dataset: Dataset, exog: Any, exog_np: Any, *, in_groups: bool = Tru
 
 
 def _new_frame(dataset: Dataset, exog: Any, exog_np: Any) -> pd.DataFrame:
-    """The same inputs as one table, with the model's names for its columns."""
+    """New inputs as one table, with the model's names for its columns and any person means."""
     coding = dataset.coding
     if coding.layout is None:
         frame = _formula_frame(coding.variables(), exog, exog_np)
@@ -80,6 +95,7 @@ def _new_frame(dataset: Dataset, exog: Any, exog_np: Any) -> pd.DataFrame:
 
 
 def _formula_frame(names: list[str], exog: Any, exog_np: Any) -> pd.DataFrame:
+    """The table of new rows for a formula model with these variables."""
     if exog_np is not None:
         raise ValueError("A formula model takes one DataFrame with all variables, and no exog_np.")
     if isinstance(exog, pd.Series) and exog.name in names and not set(names) <= set(exog.index):
@@ -89,6 +105,7 @@ def _formula_frame(names: list[str], exog: Any, exog_np: Any) -> pd.DataFrame:
 
 
 def _array_frame(coding: Coding, layout: list[list[str]], exog: Any, exog_np: Any) -> pd.DataFrame:
+    """The table of new rows for a model from arrays, from one input or from both."""
     names = coding.variables() + coding.absorbed_variables
     in_z, in_g = layout
     if set(in_z).isdisjoint(names):
@@ -115,7 +132,10 @@ def _array_frame(coding: Coding, layout: list[list[str]], exog: Any, exog_np: An
 
 
 def _matched(values: Any, layout: list[str], needed: list[str], name: str) -> pd.DataFrame:
-    """A table with the model's column names: its own if it has any, or else by position."""
+    """One input as a table with the model's column names, matched by name or else by position.
+
+    ``layout`` has the columns that the input had at fitting. Those not ``needed`` may be left out.
+    """
     used = [column for column in layout if column in needed]
     if isinstance(values, pd.Series) and set(used) <= set(values.index):
         return as_frame(values)
@@ -139,9 +159,9 @@ def _matched(values: Any, layout: list[str], needed: list[str], name: str) -> pd
 
 
 def _with_person_means(dataset: Dataset, frame: pd.DataFrame) -> pd.DataFrame:
-    """The rows with a column for each mean, unless they have those already.
+    """The rows with a column for each of a panel's means, unless they have those already.
 
-    A person of the sample keeps the means that were fitted. Any other gets those of these rows.
+    A person of the sample keeps the fitted means. Any other person's are taken over these rows.
     """
     panel = dataset.panel
     if panel is None or set(panel.sources) <= set(frame.columns):
@@ -287,6 +307,7 @@ def population(dataset: Dataset, data: Any) -> Dataset:
 
 
 def _offset_column(dataset: Dataset, frame: Any) -> str | None:
+    """The name of the offset's column, which the frame must have, if the model has an offset."""
     name = dataset.recipe.offset
     if name is False:
         return None

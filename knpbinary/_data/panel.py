@@ -54,7 +54,7 @@ class Panel:
     unchanging: list[str]
 
     def sets_of_means(self, coding: Coding, sets: dict[str, list[int]]) -> dict[str, list[int]]:
-        """For each large set of dummies, the positions of their means among the linear columns."""
+        """For each large set of dummies, the positions of its person means in the linear part."""
         positions = {column.name: j for j, column in enumerate(coding.linear)}
         mean_of = {column.name: positions[name] for name, column in self.sources.items()}
         found = {}
@@ -67,7 +67,7 @@ class Panel:
 def with_person_means(
     design: CodedDesign, instruments: CodedDesign | None, person: str, rows: Rows
 ) -> tuple[CodedDesign, Panel]:
-    """The design with the means of its columns and of any instruments, as the last of z."""
+    """The design with the person means of its columns and of any instruments added to z."""
     persons, labels = pd.factorize(persons_in(rows.frame, person))
     if len(labels) == len(persons):
         raise ValueError(
@@ -95,7 +95,11 @@ def with_person_means(
 def _changing_columns(
     design: CodedDesign, persons: Array, counts: Array
 ) -> tuple[dict[str, DesignColumn], Array, list[str]]:
-    """The columns that change within persons by their means' names, those means, and variables."""
+    """The columns that change within persons.
+
+    Returns the columns by the names of their means, the means at each row, and the columns'
+    variables.
+    """
     coding = design.coding
     x = np.hstack([design.x.linear, design.x.w])
     means = means_within(x, persons, counts)
@@ -106,6 +110,7 @@ def _changing_columns(
 
 
 def _check_instruments(coding: Coding, changing: dict[str, DesignColumn]) -> None:
+    """Refuse an instrument that is not among the ``changing`` columns."""
     names = {column.name for column in changing.values()}
     if fixed := [column for column in coding.linear if column.name not in names]:
         raise ValueError(
@@ -116,7 +121,7 @@ def _check_instruments(coding: Coding, changing: dict[str, DesignColumn]) -> Non
 
 
 def _independent_means(design: CodedDesign, means: Array, names: list[str]) -> Array:
-    """Which means are neither constant, as a year's in a balanced panel, nor collinear."""
+    """A mask of the means that are not collinear, nor constant as a year's in a balanced panel."""
     x = design.x
     n_linear = x.linear.shape[1]
     labels = design.coding.labels
@@ -149,6 +154,6 @@ def persons_in(frame: pd.DataFrame, name: str) -> pd.Series:
 
 
 def means_within(x: Array, persons: Array, counts: Array) -> Array:
-    """At each row, the means of the columns over its person's rows. Persons are numbered."""
+    """Each row's person's means of the columns of x, (n, columns). Persons are numbered from 0."""
     totals = np.bincount(persons, counts)
     return (group_sums(x, persons, counts, len(totals)) / totals[:, None])[persons]

@@ -1,4 +1,4 @@
-"""Which linear terms can go into g, and the dataset in which they have."""
+"""``relax()``: choosing the linear terms that can move into g, and building the dataset again."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _MAX_COLUMNS = 50
 
 
 class LinearTerm(NamedTuple):
-    """A term with its variables, its linear columns, and whether all of those are 0/1."""
+    """A term, its variables, its columns' positions, and whether those are all ``dummies``."""
 
     term: Term
     variables: list[str]
@@ -105,7 +105,7 @@ def _movable_terms(dataset: Dataset, names: list[str] | None = None) -> list[Lin
         terms = [term for term in terms if term.columns[0] not in dataset.fixed_effects]
     else:
         terms = [term for term in terms if set(term.variables) & set(names)]
-    # For each variable in g, whether it is there with all of its values, and not as a step.
+    # For each variable in g, whether g sees all of its values, and not just a dummy made from it.
     whole: dict[str, bool] = {}
 
     def enter(variables: list[str], dummies: bool) -> None:
@@ -130,6 +130,7 @@ def _movable_terms(dataset: Dataset, names: list[str] | None = None) -> list[Lin
 
 
 def _linear_terms(dataset: Dataset) -> list[LinearTerm]:
+    """The recipe's linear terms that still have columns."""
     coding = dataset.coding
     x = dataset.regressors.linear
     positions = coding.linear_terms
@@ -146,6 +147,7 @@ def _linear_terms(dataset: Dataset) -> list[LinearTerm]:
 
 
 def _check_names(dataset: Dataset, names: list[str] | None, moving: list[LinearTerm]) -> None:
+    """Refuse any named variable that is not in g, and that no ``moving`` term brings there."""
     coding = dataset.coding
     linear, in_g = (coding.variables(part) for part in (coding.linear, coding.nonparametric))
     for name in names or ():

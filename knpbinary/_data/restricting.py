@@ -38,6 +38,7 @@ def read_constraints(given: Any) -> dict[str, tuple[str, ...]]:
 
 
 def _shapes(name: str, wanted: Any) -> tuple[str, ...]:
+    """The shapes asked of one variable, checked and in the order of ``SHAPES``."""
     shapes = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
     if not shapes or not all(isinstance(shape, str) and shape in SHAPES for shape in shapes):
         raise ValueError(
@@ -60,7 +61,11 @@ def restriction_of(
     data: pd.DataFrame,
     counts: Array,
 ) -> Restriction:
-    """The restriction on one variable of the ``data``, whose rows have these ``counts``."""
+    """The restriction of g to some ``shapes`` in one variable, with the grid that enforces it.
+
+    The grid has observed values and points between them. ``counts`` has the frequencies of the rows
+    of ``data``.
+    """
     _check_variable(name, coding, variables)
     variable = variables[name]
     distinct, rows, codes = np.unique(
@@ -92,6 +97,7 @@ def restriction_of(
 
 
 def _check_variable(name: str, coding: Coding, variables: dict[str, Variable]) -> None:
+    """Refuse a variable that is not numeric, is not in g, or shares a term with another."""
     in_g = coding.variables(coding.nonparametric)
     if name not in in_g:
         if name in coding.variables(coding.linear) + coding.absorbed_variables:
@@ -123,7 +129,10 @@ def _check_variable(name: str, coding: Coding, variables: dict[str, Variable]) -
 
 
 def _observed_points(distinct: Array, values: DistinctValues) -> Array:
-    """The positions of the ends, of the values that may get an effect, and of their neighbours."""
+    """The positions among a variable's sorted ``distinct`` values of those for its grid.
+
+    They are the two ends, the values that may get an effect of their own, and their neighbours.
+    """
     if len(distinct) <= _FEW_VALUES:
         chosen = np.arange(len(distinct))
     elif len(values.common) <= MAX_VALUES:

@@ -21,9 +21,18 @@ _MAX_COLUMNS = 10
 class Rows:
     """The rows in use.
 
-    ``frame`` is a private copy with all of the caller's columns, and ``positions`` places its
-    rows in the caller's ``source`` index. ``left_out`` has the other rows, by their positions, in
-    the columns that could name a survey's strata and units.
+    Attributes
+    ----------
+    frame : DataFrame
+        A private copy of these rows, with all of the caller's columns.
+    source : Index
+        The index of all the caller's rows.
+    positions : ndarray
+        The position in ``source`` of each row in use.
+    weights, counts, offset, trials : ndarray or None
+        One value for each row in use. ``counts`` are the frequency weights.
+    left_out : DataFrame or None
+        The other rows, indexed by position, in the columns that could name strata or clusters.
     """
 
     frame: pd.DataFrame
@@ -98,7 +107,7 @@ class Rows:
         )
 
     def _left_out_with(self, leaving: Array) -> pd.DataFrame:
-        """The rows that are left out, once these have joined them."""
+        """The table ``left_out``, with the rows of the mask ``leaving`` added."""
         new = self.frame[leaving].set_axis(self.positions[leaving])
         if self.left_out is None:
             new = new.loc[:, [_may_name_groups(column) for _, column in self.frame.items()]]
@@ -107,7 +116,11 @@ class Rows:
         return pd.concat([self.left_out.astype(object), new.astype(object)]).sort_index()
 
     def align(self, values: Any, name: str) -> pd.Series:
-        """A column name, or one value for each row given or each row in use, at the rows in use."""
+        """A column at the rows in use, on a fresh index.
+
+        ``values`` is a column's name, or has one value for each of the caller's rows or for each
+        row in use. Errors call it ``name``.
+        """
         if isinstance(values, str):
             if values not in self.frame.columns:
                 raise ValueError(f"{name}={values!r} is not a column of the data. Pass the values.")
@@ -128,7 +141,7 @@ class Rows:
         )
 
     def in_all_rows(self, values: Any, name: str) -> pd.Series | None:
-        """As :meth:`align`, at the rows in use and then those left out, if those are known."""
+        """A column at the rows in use and then at those left out, or ``None`` without those."""
         used = self.align(values, name)
         if self.left_out is None:
             return None
@@ -143,7 +156,7 @@ class Rows:
         return pd.Series(np.concatenate([used.to_numpy(object), others.to_numpy(object)]))
 
     def columns_in(self, given: Any) -> list[Any]:
-        """The columns in an argument that may be one, a list of them or a table."""
+        """Split an argument into its columns. It may be one column, a list of them or a table."""
         if isinstance(given, pd.DataFrame):
             return [column for _, column in given.items()]
         row_counts = (len(self.frame), len(self.source))
@@ -154,7 +167,7 @@ class Rows:
 
 
 def _may_name_groups(column: pd.Series) -> bool:
-    """Whether a column could hold identifiers, as one of nearly all distinct fractions cannot."""
+    """Whether a column could hold identifiers. Fractions that are nearly all distinct cannot."""
     if column.dtype.kind != "f":
         return True
     head = column.dropna()[:1000]

@@ -23,13 +23,17 @@ _LARGE_SET = 10
 
 @dataclass(frozen=True)
 class DesignColumn:
-    """A product over factors of a numeric column (an int) or a value per level (an array)."""
+    """One column of v, z or w: a product with one part from each of its factors.
+
+    ``parts`` is keyed by the factors' codes. A part is an int, which picks a column of a numeric
+    factor, or an array with a value for each level of a categorical one.
+    """
 
     name: str
     parts: dict[str, int | Array]
 
     def build(self, values: dict[str, Array]) -> Array:
-        """The column, from each factor's values."""
+        """The column, (n,), from the factors' values as :meth:`Coding.values` gives them."""
         pieces = [
             values[code][:, pick] if isinstance(pick, int) else pick.take(values[code])
             for code, pick in self.parts.items()
@@ -41,7 +45,7 @@ class DesignColumn:
 class Alias:
     """A column dropped because, in the sample, it is ``constant + [linear, w] @ weights``.
 
-    The data say nothing about a row that misses this by more than ``tolerance``.
+    The data say nothing about a row that breaks this relation by more than ``tolerance``.
     """
 
     column: DesignColumn
@@ -70,8 +74,8 @@ class Coding:
     ordered : list of str
         The Categoricals whose categories are ordered.
     absorbed : list of str
-        The factors that have no columns, the largest first. A table of rows in known groups has
-        their numbered levels under :attr:`group_columns`.
+        The codes of the categories that are absorbed as fixed effects, the largest first. They
+        have no columns. A table holds its rows' levels under :attr:`group_columns`.
     """
 
     kinds: dict[str, str]
@@ -93,12 +97,12 @@ class Coding:
 
     @property
     def all_columns(self) -> list[DesignColumn]:
-        """The columns of v, z and w, and then those dropped."""
+        """The columns of v, z and w, followed by the dropped columns of the ``aliases``."""
         return self.columns + [alias.column for alias in self.aliases]
 
     @property
     def controls(self) -> dict[str, int]:
-        """By its code, the position among v, z and w of each residual of a first stage."""
+        """The position among v, z and w of each first-stage residual, by the residual's code."""
         codes = (next(iter(column.parts)) for column in self.columns)
         return {code: j for j, code in enumerate(codes) if not self.factors[code].variables}
 
@@ -116,7 +120,7 @@ class Coding:
         return [self.factors[code] for code in codes]
 
     def variables(self, columns: list[DesignColumn] | None = None) -> list[str]:
-        """The variables behind the given columns, or behind all, in order."""
+        """The distinct variables behind some columns, which by default are v, z and w."""
         columns = self.columns if columns is None else columns
         factors = self.factors_of(columns)
         return list(dict.fromkeys(name for factor in factors for name in factor.variables))
@@ -127,7 +131,7 @@ class Coding:
 
     @cached_property
     def positions(self) -> dict[str, Array]:
-        """For each variable, the positions among :attr:`all_columns` of those that it enters."""
+        """For each variable, the positions in :attr:`all_columns` of the columns that it enters."""
         found: dict[str, list[int]] = {}
         for j, column in enumerate(self.all_columns):
             for name in self.variables([column]):
@@ -135,7 +139,7 @@ class Coding:
         return {name: np.array(positions) for name, positions in found.items()}
 
     def entered_by(self, name: str) -> list[DesignColumn]:
-        """The columns at a variable's :attr:`positions`."""
+        """The columns that a variable enters, including any that were dropped."""
         columns = self.all_columns
         return [columns[j] for j in self.positions[name].tolist()]
 
@@ -146,7 +150,7 @@ class Coding:
 
     @property
     def sources(self) -> list[str]:
-        """The variable behind each column of v, z and w, or its label if there are several."""
+        """For each column of v, z and w, its one variable, or else the column's label."""
 
         def source(column: DesignColumn) -> str:
             names = self.variables([column])
@@ -155,7 +159,7 @@ class Coding:
         return [source(column) for column in self.columns]
 
     def label(self, column: DesignColumn) -> str:
-        """The column as tables show it: a category's dummies have the names of its effects."""
+        """A column's name in tables, where patsy's ``C(x)[T.2.0]`` becomes ``x[T.2]``."""
         name = column.name
         for code in column.parts:
             factor = self.factors[code]
@@ -169,7 +173,7 @@ class Coding:
 
     @cached_property
     def _respelt_levels(self) -> dict[str, dict[str, str]]:
-        """For each factor, the levels that tables spell otherwise than patsy does."""
+        """For each factor, patsy's spelling of a level and that of tables, where they differ."""
         found = {}
         for code, factor in self.factors.items():
             spellings = {f"{level}": level_name(level) for level in factor.levels or ()}
@@ -200,34 +204,40 @@ class Coding:
         )
 
     def within(self, names: Collection[str]) -> Coding:
-        """The coding for a table of these variables, without the aliases that need others."""
+        """The coding without the aliases that need any variable outside ``names``."""
         known = [a for a in self.aliases if all(n in names for n in self.variables([a.column]))]
         return replace(self, aliases=known)
 
     def values(self, data: pd.DataFrame, columns: list[DesignColumn]) -> dict[str, Array]:
-        """The factors behind the given columns, at complete rows."""
+        """The values of the factors behind some columns, by code. The data must have no gaps."""
         return {f.code: f.evaluate(data, self.environment) for f in self.factors_of(columns)}
 
     def matrix(self, data: pd.DataFrame, columns: list[DesignColumn]) -> Array:
-        """The given columns at complete rows."""
+        """The given columns, (n, columns). The data must have no gaps."""
         if not len(data):
             return np.empty((0, len(columns)))
         return assemble(columns, self.values(data, columns), len(data))
 
     def regressors(self, data: pd.DataFrame) -> Regressors:
-        """All columns at complete rows."""
+        """v, z, w and any absorbed levels. The data must have no gaps."""
         linear = self.matrix(data, self.linear)
         return Regressors(linear, self.matrix(data, self.nonparametric), groups=self.groups(data))
 
     def moved(self, data: pd.DataFrame, name: str, value: Any) -> Array:
-        """The columns that a variable enters, (columns, n), once it is set; NaN where undefined."""
+        """The columns that a variable enters, (columns, n), with the variable set to ``value``.
+
+        The value is one for all rows, or one for each. A row at which a factor is undefined is NaN.
+        """
         columns = self.entered_by(name)
         if not np.ndim(value) and self.variables(columns) == [name]:
             return np.repeat(self.at_values(data, name, [value]), len(data), axis=1)
         return self._attempted(with_value(data, name, value), columns)
 
     def at_values(self, data: pd.DataFrame, name: str, values: list[Any]) -> Array:
-        """Those columns at each of some values, if they hold no other variable."""
+        """The columns that a variable enters at each of some values of it, (columns, values).
+
+        Those columns must hold no other variable.
+        """
         columns = self.entered_by(name)
         if all(factor.bare and factor.levels is None for factor in self.factors_of(columns)):
             return np.array(values, dtype=float) ** [[len(column.parts)] for column in columns]
@@ -235,6 +245,7 @@ class Coding:
         return self._attempted(pd.Series(values, dtype=dtype).to_frame(name), columns)
 
     def _attempted(self, data: pd.DataFrame, columns: list[DesignColumn]) -> Array:
+        """The given columns, (columns, n), with NaN in the rows where any factor is undefined."""
         values = {f.code: f.attempt(data, self.environment) for f in self.factors_of(columns)}
         with np.errstate(all="ignore"):
             out = np.array([column.build(values) for column in columns], dtype=float)
@@ -244,17 +255,23 @@ class Coding:
 
     @cached_property
     def relations(self) -> Array:
-        """For each alias, the combination of :attr:`all_columns` that is constant."""
+        """For each alias, the weights on :attr:`all_columns` that give a constant sum."""
         size = len(self.columns)
         weights = np.reshape([alias.weights for alias in self.aliases], (-1, size))
         return np.hstack([-weights, np.eye(len(self.aliases))])
 
     def gaps(self, columns: Array) -> Array:
-        """By how many tolerances each row of :attr:`all_columns` misses each alias."""
+        """By how many tolerances each row breaks each alias's relation, (n, aliases).
+
+        ``columns`` holds the values of :attr:`all_columns`, (n, columns).
+        """
         return self.misses(self.relations @ columns.T).T
 
     def misses(self, combined: Array) -> Array:
-        """The same, from the values of the :attr:`relations`, (..., aliases, n)."""
+        """By how many tolerances each row breaks each alias's relation, (..., aliases, n).
+
+        ``combined`` is ``relations @ columns.T``, and has the same shape.
+        """
         limits = np.reshape([(a.constant, a.tolerance) for a in self.aliases], (-1, 2))
         return (combined - limits[:, :1]) / limits[:, 1:]
 
@@ -265,11 +282,11 @@ class Coding:
 
     @property
     def group_columns(self) -> list[str]:
-        """The names under which a table holds the levels of those factors."""
+        """The names under which a table holds the numbered levels of the absorbed factors."""
         return [f"level({code})" for code in self.absorbed]
 
     def numbered(self, values: dict[str, Array]) -> Array | None:
-        """The levels of those factors in one numbering, from each one's values."""
+        """The rows' levels, (n, absorbed), numbered through the factors as in ``Levels``."""
         if not self.absorbed:
             return None
         sizes = [len(self.factors[code].levels or ()) for code in self.absorbed]
@@ -278,7 +295,7 @@ class Coding:
         return (within_factors + starts).astype(np.int32)
 
     def with_groups(self, data: pd.DataFrame, groups: Array | None = None) -> pd.DataFrame:
-        """A table with its :attr:`group_columns`, from its variables unless they are given."""
+        """The table with its :attr:`group_columns`: ``groups``, or else read from its variables."""
         if not self.absorbed:
             return data
         if groups is None:
@@ -290,13 +307,13 @@ class Coding:
         return data.assign(**columns)
 
     def groups(self, data: pd.DataFrame) -> Array | None:
-        """The numbered levels of a table's rows, if it has any."""
+        """A table's :attr:`group_columns`, (n, absorbed), or ``None`` if it has none."""
         if not self.absorbed or self.group_columns[0] not in data.columns:
             return None
         return data[self.group_columns].to_numpy()
 
     def read(self, frame: pd.DataFrame, names: list[str]) -> tuple[pd.DataFrame, Array]:
-        """The complete rows of the named variables, read as in training, and which they are."""
+        """Some variables, cleaned as in training, at the complete rows; and those rows' mask."""
         if absent := [name for name in names if name not in frame.columns]:
             raise ValueError(
                 f"The data has no column {listing(absent)}. The model needs {listing(names, 20)}."
@@ -309,6 +326,7 @@ class Coding:
         return pd.DataFrame(kept, index=pd.RangeIndex(complete.sum()), copy=False), complete
 
     def _read(self, raw: pd.Series, name: str) -> pd.Series:
+        """One variable in the form that its kind had in training, with its gaps."""
         kind = self.kinds[name]
         if kind not in ("label", "date", "code"):
             numbers = pd.Series(clean_numbers(raw, name))
@@ -330,7 +348,7 @@ class Coding:
         return self._as_in_training(values, name) if name in self.categories else values
 
     def _as_in_training(self, values: pd.Series, name: str) -> pd.Series:
-        """Labels as the fit knows them, in a Categorical unless they are codes."""
+        """Labels as the fit spelt them, in a Categorical unless the variable's kind is "code"."""
         known = self.categories[name]
         codes, found = pd.factorize(values)
         matched = [_matching(value, known, name) for value in found.tolist()]
@@ -366,7 +384,7 @@ def _matching(value: Any, known: list[Any], name: str) -> Any:
 
 
 def _number(value: Any) -> Any:
-    """A number or numeral, exactly if it is whole."""
+    """The number that a number or numeral stands for. A whole one stays exact."""
     if not isinstance(value, str):
         return value
     return int(value) if value.isdigit() else pd.to_numeric(value, errors="coerce")
@@ -384,14 +402,14 @@ def with_value(data: pd.DataFrame, name: str, value: Any) -> pd.DataFrame:
 
 
 def with_values(data: pd.DataFrame, values: Mapping[str, Any]) -> pd.DataFrame:
-    """As :func:`with_value`, for several variables."""
+    """The rows with several variables set, each to a value or to one value per row."""
     for name, value in values.items():
         data = with_value(data, name, value)
     return data
 
 
 def assemble(columns: list[DesignColumn], values: dict[str, Array], n: int) -> Array:
-    """The columns side by side, all finite."""
+    """The columns side by side, (n, columns), from the factors' values. All must be finite."""
     out = np.empty((n, len(columns)), order="F")
     for own, column in zip(out.T, columns, strict=True):
         with np.errstate(all="ignore"):
@@ -406,7 +424,10 @@ def assemble(columns: list[DesignColumn], values: dict[str, Array], n: int) -> A
 
 
 def large_sets(coding: Coding, linear: Array) -> dict[str, list[int]]:
-    """By name, the columns of large categories, and of dummies of which no two are on at once."""
+    """The positions among the linear columns of each large set of dummies, by the set's name.
+
+    A set is a term with a large category, or many 0/1 columns of which no two are on in one row.
+    """
     if linear.shape[1] < _LARGE_SET:
         return {}
     found = {}

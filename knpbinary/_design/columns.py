@@ -42,11 +42,17 @@ _ROUNDING = 1e-6
 
 
 class Column(NamedTuple):
-    """A cleaned column.
+    """A cleaned column of the data.
 
-    ``kind`` is ``"number"``, ``"integer"`` or ``"bool"`` for floats with NaN where missing, and
-    ``"label"`` or ``"date"`` otherwise. ``fault`` says why it cannot be a regressor as it is.
-    ``given`` holds what the floats lose: the text of numerals, or very large integers.
+    Attributes
+    ----------
+    kind : str
+        ``"number"``, ``"integer"``, ``"bool"`` or ``"decimal"`` if the values are floats, with NaN
+        where missing. Otherwise it is ``"label"`` or ``"date"``.
+    fault : str or None
+        The error to raise if the column is used as a regressor as it stands.
+    given : Series or None
+        The original values, if floats lose something: the text of numerals, or very large integers.
     """
 
     values: pd.Series
@@ -55,7 +61,7 @@ class Column(NamedTuple):
     given: pd.Series | None = None
 
     def take(self, keep: Array) -> Column:
-        """The rows of a mask, on a fresh index, with a logical column logical again."""
+        """The rows of a mask, on a fresh index."""
         if keep.all():
             return self._replace(values=_typed(self.values, self.kind))
         return self.at(np.flatnonzero(keep))
@@ -73,7 +79,7 @@ class Column(NamedTuple):
 
 
 def _typed(values: pd.Series, kind: str) -> pd.Series:
-    """A complete column, as True and False if it came that way."""
+    """The values as True and False, if they were given so and have no gaps left."""
     if kind == "bool" and np.array_equal(x := values.to_numpy(), x != 0):
         return pd.Series(x != 0, values.index)
     return values
@@ -101,6 +107,7 @@ def clean(raw: pd.Series, name: str) -> Column:
 
 
 def _clean_numeric(raw: pd.Series) -> Column:
+    """A column of a numeric or logical type, as floats."""
     numbers = pd.Series(raw.to_numpy(dtype=float, na_value=np.nan))
     if types.is_bool_dtype(raw.dtype):
         return Column(numbers, "bool")
@@ -141,6 +148,7 @@ def _clean_objects(raw: pd.Series, name: str) -> Column:
 
 
 def _factorize(values: pd.Series) -> tuple[Array, Any]:
+    """Each row's code, which is -1 at a gap, and the distinct values."""
     try:
         return pd.factorize(values)
     except TypeError:
@@ -149,7 +157,11 @@ def _factorize(values: pd.Series) -> tuple[Array, Any]:
 
 
 def _numbers(values: list[Any], counts: Array, name: str) -> tuple[Array | None, str | None]:
-    """The distinct values as numbers, or else why they look like numbers but cannot be read."""
+    """A column's distinct values as floats, or else ``None``; and the column's fault, if any.
+
+    ``counts`` has the number of rows with each value. Labels have no fault. Text has one if it
+    looks like numbers or dates, but cannot be read as numbers without a guess.
+    """
     numbers = np.full(len(values), np.nan)
     words = {}
     for k, value in enumerate(values):
@@ -194,7 +206,7 @@ def _numbers(values: list[Any], counts: Array, name: str) -> tuple[Array | None,
 
 
 def _clean_categories(raw: pd.Series) -> pd.Series:
-    """A Categorical with the missing markers and stray spaces that text would lose."""
+    """A Categorical whose categories are cleaned of stray spaces and of marks for missing."""
     before = raw.cat.categories.tolist()
     values = [_tidy(value) for value in before]
     words = [value for value in values if isinstance(value, str) and not is_numeral(value)]
@@ -209,7 +221,7 @@ def _clean_categories(raw: pd.Series) -> pd.Series:
 
 
 def _tidy(value: Any) -> Any:
-    """A value without stray spaces, or ``None`` if it marks a missing one."""
+    """The value without stray spaces, or ``None`` if it is one of Stata's marks for missing."""
     value = value.decode("utf-8", "replace") if isinstance(value, bytes) else value
     if isinstance(value, str):
         return None if _BLANK.fullmatch(value.strip()) else value.strip()
@@ -249,7 +261,7 @@ def _without_categories(raw: pd.Series) -> pd.Series:
 
 
 def as_decimals(values: pd.Series) -> pd.Series:
-    """Floats that came from single precision as the short decimals that they print as."""
+    """Floats from single precision, rounded to the decimals that they print as, such as 0.1."""
     codes, found = pd.factorize(values)
     short = np.array([float(f"{value:.6g}") for value in found])
     with np.errstate(over="ignore"):
@@ -273,7 +285,10 @@ def widened(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def clean_outcome(raw: pd.Series, name: str) -> tuple[Array, str | None]:
-    """An outcome of numbers, of True and False, or of yes and no."""
+    """An outcome as floats with NaN where missing, and the word that stands for 1, if any.
+
+    The column may hold numbers, True and False, or yes and no.
+    """
     column = clean(_without_categories(raw), name)
     if column.kind in NUMERIC:
         return column.values.to_numpy(), None
@@ -339,6 +354,7 @@ def shares_of(successes: Array, trials: Array, name: str) -> Array:
 
 
 def _bad_outcome(name: str, found: list[object], advice: str, span: str = "") -> ValueError:
+    """The error for an outcome with other values. ``span`` is shown if they are many."""
     return ValueError(
         f"The outcome {name!r} must be 0/1, True/False, yes/no or a share from 0 to 1, but has the "
         f"values {listing(found)}{span if len(found) > 6 else ''}. {advice}"

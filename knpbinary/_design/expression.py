@@ -1,4 +1,12 @@
-"""Running the code of a factor, with the parts that were settled in training held fixed."""
+"""Running the code of a factor, and finding the parts of it that training must fix.
+
+A part such as ``x.mean()`` or ``center(x)`` has to keep its training value at new rows. A
+:class:`Memory` holds such parts, and the code is rewritten to read them from there. The rewriting
+also makes ``&``, ``|``, ``~`` and sums mean the same for a 0/1 dummy as for True and False.
+
+Throughout, ``names`` maps all that the code can look up to its value, and ``variables`` lists the
+names that are columns of the data.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +28,7 @@ from knpbinary._base.arrays import Array
 from knpbinary._design import syntax, transforms
 
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-# Their parts use names that exist only inside them, and so cannot be run on their own.
+# The parts of these nodes use names that exist only inside, and so cannot be run on their own.
 _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp, ast.JoinedStr)
 # Besides numpy's ufuncs, these are known to work row by row. Anything else is probed.
 _ELEMENTWISE = (
@@ -37,14 +45,15 @@ _LOGICAL = {"BitAnd": operator.and_, "BitOr": operator.or_, "BitXor": operator.x
 
 @dataclass(frozen=True)
 class Memory:
-    """What a factor keeps from training, by the text of the part of its code that it stands for.
+    """What a factor keeps from training. Each entry's key is the text of a part of its code.
 
     Attributes
     ----------
     constants : dict
         The values of parts such as ``x.mean()``.
     transforms : dict
-        The states of calls such as ``center(x)``, and a mark on each rounding that is idle.
+        The states of calls such as ``center(x)``. A rounding that changed no training row has the
+        state ``{"idle": True}``, and is skipped.
     """
 
     constants: dict[str, Any] = field(default_factory=dict)
@@ -52,13 +61,13 @@ class Memory:
 
 
 class Lost:
-    """Stands for an object of the caller's that is no longer at hand; using it is an error."""
+    """Stands in for an object of the caller's that was not kept. Any use raises ``message``."""
 
     def __init__(self, message: str) -> None:
         self.message = message
 
     def __call__(self, *args: Any, **keywords: Any) -> None:
-        """Refuse."""
+        """Raise the error that says why the object is gone."""
         raise ValueError(self.message)
 
     def __getattr__(self, name: str) -> Any:
@@ -71,7 +80,7 @@ def source(code: str, node: ast.AST) -> str:
 
 
 def run(code: str, names: Mapping[str, Any], memory: Memory) -> Any:
-    """The value of the code, given the caller's names and the data's."""
+    """Evaluate the code, with the parts in ``memory`` fixed as they were in training."""
     scope = {
         **_PATSY,
         **names,
@@ -98,7 +107,11 @@ def names_in_use(code: str, memory: Memory) -> set[str]:
 
 @lru_cache(maxsize=4096)
 def _compiled(code: str, constants: tuple[str, ...], calls: tuple[str, ...]) -> CodeType:
-    """The code, reading ``_kept[k]`` for a constant and calling ``_learnt[k]`` for a transform."""
+    """Compile the code so that it reads a :class:`Memory` with these keys.
+
+    The kth of the ``constants`` becomes ``_kept[k]``, and the kth of the ``calls`` goes through
+    ``_learnt[k]``. Operators on dummies become calls too. :func:`run` supplies all these names.
+    """
 
     def entry(table: str, k: int) -> ast.expr:
         return ast.Subscript(ast.Name(table, ast.Load()), ast.Constant(k), ast.Load())
@@ -130,6 +143,7 @@ def _compiled(code: str, constants: tuple[str, ...], calls: tuple[str, ...]) -> 
 
 
 def _apply(state: transforms.State, function: Any, /, *args: Any, **keywords: Any) -> Any:
+    """Call a transform with its state from training, or skip an idle rounding."""
     if state.get("idle") is True:
         owner = getattr(function, "__self__", None)
         unrounded = owner if isinstance(owner, pd.Series | np.ndarray) else args[0]
@@ -142,6 +156,7 @@ def _is_condition(value: Any) -> bool:
 
 
 def _condition(value: Any) -> Any:
+    """An operand of ``&``, ``|`` or ``~``, with a 0/1 variable turned into True and False."""
     if _is_condition(value) or isinstance(value, set | frozenset | dict):
         return value
     if np.ndim(value) == 0 or not np.isin(value, (0, 1)).all():
@@ -160,12 +175,12 @@ def _logical(name: str, left: Any, right: Any) -> Any:
 
 
 def _negation(value: Any) -> Any:
-    """``~``, which on an integer would give -1 or -2."""
+    """``~value`` for a condition or a 0/1 variable, where Python would give -1 or -2."""
     return ~value if _is_condition(value) else ~_condition(value) * 1.0
 
 
 def _countable(value: Any) -> Any:
-    """A variable in a sum, where True + True would be True."""
+    """A variable for use in a sum: True and False become floats, as True + True is True."""
     return value * 1.0 if getattr(value, "dtype", None) == np.dtype(bool) else value
 
 
@@ -220,9 +235,10 @@ def with_constants(
     memory: Memory,
     size: int | None = None,
 ) -> Memory:
-    """The memory, with the largest parts that read the caller's objects and no variable.
+    """The memory, with the value of each largest part of the code that is the same for all rows.
 
-    If ``names`` holds the variables at ``size`` rows, their statistics are kept too.
+    Those are the parts that read the caller's objects and no variable. With a ``size``, ``names``
+    holds the variables at that many rows, and their statistics, such as ``x.mean()``, are kept too.
     """
     constants = dict(memory.constants)
     objects = [name for name, value in names.items() if syntax.is_data(value)]
@@ -249,7 +265,7 @@ def with_constants(
 
 
 def _is_statistic(value: Any, size: int) -> bool:
-    """Whether a value is plain data that does not have an entry for each of ``size`` rows."""
+    """Whether a value is a summary such as a mean: plain data, without ``size`` entries."""
     if isinstance(value, list | tuple):
         return len(value) != size and all(_is_statistic(item, size) for item in value)
     if isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Index):
@@ -302,9 +318,10 @@ def used_as_codes(
     variables: Collection[str],
     is_code: Callable[[Any], bool],
 ) -> dict[str, bool]:
-    """The variables that the code takes for codes, each with whether it makes text of them.
+    """The variables that the code treats as labels, each with whether it converts them to text.
 
-    A code goes straight into ``C()``, has ``.str``, or meets text that ``is_code``.
+    Such a variable goes straight into ``C()``, has ``.str``, or meets a string for which
+    ``is_code`` holds, as in ``state == "06"``.
     """
     found: dict[str, bool] = {}
     for node in ast.walk(syntax.tree(code)):
@@ -355,4 +372,5 @@ def _parts(node: ast.AST) -> Iterator[ast.expr]:
 
 
 def _reads(code: str, node: ast.expr, names: Collection[str]) -> bool:
+    """Whether a part of the code reads any of the names."""
     return any(name in names for name in syntax.names(f"({source(code, node)})"))

@@ -1,7 +1,7 @@
-"""One factor of a formula: its value at any rows, and whether that depends on other rows.
+"""One factor of a formula: its value at any rows, and tests of whether that depends on other rows.
 
-The sample alone can hide it: a minimum may be the same in every part of it, or a variable
-constant within groups. So these tests add rows, and none of them sees the caller's row order.
+The sample alone can hide such a dependence: a minimum may be the same in every part of it, or a
+variable constant within groups. So the tests add made-up rows, and ignore the caller's row order.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ BOX = type(patsy.builtins.C([]))
 
 #: A function from a table to a term's values, with one entry or one row for each of its rows.
 TermFunction = Callable[[pd.DataFrame], Array]
-# Enough distinct rows for any quantile or group to differ, and those of them tried alone.
+# Enough distinct rows for any quantile or group to differ, and how many are also tried alone.
 _ROWS = 1000
 _ALONE = 6
 
@@ -38,14 +38,14 @@ class Factor:
     Attributes
     ----------
     variables : list of str
-        The columns that it reads at each row.
+        The columns of the data that the code reads at each row.
     bare : bool
-        Whether it is just that column. Without one, it is the residual of a first stage, which
-        a table holds under the ``code``, or else is zero.
+        Whether the factor is just one column. A bare factor with no variable is a first-stage
+        residual. A table may hold the residual under the ``code``; otherwise it is zero.
     levels : list or None
         The categories; ``None`` for a numeric factor, which has ``width`` columns.
     memory : Memory
-        The parts of the code that were settled in training.
+        The parts of the code that were fixed in training.
     rowwise : bool
         Whether a row's value is the same whichever other rows come with it.
     reference : int
@@ -71,12 +71,12 @@ class Factor:
         return self.variables[0] if self.bare and self.variables else self.code
 
     def evaluate(self, data: pd.DataFrame, environment: dict[str, Any]) -> Array:
-        """Numbers, (n, width), or the positions in ``levels``, (n,)."""
+        """The factor at each row: numbers, (n, width), or positions in ``levels``, (n,)."""
         self._require_rowwise()
         return self.encode(self.raw(data, environment))
 
     def attempt(self, data: pd.DataFrame, environment: dict[str, Any]) -> Array:
-        """As :meth:`evaluate`, but with NaN or the position -1 where there is no value."""
+        """The factor at each row, with NaN or the position -1 where :meth:`evaluate` would fail."""
         self._require_rowwise()
         try:
             return self.encode(self.raw(data, environment), strict=False)
@@ -94,7 +94,7 @@ class Factor:
             )
 
     def raw(self, data: pd.DataFrame, environment: dict[str, Any]) -> Any:
-        """Whatever the code returns."""
+        """What the code returns at these rows, before :meth:`encode` turns that into an array."""
         if self.bare and not self.variables:
             return data.get(self.code, np.zeros(len(data)))
         if self.bare:
@@ -104,11 +104,12 @@ class Factor:
             return value() if isinstance(value, Lost) else value
 
     def names(self, data: pd.DataFrame, environment: dict[str, Any]) -> dict[str, Any]:
-        """All that the code can look up."""
+        """The names that the code can look up: the caller's objects, and the variables."""
         columns = {name: self._read(data, name) for name in self.variables}
         return environment | {"Q": columns.__getitem__} | columns
 
     def _read(self, data: pd.DataFrame, name: str) -> pd.Series:
+        """One variable, in the form that ``readings`` asks for."""
         column = data[name]
         reading = self.readings.get(name)
         if reading == "number" and column.dtype != float:
@@ -134,7 +135,10 @@ class Factor:
             ) from error
 
     def encode(self, raw: Any, *, strict: bool = True) -> Array:
-        """The value of the code as numbers or as positions in ``levels``."""
+        """The result of :meth:`raw` as numbers, (n, width), or as positions in ``levels``, (n,).
+
+        A missing or unseen level is an error if ``strict``, and otherwise has the position -1.
+        """
         raw = raw.data if isinstance(raw, BOX) else raw
         if self.levels is None:
             raw = raw.array if isinstance(raw, pd.Series) else raw
@@ -202,7 +206,10 @@ def is_rowwise(term: TermFunction, data: pd.DataFrame) -> bool:
 
 
 def distinct(data: pd.DataFrame, limit: int) -> Array:
-    """Positions of up to ``limit`` distinct rows, after those at the ends of each variable."""
+    """The positions of the rows at each variable's ends, then of up to ``limit`` distinct rows.
+
+    The rows are chosen by their hashes, and so whatever their order.
+    """
     hashes = pd.util.hash_pandas_object(data, index=False).to_numpy()
     first = np.unique(hashes, return_index=True)[1]
     numbers = data.iloc[first].select_dtypes("number").to_numpy(dtype=float)
@@ -215,7 +222,7 @@ def _take(data: pd.DataFrame, rows: Array | list[int]) -> pd.DataFrame:
 
 
 def _recombined(rows: pd.DataFrame) -> pd.DataFrame:
-    """The rows with each variable shifted by a different number of places."""
+    """Made-up rows, in which each variable is rolled by a different number of places."""
     columns = {
         name: column.iloc[np.roll(np.arange(len(rows)), k)].reset_index(drop=True)
         for k, (name, column) in enumerate(rows.items())
@@ -224,7 +231,7 @@ def _recombined(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _outlying(rows: pd.DataFrame) -> pd.DataFrame:
-    """Two rows whose numbers lie beyond the data's, without changing the sign of a positive one."""
+    """Two made-up rows, below and above the range of each float. Positive ones stay positive."""
     out = _take(rows, [0, 0])
     for name, column in rows.select_dtypes("float").items():
         low = column.min()
@@ -234,6 +241,7 @@ def _outlying(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _same(first: Array, second: Array, among: Array) -> bool:
+    """Whether two arrays agree, up to rounding on the scale of the values ``among``."""
     if first.shape != second.shape:
         return False
     if first.dtype.kind != "f" or second.dtype.kind != "f":

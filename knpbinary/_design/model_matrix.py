@@ -1,4 +1,8 @@
-"""From the terms and the complete rows to independent columns, with v first."""
+"""From a model's terms and its training rows to independent columns, with v first.
+
+:func:`code_design` learns each factor, sets aside the categories that are large enough to absorb,
+has patsy expand the other terms, picks the special regressor, and drops collinear columns.
+"""
 
 from __future__ import annotations
 
@@ -61,7 +65,7 @@ class CodedDesign(NamedTuple):
 
 
 def code_design(recipe: Recipe, training: Training) -> CodedDesign:
-    """Learn the coding of a recipe's terms from this many complete rows."""
+    """Learn the coding of a recipe's terms, and build their columns in the training rows."""
     terms = recipe.terms
     n_rows = training.n_rows
     factors = {}
@@ -83,9 +87,11 @@ def code_design(recipe: Recipe, training: Training) -> CodedDesign:
     plain = recipe.formula is None
     in_z = _code_terms(terms.linear, factors, contrasts, "linear", plain=plain)
     in_g = _code_terms(terms.nonparametric, factors, contrasts, "nonparametric", plain=plain)
-    # As in a smaller model, a category that comes first leaves it without a special regressor.
-    leads = recipe.special is None and bool(absorbed) and recipe.terms.linear[0][0] in absorbed
-    special = None if leads else _special_term(replace(recipe, terms=terms), factors, in_z, values)
+    # A category that comes first leaves the model without a special regressor, even if absorbed.
+    if recipe.special is None and absorbed and recipe.terms.linear[0][0] in absorbed:
+        special = None
+    else:
+        special = _special_term(replace(recipe, terms=terms), factors, in_z, values)
     if special is not None:
         in_z.insert(0, in_z.pop(special))
     coding = Coding(
@@ -114,7 +120,7 @@ def code_design(recipe: Recipe, training: Training) -> CodedDesign:
 def _variable_table(
     columns: dict[str, Column], as_given: set[str]
 ) -> tuple[pd.DataFrame, dict[str, str], dict[str, list[Any]]]:
-    """The variables in the form that they keep from now on, their kinds and their categories."""
+    """The table of variables that the coding reads, with :class:`Coding`'s kinds and categories."""
     table = {}
     kinds = {}
     categories = {}
@@ -167,6 +173,7 @@ def _stands_alone(code: str, terms: Terms, factors: dict[str, Factor]) -> bool:
 
 
 def _too_many(factor: Factor, advice: str) -> ValueError:
+    """The error for a category with too many levels. The ``advice`` brings its own punctuation."""
     levels = factor.levels or []
     return ValueError(
         f"{factor.name!r} has {len(levels):,} levels, such as {listing(levels, 3)}{advice}."
@@ -181,7 +188,10 @@ def _code_terms(
     *,
     plain: bool,
 ) -> list[list[DesignColumn]]:
-    """Each term's columns beside an intercept; ``plain`` names them after their variables."""
+    """The columns of each term in one ``part`` of a model that has an intercept.
+
+    With ``plain``, as for a model from arrays, columns are named after variables and not codes.
+    """
     labels = {code: factors[code].name if plain else code for term in terms for code in term}
     _check_size(terms, factors, labels, part)
 
@@ -203,7 +213,7 @@ def _code_terms(
 
 
 def _width(term: Term, factors: dict[str, Factor]) -> float:
-    """The columns of a term, if no category had a base level."""
+    """The number of a term's columns, if no category had a base level."""
     width = 1.0
     for code in term:
         factor = factors[code]
@@ -214,6 +224,7 @@ def _width(term: Term, factors: dict[str, Factor]) -> float:
 def _check_size(
     terms: list[Term], factors: dict[str, Factor], labels: dict[str, str], part: str
 ) -> None:
+    """Refuse a ``part`` of the model that would have too many columns."""
     sizes = [_width(term, factors) for term in terms]
     if sum(sizes) - len(terms) > _MAX_EXPANDED[part]:
         largest = ":".join(labels[code] for code in terms[int(np.argmax(sizes))])
@@ -230,6 +241,7 @@ def _check_size(
 
 
 def _stand_in(factor: Factor, contrast: Any) -> Any:
+    """One made-up row of a factor, from which patsy learns its levels or its width."""
     if factor.levels is None:
         return np.zeros((1, factor.width))
     return patsy.builtins.C(pd.Series(factor.levels[:1], dtype=object), contrast, factor.levels)
@@ -284,7 +296,7 @@ def _special_term(
 def _named_term(
     special: str, terms: list[Term], names: list[str], factors: dict[str, Factor]
 ) -> int:
-    """The term that is spelt this way, or else the first that is a function of that variable."""
+    """The position of the term that ``special`` spells, or else of the first in that variable."""
     for position, (term, name) in enumerate(zip(terms, names, strict=True)):
         spellings = {name.replace(" ", ""), ":".join(term).replace(" ", "")}
         if special.replace(" ", "") in spellings:
@@ -296,6 +308,7 @@ def _named_term(
 
 
 def _is_dummy(term: list[DesignColumn], values: dict[str, Any]) -> bool:
+    """Whether a term is one column with exactly two values."""
     with np.errstate(all="ignore"):
         column = term[0].build(values) if len(term) == 1 else np.zeros(0)
     return len(pd.unique(column[:100])) <= 2 and len(pd.unique(column)) == 2
@@ -333,6 +346,7 @@ def _is_constant(column: Array) -> bool:
 
 
 def _without_collinear(coding: Coding, data: pd.DataFrame, x: Regressors) -> CodedDesign:
+    """The design with its constant and collinear columns dropped, and recorded as aliases."""
     columns = coding.all_columns
     if coding.absorbed and not columns:
         raise ValueError("The model has no regressor but its fixed effects. Add one to it.")
@@ -363,7 +377,10 @@ def _without_collinear(coding: Coding, data: pd.DataFrame, x: Regressors) -> Cod
 
 
 class Relation(NamedTuple):
-    """A column is ``constant + columns @ weights`` to within ``tolerance``, as ``reason`` says."""
+    """How a dropped column depends on the others: it is ``constant + [linear, w] @ weights``.
+
+    That holds to within ``tolerance``. ``reason`` completes a message that names the column.
+    """
 
     weights: Array
     constant: float
@@ -374,9 +391,10 @@ class Relation(NamedTuple):
 def independent_columns(
     x: Regressors, names: list[str], *, special: bool
 ) -> tuple[Array, dict[int, Relation]]:
-    """A mask over the columns of v, z and w to keep, and how the others depend on them.
+    """A mask of the columns of v, z and w to keep, and each other one's relation by position.
 
-    A ``special`` v is kept before w, and w before z, so a column in both parts stays in g.
+    A ``special`` v is kept before w, and w before z, so a column in both parts stays in g. A column
+    of ones that is named as an intercept is dropped with no relation.
     """
     n_linear = x.linear.shape[1]
     size = len(names)

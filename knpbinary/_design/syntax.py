@@ -18,6 +18,7 @@ from patsy.parse_formula import parse_formula
 from knpbinary._base.messages import listing
 from knpbinary._design.tables import GROUPED
 
+#: A product of factors, as their codes.
 Term = tuple[str, ...]
 INSTRUMENTS = "Instruments go in brackets, as in 'y ~ v + [x ~ z] | w'."
 #: A term with one of these functions means to see missing values.
@@ -51,12 +52,12 @@ class Terms:
 
     @property
     def instrument_codes(self) -> list[str]:
-        """The distinct factors of the instruments."""
+        """The codes of the instruments' distinct factors."""
         return list(dict.fromkeys(code for term in self.instruments for code in term))
 
     @property
     def codes(self) -> list[str]:
-        """The distinct factors of the regressors."""
+        """The codes of the regressors' distinct factors."""
         return list(
             dict.fromkeys(code for term in self.linear + self.nonparametric for code in term)
         )
@@ -66,13 +67,30 @@ class Terms:
 class Recipe:
     """The model as the caller wrote it.
 
-    ``layout`` is as in :class:`Coding`. ``offset`` is the offset's column, or else whether there
-    is one. ``follow_up`` has the code of a second answer, and the column of its bid. ``control``
-    says how the residuals of a first stage enter. ``binomial`` says that shares are to have the
-    binomial's variance. ``weight_columns`` has, by their arguments, the weights and the trials that
-    were named as columns. ``panel`` is the column of the persons whose means are added.
-    ``constraints`` has the shapes of g by variable, and ``former_special`` is the variable that was
-    v until ``relax()`` moved it into g.
+    Attributes
+    ----------
+    formula : str or None
+        ``None`` for a model from arrays.
+    environment : dict
+        The caller's objects that the terms use.
+    layout : list of list of str, or None
+        For a model from arrays, the names of the columns of its two inputs.
+    offset : str or bool
+        The offset's column, or else whether there is an offset.
+    follow_up : (str, str) or None
+        The code of a second answer, and the column of its bid.
+    control : str
+        How first-stage residuals enter: ``"flexible"`` in g, or ``"linear"`` in z.
+    binomial : bool
+        Whether shares have the binomial's variance.
+    weight_columns : dict
+        The columns that were named as weights or trials, by argument.
+    panel : str or None
+        The column of the persons whose means are added.
+    constraints : dict
+        The shapes of g, by variable.
+    former_special : str or None
+        The variable that was v until ``relax()`` moved it into g.
     """
 
     formula: str | None
@@ -149,7 +167,7 @@ def parse(formula: str) -> Terms:
 
 
 def two_outcomes(formula: str) -> tuple[str, str]:
-    """The formula with only the first of its two outcomes, and the second."""
+    """Split ``yes1 + yes2 ~ ...`` into the formula ``yes1 ~ ...`` and the code ``yes2``."""
     tilde = _top_level(formula).find("~") if isinstance(formula, str) else -1
     match _terms(formula[:tilde]) if tilde >= 0 else []:
         case [(first,), (second,)]:
@@ -178,7 +196,7 @@ def _unbracketed(formula: str) -> tuple[str, list[Term], list[Term]]:
 
 
 def _top_level(formula: str) -> str:
-    """The formula with everything inside quotes or brackets blanked out."""
+    """The formula with every character in quotes or brackets, and those marks, replaced by #."""
     depth = 0
     out = []
     for char in _STRING.sub(lambda match: "#" * len(match[0]), formula):
@@ -189,6 +207,7 @@ def _top_level(formula: str) -> str:
 
 
 def _terms(text: str) -> list[Term]:
+    """The terms on one side of a ``~`` or ``|``, once checked for common mistakes."""
     text = _regrouped(" ".join(text.splitlines()))
     if re.search(r"(^|\+)\s*\(\s*[\w.]+[\w.\s+]*[=~](?!=)", _STRING.sub("", text)):
         raise ValueError(f"The formula cannot be read at {text.strip()!r}. {INSTRUMENTS}")
@@ -230,6 +249,7 @@ def _regrouped(text: str) -> str:
 
 
 def _expanded(text: str) -> list[Term]:
+    """The terms into which patsy expands the text, without the intercept."""
     terms = patsy.ModelDesc.from_formula(text).rhs_termlist
     return [tuple(factor.code for factor in term.factors) for term in terms if term.factors]
 
@@ -289,12 +309,12 @@ def looks_up(node: ast.AST) -> str | None:
 
 
 def bare_name(code: str) -> str | None:
-    """The column that a factor is, if it does nothing but look one up."""
+    """The column's name if the code is just ``name`` or ``Q("name")``, and otherwise ``None``."""
     return looks_up(tree(code))
 
 
 def category_of(code: str) -> str | None:
-    """The column that a factor is, by itself or in ``C()``."""
+    """The column's name if the code is that column, alone or in ``C()``; otherwise ``None``."""
     match tree(code):
         case ast.Call(func=ast.Name(id="C"), args=[first, *_]):
             return bare_name(ast.unparse(first))
@@ -354,12 +374,12 @@ def is_data(value: Any) -> bool:
 
 
 def quote(name: str) -> str:
-    """The factor that looks up any column name."""
+    """The code that looks up a column of any name: ``Q('name')``."""
     return f"Q({name!r})"
 
 
 def plainly(code: str) -> str:
-    """A factor, with a name in ``Q()`` only if it needs that."""
+    """The code, with ``Q("name")`` written as ``name`` if that is valid Python."""
     name = bare_name(code) or ""
     return name if name.isidentifier() and not keyword.iskeyword(name) else code
 
@@ -370,7 +390,10 @@ def spelt(term: Term) -> str:
 
 
 def restrictions(names: list[str], given: Any) -> tuple[Any, Any]:
-    """The matrix and right side of linear restrictions, whichever engine statsmodels is set to."""
+    """R and q of the linear restrictions ``R @ params = q`` on the parameters with these names.
+
+    patsy reads them, whichever formula engine statsmodels is set to.
+    """
     try:
         found = patsy.DesignInfo(names).linear_constraint(given)
     except patsy.PatsyError as error:

@@ -1,4 +1,4 @@
-"""Tables and columns of any library as those of pandas, and text that spells numbers."""
+"""Converting the caller's tables and columns to pandas, and recognising numbers in text."""
 
 from __future__ import annotations
 
@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+#: The advice for an outcome that looks like counts.
 GROUPED = "For grouped counts, make the successes the outcome, and pass the sizes as trials=."
 
+#: A number as Python reads it.
 PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
-#: As 1,234.5, and as 1.234,5.
+#: A number such as 1,234.5, and one such as 1.234,5.
 COMMA_GROUPS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
 COMMA_DECIMAL = re.compile(r"[+-]?([1-9]\d{0,2}(\.\d{3})+|\d+)(,\d+)?([eE][+-]?\d+)?")
-#: With a currency, a per cent sign or an accountant's brackets.
+#: A number with a currency, a per cent sign or an accountant's brackets.
 DECORATED = re.compile(r"[(+-]?[$€£]?\s?[+-]?\d[\d.,'\s]*[%$€£)]?")
 
 
@@ -40,7 +42,7 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
 
 
 def as_block(values: Any, name: str) -> pd.DataFrame:
-    """One input as a table, with whatever column names it has."""
+    """An array, Series or table of regressors as a DataFrame, with any names that it has."""
     if isinstance(values, Mapping) or hasattr(values, "columns"):
         return as_frame(values, name)
     if isinstance(values, pd.Series):
@@ -53,7 +55,7 @@ def as_block(values: Any, name: str) -> pd.DataFrame:
 
 
 def as_series(values: Any, name: str) -> pd.Series:
-    """One column on a fresh index."""
+    """Any one column as a Series on a fresh index. Errors call it ``name``."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if isinstance(values, pd.MultiIndex):
@@ -79,7 +81,7 @@ def single_column(frame: pd.DataFrame, name: str) -> pd.Series:
 
 
 def common_index(inputs: Mapping[str, Any]) -> pd.Index:
-    """The index that inputs of one length share. Different indexes are an error."""
+    """The index that some named inputs share. Different lengths or indexes are an error."""
     for name, value in inputs.items():
         has_length = hasattr(value, "__len__") and getattr(value, "ndim", 1) != 0
         if isinstance(value, str) or not has_length:

@@ -1,4 +1,9 @@
-"""Learning a factor from the training rows: how it reads them, what it keeps, and its levels."""
+"""Learning a factor from the training rows: how it reads them, what it keeps, and its levels.
+
+A variable can have two readings: as floats, or as given, where "06" is text and a large integer is
+exact. :func:`run_factor` chooses the readings and fills the factor's memory. Then
+:func:`typed_factor` finds whether the result is numeric or categorical.
+"""
 
 from __future__ import annotations
 
@@ -23,9 +28,19 @@ from knpbinary.exceptions import ValueWarning, _warn
 
 @dataclass(frozen=True)
 class Training:
-    """The rows in use: each variable as ``columns`` has it, and each row's frequency.
+    """The complete rows from which factors are learnt.
 
-    If they are all the caller's rows, each taken once, ``index`` is the caller's.
+    Attributes
+    ----------
+    columns : dict
+        The cleaned variables, by name.
+    environment : dict
+        The caller's objects that the formula uses.
+    counts : ndarray or None
+        The frequency weights.
+    index : Index or None
+        The caller's index, if no row was dropped and there are no ``counts``. Only then may a
+        factor depend on the order of the rows.
     """
 
     columns: dict[str, Column]
@@ -36,7 +51,11 @@ class Training:
 
 
 class TrainedFactor(NamedTuple):
-    """A factor, what its code gave on ``data``, and the variables that are there as given."""
+    """A factor with its memory filled, but without its levels or width yet.
+
+    ``raw`` is what its code returned on the table ``data``. In that table, the variables
+    ``as_given`` are as the caller gave them, and not floats.
+    """
 
     factor: Factor
     raw: Any
@@ -79,7 +98,7 @@ def run_factor(code: str, training: Training) -> TrainedFactor:
 
 
 def _readings(code: str, variables: list[str], training: Training) -> Iterator[list[str]]:
-    """Sets of variables to read as given, the likeliest first."""
+    """The sets of variables that a factor might want as given, the likeliest first."""
     if syntax.bare_name(code) is not None:
         yield []
         return
@@ -107,12 +126,14 @@ def _readings(code: str, variables: list[str], training: Training) -> Iterator[l
 
 
 def _is_large_integer(column: Column) -> bool:
+    """Whether a column has integers that floats cannot tell apart."""
     return column.kind == "integer" and column.given is not None
 
 
 def _read_and_run(
     code: str, variables: list[str], as_given: list[str], training: Training
 ) -> TrainedFactor:
+    """Train a factor under one reading: some variables ``as_given``, and the others as cleaned."""
     readings = {}
     table = {}
     for name in variables:
@@ -134,7 +155,7 @@ def _read_and_run(
 def _trained(
     factor: Factor, data: pd.DataFrame, environment: dict[str, Any], counts: Array | None
 ) -> tuple[Factor, Any]:
-    """The factor with its memory filled from these rows, and its value at them."""
+    """The factor with its memory filled from these rows, and what its code returns on them."""
     if not factor.bare and factor.variables:
         code = factor.code
         variables = factor.variables
@@ -159,7 +180,11 @@ def _trained(
 
 
 def _with_row_dependence(factor: Factor, data: pd.DataFrame, training: Training) -> Factor:
-    """The factor, with whether it reads other rows. It may read their order if all are in use."""
+    """The factor with ``rowwise`` set, and without the variables that only its memory needed.
+
+    A factor that depends on the order of the rows is refused if any row was dropped. One that
+    depends on other rows in any way is refused under frequency weights.
+    """
     code = factor.code
     environment = training.environment
     names = factor.names(data, environment)
@@ -199,7 +224,7 @@ def _with_row_dependence(factor: Factor, data: pd.DataFrame, training: Training)
 def _without_idle_rounding(
     factor: Factor, learnt: TrainedFactor, environment: dict[str, Any]
 ) -> Factor:
-    """The factor without its idle roundings, if it is numeric and does not need their integers."""
+    """The factor, set to skip roundings that change no training row, if its values stay equal."""
     if factor.bare or not factor.rowwise or np.asarray(learnt.raw).dtype.kind not in "fiu":
         return factor
     memory = expression.without_idle_rounding(
@@ -214,13 +239,13 @@ def _without_idle_rounding(
 
 
 def _unboxed(raw: Any) -> Any:
-    """What the code gave, out of its ``C()``, and with Python's own integers as a numeric type."""
+    """What a factor's code returned, without any ``C()``, and with a numeric type if it can be."""
     values = raw.data if isinstance(raw, BOX) else raw
     return values.infer_objects() if isinstance(values, pd.Series) else values
 
 
 def typed_factor(learnt: TrainedFactor, training: Training) -> tuple[Factor, Array, Any]:
-    """The factor with its levels or width, its values, and the contrast it asks for, if any."""
+    """The factor with its levels or width, its encoded values, and any contrast from ``C()``."""
     factor = learnt.factor
     raw = learnt.raw
     columns = training.columns
@@ -262,7 +287,7 @@ def _levels(values: pd.Series, declared: Any, integers: bool) -> list[Any]:
 
 
 def _warn_of_labelled_numbers(name: str, levels: list[Any]) -> None:
-    """Stata's number with a label for one value, such as a top code, is read as categories."""
+    """Warn of numbers with a few labels among them, as for a top code in a Stata file."""
     labels = [level for level in levels if isinstance(level, str)]
     if labels and len(labels) < len(levels) / 2:
         _warn(
@@ -274,7 +299,7 @@ def _warn_of_labelled_numbers(name: str, levels: list[Any]) -> None:
 
 
 def reference_level(factor: Factor, contrast: Any) -> int:
-    """The level that the contrast codes as zero, or else the first."""
+    """The position of the level that the contrast codes as all zeros, or else 0."""
     levels = factor.levels or []
     if contrast is None or len(levels) < 2:
         return 0

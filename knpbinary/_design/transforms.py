@@ -22,7 +22,7 @@ MAX_REPEATED = 20_000_000
 
 
 def repeated(values: Any, counts: Array | None) -> Any:
-    """The rows, each as often as its count."""
+    """The values with each row repeated ``counts`` times. Anything but rows is left as it is."""
     if counts is None or np.shape(values)[:1] != counts.shape:
         return values
     if counts.sum() > MAX_REPEATED:
@@ -36,7 +36,7 @@ def repeated(values: Any, counts: Array | None) -> Any:
 
 
 def _quantiles(x: Array, counts: Array | None, levels: Array) -> Array:
-    """``np.quantile`` of the repeated rows."""
+    """``np.quantile`` of x with each row repeated ``counts`` times, without repeating any."""
     if counts is None:
         return np.quantile(x, levels)
     order = np.argsort(x)
@@ -51,6 +51,7 @@ def is_stateful(function: Any) -> bool:
 
 
 def _arguments(function: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of a call to a stateful transform by name, with their defaults."""
     transform = function.__patsy_stateful_transform__().transform
     bound = inspect.signature(transform).bind(*args, **keywords)
     bound.apply_defaults()
@@ -83,6 +84,7 @@ def learn(
 def _spline(
     function: Callable[..., Any], given: dict[str, Any], width: int, counts: Array | None
 ) -> State:
+    """The knots, bounds and constraints that patsy would learn for a spline of this ``width``."""
     x = np.asarray(given["x"], dtype=float).ravel()
     knots = given["knots"]
     low = x.min() if given["lower_bound"] is None else given["lower_bound"]
@@ -110,13 +112,14 @@ def _spline(
 
 
 def _constraints(columns: Any, constraints: Any, counts: Array | None) -> State:
+    """The state for a spline's ``constraints``, where "center" becomes the columns' means."""
     if isinstance(constraints, str):
         constraints = np.average(np.asarray(columns), 0, counts)
     return {"constraints": None if constraints is None else np.atleast_2d(constraints)}
 
 
 def apply(function: Callable[..., Any], state: State, /, *args: Any, **keywords: Any) -> Any:
-    """The transform at any rows."""
+    """The transform at any rows, with the ``state`` that :func:`learn` gave."""
     if function in (patsy.center, patsy.standardize):
         given = {"center": True, "rescale": False} | _arguments(function, args, keywords)
         x: Any = given["x"]

@@ -1,5 +1,8 @@
 """The variables of the data: where each lies, and how the columns move with it.
 
+A variable's effect is a slope if some term is smooth in it. Otherwise it is a set of steps between
+bands, where a band holds the values that no term tells apart: ``I(age > 40)`` makes two.
+
 Terms are probed by their values alone, so every spelling of one function gives the same answer.
 """
 
@@ -67,7 +70,7 @@ class Variable:
 
     @property
     def divisible(self) -> bool:
-        """Whether the terms have a value between its values, and so at its mean."""
+        """Whether the terms are defined between the variable's values, and so at its mean."""
         return self.smooth and not (self.steps and self.jumps)
 
     @property
@@ -89,6 +92,7 @@ def describe_variables(
 def _describe(
     name: str, coding: Coding, data: pd.DataFrame, weights: Array, nobs: float
 ) -> Variable:
+    """Summarise one variable, and probe each factor that reads it for slopes and jumps."""
     column = data[name]
     mean = np.nan
     sd = np.nan
@@ -139,7 +143,10 @@ def _commonest(column: pd.Series, weights: Array) -> Any:
 def _slope_and_jump(
     coding: Coding, factor: Factor, data: pd.DataFrame, name: str, grid: Array, sd: float
 ) -> tuple[bool, bool]:
-    """Whether a numeric factor has a slope in a variable anywhere, and whether it has a jump."""
+    """Whether a factor has a slope in a variable anywhere, and whether it has a jump.
+
+    ``grid`` and ``sd`` are the variable's, as in :class:`Variable`.
+    """
     if factor.levels is not None or not len(grid):
         return False, True
     if factor.bare or not factor.rowwise or grid[0] == grid[-1]:
@@ -153,7 +160,7 @@ def _slope_and_jump(
     rows = data.iloc[factors.distinct(data, _JUMP_ROWS)].sort_values(name, kind="stable")
     columns = [DesignColumn(factor.code, {factor.code: j}) for j in range(factor.width)]
     ends = grid[[0, -1]]
-    # The few rows nearly always settle it, but a slope may be confined to others.
+    # The few rows nearly always show any slope, but it may be confined to others.
     sloped = any(
         np.any(column_slopes(coding, columns, part.reset_index(drop=True), name, ends, sd) != 0)
         for part in (rows, data)
@@ -194,10 +201,11 @@ def column_slopes(
     ends: Array,
     sd: float,
 ) -> Array:
-    """The derivative of the columns in one variable, with NaN where it is not finite.
+    """The derivatives of columns in one variable, (n, columns), with NaN where not finite.
 
-    It is taken on the sides of each row where no column jumps, and averages the two at a kink.
-    Steps stay within ``ends``, the range of the training data, unless the row lies beyond.
+    Each is a finite difference on those sides of the row where no column jumps, so at a kink it
+    averages both. Steps are scaled by the variable's ``sd``. They stay within ``ends``, the range
+    of the training data, unless the row lies beyond.
     """
     out = np.zeros((len(data), len(columns)), order="F")
     positions = [j for j, column in enumerate(columns) if name in coding.variables([column])]
@@ -214,7 +222,7 @@ def column_slopes(
         return out
 
     def at(x: Array) -> Array:
-        """A factor with no value off its levels, as in ``C(x)``, stays as it is."""
+        """The columns with the variable at x. A factor undefined there, like ``C(x)``, is held."""
         rows = with_value(data, name, x)
         moved = dict(values)
         for code in codes:
@@ -245,7 +253,11 @@ def column_slopes(
 def _one_sided_slopes(
     at: Callable[[Array], Array], x: Array, middle: Array, step: Array
 ) -> tuple[Array, Array]:
-    """Each column's slope on one side, and whether it jumps there. A jump itself is left out."""
+    """Each column's slope from x toward ``x + step``, and whether it jumps; both (n, columns).
+
+    ``at`` gives the columns at any values of the variable, and ``middle`` is ``at(x)``. Where a
+    column jumps, its slope is taken just beyond the jump.
+    """
     points = [x + step, x + step / 8]
     far, near = map(at, points)
     size = np.abs(middle).max(axis=0)
@@ -272,9 +284,10 @@ def _one_sided_slopes(
 def _bands(
     coding: Coding, factors: list[Factor], data: pd.DataFrame, name: str, *, apart: bool
 ) -> tuple[dict[str, Any], str]:
-    """The bands under these factors, base first, or ``None`` if there are too many.
+    """A variable's bands under some factors, as :class:`Variable`'s ``steps`` and ``base``.
 
-    With ``apart``, each value is its own band, and the factors only choose the base.
+    Both are empty if the bands are too many. With ``apart``, each value is its own band, and the
+    factors only choose the base.
     """
     values = _distinct_values(data[name])
     table = values.to_frame(name)
@@ -324,9 +337,11 @@ def _with_shared_marks(
     marks: list[Array],
     limit: int,
 ) -> list[Array]:
-    """The marks that tell values apart, with those from terms in several variables.
+    """The marks, with further ones from the ``shared`` factors, which read other variables too.
 
-    Such a term does so only at some rows. Each such row that is found splits the bands further.
+    A mark is an integer for each of the variable's ``values``, and values with different marks are
+    in different bands. A shared factor tells values apart only at some rows, so each such row that
+    is found adds a mark, until there are ``limit`` bands.
     """
     band = _classes(marks, len(values))
     while shared and band.max() < limit:
@@ -374,7 +389,11 @@ def _distinct_values(column: pd.Series) -> pd.Series:
 
 
 def _ranks(factor: Factor, values: Array, *, zero_first: bool = False) -> Array:
-    """A number for each distinct value, which is zero at the reference level or the lowest."""
+    """A mark for each of a factor's values: equal for equal ones, and zero for the base.
+
+    The base is a category's reference level. For numbers it is the lowest, or zero if
+    ``zero_first``.
+    """
     if factor.levels is not None:
         return np.where(values == factor.reference, 0, np.where(values < 0, -1, values + 1))
     values = np.nan_to_num(values, nan=np.inf, posinf=np.inf)
@@ -383,7 +402,7 @@ def _ranks(factor: Factor, values: Array, *, zero_first: bool = False) -> Array:
 
 
 def _classes(marks: list[Array], size: int) -> Array:
-    """The values' classes under all marks together, numbered in the order of the values."""
+    """The band of each of ``size`` values, numbered as they first occur. Equal marks share one."""
     classes = np.zeros(size, dtype=int)
     for mark in marks:
         classes = pd.factorize(classes * (mark.max() + 2) + mark + 1)[0]
