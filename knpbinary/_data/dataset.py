@@ -21,12 +21,7 @@ from knpbinary._base.arrays import Array, FollowUp, Regressors
 from knpbinary._base.messages import listing
 from knpbinary._base.parallel import one_blas_thread
 from knpbinary._data import bids
-from knpbinary._data.instruments import (
-    coded_instruments,
-    first_stage,
-    residual_nodes,
-    with_controls,
-)
+from knpbinary._data.instruments import code_alone, first_stage, residual_nodes, with_controls
 from knpbinary._data.panel import Panel, persons_in, with_person_means
 from knpbinary._data.restricting import restriction_of
 from knpbinary._data.rows import Rows
@@ -151,6 +146,14 @@ class Dataset:
             if np.ptp(weights) > 0:
                 sampling_weights = weights / np.average(weights, weights=counts)
             controls = controls.reweighted(counts * sampling_weights)
+
+        outcome = ONE_ANSWER
+        if self.follow_up is not None:
+            outcome = TwoAnswers(self.follow_up)
+        elif self.outcome_kind is Shares:
+            outcome = Shares(mean_trials=float(rows.sizes.sum() / counts.sum()))
+        elif self.has_shares:
+            outcome = BinomialShares()
         return Sample(
             y=self.endog,
             x=self.regressors,
@@ -158,17 +161,10 @@ class Dataset:
             sampling_weights=sampling_weights,
             clusters=clusters,
             special=self.coding.special,
-            outcome=self._outcome(counts),
+            outcome=outcome,
             controls=controls,
             restrictions=self.restrictions,
         )
-
-    def _outcome(self, counts: Array) -> Outcome:
-        if self.follow_up is not None:
-            return TwoAnswers(self.follow_up)
-        if self.outcome_kind is Shares:
-            return Shares(mean_trials=float(self.used_rows.sizes.sum() / counts.sum()))
-        return BinomialShares() if self.has_shares else ONE_ANSWER
 
     @property
     def outcome_kind(self) -> type[Outcome]:
@@ -302,7 +298,8 @@ def build(
     panel = None
     means = {}
     if recipe.panel is not None:
-        instruments = coded_instruments(recipe, training)
+        excluded = recipe.terms.instruments
+        instruments = code_alone(recipe, excluded, training) if excluded else None
         design, panel = with_person_means(design, instruments, recipe.panel, rows)
         means = {name: design.data[name].to_numpy() for name in panel.sources}
         rows = replace(rows, frame=rows.frame.assign(**means))
@@ -405,10 +402,8 @@ def _complete_rows(recipe: Recipe, rows: Rows, further_gaps: dict[str, Array]) -
     else:
         y, positive = clean_outcome(single_column(frame, outcome_name), outcome_name)
 
-    columns = {
-        name: _cleaned_variable(frame, name, [terms.outcome, *codes])
-        for name in dict.fromkeys(used)
-    }
+    all_codes = [terms.outcome, *codes]
+    columns = {name: _cleaned_variable(frame, name, all_codes) for name in dict.fromkeys(used)}
     gaps = {name: column.values.isna().to_numpy() for name, column in columns.items()}
     if recipe.panel is not None:
         gaps[recipe.panel] = persons_in(frame, recipe.panel).isna().to_numpy()

@@ -10,7 +10,7 @@ from knpbinary._base.arrays import Array, Regressors, is_two_valued, moments
 from knpbinary._base.levels import Levels
 from knpbinary._base.messages import listing
 from knpbinary._design import syntax
-from knpbinary._design.coding import Coding, DesignColumn
+from knpbinary._design.coding import Coding
 from knpbinary._design.factors import Factor
 from knpbinary._design.model_matrix import CodedDesign, code_design
 from knpbinary._design.syntax import Recipe, Term, Terms
@@ -38,7 +38,7 @@ def first_stage(
     target_columns = _target_columns(recipe, targets, training)
     regressors = terms.linear + terms.nonparametric
     exogenous = [term for term in regressors if endogenous.isdisjoint(_variables([term], training))]
-    coding, _, x, dropped = _coded(recipe, exogenous + terms.instruments, training)
+    coding, _, x, dropped = code_alone(recipe, exogenous + terms.instruments, training)
 
     instruments = set(map(frozenset, terms.instruments))
     if too_large := [code for code in coding.absorbed if frozenset([code]) in instruments]:
@@ -110,7 +110,7 @@ def _roles(terms: Terms, training: Training) -> tuple[list[Term], set[str]]:
 
 def _target_columns(recipe: Recipe, targets: list[Term], training: Training) -> Array:
     """The endogenous regressors, each of which must be one continuous column."""
-    coding, _, x, _ = _coded(recipe, targets, training)
+    coding, _, x, _ = code_alone(recipe, targets, training)
     for term in targets:
         own = [j for j, column in enumerate(coding.linear) if set(column.parts) == set(term)]
         is_categorical = any(coding.factors[code].levels is not None for code in term)
@@ -124,13 +124,7 @@ def _target_columns(recipe: Recipe, targets: list[Term], training: Training) -> 
     return x.linear
 
 
-def coded_instruments(recipe: Recipe, training: Training) -> CodedDesign | None:
-    """The columns of the excluded instruments, if there are any."""
-    instruments = recipe.terms.instruments
-    return _coded(recipe, instruments, training) if instruments else None
-
-
-def _coded(recipe: Recipe, terms: list[Term], training: Training) -> CodedDesign:
+def code_alone(recipe: Recipe, terms: list[Term], training: Training) -> CodedDesign:
     """Code some terms by themselves, as a linear model with no special regressor."""
     linear = Terms(recipe.terms.outcome, list(dict.fromkeys(terms)), [])
     return code_design(replace(recipe, terms=linear, special=False), training)
@@ -148,20 +142,18 @@ def with_controls(
 
     They join z if ``linear``. ``codes`` names their factors, and the stage learns their positions.
     """
-    columns = [
-        DesignColumn(f"residual({name})", {code: 0})
+    factors = {
+        f"residual({name})": Factor(code, [], bare=True)
         for name, code in zip(stage.endogenous, codes, strict=True)
-    ]
+    }
     if linear:
         start = len(coding.linear)
         x = replace(x, linear=np.asfortranarray(np.hstack([x.linear, stage.residuals])))
     else:
         start = len(x.columns)
         x = replace(x, w=np.asfortranarray(np.hstack([x.w, stage.residuals])))
-    coding = coding.with_columns(columns, in_g=not linear)
-    factors = coding.factors | {code: Factor(code, [], bare=True) for code in codes}
     stage = replace(stage, positions=list(range(start, start + len(codes))))
-    return replace(coding, factors=factors), x, stage
+    return coding.with_columns(factors, in_g=not linear), x, stage
 
 
 def residual_nodes(stage: FirstStage) -> Array:

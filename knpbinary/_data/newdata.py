@@ -87,21 +87,17 @@ def new_rows(dataset: Dataset, exog: Any, exog_np: Any, *, in_groups: bool = Tru
 def _new_frame(dataset: Dataset, exog: Any, exog_np: Any) -> pd.DataFrame:
     """New inputs as one table, with the model's names for its columns and any person means."""
     coding = dataset.coding
-    if coding.layout is None:
-        frame = _formula_frame(coding.variables(), exog, exog_np)
-    else:
+    names = coding.variables()
+    if coding.layout is not None:
         frame = _array_frame(coding, coding.layout, exog, exog_np)
-    return _with_person_means(dataset, frame)
-
-
-def _formula_frame(names: list[str], exog: Any, exog_np: Any) -> pd.DataFrame:
-    """The table of new rows for a formula model with these variables."""
-    if exog_np is not None:
+    elif exog_np is not None:
         raise ValueError("A formula model takes one DataFrame with all variables, and no exog_np.")
-    if isinstance(exog, pd.Series) and exog.name in names and not set(names) <= set(exog.index):
+    elif isinstance(exog, pd.Series) and exog.name in names and not set(names) <= set(exog.index):
         # This Series is a column, and not a row.
-        return exog.to_frame()
-    return as_frame(exog, "For a formula model, exog")
+        frame = exog.to_frame()
+    else:
+        frame = as_frame(exog, "For a formula model, exog")
+    return _with_person_means(dataset, frame)
 
 
 def _array_frame(coding: Coding, layout: list[list[str]], exog: Any, exog_np: Any) -> pd.DataFrame:

@@ -134,15 +134,9 @@ def _independent_means(design: CodedDesign, means: Array, names: list[str]) -> A
 
 def _with_variables(design: CodedDesign, names: list[str], values: Array) -> CodedDesign:
     """The design with some further variables, each of which is a linear term."""
-    coding = design.coding
-    codes = [syntax.quote(name) for name in names]
-    named = list(zip(names, codes, strict=True))
-    coding = coding.with_columns([DesignColumn(name, {code: 0}) for name, code in named])
-    coding = replace(
-        coding,
-        kinds=coding.kinds | dict.fromkeys(names, "number"),
-        factors=coding.factors | {code: Factor(code, [name], bare=True) for name, code in named},
-    )
+    factors = {name: Factor(syntax.quote(name), [name], bare=True) for name in names}
+    coding = design.coding.with_columns(factors)
+    coding = replace(coding, kinds=coding.kinds | dict.fromkeys(names, "number"))
     data = pd.concat([design.data, pd.DataFrame(values, design.data.index, names)], axis=1)
     linear = np.asfortranarray(np.hstack([design.x.linear, values]))
     return design._replace(coding=coding, data=data, x=replace(design.x, linear=linear))

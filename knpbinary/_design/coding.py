@@ -182,16 +182,21 @@ class Coding:
             }
         return found
 
-    def with_columns(self, columns: list[DesignColumn], *, in_g: bool = False) -> Coding:
-        """The coding with further columns, as the last of z or of w."""
-        start = len(self.linear) + (len(self.nonparametric) if in_g else 0)
+    def with_columns(self, factors: dict[str, Factor], *, in_g: bool = False) -> Coding:
+        """The coding with further columns at the end of z or of w: a numeric factor by name."""
+        columns = [DesignColumn(name, {factor.code: 0}) for name, factor in factors.items()]
+        start = len(self.columns if in_g else self.linear)
         aliases = [
             replace(alias, weights=np.insert(alias.weights, start, np.zeros(len(columns))))
             for alias in self.aliases
         ]
-        if in_g:
-            return replace(self, nonparametric=self.nonparametric + columns, aliases=aliases)
-        return replace(self, linear=self.linear + columns, aliases=aliases)
+        return replace(
+            self,
+            factors=self.factors | {factor.code: factor for factor in factors.values()},
+            linear=self.linear if in_g else self.linear + columns,
+            nonparametric=self.nonparametric + columns if in_g else self.nonparametric,
+            aliases=aliases,
+        )
 
     def with_factors_of(self, other: Coding) -> Coding:
         """A coding that can also read the variables and build the columns of ``other``."""

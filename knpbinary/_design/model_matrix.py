@@ -196,7 +196,14 @@ def _code_terms(
     _check_size(terms, factors, labels, part)
 
     # patsy is shown one made-up row, from which it works out the contrasts and the names.
-    row = {label: _stand_in(factors[code], contrasts[code]) for code, label in labels.items()}
+    row = {}
+    for code, label in labels.items():
+        levels = factors[code].levels
+        if levels is None:
+            row[label] = np.zeros((1, factors[code].width))
+        else:
+            first = pd.Series(levels[:1], dtype=object)
+            row[label] = patsy.builtins.C(first, contrasts[code], levels)
     wanted = [patsy.Term([patsy.LookupFactor(labels[code]) for code in term]) for term in terms]
     try:
         (info,) = patsy.design_matrix_builders([[patsy.INTERCEPT, *wanted]], lambda: iter([row]), 0)
@@ -238,13 +245,6 @@ def _check_size(
             f"The {part} part has about {sum(sizes):,.0f} columns, and the limit is "
             f"{_MAX_COLUMNS[part]:,}. Drop some terms."
         )
-
-
-def _stand_in(factor: Factor, contrast: Any) -> Any:
-    """One made-up row of a factor, from which patsy learns its levels or its width."""
-    if factor.levels is None:
-        return np.zeros((1, factor.width))
-    return patsy.builtins.C(pd.Series(factor.levels[:1], dtype=object), contrast, factor.levels)
 
 
 def _parts(subterm: Any, by_label: dict[str, Factor]) -> list[dict[str, int | Array]]:

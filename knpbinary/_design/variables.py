@@ -289,7 +289,11 @@ def _bands(
     Both are empty if the bands are too many. With ``apart``, each value is its own band, and the
     factors only choose the base.
     """
-    values = _distinct_values(data[name])
+    values = data[name].drop_duplicates()
+    if values.dtype == object:
+        values = pd.Series(natural_order(values.tolist()), dtype=object)
+    else:
+        values = values.sort_values().reset_index(drop=True)
     table = values.to_frame(name)
     own = [factor for factor in factors if factor.variables == [name]]
     shared = [factor for factor in factors if factor.variables != [name]]
@@ -379,13 +383,6 @@ def _splitting_row(
             if differs.any():
                 return factor, int(differs.any(axis=1).argmax())
     return None
-
-
-def _distinct_values(column: pd.Series) -> pd.Series:
-    values = column.drop_duplicates()
-    if values.dtype == object:
-        return pd.Series(natural_order(values.tolist()), dtype=object)
-    return values.sort_values().reset_index(drop=True)
 
 
 def _ranks(factor: Factor, values: Array, *, zero_first: bool = False) -> Array:
