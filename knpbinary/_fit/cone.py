@@ -16,9 +16,7 @@ applications. SIAM Review 35, 380-429.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize, sparse
@@ -28,7 +26,7 @@ from knpbinary._base.parallel import over_chunks
 from knpbinary._fit.sieve import Sieve
 from knpbinary._likelihood.constraints import Constraint, Minimum, cholesky
 from knpbinary._likelihood.sample import Sample
-from knpbinary._terms.shapes import Restriction, Sweep, Sweeper
+from knpbinary._terms.shapes import OnGrid, Restriction
 
 # The most steps of the solver for each cut. Its default of three is too few for cuts so alike.
 _STEPS_PER_CUT = 30
@@ -50,6 +48,9 @@ _KEPT_ENTRIES = 20_000_000
 # The rows that are searched at once. For each grid point, this many chunks hand over their worst.
 _SEARCHED_ROWS = 4096
 _WORST_CHUNKS = 3
+
+# For each basis in which a restricted variable interacts, its columns of the design and its values.
+_Interactions = list[tuple[slice, OnGrid]]
 
 
 class ShapeCone(Constraint):
@@ -132,13 +133,6 @@ def _push_into_cone(normals: Array, point: Array) -> tuple[Array, Array]:
     return multipliers @ normals, multipliers > 0
 
 
-class _Part(NamedTuple):
-    """The ``columns`` of the design that one basis gives, and what sweeps them."""
-
-    columns: slice
-    sweeper: Sweeper
-
-
 class Cuts:
     """Finds the inequalities of one restriction that a fit on a sieve breaks.
 
@@ -164,7 +158,7 @@ class Cuts:
 
         self._watched = np.zeros(0, dtype=int)
         self._watch(self._first_rows(some_rows))
-        self._kept_parts: dict[int, list[_Part]] = {}
+        self._by_chunk: dict[int, _Interactions] = {}
         # Derivatives leave out the effects of single values, so the rest must have the shape too.
         is_smooth = np.ones(sieve.size, dtype=bool)
         for start, basis in sieve.placed:
@@ -181,14 +175,15 @@ class Cuts:
 
     def search_all_rows(self, coef: Array) -> None:
         """Find the rows that break the restriction worst, and watch them from now on."""
-        if not self._parts or len(self._watched) == len(self._x):
+        if not self._interactions or len(self._watched) == len(self._x):
             return
 
         def worst_in(rows: slice) -> tuple[Array, Array]:
             """For each inequality along the grid, its least margin and the row that has it."""
-            parts = self._parts_of_chunk(rows)
-            sweeps = (self._swept(parts, coef * version) for version in self._versions)
-            margins = np.vstack([self._margins_of(sweep) for sweep in sweeps])
+            interactions = self._interactions_of_chunk(rows)
+            margins = np.vstack(
+                [self._margins_at(interactions, coef * kept) for kept in self._versions]
+            )
             worst = margins.argmin(axis=1)
             return margins[np.arange(len(worst)), worst], rows.start + worst
 
@@ -203,16 +198,17 @@ class Cuts:
 
     def _first_rows(self, some_rows: Array) -> Array:
         """Those, and the rows at the ends of each variable, where an interaction is largest."""
-        if not any(self._parts_at(self._center)):
+        if not self._interactions_at(self._center):
             return np.zeros(0, dtype=int)
         columns = [*self._x.columns[:1], *self._x.w.T]
         return np.union1d(some_rows, [[column.argmin(), column.argmax()] for column in columns])
 
-    def _parts_of_chunk(self, rows: slice) -> list[_Part]:
-        parts = self._kept_parts.get(rows.start) or list(self._parts_at(self._x.take(rows)))
-        if sum(part.sweeper.of_rows.shape[1] for part in parts) * len(self._x) <= _KEPT_ENTRIES:
-            self._kept_parts[rows.start] = parts
-        return parts
+    def _interactions_of_chunk(self, rows: slice) -> _Interactions:
+        interactions = self._by_chunk.get(rows.start) or self._interactions_at(self._x.take(rows))
+        width = sum(on_grid.of_rows.shape[1] for _, on_grid in interactions)
+        if width * len(self._x) <= _KEPT_ENTRIES:
+            self._by_chunk[rows.start] = interactions
+        return interactions
 
     def _watch(self, rows: Array) -> None:
         """Watch these rows too. The first is always the mean of all, at which plots are drawn."""
@@ -220,47 +216,47 @@ class Cuts:
         x = self._x.take(self._watched)
         linear = np.vstack([self._center.linear, x.linear])
         w = np.vstack([self._center.w, x.w])
-        self._parts = list(self._parts_at(Regressors(linear, w)))
+        self._interactions = self._interactions_at(Regressors(linear, w))
 
     def _moved_in(self, columns_of_w: Array) -> Array:
         return np.isin(columns_of_w + len(self._sieve.linear.center), self._restriction.positions)
 
-    def _parts_at(self, x: Regressors) -> Iterator[_Part]:
-        """The parts of the index in which the variable interacts with others."""
+    def _interactions_at(self, x: Regressors) -> _Interactions:
+        """The bases in which the variable interacts with others, along the grid at some rows."""
         sieve = self._sieve
+        found = []
         for start, basis in sieve.placed:
             is_moved = self._moved_in(basis.columns)
             if is_moved.any() and not is_moved.all():
-                sweeper = basis.sweeper(sieve.w(x.w), sieve.w(self._along.w), is_moved)
-                yield _Part(slice(start, start + basis.size), sweeper)
+                on_grid = basis.on_grid(sieve.w(x.w), sieve.w(self._along.w), is_moved)
+                found.append((slice(start, start + basis.size), on_grid))
         positions = self._restriction.positions
         if sieve.remainder is not None and not sieve.remainder.regressors.isdisjoint(positions):
-            sweeper = sieve.remainder.sweeper(x, self._along, positions)
-            yield _Part(slice(sieve.n_main, None), sweeper)
+            on_grid = sieve.remainder.on_grid(x, self._along, positions)
+            found.append((slice(sieve.n_main, None), on_grid))
+        return found
 
-    def _swept(self, parts: list[_Part], coef: Array) -> Sweep:
-        """The index along the grid in the rows of some parts, but for a constant in each row."""
-        shared = coef.copy()
-        sweeps = []
-        for part in parts:
-            shared[part.columns] = 0.0
-            sweeps.append(part.sweeper.sweep(coef[part.columns]))
-        n_rows = len(sweeps[0].of_rows) if sweeps else 1
-        return Sweep(
-            np.hstack([np.ones((n_rows, 1)), *(sweep.of_rows for sweep in sweeps)]),
-            np.hstack([self._at_center @ shared[:, None], *(sweep.of_grid for sweep in sweeps)]),
-        )
-
-    def _margins_of(self, sweep: Sweep) -> Array:
+    def _margins_at(self, interactions: _Interactions, coef: Array) -> Array:
         """By how much each inequality holds, (inequalities along the grid, rows)."""
-        return self._sparse_margins @ sweep.of_grid @ sweep.of_rows.T
+        additive = coef.copy()
+        of_rows = []
+        of_grid = []
+        for columns, on_grid in interactions:
+            additive[columns] = 0.0
+            by_row, by_point = on_grid.combination(coef[columns])
+            of_rows.append(by_row)
+            of_grid.append(by_point)
+        # The additive part runs alike in all rows, but for a constant that no margin sees.
+        ones = np.ones((len(of_rows[0]) if of_rows else 1, 1))
+        along_grid = np.hstack([self._at_center @ additive[:, None], *of_grid])
+        return self._sparse_margins @ along_grid @ np.hstack([ones, *of_rows]).T
 
     def _tolerance(self, coef: Array) -> float:
         g = self._g_columns @ coef[self._sieve.n_linear : self._sieve.n_main]
         return _TOLERANCE * float(np.ptp(g)) + _FLOOR
 
     def _worst_cuts(self, coef: Array, kept: Array) -> Array:
-        margins = self._margins_of(self._swept(self._parts, coef * kept))
+        margins = self._margins_at(self._interactions, coef * kept)
         worst = margins.min(axis=1)
         # Neighbours on the grid give nearly the same cut, so only the troughs are taken.
         padded = np.r_[np.inf, worst, np.inf]
@@ -271,8 +267,8 @@ class Cuts:
 
         rows = margins[broken].argmin(axis=1)
         cuts = self._cuts_at_center[broken]
-        for part in self._parts:
-            cuts[:, part.columns] = part.sweeper.cuts(rows, self._margins[broken])
+        for columns, on_grid in self._interactions:
+            cuts[:, columns] = on_grid.grid_sums(rows, self._margins[broken])
         cuts *= kept
         # Rounding in a kernel's sums can make the two ways of computing a margin disagree.
         return cuts[cuts @ coef < -self._tolerance(coef) / 2]

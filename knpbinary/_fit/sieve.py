@@ -23,7 +23,7 @@ from knpbinary._likelihood.objective import V_COLUMN, Criterion, Problem, row_ch
 from knpbinary._likelihood.sample import Sample
 from knpbinary._likelihood.solver import Solution, solve
 from knpbinary._terms.products import Remainder
-from knpbinary._terms.shapes import Sweeper
+from knpbinary._terms.shapes import OnGrid
 
 
 class Basis(Protocol):
@@ -46,8 +46,8 @@ class Basis(Protocol):
     def derivative(self, w: Array, direction: Array, /) -> Array:
         """Their derivatives as each row moves along its ``direction``, (n, size)."""
 
-    def sweeper(self, w: Array, along: Array, is_moved: Array, /) -> Sweeper:
-        """Their sweep at the rows w, as some of their columns take the values ``along`` a grid."""
+    def on_grid(self, w: Array, along: Array, is_moved: Array, /) -> OnGrid:
+        """The functions at the rows w, as some of their ``columns`` run ``along`` a grid."""
 
 
 # A column's sign is that of its covariance with y. This weight on its skewness settles ties.
@@ -384,7 +384,7 @@ class DesignAt:
             Increasing positions among the columns of v, z and w.
         values : ndarray, (positions, rows)
         slope : bool
-            Whether ``values`` is a direction, along which the patch holds derivatives.
+            Whether ``values`` is a direction, in which case the result holds derivatives.
         """
         sieve = self.sieve
         n_linear = len(sieve.linear.scale)

@@ -16,7 +16,7 @@ from scipy import linalg
 
 from knpbinary._base.arrays import Array, fractional_position, locate, moments, quantiles, signed
 from knpbinary._terms.kernels import profile
-from knpbinary._terms.shapes import ProductSweeper, Sweeper
+from knpbinary._terms.shapes import OnGrid, SeparableOnGrid
 
 # In standard deviations: from little more than a parabola to a curve with a dozen turns.
 BANDWIDTHS = np.array([4.0, 2.0, 1.2, 0.8, 0.55, 0.35, 0.15])
@@ -118,12 +118,12 @@ class ProductBasis:
             terms.append(term)
         return reduce(add, terms) if terms else np.zeros((len(x), self.size), order="F")
 
-    def sweeper(self, x: Array, along: Array, is_moved: Array) -> Sweeper:
+    def on_grid(self, x: Array, along: Array, is_moved: Array) -> OnGrid:
         """A product's sweep has one of its factors at the rows, and the other along the grid."""
         held, moved = self.factors if is_moved[1] else self.factors[::-1]
         of_rows = held(x[:, held.column])
         of_grid = moved(along[:, moved.column])
-        return ProductSweeper(of_rows, of_grid)
+        return SeparableOnGrid(of_rows, of_grid, np.eye(self.size))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from knpbinary._base.arrays import Array, Regressors
 from knpbinary._terms.curves import Curves
-from knpbinary._terms.shapes import ProductSweeper, Sweeper
+from knpbinary._terms.shapes import OnGrid, SeparableOnGrid
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ class Remainder:
         self.fill(self.factor_table(x), out)
         return out
 
-    def sweeper(self, x: Regressors, along: Regressors, positions: Array) -> Sweeper:
+    def on_grid(self, x: Regressors, along: Regressors, positions: Array) -> OnGrid:
         """The sweep at the rows x, as the regressors at ``positions`` run ``along`` a grid."""
         at_rows = self.factor_table(x)
         at_grid = self.factor_table(along)
@@ -149,7 +149,7 @@ class Remainder:
         moving = np.flatnonzero(is_moved[left] | is_moved[right])
         moved = np.where(is_moved[left], left, right)[moving]
         held = np.where(is_moved[left], right, left)[moving]
-        return ProductSweeper(at_rows[held].T, at_grid[moved].T, np.eye(self.size)[moving])
+        return SeparableOnGrid(at_rows[held].T, at_grid[moved].T, np.eye(self.size)[moving])
 
     def moved_columns(
         self, x: Regressors, factors: Array, positions: Array, values: Array, *, slope: bool

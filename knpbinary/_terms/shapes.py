@@ -25,50 +25,41 @@ SHAPES = {
 }
 
 
-class Sweep(NamedTuple):
-    """A function as one variable runs along its grid in each of some rows.
-
-    Its value at row i and grid point k is ``of_rows[i] @ of_grid[k]``. So a table of all rows by
-    all points costs one matrix product.
-    """
-
-    of_rows: Array
-    of_grid: Array
-
-
-class Sweeper(Protocol):
-    """Some functions at some rows, as one variable runs along its grid."""
+class OnGrid(Protocol):
+    """Some functions at each of some rows, as one variable runs along a grid."""
 
     @property
     def of_rows(self) -> Array:
-        """What it holds of each row."""
+        """The numbers that are kept for each row, (rows, any)."""
 
-    def sweep(self, coef: Array) -> Sweep:
-        """The values of their combination with these coefficients."""
+    def combination(self, coef: Array) -> tuple[Array, Array]:
+        """Factors A and B of the functions' sum with these coefficients.
 
-    def cuts(self, rows: Array, weights: Array) -> Array:
-        """For each of some rows, the functions summed along the grid with its own weights."""
+        The sum at row i and grid point k is ``A[i] @ B[k]``. So a table of all rows by all points
+        costs one matrix product.
+        """
+
+    def grid_sums(self, rows: Array, weights: Array) -> Array:
+        """Each function's weighted sum over the grid at some rows, (rows, functions).
+
+        Each row has its own ``weights``, which are (rows, points).
+        """
 
 
-class ProductSweeper(NamedTuple):
-    """Functions that are sums of products, each of a factor ``of_rows`` and one ``of_grid``.
-
-    ``loadings`` is (products, functions). Without it, each product is a function.
-    """
+class SeparableOnGrid(NamedTuple):
+    """An :class:`OnGrid` whose values are ``(of_rows[i] * of_grid[k]) @ loadings``."""
 
     of_rows: Array
     of_grid: Array
-    loadings: Array | None = None
+    loadings: Array
 
-    def sweep(self, coef: Array) -> Sweep:
-        """As for any :class:`Sweeper`."""
-        of_products = coef if self.loadings is None else self.loadings @ coef
-        return Sweep(self.of_rows, self.of_grid * of_products)
+    def combination(self, coef: Array) -> tuple[Array, Array]:
+        """Factors of the functions' sum with these coefficients: by row, and by grid point."""
+        return self.of_rows, self.of_grid * (self.loadings @ coef)
 
-    def cuts(self, rows: Array, weights: Array) -> Array:
-        """As for any :class:`Sweeper`."""
-        of_products = self.of_rows[rows] * (weights @ self.of_grid)
-        return of_products if self.loadings is None else of_products @ self.loadings
+    def grid_sums(self, rows: Array, weights: Array) -> Array:
+        """Each function's weighted sum over the grid at some rows, (rows, functions)."""
+        return (self.of_rows[rows] * (weights @ self.of_grid)) @ self.loadings
 
 
 @dataclass(frozen=True)

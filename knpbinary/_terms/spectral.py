@@ -16,7 +16,7 @@ from knpbinary._base.arrays import Array, chunks, signed
 from knpbinary._base.parallel import sum_over_chunks
 from knpbinary._terms import landmarks
 from knpbinary._terms.kernels import closeness, gram, gram_derivative, profile
-from knpbinary._terms.shapes import ProductSweeper, Sweep, Sweeper
+from knpbinary._terms.shapes import OnGrid, SeparableOnGrid
 
 MAX_DENSE_ROWS = 5000
 MAX_COMPONENTS = 1000
@@ -115,14 +115,15 @@ class SpectralBasis:
             out[rows] = slopes @ self.loadings
         return out
 
-    def sweeper(self, x: Array, along: Array, is_moved: Array) -> Sweeper:
-        """The squared distance to a center is that in the moved columns plus that in the others."""
+    def on_grid(self, x: Array, along: Array, is_moved: Array) -> OnGrid:
+        """The functions at the rows x, as the columns that are moved run ``along`` a grid."""
+        # A squared distance is the sum of its parts in the moved columns and in the others.
         of_rows = closeness(self._scaled(x)[:, ~is_moved], self.centers[:, ~is_moved])
         of_grid = closeness(self._scaled(along)[:, is_moved], self.centers[:, is_moved])
         if self.kernel != "gaussian":
-            return _RadialSweeper(self, of_rows, of_grid)
+            return _RadialOnGrid(self, of_rows, of_grid)
         # This kernel alone is then a product too.
-        return ProductSweeper(
+        return SeparableOnGrid(
             profile(self.kernel, of_rows), profile(self.kernel, of_grid), self.loadings
         )
 
@@ -156,20 +157,20 @@ class SpectralBasis:
         return score, weights @ self.values(x[kept]) ** 2
 
 
-class _RadialSweeper(NamedTuple):
-    """A basis whose kernel is no product, from the closeness of rows and points to its centers."""
+class _RadialOnGrid(NamedTuple):
+    """An ``OnGrid`` whose kernel is no product, from each side's closeness to the centers."""
 
     basis: SpectralBasis
     of_rows: Array
     of_grid: Array
 
-    def sweep(self, coef: Array) -> Sweep:
+    def combination(self, coef: Array) -> tuple[Array, Array]:
         weights = self.basis.loadings @ coef
         kernel = self.basis.kernel
         values = [profile(kernel, self.of_rows + of_point) @ weights for of_point in self.of_grid]
-        return Sweep(np.transpose(values), np.eye(len(self.of_grid)))
+        return np.transpose(values), np.eye(len(self.of_grid))
 
-    def cuts(self, rows: Array, weights: Array) -> Array:
+    def grid_sums(self, rows: Array, weights: Array) -> Array:
         sums = [
             own[own != 0] @ profile(self.basis.kernel, self.of_rows[row] + self.of_grid[own != 0])
             for row, own in zip(rows, weights, strict=True)

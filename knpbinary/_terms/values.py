@@ -10,7 +10,7 @@ import numpy as np
 
 from knpbinary._base.arrays import Array
 from knpbinary._terms.landmarks import distinct_rows, row_keys
-from knpbinary._terms.shapes import ProductSweeper, Sweeper
+from knpbinary._terms.shapes import OnGrid, SeparableOnGrid
 
 #: Standardised values that are closer than this are one value, as 0.1 is in single precision.
 TOLERANCE = 1e-6
@@ -165,11 +165,11 @@ class ValueDummies:
                 out *= (1 - np.maximum(-distance / below, distance / above)).clip(min=0)
         return out
 
-    def sweeper(self, w: Array, along: Array, is_moved: Array) -> Sweeper:
+    def on_grid(self, w: Array, along: Array, is_moved: Array) -> OnGrid:
         """A dummy of several columns is the product of a dummy of each."""
         of_rows = self._product(w, ~is_moved)
         of_grid = self._product(along, is_moved)
-        return ProductSweeper(of_rows, of_grid)
+        return SeparableOnGrid(of_rows, of_grid, np.eye(self.size))
 
     def derivative(self, w: Array, direction: Array) -> Array:
         """Zeros, (n, size): a derivative belongs to the smooth part of g."""
