@@ -232,7 +232,10 @@ class Cuts:
                 found.append((slice(start, start + basis.size), on_grid))
         positions = self._restriction.positions
         if sieve.remainder is not None and not sieve.remainder.regressors.isdisjoint(positions):
-            on_grid = sieve.remainder.on_grid(x, self._along, positions)
+            rows = np.hstack([x.linear, x.w])
+            along = np.hstack([self._along.linear, self._along.w])
+            is_moved = np.isin(sieve.remainder.columns, positions)
+            on_grid = sieve.remainder.on_grid(rows, along, is_moved)
             found.append((slice(sieve.n_main, None), on_grid))
         return found
 

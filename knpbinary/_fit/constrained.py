@@ -29,7 +29,9 @@ from knpbinary._likelihood.losses import LogLoss, QuasiLoss
 from knpbinary._likelihood.objective import Problem
 from knpbinary._likelihood.sample import Sample
 from knpbinary._likelihood.solver import LOOSE, NEGLIGIBLE, solve
-from knpbinary._terms.curves import ProductBasis, univariate_basis
+from knpbinary._terms.curves import univariate_basis
+from knpbinary._terms.factors import Factors
+from knpbinary._terms.products import curves_of, products
 from knpbinary._terms.spectral import ROUGH, SpectralBasis, spectral_basis
 
 # The most times that the fit is solved again, after a search of all rows has found it wanting.
@@ -129,30 +131,28 @@ def with_slack(sample: Sample, problem: Problem, fit: PenalizedFit) -> tuple[Pro
         for restriction in sample.restrictions:
             column = int(restriction.positions[restriction.positions >= n_linear][0]) - n_linear
             # The index has its line already.
-            curves = _curves(sample, fit.sieve, column, with_line=False)
+            curves = curves_of(_slack_factors(sample, fit.sieve, column))
             fit = _with_basis(fit, curves, _TIGHT * information)
         return lean_problem(fit, sample), fit
 
     probabilities = fit.distribution.cdf(problem.index(fit.coef))
     fit = _with_further_components(sample, fit, _WEAK * information)
     for column in range(sample.x.w.shape[1]):
-        curves = _curves(sample, fit.sieve, column, with_line=True)
-        fit = _with_basis(fit, curves, _WEAK * information)
+        variable = _slack_factors(sample, fit.sieve, column)
+        line_and_curves = products([variable], max_degree=variable.size)
+        fit = _with_basis(fit, line_and_curves, _WEAK * information)
     widened = replace(fit.problem(sample), y=probabilities)
     if isinstance(fit.criterion.loss, LogLoss):
         widened = widened.with_criterion(loss=QuasiLoss())
     return widened, fit
 
 
-def _curves(sample: Sample, sieve: Sieve, column: int, *, with_line: bool) -> ProductBasis:
-    """Curves of unit variance in a column of w."""
+def _slack_factors(sample: Sample, sieve: Sieve, column: int) -> Factors:
+    """A line and many curves of unit variance in a column of the standardised w."""
     size = max(curve_size(sample.resolution), _MIN_CURVES)
     x = (sample.x.w[:, column] - sieve.w.center[column]) / sieve.w.scale[column]
     basis = univariate_basis("gaussian", column, x, sample.weights, size, None, whole_range=True)
-    # Curve 0 is the line.
-    first = 0 if with_line else 1
-    curves = basis.curves.select(np.arange(first, basis.spectra.shape[1] + 1))
-    return ProductBasis((curves,))
+    return Factors.of_column(column, basis.curves)
 
 
 def _with_further_components(sample: Sample, fit: PenalizedFit, precision: float) -> PenalizedFit:

@@ -33,8 +33,8 @@ from knpbinary._likelihood.distribution import normal_density
 from knpbinary._likelihood.objective import Problem, row_chunks
 from knpbinary._likelihood.sample import Sample
 from knpbinary._likelihood.solver import LOOSE, NEGLIGIBLE, solve
-from knpbinary._terms.curves import ProductBasis
-from knpbinary._terms.products import Factors, Remainder, factor_numbers
+from knpbinary._terms.factors import Factors
+from knpbinary._terms.products import Remainder, Term, curves_of, n_products, products
 from knpbinary._terms.values import ValueDummies
 
 #: Two variables, by their positions in a tuple of factors.
@@ -43,10 +43,10 @@ Pair = tuple[int, int]
 # On Probit's scale, the prior deviation of a parabola, and of a product of two lines. A dummy's
 # effect on the index may then well differ by 0.6 between two groups.
 _PRIOR_SD = 0.15
-# That of a parabola times a line is this much of it.
+# A pair's products go up to this degree: line times line, and each parabola times a line.
+_PAIR_DEGREE = 1
+# The prior deviation of a parabola times a line is this much of that of two lines.
 _MIXED_SHARE = 0.7
-# The parabola's position among the factors of a continuous variable.
-_PARABOLA = 1
 # The prior deviation of the jump at a heap is at least this, on Probit's scale, and this many times
 # the deviation of the curve that the main fit found in its variable.
 _JUMP_SD = 0.04
@@ -66,23 +66,7 @@ _STORED_ENTRIES = 4_000_000
 
 def count_products(first: Factors, second: Factors) -> int:
     """The number of columns that a pair of variables adds to a remainder."""
-    return len(_pair_products(first, second))
-
-
-def _pair_products(first: Factors, second: Factors) -> list[tuple[int, int, float]]:
-    """For each product of two variables, its factor in each and its relative prior variance.
-
-    The products are line times line, and each parabola times the other variable's lines.
-    """
-    shares = {(a, b): 1.0 for a in range(first.n_lines) for b in range(second.n_lines)}
-    if first.size > first.n_lines:
-        shares |= {(_PARABOLA, b): _MIXED_SHARE for b in range(second.n_lines)}
-    if second.size > second.n_lines:
-        shares |= {(a, _PARABOLA): _MIXED_SHARE for a in range(first.n_lines)}
-    return [
-        (a, b, share**2 * first.variances[a] * second.variances[b])
-        for (a, b), share in shares.items()
-    ]
+    return n_products([first, second], _PAIR_DEGREE)
 
 
 def default_pairs(variables: tuple[Factors, ...], sample: Sample) -> list[Pair]:
@@ -110,8 +94,8 @@ def _associations(variables: tuple[Factors, ...], sample: Sample) -> Array:
     """For each two variables, the mean squared correlation of their scores."""
 
     def gram(rows: slice) -> Array:
-        x = sample.x.take(rows)
-        scores = np.vstack([variable.scores(variable.gather(x)) for variable in variables])
+        x = sample.x.take(rows).columns
+        scores = np.vstack([variable.scores(x) for variable in variables])
         return weighted_gram(scores.T, sample.weights[rows])
 
     covariance = sum_over_chunks(gram, row_chunks(len(sample.y)))
@@ -124,28 +108,11 @@ def _associations(variables: tuple[Factors, ...], sample: Sample) -> Array:
 
 def build_remainder(variables: tuple[Factors, ...], pairs: Collection[Pair]) -> Remainder | None:
     """The curves of all the variables and the products of these pairs, if there are any."""
-    paired = {position for pair in pairs for position in pair}
-    used = [
-        position
-        for position, variable in enumerate(variables)
-        if position in paired or variable.size > variable.n_lines
-    ]
-    if not used:
-        return None
-    kept = tuple(variables[position] for position in used)
-    numbers = dict(zip(used, factor_numbers(kept), strict=True))
-
-    products = []
-    variances = []
-    for position, variable in zip(used, kept, strict=True):
-        for curve in range(variable.n_lines, variable.size):
-            products.append((0, numbers[position][curve]))
-            variances.append(variable.variances[curve])
+    terms = [curves_of(variable) for variable in variables]
     for i, j in sorted(pairs):
-        for a, b, variance in _pair_products(variables[i], variables[j]):
-            products.append((numbers[i][a], numbers[j][b]))
-            variances.append(variance)
-    return Remainder(kept, np.array(products), _PRIOR_SD**2 * np.array(variances))
+        terms.append(products([variables[i], variables[j]], _PAIR_DEGREE, _MIXED_SHARE**2))
+    term = Term.joined(terms)
+    return Remainder(term.products, _PRIOR_SD**2 * term.variances) if term.size else None
 
 
 def with_remainder(
@@ -189,7 +156,7 @@ def _jump_variance(fit: PenalizedFit, heap: ValueDummies, to_index_scale: float)
     """
     variance = _JUMP_SD**2 * to_index_scale
     for start, basis in fit.sieve.placed:
-        if isinstance(basis, ProductBasis) and np.array_equal(basis.columns, heap.columns):
+        if isinstance(basis, Term) and np.array_equal(basis.columns, heap.columns):
             curve = fit.coef[start : start + basis.size]
             variance += _JUMP_PER_BEND**2 * np.sum(curve**2)
     return variance
@@ -265,16 +232,21 @@ class _ExtendedDesign:
         self.shape = (len(design), design.shape[1] + remainder.size)
         self._design = design
         self._remainder = remainder
-        n_factors = 1 + sum(variable.size for variable in remainder.variables)
-        self._factors = np.empty((n_factors, len(design)), design.dtype)
+        self._table = {
+            (variable, rank): np.empty(len(design), design.dtype)
+            for variable, ranks in remainder.variables.items()
+            for rank in ranks
+        }
 
         def tabulate(rows: slice) -> None:
-            self._factors[:, rows] = remainder.factor_table(x.take(rows))
+            for factor, values in remainder.factor_table(x.take(rows).columns).items():
+                self._table[factor][rows] = values
 
         over_chunks(tabulate, row_chunks(len(design)))
 
     def __getitem__(self, rows: slice) -> Array:
         n_added = self._remainder.size
         out = widened(self._design[rows], 0, n_added)
-        self._remainder.fill(self._factors[:, rows], last_columns(out, n_added))
+        table = {factor: values[rows] for factor, values in self._table.items()}
+        self._remainder.fill(table, last_columns(out, n_added))
         return out

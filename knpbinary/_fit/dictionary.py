@@ -25,9 +25,11 @@ from knpbinary._fit.sieve import Sieve
 from knpbinary._likelihood.objective import row_chunks
 from knpbinary._likelihood.sample import Sample
 from knpbinary._terms import landmarks
-from knpbinary._terms.curves import Curves, ProductBasis, UnivariateBasis, univariate_basis
+from knpbinary._terms.curves import Curves, UnivariateBasis, univariate_basis
+from knpbinary._terms.factors import TOLERANCE, Factors
+from knpbinary._terms.products import Term, curves_of, products
 from knpbinary._terms.spectral import Effort, spectral_basis
-from knpbinary._terms.values import TOLERANCE, DistinctValues, ValueDummies
+from knpbinary._terms.values import DistinctValues, ValueDummies
 
 # Linear terms were chosen because they matter, curves are as likely absent as present, and
 # interactions are rare.
@@ -97,10 +99,6 @@ class _Binned(NamedTuple):
         points = np.interp(np.arange(2 * len(knots) - 1) / 2, np.arange(len(knots)), knots)
         return cls(codes, curves(points))
 
-    @property
-    def n_curves(self) -> int:
-        return self.curves.shape[1]
-
 
 def curve_size(nobs: float) -> int:
     """The components that a curve may have in a sample of this size."""
@@ -126,6 +124,7 @@ class Dictionary:
         self._nobs = sample.resolution
         self._n_variables = self.w.shape[1]
         self._univariate = [self._univariate_basis(j) for j in range(self._n_variables)]
+        self._factors = [Factors.of_column(j, b.curves) for j, b in enumerate(self._univariate)]
         self._binned = [
             _Binned.of(basis.curves, x) for basis, x in zip(self._univariate, self.w.T, strict=True)
         ]
@@ -162,9 +161,8 @@ class Dictionary:
             spectra = spectra[:, : (n_values - 2) // _VALUES_PER_CURVE]
         if not spectra.shape[1]:
             return None
-        # Curve 0 is the line.
-        ranks = np.arange(1, spectra.shape[1] + 1)
-        return self._product(CURVE, {j: ranks}, spectra, pinned=1)
+        term = curves_of(self._factors[j]).select(np.arange(spectra.shape[1]))
+        return self._block(CURVE, term, spectra, pinned=1)
 
     def unseen_pairs(self, blocks: list[Block]) -> int:
         """The number of pairs of variables that have no block yet."""
@@ -174,31 +172,27 @@ class Dictionary:
         """For each kind whose blocks are built only on promise, the number that are not."""
         return {PAIR: self.unseen_pairs(blocks)}
 
-    def _product(
-        self, kind: BlockKind, ranks: dict[int, Array], spectra: Array, pinned: int
-    ) -> Block:
-        """A block whose columns are products of curves, with their ``ranks`` in each variable."""
-
-        def basis(components: Array) -> ProductBasis:
-            factors = (
-                self._univariate[j].curves.select(own[components]) for j, own in ranks.items()
-            )
-            return ProductBasis(tuple(factors))
-
-        screen = partial(self._binned_scores, ranks)
-        return Block.fresh(kind, tuple(ranks), spectra, basis, screen, pinned)
+    def _block(self, kind: BlockKind, term: Term, spectra: Array, pinned: int) -> Block:
+        """The block of a term in one or two variables."""
+        variables = tuple(term.columns.tolist())
+        screen = partial(self._binned_scores, variables, term.ranks.T)
+        return Block.fresh(kind, variables, spectra, term.select, screen, pinned)
 
     def _binned_scores(
-        self, ranks: dict[int, Array], residual: Array, information: Array
+        self, variables: tuple[int, ...], ranks: Array, residual: Array, information: Array
     ) -> tuple[Array, Array]:
-        """Each product's score and information, from the rows' sums in a table of bins."""
-        (i, first_ranks), *others = ranks.items()
-        first = self._binned[i].curves[:, first_ranks]
-        cells = self._binned[i].codes.astype(np.intp)
-        second = np.ones((1, len(first_ranks)))
-        for j, second_ranks in others:
-            second = self._binned[j].curves[:, second_ranks]
-            cells = cells * len(second) + self._binned[j].codes
+        """The score and information of products whose ``ranks`` are (variables, size).
+
+        They come from the rows' sums in a table of bins.
+        """
+        binned = self._binned[variables[0]]
+        first = binned.curves[:, ranks[0]]
+        cells = binned.codes.astype(np.intp)
+        second = np.ones((1, ranks.shape[1]))
+        if len(variables) == 2:
+            binned = self._binned[variables[1]]
+            second = binned.curves[:, ranks[1]]
+            cells = cells * len(second) + binned.codes
 
         def table(values: Array) -> Array:
             sums = np.bincount(cells, values, len(first) * len(second))
@@ -248,14 +242,14 @@ class Dictionary:
         return (score**2 / (inflation * variance + 1.0)).reshape(d, _FACTORS, d, _FACTORS)
 
     def _pair(self, i: int, j: int) -> Block:
-        """The eigenfunctions of a product kernel are products of those of its factors."""
-        shape = (self._binned[i].n_curves, self._binned[j].n_curves)
-        first, second = np.indices(shape).reshape(2, -1)
+        """The block of a product kernel, whose eigenfunctions are products of two curves."""
+        max_degree = int(_PAIR_DEGREE * self._nobs**_RATE) - 1
+        term = products([self._factors[i], self._factors[j]], max_degree)
+        first, second = term.ranks.T
         degrees = first + second
-        count = np.sum(degrees < int(_PAIR_DEGREE * self._nobs**_RATE))
-        kept = np.lexsort((first, degrees))[: min(count, self._cap or count)]
+        kept = np.lexsort((first, degrees))[: self._cap or None]
         spectra = _PAIR_DECAYS[:, None] ** degrees[kept]
-        return self._product(PAIR, {i: first[kept], j: second[kept]}, spectra, pinned=0)
+        return self._block(PAIR, term.select(kept), spectra, pinned=0)
 
     def joint_blocks(self, blocks: list[Block], inflation: float) -> list[Block]:
         """A joint kernel on all variables, and one on the few that matter most."""
@@ -359,10 +353,10 @@ def _blocks(
         reach[:, k] = np.column_stack([gaps[nearest], gaps[nearest + 1]])
     if reach.any():
         dummies = replace(dummies, reach=reach).select(is_kept)
-    return [_block(dummies, values, positions[is_kept])] if is_kept.any() else []
+    return [_dummy_block(dummies, values, positions[is_kept])] if is_kept.any() else []
 
 
-def _block(dummies: ValueDummies, values: DistinctValues, positions: Array) -> Block:
+def _dummy_block(dummies: ValueDummies, values: DistinctValues, positions: Array) -> Block:
     def screen(residual: Array, information: Array) -> tuple[Array, Array]:
         score = np.bincount(values.codes, residual)
         return score[positions], np.bincount(values.codes, information)[positions]

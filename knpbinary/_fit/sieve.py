@@ -22,7 +22,7 @@ from knpbinary._likelihood.losses import Loss
 from knpbinary._likelihood.objective import V_COLUMN, Criterion, Problem, row_chunks
 from knpbinary._likelihood.sample import Sample
 from knpbinary._likelihood.solver import Solution, solve
-from knpbinary._terms.products import Remainder
+from knpbinary._terms.products import FactorTable, Remainder
 from knpbinary._terms.shapes import OnGrid
 
 
@@ -144,7 +144,7 @@ class Sieve:
         anchor = self.g_columns(self.w_star[None])[0]
         if self.remainder is None:
             return anchor
-        point = Regressors(self.linear.center[None], self.w_star[None])
+        point = np.r_[self.linear.center, self.w_star][None]
         return np.r_[anchor, self.remainder.values(point)[0]]
 
     def g_columns(self, w: Array) -> Array:
@@ -156,15 +156,18 @@ class Sieve:
         lines = standardised if self.free_scale else standardised[:, :0]
         return [lines, *(basis.values(standardised) for basis in self.bases)]
 
-    def design(self, x: Regressors, factors: Array | None = None) -> tuple[Array, Array]:
-        """The columns, (n, size), and the offset. A remainder's ``factors`` may be at hand."""
-        return self._columns(x, x.linear, factors), self._offset(x)
+    def design(self, x: Regressors) -> tuple[Array, Array]:
+        """The columns, (n, size), and the offset."""
+        return self._columns(x, x.linear, None), self._offset(x)
 
-    def split_design(self, x: Regressors, factors: Array | None = None) -> tuple[Array, Array]:
-        """The same, with the columns as a ``SplitMatrix`` if many are rare dummies."""
-        return self._columns(x, x.split_linear, factors), self._offset(x)
+    def split_design(self, x: Regressors, table: FactorTable | None = None) -> tuple[Array, Array]:
+        """The :meth:`design`, as a ``SplitMatrix`` if many columns are rare dummies.
 
-    def _columns(self, x: Regressors, linear: Array, factors: Array | None) -> Array:
+        ``table`` has the remainder's factors at these rows, if the caller holds them already.
+        """
+        return self._columns(x, x.split_linear, table), self._offset(x)
+
+    def _columns(self, x: Regressors, linear: Array, table: FactorTable | None) -> Array:
         n_after = self.size - self.n_linear
         n_in_g = self.n_main - self.n_linear
         if self.free_scale:
@@ -180,10 +183,11 @@ class Sieve:
                 of_g[rows] -= self.anchor
             if self.remainder is None:
                 return
-            table = (
-                self.remainder.factor_table(x.take(rows)) if factors is None else factors[:, rows]
-            )
-            self.remainder.fill(table, of_remainder[rows])
+            if table is None:
+                factors = self.remainder.factor_table(x.take(rows).columns)
+            else:
+                factors = {factor: values[rows] for factor, values in table.items()}
+            self.remainder.fill(factors, of_remainder[rows])
 
         over_chunks(fill, row_chunks(len(x)))
         return out
@@ -365,9 +369,13 @@ class DesignAt:
     x: Regressors
 
     @cached_property
-    def _factors(self) -> Array | None:
+    def _regressors(self) -> list[Array]:
+        return self.x.columns
+
+    @cached_property
+    def _factors(self) -> FactorTable:
         remainder = self.sieve.remainder
-        return None if remainder is None else remainder.factor_table(self.x)
+        return {} if remainder is None else remainder.factor_table(self._regressors)
 
     def columns(self) -> tuple[Array, Array]:
         """The columns, (rows, size), and the offset."""
@@ -410,12 +418,12 @@ class DesignAt:
             parts.append(part.T)
 
         if sieve.remainder is not None and not sieve.remainder.regressors.isdisjoint(positions):
-            factors = np.asarray(self._factors)
+            moves = dict(zip(positions.tolist(), values, strict=True))
             changed, part = sieve.remainder.moved_columns(
-                self.x, factors, positions, values, slope=slope
+                self._regressors, self._factors, moves, slope=slope
             )
             targets.append(sieve.n_main + changed)
-            parts.append(part)
+            parts.append(part.T)
 
         offset: Array | float = 0.0
         if not sieve.free_scale and 0 in positions:

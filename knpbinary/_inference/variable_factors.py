@@ -17,8 +17,8 @@ from knpbinary._base.arrays import Array, inverse, is_two_valued, moments, weigh
 from knpbinary._data.dataset import Dataset
 from knpbinary._likelihood.sample import Sample
 from knpbinary._terms.curves import Curves, univariate_basis
+from knpbinary._terms.factors import Factors
 from knpbinary._terms.landmarks import distinct_rows
-from knpbinary._terms.products import Factors
 from knpbinary._terms.values import distinct_values
 
 # Beside its line, a continuous variable has a parabola and a cubic.
@@ -128,7 +128,7 @@ def _curves(score: Array, positions: list[int], sample: Sample) -> tuple[Curves,
 def _with_kink_prior(curves: Curves, score: Array, sample: Sample) -> Curves:
     """The curves, with those past the cubic mixed so that their coefficients have unit variance."""
     further = slice(1 + _CURVES, None)
-    ranks = np.arange(curves.heights.shape[1])[further]
+    ranks = np.arange(curves.size)[further]
     prior_sds = _KINK_SD / ranks
     rows, mass = sample.thinned(score)
     mean_slopes = mass @ curves(score[rows], derivative=1)[:, further] * prior_sds

@@ -38,10 +38,11 @@ from knpbinary._likelihood.losses import LogLoss, QuasiLoss, SquaredLoss
 from knpbinary._likelihood.objective import Criterion
 from knpbinary._likelihood.smooth import SmoothDistribution
 from knpbinary._questions.answers import Answer, Caption
-from knpbinary._storage import schema
+from knpbinary._storage import schema, terms
 from knpbinary._storage.values import Decoder, Encoder
-from knpbinary._terms.curves import Curves, ProductBasis
-from knpbinary._terms.products import Factors, Remainder
+from knpbinary._terms.curves import Curves
+from knpbinary._terms.factors import Factors
+from knpbinary._terms.products import Remainder, Term
 from knpbinary._terms.shapes import Restriction
 from knpbinary._terms.spectral import SpectralBasis
 from knpbinary._terms.values import ValueDummies
@@ -211,11 +212,11 @@ BINDINGS = {
     "note": Binding(Note, write=_write_note, read=_read_note),
     "options": Binding(Options),
     "panel": Binding(Panel),
-    "product basis": Binding(ProductBasis),
+    "product basis": Binding(Term, None, terms.write_product_basis, terms.read_product_basis),
     "quasi loss": Binding(QuasiLoss),
     "recipe": Binding(Recipe),
     "regressors": Binding(Regressors),
-    "remainder": Binding(Remainder),
+    "remainder": Binding(Remainder, None, terms.write_remainder, terms.read_remainder),
     "restriction": Binding(Restriction),
     "results": Binding(ResultsState, write=_write_results, read=_read_results),
     "rows": Binding(Rows),

@@ -1,4 +1,4 @@
-"""Eigenfunctions of a kernel in one variable, tabulated as cubic splines, and their products.
+"""Eigenfunctions of a kernel in one variable, tabulated as cubic splines.
 
 One basis per variable serves every bandwidth: the eigenfunctions of a sum of kernels, net
 of a line. A bandwidth then amounts to a profile of prior variances over that basis.
@@ -7,16 +7,13 @@ of a line. A bandwidth then amounts to a profile of prior variances over that ba
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property, reduce
-from operator import add, mul
-from typing import ClassVar
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
 from knpbinary._base.arrays import Array, fractional_position, locate, moments, quantiles, signed
 from knpbinary._terms.kernels import profile
-from knpbinary._terms.shapes import OnGrid, SeparableOnGrid
 
 # In standard deviations: from little more than a parabola to a curve with a dozen turns.
 BANDWIDTHS = np.array([4.0, 2.0, 1.2, 0.8, 0.55, 0.35, 0.15])
@@ -46,6 +43,11 @@ class Curves:
     heights: Array
     slopes: Array
 
+    @property
+    def size(self) -> int:
+        """The number of curves."""
+        return self.heights.shape[1]
+
     def select(self, components: Array) -> Curves:
         """Some of the curves."""
         heights = self.heights[:, components]
@@ -64,66 +66,21 @@ class Curves:
         powers = [cubic, quadratic, left_slope, self.heights[:-1]]
         return np.ascontiguousarray(np.swapaxes(powers, 1, 2))
 
-    def __call__(self, x: Array, derivative: int = 0) -> Array:
-        """The curves, or their first derivatives, at the points ``x``, by Horner's rule."""
+    def __call__(self, x: Array, derivative: int = 0, ranks: list[int] | None = None) -> Array:
+        """All or some curves, or their first derivatives, at the points x, (n, curves)."""
         x = np.clip(x, self.knots[0], self.knots[-1])
         piece = locate(self.knots[1:-1], x)
         from_knot = x - self.knots.take(piece)
-        powers = self._powers
+        powers = self._powers if ranks is None else self._powers.take(ranks, axis=1)
         if derivative:
             powers = powers[:3] * np.array([3, 2, 1])[:, None, None]
-        # The pieces are in range, and the clipping mode only spares numpy a buffer.
+        # Horner's rule. The pieces are in range, and the clipping mode only spares numpy a buffer.
         out = powers[0].take(piece, axis=1, mode="clip")
         term = np.empty_like(out)
         for coefficients in powers[1:]:
             out *= from_knot
             out += coefficients.take(piece, axis=1, out=term, mode="clip")
         return out.T
-
-
-@dataclass(frozen=True)
-class ProductBasis:
-    """Curves in one variable, or the column-by-column products of curves in two."""
-
-    is_smooth: ClassVar[bool] = True
-
-    factors: tuple[Curves, ...]
-
-    @property
-    def size(self) -> int:
-        """The number of functions."""
-        return self.factors[0].heights.shape[1]
-
-    @property
-    def columns(self) -> Array:
-        """The columns of x that the functions depend on."""
-        return np.array([curves.column for curves in self.factors])
-
-    def values(self, x: Array) -> Array:
-        """The functions at each row, (n, size)."""
-        return reduce(mul, (curves(x[:, curves.column]) for curves in self.factors))
-
-    def derivative(self, x: Array, direction: Array) -> Array:
-        """Their derivatives as each row moves along its ``direction``, by the product rule."""
-        terms = []
-        for moving in self.factors:
-            speed = direction[:, moving.column, None]
-            if not speed.any():
-                continue
-            term = moving(x[:, moving.column], derivative=1)
-            term *= speed
-            for other in self.factors:
-                if other is not moving:
-                    term *= other(x[:, other.column])
-            terms.append(term)
-        return reduce(add, terms) if terms else np.zeros((len(x), self.size), order="F")
-
-    def on_grid(self, x: Array, along: Array, is_moved: Array) -> OnGrid:
-        """A product's sweep has one of its factors at the rows, and the other along the grid."""
-        held, moved = self.factors if is_moved[1] else self.factors[::-1]
-        of_rows = held(x[:, held.column])
-        of_grid = moved(along[:, moved.column])
-        return SeparableOnGrid(of_rows, of_grid, np.eye(self.size))
 
 
 @dataclass(frozen=True)

@@ -1,210 +1,245 @@
-"""The remainder: low-order curves and products that stand for whatever a fit left out."""
+"""Terms, whose columns are products of factors: how they are listed, and how they are evaluated."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
-from itertools import accumulate, pairwise
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, reduce
+from operator import mul
+from typing import ClassVar, Self
 
 import numpy as np
 
-from knpbinary._base.arrays import Array, Regressors
-from knpbinary._terms.curves import Curves
+from knpbinary._base.arrays import Array
+from knpbinary._terms.factors import Columns, Factors
 from knpbinary._terms.shapes import OnGrid, SeparableOnGrid
 
-
-@dataclass(frozen=True)
-class Factors:
-    """The functions of one variable from which curves and products are made.
-
-    The variable is read off the regressors as ``scores = (x[columns] - center) @ loadings``. A
-    variable with K levels has K - 1 scores, which are its factors. A continuous one has a single
-    score, and its factors are ``curves`` in that: a line, a parabola and a cubic, with long tails
-    drawn in.
-
-    Attributes
-    ----------
-    names : tuple of str
-        The variable, or several if they enter the model only through one column.
-    columns : ndarray of int
-        Positions among the columns of v, z and w.
-    center : ndarray, (columns,)
-    loadings : ndarray, (columns, scores)
-    curves : Curves or None
-    variances : ndarray, (size,)
-        The prior variance of each factor, relative to that of a line.
-    """
-
-    names: tuple[str, ...]
-    columns: Array
-    center: Array
-    loadings: Array
-    curves: Curves | None
-    variances: Array
-
-    @property
-    def size(self) -> int:
-        """The number of factors."""
-        return len(self.variances)
-
-    @property
-    def n_lines(self) -> int:
-        """The number of leading factors that are lines or contrasts of levels."""
-        return self.loadings.shape[1]
-
-    def gather(self, x: Regressors) -> Array:
-        """A copy of the variable's own regressors, (columns, rows)."""
-        return np.array([x.column(position) for position in self.columns])
-
-    def scores(self, own: Array) -> Array:
-        """The scores, (scores, rows), from the variable's ``own`` regressors."""
-        return self.loadings.T @ (own - self.center[:, None])
-
-    def values(self, own: Array) -> Array:
-        """The factors, (size, rows)."""
-        scores = self.scores(own)
-        return scores if self.curves is None else self.curves(scores[0]).T
-
-    def slopes(self, own: Array, direction: Array) -> Array:
-        """The factors' derivatives as the regressors move along ``direction``, (size, rows)."""
-        speed = self.loadings.T @ direction
-        if self.curves is None:
-            return speed
-        return self.curves(self.scores(own)[0], derivative=1).T * speed
+#: One factor: the factors of its variable, and its rank among them.
+FactorKey = tuple[Factors, int]
+#: Some factors' values, each of which is (rows,).
+FactorTable = dict[FactorKey, Array]
 
 
 @dataclass(frozen=True)
-class Remainder:
-    """Columns that are each the product of two factors.
-
-    The factors of all ``variables`` are numbered in turn from 1. Factor 0 is the constant, so a
-    curve is a product too.
+class Term:
+    """Columns that are each a product of factors. A curve is a product of one.
 
     Attributes
     ----------
-    variables : tuple of Factors
-    products : ndarray of int, (size, 2)
-        The two factors of each column.
+    products : tuple of tuple of FactorKey
+        The factors of each column.
     variances : ndarray, (size,)
-        The prior variance of each column's coefficient, on Probit's scale.
+        The prior variance of each column's coefficient, up to a scale that the term's user sets.
     """
 
-    variables: tuple[Factors, ...]
-    products: Array
+    is_smooth: ClassVar[bool] = True
+
+    products: tuple[tuple[FactorKey, ...], ...]
     variances: Array
+
+    @classmethod
+    def of(cls, variables: Sequence[Factors], ranks: Array) -> Self:
+        """Products of one factor of each variable, whose ``ranks`` are (size, variables)."""
+        products = tuple(tuple(zip(variables, row, strict=True)) for row in ranks.tolist())
+        variances = reduce(mul, (v.variances[ranks[:, k]] for k, v in enumerate(variables)))
+        return cls(products, variances)
+
+    @classmethod
+    def joined(cls, terms: Sequence[Term]) -> Self:
+        """The columns of several terms, side by side."""
+        products = tuple(product for term in terms for product in term.products)
+        return cls(products, np.concatenate([np.zeros(0), *(term.variances for term in terms)]))
+
+    def select(self, components: Array | list[int]) -> Self:
+        """The columns at these positions."""
+        products = tuple(self.products[k] for k in components)
+        return replace(self, products=products, variances=self.variances[components])
 
     @property
     def size(self) -> int:
         """The number of columns."""
         return len(self.products)
 
-    @cached_property
-    def regressors(self) -> frozenset[int]:
-        """The positions of the columns of v, z and w on which the remainder depends."""
-        return frozenset(
-            int(position) for variable in self.variables for position in variable.columns
-        )
+    @property
+    def ranks(self) -> Array:
+        """The factors' ranks, (size, factors), if all products have equally many."""
+        return np.array([[rank for _, rank in product] for product in self.products])
 
     @cached_property
-    def _numbers(self) -> list[range]:
-        """The numbers of each variable's factors."""
-        return factor_numbers(self.variables)
+    def variables(self) -> dict[Factors, list[int]]:
+        """Each variable that is in some product, with the ranks of its factors that are."""
+        found: dict[Factors, set[int]] = {}
+        for product in self.products:
+            for variable, rank in product:
+                found.setdefault(variable, set()).add(rank)
+        return {variable: sorted(ranks) for variable, ranks in found.items()}
+
+    @cached_property
+    def columns(self) -> Array:
+        """The positions of the regressors on which the term depends, variable by variable."""
+        return np.array([k for variable in self.variables for k in variable.columns], dtype=int)
+
+    def factor_table(
+        self, x: Columns, among: Iterable[Factors] | None = None, direction: Columns | None = None
+    ) -> FactorTable:
+        """The factors of all or some variables, or their derivatives along a ``direction``."""
+        table: FactorTable = {}
+        for variable in self.variables if among is None else among:
+            ranks = self.variables[variable]
+            if direction is None:
+                rows = variable.values(x, ranks)
+            else:
+                rows = variable.slopes(x, direction, ranks)
+            table.update(((variable, rank), row) for rank, row in zip(ranks, rows, strict=True))
+        return table
+
+    def fill(self, table: FactorTable, out: Array, times: Array | None = None) -> Array:
+        """Write the columns, ``times`` any number for each row, into ``out``, (rows, size)."""
+        # Products that differ only in their last factor share the rest of the work.
+        heads: dict[tuple[FactorKey, ...], Array | float] = {}
+        for column, product in zip(out.T, self.products, strict=True):
+            head = product[:-1]
+            if head not in heads:
+                heads[head] = _product(table, head, times)
+            np.multiply(heads[head], table[product[-1]], out=column)
+        return out
+
+    def values(self, x: Array) -> Array:
+        """The columns, (rows, size), at the rows of a matrix of regressors."""
+        return self.fill(self.factor_table(x.T), np.empty((len(x), self.size), order="F"))
+
+    def derivative(self, x: Array, direction: Array) -> Array:
+        """The columns' derivatives as each row moves along its ``direction``, (rows, size)."""
+        moving = self._moving([k for k in self.columns if direction[:, k].any()])
+        slopes = self.factor_table(x.T, moving, direction.T)
+        # The derivative of a lone factor needs no values.
+        needs_values = any(len(product) > 1 for product in self.products)
+        return self._product_rule(self.factor_table(x.T) if needs_values else {}, slopes, len(x))
+
+    def _product_rule(self, table: FactorTable, slopes: FactorTable, n_rows: int) -> Array:
+        """The columns' derivatives, (rows, size), given the ``slopes`` of the factors that move."""
+        out = np.zeros((n_rows, self.size), order="F")
+        for column, product in zip(out.T, self.products, strict=True):
+            for k, factor in enumerate(product):
+                if factor in slopes:
+                    column += _product(table, product[:k] + product[k + 1 :], slopes[factor])
+        return out
+
+    def _moving(self, positions: Collection[int]) -> list[Factors]:
+        """The variables that are read from any of these regressors."""
+        moved = set(positions)
+        return [v for v in self.variables if not moved.isdisjoint(v.columns.tolist())]
+
+    def _holding(self, table: FactorTable) -> list[int]:
+        """The positions of the products that have a factor in the table."""
+        return [
+            k for k, factors in enumerate(self.products) if not table.keys().isdisjoint(factors)
+        ]
+
+    def moved_columns(
+        self, x: Columns, table: FactorTable, moves: dict[int, Array], *, slope: bool
+    ) -> tuple[Array, Array]:
+        """The positions of the columns that change as some regressors move, and their values.
+
+        ``table`` is the :meth:`factor_table` at ``x``, and ``moves`` has new values by a
+        regressor's position. With ``slope`` they are a direction, and the result has derivatives.
+        Either way it is (rows, changed).
+        """
+        n_rows = len(next(iter(moves.values())))
+        moving = self._moving(moves)
+        own = {k: np.zeros(n_rows) if slope else x[k] for v in moving for k in v.columns} | moves
+        moved = self.factor_table(x, moving, own) if slope else self.factor_table(own, moving)
+        changed = self._holding(moved)
+        part = self.select(changed)
+        if slope:
+            columns = part._product_rule(table, moved, n_rows)
+        else:
+            columns = part.fill(table | moved, np.empty((n_rows, part.size), order="F"))
+        return np.array(changed, dtype=int), columns
+
+    def on_grid(self, x: Array, along: Array, is_moved: Array) -> OnGrid:
+        """The term at the rows x, as the ``columns`` that are moved run ``along`` a grid.
+
+        Products in which nothing moves count as zero.
+        """
+        moving = self._moving(self.columns[is_moved].tolist())
+        at_grid = self.factor_table(along.T, moving)
+        at_rows = self.factor_table(x.T, self.variables.keys() - moving)
+        changed = self._holding(at_grid)
+        of_rows = np.empty((len(x), len(changed)), order="F")
+        of_grid = np.empty((len(along), len(changed)), order="F")
+        for k, product in enumerate(self.select(changed).products):
+            of_rows[:, k] = _product(at_rows, [key for key in product if key in at_rows])
+            of_grid[:, k] = _product(at_grid, [key for key in product if key in at_grid])
+        return SeparableOnGrid(of_rows, of_grid, np.eye(self.size)[changed])
+
+
+def _product(
+    table: FactorTable, factors: Sequence[FactorKey], times: Array | None = None
+) -> Array | float:
+    """The product of some factors and of any ``times``, (rows,). That of nothing is 1."""
+    arrays = [] if times is None else [times]
+    arrays += [table[factor] for factor in factors]
+    return reduce(mul, arrays) if arrays else 1.0
+
+
+class Remainder(Term):
+    """The curves and products in v, z and w that stand for whatever a fit left out.
+
+    Its ``variances`` are on Probit's scale.
+    """
+
+    @cached_property
+    def regressors(self) -> frozenset[int]:
+        """The ``columns``, as a set."""
+        return frozenset(self.columns.tolist())
 
     @cached_property
     def pairs(self) -> frozenset[frozenset[str]]:
-        """The pairs of variables that have products, and as sets of one, those that are here."""
-        names = [()] + [variable.names for variable in self.variables for _ in range(variable.size)]
+        """Each two variables that share a product, and as a set of one, each variable in any."""
         found = set()
-        for left, right in self.products:
-            both = names[left] + names[right]
-            found |= {frozenset((first, second)) for first in both for second in both}
+        for product in self.products:
+            names = [name for variable, _ in product for name in variable.names]
+            found |= {frozenset((first, second)) for first in names for second in names}
         return frozenset(found)
 
-    def factor_table(self, x: Regressors) -> Array:
-        """All factors at some rows, (factors, rows)."""
-        values = [variable.values(variable.gather(x)) for variable in self.variables]
-        return np.vstack([np.ones(len(x)), *values])
 
-    def fill(self, factors: Array, out: Array) -> None:
-        """Write the columns into ``out``, (rows, size), from a :meth:`factor_table`."""
-        for column, (left, right) in zip(out.T, self.products, strict=True):
-            np.multiply(factors[left], factors[right], out=column)
+def products(variables: Sequence[Factors], max_degree: int = 0, decay: float = 1.0) -> Term:
+    """All products of one factor of each variable whose degrees add up to at most ``max_degree``.
 
-    def values(self, x: Regressors) -> Array:
-        """The columns, (rows, size)."""
-        out = np.empty((len(x), self.size), order="F")
-        self.fill(self.factor_table(x), out)
-        return out
-
-    def on_grid(self, x: Regressors, along: Regressors, positions: Array) -> OnGrid:
-        """The sweep at the rows x, as the regressors at ``positions`` run ``along`` a grid."""
-        at_rows = self.factor_table(x)
-        at_grid = self.factor_table(along)
-        is_moved = np.zeros(len(at_rows), dtype=bool)
-        for variable, numbers in zip(self.variables, self._numbers, strict=True):
-            is_moved[numbers] = np.isin(variable.columns, positions).any()
-
-        # No product is of two factors of one variable, so each has at most one that moves.
-        left, right = self.products.T
-        moving = np.flatnonzero(is_moved[left] | is_moved[right])
-        moved = np.where(is_moved[left], left, right)[moving]
-        held = np.where(is_moved[left], right, left)[moving]
-        return SeparableOnGrid(at_rows[held].T, at_grid[moved].T, np.eye(self.size)[moving])
-
-    def moved_columns(
-        self, x: Regressors, factors: Array, positions: Array, values: Array, *, slope: bool
-    ) -> tuple[Array, Array]:
-        """The columns that change as the regressors at ``positions`` take other ``values``.
-
-        Parameters
-        ----------
-        x : Regressors
-        factors : ndarray
-            The :meth:`factor_table` at ``x``.
-        positions, values, slope
-            As in ``DesignAt.moved_columns``.
-
-        Returns
-        -------
-        changed : ndarray of int
-            The positions of those columns in the remainder.
-        columns : ndarray, (changed, rows)
-            Their new values or, with ``slope``, their derivatives.
-        """
-        moved = self._moved_factors(x, positions, values, slope)
-        changed = np.flatnonzero(np.isin(self.products, list(moved)).any(axis=1))
-        columns = np.zeros((len(changed), len(x)))
-        for column, (left, right) in zip(columns, self.products[changed], strict=True):
-            if not slope:
-                column += moved.get(left, factors[left]) * moved.get(right, factors[right])
-                continue
-            if left in moved:
-                column += moved[left] * factors[right]
-            if right in moved:
-                column += factors[left] * moved[right]
-        return changed, columns
-
-    def _moved_factors(
-        self, x: Regressors, positions: Array, values: Array, slope: bool
-    ) -> dict[int, Array]:
-        """By its number, the new values or the derivatives of each factor that moves."""
-        given = dict(zip(positions.tolist(), values, strict=True))
-        moved: dict[int, Array] = {}
-        for variable, numbers in zip(self.variables, self._numbers, strict=True):
-            columns = variable.columns.tolist()
-            if given.keys().isdisjoint(columns):
-                continue
-            own = variable.gather(x)
-            new = np.zeros_like(own) if slope else own
-            for k, position in enumerate(columns):
-                if position in given:
-                    new[k] = given[position]
-            factors = variable.slopes(own, new) if slope else variable.values(new)
-            moved.update(zip(numbers, factors, strict=True))
-        return moved
+    Degree 0 gives the products of lines, and degree 1 adds each parabola times the others' lines.
+    A product's variance is that of its factors, multiplied together, times ``decay**degree``.
+    """
+    ranks, degrees = _ranks_by_degree(_sizes(variables), max_degree)
+    term = Term.of(variables, ranks)
+    return Term(term.products, term.variances * decay**degrees)
 
 
-def factor_numbers(variables: tuple[Factors, ...]) -> list[range]:
-    """The numbers that each variable's factors have in a remainder."""
-    edges = accumulate((variable.size for variable in variables), initial=1)
-    return [range(start, stop) for start, stop in pairwise(edges)]
+def n_products(variables: Sequence[Factors], max_degree: int) -> int:
+    """The size of :func:`products`, without building them."""
+    ranks, _ = _ranks_by_degree(_sizes(variables), max_degree)
+    return len(ranks)
+
+
+def curves_of(variable: Factors) -> Term:
+    """A variable's curves, without its line. A variable with levels has none."""
+    return Term.of([variable], np.arange(variable.n_lines, variable.size)[:, None])
+
+
+def _sizes(variables: Sequence[Factors]) -> tuple[tuple[int, int], ...]:
+    return tuple([(variable.n_lines, variable.size) for variable in variables])
+
+
+@lru_cache(maxsize=64)
+def _ranks_by_degree(sizes: tuple[tuple[int, int], ...], max_degree: int) -> tuple[Array, Array]:
+    """The products' ranks, (size, variables), and degrees, from each variable's lines and size.
+
+    They are in order of their degree, and then of the last variable's.
+    """
+    n_lines, n_factors = np.transpose(sizes)
+    ranks = np.indices(np.minimum(n_factors, n_lines + max_degree)).reshape(len(sizes), -1).T
+    by_variable = np.maximum(ranks - n_lines + 1, 0)
+    degrees = by_variable.sum(axis=1)
+    order = np.lexsort((by_variable[:, -1], degrees))
+    kept = order[degrees[order] <= max_degree]
+    return ranks[kept], degrees[kept]

@@ -9,11 +9,11 @@ from typing import ClassVar
 import numpy as np
 
 from knpbinary._base.arrays import Array
+from knpbinary._terms.factors import TOLERANCE, Factors, Indicators
 from knpbinary._terms.landmarks import distinct_rows, row_keys
-from knpbinary._terms.shapes import OnGrid, SeparableOnGrid
+from knpbinary._terms.products import Term
+from knpbinary._terms.shapes import OnGrid
 
-#: Standardised values that are closer than this are one value, as 0.1 is in single precision.
-TOLERANCE = 1e-6
 # A value is common if this many observations have it.
 _COMMON = 5
 # A heap holds this share of the observations, and this many times the mean count of the two values
@@ -146,30 +146,26 @@ class ValueDummies:
     def values(self, w: Array) -> Array:
         """The dummies at each row, (n, size)."""
         if self.reach is not None:
-            return self._product(w, np.ones(len(self.columns), dtype=bool))
+            return self.term.values(w)
+        # A row has at most one dummy, so a search is quicker than the products.
         codes = self.codes(w)
         rows = np.flatnonzero(codes >= 0)
         out = np.zeros((len(w), self.size), order="F")
         out[rows, codes[rows]] = 1.0
         return out
 
-    def _product(self, w: Array, among: Array) -> Array:
-        """The product over some of the columns of how far each row has each value in them."""
-        out = np.ones((len(w), self.size), order="F")
-        for k in np.flatnonzero(among):
-            distance = w[:, [self.columns[k]]] - self.points[:, k]
-            if self.reach is None or not self.reach[:, k].any():
-                out *= np.abs(distance) < TOLERANCE
-            else:
-                below, above = self.reach[:, k].T
-                out *= (1 - np.maximum(-distance / below, distance / above)).clip(min=0)
-        return out
+    @cached_property
+    def term(self) -> Term:
+        """The dummies as products of an indicator in each column."""
+        variables = []
+        for k, column in enumerate(self.columns):
+            reach = self.reach[:, k] if self.reach is not None and self.reach[:, k].any() else None
+            variables.append(Factors.of_column(column, Indicators(self.points[:, k], reach)))
+        return Term.of(variables, np.column_stack([np.arange(self.size)] * len(variables)))
 
     def on_grid(self, w: Array, along: Array, is_moved: Array) -> OnGrid:
-        """A dummy of several columns is the product of a dummy of each."""
-        of_rows = self._product(w, ~is_moved)
-        of_grid = self._product(along, is_moved)
-        return SeparableOnGrid(of_rows, of_grid, np.eye(self.size))
+        """The dummies at the rows w, as the ``columns`` that are moved run ``along`` a grid."""
+        return self.term.on_grid(w, along, is_moved)
 
     def derivative(self, w: Array, direction: Array) -> Array:
         """Zeros, (n, size): a derivative belongs to the smooth part of g."""

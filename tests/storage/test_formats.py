@@ -1,6 +1,6 @@
 """The schema is fixed for its version, files follow it, and every earlier format opens whole."""
 
-import dataclasses
+import inspect
 import json
 import pickle
 from itertools import product
@@ -28,7 +28,7 @@ def test_the_schema_covers_every_field_and_kind_of_value():
     assert set(records.BINDINGS) == set(schema.RECORDS)
     assert set(values.BUILDERS) == set(schema.VALUES)
     for tag, binding in records.BINDINGS.items():
-        fields = {field.name for field in dataclasses.fields(binding.cls)}
+        fields = set(inspect.signature(binding.read or binding.cls).parameters)
         assert {binding.attribute(name) for name in schema.RECORDS[tag]} == fields, tag
 
 

@@ -3,7 +3,9 @@ import pytest
 from scipy import spatial
 
 from knpbinary._terms import kernels
-from knpbinary._terms.curves import ProductBasis, univariate_basis
+from knpbinary._terms.curves import univariate_basis
+from knpbinary._terms.factors import Factors
+from knpbinary._terms.products import products
 from knpbinary._terms.spectral import Effort, spectral_basis
 from tests.support import close
 
@@ -67,4 +69,5 @@ def test_products_have_exact_derivatives_inside_and_beyond_the_data():
     curves = [
         univariate_basis("matern52", j, x[:, j], np.ones(500), 4, None).curves for j in range(2)
     ]
-    check_derivative(ProductBasis(tuple(curves)), np.vstack([x[:30], 10 * points(30, 2)]))
+    term = products([Factors.of_column(j, curves[j]) for j in range(2)], max_degree=8)
+    check_derivative(term, np.vstack([x[:30], 10 * points(30, 2)]))
