@@ -58,11 +58,11 @@ class ShapeCone(Constraint):
 
     def __init__(self, sample: Sample, sieve: Sieve) -> None:
         self._size = sieve.size
-        self._cuts = [Cuts(restriction, sieve, sample.x) for restriction in sample.restrictions]
+        self._cuts = [_Cuts(restriction, sieve, sample.x) for restriction in sample.restrictions]
         self._binding = np.zeros((0, sieve.size))
 
     def is_broken_by(self, coef: Array) -> bool:
-        """Whether some row breaks a restriction. Later steps will respect what it finds."""
+        """Whether some row breaks a restriction. Any such row is watched from then on."""
         if len(self._broken(coef)):
             return True
         for cuts in self._cuts:
@@ -73,7 +73,7 @@ class ShapeCone(Constraint):
         return np.vstack([cuts.broken_by(coef) for cuts in self._cuts])
 
     def minimum(self, curvature: Array, gradient: Array, coef: Array) -> Minimum | None:
-        """The minimum at which the watched rows break no restriction."""
+        """The minimum of a quadratic model, where the watched rows break no restriction."""
         factor = self._factor(curvature)
         if factor is None:
             return None
@@ -133,7 +133,7 @@ def _push_into_cone(normals: Array, point: Array) -> tuple[Array, Array]:
     return multipliers @ normals, multipliers > 0
 
 
-class Cuts:
+class _Cuts:
     """Finds the inequalities of one restriction that a fit on a sieve breaks.
 
     It watches a few rows, which is quick, and searches all of them only when asked.
@@ -157,21 +157,26 @@ class Cuts:
         self._g_columns = sieve.g_columns(x.w[some_rows])
 
         self._watched = np.zeros(0, dtype=int)
-        self._watch(self._first_rows(some_rows))
+        first_rows = np.zeros(0, dtype=int)
+        if self._interactions_at(self._center):
+            # An interaction is largest at the ends of each variable.
+            ends = [[column.argmin(), column.argmax()] for column in [*x.columns[:1], *x.w.T]]
+            first_rows = np.union1d(some_rows, ends)
+        self._watch(first_rows)
         self._by_chunk: dict[int, _Interactions] = {}
         # Derivatives leave out the effects of single values, so the rest must have the shape too.
         is_smooth = np.ones(sieve.size, dtype=bool)
         for start, basis in sieve.placed:
             if not basis.is_smooth and self._moved_in(basis.columns).any():
                 is_smooth[start : start + basis.size] = False
-        self._versions = [is_smooth] if is_smooth.all() else [np.ones_like(is_smooth), is_smooth]
+        self._masks = [is_smooth] if is_smooth.all() else [np.ones_like(is_smooth), is_smooth]
 
     def broken_by(self, coef: Array) -> Array:
         """The cuts that the watched rows break worst, (cuts, columns).
 
         Coefficients meet a cut if their product with it is not negative.
         """
-        return np.vstack([self._worst_cuts(coef, version) for version in self._versions])
+        return np.vstack([self._worst_cuts(coef, kept) for kept in self._masks])
 
     def search_all_rows(self, coef: Array) -> None:
         """Find the rows that break the restriction worst, and watch them from now on."""
@@ -182,7 +187,7 @@ class Cuts:
             """For each inequality along the grid, its least margin and the row that has it."""
             interactions = self._interactions_of_chunk(rows)
             margins = np.vstack(
-                [self._margins_at(interactions, coef * kept) for kept in self._versions]
+                [self._margins_at(interactions, coef * kept) for kept in self._masks]
             )
             worst = margins.argmin(axis=1)
             return margins[np.arange(len(worst)), worst], rows.start + worst
@@ -195,13 +200,6 @@ class Cuts:
         new = np.setdiff1d(worst, self._watched)
         if len(new):
             self._watch(new)
-
-    def _first_rows(self, some_rows: Array) -> Array:
-        """Those, and the rows at the ends of each variable, where an interaction is largest."""
-        if not self._interactions_at(self._center):
-            return np.zeros(0, dtype=int)
-        columns = [*self._x.columns[:1], *self._x.w.T]
-        return np.union1d(some_rows, [[column.argmin(), column.argmax()] for column in columns])
 
     def _interactions_of_chunk(self, rows: slice) -> _Interactions:
         interactions = self._by_chunk.get(rows.start) or self._interactions_at(self._x.take(rows))
@@ -219,6 +217,7 @@ class Cuts:
         self._interactions = self._interactions_at(Regressors(linear, w))
 
     def _moved_in(self, columns_of_w: Array) -> Array:
+        """Whether the restricted variable enters each of these columns."""
         return np.isin(columns_of_w + len(self._sieve.linear.center), self._restriction.positions)
 
     def _interactions_at(self, x: Regressors) -> _Interactions:
@@ -259,6 +258,7 @@ class Cuts:
         return _TOLERANCE * float(np.ptp(g)) + _FLOOR
 
     def _worst_cuts(self, coef: Array, kept: Array) -> Array:
+        """The cuts that the ``kept`` columns of the design break worst in the watched rows."""
         margins = self._margins_at(self._interactions, coef * kept)
         worst = margins.min(axis=1)
         # Neighbours on the grid give nearly the same cut, so only the troughs are taken.

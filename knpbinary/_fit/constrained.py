@@ -58,12 +58,12 @@ class Restricted(NamedTuple):
 def restricted_fit(sample: Sample, problem: Problem, fit: PenalizedFit, maxiter: int) -> Restricted:
     """The best fit with the sample's restrictions, which is ``fit`` itself if that meets them.
 
-    A debiased fit keeps its error distribution, as it did without them.
+    A debiased fit holds its error distribution fixed, as it does without restrictions.
     """
     if not ShapeCone(sample, fit.sieve).is_broken_by(fit.coef):
         return Restricted(fit, 0.0)
     n_own = len(fit.coef)
-    problem, fit = with_slack(sample, problem.at(fit.sieve.level_effects), fit)
+    problem, fit = _with_slack(sample, problem.at(fit.sieve.level_effects), fit)
     cone = ShapeCone(sample, fit.sieve)
     constraint = fit.criterion.constraint.within(cone)
     hessian = problem.objective(fit.coef, fit.distribution, "expected").hessian
@@ -122,7 +122,9 @@ def under_any_restrictions(
     return restricted_fit(sample, problem, fit, maxiter).fit if sample.restrictions else None
 
 
-def with_slack(sample: Sample, problem: Problem, fit: PenalizedFit) -> tuple[Problem, PenalizedFit]:
+def _with_slack(
+    sample: Sample, problem: Problem, fit: PenalizedFit
+) -> tuple[Problem, PenalizedFit]:
     """A problem with slack functions, and the same fit as a start for it."""
     _, by_row = problem.working_residuals(fit.coef, fit.distribution)
     information = by_row.sum() + 1

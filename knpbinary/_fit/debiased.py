@@ -205,7 +205,7 @@ def lean_problem(fit: PenalizedFit, sample: Sample) -> Problem:
 
 
 def _squared_index_scale(problem: Problem, fit: PenalizedFit) -> float:
-    """The squared step in the fit's index that carries the information of a unit in Probit's."""
+    """The factor from variances on Probit's scale to the fit's: the ratio of informations."""
     if not fit.distribution.size:
         return 1.0
     index, weights = problem.answered_index(fit.coef)
@@ -218,6 +218,7 @@ def _squared_index_scale(problem: Problem, fit: PenalizedFit) -> float:
 
 
 def _extended_design(design: Array, remainder: Remainder, x: Regressors) -> Array:
+    """A design followed by a remainder's columns, which are stored unless they are too many."""
     extended = _ExtendedDesign(design, remainder, x)
     if np.prod(extended.shape) <= _STORED_ENTRIES:
         return extended[:]

@@ -150,11 +150,10 @@ class Dictionary:
         if self._n_variables >= _MIN_POOLED:
             lines = [Block.fresh(LINE, (j,), np.ones((1, 1)), pinned=1) for j in variables]
         curves = [curve for curve in map(self._curve, variables) if curve is not None]
-        values = value_blocks(self._sample, self._sieve, self.w)
-        heaps = heap_blocks(self._sample, self._sieve, self.w)
-        return lines + curves + values + heaps
+        return lines + curves + _value_blocks(self._sample, self._sieve, self.w)
 
     def _curve(self, j: int) -> Block | None:
+        """The block of the curves in column j, unless the column has too few values to bend."""
         spectra = self._univariate[j].spectra
         if j in self._sample.repeats:
             n_values = self._sample.repeats[j].size
@@ -169,7 +168,7 @@ class Dictionary:
         return comb(self._n_variables, 2) - sum(block.kind is PAIR for block in blocks)
 
     def unbuilt(self, blocks: list[Block]) -> dict[BlockKind, int]:
-        """For each kind whose blocks are built only on promise, the number that are not."""
+        """The number of blocks not yet built, for each kind that must first score well."""
         return {PAIR: self.unseen_pairs(blocks)}
 
     def _block(self, kind: BlockKind, term: Term, spectra: Array, pinned: int) -> Block:
@@ -225,7 +224,7 @@ class Dictionary:
     def _squared_z_of_products(
         self, residual: Array, information: Array, inflation: float
     ) -> Array:
-        """For each product of two leading curves, by variable and rank of each, its squared z."""
+        """The squared z-score of each product of two leading factors, (d, rank, d, rank)."""
         d = self._n_variables
 
         def sums(rows: slice) -> Array:
@@ -275,6 +274,7 @@ class Dictionary:
         return rows, np.bincount(codes, self._sample.weights)
 
     def _joint(self, columns: Array) -> Block:
+        """The block of a joint kernel's leading eigenfunctions in these columns."""
         d = len(columns)
         bandwidth = np.full(d, np.sqrt(d)) if self._bandwidth is None else self._bandwidth[columns]
         size = self._cap or int(_JOINT_SIZE * min(self._nobs, _JOINT_NOBS) ** _JOINT_RATE)
@@ -311,34 +311,31 @@ class Dictionary:
         return out
 
 
-def value_blocks(sample: Sample, sieve: Sieve, w: Array) -> list[Block]:
-    """A block for the common values of each column of the standardised ``w``, and of all."""
+def _value_blocks(sample: Sample, sieve: Sieve, w: Array) -> list[Block]:
+    """Blocks for the common values of each column of the standardised w and of all; then heaps."""
     blocks = []
     for columns, values in sample.value_groups.items():
         common = values.common
         holds_enough = values.counts[common].sum() >= _MIN_SHARE * values.counts.sum()
         if holds_enough and _MIN_VALUES <= len(common) <= MAX_VALUES:
             dummies = ValueDummies(np.array(columns), w[values.rows[common]][:, columns])
-            blocks += _blocks(sample, sieve, dummies, values, common)
-    return blocks
-
-
-def heap_blocks(sample: Sample, sieve: Sieve, w: Array) -> list[Block]:
-    """A block for each heap in the standardised ``w``."""
-    blocks = []
+            blocks.append(_dummy_block(sample, sieve, dummies, values, common))
     for column, values in sample.repeats.items():
         for heap in values.heaps:
             if not _has_a_term(sample, sieve, values.codes == heap):
                 point = w[np.ix_([values.rows[heap]], [column])]
                 dummy = ValueDummies(np.array([column]), point, is_heap=True)
-                blocks += _blocks(sample, sieve, dummy, values, np.array([heap]))
-    return blocks
+                blocks.append(_dummy_block(sample, sieve, dummy, values, np.array([heap])))
+    return [block for block in blocks if block is not None]
 
 
-def _blocks(
+def _dummy_block(
     sample: Sample, sieve: Sieve, dummies: ValueDummies, values: DistinctValues, positions: Array
-) -> list[Block]:
-    """The block of some dummies, less those that a restriction's grid has no point for."""
+) -> Block | None:
+    """The block of the dummies at these ``positions`` among the ``values``.
+
+    In a restricted variable each reaches to its neighbours, and is dropped if off the grid.
+    """
     reach = np.zeros((*dummies.points.shape, 2))
     is_kept = np.ones(dummies.size, dtype=bool)
     for k, column in enumerate(dummies.columns.tolist()):
@@ -351,12 +348,12 @@ def _blocks(
         # Past either end of the data, an effect stays as it is there.
         gaps = np.diff(points, prepend=-np.inf, append=np.inf)
         reach[:, k] = np.column_stack([gaps[nearest], gaps[nearest + 1]])
+    if not is_kept.any():
+        return None
     if reach.any():
         dummies = replace(dummies, reach=reach).select(is_kept)
-    return [_dummy_block(dummies, values, positions[is_kept])] if is_kept.any() else []
+    positions = positions[is_kept]
 
-
-def _dummy_block(dummies: ValueDummies, values: DistinctValues, positions: Array) -> Block:
     def screen(residual: Array, information: Array) -> tuple[Array, Array]:
         score = np.bincount(values.codes, residual)
         return score[positions], np.bincount(values.codes, information)[positions]
@@ -372,7 +369,7 @@ def _dummy_block(dummies: ValueDummies, values: DistinctValues, positions: Array
 
 
 def _has_a_term(sample: Sample, sieve: Sieve, in_heap: Array) -> bool:
-    """Whether the formula gives these rows a term already, as ``I(w == 0)`` does."""
+    """Whether the formula gives a heap's rows a column already, as ``I(w == 0)`` does."""
 
     def gram(rows: slice) -> Array:
         x = sample.x.take(rows)

@@ -93,15 +93,13 @@ class FirstStage(ControlFunction):
         excluded = self.excluded[:q]
         return replace(self, design=design, names=self.names[:q], excluded=excluded)
 
-    def nudges(self) -> Array:
-        """For each target, a change in the residuals that is right for a central difference."""
+    def _difference_steps(self) -> Array:
+        """For each target, the step in the residuals for a central difference, (m, m)."""
         return np.diag(1e-4 * np.sqrt(np.average(self.residuals**2, 0, self.weights)))
 
     def put(self, x: Regressors, change: Array | float = 0.0) -> Regressors:
-        """The regressors with these residuals, plus any change."""
+        """The regressors x, with the residuals plus any ``change`` in their ``positions``."""
         return x.with_columns(self.positions, self.residuals + change)
-
-    # What the estimator and its variances ask.
 
     @property
     def columns(self) -> list[int]:
@@ -114,7 +112,7 @@ class FirstStage(ControlFunction):
         return self.coef.size
 
     def with_influence(self, scores: Array, rows: slice) -> Array:
-        """The scores, and then the :meth:`influence`."""
+        """Some rows' scores, with their :meth:`influence` as further columns."""
         return np.hstack([scores, self.influence(rows)])
 
     def variance(self, sample: Sample) -> Array:
@@ -125,25 +123,31 @@ class FirstStage(ControlFunction):
         return sums.variance()
 
     def to_estimates(self, bread: Array, sample: Sample, scores: ScoreFunction) -> Array:
-        """As in any two-step estimator, the first stage's error moves the second's scores."""
+        """The map from the sums of :meth:`with_influence` to the errors of both stages.
+
+        As in any two-step estimator, the first stage's error moves the second's scores.
+        """
         chain = linalg.block_diag(bread, -np.eye(self.size))
         chain[len(bread) :, : len(bread)] = self._score_derivatives(sample, scores) @ bread
         return chain
 
     def total_scores(self, own: ScoreChunks, sample: Sample, scores: ScoreFunction) -> ScoreChunks:
-        """To first order."""
+        """Each row's ``own`` scores, plus its first-order effect on all through the residuals."""
         derivatives = self._score_derivatives(sample, scores)
         return [(rows, values + self.influence(rows) @ derivatives) for rows, values in own]
 
     def sum_gradients(self, summands: Summands, row_chunks: list[slice], n_sums: int) -> Array:
-        """By central differences in each residual, which falls as the coefficients rise."""
+        """The derivatives of some sums in the coefficients, (coefficients, sums).
+
+        They are central differences in each residual, which falls as the coefficients rise.
+        """
         by_target = []
-        for nudge in self.nudges():
-            below = summands(self.residuals - nudge)
-            above = summands(self.residuals + nudge)
+        for step in self._difference_steps():
+            below = summands(self.residuals - step)
+            above = summands(self.residuals + step)
             total = np.zeros((n_sums, len(self.names)))
             for rows in row_chunks:
-                slopes = np.nan_to_num(below(rows) - above(rows)) / (2 * nudge.sum())
+                slopes = np.nan_to_num(below(rows) - above(rows)) / (2 * step.sum())
                 total += slopes @ self.design[rows]
             by_target.append(total.T)
         return np.vstack(by_target)
@@ -151,9 +155,10 @@ class FirstStage(ControlFunction):
     def average_errors(
         self, sums: ScoreCovariance, gradients: Array, factor: Array | None
     ) -> tuple[Array, Array]:
-        """The residuals that are averaged over also make the first stage's error.
+        """What some averages add to the fit's deviations, and the variance that is left.
 
-        So the part of an average's own variation which goes with that error joins it.
+        An average runs over the same residuals that make the first stage's error. So its own
+        sampling error is regressed on the first stage's, and the fitted part joins the deviations.
         """
         n_averages = gradients.shape[1]
         of_stage = sums.upper_variance()[n_averages:]
@@ -166,12 +171,12 @@ class FirstStage(ControlFunction):
         return replace(self, weights=weights)
 
     def redrawn(self, sample: Sample, counts: Array) -> Sample:
-        """The draw fits the same terms again."""
+        """The sample with residuals from the same terms, refitted with a draw's row counts."""
         stage = self.reweighted(counts * sample.sampling_weights)
         return replace(sample, x=stage.put(sample.x))
 
     def _score_derivatives(self, sample: Sample, scores: ScoreFunction) -> Array:
-        """The derivatives of the summed scores in the coefficients, one in each row."""
+        """The derivatives of the summed scores in the coefficients, (coefficients, scores)."""
 
         def summed(change: Array) -> Array:
             moved = replace(sample, x=self.put(sample.x, change))
@@ -182,13 +187,13 @@ class FirstStage(ControlFunction):
             return np.sum(parts, axis=0)
 
         differences = [
-            (summed(-nudge) - summed(nudge)) / (2 * nudge.sum()) for nudge in self.nudges()
+            (summed(-step) - summed(step)) / (2 * step.sum()) for step in self._difference_steps()
         ]
         return np.vstack(differences)
 
 
 def first_stage_of(sample: Sample) -> FirstStage | None:
-    """The regression behind a sample's control function, for what reports on that itself."""
+    """The regression behind a sample's control function, or ``None`` without instruments."""
     return sample.controls if isinstance(sample.controls, FirstStage) else None
 
 
@@ -257,14 +262,17 @@ def strengths(sample: Sample, stage: FirstStage) -> list[Strength]:
 
 
 class Mixture:
-    """The distribution of the residuals. This class stands for having none, and does nothing."""
+    """The distribution of a first stage's residuals, over which predictions are averaged.
+
+    This base class is for a model without a first stage, and leaves all rows as they are.
+    """
 
     #: The weight of each point at which a row is evaluated.
     weights: Array = np.ones(1)
 
     @property
     def size(self) -> int:
-        """The number of those points."""
+        """The number of points at which each row is evaluated."""
         return len(self.weights)
 
     def at_zero(self, x: Regressors) -> Regressors:
@@ -280,7 +288,7 @@ class Mixture:
         return values
 
     def log_mean(self, logs: Array) -> Array:
-        """The same, from and to logs."""
+        """For each row, the log of the :meth:`mean` of ``exp(logs)``."""
         return logs
 
     def residuals(self, n_rows: int) -> Array:
@@ -301,7 +309,7 @@ class ResidualMixture(Mixture):
     weights: Array = field()
 
     def at_zero(self, x: Regressors) -> Regressors:
-        """A copy with zeros in those columns."""
+        """A copy of the rows, with their residuals at zero."""
         return x.with_columns(self.positions, np.zeros(1))
 
     def expand(self, x: Regressors) -> Regressors:
@@ -315,7 +323,7 @@ class ResidualMixture(Mixture):
         return np.tensordot(by_node, self.weights, (1, 0))
 
     def log_mean(self, logs: Array) -> Array:
-        """Its log."""
+        """The log of the weighted mean of ``exp(logs)`` over the nodes."""
         return np.logaddexp.reduce(logs.reshape(-1, self.size) + np.log(self.weights), axis=1)
 
     def residuals(self, n_rows: int) -> Array:

@@ -14,7 +14,6 @@ Biometrika 73, 13-22.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -48,7 +47,9 @@ class SharedShocks:
         What standardises w for ``values``.
     values : ValueDummies
     correlation : float
+        The prior variance of a shock.
     means, variances : ndarray, (values,)
+        The normal approximation at the posterior's mode.
     """
 
     scaling: Scaling
@@ -58,11 +59,15 @@ class SharedShocks:
     variances: Array
 
     def _at(self, x: Regressors) -> tuple[Array, Array, Array]:
+        """Whether each row is at one of the values, and if so its shock's mean and variance."""
         codes = self.values.codes(self.scaling(x.w))
         return codes >= 0, self.means[codes], self.variances[codes]
 
     def probabilities(self, x: Regressors, averaged: Array) -> Array:
-        """The probabilities at some rows, from those that are ``averaged`` over the shock."""
+        """The probabilities averaged over each shock's posterior, not ``averaged`` over its prior.
+
+        They are ``Phi((z + mean) / sqrt(1 - correlation + variance))`` for ``Phi(z) = averaged``.
+        """
         known, mean, variance = self._at(x)
         index = (special.ndtri(averaged) + mean) / np.sqrt(1 - self.correlation + variance)
         return np.where(known, special.ndtr(index), averaged)
@@ -70,7 +75,10 @@ class SharedShocks:
     def intervals(
         self, x: Regressors, std_err: Array, center: Array, bounds: Array, alpha: float
     ) -> tuple[Array, Array, Array]:
-        """Standard errors, centres and bounds on Probit's scale, from those without the shock."""
+        """Standard errors, centres and bounds for ``(z + a) / sqrt(1 - correlation)``.
+
+        The arguments are those of z. The shock a adds its posterior mean and variance.
+        """
         known, mean, variance = self._at(x)
         mean = known * mean
         deviation = known * np.sqrt(variance)
@@ -83,11 +91,6 @@ class SharedShocks:
             (center + mean) / sd,
             np.where(known[:, None], moved, bounds),
         )
-
-
-class _Test(NamedTuple):
-    z: float
-    excess: float
 
 
 def candidate_groups(sample: Sample) -> dict[tuple[int, ...], DistinctValues]:
@@ -116,7 +119,7 @@ def columns_with_shocks(
         for columns, values in groups.items()
     }
     critical = -special.ndtri(_LEVEL / max(len(tests), 1))
-    clear = [key for key, test in tests.items() if test.z > critical and test.excess > _MIN_EXCESS]
+    clear = [key for key, (z, excess) in tests.items() if z > critical and excess > _MIN_EXCESS]
     return max(clear, key=tests.__getitem__, default=None)
 
 
@@ -135,8 +138,11 @@ def _row_scores(sample: Sample, index: Array) -> tuple[Array, Array]:
 
 def _score_test(
     sample: Sample, index: Array, values: DistinctValues, clusters: Array | None
-) -> _Test:
-    """The test of no shocks, from the products of residuals of different units at one value."""
+) -> tuple[float, float]:
+    """The z-ratio of the test of no shocks, and the share that they add to a value's variance.
+
+    Both come from the products of the residuals of different rows, or clusters, at one value.
+    """
     residual, information = _row_scores(sample, index)
     if clusters is None:
         value_of_unit = values.codes
@@ -155,7 +161,7 @@ def _score_test(
     weights = (1 + _TYPICAL_CORRELATION * total_information) ** -2
     statistic = weights @ products
     z = statistic / np.sqrt(max(weights**2 @ variances, 1e-12))
-    return _Test(float(z), float(statistic / (weights @ own)))
+    return float(z), float(statistic / (weights @ own))
 
 
 def estimate_shocks(

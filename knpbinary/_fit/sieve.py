@@ -38,13 +38,13 @@ class Basis(Protocol):
 
     @property
     def columns(self) -> Array:
-        """The columns of w that they depend on."""
+        """The columns of w that the functions depend on."""
 
     def values(self, w: Array, /) -> Array:
         """The functions at each row, (n, size)."""
 
     def derivative(self, w: Array, direction: Array, /) -> Array:
-        """Their derivatives as each row moves along its ``direction``, (n, size)."""
+        """The functions' derivatives as each row moves along its ``direction``, (n, size)."""
 
     def on_grid(self, w: Array, along: Array, is_moved: Array, /) -> OnGrid:
         """The functions at the rows w, as some of their ``columns`` run ``along`` a grid."""
@@ -134,7 +134,7 @@ class Sieve:
 
     @property
     def placed(self) -> list[tuple[int, Basis]]:
-        """Each basis, after the position of its first column."""
+        """For each basis, the position of its first column in the design, and the basis."""
         starts = accumulate((basis.size for basis in self.bases), initial=self.n_plain)
         return list(zip(starts, self.bases, strict=False))
 
@@ -148,7 +148,7 @@ class Sieve:
         return np.r_[anchor, self.remainder.values(point)[0]]
 
     def g_columns(self, w: Array) -> Array:
-        """The columns of g, not yet anchored."""
+        """The columns of g at the rows w, before the :attr:`anchor` is subtracted."""
         return np.hstack(self._g_parts(w))
 
     def _g_parts(self, w: Array) -> list[Array]:
@@ -199,7 +199,7 @@ class Sieve:
         return fixed if x.offset is None else fixed + x.offset
 
     def problem(self, sample: Sample, criterion: Criterion) -> Problem:
-        """The sample on these columns."""
+        """The problem of minimising a criterion on the sieve's columns at a sample's rows."""
         design, offset = self.split_design(sample.x)
         if sample.groups is not None:
             return AbsorbingProblem(
@@ -295,7 +295,7 @@ class PenalizedFit:
 
     @property
     def slope(self) -> float:
-        """The coefficient of v in that index: its sign over the scale of the error.
+        """The coefficient of v in the :meth:`index`: its sign over the scale of the error.
 
         It is never exactly zero, since other coefficients are divided by it. It is NaN in a model
         without linear terms.
@@ -316,7 +316,7 @@ class PenalizedFit:
 def with_level_variation(
     problem: Problem, fit: PenalizedFit, sample: Sample
 ) -> tuple[Problem, PenalizedFit]:
-    """A problem and its fit, once both hold the fit's level effects and how those vary."""
+    """The problem and the fit, with any absorbed effects and their sampling variation set."""
     if fit.sieve.level_effects is None:
         return problem, fit
     at_fit = problem.at(fit.sieve.level_effects)
@@ -348,7 +348,7 @@ def best_of(
 class MovedColumns(NamedTuple):
     """Other ``values`` for the design's columns at ``positions``, and what is added to its offset.
 
-    They are (positions, rows). If ``constant``, they are alternatives that each hold for all rows.
+    The values are (positions, rows). If ``constant``, each column of them holds for all rows.
     """
 
     positions: Array
@@ -411,7 +411,7 @@ class DesignAt:
             parts = [scaled[in_z]]
 
         anchored = not (slope or sieve.free_scale)
-        for start, part in self._bases(positions[in_g] - n_linear, scaled[in_g], slope):
+        for start, part in self._moved_bases(positions[in_g] - n_linear, scaled[in_g], slope):
             targets.append(start + np.arange(part.shape[1]))
             if anchored:
                 part = part - sieve.anchor[targets[-1] - sieve.n_linear]
@@ -430,7 +430,9 @@ class DesignAt:
             offset = values[0] if slope else values[0] - self.x.linear[:, 0]
         return MovedColumns(np.concatenate(targets), np.concatenate(parts), offset)
 
-    def _bases(self, columns: Array, scaled: Array, slope: bool) -> Iterator[tuple[int, Array]]:
+    def _moved_bases(
+        self, columns: Array, scaled: Array, slope: bool
+    ) -> Iterator[tuple[int, Array]]:
         """The bases in any of these columns of w: where each starts, and its new values."""
         if not len(columns):
             return

@@ -126,7 +126,10 @@ def _curves(score: Array, positions: list[int], sample: Sample) -> tuple[Curves,
 
 
 def _with_kink_prior(curves: Curves, score: Array, sample: Sample) -> Curves:
-    """The curves, with those past the cubic mixed so that their coefficients have unit variance."""
+    """The curves, with those past the cubic multiplied by the root of their prior covariance.
+
+    Their coefficients are then independent, with unit variance.
+    """
     further = slice(1 + _CURVES, None)
     ranks = np.arange(curves.size)[further]
     prior_sds = _KINK_SD / ranks

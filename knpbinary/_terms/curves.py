@@ -36,7 +36,10 @@ _MARGIN = 1 / 8
 
 @dataclass(frozen=True)
 class Curves:
-    """Piecewise cubics through ``heights`` with ``slopes``, (knots, size), level past the ends."""
+    """Piecewise cubics through ``heights`` with ``slopes``, (knots, size), level past the ends.
+
+    ``column`` is the position of their variable, for a stored file. ``Factors`` evaluate them.
+    """
 
     column: int
     knots: Array

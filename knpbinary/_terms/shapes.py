@@ -97,16 +97,16 @@ class Restriction:
         return any(SHAPES[name].order == 2 for name in self.shapes)
 
     def at(self, x: Regressors, points: Array) -> Regressors:
-        """Some rows, each with the variable at the grid point of this number."""
+        """The rows x, with the variable in row i set to the grid's point ``points[i]``."""
         n_linear = x.linear.shape[1]
         columns = np.hstack([x.linear, x.w])
         columns[:, self.positions] = self.path[points]
         return replace(x, linear=columns[:, :n_linear], w=columns[:, n_linear:])
 
     def margins(self) -> Array:
-        """What takes values along the grid to numbers that must not be negative.
+        """The matrix M, (inequalities, points), such that the shapes hold if ``M @ values >= 0``.
 
-        They are slopes and changes in slope, per span of the grid. It is (numbers, points).
+        Its rows give the signed slopes and changes in slope, per span of the grid.
         """
         widths = np.diff(self.grid) / np.ptp(self.grid)
         slopes = np.diff(np.eye(len(self.grid)), axis=0) / widths[:, None]

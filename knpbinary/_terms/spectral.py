@@ -106,7 +106,7 @@ class SpectralBasis:
         return out
 
     def derivative(self, x: Array, direction: Array) -> Array:
-        """Their derivatives as each row moves along its ``direction``, (n, size)."""
+        """The functions' derivatives as each row moves along its ``direction``, (n, size)."""
         x = self._scaled(x)
         direction = self._scaled(direction)
         out = np.empty((len(x), self.size), order="F")
@@ -132,7 +132,7 @@ class SpectralBasis:
     ) -> tuple[Array, Array]:
         """``residual @ values(x)`` and ``information @ values(x)**2``, without holding the values.
 
-        On many rows, the latter is from a systematic sample of them, which have this ``mass``.
+        On many rows, the second sum is from a systematic sample. ``mass`` has the rows' weights.
         """
         if len(x) <= _SQUARED_ROWS:
             values = self.values(x)
@@ -188,14 +188,6 @@ def check_dense(x: Array) -> None:
         )
 
 
-class _Eigenfunctions(NamedTuple):
-    """Functions ``gram(x, centers) @ loadings``, with their eigenvalues."""
-
-    centers: Array
-    loadings: Array
-    eigenvalues: Array
-
-
 def spectral_basis(
     kernel: str,
     x: Array,
@@ -227,19 +219,19 @@ def spectral_basis(
     else:
         found = _by_landmarks(kernel, points, mass, count, effort)
         exact = False
-    loadings = np.ascontiguousarray(found.loadings[:, :size])
-    return SpectralBasis(
-        kernel, columns, bandwidth, found.centers, loadings, found.eigenvalues, exact
-    )
+    centers, loadings, eigenvalues = found
+    loadings = np.ascontiguousarray(loadings[:, :size])
+    return SpectralBasis(kernel, columns, bandwidth, centers, loadings, eigenvalues, exact)
 
 
-def _on_all_rows(kernel: str, points: Array, mass: Array, count: int) -> _Eigenfunctions:
+def _on_all_rows(kernel: str, points: Array, mass: Array, count: int) -> tuple[Array, Array, Array]:
+    """The centers, loadings and eigenvalues from the whole weighted Gram matrix."""
     root_mass = np.sqrt(mass)
     matrix = gram(kernel, points, points)
     matrix *= root_mass
     matrix *= root_mass[:, None]
     eigenvalues, vectors = _top_eigenpairs(matrix, count)
-    return _Eigenfunctions(points, root_mass[:, None] * vectors / np.sqrt(eigenvalues), eigenvalues)
+    return points, root_mass[:, None] * vectors / np.sqrt(eigenvalues), eigenvalues
 
 
 def _top_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
@@ -256,8 +248,11 @@ def _top_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
 
 def _by_landmarks(
     kernel: str, points: Array, mass: Array, count: int, effort: Effort
-) -> _Eigenfunctions:
-    """Start with a few landmarks, and take more if what they miss rivals the last eigenvalue."""
+) -> tuple[Array, Array, Array]:
+    """The centers, loadings and eigenvalues within the span of some landmarks.
+
+    A few are tried first. More are taken if the trace that they miss rivals the last eigenvalue.
+    """
     limit = max(effort.landmarks, 2 * count)
     size = min(max(_FIRST_LANDMARKS, _LANDMARKS_PER_FUNCTION * count), limit)
     centers = landmarks.kmeans(points, mass, size)
@@ -284,11 +279,11 @@ def _by_landmarks(
 
 def _within_span(
     kernel: str, points: Array, mass: Array, centers: Array, count: int
-) -> _Eigenfunctions:
-    """The eigenproblem of the Gram matrix projected on the centers' kernel functions."""
+) -> tuple[Array, Array, Array]:
+    """The centers, loadings and eigenvalues within the span of the centers' kernel functions."""
     centers, whiten, covariance = _projected(kernel, points, mass, centers)
     eigenvalues, vectors = _top_eigenpairs(covariance, count)
-    return _Eigenfunctions(centers, whiten.T @ vectors, eigenvalues)
+    return centers, whiten.T @ vectors, eigenvalues
 
 
 def _projected(

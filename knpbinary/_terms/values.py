@@ -65,6 +65,7 @@ class DistinctValues:
 
     @cached_property
     def _counts_nearby(self) -> Array:
+        """For each value, the mean count of the two values on each side."""
         window = [1, 1, 0, 1, 1]
         totals = np.convolve(self.counts, window)[2:-2]
         return totals / np.convolve(np.ones(self.size), window)[2:-2]
