@@ -38,10 +38,15 @@ class Term:
     variances: Array
 
     @classmethod
-    def of(cls, variables: Sequence[Factors], ranks: Array) -> Self:
-        """Products of one factor of each variable, whose ``ranks`` are (size, variables)."""
+    def of(cls, variables: Sequence[Factors], ranks: Array, shares: Array | None = None) -> Self:
+        """Products of one factor of each variable, whose ``ranks`` are (size, variables).
+
+        A product's variance is that of its factors multiplied together, times any of ``shares``.
+        """
         products = tuple(tuple(zip(variables, row, strict=True)) for row in ranks.tolist())
-        variances = reduce(mul, (v.variances[ranks[:, k]] for k, v in enumerate(variables)))
+        variances = np.ones(len(ranks)) if shares is None else shares
+        for variable, own in zip(variables, ranks.T, strict=True):
+            variances = variances * variable.variances[own]
         return cls(products, variances)
 
     @classmethod
@@ -208,11 +213,10 @@ def products(variables: Sequence[Factors], max_degree: int = 0, decay: float = 1
     """All products of one factor of each variable whose degrees add up to at most ``max_degree``.
 
     Degree 0 gives the products of lines, and degree 1 adds each parabola times the others' lines.
-    A product's variance is that of its factors, multiplied together, times ``decay**degree``.
+    The prior variance falls by the factor ``decay`` with each degree.
     """
     ranks, degrees = _ranks_by_degree(_sizes(variables), max_degree)
-    term = Term.of(variables, ranks)
-    return Term(term.products, term.variances * decay**degrees)
+    return Term.of(variables, ranks, decay**degrees)
 
 
 def n_products(variables: Sequence[Factors], max_degree: int) -> int:
