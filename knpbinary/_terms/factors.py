@@ -76,16 +76,12 @@ class Factors:
 
     @classmethod
     def of_column(
-        cls,
-        column: int,
-        curves: Curves | Indicators | None = None,
-        center: Array | float = 0.0,
-        scale: Array | float = 1.0,
+        cls, column: int, curves: Curves | Indicators | None = None, scale: float = 1.0
     ) -> Factors:
-        """``(x[column] - center) / scale`` itself, or ``curves`` in it, with unit variances."""
+        """``x[column] / scale`` itself, or ``curves`` in it, with unit variances."""
         variances = np.ones(1 if curves is None else curves.size)
         loadings = np.array([[1 / scale]])
-        return cls((), np.array([column]), np.array([center]), loadings, curves, variances)
+        return cls((), np.array([column]), np.zeros(1), loadings, curves, variances)
 
     @property
     def size(self) -> int:

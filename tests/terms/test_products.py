@@ -16,7 +16,7 @@ X = np.random.default_rng(0).normal(size=(200, 4))
 X[:, 3] = X[:, 3].round()
 CURVES = [univariate_basis("gaussian", j, X[:, j], np.ones(200), 2, None).curves for j in range(2)]
 A, B = (Factors.of_column(j, curves) for j, curves in enumerate(CURVES))
-LINE = Factors.of_column(2, center=1.0, scale=2.0)
+LINE = Factors.of_column(2, scale=2.0)
 AT_ZERO = Factors.of_column(3, Indicators(np.zeros(1), None))
 TERM = Term.joined(
     [curves_of(B), products([A, B, LINE], 1), products([LINE, LINE]), products([A, AT_ZERO])]
@@ -25,7 +25,7 @@ TERM = Term.joined(
 
 def written_out(x):
     a, b = (curves(x[:, j]).T for j, curves in enumerate(CURVES))
-    line = (x[:, 2] - 1) / 2
+    line = x[:, 2] / 2
     triples = [a[0] * b[0] * line, a[0] * b[1] * line, a[1] * b[0] * line]
     return np.column_stack([b[1], b[2], *triples, line**2, a[0] * (x[:, 3] == 0)])
 

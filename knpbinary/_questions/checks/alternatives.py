@@ -23,9 +23,10 @@ _INDEX_BOUND = 2.5
 # The most products tested. While the pairs are few, a line times a parabola is one, at this weight.
 _MAX_PRODUCTS = 150
 _BENT_WEIGHT = 0.25
-# Two columns follow those of v, z and w: a dummy for a second answer, and the bounded index.
-_LATER = Factors.of_column(-2)
-_INDEX = Factors.of_column(-1)
+# The terms are in the standardised columns of v, z and w, and in two more that have these keys.
+_LATER = -2
+_INDEX = -1
+_INDEX_LINE = Factors.of_column(_INDEX)
 
 
 class Alternative(NamedTuple):
@@ -42,17 +43,18 @@ class Alternative(NamedTuple):
 
 
 #: The index's square and cube: the first Hermite directions beyond the error's location and scale.
-LINK = Alternative("link", (), Term.joined([products([_INDEX] * power) for power in (2, 3)]))
+LINK = Alternative("link", (), Term.joined([products([_INDEX_LINE] * power) for power in (2, 3)]))
 #: The link's position in a list of alternatives that has it. Tests of the others allow for it.
 AT_LINK = 0
 #: A constant that is added at the second bid.
-SHIFT = Alternative("shift", (), products([_LATER]))
+SHIFT = Alternative("shift", (), products([Factors.of_column(_LATER)]))
 
 
 class TestedColumn(NamedTuple):
-    """A regressor's line and curves, its deviation, and how much the index moves with it."""
+    """A regressor's line and curves, its moments, and how much the index moves with it."""
 
     factors: Factors
+    center: Array
     sd: Array
     relevance: float
 
@@ -82,9 +84,7 @@ class Alternatives:
             x = (sample.x.column(j) - center) / sd
             curves = sample.rough_basis(j, ROUGH_CURVES if j in bent else 1).curves
             relevance = np.hypot(weighted_index @ x, weighted_index @ np.abs(x))
-            self.variables[j] = TestedColumn(
-                Factors.of_column(j, curves, center, sd), sd, relevance
-            )
+            self.variables[j] = TestedColumn(Factors.of_column(j, curves), center, sd, relevance)
 
     def _set_bounds(self, sample: Sample, index: Array, distribution: UnitDistribution) -> None:
         self._center, sd = moments(index, sample.weights * distribution.pdf(index) + 1e-300)
@@ -111,7 +111,9 @@ class Alternatives:
     ) -> Array:
         """The alternatives' columns at some rows, (n, size), ``times`` any number for each row."""
         term = Term.joined([alternative.term for alternative in alternatives])
-        columns = [*x.columns, np.full(len(x), float(later)), self._bounded(index)]
+        columns = {j: (x.column(j) - own.center) / own.sd for j, own in self.variables.items()}
+        columns[_LATER] = np.full(len(x), float(later))
+        columns[_INDEX] = self._bounded(index)
         out = np.empty((len(x), term.size), order="F") if out is None else out
         return term.fill(term.factor_table(columns), out, times)
 
@@ -145,7 +147,7 @@ class Alternatives:
     def scales(self) -> list[Alternative]:
         """A change in the scale of the error along each column: the index times its line."""
         return [
-            Alternative("scale", (j,), products([_INDEX, variable.factors]))
+            Alternative("scale", (j,), products([_INDEX_LINE, variable.factors]))
             for j, variable in self.variables.items()
         ]
 
