@@ -34,7 +34,7 @@ from knpbinary._likelihood.objective import Problem, row_chunks
 from knpbinary._likelihood.sample import Sample
 from knpbinary._likelihood.solver import LOOSE, NEGLIGIBLE, solve
 from knpbinary._terms.factors import Factors
-from knpbinary._terms.products import Remainder, Term, curves_of, n_products, products
+from knpbinary._terms.products import Remainder, Term, curves_of, product_ranks, products
 from knpbinary._terms.values import ValueDummies
 
 #: Two variables, by their positions in a tuple of factors.
@@ -66,7 +66,8 @@ _STORED_ENTRIES = 4_000_000
 
 def count_products(first: Factors, second: Factors) -> int:
     """The number of columns that a pair of variables adds to a remainder."""
-    return n_products([first, second], _PAIR_DEGREE)
+    ranks, _ = product_ranks([first, second], _PAIR_DEGREE)
+    return len(ranks)
 
 
 def default_pairs(variables: tuple[Factors, ...], sample: Sample) -> list[Pair]:

@@ -215,14 +215,8 @@ def products(variables: Sequence[Factors], max_degree: int = 0, decay: float = 1
     Degree 0 gives the products of lines, and degree 1 adds each parabola times the others' lines.
     The prior variance falls by the factor ``decay`` with each degree.
     """
-    ranks, degrees = _ranks_by_degree(_sizes(variables), max_degree)
+    ranks, degrees = product_ranks(variables, max_degree)
     return Term.of(variables, ranks, decay**degrees)
-
-
-def n_products(variables: Sequence[Factors], max_degree: int) -> int:
-    """The size of :func:`products`, without building them."""
-    ranks, _ = _ranks_by_degree(_sizes(variables), max_degree)
-    return len(ranks)
 
 
 def curves_of(variable: Factors) -> Term:
@@ -230,16 +224,17 @@ def curves_of(variable: Factors) -> Term:
     return Term.of([variable], np.arange(variable.n_lines, variable.size)[:, None])
 
 
-def _sizes(variables: Sequence[Factors]) -> tuple[tuple[int, int], ...]:
-    return tuple([(variable.n_lines, variable.size) for variable in variables])
+def product_ranks(variables: Sequence[Factors], max_degree: int) -> tuple[Array, Array]:
+    """The ranks, (size, variables), and the degrees of :func:`products`, without building them.
+
+    They are in order of their degree, and then of the last variable's.
+    """
+    sizes = [(variable.n_lines, variable.size) for variable in variables]
+    return _ranks_by_degree(tuple(sizes), max_degree)
 
 
 @lru_cache(maxsize=64)
 def _ranks_by_degree(sizes: tuple[tuple[int, int], ...], max_degree: int) -> tuple[Array, Array]:
-    """The products' ranks, (size, variables), and degrees, from each variable's lines and size.
-
-    They are in order of their degree, and then of the last variable's.
-    """
     n_lines, n_factors = np.transpose(sizes)
     ranks = np.indices(np.minimum(n_factors, n_lines + max_degree)).reshape(len(sizes), -1).T
     by_variable = np.maximum(ranks - n_lines + 1, 0)
