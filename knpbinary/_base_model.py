@@ -115,7 +115,7 @@ class KNPModel(Displayed, GenericLikelihoodModel):
         return storage._reduce(self._state())
 
     def _display(self) -> Report:
-        return model_report(type(self).__name__, self._dataset, self._options)
+        return model_report(type(self).__name__, self._dataset, self.spec)
 
     def initialize(self) -> None:
         """Do nothing: the degrees of freedom are known only after a fit."""

@@ -34,6 +34,7 @@ from knpbinary._questions.checks.diagnostics import (
     separation_notes,
 )
 from knpbinary._questions.checks.groups import fixed_effect_notes, is_expected, panel_notes
+from knpbinary._questions.checks.heaps import heap_notes
 from knpbinary._questions.checks.instruments import instrument_notes
 from knpbinary._questions.checks.screening import Screening
 from knpbinary._questions.checks.shapes import shape_notes
@@ -46,7 +47,6 @@ from knpbinary._questions.checks.shocks import (
     within_constraints,
 )
 from knpbinary._questions.checks.specification import shift_notes
-from knpbinary._questions.heaps import heap_notes
 
 _RELAXED = Note("relaxed", "{description}", on_effects=False)
 

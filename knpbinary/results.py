@@ -38,7 +38,7 @@ from knpbinary._inference.engine import infer
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import INTERVALS
 from knpbinary._inference.parameters import parameters_of
-from knpbinary._questions import comparison, diagnosing, prediction, profiles
+from knpbinary._questions import comparison, diagnosing, prediction, profiles, residuals
 from knpbinary._questions.answers import Answer
 from knpbinary._questions.checks.diagnostics import WEAK_SPECIAL
 from knpbinary._questions.effects import requests, tables
@@ -313,23 +313,23 @@ class KNPResults(Displayed, WaldResults):
     @property
     def fittedvalues(self) -> pd.Series | Array:
         """The index at each row, in units of v. A Mills ratio needs :attr:`resid_generalized`."""
-        return self._by_row(diagnosing.fitted_values(self._fitted, "linear"))
+        return self._by_row(residuals.fitted_values(self._fitted, "linear"))
 
     @property
     def resid_response(self) -> pd.Series | Array:
         """The outcome less the probability."""
-        probability = diagnosing.fitted_values(self._fitted, "mean")
+        probability = residuals.fitted_values(self._fitted, "mean")
         return self._by_row(self._dataset.endog - probability)
 
     @property
     def resid_dev(self) -> pd.Series | Array:
         """Deviance residuals."""
-        return self._by_row(diagnosing.deviance_residuals(self._fitted))
+        return self._by_row(residuals.deviance_residuals(self._fitted))
 
     @property
     def resid_pearson(self) -> pd.Series | Array:
         """The outcome less the probability, over its standard deviation."""
-        return self._by_row(diagnosing.pearson_residuals(self._fitted))
+        return self._by_row(residuals.pearson_residuals(self._fitted))
 
     @property
     def resid_generalized(self) -> pd.Series | Array:
@@ -338,7 +338,7 @@ class KNPResults(Displayed, WaldResults):
         They are ``(y - p) * phi(z) / (p * (1 - p))`` at ``z = Phi^-1(p)``. So they equal Probit's
         under a normal error. Unlike ``fittedvalues``, they do not depend on the units of v.
         """
-        return self._by_row(diagnosing.generalized_residuals(self._fitted))
+        return self._by_row(residuals.generalized_residuals(self._fitted))
 
     def pred_table(self, threshold: float = 0.5) -> Array:
         """Weighted counts of observed outcomes (rows) by predicted ones (columns), (2, 2).
@@ -358,7 +358,7 @@ class KNPResults(Displayed, WaldResults):
         >>> res.pred_table().sum().item()
         9275.0
         """
-        return diagnosing.prediction_table(self._fitted, threshold)
+        return residuals.prediction_table(self._fitted, threshold)
 
     # These would ignore the penalty, the constraint or the choice of tuning.
     llr_pvalue = unavailable("llr_pvalue", "the tests of compare_probit()", attribute=True)
@@ -1035,7 +1035,7 @@ class KNPResults(Displayed, WaldResults):
     @property
     def first_stage(self) -> FirstStageResults:
         """The first stage's tables, with the instruments' F and partial R-squared."""
-        return diagnosing.first_stage(self._fitted)
+        return FirstStageResults(*diagnosing.first_stage(self._fitted))
 
     def exogeneity_test(self) -> ExogeneityTest:
         """Test that the instrumented regressors are exogenous, given that the instruments are.
@@ -1057,7 +1057,7 @@ class KNPResults(Displayed, WaldResults):
         >>> instrumented.exogeneity_test().method
         'Wald'
         """
-        return diagnosing.exogeneity_test(self._fitted)
+        return ExogeneityTest(*diagnosing.exogeneity_test(self._fitted))
 
     # Plots.
 

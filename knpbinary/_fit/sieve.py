@@ -24,6 +24,7 @@ from knpbinary._likelihood.sample import Sample
 from knpbinary._likelihood.solver import Solution, solve
 from knpbinary._terms.products import FactorTable, Remainder
 from knpbinary._terms.shapes import OnGrid
+from knpbinary._terms.values import ValueDummies
 
 
 class Basis(Protocol):
@@ -137,6 +138,11 @@ class Sieve:
         """For each basis, the position of its first column in the design, and the basis."""
         starts = accumulate((basis.size for basis in self.bases), initial=self.n_plain)
         return list(zip(starts, self.bases, strict=False))
+
+    @property
+    def value_dummies(self) -> list[tuple[int, ValueDummies]]:
+        """Each set of dummies for repeated values, after the position of its first column."""
+        return [(start, basis) for start, basis in self.placed if isinstance(basis, ValueDummies)]
 
     @cached_property
     def anchor(self) -> Array:

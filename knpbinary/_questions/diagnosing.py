@@ -1,4 +1,4 @@
-"""From the results' methods to residuals, and to tests of the model's assumptions."""
+"""The tests that a result is asked for: of its assumptions, its first stage and exogeneity."""
 
 from __future__ import annotations
 
@@ -6,90 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import stats
 
 from knpbinary._base.arrays import Array
 from knpbinary._base.parallel import threads_over_rows
-from knpbinary._data.dataset import Dataset
 from knpbinary._data.relaxing import movable_columns
-from knpbinary._fit.first_stage import FirstStage, first_stage_of
+from knpbinary._fit.first_stage import FirstStage, first_stage_of, strengths
 from knpbinary._inference.estimate import SolvedFit
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._likelihood.sample import Sample
-from knpbinary._questions import prediction
 from knpbinary._questions.checks import instruments, specification
 from knpbinary._questions.checks.shapes import shape_tests
 from knpbinary._questions.checks.specification import shift_test
-from knpbinary._report.estimates import Unavailable
-from knpbinary._report.views import ExogeneityTest, FirstStageResults, first_stage_results
-
-# The log of the largest residual, whose square is still finite.
-_MAX_LOG = 350.0
-
-
-def fitted_values(fitted: FittedModel, which: str) -> Array:
-    """Predictions in the sample, at each row's own residual from any first stage."""
-    return prediction.predict_with_shocks(fitted, fitted.dataset.regressors, which)
-
-
-class _LogChances(NamedTuple):
-    """The logs of each row's fitted chances of a 1 and of a 0, which are accurate in the tails."""
-
-    one: Array
-    zero: Array
-
-    @classmethod
-    def of(cls, fitted: FittedModel) -> _LogChances:
-        if fitted.shocks is not None:
-            probability = fitted_values(fitted, "mean").clip(1e-300, 1 - 1e-16)
-            return cls(np.log(probability), np.log1p(-probability))
-        fit = fitted.main.reported
-        index = fit.index(fitted.dataset.regressors)
-        return cls(fit.distribution.logcdf(index), fit.distribution.mirrored.logcdf(-index))
-
-    def residuals(self, y: Array, log_factor: Array) -> Array:
-        """``(y - p) * factor / (p * (1 - p))``, without forming a probability that would round."""
-        per_one = np.exp(np.minimum(log_factor - self.one, _MAX_LOG))
-        per_zero = np.exp(np.minimum(log_factor - self.zero, _MAX_LOG))
-        return y * per_one - (1 - y) * per_zero
-
-
-def _root_trials(dataset: Dataset) -> Array | float:
-    trials = dataset.used_rows.trials
-    return 1.0 if trials is None else np.sqrt(trials)
-
-
-def deviance_residuals(fitted: FittedModel) -> Array:
-    """The signed root of each row's binomial deviance. With two answers, it is the first's."""
-    y = fitted.dataset.endog
-    logs = _LogChances.of(fitted)
-    saturated = -special.entr(y) - special.entr(1 - y)
-    deviance = 2 * np.maximum(saturated - y * logs.one - (1 - y) * logs.zero, 0.0)
-    sign = np.sign(logs.residuals(y, np.zeros(len(y))))
-    return sign * np.sqrt(deviance) * _root_trials(fitted.dataset)
-
-
-def pearson_residuals(fitted: FittedModel) -> Array:
-    """The outcome less the probability, over the binomial's standard deviation."""
-    logs = _LogChances.of(fitted)
-    return logs.residuals(fitted.dataset.endog, (logs.one + logs.zero) / 2) * _root_trials(
-        fitted.dataset
-    )
-
-
-def generalized_residuals(fitted: FittedModel) -> Array:
-    """Probit's generalised residual, at the normal quantile of each fitted probability."""
-    logs = _LogChances.of(fitted)
-    quantile = special.ndtri_exp(np.minimum(logs.one, logs.zero))
-    return logs.residuals(fitted.dataset.endog, stats.norm.logpdf(quantile))
-
-
-def prediction_table(fitted: FittedModel, threshold: float) -> Array:
-    """Weighted counts of observed outcomes by predicted ones. A share counts toward both."""
-    sample = fitted.dataset.sample()
-    predicted = (fitted_values(fitted, "mean") > threshold).astype(int)
-    by_outcome = sample.trial_weights * np.array([1 - sample.y, sample.y])
-    return np.array([np.bincount(predicted, weights, 2) for weights in by_outcome])
+from knpbinary.exceptions import _Unavailable
 
 
 def check(fitted: FittedModel) -> pd.DataFrame:
@@ -110,14 +39,45 @@ def check(fitted: FittedModel) -> pd.DataFrame:
     return pd.DataFrame(rows, list(tests), ["statistic", "pvalue", "variables"])
 
 
-def first_stage(fitted: FittedModel) -> FirstStageResults:
-    """The tables of the first stage."""
+class FirstStageTables(NamedTuple):
+    """The fields of ``FirstStageResults``, with the degrees of freedom of its intervals."""
+
+    diagnostics: pd.DataFrame
+    params: pd.DataFrame
+    bse: pd.DataFrame
+    instruments: list[str]
+    df: float
+
+
+def first_stage(fitted: FittedModel) -> FirstStageTables:
+    """The tables of a first stage."""
     sample, stage = _instrumented(fitted)
-    return first_stage_results(sample, stage, fitted.main.design.cov_options.use_t)
+    found = strengths(sample, stage)
+    df = sample.clusters.df if sample.clusters else sample.nobs - stage.n_estimated
+    robust = [strength.robust for strength in found]
+    columns = {
+        "F": [strength.usual for strength in found],
+        "robust F": robust,
+        "pvalue": stats.f.sf(robust, stage.excluded.sum(), df),
+        "partial R-squared": [strength.partial for strength in found],
+    }
+    if len(found) > 1:
+        columns["conditional F"] = [strength.conditional for strength in found]
+
+    def without_constant(values: Array) -> pd.DataFrame:
+        return pd.DataFrame(values[1:], stage.names[1:], stage.endogenous, copy=True)
+
+    return FirstStageTables(
+        diagnostics=pd.DataFrame(columns, stage.endogenous),
+        params=without_constant(stage.coef),
+        bse=without_constant(np.transpose([strength.errors for strength in found])),
+        instruments=[stage.names[j] for j in np.flatnonzero(stage.excluded)],
+        df=df if fitted.main.design.cov_options.use_t else np.inf,
+    )
 
 
-def exogeneity_test(fitted: FittedModel) -> ExogeneityTest:
-    """The test that suits the way in which the residuals enter."""
+def exogeneity_test(fitted: FittedModel) -> tuple[float, float, int, str]:
+    """The statistic, p-value, degrees of freedom and name of the test that suits the control."""
     sample, stage = _instrumented(fitted)
     with threads_over_rows(len(sample.y)):
         if fitted.dataset.recipe.control == "linear":
@@ -127,7 +87,7 @@ def exogeneity_test(fitted: FittedModel) -> ExogeneityTest:
             method = "score"
             statistic = instruments.score_exogeneity(sample, stage, fitted.options)
     df = len(stage.endogenous)
-    return ExogeneityTest(statistic, float(stats.chi2.sf(statistic, df)), df, method)
+    return statistic, float(stats.chi2.sf(statistic, df)), df, method
 
 
 def _instrumented(fitted: FittedModel) -> tuple[Sample, FirstStage]:
@@ -135,4 +95,4 @@ def _instrumented(fitted: FittedModel) -> tuple[Sample, FirstStage]:
         sample = fitted.main.sample()
         if (stage := first_stage_of(sample)) is not None:
             return sample, stage
-    raise Unavailable("This model has no instruments. Use brackets, as in 'y ~ v + [x ~ z]'.")
+    raise _Unavailable("This model has no instruments. Use brackets, as in 'y ~ v + [x ~ z]'.")

@@ -17,7 +17,7 @@ from knpbinary._design import syntax
 from knpbinary._design.columns import NUMERIC
 from knpbinary._design.tables import natural_order
 from knpbinary._inference.estimate import Estimate
-from knpbinary._questions import heaps, prediction
+from knpbinary._questions import prediction
 from knpbinary.exceptions import ValueWarning, _warn
 
 # The package differentiates by steps of 1.5e-8 times a coefficient. Coefficients of this size, in
@@ -161,7 +161,7 @@ class Exported(ModelAbstract):
         # A row keeps the effect of the repeated value that it was moved from.
         dummies = [
             slice(start, start + basis.size)
-            for start, basis in heaps.value_bases(self._fit.sieve)
+            for start, basis in self._fit.sieve.value_dummies
             if name in self._dataset.coding.variables_in_g(basis.columns)
         ]
         half_step = _SLOPE_STEP / 2

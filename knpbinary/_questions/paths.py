@@ -1,25 +1,92 @@
-"""The rows along which a plot runs. They have only values that a variable can take."""
+"""Paths: rows in which one variable moves and the others are held, as for a plot."""
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from knpbinary._base.arguments import At
-from knpbinary._base.messages import level_name
+from knpbinary._base.arrays import Array, Regressors
+from knpbinary._base.messages import listing
+from knpbinary._data import newdata
 from knpbinary._data.dataset import Dataset
 from knpbinary._design.coding import with_value
+from knpbinary._design.variables import Variable
+from knpbinary._fit.sieve import Sieve
 from knpbinary._inference.fitted import FittedModel
-from knpbinary._questions import heaps, profiles
+from knpbinary._questions import prediction
+from knpbinary._terms.factors import TOLERANCE
 
 # Up to this many whole numbers are drawn as points, and more as a curve.
 _FEW_NUMBERS = 12
-# The most held values that a figure names.
-_NAMED_VALUES = 8
+
+# A grid point this many standard deviations from a value no longer counts as that value.
+_STEP_ASIDE = 100 * TOLERANCE
+
+
+def path(
+    dataset: Dataset, names: list[str], variable: str, at: Any, size: int = 101
+) -> pd.DataFrame:
+    """Rows in which one of the named variables moves, in the first column, and the others are held.
+
+    ``at`` is a grid for that variable, or a mapping of values for any of them. By default the
+    grid spans the central 98% of the data, and the others are at their mean or commonest level.
+    """
+    if not isinstance(variable, str) or variable not in names:
+        raise ValueError(
+            f"{variable!r} is not among the variables that apply here: {listing(names, 20)}."
+        )
+    given = {}
+    if at is not None:
+        given = dict(at) if isinstance(at, Mapping) else {variable: at}
+    if unknown := [name for name in given if name not in names]:
+        raise ValueError(f"at= names {listing(unknown)}, but only {listing(names, 20)} can be set.")
+
+    if variable in given:
+        grid = pd.Series(given[variable]).reset_index(drop=True)
+    else:
+        grid = _default_grid(variable, dataset.variables[variable], size)
+    frame = pd.DataFrame({variable: grid})
+    for name in names:
+        if name != variable:
+            held = dataset.variables[name]
+            usual = held.mean if held.divisible else held.typical
+            frame = with_value(frame, name, given.get(name, usual))
+    return frame
+
+
+def _default_grid(name: str, variable: Variable, size: int) -> pd.Series:
+    if variable.steps:
+        return pd.Series(list(variable.steps.values()))
+    if not len(variable.grid):
+        raise ValueError(f"{name!r} has too many levels to show. Choose some with at=.")
+    low, high = variable.grid[[1, -2]]
+    if low == high:
+        low, high = variable.ends
+    return pd.Series(np.linspace(low, high, size))
+
+
+def gives_grid(at: Any, variable: str) -> bool:
+    """Whether the ``at`` of a :func:`path` has the points for its variable."""
+    return variable in at if isinstance(at, Mapping) else at is not None
+
+
+def path_regressors(dataset: Dataset, frame: pd.DataFrame) -> Regressors:
+    """The columns along a path, at the mean offset. It warns where the data cannot follow."""
+    data = newdata.new_rows(dataset, frame, None, in_groups=False).data
+    x = dataset.coding.regressors(data)
+    newdata.warn_if_outside(dataset, x.w)
+    prediction.unseen_rows(dataset, data)
+    if not dataset.recipe.offset:
+        return x
+    sample = dataset.sample()
+    mean = np.average(np.asarray(sample.x.offset), weights=sample.weights)
+    return replace(x, offset=np.full(len(x), mean))
 
 
 class Path(NamedTuple):
@@ -45,10 +112,10 @@ class Path(NamedTuple):
 def plotted_path(
     fitted: FittedModel, names: list[str], variable: str, at: At | None, size: int = 101
 ) -> Path:
-    """As ``profiles.path``, with dummies and counts at values that they have."""
+    """As ``path``, with dummies and counts at values that they have."""
     dataset = fitted.dataset
-    rows = profiles.path(dataset, names, variable, at, size)
-    has_grid = profiles.gives_grid(at, variable)
+    rows = path(dataset, names, variable, at, size)
+    has_grid = gives_grid(at, variable)
     is_whole = _is_whole(dataset, variable)
     is_discrete = bool(dataset.variables[variable].steps)
     # Held values that come one for each point cannot follow another grid.
@@ -73,9 +140,21 @@ def plotted_path(
     if has_grid or is_discrete:
         return Path(rows, rows[:0], is_discrete, is_whole)
     sieve = fitted.main.reported.sieve
-    own_values = heaps.at_own_values(dataset, sieve, rows, variable)
-    rows = heaps.along_smooth_part(dataset, sieve, rows, variable)
+    own_values = _at_own_values(dataset, sieve, rows, variable)
+    rows = along_smooth_part(dataset, sieve, rows, variable)
     return Path(rows, own_values, is_discrete, is_whole)
+
+
+def monotone_band(dataset: Dataset, grid: pd.Series, bounds: ArrayLike) -> Array:
+    """The band along a variable, with each edge sorted if a constraint makes the curve monotone.
+
+    That is the rearrangement of Chernozhukov, Fernández-Val and Galichon (2009).
+    """
+    edges = np.asarray(bounds)
+    direction = dataset.direction_of(str(grid.name))
+    if not direction or not grid.is_monotonic_increasing or np.isnan(edges).any():
+        return edges
+    return np.sort(edges, axis=0)[::direction]
 
 
 def _is_whole(dataset: Dataset, name: str) -> bool:
@@ -87,16 +166,40 @@ def _is_whole(dataset: Dataset, name: str) -> bool:
     return bool(np.all(values == np.rint(values)))
 
 
-def _value_text(value: Any) -> str:
-    is_fraction = isinstance(value, float) and value % 1
-    return f"{value:.4g}" if is_fraction else level_name(value)
+def _has_own_effect(dataset: Dataset, sieve: Sieve, frame: pd.DataFrame, variable: str) -> Array:
+    """Whether each row of a frame has a value of the variable with an effect of its own."""
+    found = np.zeros(len(frame), dtype=bool)
+    coding = dataset.coding
+    for _, dummies in sieve.value_dummies:
+        if dummies.reach is None and dataset.coding.variables_in_g(dummies.columns) == [variable]:
+            w = sieve.w(coding.matrix(frame, coding.nonparametric))
+            found |= dummies.codes(w) >= 0
+    return found
 
 
-def held_values(frame: pd.DataFrame, names: list[str], rest: str) -> str:
-    """Where the named variables are held, and what becomes of the ``rest``."""
-    values = [(name, frame[name].tolist()[0]) for name in names if frame[name].nunique() == 1]
-    said = [f"{name}={_value_text(value)}" for name, value in values[:_NAMED_VALUES]]
-    if len(values) > _NAMED_VALUES:
-        rest = rest or "the rest at typical values"
-    parts = [f"at {', '.join(said)}" if said else "", rest]
-    return textwrap.fill("; ".join(filter(None, parts)), 70)
+def along_smooth_part(
+    dataset: Dataset, sieve: Sieve, frame: pd.DataFrame, variable: str
+) -> pd.DataFrame:
+    """A path whose points are moved just off any value that has an effect of its own."""
+    on_value = _has_own_effect(dataset, sieve, frame, variable)
+    if not on_value.any():
+        return frame
+    known = dataset.variables[variable]
+    grid = frame[variable].to_numpy(dtype=float)
+    inward = np.where(grid > known.mean, -1, 1)
+    return frame.assign(**{variable: grid + on_value * inward * _STEP_ASIDE * known.sd})
+
+
+def _at_own_values(
+    dataset: Dataset, sieve: Sieve, frame: pd.DataFrame, variable: str
+) -> pd.DataFrame:
+    """Like a path, but at the values along it that have effects of their own."""
+    if dataset.rows is None or not sieve.value_dummies or dataset.variables[variable].steps:
+        return frame[:0]
+    grid = frame[variable].to_numpy(dtype=float)
+    margin = 2 * _STEP_ASIDE * dataset.variables[variable].sd
+    values = dataset.table()[variable].unique()
+    values = np.sort(values[(values > grid.min() - margin) & (values < grid.max() + margin)])
+    rows = frame.iloc[np.zeros(len(values), dtype=int)].reset_index(drop=True)
+    rows = rows.assign(**{variable: values})
+    return rows[_has_own_effect(dataset, sieve, rows, variable)].reset_index(drop=True)

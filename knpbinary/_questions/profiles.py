@@ -1,20 +1,18 @@
-"""Paths along one variable, and the estimate of g along them."""
+"""The estimate of g: along a path with its bands, over a surface, and its gradient."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import spatial
 
 from knpbinary._base.arrays import Array, Regressors
-from knpbinary._base.messages import listing
 from knpbinary._data import newdata
 from knpbinary._data.dataset import Dataset
 from knpbinary._design.coding import with_value
-from knpbinary._design.variables import Variable, column_slopes
+from knpbinary._design.variables import column_slopes
 from knpbinary._fit.sieve import DesignAt, PenalizedFit
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.parameters import parameters_of
@@ -22,69 +20,24 @@ from knpbinary._likelihood.objective import row_chunks
 from knpbinary._questions import prediction
 from knpbinary._questions.effects.counterfactuals import Effect, list_effects
 from knpbinary._questions.functionals import GFunction
-from knpbinary._questions.heaps import along_smooth_part
+from knpbinary._questions.paths import along_smooth_part, gives_grid, path, plotted_path
 
 PROFILE_COLUMNS = ["g", "std_err", "ci_lower", "ci_upper", "band_lower", "band_upper"]
 
-
-def path(
-    dataset: Dataset, names: list[str], variable: str, at: Any, size: int = 101
-) -> pd.DataFrame:
-    """Rows in which one of the named variables moves, in the first column, and the others are held.
-
-    ``at`` is a grid for that variable, or a mapping of values for any of them. By default the
-    grid spans the central 98% of the data, and the others are at their mean or commonest level.
-    """
-    if not isinstance(variable, str) or variable not in names:
-        raise ValueError(
-            f"{variable!r} is not among the variables that apply here: {listing(names, 20)}."
-        )
-    given = {}
-    if at is not None:
-        given = dict(at) if isinstance(at, Mapping) else {variable: at}
-    if unknown := [name for name in given if name not in names]:
-        raise ValueError(f"at= names {listing(unknown)}, but only {listing(names, 20)} can be set.")
-
-    if variable in given:
-        grid = pd.Series(given[variable]).reset_index(drop=True)
-    else:
-        grid = _default_grid(variable, dataset.variables[variable], size)
-    frame = pd.DataFrame({variable: grid})
-    for name in names:
-        if name != variable:
-            held = dataset.variables[name]
-            usual = held.mean if held.divisible else held.typical
-            frame = with_value(frame, name, given.get(name, usual))
-    return frame
+# The points along each side of a surface, and the share of a side from which it is left blank.
+_SURFACE_POINTS = 60
+_FAR_FROM_DATA = 0.12
 
 
-def _default_grid(name: str, variable: Variable, size: int) -> pd.Series:
-    if variable.steps:
-        return pd.Series(list(variable.steps.values()))
-    if not len(variable.grid):
-        raise ValueError(f"{name!r} has too many levels to show. Choose some with at=.")
-    low, high = variable.grid[[1, -2]]
-    if low == high:
-        low, high = variable.ends
-    return pd.Series(np.linspace(low, high, size))
+class Surface(NamedTuple):
+    """g on a grid of two variables, masked far from the data. ``rows`` has the grid's points."""
 
-
-def gives_grid(at: Any, variable: str) -> bool:
-    """Whether the ``at`` of a :func:`path` has the points for its variable."""
-    return variable in at if isinstance(at, Mapping) else at is not None
-
-
-def path_regressors(dataset: Dataset, frame: pd.DataFrame) -> Regressors:
-    """The columns along a path, at the mean offset. It warns where the data cannot follow."""
-    data = newdata.new_rows(dataset, frame, None, in_groups=False).data
-    x = dataset.coding.regressors(data)
-    newdata.warn_if_outside(dataset, x.w)
-    prediction.unseen_rows(dataset, data)
-    if not dataset.recipe.offset:
-        return x
-    sample = dataset.sample()
-    mean = np.average(np.asarray(sample.x.offset), weights=sample.weights)
-    return replace(x, offset=np.full(len(x), mean))
+    x: str
+    y: str
+    across: Array
+    up: Array
+    g: Array
+    rows: pd.DataFrame
 
 
 def g_profile(fitted: FittedModel, variable: str, at: Any, alpha: float) -> pd.DataFrame:
@@ -109,6 +62,36 @@ def g_along(fitted: FittedModel, frame: pd.DataFrame, alpha: float) -> pd.DataFr
     out = pd.DataFrame(points.rows.with_gaps(table), columns=PROFILE_COLUMNS)
     out.insert(0, variable, frame[variable], allow_duplicates=True)
     return out
+
+
+def g_surface(fitted: FittedModel, x: str | None, y: str | None, at: Any) -> Surface:
+    """G over two continuous variables, which are by default the first two."""
+    dataset = fitted.dataset
+    fit = fitted.main.reported
+    names = newdata.g_variables(dataset.coding)
+    continuous = [name for name in names if not dataset.variables[name].steps]
+    spare = iter(name for name in continuous if name not in (x, y))
+    x = x or next(spare, "")
+    y = y or next(spare, "")
+    if x == y or x not in continuous or y not in continuous:
+        raise ValueError(
+            "A surface needs two continuous variables of the nonparametric part. Use plot_g."
+        )
+
+    grids = [path(dataset, names, name, at, _SURFACE_POINTS)[name] for name in (x, y)]
+    across, up = np.meshgrid(*grids)
+    frame = plotted_path(fitted, names, x, dict(at or {}) | {x: across.ravel()}).rows
+    frame[y] = up.ravel()
+    for name in x, y:
+        frame = along_smooth_part(dataset, fit.sieve, frame, name)
+    g = prediction.predict(fit, prediction.g_points(dataset, frame).x, "g")
+
+    span = np.array([np.ptp(across), np.ptp(up)])
+    observed = np.unique(dataset.table()[[x, y]].to_numpy(dtype=float), axis=0)
+    distance, _ = spatial.KDTree(observed / span).query(frame[[x, y]].to_numpy() / span)
+    surface = np.ma.masked_array(g, distance > _FAR_FROM_DATA).reshape(across.shape)
+
+    return Surface(x, y, across, up, surface, frame)
 
 
 def g_gradient(

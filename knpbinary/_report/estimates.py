@@ -21,19 +21,16 @@ from knpbinary._base.labels import without_float_levels
 from knpbinary._design import syntax
 from knpbinary._inference.intervals import SamplingDistribution
 from knpbinary._report.tables import Displayed, Report, estimates_table
+from knpbinary.exceptions import _Unavailable
 
 FRAME_COLUMNS = ["effect", "std_err", "z", "pvalue", "ci_lower", "ci_upper"]
-
-
-class Unavailable(NotImplementedError, AttributeError):
-    """An inherited member that has no meaning here; tools that probe for it see it as absent."""
 
 
 def unavailable(name: str, instead: str, *, attribute: bool = False) -> Any:
     """A method or property that raises with the name of what to use."""
 
     def refuse(self: Any, *args: Any, **keywords: Any) -> None:
-        raise Unavailable(f"{name} does not apply to this model. Use {instead}.")
+        raise _Unavailable(f"{name} does not apply to this model. Use {instead}.")
 
     refuse.__doc__ = f"Not available: use ``{instead}``."
     return property(refuse) if attribute else refuse

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +18,9 @@ MARKERS = "osD^v"
 _MAX_CURVES = 10
 # A character's width is at most about this share of its font's size.
 _CHARACTER_WIDTH = 0.65
+
+# The most held values that a figure names.
+_NAMED_VALUES = 8
 
 
 def axes(ax: Any, height: float | None = None) -> Any:
@@ -219,3 +223,18 @@ def forest(
     if len(frames) > 1:
         ax.legend()
     return ax.figure
+
+
+def _value_text(value: Any) -> str:
+    is_fraction = isinstance(value, float) and value % 1
+    return f"{value:.4g}" if is_fraction else level_name(value)
+
+
+def held_values(frame: pd.DataFrame, names: list[str], rest: str) -> str:
+    """Where the named variables are held, and what becomes of the ``rest``."""
+    values = [(name, frame[name].tolist()[0]) for name in names if frame[name].nunique() == 1]
+    said = [f"{name}={_value_text(value)}" for name, value in values[:_NAMED_VALUES]]
+    if len(values) > _NAMED_VALUES:
+        rest = rest or "the rest at typical values"
+    parts = [f"at {', '.join(said)}" if said else "", rest]
+    return textwrap.fill("; ".join(filter(None, parts)), 70)

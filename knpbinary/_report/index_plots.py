@@ -8,28 +8,23 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import spatial, stats
+from scipy import stats
 
 from knpbinary._base.arguments import At, Names
-from knpbinary._base.arrays import Array
 from knpbinary._data import newdata
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import check_alpha
-from knpbinary._questions import heaps, prediction, profiles
+from knpbinary._questions import profiles
 from knpbinary._questions.error_distribution import density_band
-from knpbinary._questions.paths import Path, held_values, plotted_path
+from knpbinary._questions.paths import Path, monotone_band, plotted_path
 from knpbinary._report import figures
 from knpbinary._report.distribution import ErrorDistribution
-from knpbinary._report.figures import ink, text
+from knpbinary._report.figures import held_values, ink, text
 from knpbinary._report.views import tuning_view
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-# The points along each side of a surface, and the share of a side from which it is left blank.
-_SURFACE_POINTS = 60
-_FAR_FROM_DATA = 0.12
 
 
 def in_units(fitted: FittedModel, name: str) -> str:
@@ -43,18 +38,6 @@ def axis_ticks(fitted: FittedModel, variable: str, grid: pd.Series) -> pd.Series
     """The grid, with a value that stands for a band under the band's name."""
     names = {value: label for label, value in fitted.dataset.variables[variable].steps.items()}
     return pd.Series([names.get(value, value) for value in grid]) if names else grid
-
-
-def monotone_band(fitted: FittedModel, grid: pd.Series, bounds: ArrayLike) -> Array:
-    """The band along a variable, with each edge sorted if a constraint makes the curve monotone.
-
-    That is the rearrangement of Chernozhukov, Fernández-Val and Galichon (2009).
-    """
-    edges = np.asarray(bounds)
-    direction = fitted.dataset.direction_of(str(grid.name))
-    if not direction or not grid.is_monotonic_increasing or np.isnan(edges).any():
-        return edges
-    return np.sort(edges, axis=0)[::direction]
 
 
 def mark_data(fitted: FittedModel, ax: Any, path: Path) -> None:
@@ -106,8 +89,10 @@ def _draw_g(fitted: FittedModel, panel: Axes, path: Path, alpha: float) -> None:
     smooth = path.rows
     profile = profile_along(smooth)
     level = f"{100 * (1 - alpha):g}%"
-    pointwise = monotone_band(fitted, smooth[name], profile[["ci_lower", "ci_upper"]])
-    simultaneous = monotone_band(fitted, smooth[name], profile[["band_lower", "band_upper"]])
+    pointwise = monotone_band(fitted.dataset, smooth[name], profile[["ci_lower", "ci_upper"]])
+    simultaneous = monotone_band(
+        fitted.dataset, smooth[name], profile[["band_lower", "band_upper"]]
+    )
     bands = {f"{level} pointwise": pointwise, f"{level} simultaneous": simultaneous}
     ticks = axis_ticks(fitted, name, smooth[name])
     colour = figures.curve(panel, ticks, profile["g"], bands, "estimate", path.is_discrete)
@@ -128,31 +113,7 @@ def plot_g_surface(
     ax: Axes | None,
 ) -> Figure:
     """Contours of g in two variables, left blank far from the data."""
-    dataset = fitted.dataset
-    fit = fitted.main.reported
-    names = newdata.g_variables(dataset.coding)
-    continuous = [name for name in names if not dataset.variables[name].steps]
-    spare = iter(name for name in continuous if name not in (x, y))
-    x = x or next(spare, "")
-    y = y or next(spare, "")
-    if x == y or x not in continuous or y not in continuous:
-        raise ValueError(
-            "A surface needs two continuous variables of the nonparametric part. Use plot_g."
-        )
-
-    grids = [profiles.path(dataset, names, name, at, _SURFACE_POINTS)[name] for name in (x, y)]
-    across, up = np.meshgrid(*grids)
-    frame = plotted_path(fitted, names, x, dict(at or {}) | {x: across.ravel()}).rows
-    frame[y] = up.ravel()
-    for name in x, y:
-        frame = heaps.along_smooth_part(dataset, fit.sieve, frame, name)
-    g = prediction.predict(fit, prediction.g_points(dataset, frame).x, "g")
-
-    span = np.array([np.ptp(across), np.ptp(up)])
-    observed = np.unique(dataset.table()[[x, y]].to_numpy(dtype=float), axis=0)
-    distance, _ = spatial.KDTree(observed / span).query(frame[[x, y]].to_numpy() / span)
-    surface = np.ma.masked_array(g, distance > _FAR_FROM_DATA).reshape(across.shape)
-
+    x, y, across, up, surface, frame = profiles.g_surface(fitted, x, y, at)
     panel = figures.axes(ax)
     filled = panel.contourf(across, up, surface, levels=12)
     lines = panel.contour(filled, levels=filled.levels[::2], colors="white", linewidths=0.6)

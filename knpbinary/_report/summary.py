@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from knpbinary._base.messages import abridged
 from knpbinary._data.dataset import Dataset
-from knpbinary._fit.options import Options
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._questions.answers import interval_note, omissions
 from knpbinary._report.effects import KNPEffects
@@ -18,11 +17,8 @@ from knpbinary._report.estimates import level_notes
 from knpbinary._report.tables import Report, Table, estimates_table, number, pairs_table
 from knpbinary._report.views import TUNING_METHODS
 
-if TYPE_CHECKING:
-    from knpbinary.results import KNPResults
 
-
-def model_report(name: str, dataset: Dataset, options: Options) -> Report:
+def model_report(name: str, dataset: Dataset, spec: str) -> Report:
     """What a model is made of, before any fit."""
     coding = dataset.coding
     n_special = int(coding.special)
@@ -32,7 +28,7 @@ def model_report(name: str, dataset: Dataset, options: Options) -> Report:
         "Linear in": coding.variables(coding.linear[n_special:]) + coding.absorbed_variables,
         "Nonparametric in": coding.variables(coding.nonparametric),
         "Constraints": [f"{own.variable} {', '.join(own.shapes)}" for own in dataset.restrictions],
-        "Specification": [options.spec],
+        "Specification": [spec],
         "Rows": [] if dataset.y is None else [f"{len(dataset.y):,}"],
     }
     rows = [[f"{label}:", abridged(items)] for label, items in parts.items() if items]
@@ -40,7 +36,7 @@ def model_report(name: str, dataset: Dataset, options: Options) -> Report:
 
 
 def results_report(
-    results: KNPResults,
+    results: Any,
     coefficients: pd.DataFrame,
     effects: KNPEffects | str,
     title: str,
@@ -48,7 +44,7 @@ def results_report(
     alpha: float,
     hidden: list[str],
 ) -> Report:
-    """The summary of a fit.
+    """The summary of some ``results``, which are a ``KNPResults``.
 
     ``effects`` are the average effects, or else say why there are none. ``hidden`` says what the
     tables leave out.
@@ -74,14 +70,14 @@ def results_report(
     return Report(title, tables, [*hidden, *own_notes, *notes])
 
 
-def _units(results: KNPResults) -> str:
+def _units(results: Any) -> str:
     v = results.model.special
     if v is None:
         return "Coefficients, on Probit's scale"
     return f"Coefficients, in units of {v}, whose own is fixed at {results.sign:+d}"
 
 
-def _header(results: KNPResults, outcome: str) -> Table:
+def _header(results: Any, outcome: str) -> Table:
     fitted = results._fitted
     options = fitted.options
     tuning = results.tuning
@@ -117,7 +113,7 @@ def _header(results: KNPResults, outcome: str) -> Table:
     return pairs_table(left, right)
 
 
-def _model_notes(results: KNPResults, dataset: Dataset, fitted: FittedModel) -> list[str]:
+def _model_notes(results: Any, dataset: Dataset, fitted: FittedModel) -> list[str]:
     fit = fitted.main.reported
     distribution = results.error_dist
     v = results.model.special

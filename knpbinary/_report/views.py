@@ -6,13 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from knpbinary._base.arrays import Array
-from knpbinary._fit.first_stage import FirstStage, strengths
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import SamplingDistribution
-from knpbinary._likelihood.sample import Sample
 from knpbinary._questions import prediction
 from knpbinary._report.tables import Displayed, Report, Table, cell, estimates_table, number
 
@@ -256,32 +253,6 @@ class FirstStageResults(Displayed):
         if self.diagnostics["robust F"].isna().any():
             notes.append("The robust F has a singular variance: there are too few clusters for it.")
         return Report("First stage", tables, notes)
-
-
-def first_stage_results(sample: Sample, stage: FirstStage, use_t: bool) -> FirstStageResults:
-    """The tables of a first stage."""
-    found = strengths(sample, stage)
-    df = sample.clusters.df if sample.clusters else sample.nobs - stage.n_estimated
-    robust = [strength.robust for strength in found]
-    columns = {
-        "F": [strength.usual for strength in found],
-        "robust F": robust,
-        "pvalue": stats.f.sf(robust, stage.excluded.sum(), df),
-        "partial R-squared": [strength.partial for strength in found],
-    }
-    if len(found) > 1:
-        columns["conditional F"] = [strength.conditional for strength in found]
-
-    def without_constant(values: Array) -> pd.DataFrame:
-        return pd.DataFrame(values[1:], stage.names[1:], stage.endogenous, copy=True)
-
-    return FirstStageResults(
-        diagnostics=pd.DataFrame(columns, stage.endogenous),
-        params=without_constant(stage.coef),
-        bse=without_constant(np.transpose([strength.errors for strength in found])),
-        instruments=[stage.names[j] for j in np.flatnonzero(stage.excluded)],
-        _df=df if use_t else np.inf,
-    )
 
 
 @dataclass(frozen=True, repr=False)
