@@ -48,7 +48,7 @@ from knpbinary._questions.checks.shocks import (
 )
 from knpbinary._questions.checks.specification import shift_notes
 
-_RELAXED = Note("relaxed", "{description}", on_effects=False)
+_LEFT_THE_PAPER = Note("relaxed", "{relaxed} It has the default specification.", on_effects=False)
 
 
 def fit_model(
@@ -223,18 +223,18 @@ def relax(fitted: FittedModel, variables: Any, constraints: Any) -> FittedModel:
 
     Settings that describe the old g are left to the data again, as are all of the paper's.
     """
-    dataset, text = relaxing.relaxed(fitted.dataset, variables, read_constraints(constraints))
+    dataset, note = relaxing.relaxed(fitted.dataset, variables, read_constraints(constraints))
     old = fitted.options
     options = replace(old, bandwidth=None, sizes=None, radii=None)
     if old.spec == "paper":
         options = Options(
             kernel=old.kernel, maxiter=old.maxiter, seed=old.seed, assume_linear=old.assume_linear
         )
-        text += " It has the default specification."
+        note = _LEFT_THE_PAPER.of(relaxed=note)
     if old.w_star is not None:
         options = replace(options, w_star=_extended_anchor(old.w_star, fitted.dataset, dataset))
     relaxed = fit_model(dataset, options, fitted.design_as_given)
-    return replace(relaxed, notes=[_RELAXED.of(description=text), *relaxed.notes])
+    return replace(relaxed, notes=[note, *relaxed.notes])
 
 
 def _extended_anchor(w_star: Array, old: Dataset, new: Dataset) -> Array:

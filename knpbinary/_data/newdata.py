@@ -12,6 +12,7 @@ import pandas as pd
 
 from knpbinary._base.arrays import Array
 from knpbinary._base.messages import listing
+from knpbinary._base.notes import Note, phrase, plain
 from knpbinary._data.dataset import Dataset
 from knpbinary._data.panel import Panel, means_within, persons_in
 from knpbinary._data.rows import Rows, clean_offset
@@ -21,6 +22,18 @@ from knpbinary.exceptions import ExtrapolationWarning, ValueWarning, _warn
 
 # From this share of the rows outside a variable's range on, it is noted.
 _OUTSIDE_SHARE = 0.05
+
+
+_GIVEN_ROWS = plain(
+    "given rows",
+    "Averaged over the {count:,} rows of data=, which are taken as given{weighting}.{dropped}",
+)
+_OUTSIDE_SAMPLE = Note(
+    "given rows outside the range",
+    "in {share:.0%} of those rows, {name} is outside the sample's range of {low:.4g} to "
+    "{high:.4g}, so the estimates are extrapolations.",
+    heading="Warning",
+)
 
 
 @dataclass(frozen=True)
@@ -317,19 +330,21 @@ def _offset_column(dataset: Dataset, frame: Any) -> str | None:
     return name
 
 
-def population_notes(dataset: Dataset, other: Dataset) -> list[str]:
+def population_notes(dataset: Dataset, other: Dataset) -> list[Note]:
     """What was averaged over, and where those rows leave the sample."""
     rows = other.used_rows
     columns = [name for name in dataset.recipe.weight_columns.values() if name in rows.frame]
-    text = f"Averaged over the {len(rows.frame):,} rows of data=, which are taken as given"
+    weighting = phrase("")
     if columns:
-        text += f" and weighted by {listing(columns)}"
+        weighting = phrase(" and weighted by {columns:names}", columns=columns)
     elif np.ptp(dataset.used_rows.total_weights) > 0:
-        text += " and, unlike the sample's, count equally"
-    left_out = [
-        f"{count:,} were dropped for {why}." for why, count in other.dropped.items() if count
+        weighting = phrase(" and, unlike the sample's, count equally")
+    dropped = [
+        phrase(" {count:,} were dropped for {why}.", count=count, why=why)
+        for why, count in other.dropped.items()
+        if count
     ]
-    notes = [" ".join([f"{text}.", *left_out])]
+    notes = [_GIVEN_ROWS.of(count=len(rows.frame), weighting=weighting, dropped=dropped)]
 
     table = other.table()
     for name, variable in other.variables.items():
@@ -339,8 +354,5 @@ def population_notes(dataset: Dataset, other: Dataset) -> list[str]:
         x = table[name].to_numpy(dtype=float)
         share = np.average((x < low) | (x > high), weights=rows.total_weights)
         if share > _OUTSIDE_SHARE:
-            notes.append(
-                f"Warning: in {share:.0%} of those rows, {name} is outside the sample's range of "
-                f"{low:.4g} to {high:.4g}, so the estimates are extrapolations."
-            )
+            notes.append(_OUTSIDE_SAMPLE.of(share=share, name=name, low=low, high=high))
     return notes

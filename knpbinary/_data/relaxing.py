@@ -11,12 +11,18 @@ import pandas as pd
 
 from knpbinary._base.arrays import is_two_valued
 from knpbinary._base.messages import listing
+from knpbinary._base.notes import Note, phrase
 from knpbinary._data.dataset import Dataset, build
 from knpbinary._design.syntax import Term
 from knpbinary.exceptions import CollinearityWarning
 
 # Unless asked by name, no further term moves once g has this many columns.
 _MAX_COLUMNS = 50
+
+
+_RELAXED = Note(
+    "relaxed", '{moved}This is the model "{formula}"{special}{linear}.', on_effects=False
+)
 
 
 class LinearTerm(NamedTuple):
@@ -30,7 +36,7 @@ class LinearTerm(NamedTuple):
 
 def relaxed(
     dataset: Dataset, variables: Any, constraints: dict[str, tuple[str, ...]]
-) -> tuple[Dataset, str]:
+) -> tuple[Dataset, Note]:
     """The same rows with some variables in g and further ``constraints``, and a note on that."""
     coding = dataset.coding
     recipe = dataset.recipe
@@ -74,13 +80,17 @@ def relaxed(
         new = build(recipe, dataset.used_rows, dropped=dataset.dropped)
     if freed:
         gone.append("the first stage's residuals")
-    note = f"Relaxed by moving {listing(gone, 20)} into g. " if gone else ""
-    note += f'This is the model "{formula}"'
-    if terms.linear and recipe.special is not None and not dataset.outcome_kind.varies_v:
-        note += f" with special={recipe.special!r}"
-    if left := [name for name in coding.variables(new.coding.linear) if name not in in_g]:
-        note += f". Still linear: {listing(left)}"
-    return new, note + "."
+    is_special_named = recipe.special is not None and not dataset.outcome_kind.varies_v
+    left = [name for name in coding.variables(new.coding.linear) if name not in in_g]
+    note = _RELAXED.of(
+        moved=phrase("Relaxed by moving {names:names20} into g. ", names=gone) if gone else "",
+        formula=formula,
+        special=phrase(" with special={v!r}", v=recipe.special)
+        if terms.linear and is_special_named
+        else "",
+        linear=phrase(". Still linear: {names:names}", names=left) if left else "",
+    )
+    return new, note
 
 
 def movable_columns(dataset: Dataset) -> list[int]:

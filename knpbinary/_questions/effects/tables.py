@@ -24,7 +24,6 @@ from knpbinary._base.arguments import (
 )
 from knpbinary._base.arrays import Array
 from knpbinary._base.labels import LevelLabels, has_float_levels
-from knpbinary._base.notes import plain
 from knpbinary._data import newdata
 from knpbinary._data.dataset import Dataset
 from knpbinary._data.newdata import population, population_notes
@@ -182,10 +181,7 @@ def prepare_over(
     """A request over regions of some rows with all its notes, and the fit that is to answer it."""
     notes = request.notes + outside_notes(rows, where, by)
     if rows is not fitted.dataset:
-        notes = [
-            plain("population", "{text}").of(text=text)
-            for text in population_notes(fitted.dataset, rows)
-        ] + notes
+        notes = population_notes(fitted.dataset, rows) + notes
         request = replace(request, population=rows)
     return prepare(fitted, replace(request, notes=notes), regions)
 
