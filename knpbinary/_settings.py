@@ -17,7 +17,6 @@ from knpbinary._data.intake import Endogeneity
 from knpbinary._fit.options import ALL, Options
 from knpbinary._inference.covariance import CovarianceOptions
 from knpbinary._inference.estimate import SamplingDesign
-from knpbinary._likelihood.clusters import Clusters
 from knpbinary._likelihood.hermite import MAX_ORDER
 from knpbinary._likelihood.solver import MAXITER
 from knpbinary._terms.kernels import KERNELS
@@ -201,8 +200,7 @@ def design(
             cov_type or usual, use_correction, bool(use_t), chosen=cov_type is not None
         )
         return dataset, SamplingDesign.of(None, cov_options)
-    dataset, dimensions, codes, empty = grouping.grouped(dataset, groups, strata)
-    clusters = replace(Clusters.of(dimensions, codes), empty=empty)
+    dataset, clusters = grouping.grouped(dataset, groups, strata)
     if clusters.sizes[-1] < 2:
         raise ValueError("There is only one cluster. Clustered covariance needs at least two.")
     if clusters.peers.max() < 2:

@@ -236,7 +236,7 @@ class Dataset:
                 f"into at most {MAX_CODED_LEVELS}."
             )
 
-    def restaged(self, stage: FirstStage) -> Dataset:
+    def with_first_stage(self, stage: FirstStage) -> Dataset:
         """The dataset with the residuals of another first stage."""
         if stage is self.first_stage:
             return self
@@ -246,7 +246,11 @@ class Dataset:
 
     def with_linear_first_stage(self) -> Dataset:
         """The dataset of a parametric benchmark, in which any first stage has no curves."""
-        return self if self.first_stage is None else self.restaged(self.first_stage.as_written())
+        return (
+            self
+            if self.first_stage is None
+            else self.with_first_stage(self.first_stage.as_written())
+        )
 
     def with_first_stage_curves(self, sample: Sample) -> Dataset:
         """The dataset with the curves that a flexible first stage needs, if it has one."""
@@ -255,7 +259,7 @@ class Dataset:
         if self.coding.absorbed:
             # The stage's columns are net of the fixed effects, so a curve in one means nothing.
             return self
-        return self.restaged(with_curves(sample, self.first_stage))
+        return self.with_first_stage(with_curves(sample, self.first_stage))
 
     @property
     def mixture(self) -> Mixture:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,27 +12,10 @@ from knpbinary._base.arrays import Array
 from knpbinary._data.dataset import Dataset, build
 from knpbinary._data.rows import Rows
 from knpbinary._design.columns import clean
+from knpbinary._likelihood.clusters import Clusters
 
 
-class Grouping(NamedTuple):
-    """A dataset without the rows that lack a group, and the codes of the groups at its rows.
-
-    Attributes
-    ----------
-    clusters : list of ndarray
-        The codes in each dimension of clustering.
-    strata : ndarray or None
-    empty_units : ndarray or None
-        For each stratum, the number of sampling units that have no row in use.
-    """
-
-    dataset: Dataset
-    clusters: list[Array]
-    strata: Array | None = None
-    empty_units: Array | None = None
-
-
-def grouped(dataset: Dataset, cluster: Any, strata: Any) -> Grouping:
+def grouped(dataset: Dataset, cluster: Any, strata: Any) -> tuple[Dataset, Clusters]:
     """Read the ``cluster`` and ``strata`` of ``fit``, and drop the rows that lack either."""
     rows = dataset.used_rows
     dimensions = [] if cluster is None else rows.columns_in(cluster)
@@ -52,9 +36,10 @@ def grouped(dataset: Dataset, cluster: Any, strata: Any) -> Grouping:
         dataset = build(dataset.recipe, rows, {" or ".join(names): gaps}, dataset.dropped)
     codes = [_codes(column[~gaps]) for column in labels]
     if strata is None:
-        return Grouping(dataset, codes)
+        return dataset, Clusters.of(codes)
     units = codes[:-1] or [np.arange(np.sum(~gaps))]
-    return Grouping(dataset, units, codes[-1], _empty_units(rows, given, ~gaps, codes[-1]))
+    empty = _empty_units(rows, given, ~gaps, codes[-1])
+    return dataset, replace(Clusters.of(units, codes[-1]), empty=empty)
 
 
 def _empty_units(

@@ -274,7 +274,7 @@ def is_single(values: pd.Series) -> bool:
     return str(values.dtype) in ("float32", "Float32", "float[pyarrow]")
 
 
-def widened(frame: pd.DataFrame) -> pd.DataFrame:
+def with_wide_integers(frame: pd.DataFrame) -> pd.DataFrame:
     """The frame with its small and unsigned integers in 64 bits, where arithmetic cannot wrap."""
     frame = frame.copy(deep=False)
     for position, dtype in enumerate(frame.dtypes):

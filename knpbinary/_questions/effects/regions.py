@@ -14,7 +14,7 @@ from knpbinary._base.arrays import Array
 from knpbinary._base.messages import level_name, listing
 from knpbinary._base.notes import Note
 from knpbinary._data.dataset import Dataset
-from knpbinary._design.columns import as_decimals, clean, is_single, widened
+from knpbinary._design.columns import as_decimals, clean, is_single, with_wide_integers
 from knpbinary._design.tables import as_series, natural_order
 from knpbinary.exceptions import _caller
 
@@ -126,7 +126,7 @@ def _masks(dataset: Dataset, where: Any) -> dict[str, Array]:
 
 def _query(dataset: Dataset, query: str) -> Array:
     """The value of a query, in which ``@name`` is a variable of the caller's."""
-    frame = widened(dataset.used_rows.frame.reset_index(drop=True))
+    frame = with_wide_integers(dataset.used_rows.frame.reset_index(drop=True))
     caller, _ = _caller()
     # Numerals are numbers, as in the model, unless the query sets them against text. Single
     # precision stays, so that 0.1 compares as it does in the caller's own frame.

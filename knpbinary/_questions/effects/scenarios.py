@@ -14,7 +14,7 @@ from knpbinary._base.messages import level_name, listing
 from knpbinary._base.notes import Note, phrase
 from knpbinary._data.dataset import Dataset
 from knpbinary._design.coding import Coding, DesignColumn, with_value
-from knpbinary._design.columns import as_decimals, is_single, widened
+from knpbinary._design.columns import as_decimals, is_single, with_wide_integers
 from knpbinary._design.variables import Variable
 
 MAX_SCENARIOS = 500
@@ -60,7 +60,7 @@ def _policy(dataset: Dataset, data: pd.DataFrame, name: str, function: Any) -> A
     variable's own column, so that ``np.mean`` is that variable's mean and not the whole table's.
     """
     rows = dataset.used_rows
-    frame = widened(rows.frame.copy())
+    frame = with_wide_integers(rows.frame.copy())
     for column in dataset.variables:
         values = data[column]
         frame[column] = (as_decimals(values) if is_single(frame[column]) else values).array.copy()
