@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import integrate, special, stats
 
 from knpbinary._base.arguments import Seed
 from knpbinary._base.arrays import Array
@@ -18,9 +21,68 @@ from knpbinary._report.tables import Displayed, Report, Table, number
 # For a normal distribution, that is when the data stop short of its 2% and 98% quantiles.
 _UNSEEN_VARIANCE = 0.2
 
+# The smooth density has a kink at each knot, at which scipy's default quadrature gives up.
+_QUADRATURE = {"limit": 1000, "epsabs": 1e-6, "epsrel": 1e-6}
 
-class ErrorDistribution(Displayed):
+
+# The class of ``scipy.stats.norm()`` and its like, which scipy exports under no name.
+_FrozenDistribution: Any = type(stats.norm())
+
+
+class _UnitError(stats.rv_continuous):
+    """A unit-scale distribution, as scipy wants one."""
+
+    def __init__(self, distribution: UnitDistribution, **keywords: Any) -> None:
+        super().__init__(**keywords)
+        self._distribution = distribution
+
+    def _updated_ctor_param(self) -> dict[str, Any]:
+        # Freezing builds the distribution again from these.
+        return super()._updated_ctor_param() | {"distribution": self._distribution}
+
+    def _pdf(self, x: Array) -> Array:
+        return self._distribution.pdf(np.asarray(x))
+
+    def _logpdf(self, x: Array) -> Array:
+        return self._distribution.logpdf(x)
+
+    def _cdf(self, x: Array) -> Array:
+        return self._distribution.cdf(x)
+
+    def _logcdf(self, x: Array) -> Array:
+        return self._distribution.logcdf(x)
+
+    def _sf(self, x: Array) -> Array:
+        return self._distribution.mirrored.cdf(-x)
+
+    def _logsf(self, x: Array) -> Array:
+        return self._distribution.mirrored.logcdf(-x)
+
+    def _ppf(self, q: Array) -> Array:
+        return self._distribution.ppf(np.asarray(q))
+
+    def _isf(self, q: Array) -> Array:
+        return -self._distribution.mirrored.ppf(q)
+
+    def _munp(self, n: int) -> float:
+        return self._distribution.moment(int(n))
+
+    def _entropy(self) -> float:
+        entropy, _ = integrate.quad(
+            lambda x: special.entr(self._pdf(x)), -np.inf, np.inf, **_QUADRATURE
+        )
+        return entropy
+
+    def expect(self, *arguments: Any, **keywords: Any) -> float:
+        return super().expect(*arguments, **(_QUADRATURE | keywords))
+
+
+class ErrorDistribution(Displayed, _FrozenDistribution):
     """The distribution of the error, in units of the special regressor or else on Probit's scale.
+
+    It is a frozen scipy distribution, with ``pdf``, ``cdf``, ``sf`` and their logs, ``ppf``,
+    ``isf``, ``mean``, ``median``, ``var``, ``std``, ``moment``, ``expect``, ``entropy``,
+    ``interval`` and ``support``.
 
     Attributes
     ----------
@@ -50,6 +112,7 @@ class ErrorDistribution(Displayed):
         scale: float,
         fitted: FittedModel | None = None,
     ) -> None:
+        super().__init__(_UnitError(distribution), loc=loc, scale=scale)
         self._distribution = distribution
         self.loc = loc
         self.scale = scale
@@ -138,129 +201,6 @@ class ErrorDistribution(Displayed):
             raise ValueError("Intervals need a fit. Use the error_dist of a result.")
         return self._fitted
 
-    def _unit(self, x: ArrayLike) -> Array:
-        return (np.asarray(x, dtype=float) - self.loc) / self.scale
-
-    def pdf(self, x: ArrayLike) -> Array:
-        """The density.
-
-        Parameters
-        ----------
-        x : array_like
-            Points in the units of the error.
-
-        Returns
-        -------
-        ndarray
-            One value for each point.
-        """
-        return self._distribution.pdf(self._unit(x))[()] / self.scale
-
-    def logpdf(self, x: ArrayLike) -> Array:
-        """The log of the density.
-
-        Parameters
-        ----------
-        x : array_like
-            Points in the units of the error.
-
-        Returns
-        -------
-        ndarray
-            One value for each point.
-        """
-        return self._distribution.logpdf(self._unit(x))[()] - np.log(self.scale)
-
-    def cdf(self, x: ArrayLike) -> Array:
-        """The distribution function F.
-
-        Parameters
-        ----------
-        x : array_like
-            Points in the units of the error.
-
-        Returns
-        -------
-        ndarray
-            One value for each point.
-        """
-        return self._distribution.cdf(self._unit(x))[()]
-
-    def logcdf(self, x: ArrayLike) -> Array:
-        """The log of F, accurate far into the lower tail.
-
-        Parameters
-        ----------
-        x : array_like
-            Points in the units of the error.
-
-        Returns
-        -------
-        ndarray
-            One value for each point.
-        """
-        return self._distribution.logcdf(self._unit(x))[()]
-
-    def sf(self, x: ArrayLike) -> Array:
-        """The upper tail, 1 - F.
-
-        Parameters
-        ----------
-        x : array_like
-            Points in the units of the error.
-
-        Returns
-        -------
-        ndarray
-            One value for each point.
-        """
-        return self._distribution.mirrored.cdf(-self._unit(x))[()]
-
-    def logsf(self, x: ArrayLike) -> Array:
-        """The log of the upper tail.
-
-        Parameters
-        ----------
-        x : array_like
-            Points in the units of the error.
-
-        Returns
-        -------
-        ndarray
-            One value for each point.
-        """
-        return self._distribution.mirrored.logcdf(-self._unit(x))[()]
-
-    def ppf(self, q: ArrayLike) -> Array:
-        """The quantile function.
-
-        Parameters
-        ----------
-        q : array_like
-            Probabilities, from 0 to 1.
-
-        Returns
-        -------
-        ndarray
-            One value for each point.
-        """
-        return self.loc + self.scale * self._distribution.ppf(np.asarray(q))[()]
-
-    def isf(self, q: ArrayLike) -> Array:
-        """The inverse of :meth:`sf`.
-
-        Parameters
-        ----------
-        q : array_like
-            Probabilities, from 0 to 1.
-
-        Returns
-        -------
-        ndarray
-            One value for each point.
-        """
-        return self.loc - self.scale * self._distribution.mirrored.ppf(np.asarray(q))[()]
-
     def rvs(
         self,
         size: int | tuple[int, ...] | None = None,
@@ -290,46 +230,6 @@ class ErrorDistribution(Displayed):
         )
         return self.ppf(generator.uniform(size=size))
 
-    def mean(self) -> float:
-        """The mean.
-
-        Returns
-        -------
-        float
-            In the units of the error.
-        """
-        return self.loc + self.scale * self._distribution.moment(1)
-
-    def median(self) -> float:
-        """The median.
-
-        Returns
-        -------
-        float
-            In the units of the error.
-        """
-        return float(self.ppf(0.5))
-
-    def var(self) -> float:
-        """The variance.
-
-        Returns
-        -------
-        float
-            In the square of the error's units.
-        """
-        return self.scale**2 * self._distribution.moment(2, self._distribution.moment(1))
-
-    def std(self) -> float:
-        """The standard deviation.
-
-        Returns
-        -------
-        float
-            In the units of the error.
-        """
-        return self.var() ** 0.5
-
     def stats(self, moments: str = "mv") -> tuple[float, ...]:
         """Those of mean (m), variance (v), skewness (s) and excess kurtosis (k) that are named.
 
@@ -343,28 +243,5 @@ class ErrorDistribution(Displayed):
         tuple of float
             The moments, always in the order m, v, s, k.
         """
-        second, third, fourth = (
-            self._distribution.moment(k, self._distribution.moment(1)) for k in (2, 3, 4)
-        )
-        values = {
-            "m": self.mean(),
-            "v": self.var(),
-            "s": third / second**1.5,
-            "k": fourth / second**2 - 3,
-        }
-        return tuple(value for letter, value in values.items() if letter in moments)
-
-    def interval(self, confidence: float) -> tuple[float, float]:
-        """The central interval with the given probability.
-
-        Parameters
-        ----------
-        confidence : float
-            The probability that the interval holds.
-
-        Returns
-        -------
-        tuple of float
-            The lower and the upper end.
-        """
-        return float(self.ppf((1 - confidence) / 2)), float(self.isf((1 - confidence) / 2))
+        found = super().stats(moments)
+        return found if isinstance(found, tuple) else (found,)
