@@ -86,7 +86,3 @@ def _caller() -> tuple[Any, int]:
 def _warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside this package."""
     warnings.warn(message, category, stacklevel=_caller()[1])
-
-
-class _Unavailable(NotImplementedError, AttributeError):
-    """An inherited member that has no meaning here; tools that probe for it see it as absent."""

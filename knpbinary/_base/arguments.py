@@ -76,3 +76,7 @@ def jobs(n_jobs: Any) -> int | None:
     if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
         raise ValueError(f"n_jobs must be None, a number of workers or -1 for all, not {n_jobs!r}.")
     return None if n_jobs is None else int(n_jobs)
+
+
+class Unavailable(NotImplementedError, AttributeError):
+    """An inherited member that has no meaning here; tools that probe for it see it as absent."""

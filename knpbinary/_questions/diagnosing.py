@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from knpbinary._base.arguments import Unavailable
 from knpbinary._base.arrays import Array
 from knpbinary._base.parallel import threads_over_rows
 from knpbinary._data.relaxing import movable_columns
@@ -18,7 +19,6 @@ from knpbinary._likelihood.sample import Sample
 from knpbinary._questions.checks import instruments, specification
 from knpbinary._questions.checks.shapes import shape_tests
 from knpbinary._questions.checks.specification import shift_test
-from knpbinary.exceptions import _Unavailable
 
 
 def check(fitted: FittedModel) -> pd.DataFrame:
@@ -95,4 +95,4 @@ def _instrumented(fitted: FittedModel) -> tuple[Sample, FirstStage]:
         sample = fitted.main.sample()
         if (stage := first_stage_of(sample)) is not None:
             return sample, stage
-    raise _Unavailable("This model has no instruments. Use brackets, as in 'y ~ v + [x ~ z]'.")
+    raise Unavailable("This model has no instruments. Use brackets, as in 'y ~ v + [x ~ z]'.")

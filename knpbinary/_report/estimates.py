@@ -15,13 +15,12 @@ from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.stats.contrast import ContrastResults
 
 from knpbinary import storage
-from knpbinary._base.arguments import File, Restrictions
+from knpbinary._base.arguments import File, Restrictions, Unavailable
 from knpbinary._base.arrays import Array
 from knpbinary._base.labels import without_float_levels
 from knpbinary._design import syntax
 from knpbinary._inference.intervals import SamplingDistribution
 from knpbinary._report.tables import Displayed, Report, estimates_table
-from knpbinary.exceptions import _Unavailable
 
 FRAME_COLUMNS = ["effect", "std_err", "z", "pvalue", "ci_lower", "ci_upper"]
 
@@ -30,7 +29,7 @@ def unavailable(name: str, instead: str, *, attribute: bool = False) -> Any:
     """A method or property that raises with the name of what to use."""
 
     def refuse(self: Any, *args: Any, **keywords: Any) -> None:
-        raise _Unavailable(f"{name} does not apply to this model. Use {instead}.")
+        raise Unavailable(f"{name} does not apply to this model. Use {instead}.")
 
     refuse.__doc__ = f"Not available: use ``{instead}``."
     return property(refuse) if attribute else refuse
