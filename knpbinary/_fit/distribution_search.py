@@ -7,7 +7,7 @@ their marginal likelihood.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -109,6 +109,8 @@ class DistributionSearch:
     learner: Learner
     orders: tuple[int, ...]
     smooth: bool
+    #: Each distribution that was worth a fit, once the search has run.
+    trials: list[Trial] = field(default_factory=list)
     # Whether the Hermite distributions were tried against the smooth one, and none came near it.
     _hermite_dismissed: bool = False
     # The log marginal likelihood by which the smooth distribution leads the normal.
@@ -127,8 +129,8 @@ class DistributionSearch:
         slack = np.clip(self.learner.sample.nobs / _SLACK_NOBS, 1, _MAX_SLACK)
         return _TOLERANCE * float(slack)
 
-    def run(self) -> list[Trial]:
-        """Run the search, and return each distribution that was worth a fit."""
+    def run(self) -> None:
+        """Learn the penalties under a normal error, choose F, and learn the penalties again."""
         learner = self.learner
         first_tolerance = self._schedule.before_distribution
         # A large sample would mistake a wrong error distribution for interactions, so they wait.
@@ -144,7 +146,7 @@ class DistributionSearch:
         learner.learn_penalties(self._schedule.after_distribution, search=True)
         if self.smooth or learner.distribution.size or self._is_large:
             trials = self._choose_again(trials)
-        return list(trials.values())
+        self.trials = list(trials.values())
 
     def log_marginal(self, problem: Problem, at: Solution | PenalizedFit) -> float:
         """The log marginal likelihood at an optimum, plus its distribution's log prior odds."""

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from knpbinary._base.arrays import Array
 from knpbinary._fit.sieve import PenalizedFit
@@ -14,8 +11,6 @@ from knpbinary._likelihood.solver import MAXITER
 
 # Stands for n_components="all".
 ALL = 10**9
-# Stands for a setting that the trainer learns within one fit, with no search over fits.
-LEARNT = -1
 
 
 @dataclass(frozen=True)
@@ -43,21 +38,23 @@ class Options:
         fixed = self.orders or self.sizes or self.radii
         return (self.spec, self.loss, self.tuning) == ("adaptive", "ml", "reml") and not fixed
 
+    @property
+    def learns_order(self) -> bool:
+        """Whether the default specification chooses the error distribution within a single fit."""
+        return not self.orders and (self.tuning == "reml" or self.law == "smooth")
+
+    @property
+    def needs_grid(self) -> bool:
+        """Whether the order, the number of components or the radius comes from a grid."""
+        return self.spec == "paper" or not self.learns_order or bool(self.sizes or self.radii)
+
 
 class Candidate(NamedTuple):
-    """One setting of the paper's J, m and B; ``LEARNT`` leaves one to the trainer."""
+    """One setting of the paper's J, m and B. The default specification learns one that is None."""
 
-    order: int
-    n_components: int
-    radius: float = np.inf
-
-
-class Grids(NamedTuple):
-    """The values to try for each setting of a :class:`Candidate`."""
-
-    order: Sequence[float]
-    n_components: Sequence[float]
-    radius: Sequence[float]
+    order: int | None
+    n_components: int | None
+    radius: float
 
 
 class Score(NamedTuple):

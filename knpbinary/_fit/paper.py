@@ -7,6 +7,7 @@ the global one. The arguments of g are standardised with divisor n.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from operator import attrgetter
 from typing import Any
@@ -15,8 +16,15 @@ import numpy as np
 
 from knpbinary._base.arrays import Array, inverse, moments
 from knpbinary._fit import marginal_likelihood
-from knpbinary._fit.options import ALL, BlockRecord, Candidate, Grids, Options, Score, TunedFit
-from knpbinary._fit.sieve import PenalizedFit, Restart, Scaling, Sieve, best_of
+from knpbinary._fit.options import ALL, BlockRecord, Candidate, Options, Score, TunedFit
+from knpbinary._fit.sieve import (
+    PenalizedFit,
+    Restart,
+    Scaling,
+    Sieve,
+    best_of,
+    with_level_variation,
+)
 from knpbinary._likelihood.hermite import MAX_ORDER, HermiteDistribution
 from knpbinary._likelihood.losses import SquaredLoss
 from knpbinary._likelihood.objective import Criterion, Problem
@@ -57,7 +65,7 @@ _MAX_PRIOR_RADIUS = 1e3
 _KEPT_ENTRIES = 2e6
 
 
-def default_sizes(d: int) -> tuple[int, ...]:
+def _default_sizes(d: int) -> tuple[int, ...]:
     """A grid of components; in several dimensions it has the sizes of a line and a quadratic."""
     if d < len(_SIZES):
         return _SIZES[d]
@@ -95,22 +103,27 @@ class PaperTrainer:
         """The eigenfunctions on the sample, which as in the paper ``w_star`` has joined."""
         points = sieve.w(np.vstack([sieve.w_star, self.sample.x.w]))
         mass = np.r_[1.0, self.sample.weights]
-        largest = max(self.options.sizes or default_sizes(len(self.bandwidth)))
+        largest = max(self.options.sizes or _default_sizes(len(self.bandwidth)))
         size = None if largest == ALL else largest
         return spectral_basis(
             self.options.kernel, points, mass, self.bandwidth, size, effort=effort
         )
 
-    def grids(self) -> tuple[Grids, Candidate]:
-        """The default grid of each setting, and where a search starts: near their upper ends."""
+    def grids(self) -> tuple[dict[str, Sequence[Any]], Candidate]:
+        """The values to try for each setting, and the candidate near which a search starts."""
+        options = self.options
+        orders = options.orders or ORDERS
         if self.basis is None:
-            return Grids(ORDERS, (0,), (np.inf,)), Candidate(_FIRST_ORDER, 0, np.inf)
-        sizes = default_sizes(len(self.bandwidth))
-        return Grids(ORDERS, sizes, RADII), Candidate(_FIRST_ORDER, sizes[-2], RADII[-2])
+            start = Candidate(_FIRST_ORDER, 0, np.inf)
+            return {"order": orders, "n_components": [0], "radius": [np.inf]}, start
+        default_sizes = _default_sizes(len(self.bandwidth))
+        sizes = [self._size(size) for size in options.sizes or default_sizes]
+        start = Candidate(_FIRST_ORDER, default_sizes[-2], RADII[-2])
+        return {"order": orders, "n_components": sizes, "radius": options.radii or RADII}, start
 
-    def limit(self, size: int) -> int:
-        """The number of components that a request amounts to."""
-        return min(size, self.basis.size) if self.basis else 0
+    def _size(self, wanted: int | None) -> int:
+        """The number of components that the basis can give of those ``wanted``."""
+        return min(wanted, self.basis.size) if wanted and self.basis else 0
 
     def release(self) -> None:
         """Drop the design if it is large."""
@@ -122,7 +135,7 @@ class PaperTrainer:
         return self.__dict__ | {"sample": None, "_full": None}
 
     def _setting(self, candidate: Candidate) -> tuple[Sieve, Criterion]:
-        size = self.limit(candidate.n_components)
+        size = self._size(candidate.n_components)
         n_linear = self.sieve.n_linear
         bases = (self.basis.select(slice(size)),) if self.basis else ()
         norm = np.r_[np.zeros(n_linear), np.ones(size)] if size else None
@@ -137,14 +150,10 @@ class PaperTrainer:
         design = self._full.design[:, : len(criterion.precision)]
         return replace(self._full, design=design, criterion=criterion)
 
-    def problem(self, fit: PenalizedFit) -> Problem:
-        """The problem that a fit of this trainer solves."""
-        return self._problem(fit.criterion)
-
     def fit(self, candidate: Candidate) -> PenalizedFit:
         """The fit at a candidate, to the accuracy that ranking candidates needs."""
         sieve, criterion = self._setting(candidate)
-        candidate = candidate._replace(n_components=self.limit(candidate.n_components))
+        candidate = candidate._replace(n_components=self._size(candidate.n_components))
         if candidate not in self.solved:
             self.solved[candidate] = self._continue(candidate, self._problem(criterion))
         return PenalizedFit.at(sieve, criterion, self.solved[candidate])
@@ -154,13 +163,12 @@ class PaperTrainer:
 
         def distance(other: Candidate) -> float:
             log_ratio = np.log(min(other.radius, 1e9) / min(candidate.radius, 1e9))
-            return _RADIUS_WEIGHT * abs(log_ratio) + abs(
-                other.n_components - candidate.n_components
-            )
+            size_gap = self._size(other.n_components) - self._size(candidate.n_components)
+            return _RADIUS_WEIGHT * abs(log_ratio) + abs(size_gap)
 
         same_order = [other for other in self.solved if other.order == candidate.order]
         if not same_order:
-            return self._search(problem, candidate.order, count=1 if self.solved else 2)
+            return self._multi_start(problem, candidate, count=1 if self.solved else 2)
         nearest = min(same_order, key=distance)
         start = self.solved[nearest]
         same_size = nearest.n_components == candidate.n_components
@@ -177,15 +185,16 @@ class PaperTrainer:
             multiplier=start.multiplier,
         )
 
-    def _search(self, problem: Problem, order: int, count: int) -> Solution:
+    def _multi_start(self, problem: Problem, candidate: Candidate, count: int) -> Solution:
         """The best optimum from the paper's start at zero and from ``count - 1`` other shapes.
 
         Past the first few, every second start takes its coefficients from an optimum found: in turn
         the first, and the best so far.
         """
+        assert candidate.order is not None
         by_value = attrgetter("value")
         found: list[Solution] = []
-        for number, distribution in enumerate(_first_distributions(order, count)):
+        for number, distribution in enumerate(_first_distributions(candidate.order, count)):
             coef = np.zeros(len(problem.criterion.precision))
             if number >= len(_SHAPES) and number % 2:
                 coef = found[0].coef if number % 4 == 1 else min(found, key=by_value).coef
@@ -194,12 +203,12 @@ class PaperTrainer:
             )
         return min(found, key=by_value)
 
-    def log_marginal(self, candidate: Candidate) -> Score:
+    def score(self, candidate: Candidate) -> Score:
         """Minus the log marginal likelihood, with the ball read as the ridge that it implies."""
         fit = self.fit(candidate)
         norm = np.zeros(len(fit.coef)) if fit.criterion.norm is None else fit.criterion.norm
         ridge = norm * max(fit.multiplier, min(candidate.radius, _MAX_PRIOR_RADIUS) ** -2)
-        problem = self.problem(fit).with_criterion(
+        problem = self._problem(fit.criterion).with_criterion(
             precision=ridge, shape_penalty=marginal_likelihood.SHAPE_RIDGE
         )
         covariance = inverse(problem.objective(fit.coef, fit.distribution, "expected").hessian)
@@ -210,14 +219,14 @@ class PaperTrainer:
         value = marginal_likelihood.log_marginal_likelihood(problem, fit, inflation)
         return Score(marginal_likelihood.order_cost(fit.distribution) - value, fit.converged)
 
-    def estimate(self, candidate: Candidate, restart: Restart | None = None) -> TunedFit:
+    def estimate(self, candidate: Candidate, restart: Restart | None) -> tuple[TunedFit, Problem]:
         """The fit at a candidate, from several starts and to full accuracy."""
         sieve, criterion = self._setting(candidate)
         problem = self._problem(criterion)
         maxiter = self.options.maxiter
         cost = problem.design.size * (problem.design.shape[1] + _DISTRIBUTION_COST)
         n_starts = int(np.clip(_START_BUDGET / (cost + 1), _MIN_STARTS, _MAX_STARTS))
-        rough = self._search(problem, candidate.order, n_starts)
+        rough = self._multi_start(problem, candidate, n_starts)
         solution = solve(
             problem, rough.coef, rough.distribution, maxiter=maxiter, multiplier=rough.multiplier
         )
@@ -227,25 +236,26 @@ class PaperTrainer:
             return problem.loss(fit.coef, fit.distribution).value
 
         fit = best_of(problem, PenalizedFit.at(sieve, criterion, solution), restart, maxiter, loss)
-        size = self.limit(candidate.n_components)
-        return TunedFit(
+        at_fit, fit = with_level_variation(problem, fit, self.sample)
+        size = self._size(candidate.n_components)
+        blocks = []
+        if (basis := self.basis) is not None:
+            variables = tuple(range(len(self.bandwidth)))
+            blocks = [
+                BlockRecord("joint", variables, np.arange(size), basis.eigenvalues, basis.landmarks)
+            ]
+        estimate = TunedFit(
             fit=fit,
             inference_fit=fit,
             order=fit.distribution.size,
             n_components=size,
             radius=candidate.radius,
             bandwidth=self.bandwidth,
-            blocks=self._block_records(size),
+            blocks=blocks,
             table=[],
             edges=[],
         )
-
-    def _block_records(self, size: int) -> list[BlockRecord]:
-        if self.basis is None:
-            return []
-        variables = tuple(range(len(self.bandwidth)))
-        spectrum = self.basis.eigenvalues
-        return [BlockRecord("joint", variables, np.arange(size), spectrum, self.basis.landmarks)]
+        return estimate, at_fit
 
     def rebased(self, estimate: TunedFit) -> tuple[Sieve, Criterion]:
         """The estimate's tuning, on eigenfunctions of this trainer's sample."""
