@@ -16,10 +16,10 @@ FOLDS = 5
 
 @dataclass(frozen=True)
 class Folds:
-    """Units in a queue, which are dealt to the folds in turn.
+    """Units in a queue, which are dealt to ``count`` folds in turn.
 
-    A unit is a cluster, or else one observation. Each row belongs to a cell of equal rows, whose
-    units stand in the queue from ``first`` up to ``last``.
+    A unit is a cluster, or else one observation. Equal rows form a cell. The units of a row's cell
+    hold the places from ``first`` up to ``last`` in the queue, both (n,).
     """
 
     sample: Sample

@@ -17,7 +17,7 @@ from knpbinary._fit.sieve import Sieve
 from knpbinary._fit.working_design import DesignBuffer, Layout, LossCache
 from knpbinary._likelihood.distribution import UnitDistribution
 from knpbinary._likelihood.hermite import NORMAL
-from knpbinary._likelihood.objective import Criterion, Point, Problem
+from knpbinary._likelihood.objective import Criterion, Point
 from knpbinary._likelihood.sample import Sample
 from knpbinary._likelihood.smooth import SmoothDistribution
 from knpbinary._likelihood.solver import Solution, solve
@@ -94,7 +94,7 @@ class Learner:
         self._rebuild([block.active for block in self.blocks])
         self.solve(_FIRST_TOLERANCE * self._slack)
 
-    # What can be asked of the present state.
+    # Questions about the present state.
 
     @property
     def hermite_ridge(self) -> float:
@@ -132,13 +132,20 @@ class Learner:
         return precision
 
     def shape_prior(self) -> ShapePrior:
-        """What the data say of a smooth shape."""
-        if self.shape_precision is not None:
-            return self._judge_shape(self.problem, self.distribution, self.shape_precision)
-        start = self._smooth_start()
-        precision = np.ones(start.size)
-        problem = self.problem.with_criterion(shape_penalty=precision)
-        return self._judge_shape(problem, start, precision)._replace(current=0.0)
+        """The evidence for a smooth shape at the present fit, and the penalty that it earns."""
+        problem = self.problem
+        distribution = self.distribution
+        precision = self.shape_precision
+        if precision is None:
+            distribution = self._smooth_start()
+            precision = np.ones(distribution.size)
+            problem = problem.with_criterion(shape_penalty=precision)
+        point = problem.objective(self.coef, distribution, "expected")
+        prior = shape_prior.shape_prior(
+            point, distribution, precision, self.inflation, self.log_odds_threshold
+        )
+        # The normal distribution has a log Bayes factor of zero against itself.
+        return prior._replace(current=0.0) if self.shape_precision is None else prior
 
     def shape_order(self) -> int:
         """The effective number of the shape's parameters, rounded up, or the Hermite order."""
@@ -149,20 +156,13 @@ class Learner:
         return max(int(np.ceil(effective_size)), 1)
 
     def _covariance(self, distribution: UnitDistribution) -> Array:
+        """The inverse of the penalised expected Hessian, at the present coefficients."""
         return inverse(self.problem.objective(self.coef, distribution, "expected").hessian)
 
-    def _judge_shape(
-        self, problem: Problem, distribution: UnitDistribution, precision: Array
-    ) -> ShapePrior:
-        point = problem.objective(self.coef, distribution, "expected")
-        return shape_prior.shape_prior(
-            point, distribution, precision, self.inflation, self.log_odds_threshold
-        )
-
     def _smooth_start(self) -> SmoothDistribution:
-        """The normal as a smooth distribution.
+        """The normal distribution as a smooth one with a zero shape.
 
-        It is one object for as long as the index stays, so that ``LossCache`` knows it again.
+        The same object is returned until the coefficients change, so that ``LossCache`` knows it.
         """
         return self._smooth_starts.get(
             self.coef, lambda: shape_prior.normal_start(*self.problem.answered_index(self.coef))
@@ -172,7 +172,7 @@ class Learner:
     def _largest_inflation(self) -> float:
         return max(self.inflation, self.g_inflation)
 
-    # What changes it.
+    # Steps that change the state.
 
     def rule_out_normal(self) -> None:
         """Keep a smooth shape however little the data say for it."""
@@ -278,7 +278,7 @@ class Learner:
         return change
 
     def _checkpoint(self, point: Point) -> _Checkpoint:
-        """The present state, given its objective with the expected curvature."""
+        """Record the present state. ``point`` is its objective, with the expected Hessian."""
         precision = self.problem.penalty(self.coef, self.distribution).diagonal
         log_marginal = marginal_likelihood.from_objective(point, precision, self._largest_inflation)
         return _Checkpoint(log_marginal, list(self.blocks), self.solution, self.shape_precision)
@@ -338,6 +338,7 @@ class Learner:
                 self.blocks[number] = replace(block, scores=scores)
 
     def _restore(self, checkpoint: _Checkpoint) -> None:
+        """Return to a checkpoint, and drop any blocks that were added since."""
         masks = [block.active for block in checkpoint.blocks]
         added_since = self.blocks[len(masks) :]
         self._rebuild(masks + [np.zeros_like(block.active) for block in added_since])
@@ -347,7 +348,7 @@ class Learner:
         self._penalise()
 
     def _rebuild(self, masks: list[Array]) -> None:
-        """Put the masked columns in the design, keeping the values and coefficients it has."""
+        """Give the design each block's masked columns. Those that stay keep their coefficients."""
         layout = Layout.of(self.sieve, self.blocks, masks)
         design = self._buffer.arranged(layout.kept_from, layout.kept_to, layout.size)
         coef = np.zeros(layout.size)

@@ -31,7 +31,7 @@ def log_marginal_likelihood(
 
 
 def from_objective(point: Point, precision: Array, inflation: float) -> float:
-    """The same, from the penalised objective with its expected curvature."""
+    """The log marginal likelihood, from the penalised objective with its expected Hessian."""
     return -point.value / inflation - _complexity(point.hessian - np.diag(precision), precision)
 
 
@@ -78,5 +78,5 @@ def design_effects(
 
 
 def inflation(ratios: Array) -> float:
-    """The mean of some :func:`design_effects`, which is never taken to be below one."""
+    """The factor by which the data are discounted: the mean design effect, and at least one."""
     return max(float(ratios.mean()), 1.0) if len(ratios) else 1.0

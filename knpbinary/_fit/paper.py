@@ -126,7 +126,7 @@ class PaperTrainer:
         return min(wanted, self.basis.size) if wanted and self.basis else 0
 
     def release(self) -> None:
-        """Drop the design if it is large."""
+        """Free the design's memory if it is large, between a fold's turns."""
         if self._full is not None and self._full.design.size > _KEPT_ENTRIES:
             self._full = None
 
@@ -135,6 +135,7 @@ class PaperTrainer:
         return self.__dict__ | {"sample": None, "_full": None}
 
     def _setting(self, candidate: Candidate) -> tuple[Sieve, Criterion]:
+        """The columns and the criterion of a candidate."""
         size = self._size(candidate.n_components)
         n_linear = self.sieve.n_linear
         bases = (self.basis.select(slice(size)),) if self.basis else ()
@@ -145,6 +146,7 @@ class PaperTrainer:
         return replace(self.sieve, bases=bases), criterion
 
     def _problem(self, criterion: Criterion) -> Problem:
+        """The problem with this criterion, on as many leading columns as the criterion has."""
         if self._full is None:
             self._full = self.sieve.problem(self.sample, criterion)
         design = self._full.design[:, : len(criterion.precision)]

@@ -52,19 +52,18 @@ _LOWEST = -12.0
 
 
 class ShapePrior(NamedTuple):
-    """What the data say of the shape.
+    """The smooth shape's penalty, and the evidence for having a shape at all.
 
     Attributes
     ----------
     precision : ndarray or None
         The penalty on each function; ``None`` if the distribution is to be normal.
     size : float
-        The degrees of freedom that it leaves the shape.
+        The degrees of freedom that this penalty leaves the shape.
     odds : float
-        The log marginal likelihood of the smooth distributions together, over the normal
-        distribution's.
+        The log Bayes factor against the normal distribution, averaged over the shape's priors.
     current : float
-        The same for the one prior that the shape has now.
+        The log Bayes factor under the one prior that the shape has now.
     """
 
     precision: Array | None
@@ -73,8 +72,11 @@ class ShapePrior(NamedTuple):
     current: float
 
 
-class _Quadratic(NamedTuple):
-    """The log-likelihood of the shape, net of the index, as seen from the normal distribution."""
+class _ShapeLikelihood(NamedTuple):
+    """The quadratic log-likelihood of a shape c: ``score @ c - c @ information @ c / 2``.
+
+    The coefficients of the index are profiled out, and c = 0 is the normal distribution.
+    """
 
     score: Array
     information: Array
@@ -82,8 +84,8 @@ class _Quadratic(NamedTuple):
     @classmethod
     def at(
         cls, point: Point, distribution: UnitDistribution, precision: Array, inflation: float
-    ) -> _Quadratic:
-        """From the penalised objective at a fit with this distribution and penalty."""
+    ) -> _ShapeLikelihood:
+        """Extract the shape's likelihood from the penalised objective at some fit."""
         n_coef = len(point.gradient) - distribution.size
         index = slice(None, n_coef)
         shape = slice(n_coef, None)
@@ -93,7 +95,7 @@ class _Quadratic(NamedTuple):
         score = curvature @ distribution.coefficients - net_gradient
         return cls(score / inflation, (curvature - np.diag(precision)) / inflation)
 
-    def judge(self, variance: Array) -> tuple[Array, Array]:
+    def evidence(self, variance: Array) -> tuple[Array, Array]:
         """For each row of prior variances, the log Bayes factor and the degrees of freedom."""
         sds = np.sqrt(variance)
         ratios, vectors = np.linalg.eigh(sds[..., None] * self.information * sds[..., None, :])
@@ -139,11 +141,11 @@ def shape_prior(
 
     ``log_odds_threshold`` is the log Bayes factor that it takes to leave the normal at all.
     """
-    likelihood = _Quadratic.at(point, distribution, precision, inflation)
-    log_factors, sizes = likelihood.judge(_AMPLITUDES[:, None, None] ** 2 * _PROFILES)
+    likelihood = _ShapeLikelihood.at(point, distribution, precision, inflation)
+    log_factors, sizes = likelihood.evidence(_AMPLITUDES[:, None, None] ** 2 * _PROFILES)
     log_weights = log_factors + np.log(_AMPLITUDE_PRIOR / len(_PROFILES))[:, None]
     odds = float(np.logaddexp.reduce(log_weights, axis=None))
-    current, _ = likelihood.judge(inflation / precision)
+    current, _ = likelihood.evidence(inflation / precision)
     if odds <= log_odds_threshold:
         return ShapePrior(None, 0.0, odds, float(current))
 

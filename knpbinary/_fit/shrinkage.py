@@ -88,7 +88,7 @@ class ColumnScores(NamedTuple):
 
 
 class Shrinkage(NamedTuple):
-    """What the marginal likelihood has made of a block.
+    """A block's penalties, as the marginal likelihood last set them.
 
     Attributes
     ----------
@@ -120,7 +120,7 @@ class Block:
     basis : callable
         The functions for some of the components; ``None`` for a linear term.
     screen : callable
-        From each row's residual and information, those of each column.
+        From the rows' working residuals and information to each column's score and information.
     pinned : int
         The leading columns that are always in the design.
     inflation : float
@@ -183,7 +183,7 @@ class Block:
         return self.shrinkage.variance / self.shrinkage.thinning
 
     def wanted(self) -> Array:
-        """The columns that belong in the design. To stop cycling, one that re-enters stays."""
+        """A mask of the columns that belong in the design. To stop cycles, a re-entrant stays."""
         threshold = self.kind.entry_share * np.where(self.active, _LEAVE, 1.0)
         wanted = (self.shrinkage.share > threshold) | (self.placement.entries > 1)
         wanted[: self.pinned] = True
@@ -306,9 +306,10 @@ class _CommonPriors(NamedTuple):
 
 @lru_cache(maxsize=16)
 def _common_priors(kind: BlockKind, n_profiles: int, nobs: float) -> _CommonPriors:
-    """Each rate of presence, with the broad prior or one gathered around a typical choice.
+    """The common priors of a kind: each rate of presence, with each prior on a present block.
 
-    The broad prior is log-uniform over the amplitudes that the sample can detect.
+    That prior is either broad, or gathered around one amplitude and profile. The broad one is
+    log-uniform over the amplitudes that the sample can detect.
     """
     detectable = 1 / (1 + (_DETECTABLE / (_AMPLITUDES * np.sqrt(nobs))) ** 4)
     broad = np.repeat(detectable / (1 + _AMPLITUDES**2), n_profiles)

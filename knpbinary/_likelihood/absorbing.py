@@ -1,8 +1,8 @@
-"""The loss of the other parameters, with the effect of each level at its best given them.
+"""Absorbed fixed effects: the loss with the effect of each level profiled out.
 
-Its Hessian is the Schur complement of the whole one, and its scores are net of their regression on
-the dummies. So the search, the covariance and the tests are those of a fit with a column for each
-level.
+The Hessian of this loss is the Schur complement of the full Hessian, and its scores have the
+levels' dummies partialled out. So the search, the covariance and the tests are those of a fit with
+a column for each level.
 
 References
 ----------
@@ -54,10 +54,17 @@ _LEAST_CURVATURE = 0.05
 _PARTS = 2
 
 
-class _Pass(NamedTuple):
-    """The loss at some effects, with each row's derivatives in its index.
+class _RowPass(NamedTuple):
+    """One pass over the rows, at given effects.
 
-    ``terms`` and ``observed`` are by the first row of each chunk.
+    Attributes
+    ----------
+    value : float
+        The weighted loss.
+    slope, curvature, information : ndarray, (n,)
+        The first, second and expected second derivative of each row's loss in its index.
+    terms, observed : dict
+        Each chunk's terms and observed curvature, by the chunk's first row.
     """
 
     value: float
@@ -68,11 +75,11 @@ class _Pass(NamedTuple):
     observed: dict[int, RowCurvature]
 
 
-class _Optimum(NamedTuple):
-    """The best ``effects`` and their loss, which lie one step on from the ``last_pass``.
+class _BestEffects(NamedTuple):
+    """The ``effects`` that minimise the loss, and its ``value`` there.
 
-    That step took each row to have this ``curvature``, which gave the ``equations``. It moved the
-    row's index by ``shift``.
+    They lie one Newton step beyond the ``last_pass``. That step gave the rows this ``curvature``,
+    (n,), solved these normal ``equations``, and moved each row's index by ``shift``, (n,).
     """
 
     effects: Array
@@ -80,11 +87,14 @@ class _Optimum(NamedTuple):
     shift: Array
     curvature: Array
     equations: NormalEquations
-    last_pass: _Pass
+    last_pass: _RowPass
 
 
-class _Start(NamedTuple):
-    """What is kept of an optimum, at which the other terms gave the ``other_index``."""
+class _LastOptimum(NamedTuple):
+    """What predicts the next best effects from the last.
+
+    ``other_index`` is the index without the effects, (n,). The rest is as in ``_BestEffects``.
+    """
 
     other_index: Array
     effects: Array
@@ -92,8 +102,11 @@ class _Start(NamedTuple):
     equations: NormalEquations
 
 
-class _Step(NamedTuple):
-    """A ``change`` in the effects and the gain that it promises, under some rows' curvature."""
+class _EffectsStep(NamedTuple):
+    """A Newton ``change`` in the effects, and the log-likelihood that it has ``promised``.
+
+    ``curvature`` holds the rows' weights in its normal ``equations``.
+    """
 
     curvature: Array
     equations: NormalEquations
@@ -101,20 +114,20 @@ class _Step(NamedTuple):
     promised: float
 
 
-def _newton_step(levels: Levels, found: _Pass) -> _Step:
-    """Newton's step or, if that would not descend, that of Fisher scoring."""
+def _newton_step(levels: Levels, found: _RowPass) -> _EffectsStep:
+    """Newton's step in the effects, or Fisher scoring's if Newton's would not descend."""
     gradient = levels.sums(found.slope)
-    for curvature in _guarded(levels, found), found.information:
+    for curvature in _guarded_curvature(levels, found), found.information:
         equations = NormalEquations(levels, curvature)
         change = -equations.solve(gradient)
         promised = -0.5 * float(gradient @ change)
         if promised >= 0:
             break
-    return _Step(curvature, equations, change.clip(-_LONGEST_STEP, _LONGEST_STEP), promised)
+    return _EffectsStep(curvature, equations, change.clip(-_LONGEST_STEP, _LONGEST_STEP), promised)
 
 
-def _guarded(levels: Levels, found: _Pass) -> Array:
-    """The observed curvature of each row, or the expected one in levels that have too little."""
+def _guarded_curvature(levels: Levels, found: _RowPass) -> Array:
+    """Each row's observed curvature, or its expected one if its level has too little."""
     curvature = found.curvature
     if curvature.min() >= 0:
         return curvature
@@ -125,9 +138,9 @@ def _guarded(levels: Levels, found: _Pass) -> Array:
 
 
 class Groups:
-    """The levels of a sample, and those of them in which the outcome never varies.
+    """A sample's absorbed levels, and which of them have an outcome that never varies.
 
-    It also keeps the last optimum, as a start for the next. No result depends on that.
+    The ``last`` optimum of the effects is kept as a warm start. No result depends on it.
     """
 
     def __init__(self, codes: Array, y: Array) -> None:
@@ -138,10 +151,10 @@ class Groups:
         in_use = self.levels.sums(1.0 * self.is_informative) > 0
         #: The effects that are estimated, beyond one in each category.
         self.n_free = int(in_use.sum()) - codes.shape[1]
-        self.last: _Start | None = None
+        self.last: _LastOptimum | None = None
 
     def start(self, index: Array, known: LevelEffects | None) -> Array:
-        """Effects that undo, as far as they can, how the index has moved since the last optimum."""
+        """Starting effects: the last best ones, less what offsets the move in ``index`` since."""
         last = self.last
         if last is None:
             return np.zeros(self.levels.size) if known is None else known.values.copy()
@@ -153,8 +166,9 @@ class Groups:
 class AbsorbingProblem(Problem):
     """A problem whose index also has an effect for each level of some categories.
 
-    The loss takes them at their best. All that is given row by row takes the ``effects``, which
-    the ``offset`` includes: see :meth:`at`.
+    The loss finds the best effects anew at each point. Methods that answer row by row use the
+    stored ``effects``, which :meth:`at` sets. ``offset`` includes them, and ``given_offset`` does
+    not.
     """
 
     sketches: ClassVar[bool] = False
@@ -168,18 +182,18 @@ class AbsorbingProblem(Problem):
         return self.groups.n_free
 
     def at(self, effects: LevelEffects | None) -> Problem:
-        """The problem with the effects that some fit found."""
+        """The problem with these effects in its offset; unchanged if there are none."""
         if effects is None:
             return self
         offset = self.given_offset + effects.at(self.groups.levels.codes)
         return replace(self, offset=offset, effects=effects)
 
     def held(self) -> Problem:
-        """The problem in which the effects are known."""
+        """A plain problem, which treats the effects in the offset as known."""
         return Problem(self.design, self.offset, self.y, self.weights, self.criterion)
 
     def best_effects(self, coef: Array, distribution: UnitDistribution) -> LevelEffects:
-        """The effects at their best, given these parameters."""
+        """The effects that minimise the loss at these coefficients and this distribution."""
         optimum = self._optimum(coef, distribution)
         levels = self.groups.levels
         information = optimum.last_pass.information
@@ -187,7 +201,7 @@ class AbsorbingProblem(Problem):
         return LevelEffects(optimum.effects, self.groups.certainty, levels.n_first, float(mean))
 
     def answered_index(self, coef: Array) -> tuple[Array, Array]:
-        """The index where the outcome varies within the groups."""
+        """The index and the weights of the rows in levels whose outcome varies."""
         rows = self.groups.is_informative
         return self.index(coef)[rows], self.weights[rows]
 
@@ -200,9 +214,10 @@ class AbsorbingProblem(Problem):
         curvature: Curvature | None,
         sketch: Sketch | None = None,
     ) -> Point:
-        """The loss with the effects at their best.
+        """The loss with the effects profiled out, and its derivatives in the other parameters.
 
-        It does not change with the constant, whose curvature is given as that of the effects' mean.
+        This loss is flat in the constant. To keep the Hessian definite, the constant gets the
+        curvature of the effects' mean.
         """
         optimum = self._optimum(coef, distribution)
 
@@ -218,19 +233,24 @@ class AbsorbingProblem(Problem):
         gradient = sum_over_chunks(gradient_of, self.row_chunks())
         if curvature is None:
             return Point(optimum.value, gradient, np.zeros((0, len(gradient))))
-        hessian, _ = self._eliminated(optimum, curvature, len(gradient))
+        hessian, _ = self._schur_complement(optimum, curvature, len(gradient))
         return Point(optimum.value, gradient, hessian)
 
-    def _curvature(self, optimum: _Optimum, rows: slice, curvature: Curvature) -> RowCurvature:
+    def _curvature(self, optimum: _BestEffects, rows: slice, curvature: Curvature) -> RowCurvature:
+        """The second derivatives of a chunk of rows at the best effects."""
         if curvature == "observed":
             observed = optimum.last_pass.observed[rows.start]
             return observed._replace(twice_in_index=optimum.curvature[rows])
         return row_curvature(optimum.last_pass.terms[rows.start], self.weights[rows], curvature)
 
-    def _eliminated(
-        self, optimum: _Optimum, curvature: Curvature, size: int
+    def _schur_complement(
+        self, optimum: _BestEffects, curvature: Curvature, size: int
     ) -> tuple[Array, Array]:
-        """The Hessian less the part that the effects can take over, and their loadings."""
+        """The profiled Hessian ``H - B' inv(D'WD) B``, and the loadings ``inv(D'WD) B``.
+
+        D holds the levels' dummies, and W the rows' curvature. B has the mixed derivatives in the
+        effects and the other parameters, (levels, size).
+        """
         levels = self.groups.levels
         n_coef = self.design.shape[1]
         weights = np.empty(len(self.y))
@@ -263,8 +283,8 @@ class AbsorbingProblem(Problem):
         taken_over = across.T @ loadings
         return whole - (taken_over + taken_over.T) / 2, loadings
 
-    def _optimum(self, coef: Array, distribution: UnitDistribution) -> _Optimum:
-        """Newton's method in the effects alone, with steps halved until they gain."""
+    def _optimum(self, coef: Array, distribution: UnitDistribution) -> _BestEffects:
+        """Find the best effects by Newton's method, halving each step until it gains."""
         groups = self.groups
         levels = groups.levels
         index = replace(self, offset=self.given_offset).index(coef)
@@ -283,12 +303,12 @@ class AbsorbingProblem(Problem):
             curvature, equations, step, promised = _newton_step(levels, found)
             effects = effects + step
             if promised < _TOLERANCE:
-                groups.last = _Start(index, effects, curvature, equations)
+                groups.last = _LastOptimum(index, effects, curvature, equations)
                 break
             if steps_left:
                 # Two passes would otherwise be held at once.
                 del found
-        return _Optimum(
+        return _BestEffects(
             effects=effects,
             # The solver turns back from an infinite loss, or reports that it did not converge.
             value=found.value - promised if promised < _TOLERANCE else np.inf,
@@ -298,8 +318,8 @@ class AbsorbingProblem(Problem):
             last_pass=found,
         )
 
-    def _pass(self, index: Array, effects: Array, distribution: UnitDistribution) -> _Pass:
-        """The loss and its derivatives, at these effects and an index of the other terms."""
+    def _pass(self, index: Array, effects: Array, distribution: UnitDistribution) -> _RowPass:
+        """The loss and each row's derivatives, where ``index`` does not yet have the effects."""
         groups = self.groups
         terms_from: dict[int, RowTerms] = {}
         observed_from: dict[int, RowCurvature] = {}
@@ -322,9 +342,10 @@ class AbsorbingProblem(Problem):
             return float(weights @ terms.loss)
 
         value = sum(over_chunks(loss_of, self.row_chunks()))
-        return _Pass(value, slope, curvature, information, terms_from, observed_from)
+        return _RowPass(value, slope, curvature, information, terms_from, observed_from)
 
     def _information(self, terms: RowTerms, rows: slice) -> Array:
+        """Each row's weighted expected information about its index."""
         return self.weights[rows] * terms.expected * terms.expansion.density**2
 
     # The scores.
@@ -332,25 +353,35 @@ class AbsorbingProblem(Problem):
     def linearised(
         self, coef: Array, distribution: UnitDistribution, row_chunks: list[slice] | None = None
     ) -> Linearised:
-        """As for any problem, but net of what the effects can do."""
-        loadings = self._loadings(coef, distribution)
+        """Each chunk of rows with its terms and its Jacobian, with the effects partialled out."""
+        loadings = None if self.effects is None else self.effects.loadings
+        if loadings is None or loadings.shape[1] != len(coef) + distribution.size:
+            loadings = self._regression(self.held().linearised(coef, distribution))
         for rows, terms, jacobian in self.held().linearised(coef, distribution, row_chunks):
-            yield rows, terms, self._net(loadings, rows, terms, jacobian)
+            yield rows, terms, self._partialled_out(loadings, rows, terms, jacobian)
 
     def scores(self, coef: Array, distribution: UnitDistribution) -> Iterator[tuple[slice, Array]]:
-        """Each chunk of rows with their net scores."""
+        """Each chunk of rows with their scores, with the effects partialled out."""
         for rows, terms, jacobian in self.linearised(coef, distribution):
             yield rows, jacobian * terms.first[:, None]
 
     def partialling_out(self, linearised: Callable[[], Linearised]) -> PartialOut:
-        """What takes the effects' part out of the Jacobians of some further directions."""
+        """Return the map that partials the effects out of extra columns: J - D inv(D'WD) D'W J.
+
+        ``linearised()`` gives J, the Jacobian of the probabilities in those columns. D is their
+        Jacobian in the effects, and W holds the rows' expected information.
+        """
         loadings = self._regression(linearised())
-        return lambda rows, terms, jacobian: self._net(loadings, rows, terms, jacobian)
+        return lambda rows, terms, jacobian: self._partialled_out(loadings, rows, terms, jacobian)
 
     def with_variation(
         self, coef: Array, distribution: UnitDistribution, sampling_weights: Array
     ) -> LevelEffects:
-        """The ``effects`` with their loadings, and the variances that they would have alone."""
+        """The stored ``effects``, with what their standard errors need.
+
+        That is their loadings on the other parameters, and the variance that each effect would have
+        if all else were known.
+        """
         assert self.effects is not None
         levels = self.groups.levels
         optimum = self._optimum(coef, distribution)
@@ -359,18 +390,11 @@ class AbsorbingProblem(Problem):
         variances = levels.sums(information * sampling_weights) / (total**2 + 1e-300)
         # A level without information, such as one whose outcome never varies, could be anything.
         variances[total < CERTAIN_INDEX**-2] = CERTAIN_INDEX**2
-        _, loadings = self._eliminated(optimum, "observed", len(coef) + distribution.size)
+        _, loadings = self._schur_complement(optimum, "observed", len(coef) + distribution.size)
         return replace(self.effects, loadings=loadings, variances=variances)
 
-    def _loadings(self, coef: Array, distribution: UnitDistribution) -> Array:
-        """Those that the ``effects`` hold, if they are of these parameters' size."""
-        known = None if self.effects is None else self.effects.loadings
-        if known is not None and known.shape[1] == len(coef) + distribution.size:
-            return known
-        return self._regression(self.held().linearised(coef, distribution))
-
     def _regression(self, linearised: Linearised) -> Array:
-        """The coefficients of some Jacobians on those of the effects, (levels, columns)."""
+        """``inv(D'WD) D'W J``: the regression of a Jacobian on the levels, (levels, columns)."""
         levels = self.groups.levels
         information = np.empty(len(self.y))
         across: Array | float = 0.0
@@ -380,7 +404,10 @@ class AbsorbingProblem(Problem):
             across += levels.sums(np.multiply(jacobian, weights[:, None], order="C"), rows)
         return NormalEquations(levels, information).solve_centred(np.asarray(across))
 
-    def _net(self, loadings: Array, rows: slice, terms: RowTerms, jacobian: Array) -> Array:
+    def _partialled_out(
+        self, loadings: Array, rows: slice, terms: RowTerms, jacobian: Array
+    ) -> Array:
+        """``J - D @ loadings`` for a chunk of rows."""
         through_effects = self.groups.levels.at_rows(loadings, rows)
         through_effects *= terms.expansion.density[:, None]
         return jacobian - through_effects

@@ -18,6 +18,7 @@ def _numbered(codes: Array) -> Array:
 
 
 def _crossed(first: Array, second: Array) -> Array:
+    """A code for each combination of two groupings that occurs."""
     return _numbered(first.astype(np.int64) * (second.max() + 1) + second)
 
 
@@ -35,7 +36,7 @@ class Clusters:
 
     @classmethod
     def of(cls, dimensions: Sequence[Array], strata: Array | None = None) -> Clusters:
-        """From codes for each row. A cluster's code may recur in another stratum."""
+        """The clusters with these codes for the rows. A code may recur in another stratum."""
         if strata is None:
             numbered = [_numbered(codes) for codes in dimensions]
             return cls(tuple(sorted(numbered, key=lambda codes: -codes.max())))
@@ -74,7 +75,7 @@ class Clusters:
 
     @cached_property
     def peers(self) -> Array:
-        """For each cluster of the first dimension, the number in its stratum."""
+        """For each cluster of the first dimension, the number of clusters in its stratum."""
         strata = np.zeros(self.sizes[0], dtype=int) if self.strata is None else self.strata
         return self.stratum_sizes[strata]
 

@@ -24,7 +24,7 @@ from knpbinary._base.arrays import Array, tangent
 _SECULAR_STEPS = 40
 
 
-class Step(NamedTuple):
+class ConstrainedStep(NamedTuple):
     """A ``change`` in the parameters, and the constraint's Lagrange ``multiplier``."""
 
     change: Array
@@ -32,9 +32,10 @@ class Step(NamedTuple):
 
 
 class Minimum(NamedTuple):
-    """The ``change`` that minimises a quadratic model.
+    """The ``change`` in the parameters that minimises a quadratic model.
 
-    ``response`` gives by how much it falls as a vector is added to the gradient.
+    ``response(b)`` is how much that change falls if b is added to the gradient. Without a
+    constraint it is ``inv(curvature) @ b``.
     """
 
     change: Array
@@ -56,19 +57,21 @@ class Constraint:
     """
 
     def project(self, coef: Array) -> Array:
-        """A point of the set, which is ``coef`` itself if that lies inside."""
+        """Return a point of the set: ``coef`` itself, if it lies inside."""
         return coef
 
-    def step(self, curvature: Array, gradient: Array, coef: Array, guess: float) -> Step | None:
+    def step(
+        self, curvature: Array, gradient: Array, coef: Array, guess: float
+    ) -> ConstrainedStep | None:
         """The minimiser of a quadratic model around ``coef``, within the set.
 
         ``guess`` is a start for the multiplier. A model that is not convex enough gives no step.
         """
         minimum = self.minimum(curvature, gradient, coef)
-        return None if minimum is None else Step(minimum.change, 0.0)
+        return None if minimum is None else ConstrainedStep(minimum.change, 0.0)
 
     def minimum(self, curvature: Array, gradient: Array, coef: Array) -> Minimum | None:
-        """As :meth:`step`, for a set with flat faces, which needs no multiplier."""
+        """The minimiser of a quadratic model in a set with flat faces; None if not convex."""
         factor = cholesky(curvature)
         if factor is None:
             return None
@@ -79,7 +82,7 @@ class Constraint:
         return cone
 
     def free_space(self, curvature: Array, coef: Array, multiplier: float) -> FreeSpace:
-        """Where an optimum can move as the data change."""
+        """The directions in which an optimum can move as the data change, and their curvature."""
         return FreeSpace(curvature, np.eye(len(curvature)))
 
 
@@ -95,7 +98,7 @@ class NormBall(Constraint):
     cone: Constraint = UNCONSTRAINED
 
     def within(self, cone: Constraint) -> Constraint:
-        """The ball, whose steps then keep to the cone."""
+        """The intersection of the ball with a cone."""
         return replace(self, cone=cone)
 
     def project(self, coef: Array) -> Array:
@@ -105,8 +108,14 @@ class NormBall(Constraint):
             return coef
         return np.where(self.norm > 0, coef * (self.radius / length), coef)
 
-    def step(self, curvature: Array, gradient: Array, coef: Array, guess: float) -> Step | None:
-        """By a safeguarded Newton iteration on the secular equation ``1 / length = 1 / radius``."""
+    def step(
+        self, curvature: Array, gradient: Array, coef: Array, guess: float
+    ) -> ConstrainedStep | None:
+        """The minimiser of a quadratic model around ``coef``, within the ball.
+
+        The multiplier comes from a safeguarded Newton iteration on the secular equation ``1 /
+        length = 1 / radius``.
+        """
         metric, position = self._padded(coef, len(gradient))
         multiplier = guess
         low = -1.0
@@ -130,7 +139,7 @@ class NormBall(Constraint):
             excess = length / self.radius - 1
             is_inside = multiplier == 0 and excess < 0
             if is_inside or abs(excess) < 1e-10 or high - low < 1e-13 * low:
-                return Step(change, multiplier)
+                return ConstrainedStep(change, multiplier)
 
             if excess > 0:
                 low = multiplier
@@ -143,7 +152,7 @@ class NormBall(Constraint):
         return None
 
     def free_space(self, curvature: Array, coef: Array, multiplier: float) -> FreeSpace:
-        """Along the sphere, if the bound binds."""
+        """The tangent space of the sphere if the bound binds, and otherwise all directions."""
         if multiplier <= 0:
             return super().free_space(curvature, coef, multiplier)
         metric, position = self._padded(coef, len(curvature))
@@ -152,17 +161,18 @@ class NormBall(Constraint):
         return FreeSpace(curvature + multiplier * np.diag(metric), directions)
 
     def _padded(self, coef: Array, size: int) -> tuple[Array, Array]:
-        """The squared norm and the coefficients, with zeros for the shape."""
+        """``norm**2`` and ``coef``, each padded to ``size`` with zeros for the error's shape."""
         shape = np.zeros(size - len(coef))
         return np.concatenate([self.norm**2, shape]), np.concatenate([coef, shape])
 
 
 def cholesky(matrix: Array) -> Array | None:
-    """The factor in the upper triangle, or ``None`` for a matrix that is not definite."""
+    """The Cholesky factor, in the upper triangle, or None if the matrix is not definite."""
     factor, failed = lapack.dpotrf(matrix.T, clean=0)
     return None if failed else factor
 
 
 def _solved(factor: Array, vector: Array) -> Array:
+    """``inv(matrix) @ vector``, from the matrix's Cholesky factor."""
     solution, _ = lapack.dpotrs(factor, vector)
     return solution

@@ -129,7 +129,7 @@ class UnitDistribution(ABC):
 
     @abstractmethod
     def expand(self, u: Array) -> Expansion:
-        """What a loss needs at the points ``u``."""
+        """F and its derivatives at the points ``u``, in the form that a loss needs."""
 
     @property
     def description(self) -> str:
@@ -190,7 +190,10 @@ class UnitDistribution(ABC):
         return np.eye(self.size)
 
     def coefficient_bend(self, gradient: Array) -> Array:
-        """What the chain rule adds to a Hessian in the coefficients, given the gradient in them."""
+        """The chain rule's second-order term as a Hessian moves from shape to coefficients.
+
+        ``gradient`` is the gradient in the coefficients. The result is (size, size).
+        """
         return np.zeros((self.size, self.size))
 
     def penalty(self, weight: float | Array) -> Penalty:
@@ -204,10 +207,10 @@ class UnitDistribution(ABC):
         return np.zeros((self.size, self.size))
 
     def prior_step(self, weight: float | Array, rng: np.random.Generator) -> Array | None:
-        """A shape drawn from the prior that the penalty stands for, if it stands for one."""
+        """A shape drawn from the prior that the penalty stands for; None if it is no prior."""
         return None
 
-    # What follows from the rest.
+    # Summaries that hold for any subclass.
 
     def as_normal(self) -> tuple[float, float]:
         """The mean and deviation of the normal with the same median and central 90% range."""
@@ -257,7 +260,7 @@ class _Identity(UnitDistribution):
         raise TypeError("The linear probability model has no tails.")
 
     def expand(self, u: Array) -> Expansion:
-        """The unit is one, so that the expected information is that of least squares."""
+        """The identity in units of one, so that the expected information is least squares'."""
         no_shape = np.zeros((0, len(u)))
         half = np.full(len(u), 0.5)
 
@@ -300,7 +303,7 @@ class _Logistic(UnitDistribution):
         return self
 
     def expand(self, u: Array) -> Expansion:
-        """The unit is the density."""
+        """F and its derivatives, in units of the density."""
         no_shape = np.zeros((0, len(u)))
 
         def second_derivatives(weights: Array) -> SecondDerivatives:

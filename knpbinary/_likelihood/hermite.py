@@ -16,7 +16,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cache, cached_property
 from math import comb, factorial
-from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import hermite_e
@@ -40,13 +39,6 @@ _TINY = 1e-300
 _P = 0
 _Q = 1
 _P_SLOPE = -1
-
-
-class _PolynomialRows(NamedTuple):
-    """The other rows of that table: the derivatives in the shape of F, over phi, and of P."""
-
-    cdf_gradient: slice
-    p_gradient: slice
 
 
 @cache
@@ -95,7 +87,7 @@ class HermiteDistribution(UnitDistribution):
 
     @property
     def name(self) -> str:
-        """The family."""
+        """The family: ``"normal"`` at order 0, and otherwise ``"hermite"``."""
         return "hermite" if self.size else "normal"
 
     @property
@@ -105,7 +97,7 @@ class HermiteDistribution(UnitDistribution):
 
     @property
     def rescales_index(self) -> bool:
-        """The first two Hermite directions are nearly those of location and scale."""
+        """True above order 0: the first two directions are nearly location and scale."""
         return self.size > 0
 
     @property
@@ -128,7 +120,7 @@ class HermiteDistribution(UnitDistribution):
         )
 
     def penalty_bend(self, weight: float | Array) -> Array:
-        """What the sphere takes off the ridge's curvature."""
+        """The exact Hessian of the ridge along the sphere, less its ``diagonal``."""
         edge = self.directions[0]
         return -weight * (np.outer(edge, edge) + (edge @ edge) * np.eye(self.size))
 
@@ -150,24 +142,29 @@ class HermiteDistribution(UnitDistribution):
 
     def coefficient_jacobian(self) -> Array:
         """Derivatives of tau in the shape, by the quotient rule."""
-        of_monomials = self.polynomials[self._rows.p_gradient, : self.size + 1].T
+        of_monomials = self.polynomials[self._p_gradient_rows, : self.size + 1].T
         constant = self.polynomials[_P, 0]
         return (of_monomials[1:] - np.outer(self.coefficients, of_monomials[0])) / constant
 
     def coefficient_bend(self, gradient: Array) -> Array:
-        """The shape is linear in tau but for the division by its own length."""
+        """The chain rule's second-order term in tau, from scaling ``shape`` to unit length."""
         radial = self.shape @ _monomials_to_shape(self.size)[:, 1:] * self.polynomials[_P, 0]
         return -np.outer(radial, gradient) - np.outer(gradient, radial)
 
     @cached_property
     def directions(self) -> Array:
-        """The tangent basis at this shape."""
+        """An orthonormal basis of the sphere's tangent at ``shape``, (order + 1, order)."""
         return tangent(self.shape)
 
-    @cached_property
-    def _rows(self) -> _PolynomialRows:
-        order = self.size
-        return _PolynomialRows(slice(2, order + 2), slice(order + 2, 2 * order + 2))
+    @property
+    def _cdf_gradient_rows(self) -> slice:
+        """The rows of :attr:`polynomials` with the derivatives of F in the shape, over phi."""
+        return slice(2, self.size + 2)
+
+    @property
+    def _p_gradient_rows(self) -> slice:
+        """The rows of :attr:`polynomials` with the derivatives of P in the shape."""
+        return slice(self.size + 2, 2 * self.size + 2)
 
     @cached_property
     def polynomials(self) -> Array:
@@ -178,8 +175,8 @@ class HermiteDistribution(UnitDistribution):
         out = np.zeros((2 * order + 3, basis.shape[1]))
         out[_P] = self.shape @ basis
         out[_Q] = self.shape @ form_times_shape
-        out[self._rows.cdf_gradient] = -2 * self.directions.T @ form_times_shape
-        out[self._rows.p_gradient] = self.directions.T @ basis
+        out[self._cdf_gradient_rows] = -2 * self.directions.T @ form_times_shape
+        out[self._p_gradient_rows] = self.directions.T @ basis
         out[_P_SLOPE, :order] = out[_P, 1 : order + 1] * np.arange(1, order + 1)
         return out
 
@@ -198,7 +195,7 @@ class HermiteDistribution(UnitDistribution):
             level = self.shape @ form @ self.shape
             return SecondDerivatives(
                 along=weighted_p * (2 * values[_P_SLOPE] - u * p),
-                mixed=values[self._rows.p_gradient] * (2 * weighted_p),
+                mixed=values[self._p_gradient_rows] * (2 * weighted_p),
                 shape=2 * (self.directions.T @ form @ self.directions - level * np.eye(self.size)),
             )
 
@@ -207,7 +204,7 @@ class HermiteDistribution(UnitDistribution):
             log_unit=-0.5 * u * u - LOG_ROOT_2PI,
             tail=tail_ratio(u, values[_Q] if self.size else None),
             density=p * p,
-            gradient=values[self._rows.cdf_gradient],
+            gradient=values[self._cdf_gradient_rows],
             second_derivatives=second_derivatives,
         )
 
@@ -239,11 +236,11 @@ class HermiteDistribution(UnitDistribution):
     def pdf_gradient(self, u: Array) -> Array:
         """Derivatives of the density in the shape, (n, order)."""
         u, values = self._at(u, slice(None))
-        return (values[self._rows.p_gradient] * (2 * values[_P] * normal_density(u))).T
+        return (values[self._p_gradient_rows] * (2 * values[_P] * normal_density(u))).T
 
     def cdf_gradient(self, u: Array) -> Array:
         """Derivatives of the distribution function in the shape, (n, order)."""
-        u, values = self._at(u, self._rows.cdf_gradient)
+        u, values = self._at(u, self._cdf_gradient_rows)
         return (values * normal_density(u)).T
 
     def cdf(self, u: Array) -> Array:

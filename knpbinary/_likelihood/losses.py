@@ -15,12 +15,20 @@ _MIN_VARIANCE = 1e-4
 
 
 class RowTerms(NamedTuple):
-    """Each row's loss, and its derivatives in the probability.
+    """Each row's loss, and its derivatives in the probability, all (n,).
 
-    ``first`` is multiplied by the unit of the ``expansion`` and the second derivatives by its
-    square, so their products with the expansion's derivatives are the true ones. ``expected``
-    is the mean of ``second`` over the outcome. For a second answer, the expansion's ``density`` is
-    the derivative as the index moves at both bids, and ``later`` that at the second alone.
+    Attributes
+    ----------
+    first, second : ndarray
+        The derivatives, times the expansion's unit and times its square. So their products with
+        the expansion's derivatives are the true ones.
+    expected : ndarray
+        The mean of ``second`` over the outcome.
+    expansion : Expansion
+        F and its derivatives. For a second answer, its ``density`` is the derivative as the index
+        moves at both bids.
+    later : ndarray or None
+        For a second answer, the derivative as the index moves at the second bid alone.
     """
 
     loss: Array
@@ -33,6 +41,7 @@ class RowTerms(NamedTuple):
 
 def _unit(at: Expansion) -> Array:
     # The floor changes nothing above 1e-130, and keeps clear of slow subnormal numbers.
+    """The unit in which an expansion gives its tail and its derivatives."""
     return np.exp(np.maximum(at.log_unit, -300.0))
 
 

@@ -32,7 +32,7 @@ _PARTS = 16
 
 
 def row_chunks(n: int) -> list[slice]:
-    """``n`` rows, in chunks that are quick to work on."""
+    """Slices that cut ``n`` rows into chunks that are quick to work on."""
     return list(chunks(n, ROWS_PER_CHUNK))
 
 
@@ -92,8 +92,13 @@ class Sketch(NamedTuple):
 class RowCurvature(NamedTuple):
     """The second derivatives of some rows' weighted loss.
 
-    They are by row ``twice_in_index``, by row ``mixed`` in the shape and the index, and summed
-    over the rows twice in the ``shape``.
+    Attributes
+    ----------
+    twice_in_index : ndarray, (rows,)
+    mixed : ndarray, (shape size, rows)
+        Once in the error's shape, and once in the index.
+    shape : ndarray, (shape size, shape size)
+        Twice in the shape, summed over the rows.
     """
 
     twice_in_index: Array
@@ -102,7 +107,7 @@ class RowCurvature(NamedTuple):
 
 
 def row_curvature(terms: RowTerms, weights: Array, curvature: Curvature) -> RowCurvature:
-    """Those derivatives, by the chain rule through the probability."""
+    """The second derivatives of some rows' loss, by the chain rule through the probability."""
     density = terms.expansion.density
     shape_gradient = terms.expansion.gradient
     second = weights * (terms.second if curvature == "observed" else terms.expected)
@@ -120,7 +125,7 @@ def row_curvature(terms: RowTerms, weights: Array, curvature: Curvature) -> RowC
 
 #: Chunks of rows, each with its terms and a Jacobian of its probabilities.
 Linearised = Iterator[tuple[slice, RowTerms, Array]]
-#: What gives such a Jacobian net of any parameters that are profiled out.
+#: From one such chunk to its Jacobian with any absorbed effects partialled out.
 PartialOut = Callable[[slice, RowTerms, Array], Array]
 
 
@@ -153,7 +158,7 @@ class Problem:
         return self.offset[rows] + np.concatenate(over_chunks(product, row_chunks(stop - start)))
 
     def later_index(self, coef: Array, rows: slice = slice(None)) -> Array:
-        """The index at each row's last answer."""
+        """The index at each row's last answer, which differs only if there is a second bid."""
         return self.index(coef, rows)
 
     def answered_index(self, coef: Array) -> tuple[Array, Array]:
@@ -187,7 +192,7 @@ class Problem:
     def answers(
         self, coef: Array, distribution: UnitDistribution, rows: slice
     ) -> Iterator[RowTerms]:
-        """The terms of each answer that the rows gave."""
+        """Yield the rows' terms once for each answer that a row gives: here, once."""
         yield self.terms(coef, distribution, rows)
 
     def linearised(
@@ -203,7 +208,7 @@ class Problem:
                 yield rows, terms, self._jacobian(terms, rows)
 
     def scores(self, coef: Array, distribution: UnitDistribution) -> Iterator[tuple[slice, Array]]:
-        """Each chunk of rows with their scores over all answers, for each unit of weight."""
+        """Each chunk of rows with their unweighted scores, summed over answers, (rows, size)."""
         for rows in self.row_chunks():
             by_answer = (
                 self._jacobian(terms, rows) * terms.first[:, None]
@@ -212,7 +217,7 @@ class Problem:
             yield rows, reduce(add, by_answer)
 
     def working_residuals(self, coef: Array, distribution: UnitDistribution) -> tuple[Array, Array]:
-        """Each row's weighted score for a rise in its index, and the information about that."""
+        """Each row's weighted score and expected information in its index, both (n,)."""
         residual = np.zeros(len(self.y))
         information = np.zeros(len(self.y))
 
@@ -227,6 +232,7 @@ class Problem:
         return residual, information
 
     def _jacobian(self, terms: RowTerms, rows: slice) -> Array:
+        """The derivatives of some rows' probabilities in all parameters, (rows, size)."""
         at = terms.expansion
         jacobian = widened(self.design[rows], 0, len(at.gradient), row_factors=at.density)
         last_columns(jacobian, len(at.gradient))[:] = at.gradient.T
@@ -304,9 +310,8 @@ class Problem:
 
     def penalty(self, coef: Array, distribution: UnitDistribution) -> Penalty:
         """The penalty on the coefficients and the shape."""
-        distribution = (
-            distribution if self.shape_center is None else distribution.moved(-self.shape_center)
-        )
+        if self.shape_center is not None:
+            distribution = distribution.moved(-self.shape_center)
         precision = self.criterion.precision
         shape = distribution.penalty(self.criterion.shape_penalty)
         return Penalty(
@@ -329,31 +334,31 @@ class Problem:
             hessian[p:, p:] += distribution.penalty_bend(self.criterion.shape_penalty)
         return Point(loss.value + penalty.value, loss.gradient + penalty.gradient, hessian)
 
-    # What an ``AbsorbingProblem`` overrides. Here no parameter is profiled out.
+    # An ``AbsorbingProblem`` overrides the rest. A plain problem has no absorbed effects.
 
     @property
     def n_absorbed(self) -> int:
-        """The number of parameters that are profiled out."""
+        """The number of absorbed effects that are estimated."""
         return 0
 
     def best_effects(self, coef: Array, distribution: UnitDistribution) -> LevelEffects | None:
-        """Their values at some point."""
+        """The absorbed effects that minimise the loss at these parameters, if there are any."""
         return None
 
     def at(self, effects: LevelEffects | None) -> Problem:
-        """The problem whose rows have the effects that a fit found."""
+        """The problem with a fit's absorbed effects in its offset."""
         return self
 
     def held(self) -> Problem:
-        """The problem in which those effects are known."""
+        """The problem that treats its absorbed effects as known."""
         return self
 
     def with_variation(
         self, coef: Array, distribution: UnitDistribution, sampling_weights: Array
     ) -> LevelEffects | None:
-        """Those effects, with what their errors depend on."""
+        """The absorbed effects with what their standard errors need, if there are any."""
         return None
 
     def partialling_out(self, linearised: Callable[[], Linearised]) -> PartialOut:
-        """What takes their part out of the Jacobians of some further directions."""
+        """Return the map that partials any absorbed effects out of extra columns' Jacobian."""
         return lambda rows, terms, jacobian: jacobian

@@ -1,10 +1,10 @@
 """The kinds of outcome: what each row answered, and the likelihood that follows from it.
 
-It is that of the first answer times that of the second given the first. So each row gives two
-binary observations with uncorrelated scores, and whatever sums over rows can take them in turn.
-
 The estimator and the tests ask a sample's :class:`Outcome` for whatever depends on its kind. A new
 kind is a subclass that overrides what differs from a single yes or no.
+
+With two answers, the likelihood is ``P(first) * P(second | first)``. So each row gives two binary
+observations with uncorrelated scores, and any sum over rows can take the two in turn.
 """
 
 from __future__ import annotations
@@ -30,10 +30,10 @@ _FIRST_SLOPE = 0.5
 def second_terms(
     distribution: UnitDistribution, first_index: Array, second_index: Array, y: Array, later: Array
 ) -> RowTerms:
-    """The terms of the ``later`` answers, given the first, ``y``; zero where there is none.
+    """The loss of the ``later`` answers given the first answers ``y``; zero if none was given.
 
-    Their derivatives are in the *gap*: minus the log probability that the first answer is given
-    again. That is the first answer's loss at the second bid, less its loss at the first.
+    Derivatives are in the *gap*, minus the log probability that the first answer is given again.
+    The gap is the first answer's loss at the second bid, less its loss at the first bid.
     """
     at_first = LogLoss().terms(distribution, first_index, y)
     at_second = LogLoss().terms(distribution, second_index, y)
@@ -61,7 +61,11 @@ def second_terms(
 
 @dataclass(frozen=True)
 class IntervalProblem(Problem):
-    """A problem in which each row's column of v then moves by ``step``, for a ``later`` answer."""
+    """The double-bounded likelihood, in which each row answers at two bids.
+
+    At the second bid, the design's column of v is larger by ``step``, (n,). ``later`` holds the
+    second answers, with NaN where none was given.
+    """
 
     step: Array = field(kw_only=True)
     later: Array = field(kw_only=True)
@@ -73,7 +77,7 @@ class IntervalProblem(Problem):
         )
 
     def start(self) -> Array:
-        """A slope of the only sign at which the second answers are possible."""
+        """Zeros, but for a slope on v of the only sign that makes the second answers possible."""
         coef = super().start()
         coef[V_COLUMN] = np.copysign(_FIRST_SLOPE, self.step @ (0.5 - self.y))
         return coef
@@ -83,7 +87,7 @@ class IntervalProblem(Problem):
         return self.index(coef, rows) + coef[V_COLUMN] * self.step[rows]
 
     def answered_index(self, coef: Array) -> tuple[Array, Array]:
-        """The index at both bids."""
+        """The index at the first bids and then at the second, and their weights, both (2n,)."""
         weights = np.r_[self.weights, self.weights * ~np.isnan(self.later)]
         return np.r_[self.index(coef), self.later_index(coef)], weights
 
@@ -130,7 +134,7 @@ class IntervalProblem(Problem):
     def _gap_hessian(
         self, coef: Array, distribution: UnitDistribution, rows: slice, weights: Array
     ) -> Array:
-        """The weighted sum of the gaps' Hessians."""
+        """The weighted sum of the Hessians of the gaps that :func:`second_terms` defines."""
 
         def hessian_at(design: Array) -> Array:
             problem = Problem(design, self.offset[rows], self.y[rows], weights, self.criterion)
@@ -142,7 +146,7 @@ class IntervalProblem(Problem):
 
 
 class FurtherAnswers(NamedTuple):
-    """The answers after the first: the ``rows`` that gave one, at which ``v``, and the answer."""
+    """The ``rows`` that gave a second answer, their second bids ``v``, and the answers ``y``."""
 
     rows: Array
     v: Array
@@ -157,9 +161,9 @@ class Outcome:
     varies_v: ClassVar[bool] = False
     #: What a summary calls the model.
     title: ClassVar[str] = "Binary Choice"
-    #: What a comparison has to say of how its benchmarks, of this ``{name}``, treat the outcome.
+    #: A comparison's note on how the benchmark ``{name}``, such as Probit, treats this outcome.
     benchmark_note: ClassVar[str] = ""
-    #: Whether the mean leaves the variance unknown. Then it is estimated, and errors are robust.
+    #: Whether only the mean is modelled. Then a dispersion is estimated, and errors are robust.
     is_quasi: ClassVar[bool] = False
     #: Whether each outcome is 0 or 1.
     is_binary: ClassVar[bool] = True
@@ -174,7 +178,7 @@ class Outcome:
         return LogLoss()
 
     def with_dispersion(self, dispersion: float) -> Outcome:
-        """The outcome with this estimate, if it has a dispersion to estimate."""
+        """The outcome with this dispersion; unchanged if its kind has none to estimate."""
         return self
 
     def take(self, rows: Array) -> Outcome:
@@ -182,9 +186,9 @@ class Outcome:
         return self
 
     def problem(self, first: Problem, x: Regressors, v_scale: Array) -> Problem:
-        """The problem of all answers, from that of the ``first`` on a design with standardised v.
+        """The problem of all answers, given the problem of the ``first`` answers alone.
 
-        ``v_scale`` holds what v was divided by, or nothing if the model has no linear terms.
+        ``v_scale`` holds what v was divided by in the design. It is empty without linear terms.
         """
         return first
 
@@ -203,7 +207,7 @@ class Outcome:
         return x.take(rows)
 
     def columns(self) -> list[Array]:
-        """What else tells two rows apart if they have the same first answer and regressors."""
+        """Any further columns in which two rows with equal regressors and ``y`` can differ."""
         return []
 
 
@@ -220,7 +224,7 @@ class TwoAnswers(Outcome):
     second: FollowUp
 
     def take(self, rows: Array) -> Outcome:
-        """The second answers of those rows."""
+        """The outcome with the second answers of these rows alone."""
         return TwoAnswers(self.second.take(rows))
 
     def problem(self, first: Problem, x: Regressors, v_scale: Array) -> Problem:
@@ -239,7 +243,7 @@ class TwoAnswers(Outcome):
     def further_losses(
         self, distribution: UnitDistribution, index: Array, slope: float, x: Regressors, y: Array
     ) -> Array:
-        """That of the second answer, or zero where there is none."""
+        """Minus the log-likelihood of each second answer given the first; zero if there is none."""
         second_index = index + slope * (self.second.v - x.linear[:, 0])
         return second_terms(distribution, index, second_index, y, self.second.y).loss
 
@@ -266,7 +270,7 @@ class BinomialShares(Outcome):
 
     @property
     def loss(self) -> Loss:
-        """That of the observations, on average."""
+        """Minus the mean log-likelihood of a row's observations."""
         return QuasiLoss()
 
 

@@ -1,4 +1,4 @@
-"""The estimation sample as arrays, and the variance of a sum over its rows."""
+"""The estimation sample as arrays, any first stage behind it, and the variance of its sums."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -28,17 +28,12 @@ from knpbinary._terms.curves import UnivariateBasis, univariate_basis
 from knpbinary._terms.shapes import Restriction
 from knpbinary._terms.values import DistinctValues, distinct_values
 
-if TYPE_CHECKING:
-    pass
-    pass
-
 #: Each chunk of a sample's rows with their scores, for each unit of weight.
 ScoreChunks: TypeAlias = Iterable[tuple[slice, Array]]
-#: What gives those scores in a sample, at fixed parameters.
+#: From a sample to its rows' scores, at fixed parameters.
 ScoreFunction: TypeAlias = Callable[["Sample"], ScoreChunks]
-
-
-#: For given residuals, what gives the terms of some sums in a chunk of rows, (sums, rows).
+#: ``summands(residuals)(rows)`` gives those rows' terms in some sums, (sums, rows), when the first
+#: stage has these residuals.
 Summands: TypeAlias = Callable[[Array], Callable[[slice], Array]]
 
 #: The most eigenfunctions in a rough basis.
@@ -50,9 +45,10 @@ _OBSERVATIONS_PER_POINT = 10
 
 
 class ControlFunction:
-    """Regressors that are residuals of an earlier regression, and so have errors of their own.
+    """What the estimator needs of a first stage, whose residuals are among the regressors.
 
-    This class stands for having none, so each method leaves things as they are.
+    Those residuals are estimates, and add to the variance of the fit. This base class stands for
+    having no first stage, so each method adds nothing.
     """
 
     @property
@@ -66,22 +62,22 @@ class ControlFunction:
         return 0
 
     def with_influence(self, scores: Array, rows: slice) -> Array:
-        """Some rows' scores, followed by their influence on those coefficients."""
+        """Append the rows' influence on the first stage's coefficients to their ``scores``."""
         return scores
 
     def variance(self, sample: Sample) -> Array:
-        """The covariance of those coefficients."""
+        """The covariance of the first stage's coefficients."""
         return np.zeros((0, 0))
 
     def to_estimates(self, bread: Array, sample: Sample, scores: ScoreFunction) -> Array:
-        """The map from the sums of :meth:`with_influence` to the errors of both stages.
+        """The matrix that takes summed :meth:`with_influence` to the errors of both stages.
 
-        ``bread`` is the second stage's inverse curvature.
+        ``bread`` is the inverse of the second stage's penalised Hessian.
         """
         return bread
 
     def total_scores(self, own: ScoreChunks, sample: Sample, scores: ScoreFunction) -> ScoreChunks:
-        """Each row's ``own`` scores, plus what it does to all scores through the first stage."""
+        """Each row's ``own`` scores, plus its effect on the total score through the first stage."""
         return own
 
     def sum_gradients(self, summands: Summands, row_chunks: list[slice], n_sums: int) -> Array:
@@ -91,19 +87,20 @@ class ControlFunction:
     def average_errors(
         self, sums: ScoreCovariance, gradients: Array, factor: Array | None
     ) -> tuple[Array | float, Array]:
-        """What some averages add to the fit's deviations, and the variance that is left.
+        """Split the sampling error of some averages into the first stage's part and the rest.
 
-        ``sums`` has their terms :meth:`with_influence`, ``gradients`` their :meth:`sum_gradients`,
-        and ``factor`` the first stage's columns of the covariance factor.
+        The first part is added to the averages' deviations, and the rest is a covariance. ``sums``
+        has the averages' terms :meth:`with_influence`, and ``gradients`` their
+        :meth:`sum_gradients`. ``factor`` has the first stage's columns of the covariance factor.
         """
         return 0.0, sums.variance()
 
     def reweighted(self, weights: Array) -> ControlFunction:
-        """The first stage under other weights for the rows."""
+        """The first stage, refitted with these weights on the rows."""
         return self
 
     def redrawn(self, sample: Sample, counts: Array) -> Sample:
-        """The sample with the residuals of a bootstrap draw that has these counts of its rows."""
+        """The sample with the residuals of a first stage refitted to these bootstrap counts."""
         return sample
 
 
@@ -145,9 +142,10 @@ class Sample:
 
     @property
     def minority_count(self) -> float:
-        """The weighted count of the rarer outcome, or that in as informative a binary sample.
+        """The weighted count of the rarer outcome.
 
-        It is at most half of the observations, however little shares may vary.
+        For shares it is divided by the dispersion, which gives the count in an equally informative
+        binary sample. It is at most half of the observations, however little shares may vary.
         """
         ones = self.weights @ self.y
         total = self.weights.sum()
@@ -159,18 +157,18 @@ class Sample:
         return self.weights * self.outcome.mean_trials
 
     def likelihood(self, size: int = 0) -> Criterion:
-        """Minus the log-likelihood that is reported, without a penalty on so many coefficients."""
+        """The criterion of the reported log-likelihood, for ``size`` unpenalised coefficients."""
         return Criterion(self.outcome.with_dispersion(1.0).loss, np.zeros(size))
 
     def with_dispersion(self, dispersion: float) -> Sample:
-        """The sample with this estimate, if its outcome has a dispersion to estimate."""
+        """The sample with this dispersion; unchanged if its outcome has none to estimate."""
         outcome = self.outcome.with_dispersion(dispersion)
         # A copy would lose all that the sample has cached.
         return self if outcome is self.outcome else replace(self, outcome=outcome)
 
     @cached_property
     def groups(self) -> Groups | None:
-        """Those of any absorbed categories."""
+        """The levels of the absorbed categories, if there are any."""
         return None if self.x.groups is None else Groups(self.x.groups, self.y)
 
     @cached_property
@@ -196,7 +194,10 @@ class Sample:
 
     @cached_property
     def repeats(self) -> dict[int, DistinctValues]:
-        """The values of each column of w in which some repeat, dummies and residuals aside."""
+        """The distinct values of each column of w that has ties, by the column's position in w.
+
+        Dummies and a first stage's residuals are left out.
+        """
         n_linear = self.x.linear.shape[1]
         found = {}
         for column, x in enumerate(self.x.w.T):
@@ -208,10 +209,11 @@ class Sample:
 
     @cached_property
     def value_groups(self) -> dict[tuple[int, ...], DistinctValues]:
-        """The groups of rows that may share a shock, by the columns whose values define them.
+        """The groupings of rows that may share a shock, by the columns of w that define them.
 
-        They are those of each of the :attr:`repeats`, and of all together. A column that tells
-        all those groups apart, as a day's rainfall may, is not listed by itself.
+        Each column in :attr:`repeats` gives one grouping, and all such columns together give
+        another. A column whose grouping equals the joint one, as a day's rainfall may, is not
+        listed by itself.
         """
         groups: dict[tuple[int, ...], DistinctValues] = {
             (column,): values for column, values in self.repeats.items()
@@ -224,11 +226,11 @@ class Sample:
         return coarser | {columns: joint}
 
     def bounds_curvature(self, position: int) -> bool:
-        """Whether a column of v, z and w is of a variable in which g is concave or convex."""
+        """Whether g must be concave or convex in the column at this position among v, z and w."""
         return any(own.bounds_curvature and position in own.positions for own in self.restrictions)
 
     def observed_points(self, position: int) -> Array | None:
-        """Such a column's values at the observed points of its restriction, if it has one."""
+        """A column's values at the observed points of its shape restriction, if it has one."""
         for restriction in self.restrictions:
             for own in np.flatnonzero(restriction.positions == position):
                 return restriction.path[restriction.is_observed, own]
@@ -239,9 +241,9 @@ class Sample:
         return {}
 
     def rough_basis(self, position: int, size: int) -> UnivariateBasis:
-        """The first few eigenfunctions in one standardised column of v, z and w.
+        """The first ``size`` eigenfunctions in one standardised column of v, z and w.
 
-        They are kept, because the tests of a fit and its remainder both need them.
+        The basis is cached, because the specification tests and the debiased fit both need it.
         """
         if position not in self._rough_bases:
             column = self.x.column(position)
@@ -258,7 +260,7 @@ class Sample:
         return self._rough_bases[position].leading(size)
 
     def take(self, rows: Array) -> Sample:
-        """Some of the rows, whose residuals from a first stage then count as known."""
+        """The sample of some of the rows. Any first stage's residuals then count as known."""
         clusters = None if self.clusters is None else self.clusters.take(rows)
         return Sample(
             y=self.y[rows],
@@ -272,7 +274,10 @@ class Sample:
         )
 
     def stacked(self) -> Sample:
-        """A row for each answer. It shows what was asked and said, but has not their likelihood."""
+        """A sample with one row for each answer, second answers last.
+
+        It serves to describe the bids and answers. Its likelihood is not the model's.
+        """
         further = self.outcome.further_answers()
         if further is None:
             return self
@@ -334,14 +339,14 @@ class ScoreCovariance:
         return weighted_gram(terms, self.sample.weights[rows] * self.sample.sampling_weights[rows])
 
     def add_within(self, partition: int, terms: Array, rows: slice) -> None:
-        """As :meth:`add`, to the sums of one partition alone, and perhaps to the first few."""
+        """Add the rows' terms to the cluster sums of one partition, from the first column on."""
         _, groups = self.partitions[partition]
         present, codes = np.unique(groups[rows], return_inverse=True)
         sums = group_sums(terms, codes, self.sample.weights[rows], len(present))
         self.sums[partition][present, : terms.shape[1]] += sums
 
     def variance(self, estimated: float | None = None, prior: Array | float = 0.0) -> Array:
-        """The covariance of the sums, plus a ``prior`` variance for each.
+        """The covariance of the sums, with ``prior`` added to its diagonal.
 
         Given the number of parameters ``estimated``, it has the usual small-sample factors.
         """
@@ -359,7 +364,10 @@ class ScoreCovariance:
         return total if len(self.sums) == 1 else _semidefinite(total, np.sqrt(scale) + 1e-150)
 
     def upper_variance(self) -> Array:
-        """The covariance with two dimensions simply added up, which keeps it well conditioned."""
+        """The covariance, but with two-way clusters the sum of the two one-way covariances.
+
+        That errs upward, and is better conditioned.
+        """
         if len(self.sums) < 2:
             return self.variance()
         first, second, _ = self.sums
@@ -378,10 +386,10 @@ class ScoreCovariance:
         return n_groups / max(n_groups - 1, 1) * (nobs - 1) / df_resid
 
     def units(self, combinations: Array) -> Array:
-        """Rows that stand for independent clusters, in these combinations of the sums.
+        """Each cluster's sum in some linear ``combinations``, (clusters, combinations).
 
-        Strata play no part. Two dimensions are stacked, and scaled to the two-way variance, or to
-        that of either dimension alone if it is larger.
+        The rows can be treated as independent. Strata play no part. Two dimensions are stacked, and
+        scaled to the two-way variance, or to either one-way variance if that is larger.
         """
         parts = [sums @ combinations for sums in self.sums]
         if len(parts) < 2:

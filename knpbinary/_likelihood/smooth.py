@@ -36,7 +36,7 @@ _SERIES = {k: 1 / (special.factorial(_POWERS) * (_POWERS + k + 1)) for k in (1, 
 
 
 def _power_integral(k: int, y: Array) -> Array:
-    """The series, without the terms that are below rounding at these points."""
+    """The integral of ``t**k * exp(y * t)`` over [0, 1], by as many terms as y needs."""
     series = _SERIES[k]
     count = np.sum(series * np.fmax.reduce(np.abs(y), None, initial=0) ** _POWERS > 1e-17)
     out = np.full_like(y, series[count - 1])
@@ -47,7 +47,7 @@ def _power_integral(k: int, y: Array) -> Array:
 
 
 class _Pieces(NamedTuple):
-    """For the stretches between knots and the two tails, values at the knot that anchors each.
+    """The intervals between knots and the two tails, each by its values at an anchoring knot.
 
     Attributes
     ----------
@@ -71,7 +71,10 @@ class _Pieces(NamedTuple):
 
 
 class _Located(NamedTuple):
-    """Points by their piece, z, dz/du, and their distances from its anchor in u and in z."""
+    """Where some points u fall: their ``piece``, their ``z``, and the ``rate`` dz/du.
+
+    ``du`` and ``dz`` are their distances from the knot that anchors the piece.
+    """
 
     piece: Array
     z: Array
@@ -101,7 +104,7 @@ class SmoothDistribution(UnitDistribution):
         rise = np.diff(log_speed)
         slopes = np.diff(self.functions) / width
 
-        # Over each stretch, the integrals of Q', of t * Q', and of each function times Q'.
+        # Over each interval, the integrals of Q', of t * Q', and of each function times Q'.
         lengths = speed[:-1] * width * special.exprel(rise)
         first_moments = speed[:-1] * width**2 * _power_integral(1, rise)
         of_functions = self.functions[:, :-1] * lengths + slopes * first_moments
@@ -153,6 +156,7 @@ class SmoothDistribution(UnitDistribution):
         return out
 
     def _heights(self, at: _Located) -> Array:
+        """Each of the functions at the points, (size, n)."""
         pieces = self._pieces
         return pieces.heights.take(at.piece, axis=1) + pieces.slopes.take(at.piece, axis=1) * at.dz
 
@@ -213,7 +217,7 @@ class SmoothDistribution(UnitDistribution):
         return special.ndtr(self._locate(u).z)
 
     def logcdf(self, u: Array) -> Array:
-        """Its log."""
+        """The log of the distribution function."""
         return special.log_ndtr(self._locate(u).z)
 
     def pdf(self, u: Array) -> Array:
@@ -222,7 +226,7 @@ class SmoothDistribution(UnitDistribution):
         return normal_density(at.z) * at.rate
 
     def logpdf(self, u: Array) -> Array:
-        """Its log."""
+        """The log of the density."""
         at = self._locate(u)
         return np.log(at.rate) - 0.5 * at.z * at.z - LOG_ROOT_2PI
 
@@ -243,7 +247,7 @@ class SmoothDistribution(UnitDistribution):
         return (relative * (-normal_density(at.z) * at.rate)).T
 
     def at_normal_quantiles(self, z: Array) -> Array:
-        """Q."""
+        """``Q(z)``: the error's quantile at the level ``Phi(z)``."""
         pieces = self._pieces
         piece = np.searchsorted(self.knots, z, side="right")
         dz = z - pieces.z[piece]
@@ -279,7 +283,7 @@ class SmoothDistribution(UnitDistribution):
 
     @property
     def coefficients(self) -> Array:
-        """The shape."""
+        """The coefficient of each function in ``log Q'``."""
         return self.shape
 
     def with_coefficients(self, coefficients: Array) -> SmoothDistribution:
