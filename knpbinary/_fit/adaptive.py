@@ -156,9 +156,8 @@ def _finish(
     if bandwidth is None:
         unit = 1.0 if options.standardize else np.abs(learner.sieve.w.scale)
         bandwidth = learner.dictionary.bandwidths(learner.blocks) * unit
-    estimate = TunedFit(
+    tuned = TunedFit(
         fit=fit,
-        inference_fit=fit,
         order=order,
         n_components=n_components,
         radius=radius,
@@ -167,7 +166,7 @@ def _finish(
         table=_table(search.trials, fit, chosen),
         edges=_edges(blocks, fit.distribution, _orders(learner.sample, options), n_components),
     )
-    return estimate, at_fit
+    return tuned, at_fit
 
 
 def _block_records(blocks: list[Block], sieve: Sieve) -> list[BlockRecord]:
@@ -260,16 +259,16 @@ class AdaptiveTrainer:
         search, problem = self._learnt(candidate)
         return _finish(search, problem, self.options, restart)
 
-    def rebased(self, estimate: TunedFit) -> tuple[Sieve, Criterion]:
+    def rebased(self, tuned: TunedFit) -> tuple[Sieve, Criterion]:
         """An estimate's blocks and penalties, on this sample's eigenfunctions."""
-        fit = estimate.inference_fit
+        fit = tuned.fit
         sieve = fit.sieve
         criterion = fit.criterion
-        cap = estimate.n_components if self.options.sizes else None
+        cap = tuned.n_components if self.options.sizes else None
         dictionary = _dictionary(self.sample, self.options, sieve, cap)
         bases: list[Basis] = []
         kept = [np.arange(sieve.n_plain)]
-        for record, (start, basis) in zip(estimate.blocks, sieve.placed, strict=True):
+        for record, (start, basis) in zip(tuned.blocks, sieve.placed, strict=True):
             if not basis.is_smooth:
                 bases.append(basis)
                 kept.append(start + np.arange(basis.size))

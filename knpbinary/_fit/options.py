@@ -82,17 +82,12 @@ class BlockRecord:
 
 @dataclass(frozen=True)
 class TunedFit:
-    """A tuned fit.
+    """The main fit, with what its tuning tried and chose.
 
     Attributes
     ----------
     fit : PenalizedFit
-        The source of coefficients, probabilities and g.
-    inference_fit : PenalizedFit
-        The fit on which averages and sampling variation are measured. It is ``fit`` itself until
-        ``FittedModel.with_fit`` puts another in its place, or restrictions on the shape of g
-        change ``fit``. Results saved in formats 1 and 2 have
-        the same columns under a weaker penalty.
+        The optimum, without any constraint on the shape of g.
     order : int
         The Hermite distribution's order, or the smooth distribution's effective size, rounded up.
     table : list of dict
@@ -104,7 +99,6 @@ class TunedFit:
     """
 
     fit: PenalizedFit
-    inference_fit: PenalizedFit
     order: int
     n_components: int
     radius: float

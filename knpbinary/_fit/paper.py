@@ -246,9 +246,8 @@ class PaperTrainer:
             blocks = [
                 BlockRecord("joint", variables, np.arange(size), basis.eigenvalues, basis.landmarks)
             ]
-        estimate = TunedFit(
+        tuned = TunedFit(
             fit=fit,
-            inference_fit=fit,
             order=fit.distribution.size,
             n_components=size,
             radius=candidate.radius,
@@ -257,12 +256,12 @@ class PaperTrainer:
             table=[],
             edges=[],
         )
-        return estimate, at_fit
+        return tuned, at_fit
 
-    def rebased(self, estimate: TunedFit) -> tuple[Sieve, Criterion]:
+    def rebased(self, tuned: TunedFit) -> tuple[Sieve, Criterion]:
         """The estimate's tuning, on eigenfunctions of this trainer's sample."""
         return self._setting(
-            Candidate(estimate.fit.distribution.size, estimate.n_components, estimate.radius)
+            Candidate(tuned.fit.distribution.size, tuned.n_components, tuned.radius)
         )
 
 

@@ -177,7 +177,7 @@ def _read_results(
 ) -> ResultsState:
     """A file holds the dataset once, in the model, and each estimate is given it here."""
     fitted = FittedModel(
-        tuned=TunedFit(main["fit"], main["fit"], **tuning),
+        tuned=TunedFit(main["fit"], dispersion=main["design"].dispersion, **tuning),
         main=Estimate(model.dataset, **main),
         debiased=Estimate(model.dataset, **debiased),
         suspect_terms=None if bent is None else SuspectTerms(bent, interacting),
