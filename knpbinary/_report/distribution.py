@@ -21,8 +21,10 @@ from knpbinary._report.tables import Displayed, Report, Table, number
 # For a normal distribution, that is when the data stop short of its 2% and 98% quantiles.
 _UNSEEN_VARIANCE = 0.2
 
-# The smooth density has a kink at each knot, at which scipy's default quadrature gives up.
+# The smooth density has a kink at each knot. So expectations need more pieces and a looser
+# tolerance than scipy's, and the entropy a fixed grid.
 _QUADRATURE = {"limit": 1000, "epsabs": 1e-6, "epsrel": 1e-6}
+_ENTROPY_POINTS = 20_001
 
 
 # The class of ``scipy.stats.norm()`` and its like, which scipy exports under no name.
@@ -68,10 +70,8 @@ class _UnitError(stats.rv_continuous):
         return self._distribution.moment(int(n))
 
     def _entropy(self) -> float:
-        entropy, _ = integrate.quad(
-            lambda x: special.entr(self._pdf(x)), -np.inf, np.inf, **_QUADRATURE
-        )
-        return entropy
+        x = np.linspace(self.ppf(1e-14), self.isf(1e-14), _ENTROPY_POINTS)
+        return integrate.simpson(special.entr(self._pdf(x)), x=x)
 
     def expect(self, *arguments: Any, **keywords: Any) -> float:
         return super().expect(*arguments, **(_QUADRATURE | keywords))

@@ -25,4 +25,5 @@ def test_moments_and_entropy_are_integrals_of_the_density(fitted):
     density = error.pdf(x)
     close(error.moment(3), integrate.simpson(x**3 * density, x=x), 1e-6)
     close(error.expect(np.cos), integrate.simpson(np.cos(x) * density, x=x), 1e-5)
-    close(error.entropy(), -integrate.simpson(error.logpdf(x) * density, x=x), 1e-5)
+    levels = (np.arange(100_000) + 0.5) / 100_000
+    close(error.entropy(), -error.logpdf(error.ppf(levels)).mean(), 1e-4)
