@@ -1,6 +1,6 @@
 """The schema is fixed for its version, files follow it, and every earlier format opens whole."""
 
-import inspect
+import dataclasses
 import json
 import pickle
 from itertools import product
@@ -24,12 +24,16 @@ def test_the_schema_is_the_one_recorded_for_its_version():
     assert recorded == {"records": schema.RECORDS, "values": schema.VALUES}, "Raise the version."
 
 
-def test_the_schema_covers_every_field_and_kind_of_value():
+def test_every_record_and_kind_of_value_can_be_read():
     assert set(records.BINDINGS) == set(schema.RECORDS)
     assert set(values.BUILDERS) == set(schema.VALUES)
+
+
+def test_a_class_without_a_conversion_has_no_field_that_would_be_lost():
     for tag, binding in records.BINDINGS.items():
-        fields = set(inspect.signature(binding.read or binding.cls).parameters)
-        assert {binding.attribute(name) for name in schema.RECORDS[tag]} == fields, tag
+        if binding.read is None:
+            fields = {field.name for field in dataclasses.fields(binding.cls)}
+            assert {binding.attribute(name) for name in schema.RECORDS[tag]} == fields, tag
 
 
 def alternatives(kind):
@@ -81,7 +85,7 @@ def test_what_is_migrated_follows_the_schema(version, name, monkeypatch):
     [
         *product(VERSIONS, ["adaptive", "paper", "transforms"]),
         *product(VERSIONS[1:], ["smooth", "score", "relaxed", "bounded", "instrumented"]),
-        *product(VERSIONS[2:], ["shocks", "counts", "panel", "absorbed"]),
+        *product(VERSIONS[2:], ["shocks", "counts", "panel", "absorbed", "constrained"]),
     ],
 )
 def test_results_of_every_format_open_whole(version, name, monkeypatch):
@@ -154,3 +158,11 @@ def test_a_format_1_result_gets_the_effects_that_its_release_got_wrong():
     ends = [res.predict(data.assign(b=age)).mean() for age in (30, 50)]
     close(res.ape("b").params, ends[1] - ends[0])
     assert np.isnan(res.ape("d").params).all()
+
+
+def test_a_format_3_result_without_data_prints_its_summary_and_knows_its_notes():
+    res = knpbinary.load(STORED / "format3_removed.pkl")
+    for opened in (res, pickle.loads(pickle.dumps(res))):
+        assert str(opened.summary()) == (STORED / "format3_removed.txt").read_text()
+        with pytest.warns(knpbinary.WeakIdentificationWarning, match="'z' is weak"):
+            opened.g_hat({"a": [2.0]})
