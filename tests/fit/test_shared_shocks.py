@@ -34,7 +34,7 @@ def on_new_days(data):
 @pytest.fixture(scope="module")
 def posterior(res, days):
     """Each day's probabilities of the ``SHOCKS``, by Bayes' rule."""
-    correlation = res._fitted.shocks.posterior.correlation
+    correlation = res._fitted.shocks.correlation
     index = ndtri(res.predict(on_new_days(days)).to_numpy())[:, None] + SHOCKS
     sign = 2 * days.y.to_numpy()[:, None] - 1
     by_row = pd.DataFrame(log_ndtr(sign * index / np.sqrt(1 - correlation)))
@@ -52,7 +52,7 @@ def check_against_quadrature(means, variances, posterior):
 
 
 def test_each_shock_has_the_mean_and_variance_of_its_posterior(res, days, posterior):
-    shocks = res._fitted.shocks.posterior
+    shocks = res._fitted.shocks
     by_day = shocks.values.codes(shocks.scaling(days.groupby("day")[["w"]].first().to_numpy()))
     check_against_quadrature(shocks.means[by_day], shocks.variances[by_day], posterior)
 
@@ -60,7 +60,7 @@ def test_each_shock_has_the_mean_and_variance_of_its_posterior(res, days, poster
 def test_a_prediction_is_averaged_over_the_posterior(res, days, posterior):
     rows = days.groupby("day").first().assign(v=2.0)
     index = ndtri(res.predict(on_new_days(rows)).to_numpy())[:, None] + SHOCKS
-    given_shock = ndtr(index / np.sqrt(1 - res._fitted.shocks.posterior.correlation))
+    given_shock = ndtr(index / np.sqrt(1 - res._fitted.shocks.correlation))
     expected = ndtri(np.sum(given_shock * posterior, axis=1))
     found = ndtri(res.predict(rows))
     assert np.abs(found - expected).max() < 0.12
@@ -80,7 +80,7 @@ def test_an_interval_adds_the_posterior_variance_to_the_fits(res, days, posterio
         stated = table.se.to_numpy() / stats.norm.pdf(center)
         return center, (high - center) / stats.norm.isf(alpha / 2), stated
 
-    sd = np.sqrt(1 - res._fitted.shocks.posterior.correlation)
+    sd = np.sqrt(1 - res._fitted.shocks.correlation)
     center, *errors = center_and_errors(rows)
     plain_center, *plain_errors = center_and_errors(on_new_days(rows))
     for error, plain_error in zip(errors, plain_errors, strict=True):
