@@ -114,6 +114,9 @@ def compare(
     dataset.refuse_absorbed("compare_probit()")
     other.refuse_absorbed("compare_probit()")
     other = other.with_linear_first_stage()
+    if other.restrictions:
+        # The benchmarks have no g to constrain.
+        other = replace(other, restrictions=())
     distribution = DISTRIBUTIONS[link]
     probit_name, linear_name = benchmark_names(other, link)
     design = fitted.main.design
@@ -171,7 +174,7 @@ def _benchmark_effects(request: Request, estimate: Estimate, our_notes: list[Not
     shared = [
         note.shortened()
         for note in our_notes
-        if note.bears_on(request.involved) and not note.warning
+        if note.bears_on(request.involved) and not note.warning and note.kind != "constrained"
     ]
     return as_answer(
         _TITLE, request, evaluate(request, estimate), estimate, sample_notes(estimate) + shared
