@@ -1,8 +1,9 @@
-"""Fitting the benchmarks, and putting the same questions to them as to the fit."""
+"""The comparison with Probit and the linear probability model (LPM), on the same questions."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from knpbinary._fit.folds import Folds, make_folds
 from knpbinary._fit.options import Options
 from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._inference import benchmarks
-from knpbinary._inference.estimate import Estimate
+from knpbinary._inference.estimate import Estimate, SolvedFit
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.parameters import loglike_rows, parameters_of
 from knpbinary._likelihood.distribution import LOGISTIC, UnitDistribution
@@ -27,18 +28,15 @@ from knpbinary._likelihood.hermite import NORMAL
 from knpbinary._likelihood.sample import Sample
 from knpbinary._questions.answers import Answer, Caption, sample_notes
 from knpbinary._questions.checks.specification import default_fit, probit_tests
-from knpbinary._questions.effects import requests
-from knpbinary._questions.effects.answering import as_answer, evaluate
+from knpbinary._questions.effects.answering import as_answer, effects_table, evaluate
+from knpbinary._questions.effects.counterfactuals import Counterfactuals, Effect
 from knpbinary._questions.effects.requests import Request
-from knpbinary._questions.effects.tables import effects_table
 
 DISTRIBUTIONS = {"probit": NORMAL, "logit": LOGISTIC}
 # The linear model's probabilities are held this far from 0 and 1 in the held-out loss.
 _CLIP = 0.001
 
 _TITLE = "Average partial effects"
-
-
 _TERMS = plain(
     "benchmarks",
     "{name} and the linear probability model (LPM) take {terms}. Their intervals are analytic, and "
@@ -85,17 +83,6 @@ def benchmark_names(dataset: Dataset, link: str) -> tuple[str, str]:
     return link.title(), "LPM"
 
 
-class _Model(NamedTuple):
-    """One of the three models, with its index at the rows."""
-
-    estimate: Estimate
-    row_index: Array
-
-    @property
-    def fit(self) -> PenalizedFit:
-        return self.estimate.reported
-
-
 def compare(
     fitted: FittedModel,
     request: Request,
@@ -106,9 +93,10 @@ def compare(
     holdout: bool,
     n_jobs: int | None,
 ) -> Comparison:
-    """Fit Probit and the linear probability model (LPM) to an ``other`` dataset, and compare.
+    """Fit Probit and the LPM to an ``other`` dataset, and compare them with the model.
 
-    That dataset has the same rows, and may be the model's own. ``ours`` answers the request.
+    That dataset has the same rows, and may be the model's own. ``ours`` is the estimate for which
+    the request was prepared.
     """
     dataset = fitted.dataset
     dataset.refuse_absorbed("compare_probit()")
@@ -122,7 +110,7 @@ def compare(
     design = fitted.main.design
     sample = fitted.main.sample()
     their_sample = design.sample_of(other)
-    their_request = requests.for_benchmark(request, other)
+    their_request = for_benchmark(request, other)
 
     with threads_over_rows(len(sample.y)):
         solved = benchmarks.linear_probit(their_sample, distribution)
@@ -135,11 +123,7 @@ def compare(
             default, movable_columns(dataset), fitted.suspect_terms, solved, probit_name
         )
 
-    models = {
-        "KNP": _Model(fitted.main, index),
-        probit_name: _Model(probit, solved.problem.index(probit.fit.coef)),
-        linear_name: _Model(linear, solved.problem.design @ linear.fit.coef),
-    }
+    models = {"KNP": fitted.main, probit_name: probit, linear_name: linear}
     effects = {
         "KNP": effects_table(_TITLE, request, fitted, ours),
         probit_name: _benchmark_effects(their_request, probit, fitted.notes),
@@ -148,7 +132,7 @@ def compare(
 
     caption = effects["KNP"].caption
     notes = caption.remarks + _benchmark_notes(dataset, other, probit_name, request, their_request)
-    statistics = _fit_statistics(their_sample, fitted.statistics, *models.values())
+    statistics = _fit_statistics(fitted, index, solved, linear.fit)
     if holdout:
         losses, held_out_notes = _held_out(
             fitted.options, sample, their_sample, distribution, n_jobs
@@ -169,6 +153,30 @@ def compare(
     )
 
 
+def for_benchmark(request: Request, other: Dataset) -> Request:
+    """The request for another model of the same rows, less the effects that it does not have."""
+    request = replace(request, skews={})
+    ours = request.counterfactuals
+    if other.coding is ours.coding:
+        return replace(request, counterfactuals=replace(ours, data=other.table()))
+
+    def exists(effect: Effect) -> bool:
+        variable = other.variables.get(str(effect.variable))
+        return variable is not None and (effect.step is not None or variable.smooth)
+
+    shared = [exists(effect) for effect in ours.effects]
+    if not any(shared):
+        raise ValueError("The benchmark has none of the variables whose effects are compared.")
+    kept = np.repeat(shared, request.regions.shape[0])
+    effects = list(compress(ours.effects, shared))
+    return replace(
+        request,
+        counterfactuals=Counterfactuals.of(other, effects),
+        labels=list(compress(request.labels, kept)),
+        scale=request.scale[kept],
+    )
+
+
 def _benchmark_effects(request: Request, estimate: Estimate, our_notes: list[Note]) -> Answer:
     """A benchmark's table, with our fit's notes on the data, but none of its warnings."""
     shared = [
@@ -176,22 +184,19 @@ def _benchmark_effects(request: Request, estimate: Estimate, our_notes: list[Not
         for note in our_notes
         if note.bears_on(request.involved) and not note.warning and note.kind != "constrained"
     ]
-    return as_answer(
-        _TITLE, request, evaluate(request, estimate), estimate, sample_notes(estimate) + shared
-    )
+    of_fit = sample_notes(estimate) + shared
+    return as_answer(_TITLE, request, evaluate(request, estimate), estimate, of_fit)
 
 
 def _benchmark_notes(
     dataset: Dataset, other: Dataset, name: str, ours: Request, theirs: Request
 ) -> list[Note]:
     """What the benchmarks are, and where their effects do not compare with ours."""
-    template = (
-        "every term linearly" if other.recipe is dataset.recipe else 'the terms of "{formula}"'
-    )
-    terms = phrase(template, formula=other.recipe.formula)
-    notes = [
-        (_TERMS if other.first_stage is None else _INSTRUMENTED_TERMS).of(name=name, terms=terms)
-    ]
+    terms = phrase("every term linearly")
+    if other.recipe is not dataset.recipe:
+        terms = phrase('the terms of "{formula}"', formula=other.recipe.formula)
+    note = _TERMS if other.first_stage is None else _INSTRUMENTED_TERMS
+    notes = [note.of(name=name, terms=terms)]
     if of_outcome := dataset.outcome_kind.benchmark_note:
         notes.append(plain("outcome of the benchmarks", of_outcome).of(name=name))
     if dataset.recipe.offset:
@@ -207,30 +212,36 @@ def _benchmark_notes(
 
 
 def _fit_statistics(
-    sample: Sample, statistics: dict[str, float], ours: _Model, probit: _Model, lpm: _Model
+    fitted: FittedModel, our_index: Array, solved: SolvedFit, lpm: PenalizedFit
 ) -> dict[str, Array]:
-    """Each measure of fit for the three models. ``sample`` is that of the benchmarks."""
-    models = (ours, probit, lpm)
-    sizes = np.array([model.estimate.edf for model in models])
-    probit_llf = loglike_rows(probit.fit, sample, probit.row_index).sum()
-    llf = np.array([statistics["llf"], probit_llf, np.nan])
-    errors = [sample.y - model.fit.distribution.cdf(model.row_index) for model in models]
+    """Each measure of fit for the model, for the Probit that was ``solved``, and for the LPM."""
+    sample, problem, probit = solved
+    probit_index = problem.index(probit.coef)
+    probabilities = [
+        fitted.main.reported.distribution.cdf(our_index),
+        probit.distribution.cdf(probit_index),
+        problem.design @ lpm.coef,
+    ]
+    squared_errors = np.square(sample.y - np.array(probabilities))
+    sizes = np.array([fitted.main.edf, len(probit.coef), len(lpm.coef)])
+    probit_llf = loglike_rows(probit, sample, probit_index).sum()
+    llf = np.array([fitted.statistics["llf"], probit_llf, np.nan])
     return {
         "log-likelihood": llf,
         "parameters (effective)": sizes,
         "AIC": 2 * (sizes - llf),
-        "pseudo R-squared": 1 - llf / statistics["llnull"],
-        "Brier score": np.average(np.square(errors), axis=1, weights=sample.weights),
+        "pseudo R-squared": 1 - llf / fitted.statistics["llnull"],
+        "Brier score": np.average(squared_errors, axis=1, weights=sample.weights),
     }
 
 
-def _coefficients(model: _Model, dataset: Dataset) -> pd.Series:
-    """A model's coefficients on the dataset's linear columns, in its units; NaN if it has none."""
-    parameters = parameters_of(model.fit)
+def _coefficients(model: Estimate, dataset: Dataset) -> pd.Series:
+    """A model's coefficients on a dataset's linear columns, in units of any v; NaN if absent."""
+    parameters = parameters_of(model.reported)
     beta = parameters.values()[parameters.beta_positions]
-    if model.fit.sieve.special:
-        beta = np.r_[np.sign(model.fit.slope), beta]
-    own = pd.Series(beta, [column.name for column in model.estimate.dataset.coding.linear])
+    if model.reported.sieve.special:
+        beta = np.r_[np.sign(model.reported.slope), beta]
+    own = pd.Series(beta, [column.name for column in model.dataset.coding.linear])
     shown = own.reindex([column.name for column in dataset.coding.linear])
     return shown / abs(shown.iloc[0]) if dataset.coding.special else shown
 
@@ -258,8 +269,8 @@ def _fold_losses(
     """The three models' total loss in one fold, and whether they converged."""
     folds, options, their_sample, distribution = shared
     training, held_out = folds.split(fold)
-    estimate, problem = tuning.estimate(training, options, n_jobs=1)
-    fit = under_any_restrictions(training, problem, estimate.fit, options.maxiter) or estimate.fit
+    tuned, problem = tuning.estimate(training, options, n_jobs=1)
+    fit = under_any_restrictions(training, problem, tuned.fit, options.maxiter) or tuned.fit
     ours = loglike_rows(fit, held_out).sum()
 
     training, held_out = replace(folds, sample=their_sample).split(fold)
@@ -271,6 +282,6 @@ def _fold_losses(
     p = lpm.index(replace(held_out.x, offset=None)).clip(_CLIP, 1 - _CLIP)
     of_lpm = held_out.trial_weights @ (held_out.y * np.log(p) + (1 - held_out.y) * np.log1p(-p))
     if held_out.outcome.varies_v:
-        # It has the first answers alone, and so no loss that compares.
+        # The LPM models only the first answers, so its loss does not compare.
         of_lpm = np.nan
     return -np.array([ours, of_probit, of_lpm]), fit.converged and probit.converged

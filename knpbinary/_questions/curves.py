@@ -18,14 +18,13 @@ from knpbinary._inference.intervals import check_alpha
 from knpbinary._likelihood.sample import Sample, ScoreCovariance
 from knpbinary._questions import prediction
 from knpbinary._questions.answers import Answer
-from knpbinary._questions.comparison import benchmark_names
+from knpbinary._questions.comparison import benchmark_names, for_benchmark
 from knpbinary._questions.effects import margins, requests
-from knpbinary._questions.effects.answering import evaluate, with_skews
+from knpbinary._questions.effects.answering import effects_table, evaluate, prepare
 from knpbinary._questions.effects.averaging import Average
-from knpbinary._questions.effects.interactions import assumption_notes, prepare
+from knpbinary._questions.effects.interactions import assumption_notes
 from knpbinary._questions.effects.regions import regions_of
 from knpbinary._questions.effects.requests import Request
-from knpbinary._questions.effects.tables import effects_table
 from knpbinary._questions.money.bid_scale import BidScale
 from knpbinary._questions.money.curve import bid_in_g, bids_along
 from knpbinary._questions.paths import path_regressors
@@ -34,7 +33,7 @@ from knpbinary._questions.paths import path_regressors
 AVERAGED_POINTS = 25
 # Bids with more than twice this many values are shown in this many bins.
 _BINS = 10
-# Fewer shares than this in a bin cannot show their own variance.
+# A bin with fewer shares than this cannot show their variance.
 _FEW_SHARES = 10
 
 
@@ -60,9 +59,9 @@ class ProbabilityCurves:
 
     def __init__(self, fitted: FittedModel) -> None:
         self._fitted = fitted
-        self._dataset = fitted.dataset.with_linear_first_stage()
-        self._probit = linear_probit(self._dataset.sample()).fit
-        self.probit_name, _ = benchmark_names(self._dataset, "probit")
+        self._probit_dataset = fitted.dataset.with_linear_first_stage()
+        self._probit = linear_probit(self._probit_dataset.sample()).fit
+        self.probit_name, _ = benchmark_names(self._probit_dataset, "probit")
 
     def at_values(self, frame: pd.DataFrame, by: Any, alpha: float) -> dict[str, Curve]:
         """The predictions at the rows of a path, with a curve for each level of any ``by``."""
@@ -85,7 +84,7 @@ class ProbabilityCurves:
             curves[name] = Curve(
                 prediction.predict(fitted.main.reported, x, "mean", dataset.mixture),
                 prediction.intervals(without_shocks, x, "mean", alpha, dataset.mixture)[:, 1:],
-                prediction.predict(self._probit, x, "mean", self._dataset.mixture),
+                prediction.predict(self._probit, x, "mean", self._probit_dataset.mixture),
             )
         return curves
 
@@ -96,10 +95,10 @@ class ProbabilityCurves:
         request, estimate = prepare(self._fitted, request, regions)
         curves = _margin_curves(request, estimate, regions, alpha)
 
-        effects = requests.for_benchmark(request, self._dataset).counterfactuals
+        effects = for_benchmark(request, self._probit_dataset).counterfactuals
         effects = effects.under(self._probit, estimate.separated)
-        of_probit = Average(effects, request.cells, self._dataset.sample()).value(self._probit)
-        by_region = of_probit.reshape(-1, len(curves)).T
+        average = Average(effects, request.cells, self._probit_dataset.sample())
+        by_region = average.value(self._probit).reshape(-1, len(curves)).T
         return {
             name: curve._replace(of_probit=own)
             for (name, curve), own in zip(curves.items(), by_region, strict=True)
@@ -108,18 +107,19 @@ class ProbabilityCurves:
     def calibration(self, n_bins: int, alpha: float) -> dict[str, ObservedShares]:
         """For each model, the shares observed in bins of its fitted probabilities."""
         sample = self._fitted.main.sample()
-        predictions = {
-            "KNP": prediction.predict(self._fitted.main.reported, sample.x, "mean"),
-            self.probit_name: prediction.predict(self._probit, self._dataset.regressors, "mean"),
+        ours = prediction.predict(self._fitted.main.reported, sample.x, "mean")
+        of_probit = prediction.predict(self._probit, self._probit_dataset.regressors, "mean")
+        return {
+            "KNP": _observed_shares(sample, ours, n_bins, alpha),
+            self.probit_name: _observed_shares(sample, of_probit, n_bins, alpha),
         }
-        return {name: observed_shares(sample, p, n_bins, alpha) for name, p in predictions.items()}
 
 
 def _margin_curves(
     request: Request, estimate: Estimate, regions: dict[str, Array], alpha: float
 ) -> dict[str, Curve]:
     found = evaluate(request, estimate)
-    bounds = replace(with_skews(request, found), probabilities=True).bounds(found.values, alpha)
+    bounds = found.sampling_dist.bounds(found.values, alpha)
     count = max(len(regions), 1)
     return {
         name: Curve(found.values[k::count], bounds[k::count])
@@ -134,7 +134,7 @@ def effect_curves(
 
     The flag says whether their intervals take some interaction for zero.
     """
-    request = requests.averages(fitted.dataset, variable, regions, None, None, _grid_values(frame))
+    request = requests.averages(fitted.dataset, variable, regions, at=_grid_values(frame))
     request, estimate = prepare(fitted, request, regions)
     answer = effects_table("Average partial effects", request, fitted, estimate)
     return answer, bool(assumption_notes(fitted, estimate, request, bool(regions)))
@@ -151,9 +151,9 @@ def demand_curves(
     else:
         bid_scale = BidScale.of(dataset)
         ends = bid_scale.bids[[0, -1]]
-        first, last = bid_scale.scaled(ends) - bid_scale.scaled(bid_scale.reference)
+        first, last = bid_scale.t_at(ends) - bid_scale.t_at(bid_scale.reference)
         steps = np.linspace(first, last, 2 * AVERAGED_POINTS)
-        grid = pd.Series(bid_scale.amount(steps).clip(*ends), name=bid_scale.name)
+        grid = pd.Series(bid_scale.money_at(steps).clip(*ends), name=bid_scale.name)
         estimate = refits.for_demand(fitted)
 
     request = margins.margins(dataset, _grid_values(grid.to_frame()), regions)
@@ -163,7 +163,7 @@ def demand_curves(
     found = {}
     for name, curve in _margin_curves(request, estimate, regions, alpha).items():
         rows = regions.get(name, np.arange(len(bids)))
-        found[name] = (curve, observed_shares(sample.take(rows), bids[rows], n_bins, alpha))
+        found[name] = (curve, _observed_shares(sample.take(rows), bids[rows], n_bins, alpha))
     return grid, found
 
 
@@ -175,7 +175,7 @@ def _grid_values(frame: pd.DataFrame) -> dict[str, list[Any]]:
     return at
 
 
-def observed_shares(sample: Sample, x: Array, n_bins: int | None, alpha: float) -> ObservedShares:
+def _observed_shares(sample: Sample, x: Array, n_bins: int | None, alpha: float) -> ObservedShares:
     """The share of ones in bins of x, with Wilson's interval. By default each value is a bin.
 
     A bin's size is that of a simple sample which would give the share the same variance.
@@ -189,7 +189,8 @@ def observed_shares(sample: Sample, x: Array, n_bins: int | None, alpha: float) 
     centers = np.bincount(position, sample.weights * x) / totals
     shares = np.bincount(position, sample.weights * sample.y) / totals
     score_sums = ScoreCovariance(sample, len(totals))
-    score_sums.add(np.eye(len(totals))[position] * (sample.y - shares[position])[:, None] / totals)
+    residuals = sample.y - shares[position]
+    score_sums.add(np.eye(len(totals))[position] * residuals[:, None] / totals)
     size = totals**2 / np.bincount(position, sample.weights * sample.sampling_weights)
     variance = score_sums.variance().diagonal()
     is_measured = variance > 1e-20

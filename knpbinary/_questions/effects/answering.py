@@ -1,7 +1,8 @@
-"""From a request to its estimates, and from those to an answer with all its notes."""
+"""From a request to its answer: prepare it, evaluate it, and give the values their caption."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,25 +16,31 @@ from knpbinary._data.dataset import Dataset
 from knpbinary._design.variables import Variable
 from knpbinary._fit.debiased import lean_problem
 from knpbinary._fit.sieve import PenalizedFit
+from knpbinary._inference import refits
 from knpbinary._inference.engine import Inference, infer
 from knpbinary._inference.estimate import Estimate, SolvedFit
+from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import SamplingDistribution
-from knpbinary._questions.answers import Answer, Caption
+from knpbinary._questions.answers import Answer, Caption, fit_notes
 from knpbinary._questions.checks.diagnostics import few_cluster_notes
 from knpbinary._questions.effects.averaging import Average
 from knpbinary._questions.effects.counterfactuals import Counterfactuals, is_count
+from knpbinary._questions.effects.interactions import (
+    assumption_notes,
+    compared_pairs,
+    grouping_variables,
+)
+from knpbinary._questions.effects.overlap import with_overlap
 from knpbinary._questions.effects.requests import Request
 from knpbinary.exceptions import BootstrapWarning
 
 # The most sums within clusters, over all the averages of a table.
 _MAX_CLUSTER_SUMS = 500_000_000
-
-
-# With a larger deviation than this, one unit is a small step.
+# For a count with a larger standard deviation than this, one unit is a small step.
 _COUNT_DEVIATION = 3.0
 
 _STRUCTURAL = plain("structural", "Structural estimates: the first stage's residual is held {how}.")
-#: That note for an average over the sample's own rows.
+#: The note for an average over the sample's own rows.
 OWN_RESIDUALS = _STRUCTURAL.of(how="fixed in each row, and averaged over")
 _PER_SD = plain("per sd", "Derivatives are per standard deviation of the variable.")
 _DISCRETE = plain("discrete changes", "Discrete changes, from the base level: {bases:, }.")
@@ -48,7 +55,7 @@ _MISSED_DRAWS = Note(
 )
 
 
-class Estimated(NamedTuple):
+class LabelledValues(NamedTuple):
     """Labelled values, their sampling distribution, and why any is missing or doubtful."""
 
     labels: list[str]
@@ -57,44 +64,64 @@ class Estimated(NamedTuple):
     notes: list[Note]
 
 
+def prepare(
+    fitted: FittedModel, request: Request, regions: Mapping[str, Array]
+) -> tuple[Request, Estimate]:
+    """The request with its further notes, and an estimate that has the interactions it needs."""
+    dataset = fitted.dataset
+    request = replace(request, grouping=grouping_variables(dataset, regions, request.population))
+    estimate = refits.with_products(fitted, compared_pairs(dataset, request))
+    request = with_overlap(request, fitted.main.reported, estimate)
+    assumed = assumption_notes(fitted, estimate, request, bool(regions))
+    return replace(request, notes=request.notes + assumed), estimate
+
+
 def evaluate(
     request: Request, estimate: Estimate, reported: PenalizedFit | None = None
-) -> Estimated:
-    """The means under an estimate, with the values of its reported fit or of another."""
+) -> LabelledValues:
+    """A request's means under an estimate. Another ``reported`` fit may supply the values."""
     _check_cluster_sums(request, estimate)
     fit = estimate.fit
+    reported = reported or estimate.reported
     sample = estimate.sample()
     if request.population is not None:
         request = request.over_given_rows(request.population)
     effects = request.counterfactuals.under(fit, estimate.separated)
-    cells = request.cells
-    sampled_rows = sample if effects.pooled is None and request.population is None else None
-    average = Average(effects, cells, sampled_rows)
-    reported = reported or estimate.reported
+    are_sampled_rows = effects.pooled is None and request.population is None
+    average = Average(effects, request.cells, sample if are_sampled_rows else None)
     with threads_over_rows(effects.size):
         found = infer(average, estimate)
         values = found.values if reported is fit else average.value(reported)
 
+    labels = request.shown
     notes = request.notes + _explanations(request, effects, found.values)
     if estimate.draws is not None:
-        notes += _draw_notes(request.shown, found)
+        notes += _draw_notes(labels, found)
     if estimate.design.clusters is not None:
         with threads_over_rows(len(sample.y)):
             solved = SolvedFit(sample, lean_problem(fit, sample), fit)
-            of_clusters = few_cluster_notes(request.shown, found.jacobian, solved)
+            of_clusters = few_cluster_notes(labels, found.jacobian, solved)
         notes += [replace(note, heading="Warning") for note in of_clusters]
 
     scale = request.scale if request.kept is None else request.scale[request.kept]
-    sampling_dist = replace(found.sampling_dist, deviations=found.sampling_dist.deviations * scale)
+    sampling_dist = replace(
+        found.sampling_dist,
+        deviations=found.sampling_dist.deviations * scale,
+        probabilities=request.link == "probit",
+    )
+    draws_show_skew = sampling_dist.refitted and sampling_dist.by_quantiles
+    if request.skews and not draws_show_skew:
+        factors = [request.skews.get(label, np.ones(2)) for label in labels]
+        sampling_dist = replace(sampling_dist, stretch=np.array(factors))
     if estimate.is_constrained:
         shift = (found.values - values) * scale
-        signs = _known_signs(estimate.dataset, effects)[cells.quantity]
+        signs = _known_signs(estimate.dataset, effects)[average.cells.effect]
         sampling_dist = replace(sampling_dist, shift=shift, signs=signs)
-    return Estimated(request.shown, values * scale, sampling_dist, notes)
+    return LabelledValues(labels, values * scale, sampling_dist, notes)
 
 
 def _known_signs(dataset: Dataset, effects: Counterfactuals) -> Array:
-    """The sign that a restriction gives each effect, or 0."""
+    """The sign that a constraint gives each effect, or 0."""
     signs = np.zeros(effects.count)
     if effects.method.endswith("ex"):
         # An elasticity also has the sign of its variable.
@@ -117,10 +144,10 @@ def _check_cluster_sums(request: Request, estimate: Estimate) -> None:
 
 
 def _explanations(request: Request, effects: Counterfactuals, values: Array) -> list[Note]:
-    """Why estimates are NaN. If none of those asked for by name is defined, that is an error."""
+    """Why some values are NaN. It is an error if no effect asked for by name is even defined."""
     cells = request.cells
     missing = np.zeros((effects.count, request.regions.shape[0]), dtype=bool)
-    missing[cells.quantity, cells.region] = np.isnan(values)
+    missing[cells.effect, cells.region] = np.isnan(values)
     notes = effects.explain(missing, request.regions, request.labels)
     if request.named and missing.all() and set(notes) <= {"bands", "undefined"}:
         raise ValueError(" ".join(note.text for note in notes.values()))
@@ -143,24 +170,30 @@ def _draw_notes(labels: list[str], found: Inference) -> list[Note]:
     return [note]
 
 
-def with_skews(request: Request, found: Estimated) -> SamplingDistribution:
-    """The distribution with the request's lopsided intervals, unless its draws show the skew."""
-    sampling_dist = found.sampling_dist
-    if not request.skews or (sampling_dist.refitted and sampling_dist.by_quantiles):
-        return sampling_dist
-    factors = [request.skews.get(label, np.ones(2)) for label in found.labels]
-    return replace(sampling_dist, stretch=np.array(factors))
+def effects_table(
+    title: str,
+    request: Request,
+    fitted: FittedModel,
+    estimate: Estimate,
+    *,
+    corrected: bool = True,
+    method: str | None = None,
+) -> Answer:
+    """The answer to a prepared request. Unless ``corrected``, it has the main fit's values."""
+    found = evaluate(request, estimate, None if corrected else fitted.main.reported)
+    of_fit = fit_notes(fitted, estimate, request.involved, corrected=corrected)
+    return as_answer(title, request, found, estimate, of_fit, method)
 
 
 def as_answer(
     title: str,
     request: Request,
-    found: Estimated,
+    found: LabelledValues,
     estimate: Estimate,
     of_fit: list[Note],
     method: str | None = None,
 ) -> Answer:
-    """The table of what was found for a request. ``of_fit`` is what to say of the fit behind it."""
+    """A request's values with their caption. ``of_fit`` has the notes on the fit behind them."""
     caption = Caption.of(
         estimate,
         title,
@@ -172,11 +205,11 @@ def as_answer(
         folded=_dummy_sets(request, estimate.dataset),
         units=_plot_units(request),
     )
-    return Answer(found.values, with_skews(request, found), found.labels, caption)
+    return Answer(found.values, found.sampling_dist, found.labels, caption)
 
 
 def _definitions(request: Request) -> list[Note]:
-    """What the effects of a request are."""
+    """The notes that say what a request's effects are."""
     counterfactuals = request.counterfactuals
     # The variables that get a derivative, a change between levels, or a step of one each way.
     derivatives: dict[str, Variable] = {}
@@ -217,11 +250,11 @@ def _is_small_count(column: pd.Series) -> bool:
 
 
 def _dummy_sets(request: Request, dataset: Dataset) -> dict[str, list[str]]:
-    """The labels of the variables that are there only for a large set of dummies."""
+    """For each large set of dummies, the labels of its effects, which a summary leaves out."""
     if request.named:
         return {}
     coding = dataset.coding
-    steps = {label: effect for label, effect in request.effects.items() if effect.step}
+    steps = {label: effect for label, effect in request.effect_by_label.items() if effect.step}
     sets = {}
     for name, columns in dataset.dummy_sets.items():
         variables = coding.variables([coding.linear[j] for j in columns])
@@ -232,9 +265,12 @@ def _dummy_sets(request: Request, dataset: Dataset) -> dict[str, list[str]]:
 
 
 def _plot_units(request: Request) -> dict[str, float]:
-    """For each derivative, the power of ten that is nearest to its variable's deviation."""
+    """For each derivative, the power of ten nearest to its variable's standard deviation."""
     if request.per or request.counterfactuals.method.endswith("ex"):
         return {}
-    slopes = {k: e.variable for k, e in request.effects.items() if e.variable and not e.step}
-    sds = {label: request.counterfactuals.variables[name].sd for label, name in slopes.items()}
-    return {label: 10.0 ** round(np.log10(sd)) for label, sd in sds.items() if sd > 0}
+    variables = request.counterfactuals.variables
+    return {
+        label: 10.0 ** round(np.log10(sd))
+        for label, effect in request.effect_by_label.items()
+        if effect.variable and not effect.step and (sd := variables[effect.variable].sd) > 0
+    }

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -21,13 +21,13 @@ from knpbinary._inference.engine import Functional, Linearisation, SampledMean
 from knpbinary._inference.resampling import Draws
 from knpbinary._likelihood.objective import ROWS_PER_CHUNK, row_chunks
 from knpbinary._likelihood.sample import ControlFunction, Sample
-from knpbinary._questions.effects.counterfactuals import Counterfactuals
-from knpbinary._questions.effects.rowwise import Batch, Evaluation, Response
+from knpbinary._questions.effects.counterfactuals import Batch, Counterfactuals
+from knpbinary._questions.effects.rowwise import Evaluation, Response
 
 # A chunk's weights in all the means have at most this many entries.
 _ENTRIES = 4_000_000
 
-# The most values of rows that are kept. More are computed again when they are needed.
+# The most effects times rows that are kept for the variance. More are computed a second time.
 _KEPT_VALUES = 50_000_000
 # Beyond this many they are kept in single precision, since they serve only for a variance.
 _KEPT_DOUBLES = 5_000_000
@@ -36,61 +36,37 @@ _KEPT_DOUBLES = 5_000_000
 _DRAWS_AT_ONCE = 16
 _DRAWN_ENTRIES = 2e7
 
-# The step in the index of a forward difference.
+# The step in the index of the forward difference that gives an absorbed level's gradient.
 _STEP = 1e-6
-# The most levels times averages.
+# The most absorbed levels times averages.
 _MAX_LEVEL_ENTRIES = 100_000_000
 
 
-class CellSubset(NamedTuple):
-    """The cells of some quantities.
-
-    Attributes
-    ----------
-    cells : ndarray of int
-        Their positions among all cells.
-    quantity : ndarray of int
-        Each one's position among those quantities.
-    regions : ndarray of int
-        The regions that occur.
-    region : ndarray of int
-        Each one's position among those regions.
-    """
-
-    cells: Array
-    quantity: Array
-    regions: Array
-    region: Array
+#: A scenario's columns and offset on some sieve, and the columns that each of its batches moves.
+_ScenarioDesign: TypeAlias = tuple[Array, Array, list[list[MovedColumns]]]
 
 
 class Cells(NamedTuple):
-    """The means that are wanted: for each, a quantity and a row of ``regions``, (regions, rows)."""
+    """The means that are wanted: for each, an effect and a row of ``regions``, (regions, rows)."""
 
     regions: sparse.csc_array
-    quantity: Array
+    effect: Array
     region: Array
-
-    @classmethod
-    def of(cls, regions: sparse.csc_array, n_quantities: int, kept: Array | None = None) -> Cells:
-        """Each quantity in each region, or only the cells at the positions ``kept``."""
-        n_regions = regions.shape[0]
-        positions = np.arange(n_quantities * n_regions) if kept is None else kept
-        quantity, region = np.divmod(positions, n_regions)
-        return cls(regions, quantity, region)
 
     @property
     def size(self) -> int:
         """The number of cells."""
         return len(self.region)
 
-    def of_quantities(self, numbers: Array) -> CellSubset:
-        """The cells of the quantities that have these increasing numbers."""
-        nearest = np.minimum(np.searchsorted(numbers, self.quantity), len(numbers) - 1)
-        cells = np.flatnonzero(numbers[nearest] == self.quantity)
+    def of_batch(self, numbers: Array) -> tuple[Array, Array, tuple[Array, Array]]:
+        """The cells of the effects with these increasing numbers, and the regions that they use.
+
+        The last item locates each of those cells in an array by these effects and these regions.
+        """
+        nearest = np.minimum(np.searchsorted(numbers, self.effect), len(numbers) - 1)
+        cells = np.flatnonzero(numbers[nearest] == self.effect)
         regions = np.flatnonzero(np.bincount(self.region[cells]))
-        return CellSubset(
-            cells, nearest[cells], regions, np.searchsorted(regions, self.region[cells])
-        )
+        return cells, regions, (nearest[cells], np.searchsorted(regions, self.region[cells]))
 
     def row_chunks(self) -> list[slice]:
         """The rows, in chunks whose weights in all the means are quick to hold."""
@@ -102,16 +78,16 @@ class Cells(NamedTuple):
 def _evaluations(
     fits: list[PenalizedFit], effects: Counterfactuals, rows: slice
 ) -> Iterator[tuple[Array, Evaluation]]:
-    """For each batch at these rows, the numbers of its quantities and their evaluation."""
-    for x, batches in effects.at(rows).scenarios:
+    """For each batch at these rows, the numbers of its effects and their evaluation."""
+    for x, batches in effects.batches(rows):
         at = DesignAt(fits[0].sieve, x)
         here = Response.of(fits, *at.columns(), effects.log)
         for batch in batches:
-            yield batch.numbers, batch.evaluate(batch.quantity.moved_columns(at), here)
+            yield batch.numbers, batch.evaluate(batch.row_effect.moved_columns(at), here)
 
 
 def _values_under(fits: list[PenalizedFit], effects: Counterfactuals, rows: slice) -> Array:
-    """The values at some rows under each of some fits on one sieve, (fits, count, rows)."""
+    """The effects at some rows under each of some fits on one sieve, (fits, effects, rows)."""
     values = np.empty((len(fits), effects.count, rows.stop - rows.start))
     for numbers, (by_fit, _) in _evaluations(fits, effects, rows):
         values[:, numbers] = by_fit
@@ -123,7 +99,7 @@ def row_values(fit: PenalizedFit, effects: Counterfactuals) -> Array:
     return np.hstack([_values_under([fit], effects, rows)[0] for rows in row_chunks(effects.size)])
 
 
-def _sums_within(shares: Array, values: Array) -> Array:
+def _region_sums(shares: Array, values: Array) -> Array:
     """``shares @ values.T``, where a NaN outside a region stays out of its sum."""
     with np.errstate(invalid="ignore"):
         sums = shares @ values.T
@@ -156,7 +132,6 @@ class Average(Functional):
         return self.cells.regions[:, rows].toarray() * (self._weights[rows] / self._totals[:, None])
 
     def value(self, fit: PenalizedFit) -> Array:
-        """The means."""
         in_chunk = partial(self._chunk_sums, fit, None, with_gradient=False)
         return sum_over_chunks(in_chunk, self.cells.row_chunks())[:, 0]
 
@@ -164,44 +139,51 @@ class Average(Functional):
         """The means with their derivatives, which are zero where a mean is not finite."""
         row_chunks = self.cells.row_chunks()
         n_row_values = self.effects.count * self.effects.size
-        kept = None
+        by_row = None
         if self.sample is not None and n_row_values <= _KEPT_VALUES:
             dtype = float if n_row_values <= _KEPT_DOUBLES else np.float32
-            kept = np.empty((self.effects.count, self.effects.size), dtype)
-        sums = sum_over_chunks(partial(self._chunk_sums, fit, kept, with_gradient=True), row_chunks)
+            by_row = np.empty((self.effects.count, self.effects.size), dtype)
+        sums = sum_over_chunks(
+            partial(self._chunk_sums, fit, by_row, with_gradient=True), row_chunks
+        )
         means = sums[:, 0]
         jacobian = np.where(np.isfinite(means)[:, None], sums[:, 1:], 0.0)
 
         over_rows = None
         if self.sample is not None:
-            terms_at = partial(self._terms_at, fit, kept, means)
+            terms_at = partial(self._terms_at, fit, by_row, means)
             in_first_stage = self._first_stage_gradient(fit, self.sample.controls)
             over_rows = SampledMean(self.sample, row_chunks, terms_at, in_first_stage)
         return Linearisation(means, jacobian, over_rows, self._level_gradient(fit))
 
     def _chunk_sums(
-        self, fit: PenalizedFit, kept: Array | None, rows: slice, *, with_gradient: bool
+        self, fit: PenalizedFit, by_row: Array | None, rows: slice, *, with_gradient: bool
     ) -> Array:
-        """What some rows add to each mean and then to its gradient. Their values go in ``kept``."""
+        """What some rows add to each mean and to its gradient, (cells, 1 + fit.size).
+
+        The effects at those rows are also written into any ``by_row``.
+        """
         out = np.zeros((self.cells.size, 1 + fit.size))
         shares = self._shares(rows)
         for numbers, (by_fit, gradient) in _evaluations([fit], self.effects, rows):
-            own = self.cells.of_quantities(numbers)
-            own_shares = shares[own.regions]
-            out[own.cells, 0] = _sums_within(own_shares, by_fit[0])[own.region, own.quantity]
+            cells, regions, where = self.cells.of_batch(numbers)
+            own_shares = shares[regions]
+            out[cells, 0] = _region_sums(own_shares, by_fit[0]).T[where]
             if with_gradient:
-                out[own.cells, 1:] = gradient(own_shares)[own.quantity, own.region]
-            if kept is not None:
-                kept[numbers, rows] = by_fit[0]
+                out[cells, 1:] = gradient(own_shares)[where]
+            if by_row is not None:
+                by_row[numbers, rows] = by_fit[0]
         return out
 
-    def _terms_at(self, fit: PenalizedFit, kept: Array | None, means: Array, rows: slice) -> Array:
-        """What a unit of each of some rows' weight adds to the means, (rows, cells)."""
+    def _terms_at(
+        self, fit: PenalizedFit, by_row: Array | None, means: Array, rows: slice
+    ) -> Array:
+        """What a unit of each row's weight adds to the means, (rows, cells)."""
         cells = self.cells
-        if kept is None:
-            terms = _values_under([fit], self.effects, rows)[0, cells.quantity]
+        if by_row is None:
+            terms = _values_under([fit], self.effects, rows)[0, cells.effect]
         else:
-            terms = kept[cells.quantity, rows]
+            terms = by_row[cells.effect, rows]
         is_finite = np.isfinite(terms)
         if not is_finite.all():
             terms[~is_finite] = 0.0
@@ -219,7 +201,7 @@ class Average(Functional):
 
             def in_chunk(rows: slice) -> Array:
                 (values,) = _values_under([fit], effects, rows)
-                return self._shares(rows)[cells.region] * values[cells.quantity]
+                return self._shares(rows)[cells.region] * values[cells.effect]
 
             return in_chunk
 
@@ -251,8 +233,8 @@ class Average(Functional):
         def in_chunk(rows: slice) -> Array:
             below, above = _values_under([fit, raised], self.effects, rows)
             slopes = np.nan_to_num(above - below) / _STEP
-            by_row = slopes[cells.quantity] * self._shares(rows)[cells.region]
-            return sums_within(by_row.T, groups[rows], n_levels)
+            terms = slopes[cells.effect] * self._shares(rows)[cells.region]
+            return sums_within(terms.T, groups[rows], n_levels)
 
         return sum_over_chunks(in_chunk, cells.row_chunks())
 
@@ -280,90 +262,70 @@ class Average(Functional):
         return np.array(counts) * self.sample.sampling_weights[rows]
 
 
-class _Needs(NamedTuple):
-    """The rows at which each value needs each column that some draw has lost.
-
-    A value needs a column where it ``leaves_data`` in that. If the loss is local, it does only
-    where it also ``leaves_usual``. Both are (values times columns, rows).
-    """
-
-    leaves_data: sparse.csr_array
-    leaves_usual: sparse.csr_array
-
-
-class _ScenarioDesign(NamedTuple):
-    """One scenario's design on some sieve, with the patches of each of its batches."""
-
-    columns: Array
-    offset: Array
-    moved_columns: list[list[MovedColumns]]
-
-
 class _DrawnChunk:
-    """Some rows, with all that their sums have in common from one draw to the next."""
+    """A chunk of rows, with the work on it that all refitted draws share."""
 
     def __init__(self, draws: Draws, effects: Counterfactuals, cells: Cells, rows: slice) -> None:
         self._draws = draws
         self._cells = cells
-        self._log = effects.log
-        self._are_new_rows = effects.are_new_rows
+        self._effects = effects
+        # The columns that some draw has lost.
         self._at_risk = np.flatnonzero(draws.lost.any(axis=0))
         self.regions = sparse.csr_array(cells.regions[:, rows])
-        actual, scenarios = effects.at(rows)
         self._scenarios = [
-            (x, [(batch, self._needs(batch, actual)) for batch in batches])
-            for x, batches in scenarios
+            (x, [(batch, self._needs(batch)) for batch in batches])
+            for x, batches in effects.batches(rows)
         ]
 
-    def _needs(self, batch: Batch, actual: Regressors) -> _Needs | None:
+    def _needs(self, batch: Batch) -> list[sparse.csr_array]:
+        """Where each effect needs each column at risk, (effects times columns, rows), if any is.
+
+        It needs a column where it moves that off the data. For a local loss, it must also move it
+        off its usual value, and that gives a second mask.
+        """
         if not len(self._at_risk):
-            return None
+            return []
+        n_rows = len(batch.actual)
         # A draw that lacks a category also lacks its rows, unless they are new ones.
-        leaves_data = batch.moving(actual, self._at_risk) | self._are_new_rows
-        leaves_usual = leaves_data
+        off_data = batch.departs(batch.actual, self._at_risk) | self._effects.are_new_rows
+        off_usual = off_data
         if self._draws.usual is not None:
-            usual = np.broadcast_to(self._draws.usual, (len(actual), len(self._draws.usual)))
-            leaves_usual = leaves_data & batch.moving(
-                Regressors(usual, usual[:, :0]), self._at_risk
-            )
-        return _Needs(
-            sparse.csr_array(leaves_data.reshape(-1, len(actual))),
-            sparse.csr_array(leaves_usual.reshape(-1, len(actual))),
-        )
+            usual = np.broadcast_to(self._draws.usual, (n_rows, len(self._draws.usual)))
+            off_usual = off_data & batch.departs(Regressors(usual, usual[:, :0]), self._at_risk)
+        return [sparse.csr_array(mask.reshape(-1, n_rows)) for mask in (off_data, off_usual)]
 
     def designs(self, sieve: Sieve) -> list[_ScenarioDesign]:
-        """The columns of each scenario, for the draws on this sieve."""
+        """The design of each scenario, for the draws on this sieve."""
         designs = []
         for x, batches in self._scenarios:
             at = DesignAt(sieve, x)
             columns, offset = at.columns()
-            moved_columns = [batch.quantity.moved_columns(at) for batch, _ in batches]
-            designs.append(_ScenarioDesign(columns, offset, moved_columns))
+            moved = [batch.row_effect.moved_columns(at) for batch, _ in batches]
+            designs.append((columns, offset, moved))
         return designs
 
     def sums(self, designs: list[_ScenarioDesign], group: list[int], weights: Array) -> Array:
         """The weighted sums in each cell under some draws; NaN where one needs a lost column."""
         fits = [self._draws.fits[position] for position in group]
         sums = np.zeros((len(group), self._cells.size))
-        for (_, batches), design in zip(self._scenarios, designs, strict=True):
-            here = Response.of(fits, design.columns, design.offset, self._log)
-            for (batch, needs), moved_columns in zip(batches, design.moved_columns, strict=True):
-                values, _ = batch.evaluate(moved_columns, here)
-                if needs is not None:
+        for (_, batches), (columns, offset, moved) in zip(self._scenarios, designs, strict=True):
+            here = Response.of(fits, columns, offset, self._effects.log)
+            for (batch, needs), own_moved in zip(batches, moved, strict=True):
+                values, _ = batch.evaluate(own_moved, here)
+                if needs:
                     lacking = self._lacking(needs, group, weights)
                     values = np.where(lacking[:, :, None], np.nan, values)
-                own = self._cells.of_quantities(batch.numbers)
-                n_draws, n_values, n_rows = values.shape
+                cells, regions, (effect, region) = self._cells.of_batch(batch.numbers)
+                n_draws, n_effects, n_rows = values.shape
                 weighted = (values * weights[:, None]).reshape(-1, n_rows)
-                by_region = (self.regions[own.regions] @ weighted.T).reshape(-1, n_draws, n_values)
-                sums[:, own.cells] = by_region[own.region, :, own.quantity].T
+                by_region = (self.regions[regions] @ weighted.T).reshape(-1, n_draws, n_effects)
+                sums[:, cells] = by_region[region, :, effect].T
         return sums
 
-    def _lacking(self, needs: _Needs, group: list[int], weights: Array) -> Array:
-        """Whether each draw lacks a column that each value needs, (draws, values)."""
+    def _lacking(self, needs: list[sparse.csr_array], group: list[int], weights: Array) -> Array:
+        """Whether each draw lacks a column that each effect needs, (draws, effects)."""
         shape = (-1, len(self._at_risk), len(group))
-        leaves_data = (needs.leaves_data @ weights.T > 0).reshape(shape)
-        leaves_usual = (needs.leaves_usual @ weights.T > 0).reshape(shape)
+        off_data, off_usual = ((mask @ weights.T > 0).reshape(shape) for mask in needs)
         lost = self._draws.lost[group][:, self._at_risk].T
         is_local = self._draws.local_losses[group][:, self._at_risk].T
-        return (lost & np.where(is_local, leaves_usual, leaves_data)).any(axis=1).T
+        return (lost & np.where(is_local, off_usual, off_data)).any(axis=1).T

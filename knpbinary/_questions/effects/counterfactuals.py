@@ -1,11 +1,11 @@
-"""How the regressors move for each effect, and the rows at which the fit cannot follow."""
+"""Which effects a variable has, how each moves the regressors, and where the fit cannot follow."""
 
 from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,14 +19,13 @@ from knpbinary._data.dataset import Dataset
 from knpbinary._design.coding import Coding, with_values
 from knpbinary._design.variables import MAX_BANDS, Variable, column_slopes
 from knpbinary._fit.first_stage import Mixture
-from knpbinary._fit.sieve import PenalizedFit
+from knpbinary._fit.sieve import MovedColumns, PenalizedFit
 from knpbinary._likelihood.objective import row_chunks
 from knpbinary._questions.effects.rowwise import (
-    Batch,
     Change,
-    Chunk,
     Contrasts,
-    Level,
+    Evaluation,
+    Margin,
     Response,
     RowEffect,
     Slope,
@@ -36,11 +35,11 @@ from knpbinary._questions.effects.scenarios import Scenario
 # Threads take chunks of rows from one frame, which pandas may rearrange as it is read.
 _SLICING = threading.Lock()
 
-# The share of its parts below which a sum of numerical derivatives is zero.
+# A sum of numerical derivatives counts as zero below this share of its terms' sizes.
 _CANCELLED = 1e-5
 
-#: The words for each field of :class:`Obstacles`.
-REASONS = {
+# The words for each field of :class:`Obstacles`.
+_REASONS = {
     "bands": (
         f"it has no slope, and moves its terms in more than {MAX_BANDS} steps. Make the term a "
         "column of the data, and ask for its effect"
@@ -68,8 +67,8 @@ class Effect(NamedTuple):
     """
 
     label: str
-    variable: str | None
-    step: tuple[Any, Any] | None
+    variable: str | None = None
+    step: tuple[Any, Any] | None = None
     held: Scenario = Scenario()
     relative: bool = False
     through: Callable[[Response], Response] | None = None
@@ -99,7 +98,7 @@ def list_effects(
             )
         variable = known[name]
         if len(variable.steps) < 2 or (variable.smooth and not steps):
-            effects.append(Effect(name, name, None))
+            effects.append(Effect(name, name))
             continue
         (_, base), *others = variable.steps.items()
         for level, value in others:
@@ -118,8 +117,7 @@ def is_count(x: Array) -> bool:
 def usual_variables(coding: Coding, held: Collection[str] = ()) -> list[str]:
     """The variables whose effects are listed: all but those ``held``, or constant in every term."""
     collinear = [alias.column for alias in coding.aliases if alias.weights.any()]
-    names = coding.variables(coding.linear + coding.nonparametric + collinear)
-    return [name for name in names if name not in held]
+    return [name for name in coding.variables(coding.columns + collinear) if name not in held]
 
 
 def named_effects(dataset: Dataset, variables: Any, *, steps: bool = True) -> list[Effect]:
@@ -127,6 +125,54 @@ def named_effects(dataset: Dataset, variables: Any, *, steps: bool = True) -> li
     dataset.refuse_moving_absorbed(variables)
     usual = usual_variables(dataset.coding, dataset.person_means)
     return list_effects(dataset.variables, usual, variables, steps=steps)
+
+
+class Obstacles(NamedTuple):
+    """Where each of the ``_REASONS`` applies: a flag, or a mask by row or by effect and row."""
+
+    bands: Any = False
+    undefined: Any = False
+    aliased: Any = False
+    separated: Any = False
+
+    def union(self, other: Obstacles) -> Obstacles:
+        """The obstacles that apply in either."""
+        return Obstacles(*(ours | theirs for ours, theirs in zip(self, other, strict=True)))
+
+
+class Batch(NamedTuple):
+    """The effects with these increasing ``numbers``, which are evaluated together at some rows.
+
+    ``x`` has the regressors under the effects' scenario, and ``actual`` has those of the data.
+    """
+
+    numbers: Array
+    row_effect: RowEffect
+    x: Regressors
+    actual: Regressors
+    obstacles: Obstacles
+    through: Callable[[Response], Response] | None
+
+    def evaluate(self, moved: list[MovedColumns], here: Response) -> Evaluation:
+        """The effects and their gradients, given the probability at ``x``; NaN at any obstacle."""
+        here = here if self.through is None else self.through(here)
+        values, gradient = self.row_effect.evaluate(moved, here)
+        is_blank = reduce(np.logical_or, self.obstacles)
+        if is_blank.any():
+            values = np.where(is_blank, np.nan, values)
+        return values, gradient
+
+    def departs(self, reference: Regressors, columns: Array) -> Array:
+        """Where each effect has some columns differ from a reference, (effects, columns, rows)."""
+        in_scenario = np.array(self.x.columns)
+        in_reference = np.array(reference.columns)
+        by_scenario = in_scenario[columns] != in_reference[columns]
+        out = np.repeat(by_scenario[None], len(self.numbers), axis=0)
+        shared, among_own, among_asked = np.intersect1d(
+            self.row_effect.positions, columns, return_indices=True
+        )
+        out[:, among_asked] = self.row_effect.departs(among_own, in_reference[shared])
+        return out
 
 
 class _ChunkOfRows(NamedTuple):
@@ -137,7 +183,7 @@ class _ChunkOfRows(NamedTuple):
     data : DataFrame
         The variables.
     columns : ndarray, (all columns, rows)
-        Those of v, z and w, and then those that were dropped as collinear.
+        The columns of v, z and w, and then those that were dropped as collinear.
     relations : ndarray, (aliases, rows)
         The combinations of the columns that are constant in the sample.
     x : Regressors
@@ -154,9 +200,7 @@ class _ChunkOfRows(NamedTuple):
 
 @dataclass(frozen=True)
 class Counterfactuals:
-    """Some effects at the rows of ``data``, as quantities that can be averaged.
-
-    They are NaN at the rows where they cannot be estimated.
+    """Some effects at the rows of ``data``. An effect is NaN where it cannot be estimated.
 
     Attributes
     ----------
@@ -167,11 +211,11 @@ class Counterfactuals:
     pooled : ndarray, optional
         Weights with which the rows' columns are averaged into one row.
     interacting : frozenset of int
-        The columns of v, z and w that enter the remainder of the fit in question.
+        The columns of v, z and w that enter the fit's remainder.
     separated : ndarray, (k, columns), optional
-        The combinations of those columns that it leaves without an estimate.
+        The combinations of those columns that separation leaves without an estimate.
     are_new_rows : bool
-        Whether the rows are others than those that were fitted.
+        Whether the rows are not the fitted ones.
     """
 
     coding: Coding
@@ -186,9 +230,10 @@ class Counterfactuals:
     are_new_rows: bool = False
 
     @classmethod
-    def of(cls, dataset: Dataset, data: pd.DataFrame, effects: list[Effect]) -> Counterfactuals:
-        """The effects at the estimation sample, whose variables are ``data``."""
-        return cls(dataset.coding, dataset.variables, data, effects, dataset.regressors.offset)
+    def of(cls, dataset: Dataset, effects: list[Effect]) -> Counterfactuals:
+        """The effects at the rows of a dataset."""
+        offset = dataset.regressors.offset
+        return cls(dataset.coding, dataset.variables, dataset.table(), effects, offset)
 
     def under(self, fit: PenalizedFit, separated: Array) -> Counterfactuals:
         """The effects as they are to be evaluated under a fit with this separation."""
@@ -208,12 +253,8 @@ class Counterfactuals:
 
     @property
     def log(self) -> bool:
-        """Whether they are effects on the log of the probability."""
+        """Whether the effects are on the log of the probability."""
         return self.method.startswith("ey")
-
-    def subset(self, effects: Array, rows: Array) -> Counterfactuals:
-        """The effects at these positions, at some of the rows."""
-        return replace(self, effects=[self.effects[k] for k in effects]).take(rows)
 
     def take(self, rows: Array) -> Counterfactuals:
         """The effects at some of the rows, which may repeat."""
@@ -224,64 +265,25 @@ class Counterfactuals:
         return replace(self, data=data, effects=effects, offset=offset)
 
     def with_residuals(self, residuals: Array) -> Counterfactuals:
-        """The same, with other residuals from a first stage, (rows, residuals)."""
+        """The effects with other residuals from a first stage, (rows, residuals)."""
         columns = dict(zip(self.coding.controls, residuals.T, strict=True))
         return replace(self, data=self.data.assign(**columns))
 
     def expanded(self, mixture: Mixture) -> Counterfactuals:
-        """The effects at each row in turn, with any residuals at each point of their mixture."""
+        """The effects with each row repeated at each point of the residuals' mixture."""
         rows = np.repeat(np.arange(len(self.data)), mixture.size)
         return self.take(rows).with_residuals(mixture.residuals(len(self.data)))
 
-    def at(self, rows: slice) -> Chunk:
-        """The effects at a chunk of the rows."""
-        actual, scenarios = self._scenarios(rows)
-        batches = (
-            (at.x, (batch for batch, _ in self._batches(at, groups))) for at, groups in scenarios
-        )
-        return Chunk(actual.x, batches)
-
-    def explain(
-        self,
-        missing: Array,
-        regions: sparse.csc_array | None = None,
-        labels: list[str] | None = None,
-    ) -> dict[str, Note]:
-        """A note for each of the ``REASONS`` behind values that are ``missing``.
-
-        That mask is by effect, and then by row or by region; ``labels`` names the latter kind.
-        """
-        lacking = np.flatnonzero(missing.any(axis=1))
-        if not len(lacking):
-            return {}
-        some = replace(self, effects=[self.effects[j] for j in lacking])
-        first_reasons = some._obstacle_masks(regions).argmax(axis=0)
-        affected: dict[str, list[str]] = {}
-        for j, first_reason in zip(lacking, first_reasons, strict=True):
-            for k in np.flatnonzero(missing[j]):
-                label = labels[j * missing.shape[1] + k] if labels else self.effects[j].label
-                affected.setdefault(Obstacles._fields[first_reason[k]], []).append(label)
-        return {
-            reason: _NOT_ESTIMABLE.of(labels=list(dict.fromkeys(names)), reason=REASONS[reason])
-            for reason, names in affected.items()
-        }
-
-    def _obstacle_masks(self, regions: sparse.csc_array | None) -> Array:
-        """Where each obstacle applies, by effect, and then by row or by region."""
-        size = self.size if regions is None else regions.shape[0]
-        masks = np.zeros((len(Obstacles._fields), self.count, size), dtype=bool)
-        for rows in row_chunks(self.size):
-            inside = None if regions is None else regions[:, rows].toarray().T > 0
-            _, scenarios = self._scenarios(rows)
-            for at, groups in scenarios:
-                for batch, obstacles in self._batches(at, groups):
-                    shape = (len(batch.numbers), len(batch.x))
-                    by_row = np.array([np.broadcast_to(mask, shape) for mask in obstacles])
-                    if inside is None:
-                        masks[:, batch.numbers, rows] = by_row
-                    else:
-                        masks[:, batch.numbers] |= by_row @ inside
-        return masks
+    def batches(self, rows: slice) -> Iterator[tuple[Regressors, Iterator[Batch]]]:
+        """For each scenario, the regressors of a chunk of rows, and the batches that share them."""
+        with _SLICING:
+            data = self.data.iloc[rows if self.pooled is None else slice(None)]
+            data = data.reset_index(drop=True)
+        columns = self.coding.matrix(data, self.coding.all_columns).T
+        actual = self._rows(rows, data, self._pool(columns), Obstacles())
+        for held, groups in self._groups:
+            at = self._held(rows, actual, columns, held) if held.values else actual
+            yield at.x, map(partial(self._batch, at, actual.x), groups)
 
     @cached_property
     def _groups(self) -> list[tuple[Scenario, list[list[int]]]]:
@@ -318,21 +320,6 @@ class Counterfactuals:
             return np.zeros((0, width))
         return np.pad(self.separated, ((0, 0), (0, width - self.separated.shape[1])))
 
-    def _scenarios(
-        self, rows: slice
-    ) -> tuple[_ChunkOfRows, Iterator[tuple[_ChunkOfRows, list[list[int]]]]]:
-        """A chunk of rows as it is, and under each scenario with that one's groups of effects."""
-        with _SLICING:
-            data = self.data.iloc[rows if self.pooled is None else slice(None)]
-            data = data.reset_index(drop=True)
-        columns = self.coding.matrix(data, self.coding.all_columns).T
-        actual = self._rows(rows, data, self._pool(columns), Obstacles())
-        scenarios = (
-            (self._held(rows, actual, columns, held) if held.values else actual, groups)
-            for held, groups in self._groups
-        )
-        return actual, scenarios
-
     def _rows(
         self, rows: slice, data: pd.DataFrame, columns: Array, obstacles: Obstacles
     ) -> _ChunkOfRows:
@@ -340,7 +327,7 @@ class Counterfactuals:
         if offset is not None:
             offset = offset[rows] if self.pooled is None else self._pool(offset)
         n_linear = len(self.coding.linear)
-        n_kept = n_linear + len(self.coding.nonparametric)
+        n_kept = len(self.coding.columns)
         groups = self.coding.groups(data) if self.pooled is None else None
         x = Regressors(columns[:n_linear].T, columns[n_linear:n_kept].T, offset, groups)
         return _ChunkOfRows(data, columns, self.coding.relations @ columns, x, obstacles)
@@ -348,7 +335,7 @@ class Counterfactuals:
     def _held(
         self, rows: slice, actual: _ChunkOfRows, unpooled: Array, held: Scenario
     ) -> _ChunkOfRows:
-        """A chunk of rows under a scenario. Those that it leaves undefined stay as they are."""
+        """A chunk of rows under a scenario. Rows that it leaves undefined keep their columns."""
         values = held.take(rows).values
         data = with_values(actual.data, values)
         columns = unpooled.copy()
@@ -357,28 +344,22 @@ class Counterfactuals:
         columns = self._pool(columns)
         undefined = ~np.isfinite(columns).all(axis=0)
         columns[:, undefined] = actual.columns[:, undefined]
-        separated = has_part_along(self._separated, columns - actual.columns)
+        separated = _has_part_along(self._separated, columns - actual.columns)
         return self._rows(rows, data, columns, Obstacles(undefined=undefined, separated=separated))
 
-    def _batches(
-        self, at: _ChunkOfRows, groups: list[list[int]]
-    ) -> Iterator[tuple[Batch, Obstacles]]:
-        for numbers in groups:
-            effects = [self.effects[number] for number in numbers]
-            first = effects[0]
-            quantity: RowEffect
-            if first.variable is None:
-                quantity = Level()
-                obstacles = Obstacles(aliased=self._breaks_relations(at.relations))
-            elif first.step is None:
-                quantity, obstacles = self._slope(at, first.variable)
-            else:
-                quantity, obstacles = self._steps(at, first.variable, effects)
-            obstacles = obstacles.joined(at.obstacles)
-            yield (
-                Batch(np.array(numbers), quantity, at.x, obstacles.any(), first.through),
-                obstacles,
-            )
+    def _batch(self, at: _ChunkOfRows, actual: Regressors, numbers: list[int]) -> Batch:
+        effects = [self.effects[number] for number in numbers]
+        first = effects[0]
+        row_effect: RowEffect
+        if first.variable is None:
+            row_effect = Margin()
+            obstacles = Obstacles(aliased=self._breaks_relations(at.relations))
+        elif first.step is None:
+            row_effect, obstacles = self._slope(at, first.variable)
+        else:
+            row_effect, obstacles = self._steps(at, first.variable, effects)
+        obstacles = obstacles.union(at.obstacles)
+        return Batch(np.array(numbers), row_effect, at.x, actual, obstacles, first.through)
 
     def _slope(self, at: _ChunkOfRows, name: str) -> tuple[RowEffect, Obstacles]:
         variable = self.variables[name]
@@ -388,8 +369,8 @@ class Counterfactuals:
         obstacles = Obstacles(
             bands=not (variable.smooth or variable.steps),
             undefined=undefined,
-            aliased=aliased | has_part_along(self.coding.relations[:, positions], direction),
-            separated=has_part_along(self._separated[:, positions], direction),
+            aliased=aliased | _has_part_along(self.coding.relations[:, positions], direction),
+            separated=_has_part_along(self._separated[:, positions], direction),
         )
         n_kept = self._n_kept(positions)
         return Slope(positions[:n_kept], direction[0, :n_kept]), obstacles
@@ -400,29 +381,29 @@ class Counterfactuals:
         """The changes in one variable from one start."""
         variable = self.variables[name]
         positions = self.coding.positions[name]
-        ends, undefined = _finite(self._ends(at.data, effects))
+        ends, undefined = _finite(self._ends(at.data, name, effects))
         aliased = False
         if self.coding.aliases:
             own = self.coding.relations[:, positions]
-            broken = self._breaks_relations(at.relations - own @ at.columns[positions] + own @ ends)
+            of_others = at.relations - own @ at.columns[positions]
+            broken = self._breaks_relations(of_others + own @ ends)
             aliased = broken[1:] | broken[0]
         obstacles = Obstacles(
             bands=not (variable.smooth or variable.steps),
             undefined=undefined[1:] | undefined[0],
             aliased=aliased,
-            separated=has_part_along(self._separated[:, positions], ends[1:] - ends[0]),
+            separated=_has_part_along(self._separated[:, positions], ends[1:] - ends[0]),
         )
         n_kept = self._n_kept(positions)
         kind = Contrasts if self._is_contrast(effects[0]) else Change
         return kind(positions[:n_kept], ends[:, :n_kept]), obstacles
 
     def _n_kept(self, positions: Array) -> int:
-        """How many of these columns are in the model. The dropped ones come last."""
-        return int(np.sum(positions < len(self.coding.linear) + len(self.coding.nonparametric)))
+        """How many of these columns are in the model. Dropped columns come last."""
+        return int(np.sum(positions < len(self.coding.columns)))
 
-    def _ends(self, data: pd.DataFrame, effects: list[Effect]) -> Array:
+    def _ends(self, data: pd.DataFrame, name: str, effects: list[Effect]) -> Array:
         """A variable's columns at the start of its steps and at each end, (ends, columns, rows)."""
-        name = str(effects[0].variable)
         starts, stops = zip(*(effect.step for effect in effects if effect.step), strict=True)
         ends = [starts[0], *stops]
         if self._is_contrast(effects[0]):
@@ -455,36 +436,57 @@ class Counterfactuals:
             return False
         return (np.abs(self.coding.misses(relations)) > 1).any(axis=-2)
 
+    def explain(
+        self,
+        missing: Array,
+        regions: sparse.csc_array | None = None,
+        labels: list[str] | None = None,
+    ) -> dict[str, Note]:
+        """A note for each of the ``_REASONS`` behind values that are ``missing``.
+
+        The mask is (effects, rows), or with ``regions`` and their ``labels``, (effects, regions).
+        """
+        lacking = np.flatnonzero(missing.any(axis=1))
+        if not len(lacking):
+            return {}
+        some = replace(self, effects=[self.effects[j] for j in lacking])
+        first_reasons = some._obstacle_masks(regions).argmax(axis=0)
+        affected: dict[str, list[str]] = {}
+        for j, first_reason in zip(lacking, first_reasons, strict=True):
+            for k in np.flatnonzero(missing[j]):
+                label = labels[j * missing.shape[1] + k] if labels else self.effects[j].label
+                affected.setdefault(Obstacles._fields[first_reason[k]], []).append(label)
+        return {
+            reason: _NOT_ESTIMABLE.of(labels=list(dict.fromkeys(names)), reason=_REASONS[reason])
+            for reason, names in affected.items()
+        }
+
+    def _obstacle_masks(self, regions: sparse.csc_array | None) -> Array:
+        """Where each obstacle applies, (obstacles, effects, rows or regions)."""
+        size = self.size if regions is None else regions.shape[0]
+        masks = np.zeros((len(Obstacles._fields), self.count, size), dtype=bool)
+        for rows in row_chunks(self.size):
+            inside = None if regions is None else regions[:, rows].toarray().T > 0
+            for _, batches in self.batches(rows):
+                for batch in batches:
+                    shape = (len(batch.numbers), len(batch.x))
+                    by_row = np.array([np.broadcast_to(mask, shape) for mask in batch.obstacles])
+                    if inside is None:
+                        masks[:, batch.numbers, rows] = by_row
+                    else:
+                        masks[:, batch.numbers] |= by_row @ inside
+        return masks
+
 
 def _finite(values: Array) -> tuple[Array, Array]:
-    """Values by alternative, column and row, with zeros at any undefined row; and those rows."""
+    """Values, (alternatives, columns, rows), with zeros at any undefined row; and those rows."""
     undefined: Any = ~np.isfinite(values).all(axis=1)
     if undefined.any():
         values = np.where(undefined[:, None], 0.0, values)
     return values, undefined
 
 
-class Obstacles(NamedTuple):
-    """Where each of the ``REASONS`` applies: a flag, or a mask by row or by effect and row.
-
-    The first two concern the effect's definition, and not the data.
-    """
-
-    bands: Any = False
-    undefined: Any = False
-    aliased: Any = False
-    separated: Any = False
-
-    def joined(self, other: Obstacles) -> Obstacles:
-        """Those of either."""
-        return Obstacles(*(ours | theirs for ours, theirs in zip(self, other, strict=True)))
-
-    def any(self) -> Array:
-        """Where any of them applies."""
-        return np.asarray(self.bands | self.undefined | self.aliased | self.separated)
-
-
-def has_part_along(directions: Array, change: Array) -> Any:
+def _has_part_along(directions: Array, change: Array) -> Any:
     """The rows whose change, (..., columns, rows), has a part along any of the directions."""
     if not len(directions):
         return False

@@ -1,9 +1,8 @@
-"""The interactions that a table of effects turns on, and the fit that holds them."""
+"""The interactions that a table of effects depends on, and notes on those that the fit lacks."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from itertools import combinations, product
 
 import numpy as np
@@ -16,18 +15,12 @@ from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.refits import NamedPair
 from knpbinary._inference.variable_factors import variable_columns
-from knpbinary._questions.effects.overlap import (
-    overlap_notes,
-    shares_without_counterpart,
-    skews_by_label,
-)
 from knpbinary._questions.effects.requests import Request, region_matrix
 
-# A region is set apart by a column if its mean is this many deviations from the sample's, and a
-# further so many standard errors.
+# A region differs in a column if its mean is this many standard deviations from the sample's, plus
+# this many standard errors.
 _DISTINCT_SHIFT = 0.2
 _DISTINCT_Z = 3.0
-
 
 _AS_WRITTEN = Note(
     "no interaction",
@@ -45,55 +38,14 @@ _EARLIER_RELEASE = Note(
 )
 
 
-def prepare(
-    fitted: FittedModel, request: Request, regions: Mapping[str, Array]
-) -> tuple[Request, Estimate]:
-    """The request with its further notes, and the estimate that is to answer it."""
-    dataset = fitted.dataset
-    request = replace(request, grouping=grouping_variables(dataset, regions, request.population))
-    estimate = refits.with_products(fitted, compared_pairs(dataset, request))
-    shares = shares_without_counterpart(dataset, request)
-    factors = skews_by_label(request, fitted.main.reported, estimate, shares)
-    notes = [*request.notes, *overlap_notes(shares)]
-    notes += assumption_notes(fitted, estimate, request, bool(regions))
-    return replace(request, notes=notes, skews=factors), estimate
-
-
-def assumption_notes(
-    fitted: FittedModel, estimate: Estimate, request: Request, has_regions: bool
-) -> list[Note]:
-    """A note if the rows of a table turn on products that the fit takes for zero."""
-    dataset = fitted.dataset
-    pairs = compared_pairs(dataset, request)
-    options = fitted.options
-    if options.spec == "paper":
-        # The paper's kernel holds every product within g.
-        in_g = set(dataset.coding.variables(dataset.coding.nonparametric))
-        return _as_written_notes({pair for pair in pairs if not pair <= in_g})
-
-    refit_would_help = options.is_default or bool(dataset.coding.nonparametric)
-    if fitted.predates_remainder and refit_would_help and (pairs or has_regions):
-        return [_EARLIER_RELEASE]
-    notes = _as_written_notes(pairs - refits.held_pairs(estimate))
-    moves_something = any(effect.variable for effect in request.counterfactuals.effects)
-    if has_regions and moves_something and (absorbed := dataset.coding.absorbed_variables):
-        notes.append(_WITH_ABSORBED.of(names=absorbed))
-    return notes
-
-
-def _as_written_notes(pairs: Collection[NamedPair]) -> list[Note]:
-    products = sorted(":".join(sorted(pair)) for pair in pairs)
-    return [_AS_WRITTEN.of(products=products)] if products else []
-
-
 def grouping_variables(
     dataset: Dataset, regions: Mapping[str, Array], population: Dataset | None = None
 ) -> frozenset[str]:
     """The model's variables in which some region differs from the whole sample.
 
     They are found from the rows, so that a mask or a column such as ``pd.cut(age, 5)`` counts as
-    much as the variable's name. The regions are those of any other ``population``, which without
-    them is one region.
+    much as the variable's name. Any ``population`` holds the regions, or else is itself the one
+    region.
     """
     if not regions and population is None:
         return frozenset()
@@ -139,3 +91,30 @@ def compared_pairs(dataset: Dataset, request: Request) -> frozenset[NamedPair]:
         else:
             pairs.update(combinations(request.grouping, 2))
     return frozenset(frozenset(pair) for pair in pairs if pair[0] != pair[1])
+
+
+def assumption_notes(
+    fitted: FittedModel, estimate: Estimate, request: Request, has_regions: bool
+) -> list[Note]:
+    """A note if the rows of a table depend on products that the fit takes for zero."""
+    dataset = fitted.dataset
+    pairs = compared_pairs(dataset, request)
+    options = fitted.options
+    if options.spec == "paper":
+        # The paper's kernel holds every product within g.
+        in_g = set(dataset.coding.variables(dataset.coding.nonparametric))
+        return _as_written_notes({pair for pair in pairs if not pair <= in_g})
+
+    refit_would_help = options.is_default or bool(dataset.coding.nonparametric)
+    if fitted.predates_remainder and refit_would_help and (pairs or has_regions):
+        return [_EARLIER_RELEASE]
+    notes = _as_written_notes(pairs - refits.held_pairs(estimate))
+    moves_something = any(effect.variable for effect in request.counterfactuals.effects)
+    if has_regions and moves_something and (absorbed := dataset.coding.absorbed_variables):
+        notes.append(_WITH_ABSORBED.of(names=absorbed))
+    return notes
+
+
+def _as_written_notes(pairs: Collection[NamedPair]) -> list[Note]:
+    products = sorted(":".join(sorted(pair)) for pair in pairs)
+    return [_AS_WRITTEN.of(products=products)] if products else []

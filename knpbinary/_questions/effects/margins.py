@@ -1,4 +1,4 @@
-"""Average probabilities under scenarios, and comparisons of two of them."""
+"""Average probabilities under scenarios, and the changes between two such averages."""
 
 from __future__ import annotations
 
@@ -14,9 +14,9 @@ from knpbinary._base.messages import level_name
 from knpbinary._base.notes import phrase, plain
 from knpbinary._data.dataset import Dataset
 from knpbinary._inference.intervals import LINKS
-from knpbinary._questions.effects.answering import Estimated
-from knpbinary._questions.effects.counterfactuals import Counterfactuals, Effect, named_effects
-from knpbinary._questions.effects.requests import Request, check_size, joined, region_matrix
+from knpbinary._questions.effects.answering import LabelledValues
+from knpbinary._questions.effects.counterfactuals import Effect, named_effects
+from knpbinary._questions.effects.requests import Request, check_size, joined
 from knpbinary._questions.effects.scenarios import (
     Scenario,
     find_scenarios,
@@ -27,28 +27,21 @@ from knpbinary._questions.effects.scenarios import (
 #: For each way of comparing two averages, the scale on which they are subtracted.
 SCALES = {"difference": "identity", "ratio": "log", "odds": "logit"}
 
-
 _CHANGES = plain("changes", "Changes: {changes:; }.")
 
 
-def _levels(
-    dataset: Dataset, data: pd.DataFrame, scenarios: list[Scenario], regions: dict[str, Array]
-) -> Request:
-    effects = [Effect(scenario.label, None, None, scenario) for scenario in scenarios]
-    labels = [joined(e.label, region) or "overall" for e in effects for region in regions or [""]]
-    counterfactuals = Counterfactuals.of(dataset, data, effects)
-    matrix = region_matrix(regions, np.ones(len(data)))
-    notes = scenario_notes(dataset, data, scenarios)
-    return Request(counterfactuals, labels, matrix, np.ones(len(labels)), notes=notes)
-
-
 def margins(dataset: Dataset, at: Any, regions: dict[str, Array]) -> Request:
-    """The average probability under each scenario, within each region."""
-    data = dataset.table()
-    scenarios = find_scenarios(dataset, data, at)
-    check_size(1, len(scenarios), len(regions) or 1)
-    request = _levels(dataset, data, scenarios, regions)
-    return replace(request, link="probit")
+    """The request for the average probability under each scenario, within each region."""
+    scenarios = find_scenarios(dataset, at)
+    check_size(1, len(scenarios), regions)
+    return replace(_probabilities(dataset, scenarios, regions), link="probit")
+
+
+def _probabilities(
+    dataset: Dataset, scenarios: list[Scenario], regions: dict[str, Array]
+) -> Request:
+    effects = [Effect(scenario.label, held=scenario) for scenario in scenarios]
+    return replace(Request.of(dataset, effects, regions), notes=scenario_notes(dataset, scenarios))
 
 
 def changes(
@@ -63,13 +56,16 @@ def changes(
     effects = named_effects(dataset, variables)
     if is_pair:
         names = dict.fromkeys(str(effect.variable) for effect in effects)
-        effects = [_between(dataset, name, *step) for name in names]
+        effects = [
+            Effect(name, name, tuple(read_value(dataset, name, end, "step") for end in step))
+            for name in names
+        ]
     elif step not in (1, "sd") and (stepped := [e.variable for e in effects if e.step]):
         raise ValueError(
             f"{stepped[0]!r} moves between levels, not by {step}. Give step=(from, to)."
         )
-    scenarios = find_scenarios(dataset, data, at)
-    check_size(2 * len(effects), len(scenarios), len(regions) or 1)
+    scenarios = find_scenarios(dataset, at)
+    check_size(2 * len(effects), len(scenarios), regions)
 
     starts = []
     stops = []
@@ -88,26 +84,24 @@ def changes(
             descriptions[name] = phrase("{name} {levels: to }", name=name, levels=levels)
         else:
             descriptions[name] = phrase("{name} from {base}", name=name, base=variable.base)
+        direction = dataset.direction_of(name)
         for held in scenarios:
             own = held.values.get(name, data[name].to_numpy())
             start, stop = effect.step or (own, own + size)
-            direction = dataset.direction_of(name)
             signs.append(direction and direction * np.sign(np.mean(1.0 * stop - 1.0 * start)))
             label = joined(effect.label, held.label)
             starts.append(Scenario(label, {**held.values, name: start}))
             stops.append(Scenario(label, {**held.values, name: stop}))
 
-    request = _levels(dataset, data, starts + stops, regions)
+    request = _probabilities(dataset, starts + stops, regions)
     notes = [_CHANGES.of(changes=list(descriptions.values())), *request.notes]
     return replace(request, notes=notes), np.repeat(signs, len(regions) or 1)
 
 
 def _is_pair(step: Any) -> bool:
     """Whether a step is two values to go between. It must otherwise be a number or "sd"."""
-    is_sequence = pd.api.types.is_list_like(step, allow_sets=False) and not isinstance(
-        step, Mapping
-    )
-    if is_sequence and len(step) == 2:
+    is_ordered = pd.api.types.is_list_like(step, allow_sets=False)
+    if is_ordered and not isinstance(step, Mapping) and len(step) == 2:
         return True
     is_number = isinstance(step, int | float | np.integer | np.floating) and np.isfinite(step)
     if is_number or (isinstance(step, str) and step == "sd"):
@@ -115,14 +109,9 @@ def _is_pair(step: Any) -> bool:
     raise ValueError(f"step must be a number, 'sd' or a pair (from, to), not {step!r}.")
 
 
-def _between(dataset: Dataset, name: str, start: Any, stop: Any) -> Effect:
-    ends = (read_value(dataset, name, start, "step"), read_value(dataset, name, stop, "step"))
-    return Effect(name, name, ends)
-
-
-def compared(levels: Estimated, scale: str, signs: Array) -> Estimated:
-    """The second half of the levels against the first: a difference, a risk or an odds ratio."""
-    labels, values, sampling_dist, notes = levels
+def compared(means: LabelledValues, scale: str, signs: Array) -> LabelledValues:
+    """The second half of the means against the first: a difference, a risk or an odds ratio."""
+    labels, values, sampling_dist, notes = means
     centers = sampling_dist.centred(values)
     link = LINKS[SCALES[scale]]
     is_ratio = scale != "difference"
@@ -138,9 +127,11 @@ def compared(levels: Estimated, scale: str, signs: Array) -> Estimated:
         deviations = gaps(sampling_dist.through(link, centers).deviations)
         if is_ratio:
             deviations *= comparisons(centers)
-        estimates = comparisons(values)
-        shift = comparisons(centers) - estimates
+        reported = comparisons(values)
+        shift = comparisons(centers) - reported
     of_gaps = replace(sampling_dist, deviations=deviations, ratios=is_ratio)
+    if sampling_dist.stretch is not None:
+        of_gaps = replace(of_gaps, stretch=sampling_dist.stretch[: len(reported)])
     if sampling_dist.shift is not None:
         of_gaps = replace(of_gaps, shift=shift, signs=signs)
-    return Estimated(labels[: len(estimates)], estimates, of_gaps, notes)
+    return LabelledValues(labels[: len(reported)], reported, of_gaps, notes)

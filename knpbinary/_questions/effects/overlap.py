@@ -14,8 +14,9 @@ estimation of average treatment effects. Biometrika 96, 187-199.
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -39,7 +40,7 @@ _LOW_RATIO = 1 / 3
 _CLEAR_Z = 3.0
 # The cells into which rows are sorted by their linear propensity score.
 _CELLS = 256
-# Predictors are cut off at this many deviations, so that a few far rows cannot set the score.
+# Predictors are cut off at this many standard deviations, lest a few far rows set the score.
 _BOUND = 4.0
 # A note is given from this share of rows on, and names this many estimates.
 _NOTED_SHARE = 0.05
@@ -48,7 +49,6 @@ _NAMED = 4
 # A skew factor is a ratio of two averages, for which this many rows of a region are enough.
 _ROWS = 2000
 
-
 _NO_COUNTERPART = Note(
     "no counterpart",
     "Some rows have next to no counterpart at the values compared, so the estimate is partly "
@@ -56,7 +56,26 @@ _NO_COUNTERPART = Note(
 )
 
 
-def shares_without_counterpart(dataset: Dataset, request: Request) -> dict[str, float]:
+def with_overlap(request: Request, main: PenalizedFit, estimate: Estimate) -> Request:
+    """The request with a note and skew factors for any estimates that have poor overlap."""
+    shares = _shares_without_counterpart(estimate.dataset, request)
+    if not shares:
+        return request
+    largest = sorted(shares, key=lambda label: -round(shares[label], 9))
+    named = [
+        phrase("{share:.0%} for {label!r}", share=shares[label], label=label)
+        for label in largest[:_NAMED]
+    ]
+    if len(largest) > _NAMED:
+        named.append(phrase("and no more for {count} others", count=len(largest) - _NAMED))
+    return replace(
+        request,
+        notes=[*request.notes, _NO_COUNTERPART.of(shares=named)],
+        skews=_skews(request, main, estimate, shares),
+    )
+
+
+def _shares_without_counterpart(dataset: Dataset, request: Request) -> dict[str, float]:
     """By label, the share of rows without a counterpart, for the estimates that have many."""
     overlap = _Overlap(dataset, request.population or dataset)
     regions = request.regions
@@ -74,25 +93,10 @@ def shares_without_counterpart(dataset: Dataset, request: Request) -> dict[str, 
     return {label: share for label, share in shares.items() if round(share, 9) >= _NOTED_SHARE}
 
 
-def overlap_notes(shares: dict[str, float]) -> list[Note]:
-    """A note with the largest of these shares, if there are any."""
-    if not shares:
-        return []
-    largest = sorted(shares, key=lambda label: -round(shares[label], 9))
-    named = [
-        phrase("{share:.0%} for {label!r}", share=shares[label], label=label)
-        for label in largest[:_NAMED]
-    ]
-    if len(largest) > _NAMED:
-        named.append(phrase("and no more for {count} others", count=len(largest) - _NAMED))
-    return [_NO_COUNTERPART.of(shares=named)]
-
-
 class _Overlap:
-    """Finds the rows of a ``population`` that have no counterpart in the sample.
+    """Finds the rows of a ``population``, usually the sample itself, that have no counterpart.
 
-    It does so by regressions, in the sample, of each variable on the others. The population is
-    usually the sample itself.
+    It regresses each variable on the others in the sample.
     """
 
     def __init__(self, dataset: Dataset, population: Dataset) -> None:
@@ -144,7 +148,8 @@ class _Overlap:
         return np.array(predictors), np.array(positions)
 
     @cached_property
-    def _predictors(self) -> _Predictors:
+    def _predictors(self) -> tuple[Array, Array, Array, Array]:
+        """Centred predictors in the sample and the population, their positions and Gram matrix."""
         weights = self._sample.weights
         in_sample, positions = self._uncentred_predictors(self._sample.x)
         means = (in_sample @ weights / weights.sum())[:, None]
@@ -153,13 +158,10 @@ class _Overlap:
         if self._population is not self._dataset:
             uncentred, _ = self._uncentred_predictors(self._population.regressors)
             in_population = uncentred - means
-        return _Predictors(in_sample, in_population, positions, weighted_gram(in_sample.T, weights))
+        return in_sample, in_population, positions, weighted_gram(in_sample.T, weights)
 
     def _predicted(self, name: str, target: Array) -> tuple[Array, Array]:
-        """A target's prediction from the other variables, in the sample and in the population.
-
-        It is by least squares, and less the target's mean.
-        """
+        """A centred target's regression on the other variables, in sample and population."""
         in_sample, in_population, positions, gram = self._predictors
         others = ~np.isin(positions, self._dataset.coding.positions[name])
         moment = in_sample @ (target * self._sample.weights)
@@ -169,35 +171,28 @@ class _Overlap:
         return own, own if in_population is in_sample else coef @ in_population
 
     def _rarely_at(self, name: str, level: Any) -> Array:
-        """The rows among whose like a level hardly occurs."""
+        """The rows whose propensity for a level is near zero."""
         if (name, level) not in self._rare_rows:
             at_level = _is_at_level(self._dataset, name, level)
-            score, their_score = self._predicted(name, at_level)
-            is_low = their_score < _low_propensity_limit(score, at_level, self._sample.weights)
-            # In the sample, a row at the level is its own counterpart.
-            self._rare_rows[name, level] = is_low & ~at_level if their_score is score else is_low
+            score, population_score = self._predicted(name, at_level)
+            is_low = population_score < _low_propensity_limit(score, at_level, self._sample.weights)
+            if self._population is self._dataset:
+                # In the sample, a row at the level is its own counterpart.
+                is_low &= ~at_level
+            self._rare_rows[name, level] = is_low
         return self._rare_rows[name, level]
 
     def _too_far(self, name: str, value: Any) -> Array:
-        """The rows at which a value within the variable's range is unlike any seen with them."""
+        """The rows at which a value would have a larger residual than any in the data."""
         actual = self._dataset.table()[name].to_numpy(dtype=float)
         if name not in self._fits:
             self._fits[name] = self._predicted(name, actual)
-        predicted, their_predicted = self._fits[name]
+        predicted, population_predicted = self._fits[name]
         residuals = actual - predicted
-        needed = value - their_predicted
+        needed = value - population_predicted
         unseen = (needed < residuals.min()) | (needed > residuals.max())
         # Values beyond the range have a note of their own.
         return unseen & (value >= actual.min()) & (value <= actual.max())
-
-
-class _Predictors(NamedTuple):
-    """Centred predictors, (predictors, rows), the column behind each, and their Gram matrix."""
-
-    in_sample: Array
-    in_population: Array
-    positions: Array
-    gram: Array
 
 
 def _is_at_level(dataset: Dataset, name: str, level: Any) -> Array:
@@ -234,16 +229,19 @@ def _low_propensity_limit(score: Array, at_level: Array, weights: Array) -> floa
     return float(score.min() + (last + 1) * cell_width)
 
 
-def skews_by_label(
+def _skews(
     request: Request, main: PenalizedFit, estimate: Estimate, labels: Collection[str]
 ) -> dict[str, Array]:
     """For each of these estimates, the factors by which its interval grows below and above."""
     fit = estimate.fit
-    if fit.sieve.remainder is None or not labels:
+    if fit.sieve.remainder is None:
         return {}
     sample = (request.population or estimate.dataset).sample()
     regions = sparse.csr_array(request.regions.multiply(sample.weights))
-    keys = _linear_index(main, sample.x)
+    # The linear part of the main fit's index orders the rows alike in any units.
+    sieve = main.sieve
+    keys = sieve.linear(sample.x.linear) @ main.coef[1 : sieve.n_linear]
+    keys += sieve.w(sample.x.w) @ main.coef[sieve.n_linear : sieve.n_plain]
     counterfactuals = request.counterfactuals.under(fit, estimate.separated)
     cells: dict[str, list[int]] = {label: [] for label in labels}
     for cell, label in enumerate(request.labels):
@@ -256,24 +254,16 @@ def skews_by_label(
         members = regions[[region[0]]]
         order = np.argsort(keys[members.indices])
         rows, weights = landmarks.thin(members.indices[order], members.data[order], _ROWS)
-        row = _TableRow(
-            counterfactuals.subset(effects, rows), weights, fit.sieve, LINKS[request.link]
-        )
+        own = replace(counterfactuals, effects=[counterfactuals.effects[k] for k in effects])
+        row = _TableRow(own.take(rows), weights, fit.sieve, LINKS[request.link])
         found[label] = skew_factors(row, estimate)
     return found
 
 
-def _linear_index(fit: PenalizedFit, x: Regressors) -> Array:
-    """The linear part of the index, which orders the rows alike in any units."""
-    sieve = fit.sieve
-    in_z = sieve.linear(x.linear) @ fit.coef[1 : sieve.n_linear]
-    return in_z + sieve.w(x.w) @ fit.coef[sieve.n_linear : sieve.n_plain]
-
-
 class _TableRow(Functional):
-    """One row of a table, on the scale of its interval, over a few rows whose design it keeps.
+    """One row of a table, on the scale of its interval, over a few rows whose design is kept.
 
-    It is the average of one effect, or for a change, that of a second less that of a first.
+    It is the mean of one effect, or for a change, the second effect's mean less the first's.
     """
 
     def __init__(self, effects: Counterfactuals, weights: Array, sieve: Sieve, link: Link) -> None:
@@ -281,16 +271,16 @@ class _TableRow(Functional):
         self._shares = weights / weights.sum()
         self._log = effects.log
         self._parts = []
-        for x, batches in effects.at(slice(0, effects.size)).scenarios:
+        for x, batches in effects.batches(slice(0, effects.size)):
             at = DesignAt(sieve, x)
             self._parts += [
-                (batch, at.columns(), batch.quantity.moved_columns(at)) for batch in batches
+                (batch, at.columns(), batch.row_effect.moved_columns(at)) for batch in batches
             ]
         self._signs = np.array([-1.0, 1.0])[-len(self._parts) :]
 
     def _evaluations(self, fits: list[PenalizedFit]) -> Iterator[Evaluation]:
-        for batch, (design, offset), moved_columns in self._parts:
-            yield batch.evaluate(moved_columns, Response.of(fits, design, offset, self._log))
+        for batch, (design, offset), moved in self._parts:
+            yield batch.evaluate(moved, Response.of(fits, design, offset, self._log))
 
     def values_under(self, fits: list[PenalizedFit]) -> Array:
         means = np.array([values[:, 0] @ self._shares for values, _ in self._evaluations(fits)])
@@ -299,10 +289,8 @@ class _TableRow(Functional):
     def linearise(self, fit: PenalizedFit) -> Linearisation:
         value = np.zeros(1)
         jacobian = np.zeros((1, fit.size))
-        for sign, (values, gradient_of_sum) in zip(
-            self._signs, self._evaluations([fit]), strict=True
-        ):
+        for sign, (values, gradient) in zip(self._signs, self._evaluations([fit]), strict=True):
             mean = values[0, 0] @ self._shares
             value += sign * self._link.value(mean)
-            jacobian += sign * self._link.slope(mean) * gradient_of_sum(self._shares[None])[0]
+            jacobian += sign * self._link.slope(mean) * gradient(self._shares[None])[0]
         return Linearisation(value, jacobian)

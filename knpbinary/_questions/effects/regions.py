@@ -1,4 +1,4 @@
-"""From queries, masks and groups as users give them to sets of rows."""
+"""The regions of ``where=`` and ``by=``: sets of rows, from queries, masks and groups."""
 
 from __future__ import annotations
 
@@ -20,7 +20,6 @@ from knpbinary.exceptions import _caller
 
 MAX_GROUPS = 200
 
-
 _OUTSIDE_MODEL = Note(
     "groups outside the model",
     "The model does not have {names:names}, so the groups can differ only through its own "
@@ -28,10 +27,10 @@ _OUTSIDE_MODEL = Note(
 )
 
 
-def find_regions(dataset: Dataset, where: Any, by: Any) -> dict[str, Array]:
-    """The rows of each region, in the order given; ``where`` and ``by`` together cross."""
+def regions_of(dataset: Dataset, where: Regions | None, by: ColumnLike | None) -> dict[str, Array]:
+    """The rows of each region, if any is asked for. ``where`` and ``by`` together cross."""
     if where is None and by is None:
-        raise ValueError("Give the regions as where= or by=. For the whole sample, use ape().")
+        return {}
     rows = dataset.used_rows
     masks = {"": np.ones(len(rows.frame), dtype=bool)} if where is None else _masks(dataset, where)
     regions = {name: np.flatnonzero(mask) for name, mask in masks.items()}
@@ -53,55 +52,8 @@ def find_regions(dataset: Dataset, where: Any, by: Any) -> dict[str, Array]:
     return regions
 
 
-def regions_of(rows: Dataset, where: Regions | None, by: ColumnLike | None) -> dict[str, Array]:
-    """The rows of each region, or no regions if neither argument is given."""
-    return {} if where is None and by is None else find_regions(rows, where, by)
-
-
-def outside_columns(dataset: Dataset, where: Any, by: Any) -> list[str]:
-    """The columns of the data that define regions, but are not in the model."""
-    rows = dataset.used_rows
-    groups = [] if by is None else rows.columns_in(by)
-    named = {group if isinstance(group, str) else getattr(group, "name", None) for group in groups}
-    given = where.values() if isinstance(where, Mapping) else where
-    queries = given if isinstance(where, Mapping | list | tuple) else [where]
-    text = " ".join(query for query in queries if isinstance(query, str))
-    without_values = re.sub(r"""(['"]).*?\1|@\w+""", "", text)
-    named.update(name.strip("`") for name in re.findall(r"`[^`]+`|\w+", without_values))
-    named -= dataset.variables.keys()
-    return [str(name) for name in rows.frame.columns if name in named]
-
-
-def outside_notes(dataset: Dataset, where: Any, by: Any) -> list[Note]:
-    """A note if there are any :func:`outside_columns`."""
-    outside = outside_columns(dataset, where, by)
-    return [_OUTSIDE_MODEL.of(names=outside)] if outside else []
-
-
-def _groups(dataset: Dataset, by: Any) -> tuple[Array, dict[str, int]]:
-    """Each row's group, and the groups by name in their natural order."""
-    rows = dataset.used_rows
-    title = by if isinstance(by, str) else getattr(by, "name", None) or "group"
-    values = rows.align(by, "by")
-    column = clean(values, str(title))
-    if gaps := int(column.values.isna().sum()):
-        raise ValueError(
-            f"{title!r} is missing in {gaps} of the rows in use. Fill it, or use where=."
-        )
-    labels = column.take(np.ones(len(values), dtype=bool)).labels
-    labels = as_decimals(labels) if is_single(values) else labels
-    codes, levels = pd.factorize(labels, sort=labels.dtype != object)
-    if len(levels) > MAX_GROUPS:
-        raise ValueError(
-            f"{title!r} has {len(levels):,} values; the limit is {MAX_GROUPS}. Use pd.cut."
-        )
-    positions = {level: k for k, level in enumerate(levels.tolist())}
-    order = natural_order(list(positions)) if labels.dtype == object else positions
-    groups = {f"{title} = {level_name(level)}": positions[level] for level in order}
-    return codes, groups
-
-
 def _masks(dataset: Dataset, where: Any) -> dict[str, Array]:
+    """The mask of each region in ``where``, by its name."""
     rows = dataset.used_rows
     if not isinstance(where, Mapping):
         several = isinstance(where, list | tuple) and all(
@@ -146,8 +98,52 @@ def _query(dataset: Dataset, query: str) -> Array:
 
 
 def _meets_text(name: str, query: str) -> bool:
+    """Whether a query compares a variable with a string, or uses its ``.str`` methods."""
     word = rf"`?(?<!\w){re.escape(name)}(?!\w)`?"
     test = r"\s*(==|!=|in|not in)\s*"
     return bool(
         re.search(rf"""{word}(\.str\b|(\.isin|{test})[\[(\s]*['"])|['"]{test}{word}""", query)
     )
+
+
+def _groups(dataset: Dataset, by: Any) -> tuple[Array, dict[str, int]]:
+    """Each row's group, and the groups by name in their natural order."""
+    rows = dataset.used_rows
+    title = by if isinstance(by, str) else getattr(by, "name", None) or "group"
+    values = rows.align(by, "by")
+    column = clean(values, str(title))
+    if gaps := int(column.values.isna().sum()):
+        raise ValueError(
+            f"{title!r} is missing in {gaps} of the rows in use. Fill it, or use where=."
+        )
+    labels = column.take(np.ones(len(values), dtype=bool)).labels
+    labels = as_decimals(labels) if is_single(values) else labels
+    codes, levels = pd.factorize(labels, sort=labels.dtype != object)
+    if len(levels) > MAX_GROUPS:
+        raise ValueError(
+            f"{title!r} has {len(levels):,} values; the limit is {MAX_GROUPS}. Use pd.cut."
+        )
+    positions = {level: k for k, level in enumerate(levels.tolist())}
+    order = natural_order(list(positions)) if labels.dtype == object else positions
+    groups = {f"{title} = {level_name(level)}": positions[level] for level in order}
+    return codes, groups
+
+
+def outside_columns(dataset: Dataset, where: Any, by: Any) -> list[str]:
+    """The columns of the data that define regions, but are not in the model."""
+    rows = dataset.used_rows
+    groups = [] if by is None else rows.columns_in(by)
+    named = {group if isinstance(group, str) else getattr(group, "name", None) for group in groups}
+    where = list(where.values()) if isinstance(where, Mapping) else where
+    queries = where if isinstance(where, list | tuple) else [where]
+    text = " ".join(query for query in queries if isinstance(query, str))
+    without_values = re.sub(r"""(['"]).*?\1|@\w+""", "", text)
+    named.update(name.strip("`") for name in re.findall(r"`[^`]+`|\w+", without_values))
+    named -= dataset.variables.keys()
+    return [str(name) for name in rows.frame.columns if name in named]
+
+
+def outside_notes(dataset: Dataset, where: Any, by: Any) -> list[Note]:
+    """A note if there are any :func:`outside_columns`."""
+    outside = outside_columns(dataset, where, by)
+    return [_OUTSIDE_MODEL.of(names=outside)] if outside else []

@@ -1,12 +1,11 @@
-"""From effects as users ask for them to a request: the means of a table, with their labels."""
+"""A request, which lists the means of a table with their labels, and the requests for effects."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass, field, replace
-from itertools import compress
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,7 +30,6 @@ from knpbinary._questions.effects.scenarios import Scenario, find_scenarios, sce
 
 MAX_AVERAGES = 10_000
 
-
 _TRIMMED = plain(
     "trimmed", "Each derivative leaves out the lowest and highest {percent:g}% of its variable."
 )
@@ -49,7 +47,7 @@ class Request:
     regions : sparse array, (regions, rows)
         Each row's weight in each region, on top of the sample's own weights.
     scale : ndarray, (labels,)
-        What each mean is multiplied by.
+        The factor by which each mean is multiplied.
     per : str or None
         As in ``ape``.
     named : bool
@@ -81,10 +79,25 @@ class Request:
     skews: dict[str, Array] = field(default_factory=dict)
     population: Dataset | None = None
 
-    def over_given_rows(self, population: Dataset) -> Request:
-        """The request with a population's weights in its regions, and so without a sample.
+    @classmethod
+    def of(
+        cls,
+        dataset: Dataset,
+        effects: list[Effect],
+        regions: Mapping[str, Array] | None = None,
+        weights: Array | None = None,
+    ) -> Request:
+        """The request for each effect in each region, or else over all the rows of a dataset."""
+        labels = [joined(e.label, name) or "overall" for e in effects for name in regions or [""]]
+        if weights is None:
+            weights = np.ones(len(dataset.used_rows.frame))
+        matrix = region_matrix(regions, weights)
+        return cls(Counterfactuals.of(dataset, effects), labels, matrix, np.ones(len(labels)))
 
-        Its rows have no residuals from a first stage, and so are averaged over the sample's.
+    def over_given_rows(self, population: Dataset) -> Request:
+        """The request with a population's weights in its regions.
+
+        New rows have no residuals from a first stage, so each is averaged over the sample's.
         """
         mixture = population.mixture
         weighted = self.regions.multiply(population.used_rows.total_weights)
@@ -100,7 +113,9 @@ class Request:
     @property
     def cells(self) -> Cells:
         """The means of the answer."""
-        return Cells.of(self.regions, self.counterfactuals.count, self.kept)
+        positions = np.arange(len(self.labels)) if self.kept is None else self.kept
+        effect, region = np.divmod(positions, self.regions.shape[0])
+        return Cells(self.regions, effect, region)
 
     @property
     def involved(self) -> set[str]:
@@ -109,7 +124,7 @@ class Request:
         return {*self.grouping, *(name for effect in effects for name in effect.variables)}
 
     @property
-    def effects(self) -> dict[str, Effect]:
+    def effect_by_label(self) -> dict[str, Effect]:
         """The effect behind each label."""
         count = self.regions.shape[0]
         return {
@@ -117,8 +132,9 @@ class Request:
         }
 
 
-def check_size(n_effects: int, n_scenarios: int, n_regions: int) -> None:
+def check_size(n_effects: int, n_scenarios: int, regions: Sized | None) -> None:
     """Refuse a table whose joint covariance would not fit in memory."""
+    n_regions = len(regions) if regions else 1
     count = n_effects * n_scenarios * n_regions
     if count > MAX_AVERAGES:
         raise ValueError(
@@ -143,38 +159,37 @@ def region_matrix(regions: Mapping[str, Array] | None, weights: Array) -> sparse
 def averages(
     dataset: Dataset,
     variables: Any,
-    regions: Mapping[str, Array] | None,
-    weights: Any,
-    per: str | None,
+    regions: Mapping[str, Array] | None = None,
+    weights: Any = None,
+    per: str | None = None,
     at: Any = None,
 ) -> Request:
-    """Average effects over all rows, or within each named region, given by its rows' positions."""
+    """The request for some variables' average effects, over all rows or within each region."""
     if per not in (None, "sd"):
         raise ValueError(f"per must be None or 'sd', not {per!r}.")
-    plain = named_effects(dataset, variables)
-    data = dataset.table()
-    matrix = region_matrix(regions, _further_weights(dataset, weights))
-    n_regions = matrix.shape[0]
-    scenarios = find_scenarios(dataset, data, at)
-    check_size(len(plain), len(scenarios), n_regions)
-    effects = under_scenarios(plain, scenarios)
+    effects = named_effects(dataset, variables)
+    if weights is not None:
+        weights = clean_weights(dataset.used_rows.align(weights, "weights"), "weights")
+        if np.isnan(weights).any() or not weights.any():
+            raise ValueError(
+                "The weights of an average are missing or all zero. Fill or change them."
+            )
+    scenarios = find_scenarios(dataset, at)
+    check_size(len(effects), len(scenarios), regions)
+    effects = _under_scenarios(effects, scenarios)
 
-    def unit(effect: Effect) -> float:
-        is_scaled = per == "sd" and effect.step is None
-        return dataset.variables[str(effect.variable)].sd if is_scaled else 1.0
-
-    return Request(
-        counterfactuals=Counterfactuals.of(dataset, data, effects),
-        labels=[joined(effect.label, name) for effect in effects for name in regions or [""]],
-        regions=matrix,
-        scale=np.repeat([unit(effect) for effect in effects], n_regions),
+    request = Request.of(dataset, effects, regions, weights)
+    units = [dataset.variables[str(e.variable)].sd if per and not e.step else 1.0 for e in effects]
+    return replace(
+        request,
+        scale=np.repeat(units, request.regions.shape[0]),
         per=per,
         named=variables is not None,
-        notes=scenario_notes(dataset, data, scenarios),
+        notes=scenario_notes(dataset, scenarios),
     )
 
 
-def under_scenarios(effects: list[Effect], scenarios: list[Scenario]) -> list[Effect]:
+def _under_scenarios(effects: list[Effect], scenarios: list[Scenario]) -> list[Effect]:
     """Each effect under each scenario in turn."""
     return [
         effect._replace(label=joined(effect.label, held.label), held=held)
@@ -183,62 +198,8 @@ def under_scenarios(effects: list[Effect], scenarios: list[Scenario]) -> list[Ef
     ]
 
 
-def _further_weights(dataset: Dataset, weights: Any) -> Array:
-    """The caller's weights for an average, which come on top of the model's."""
-    if weights is None:
-        return np.ones(len(dataset.used_rows.frame))
-    values = clean_weights(dataset.used_rows.align(weights, "weights"), "weights")
-    if np.isnan(values).any() or not values.any():
-        raise ValueError("The weights of an average are missing or all zero. Fill or change them.")
-    return values
-
-
-class WantedMean(NamedTuple):
-    """The mean of one effect in the region at some position."""
-
-    label: str
-    effect: Effect
-    region: int
-
-
-def listed(dataset: Dataset, wanted: list[WantedMean], regions: sparse.csc_array) -> Request:
-    """The request for some means. Those that hold the very same effect share its evaluation."""
-    effects = {id(mean.effect): mean.effect for mean in wanted}
-    numbers = {key: number for number, key in enumerate(effects)}
-    n_regions = regions.shape[0]
-    kept = np.array([numbers[id(mean.effect)] * n_regions + mean.region for mean in wanted])
-    labels = np.full(len(effects) * n_regions, "", dtype=object)
-    labels[kept] = [mean.label for mean in wanted]
-    counterfactuals = Counterfactuals.of(dataset, dataset.table(), list(effects.values()))
-    return Request(counterfactuals, labels.tolist(), regions, np.ones(len(labels)), kept=kept)
-
-
-def for_benchmark(request: Request, other: Dataset) -> Request:
-    """The request for another model of the same rows, less the effects that it does not have."""
-    request = replace(request, skews={})
-    ours = request.counterfactuals
-    if other.coding is ours.coding:
-        return replace(request, counterfactuals=replace(ours, data=other.table()))
-
-    def exists(effect: Effect) -> bool:
-        variable = other.variables.get(str(effect.variable))
-        return variable is not None and (effect.step is not None or variable.smooth)
-
-    shared = [exists(effect) for effect in ours.effects]
-    if not any(shared):
-        raise ValueError("The benchmark has none of the variables whose effects are compared.")
-    kept = np.repeat(shared, request.regions.shape[0])
-    effects = list(compress(ours.effects, shared))
-    return replace(
-        request,
-        counterfactuals=Counterfactuals.of(other, other.table(), effects),
-        labels=list(compress(request.labels, kept)),
-        scale=request.scale[kept],
-    )
-
-
 def trimmed(request: Request, dataset: Dataset, trim: Any) -> Request:
-    """The request with each derivative averaged without that share at each end of its variable."""
+    """The request with each derivative's variable cut by the share ``trim`` at each end."""
     if trim is not None and (not isinstance(trim, Real) or not 0 <= float(trim) < 0.5):
         raise ValueError(f"trim must be a share from 0 to below 0.5, such as 0.01, not {trim!r}.")
     effects = request.counterfactuals.effects
@@ -276,7 +237,7 @@ def trimmed(request: Request, dataset: Dataset, trim: Any) -> Request:
 def marginal(
     dataset: Dataset, at: str, method: str, atexog: Mapping[Any, Any], *, dummy: bool, count: bool
 ) -> Request:
-    """The request that these arguments stand for."""
+    """The request for the arguments of ``get_margeff``."""
     if count and method.endswith("ex"):
         raise ValueError(f"count=True takes steps of one unit, so it has no method={method!r}.")
     data = dataset.table()
@@ -285,25 +246,24 @@ def marginal(
         effects = [_as_count(effect, data) for effect in effects]
 
     given = _by_name(dataset, atexog)
-    scenarios = find_scenarios(dataset, data, given, "atexog")
+    scenarios = find_scenarios(dataset, given, "atexog")
     if not any(map(pd.api.types.is_list_like, given.values())):
         scenarios = [scenarios[0]._replace(label="")]
     summary = {
         name: value for name, value in _summary_values(dataset, at).items() if name not in given
     }
-    notes = scenario_notes(dataset, data, [Scenario("", summary), *scenarios])
+    notes = scenario_notes(dataset, [Scenario("", summary), *scenarios])
     data = with_values(data, summary)
     if notes:
         for scenario in scenarios:
-            w = dataset.coding.matrix(
-                with_values(data, scenario.values), dataset.coding.nonparametric
-            )
+            held = with_values(data, scenario.values)
+            w = dataset.coding.matrix(held, dataset.coding.nonparametric)
             newdata.warn_if_outside(dataset, w)
 
-    effects = under_scenarios(effects, scenarios)
+    effects = _under_scenarios(effects, scenarios)
     pooled = None if at in ("overall", "all") else dataset.sample().weights
-    counterfactuals = Counterfactuals.of(dataset, data, effects)
-    counterfactuals = replace(counterfactuals, method=method, pooled=pooled)
+    counterfactuals = Counterfactuals.of(dataset, effects)
+    counterfactuals = replace(counterfactuals, data=data, method=method, pooled=pooled)
     return Request(
         counterfactuals=counterfactuals,
         labels=[effect.label for effect in effects],
@@ -322,14 +282,17 @@ def _as_count(effect: Effect, data: pd.DataFrame) -> Effect:
 
 def _summary_values(dataset: Dataset, at: str) -> dict[str, Any]:
     """Each variable's value under ``at``. Under ``"mean"``, a category keeps its rows' values."""
+    if at in ("overall", "all"):
+        return {}
     values = {}
-    for name in usual_variables(dataset.coding) if at in ("mean", "median", "zero") else ():
+    for name in usual_variables(dataset.coding):
         variable = dataset.variables[name]
         if variable.divisible:
             values[name] = {"mean": variable.mean, "median": variable.grid[50], "zero": 0.0}[at]
-        elif at != "mean":
-            base = next(iter(variable.steps.values()), variable.typical)
-            values[name] = base if at == "zero" else variable.typical
+        elif at == "median":
+            values[name] = variable.typical
+        elif at == "zero":
+            values[name] = next(iter(variable.steps.values()), variable.typical)
     return values
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -26,26 +26,167 @@ from knpbinary._base.arrays import Array
 from knpbinary._base.labels import LevelLabels, has_float_levels
 from knpbinary._data import newdata
 from knpbinary._data.dataset import Dataset
-from knpbinary._data.newdata import population, population_notes
 from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._questions.answers import Answer, fit_notes
 from knpbinary._questions.effects import averaging, requests
-from knpbinary._questions.effects.answering import as_answer, evaluate
+from knpbinary._questions.effects.answering import as_answer, effects_table, evaluate, prepare
 from knpbinary._questions.effects.counterfactuals import (
     Counterfactuals,
     list_effects,
     usual_variables,
 )
-from knpbinary._questions.effects.interactions import prepare
 from knpbinary._questions.effects.margins import SCALES, changes, compared
 from knpbinary._questions.effects.margins import margins as margins_request
-from knpbinary._questions.effects.regions import find_regions, outside_notes, regions_of
-from knpbinary._questions.effects.requests import Request, marginal
+from knpbinary._questions.effects.regions import outside_notes, regions_of
+from knpbinary._questions.effects.requests import Request
 from knpbinary.exceptions import ValueWarning, _warn
 
-if TYPE_CHECKING:
-    pass
+
+def ape(
+    fitted: FittedModel,
+    variables: Names | None,
+    weights: ColumnLike | None,
+    per: Per,
+    bias_correction: bool,
+    at: Scenarios | None,
+    trim: float | None,
+    data: Table | None,
+) -> Answer:
+    """Average effects over all rows."""
+    rows = _averaged_rows(fitted, data)
+    request = requests.averages(rows, variables, None, weights, per, at)
+    request, estimate = prepare_over(fitted, rows, request, {})
+    request = requests.trimmed(request, rows, trim)
+    title = f"{'Average' if weights is None else 'Weighted average'} partial effects"
+    return effects_table(title, request, fitted, estimate, corrected=bias_correction)
+
+
+def cape(
+    fitted: FittedModel,
+    variables: Names | None,
+    where: Regions | None,
+    by: ColumnLike | None,
+    per: Per,
+    bias_correction: bool,
+    at: Scenarios | None,
+    trim: float | None,
+    data: Table | None,
+) -> Answer:
+    """Average effects within regions."""
+    rows = _averaged_rows(fitted, data)
+    regions = regions_of(rows, where, by)
+    if not regions:
+        raise ValueError("Give the regions as where= or by=. For the whole sample, use ape().")
+    request = requests.averages(rows, variables, regions, None, per, at)
+    request, estimate = prepare_over(fitted, rows, request, regions, where, by)
+    request = requests.trimmed(request, rows, trim)
+    title = "Conditional average partial effects"
+    return effects_table(title, request, fitted, estimate, corrected=bias_correction)
+
+
+def for_summary(fitted: FittedModel, *, fold: bool) -> Answer | str:
+    """The summary's average effects, or a sentence that says why there are none.
+
+    With ``fold``, those of fixed effects are left out.
+    """
+    dataset = fitted.dataset
+    if dataset.rows is None:
+        return "Average effects need the data, which were removed."
+    names = usual_variables(dataset.coding, dataset.person_means)
+    shown = [name for name in names if not (fold and name in dataset.fixed_effect_variables)]
+    try:
+        # The notes under the table repeat any warning.
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):
+            request = requests.averages(dataset, shown or names)
+            request, estimate = prepare(fitted, replace(request, named=False), {})
+            return effects_table("Average partial effects", request, fitted, estimate)
+    except ValueError as error:
+        return f"No average effects: {error}"
+
+
+def margins(
+    fitted: FittedModel,
+    at: Scenarios | None,
+    by: ColumnLike | None,
+    where: Regions | None,
+    data: Table | None,
+) -> Answer:
+    """Average probabilities under some scenarios."""
+    rows = _averaged_rows(fitted, data)
+    regions = regions_of(rows, where, by)
+    request = margins_request(rows, at, regions)
+    request, estimate = prepare_over(fitted, rows, request, regions, where, by)
+    title = f"Average predicted {fitted.dataset.response}"
+    return effects_table(title, request, fitted, estimate, method="margin")
+
+
+def change(
+    fitted: FittedModel,
+    variables: Names | None,
+    step: float | Literal["sd"] | tuple[float | str, float | str],
+    by: ColumnLike | None,
+    where: Regions | None,
+    at: Scenarios | None,
+    scale: Literal["difference", "ratio", "odds"],
+    data: Table | None,
+) -> Answer:
+    """Average probabilities after a step in each variable, set against those before it."""
+    scale = choice("scale", scale, tuple(SCALES))
+    rows = _averaged_rows(fitted, data)
+    regions = regions_of(rows, where, by)
+    request, signs = changes(rows, variables, step, at, regions)
+    request = replace(request, link=SCALES[scale])
+    request, estimate = prepare_over(fitted, rows, request, regions, where, by)
+    found = compared(evaluate(request, estimate), scale, signs)
+    kind = {"ratio": "Risk", "odds": "Odds"}.get(scale)
+    title = f"{kind} ratios of {fitted.dataset.response}" if kind else "Average effects of changes"
+    of_fit = fit_notes(fitted, estimate, request.involved)
+    return as_answer(title, request, found, estimate, of_fit, scale if kind else None)
+
+
+def _averaged_rows(fitted: FittedModel, data: Table | None) -> Dataset:
+    """The dataset with the rows that are to be averaged over."""
+    return fitted.dataset if data is None else newdata.population(fitted.dataset, data)
+
+
+def prepare_over(
+    fitted: FittedModel,
+    rows: Dataset,
+    request: Request,
+    regions: dict[str, Array],
+    where: Regions | None = None,
+    by: ColumnLike | None = None,
+) -> tuple[Request, Estimate]:
+    """As :func:`prepare`, for a request over the regions of some ``rows``, which may be new."""
+    notes = request.notes + outside_notes(rows, where, by)
+    if rows is not fitted.dataset:
+        notes = newdata.population_notes(fitted.dataset, rows) + notes
+        request = replace(request, population=rows)
+    return prepare(fitted, replace(request, notes=notes), regions)
+
+
+def get_margeff(
+    fitted: FittedModel,
+    at: Literal["overall", "mean", "median", "zero", "all"],
+    method: Literal["dydx", "eyex", "dyex", "eydx"],
+    atexog: Mapping[str | int, Held | Sequence[Held]] | None,
+    dummy: bool,
+    count: bool,
+) -> Answer | pd.DataFrame:
+    """Effects under the arguments that statsmodels' method of this name takes."""
+    at = choice("at", at, ("overall", "mean", "median", "zero", "all"))
+    method = choice("method", method, ("dydx", "eyex", "dyex", "eydx"))
+    request = requests.marginal(fitted.dataset, at, method, atexog or {}, dummy=dummy, count=count)
+    if at == "all":
+        values = _by_row(fitted, request.counterfactuals)
+        index = fitted.dataset.used_rows.frame.index
+        return pd.DataFrame(values * request.scale, index, request.labels)
+    estimate = fitted.debiased
+    if at == "overall":
+        request, estimate = prepare(fitted, request, {})
+    title = f"Marginal effects ({at})"
+    return effects_table(title, request, fitted, estimate, method=method)
 
 
 def partial_effects(
@@ -82,174 +223,10 @@ def partial_effects(
 
 
 def _by_row(fitted: FittedModel, at_rows: Counterfactuals) -> Array:
+    """The main fit's effects, (rows, effects), with a warning that explains any NaN."""
     fit = fitted.main.reported
     at_rows = at_rows.under(fit, fitted.main.separated)
     values = averaging.row_values(fit, at_rows)
     if notes := at_rows.explain(np.isnan(values)).values():
         _warn(" ".join(note.text for note in notes), ValueWarning)
     return values.T
-
-
-def ape(
-    fitted: FittedModel,
-    variables: Names | None,
-    weights: ColumnLike | None,
-    per: Per,
-    bias_correction: bool,
-    at: Scenarios | None,
-    trim: float | None,
-    data: Table | None,
-) -> Answer:
-    """Average effects over all rows."""
-    rows = _averaged_rows(fitted, data)
-    request = requests.averages(rows, variables, None, weights, per, at)
-    request, estimate = prepare_over(fitted, rows, request, {})
-    request = requests.trimmed(request, rows, trim)
-    title = f"{'Average' if weights is None else 'Weighted average'} partial effects"
-    return effects_table(title, request, fitted, estimate, corrected=bias_correction)
-
-
-def for_summary(fitted: FittedModel, *, fold: bool) -> Answer | str:
-    """The summary's average effects, or a sentence that says why there are none.
-
-    With ``fold``, those of fixed effects are left out.
-    """
-    dataset = fitted.dataset
-    if dataset.rows is None:
-        return "Average effects need the data, which were removed."
-    names = usual_variables(dataset.coding, dataset.person_means)
-    shown = [name for name in names if not (fold and name in dataset.fixed_effect_variables)]
-    try:
-        # The notes under the table repeat any warning.
-        with warnings.catch_warnings(action="ignore", category=ModelWarning):
-            request = requests.averages(dataset, shown or names, None, None, None)
-            request, estimate = prepare(fitted, replace(request, named=False), {})
-            return effects_table("Average partial effects", request, fitted, estimate)
-    except ValueError as error:
-        return f"No average effects: {error}"
-
-
-def cape(
-    fitted: FittedModel,
-    variables: Names | None,
-    where: Regions | None,
-    by: ColumnLike | None,
-    per: Per,
-    bias_correction: bool,
-    at: Scenarios | None,
-    trim: float | None,
-    data: Table | None,
-) -> Answer:
-    """Average effects within regions."""
-    rows = _averaged_rows(fitted, data)
-    regions = find_regions(rows, where, by)
-    request = requests.averages(rows, variables, regions, None, per, at)
-    request, estimate = prepare_over(fitted, rows, request, regions, where, by)
-    request = requests.trimmed(request, rows, trim)
-    title = "Conditional average partial effects"
-    return effects_table(title, request, fitted, estimate, corrected=bias_correction)
-
-
-def effects_table(
-    title: str,
-    request: Request,
-    fitted: FittedModel,
-    estimate: Estimate,
-    *,
-    corrected: bool = True,
-    method: str | None = None,
-) -> Answer:
-    """The answer to a request. Unless ``corrected``, it has the main fit's values."""
-    found = evaluate(request, estimate, None if corrected else fitted.main.reported)
-    of_fit = fit_notes(fitted, estimate, request.involved, corrected=corrected)
-    return as_answer(title, request, found, estimate, of_fit, method)
-
-
-def _averaged_rows(fitted: FittedModel, data: Table | None) -> Dataset:
-    """The dataset with the rows that are to be averaged over."""
-    return fitted.dataset if data is None else population(fitted.dataset, data)
-
-
-def prepare_over(
-    fitted: FittedModel,
-    rows: Dataset,
-    request: requests.Request,
-    regions: dict[str, Array],
-    where: Regions | None = None,
-    by: ColumnLike | None = None,
-) -> tuple[requests.Request, Estimate]:
-    """A request over regions of some rows with all its notes, and the fit that is to answer it."""
-    notes = request.notes + outside_notes(rows, where, by)
-    if rows is not fitted.dataset:
-        notes = population_notes(fitted.dataset, rows) + notes
-        request = replace(request, population=rows)
-    return prepare(fitted, replace(request, notes=notes), regions)
-
-
-def margins(
-    fitted: FittedModel,
-    at: Scenarios | None,
-    by: ColumnLike | None,
-    where: Regions | None,
-    data: Table | None,
-) -> Answer:
-    """Average probabilities under some scenarios."""
-    dataset = fitted.dataset
-    rows = _averaged_rows(fitted, data)
-    regions = regions_of(rows, where, by)
-    request = margins_request(rows, at, regions)
-    request, estimate = prepare_over(fitted, rows, request, regions, where, by)
-    found = evaluate(request, estimate)
-    found = found._replace(sampling_dist=replace(found.sampling_dist, probabilities=True))
-    title = f"Average predicted {dataset.response}"
-    of_fit = fit_notes(fitted, estimate, request.involved)
-    return as_answer(title, request, found, estimate, of_fit, "margin")
-
-
-def change(
-    fitted: FittedModel,
-    variables: Names | None,
-    step: float | Literal["sd"] | tuple[float | str, float | str],
-    by: ColumnLike | None,
-    where: Regions | None,
-    at: Scenarios | None,
-    scale: Literal["difference", "ratio", "odds"],
-    data: Table | None,
-) -> Answer:
-    """Average probabilities after a step in each variable, set against those before it."""
-    dataset = fitted.dataset
-    scale = choice("scale", scale, tuple(SCALES))
-    rows = _averaged_rows(fitted, data)
-    regions = regions_of(rows, where, by)
-    request, signs = changes(rows, variables, step, at, regions)
-    request = replace(request, link=SCALES[scale])
-    request, estimate = prepare_over(fitted, rows, request, regions, where, by)
-    found = compared(evaluate(request, estimate), scale, signs)
-    kind = {"ratio": "Risk", "odds": "Odds"}.get(scale)
-    title = f"{kind} ratios of {dataset.response}" if kind else "Average effects of changes"
-    of_fit = fit_notes(fitted, estimate, request.involved)
-    return as_answer(title, request, found, estimate, of_fit, scale if kind else None)
-
-
-def get_margeff(
-    fitted: FittedModel,
-    at: Literal["overall", "mean", "median", "zero", "all"],
-    method: Literal["dydx", "eyex", "dyex", "eydx"],
-    atexog: Mapping[str | int, Held | Sequence[Held]] | None,
-    dummy: bool,
-    count: bool,
-) -> Answer | pd.DataFrame:
-    """Effects under the arguments that statsmodels' method of this name takes."""
-    at = choice("at", at, ("overall", "mean", "median", "zero", "all"))
-    method = choice("method", method, ("dydx", "eyex", "dyex", "eydx"))
-    given = dict(atexog or {})
-    request = marginal(fitted.dataset, at, method, given, dummy=dummy, count=count)
-    if at == "all":
-        values = _by_row(fitted, request.counterfactuals)
-        index = fitted.dataset.used_rows.frame.index
-        return pd.DataFrame(values * request.scale, index, request.labels)
-    estimate = fitted.debiased
-    if at == "overall":
-        request, estimate = prepare(fitted, request, {})
-    title = f"Marginal effects ({at})"
-    return effects_table(title, request, fitted, estimate, method=method)

@@ -7,24 +7,23 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
+from scipy import special
 
 from knpbinary._base.arrays import Array
-from knpbinary._base.messages import level_name
 from knpbinary._base.notes import Note, plain
 from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.intervals import CRITICAL, SamplingDistribution
 from knpbinary._inference.separation import separated_rows
-from knpbinary._questions.effects import averaging, requests
-from knpbinary._questions.effects.answering import Estimated, evaluate
+from knpbinary._likelihood.distribution import normal_density
+from knpbinary._questions.effects import averaging
+from knpbinary._questions.effects.answering import LabelledValues, evaluate
 from knpbinary._questions.effects.counterfactuals import Counterfactuals, Effect
-from knpbinary._questions.effects.requests import WantedMean, region_matrix
+from knpbinary._questions.effects.requests import Request
 from knpbinary._questions.effects.scenarios import Scenario
-from knpbinary._questions.money.bid_scale import BidScale, Function
+from knpbinary._questions.money.bid_scale import BidScale, RowFunction
 from knpbinary.exceptions import ExtrapolationWarning, _warn
 
 UNBOUNDED = Note(
@@ -33,7 +32,6 @@ UNBOUNDED = Note(
     "bound. Leave them out with where=.",
     ExtrapolationWarning,
 )
-UNITS = plain("units of money", "In units of {bid}.")
 BID_RANGE = plain(
     "range of bids", "The data identify demand between bids of {low:.4g} and {high:.4g}."
 )
@@ -48,17 +46,24 @@ class Amount(NamedTuple):
 
     @classmethod
     def missing(cls, like: Array, value: float = np.nan) -> Amount:
-        """An amount without an interval, whose deviations have the shape of some others."""
+        """An amount without an interval. Its deviations have the shape of ``like``."""
         return cls(value, np.nan * like, np.nan * CRITICAL)
 
+    @classmethod
+    def clipped(cls, value: float, deviations: Array, std_err: float, upper: float) -> Amount:
+        """A mean up to ``upper``. Its interval is that of a share, and so stays in range."""
+        score = special.ndtri(value / upper).clip(-37, 8)
+        error = std_err / (upper * normal_density(score))
+        return cls(value, deviations, upper * special.ndtr(score + error * CRITICAL))
 
-def as_estimated(
+
+def labelled_amounts(
     amounts: dict[str, Amount], like: SamplingDistribution, notes: list[Note]
-) -> Estimated:
-    """Some amounts by their labels, whose deviations are of the same kind as some others."""
+) -> LabelledValues:
+    """Some amounts as one table, whose deviations are analytic or drawn as in ``like``."""
     values, deviations, profile = map(np.array, zip(*amounts.values(), strict=True))
     sampling_dist = replace(like, deviations=deviations.T, profile=profile)
-    return Estimated(list(amounts), values, sampling_dist, notes)
+    return LabelledValues(list(amounts), values, sampling_dist, notes)
 
 
 def warn_of_extrapolation(notes: list[Note]) -> None:
@@ -67,83 +72,83 @@ def warn_of_extrapolation(notes: list[Note]) -> None:
         _warn(" ".join(texts), ExtrapolationWarning)
 
 
-def read_statistics(what: Any, upper: Any) -> dict[str, float | None]:
-    """By its label, the level of each quantile asked for, and ``None`` for the mean."""
-    if upper is not None and (not isinstance(upper, Real) or not 0 < float(upper) < np.inf):
-        raise ValueError(f"upper must be a positive amount of money, not {upper!r}.")
-    found: dict[str, float | None] = {}
-    for item in what if pd.api.types.is_list_like(what) else [what]:
-        if isinstance(item, str) and item == "mean":
-            found["mean" if upper is None else f"mean up to {level_name(float(upper))}"] = None
-        elif isinstance(item, str) and item == "median":
-            found["median"] = 0.5
-        elif isinstance(item, Real) and 0 < float(item) < 1:
-            found[f"quantile {float(item):g}"] = float(item)
-        else:
-            raise ValueError(
-                f"Ask for 'mean', 'median' or a quantile between 0 and 1: got {item!r}."
-            )
-    has_mean = None in found.values()
-    if not found or (upper is not None and not has_mean):
-        raise ValueError("Ask for 'mean', 'median' or a quantile. upper= goes with the mean.")
-    return found
-
-
-def under_constraints(amounts_of: Callable[[Estimate], Estimated], estimate: Estimate) -> Estimated:
+def under_constraints(
+    amounts_of: Callable[[Estimate], LabelledValues], estimate: Estimate
+) -> LabelledValues:
     """Amounts with the values of any constrained fit, and the unconstrained fit's intervals."""
     free = amounts_of(replace(estimate, reported=estimate.fit))
     if estimate.reported is estimate.fit:
         return free
-    values = np.where(np.isnan(free.values), np.nan, amounts_of(estimate.at_reported()).values)
+    constrained = amounts_of(estimate.at_reported()).values
+    return with_reported(free, np.where(np.isnan(free.values), np.nan, constrained))
+
+
+def with_reported(free: LabelledValues, values: Array) -> LabelledValues:
+    """Other values, with intervals that stay centred on the ``free`` ones."""
     sampling_dist = replace(free.sampling_dist, shift=free.values - values)
     return free._replace(values=values, sampling_dist=sampling_dist)
 
 
-def at_bid(bid_scale: BidScale, scenario: Scenario, bid: Array | float) -> Scenario:
-    """The scenario with the bid held at one amount."""
-    return Scenario(scenario.label, {**scenario.values, bid_scale.name: float(bid)})
+def at_bid(scenario: Scenario, name: str, bid: Array | float) -> Scenario:
+    """The scenario with the bid of this name held at one amount."""
+    return Scenario(scenario.label, {**scenario.values, name: float(bid)})
 
 
-def amount_effect(bid_scale: BidScale, scenario: Scenario, function: Function) -> Effect:
-    """A function of each row's index at the reference bid, as something to average."""
-    held = at_bid(bid_scale, scenario, bid_scale.reference)
-    return Effect(scenario.label, None, None, held, through=bid_scale.through(function))
+def at_reference(effect: Effect, bid_scale: BidScale, function: RowFunction) -> Effect:
+    """The effect on a function of each row's index at the reference bid."""
+    held = at_bid(effect.held, bid_scale.name, bid_scale.reference)
+    return effect._replace(held=held, through=bid_scale.through(function))
 
 
 def by_row(estimate: Estimate, effects: list[Effect]) -> Array:
     """The effects at each row of the sample, (effects, rows)."""
-    dataset = estimate.dataset
-    fit = estimate.fit
-    counterfactuals = Counterfactuals.of(dataset, dataset.table(), effects)
-    return averaging.row_values(fit, counterfactuals.under(fit, estimate.separated))
+    at_rows = Counterfactuals.of(estimate.dataset, effects).under(estimate.fit, estimate.separated)
+    return averaging.row_values(estimate.fit, at_rows)
 
 
-def averages_and_rate(
+class WantedMean(NamedTuple):
+    """The mean of one effect in the region at some position."""
+
+    label: str
+    effect: Effect
+    region: int
+
+
+def means(
+    estimate: Estimate, wanted: list[WantedMean], regions: dict[str, Array]
+) -> LabelledValues:
+    """The means that are wanted. Those that hold the very same effect share its evaluation."""
+    effects = {id(mean.effect): mean.effect for mean in wanted}
+    numbers = {key: number for number, key in enumerate(effects)}
+    request = Request.of(estimate.dataset, list(effects.values()), regions)
+    n_regions = request.regions.shape[0]
+    kept = np.array([numbers[id(mean.effect)] * n_regions + mean.region for mean in wanted])
+    labels = np.full(len(request.labels), "", dtype=object)
+    labels[kept] = [mean.label for mean in wanted]
+    return evaluate(replace(request, labels=labels.tolist(), kept=kept), estimate)
+
+
+def means_and_rate(
     estimate: Estimate,
     bid_scale: BidScale,
     wanted: list[WantedMean],
     regions: dict[str, Array],
-) -> tuple[Estimated, Array]:
-    """Some averages, and the deviations of the rate as shares of the rate."""
-    dataset = estimate.dataset
-    data = dataset.table()
-    all_rows = np.arange(len(data))
-    matrix = region_matrix({**regions, "": all_rows}, np.ones(len(data)))
-
+) -> tuple[LabelledValues, Array]:
+    """The means that are wanted, and the deviations of the rate as shares of the rate."""
     # The rate itself means nothing if the index can change its scale, as it also does in a draw
     # that chooses another error distribution.
     retuned = estimate.draws is not None and estimate.draws.refit == "tuning"
     rescales = retuned or estimate.fit.distribution.rescales_index
     measure = bid_scale.demand_slope if rescales else bid_scale.plain_rate
-    rate = Effect(bid_scale.name, None, None, through=bid_scale.through(measure))
+    rate = Effect(bid_scale.name, through=bid_scale.through(measure))
 
-    request = requests.listed(
-        dataset, [*wanted, WantedMean(rate.label, rate, len(regions))], matrix
-    )
-    labels, values, sampling_dist, notes = evaluate(request, estimate)
+    wanted = [*wanted, WantedMean(rate.label, rate, len(regions))]
+    regions = {**regions, "": np.arange(len(estimate.dataset.endog))}
+    labels, values, sampling_dist, notes = means(estimate, wanted, regions)
     deviations = sampling_dist.deviations
-    of_averages = estimate.sampling_dist_from(deviations[:, :-1])
-    return Estimated(labels[:-1], values[:-1], of_averages, notes), deviations[:, -1] / values[-1]
+    of_means = estimate.sampling_dist_from(deviations[:, :-1])
+    found = LabelledValues(labels[:-1], values[:-1], of_means, notes)
+    return found, deviations[:, -1] / values[-1]
 
 
 def has_separated_rows(estimate: Estimate, regions: dict[str, Array]) -> Array:

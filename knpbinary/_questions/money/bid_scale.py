@@ -20,7 +20,7 @@ from knpbinary._likelihood.distribution import UnitDistribution
 from knpbinary._questions.effects.rowwise import Response
 
 #: A number for each row, from its index, the rate and the distribution.
-Function = Callable[[Array, float, UnitDistribution], Array]
+RowFunction = Callable[[Array, float, UnitDistribution], Array]
 
 # The step of central differences in the index and the shape, and relative to the rate.
 _STEP = 1e-4
@@ -28,8 +28,7 @@ _STEP = 1e-4
 _KNOTS = 129
 # Where t starts under a log, below the log of the upper limit: 1e-13 of the integral is lost.
 _LOG_REACH = 30.0
-# Values of the error between which integrals take Gauss's rule: close where a distribution has its
-# mass.
+# Integrals take Gauss's rule between these values of the error, which are closest near zero.
 _BREAKS = 2 * np.sinh(np.linspace(-4, 4, 81))
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
@@ -44,10 +43,10 @@ def _gauss_rule(breaks: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class BidScale:
-    """The variable behind v, which is ``stretch`` times t plus a constant.
+    """How the bid enters the index: v is ``stretch`` times t, plus a constant.
 
-    t is the variable itself if ``shift`` is ``None``, and otherwise the log of it plus that.
-    ``bids`` are the distinct values that were asked, and ``reference`` is the middle one.
+    t is the bid if ``shift`` is ``None``, and otherwise ``log(bid + shift)``. ``bids`` are the
+    distinct values that were asked.
     """
 
     name: str
@@ -57,7 +56,7 @@ class BidScale:
 
     @classmethod
     def of(cls, dataset: Dataset) -> BidScale:
-        """How money enters a model. One in which it has no single rate is an error."""
+        """The scale of a dataset's bid. It is an error if money has no single rate."""
         dataset.refuse_absorbed("An amount of money")
         coding = dataset.coding
         x = dataset.regressors
@@ -88,7 +87,7 @@ class BidScale:
                 t = bids if shift is None else np.log(bids + shift)
                 stretch = (v[high] - v[low]) / (t[high] - t[low])
                 if np.ptp(v - stretch * t) < 1e-6 * np.ptp(v):
-                    return cls(name, shift, stretch, _asked(dataset, name, bids))
+                    return cls(name, shift, stretch, _distinct_bids(dataset, name, bids))
         raise ValueError(
             f"For amounts of money, the special regressor must be {name} or np.log({name}), in any "
             f"units: got {coding.linear[0].name}."
@@ -101,16 +100,16 @@ class BidScale:
 
     @property
     def reference(self) -> float:
-        """The bid at which the index is taken."""
+        """The middle bid, at which the index is taken."""
         return float(self.bids[len(self.bids) // 2])
 
-    def scaled(self, amount: Array | float) -> Array:
-        """t, from an amount of money."""
+    def t_at(self, amount: Array | float) -> Array:
+        """The value of t at an amount of money."""
         return np.asarray(amount) if self.shift is None else np.log(amount + self.shift)
 
-    def amount(self, step: Array | float) -> Array:
-        """The amount whose t is this step from the reference's."""
-        t = self.scaled(self.reference) + step
+    def money_at(self, step: Array | float) -> Array:
+        """The amount of money whose t is this step above the reference bid's."""
+        t = self.t_at(self.reference) + step
         if self.shift is None:
             return t
         with np.errstate(over="ignore"):
@@ -122,18 +121,17 @@ class BidScale:
 
     def median(self, index: Array, rate: float, distribution: UnitDistribution) -> Array:
         """Each row's median willingness to pay."""
-        return self.amount((index - distribution.ppf(np.array(0.5))) / rate)
+        return self.money_at((index - distribution.ppf(np.array(0.5))) / rate)
 
     def mean(self, index: Array, rate: float, distribution: UnitDistribution) -> Array:
         """Each row's mean willingness to pay."""
         if self.shift is None:
-            return self.amount((index - distribution.moment(1)) / rate)
+            return self.money_at((index - distribution.moment(1)) / rate)
         u, weights = _gauss_rule(np.union1d(_BREAKS, distribution.outline()))
-        return self.amount(
-            index / rate + special.logsumexp(distribution.logpdf(u) - u / rate, b=weights)
-        )
+        log_mean_factor = special.logsumexp(distribution.logpdf(u) - u / rate, b=weights)
+        return self.money_at(index / rate + log_mean_factor)
 
-    def clipped(
+    def clipped_mean(
         self, upper: float, index: Array, rate: float, distribution: UnitDistribution
     ) -> Array:
         """Each row's mean between 0 and ``upper``: the integral of its chance of a yes."""
@@ -141,9 +139,9 @@ class BidScale:
         if not len(known):
             return index
         knots = np.linspace(known.min() - 0.01, known.max() + 0.01, _KNOTS)[:, None]
-        origin = self.scaled(self.reference)
-        top = self.scaled(upper)
-        bottom = top - _LOG_REACH if self.shift == 0 else self.scaled(0.0)
+        origin = self.t_at(self.reference)
+        top = self.t_at(upper)
+        bottom = top - _LOG_REACH if self.shift == 0 else self.t_at(0.0)
         even = np.broadcast_to(top - (top - bottom) * np.linspace(0, 1, 16) ** 2, (_KNOTS, 16))
         steep = np.clip(origin + (knots - _BREAKS) / rate, bottom, top)
         t, weights = _gauss_rule(np.sort(np.hstack([even, steep])))
@@ -159,14 +157,14 @@ class BidScale:
         """How fast each row's chance of a yes falls: the rate, free of the index's scale."""
         return rate * distribution.pdf(index)
 
-    def through(self, function: Function) -> Callable[[Response], Response]:
-        """What turns the probability into this function."""
-        return lambda here: _Amounts(
+    def through(self, function: RowFunction) -> Callable[[Response], Response]:
+        """An effect's ``through``, which puts this function in the place of the probability."""
+        return lambda here: _MoneyResponse(
             here.fits, here.design, here.index, False, None, self, function
         )
 
 
-def _asked(dataset: Dataset, name: str, bids: Array) -> Array:
+def _distinct_bids(dataset: Dataset, name: str, bids: Array) -> Array:
     """The distinct values among the first ``bids`` and any second ones."""
     further = dataset.sample().outcome.further_answers()
     if further is None or dataset.recipe.follow_up is None:
@@ -178,11 +176,11 @@ def _asked(dataset: Dataset, name: str, bids: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class _Amounts(Response):
-    """A response that is a function of the index, the rate and the distribution."""
+class _MoneyResponse(Response):
+    """A response that is a :data:`RowFunction`, with derivatives by central differences."""
 
     bid_scale: BidScale
-    function: Function
+    function: RowFunction
 
     def _slope(self, index: Array, rate: float, distribution: UnitDistribution) -> Array:
         ends = self.function(np.r_[index - _STEP, index + _STEP], rate, distribution).reshape(2, -1)
@@ -194,47 +192,46 @@ class _Amounts(Response):
         shape = super().direct
         return np.append(shape, 1) if self.fits[0].sieve.free_scale else shape
 
-    def _each(self, function: Function) -> Array:
+    def _under_each_fit(self, function: RowFunction) -> Array:
         values = [
             function(u.ravel(), self.bid_scale.rate(fit), fit.distribution)
-            for fit, u in self._fits_and_indexes()
+            for fit, u in zip(self.fits, self.index, strict=True)
         ]
         return np.reshape(values, self.index.shape)
 
-    def _differenced(self, function: Function) -> Array:
+    def _differenced(self, function: RowFunction) -> Array:
         fit = self.fits[0]
         u = self.index[0].ravel()
         rate = self.bid_scale.rate(fit)
         distribution = fit.distribution
 
-        def change(moved: Callable[[float], Array]) -> Array:
-            return (moved(_STEP) - moved(-_STEP)) / (2 * _STEP)
+        def derivative(at_step: Callable[[float], Array]) -> Array:
+            return (at_step(_STEP) - at_step(-_STEP)) / (2 * _STEP)
 
-        def reshaped(direction: Array) -> Array:
-            return change(lambda h: function(u, rate, distribution.moved(h * direction)))
+        def in_shape(direction: Array) -> Array:
+            return derivative(lambda h: function(u, rate, distribution.moved(h * direction)))
 
         partials = [
-            change(lambda h: function(u + h, rate, distribution)),
-            *map(reshaped, np.eye(distribution.size)),
+            derivative(lambda h: function(u + h, rate, distribution)),
+            *map(in_shape, np.eye(distribution.size)),
         ]
         if fit.sieve.free_scale:
-            partials.append(
-                change(lambda h: function(u, rate * (1 + h), distribution)) / fit.coef[1]
-            )
+            in_log_rate = derivative(lambda h: function(u, rate * (1 + h), distribution))
+            partials.append(in_log_rate / fit.coef[1])
         return np.reshape(partials, (-1, *self.index.shape[1:]))
 
     @property
-    def level(self) -> Array:
-        return self._each(self.function)
+    def value(self) -> Array:
+        return self._under_each_fit(self.function)
 
     @cached_property
-    def rate(self) -> Array:
-        return self._each(self._slope)
+    def slope(self) -> Array:
+        return self._under_each_fit(self._slope)
 
     @property
-    def level_partials(self) -> Array:
+    def value_partials(self) -> Array:
         return self._differenced(self.function)
 
     @cached_property
-    def rate_partials(self) -> Array:
+    def slope_partials(self) -> Array:
         return self._differenced(self._slope)

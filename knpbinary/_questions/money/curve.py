@@ -12,7 +12,7 @@ of monotone functions by rearrangement. Biometrika 96, 559-575.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -24,13 +24,12 @@ from knpbinary._base.notes import Note
 from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.intervals import CRITICAL, SamplingDistribution
 from knpbinary._likelihood.distribution import normal_density
-from knpbinary._questions.effects import requests
-from knpbinary._questions.effects.answering import Estimated, evaluate
+from knpbinary._questions.effects.answering import LabelledValues
 from knpbinary._questions.effects.counterfactuals import Effect
-from knpbinary._questions.effects.requests import WantedMean, joined, region_matrix
-from knpbinary._questions.effects.scenarios import Scenario, find_scenarios, scenario_notes
+from knpbinary._questions.effects.requests import check_size, joined
+from knpbinary._questions.effects.scenarios import Scenario
 from knpbinary._questions.money import averages
-from knpbinary._questions.money.averages import Amount, read_statistics
+from knpbinary._questions.money.averages import Amount, WantedMean
 from knpbinary._terms.shapes import Restriction
 from knpbinary.exceptions import ExtrapolationWarning
 
@@ -38,7 +37,6 @@ from knpbinary.exceptions import ExtrapolationWarning
 _BIDS = 51
 # A mean rests on demand below the bids if that could add this share to it.
 _BELOW = 0.05
-
 
 _BEYOND_BIDS = Note(
     "quantile beyond the bids",
@@ -54,7 +52,7 @@ _LOWER_BOUND = Note(
 
 
 def bid_in_g(main: Estimate, named: str | None) -> Restriction | None:
-    """The restriction on the bid if that is a variable of g, or ``None`` if it is v.
+    """The constraint on the bid if that is a variable of g, or ``None`` if it is v.
 
     Unless the caller has ``named`` it, the bid is v if a yes grows less likely with that. Otherwise
     it is the variable that was v before ``relax()``, or else the only one in which g decreases.
@@ -86,95 +84,21 @@ def bids_along(bid: Restriction) -> Array:
     return bid.grid[np.unique(np.rint(np.linspace(0, len(bid.grid) - 1, _BIDS)).astype(int))]
 
 
-@dataclass(frozen=True)
-class _DemandAtBids:
-    """The ``shares`` of some rows that say yes to some ``bids``, and how they vary."""
-
-    bids: Array
-    shares: Array
-    sampling_dist: SamplingDistribution
-
-    @property
-    def _unrestricted(self) -> Array:
-        return self.sampling_dist.centred(self.shares)
-
-    def quantile(self, level: float) -> tuple[float, Amount]:
-        """The bid that this share refuses, and the same under the unconstrained fit.
-
-        The interval has all bids at which the share may be the true one.
-        """
-        shares = self.shares
-        target = 1 - level
-        if not shares[-1] <= target <= shares[0]:
-            return np.nan, Amount.missing(self.sampling_dist.deviations[:, 0])
-        scores = special.ndtri(shares.clip(1e-12, 1 - 1e-12))
-        value = float(_crossings(self.bids, scores[None] - special.ndtri(target))[0])
-
-        scores = special.ndtri(self._unrestricted.clip(1e-12, 1 - 1e-12))
-        errors = self.sampling_dist.se / normal_density(scores)
-        above_target = scores - special.ndtri(target)
-        profile = _crossings(self.bids, above_target + CRITICAL[:, None] * errors)
-        # Demand may be flat at the quantile, so the error is read off the interval.
-        ends = _crossings(self.bids, above_target + np.outer([-1, 0, 1], errors))
-        below, center, above = ends.clip(self.bids[0], self.bids[-1])
-        nearest = np.abs(self.bids - value).argmin()
-        standard = self.sampling_dist.deviations[:, nearest] / self.sampling_dist.se[nearest]
-        return value, Amount(center, standard * (above - below) / 2, profile)
-
-    def clipped_mean(self, upper: float) -> tuple[float, Amount]:
-        """The area under demand from zero to ``upper``, and the same under the unconstrained fit.
-
-        Below the bids, demand is held level.
-        """
-        points = np.union1d([0.0, upper], self.bids[(self.bids > 0) & (self.bids < upper)])
-        widths = np.diff(points)
-        of_points = (np.r_[widths, 0.0] + np.r_[0.0, widths]) / 2
-        weights = [of_points @ np.interp(points, self.bids, at) for at in np.eye(len(self.bids))]
-
-        area = self.sampling_dist.combined(np.array([weights]))
-        unrestricted = float(self._unrestricted @ weights)
-        score = special.ndtri(unrestricted / upper).clip(-37, 8)
-        error = area.se.item() / (upper * normal_density(score))
-        profile = upper * special.ndtr(score + error * CRITICAL)
-        return float(self.shares @ weights), Amount(unrestricted, area.deviations[:, 0], profile)
-
-
-def _crossings(bids: Array, heights: Array) -> Array:
-    """Where each of some curves falls through zero, once it is rearranged so as never to rise.
-
-    That is the lowest bid plus the length over which the curve is positive. It is infinite if the
-    curve has one sign throughout.
-    """
-    left = heights[:, :-1]
-    right = heights[:, 1:]
-    positive = (left.clip(0) + right.clip(0)) / (np.abs(left) + np.abs(right) + 1e-300)
-    found = bids[0] + positive @ np.diff(bids)
-    found[heights.min(axis=1) > 0] = np.inf
-    found[heights.max(axis=1) < 0] = -np.inf
-    return found
-
-
 def willingness_along_curve(
     estimate: Estimate,
     bid: Restriction,
-    what: Any,
+    statistics: dict[str, float | None],
     upper: Any,
-    at: Any,
+    scenarios: list[Scenario],
     regions: dict[str, Array],
-) -> Estimated:
+) -> LabelledValues:
     """The statistics that ``wtp`` is asked for, under each scenario and in each region."""
-    dataset = estimate.dataset
-    statistics = read_statistics(what, upper)
     low, high = bid.grid[[0, -1]]
     if None in statistics.values() and (upper is None or upper > high * (1 + 1e-9)):
         raise ValueError(
             f"With {bid.variable!r} in g, demand is known only up to the highest bid, {high:.6g}. "
             "For a mean, pass upper= at most that, or ask for the median."
         )
-    data = dataset.table()
-    scenarios = find_scenarios(dataset, data, at)
-    if bid.variable in scenarios[0].values:
-        raise ValueError(f"at= cannot hold the bid {bid.variable!r}. For that, use margins().")
     demands, reasons = _demands(estimate, bid, scenarios, regions)
 
     values = {}
@@ -193,48 +117,100 @@ def willingness_along_curve(
                 if np.isnan(values[label]):
                     outside.append(label)
 
-    notes = [
-        averages.UNITS.of(bid=bid.variable),
-        *scenario_notes(dataset, data, scenarios),
-        averages.BID_RANGE.of(low=low, high=high),
-    ]
+    notes = [averages.BID_RANGE.of(low=low, high=high)]
     if outside:
         notes.append(_BEYOND_BIDS.of(labels=outside, low=low, high=high))
     if held_level:
         notes.append(_LOWER_BOUND.of(labels=held_level, low=low))
 
     like = next(iter(demands.values())).sampling_dist
-    found = averages.as_estimated(unconstrained, like, notes + reasons)
-    reported = np.array(list(values.values()))
-    sampling_dist = replace(found.sampling_dist, shift=found.values - reported)
-    return found._replace(values=reported, sampling_dist=sampling_dist)
+    found = averages.labelled_amounts(unconstrained, like, notes + reasons)
+    return averages.with_reported(found, np.array(list(values.values())))
 
 
 def _demands(
-    estimate: Estimate,
-    bid: Restriction,
-    scenarios: list[Scenario],
-    regions: dict[str, Array],
+    estimate: Estimate, bid: Restriction, scenarios: list[Scenario], regions: dict[str, Array]
 ) -> tuple[dict[str, _DemandAtBids], list[Note]]:
     """By its label, the demand under each scenario in each region; and the notes on them."""
-    dataset = estimate.dataset
     bids = bids_along(bid)
-    requests.check_size(len(bids), len(scenarios), len(regions) or 1)
+    check_size(len(bids), len(scenarios), regions)
     labels = []
     wanted = []
     for scenario in scenarios:
-        effects = [
-            Effect("", None, None, Scenario("", {**scenario.values, bid.variable: amount}))
-            for amount in bids.tolist()
-        ]
+        effects = [Effect("", held=averages.at_bid(scenario, bid.variable, each)) for each in bids]
         for number, region in enumerate(regions or [""]):
             labels.append(joined(scenario.label, region))
             for amount, effect in zip(bids, effects, strict=True):
                 label = joined(f"demand at {amount:.4g}", labels[-1])
                 wanted.append(WantedMean(label, effect, number))
-    matrix = region_matrix(regions, np.ones(len(dataset.endog)))
-    _, shares, sampling_dist, notes = evaluate(requests.listed(dataset, wanted, matrix), estimate)
+    _, shares, sampling_dist, notes = averages.means(estimate, wanted, regions)
 
     positions = np.arange(len(wanted)).reshape(len(labels), len(bids))
     demands = [_DemandAtBids(bids, shares[own], sampling_dist.take(own)) for own in positions]
     return dict(zip(labels, demands, strict=True)), notes
+
+
+@dataclass(frozen=True)
+class _DemandAtBids:
+    """The ``shares`` of some rows that say yes to some ``bids``, and how they vary."""
+
+    bids: Array
+    shares: Array
+    sampling_dist: SamplingDistribution
+
+    @property
+    def _unconstrained(self) -> Array:
+        return self.sampling_dist.centred(self.shares)
+
+    def quantile(self, level: float) -> tuple[float, Amount]:
+        """The bid that this share refuses, and its :class:`Amount` under the unconstrained fit.
+
+        The interval has all bids at which the share may be the true one.
+        """
+        shares = self.shares
+        target = 1 - level
+        if not shares[-1] <= target <= shares[0]:
+            return np.nan, Amount.missing(self.sampling_dist.deviations[:, 0])
+        scores = special.ndtri(shares.clip(1e-12, 1 - 1e-12))
+        value = float(_crossings(self.bids, scores[None] - special.ndtri(target))[0])
+
+        scores = special.ndtri(self._unconstrained.clip(1e-12, 1 - 1e-12))
+        errors = self.sampling_dist.se / normal_density(scores)
+        above_target = scores - special.ndtri(target)
+        profile = _crossings(self.bids, above_target + CRITICAL[:, None] * errors)
+        # Demand may be flat at the quantile, so the error is read off the interval.
+        ends = _crossings(self.bids, above_target + np.outer([-1, 0, 1], errors))
+        below, center, above = ends.clip(self.bids[0], self.bids[-1])
+        nearest = np.abs(self.bids - value).argmin()
+        standard = self.sampling_dist.deviations[:, nearest] / self.sampling_dist.se[nearest]
+        return value, Amount(center, standard * (above - below) / 2, profile)
+
+    def clipped_mean(self, upper: float) -> tuple[float, Amount]:
+        """The area under demand up to ``upper``, and its amount under the unconstrained fit.
+
+        From zero to the lowest bid, demand is held level.
+        """
+        points = np.union1d([0.0, upper], self.bids[(self.bids > 0) & (self.bids < upper)])
+        widths = np.diff(points)
+        of_points = (np.r_[widths, 0.0] + np.r_[0.0, widths]) / 2
+        weights = [of_points @ np.interp(points, self.bids, at) for at in np.eye(len(self.bids))]
+
+        area = self.sampling_dist.combined(np.array([weights]))
+        center = float(self._unconstrained @ weights)
+        unconstrained = Amount.clipped(center, area.deviations[:, 0], area.se.item(), upper)
+        return float(self.shares @ weights), unconstrained
+
+
+def _crossings(bids: Array, heights: Array) -> Array:
+    """Where each of some curves falls through zero, once it is rearranged so as never to rise.
+
+    That is the lowest bid plus the length over which the curve is positive. It is infinite if the
+    curve has one sign throughout.
+    """
+    left = heights[:, :-1]
+    right = heights[:, 1:]
+    positive = (left.clip(0) + right.clip(0)) / (np.abs(left) + np.abs(right) + 1e-300)
+    found = bids[0] + positive @ np.diff(bids)
+    found[heights.min(axis=1) > 0] = np.inf
+    found[heights.max(axis=1) < 0] = -np.inf
+    return found

@@ -18,18 +18,17 @@ from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import fieller
 from knpbinary._questions.answers import MONEY, Answer, fit_notes
 from knpbinary._questions.effects import requests
-from knpbinary._questions.effects.answering import Estimated, as_answer
-from knpbinary._questions.effects.counterfactuals import usual_variables
+from knpbinary._questions.effects.answering import LabelledValues, as_answer
+from knpbinary._questions.effects.counterfactuals import Effect, usual_variables
 from knpbinary._questions.effects.interactions import assumption_notes, grouping_variables
-from knpbinary._questions.effects.requests import Request, WantedMean
-from knpbinary._questions.effects.scenarios import Scenario
+from knpbinary._questions.effects.requests import Request
 from knpbinary._questions.money import averages
+from knpbinary._questions.money.averages import WantedMean
 from knpbinary._questions.money.bid_scale import BidScale
 from knpbinary.exceptions import ExtrapolationWarning
 
 # A value under a log extrapolates if rows whose median is past the bids give this share of it.
 _BEYOND = 0.25
-
 
 _UNITS = plain(
     "units of money", "In units of {bid}. The intervals are Fieller's, and unbounded if it is weak."
@@ -58,87 +57,65 @@ def values_in_money(
             "then depends on each row's own amount, and is a share of it: read that from params. "
             f"For values in money, enter {bid_scale.name!r} without the log."
         )
-    request = _request(dataset, bid_scale, variables, regions, at)
-    request = replace(
-        request, named=variables is not None, grouping=grouping_variables(dataset, regions)
-    )
+    request = _request(dataset, bid_scale.name, variables, regions, at)
     found = averages.under_constraints(
         lambda own: _values(own, bid_scale, request, regions), estimate
     )
     averages.warn_of_extrapolation(found.notes)
 
-    notes = found.notes + assumption_notes(fitted, estimate, request, bool(regions))
+    assumed = assumption_notes(fitted, estimate, request, bool(regions))
+    found = found._replace(notes=found.notes + assumed)
     of_fit = fit_notes(fitted, estimate, request.involved, money=True)
-    return as_answer(
-        "Values in money", request, found._replace(notes=notes), estimate, of_fit, MONEY
-    )
+    return as_answer("Values in money", request, found, estimate, of_fit, MONEY)
+
+
+def _request(
+    dataset: Dataset, bid: str, variables: Any, regions: dict[str, Array], at: Any
+) -> Request:
+    """The request for the same variables' effects on the probability, which labels the table."""
+    others = usual_variables(dataset.coding, [*dataset.person_means, bid])
+    request = requests.averages(dataset, others if variables is None else variables, regions, at=at)
+    if bid in request.involved:
+        raise ValueError(f"{bid!r} is the money itself. Choose from {listing(others, 20)}.")
+    grouping = grouping_variables(dataset, regions)
+    return replace(request, named=variables is not None, grouping=grouping)
 
 
 def _values(
     estimate: Estimate, bid_scale: BidScale, request: Request, regions: dict[str, Array]
-) -> Estimated:
+) -> LabelledValues:
     """The values of a request's effects, with Fieller's intervals."""
-    found, rate_deviations = _effects_on_medians(estimate, bid_scale, request, regions)
+    on_medians = [
+        averages.at_reference(effect, bid_scale, bid_scale.median)
+        for effect in request.counterfactuals.effects
+    ]
+    cells = request.cells
+    wanted = [
+        WantedMean(label, on_medians[number], region)
+        for label, number, region in zip(request.labels, cells.effect, cells.region, strict=True)
+    ]
+    found, rate_deviations = averages.means_and_rate(estimate, bid_scale, wanted, regions)
+
     # Where more money raises the probability, as income does, a gain is worth more of it too.
     sign = np.sign(bid_scale.rate(estimate.fit))
     values = sign * found.values
     deviations = sign * found.sampling_dist.deviations
 
-    notes = [
-        _UNITS.of(bid=bid_scale.name),
-        *([_UNDER_LOG] if bid_scale.is_log else []),
-        *request.notes,
-    ]
+    units = _UNITS.of(bid=bid_scale.name)
+    notes = [units, _UNDER_LOG] if bid_scale.is_log else [units]
+    notes += request.notes
     if bid_scale.is_log:
-        by_region = averages.has_separated_rows(estimate, regions)
-        unbounded = np.tile(by_region, len(request.counterfactuals.effects))
+        unbounded = averages.has_separated_rows(estimate, regions)[cells.region]
         if unbounded.any():
             notes.append(averages.UNBOUNDED.of(labels=list(compress(request.labels, unbounded))))
         values = np.where(unbounded, np.nan, values)
         deviations = np.where(unbounded, np.nan, deviations)
     notes += _extrapolations(estimate, bid_scale, request, values)
 
-    sampling_dist, reach = fieller(
-        replace(found.sampling_dist, deviations=deviations), rate_deviations
-    )
+    of_values = replace(found.sampling_dist, deviations=deviations)
+    sampling_dist, reach = fieller(of_values, rate_deviations)
     sampling_dist = replace(sampling_dist, profile=values[:, None] + reach)
-    return Estimated(request.labels, values, sampling_dist, notes + found.notes)
-
-
-def _request(
-    dataset: Dataset, bid_scale: BidScale, variables: Any, regions: dict[str, Array], at: Any
-) -> Request:
-    """The request for the same variables' effects on the probability, which labels the table."""
-    others = [
-        name
-        for name in usual_variables(dataset.coding, dataset.person_means)
-        if name != bid_scale.name
-    ]
-    wanted = others if variables is None else variables
-    request = requests.averages(dataset, wanted, regions, None, None, at)
-    if any(bid_scale.name in effect.variables for effect in request.counterfactuals.effects):
-        raise ValueError(
-            f"{bid_scale.name!r} is the money itself. Choose from {listing(others, 20)}."
-        )
-    return request
-
-
-def _effects_on_medians(
-    estimate: Estimate,
-    bid_scale: BidScale,
-    request: Request,
-    regions: dict[str, Array],
-) -> tuple[Estimated, Array]:
-    to_median = bid_scale.through(bid_scale.median)
-    effects = []
-    for effect in request.counterfactuals.effects:
-        held = averages.at_bid(bid_scale, effect.held, bid_scale.reference)
-        effects.append(effect._replace(held=held, through=to_median))
-    wanted = []
-    for position, label in enumerate(request.labels):
-        effect_number, region = divmod(position, request.regions.shape[0])
-        wanted.append(WantedMean(label, effects[effect_number], region))
-    return averages.averages_and_rate(estimate, bid_scale, wanted, regions)
+    return LabelledValues(request.labels, values, sampling_dist, notes + found.notes)
 
 
 def _extrapolations(
@@ -154,13 +131,13 @@ def _extrapolations(
     ]
     beyond = np.abs(values) * np.repeat(steps, request.regions.shape[0]) > high - low
     if bid_scale.is_log:
-        median = averages.amount_effect(bid_scale, Scenario(), bid_scale.median)
+        median = averages.at_reference(Effect(""), bid_scale, bid_scale.median)
         (medians,) = averages.by_row(estimate, [median])
         weighted = np.nan_to_num(medians) * dataset.sample().weights
         from_above = request.regions @ (weighted * (medians > high))
         mostly_above = from_above > _BEYOND * (request.regions @ weighted)
         beyond |= np.tile(mostly_above, len(steps)) & np.isfinite(values)
     labels = list(compress(request.labels, beyond))
-    return (
-        [_EXTRAPOLATES.of(labels=labels, bid=bid_scale.name, low=low, high=high)] if labels else []
-    )
+    if not labels:
+        return []
+    return [_EXTRAPOLATES.of(labels=labels, bid=bid_scale.name, low=low, high=high)]

@@ -17,26 +17,29 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import optimize, special
 
 from knpbinary._base.arrays import Array, quantiles
+from knpbinary._base.messages import level_name
 from knpbinary._base.notes import Note, phrase, plain
 from knpbinary._inference import refits
 from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.fitted import FittedModel
-from knpbinary._inference.intervals import CRITICAL, SamplingDistribution, fieller
+from knpbinary._inference.intervals import SamplingDistribution, fieller
 from knpbinary._likelihood.distribution import UnitDistribution, normal_density
 from knpbinary._questions.answers import MONEY, Answer, Caption, fit_notes
 from knpbinary._questions.checks.diagnostics import FEW_VALUES
-from knpbinary._questions.effects.answering import OWN_RESIDUALS, Estimated
+from knpbinary._questions.effects.answering import OWN_RESIDUALS, LabelledValues
 from knpbinary._questions.effects.counterfactuals import Effect
-from knpbinary._questions.effects.requests import WantedMean, joined
+from knpbinary._questions.effects.requests import joined
 from knpbinary._questions.effects.scenarios import Scenario, find_scenarios, scenario_notes
 from knpbinary._questions.money import averages
-from knpbinary._questions.money.averages import Amount
+from knpbinary._questions.money.averages import Amount, WantedMean
 from knpbinary._questions.money.bid_scale import BidScale
 from knpbinary._questions.money.curve import bid_in_g, willingness_along_curve
 from knpbinary.exceptions import ExtrapolationWarning
@@ -50,6 +53,8 @@ _TRACED_ROWS = 200
 _BEYOND = 0.05
 # The elasticity of demand at the top bid is taken over this fall in the bid's log.
 _CHORD = 0.05
+
+_UNITS = plain("units of money", "In units of {bid}.")
 _MAY_BE_INFINITE = Note(
     "infinite mean",
     "{labels:names} may be infinite, and is not given: at the highest bid, demand does not fall "
@@ -70,16 +75,117 @@ _FEW_BIDS = plain(
 )
 
 
-@dataclass(frozen=True)
-class Demand:
-    """``D(s) = mean F(index - s)``, where a higher bid makes the index fall by s.
+def willingness_to_pay(
+    fitted: FittedModel, what: Any, upper: Any, at: Any, regions: dict[str, Array], bid: str | None
+) -> Answer:
+    """The table of willingness to pay, with a warning if it extrapolates."""
+    dataset = fitted.dataset
+    in_g = bid_in_g(fitted.main, bid)
+    statistics = _read_statistics(what, upper)
+    name = in_g.variable if in_g else BidScale.of(dataset).name
+    scenarios = find_scenarios(dataset, at)
+    if name in scenarios[0].values:
+        raise ValueError(f"at= cannot hold the bid {name!r}. For that, use margins().")
 
-    Attributes
-    ----------
-    index : ndarray, (rows,)
-        Each row's index at the reference bid.
-    weights : ndarray, (rows,)
-    distribution : UnitDistribution
+    if in_g:
+        estimate = fitted.debiased
+        found = willingness_along_curve(estimate, in_g, statistics, upper, scenarios, regions)
+    else:
+        estimate = refits.for_demand(fitted)
+        # With order=, the error's tails are the caller's assumption.
+        tails_are_known = bool(fitted.options.orders)
+        found = averages.under_constraints(
+            lambda own: _in_units_of_v(own, statistics, upper, scenarios, regions, tails_are_known),
+            estimate,
+        )
+    averages.warn_of_extrapolation(found.notes)
+    caption = Caption.of(
+        estimate,
+        "Willingness to pay",
+        found.labels,
+        definitions=[OWN_RESIDUALS] if dataset.coding.controls else [],
+        of_fit=fit_notes(fitted, estimate, [], money=True),
+        remarks=[_UNITS.of(bid=name), *scenario_notes(dataset, scenarios), *found.notes],
+        method=MONEY,
+    )
+    return Answer(found.values, found.sampling_dist, found.labels, caption)
+
+
+def _read_statistics(what: Any, upper: Any) -> dict[str, float | None]:
+    """By its label, the level of each quantile asked for, and ``None`` for the mean."""
+    if upper is not None and (not isinstance(upper, Real) or not 0 < float(upper) < np.inf):
+        raise ValueError(f"upper must be a positive amount of money, not {upper!r}.")
+    found: dict[str, float | None] = {}
+    for item in what if pd.api.types.is_list_like(what) else [what]:
+        if isinstance(item, str) and item == "mean":
+            found["mean" if upper is None else f"mean up to {level_name(float(upper))}"] = None
+        elif isinstance(item, str) and item == "median":
+            found["median"] = 0.5
+        elif isinstance(item, Real) and 0 < float(item) < 1:
+            found[f"quantile {float(item):g}"] = float(item)
+        else:
+            raise ValueError(
+                f"Ask for 'mean', 'median' or a quantile between 0 and 1: got {item!r}."
+            )
+    has_mean = None in found.values()
+    if not found or (upper is not None and not has_mean):
+        raise ValueError("Ask for 'mean', 'median' or a quantile. upper= goes with the mean.")
+    return found
+
+
+def _in_units_of_v(
+    estimate: Estimate,
+    statistics: dict[str, float | None],
+    upper: Any,
+    scenarios: list[Scenario],
+    regions: dict[str, Array],
+    tails_are_known: bool,
+) -> LabelledValues:
+    """The statistics under each scenario and in each region, where the bid is v."""
+    bid_scale = BidScale.of(estimate.dataset)
+    rate = bid_scale.rate(estimate.fit)
+    if rate <= 0:
+        raise ValueError(
+            f"A yes grows likelier with {bid_scale.name!r}, so it is no price. For a payment that "
+            "is offered, make the refusal the outcome; wtp() then gives the least that is accepted."
+        )
+    rows = list(_table_rows(estimate, bid_scale, statistics, scenarios, regions))
+    wanted = _wanted_means(bid_scale, rate, upper, rows)
+    found, rate_deviations = averages.means_and_rate(estimate, bid_scale, wanted, regions)
+    each = list(map(_Mean, found.values, found.sampling_dist.deviations.T))
+    size = len(_StatisticMeans._fields)
+    behind = [_StatisticMeans(*each[start : start + size]) for start in range(0, len(each), size)]
+
+    to_money = _MeansToMoney(bid_scale, rate, upper, found.sampling_dist, rate_deviations)
+    amounts = [to_money.amount(row, means.own) for row, means in zip(rows, behind, strict=True)]
+    bids = bid_scale.bids
+    if len(bids) > FEW_VALUES:
+        notes = [averages.BID_RANGE.of(low=bids[0], high=bids[-1])]
+    else:
+        notes = [_FEW_BIDS.of(count=len(bids), bids=[phrase("{x:.4g}", x=bid) for bid in bids])]
+    notes += to_money.extrapolations(rows, amounts, behind)
+
+    unclipped = [k for k, row in enumerate(rows) if row.level is None and upper is None]
+    infinite = [
+        k for k in unclipped if to_money.may_be_infinite(amounts[k], behind[k], tails_are_known)
+    ]
+    separated = averages.has_separated_rows(estimate, regions)
+    unbounded = [k for k in unclipped if separated[rows[k].region]]
+    for positions, reason in (infinite, _MAY_BE_INFINITE), (unbounded, averages.UNBOUNDED):
+        if positions:
+            notes.append(reason.of(labels=[rows[k].label for k in positions]))
+        for k in positions:
+            amounts[k] = Amount.missing(amounts[k].deviations)
+
+    by_label = {row.label: amount for row, amount in zip(rows, amounts, strict=True)}
+    return averages.labelled_amounts(by_label, found.sampling_dist, notes + found.notes)
+
+
+@dataclass(frozen=True)
+class _Demand:
+    """The share of some rows that says yes, ``mean F(index - fall)``.
+
+    ``index`` has each row's index at the reference bid, and a higher bid makes it fall.
     """
 
     index: Array
@@ -123,7 +229,7 @@ class _Statistic(NamedTuple):
     label: str
     scenario: Scenario
     region: int
-    demand: Demand
+    demand: _Demand
     level: float | None
     fall: float
 
@@ -135,107 +241,17 @@ class _Mean(NamedTuple):
     deviations: Array
 
 
-class _RowAverages(NamedTuple):
-    """The averages behind a row of the table.
+class _StatisticMeans(NamedTuple):
+    """The means behind a row of the table.
 
-    Its ``own`` is a mean itself, or for a quantile the share that says yes there. The others are
-    the shares that say yes to the lowest bid, to the highest, and to one just below that.
+    ``own`` is the mean willingness to pay, or for a quantile the share that says yes there. The
+    others are the shares that say yes to the lowest bid, the highest, and one just below that.
     """
 
     own: _Mean
     at_lowest: _Mean
     at_highest: _Mean
     near_highest: _Mean
-
-
-def willingness_to_pay(
-    fitted: FittedModel, what: Any, upper: Any, at: Any, regions: dict[str, Array], bid: str | None
-) -> Answer:
-    """The table of willingness to pay, with a warning if it extrapolates."""
-    if (in_g := bid_in_g(fitted.main, bid)) is not None:
-        estimate = fitted.debiased
-        found = willingness_along_curve(estimate, in_g, what, upper, at, regions)
-    else:
-        estimate = refits.for_demand(fitted)
-        # With order=, the error's tails are the caller's assumption.
-        tails_are_known = bool(fitted.options.orders)
-        found = averages.under_constraints(
-            lambda own: _in_units_of_v(
-                own, what, upper, at, regions, tails_are_known=tails_are_known
-            ),
-            estimate,
-        )
-    averages.warn_of_extrapolation(found.notes)
-    caption = Caption.of(
-        estimate,
-        "Willingness to pay",
-        found.labels,
-        definitions=[OWN_RESIDUALS] if fitted.dataset.coding.controls else [],
-        of_fit=fit_notes(fitted, estimate, [], money=True),
-        remarks=found.notes,
-        method=MONEY,
-    )
-    return Answer(found.values, found.sampling_dist, found.labels, caption)
-
-
-def _in_units_of_v(
-    estimate: Estimate,
-    what: Any,
-    upper: Any,
-    at: Any,
-    regions: dict[str, Array],
-    *,
-    tails_are_known: bool,
-) -> Estimated:
-    """The statistics under each scenario and in each region, where the bid is v."""
-    dataset = estimate.dataset
-    statistics = averages.read_statistics(what, upper)
-    bid_scale = BidScale.of(dataset)
-    data = dataset.table()
-    scenarios = find_scenarios(dataset, data, at)
-    rate = _positive_rate(bid_scale, estimate)
-    if bid_scale.name in scenarios[0].values:
-        raise ValueError(f"at= cannot hold the bid {bid_scale.name!r}. For that, use margins().")
-
-    rows = list(_table_rows(estimate, bid_scale, statistics, scenarios, regions))
-    wanted = _wanted_averages(bid_scale, rate, upper, rows)
-    found, rate_deviations = averages.averages_and_rate(estimate, bid_scale, wanted, regions)
-    behind = _by_table_row(found)
-    estimator = _Estimator(bid_scale, rate, upper, found.sampling_dist, rate_deviations)
-    estimates = [estimator.amount(row, parts.own) for row, parts in zip(rows, behind, strict=True)]
-
-    warnings = estimator.extrapolations(rows, estimates, behind)
-    means = [k for k, row in enumerate(rows) if row.level is None and upper is None]
-    infinite = [
-        k for k in means if estimator.may_be_infinite(estimates[k], behind[k], tails_are_known)
-    ]
-    separated = averages.has_separated_rows(estimate, regions)
-    unbounded = [k for k in means if separated[rows[k].region]]
-    for positions, reason in (infinite, _MAY_BE_INFINITE), (unbounded, averages.UNBOUNDED):
-        if positions:
-            warnings.append(reason.of(labels=[rows[k].label for k in positions]))
-        for k in positions:
-            estimates[k] = Amount.missing(estimates[k].deviations)
-
-    notes = [
-        averages.UNITS.of(bid=bid_scale.name),
-        *scenario_notes(dataset, data, scenarios),
-        _bids_note(bid_scale.bids),
-        *warnings,
-        *found.notes,
-    ]
-    amounts = {row.label: amount for row, amount in zip(rows, estimates, strict=True)}
-    return averages.as_estimated(amounts, found.sampling_dist, notes)
-
-
-def _positive_rate(bid_scale: BidScale, estimate: Estimate) -> float:
-    rate = bid_scale.rate(estimate.fit)
-    if rate <= 0:
-        raise ValueError(
-            f"A yes grows likelier with {bid_scale.name!r}, so it is no price. For a payment that "
-            "is offered, make the refusal the outcome; wtp() then gives the least that is accepted."
-        )
-    return rate
 
 
 def _table_rows(
@@ -248,31 +264,37 @@ def _table_rows(
     distribution = estimate.fit.distribution
     weights = estimate.dataset.sample().weights
     members = regions or {"": np.arange(len(weights))}
-    effects = [averages.amount_effect(bid_scale, s, lambda index, *_: index) for s in scenarios]
+    effects = [
+        averages.at_reference(Effect("", held=scenario), bid_scale, lambda index, *_: index)
+        for scenario in scenarios
+    ]
     indexes = averages.by_row(estimate, effects)
     for name, level in statistics.items():
         for scenario, index in zip(scenarios, indexes, strict=True):
             for number, (region, rows) in enumerate(members.items()):
-                demand = Demand(index[rows], weights[rows], distribution)
+                demand = _Demand(index[rows], weights[rows], distribution)
                 fall = 0.0 if level is None else demand.fall_at(1 - level)
                 label = joined(name, scenario.label, region)
                 yield _Statistic(label, scenario, number, demand, level, fall)
 
 
-def _wanted_averages(
+def _wanted_means(
     bid_scale: BidScale, rate: float, upper: float | None, rows: list[_Statistic]
 ) -> list[WantedMean]:
-    """For each row of the table in turn, its :class:`_RowAverages`. Rows share what they can."""
+    """The :class:`_StatisticMeans` of each row of the table. Rows share effects where they can."""
 
     def share_at(scenario: Scenario, bid: Array | float) -> Effect:
-        return Effect("", None, None, averages.at_bid(bid_scale, scenario, bid))
+        return Effect("", held=averages.at_bid(scenario, bid_scale.name, bid))
 
-    row_mean = bid_scale.mean if upper is None else partial(bid_scale.clipped, float(upper))
+    row_mean = bid_scale.mean if upper is None else partial(bid_scale.clipped_mean, float(upper))
     lowest, highest = bid_scale.bids[[0, -1]]
-    origin = bid_scale.scaled(bid_scale.reference)
-    near_highest = bid_scale.amount(bid_scale.scaled(highest) - _CHORD - origin)
+    origin = bid_scale.t_at(bid_scale.reference)
+    near_highest = bid_scale.money_at(bid_scale.t_at(highest) - _CHORD - origin)
     scenarios = {row.scenario.label: row.scenario for row in rows}
-    means = {k: averages.amount_effect(bid_scale, s, row_mean) for k, s in scenarios.items()}
+    means = {
+        label: averages.at_reference(Effect("", held=scenario), bid_scale, row_mean)
+        for label, scenario in scenarios.items()
+    }
     shares = {
         label: [share_at(scenario, bid) for bid in (lowest, highest, near_highest)]
         for label, scenario in scenarios.items()
@@ -282,24 +304,18 @@ def _wanted_averages(
     for row in rows:
         own = means[row.scenario.label]
         if row.level is not None:
-            own = share_at(row.scenario, bid_scale.amount(row.fall / rate))
+            own = share_at(row.scenario, bid_scale.money_at(row.fall / rate))
         effects = [own, *shares[row.scenario.label]]
         wanted += [WantedMean(row.label, effect, row.region) for effect in effects]
     return wanted
 
 
-def _by_table_row(found: Estimated) -> list[_RowAverages]:
-    each = list(map(_Mean, found.values, found.sampling_dist.deviations.T))
-    size = len(_RowAverages._fields)
-    return [_RowAverages(*each[start : start + size]) for start in range(0, len(each), size)]
-
-
 @dataclass(frozen=True)
-class _Estimator:
-    """Turns averages into amounts of money with their intervals.
+class _MeansToMoney:
+    """Turns means into amounts of money with their intervals.
 
-    ``sampling_dist`` tells which kind of deviations they have, and ``rate_deviations`` are those of
-    the rate, as shares of it.
+    ``sampling_dist`` says whether deviations are analytic or drawn. ``rate_deviations`` are those
+    of the rate, as shares of the rate.
     """
 
     bid_scale: BidScale
@@ -314,7 +330,8 @@ class _Estimator:
         if row.level is not None:
             return self._quantile(row, row.level, own)
         if self.upper is not None:
-            return self._clipped_mean(own, self.upper)
+            std_err = self._std_err(own.deviations)
+            return Amount.clipped(own.value, own.deviations, std_err, self.upper)
         if self.bid_scale.shift is not None:
             return self._mean_under_log(own, self.bid_scale.shift)
         deviations, reach = self._fieller(own.deviations)
@@ -332,25 +349,19 @@ class _Estimator:
     def _quantile(self, row: _Statistic, level: float, share: _Mean) -> Amount:
         """Woodruff's interval: that of the share who would pay the quantile, read off demand."""
         bid_scale = self.bid_scale
-        amount = float(bid_scale.amount(row.fall / self.rate))
+        amount = float(bid_scale.money_at(row.fall / self.rate))
         as_ratio = share.deviations
         if self.sampling_dist.refitted:
             as_ratio = share.deviations / (1 + self.rate_deviations)
         _, drops = self._fieller(as_ratio / normal_density(special.ndtri(level)))
-        ends = bid_scale.amount(row.demand.falls_from(row.fall, drops) / self.rate)
+        ends = bid_scale.money_at(row.demand.falls_from(row.fall, drops) / self.rate)
 
         money_per_unit = 1.0 if bid_scale.shift is None else amount + bid_scale.shift
         demand_slope = self.rate * row.demand.density(row.fall)
         return Amount(amount, share.deviations * money_per_unit / demand_slope, ends)
 
-    def _clipped_mean(self, mean: _Mean, upper: float) -> Amount:
-        """Its interval is that of a share of ``upper``, and so stays between zero and that."""
-        score = special.ndtri(mean.value / upper).clip(-37, 8)
-        error = self._std_err(mean.deviations) / (upper * normal_density(score))
-        return Amount(mean.value, mean.deviations, upper * special.ndtr(score + error * CRITICAL))
-
     def _mean_under_log(self, mean: _Mean, shift: float) -> Amount:
-        """Its log is the ratio, and so gets Fieller's interval."""
+        """The log of this mean is a ratio to the rate, and so gets Fieller's interval."""
         size = mean.value + shift
         with np.errstate(all="ignore"):
             relative = mean.deviations / size
@@ -359,14 +370,14 @@ class _Estimator:
             )
             return Amount(mean.value, size * deviations, size * np.exp(reach) - shift)
 
-    def may_be_infinite(self, mean: Amount, parts: _RowAverages, tails_are_known: bool) -> bool:
+    def may_be_infinite(self, mean: Amount, means: _StatisticMeans, tails_are_known: bool) -> bool:
         """Under a log, a mean is finite only if demand comes to fall faster than the bid rises."""
         if not self.bid_scale.is_log or np.isnan(mean.value):
             return False
         if mean.value == np.inf:
             return True
-        top = parts.at_highest
-        near = parts.near_highest
+        top = means.at_highest
+        near = means.near_highest
         if tails_are_known or top.value < 1e-6:
             return False
         with np.errstate(all="ignore"):
@@ -375,26 +386,26 @@ class _Estimator:
         return not log_fall - 2 * self._std_err(deviations) > _CHORD
 
     def extrapolations(
-        self, rows: list[_Statistic], estimates: list[Amount], behind: list[_RowAverages]
+        self, rows: list[_Statistic], amounts: list[Amount], behind: list[_StatisticMeans]
     ) -> list[Note]:
-        """A warning for the estimates that rest on the error distribution beyond the bids."""
+        """A warning for the amounts that rest on the error distribution beyond the bids."""
         named = [
             phrase(
                 "{label!r} ({above:.0%} above, {below:.0%} below)",
                 label=row.label,
-                above=parts.at_highest.value,
-                below=1 - parts.at_lowest.value,
+                above=means.at_highest.value,
+                below=1 - means.at_lowest.value,
             )
-            for row, amount, parts in zip(rows, estimates, behind, strict=True)
-            if self._extrapolates(row, amount.value, parts)
+            for row, amount, means in zip(rows, amounts, behind, strict=True)
+            if self._extrapolates(row, amount.value, means)
         ]
         low, high = self.bid_scale.bids[[0, -1]]
         return [_BEYOND_BIDS.of(rows=named, low=low, high=high)] if named else []
 
-    def _extrapolates(self, row: _Statistic, amount: float, parts: _RowAverages) -> bool:
+    def _extrapolates(self, row: _Statistic, amount: float, means: _StatisticMeans) -> bool:
         low, high = self.bid_scale.bids[[0, -1]]
-        above = parts.at_highest.value
-        below = 1 - parts.at_lowest.value
+        above = means.at_highest.value
+        below = 1 - means.at_lowest.value
         if row.level is not None:
             return amount < low or amount > high
         if self.upper is not None:
@@ -402,13 +413,5 @@ class _Estimator:
         if not self.bid_scale.is_log:
             return max(above, below) > _BEYOND
         demand = row.demand
-        within = demand.average(
-            self.bid_scale.clipped(high, demand.index, self.rate, demand.distribution)
-        )
-        return within < (1 - _BEYOND) * amount
-
-
-def _bids_note(bids: Array) -> Note:
-    if len(bids) > FEW_VALUES:
-        return averages.BID_RANGE.of(low=bids[0], high=bids[-1])
-    return _FEW_BIDS.of(count=len(bids), bids=[phrase("{bid:.4g}", bid=bid) for bid in bids])
+        within = self.bid_scale.clipped_mean(high, demand.index, self.rate, demand.distribution)
+        return demand.average(within) < (1 - _BEYOND) * amount
