@@ -18,7 +18,7 @@ from knpbinary.exceptions import SpecificationWarning
 
 #: The ``method`` of a table about the error distribution, and not about the probability.
 ERROR_DISTRIBUTION = "law"
-#: That of a table in money.
+#: The ``method`` of a table in money.
 MONEY = "money"
 
 _ANALYTIC = plain("analytic intervals", "Intervals: analytic, {how}.")
@@ -43,16 +43,16 @@ class Caption:
     ----------
     title, outcome : str
     nobs, df_resid, df_inference : float
-        The last serves t and F tests.
+        ``df_inference`` is the degrees of freedom of t and F tests.
     definitions : list of Note
         What the estimates are.
     of_fit : list of Note
-        What the fit's own summary says too.
+        The notes that the fit's own summary has too.
     remarks : list of Note
         Why some estimates are missing or doubtful.
     method : str or None
-        The kind of estimate, if it is no plain effect. Those of ``get_margeff`` give the frame
-        Probit's columns.
+        The kind of estimate, if it is no plain effect. With a method of ``get_margeff``, the frame
+        has statsmodels' columns.
     folded : dict
         The labels in each set of dummies that a summary leaves out.
     units : dict
@@ -127,18 +127,16 @@ def interval_note(estimate: Estimate) -> Note:
     clusters = phrase(template, counts=design.cluster_counts, n_strata=design.n_strata)
 
     draws = estimate.draws
+    if draws is None and design.cluster_counts:
+        return _ANALYTIC.of(how=phrase("by {clusters}", clusters=clusters))
     if draws is None:
-        by_clusters = phrase("by {clusters}", clusters=clusters)
-        return _ANALYTIC.of(
-            how=by_clusters if design.cluster_counts else design.cov_options.cov_type
-        )
+        return _ANALYTIC.of(how=design.cov_options.cov_type)
+    how = "in one step" if draws.refit == "score" else "refitting {depth}"
     return _DRAWN.of(
         interval=draws.interval,
         units=clusters if design.cluster_counts else "observations",
         caution=", which is conservative" if is_two_way else "",
-        how=phrase(
-            "in one step" if draws.refit == "score" else "refitting {depth}", depth=draws.refit
-        ),
+        how=phrase(how, depth=draws.refit),
         nrep=draws.nrep,
         failed=draws.failed,
     )
@@ -149,25 +147,22 @@ def omissions(dataset: Dataset) -> list[Note]:
     notes = [
         _DROPPED_ROWS.of(count=count, why=why) for why, count in dataset.dropped.items() if count
     ]
-    if reasons := dataset.redundant:
-        more = (
-            [phrase("and {count} more", count=len(reasons) - _NAMED)]
-            if len(reasons) > _NAMED
-            else []
-        )
-        notes.append(_DROPPED_COLUMNS.of(reasons=[*reasons[:_NAMED], *more]))
+    reasons: list[str | Note] = [*dataset.redundant[:_NAMED]]
+    if unnamed := dataset.redundant[_NAMED:]:
+        reasons.append(phrase("and {count} more", count=len(unnamed)))
+    if reasons:
+        notes.append(_DROPPED_COLUMNS.of(reasons=reasons))
     return notes
 
 
 def sample_notes(estimate: Estimate, *, is_debiased: bool = False) -> list[Note]:
     """The size of an estimate's sample, the source of its intervals, and what it left out."""
     correction = " Corrected for smoothing bias." if is_debiased else ""
-    notes = [
-        _SAMPLE.of(nobs=estimate.nobs, intervals=interval_note(estimate), correction=correction)
-    ]
-    if left_out := omissions(estimate.dataset):
-        notes.append(_OMISSIONS.of(omissions=left_out))
-    return notes
+    sample = _SAMPLE.of(
+        nobs=estimate.nobs, intervals=interval_note(estimate), correction=correction
+    )
+    left_out = omissions(estimate.dataset)
+    return [sample, _OMISSIONS.of(omissions=left_out)] if left_out else [sample]
 
 
 def fit_notes(
@@ -178,7 +173,7 @@ def fit_notes(
     corrected: bool = True,
     money: bool = False,
 ) -> list[Note]:
-    """What must be said of a fit under a table of an estimate, which involves some variables.
+    """The fit's notes for a table that comes from an estimate, and has ``involved`` variables.
 
     Amounts of ``money`` are ratios to the effect of v. Neither they nor estimates that are not
     ``corrected`` allow for a rejected linear term.

@@ -42,6 +42,7 @@ class _OfError(Functional):
         return Linearisation(self.value(fit), jacobian)
 
     def _unit(self, fit: PenalizedFit) -> tuple[Array, float]:
+        """The points on the scale of the unit distribution, and the error's scale."""
         location, scale = parameters_of(fit).error()
         return (self.points - location) / scale, scale
 
@@ -50,12 +51,10 @@ class Density(_OfError):
     """The error's density at points in units of v."""
 
     def value(self, fit: PenalizedFit) -> Array:
-        """The density."""
         u, scale = self._unit(fit)
         return fit.distribution.pdf(u) / scale
 
     def linearise(self, fit: PenalizedFit) -> Linearisation:
-        """The values and their derivatives."""
         u, scale = self._unit(fit)
         distribution = fit.distribution
         in_location = -distribution.pdf_slope(u) / scale**2
@@ -67,27 +66,24 @@ class Distribution(_OfError):
     """The error's distribution function at points in units of v."""
 
     def value(self, fit: PenalizedFit) -> Array:
-        """The probabilities."""
         u, _ = self._unit(fit)
         return fit.distribution.cdf(u)
 
     def linearise(self, fit: PenalizedFit) -> Linearisation:
-        """The values and their derivatives."""
         u, scale = self._unit(fit)
-        shift = -fit.distribution.pdf(u) / scale
-        return self._linearised(fit, shift, u * shift, fit.distribution.cdf_gradient(u))
+        in_location = -fit.distribution.pdf(u) / scale
+        return self._linearised(fit, in_location, u * in_location, fit.distribution.cdf_gradient(u))
 
 
 class Quantiles(_OfError):
     """The error's quantiles at some levels, in units of v."""
 
     def value(self, fit: PenalizedFit) -> Array:
-        """The quantiles."""
         location, scale = parameters_of(fit).error()
         return location + scale * fit.distribution.ppf(self.points)
 
     def linearise(self, fit: PenalizedFit) -> Linearisation:
-        """Their derivatives, by the implicit function theorem."""
+        """The quantiles and their derivatives, by the implicit function theorem."""
         u = fit.distribution.ppf(self.points)
         _, scale = parameters_of(fit).error()
         shape = -scale * fit.distribution.cdf_gradient(u) / fit.distribution.pdf(u)[:, None]

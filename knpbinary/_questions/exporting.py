@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import keyword
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -85,7 +84,7 @@ class Exported(ModelAbstract):
 
     def _modeldata(self) -> pl.DataFrame:
         dataset = self._dataset
-        sample = self._dataset.sample()
+        sample = dataset.sample()
         coding = dataset.coding
         frame = dataset.used_rows.frame
         categories = {syntax.category_of(f.code) for f in coding.factors.values() if f.levels}
@@ -121,7 +120,7 @@ class Exported(ModelAbstract):
         return pl.Series(map(level_name, values), dtype=pl.Enum(labels))
 
     def get_vcov(self, vcov: Any = True) -> Array | None:
-        """The covariance that the fit has."""
+        """The identity, since the coefficients are independent and in standard errors."""
         if not isinstance(vcov, bool):
             raise ValueError("Choose the covariance in fit(), and leave vcov=True.")
         return self.vault.vcov if vcov else None
@@ -166,26 +165,22 @@ class Exported(ModelAbstract):
         ]
         half_step = _SLOPE_STEP / 2
         for step in (-half_step, half_step) if dummies else ():
-            moved = (frame[name] + step).clip(variable.grid[0], variable.grid[-1])
-            moved = moved.where(np.abs(moved - frame[name] - step) < half_step / 100, frame[name])
-            back = self._design(frame.assign(**{name: moved}), offset)
+            stepped = (frame[name] + step).clip(variable.grid[0], variable.grid[-1])
+            is_in_range = np.abs(stepped - frame[name] - step) < half_step / 100
+            origin = stepped.where(is_in_range, frame[name])
+            at_origin = self._design(frame.assign(**{name: origin}), offset)
             for columns in dummies:
-                design[:, columns] = np.maximum(design[:, columns], back[:, columns]).round()
+                design[:, columns] = np.maximum(design[:, columns], at_origin[:, columns]).round()
         return design
 
     def get_predict(self, params: Array, newdata: Array) -> pl.DataFrame:
-        """The probabilities at a design."""
+        """The probabilities at a design from :meth:`get_exog`."""
         fit = self._fit
-        step = (params - _ORIGIN) @ self._factor
-        fit = replace(
-            fit,
-            coef=fit.coef + step[: len(fit.coef)],
-            distribution=fit.distribution.moved(step[len(fit.coef) :]),
-        )
+        in_coef, in_shape = np.split((params - _ORIGIN) @ self._factor, [len(fit.coef)])
+        index = newdata @ np.r_[fit.coef + in_coef, 1]
         rows = np.arange(len(newdata), dtype=np.int32)
-        return pl.DataFrame(
-            {"rowid": rows, "estimate": fit.distribution.cdf(newdata @ np.r_[fit.coef, 1])}
-        )
+        probabilities = fit.distribution.moved(in_shape).cdf(index)
+        return pl.DataFrame({"rowid": rows, "estimate": probabilities})
 
 
 def _slope_rows(newdata: pl.DataFrame) -> dict[str, Array]:

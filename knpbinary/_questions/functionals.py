@@ -1,4 +1,4 @@
-"""The functionals of the index: coefficients, predictions and g."""
+"""The functionals of the index: coefficients, the index itself, g and probabilities."""
 
 from __future__ import annotations
 
@@ -19,14 +19,14 @@ from knpbinary._likelihood.distribution import normal_density
 
 
 class Coefficients(Functional):
-    """The parameters before those of g. A fit with another distribution has no comparable shape."""
+    """The parameters that come before the coefficients of g."""
 
     def __init__(self, like: PenalizedFit) -> None:
         self.names = like.distribution.coefficient_names
         self.size = parameters_of(like).n_front
 
     def value(self, fit: PenalizedFit) -> Array:
-        """The parameters."""
+        """The parameters. The error's shape is NaN in a fit with another family."""
         values = parameters_of(fit).values()
         shared = self.size - len(self.names)
         if fit.distribution.coefficient_names == self.names:
@@ -34,7 +34,6 @@ class Coefficients(Functional):
         return np.r_[values[:shared], np.full(len(self.names), np.nan)]
 
     def linearise(self, fit: PenalizedFit) -> Linearisation:
-        """The values and their derivatives."""
         return Linearisation(self.value(fit), parameters_of(fit).jacobian()[: self.size])
 
     def unidentified(self, estimate: Estimate) -> Array:
@@ -52,14 +51,14 @@ class _AtRows(Functional):
     """A value at each of some rows. It keeps their design, since draws often share a sieve."""
 
     def __init__(self, x: Regressors, mixture: Mixture = NO_MIXTURE) -> None:
-        self._rows = x
+        self._unexpanded = x
         self.x = mixture.expand(x)
         self.mixture = mixture
         self._design = Latest[tuple[Array, Array]]()
 
     def unidentified(self, estimate: Estimate) -> Array | bool:
         """By draw, the rows that need a column which the draw has lost."""
-        return estimate.draws is not None and estimate.draws.lacking(self._rows)
+        return estimate.draws is not None and estimate.draws.lacking(self._unexpanded)
 
     def _columns(self, sieve: Sieve) -> tuple[Array, Array]:
         return sieve.design(self.x)
@@ -68,7 +67,7 @@ class _AtRows(Functional):
         design, offset = self._design.get(fit.sieve, lambda: self._columns(fit.sieve))
         return design, offset + design @ fit.coef
 
-    def _in_index(self, fit: PenalizedFit) -> Array:
+    def _index_jacobian(self, fit: PenalizedFit) -> Array:
         """The derivatives of the index, with any level effects fitted again, (rows, fit.size)."""
         design, _ = self._design_and_index(fit)
         out = np.pad(design, ((0, 0), (0, fit.distribution.size)))
@@ -78,7 +77,7 @@ class _AtRows(Functional):
         return out
 
     def _level_sd(self, fit: PenalizedFit) -> Array | None:
-        """The deviation of the rows' own level effects, whose errors are taken as independent."""
+        """The standard error of each row's absorbed effects, taken as independent."""
         effects = fit.sieve.level_effects
         if effects is None or effects.variances is None or self.x.groups is None:
             return None
@@ -102,25 +101,23 @@ class Index(_AtRows):
         return design, offset
 
     def value(self, fit: PenalizedFit) -> Array:
-        """The index."""
         location, scale = parameters_of(fit).error()
         _, index = self._design_and_index(fit)
         return scale * index + (location if self._has_intercept(fit.sieve) else 0.0)
 
     def linearise(self, fit: PenalizedFit) -> Linearisation:
-        """The values and their derivatives."""
         _, index = self._design_and_index(fit)
         parameters = parameters_of(fit)
         _, scale = parameters.error()
         location_gradient, scale_gradient = parameters.error_jacobian()
-        out = np.outer(index, scale_gradient)
+        jacobian = np.outer(index, scale_gradient)
         if self._has_intercept(fit.sieve):
-            out += location_gradient
-        out += scale * self._in_index(fit)
+            jacobian += location_gradient
+        jacobian += scale * self._index_jacobian(fit)
         level_sd = self._level_sd(fit)
-        return Linearisation(
-            self.value(fit), out, level_sd=None if level_sd is None else scale * level_sd
-        )
+        if level_sd is not None:
+            level_sd = scale * level_sd
+        return Linearisation(self.value(fit), jacobian, level_sd=level_sd)
 
 
 class GFunction(Index):
@@ -143,21 +140,20 @@ class Probits(_AtRows):
     """The normal quantiles of the probabilities, on which scale intervals stay within (0, 1)."""
 
     def value(self, fit: PenalizedFit) -> Array:
-        """The quantiles, from the nearer tail."""
         _, index = self._design_and_index(fit)
         index = index.clip(-30, 30)
         log_lower = self.mixture.log_mean(fit.distribution.logcdf(index))
         log_upper = self.mixture.log_mean(fit.distribution.mirrored.logcdf(-index))
+        # The nearer tail gives the quantile without rounding.
         in_tail = special.ndtri_exp(np.minimum(log_lower, log_upper))
         return np.copysign(in_tail, log_lower - log_upper)
 
     def linearise(self, fit: PenalizedFit) -> Linearisation:
-        """The values and their derivatives."""
         values = self.value(fit)
         _, index = self._design_and_index(fit)
         index = index.clip(-30, 30)
         density = fit.distribution.pdf(index)
-        of_probability = self._in_index(fit) * density[:, None]
+        of_probability = self._index_jacobian(fit) * density[:, None]
         of_probability[:, len(fit.coef) :] += fit.distribution.cdf_gradient(index)
         jacobian = self.mixture.mean(of_probability) / normal_density(values)[:, None]
 
@@ -171,13 +167,12 @@ class Probits(_AtRows):
 class SummedProbability(Functional):
     """A weighted sum of probabilities. With weights of both signs, it is a difference of means.
 
-    The ``parts`` each have some rows' design, their offset and their weights. They are read once.
+    Each of the ``parts`` has some rows' design, offset and weights. They are iterated only once.
     """
 
     parts: Iterable[tuple[Array, Array, Array]]
 
     def linearise(self, fit: PenalizedFit) -> Linearisation:
-        """The sum and its gradient."""
         n_coef = len(fit.coef)
         total = 0.0
         gradient = np.zeros(fit.size)

@@ -17,7 +17,6 @@ from knpbinary._data import newdata
 from knpbinary._data.dataset import Dataset
 from knpbinary._design.coding import with_value
 from knpbinary._design.variables import Variable
-from knpbinary._fit.sieve import Sieve
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._questions import prediction
 from knpbinary._terms.factors import TOLERANCE
@@ -112,7 +111,7 @@ class Path(NamedTuple):
 def plotted_path(
     fitted: FittedModel, names: list[str], variable: str, at: At | None, size: int = 101
 ) -> Path:
-    """As ``path``, with dummies and counts at values that they have."""
+    """As :func:`path`, but dummies and counts take only values that they can have."""
     dataset = fitted.dataset
     rows = path(dataset, names, variable, at, size)
     has_grid = gives_grid(at, variable)
@@ -123,8 +122,7 @@ def plotted_path(
     if is_whole and is_held_still and not (has_grid or is_discrete):
         low, high = rows[variable].iloc[[0, -1]]
         numbers = np.arange(np.floor(low), np.ceil(high) + 1, np.ceil((high - low + 1) / size))
-        rows = rows.iloc[np.zeros(len(numbers), dtype=int)].reset_index(drop=True)
-        rows[variable] = numbers
+        rows = _on_grid(rows, variable, numbers)
         is_discrete = len(numbers) <= _FEW_NUMBERS
 
     given = at if isinstance(at, Mapping) else {}
@@ -139,10 +137,61 @@ def plotted_path(
 
     if has_grid or is_discrete:
         return Path(rows, rows[:0], is_discrete, is_whole)
-    sieve = fitted.main.reported.sieve
-    own_values = _at_own_values(dataset, sieve, rows, variable)
-    rows = along_smooth_part(dataset, sieve, rows, variable)
+    own_values = _at_own_values(fitted, rows, variable)
+    rows = along_smooth_part(fitted, rows, variable)
     return Path(rows, own_values, is_discrete, is_whole)
+
+
+def _on_grid(frame: pd.DataFrame, variable: str, grid: Array) -> pd.DataFrame:
+    """A path's first row, repeated at each point of another grid."""
+    rows = frame.iloc[np.zeros(len(grid), dtype=int)].reset_index(drop=True)
+    return rows.assign(**{variable: grid})
+
+
+def _is_whole(dataset: Dataset, name: str) -> bool:
+    if not len(dataset.variables[name].grid):
+        return False
+    if dataset.rows is None:
+        return dataset.coding.kinds[name] == "integer"
+    values = dataset.table()[name].to_numpy(dtype=float)
+    return bool(np.all(values == np.rint(values)))
+
+
+def along_smooth_part(fitted: FittedModel, frame: pd.DataFrame, variable: str) -> pd.DataFrame:
+    """A path whose points are moved just off any value that has an effect of its own."""
+    on_value = _has_own_effect(fitted, frame, variable)
+    if not on_value.any():
+        return frame
+    known = fitted.dataset.variables[variable]
+    grid = frame[variable].to_numpy(dtype=float)
+    inward = np.where(grid > known.mean, -1, 1)
+    return frame.assign(**{variable: grid + on_value * inward * _STEP_ASIDE * known.sd})
+
+
+def _at_own_values(fitted: FittedModel, frame: pd.DataFrame, variable: str) -> pd.DataFrame:
+    """Like a path, but at the values along it that have effects of their own."""
+    dataset = fitted.dataset
+    known = dataset.variables[variable]
+    if dataset.rows is None or not fitted.main.reported.sieve.value_dummies or known.steps:
+        return frame[:0]
+    grid = frame[variable].to_numpy(dtype=float)
+    margin = 2 * _STEP_ASIDE * known.sd
+    values = dataset.table()[variable].unique()
+    values = np.sort(values[(values > grid.min() - margin) & (values < grid.max() + margin)])
+    rows = _on_grid(frame, variable, values)
+    return rows[_has_own_effect(fitted, rows, variable)].reset_index(drop=True)
+
+
+def _has_own_effect(fitted: FittedModel, frame: pd.DataFrame, variable: str) -> Array:
+    """Whether each row of a frame has a value of the variable with an effect of its own."""
+    found = np.zeros(len(frame), dtype=bool)
+    coding = fitted.dataset.coding
+    sieve = fitted.main.reported.sieve
+    for _, dummies in sieve.value_dummies:
+        if dummies.reach is None and coding.variables_in_g(dummies.columns) == [variable]:
+            w = sieve.w(coding.matrix(frame, coding.nonparametric))
+            found |= dummies.codes(w) >= 0
+    return found
 
 
 def monotone_band(dataset: Dataset, grid: pd.Series, bounds: ArrayLike) -> Array:
@@ -155,51 +204,3 @@ def monotone_band(dataset: Dataset, grid: pd.Series, bounds: ArrayLike) -> Array
     if not direction or not grid.is_monotonic_increasing or np.isnan(edges).any():
         return edges
     return np.sort(edges, axis=0)[::direction]
-
-
-def _is_whole(dataset: Dataset, name: str) -> bool:
-    if not len(dataset.variables[name].grid):
-        return False
-    if dataset.rows is None:
-        return dataset.coding.kinds[name] == "integer"
-    values = dataset.table()[name].to_numpy(dtype=float)
-    return bool(np.all(values == np.rint(values)))
-
-
-def _has_own_effect(dataset: Dataset, sieve: Sieve, frame: pd.DataFrame, variable: str) -> Array:
-    """Whether each row of a frame has a value of the variable with an effect of its own."""
-    found = np.zeros(len(frame), dtype=bool)
-    coding = dataset.coding
-    for _, dummies in sieve.value_dummies:
-        if dummies.reach is None and dataset.coding.variables_in_g(dummies.columns) == [variable]:
-            w = sieve.w(coding.matrix(frame, coding.nonparametric))
-            found |= dummies.codes(w) >= 0
-    return found
-
-
-def along_smooth_part(
-    dataset: Dataset, sieve: Sieve, frame: pd.DataFrame, variable: str
-) -> pd.DataFrame:
-    """A path whose points are moved just off any value that has an effect of its own."""
-    on_value = _has_own_effect(dataset, sieve, frame, variable)
-    if not on_value.any():
-        return frame
-    known = dataset.variables[variable]
-    grid = frame[variable].to_numpy(dtype=float)
-    inward = np.where(grid > known.mean, -1, 1)
-    return frame.assign(**{variable: grid + on_value * inward * _STEP_ASIDE * known.sd})
-
-
-def _at_own_values(
-    dataset: Dataset, sieve: Sieve, frame: pd.DataFrame, variable: str
-) -> pd.DataFrame:
-    """Like a path, but at the values along it that have effects of their own."""
-    if dataset.rows is None or not sieve.value_dummies or dataset.variables[variable].steps:
-        return frame[:0]
-    grid = frame[variable].to_numpy(dtype=float)
-    margin = 2 * _STEP_ASIDE * dataset.variables[variable].sd
-    values = dataset.table()[variable].unique()
-    values = np.sort(values[(values > grid.min() - margin) & (values < grid.max() + margin)])
-    rows = frame.iloc[np.zeros(len(values), dtype=int)].reset_index(drop=True)
-    rows = rows.assign(**{variable: values})
-    return rows[_has_own_effect(dataset, sieve, rows, variable)].reset_index(drop=True)

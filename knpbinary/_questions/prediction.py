@@ -42,7 +42,7 @@ class Points:
     mixture: Mixture = NO_MIXTURE
 
     def label(self, values: Array) -> Array | pd.Series:
-        """One value per row given, with its index if it came with one."""
+        """One value for each of the caller's rows, as a Series if they had an index."""
         values = self.rows.with_gaps(values)
         return pd.Series(values, self.rows.index) if self.rows.labelled else values
 
@@ -97,7 +97,7 @@ def g_points(dataset: Dataset, w: Any) -> Points:
 
 
 def predict(fit: PenalizedFit, x: Regressors, which: str, mixture: Mixture = NO_MIXTURE) -> Array:
-    """The probability (``"mean"``), the index (``"linear"``), or that without an intercept."""
+    """The probability (``"mean"``), the index (``"linear"``), or g (``"g"``)."""
 
     def at(rows: Regressors) -> Array:
         if which == "mean":
@@ -119,12 +119,12 @@ def predict_with_shocks(
 
 
 class Pointwise(NamedTuple):
-    """The main fit's ``estimate`` at some points, and the ``center`` of its intervals.
+    """The reported ``values`` at some points, and the ``center`` of their intervals.
 
-    That is the value under the debiased or unrestricted fit, or else the estimate again.
+    The center is the value under any debiased or unconstrained fit.
     """
 
-    estimate: Array
+    values: Array
     center: Array
     sampling_dist: SamplingDistribution
 
@@ -138,13 +138,11 @@ class Pointwise(NamedTuple):
         return cls(values, center if is_apart else values, sampling_dist)
 
     def bounds(self, alpha: float) -> Array:
-        """Intervals around the center, stretched to take in the estimate where that lies apart."""
+        """Intervals around the center, widened to hold any reported value that differs from it."""
         bounds = self.sampling_dist.bounds(self.center, alpha)
         low, high = bounds.T
-        stretched = np.column_stack(
-            [np.minimum(low, self.estimate), np.maximum(high, self.estimate)]
-        )
-        return np.where((self.estimate != self.center)[:, None], stretched, bounds)
+        widened = np.column_stack([np.minimum(low, self.values), np.maximum(high, self.values)])
+        return np.where((self.values != self.center)[:, None], widened, bounds)
 
 
 def intervals(
@@ -152,7 +150,7 @@ def intervals(
 ) -> Array:
     """Standard errors and bounds of the predictions, (n, 3).
 
-    Those of a probability come from the debiased fit. The index belongs to the model as written.
+    A probability's come from the debiased fit. The index belongs to the model as written.
     """
     estimate = fitted.debiased if which == "mean" else fitted.main
     n_deviations = max(len(estimate.draws.numbers) if estimate.draws else 0, 100)

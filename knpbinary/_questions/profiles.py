@@ -22,11 +22,35 @@ from knpbinary._questions.effects.counterfactuals import Effect, list_effects
 from knpbinary._questions.functionals import GFunction
 from knpbinary._questions.paths import along_smooth_part, gives_grid, path, plotted_path
 
-PROFILE_COLUMNS = ["g", "std_err", "ci_lower", "ci_upper", "band_lower", "band_upper"]
+_PROFILE_COLUMNS = ["g", "std_err", "ci_lower", "ci_upper", "band_lower", "band_upper"]
 
-# The points along each side of a surface, and the share of a side from which it is left blank.
+# A surface has this many points a side, and is blank beyond this share of a side from any row.
 _SURFACE_POINTS = 60
 _FAR_FROM_DATA = 0.12
+
+
+def g_profile(fitted: FittedModel, variable: str, at: Any, alpha: float) -> pd.DataFrame:
+    """The estimate of g along one variable, with pointwise and simultaneous bands."""
+    dataset = fitted.dataset
+    frame = path(dataset, newdata.g_variables(dataset.coding), variable, at)
+    if not gives_grid(at, variable):
+        frame = along_smooth_part(fitted, frame, variable)
+    return g_along(fitted, frame, alpha)
+
+
+def g_along(fitted: FittedModel, frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """The estimate of g at the rows of a :func:`path`, with its bands."""
+    variable = frame.columns[0]
+    points = prediction.g_points(fitted.dataset, frame)
+    g = GFunction(points.x)
+    found = prediction.Pointwise.of(g, fitted.main.reported, fitted.debiased)
+    prediction.warn_of_left_out(found.sampling_dist.most_left_out)
+    pointwise = found.bounds(alpha)
+    band = found.sampling_dist.band(pointwise, g.value(fitted.debiased.fit), alpha)
+    table = np.column_stack([found.values, found.sampling_dist.se, pointwise, band])
+    out = pd.DataFrame(points.rows.with_gaps(table), columns=_PROFILE_COLUMNS)
+    out.insert(0, variable, frame[variable], allow_duplicates=True)
+    return out
 
 
 class Surface(NamedTuple):
@@ -40,34 +64,9 @@ class Surface(NamedTuple):
     rows: pd.DataFrame
 
 
-def g_profile(fitted: FittedModel, variable: str, at: Any, alpha: float) -> pd.DataFrame:
-    """The estimate of g along one variable, with pointwise and simultaneous bands."""
-    dataset = fitted.dataset
-    frame = path(dataset, newdata.g_variables(dataset.coding), variable, at)
-    if not gives_grid(at, variable):
-        frame = along_smooth_part(dataset, fitted.main.reported.sieve, frame, variable)
-    return g_along(fitted, frame, alpha)
-
-
-def g_along(fitted: FittedModel, frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """The estimate of g at the rows of a :func:`path`, with its bands."""
-    variable = frame.columns[0]
-    points = prediction.g_points(fitted.dataset, frame)
-    g = GFunction(points.x)
-    found = prediction.Pointwise.of(g, fitted.main.reported, fitted.debiased)
-    prediction.warn_of_left_out(found.sampling_dist.most_left_out)
-    pointwise = found.bounds(alpha)
-    band = found.sampling_dist.band(pointwise, g.value(fitted.debiased.fit), alpha)
-    table = np.column_stack([found.estimate, found.sampling_dist.se, pointwise, band])
-    out = pd.DataFrame(points.rows.with_gaps(table), columns=PROFILE_COLUMNS)
-    out.insert(0, variable, frame[variable], allow_duplicates=True)
-    return out
-
-
 def g_surface(fitted: FittedModel, x: str | None, y: str | None, at: Any) -> Surface:
-    """G over two continuous variables, which are by default the first two."""
+    """The estimate of g over two continuous variables, which are by default the first two."""
     dataset = fitted.dataset
-    fit = fitted.main.reported
     names = newdata.g_variables(dataset.coding)
     continuous = [name for name in names if not dataset.variables[name].steps]
     spare = iter(name for name in continuous if name not in (x, y))
@@ -83,14 +82,13 @@ def g_surface(fitted: FittedModel, x: str | None, y: str | None, at: Any) -> Sur
     frame = plotted_path(fitted, names, x, dict(at or {}) | {x: across.ravel()}).rows
     frame[y] = up.ravel()
     for name in x, y:
-        frame = along_smooth_part(dataset, fit.sieve, frame, name)
-    g = prediction.predict(fit, prediction.g_points(dataset, frame).x, "g")
+        frame = along_smooth_part(fitted, frame, name)
+    g = prediction.predict(fitted.main.reported, prediction.g_points(dataset, frame).x, "g")
 
     span = np.array([np.ptp(across), np.ptp(up)])
     observed = np.unique(dataset.table()[[x, y]].to_numpy(dtype=float), axis=0)
     distance, _ = spatial.KDTree(observed / span).query(frame[[x, y]].to_numpy() / span)
     surface = np.ma.masked_array(g, distance > _FAR_FROM_DATA).reshape(across.shape)
-
     return Surface(x, y, across, up, surface, frame)
 
 
