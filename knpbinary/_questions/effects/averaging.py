@@ -41,7 +41,6 @@ _STEP = 1e-6
 # The most absorbed levels times averages.
 _MAX_LEVEL_ENTRIES = 100_000_000
 
-
 #: A scenario's columns and offset on some sieve, and the columns that each of its batches moves.
 _ScenarioDesign: TypeAlias = tuple[Array, Array, list[list[MovedColumns]]]
 
@@ -143,9 +142,8 @@ class Average(Functional):
         if self.sample is not None and n_row_values <= _KEPT_VALUES:
             dtype = float if n_row_values <= _KEPT_DOUBLES else np.float32
             by_row = np.empty((self.effects.count, self.effects.size), dtype)
-        sums = sum_over_chunks(
-            partial(self._chunk_sums, fit, by_row, with_gradient=True), row_chunks
-        )
+        in_chunk = partial(self._chunk_sums, fit, by_row, with_gradient=True)
+        sums = sum_over_chunks(in_chunk, row_chunks)
         means = sums[:, 0]
         jacobian = np.where(np.isfinite(means)[:, None], sums[:, 1:], 0.0)
 

@@ -27,6 +27,7 @@ from scipy import optimize, special
 from knpbinary._base.arrays import Array, quantiles
 from knpbinary._base.messages import level_name
 from knpbinary._base.notes import Note, phrase, plain
+from knpbinary._data.dataset import Dataset
 from knpbinary._inference import refits
 from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.fitted import FittedModel
@@ -82,22 +83,24 @@ def willingness_to_pay(
     dataset = fitted.dataset
     in_g = bid_in_g(fitted.main, bid)
     statistics = _read_statistics(what, upper)
-    name = in_g.variable if in_g else BidScale.of(dataset).name
-    scenarios = find_scenarios(dataset, at)
-    if name in scenarios[0].values:
-        raise ValueError(f"at= cannot hold the bid {name!r}. For that, use margins().")
-
-    if in_g:
+    if in_g is not None:
+        name = in_g.variable
+        scenarios = _scenarios(dataset, at, name)
         estimate = fitted.debiased
         found = willingness_along_curve(estimate, in_g, statistics, upper, scenarios, regions)
     else:
+        bid_scale = BidScale.of(dataset)
+        name = bid_scale.name
+        scenarios = _scenarios(dataset, at, name)
         estimate = refits.for_demand(fitted)
         # With order=, the error's tails are the caller's assumption.
-        tails_are_known = bool(fitted.options.orders)
-        found = averages.under_constraints(
-            lambda own: _in_units_of_v(own, statistics, upper, scenarios, regions, tails_are_known),
-            estimate,
-        )
+        known_tails = bool(fitted.options.orders)
+
+        def amounts_of(own: Estimate) -> LabelledValues:
+            rows = list(_table_rows(own, bid_scale, statistics, scenarios, regions))
+            return _in_units_of_v(own, bid_scale, rows, upper, regions, known_tails=known_tails)
+
+        found = averages.under_constraints(amounts_of, estimate)
     averages.warn_of_extrapolation(found.notes)
     caption = Caption.of(
         estimate,
@@ -133,52 +136,11 @@ def _read_statistics(what: Any, upper: Any) -> dict[str, float | None]:
     return found
 
 
-def _in_units_of_v(
-    estimate: Estimate,
-    statistics: dict[str, float | None],
-    upper: Any,
-    scenarios: list[Scenario],
-    regions: dict[str, Array],
-    tails_are_known: bool,
-) -> LabelledValues:
-    """The statistics under each scenario and in each region, where the bid is v."""
-    bid_scale = BidScale.of(estimate.dataset)
-    rate = bid_scale.rate(estimate.fit)
-    if rate <= 0:
-        raise ValueError(
-            f"A yes grows likelier with {bid_scale.name!r}, so it is no price. For a payment that "
-            "is offered, make the refusal the outcome; wtp() then gives the least that is accepted."
-        )
-    rows = list(_table_rows(estimate, bid_scale, statistics, scenarios, regions))
-    wanted = _wanted_means(bid_scale, rate, upper, rows)
-    found, rate_deviations = averages.means_and_rate(estimate, bid_scale, wanted, regions)
-    each = list(map(_Mean, found.values, found.sampling_dist.deviations.T))
-    size = len(_StatisticMeans._fields)
-    behind = [_StatisticMeans(*each[start : start + size]) for start in range(0, len(each), size)]
-
-    to_money = _MeansToMoney(bid_scale, rate, upper, found.sampling_dist, rate_deviations)
-    amounts = [to_money.amount(row, means.own) for row, means in zip(rows, behind, strict=True)]
-    bids = bid_scale.bids
-    if len(bids) > FEW_VALUES:
-        notes = [averages.BID_RANGE.of(low=bids[0], high=bids[-1])]
-    else:
-        notes = [_FEW_BIDS.of(count=len(bids), bids=[phrase("{x:.4g}", x=bid) for bid in bids])]
-    notes += to_money.extrapolations(rows, amounts, behind)
-
-    unclipped = [k for k, row in enumerate(rows) if row.level is None and upper is None]
-    infinite = [
-        k for k in unclipped if to_money.may_be_infinite(amounts[k], behind[k], tails_are_known)
-    ]
-    separated = averages.has_separated_rows(estimate, regions)
-    unbounded = [k for k in unclipped if separated[rows[k].region]]
-    for positions, reason in (infinite, _MAY_BE_INFINITE), (unbounded, averages.UNBOUNDED):
-        if positions:
-            notes.append(reason.of(labels=[rows[k].label for k in positions]))
-        for k in positions:
-            amounts[k] = Amount.missing(amounts[k].deviations)
-
-    by_label = {row.label: amount for row, amount in zip(rows, amounts, strict=True)}
-    return averages.labelled_amounts(by_label, found.sampling_dist, notes + found.notes)
+def _scenarios(dataset: Dataset, at: Any, bid: str) -> list[Scenario]:
+    scenarios = find_scenarios(dataset, at)
+    if bid in scenarios[0].values:
+        raise ValueError(f"at= cannot hold the bid {bid!r}. For that, use margins().")
+    return scenarios
 
 
 @dataclass(frozen=True)
@@ -234,6 +196,36 @@ class _Statistic(NamedTuple):
     fall: float
 
 
+def _table_rows(
+    estimate: Estimate,
+    bid_scale: BidScale,
+    statistics: dict[str, float | None],
+    scenarios: list[Scenario],
+    regions: dict[str, Array],
+) -> Iterator[_Statistic]:
+    """Each statistic under each scenario and in each region, with its demand."""
+    if bid_scale.rate(estimate.fit) <= 0:
+        raise ValueError(
+            f"A yes grows likelier with {bid_scale.name!r}, so it is no price. For a payment that "
+            "is offered, make the refusal the outcome; wtp() then gives the least that is accepted."
+        )
+    distribution = estimate.fit.distribution
+    weights = estimate.dataset.sample().weights
+    members = regions or {"": np.arange(len(weights))}
+    effects = [
+        averages.at_reference(Effect("", held=scenario), bid_scale, lambda index, *_: index)
+        for scenario in scenarios
+    ]
+    indexes = averages.by_row(estimate, effects)
+    for name, level in statistics.items():
+        for scenario, index in zip(scenarios, indexes, strict=True):
+            for number, (region, rows) in enumerate(members.items()):
+                demand = _Demand(index[rows], weights[rows], distribution)
+                fall = 0.0 if level is None else demand.fall_at(1 - level)
+                label = joined(name, scenario.label, region)
+                yield _Statistic(label, scenario, number, demand, level, fall)
+
+
 class _Mean(NamedTuple):
     """An average over the rows, with its deviations."""
 
@@ -252,30 +244,6 @@ class _StatisticMeans(NamedTuple):
     at_lowest: _Mean
     at_highest: _Mean
     near_highest: _Mean
-
-
-def _table_rows(
-    estimate: Estimate,
-    bid_scale: BidScale,
-    statistics: dict[str, float | None],
-    scenarios: list[Scenario],
-    regions: dict[str, Array],
-) -> Iterator[_Statistic]:
-    distribution = estimate.fit.distribution
-    weights = estimate.dataset.sample().weights
-    members = regions or {"": np.arange(len(weights))}
-    effects = [
-        averages.at_reference(Effect("", held=scenario), bid_scale, lambda index, *_: index)
-        for scenario in scenarios
-    ]
-    indexes = averages.by_row(estimate, effects)
-    for name, level in statistics.items():
-        for scenario, index in zip(scenarios, indexes, strict=True):
-            for number, (region, rows) in enumerate(members.items()):
-                demand = _Demand(index[rows], weights[rows], distribution)
-                fall = 0.0 if level is None else demand.fall_at(1 - level)
-                label = joined(name, scenario.label, region)
-                yield _Statistic(label, scenario, number, demand, level, fall)
 
 
 def _wanted_means(
@@ -308,6 +276,48 @@ def _wanted_means(
         effects = [own, *shares[row.scenario.label]]
         wanted += [WantedMean(row.label, effect, row.region) for effect in effects]
     return wanted
+
+
+def _in_units_of_v(
+    estimate: Estimate,
+    bid_scale: BidScale,
+    rows: list[_Statistic],
+    upper: Any,
+    regions: dict[str, Array],
+    *,
+    known_tails: bool,
+) -> LabelledValues:
+    """The amounts in the rows of the table, with their notes, where the bid is v."""
+    rate = bid_scale.rate(estimate.fit)
+    wanted = _wanted_means(bid_scale, rate, upper, rows)
+    found, rate_deviations = averages.means_and_rate(estimate, bid_scale, wanted, regions)
+    each = list(map(_Mean, found.values, found.sampling_dist.deviations.T))
+    size = len(_StatisticMeans._fields)
+    behind = [_StatisticMeans(*each[start : start + size]) for start in range(0, len(each), size)]
+
+    to_money = _MeansToMoney(bid_scale, rate, upper, found.sampling_dist, rate_deviations)
+    amounts = [to_money.amount(row, means.own) for row, means in zip(rows, behind, strict=True)]
+    bids = bid_scale.bids
+    if len(bids) > FEW_VALUES:
+        notes = [averages.BID_RANGE.of(low=bids[0], high=bids[-1])]
+    else:
+        notes = [_FEW_BIDS.of(count=len(bids), bids=[phrase("{x:.4g}", x=bid) for bid in bids])]
+    notes += to_money.extrapolations(rows, amounts, behind)
+
+    unclipped = [k for k, row in enumerate(rows) if row.level is None and upper is None]
+    infinite = [
+        k for k in unclipped if to_money.may_be_infinite(amounts[k], behind[k], known_tails)
+    ]
+    separated = averages.has_separated_rows(estimate, regions)
+    unbounded = [k for k in unclipped if separated[rows[k].region]]
+    for positions, reason in (infinite, _MAY_BE_INFINITE), (unbounded, averages.UNBOUNDED):
+        if positions:
+            notes.append(reason.of(labels=[rows[k].label for k in positions]))
+        for k in positions:
+            amounts[k] = Amount.missing(amounts[k].deviations)
+
+    by_label = {row.label: amount for row, amount in zip(rows, amounts, strict=True)}
+    return averages.labelled_amounts(by_label, found.sampling_dist, notes + found.notes)
 
 
 @dataclass(frozen=True)
@@ -370,7 +380,7 @@ class _MeansToMoney:
             )
             return Amount(mean.value, size * deviations, size * np.exp(reach) - shift)
 
-    def may_be_infinite(self, mean: Amount, means: _StatisticMeans, tails_are_known: bool) -> bool:
+    def may_be_infinite(self, mean: Amount, means: _StatisticMeans, known_tails: bool) -> bool:
         """Under a log, a mean is finite only if demand comes to fall faster than the bid rises."""
         if not self.bid_scale.is_log or np.isnan(mean.value):
             return False
@@ -378,7 +388,7 @@ class _MeansToMoney:
             return True
         top = means.at_highest
         near = means.near_highest
-        if tails_are_known or top.value < 1e-6:
+        if known_tails or top.value < 1e-6:
             return False
         with np.errstate(all="ignore"):
             log_fall = np.log(near.value / top.value)
