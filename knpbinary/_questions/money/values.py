@@ -58,13 +58,12 @@ def values_in_money(
             f"For values in money, enter {bid_scale.name!r} without the log."
         )
     request = _request(dataset, bid_scale.name, variables, regions, at)
+    assumed = assumption_notes(fitted, estimate, request, bool(regions))
     found = averages.under_constraints(
-        lambda own: _values(own, bid_scale, request, regions), estimate
+        lambda own: _values(own, bid_scale, request, regions, assumed), estimate
     )
     averages.warn_of_extrapolation(found.notes)
 
-    assumed = assumption_notes(fitted, estimate, request, bool(regions))
-    found = found._replace(notes=found.notes + assumed)
     of_fit = fit_notes(fitted, estimate, request.involved, money=True)
     return as_answer("Values in money", request, found, estimate, of_fit, MONEY)
 
@@ -82,9 +81,13 @@ def _request(
 
 
 def _values(
-    estimate: Estimate, bid_scale: BidScale, request: Request, regions: dict[str, Array]
+    estimate: Estimate,
+    bid_scale: BidScale,
+    request: Request,
+    regions: dict[str, Array],
+    assumed: list[Note],
 ) -> LabelledValues:
-    """The values of a request's effects, with Fieller's intervals."""
+    """The values of a request's effects, with Fieller's intervals and the ``assumed`` notes."""
     on_medians = [
         averages.at_reference(effect, bid_scale, bid_scale.median)
         for effect in request.counterfactuals.effects
@@ -115,7 +118,7 @@ def _values(
     of_values = replace(found.sampling_dist, deviations=deviations)
     sampling_dist, reach = fieller(of_values, rate_deviations)
     sampling_dist = replace(sampling_dist, profile=values[:, None] + reach)
-    return LabelledValues(request.labels, values, sampling_dist, notes + found.notes)
+    return LabelledValues(request.labels, values, sampling_dist, notes + assumed + found.notes)
 
 
 def _extrapolations(
