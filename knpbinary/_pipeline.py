@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ from knpbinary._fit.options import Options, TunedFit
 from knpbinary._fit.sieve import Restart
 from knpbinary._inference import refits
 from knpbinary._inference.benchmarks import null_loglike
-from knpbinary._inference.covariance import effective_size
+from knpbinary._inference.covariance import covariance_factor, effective_size
 from knpbinary._inference.estimate import Estimate, SamplingDesign, SolvedFit
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.parameters import loglike_rows, parameters_of
@@ -33,7 +32,7 @@ from knpbinary._questions.checks.diagnostics import (
     main_fit_notes,
     separation_notes,
 )
-from knpbinary._questions.checks.groups import fixed_effect_notes, is_expected, panel_notes
+from knpbinary._questions.checks.groups import fixed_effect_notes, panel_notes
 from knpbinary._questions.checks.heaps import heap_notes
 from knpbinary._questions.checks.instruments import instrument_notes
 from knpbinary._questions.checks.screening import Screening
@@ -58,51 +57,65 @@ def fit_model(
     n_jobs: int | None = None,
     restart: Restart | None = None,
 ) -> FittedModel:
-    """Tune and fit, screen for a wrong model, debias, constrain, and diagnose."""
-    dataset = dataset.with_first_stage_curves(design_as_given.sample_of(dataset))
-    tune = partial(_tune, dataset, options, n_jobs, restart)
+    """Tune and fit, allow for shocks, constrain, screen for a wrong model, debias, and diagnose."""
+    design = design_as_given
+    dataset = dataset.with_first_stage_curves(design.sample_of(dataset))
+    sample = design.sample_of(dataset)
+    _refuse_unsupported(dataset, sample, options)
+    tuned, solved = _tune(sample, options, n_jobs, restart)
 
-    tuned, solved = tune(design_as_given)
     shocks = find_shocks(solved)
-    design = SamplingDesign.of(design_as_given.clusters, design_as_given.cov_options)
     if shocks is not None and can_cluster(design):
         design = clustered_by_value(design, solved.sample, shocks)
-        tuned, solved = tune(design)
+        tuned, solved = _tune(design.sample_of(dataset), options, n_jobs, restart)
         shocks = measured_again(shocks, solved)
     design = replace(design, dispersion=tuned.dispersion)
 
-    with threads_over_rows(len(solved.sample.y)):
-        separation = separation_in(*solved)
-        main, statistics = _main_estimate(dataset, design, options, solved, separation)
+    with threads_over_rows(len(sample.y)):
+        separation = separation_in(solved)
+        main, edf_g = _main_estimate(dataset, design, options, solved, separation)
         screening = _screen(options, main, solved)
-        debiased, extended = _debias(options, main, solved, screening)
+        debiased, solved_debiased = _debias(options, main, solved, screening)
         fitted = FittedModel(
             options=options,
             tuned=tuned,
             main=main,
             debiased=debiased,
-            statistics=statistics,
+            statistics=_measures_of_fit(main, solved, edf_g),
             notes=[],
             design_as_given=design_as_given,
             shocks=within_constraints(shocks, solved.sample) if shocks else None,
             suspect_terms=screening.suspect_terms if screening else None,
         )
-        notes = _diagnose(fitted, solved, extended, separation, screening)
+        notes = _diagnose(fitted, solved, solved_debiased, separation, screening)
     return replace(fitted, notes=notes)
 
 
-def _tune(
-    dataset: Dataset,
-    options: Options,
-    n_jobs: int | None,
-    restart: Restart | None,
-    design: SamplingDesign,
-) -> tuple[TunedFit, SolvedFit]:
-    """The main fit under a sampling design, with the record of its tuning."""
-    sample = design.sample_of(dataset)
+def _refuse_unsupported(dataset: Dataset, sample: Sample, options: Options) -> None:
+    """Refuse the settings that cannot go with two answers, or with absorbed categories."""
     if sample.outcome.varies_v and options.loss != "ml":
         raise ValueError("Two answers are fitted by their likelihood. Leave out loss=.")
-    _check_absorbed(dataset, sample, options)
+    if sample.groups is None:
+        return
+    if options.spec == "paper":
+        dataset.refuse_absorbed('spec="paper"')
+    if options.law == "hermite" or any(options.orders or ()):
+        dataset.refuse_absorbed("A Hermite distribution")
+    if options.tuning == "cv":
+        dataset.refuse_absorbed("Cross-validation")
+    if sample.outcome.varies_v:
+        dataset.refuse_absorbed("A double-bounded survey")
+    if not sample.groups.is_informative.any():
+        raise ValueError(
+            f"The outcome never varies within the groups of "
+            f"{listing(dataset.coding.absorbed_variables)}, so nothing is left to estimate."
+        )
+
+
+def _tune(
+    sample: Sample, options: Options, n_jobs: int | None, restart: Restart | None
+) -> tuple[TunedFit, SolvedFit]:
+    """The record of the tuning, and the main fit that it chose."""
     tuned, problem = tuning.estimate(sample, options, n_jobs, restart)
     return tuned, SolvedFit(sample.with_dispersion(tuned.dispersion), problem, tuned.fit)
 
@@ -113,35 +126,18 @@ def _main_estimate(
     options: Options,
     solved: SolvedFit,
     separation: Separation,
-) -> tuple[Estimate, dict[str, float]]:
-    """The main fit's estimate under any constraints, and its measures of fit."""
+) -> tuple[Estimate, float]:
+    """The main fit's estimate under any constraints, and the degrees of freedom of its g."""
     sample, problem, fit = solved
-    sizes = effective_size(problem, fit)
+    sizes = effective_size(solved)
     edf = float(round(sizes.sum(), 8) + problem.n_absorbed)
     edf_g = sizes[fit.sieve.n_linear : len(fit.coef)].sum()
-    estimate = Estimate.of(dataset, design, solved, edf=edf, separated=separation.directions)
-
-    if sample.restrictions:
-        constrained, edf_lost = restricted_fit(sample, problem, fit, options.maxiter)
-        estimate = replace(estimate, reported=constrained, edf=edf - edf_lost)
-        edf_g = max(edf_g - edf_lost, 0.0)
-
-    reported = estimate.reported
-    index = problem.index(fit.coef) if reported is fit else reported.index(sample.x)
-    location, scale = parameters_of(fit).error()
-    low, high = location + scale * quantiles(*problem.answered_index(fit.coef), [0.01, 0.99])
-    weights = dataset.used_rows.weights
-    statistics = {
-        "trials": sample.trial_weights.sum(),
-        "weighted": weights is not None and np.ptp(weights) > 0,
-        "llf": loglike_rows(reported, sample, index).sum(),
-        "llnull": null_loglike(sample),
-        "objective": tuning.mean_loss(reported, sample, index),
-        "edf_g": edf_g,
-        "index_low": low,
-        "index_high": high,
-    }
-    return estimate, {name: float(value) for name, value in statistics.items()}
+    factor = covariance_factor(solved, design.cov_options)
+    main = Estimate.of(dataset, design, solved, factor, edf=edf, separated=separation.directions)
+    if not sample.restrictions:
+        return main, edf_g
+    constrained, edf_lost = restricted_fit(sample, problem, fit, options.maxiter)
+    return replace(main, reported=constrained, edf=edf - edf_lost), max(edf_g - edf_lost, 0.0)
 
 
 def _screen(options: Options, main: Estimate, solved: SolvedFit) -> Screening | None:
@@ -169,10 +165,30 @@ def _debias(
     return refits.debias(main, solved, starts, remainder, options.maxiter)
 
 
+def _measures_of_fit(main: Estimate, solved: SolvedFit, edf_g: float) -> dict[str, float]:
+    sample, problem, fit = solved
+    reported = main.reported
+    index = solved.fitted_index() if reported is fit else reported.index(sample.x)
+    location, scale = parameters_of(fit).error()
+    low, high = location + scale * quantiles(*problem.answered_index(fit.coef), [0.01, 0.99])
+    weights = main.dataset.used_rows.weights
+    statistics = {
+        "trials": sample.trial_weights.sum(),
+        "weighted": weights is not None and np.ptp(weights) > 0,
+        "llf": loglike_rows(reported, sample, index).sum(),
+        "llnull": null_loglike(sample),
+        "objective": tuning.mean_loss(reported, sample, index),
+        "edf_g": edf_g,
+        "index_low": low,
+        "index_high": high,
+    }
+    return {name: float(value) for name, value in statistics.items()}
+
+
 def _diagnose(
     fitted: FittedModel,
     solved: SolvedFit,
-    extended: SolvedFit,
+    solved_debiased: SolvedFit,
     separation: Separation,
     screening: Screening | None,
 ) -> list[Note]:
@@ -183,39 +199,16 @@ def _diagnose(
         *instrument_notes(sample),
         *panel_notes(dataset),
         *fixed_effect_notes(dataset, sample),
-        *(
-            []
-            if is_expected(separation, dataset, sample)
-            else separation_notes(separation, dataset)
-        ),
+        *separation_notes(separation, dataset, sample),
         *main_fit_notes(fitted, solved),
         *shock_notes(fitted),
         *heap_notes(fitted.debiased, sample),
-        *debiased_fit_notes(fitted.debiased, extended),
+        *debiased_fit_notes(fitted.debiased, solved_debiased),
         *shift_notes(solved),
-        *(screening.notes(extended) if screening else []),
+        *(screening.notes(solved_debiased) if screening else []),
         *shape_notes(fitted, solved),
     ]
     return for_unnamed_special(notes) if dataset.recipe.special is None else notes
-
-
-def _check_absorbed(dataset: Dataset, sample: Sample, options: Options) -> None:
-    """Refuse what cannot go with absorbed categories."""
-    if sample.groups is None:
-        return
-    if options.spec == "paper":
-        dataset.refuse_absorbed('spec="paper"')
-    if options.law == "hermite" or any(options.orders or ()):
-        dataset.refuse_absorbed("A Hermite distribution")
-    if options.tuning == "cv":
-        dataset.refuse_absorbed("Cross-validation")
-    if sample.outcome.varies_v:
-        dataset.refuse_absorbed("A double-bounded survey")
-    if not sample.groups.is_informative.any():
-        raise ValueError(
-            f"The outcome never varies within the groups of "
-            f"{listing(dataset.coding.absorbed_variables)}, so nothing is left to estimate."
-        )
 
 
 def relax(fitted: FittedModel, variables: Any, constraints: Any) -> FittedModel:
@@ -233,7 +226,9 @@ def relax(fitted: FittedModel, variables: Any, constraints: Any) -> FittedModel:
         note = _LEFT_THE_PAPER.of(relaxed=note)
     if old.w_star is not None:
         options = replace(options, w_star=_extended_anchor(old.w_star, fitted.dataset, dataset))
-    relaxed = fit_model(dataset, options, fitted.design_as_given)
+    # A file of format 3 does not have the counts of these clusters.
+    design = SamplingDesign.of(fitted.design_as_given.clusters, fitted.design_as_given.cov_options)
+    relaxed = fit_model(dataset, options, design)
     return replace(relaxed, notes=[note, *relaxed.notes])
 
 

@@ -15,8 +15,7 @@ from knpbinary._data import grouping, newdata
 from knpbinary._data.dataset import Dataset
 from knpbinary._data.intake import Endogeneity
 from knpbinary._fit.options import ALL, Options
-from knpbinary._inference.covariance import CovarianceOptions
-from knpbinary._inference.estimate import SamplingDesign
+from knpbinary._inference.estimate import CovarianceOptions, SamplingDesign
 from knpbinary._likelihood.hermite import MAX_ORDER
 from knpbinary._likelihood.solver import MAXITER
 from knpbinary._terms.kernels import KERNELS
@@ -81,18 +80,6 @@ def _w_star(dataset: Dataset, w_star: Any) -> Array:
     return coding.matrix(point.data, coding.nonparametric)[0]
 
 
-def _grid(name: str, values: Any) -> list[Any] | None:
-    if values is None:
-        return None
-    if isinstance(values, str) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0:
-        return [values.item() if isinstance(values, np.ndarray) else values]
-    if not 0 < len(values) <= MAX_GRID:
-        raise ValueError(
-            f"The grid for {name} has {len(values):,} values; the limits are 1 and {MAX_GRID:,}."
-        )
-    return list(values)
-
-
 def fit_options(
     options: Options,
     *,
@@ -142,6 +129,18 @@ def fit_options(
         law=law,
         assume_linear=bool(choice("assume_linear", assume_linear, (True, False))),
     )
+
+
+def _grid(name: str, values: Any) -> list[Any] | None:
+    if values is None:
+        return None
+    if isinstance(values, str) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0:
+        return [values.item() if isinstance(values, np.ndarray) else values]
+    if not 0 < len(values) <= MAX_GRID:
+        raise ValueError(
+            f"The grid for {name} has {len(values):,} values; the limits are 1 and {MAX_GRID:,}."
+        )
+    return list(values)
 
 
 def _is_positive(value: Any) -> bool:

@@ -10,7 +10,7 @@ from scipy import special
 from knpbinary._base.arrays import Array, inverse, weighted_gram
 from knpbinary._data.dataset import Dataset
 from knpbinary._fit.sieve import PenalizedFit, linear_sieve, with_level_variation
-from knpbinary._inference.covariance import sandwich, score_covariance
+from knpbinary._inference.covariance import covariance_factor, sandwich, score_covariance
 from knpbinary._inference.estimate import Estimate, SamplingDesign, SolvedFit
 from knpbinary._inference.separation import separation_in
 from knpbinary._likelihood.distribution import IDENTITY, UnitDistribution
@@ -31,8 +31,11 @@ def linear_probit(sample: Sample, distribution: UnitDistribution = NORMAL) -> So
 
 def probit_estimate(dataset: Dataset, design: SamplingDesign, probit: SolvedFit) -> Estimate:
     """The estimate of a :func:`linear_probit`."""
-    separated = separation_in(*probit).directions
-    return Estimate.of(dataset, design, probit, edf=len(probit.fit.coef), separated=separated)
+    factor = covariance_factor(probit, design.cov_options)
+    separated = separation_in(probit).directions
+    return Estimate.of(
+        dataset, design, probit, factor, edf=len(probit.fit.coef), separated=separated
+    )
 
 
 def least_squares(probit: SolvedFit) -> PenalizedFit:
@@ -58,14 +61,10 @@ def least_squares_estimate(dataset: Dataset, design: SamplingDesign, probit: Sol
     score_sums = score_covariance(sample, scores(sample), n_coef)
     middle = score_sums.variance(n_coef if design.cov_options.corrected else None)
     bread = inverse(weighted_gram(problem.design, sample.weights))
-    return Estimate.of(
-        dataset,
-        design,
-        SolvedFit(sample, problem, fit),
-        edf=n_coef,
-        separated=np.zeros((0, len(sample.x.columns))),
-        factor=sandwich(bread, middle, sample, scores),
-    )
+    factor = sandwich(bread, middle, sample, scores)
+    solved = SolvedFit(sample, problem, fit)
+    no_separation = np.zeros((0, len(sample.x.columns)))
+    return Estimate.of(dataset, design, solved, factor, edf=n_coef, separated=no_separation)
 
 
 def null_loglike(sample: Sample) -> float:

@@ -1,4 +1,8 @@
-"""The case bootstrap: resample observations or clusters, and refit to one of four depths."""
+"""The case bootstrap: resample observations or clusters, and refit to one of four depths.
+
+``"score"`` takes one Newton step, ``"params"`` solves on the same basis, ``"basis"`` builds the
+basis again, and ``"tuning"`` repeats the whole search.
+"""
 
 from __future__ import annotations
 
@@ -15,21 +19,19 @@ from knpbinary._fit import tuning
 from knpbinary._fit.debiased import with_remainder
 from knpbinary._fit.options import Options, TunedFit
 from knpbinary._fit.sieve import PenalizedFit
-from knpbinary._inference.covariance import CovarianceOptions, one_step, widening
-from knpbinary._inference.estimate import Estimate
+from knpbinary._inference.covariance import one_step, widening
+from knpbinary._inference.estimate import CovarianceOptions, Estimate, SolvedFit
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.resampling import (
     Draws,
     LosableColumns,
-    Losses,
     batch_size,
     damping,
-    drawn_changes,
     drawn_units,
     resample,
 )
 from knpbinary._likelihood.objective import Problem
-from knpbinary._likelihood.sample import Sample
+from knpbinary._likelihood.sample import Sample, ScoreChunks
 from knpbinary._likelihood.solver import LOOSE, solve
 
 REFITS = ("score", "params", "basis", "tuning")
@@ -46,29 +48,22 @@ class Plan(NamedTuple):
     progress: bool | None = None
 
 
-class _Target(NamedTuple):
-    """A fit that each draw repeats, with its problem and its Hessian in the whole sample."""
-
-    fit: PenalizedFit
-    problem: Problem
-    hessian: Array
-
-
 @dataclass(frozen=True)
 class _Job:
-    """What all draws share. The ``targets`` are the main fit, and then any debiased one.
-
-    With ``under_normal``, that one has a normal error whatever the main fit's is.
-    """
+    """What all refitted draws share. The ``targets`` are the main fit, then any debiased one."""
 
     sample: Sample
     options: Options
     tuned: TunedFit
-    targets: list[_Target]
-    under_normal: bool
+    targets: list[SolvedFit]
+    hessians: list[Array]
     rare_columns: LosableColumns
-    seed: int
-    refit: str
+    plan: Plan
+
+    @property
+    def debiases_under_normal(self) -> bool:
+        """Whether the debiased fit gave up the main fit's error distribution for the normal."""
+        return self.targets[-1].fit.distribution.size < self.targets[0].fit.distribution.size
 
 
 class _Draw(NamedTuple):
@@ -76,7 +71,8 @@ class _Draw(NamedTuple):
 
     number: int
     fits: list[PenalizedFit]
-    losses: Losses
+    lost: Array
+    local: Array
 
 
 def with_draws(
@@ -95,78 +91,24 @@ def with_draws(
     fits = [base.fit] if debiased.fit is base.fit else [base.fit, debiased.fit]
     cov_options = base.design.cov_options
     if plan.refit == "score":
-        draws = [_score_draws(sample, fit, cov_options, plan) for fit in fits]
+        draws = [_score_draws(SolvedFit.of(fit, sample), cov_options, plan) for fit in fits]
     else:
-        draws = _refitted_draws(_job(sample, fitted, fits, plan), cov_options, plan)
+        targets = [SolvedFit.of(fit, sample) for fit in fits]
+        draws = _refitted_draws(fitted, targets, cov_options, plan)
     return [replace(base, draws=draws[0]), replace(debiased, draws=draws[-1])]
 
 
-def _record(
-    sample: Sample, problem: Problem, fit: PenalizedFit, cov_options: CovarianceOptions, plan: Plan
-) -> Draws:
+def _empty_record(solved: SolvedFit, cov_options: CovarianceOptions, plan: Plan) -> Draws:
     """The record of a fit's draws, before any is entered."""
     return Draws(
         fits=[],
         numbers=np.arange(plan.nrep),
-        lost=np.zeros((plan.nrep, len(sample.x.columns)), dtype=bool),
+        lost=np.zeros((plan.nrep, len(solved.sample.x.columns)), dtype=bool),
         seed=plan.seed,
         nrep=plan.nrep,
         interval=plan.interval,
         refit=plan.refit,
-        widening=widening(problem, fit, sample, cov_options) * damping(sample),
-    )
-
-
-def _score_draws(
-    sample: Sample, fit: PenalizedFit, cov_options: CovarianceOptions, plan: Plan
-) -> Draws:
-    problem = fit.problem(sample)
-    record = _record(sample, problem, fit, cov_options, plan)
-    return replace(record, steps=_steps(sample, problem, fit, plan))
-
-
-def _refitted_draws(job: _Job, cov_options: CovarianceOptions, plan: Plan) -> list[Draws]:
-    """The draws of each target. A draw fails for all of them if it fails for one."""
-    sample = job.sample
-    size = int(np.clip(2e5 / len(sample.y), 1, 20)) if plan.refit == "params" else 1
-    batches = _in_batches(_run, job, len(sample.y), size, plan)
-    succeeded = [draw for batch in batches for draw in batch]
-    if len(succeeded) < 2:
-        raise ValueError(
-            f"{plan.nrep - len(succeeded)} of {plan.nrep} draws failed. Raise maxiter or simplify "
-            "the model."
-        )
-
-    numbers = np.array([draw.number for draw in succeeded])
-    lost = np.array([draw.losses.lost for draw in succeeded])
-    local = np.array([draw.losses.local for draw in succeeded])
-    records = []
-    for position, (fit, problem, _) in enumerate(job.targets):
-        drawn = [draw.fits[position] for draw in succeeded]
-        if plan.refit == "params":
-            drawn = [replace(own, sieve=fit.sieve, criterion=fit.criterion) for own in drawn]
-        record = _record(sample, problem, fit, cov_options, plan)
-        record = replace(record, lost=lost, local=local, usual=job.rare_columns.usual)
-        records.append(replace(record, fits=drawn, numbers=numbers))
-    return records
-
-
-def _job(sample: Sample, fitted: FittedModel, fits: list[PenalizedFit], plan: Plan) -> _Job:
-    targets = []
-    for fit in fits:
-        problem = fit.problem(sample)
-        hessian = problem.objective(fit.coef, fit.distribution, "observed").hessian
-        targets.append(_Target(fit, problem, hessian))
-    options = replace(fitted.options, w_star=fitted.main.fit.sieve.w_star)
-    return _Job(
-        sample=sample,
-        options=options,
-        tuned=fitted.tuned,
-        targets=targets,
-        under_normal=fits[-1].distribution.size < fits[0].distribution.size,
-        rare_columns=LosableColumns(sample),
-        seed=plan.seed,
-        refit=plan.refit,
+        widening=widening(solved, cov_options) * damping(solved.sample),
     )
 
 
@@ -184,45 +126,85 @@ def _in_batches(
     return results
 
 
-def _steps(sample: Sample, problem: Problem, fit: PenalizedFit, plan: Plan) -> Array:
+def _score_draws(solved: SolvedFit, cov_options: CovarianceOptions, plan: Plan) -> Draws:
     """Each draw's Newton step from the estimate, at the curvature of the whole sample."""
-    row_chunks, to_step = one_step(problem, fit, sample)
-    changes = _in_batches(
-        _sums, (sample, plan.seed, row_chunks), len(sample.y), batch_size(sample), plan
-    )
+    sample, _, fit = solved
+    record = _empty_record(solved, cov_options, plan)
+    scores, to_step = one_step(solved)
+    shared = (record, sample, scores)
+    changes = _in_batches(_score_changes, shared, len(sample.y), batch_size(sample), plan)
     # As in a refit, each draw's penalty is centred on a sample from its prior.
     noise = np.random.default_rng([plan.seed, 0, 3]).standard_normal((plan.nrep, fit.size))
-    noise *= np.sqrt(problem.penalty(fit.coef, fit.distribution).diagonal) / damping(sample)
-    return (np.vstack(changes) + noise) @ to_step
+    noise *= np.sqrt(solved.penalty()) / damping(sample)
+    return replace(record, steps=(np.vstack(changes) + noise) @ to_step)
 
 
-def _sums(shared: tuple[Sample, int, list[tuple[slice, Array]]], numbers: range) -> Array:
-    sample, seed, row_chunks = shared
-    return drawn_changes(sample, seed, np.array(numbers), lambda: row_chunks)
+def _score_changes(shared: tuple[Draws, Sample, ScoreChunks], numbers: range) -> Array:
+    record, sample, scores = shared
+    return replace(record, numbers=np.array(numbers)).changes(sample, lambda: scores)
+
+
+def _refitted_draws(
+    fitted: FittedModel, targets: list[SolvedFit], cov_options: CovarianceOptions, plan: Plan
+) -> list[Draws]:
+    """The draws of each target. A draw fails for all of them if it fails for one."""
+    sample = targets[0].sample
+    job = _Job(
+        sample=sample,
+        options=replace(fitted.options, w_star=fitted.main.fit.sieve.w_star),
+        tuned=fitted.tuned,
+        targets=targets,
+        hessians=[target.curvature("observed") for target in targets],
+        rare_columns=LosableColumns(sample),
+        plan=plan,
+    )
+    size = int(np.clip(2e5 / len(sample.y), 1, 20)) if plan.refit == "params" else 1
+    batches = _in_batches(_run, job, len(sample.y), size, plan)
+    succeeded = [draw for batch in batches for draw in batch]
+    if len(succeeded) < 2:
+        raise ValueError(
+            f"{plan.nrep - len(succeeded)} of {plan.nrep} draws failed. Raise maxiter or simplify "
+            "the model."
+        )
+
+    numbers = np.array([draw.number for draw in succeeded])
+    lost = np.array([draw.lost for draw in succeeded])
+    local = np.array([draw.local for draw in succeeded])
+    records = []
+    for position, target in enumerate(targets):
+        fit = target.fit
+        drawn = [draw.fits[position] for draw in succeeded]
+        if plan.refit == "params":
+            drawn = [replace(own, sieve=fit.sieve, criterion=fit.criterion) for own in drawn]
+        record = _empty_record(target, cov_options, plan)
+        record = replace(record, lost=lost, local=local, usual=job.rare_columns.usual)
+        records.append(replace(record, fits=drawn, numbers=numbers))
+    return records
 
 
 def _run(job: _Job, numbers: range) -> list[_Draw]:
+    """The draws with these numbers that succeed."""
     succeeded = []
     for number in numbers:
-        counts = resample(job.sample, job.seed, number)
+        counts = resample(job.sample, job.plan.seed, number)
         if np.ptp(job.sample.y[counts > 0]) == 0:
             continue
         fits = _refits(job, counts, number)
         if all(fit.converged and np.isfinite(fit.coef).all() for fit in fits):
-            succeeded.append(_Draw(number, fits, job.rare_columns.losses(counts)))
+            succeeded.append(_Draw(number, fits, *job.rare_columns.losses(counts)))
     return succeeded
 
 
 def _refits(job: _Job, counts: Array, number: int) -> list[PenalizedFit]:
     """One draw's fit for each target."""
     whole = job.sample.controls.redrawn(job.sample, counts)
-    if job.refit == "params":
+    if job.plan.refit == "params":
         return _on_same_basis(job, whole, counts, number)
 
-    if job.refit == "tuning":
-        drawn = drawn_units(whole, job.seed, number)
-        estimate, _ = tuning.estimate(drawn, job.options, n_jobs=1)
-        main = estimate.fit
+    if job.plan.refit == "tuning":
+        drawn = drawn_units(whole, job.plan.seed, number)
+        tuned, _ = tuning.estimate(drawn, job.options, n_jobs=1)
+        main = tuned.fit
     else:
         main = _on_own_basis(job, whole, counts, number)
     remainder = job.targets[-1].fit.sieve.remainder
@@ -230,19 +212,20 @@ def _refits(job: _Job, counts: Array, number: int) -> list[PenalizedFit]:
         return [main]
     sample = whole.recount(counts)
     problem = main.problem(sample)
-    start = main.under_normal_error() if job.under_normal else main
+    start = main.under_normal_error() if job.debiases_under_normal else main
     problem, start = with_remainder(sample, problem, start, remainder)
     return [main, _perturbed_fit(job, problem, start, number)]
 
 
 def _on_same_basis(job: _Job, whole: Sample, counts: Array, number: int) -> list[PenalizedFit]:
+    """Each target's fit on its own basis. ``whole`` has all rows, with the draw's first stage."""
     rows = np.flatnonzero(counts)
     drawn: list[PenalizedFit] = []
-    for start, problem, hessian in job.targets:
+    for (_, problem, start), hessian in zip(job.targets, job.hessians, strict=True):
         if whole is not job.sample:
             problem = start.problem(whole)
         problem = problem.take(rows, counts[rows] * whole.sampling_weights[rows])
-        if drawn and not job.under_normal:
+        if drawn and not job.debiases_under_normal:
             # The debiased fit takes the error distribution of the draw's main fit.
             (main,) = drawn
             change = main.coef - job.targets[0].fit.coef
@@ -255,17 +238,17 @@ def _on_same_basis(job: _Job, whole: Sample, counts: Array, number: int) -> list
 
 def _on_own_basis(job: _Job, whole: Sample, counts: Array, number: int) -> PenalizedFit:
     """The main fit on the draw's own eigenfunctions, from a start with the estimate's index."""
-    fit, whole_problem, _ = job.targets[0]
+    target = job.targets[0]
     sample = whole.recount(counts)
     options = job.options
     if options.spec == "paper":
         options = replace(options, sizes=(job.tuned.n_components,))
     sieve, criterion = tuning.make_trainer(sample, options, final=False).rebased(job.tuned)
     problem = sieve.problem(sample, criterion)
-    index = whole_problem.index(fit.coef)[counts > 0] - problem.offset
+    index = target.fitted_index()[counts > 0] - problem.offset
     gram = weighted_gram(problem.design, np.ones(len(index))) + np.diag(criterion.precision + 1e-8)
     coef, *_ = np.linalg.lstsq(gram, index @ problem.design, rcond=None)
-    return _perturbed_fit(job, problem, replace(fit, sieve=sieve, coef=coef), number)
+    return _perturbed_fit(job, problem, replace(target.fit, sieve=sieve, coef=coef), number)
 
 
 def _perturbed_fit(
@@ -276,7 +259,7 @@ def _perturbed_fit(
     That adds the variance of the smoothing bias, as the analytic covariance does.
     """
     criterion = problem.criterion
-    rng = np.random.default_rng([job.seed, number, 1])
+    rng = np.random.default_rng([job.plan.seed, number, 1])
     narrowing = damping(job.sample) ** 2
     center = np.zeros(len(start.coef))
     if criterion.precision.any() and np.isinf(criterion.radius):

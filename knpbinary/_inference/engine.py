@@ -24,7 +24,7 @@ from knpbinary._base.arrays import Array, chunks, gram_factor
 from knpbinary._base.levels import Levels, NormalEquations
 from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._inference.covariance import one_step
-from knpbinary._inference.estimate import Estimate
+from knpbinary._inference.estimate import Estimate, SolvedFit
 from knpbinary._inference.intervals import SamplingDistribution
 from knpbinary._inference.resampling import Draws
 from knpbinary._likelihood.objective import Problem
@@ -69,9 +69,9 @@ class Linearisation(NamedTuple):
     mean : SampledMean or None
         It is absent if any rows are taken as given.
     level_gradient : ndarray, (levels, values), or None
-        The derivatives in the effects of absorbed levels, at which ``jacobian`` then holds them.
+        The derivatives in the effects of absorbed levels. ``jacobian`` then holds those fixed.
     level_sd : ndarray, (values,), or None
-        In place of that, for values at single rows: the deviation that their own levels add.
+        For values at single rows, in place of a gradient: the deviation that their levels add.
     """
 
     values: Array
@@ -176,11 +176,10 @@ def _analytic_deviations(local: Linearisation, estimate: Estimate) -> Array:
         blocks = [of_fit + of_first_stage, gram_factor(variance)]
 
     if local.level_gradient is not None:
-        sample = estimate.sample()
         is_efficient = estimate.fit.criterion.loss.efficient
         trusts_model = is_efficient and estimate.design.cov_options.cov_type == "nonrobust"
-        noise = _level_noise(local.level_gradient, estimate.fit, sample, trusts_model=trusts_model)
-        sums = ScoreCovariance(sample, n_values)
+        noise = _level_noise(local.level_gradient, estimate, trusts_model=trusts_model)
+        sums = ScoreCovariance(estimate.sample(), n_values)
         for rows, terms in noise():
             sums.add(terms, rows)
         blocks.append(gram_factor(sums.variance()))
@@ -213,20 +212,19 @@ def _sums_over_rows(local: Linearisation, estimate: Estimate, *, with_mean: bool
         influence = mean.sample.controls.with_influence(no_scores, slice(None))
         parts.append(lambda: [(slice(None), influence @ mean.first_stage_gradient)])
     if local.level_gradient is not None:
-        sample = estimate.sample()
-        parts.append(_level_noise(local.level_gradient, estimate.fit, sample, trusts_model=False))
+        parts.append(_level_noise(local.level_gradient, estimate, trusts_model=False))
     return parts
 
 
-def _level_noise(
-    gradient: Array, fit: PenalizedFit, sample: Sample, *, trusts_model: bool
-) -> RowSums:
+def _level_noise(gradient: Array, estimate: Estimate, *, trusts_model: bool) -> RowSums:
     """What each row adds to some values through the effects of its absorbed levels.
 
     That is the row's score times its row of ``D (D'WD)⁻¹ gradient``, where D holds the dummies and
     W the information. If the model is trusted, the root of the information stands for the score,
     which is right for a variance alone.
     """
+    fit = estimate.fit
+    sample = estimate.sample()
     no_columns = np.empty((len(sample.y), 0))
     at_fit = Problem(no_columns, fit.index(sample.x), sample.y, sample.weights, fit.criterion)
     residual, information = at_fit.working_residuals(np.zeros(0), fit.distribution)
@@ -246,9 +244,9 @@ def infer_jointly(*parts: tuple[Functional, Estimate]) -> tuple[Array, SamplingD
     correlations come from each row's influence on them, under the first estimate's sampling design.
     The priors of different estimates are independent.
     """
-    (_, first), *others = parts
+    first, *others = (estimate for _, estimate in parts)
     positions = first.dataset.used_rows.positions
-    if not all(np.array_equal(other.dataset.used_rows.positions, positions) for _, other in others):
+    if not all(np.array_equal(other.dataset.used_rows.positions, positions) for other in others):
         raise ValueError("A joint covariance needs estimates on the same rows.")
 
     alone = []
@@ -272,20 +270,17 @@ def infer_jointly(*parts: tuple[Functional, Estimate]) -> tuple[Array, SamplingD
 
 def _influence(local: Linearisation, estimate: Estimate) -> tuple[Array, Array]:
     """What a unit of each row's weight adds to the values, and the variance that the prior adds."""
-    fit = estimate.fit
-    sample = estimate.sample()
-    problem = fit.problem(sample)
-    scores, to_step = one_step(problem, fit, sample)
+    solved = SolvedFit.of(estimate.fit, estimate.sample())
+    scores, to_step = one_step(solved)
     to_values = to_step @ np.nan_to_num(local.jacobian).T
 
-    influence = np.zeros((len(sample.y), len(local.values)))
+    influence = np.zeros((len(solved.sample.y), len(local.values)))
     for rows, own_scores in scores:
         influence[rows] += own_scores @ to_values
     for row_sums in _sums_over_rows(local, estimate, with_mean=True):
         for rows, terms in row_sums():
             influence[rows] += terms
-    penalty = problem.penalty(fit.coef, fit.distribution).diagonal
-    return influence, (to_values.T * penalty) @ to_values
+    return influence, (to_values.T * solved.penalty()) @ to_values
 
 
 def skew_factors(functional: Functional, estimate: Estimate) -> Array:

@@ -2,20 +2,68 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from knpbinary._base.arrays import Array
 from knpbinary._data.dataset import Dataset
 from knpbinary._fit.sieve import PenalizedFit
-from knpbinary._inference.covariance import CovarianceOptions, covariance_factor
 from knpbinary._inference.intervals import SamplingDistribution
 from knpbinary._inference.resampling import Draws
 from knpbinary._likelihood.clusters import Clusters
+from knpbinary._likelihood.losses import RowTerms
 from knpbinary._likelihood.objective import Problem
 from knpbinary._likelihood.sample import Sample
+
+
+class SolvedFit(NamedTuple):
+    """A fit with its sample and its problem, which hold the design and so are never kept."""
+
+    sample: Sample
+    problem: Problem
+    fit: PenalizedFit
+
+    @classmethod
+    def of(cls, fit: PenalizedFit, sample: Sample) -> SolvedFit:
+        """A finished fit, with its problem built again."""
+        return cls(sample, fit.problem(sample), fit)
+
+    def fitted_index(self) -> Array:
+        """The index in each row."""
+        return self.problem.index(self.fit.coef)
+
+    def penalty(self) -> Array:
+        """The diagonal of the penalty's Hessian, (fit.size,)."""
+        return self.problem.penalty(self.fit.coef, self.fit.distribution).diagonal
+
+    def curvature(self, kind: Literal["observed", "expected"]) -> Array:
+        """The Hessian of the penalised loss."""
+        return self.problem.objective(self.fit.coef, self.fit.distribution, kind).hessian
+
+    def linearised(self) -> Iterator[tuple[slice, RowTerms, Array]]:
+        """:meth:`Problem.linearised` at the fit."""
+        return self.problem.linearised(self.fit.coef, self.fit.distribution)
+
+
+@dataclass(frozen=True)
+class CovarianceOptions:
+    """How the score's variance is estimated, with statsmodels' two small-sample options.
+
+    ``chosen`` says that the caller named the ``cov_type``, which is then never changed.
+    """
+
+    cov_type: str
+    use_correction: bool = True
+    use_t: bool = False
+    chosen: bool = False
+
+    @property
+    def corrected(self) -> bool:
+        """Whether the score's variance has a small-sample factor."""
+        return self.cov_type == "HC1" or (self.cov_type == "cluster" and self.use_correction)
 
 
 @dataclass(frozen=True)
@@ -111,15 +159,13 @@ class Estimate:
         dataset: Dataset,
         design: SamplingDesign,
         solved: SolvedFit,
+        factor: Array,
         *,
         edf: float,
         separated: Array,
-        factor: Array | None = None,
     ) -> Estimate:
-        """The estimate at an optimum. The ``factor`` of its covariance is by default the usual."""
-        sample, problem, fit = solved
-        if factor is None:
-            factor = covariance_factor(problem, fit, sample, design.cov_options)
+        """The estimate at an optimum, given its ``covariance_factor``."""
+        sample, _, fit = solved
         return cls(
             dataset=dataset,
             design=design,
@@ -130,12 +176,6 @@ class Estimate:
             first_stage_factor=factor[:, fit.size :],
             separated=separated,
             reported=fit,
-        )
-
-    def refitted(self, solved: SolvedFit) -> Estimate:
-        """The estimate of another optimum on these rows, with the same degrees of freedom."""
-        return Estimate.of(
-            self.dataset, self.design, solved, edf=self.edf, separated=self.separated
         )
 
     def sample(self) -> Sample:
@@ -173,17 +213,9 @@ class Estimate:
         return replace(self, fit=self.reported, cov_factor=cov_factor, draws=None)
 
     def sampling_dist_from(self, deviations: Array) -> SamplingDistribution:
-        """Deviations, analytic or by draw, with the kind of interval that this estimate has."""
+        """The distribution that has these deviations, and this estimate's kind of interval."""
         df = self.df if self.design.cov_options.use_t else np.inf
         if self.draws is None:
             return SamplingDistribution(deviations, None, df)
         is_linear = self.draws.steps is not None
         return SamplingDistribution(deviations, self.draws.interval, df, linear=is_linear)
-
-
-class SolvedFit(NamedTuple):
-    """A fit with its sample and its problem, which hold the design and so are never kept."""
-
-    sample: Sample
-    problem: Problem
-    fit: PenalizedFit

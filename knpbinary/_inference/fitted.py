@@ -38,8 +38,7 @@ class FittedModel:
         Measures of fit. They need the data, and are kept so that they outlive it.
     notes : list of Note
     design_as_given : SamplingDesign
-        The caller's design, before any shocks added clusters to it. Only its clusters and its
-        options count.
+        The caller's clusters and options, before any shocks added clusters.
     shocks : SharedShocks or None
         Random effects for rows that share a value of w. Effects integrate them out, and predictions
         add their posterior means.

@@ -1,14 +1,4 @@
-"""Intervals and p-values from the sampling variation of some estimates, analytic or drawn.
-
-They invert the likelihood ratio test of a normal mean that cannot be negative. So they have the
-right coverage at zero as well as away from it, and are never empty. Cutting the usual interval off
-at zero would cover too often there, and could leave nothing.
-
-References
-----------
-Feldman, G. J. and R. D. Cousins (1998). Unified approach to the classical statistical analysis of
-small signals. Physical Review D 57, 3873-3889.
-"""
+"""Intervals and p-values from the sampling variation of some estimates, analytic or drawn."""
 
 from __future__ import annotations
 
@@ -54,20 +44,6 @@ def check_alpha(alpha: float) -> None:
         )
 
 
-def _along(values: Array, profile: Array) -> Array:
-    """A profile at these critical values. Next to an infinite end, it is infinite too."""
-    ends = np.interp(values, CRITICAL, profile.clip(-1e300, 1e300))
-    return np.where(np.abs(ends) > 1e200, np.copysign(np.inf, ends), ends)
-
-
-def _pvalue_among(draws: Array, deviation: float, se: float) -> float:
-    """Twice the share of draws beyond a deviation. Past the last of them, the tail is normal."""
-    draws = np.sort(draws[np.isfinite(draws)])
-    level = np.interp(deviation, draws, np.arange(1, len(draws) + 1) / (len(draws) + 1))
-    beyond = abs(deviation - np.clip(deviation, draws[0], draws[-1])) / se
-    return 2 * special.ndtr(special.ndtri(min(level, 1 - level)) - beyond)
-
-
 @dataclass(frozen=True)
 class SamplingDistribution:
     """How some estimates vary from sample to sample, and how their intervals are formed.
@@ -91,10 +67,10 @@ class SamplingDistribution:
     stretch : ndarray, (estimates, 2), or None
         The factors that lengthen each interval below and above.
     shift : ndarray, (estimates,), or None
-        What takes estimates under shape restrictions to the unrestricted ones. Intervals and tests
-        are formed around those, and an interval is then widened to hold its estimate.
+        The unconstrained estimates less the constrained ones. Intervals and tests are formed around
+        the unconstrained, and an interval is then widened to hold its estimate.
     signs : ndarray, (estimates,), or None
-        1 or -1 where a restriction gives an estimate its sign, and otherwise 0.
+        1 or -1 where a constraint gives an estimate its sign, and otherwise 0.
     """
 
     deviations: Array
@@ -115,6 +91,7 @@ class SamplingDistribution:
 
     @cached_property
     def _factor(self) -> Array:
+        """A matrix whose Gram matrix is the covariance."""
         if self.interval is None:
             return self.deviations
         valid = np.isfinite(self.deviations)
@@ -147,7 +124,7 @@ class SamplingDistribution:
         return stats.norm if np.isinf(self.df) else stats.t(self.df)
 
     def combined(self, matrix: Array) -> SamplingDistribution:
-        """That of linear combinations, which is NaN only where one needs a NaN."""
+        """The distribution of ``matrix @ estimates``. It is NaN only where a row needs a NaN."""
         deviations = np.nan_to_num(self.deviations) @ matrix.T
         deviations[np.isnan(self.deviations) @ (matrix.T != 0)] = np.nan
         shift = None if self.shift is None else matrix @ np.nan_to_num(self.shift)
@@ -165,7 +142,7 @@ class SamplingDistribution:
         return replace(self, deviations=deviations)
 
     def take(self, positions: Array) -> SamplingDistribution:
-        """That of some plain averages alone."""
+        """The distribution of the estimates at these positions, which must be plain averages."""
         shift = None if self.shift is None else self.shift[positions]
         return replace(self, deviations=self.deviations[:, positions], shift=shift, signs=None)
 
@@ -183,11 +160,11 @@ class SamplingDistribution:
         return 1 + (shares * (matrix > 0)) @ excess + (shares * (matrix < 0)) @ excess[:, ::-1]
 
     def with_noise(self, sd: Array) -> SamplingDistribution:
-        """That of each estimate alone, once it has a further error with this deviation."""
+        """The distribution with a further error in each estimate, for pointwise use only."""
         return replace(self, deviations=self.deviations * np.hypot(1, sd / (self.se + 1e-300)))
 
     def _rescaled(self, units: Array) -> SamplingDistribution:
-        """The same on another scale, one unit of which is ``units`` on this one."""
+        """The distribution of the estimates divided by ``units``, for plain intervals."""
         return SamplingDistribution(
             self.deviations / units, self.interval, self.df, stretch=self.stretch, signs=self.signs
         )
@@ -217,7 +194,7 @@ class SamplingDistribution:
             return np.column_stack([np.minimum(low, center), np.maximum(high, center)])
         if self.profile is not None:
             critical_values = self._standard._reach(alpha)
-            return np.array(list(map(_along, critical_values, self.profile)))
+            return np.array(list(map(_profile_at, critical_values, self.profile)))
         if self.ratios:
             return np.exp(self._rescaled(center).bounds(np.log(center), alpha))
         if self.probabilities:
@@ -225,9 +202,9 @@ class SamplingDistribution:
             return special.ndtr(self._rescaled(normal_density(z)).bounds(z, alpha))
         stretch = 1.0 if self.stretch is None else self.stretch
         bounds = center[:, None] + stretch * self._reach(alpha)
-        return (
-            bounds if self.signs is None else bounds_with_signs(center, bounds, self.signs, alpha)
-        )
+        if self.signs is None:
+            return bounds
+        return _bounds_with_signs(center, bounds, self.signs, alpha)
 
     def _reach(self, alpha: float) -> Array:
         """The signed distances from each estimate to the ends of its plain interval."""
@@ -291,8 +268,32 @@ class SamplingDistribution:
         return np.column_stack([np.minimum(center - half, low), np.maximum(center + half, high)])
 
 
-def bounds_with_signs(center: Array, bounds: Array, signs: Array, alpha: float) -> Array:
-    """The usual ``bounds`` around some estimates, redrawn for those whose ``signs`` are not 0."""
+def _profile_at(critical: Array, profile: Array) -> Array:
+    """A profile at these critical values. Next to an infinite end, it is infinite too."""
+    ends = np.interp(critical, CRITICAL, profile.clip(-1e300, 1e300))
+    return np.where(np.abs(ends) > 1e200, np.copysign(np.inf, ends), ends)
+
+
+def _pvalue_among(draws: Array, deviation: float, se: float) -> float:
+    """Twice the share of draws beyond a deviation. Past the last of them, the tail is normal."""
+    draws = np.sort(draws[np.isfinite(draws)])
+    level = np.interp(deviation, draws, np.arange(1, len(draws) + 1) / (len(draws) + 1))
+    beyond = abs(deviation - np.clip(deviation, draws[0], draws[-1])) / se
+    return 2 * special.ndtr(special.ndtri(min(level, 1 - level)) - beyond)
+
+
+def _bounds_with_signs(center: Array, bounds: Array, signs: Array, alpha: float) -> Array:
+    """The usual ``bounds`` around some estimates, redrawn for those whose ``signs`` are not 0.
+
+    The new intervals invert the likelihood ratio test of a normal mean that cannot be negative. So
+    they have the right coverage at zero as well as away from it, and are never empty. Cutting the
+    usual interval off at zero would cover too often there, and could leave nothing.
+
+    References
+    ----------
+    Feldman, G. J. and R. D. Cousins (1998). Unified approach to the classical statistical analysis
+    of small signals. Physical Review D 57, 3873-3889.
+    """
     critical = -special.ndtri(alpha / 2)
     mirrored = np.where(signs[:, None] < 0, -bounds[:, ::-1], bounds)
     estimate = signs * center
@@ -303,9 +304,9 @@ def bounds_with_signs(center: Array, bounds: Array, signs: Array, alpha: float) 
     estimate, below, above = estimate[is_redrawn], below[is_redrawn], above[is_redrawn]
 
     ratio = estimate / below
-    lower = below * _end(ratio, np.zeros_like(ratio), alpha)
+    lower = below * _signed_end(ratio, np.zeros_like(ratio), alpha)
     ratio = estimate / above
-    upper = above * _end(ratio, np.maximum(ratio, 0) + 2 * critical, alpha)
+    upper = above * _signed_end(ratio, np.maximum(ratio, 0) + 2 * critical, alpha)
 
     out = bounds.copy()
     ends = np.column_stack([lower, upper])
@@ -313,21 +314,21 @@ def bounds_with_signs(center: Array, bounds: Array, signs: Array, alpha: float) 
     return out
 
 
-def _end(ratio: Array, outside: Array, alpha: float) -> Array:
+def _signed_end(ratio: Array, outside: Array, alpha: float) -> Array:
     """The last mean that the test accepts, on the way from the best one to ``outside``."""
     inside = np.maximum(ratio, 0.0)
-    reaches_outside = _pvalue(ratio, outside) >= alpha
+    reaches_outside = _signed_pvalue(ratio, outside) >= alpha
     rejected = outside
     for _ in range(_BISECTIONS):
         middle = (inside + rejected) / 2
-        is_accepted = _pvalue(ratio, middle) >= alpha
+        is_accepted = _signed_pvalue(ratio, middle) >= alpha
         inside = np.where(is_accepted, middle, inside)
         rejected = np.where(is_accepted, rejected, middle)
     return np.where(reaches_outside, outside, inside)
 
 
-def _pvalue(ratio: Array, mean: Array) -> Array:
-    """That of the hypothesis that a z-ratio has this mean."""
+def _signed_pvalue(ratio: Array, mean: Array) -> Array:
+    """The likelihood ratio test's p-value for this mean of a z-ratio, which cannot be negative."""
     statistic = np.maximum((ratio - mean) ** 2 - np.minimum(ratio, 0.0) ** 2, 0.0)
     root = np.sqrt(statistic)
     # Below zero, the statistic grows only linearly with the distance from the mean.

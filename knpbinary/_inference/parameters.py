@@ -14,11 +14,23 @@ from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._likelihood.distribution import UnitDistribution
 from knpbinary._likelihood.sample import Sample
 
-# The distances in Probit's index, from the share of ones, at which a distribution is put on that
-# scale.
+# F is put on Probit's scale at these distances from the normal quantile of the share of ones.
 _MATCHED = np.linspace(-0.75, 0.75, 9)
 # The step in a distribution's coefficients at which central differences are most accurate.
 _STEP = 1e-5
+
+
+def parameters_of(fit: PenalizedFit) -> Parameters:
+    """The public parameters of a fit."""
+    if not fit.sieve.special:
+        return _ProbitScale(fit)
+    return _UnitsOfV(fit) if fit.sieve.free_scale else _FixedScale(fit)
+
+
+def loglike_rows(fit: PenalizedFit, sample: Sample, index: Array | None = None) -> Array:
+    """Each row's weighted log-likelihood."""
+    index = fit.index(sample.x) if index is None else index
+    return -sample.trial_weights * fit.row_losses(sample.outcome.loss, sample, index)
 
 
 class Parameters(ABC):
@@ -34,7 +46,7 @@ class Parameters(ABC):
         The positions of the distribution's coefficients, and of the parameters in which the index
         is linear.
     to_units : ndarray, (p, p)
-        From ``coef`` to the coefficients of the columns as given, at the internal scale.
+        The map from ``coef`` to the coefficients of the columns as given, at the internal scale.
     """
 
     fit: PenalizedFit
@@ -63,27 +75,18 @@ class Parameters(ABC):
 
     @abstractmethod
     def error_jacobian(self) -> Array:
-        """Their derivatives in the internal coordinates, (2, fit.size)."""
-
-    @abstractmethod
-    def _with_curvature(
-        self, hessian: Array, params: Array, gradient: Array, sample: Sample
-    ) -> Array:
-        """The loss's Hessian in all parameters, from that which takes this map for linear.
-
-        ``gradient`` is the loss's in those parameters.
-        """
+        """The derivatives of :meth:`error` in the internal coordinates, (2, fit.size)."""
 
     @abstractmethod
     def _coef(self, params: Array, distribution: UnitDistribution) -> Array:
-        """The internal coefficients at these parameters, whose distribution this is."""
+        """The internal coefficients at these parameters, given the distribution that they imply."""
 
     @abstractmethod
     def _chain(self, params: Array, moved: PenalizedFit) -> Array:
         """Derivatives of the internal coordinates in the parameters."""
 
     def complete(self, params: ArrayLike) -> Array:
-        """All parameters, from all or from those before g, which then stays as fitted."""
+        """All parameters. If only those before g are given, g stays as fitted."""
         params = np.asarray(params, dtype=float)
         values = self.values()
         if params.shape not in ((self.n_front,), values.shape) or not np.isfinite(params).all():
@@ -94,6 +97,7 @@ class Parameters(ABC):
         return np.r_[params, values[len(params) :]]
 
     def _from_units(self) -> Array:
+        """The inverse of ``to_units``, whose rows differ vastly in size."""
         rows = np.abs(self.to_units).max(axis=1, initial=0)
         return np.linalg.inv(self.to_units / rows[:, None]) / rows
 
@@ -129,7 +133,13 @@ class Parameters(ABC):
         hessian = chain.T @ loss.hessian @ chain
         return -self._with_curvature(hessian, params, loss.gradient @ chain, sample)[:size, :size]
 
-    def _with_shape_curvature(self, hessian: Array, params: Array, gradient: Array) -> Array:
+    def _with_curvature(
+        self, hessian: Array, params: Array, gradient: Array, sample: Sample
+    ) -> Array:
+        """Add to ``chain.T @ H @ chain`` the term from the second derivatives of this map.
+
+        ``gradient`` is that of the loss in all parameters.
+        """
         distribution = self.at(params).distribution
         hessian[self.shape, self.shape] += distribution.coefficient_bend(gradient[self.shape])
         return hessian
@@ -209,7 +219,7 @@ class _UnitsOfV(Parameters):
         ratios = np.r_[self.linear, self._scale]
         added = np.zeros_like(hessian)
         added[self._scale, ratios] = -gradient[ratios] / params[self._scale]
-        return self._with_shape_curvature(hessian + added + added.T, params, gradient)
+        return super()._with_curvature(hessian + added + added.T, params, gradient, sample)
 
 
 class _FixedScale(Parameters):
@@ -257,11 +267,6 @@ class _FixedScale(Parameters):
         out[:n_coef, self.linear] = self._from_units()
         out[n_coef:, self.shape] = np.linalg.inv(moved.distribution.coefficient_jacobian())
         return out
-
-    def _with_curvature(
-        self, hessian: Array, params: Array, gradient: Array, sample: Sample
-    ) -> Array:
-        return self._with_shape_curvature(hessian, params, gradient)
 
 
 class _ProbitScale(Parameters):
@@ -341,24 +346,10 @@ class _ProbitScale(Parameters):
     def _with_curvature(
         self, hessian: Array, params: Array, gradient: Array, sample: Sample
     ) -> Array:
-        # At a given shape the index is linear in the parameters, so only the shape's rows need
-        # more.
+        # At a given shape the index is linear in the parameters, so only the shape's rows change.
         for j in range(self.shape.start, self.shape.stop):
             step = _STEP * (np.arange(len(params)) == j)
             below = self.score_rows(params - step, sample).sum(axis=0)
             above = self.score_rows(params + step, sample).sum(axis=0)
             hessian[j] = hessian[:, j] = (below - above) / (2 * _STEP)
         return hessian
-
-
-def parameters_of(fit: PenalizedFit) -> Parameters:
-    """The public parameters of a fit."""
-    if not fit.sieve.special:
-        return _ProbitScale(fit)
-    return _UnitsOfV(fit) if fit.sieve.free_scale else _FixedScale(fit)
-
-
-def loglike_rows(fit: PenalizedFit, sample: Sample, index: Array | None = None) -> Array:
-    """Each row's weighted log-likelihood."""
-    index = fit.index(sample.x) if index is None else index
-    return -sample.trial_weights * fit.row_losses(sample.outcome.loss, sample, index)

@@ -19,6 +19,7 @@ from knpbinary._fit.constrained import under_any_restrictions
 from knpbinary._fit.options import Options
 from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._inference import bootstrap
+from knpbinary._inference.covariance import refitted
 from knpbinary._inference.estimate import Estimate, SolvedFit
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.variable_factors import variable_columns, variable_factors
@@ -30,25 +31,11 @@ from knpbinary._terms.products import Remainder
 _MAX_VARIABLES = 100
 # The most columns that a question may add.
 _MAX_ADDED = 1000
-
 # The refits that a result remembers.
 _REMEMBERED = 8
 
 #: The names of two variables.
 NamedPair = frozenset[str]
-
-
-def _open_columns(dataset: Dataset, options: Options, fit: PenalizedFit) -> range:
-    """The columns of v, z and w that may bend and interact in the remainder."""
-    n_linear = len(dataset.coding.linear)
-    n_columns = n_linear + len(dataset.coding.nonparametric)
-    bound_binds = fit.multiplier > 0
-    if options.spec == "paper" or bound_binds or not fit.converged:
-        return range(0)
-    if options.assume_linear or not options.is_default:
-        return range(n_linear, n_columns)
-    # The likelihood of two answers moves the bid along a line.
-    return range(1 if dataset.outcome_kind.varies_v else 0, n_columns)
 
 
 def choose_remainder(
@@ -84,6 +71,18 @@ def choose_remainder(
     return debiased.build_remainder(variables, pairs)
 
 
+def _open_columns(dataset: Dataset, options: Options, fit: PenalizedFit) -> range:
+    """The columns of v, z and w that may bend and interact in the remainder."""
+    n_columns = len(dataset.coding.columns)
+    bound_binds = fit.multiplier > 0
+    if options.spec == "paper" or bound_binds or not fit.converged:
+        return range(0)
+    if options.assume_linear or not options.is_default:
+        return range(len(dataset.coding.linear), n_columns)
+    # The likelihood of two answers moves the bid along a line.
+    return range(1 if dataset.outcome_kind.varies_v else 0, n_columns)
+
+
 def debias(
     base: Estimate,
     solved: SolvedFit,
@@ -103,7 +102,7 @@ def debias(
 
 def _constrained_refit(base: Estimate, solved: SolvedFit, maxiter: int) -> Estimate:
     """The estimate of another solution, which reports its fit under any constraints."""
-    estimate = base.refitted(solved)
+    estimate = refitted(base, solved)
     return replace(estimate, reported=under_any_restrictions(*solved, maxiter) or solved.fit)
 
 
@@ -119,25 +118,6 @@ def with_products(fitted: FittedModel, wanted: frozenset[NamedPair]) -> Estimate
     if not missing or fitted.predates_remainder:
         return fitted.debiased
     return _remembered(fitted, missing, lambda: _with_added_products(fitted, missing))
-
-
-def for_values(fitted: FittedModel) -> Estimate:
-    """The estimate behind ``value_of``, which takes the linear terms as written."""
-    return _remembered(fitted, "values", lambda: _as_written(fitted, None))
-
-
-def for_demand(fitted: FittedModel) -> Estimate:
-    """The estimate behind demand and willingness to pay, which also leaves F some freedom."""
-    return _remembered(fitted, "demand", lambda: _as_written(fitted, _with_loose_error(fitted)))
-
-
-def _remembered(fitted: FittedModel, key: object, refit: Callable[[], Estimate]) -> Estimate:
-    refits = fitted.refits
-    estimate = refits.get(key) or refit()
-    refits[key] = estimate
-    for oldest in list(refits)[:-_REMEMBERED]:
-        refits.pop(oldest, None)
-    return estimate
 
 
 def _with_added_products(fitted: FittedModel, missing: frozenset[NamedPair]) -> Estimate:
@@ -159,7 +139,17 @@ def _with_added_products(fitted: FittedModel, missing: frozenset[NamedPair]) -> 
     gave_up_shape = fitted.debiased.fit.distribution.size < main.fit.distribution.size
     start = main.fit.under_normal_error() if gave_up_shape else main.fit
     refit = _debias_afresh(main, sample, start, remainder, fitted.options.maxiter)
-    return _with_like_draws(fitted, main, refit) if refit.converged else fitted.debiased
+    return _with_matching_draws(fitted, main, refit) if refit.converged else fitted.debiased
+
+
+def for_values(fitted: FittedModel) -> Estimate:
+    """The estimate behind ``value_of``, which takes the linear terms as written."""
+    return _remembered(fitted, "values", lambda: _as_written(fitted, None))
+
+
+def for_demand(fitted: FittedModel) -> Estimate:
+    """The estimate behind demand and willingness to pay, which also leaves F some freedom."""
+    return _remembered(fitted, "demand", lambda: _as_written(fitted, _with_loose_error(fitted)))
 
 
 def _as_written(fitted: FittedModel, loosened: Estimate | None) -> Estimate:
@@ -176,37 +166,13 @@ def _as_written(fitted: FittedModel, loosened: Estimate | None) -> Estimate:
     sample = base.sample()
     remainder = choose_remainder(dataset, sample, options, reported)
     if remainder is None or fitted.predates_remainder:
-        return _with_like_draws(fitted, base, base)
+        return _with_matching_draws(fitted, base, base)
     refit = _debias_afresh(base, sample, base.fit, remainder, options.maxiter)
-    return _with_like_draws(fitted, base, refit if refit.converged else base)
-
-
-def _debias_afresh(
-    base: Estimate, sample: Sample, start: PenalizedFit, remainder: Remainder, maxiter: int
-) -> Estimate:
-    """:func:`debias` for an estimate whose design has to be built again."""
-    with threads_over_rows(len(sample.y)):
-        solved = SolvedFit(sample, base.fit.problem(sample), base.fit)
-        estimate, _ = debias(base, solved, [start], remainder, maxiter)
-    return estimate
-
-
-def _with_like_draws(fitted: FittedModel, base: Estimate, refit: Estimate) -> Estimate:
-    """A refit of a ``base``, with draws of the same rows as the model's, if that has any.
-
-    The draws keep the refit's basis and tuning.
-    """
-    draws = fitted.main.draws
-    if draws is None or refit.draws is not None:
-        return refit
-    depth = "score" if draws.refit == "score" else "params"
-    plan = bootstrap.Plan(draws.nrep, draws.seed, draws.interval, depth)
-    _, drawn = bootstrap.with_draws(fitted, base, refit, plan)
-    return drawn
+    return _with_matching_draws(fitted, base, refit if refit.converged else base)
 
 
 def _with_loose_error(fitted: FittedModel) -> Estimate | None:
-    """The main estimate under a smooth F with a weak penalty, unless it has or chose another F.
+    """The main estimate under a smooth F with a weak penalty; ``None`` if F is not to change.
 
     Where the data narrowly prefer the normal distribution, a skew that it has missed biases a
     quantile by more than its standard error. Average effects hardly notice.
@@ -230,3 +196,35 @@ def _with_loose_error(fitted: FittedModel) -> Estimate | None:
         return None
     loosened = _constrained_refit(fitted.main, SolvedFit(sample, problem, fit), options.maxiter)
     return loosened if loosened.converged else None
+
+
+def _debias_afresh(
+    base: Estimate, sample: Sample, start: PenalizedFit, remainder: Remainder, maxiter: int
+) -> Estimate:
+    """:func:`debias` for an estimate whose design has to be built again."""
+    with threads_over_rows(len(sample.y)):
+        estimate, _ = debias(base, SolvedFit.of(base.fit, sample), [start], remainder, maxiter)
+    return estimate
+
+
+def _with_matching_draws(fitted: FittedModel, base: Estimate, refit: Estimate) -> Estimate:
+    """A refit of a ``base``, with draws of the same rows as the model's, if that has any.
+
+    The draws keep the refit's basis and tuning.
+    """
+    draws = fitted.main.draws
+    if draws is None or refit.draws is not None:
+        return refit
+    depth = "score" if draws.refit == "score" else "params"
+    plan = bootstrap.Plan(draws.nrep, draws.seed, draws.interval, depth)
+    _, drawn = bootstrap.with_draws(fitted, base, refit, plan)
+    return drawn
+
+
+def _remembered(fitted: FittedModel, key: object, refit: Callable[[], Estimate]) -> Estimate:
+    refits = fitted.refits
+    estimate = refits.get(key) or refit()
+    refits[key] = estimate
+    for oldest in list(refits)[:-_REMEMBERED]:
+        refits.pop(oldest, None)
+    return estimate

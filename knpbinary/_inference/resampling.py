@@ -1,11 +1,10 @@
-"""Which rows a bootstrap draw holds, what it cannot identify, and the record of the draws."""
+"""The record of a bootstrap, the rows that each draw holds, and what a draw cannot identify."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +20,6 @@ _COUNTS_HELD = 4_000_000
 #: Up to this many observations, or ten for each row, they are drawn one by one. Beyond, the rows'
 #: counts are drawn from a multinomial distribution, at a cost that does not depend on them.
 MAX_LISTED = 100_000
-
 
 _FAILED_DRAWS = Note(
     "failed draws",
@@ -40,13 +38,18 @@ _LOST_COLUMNS = Note(
 
 @dataclass(frozen=True)
 class Draws:
-    """The draws that succeeded.
+    """The bootstrap draws that succeeded, out of ``nrep``.
 
-    ``numbers``, ``seed`` and ``max_listed`` give back each draw's rows. ``lost`` marks,
-    for each draw, the columns of v, z and w whose coefficients it could not identify. ``local``
-    and ``usual`` are as in ``lost_columns``; results saved in formats 1 and 2 lack them.
-    Deviations are multiplied by ``widening``, for small samples and the :func:`damping`.
-    Score draws have no ``fits``, but ``steps`` from the estimate in its internal coordinates.
+    Attributes
+    ----------
+    fits : list of PenalizedFit
+        Score draws have none, but ``steps`` from the estimate, (draws, fit.size).
+    numbers, seed, max_listed
+        They give back each draw's rows, through :func:`resample`.
+    lost, local, usual : ndarray
+        As in :class:`LosableColumns`. Score draws and formats 1 and 2 have only ``lost``.
+    widening : float
+        The factor on the deviations, for small samples and the :func:`damping`.
     """
 
     fits: list[PenalizedFit]
@@ -67,8 +70,15 @@ class Draws:
         return resample(sample, self.seed, self.numbers[position], self.max_listed)
 
     def changes(self, sample: Sample, row_chunks: Callable[[], ScoreChunks]) -> Array:
-        """The :func:`drawn_changes` of these draws."""
-        return drawn_changes(sample, self.seed, self.numbers, row_chunks, self.max_listed)
+        """How each draw changes the weighted sums of some terms by row, (draws, sums)."""
+        positions = range(len(self.numbers))
+        changes = []
+        for batch in chunks(len(positions), batch_size(sample)):
+            weights = np.array([self.counts(sample, position) for position in positions[batch]])
+            weights -= sample.counts
+            weights *= sample.sampling_weights
+            changes.append(sum(weights[:, rows] @ terms for rows, terms in row_chunks()))
+        return np.vstack(changes)
 
     @property
     def local_losses(self) -> Array:
@@ -89,7 +99,7 @@ class Draws:
         return self.nrep - len(self.numbers)
 
     def notes(self, names: list[str]) -> Iterator[Note]:
-        """What to warn of, given the names of v, z and w."""
+        """The warnings of failed draws and lost columns, given the names of v, z and w."""
         if self.failed:
             yield _FAILED_DRAWS.of(failed=self.failed, nrep=self.nrep)
         counts = zip(names, self.lost.sum(axis=0), strict=True)
@@ -106,63 +116,8 @@ class Draws:
             yield self.fits[positions[0]].sieve, positions
 
 
-def _uniforms(seed: int, number: int, size: int, *stream: int) -> Array:
-    # The raw stream is fixed across numpy versions, so saved results find their rows again.
-    return np.random.PCG64([seed, int(number), *stream]).random_raw(size) >> np.uint64(11)
-
-
-def _times(seed: int, number: int, units: int, *stream: int) -> Array:
-    """How often each unit comes up in as many draws with replacement."""
-    drawn = (_uniforms(seed, number, units, *stream) * (units / 2.0**53)).astype(np.intp)
-    return np.bincount(drawn, minlength=units).astype(float)
-
-
-def _within_strata(clusters: Clusters, seed: int, number: int) -> Array:
-    """Rao and Wu's weights: one cluster fewer than each stratum has is drawn, and scaled up.
-
-    A cluster that is alone in its stratum has the weight 0 or 2.
-    """
-    # All sampled clusters in the order of their strata, with the empty ones last in each.
-    sizes = clusters.stratum_sizes
-    peers = np.repeat(sizes, sizes)
-    first_peer = np.repeat(np.cumsum(sizes) - sizes, sizes)
-    rank = np.arange(len(peers)) - first_peer
-
-    uniform = _uniforms(seed, number, len(peers)) / 2.0**53
-    drawn = (first_peer + (uniform * peers).astype(np.intp))[rank > 0]
-    scaled_times = np.bincount(drawn, minlength=len(peers)) * peers / np.maximum(peers - 1, 1)
-    weights = np.where(peers > 1, scaled_times, 2.0 * (uniform < 0.5))
-    in_use = np.bincount(np.asarray(clusters.strata))
-    return weights[rank < np.repeat(in_use, sizes)]
-
-
-def _cluster_weights(clusters: Clusters, seed: int, number: int) -> Array:
-    """Each row's weight in a draw of clusters; in two dimensions, the mean of one for each."""
-    codes = clusters.dimensions
-    if clusters.strata is not None:
-        return _within_strata(clusters, seed, number)[codes[0]]
-    first = _times(seed, number, clusters.sizes[0])[codes[0]]
-    if len(codes) == 1:
-        return first
-    second = _times(seed, number, clusters.sizes[1], 2)[codes[1]]
-    return (first + second) / 2
-
-
-def damping(sample: Sample) -> float:
-    """The factor by which a draw's deviations fall short, where its weights are a mean."""
-    return 1.0 if sample.clusters is None else float(len(sample.clusters.dimensions))
-
-
-def _unit_counts(
-    sample: Sample, seed: int, number: int, max_listed: int = MAX_LISTED
-) -> Array | None:
-    """How often each observation is drawn; ``None`` if they are too many to list."""
-    units = round(sample.nobs)
-    return None if units > max(max_listed, 10 * len(sample.y)) else _times(seed, number, units)
-
-
 def resample(sample: Sample, seed: int, number: int, max_listed: int = MAX_LISTED) -> Array:
-    """How often each row is drawn."""
+    """How often the draw with this number has each row."""
     if sample.clusters is not None:
         return _cluster_weights(sample.clusters, seed, number) * sample.counts
     times = _unit_counts(sample, seed, number, max_listed)
@@ -173,30 +128,6 @@ def resample(sample: Sample, seed: int, number: int, max_listed: int = MAX_LISTE
     if len(times) == len(sample.y):
         return times
     return np.add.reduceat(times, (np.cumsum(sample.counts) - sample.counts).astype(np.intp))
-
-
-def batch_size(sample: Sample) -> int:
-    """The number of draws whose counts are held at once."""
-    return max(_COUNTS_HELD // len(sample.y), 1)
-
-
-def drawn_changes(
-    sample: Sample,
-    seed: int,
-    numbers: Array,
-    row_chunks: Callable[[], ScoreChunks],
-    max_listed: int = MAX_LISTED,
-) -> Array:
-    """How each draw changes the weighted sums of some terms, which come in ``row_chunks``."""
-    changes = []
-    for batch in chunks(len(numbers), batch_size(sample)):
-        weights = np.array(
-            [resample(sample, seed, number, max_listed) for number in numbers[batch]]
-        )
-        weights -= sample.counts
-        weights *= sample.sampling_weights
-        changes.append(sum(weights[:, rows] @ terms for rows, terms in row_chunks()))
-    return np.vstack(changes)
 
 
 def drawn_units(sample: Sample, seed: int, number: int) -> Sample:
@@ -222,24 +153,72 @@ def drawn_units(sample: Sample, seed: int, number: int) -> Sample:
     )
 
 
-class Losses(NamedTuple):
-    """The columns of v, z and w that a draw has ``lost``.
+def damping(sample: Sample) -> float:
+    """The factor by which deviations fall short, as two-way weights are a mean of two draws."""
+    return 1.0 if sample.clusters is None else float(len(sample.clusters.dimensions))
 
-    Those that are ``local`` matter only at points where they leave their usual value, as the dummy
-    of a missing level does. The others matter everywhere, as when the base level is missing.
+
+def batch_size(sample: Sample) -> int:
+    """The number of draws whose counts are held at once."""
+    return max(_COUNTS_HELD // len(sample.y), 1)
+
+
+def _unit_counts(
+    sample: Sample, seed: int, number: int, max_listed: int = MAX_LISTED
+) -> Array | None:
+    """How often each observation is drawn; ``None`` if they are too many to list."""
+    units = round(sample.nobs)
+    return None if units > max(max_listed, 10 * len(sample.y)) else _times(seed, number, units)
+
+
+def _cluster_weights(clusters: Clusters, seed: int, number: int) -> Array:
+    """Each row's weight in a draw of clusters; in two dimensions, the mean of one for each."""
+    codes = clusters.dimensions
+    if clusters.strata is not None:
+        return _within_strata(clusters, seed, number)[codes[0]]
+    first = _times(seed, number, clusters.sizes[0])[codes[0]]
+    if len(codes) == 1:
+        return first
+    second = _times(seed, number, clusters.sizes[1], 2)[codes[1]]
+    return (first + second) / 2
+
+
+def _within_strata(clusters: Clusters, seed: int, number: int) -> Array:
+    """Rao and Wu's weights: one cluster fewer than each stratum has is drawn, and scaled up.
+
+    A cluster that is alone in its stratum has the weight 0 or 2.
     """
+    # All sampled clusters in the order of their strata, with the empty ones last in each.
+    sizes = clusters.stratum_sizes
+    peers = np.repeat(sizes, sizes)
+    first_peer = np.repeat(np.cumsum(sizes) - sizes, sizes)
+    rank = np.arange(len(peers)) - first_peer
 
-    lost: Array
-    local: Array
+    uniform = _uniforms(seed, number, len(peers)) / 2.0**53
+    drawn = (first_peer + (uniform * peers).astype(np.intp))[rank > 0]
+    scaled_times = np.bincount(drawn, minlength=len(peers)) * peers / np.maximum(peers - 1, 1)
+    weights = np.where(peers > 1, scaled_times, 2.0 * (uniform < 0.5))
+    in_use = np.bincount(np.asarray(clusters.strata))
+    return weights[rank < np.repeat(in_use, sizes)]
+
+
+def _times(seed: int, number: int, units: int, *stream: int) -> Array:
+    """How often each unit comes up in as many draws with replacement."""
+    drawn = (_uniforms(seed, number, units, *stream) * (units / 2.0**53)).astype(np.intp)
+    return np.bincount(drawn, minlength=units).astype(float)
+
+
+def _uniforms(seed: int, number: int, size: int, *stream: int) -> Array:
+    # The raw stream is fixed across numpy versions, so saved results find their rows again.
+    return np.random.PCG64([seed, int(number), *stream]).random_raw(size) >> np.uint64(11)
 
 
 class LosableColumns:
-    """The dummies of a sample, and the other columns that mostly have one value.
+    """The columns of v, z and w that mostly have one ``usual`` value, as dummies do.
 
-    Attributes
-    ----------
-    usual : ndarray, (columns,)
-        Each column's median, which is that value.
+    A draw has ``lost`` a column whose coefficient it cannot identify. A ``local`` loss matters only
+    where the column leaves its usual value, as with the dummy of a missing level. Any other matters
+    everywhere, as when the base level is missing.
     """
 
     def __init__(self, sample: Sample) -> None:
@@ -256,14 +235,14 @@ class LosableColumns:
         if (further := sample.outcome.further_answers()) is not None:
             last[further.rows] = further.y
         self._has_outcome = [np.minimum(sample.y, last) < 1, np.maximum(sample.y, last) > 0]
-        self._in_sample = self._unidentified(np.ones(len(sample.y), dtype=bool)).lost
+        self._in_sample, _ = self._unidentified(np.ones(len(sample.y), dtype=bool))
 
-    def losses(self, counts: Array) -> Losses:
-        """What a draw with these counts of the rows has lost, and the whole sample has not."""
+    def losses(self, counts: Array) -> tuple[Array, Array]:
+        """Masks of the columns that a draw has lost and the sample has not, and of local losses."""
         lost, local = self._unidentified(counts > 0)
-        return Losses(lost & ~self._in_sample, local)
+        return lost & ~self._in_sample, local
 
-    def _unidentified(self, drawn: Array) -> Losses:
+    def _unidentified(self, drawn: Array) -> tuple[Array, Array]:
         """A coefficient needs its column to vary by itself among the rows of each outcome."""
         lost = np.zeros(len(self.usual), dtype=bool)
         entangled = np.zeros(len(self.usual), dtype=bool)
@@ -274,4 +253,4 @@ class LosableColumns:
             involved = np.abs(vectors[1:, values < 1e-9 * len(design)]).sum(axis=1) > 1e-4
             lost[self._positions] |= involved
             entangled[self._positions] |= involved & (gram.diagonal()[1:] > 0)
-        return Losses(lost, lost & ~entangled)
+        return lost, lost & ~entangled

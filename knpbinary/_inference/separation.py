@@ -10,7 +10,7 @@ from scipy import optimize
 from knpbinary._base.arrays import Array, Regressors, chunks, weighted_gram
 from knpbinary._base.split_matrix import column_ends, scaled, widened
 from knpbinary._fit.sieve import PenalizedFit
-from knpbinary._likelihood.objective import Problem
+from knpbinary._inference.estimate import SolvedFit
 from knpbinary._likelihood.sample import Sample
 
 # The solver drives a separated row's chance of the other outcome far below this.
@@ -19,22 +19,25 @@ _CERTAIN = 1e-4
 _ZERO = 1e-7
 # So is this share of a value.
 _ROUNDING = 1e-15
+# The rows of the columns that are held at once.
+_ROWS = 8192
 
 
 class Separation(NamedTuple):
-    """The combinations of v, z and w without a finite estimate, (k, columns), and whom to blame."""
+    """The combinations of v, z and w without a finite estimate, and the columns to name for it."""
 
     directions: Array
     columns: list[int]
 
 
-def separation_in(sample: Sample, problem: Problem, fit: PenalizedFit) -> Separation:
+def separation_in(solved: SolvedFit) -> Separation:
     """The separation in a fit's problem. With two answers, it must hold for both."""
+    sample, _, fit = solved
     if sample.groups is not None:
         rows = np.flatnonzero(sample.groups.is_informative)
-        return find_separation(sample.take(rows), fit, problem.index(fit.coef)[rows])
+        return find_separation(sample.take(rows), fit, solved.fitted_index()[rows])
     answers = sample.stacked()
-    index = problem.index(fit.coef) if answers is sample else fit.index(answers.x)
+    index = solved.fitted_index() if answers is sample else fit.index(answers.x)
     return find_separation(answers, fit, index)
 
 
@@ -60,8 +63,19 @@ def find_separation(sample: Sample, fit: PenalizedFit, index: Array) -> Separati
     return Separation(directions, np.flatnonzero(involved).tolist())
 
 
+def separated_rows(x: Regressors, fit: PenalizedFit, directions: Array) -> Array:
+    """The rows whose index is infinite, given the ``directions`` of a separation.
+
+    All other rows lie at one point along each direction, as the least certain row does.
+    """
+    least_certain = np.abs(fit.distribution.cdf(fit.index(x)) - 0.5).argmin()
+    positions = directions @ np.array(x.columns)
+    distances = np.abs(positions - positions[:, [least_certain]])
+    return np.any(distances > 1e-6 * distances.max(axis=1, keepdims=True), axis=0)
+
+
 def _separating_columns(sample: Sample) -> tuple[list[int], Array]:
-    """The columns in which the two outcomes overlap at one point at most, and the rows off that."""
+    """The columns where the outcomes overlap at one value at most, and the rows at other values."""
     at_zeros = _ends(sample, np.flatnonzero(sample.y < 1))
     at_ones = _ends(sample, np.flatnonzero(sample.y > 0))
     columns = []
@@ -75,53 +89,6 @@ def _separating_columns(sample: Sample) -> tuple[list[int], Array]:
                 columns.append(j)
                 rows |= (np.abs(x - boundary) > rounding) | (gap > rounding)
     return columns, rows
-
-
-def separated_rows(x: Regressors, fit: PenalizedFit, directions: Array) -> Array:
-    """The rows whose index is infinite, given the ``directions`` of a separation.
-
-    All other rows lie at one point along each direction, as the least certain row does.
-    """
-    least_certain = np.abs(fit.distribution.cdf(fit.index(x)) - 0.5).argmin()
-    positions = directions @ np.array(x.columns)
-    distances = np.abs(positions - positions[:, [least_certain]])
-    return np.any(distances > 1e-6 * distances.max(axis=1, keepdims=True), axis=0)
-
-
-def _ends(sample: Sample, rows: Array) -> Array:
-    """Each column's least and greatest value in some rows, (2, columns)."""
-    by_chunk = np.vstack([column_ends(sample.x.matrix(rows[part])) for part in _chunks(rows)])
-    return column_ends(by_chunk)
-
-
-def _chunks(rows: Array) -> list[slice]:
-    return list(chunks(len(rows), 8192))
-
-
-class _NullSpace(NamedTuple):
-    """A ``basis`` of combinations of a constant and the columns ``(x - center) / scale``."""
-
-    basis: Array
-    center: Array
-    scale: Array
-
-
-def _null_space(sample: Sample, mask: Array) -> _NullSpace:
-    """The combinations that vanish on these rows."""
-    rows = np.flatnonzero(mask)
-    ends = _ends(sample, rows)
-    shares = mask / len(rows)
-    center = np.concatenate([shares @ sample.x.split_linear, shares @ sample.x.w])
-    scale = np.ptp(ends, axis=0)
-    for j in np.flatnonzero(scale == 0).tolist():
-        scale[j] = np.ptp(sample.x.column(j))
-    gram = np.zeros((len(center) + 1, len(center) + 1))
-    for part in _chunks(rows):
-        block = widened(scaled(sample.x.matrix(rows[part]), center, scale), 1, 0)
-        block[:, 0] = 1.0
-        gram += weighted_gram(block, np.ones(len(block)))
-    values, vectors = np.linalg.eigh(gram)
-    return _NullSpace(vectors[:, values < _ZERO**2 * len(rows)], center, scale)
 
 
 def _separated(sample: Sample, suspect: Array) -> Array:
@@ -148,3 +115,35 @@ def _separated(sample: Sample, suspect: Array) -> Array:
         rows = rows[~found]
         gains = gains[~found]
     return separated
+
+
+class _NullSpace(NamedTuple):
+    """A ``basis`` of combinations of a constant and the columns ``(x - center) / scale``."""
+
+    basis: Array
+    center: Array
+    scale: Array
+
+
+def _null_space(sample: Sample, mask: Array) -> _NullSpace:
+    """The combinations of a constant and the columns that vanish on the rows in a mask."""
+    rows = np.flatnonzero(mask)
+    ends = _ends(sample, rows)
+    shares = mask / len(rows)
+    center = np.concatenate([shares @ sample.x.split_linear, shares @ sample.x.w])
+    scale = np.ptp(ends, axis=0)
+    for j in np.flatnonzero(scale == 0).tolist():
+        scale[j] = np.ptp(sample.x.column(j))
+    gram = np.zeros((len(center) + 1, len(center) + 1))
+    for part in chunks(len(rows), _ROWS):
+        block = widened(scaled(sample.x.matrix(rows[part]), center, scale), 1, 0)
+        block[:, 0] = 1.0
+        gram += weighted_gram(block, np.ones(len(block)))
+    values, vectors = np.linalg.eigh(gram)
+    return _NullSpace(vectors[:, values < _ZERO**2 * len(rows)], center, scale)
+
+
+def _ends(sample: Sample, rows: Array) -> Array:
+    """Each column's least and greatest value in some rows, (2, columns)."""
+    by_chunk = [column_ends(sample.x.matrix(rows[part])) for part in chunks(len(rows), _ROWS)]
+    return column_ends(np.vstack(by_chunk))

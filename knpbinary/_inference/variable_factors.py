@@ -26,8 +26,8 @@ _CURVES = 2
 # Their prior variances are those of the widest Gaussian kernel, which hardly allows for a curve
 # that few values or rows could show. This is its variance for the parabola of a normal variable.
 _NORMAL_PARABOLA = 0.0041
-# A variable with a restricted shape often has kinks and flat stretches, and so needs more curves.
-_RESTRICTED_CURVES = 10
+# A variable with a constrained shape often has kinks and flat stretches, and so needs more curves.
+_CONSTRAINED_CURVES = 10
 # Past the cubic, a curve's prior deviation is this over its rank, as in the expansion of a step.
 _KINK_SD = 1.4
 # The mean slope of those curves turns on the two ends alone, and keeps this share of its deviation.
@@ -46,7 +46,7 @@ def variable_columns(dataset: Dataset, allowed: Collection[int]) -> dict[str, li
     coding = dataset.coding
     alone: dict[str, list[int]] = {}
     entered: dict[str, list[int]] = {}
-    for position, column in enumerate(coding.linear + coding.nonparametric):
+    for position, column in enumerate(coding.columns):
         if position not in allowed:
             continue
         names = coding.variables([column]) or list(column.parts)
@@ -102,12 +102,12 @@ def _curves(score: Array, positions: list[int], sample: Sample) -> tuple[Curves,
     """A continuous variable's line, parabola and cubic, with their relative prior variances."""
     values = distinct_values(score[:, None], sample.counts)
     has_heaps = values is not None and len(values.heaps) > 0
-    is_restricted = sample.observed_points(positions[0]) is not None
-    if len(positions) == 1 and not (has_heaps or is_restricted):
+    is_constrained = sample.observed_points(positions[0]) is not None
+    if len(positions) == 1 and not (has_heaps or is_constrained):
         basis = sample.rough_basis(positions[0], _CURVES)
     else:
         weights = sample.weights if values is None else values.without_heaps(sample.weights)
-        size = _RESTRICTED_CURVES if is_restricted else _CURVES
+        size = _CONSTRAINED_CURVES if is_constrained else _CURVES
         whole_range = sample.bounds_curvature(positions[0])
         basis = univariate_basis("gaussian", 0, score, weights, size, None, whole_range=whole_range)
     curves = basis.curves

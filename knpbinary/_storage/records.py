@@ -27,8 +27,7 @@ from knpbinary._fit.first_stage import FirstStage
 from knpbinary._fit.options import BlockRecord, Options, TunedFit
 from knpbinary._fit.shared_shocks import SharedShocks
 from knpbinary._fit.sieve import PenalizedFit, Scaling, Sieve
-from knpbinary._inference.covariance import CovarianceOptions
-from knpbinary._inference.estimate import Estimate, SamplingDesign
+from knpbinary._inference.estimate import CovarianceOptions, Estimate, SamplingDesign
 from knpbinary._inference.fitted import FittedModel, SuspectTerms
 from knpbinary._inference.intervals import SamplingDistribution
 from knpbinary._inference.resampling import Draws

@@ -13,16 +13,17 @@ from knpbinary._base.notes import Note, phrase
 from knpbinary._data.dataset import Dataset
 from knpbinary._fit.options import TunedFit
 from knpbinary._fit.sieve import DesignAt, PenalizedFit
-from knpbinary._inference.benchmarks import linear_probit, probit_estimate
-from knpbinary._inference.covariance import CovarianceOptions, effective_clusters
+from knpbinary._inference.benchmarks import linear_probit
+from knpbinary._inference.covariance import effective_clusters, refitted
 from knpbinary._inference.engine import Functional, LinearCombinations, Linearisation, infer
-from knpbinary._inference.estimate import Estimate, SolvedFit
+from knpbinary._inference.estimate import CovarianceOptions, Estimate, SolvedFit
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.parameters import loglike_rows, parameters_of
 from knpbinary._inference.separation import Separation
 from knpbinary._likelihood.clusters import Clusters
 from knpbinary._likelihood.objective import V_COLUMN, Problem
 from knpbinary._likelihood.sample import Sample
+from knpbinary._questions.checks.groups import is_by_constant_groups
 from knpbinary._terms.values import HEAP_SHARE
 from knpbinary.exceptions import (
     ConvergenceWarning,
@@ -181,10 +182,11 @@ def _special_t(estimate: Estimate, problem: Problem) -> float:
     return abs(effect) / (std_err + 1e-300)
 
 
-def separation_notes(separation: Separation, dataset: Dataset) -> list[Note]:
-    """A warning that names the columns which separate the outcomes, if any do."""
-    columns = [dataset.coding.labels[j] for j in separation.columns]
-    return [_SEPARATION.of(columns=columns)] if columns else []
+def separation_notes(separation: Separation, dataset: Dataset, sample: Sample) -> list[Note]:
+    """A warning that names the columns which separate the outcomes, unless groups explain it."""
+    if not separation.columns or is_by_constant_groups(separation, dataset, sample):
+        return []
+    return [_SEPARATION.of(columns=[dataset.coding.labels[j] for j in separation.columns])]
 
 
 def main_fit_notes(fitted: FittedModel, solved: SolvedFit) -> list[Note]:
@@ -242,8 +244,7 @@ def _few_rows_notes(sample: Sample) -> Iterator[Note]:
 
 def few_cluster_notes(labels: list[str], jacobian: Array, solved: SolvedFit) -> list[Note]:
     """A note on those of some estimates that rest on a few clusters, if any do."""
-    sample, problem, fit = solved
-    counts = effective_clusters(problem, fit, sample, jacobian.T)
+    counts = effective_clusters(solved, jacobian.T)
     flagged = list(dict.fromkeys(compress(labels, np.isfinite(counts))))
     if not flagged:
         return []
@@ -283,7 +284,7 @@ def _paper_scale(main: Estimate, sample: Sample, index: Array, v: str) -> tuple[
     probit = solved.fit
     robust = CovarianceOptions("cluster" if sample.clusters else "HC0")
     design = replace(main.design, cov_options=robust)
-    strength = _special_t(probit_estimate(main.dataset, design, solved), solved.problem)
+    strength = _special_t(refitted(replace(main, design=design), solved), solved.problem)
     slope = probit.slope
     margin = 2 * abs(slope) / max(strength, 1e-9)
     shortfall = loglike_rows(probit, sample).sum() - loglike_rows(main.fit, sample, index).sum()

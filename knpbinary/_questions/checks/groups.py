@@ -109,7 +109,7 @@ def fixed_effect_notes(dataset: Dataset, sample: Sample) -> list[Note]:
     return notes
 
 
-def is_expected(separation: Separation, dataset: Dataset, sample: Sample) -> bool:
+def is_by_constant_groups(separation: Separation, dataset: Dataset, sample: Sample) -> bool:
     """Whether a separation is only by groups whose outcome never varies, which have a note."""
     columns = set(np.flatnonzero(separation.directions.any(axis=0)).tolist())
     if not columns or not columns <= dataset.fixed_effects:

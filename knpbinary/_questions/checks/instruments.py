@@ -12,6 +12,7 @@ from knpbinary._base.notes import Note, phrase
 from knpbinary._fit import tuning
 from knpbinary._fit.first_stage import FirstStage, first_stage_of, strengths
 from knpbinary._fit.options import Options
+from knpbinary._inference.covariance import refitted
 from knpbinary._inference.engine import LinearCombinations, infer
 from knpbinary._inference.estimate import Estimate, SolvedFit
 from knpbinary._likelihood.sample import NO_CONTROLS, Sample
@@ -92,7 +93,7 @@ def wald_exogeneity(sample: Sample, stage: FirstStage, main: Estimate) -> float:
     """Rivers and Vuong's chi-square. Under its hypothesis, the first stage adds no variance."""
     fit = main.fit
     known_residuals = replace(sample, controls=NO_CONTROLS)
-    estimate = main.refitted(SolvedFit(known_residuals, fit.problem(sample), fit))
+    estimate = refitted(main, SolvedFit(known_residuals, fit.problem(sample), fit))
     positions = np.array(stage.positions) + (1 if fit.sieve.free_scale else -1)
     coef, sampling_dist, _ = infer(LinearCombinations(np.eye(len(positions)), positions), estimate)
     return float(coef @ pseudo_inverse(sampling_dist.cov) @ coef)

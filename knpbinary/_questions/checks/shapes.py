@@ -19,6 +19,7 @@ from scipy import special, stats
 from knpbinary._base.arrays import Array, Regressors
 from knpbinary._base.notes import Note, phrase
 from knpbinary._fit.sieve import PenalizedFit
+from knpbinary._inference.covariance import refitted
 from knpbinary._inference.engine import LinearCombinations, infer
 from knpbinary._inference.estimate import Estimate, SolvedFit
 from knpbinary._inference.fitted import FittedModel
@@ -61,7 +62,7 @@ def shape_tests(fitted: FittedModel, default: SolvedFit) -> dict[str, Test]:
     sample, problem, fit = default
     if not sample.restrictions:
         return {}
-    estimate = fitted.main if fitted.options.is_default else fitted.main.refitted(default)
+    estimate = fitted.main if fitted.options.is_default else refitted(fitted.main, default)
     order = np.argsort(problem.index(fit.coef))
     rows, weights = landmarks.thin(order, sample.weights[order], _ROWS)
     x = Regressors(sample.x.linear[rows], sample.x.w[rows])
