@@ -1035,7 +1035,7 @@ class KNPResults(Displayed, WaldResults):
     @property
     def first_stage(self) -> FirstStageResults:
         """The first stage's tables, with the instruments' F and partial R-squared."""
-        return FirstStageResults(*diagnosing.first_stage(self._fitted))
+        return FirstStageResults(**diagnosing.first_stage(self._fitted))
 
     def exogeneity_test(self) -> ExogeneityTest:
         """Test that the instrumented regressors are exogenous, given that the instruments are.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,6 @@ from knpbinary._inference.fitted import FittedModel
 from knpbinary._likelihood.sample import Sample
 from knpbinary._questions.checks import instruments, specification
 from knpbinary._questions.checks.shapes import shape_tests
-from knpbinary._questions.checks.specification import shift_test
 
 
 def check(fitted: FittedModel) -> pd.DataFrame:
@@ -26,10 +25,9 @@ def check(fitted: FittedModel) -> pd.DataFrame:
     sample = fitted.main.sample()
     with threads_over_rows(len(sample.y)):
         default = specification.default_fit(fitted, sample)
-        tests = specification.check(default, movable_columns(fitted.dataset))
+        tests = specification.model_tests(default, movable_columns(fitted.dataset))
         if sample.outcome.varies_v:
-            fit = fitted.main.fit
-            tests |= shift_test(SolvedFit(sample, fit.problem(sample), fit))
+            tests |= specification.shift_test(SolvedFit.of(fitted.main.fit, sample))
         tests |= shape_tests(fitted, default)
     names = fitted.dataset.coding.sources
     rows = [
@@ -39,18 +37,8 @@ def check(fitted: FittedModel) -> pd.DataFrame:
     return pd.DataFrame(rows, list(tests), ["statistic", "pvalue", "variables"])
 
 
-class FirstStageTables(NamedTuple):
-    """The fields of ``FirstStageResults``, with the degrees of freedom of its intervals."""
-
-    diagnostics: pd.DataFrame
-    params: pd.DataFrame
-    bse: pd.DataFrame
-    instruments: list[str]
-    df: float
-
-
-def first_stage(fitted: FittedModel) -> FirstStageTables:
-    """The tables of a first stage."""
+def first_stage(fitted: FittedModel) -> dict[str, Any]:
+    """The tables of a first stage, as the fields of ``FirstStageResults``."""
     sample, stage = _instrumented(fitted)
     found = strengths(sample, stage)
     df = sample.clusters.df if sample.clusters else sample.nobs - stage.n_estimated
@@ -67,13 +55,13 @@ def first_stage(fitted: FittedModel) -> FirstStageTables:
     def without_constant(values: Array) -> pd.DataFrame:
         return pd.DataFrame(values[1:], stage.names[1:], stage.endogenous, copy=True)
 
-    return FirstStageTables(
-        diagnostics=pd.DataFrame(columns, stage.endogenous),
-        params=without_constant(stage.coef),
-        bse=without_constant(np.transpose([strength.errors for strength in found])),
-        instruments=[stage.names[j] for j in np.flatnonzero(stage.excluded)],
-        df=df if fitted.main.design.cov_options.use_t else np.inf,
-    )
+    return {
+        "diagnostics": pd.DataFrame(columns, stage.endogenous),
+        "params": without_constant(stage.coef),
+        "bse": without_constant(np.transpose([strength.errors for strength in found])),
+        "instruments": [stage.names[j] for j in np.flatnonzero(stage.excluded)],
+        "_df": df if fitted.main.design.cov_options.use_t else np.inf,
+    }
 
 
 def exogeneity_test(fitted: FittedModel) -> tuple[float, float, int, str]:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from knpbinary._base.arrays import Array, Regressors, moments
+from knpbinary._inference.estimate import SolvedFit
 from knpbinary._likelihood.distribution import UnitDistribution
 from knpbinary._likelihood.sample import ROUGH_CURVES, Sample
 from knpbinary._terms.factors import Factors
@@ -50,7 +51,7 @@ AT_LINK = 0
 SHIFT = Alternative("shift", (), products([Factors.of_column(_LATER)]))
 
 
-class TestedColumn(NamedTuple):
+class _TestedColumn(NamedTuple):
     """A regressor's line and curves, its moments, and how much the index moves with it."""
 
     factors: Factors
@@ -78,13 +79,20 @@ class Alternatives:
         bounded = self._bounded(index)
         weighted_index = sample.weights * (bounded - np.average(bounded, weights=sample.weights))
 
-        self.variables: dict[int, TestedColumn] = {}
+        self.variables: dict[int, _TestedColumn] = {}
         for j in [*bent, *paired]:
             center, sd = moments(sample.x.column(j), sample.weights)
             x = (sample.x.column(j) - center) / sd
             curves = sample.rough_basis(j, ROUGH_CURVES if j in bent else 1).curves
             relevance = np.hypot(weighted_index @ x, weighted_index @ np.abs(x))
-            self.variables[j] = TestedColumn(Factors.of_column(j, curves), center, sd, relevance)
+            self.variables[j] = _TestedColumn(Factors.of_column(j, curves), center, sd, relevance)
+
+    @classmethod
+    def of(
+        cls, solved: SolvedFit, bent: Sequence[int] = (), paired: Sequence[int] = ()
+    ) -> Alternatives:
+        """The alternatives to a solved fit."""
+        return cls(solved.sample, solved.fitted_index(), solved.fit.distribution, bent, paired)
 
     def _set_bounds(self, sample: Sample, index: Array, distribution: UnitDistribution) -> None:
         self._center, sd = moments(index, sample.weights * distribution.pdf(index) + 1e-300)

@@ -1,4 +1,4 @@
-"""What a reader of the results must be told: weak identification, separation, failure."""
+"""The notes on a fit: its convergence, separation, special regressor, clusters and tuning."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ from knpbinary.exceptions import (
 )
 
 # Below this t-ratio, a ratio with that denominator is too skewed for a symmetric interval.
-WEAK_T = 4.0
+_WEAK_T = 4.0
 # With no more values of v than this, F is pinned down at too few points to fix its scale.
 FEW_VALUES = 10
 # With fewer clusters than this, clustered errors are known to be too small.
@@ -43,8 +43,7 @@ _ENOUGH_CLUSTERS = 30
 # The slopes of Probit on v at which the paper's unit-scale distribution can still fit the error.
 _MIN_SLOPE = 0.15
 _MAX_SLOPE = 3
-# The log-likelihood per observation by which the paper's fit may trail Probit before its scale is
-# blamed.
+# The paper's scale is blamed if its fit trails Probit by this log-likelihood per observation.
 _SHORTFALL = 0.25
 
 # An end holds this share of the rows, or else all that have the extreme value.
@@ -92,7 +91,6 @@ _FEW_CLUSTERS = Note(
     "few clusters",
     "With only {count} {units}, the intervals are likely too short unless use_t=True.",
 )
-
 _FEW_EFFECTIVE_CLUSTERS = Note(
     "few effective clusters",
     "The intervals of {labels:names3} may be far too short: they rest on as few as {clusters}, "
@@ -151,6 +149,80 @@ _CUT_OFF = Note(
 )
 
 
+def main_fit_notes(fitted: FittedModel, solved: SolvedFit) -> list[Note]:
+    """The notes on the main fit's convergence, special regressor, clusters and tuning."""
+    sample, _, fit = solved
+    names = fitted.dataset.coding.labels
+    notes = [] if fit.converged else [_NOT_CONVERGED]
+    if fit.sieve.special:
+        notes += _special_notes(fitted.main, solved, names[0])
+    if sample.clusters is not None:
+        notes += _cluster_notes(sample.clusters)
+        parameters = parameters_of(fit)
+        jacobian = parameters.jacobian()[parameters.beta_positions]
+        of_coefficients = few_cluster_notes(names[parameters.beta_columns], jacobian, solved)
+        notes += [replace(note, on_effects=False) for note in of_coefficients]
+    elif sample.outcome.is_quasi:
+        notes += _few_rows_notes(sample)
+    if fit.sieve.special:
+        notes += _range_notes(solved, names[0])
+    return [*notes, *_tuning_notes(fitted.tuned, fit)]
+
+
+def debiased_fit_notes(estimate: Estimate, solved: SolvedFit) -> list[Note]:
+    """The notes on the fit from which the effects come."""
+    fit = estimate.fit
+    has_failed = fit.sieve.remainder is not None and not fit.converged
+    notes = [_DEBIASED_NOT_CONVERGED] if has_failed else []
+    return [*notes, *_steepness_notes(estimate, solved)]
+
+
+def separation_notes(separation: Separation, dataset: Dataset, sample: Sample) -> list[Note]:
+    """A warning that names the columns which separate the outcomes, unless groups explain it."""
+    if not separation.columns or is_by_constant_groups(separation, dataset, sample):
+        return []
+    return [_SEPARATION.of(columns=[dataset.coding.labels[j] for j in separation.columns])]
+
+
+def for_unnamed_special(notes: list[Note]) -> list[Note]:
+    """The notes without warnings of weakness, for a caller who chose no special regressor."""
+    return [
+        replace(note, warning=None) if note.warning is WeakIdentificationWarning else note
+        for note in notes
+    ]
+
+
+def _special_notes(main: Estimate, solved: SolvedFit, v: str) -> list[Note]:
+    """A warning if the special regressor is too weak or too coarse to set the units."""
+    sample, problem, fit = solved
+    notes: list[Note] = []
+    if fit.sieve.free_scale:
+        t_ratio = _special_t(main, problem)
+    else:
+        t_ratio, notes = _paper_scale(main, solved, v)
+
+    # If v is itself separated, it has no t-ratio.
+    if t_ratio < _WEAK_T and not main.separated[:, 0].any():
+        notes.append(WEAK_SPECIAL.of(v=v, t_ratio=t_ratio, limit=_WEAK_T))
+
+    values = sample.stacked().x.linear[:, 0]
+    # The first rows nearly always show that the values are many.
+    count = len(np.unique(values[:1000]))
+    if count <= FEW_VALUES:
+        count = len(np.unique(values))
+    if count <= FEW_VALUES:
+        note = _COARSE_SPECIAL.of(v=v, count=count)
+        # A survey is meant to have few bids.
+        notes.append(replace(note, warning=None) if sample.outcome.varies_v else note)
+    return notes
+
+
+def _special_t(estimate: Estimate, problem: Problem) -> float:
+    """The t-ratio of the average effect of v, which unlike its coefficient is free of scale."""
+    effect, std_err = infer(_SpecialEffect(problem), estimate).scalar()
+    return abs(effect) / (std_err + 1e-300)
+
+
 @dataclass(frozen=True)
 class _SpecialEffect(Functional):
     """The effect of v summed over a problem's rows: its coefficient times the density."""
@@ -176,118 +248,17 @@ class _SpecialEffect(Functional):
         return Linearisation(total_density * fit.coef[[V_COLUMN]], gradient[None])
 
 
-def _special_t(estimate: Estimate, problem: Problem) -> float:
-    """The t-ratio of the average effect of v, which unlike its coefficient is free of scale."""
-    effect, std_err = infer(_SpecialEffect(problem), estimate).scalar()
-    return abs(effect) / (std_err + 1e-300)
-
-
-def separation_notes(separation: Separation, dataset: Dataset, sample: Sample) -> list[Note]:
-    """A warning that names the columns which separate the outcomes, unless groups explain it."""
-    if not separation.columns or is_by_constant_groups(separation, dataset, sample):
-        return []
-    return [_SEPARATION.of(columns=[dataset.coding.labels[j] for j in separation.columns])]
-
-
-def main_fit_notes(fitted: FittedModel, solved: SolvedFit) -> list[Note]:
-    """The notes on the main fit's convergence, special regressor, clusters and tuning."""
-    sample, _, fit = solved
-    names = fitted.dataset.coding.labels
-    notes = [] if fit.converged else [_NOT_CONVERGED]
-    if fit.sieve.special:
-        notes += _special_notes(fitted.main, solved, names[0])
-    if sample.clusters is not None:
-        notes += _cluster_notes(sample.clusters)
-        parameters = parameters_of(fit)
-        jacobian = parameters.jacobian()[parameters.beta_positions]
-        of_coefficients = few_cluster_notes(names[parameters.beta_columns], jacobian, solved)
-        notes += [replace(note, on_effects=False) for note in of_coefficients]
-    elif sample.outcome.is_quasi:
-        notes += _few_rows_notes(sample)
-    if fit.sieve.special:
-        notes += _range_notes(solved, names[0])
-    return [*notes, *_tuning_notes(fitted.tuned, fit)]
-
-
-def for_unnamed_special(notes: list[Note]) -> list[Note]:
-    """The notes, for a caller who did not choose the special regressor and may never use it."""
-    return [
-        replace(note, warning=None) if note.warning is WeakIdentificationWarning else note
-        for note in notes
-    ]
-
-
-def debiased_fit_notes(estimate: Estimate, solved: SolvedFit) -> list[Note]:
-    """The notes on the fit from which the effects come."""
-    fit = estimate.fit
-    has_failed = fit.sieve.remainder is not None and not fit.converged
-    notes = [_DEBIASED_NOT_CONVERGED] if has_failed else []
-    return [*notes, *_steepness_notes(estimate, solved)]
-
-
-def _cluster_notes(clusters: Clusters) -> Iterator[Note]:
-    if clusters.df + 1 < _ENOUGH_CLUSTERS and clusters.strata is None:
-        yield _FEW_CLUSTERS.of(count=clusters.sizes[-1], units="clusters")
-    elif clusters.df + 1 < _ENOUGH_CLUSTERS:
-        yield _FEW_CLUSTERS.of(count=clusters.df, units="more clusters than strata")
-    if lonely := int(np.sum(clusters.peers == 1)):
-        yield _LONELY_CLUSTERS.of(count=lonely)
-
-
-def _few_rows_notes(sample: Sample) -> Iterator[Note]:
-    """Robust errors need as many rows as clustered ones need clusters."""
-    # Kish's effective sample size.
-    n_rows = sample.nobs**2 / (sample.weights @ sample.sampling_weights)
-    if n_rows < _ENOUGH_CLUSTERS:
-        yield _FEW_ROWS.of(count=n_rows, about="the equivalent of " if sample.weighted else "")
-
-
-def few_cluster_notes(labels: list[str], jacobian: Array, solved: SolvedFit) -> list[Note]:
-    """A note on those of some estimates that rest on a few clusters, if any do."""
-    counts = effective_clusters(solved, jacobian.T)
-    flagged = list(dict.fromkeys(compress(labels, np.isfinite(counts))))
-    if not flagged:
-        return []
-    least = round(counts.min())
-    clusters = phrase("one cluster" if least == 1 else "{count} clusters", count=least)
-    return [_FEW_EFFECTIVE_CLUSTERS.of(labels=flagged, clusters=clusters)]
-
-
-def _special_notes(main: Estimate, solved: SolvedFit, v: str) -> list[Note]:
-    """Whether the special regressor can set the units."""
-    sample, problem, fit = solved
-    notes = list[Note]()
-    if fit.sieve.free_scale:
-        t_ratio = _special_t(main, problem)
-    else:
-        t_ratio, notes = _paper_scale(main, sample, problem.index(fit.coef), v)
-
-    # If v is itself separated, it has no t-ratio.
-    if t_ratio < WEAK_T and not main.separated[:, 0].any():
-        notes.append(WEAK_SPECIAL.of(v=v, t_ratio=t_ratio, limit=WEAK_T))
-
-    values = sample.stacked().x.linear[:, 0]
-    # The first rows nearly always show that the values are many.
-    count = len(np.unique(values[:1000]))
-    if count <= FEW_VALUES:
-        count = len(np.unique(values))
-    if count <= FEW_VALUES:
-        note = _COARSE_SPECIAL.of(v=v, count=count)
-        # A survey is meant to have few bids.
-        notes.append(replace(note, warning=None) if sample.outcome.varies_v else note)
-    return notes
-
-
-def _paper_scale(main: Estimate, sample: Sample, index: Array, v: str) -> tuple[float, list[Note]]:
-    """The strength of v in a linear probit, and whether a coefficient of +1 suits it."""
-    solved = linear_probit(sample)
-    probit = solved.fit
+def _paper_scale(main: Estimate, solved: SolvedFit, v: str) -> tuple[float, list[Note]]:
+    """The t-ratio of v in a linear Probit, and a warning if a coefficient of +1 does not suit v."""
+    sample = solved.sample
+    probit = linear_probit(sample)
     robust = CovarianceOptions("cluster" if sample.clusters else "HC0")
-    design = replace(main.design, cov_options=robust)
-    strength = _special_t(refitted(replace(main, design=design), solved), solved.problem)
-    slope = probit.slope
+    base = replace(main, design=replace(main.design, cov_options=robust))
+    strength = _special_t(refitted(base, probit), probit.problem)
+    slope = probit.fit.slope
     margin = 2 * abs(slope) / max(strength, 1e-9)
-    shortfall = loglike_rows(probit, sample).sum() - loglike_rows(main.fit, sample, index).sum()
+    loglike = loglike_rows(main.fit, sample, solved.fitted_index()).sum()
+    shortfall = loglike_rows(probit.fit, sample).sum() - loglike
     if slope < 0:
         cause = "{v!r} lowers the probability. Negate it"
     elif slope + margin < _MIN_SLOPE or slope - margin > _MAX_SLOPE:
@@ -310,8 +281,36 @@ def _range_notes(solved: SolvedFit, v: str) -> Iterator[Note]:
         yield _SHORT_RANGE.of(v=v, v_range=v_range, g_range=g_range)
 
 
+def _cluster_notes(clusters: Clusters) -> Iterator[Note]:
+    if clusters.df + 1 < _ENOUGH_CLUSTERS and clusters.strata is None:
+        yield _FEW_CLUSTERS.of(count=clusters.sizes[-1], units="clusters")
+    elif clusters.df + 1 < _ENOUGH_CLUSTERS:
+        yield _FEW_CLUSTERS.of(count=clusters.df, units="more clusters than strata")
+    if lonely := int(np.sum(clusters.peers == 1)):
+        yield _LONELY_CLUSTERS.of(count=lonely)
+
+
+def few_cluster_notes(labels: list[str], jacobian: Array, solved: SolvedFit) -> list[Note]:
+    """A note on the estimates, one for each row of the Jacobian, that rest on a few clusters."""
+    counts = effective_clusters(solved, jacobian.T)
+    flagged = list(dict.fromkeys(compress(labels, np.isfinite(counts))))
+    if not flagged:
+        return []
+    least = round(counts.min())
+    clusters = phrase("one cluster" if least == 1 else "{count} clusters", count=least)
+    return [_FEW_EFFECTIVE_CLUSTERS.of(labels=flagged, clusters=clusters)]
+
+
+def _few_rows_notes(sample: Sample) -> Iterator[Note]:
+    """Robust errors need as many rows as clustered ones need clusters."""
+    # Kish's effective sample size.
+    n_rows = sample.nobs**2 / (sample.weights @ sample.sampling_weights)
+    if n_rows < _ENOUGH_CLUSTERS:
+        yield _FEW_ROWS.of(count=n_rows, about="the equivalent of " if sample.weighted else "")
+
+
 def _tuning_notes(tuned: TunedFit, fit: PenalizedFit) -> Iterator[Note]:
-    """What bears on the tuning, but not on effects."""
+    """The notes on the tuning's grid, its landmarks and the paper's cut-off."""
     if tuned.edges:
         yield _TUNING_AT_EDGE.of(settings=tuned.edges)
     if failed := sum(not row["converged"] for row in tuned.table):
@@ -334,10 +333,10 @@ def _steepness_notes(estimate: Estimate, solved: SolvedFit) -> Iterator[Note]:
 
     Only the paper's specification has mass points, since the default gives a heap its own effect.
     """
-    sample, problem, fit = solved
+    sample, _, fit = solved
     if not fit.sieve.bases:
         return
-    index = problem.index(fit.coef)
+    index = solved.fitted_index()
     rows, mass = sample.thinned(index)
     at = DesignAt(fit.sieve, sample.x.take(rows))
     weights = mass * fit.distribution.pdf(index[rows]) + 1e-300

@@ -66,7 +66,7 @@ def panel_notes(dataset: Dataset) -> list[Note]:
 
 
 class _Category(NamedTuple):
-    """The groups of a set of fixed effects: each row's, and whether the outcome varies in each."""
+    """A set of fixed effects: each row's group, and whether the outcome varies in each group."""
 
     name: str
     codes: Array
@@ -78,7 +78,7 @@ def fixed_effect_notes(dataset: Dataset, sample: Sample) -> list[Note]:
     categories = _categories(dataset, sample)
     if not categories:
         return []
-    is_informative = np.all([own.varies[own.codes] for own in categories], axis=0)
+    is_informative = np.all([category.varies[category.codes] for category in categories], axis=0)
     if not is_informative.any():
         return []
 
@@ -91,16 +91,16 @@ def fixed_effect_notes(dataset: Dataset, sample: Sample) -> list[Note]:
         notes.append(_ABSORBED.of(categories=sizes))
 
     constant = [
-        phrase("{count:,} of {name!r}", count=np.sum(~own.varies), name=own.name)
-        for own in categories
-        if not own.varies.all()
+        phrase("{count:,} of {name!r}", count=np.sum(~category.varies), name=category.name)
+        for category in categories
+        if not category.varies.all()
     ]
     if constant:
         notes.append(_CONSTANT_GROUPS.of(counts=constant, n_rows=sample.counts @ ~is_informative))
 
     # The size of the incidental parameters problem goes by the rows for each fixed effect. A share
     # with little noise tells its group's effect as well as many binary rows would.
-    n_effects = sum(int(own.varies.sum()) for own in categories)
+    n_effects = sum(int(category.varies.sum()) for category in categories)
     rows_each = sample.counts @ is_informative / n_effects
     length = rows_each / sample.outcome.dispersion
     if length < _LONG:

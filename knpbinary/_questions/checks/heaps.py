@@ -42,16 +42,16 @@ def heap_notes(estimate: Estimate, sample: Sample) -> list[Note]:
     names: list[str] = []
     for _, dummies in estimate.fit.sieve.value_dummies:
         names += dataset.coding.variables_in_g(dummies.columns)
-        # A restriction leaves room for a jump only at an end of the data.
+        # A constraint leaves room for a jump only at an end of the data.
         may_jump = dummies.reach is None or np.isinf(dummies.reach).any()
         if dummies.is_heap and may_jump:
-            notes += _jump_note(estimate, sample, dummies)
+            notes += _jump_notes(estimate, sample, dummies)
     if not names:
         return []
     return [_OWN_EFFECTS.of(names=list(dict.fromkeys(names))), *notes]
 
 
-def _jump_note(estimate: Estimate, sample: Sample, heap: ValueDummies) -> list[Note]:
+def _jump_notes(estimate: Estimate, sample: Sample, heap: ValueDummies) -> list[Note]:
     dataset = estimate.dataset
     fit = estimate.fit
     rows = np.flatnonzero(heap.codes(fit.sieve.w(sample.x.w)) >= 0)

@@ -22,8 +22,7 @@ from knpbinary.exceptions import MassPointWarning, WeakInstrumentWarning
 
 # Staiger and Stock's rule of thumb.
 _WEAK_F = 10.0
-# A regressor is not continuous if this share of the rows has one value, or half of it an extreme
-# one.
+# A regressor is not continuous if this share of the rows has one value, or half as many an end.
 _TIED_SHARE = 0.1
 
 
@@ -58,19 +57,17 @@ def instrument_notes(sample: Sample) -> list[Note]:
     """What is endogenous, and a warning for each regressor whose instruments are weak."""
     if (stage := first_stage_of(sample)) is None:
         return []
-    pairs = list(zip(stage.endogenous, strengths(sample, stage), strict=True))
-    regressors = [
-        phrase("{name} (F = {f:.1f})", name=name, f=own.conditional) for name, own in pairs
-    ]
-    notes = [_INSTRUMENTED.of(regressors=regressors)]
-    for name, strength in pairs:
+    regressors = []
+    notes = []
+    for name, strength in zip(stage.endogenous, strengths(sample, stage), strict=True):
+        regressors.append(phrase("{name} (F = {f:.1f})", name=name, f=strength.conditional))
         if strength.conditional < _WEAK_F:
             notes.append(_WEAK_INSTRUMENTS.of(name=name, f=strength.conditional, limit=_WEAK_F))
         if np.isnan(strength.robust):
             notes.append(_NO_ROBUST_F.of(name=name))
     for name, values in zip(stage.endogenous, stage.targets.T, strict=True):
         notes += _continuity_notes(name, values, stage.weights)
-    return notes
+    return [_INSTRUMENTED.of(regressors=regressors), *notes]
 
 
 def _continuity_notes(name: str, x: Array, weights: Array) -> list[Note]:
@@ -104,9 +101,9 @@ def score_exogeneity(sample: Sample, stage: FirstStage, options: Options) -> flo
     x = sample.x
     w = x.w[:, : stage.positions[0] - x.linear.shape[1]]
     without = replace(sample, x=replace(x, w=w), controls=NO_CONTROLS)
-    estimate, problem = tuning.estimate(without, Options(orders=options.orders, law=options.law))
-    fit = estimate.fit
-    source = Alternatives(sample, problem.index(fit.coef), fit.distribution, stage.positions)
-    scores = Scores(sample, problem, fit.coef, fit.distribution, source, [LINK, source.whole()])
+    tuned, problem = tuning.estimate(without, Options(orders=options.orders, law=options.law))
+    null = SolvedFit(sample, problem, tuned.fit)
+    source = Alternatives.of(null, stage.positions)
+    scores = Scores.at(null, source, [LINK, source.whole()])
     pvalue = min((finding.pvalue for finding in scores.findings([1], [AT_LINK])), default=1.0)
     return float(stats.chi2.isf(max(pvalue, 1e-300), len(stage.positions)))

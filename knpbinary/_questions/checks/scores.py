@@ -1,8 +1,8 @@
-"""Score tests of probes, net of a fit's own parameters.
+"""Score tests of alternatives, net of a fit's own parameters.
 
-A probe's statistic is a weighted sum of its squared scores. Its p-value comes from the gamma
+An alternative's statistic is a weighted sum of its squared scores. Its p-value comes from the gamma
 distribution with the same three cumulants: those of normal scores, or of clusters whose signs flip
-at random. Simes' rule joins the p-values of several probes.
+at random. Simes' rule joins the p-values of several alternatives.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ from scipy import special
 from knpbinary._base.arrays import Array, chunks, inverse, row_sums, weighted_gram
 from knpbinary._base.parallel import sum_over_chunks
 from knpbinary._base.split_matrix import last_columns, widened
+from knpbinary._inference.estimate import SolvedFit
 from knpbinary._likelihood.distribution import UnitDistribution
 from knpbinary._likelihood.losses import RowTerms
 from knpbinary._likelihood.objective import Problem
@@ -27,7 +28,7 @@ from knpbinary._questions.checks.alternatives import Alternative, Alternatives
 
 # A column is in the model already if less than this share of its information is its own.
 _OWN_SHARE = 1e-6
-# The prior precision of a probe that is allowed for: nothing, beside any information.
+# The prior precision of an alternative that is allowed for: negligible beside any information.
 _FREE = 1e-6
 # A score's observed variance may exceed the model's by this factor through chance alone.
 _CHANCE = 2.0
@@ -36,9 +37,9 @@ _ROWS = 6400
 
 
 class Finding(NamedTuple):
-    """A probe, by its position, and its p-value."""
+    """An alternative's position, and the p-value of its test."""
 
-    probe: int
+    position: int
     pvalue: float
 
 
@@ -48,19 +49,15 @@ def simes(pvalues: Sequence[float]) -> float:
     return float(np.min(np.sort(pvalues) * len(pvalues) / ranks))
 
 
-class _Cumulants(NamedTuple):
-    mean: float
-    variance: float
-    third: float
-
-
 class Scores:
-    """The moments of the scores of a fit's parameters and then of the ``probes``, in one pass.
+    """The moments of the scores of a fit's parameters and of some alternatives, in one pass.
 
-    If only the first ``allowable`` probes will ever be allowed for, most of the work is spared.
+    Methods name the alternatives by their positions. If only the first ``allowable`` ones will ever
+    be allowed for, most of the work is spared.
 
     Attributes
     ----------
+    probes : list of Alternative
     score : ndarray, (size,)
     information : ndarray, (size, size)
     model_variance, observed_variance : ndarray, (size, size)
@@ -75,17 +72,16 @@ class Scores:
         coef: Array,
         distribution: UnitDistribution,
         source: Alternatives,
-        probes: list[Alternative],
+        alternatives: list[Alternative],
         allowable: int | None = None,
     ) -> None:
         self.source = source
-        self.probes = probes
+        self.probes = alternatives
         self._nobs = sample.nobs
         self._penalty = problem.penalty(coef, distribution).diagonal
         self._n_parameters = len(self._penalty)
-        edges = list(
-            accumulate((len(probe.weights) for probe in probes), initial=self._n_parameters)
-        )
+        sizes = [alternative.term.size for alternative in alternatives]
+        edges = list(accumulate(sizes, initial=self._n_parameters))
         self._positions = [np.arange(start, stop) for start, stop in pairwise(edges)]
         self._size = edges[-1]
         self._n_leading = None if allowable is None else edges[allowable]
@@ -110,6 +106,12 @@ class Scores:
         if sample.outcome.is_quasi:
             self.model_variance = self.observed_variance
 
+    @classmethod
+    def at(cls, solved: SolvedFit, source: Alternatives, alternatives: list[Alternative]) -> Scores:
+        """The scores at a solved fit."""
+        sample, problem, fit = solved
+        return cls(sample, problem, fit.coef, fit.distribution, source, alternatives)
+
     def _jacobians(
         self,
         sample: Sample,
@@ -118,19 +120,19 @@ class Scores:
         distribution: UnitDistribution,
         chunk: slice,
     ) -> Iterator[tuple[slice, RowTerms, Array]]:
-        """As :meth:`Problem.linearised` on one chunk, with the probes as further columns."""
+        """As :meth:`Problem.linearised` on one chunk, with the alternatives as further columns."""
         values = partial(self.source.values, self.probes)
         for rows, terms, jacobian in problem.linearised(coef, distribution, [chunk]):
             x = sample.x.take(rows)
             index = problem.index(coef, rows)
             n_added = self._size - self._n_parameters
             columns = widened(jacobian, 0, n_added)
-            of_probes = last_columns(columns, n_added)
-            values(x, index, times=terms.expansion.density, out=of_probes)
+            of_alternatives = last_columns(columns, n_added)
+            values(x, index, times=terms.expansion.density, out=of_alternatives)
             if terms.later is not None:
                 later_x = sample.outcome.later_regressors(sample.x, rows)
                 at_later = values(later_x, problem.later_index(coef, rows), later=True)
-                of_probes += (at_later - values(x, index)) * terms.later[:, None]
+                of_alternatives += (at_later - values(x, index)) * terms.later[:, None]
             yield rows, terms, columns
 
     def _moments(self, sample: Sample, jacobians: Iterator[tuple[slice, RowTerms, Array]]) -> Array:
@@ -151,7 +153,7 @@ class Scores:
         return out
 
     def _gram(self, columns: Array, weights: Array) -> Array:
-        """The weighted Gram matrix, less any products of two probes that no test needs."""
+        """The weighted Gram matrix, less any products of two alternatives that no test needs."""
         if self._n_leading is None:
             return weighted_gram(columns, weights)
         out = np.zeros((self._size, self._size))
@@ -169,10 +171,10 @@ class Scores:
                 among_others[own, own] = np.dot(weighted_others[own], others[:, own])
         return out
 
-    def _columns(self, probes: Sequence[int]) -> Array:
-        """The positions of the parameters, and then of these probes."""
+    def _columns(self, alternatives: Sequence[int]) -> Array:
+        """The positions of the parameters, and then of these alternatives."""
         return np.concatenate(
-            [np.arange(self._n_parameters), *(self._positions[k] for k in probes)]
+            [np.arange(self._n_parameters), *(self._positions[k] for k in alternatives)]
         )
 
     def _curvature(self, columns: Array) -> Array:
@@ -180,14 +182,14 @@ class Scores:
         return self.information[np.ix_(columns, columns)] + np.diag(penalty)
 
     def _net(self, allowed: Sequence[int]) -> Array:
-        """Each column less its regression on the parameters and the ``allowed`` probes."""
+        """Each column less its regression on the parameters and the ``allowed`` alternatives."""
         fitted = self._columns(allowed)
         net = np.eye(self._size)
         net[fitted] -= inverse(self._curvature(fitted)) @ self.information[fitted]
         return net
 
     def findings(self, tested: Sequence[int], allowed: Sequence[int] = ()) -> list[Finding]:
-        """The test of each probe that is not already in the model or ``allowed`` for."""
+        """The test of each alternative that is not already in the model or ``allowed`` for."""
         net = self._net(allowed)
 
         def net_diagonal(matrix: Array) -> Array:
@@ -208,37 +210,18 @@ class Scores:
                 weights = self.probes[number].weights[kept]
                 scaled = net[:, columns] * np.sqrt(weights / information[columns])
                 statistic = np.sum((self.score @ scaled) ** 2 / surprise[columns])
-                found.append(Finding(number, _tail(statistic, self._cumulants(scaled))))
+                found.append(Finding(number, _tail(statistic, *self._cumulants(scaled))))
         return found
 
-    def _cumulants(self, combinations: Array) -> _Cumulants:
-        """Those of the sum of the squares of some combinations of the scores."""
-        clusters = self._cluster_sums.units(combinations)
-        if not len(clusters):
-            rows = np.flatnonzero(combinations.any(axis=1))
-            used = combinations[rows]
-            gram = used.T @ self.model_variance[np.ix_(rows, rows)] @ used
-            return _Cumulants(
-                np.trace(gram), 2 * np.vdot(gram, gram), 8 * np.vdot(gram @ gram, gram)
-            )
-
-        gram = clusters.T @ clusters
-        # A cluster's own square does not change with its sign.
-        own = np.sum(clusters**2, axis=1)
-        with_all = np.sum(clusters @ gram * clusters, axis=1)
-        second = np.sum(gram**2) - own @ own
-        third = np.sum(gram @ gram * gram) - 3 * own @ with_all + 2 * np.sum(own**3)
-        return _Cumulants(np.trace(gram), 2 * second, 8 * third)
-
-    def step(self, probes: Sequence[int]) -> Array:
-        """One scoring step in the parameters and then in these probes, once they join the model."""
-        columns = self._columns(probes)
+    def step(self, alternatives: Sequence[int]) -> Array:
+        """One scoring step in the parameters and then in these alternatives, once they join."""
+        columns = self._columns(alternatives)
         added = slice(self._n_parameters, None)
         return -inverse(self._curvature(columns))[:, added] @ self.score[columns[added]]
 
-    def gain(self, probes: Sequence[int], allowed: Sequence[int]) -> float:
-        """The log-likelihood per observation that these probes would add, beyond chance."""
-        net = self._net(allowed)[:, self._columns(probes)[self._n_parameters :]]
+    def gain(self, alternatives: Sequence[int], allowed: Sequence[int]) -> float:
+        """The log-likelihood per observation that these alternatives would add, beyond chance."""
+        net = self._net(allowed)[:, self._columns(alternatives)[self._n_parameters :]]
         covariance = inverse(net.T @ self.information @ net + _FREE * np.eye(net.shape[1]))
         score = self.score @ net
         clusters = self._cluster_sums.units(net)
@@ -246,13 +229,29 @@ class Scores:
         by_chance = np.sum(covariance * variance)
         return float(score @ covariance @ score - by_chance) / (2 * self._nobs)
 
+    def _cumulants(self, combinations: Array) -> tuple[float, float, float]:
+        """The first three cumulants of the sum of the squares of some combinations of scores."""
+        clusters = self._cluster_sums.units(combinations)
+        if not len(clusters):
+            rows = np.flatnonzero(combinations.any(axis=1))
+            used = combinations[rows]
+            gram = used.T @ self.model_variance[np.ix_(rows, rows)] @ used
+            return np.trace(gram), 2 * np.vdot(gram, gram), 8 * np.vdot(gram @ gram, gram)
 
-def _tail(statistic: float, cumulants: _Cumulants) -> float:
+        gram = clusters.T @ clusters
+        # A cluster's own square does not change with its sign.
+        own = np.sum(clusters**2, axis=1)
+        with_all = np.sum(clusters @ gram * clusters, axis=1)
+        second = np.sum(gram**2) - own @ own
+        third = np.sum(gram @ gram * gram) - 3 * own @ with_all + 2 * np.sum(own**3)
+        return np.trace(gram), 2 * second, 8 * third
+
+
+def _tail(statistic: float, mean: float, variance: float, third: float) -> float:
     """The upper tail of the shifted gamma distribution with these cumulants.
 
     That distribution starts above zero, so a small statistic is referred to the unshifted one.
     """
-    mean, variance, third = cumulants
     if not variance > 1e-9 * mean**2:
         return 1.0
     skewness = max(third / variance**1.5, 1e-3)

@@ -69,43 +69,33 @@ _REJECTED = Note(
 class Screening:
     """The tests of a default fit's linear terms, and what the user is told of them.
 
-    Parameters
-    ----------
-    main : Estimate
-    solved : SolvedFit
-        The solution behind ``main``.
-    movable : sequence of int
-        The linear columns that ``relax()`` would move into g.
-
-    Attributes
-    ----------
-    suspect_terms : SuspectTerms
-        What the test of the error distribution is to allow for.
+    ``solved`` is the solution behind ``main``, and ``movable`` has the linear columns that
+    ``relax()`` would move into g. The test of the error is to allow for the ``suspect_terms``.
     """
 
     def __init__(self, main: Estimate, solved: SolvedFit, movable: Sequence[int]) -> None:
         self._solved = solved
         self._main = main
         self._coding = main.dataset.coding
-        self._scores = form_scores(*solved, movable)
+        self._scores = form_scores(solved, movable)
         findings = form_findings(self._scores)
-        self._failed, self._pvalues = _failures(self._scores, findings)
-        self._probes = [self._scores.probes[k] for k in self._failed]
+        self._failed, self._pvalue = _select_failures(self._scores, findings)
+        self._failures = [self._scores.probes[k] for k in self._failed]
         _, self.suspect_terms = form_tests(self._scores, findings)
 
     @property
     def rejects(self) -> bool:
         """Whether the data clearly reject the linear terms."""
-        return bool(self._failed) and self._pvalues[0] < _CLEAR
+        return self._pvalue < _CLEAR
 
     @property
     def interacting(self) -> list[frozenset[str]]:
         """The pairs of variables that seem to interact."""
-        products = [probe for probe in self._probes if probe.kind == "product"]
-        return [frozenset(self._variables(probe.columns)) for probe in products]
+        products = [failure for failure in self._failures if failure.kind == "product"]
+        return [frozenset(self._variables(product.columns)) for product in products]
 
-    def notes(self, for_effects: SolvedFit) -> list[Note]:
-        """A warning, a note or nothing, given the fit from which the effects come."""
+    def notes(self, debiased: SolvedFit) -> list[Note]:
+        """A warning, a note or nothing, given the debiased fit."""
         if not self._failed:
             return []
         finding = self._finding()
@@ -120,14 +110,14 @@ class Screening:
         else:
             return [_HARMLESS.of(finding=finding)]
 
-        unabsorbed = self._unabsorbed(for_effects)
+        unabsorbed = self._unabsorbed(debiased)
         affected = []
         verdict = phrase("though average effects and margins allow for it")
         if unabsorbed:
-            positions = [position for probe in unabsorbed for position in probe.columns]
+            positions = [position for failure in unabsorbed for position in failure.columns]
             affected = self._variables(positions + shifted)
             verdict = phrase("and effects of {names:names} are in doubt too", names=affected)
-        culprit = self._coding.sources[(unabsorbed or self._probes)[0].columns[0]]
+        culprit = self._coding.sources[(unabsorbed or self._failures)[0].columns[0]]
         note = _REJECTED.of(finding=finding, distorted=distorted, verdict=verdict, culprit=culprit)
         return [replace(note, on_effects=bool(unabsorbed)).about(affected)]
 
@@ -137,79 +127,79 @@ class Screening:
 
     def _finding(self) -> Note:
         """What failed, as the end of a sentence."""
-        failures: list[Note] = []
-        for probe in self._probes:
-            names = [self._coding.sources[position] for position in probe.columns]
-            failure = phrase(_FAILURES[probe.kind], names=names)
+        phrases: list[Note] = []
+        for failure in self._failures:
+            names = [self._coding.sources[position] for position in failure.columns]
+            words = phrase(_FAILURES[failure.kind], names=names)
             # The columns of one variable may each fail in the same way.
-            if failure not in failures:
-                failures.append(failure)
+            if words not in phrases:
+                phrases.append(words)
         template = "{failures:; } ({pvalue:p})"
         if self._main.fit.distribution.size:
             template += ", which the estimated error distribution may be absorbing"
-        return phrase(template, failures=failures, pvalue=self._pvalues[0])
+        return phrase(template, failures=phrases, pvalue=self._pvalue)
 
-    def _unabsorbed(self, for_effects: SolvedFit) -> list[Alternative]:
+    def _unabsorbed(self, debiased: SolvedFit) -> list[Alternative]:
         """The failures that are still clear, and still matter, once the remainder is fitted."""
-        sample, problem, fit = for_effects
+        sample, problem, fit = debiased
         remainder = fit.sieve.remainder
         if remainder is None:
-            return self._probes
+            return self._failures
         # What the prior shrinks away is in the intervals, and so is no failure.
         precision = fit.criterion.precision.copy()
         precision[fit.sieve.n_main :] = 0.0
-        problem = problem.with_criterion(precision=precision)
-        source = self._scores.source.at(sample, problem.index(fit.coef), fit.distribution)
-        scores = Scores(sample, problem, fit.coef, fit.distribution, source, [LINK, *self._probes])
+        unshrunk = SolvedFit(sample, problem.with_criterion(precision=precision), fit)
+        source = self._scores.source.at(sample, unshrunk.fitted_index(), fit.distribution)
+        scores = Scores.at(unshrunk, source, [LINK, *self._failures])
         remaining = {
-            finding.probe
+            finding.position
             for finding in form_findings(scores)
-            if finding.pvalue < _CLEAR and scores.gain([finding.probe], [AT_LINK]) > _MATERIAL_GAIN
+            if finding.pvalue < _CLEAR
+            and scores.gain([finding.position], [AT_LINK]) > _MATERIAL_GAIN
         }
         return [
-            probe
-            for number, probe in enumerate(self._probes, 1)
-            if number in remaining or not remainder.regressors.issuperset(probe.columns)
+            failure
+            for position, failure in enumerate(self._failures, 1)
+            if position in remaining or not remainder.regressors.issuperset(failure.columns)
         ]
 
 
-def _failures(scores: Scores, found: list[Finding]) -> tuple[list[int], list[float]]:
-    """The strongest probe, then each that is clear given those before, with the joint p-values."""
+def _select_failures(scores: Scores, findings: list[Finding]) -> tuple[list[int], float]:
+    """The strongest alternative and each that is clear given those before; the joint p-value."""
     chosen: list[int] = []
-    pvalues: list[float] = []
-    while len(chosen) < _NAMED:
-        rest = [k for k in range(1, len(scores.probes)) if k not in chosen]
-        findings = scores.findings(rest, [AT_LINK, *chosen]) if chosen else found
-        pvalue = joint_pvalue(scores, findings) if findings else 1.0
-        if pvalue >= (_CLEAR if chosen else _NOTED):
-            break
+    overall = pvalue = joint_pvalue(scores, findings) if findings else 1.0
+    while pvalue < (_CLEAR if chosen else _NOTED):
         chosen.append(_likeliest(scores, findings, [AT_LINK, *chosen]))
-        pvalues.append(pvalue)
-    return chosen, pvalues
+        if len(chosen) == _NAMED:
+            break
+        rest = [k for k in range(1, len(scores.probes)) if k not in chosen]
+        findings = scores.findings(rest, [AT_LINK, *chosen])
+        pvalue = joint_pvalue(scores, findings) if findings else 1.0
+    return chosen, overall
 
 
 def _likeliest(scores: Scores, findings: list[Finding], allowed: list[int]) -> int:
-    """The strongest probe, or a curve in one of its columns if that explains it away."""
+    """The strongest alternative, or a curve in one of its columns if that explains it away."""
     strongest, *others = sorted(findings, key=lambda finding: finding.pvalue)
-    columns = scores.probes[strongest.probe].columns
+    columns = scores.probes[strongest.position].columns
     for finding in others:
-        probe = scores.probes[finding.probe]
-        if probe.kind in ("special", "curve") and probe.columns[0] in columns:
-            remaining = scores.findings([strongest.probe], [*allowed, finding.probe])
+        alternative = scores.probes[finding.position]
+        if alternative.kind in ("special", "curve") and alternative.columns[0] in columns:
+            remaining = scores.findings([strongest.position], [*allowed, finding.position])
             explains = finding.pvalue < _CLEAR and all(left.pvalue > _CLEAR for left in remaining)
-            return finding.probe if explains else strongest.probe
-    return strongest.probe
+            return finding.position if explains else strongest.position
+    return strongest.position
 
 
 def _shifted_effects(
     main: Estimate, solved: SolvedFit, scores: Scores, chosen: list[int]
 ) -> list[int]:
-    """The columns whose average effects the chosen probes would move, to first order."""
-    sample, problem, fit = solved
+    """The columns whose average effects the chosen alternatives would move, to first order."""
+    sample, _, fit = solved
     added = [AT_LINK, *chosen]
     step = scores.step(added)
-    probes = [scores.probes[number] for number in added]
-    kept, mass = sample.thinned(problem.index(fit.coef))
+    alternatives = [scores.probes[number] for number in added]
+    kept, mass = sample.thinned(solved.fitted_index())
     rows = sample.x.take(kept)
 
     shifted = []
@@ -221,18 +211,18 @@ def _shifted_effects(
             ends = [rows.column(column) + sign * _STEP * variable.sd for sign in (-1, 1)]
 
         parts = []
-        in_probes = np.zeros(len(step) - fit.size)
+        in_alternatives = np.zeros(len(step) - fit.size)
         for weights, end in zip((-mass, mass), ends, strict=True):
             at_end = rows.with_columns([column], np.reshape(end, (-1, 1)))
             design, offset = fit.sieve.design(at_end)
             parts.append((design, offset, weights))
             index = offset + design @ fit.coef
             in_index = weights * fit.distribution.pdf(index)
-            in_probes += in_index @ scores.source.values(probes, at_end, index)
+            in_alternatives += in_index @ scores.source.values(alternatives, at_end, index)
 
         found = infer(SummedProbability(parts), main)
         effect, std_err = found.scalar()
-        shift = step @ np.r_[found.jacobian[0], in_probes]
+        shift = step @ np.r_[found.jacobian[0], in_alternatives]
         if abs(shift) > max(std_err, _MATERIAL_SHARE * abs(effect)):
             shifted.append(column)
     return shifted

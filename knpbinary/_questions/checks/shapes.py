@@ -1,4 +1,4 @@
-"""Tests of the restrictions on the shape of g, at the unrestricted default fit.
+"""Tests of the constraints on the shape of g, at the unconstrained default fit.
 
 The statistic is the largest z-ratio of a rise or a bend of the wrong sign, over intervals of all
 lengths. Its p-value is simulated for the least favourable case, in which all of those are zero.
@@ -35,7 +35,7 @@ _ROWS = 12
 _DRAWS = 2000
 # Below this p-value the draws are too few, and the tail is taken to be a normal one.
 _TAIL = 0.02
-# The level at which the data clearly reject some restriction.
+# The level at which the data clearly reject some constraint.
 _CLEAR = 0.01
 
 
@@ -57,13 +57,34 @@ _NOT_CONVERGED = Note(
 )
 
 
+def shape_notes(fitted: FittedModel, solved: SolvedFit) -> list[Note]:
+    """What the constraints are, and a warning for each that the data clearly reject."""
+    sample = solved.sample
+    if not sample.restrictions:
+        return []
+    shapes = [
+        phrase("{shapes: and } in {name}", shapes=list(own.shapes), name=own.variable)
+        for own in sample.restrictions
+    ]
+    notes = [_CONSTRAINED.of(shapes=shapes)]
+
+    default = solved if fitted.options.is_default else default_fit(fitted, sample)
+    tests = shape_tests(fitted, default)
+    for hypothesis, test in tests.items():
+        if test.pvalue < _CLEAR / len(tests):
+            notes.append(_REJECTED.of(hypothesis=hypothesis, pvalue=test.pvalue))
+    if fitted.main.fit.converged and fitted.debiased.fit.converged and not fitted.converged:
+        notes.append(_NOT_CONVERGED)
+    return notes
+
+
 def shape_tests(fitted: FittedModel, default: SolvedFit) -> dict[str, Test]:
-    """The test of each restriction, under the name of its hypothesis."""
-    sample, problem, fit = default
+    """The test of each constraint, under the name of its hypothesis."""
+    sample, _, fit = default
     if not sample.restrictions:
         return {}
     estimate = fitted.main if fitted.options.is_default else refitted(fitted.main, default)
-    order = np.argsort(problem.index(fit.coef))
+    order = np.argsort(default.fitted_index())
     rows, weights = landmarks.thin(order, sample.weights[order], _ROWS)
     x = Regressors(sample.x.linear[rows], sample.x.w[rows])
 
@@ -138,24 +159,3 @@ def _largest_violation(contrasts: Array, estimate: Estimate) -> tuple[float, flo
     if single < special.ndtr(-edge):
         return statistic, float(_TAIL * single / special.ndtr(-edge))
     return statistic, float(np.mean(largest >= -special.ndtri(single)))
-
-
-def shape_notes(fitted: FittedModel, solved: SolvedFit) -> list[Note]:
-    """What the restrictions are, and a warning for each that the data clearly reject."""
-    sample = solved.sample
-    if not sample.restrictions:
-        return []
-    shapes = [
-        phrase("{shapes: and } in {name}", shapes=list(own.shapes), name=own.variable)
-        for own in sample.restrictions
-    ]
-    notes = [_CONSTRAINED.of(shapes=shapes)]
-
-    default = solved if fitted.options.is_default else default_fit(fitted, sample)
-    tests = shape_tests(fitted, default)
-    for hypothesis, test in tests.items():
-        if test.pvalue < _CLEAR / len(tests):
-            notes.append(_REJECTED.of(hypothesis=hypothesis, pvalue=test.pvalue))
-    if fitted.main.fit.converged and fitted.debiased.fit.converged and not fitted.converged:
-        notes.append(_NOT_CONVERGED)
-    return notes

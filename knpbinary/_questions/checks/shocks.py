@@ -1,8 +1,7 @@
-"""What a fit does about shocks at many values of w: it clusters by value, and says so.
+"""Shocks that rows with the same value of w share: a fit clusters by value, and says so.
 
-Clusters of the caller's stay, and the clustering is then two-way. If they contain the values
-already, nothing changes. A named ``cov_type``, strata or two-way clusters leave no room for more,
-and give a warning.
+The caller's own clusters stay, and the clustering is then two-way, unless they contain the values
+already. A named ``cov_type``, strata or two-way clusters leave no room for more, and so warn.
 """
 
 from __future__ import annotations
@@ -36,13 +35,13 @@ _NOT_CLUSTERED = Note(
 
 def find_shocks(solved: SolvedFit) -> SharedShocks | None:
     """The shocks that the residuals of a default fit show, if they clearly show any."""
-    sample, problem, fit = solved
+    sample, _, fit = solved
     if not fit.sieve.free_scale or not fit.converged:
         return None
     groups = shared_shocks.candidate_groups(sample)
     if not groups:
         return None
-    probability = fit.distribution.cdf(problem.index(fit.coef))
+    probability = fit.distribution.cdf(solved.fitted_index())
     columns = shared_shocks.columns_with_shocks(sample, probability, groups)
     if columns is None:
         return None
@@ -73,8 +72,8 @@ def clustered_by_value(
 
 def measured_again(shocks: SharedShocks, solved: SolvedFit) -> SharedShocks:
     """The shocks at the same values, estimated from the residuals of another fit."""
-    sample, problem, fit = solved
-    probability = fit.distribution.cdf(problem.index(fit.coef))
+    sample, _, fit = solved
+    probability = fit.distribution.cdf(solved.fitted_index())
     return shared_shocks.estimate_shocks(sample, probability, _columns_of(shocks), fit.sieve.w)
 
 

@@ -25,11 +25,13 @@ from knpbinary._likelihood.solver import Solution, solve
 from knpbinary._questions.checks.alternatives import AT_LINK, LINK, SHIFT, Alternatives
 from knpbinary._questions.checks.scores import Finding, Scores, simes
 
-SPECIAL = "special regressor is linear"
-LINEAR = "other linear terms are linear"
-ADDITIVE = "no interaction is left out"
-CONSTANT = "error variance is constant"
-NORMAL_ERROR = "error is normal"
+# The hypothesis that each kind of alternative tests.
+_HYPOTHESES = {
+    "special": "special regressor is linear",
+    "curve": "other linear terms are linear",
+    "product": "no interaction is left out",
+    "scale": "error variance is constant",
+}
 # The levels of rejection from which the test of the error allows for interactions, and for a curve.
 _INTERACTING = 0.01
 _BENDING = 0.05
@@ -39,10 +41,8 @@ _CURVE_PRECISION = 4.0
 # linear g that takes more steps than this from the default fit is far from true.
 _TOLERANCE = 0.05
 _LINEAR_STEPS = 8
-
-NO_SHIFT = "no shift between the answers"
-_REJECTED = 0.05
-
+# The level at which a shift between two answers is reported.
+_SHIFTED = 0.05
 
 _SINGLE_BOUND = Note(
     "single bound", "{count:,.0f} rows lack a second answer or bid, and count as a single bound."
@@ -60,7 +60,7 @@ _SHIFT_FOUND = Note(
 
 
 class Test(NamedTuple):
-    """The strongest probe's z-ratio, the p-value of all together, and that probe's columns."""
+    """The p-value of some alternatives together, and the z-ratio and columns of the strongest."""
 
     statistic: float
     pvalue: float
@@ -72,53 +72,62 @@ def default_fit(fitted: FittedModel, sample: Sample) -> SolvedFit:
     if not fitted.options.is_default:
         tuned, problem = tuning.estimate(sample, Options())
         return SolvedFit(sample, problem, tuned.fit)
-    fit = fitted.main.fit
-    return SolvedFit(sample, fit.problem(sample), fit)
+    return SolvedFit.of(fitted.main.fit, sample)
+
+
+def model_tests(default: SolvedFit, movable: Sequence[int]) -> dict[str, Test]:
+    """The tests of the linear terms, and of a normal error."""
+    tests, suspect_terms = _test_form(default, movable)
+    return tests | _error_test(default, movable, suspect_terms)
 
 
 def joint_pvalue(scores: Scores, findings: list[Finding]) -> float:
     """The p-value of all the findings.
 
-    Each kind of probe has equal weight, but a curve in v has as much as all the others: the error
-    distribution can bend to hide it, and then every effect suffers.
+    Each kind of alternative has equal weight, but a curve in v has as much as all the others: the
+    error distribution can bend to hide it, and then every effect suffers.
     """
     by_kind: dict[str, list[float]] = {}
     for finding in findings:
-        by_kind.setdefault(scores.probes[finding.probe].kind, []).append(finding.pvalue)
+        by_kind.setdefault(scores.probes[finding.position].kind, []).append(finding.pvalue)
     pvalues = by_kind.pop("special", [])
     if by_kind:
         pvalues.append(simes([simes(of_kind) for of_kind in by_kind.values()]))
     return simes(pvalues)
 
 
-def named_test(name: str, scores: Scores, findings: list[Finding]) -> dict[str, Test]:
+def _named_test(name: str, scores: Scores, findings: list[Finding]) -> dict[str, Test]:
     """The test under its name, or nothing if there was nothing to test."""
     if not findings:
         return {}
-    k, least = min(findings, key=lambda finding: finding.pvalue)
+    strongest, least = min(findings, key=lambda finding: finding.pvalue)
     statistic = abs(float(special.ndtri(max(least, 1e-300) / 2)))
-    return {name: Test(statistic, joint_pvalue(scores, findings), scores.probes[k].columns)}
+    return {name: Test(statistic, joint_pvalue(scores, findings), scores.probes[strongest].columns)}
 
 
 def _g_columns(sample: Sample) -> list[int]:
     return list(range(sample.x.linear.shape[1], len(sample.x.columns)))
 
 
-def form_scores(
-    sample: Sample, problem: Problem, fit: PenalizedFit, movable: Sequence[int]
-) -> Scores:
+def _test_form(default: SolvedFit, movable: Sequence[int]) -> tuple[dict[str, Test], SuspectTerms]:
+    if not movable:
+        return {}, SuspectTerms([], False)
+    scores = form_scores(default, movable)
+    return form_tests(scores, form_findings(scores))
+
+
+def form_scores(solved: SolvedFit, movable: Sequence[int]) -> Scores:
     """The scores of the link, and then of all that moving these linear columns into g would add."""
-    source = Alternatives(
-        sample, problem.index(fit.coef), fit.distribution, movable, _g_columns(sample)
-    )
-    probes = [
-        probe._replace(kind="special") if sample.special and probe.columns == (0,) else probe
-        for probe in source.curve_probes(movable)
+    sample = solved.sample
+    source = Alternatives.of(solved, movable, _g_columns(sample))
+    alternatives = [
+        curve._replace(kind="special") if sample.special and curve.columns == (0,) else curve
+        for curve in source.curve_probes(movable)
     ]
-    probes += source.products(movable)
+    alternatives += source.products(movable)
     if len(sample.x.columns) > 1:
-        probes += source.scales()
-    return Scores(sample, problem, fit.coef, fit.distribution, source, [LINK, *probes])
+        alternatives += source.scales()
+    return Scores.at(solved, source, [LINK, *alternatives])
 
 
 def form_findings(scores: Scores) -> list[Finding]:
@@ -126,45 +135,19 @@ def form_findings(scores: Scores) -> list[Finding]:
     return scores.findings(range(1, len(scores.probes)), [AT_LINK])
 
 
-def form_tests(scores: Scores, found: list[Finding]) -> tuple[dict[str, Test], SuspectTerms]:
-    """The findings by kind, and what they mean for the test of the error."""
+def form_tests(scores: Scores, findings: list[Finding]) -> tuple[dict[str, Test], SuspectTerms]:
+    """The test of each kind of alternative, and what could pass for a non-normal error."""
     tests: dict[str, Test] = {}
-    kinds = {"special": SPECIAL, "curve": LINEAR, "product": ADDITIVE, "scale": CONSTANT}
-    for kind, name in kinds.items():
-        tests |= named_test(name, scores, [f for f in found if scores.probes[f.probe].kind == kind])
-    pvalues = [tests[name].pvalue for name in (ADDITIVE, CONSTANT) if name in tests]
-    return tests, SuspectTerms(_suspects(scores, found), min(pvalues, default=1.0) < _INTERACTING)
+    is_interacting = False
+    for kind, hypothesis in _HYPOTHESES.items():
+        of_kind = [found for found in findings if scores.probes[found.position].kind == kind]
+        tests |= _named_test(hypothesis, scores, of_kind)
+        if of_kind and kind in ("product", "scale"):
+            is_interacting |= tests[hypothesis].pvalue < _INTERACTING
+    return tests, SuspectTerms(_suspect_curves(scores, findings), is_interacting)
 
 
-def _test_form(default: SolvedFit, movable: Sequence[int]) -> tuple[dict[str, Test], SuspectTerms]:
-    if not movable:
-        return {}, SuspectTerms([], False)
-    scores = form_scores(*default, movable)
-    return form_tests(scores, form_findings(scores))
-
-
-def check(default: SolvedFit, movable: Sequence[int]) -> dict[str, Test]:
-    """The tests that apply."""
-    tests, suspect_terms = _test_form(default, movable)
-    return tests | _error_test(default, movable, suspect_terms)
-
-
-def _error_test(
-    default: SolvedFit, movable: Sequence[int], suspect_terms: SuspectTerms
-) -> dict[str, Test]:
-    sample = default.sample
-    if suspect_terms.interacting:
-        moved = _moved(sample, movable)
-        estimate, problem = tuning.estimate(moved, Options(orders=(0,)))
-        return _normal_test(moved, problem, estimate.fit, [])
-    # With one regressor, a curve in it and the error distribution are one and the same.
-    alone = len(sample.x.columns) == 1
-    if alone and not movable and not sample.outcome.varies_v:
-        return {}
-    return _normal_test(sample, default.problem, default.fit, [] if alone else suspect_terms.bent)
-
-
-def _suspects(scores: Scores, findings: list[Finding]) -> list[int]:
+def _suspect_curves(scores: Scores, findings: list[Finding]) -> list[int]:
     """The columns whose curves could pass for an error distribution.
 
     They are v, the one that moves the index most, and any that seems to bend. Curves in all of
@@ -172,13 +155,29 @@ def _suspects(scores: Scores, findings: list[Finding]) -> list[int]:
     """
     is_suspect = {}
     for finding in findings:
-        probe = scores.probes[finding.probe]
-        if probe.kind in ("special", "curve"):
-            (column,) = probe.columns
-            is_suspect[column] = probe.kind == "special" or finding.pvalue < _BENDING
+        alternative = scores.probes[finding.position]
+        if alternative.kind in ("special", "curve"):
+            (column,) = alternative.columns
+            is_suspect[column] = alternative.kind == "special" or finding.pvalue < _BENDING
     variables = scores.source.variables
     leading = max(is_suspect, key=lambda column: variables[column].relevance, default=None)
     return [column for column, suspect in is_suspect.items() if suspect or column == leading]
+
+
+def _error_test(
+    default: SolvedFit, movable: Sequence[int], suspect_terms: SuspectTerms
+) -> dict[str, Test]:
+    """The test of a normal error, which allows for the suspect terms."""
+    sample = default.sample
+    if suspect_terms.interacting:
+        moved = _moved(sample, movable)
+        tuned, problem = tuning.estimate(moved, Options(orders=(0,)))
+        return _normal_test(SolvedFit(moved, problem, tuned.fit), [])
+    # With one regressor, a curve in it and the error distribution are one and the same.
+    alone = len(sample.x.columns) == 1
+    if alone and not movable and not sample.outcome.varies_v:
+        return {}
+    return _normal_test(default, [] if alone else suspect_terms.bent)
 
 
 def _moved(sample: Sample, columns: Sequence[int]) -> Sample:
@@ -190,19 +189,18 @@ def _moved(sample: Sample, columns: Sequence[int]) -> Sample:
     return replace(sample, x=x, special=False, controls=NO_CONTROLS, restrictions=())
 
 
-def _normal_test(
-    sample: Sample, problem: Problem, fit: PenalizedFit, bent: Sequence[int]
-) -> dict[str, Test]:
-    """The test of the link, at a normal fit on these columns and curves in the ``bent`` ones."""
+def _normal_test(solved: SolvedFit, bent: Sequence[int]) -> dict[str, Test]:
+    """The test of the link, once the fit has a normal error and curves in the ``bent`` columns."""
+    sample, problem, fit = solved
     start = fit.under_normal_error()
     coef = start.coef
     precision = start.criterion.precision
     problem = problem.at(start.sieve.level_effects)
     index = problem.index(coef)
     source = Alternatives(sample, index, NORMAL, bent, [])
-    if curve_probes := source.curve_probes(bent):
-        added = _CURVE_PRECISION / np.concatenate([probe.weights for probe in curve_probes]) ** 2
-        design = beside(problem.design, source.values(curve_probes, sample.x, index))
+    if curves := source.curve_probes(bent):
+        added = _CURVE_PRECISION / np.concatenate([curve.weights for curve in curves]) ** 2
+        design = beside(problem.design, source.values(curves, sample.x, index))
         problem = replace(problem, design=design)
         coef = np.pad(coef, (0, len(added)))
         precision = np.r_[precision, added]
@@ -212,7 +210,42 @@ def _normal_test(
     coef = solution.coef
     source = Alternatives(sample, problem.index(coef), NORMAL)
     scores = Scores(sample, problem, coef, NORMAL, source, [LINK])
-    return named_test(NORMAL_ERROR, scores, scores.findings([AT_LINK]))
+    return _named_test("error is normal", scores, scores.findings([AT_LINK]))
+
+
+def probit_tests(
+    default: SolvedFit,
+    movable: Sequence[int],
+    suspect_terms: SuspectTerms | None,
+    benchmark: SolvedFit,
+    name: str,
+) -> dict[str, Test]:
+    """Tests of the normal error and, if the model has a g, of a linear g and of a fitted Probit."""
+    sample = default.sample
+    if suspect_terms is None:
+        _, suspect_terms = _test_form(default, movable)
+    tests = _error_test(default, movable, suspect_terms)
+    in_g = _g_columns(sample)
+    if len(in_g) < 2 and all(is_two_valued(column) for column in sample.x.w.T):
+        return tests
+
+    source = Alternatives.of(benchmark, [*movable, *in_g])
+    outside_g = [LINK, *source.curve_probes(movable)]
+    alternatives = outside_g + source.curve_probes(in_g) + source.products(in_g, within=True)
+
+    def test(
+        hypothesis: str, problem: Problem, null: Solution | PenalizedFit, n_allowed: int
+    ) -> dict[str, Test]:
+        at_null = source.at(sample, problem.index(null.coef), null.distribution)
+        scores = Scores(
+            sample, problem, null.coef, null.distribution, at_null, alternatives, n_allowed
+        )
+        findings = scores.findings(range(n_allowed, len(alternatives)), range(n_allowed))
+        return _named_test(hypothesis, scores, findings)
+
+    # Only Probit assumes the link and the linear terms too.
+    tests |= test("g is linear", *_linear_fit(default), n_allowed=len(outside_g))
+    return tests | test(f"{name} is adequate", benchmark.problem, benchmark.fit, n_allowed=0)
 
 
 def _linear_fit(default: SolvedFit) -> tuple[Problem, Solution]:
@@ -229,58 +262,21 @@ def _linear_fit(default: SolvedFit) -> tuple[Problem, Solution]:
     return problem.at(solution.level_effects), solution
 
 
-def probit_tests(
-    default: SolvedFit,
-    movable: Sequence[int],
-    suspect_terms: SuspectTerms | None,
-    benchmark: SolvedFit,
-    name: str,
-) -> dict[str, Test]:
-    """Tests of the normal error and, if the model has a g, of a linear g and of a fitted Probit."""
-    sample = default.sample
-    _, problem, probit = benchmark
-    if suspect_terms is None:
-        _, suspect_terms = _test_form(default, movable)
-    tests = _error_test(default, movable, suspect_terms)
-    in_g = _g_columns(sample)
-    if len(in_g) < 2 and all(is_two_valued(column) for column in sample.x.w.T):
-        return tests
-
-    source = Alternatives(
-        sample, problem.index(probit.coef), probit.distribution, [*movable, *in_g]
-    )
-    outside_g = [LINK, *source.curve_probes(movable)]
-    probes = outside_g + source.curve_probes(in_g) + source.products(in_g, within=True)
-
-    def test(
-        hypothesis: str, problem: Problem, null: Solution | PenalizedFit, n_allowed: int
-    ) -> None:
-        at_null = source.at(sample, problem.index(null.coef), null.distribution)
-        scores = Scores(sample, problem, null.coef, null.distribution, at_null, probes, n_allowed)
-        findings = scores.findings(range(n_allowed, len(probes)), range(n_allowed))
-        tests.update(named_test(hypothesis, scores, findings))
-
-    # Only Probit assumes the link and the linear terms too.
-    test("g is linear", *_linear_fit(default), n_allowed=len(outside_g))
-    test(f"{name} is adequate", problem, probit, n_allowed=0)
-    return tests
-
-
 def shift_test(solved: SolvedFit) -> dict[str, Test]:
     """The score test of a constant added to the index at the second bid, if there are any.
 
     It allows for a change in the distribution, which could otherwise pass for a shift. The
     statistic is negative if second answers are more often no.
     """
-    sample, problem, fit = solved
-    further = sample.outcome.further_answers()
+    further = solved.sample.outcome.further_answers()
     if further is None or not len(further.rows):
         return {}
-    source = Alternatives(sample, problem.index(fit.coef), fit.distribution)
-    scores = Scores(sample, problem, fit.coef, fit.distribution, source, [LINK, SHIFT])
+    scores = Scores.at(solved, Alternatives.of(solved), [LINK, SHIFT])
     at_shift = 1
     sign = np.sign(scores.step([AT_LINK, at_shift])[-1])
-    tests = named_test(NO_SHIFT, scores, scores.findings([at_shift], [AT_LINK]))
+    tests = _named_test(
+        "no shift between the answers", scores, scores.findings([at_shift], [AT_LINK])
+    )
     return {name: test._replace(statistic=sign * test.statistic) for name, test in tests.items()}
 
 
@@ -295,7 +291,7 @@ def shift_notes(solved: SolvedFit) -> list[Note]:
         notes.append(_SINGLE_BOUND.of(count=single))
     for z, pvalue, _ in shift_test(solved).values():
         note = _SHIFT_TEST.of(z=z, pvalue=pvalue)
-        if pvalue < _REJECTED:
+        if pvalue < _SHIFTED:
             note = _SHIFT_FOUND.of(test=note, direction="lower" if z < 0 else "higher")
         notes.append(note)
     return notes
