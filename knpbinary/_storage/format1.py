@@ -14,9 +14,8 @@ from typing import Any
 import numpy as np
 
 from knpbinary._design import expression, syntax
-from knpbinary._storage.values import Decoder, Encoder, record
+from knpbinary._storage.values import Decoder, Encoder, Fields, record
 
-Fields = dict[str, Any]
 _RENAMED = {
     "criterion": {"shape_ridge": "shape_penalty"},
     "draws": {"stretch": "widening"},
@@ -56,9 +55,8 @@ def upgrade(state: Fields) -> Any:
     """The content of a format 1 file, in format 2."""
     parts = _Format1Reader()(state["parts"])
     if state["kind"] == "effects":
-        return record(
-            "effects", dict(zip(("values", "spread", "labels", "caption"), parts, strict=True))
-        )
+        names = ("values", "spread", "labels", "caption")
+        return record("effects", dict(zip(names, parts, strict=True)))
     if state["kind"] == "model":
         return _model(parts)
     return record("results", {"model": _model(parts[0]), "fitted": parts[1]})
@@ -79,9 +77,8 @@ class _Format1Reader(Decoder):
         if "fields" not in plain:
             return _upgraded_value(tag, self(plain["args"]))
         renamed = _RENAMED.get(tag, {})
-        return _upgraded_record(
-            tag, {renamed.get(k, k): self(v) for k, v in plain["fields"].items()}
-        )
+        fields = {renamed.get(name, name): self(value) for name, value in plain["fields"].items()}
+        return _upgraded_record(tag, fields)
 
 
 def _upgraded_record(tag: str, fields: Fields) -> Fields:
@@ -95,7 +92,8 @@ def _upgraded_record(tag: str, fields: Fields) -> Fields:
     elif tag == "fitted":
         cov_options = {"cov_type": fields.pop("cov_type"), "use_correction": fields.pop("correct")}
         fields["rule"] = record("covariance rule", cov_options | {"use_t": False})
-        dimensions = {"is": "tuple", "args": [[groups := fields.pop("groups")]]}
+        groups = fields.pop("groups")
+        dimensions = {"is": "tuple", "args": [[groups]]}
         fields["clusters"] = groups and record("clusters", {"ways": dimensions, "strata": None})
         sieve = fields["estimate"]["fields"]["fit"]["fields"]["sieve"]["fields"]
         width = sum(len(Decoder()(sieve[part]["fields"]["scale"])) for part in ("linear", "w"))
@@ -115,9 +113,8 @@ def _upgraded_record(tag: str, fields: Fields) -> Fields:
         fields["on_effects"] = serious or fields["text"].startswith("With only")
     elif tag == "caption":
         fields["df_inference"] = fields["df_resid"]
-    return record(
-        tag, fields | {name: Encoder()(value) for name, value in _ADDED.get(tag, {}).items()}
-    )
+    added = {name: Encoder()(value) for name, value in _ADDED.get(tag, {}).items()}
+    return record(tag, fields | added)
 
 
 def _upgraded_value(tag: str, args: list[Any]) -> Fields:
@@ -171,7 +168,10 @@ def _doubles(content: bytes, width: int) -> np.ndarray:
 
 
 def _memory(code: str, stored: Fields) -> Fields:
-    """Patsy numbered the stateful calls from left to right, as ``_patsy_stobj0__center__``."""
+    """The states of a factor's transforms, each under the source of its call.
+
+    Patsy numbered the stateful calls from left to right, as ``_patsy_stobj0__center__``.
+    """
     found = {}
     for key, state in zip(*stored["args"], strict=True):
         number, name = key.removeprefix("_patsy_stobj").removesuffix("__").split("__", 1)
@@ -191,7 +191,7 @@ def _memory(code: str, stored: Fields) -> Fields:
 
 
 def _transform(stored: Fields) -> Any:
-    """The state of one of patsy's transforms. That of the caller's own stays as it is."""
+    """The state of one of patsy's transforms. A transform of the caller's keeps its state."""
     old = Decoder()(stored)
     if set(old) == {"_sum", "_count"}:
         mean = old["_sum"] / old["_count"]

@@ -7,9 +7,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from knpbinary._storage.values import Decoder, Encoder
+from knpbinary._storage.values import Decoder, Encoder, Fields, record
 
-_ADDED: dict[str, dict[str, Any]] = {
+_ADDED: dict[str, Fields] = {
     "caption": {"float_levels": False, "response": None},
     "clusters": {"empty": None},
     "coding": {"absorbed": []},
@@ -45,10 +45,10 @@ def upgrade(content: Any) -> Any:
 class _FieldAdder(Decoder):
     """Copies plain data, and adds the new fields. What was shared stays shared."""
 
-    def decode(self, plain: dict[str, Any]) -> dict[str, Any]:
+    def decode(self, plain: Fields) -> Fields:
         tag = plain["is"]
         if "fields" not in plain:
             return {"is": tag, "args": self(plain["args"])}
         fields = {name: self(value) for name, value in plain["fields"].items()}
         added = {name: Encoder()(value) for name, value in _ADDED.get(tag, {}).items()}
-        return {"is": tag, "fields": fields | added}
+        return record(tag, fields | added)

@@ -9,9 +9,7 @@ from __future__ import annotations
 import re
 from typing import Any
 
-from knpbinary._storage.values import Decoder, Encoder, record
-
-Fields = dict[str, Any]
+from knpbinary._storage.values import Decoder, Encoder, Fields, record
 
 _OF_DESIGN = ("nobs", "edf", "n_clusters", "df_clusters", "n_strata", "n_crossed")
 
@@ -34,28 +32,6 @@ def upgrade(content: Any) -> Any:
     return _table(content, []) if content["is"] == "effects" else content
 
 
-def _fit_note(note: Fields) -> Fields:
-    """A note on a fit. That on a weak special regressor was known by its words."""
-    is_weak_special = "are ratios to its effect" in note["fields"]["text"]
-    kind = "weak special" if is_weak_special else "saved"
-    return record("note", note["fields"] | {"kind": kind, "heading": "Note"})
-
-
-def _table(table: Fields, fit_notes: list[Fields]) -> Fields:
-    """A table of effects, whose lines are sorted by whether the fit's summary says them too."""
-    repeated = {note["fields"]["brief"] or note["fields"]["text"] for note in fit_notes}
-    caption = dict(table["fields"]["caption"]["fields"])
-    sections: dict[str, list[Fields]] = {"definitions": [], "of_fit": [], "remarks": []}
-    for line in caption.pop("notes"):
-        _, _, text = line.partition(": ")
-        if not sections["remarks"] and (_OF_SAMPLE.match(line) or text in repeated):
-            section = "of_fit"
-        else:
-            section = "remarks" if sections["of_fit"] else "definitions"
-        sections[section].append(record("note", _PLAIN_NOTE | {"text": line}))
-    return record("effects", table["fields"] | {"caption": record("caption", caption | sections)})
-
-
 def _results(model: Fields, fitted: Fields, effects: Fields | None) -> Fields:
     old = fitted["fields"]
     tuning = dict(old["estimate"]["fields"])
@@ -70,12 +46,12 @@ def _results(model: Fields, fitted: Fields, effects: Fields | None) -> Fields:
         "separated": old["separated"],
     }
 
-    factor = Decoder()(old["cov_factor"])
+    no_columns = Encoder()(Decoder()(old["cov_factor"])[:, :0])
     main = shared | {
         "fit": fit,
         "reported": reported,
         "cov_factor": old["cov_factor"],
-        "first_stage_factor": old["first_factor"] or Encoder()(factor[:, :0]),
+        "first_stage_factor": old["first_factor"] or no_columns,
         "draws": old["draws"],
     }
     debiased = main | {"reported": old["restricted"] or fit}
@@ -92,7 +68,8 @@ def _results(model: Fields, fitted: Fields, effects: Fields | None) -> Fields:
             "draws": own["draws"],
         }
 
-    shocks = old["shocks"]["fields"] if old["shocks"] else old | {"posterior": None}
+    # Shocks kept the caller's clusters and rule, from before they added their own.
+    given = old["shocks"]["fields"] if old["shocks"] else old
     doubts = old["doubts"]["fields"] if old["doubts"] else {"bent": None, "interacting": False}
     measures = {name: value for name, value in statistics.items() if name not in _OF_DESIGN}
     return doubts | {
@@ -103,8 +80,8 @@ def _results(model: Fields, fitted: Fields, effects: Fields | None) -> Fields:
         "debiased": record("estimate", debiased),
         "statistics": Encoder()(measures),
         "notes": [_fit_note(note) for note in old["notes"]],
-        "design_as_given": _design(shocks["clusters"], shocks["rule"], {}, 1.0),
-        "shocks": shocks["posterior"],
+        "design_as_given": _design(given["clusters"], given["rule"], {}, 1.0),
+        "shocks": given.get("posterior"),
         "predates_remainder": old["predates_remainder"],
         "effects": effects and _table(effects, old["notes"]),
     }
@@ -124,3 +101,25 @@ def _design(clusters: Fields | None, rule: Fields, counts: Fields, dispersion: f
         "dispersion": dispersion,
     }
     return record("sampling design", fields | cov_options)
+
+
+def _fit_note(note: Fields) -> Fields:
+    """A note on a fit, with a kind. Format 3 knew a weak special regressor by its words."""
+    is_weak_special = "are ratios to its effect" in note["fields"]["text"]
+    kind = "weak special" if is_weak_special else "saved"
+    return record("note", note["fields"] | {"kind": kind, "heading": "Note"})
+
+
+def _table(table: Fields, fit_notes: list[Fields]) -> Fields:
+    """A table of effects, whose lines are sorted by whether the fit's summary says them too."""
+    repeated = {note["fields"]["brief"] or note["fields"]["text"] for note in fit_notes}
+    caption = dict(table["fields"]["caption"]["fields"])
+    sections: dict[str, list[Fields]] = {"definitions": [], "of_fit": [], "remarks": []}
+    for line in caption.pop("notes"):
+        _, _, text = line.partition(": ")
+        if not sections["remarks"] and (_OF_SAMPLE.match(line) or text in repeated):
+            section = "of_fit"
+        else:
+            section = "remarks" if sections["of_fit"] else "definitions"
+        sections[section].append(record("note", _PLAIN_NOTE | {"text": line}))
+    return record("effects", table["fields"] | {"caption": record("caption", caption | sections)})

@@ -8,11 +8,13 @@ changes this file, and never the format.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from knpbinary import exceptions
-from knpbinary._base.arrays import FollowUp, Regressors
+from knpbinary._base.arrays import Array, FollowUp, Regressors
 from knpbinary._base.levels import LevelEffects
 from knpbinary._base.notes import Note
 from knpbinary._data.dataset import Dataset
@@ -37,11 +39,11 @@ from knpbinary._likelihood.losses import LogLoss, QuasiLoss, SquaredLoss
 from knpbinary._likelihood.objective import Criterion
 from knpbinary._likelihood.smooth import SmoothDistribution
 from knpbinary._questions.answers import Answer, Caption
-from knpbinary._storage import schema, terms
-from knpbinary._storage.values import Decoder, Encoder
+from knpbinary._storage import schema
+from knpbinary._storage.values import Decoder, Encoder, Fields, record
 from knpbinary._terms.curves import Curves
 from knpbinary._terms.factors import Factors
-from knpbinary._terms.products import Remainder, Term
+from knpbinary._terms.products import FactorKey, Remainder, Term
 from knpbinary._terms.shapes import Restriction
 from knpbinary._terms.spectral import SpectralBasis
 from knpbinary._terms.values import ValueDummies
@@ -82,10 +84,6 @@ class ResultsState:
     effects: Answer | None = None
 
 
-#: A record's values, by the names of its fields.
-Fields = dict[str, Any]
-
-
 class Binding(NamedTuple):
     """How a record is written from an object of a class, and read back.
 
@@ -95,7 +93,7 @@ class Binding(NamedTuple):
     renamed : dict, optional
         The attribute for each field whose name differs.
     write : callable, optional
-        Gives the fields of an object that are no attributes of it.
+        Gives the fields that are not attributes of the object.
     read : callable, optional
         Builds the object from the fields, in place of ``cls``.
     """
@@ -137,12 +135,8 @@ def _write_note(note: Note) -> Fields:
 
 
 def _read_note(text: str, brief: str | None, warning: str | None, **others: Any) -> Note:
-    note = Note(
-        template="{text}",
-        brief=brief and "{brief}",
-        warning=getattr(exceptions, warning) if warning else None,
-        **others,
-    )
+    category = getattr(exceptions, warning) if warning else None
+    note = Note(template="{text}", brief=brief and "{brief}", warning=category, **others)
     return note.of(text=text, brief=brief)
 
 
@@ -185,6 +179,48 @@ def _read_results(
     return ResultsState(model, fitted, effects)
 
 
+def _write_product_basis(term: Term) -> Fields:
+    """For each variable of a term in w, the curve that it has in each product.
+
+    A fit's penalties are in its criterion, so the term's variances are not stored.
+    """
+    factors = []
+    for variable, ranks in zip(term.variables, term.ranks.T, strict=True):
+        assert isinstance(variable.curves, Curves)
+        factors.append(replace(variable.curves.select(ranks), column=int(variable.columns[0])))
+    return {"factors": tuple(factors)}
+
+
+def _read_product_basis(factors: tuple[Curves, ...]) -> Term:
+    """The term whose k-th column is the product of the k-th curve in each variable."""
+    variables = [Factors.of_column(curves.column, curves) for curves in factors]
+    return Term.of(variables, np.column_stack([np.arange(curves.size) for curves in factors]))
+
+
+def _write_remainder(remainder: Remainder) -> Fields:
+    """A remainder's variables and variances, and the numbers of each product's two factors.
+
+    The factors of all variables are numbered in turn from 1. A curve's first factor is 0.
+    """
+    variables = tuple(sorted(remainder.variables, key=lambda variable: variable.columns[0]))
+    numbers = {factor: number for number, factor in enumerate(_all_factors(variables), start=1)}
+    products = np.zeros((remainder.size, 2), dtype=int)
+    for row, product in zip(products, remainder.products, strict=True):
+        row[-len(product) :] = [numbers[factor] for factor in product]
+    return {"variables": variables, "products": products, "variances": remainder.variances}
+
+
+def _read_remainder(variables: tuple[Factors, ...], products: Array, variances: Array) -> Remainder:
+    """The inverse of :func:`_write_remainder`."""
+    factors = _all_factors(variables)
+    listed = (tuple(factors[number - 1] for number in row if number) for row in products)
+    return Remainder(tuple(listed), variances)
+
+
+def _all_factors(variables: tuple[Factors, ...]) -> list[FactorKey]:
+    return [(variable, rank) for variable in variables for rank in range(variable.size)]
+
+
 BINDINGS = {
     "alias": Binding(Alias),
     "block": Binding(BlockRecord),
@@ -211,11 +247,11 @@ BINDINGS = {
     "note": Binding(Note, write=_write_note, read=_read_note),
     "options": Binding(Options),
     "panel": Binding(Panel),
-    "product basis": Binding(Term, None, terms.write_product_basis, terms.read_product_basis),
+    "product basis": Binding(Term, write=_write_product_basis, read=_read_product_basis),
     "quasi loss": Binding(QuasiLoss),
     "recipe": Binding(Recipe),
     "regressors": Binding(Regressors),
-    "remainder": Binding(Remainder, None, terms.write_remainder, terms.read_remainder),
+    "remainder": Binding(Remainder, write=_write_remainder, read=_read_remainder),
     "restriction": Binding(Restriction),
     "results": Binding(ResultsState, write=_write_results, read=_read_results),
     "rows": Binding(Rows),
@@ -248,7 +284,7 @@ class _Writer(Encoder):
         for name in schema.RECORDS[tag]:
             own = derived[name] if name in derived else getattr(value, binding.attribute(name))
             fields[name] = self(own)
-        return {"is": tag, "fields": fields}
+        return record(tag, fields)
 
 
 class _Reader(Decoder):

@@ -13,12 +13,13 @@ from typing import Any
 import numpy as np
 
 from knpbinary._data.dataset import Dataset, build
+from knpbinary._design.coding import DesignColumn
 from knpbinary._inference.separation import find_separation
 from knpbinary._storage.records import ModelState, ResultsState
 
 
 def refreshed(saved: Any) -> Any:
-    """The state, with all that its rows can add."""
+    """The state of a model or of results, with what its rows can add."""
     if isinstance(saved, ModelState):
         return replace(saved, dataset=_relearnt(saved.dataset))
     if not isinstance(saved, ResultsState) or saved.model.dataset.rows is None:
@@ -45,13 +46,13 @@ def _relearnt(old: Dataset) -> Dataset:
         slack = 1e-9 * np.abs(before).max(axis=0)
         if before.shape != after.shape or np.any(np.abs(before - after) > slack):
             return old
-    linear, nonparametric = (
-        [replace(column, name=named.name) for column, named in zip(*pair, strict=True)]
-        for pair in (
-            (new.coding.linear, old.coding.linear),
-            (new.coding.nonparametric, old.coding.nonparametric),
-        )
+    coding = replace(
+        new.coding,
+        linear=_renamed(new.coding.linear, old.coding.linear),
+        nonparametric=_renamed(new.coding.nonparametric, old.coding.nonparametric),
     )
-    return replace(
-        new, coding=replace(new.coding, linear=linear, nonparametric=nonparametric), x=old.x
-    )
+    return replace(new, coding=coding, x=old.x)
+
+
+def _renamed(new: list[DesignColumn], old: list[DesignColumn]) -> list[DesignColumn]:
+    return [replace(column, name=saved.name) for column, saved in zip(new, old, strict=True)]

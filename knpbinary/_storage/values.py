@@ -16,11 +16,19 @@ import pandas as pd
 from knpbinary._design.expression import Lost
 from knpbinary.exceptions import ValueWarning, _warn
 
+#: A record's values, by the names of its fields.
+Fields = dict[str, Any]
+
 _PLAIN = (type(None), bool, int, float, str, bytes)
 
 
+def record(tag: str, fields: Fields) -> dict[str, Any]:
+    """The plain form of a record whose fields are plain already."""
+    return {"is": tag, "fields": fields}
+
+
 class Encoder:
-    """Turns values into plain data. What is shared in the one stays shared in the other."""
+    """Turns values into plain data. An object that occurs twice becomes one plain object."""
 
     def __init__(self) -> None:
         self._seen: dict[int, tuple[Any, Any]] = {}
@@ -60,11 +68,8 @@ class Encoder:
             # No two platforms agree on the long double, but it is the sum of two doubles.
             with np.errstate(all="ignore"):
                 nearest = value.astype(float)
-                return self._tagged(
-                    "long double",
-                    nearest,
-                    np.nan_to_num((value - nearest).astype(float), posinf=0, neginf=0),
-                )
+                rest = np.nan_to_num((value - nearest).astype(float), posinf=0, neginf=0)
+            return self._tagged("long double", nearest, rest)
         if value.dtype.kind not in "biufcmMSU" or value.dtype.char == "G":
             return None
         # The memory order decides the order of sums, and so the last digits.
@@ -79,10 +84,8 @@ class Encoder:
                 columns = [self._values(column) for _, column in value.items()]
                 return {"is": "frame", "args": [columns, self(value.index), self(value.columns)]}
             case pd.Series():
-                return {
-                    "is": "series",
-                    "args": [self._values(value), self(value.index), self(value.name)],
-                }
+                args = [self._values(value), self(value.index), self(value.name)]
+                return {"is": "series", "args": args}
             case pd.RangeIndex():
                 return self._tagged("range index", value.start, value.stop, value.step, value.name)
             case pd.MultiIndex():
@@ -104,7 +107,7 @@ class Encoder:
         return None
 
     def _values(self, column: Any) -> Any:
-        """The values of a Series or an Index. Those with no plain form that reads are pickled."""
+        """The values of a Series or an Index, pickled if their plain form cannot be read back."""
         dtype = column.dtype
         if isinstance(dtype, np.dtype):
             return self(column.to_numpy())
@@ -114,17 +117,19 @@ class Encoder:
             plain = self._tagged("zoned", column.array.tz_convert(None).to_numpy(), _zone(dtype.tz))
         else:
             plain = self._tagged("extension", column.to_numpy(dtype=object).tolist(), str(dtype))
-        return _if_readable(plain) or {
-            "is": "pickled column",
-            "args": [self._object(column.array), len(column)],
-        }
+        if _if_readable(plain):
+            return plain
+        return {"is": "pickled column", "args": [self._object(column.array), len(column)]}
 
     def _object(self, value: Any) -> Any:
         """A library's function by its name; anything else, such as the caller's own, by value."""
         module = getattr(value, "__module__", None) or ""
         name = getattr(value, "__name__", "")
-        module, name = (module, name) if isinstance(name, str) else ("", "")
-        for home in (module.partition(".")[0], module) if module else ("numpy", "scipy.special"):
+        if not isinstance(name, str):
+            module = name = ""
+        # A ufunc may have no module.
+        homes = (module.partition(".")[0], module) if module else ("numpy", "scipy.special")
+        for home in homes:
             if home != "__main__" and getattr(sys.modules.get(home), name, None) is value:
                 return self._tagged("import", home, name)
         try:
@@ -151,6 +156,27 @@ def _zone(zone: datetime.tzinfo) -> Any:
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)
     offset = zone.utcoffset(None)
     return name or (zone if offset is None else round(offset.total_seconds()))
+
+
+class Decoder:
+    """Turns plain data back into values."""
+
+    def __init__(self) -> None:
+        self._seen: dict[int, Any] = {}
+
+    def __call__(self, plain: Any) -> Any:
+        """The value of a plain form."""
+        if isinstance(plain, list):
+            return [self(item) for item in plain]
+        if not isinstance(plain, dict):
+            return plain
+        if id(plain) not in self._seen:
+            self._seen[id(plain)] = self.decode(plain)
+        return self._seen[id(plain)]
+
+    def decode(self, plain: dict[str, Any]) -> Any:
+        """The value of a tagged form not seen before."""
+        return BUILDERS[plain["is"]](*self(plain["args"]))
 
 
 def _zoned(instants: np.ndarray, zone: Any) -> Any:
@@ -196,10 +222,10 @@ def _unpickled(content: bytes, name: str) -> Any:
 
 
 def _extension(values: list[Any], dtype: str) -> Any:
+    if dtype == "str" and pd.__version__ < "3":
+        dtype = "object"
     try:
-        return pd.Series(
-            values, dtype=object if dtype == "str" and pd.__version__ < "3" else dtype
-        ).array
+        return pd.Series(values, dtype=dtype).array
     except (TypeError, ValueError, ImportError, NotImplementedError):
         return pd.Series(values).array
 
@@ -234,29 +260,3 @@ BUILDERS: dict[str, Any] = {
     "tuple": tuple,
     "zoned": _zoned,
 }
-
-
-class Decoder:
-    """Turns plain data back into values."""
-
-    def __init__(self) -> None:
-        self._seen: dict[int, Any] = {}
-
-    def __call__(self, plain: Any) -> Any:
-        """The value of a plain form."""
-        if isinstance(plain, list):
-            return [self(item) for item in plain]
-        if not isinstance(plain, dict):
-            return plain
-        if id(plain) not in self._seen:
-            self._seen[id(plain)] = self.decode(plain)
-        return self._seen[id(plain)]
-
-    def decode(self, plain: dict[str, Any]) -> Any:
-        """The value of a tagged form not seen before."""
-        return BUILDERS[plain["is"]](*self(plain["args"]))
-
-
-def record(tag: str, fields: dict[str, Any]) -> dict[str, Any]:
-    """The plain form of a record whose fields are plain already."""
-    return {"is": tag, "fields": fields}
