@@ -266,9 +266,8 @@ class KNPModel(Displayed, GenericLikelihoodModel):
         """
         which = choice("which", which, ("mean", "linear"))
         points = prediction.points(self._dataset, exog, exog_np, self._labelled, offset)
-        return points.label(
-            prediction.predict(self._parameters().at(params), points.x, which, points.mixture)
-        )
+        fit = self._parameters().at(params)
+        return points.label(prediction.predict(fit, points.x, which, points.mixture))
 
     hessian_factor = unavailable("hessian_factor", "hessian()")
     expandparams = unavailable("expandparams", "results.sieve_params")

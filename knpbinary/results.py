@@ -46,9 +46,7 @@ from knpbinary._questions.effects.regions import regions_of
 from knpbinary._questions.functionals import Coefficients
 from knpbinary._questions.money.values import values_in_money
 from knpbinary._questions.money.willingness import willingness_to_pay
-from knpbinary._report import index_plots as index_plots
-from knpbinary._report import probability_plots as probability_plots
-from knpbinary._report import summary
+from knpbinary._report import index_plots, probability_plots, summary
 from knpbinary._report.comparison import ProbitComparison
 from knpbinary._report.distribution import ErrorDistribution
 from knpbinary._report.effects import KNPEffects
@@ -113,13 +111,7 @@ class KNPResults(Displayed, WaldResults):
         coefficients = Coefficients(fit)
         sampling_dist = infer(coefficients, fitted.main).sampling_dist
         names = parameters.names(model.exog_names)
-        super().__init__(
-            model,
-            coefficients.value(fit),
-            sampling_dist,
-            names,
-            model._labelled,
-        )
+        super().__init__(model, coefficients.value(fit), sampling_dist, names, model._labelled)
         self._fitted = fitted
         self.sieve_params = parameters.values()
         self.sign = int(np.sign(fit.slope)) if fit.sieve.special else None
@@ -152,9 +144,8 @@ class KNPResults(Displayed, WaldResults):
         coding = self._dataset.coding
         labels = list(self._names)
         parameters = parameters_of(self._fitted.main.reported)
-        labels[parameters.beta_positions] = map(
-            coding.label, coding.linear[parameters.beta_columns]
-        )
+        columns = coding.linear[parameters.beta_columns]
+        labels[parameters.beta_positions] = map(coding.label, columns)
         return labels
 
     @property

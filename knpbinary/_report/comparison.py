@@ -14,7 +14,7 @@ from knpbinary._questions.comparison import Comparison
 from knpbinary._report import figures
 from knpbinary._report.effects import KNPEffects
 from knpbinary._report.estimates import level_notes
-from knpbinary._report.tables import Displayed, Report, Table, cell, folded, row_format
+from knpbinary._report.tables import Displayed, Report, Table, cell, folded, level, row_format
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -109,21 +109,19 @@ class ProbitComparison(Displayed):
                 for low, high in ends
             ]
             rows.append(["", *intervals])
-        tables = [Table(rows, [f"Effects, {100 * (1 - alpha):g}% interval", *models])]
+        tables = [Table(rows, [f"Effects, {level(alpha)} interval", *models])]
         units = f"In units of {self.coefficients.index[0]}" if self._special else "Coefficients"
-        betas, more = folded(self.coefficients.set_axis(self._labels), self._folded if fold else {})
+        labelled = self.coefficients.set_axis(self._labels)
+        betas, hidden_betas = folded(labelled, self._folded if fold else {})
         for title, frame in ((units, betas), ("Fit", self.fit)):
             lines = [[name, *map(row_format(row), row)] for name, *row in frame.itertuples()]
             tables.append(Table(lines, [title, *models]))
         tests = [
             [name, cell(value, ".2f"), cell(p, ".4f")] for name, value, p in self.tests.itertuples()
         ]
-        tables += [Table(tests, ["Null hypothesis", "statistic", "p-value"])] if tests else []
-        notes = (
-            (hidden or more)
-            + self._caption.lines
-            + level_notes(self.effects["KNP"]._sampling_dist, alpha)
-        )
+        tables.append(Table(tests, ["Null hypothesis", "statistic", "p-value"]))
+        notes = (hidden or hidden_betas) + self._caption.lines
+        notes += level_notes(self.effects["KNP"]._sampling_dist, alpha)
         return Report(f"{self._caption.title}: {self._caption.outcome}", tables, notes)
 
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:

@@ -26,7 +26,6 @@ _UNSEEN_VARIANCE = 0.2
 _QUADRATURE = {"limit": 1000, "epsabs": 1e-6, "epsrel": 1e-6}
 _ENTROPY_POINTS = 20_001
 
-
 # The class of ``scipy.stats.norm()`` and its like, which scipy exports under no name.
 _FrozenDistribution: Any = type(stats.norm())
 
@@ -152,11 +151,8 @@ class ErrorDistribution(Displayed, _FrozenDistribution):
     def extrapolates(self) -> bool:
         """Whether the moments rest largely on the distribution outside the ``identified`` range."""
         low, high = self.cdf(self.identified)
-        inside = (
-            self.ppf(low + (high - low) * (np.arange(400) + 0.5) / 400)
-            if high > low
-            else self.mean()
-        )
+        levels = low + (high - low) * (np.arange(400) + 0.5) / 400
+        inside = self.ppf(levels) if high > low else self.mean()
         seen = (high - low) * np.mean((inside - self.mean()) ** 2)
         return bool(seen < (1 - _UNSEEN_VARIANCE) * self.var())
 
@@ -224,11 +220,10 @@ class ErrorDistribution(Displayed, _FrozenDistribution):
         ndarray
             The draws.
         """
-        source = random_state if rng is None else rng
-        generator = (
-            source if isinstance(source, np.random.RandomState) else np.random.default_rng(source)
-        )
-        return self.ppf(generator.uniform(size=size))
+        source: Any = random_state if rng is None else rng
+        if not isinstance(source, np.random.RandomState):
+            source = np.random.default_rng(source)
+        return self.ppf(source.uniform(size=size))
 
     def stats(self, moments: str = "mv") -> tuple[float, ...]:
         """Those of mean (m), variance (v), skewness (s) and excess kurtosis (k) that are named.

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-#: The other methods whose estimates are not differences in the probability, with their headings.
+# The methods whose estimates are not differences in the probability, with their headings.
 _ESTIMATES = {
     ERROR_DISTRIBUTION: "estimate",
     MONEY: "estimate",
@@ -26,6 +26,7 @@ _ESTIMATES = {
     "ratio": "risk ratio",
     "odds": "odds ratio",
 }
+# The methods of get_margeff, with Probit's headings.
 _HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 _PROBIT_COLUMNS = ["Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
 
@@ -135,11 +136,11 @@ class KNPEffects(Displayed, WaldResults):
         Figure
             The figure that was drawn in.
         """
-        label = f"effect on {figures.text(self._caption.effects_on)}"
-        label = figures.text(self._caption.title) if self._caption.method in _ESTIMATES else label
+        caption = self._caption
+        label = caption.title if caption.method in _ESTIMATES else f"effect on {caption.effects_on}"
         null = None if self._sampling_dist.probabilities else float(self._sampling_dist.ratios)
-        frame = folded(self._frame(alpha), self._caption.folded)[0]
-        return figures.forest({"KNP": frame}, self._caption.units, label, ax, null)
+        frame, _ = folded(self._frame(alpha), caption.folded)
+        return figures.forest({"KNP": frame}, caption.units, figures.text(label), ax, null)
 
     def remove_data(self) -> None:
         """Do nothing: effects hold no data."""

@@ -1,4 +1,4 @@
-"""What results and effects share: statsmodels' face on estimates with their intervals."""
+"""The base of results and effects: estimates with intervals, as statsmodels presents them."""
 
 from __future__ import annotations
 
@@ -20,9 +20,9 @@ from knpbinary._base.arrays import Array
 from knpbinary._base.labels import without_float_levels
 from knpbinary._design import syntax
 from knpbinary._inference.intervals import SamplingDistribution
-from knpbinary._report.tables import Displayed, Report, estimates_table
+from knpbinary._report.tables import Displayed, Report, estimates_table, level
 
-FRAME_COLUMNS = ["effect", "std_err", "z", "pvalue", "ci_lower", "ci_upper"]
+_FRAME_COLUMNS = ["effect", "std_err", "z", "pvalue", "ci_lower", "ci_upper"]
 
 
 def unavailable(name: str, instead: str, *, attribute: bool = False) -> Any:
@@ -41,33 +41,14 @@ def stand_in(names: list[str], outcome: str) -> SimpleNamespace:
     return SimpleNamespace(data=data, exog_names=names, endog_names=outcome)
 
 
-class _Contrast(Displayed, ContrastResults):
-    """statsmodels' t test, with the p-values and intervals of the estimates' own table."""
-
-    def __init__(self, effect: Array, null: Array, sampling_dist: SamplingDistribution) -> None:
-        self._sampling_dist = sampling_dist
-        se = sampling_dist.se
-        # statsmodels gives the error and the ratio of a single restriction two dimensions.
-        sd = se if len(se) > 1 else se[None]
-        ratio = (sampling_dist.centred(effect) - null) / np.where(sd > 0, sd, np.nan)
-        if np.isinf(sampling_dist.df):
-            super().__init__(effect=effect, sd=sd, statistic=ratio, distribution="norm")
-        else:
-            super().__init__(effect=effect, sd=sd, t=ratio, df_denom=sampling_dist.df)
-        self.pvalue = np.squeeze(sampling_dist.pvalues(effect - null))
-
-    def conf_int(self, alpha: float = 0.05) -> Array:
-        """Intervals for the restrictions' left sides."""
-        return self._sampling_dist.bounds(self.effect, alpha)
-
-    def _display(self) -> Report:
-        columns = [self.effect, self.sd, self.statistic, self.pvalue]
-        numbers = np.column_stack([*map(np.ravel, columns), self.conf_int()])
-        frame = pd.DataFrame(numbers, self.c_names, FRAME_COLUMNS)
-        table = estimates_table(frame, "coef", 0.05, use_t=self.distribution == "t")
-        return Report("Test for Constraints", [table], [])
-
-    __str__ = Displayed.__repr__
+def level_notes(sampling_dist: SamplingDistribution, alpha: float) -> list[str]:
+    """A warning if the draws are too few for intervals at this level."""
+    if sampling_dist.reaches(alpha):
+        return []
+    return [
+        f"Warning: {len(sampling_dist.deviations)} draws are too few for {level(alpha)} "
+        f"intervals, whose ends assume a normal tail. Take at least {np.ceil(2 / alpha - 1):.0f}."
+    ]
 
 
 class WaldResults(LikelihoodModelResults, ResultsWrapper):
@@ -138,12 +119,8 @@ class WaldResults(LikelihoodModelResults, ResultsWrapper):
         self._set_use_t(bool(value))
 
     def _set_use_t(self, use_t: bool) -> None:
-        self._sampling_dist = replace(
-            self._sampling_dist, df=self.df_resid_inference if use_t else np.inf
-        )
-
-    def _z(self) -> Array:
-        return self._sampling_dist.z(self._values)
+        df = self.df_resid_inference if use_t else np.inf
+        self._sampling_dist = replace(self._sampling_dist, df=df)
 
     @property
     def bse(self) -> pd.Series | Array:
@@ -153,7 +130,7 @@ class WaldResults(LikelihoodModelResults, ResultsWrapper):
     @property
     def tvalues(self) -> pd.Series | Array:
         """The estimates over their standard errors."""
-        return self._series(self._z())
+        return self._series(self._sampling_dist.z(self._values))
 
     @property
     def pvalues(self) -> pd.Series | Array:
@@ -312,14 +289,8 @@ class WaldResults(LikelihoodModelResults, ResultsWrapper):
         return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
 
     def _frame(self, alpha: float) -> pd.DataFrame:
-        columns = [
-            self._values,
-            self._sampling_dist.se,
-            self._z(),
-            self.pvalues,
-            self.conf_int(alpha),
-        ]
-        return pd.DataFrame(np.column_stack(columns), self._index(), FRAME_COLUMNS)
+        columns = [self._values, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        return pd.DataFrame(np.column_stack(columns), self._index(), _FRAME_COLUMNS)
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Write to a path or an open binary file. If that fails, an existing file is left intact.
@@ -365,10 +336,30 @@ class WaldResults(LikelihoodModelResults, ResultsWrapper):
     t_test_pairwise = unavailable("t_test_pairwise", "t_test() on the names of two levels")
 
 
-def level_notes(sampling_dist: SamplingDistribution, alpha: float) -> list[str]:
-    """A warning if the draws are too few for intervals at this level."""
-    text = (
-        f"Warning: {len(sampling_dist.deviations)} draws are too few for {100 * (1 - alpha):g}% "
-        f"intervals, whose ends assume a normal tail. Take at least {np.ceil(2 / alpha - 1):.0f}."
-    )
-    return [] if sampling_dist.reaches(alpha) else [text]
+class _Contrast(Displayed, ContrastResults):
+    """statsmodels' t test, with the p-values and intervals of the estimates' own table."""
+
+    def __init__(self, effect: Array, null: Array, sampling_dist: SamplingDistribution) -> None:
+        self._sampling_dist = sampling_dist
+        se = sampling_dist.se
+        # statsmodels gives the error and the ratio of a single restriction two dimensions.
+        sd = se if len(se) > 1 else se[None]
+        ratio = (sampling_dist.centred(effect) - null) / np.where(sd > 0, sd, np.nan)
+        if np.isinf(sampling_dist.df):
+            super().__init__(effect=effect, sd=sd, statistic=ratio, distribution="norm")
+        else:
+            super().__init__(effect=effect, sd=sd, t=ratio, df_denom=sampling_dist.df)
+        self.pvalue = np.squeeze(sampling_dist.pvalues(effect - null))
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Intervals for the restrictions' left sides."""
+        return self._sampling_dist.bounds(self.effect, alpha)
+
+    def _display(self) -> Report:
+        columns = [self.effect, self.sd, self.statistic, self.pvalue]
+        numbers = np.column_stack([*map(np.ravel, columns), self.conf_int()])
+        frame = pd.DataFrame(numbers, self.c_names, _FRAME_COLUMNS)
+        table = estimates_table(frame, "coef", 0.05, use_t=self.distribution == "t")
+        return Report("Test for Constraints", [table], [])
+
+    __str__ = Displayed.__repr__

@@ -18,7 +18,6 @@ MARKERS = "osD^v"
 _MAX_CURVES = 10
 # A character's width is at most about this share of its font's size.
 _CHARACTER_WIDTH = 0.65
-
 # The most held values that a figure names.
 _NAMED_VALUES = 8
 
@@ -59,11 +58,9 @@ def text(name: object) -> str:
     """Text that matplotlib will not read as mathematics, or under usetex as LaTeX."""
     import matplotlib
 
-    return (
-        str(name).translate(LATEX)
-        if matplotlib.rcParams["text.usetex"]
-        else str(name).replace("$", r"\$")
-    )
+    if matplotlib.rcParams["text.usetex"]:
+        return str(name).translate(LATEX)
+    return str(name).replace("$", r"\$")
 
 
 def ink(ax: Any) -> Any:
@@ -75,14 +72,8 @@ def rug(ax: Any, values: pd.Series, weights: Array) -> None:
     """Mark 300 evenly spaced quantiles along the bottom, within the current limits."""
     marks = quantiles(values.to_numpy(dtype=float), weights, np.linspace(0, 1, 300))
     limits = ax.get_xlim()
-    ax.plot(
-        marks,
-        np.full(len(marks), 0.02),
-        "|",
-        color=ink(ax),
-        alpha=0.3,
-        transform=ax.get_xaxis_transform(),
-    )
+    heights = np.full(len(marks), 0.02)
+    ax.plot(marks, heights, "|", color=ink(ax), alpha=0.3, transform=ax.get_xaxis_transform())
     ax.set_xlim(limits)
 
 
@@ -100,19 +91,6 @@ def sideways(number: int, count: int) -> float:
     return 0.6 * ((number + 0.5) / count - 0.5)
 
 
-def _entry(name: str) -> str | None:
-    return None if name.startswith("_") else text(name)
-
-
-def _keep_legend_off(ax: Any, x: Array, low: Array, high: Array) -> None:
-    """Lay unseen patches over vertical bars: a legend avoids patches, but not ``vlines``."""
-    from matplotlib.patches import Rectangle
-
-    is_drawn = np.isfinite(low) & np.isfinite(high)
-    for across, bottom, top in np.column_stack([x, low, high])[is_drawn]:
-        ax.add_artist(Rectangle((across, bottom), 0, top - bottom, fill=False, linewidth=0))
-
-
 def curve(
     ax: Any,
     x: pd.Series,
@@ -124,7 +102,8 @@ def curve(
 ) -> Any:
     """Draw an estimate with nested bands, narrowest first, and return its colour.
 
-    Levels get points with bars, moved sideways by ``shift``.
+    Levels get points with bars, moved sideways by ``shift``. A band whose name starts with an
+    underscore stays out of the legend.
     """
     position = np.arange(len(x)) + shift if discrete else x.to_numpy(dtype=float)
     # matplotlib leaves a label that starts with an underscore out of the legend.
@@ -132,35 +111,32 @@ def curve(
     colour = ax.plot(position, np.asarray(y), "o" if discrete else "-", label=label)[0].get_color()
     for k, (name, bounds) in enumerate(bands.items()):
         low, high = np.asarray(bounds).T
+        style = {"color": colour, "label": None if name.startswith("_") else text(name)}
         if discrete:
-            ax.vlines(
-                position, low, high, color=colour, linewidth=3 / (1 + 2 * k), label=_entry(name)
-            )
+            ax.vlines(position, low, high, linewidth=3 / (1 + 2 * k), **style)
             _keep_legend_off(ax, position, low, high)
         else:
-            ax.fill_between(
-                position,
-                low,
-                high,
-                color=colour,
-                alpha=0.3 / (1 + 1.5 * k),
-                linewidth=0,
-                label=_entry(name),
-            )
+            ax.fill_between(position, low, high, alpha=0.3 / (1 + 1.5 * k), linewidth=0, **style)
     if discrete:
         _label_levels(ax, [text(level_name(level)) for level in x])
         ax.set_xlim(-0.5, len(x) - 0.5)
     return colour
 
 
-def _characters_across(ax: Any) -> float:
-    """The number of characters that fit along the horizontal axis."""
-    from matplotlib import rcParams
-    from matplotlib.font_manager import FontProperties
+def own_values(ax: Any, x: pd.Series, y: Any, bounds: Array, colour: Any, *, legend: bool) -> None:
+    """Draw the values that have effects of their own as points with bars, apart from a curve."""
+    label = "shared value" if legend else None
+    ax.plot(x.to_numpy(dtype=float), np.asarray(y), "o", color=colour, markersize=3, label=label)
+    ax.vlines(x.to_numpy(dtype=float), *bounds.T, color=colour, linewidth=0.8, alpha=0.6)
 
-    points = FontProperties(size=rcParams["xtick.labelsize"]).get_size_in_points()
-    width = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi * 72
-    return float(width / (_CHARACTER_WIDTH * points))
+
+def _keep_legend_off(ax: Any, x: Array, low: Array, high: Array) -> None:
+    """Lay unseen patches over vertical bars: a legend avoids patches, but not ``vlines``."""
+    from matplotlib.patches import Rectangle
+
+    is_drawn = np.isfinite(low) & np.isfinite(high)
+    for across, bottom, top in np.column_stack([x, low, high])[is_drawn]:
+        ax.add_artist(Rectangle((across, bottom), 0, top - bottom, fill=False, linewidth=0))
 
 
 def _label_levels(ax: Any, labels: list[str]) -> None:
@@ -185,11 +161,14 @@ def space_ticks(ax: Any, *, whole: bool = False) -> None:
     ax.xaxis.set_major_locator(MaxNLocator(n_bins, steps=[1, 2, 2.5, 5, 10], integer=whole))
 
 
-def own_values(ax: Any, x: pd.Series, y: Any, bounds: Array, colour: Any, *, legend: bool) -> None:
-    """Draw the values that have effects of their own as points with bars, apart from a curve."""
-    label = "shared value" if legend else None
-    ax.plot(x.to_numpy(dtype=float), np.asarray(y), "o", color=colour, markersize=3, label=label)
-    ax.vlines(x.to_numpy(dtype=float), *bounds.T, color=colour, linewidth=0.8, alpha=0.6)
+def _characters_across(ax: Any) -> float:
+    """The number of characters that fit along the horizontal axis."""
+    from matplotlib import rcParams
+    from matplotlib.font_manager import FontProperties
+
+    points = FontProperties(size=rcParams["xtick.labelsize"]).get_size_in_points()
+    width = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi * 72
+    return float(width / (_CHARACTER_WIDTH * points))
 
 
 def forest(
@@ -205,7 +184,8 @@ def forest(
     """
     labels = next(iter(frames.values())).index
     per = np.array([units.get(label, 1.0) for label in labels])
-    per = per if np.ptp(per) else np.ones(len(per))
+    if not np.ptp(per):
+        per = np.ones(len(per))
     frames = {name: frame.reindex(labels).mul(per, axis=0) for name, frame in frames.items()}
     labels = [
         k if size == 1 else f"{k} (per {size:,.12g})" for k, size in zip(labels, per, strict=True)
@@ -225,16 +205,17 @@ def forest(
     return ax.figure
 
 
-def _value_text(value: Any) -> str:
-    is_fraction = isinstance(value, float) and value % 1
-    return f"{value:.4g}" if is_fraction else level_name(value)
-
-
-def held_values(frame: pd.DataFrame, names: list[str], rest: str) -> str:
-    """Where the named variables are held, and what becomes of the ``rest``."""
+def title_held_values(ax: Any, frame: pd.DataFrame, names: list[str], rest: str = "") -> None:
+    """Say in the title where the named variables are held, and what becomes of the ``rest``."""
     values = [(name, frame[name].tolist()[0]) for name in names if frame[name].nunique() == 1]
     said = [f"{name}={_value_text(value)}" for name, value in values[:_NAMED_VALUES]]
     if len(values) > _NAMED_VALUES:
         rest = rest or "the rest at typical values"
     parts = [f"at {', '.join(said)}" if said else "", rest]
-    return textwrap.fill("; ".join(filter(None, parts)), 70)
+    title = textwrap.fill("; ".join(filter(None, parts)), 70)
+    ax.set_title(text(title), fontsize="small")
+
+
+def _value_text(value: Any) -> str:
+    is_fraction = isinstance(value, float) and value % 1
+    return f"{value:.4g}" if is_fraction else level_name(value)

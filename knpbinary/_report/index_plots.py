@@ -19,7 +19,8 @@ from knpbinary._questions.error_distribution import density_band
 from knpbinary._questions.paths import Path, monotone_band, plotted_path
 from knpbinary._report import figures
 from knpbinary._report.distribution import ErrorDistribution
-from knpbinary._report.figures import held_values, ink, text
+from knpbinary._report.figures import ink, text, title_held_values
+from knpbinary._report.tables import level
 from knpbinary._report.views import tuning_view
 
 if TYPE_CHECKING:
@@ -27,11 +28,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def in_units(fitted: FittedModel, name: str) -> str:
+def _in_units(fitted: FittedModel, name: str) -> str:
     """The label of an axis in the units of the index."""
     coding = fitted.dataset.coding
-    v = coding.linear[0].name if coding.special else None
-    return f"{name}, on Probit's scale" if v is None else f"{name}, in units of {text(v)}"
+    if not coding.special:
+        return f"{name}, on Probit's scale"
+    return f"{name}, in units of {text(coding.linear[0].name)}"
 
 
 def axis_ticks(fitted: FittedModel, variable: str, grid: pd.Series) -> pd.Series:
@@ -67,16 +69,12 @@ def plot_g(
     for panel, path in zip(panels, paths, strict=True):
         _draw_g(fitted, panel, path, alpha)
         if ax is not None or panel.get_subplotspec().is_first_col():
-            panel.set_ylabel(in_units(fitted, "g"))
+            panel.set_ylabel(_in_units(fitted, "g"))
     if len(names) == 1:
-        _name_held_values(panels[0], paths[0].rows, moving=names)
+        rows = paths[0].rows
+        title_held_values(panels[0], rows, [name for name in rows if name not in names])
     panels[0].legend(fontsize="small")
     return panels[0].figure
-
-
-def _name_held_values(panel: Axes, rows: pd.DataFrame, moving: list[str]) -> None:
-    others = [name for name in rows if name not in moving]
-    panel.set_title(text(held_values(rows, others, "")), fontsize="small")
 
 
 def _draw_g(fitted: FittedModel, panel: Axes, path: Path, alpha: float) -> None:
@@ -88,12 +86,11 @@ def _draw_g(fitted: FittedModel, panel: Axes, path: Path, alpha: float) -> None:
 
     smooth = path.rows
     profile = profile_along(smooth)
-    level = f"{100 * (1 - alpha):g}%"
     pointwise = monotone_band(fitted.dataset, smooth[name], profile[["ci_lower", "ci_upper"]])
     simultaneous = monotone_band(
         fitted.dataset, smooth[name], profile[["band_lower", "band_upper"]]
     )
-    bands = {f"{level} pointwise": pointwise, f"{level} simultaneous": simultaneous}
+    bands = {f"{level(alpha)} pointwise": pointwise, f"{level(alpha)} simultaneous": simultaneous}
     ticks = axis_ticks(fitted, name, smooth[name])
     colour = figures.curve(panel, ticks, profile["g"], bands, "estimate", path.is_discrete)
 
@@ -118,9 +115,9 @@ def plot_g_surface(
     filled = panel.contourf(across, up, surface, levels=12)
     lines = panel.contour(filled, levels=filled.levels[::2], colors="white", linewidths=0.6)
     panel.clabel(lines, fontsize="small")
-    panel.figure.colorbar(filled, ax=panel, label=in_units(fitted, "g"))
+    panel.figure.colorbar(filled, ax=panel, label=_in_units(fitted, "g"))
     panel.set(xlabel=text(x), ylabel=text(y))
-    _name_held_values(panel, frame, moving=[x, y])
+    title_held_values(panel, frame, [name for name in frame if name not in (x, y)])
     figures.space_ticks(panel)
     return panel.figure
 
@@ -140,7 +137,7 @@ def plot_error_density(fitted: FittedModel, alpha: float, ax: Axes | None) -> Fi
     density = distribution.pdf(points)
     bounds = density_band(fitted, points, alpha)
     panel = figures.axes(ax)
-    bands = {f"{100 * (1 - alpha):g}% pointwise": bounds}
+    bands = {f"{level(alpha)} pointwise": bounds}
     name = f"estimate ({family.replace('hermite', 'Hermite')})"
     figures.curve(panel, pd.Series(points), density, bands, name, discrete=False)
     top = density.max()
@@ -154,7 +151,7 @@ def plot_error_density(fitted: FittedModel, alpha: float, ax: Axes | None) -> Fi
         panel.axvspan(
             a, b, color=ink(panel), alpha=0.08, hatch="//", linewidth=0, zorder=0, label=label
         )
-    panel.set(xlabel=in_units(fitted, "error"), ylabel="density", xlim=ends, ylim=(0, 1.5 * top))
+    panel.set(xlabel=_in_units(fitted, "error"), ylabel="density", xlim=ends, ylim=(0, 1.5 * top))
     panel.legend(fontsize="small")
     return panel.figure
 
@@ -176,46 +173,31 @@ def plot_tuning(
     panel.plot(table[setting], table["criterion"], ".", color=ink(panel), alpha=0.3, label="tried")
     if setting == "order" and "smooth" in set(table["law"]):
         for row in table.itertuples():
-            panel.annotate(
-                row.law,
-                (row.order, row.criterion),
-                (4, 4),
-                textcoords="offset points",
-                fontsize="small",
-            )
+            point = (row.order, row.criterion)
+            panel.annotate(row.law, point, (4, 4), textcoords="offset points", fontsize="small")
     panel.plot(best.index, best.to_numpy(), "o-", label="best at each value")
     panel.plot(
-        chosen[setting],
-        chosen["criterion"],
-        "*",
-        color=ink(panel),
-        markersize=14,
-        label="chosen",
+        chosen[setting], chosen["criterion"], "*", color=ink(panel), markersize=14, label="chosen"
     )
     if setting == "radius" and np.isfinite(best.index).all() and best.index.min() > 0:
         panel.set_xscale("log")
     elif setting != "radius":
         panel.set_xticks(best.index)
     if table["criterion"].isna().all():
-        panel.text(
-            0.5,
-            0.5,
-            "The tuning was fixed, not searched.",
-            ha="center",
-            transform=panel.transAxes,
-        )
-    label = (
-        "cross-validated loss" if fitted.options.tuning == "cv" else "minus log marginal likelihood"
-    )
-    panel.set(xlabel=text(setting), ylabel=label)
+        message = "The tuning was fixed, not searched."
+        panel.text(0.5, 0.5, message, ha="center", transform=panel.transAxes)
+    criteria = {"cv": "cross-validated loss", "reml": "minus log marginal likelihood"}
+    panel.set(xlabel=text(setting), ylabel=criteria[fitted.options.tuning])
     panel.legend()
     return panel.figure
 
 
 def plot_spectrum(fitted: FittedModel, ax: Axes | None) -> Figure:
     """The eigenvalues of each smooth block, filled for the components in the fit."""
-    newdata.g_variables(fitted.dataset.coding)
-    names = [text(fitted.dataset.coding.label(c)) for c in fitted.dataset.coding.nonparametric]
+    coding = fitted.dataset.coding
+    # This refuses a model without a g.
+    newdata.g_variables(coding)
+    names = [text(coding.label(column)) for column in coding.nonparametric]
     panel = figures.axes(ax)
     with_bases = zip(fitted.tuned.blocks, fitted.main.fit.sieve.bases, strict=True)
     blocks = [block for block, basis in with_bases if basis.is_smooth]

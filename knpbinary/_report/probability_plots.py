@@ -24,16 +24,13 @@ from knpbinary._questions.effects.regions import outside_columns, regions_of
 from knpbinary._questions.effects.requests import joined
 from knpbinary._questions.paths import monotone_band, plotted_path
 from knpbinary._report import figures
-from knpbinary._report.figures import held_values, ink, text
+from knpbinary._report.figures import ink, text, title_held_values
 from knpbinary._report.index_plots import axis_ticks, mark_data
+from knpbinary._report.tables import level
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def plot_probability(
@@ -65,11 +62,6 @@ def plot_probability(
 
     curves = curves_at(frame)
     points = curves_at(own) if len(own) else {}
-    if average:
-        population = "the sample" if by is None else "each group"
-        held = held_values(frame, given, f"averaged over {population}")
-    else:
-        held = held_values(frame, [name for name in names if name not in (variable, by)], "")
     figures.check_curves(len(curves))
 
     panel = figures.axes(ax)
@@ -79,7 +71,7 @@ def plot_probability(
         is_last = number == len(curves) - 1
         prefix = "" if is_last else "_"
         bounds = monotone_band(dataset, frame[variable], curve.bounds)
-        bands = {f"{prefix}{100 * (1 - alpha):g}% pointwise": bounds}
+        bands = {f"{prefix}{level(alpha)} pointwise": bounds}
         shift = figures.sideways(number, len(curves))
         colour = figures.curve(
             panel, ticks, curve.values, bands, text(name or "KNP"), discrete, shift
@@ -103,9 +95,16 @@ def plot_probability(
         )
     mark_data(fitted, panel, path)
     panel.set_ylabel(text(dataset.response))
-    panel.set_title(text(held), fontsize="small")
+    if average:
+        title_held_values(panel, frame, given, _averaged_over(by))
+    else:
+        title_held_values(panel, frame, [name for name in names if name not in (variable, by)])
     panel.legend(fontsize="small")
     return panel.figure
+
+
+def _averaged_over(by: ColumnLike | None) -> str:
+    return "averaged over the sample" if by is None else "averaged over each group"
 
 
 def plot_effect(
@@ -125,9 +124,9 @@ def plot_effect(
     path = plotted_path(fitted, dataset.coding.variables(), along, at, AVERAGED_POINTS)
     frame = path.rows
     given = [name for name in at if name != along] if isinstance(at, Mapping) else []
-    known = dataset.variables
-    names = [e.label for e in list_effects(known, dataset.coding.variables(), variable)]
-    if variable in (along, *given) and known[variable].steps:
+    listed = list_effects(dataset.variables, dataset.coding.variables(), variable)
+    names = [effect.label for effect in listed]
+    if variable in (along, *given) and dataset.variables[variable].steps:
         raise ValueError(
             f"The effect of {variable!r} is a change between its levels, so it cannot be held "
             "at one. Plot it along another variable."
@@ -145,13 +144,48 @@ def plot_effect(
     )
     mark_data(fitted, panel, path)
     panel.set_ylabel(text(f"effect of {variable} on {dataset.response}"))
-    remarks = [f"averaged over {'the sample' if by is None else 'each group'}"]
+    remarks = [_averaged_over(by)]
     if outside := outside_columns(dataset, None, by):
         remarks.append(f"{', '.join(outside)} is not in the model")
     if omits_interaction:
         remarks.append("allows for no interaction beyond the fitted model's")
-    panel.set_title(text(held_values(frame, given, "; ".join(remarks))), fontsize="small")
+    title_held_values(panel, frame, given, "; ".join(remarks))
     return panel.figure
+
+
+def _draw_effect_curves(
+    panel: Axes,
+    effects: Answer,
+    ticks: pd.Series,
+    names: list[str],
+    groups: list[str],
+    *,
+    discrete: bool,
+    alpha: float,
+) -> None:
+    """Draw a curve for each effect in each group, with its band.
+
+    The rows of ``effects`` run over the ``names``, then the ``ticks``, and then the ``groups``. The
+    whole sample is one group, named "".
+    """
+    n_curves = len(names) * len(groups)
+    estimates = effects.values
+    pointwise = effects.sampling_dist.bounds(estimates, alpha)
+    positions = np.arange(len(estimates)).reshape(len(names), len(ticks), len(groups))
+
+    for number, (effect, group) in enumerate(np.ndindex(len(names), len(groups))):
+        rows = positions[effect, :, group]
+        # A leading underscore keeps all bands but the last out of the legend.
+        prefix = "" if number == n_curves - 1 else "_"
+        bands = {f"{prefix}{level(alpha)} pointwise": pointwise[rows]}
+        if n_curves == 1 and np.isfinite(estimates).all():
+            simultaneous = effects.sampling_dist.band(pointwise, estimates, alpha)
+            bands[f"{level(alpha)} simultaneous"] = simultaneous
+        label = joined(names[effect] if len(names) > 1 else "", groups[group]) or "estimate"
+        shift = figures.sideways(number, n_curves)
+        figures.curve(panel, ticks, estimates[rows], bands, text(label), discrete, shift)
+    panel.axhline(0.0, color=ink(panel), linewidth=0.8, linestyle=":")
+    panel.legend(fontsize="small")
 
 
 def plot_demand(
@@ -167,7 +201,7 @@ def plot_demand(
         # Only the last curve's band and shares have an entry in the legend.
         prefix = "" if number == len(curves) - 1 else "_"
         bounds = monotone_band(fitted.dataset, grid, curve.bounds)
-        bands = {f"{prefix}{100 * (1 - alpha):g}% pointwise": bounds}
+        bands = {f"{prefix}{level(alpha)} pointwise": bounds}
         colour = figures.curve(panel, grid, curve.values, bands, text(name or "KNP"), False)
         panel.plot(observed.centers, observed.shares, "o", color=colour, label=prefix + "observed")
         panel.vlines(observed.centers, observed.low, observed.high, color=colour, linewidth=1)
@@ -190,55 +224,8 @@ def plot_calibration(fitted: FittedModel, bins: int, alpha: float, ax: Axes | No
     start = panel.get_xlim()[0]
     panel.axline((start, start), slope=1, color=ink(panel), linestyle=":", linewidth=1)
     outcome = text(fitted.dataset.outcome)
-    level = text(f"{100 * (1 - alpha):g}%")
     panel.set_xlabel("mean fitted probability")
     observed = "mean observed share" if fitted.dataset.has_shares else f"share with {outcome} = 1"
-    panel.set_ylabel(f"{observed}, and {level} interval")
+    panel.set_ylabel(f"{observed}, and {text(level(alpha))} interval")
     panel.legend()
     return panel.figure
-
-
-def _draw_effect_curves(
-    panel: Axes,
-    effects: Answer,
-    ticks: pd.Series,
-    names: list[str],
-    groups: list[str],
-    *,
-    discrete: bool,
-    alpha: float,
-) -> None:
-    """Draw a curve for each effect in each group, with its band.
-
-    Parameters
-    ----------
-    panel : Axes
-    effects : Answer
-        Its rows run over the effects, then the points of the grid, and then the groups.
-    ticks : Series
-        The grid, as the axis shows it.
-    names, groups : list of str
-        The labels of the effects and of the groups. The whole sample is one group, named "".
-    discrete : bool
-        Whether the grid holds levels, which get points with bars.
-    alpha : float
-    """
-    n_curves = len(names) * len(groups)
-    estimates = effects.values
-    pointwise = effects.sampling_dist.bounds(estimates, alpha)
-    positions = np.arange(len(estimates)).reshape(len(names), len(ticks), len(groups))
-    level = f"{100 * (1 - alpha):g}%"
-
-    for number, (effect, group) in enumerate(np.ndindex(len(names), len(groups))):
-        rows = positions[effect, :, group]
-        # A leading underscore keeps all bands but the last out of the legend.
-        prefix = "" if number == n_curves - 1 else "_"
-        bands = {f"{prefix}{level} pointwise": pointwise[rows]}
-        if n_curves == 1 and np.isfinite(estimates).all():
-            simultaneous = effects.sampling_dist.band(pointwise, estimates, alpha)
-            bands[f"{level} simultaneous"] = simultaneous
-        label = joined(names[effect] if len(names) > 1 else "", groups[group]) or "estimate"
-        shift = figures.sideways(number, n_curves)
-        figures.curve(panel, ticks, estimates[rows], bands, figures.text(label), discrete, shift)
-    panel.axhline(0.0, color=figures.ink(panel), linewidth=0.8, linestyle=":")
-    panel.legend(fontsize="small")

@@ -12,9 +12,10 @@ from knpbinary._base.messages import abridged
 from knpbinary._data.dataset import Dataset
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._questions.answers import interval_note, omissions
+from knpbinary._report.distribution import ErrorDistribution
 from knpbinary._report.effects import KNPEffects
 from knpbinary._report.estimates import level_notes
-from knpbinary._report.tables import Report, Table, estimates_table, number, pairs_table
+from knpbinary._report.tables import Report, Table, estimates_table, number
 from knpbinary._report.views import TUNING_METHODS
 
 
@@ -49,14 +50,13 @@ def results_report(
     ``effects`` are the average effects, or else say why there are none. ``hidden`` says what the
     tables leave out.
     """
-    dataset = results._dataset
     fitted = results._fitted
     of_coefficients = estimates_table(coefficients, "coef", alpha, results.use_t)
     tables = [_header(results, outcome), replace(of_coefficients, title=_units(results))]
     notes = [
-        *_model_notes(results, dataset, fitted),
+        *_model_notes(results),
         interval_note(fitted.main).line,
-        *_data_notes(dataset, fitted),
+        *_data_notes(fitted),
         *(note.line for note in fitted.notes),
         *level_notes(results._sampling_dist, alpha),
     ]
@@ -64,7 +64,7 @@ def results_report(
         return Report(title, tables, [*hidden, effects, *notes])
 
     of_effects = estimates_table(effects._frame(alpha), "effect", alpha, results.use_t)
-    heading = f"Average effects on {dataset.response}, per unit or from the base level"
+    heading = f"Average effects on {fitted.dataset.response}, per unit or from the base level"
     tables.append(replace(of_effects, title=heading))
     own_notes = [note.line for note in effects._caption.definitions + effects._caption.remarks]
     return Report(title, tables, [*hidden, *own_notes, *notes])
@@ -110,51 +110,61 @@ def _header(results: Any, outcome: str) -> Table:
         ("AIC:", f"{results.aic:.1f}"),
         ("Covariance Type:", results.cov_type),
     ]
-    return pairs_table(left, right)
+    return Table([[*first, *second] for first, second in zip(left, right, strict=True)])
 
 
-def _model_notes(results: Any, dataset: Dataset, fitted: FittedModel) -> list[str]:
-    fit = fitted.main.reported
-    distribution = results.error_dist
-    v = results.model.special
+def _model_notes(results: Any) -> list[str]:
+    fitted = results._fitted
+    coding = fitted.dataset.coding
     notes = []
-    if v is not None and len(dataset.coding.linear) == 1:
+    if coding.special and len(coding.linear) == 1:
         # Otherwise the table of coefficients says so.
         notes.append(
-            f"The coefficient of the special regressor {v} is fixed at {results.sign:+d}, so g "
-            "and the error are in its units."
+            f"The coefficient of the special regressor {results.model.special} is fixed at "
+            f"{results.sign:+d}, so g and the error are in its units."
         )
     if not fitted.options.is_default:
         notes.append(f"Tuned by {TUNING_METHODS[fitted.options.tuning]}, where not fixed.")
-    if names := [dataset.coding.label(column) for column in dataset.coding.nonparametric]:
-        point = ", ".join(f"{value:.4g}" for value in fit.sieve.w_star[:10])
-        anchor = "the means" if fitted.options.w_star is None else f"({point})"
-        variables = dataset.coding.variables(dataset.coding.nonparametric) or names
-        note = f"g({abridged(variables, 10)}) is zero at {anchor}; plot_g() draws it."
-        if fitted.options.kernel != "gaussian":
-            note += f" Its kernel is {fitted.options.kernel}."
-        pairs = [b for b in fitted.tuned.blocks if b.kind == "pair"]
-        if 0 < len(pairs) <= 5:
-            kept = (":".join(names[j] for j in block.variables) for block in pairs)
-            note += f" Interactions kept: {', '.join(kept)}."
-        notes.append(note)
-    if v is None and not fit.distribution.size:
-        return notes
-    note = (
-        f"Error distribution: {fit.distribution.description}, mean {number(distribution.mean(), 3)}"
-    )
-    note += f", standard deviation {number(distribution.std(), 3)}"
-    if fit.distribution.size:
-        skewness, kurtosis = np.round(distribution.stats("sk"), 2) + 0.0
+    if coding.nonparametric:
+        notes.append(_g_note(fitted))
+    if coding.special or fitted.main.reported.distribution.size:
+        notes.append(_error_note(fitted))
+    return notes
+
+
+def _g_note(fitted: FittedModel) -> str:
+    coding = fitted.dataset.coding
+    labels = [coding.label(column) for column in coding.nonparametric]
+    variables = coding.variables(coding.nonparametric) or labels
+    point = ", ".join(f"{value:.4g}" for value in fitted.main.reported.sieve.w_star[:10])
+    anchor = "the means" if fitted.options.w_star is None else f"({point})"
+    note = f"g({abridged(variables, 10)}) is zero at {anchor}; plot_g() draws it."
+    if fitted.options.kernel != "gaussian":
+        note += f" Its kernel is {fitted.options.kernel}."
+    pairs = [block for block in fitted.tuned.blocks if block.kind == "pair"]
+    if 0 < len(pairs) <= 5:
+        kept = (":".join(labels[j] for j in block.variables) for block in pairs)
+        note += f" Interactions kept: {', '.join(kept)}."
+    return note
+
+
+def _error_note(fitted: FittedModel) -> str:
+    family = fitted.main.reported.distribution
+    error = ErrorDistribution._of(fitted)
+    note = f"Error distribution: {family.description}, mean {number(error.mean(), 3)}"
+    note += f", standard deviation {number(error.std(), 3)}"
+    if family.size:
+        skewness, kurtosis = np.round(error.stats("sk"), 2) + 0.0
         note += f", skewness {skewness}, excess kurtosis {kurtosis}"
-    if distribution.extrapolates:
-        low, high = distribution.cdf(distribution.identified)
+    if error.extrapolates:
+        low, high = error.cdf(error.identified)
         note += f". The data identify it between its {low:.0%} and {high:.0%} quantiles"
         note += "; these moments extrapolate"
-    return [*notes, note + "."]
+    return note + "."
 
 
-def _data_notes(dataset: Dataset, fitted: FittedModel) -> list[str]:
+def _data_notes(fitted: FittedModel) -> list[str]:
+    dataset = fitted.dataset
     notes = [note.line for note in omissions(dataset)]
     if any(alias.weights[: len(dataset.coding.linear)].any() for alias in dataset.coding.aliases):
         notes.append("The coefficients of the columns kept include those of the columns dropped.")
@@ -163,7 +173,7 @@ def _data_notes(dataset: Dataset, fitted: FittedModel) -> list[str]:
     if dataset.positive:
         notes.append(f"The outcome is coded with {dataset.positive!r} as 1.")
     if dataset.has_shares:
-        notes.append(_shares_note(dataset, fitted))
+        notes.append(_shares_note(fitted))
     if fitted.statistics["weighted"]:
         notes.append(
             "Sampling weights are scaled to mean 1, so the likelihood is a pseudo-likelihood."
@@ -171,10 +181,10 @@ def _data_notes(dataset: Dataset, fitted: FittedModel) -> list[str]:
     return [" ".join(notes)] if notes else []
 
 
-def _shares_note(dataset: Dataset, fitted: FittedModel) -> str:
+def _shares_note(fitted: FittedModel) -> str:
     n_trials = fitted.statistics["trials"]
     nobs = fitted.main.nobs
-    if not dataset.outcome_kind.is_quasi:
+    if not fitted.dataset.outcome_kind.is_quasi:
         return (
             "The outcome is a share, with the binomial's variance: any trials count as independent."
         )

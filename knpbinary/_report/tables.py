@@ -1,4 +1,4 @@
-"""A statsmodels summary whose names stay text in HTML, LaTeX and CSV."""
+"""Tables of text, and a statsmodels summary whose names stay text in HTML, LaTeX and CSV."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import html
 import io
 import re
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,8 +24,6 @@ LATEX = str.maketrans(
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\\": r"\textbackslash{}"}
     | {"~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}", "]": "{]}"}
 )
-
-
 _MINUS = re.compile(r"((?<![\w.\]})])|(?<=\de))-(?=\.?\d|inf\b)|(?<= )-(?= )")
 # Rows show this many decimals, or more until the standard error has two digits, up to a limit.
 _DECIMALS = 4
@@ -133,64 +131,6 @@ class _SingleTable(SimpleTable):
         return _csv(self._table.lines)
 
 
-def cell(value: float, spec: str) -> str:
-    """A number in a format, or a blank where there is none."""
-    return "" if np.isnan(value) else format(value, spec)
-
-
-def number(value: float, digits: int = 4) -> str:
-    """Fixed decimals, unless they would hide the value or run long."""
-    if np.isnan(value):
-        return ""
-    if value and not 10.0 ** (1 - digits) <= abs(value) < 1e5:
-        return f"{value:.3g}"
-    return f"{value:.{digits}f}"
-
-
-def row_format(values: ArrayLike, errors: ArrayLike = ()) -> Callable[[float], str]:
-    """One format for a row of numbers, which shows two digits of the least of the ``errors``."""
-    values, errors = (np.abs(np.asarray(x, dtype=float)) for x in (values, errors))
-    largest = values[np.isfinite(values)].max(initial=0) or 1.0
-    least = errors[errors > 1e-9 * largest].min(initial=largest)
-    size = int(np.floor(np.log10(largest)))
-    needed = 1 - int(np.floor(np.log10(least)))
-    decimals = max(min(_DECIMALS, 6 - size), needed, 0)
-    spec = ".2e" if decimals > _MAX_DECIMALS or size > 8 else f".{decimals}f"
-    return lambda value: cell(value, spec)
-
-
-def folded(frame: pd.DataFrame, sets: Mapping[str, list[str]]) -> tuple[pd.DataFrame, list[str]]:
-    """The frame without the rows in the sets, unless those are all, and a note on them."""
-    hidden = frame.index.isin([label for labels in sets.values() for label in labels])
-    if hidden.all() or not hidden.any():
-        return frame, []
-    counts = "; ".join(f"{len(labels)} for {name}" for name, labels in sets.items())
-    return frame[~hidden], [f"Dummies not shown: {counts}. See summary(fold=False)."]
-
-
-def pairs_table(left: Sequence[tuple[str, str]], right: Sequence[tuple[str, str]]) -> Table:
-    """Two columns of labelled values."""
-    return Table([[*a, *b] for a, b in zip(left, right, strict=True)])
-
-
-def estimates_table(frame: pd.DataFrame, title: str, alpha: float, use_t: bool) -> Table:
-    """A frame of estimate, standard error, z, p-value and bounds in statsmodels' layout."""
-    ratio = "t" if use_t else "z"
-    header = ["", title, "std err", ratio, f"P>|{ratio}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    rows = []
-    for name, value, se, z, p, *ends in frame.itertuples():
-        shown = row_format([value, se, *ends], [se])
-        rows.append(
-            [str(name), shown(value), shown(se), cell(z, ".3f"), cell(p, ".3f"), *map(shown, ends)]
-        )
-    return Table(rows, header)
-
-
-def in_notebook(markup: str) -> str:
-    """HTML in which a notebook will not read the text between two dollar signs as mathematics."""
-    return f'<div class="tex2jax_ignore mathjax_ignore">\n{markup}\n</div>'
-
-
 class Report(Summary):
     """A title, tables and notes."""
 
@@ -256,3 +196,61 @@ class Displayed:
 
     def _repr_html_(self) -> str:
         return self._display()._repr_html_()
+
+
+def in_notebook(markup: str) -> str:
+    """HTML in which a notebook will not read the text between two dollar signs as mathematics."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">\n{markup}\n</div>'
+
+
+def cell(value: float, spec: str) -> str:
+    """A number in a format, or a blank where there is none."""
+    return "" if np.isnan(value) else format(value, spec)
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Fixed decimals, unless they would hide the value or run long."""
+    if np.isnan(value):
+        return ""
+    if value and not 10.0 ** (1 - digits) <= abs(value) < 1e5:
+        return f"{value:.3g}"
+    return f"{value:.{digits}f}"
+
+
+def level(alpha: float) -> str:
+    """The confidence level in words, such as "95%"."""
+    return f"{100 * (1 - alpha):g}%"
+
+
+def row_format(values: ArrayLike, errors: ArrayLike = ()) -> Callable[[float], str]:
+    """One format for a row of numbers, which shows two digits of the least of the ``errors``."""
+    values, errors = (np.abs(np.asarray(x, dtype=float)) for x in (values, errors))
+    largest = values[np.isfinite(values)].max(initial=0) or 1.0
+    least = errors[errors > 1e-9 * largest].min(initial=largest)
+    size = int(np.floor(np.log10(largest)))
+    needed = 1 - int(np.floor(np.log10(least)))
+    decimals = max(min(_DECIMALS, 6 - size), needed, 0)
+    spec = ".2e" if decimals > _MAX_DECIMALS or size > 8 else f".{decimals}f"
+    return lambda value: cell(value, spec)
+
+
+def folded(frame: pd.DataFrame, sets: Mapping[str, list[str]]) -> tuple[pd.DataFrame, list[str]]:
+    """The frame without the rows in the sets, unless those are all, and a note on them."""
+    hidden = frame.index.isin([label for labels in sets.values() for label in labels])
+    if hidden.all() or not hidden.any():
+        return frame, []
+    counts = "; ".join(f"{len(labels)} for {name}" for name, labels in sets.items())
+    return frame[~hidden], [f"Dummies not shown: {counts}. See summary(fold=False)."]
+
+
+def estimates_table(frame: pd.DataFrame, title: str, alpha: float, use_t: bool) -> Table:
+    """A frame of estimate, standard error, z, p-value and bounds in statsmodels' layout."""
+    ratio = "t" if use_t else "z"
+    header = ["", title, "std err", ratio, f"P>|{ratio}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    rows = []
+    for name, value, se, z, p, *ends in frame.itertuples():
+        shown = row_format([value, se, *ends], [se])
+        rows.append(
+            [str(name), shown(value), shown(se), cell(z, ".3f"), cell(p, ".3f"), *map(shown, ends)]
+        )
+    return Table(rows, header)

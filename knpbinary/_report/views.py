@@ -75,18 +75,17 @@ class Tuning(Displayed):
 def tuning_view(fitted: FittedModel) -> Tuning:
     """The tuning of a fit, as users see it."""
     names = [column.name for column in fitted.dataset.coding.nonparametric]
-    estimate = fitted.tuned
-    widths = estimate.bandwidth
+    tuned = fitted.tuned
+    widths = tuned.bandwidth
     bandwidth = float(widths[0]) if len(set(widths)) == 1 else pd.Series(widths, names, copy=True)
-    table = pd.DataFrame(estimate.table)
     return Tuning(
-        order=estimate.order,
-        n_components=estimate.n_components,
-        radius=estimate.radius,
+        order=tuned.order,
+        n_components=tuned.n_components,
+        radius=tuned.radius,
         bandwidth=bandwidth,
         method=fitted.options.tuning,
-        table=table,
-        law=estimate.fit.distribution.name,
+        table=pd.DataFrame(tuned.table),
+        law=tuned.fit.distribution.name,
     )
 
 
@@ -123,11 +122,9 @@ class KNPPrediction(Displayed):
         return _first_rows(f"{title}, with 95% intervals", frame, n_rows)
 
     def _intervals(self, alpha: float) -> Array:
-        return self._points.rows.with_gaps(
-            prediction.intervals(
-                self._fitted, self._points.x, self._which, alpha, self._points.mixture
-            )
-        )
+        points = self._points
+        found = prediction.intervals(self._fitted, points.x, self._which, alpha, points.mixture)
+        return points.rows.with_gaps(found)
 
     @property
     def se(self) -> Array:
