@@ -2,7 +2,7 @@
 
 It is the sandwich ``H⁻¹ (V + P) H⁻¹``, where H is the penalised curvature, V the variance of the
 score and P the penalty. P adds the squared smoothing bias, averaged over the prior that it stands
-for. Small samples and few clusters get corrections of V, and a check.
+for. In small samples and with clusters, V has corrections.
 """
 
 from __future__ import annotations

@@ -6,74 +6,20 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import integrate, special, stats
+from scipy import stats
 
 from knpbinary._base.arguments import Seed
 from knpbinary._base.arrays import Array
 from knpbinary._inference.fitted import FittedModel
+from knpbinary._inference.moments import UnitError, moments_extrapolate
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._likelihood.distribution import UnitDistribution
 from knpbinary._questions.error_distribution import cdf_table, identified_range, quantile_table
 from knpbinary._report.effects import KNPEffects
 from knpbinary._report.tables import Displayed, Report, Table, number
 
-# The moments extrapolate if more than this share of the variance lies where the data say nothing.
-# For a normal distribution, that is when the data stop short of its 2% and 98% quantiles.
-_UNSEEN_VARIANCE = 0.2
-
-# The smooth density has a kink at each knot. So expectations need more pieces and a looser
-# tolerance than scipy's, and the entropy a fixed grid.
-_QUADRATURE = {"limit": 1000, "epsabs": 1e-6, "epsrel": 1e-6}
-_ENTROPY_POINTS = 20_001
-
 # The class of ``scipy.stats.norm()`` and its like, which scipy exports under no name.
 _FrozenDistribution: Any = type(stats.norm())
-
-
-class _UnitError(stats.rv_continuous):
-    """A unit-scale distribution, as scipy wants one."""
-
-    def __init__(self, distribution: UnitDistribution, **keywords: Any) -> None:
-        super().__init__(**keywords)
-        self._distribution = distribution
-
-    def _updated_ctor_param(self) -> dict[str, Any]:
-        # Freezing builds the distribution again from these.
-        return super()._updated_ctor_param() | {"distribution": self._distribution}
-
-    def _pdf(self, x: Array) -> Array:
-        return self._distribution.pdf(np.asarray(x))
-
-    def _logpdf(self, x: Array) -> Array:
-        return self._distribution.logpdf(x)
-
-    def _cdf(self, x: Array) -> Array:
-        return self._distribution.cdf(x)
-
-    def _logcdf(self, x: Array) -> Array:
-        return self._distribution.logcdf(x)
-
-    def _sf(self, x: Array) -> Array:
-        return self._distribution.mirrored.cdf(-x)
-
-    def _logsf(self, x: Array) -> Array:
-        return self._distribution.mirrored.logcdf(-x)
-
-    def _ppf(self, q: Array) -> Array:
-        return self._distribution.ppf(np.asarray(q))
-
-    def _isf(self, q: Array) -> Array:
-        return -self._distribution.mirrored.ppf(q)
-
-    def _munp(self, n: int) -> float:
-        return self._distribution.moment(int(n))
-
-    def _entropy(self) -> float:
-        x = np.linspace(self.ppf(1e-14), self.isf(1e-14), _ENTROPY_POINTS)
-        return integrate.simpson(special.entr(self._pdf(x)), x=x)
-
-    def expect(self, *arguments: Any, **keywords: Any) -> float:
-        return super().expect(*arguments, **(_QUADRATURE | keywords))
 
 
 class ErrorDistribution(Displayed, _FrozenDistribution):
@@ -111,7 +57,7 @@ class ErrorDistribution(Displayed, _FrozenDistribution):
         scale: float,
         fitted: FittedModel | None = None,
     ) -> None:
-        super().__init__(_UnitError(distribution), loc=loc, scale=scale)
+        super().__init__(UnitError(distribution), loc=loc, scale=scale)
         self._distribution = distribution
         self.loc = loc
         self.scale = scale
@@ -150,11 +96,7 @@ class ErrorDistribution(Displayed, _FrozenDistribution):
     @property
     def extrapolates(self) -> bool:
         """Whether the moments rest largely on the distribution outside the ``identified`` range."""
-        low, high = self.cdf(self.identified)
-        levels = low + (high - low) * (np.arange(400) + 0.5) / 400
-        inside = self.ppf(levels) if high > low else self.mean()
-        seen = (high - low) * np.mean((inside - self.mean()) ** 2)
-        return bool(seen < (1 - _UNSEEN_VARIANCE) * self.var())
+        return moments_extrapolate(self, self.identified)
 
     def cdf_interval(self, x: ArrayLike) -> KNPEffects:
         """:meth:`cdf` at these points, with intervals that stay within 0 and 1.
