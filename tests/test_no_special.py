@@ -97,8 +97,8 @@ def test_the_delta_method_includes_the_change_of_scale(res):
         functionals.Coefficients(base),
         functionals.Index(x),
         functionals.Index(x, intercept=False),
-        error_distribution.Distribution(points),
-        error_distribution.Quantiles(points),
+        error_distribution.ErrorCdf(points),
+        error_distribution.ErrorQuantiles(points),
     ):
         numeric = jacobian(lambda step, q=quantity: q.value(moved(step)), np.zeros(base.size))
         close(quantity.linearise(base).jacobian, numeric, 1e-4)

@@ -84,7 +84,7 @@ def test_a_fit_and_its_contrasts_are_those_of_the_plain_columns(monkeypatch, opt
 
     is_split, found = numbers()
     monkeypatch.setattr(split_matrix, "MIN_COLUMNS", 10**6)
-    monkeypatch.setattr(rowwise, "POINTS", ())
+    monkeypatch.setattr(rowwise, "CHEBYSHEV_POINTS", ())
     is_still_split, expected = numbers()
     assert is_split and not is_still_split
     for own, plain in zip(found, expected, strict=True):

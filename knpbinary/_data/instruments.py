@@ -13,7 +13,7 @@ from knpbinary._design import syntax
 from knpbinary._design.coding import Coding
 from knpbinary._design.factors import Factor
 from knpbinary._design.model_matrix import CodedDesign, code_design
-from knpbinary._design.syntax import Recipe, Term, Terms
+from knpbinary._design.syntax import FormulaTerm, Recipe, Terms
 from knpbinary._design.training import Training
 from knpbinary._fit.first_stage import FirstStage
 from knpbinary._terms import landmarks
@@ -80,7 +80,7 @@ def first_stage(
     return stage, [f"residual({'*'.join(term)})" for term in targets], reasons
 
 
-def _roles(terms: Terms, training: Training) -> tuple[list[Term], set[str]]:
+def _roles(terms: Terms, training: Training) -> tuple[list[FormulaTerm], set[str]]:
     """The terms that get a first stage, and the endogenous variables.
 
     One residual serves all the terms in a variable, such as its square and its interactions.
@@ -108,7 +108,7 @@ def _roles(terms: Terms, training: Training) -> tuple[list[Term], set[str]]:
     return targets, endogenous
 
 
-def _target_columns(recipe: Recipe, targets: list[Term], training: Training) -> Array:
+def _target_columns(recipe: Recipe, targets: list[FormulaTerm], training: Training) -> Array:
     """The endogenous regressors, each of which must be one continuous column."""
     coding, _, x, _ = code_alone(recipe, targets, training)
     for term in targets:
@@ -124,13 +124,13 @@ def _target_columns(recipe: Recipe, targets: list[Term], training: Training) -> 
     return x.linear
 
 
-def code_alone(recipe: Recipe, terms: list[Term], training: Training) -> CodedDesign:
+def code_alone(recipe: Recipe, terms: list[FormulaTerm], training: Training) -> CodedDesign:
     """Code some terms by themselves, as a linear model with no special regressor."""
     linear = Terms(recipe.terms.outcome, list(dict.fromkeys(terms)), [])
     return code_design(replace(recipe, terms=linear, special=False), training)
 
 
-def _variables(terms: list[Term], training: Training) -> set[str]:
+def _variables(terms: list[FormulaTerm], training: Training) -> set[str]:
     """The variables that any of the terms read."""
     return set(syntax.variables_in((code for term in terms for code in term), training.columns))
 

@@ -346,7 +346,7 @@ def _from_arrays(
     return recipe, Rows.of(pd.DataFrame(columns).set_axis(index), extras)
 
 
-def _terms(names: list[str]) -> list[syntax.Term]:
+def _terms(names: list[str]) -> list[syntax.FormulaTerm]:
     """One term for each distinct column name."""
     return [(syntax.quote(name),) for name in dict.fromkeys(names)]
 

@@ -13,7 +13,7 @@ from knpbinary._base.arrays import is_two_valued
 from knpbinary._base.messages import listing
 from knpbinary._base.notes import Note, phrase
 from knpbinary._data.dataset import Dataset, build
-from knpbinary._design.syntax import Term
+from knpbinary._design.syntax import FormulaTerm
 from knpbinary.exceptions import CollinearityWarning
 
 # Unless asked by name, no further term moves once g has this many columns.
@@ -28,7 +28,7 @@ _RELAXED = Note(
 class LinearTerm(NamedTuple):
     """A term, its variables, its columns' positions, and whether those are all ``dummies``."""
 
-    term: Term
+    term: FormulaTerm
     variables: list[str]
     columns: list[int]
     dummies: bool

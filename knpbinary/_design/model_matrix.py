@@ -22,7 +22,7 @@ from knpbinary._base.split_matrix import column_ends, scaled
 from knpbinary._design.coding import Alias, Coding, DesignColumn, assemble
 from knpbinary._design.columns import Column
 from knpbinary._design.factors import Factor
-from knpbinary._design.syntax import Recipe, Term, Terms
+from knpbinary._design.syntax import FormulaTerm, Recipe, Terms
 from knpbinary._design.tables import natural_order
 from knpbinary._design.training import Training, reference_level, run_factor, typed_factor
 
@@ -181,7 +181,7 @@ def _too_many(factor: Factor, advice: str) -> ValueError:
 
 
 def _code_terms(
-    terms: list[Term],
+    terms: list[FormulaTerm],
     factors: dict[str, Factor],
     contrasts: dict[str, Any],
     part: str,
@@ -204,7 +204,9 @@ def _code_terms(
         else:
             first = pd.Series(levels[:1], dtype=object)
             row[label] = patsy.builtins.C(first, contrasts[code], levels)
-    wanted = [patsy.Term([patsy.LookupFactor(labels[code]) for code in term]) for term in terms]
+    wanted = [
+        patsy.FormulaTerm([patsy.LookupFactor(labels[code]) for code in term]) for term in terms
+    ]
     try:
         (info,) = patsy.design_matrix_builders([[patsy.INTERCEPT, *wanted]], lambda: iter([row]), 0)
     except patsy.PatsyError as error:
@@ -219,7 +221,7 @@ def _code_terms(
     return columns
 
 
-def _width(term: Term, factors: dict[str, Factor]) -> float:
+def _width(term: FormulaTerm, factors: dict[str, Factor]) -> float:
     """The number of a term's columns, if no category had a base level."""
     width = 1.0
     for code in term:
@@ -229,7 +231,7 @@ def _width(term: Term, factors: dict[str, Factor]) -> float:
 
 
 def _check_size(
-    terms: list[Term], factors: dict[str, Factor], labels: dict[str, str], part: str
+    terms: list[FormulaTerm], factors: dict[str, Factor], labels: dict[str, str], part: str
 ) -> None:
     """Refuse a ``part`` of the model that would have too many columns."""
     sizes = [_width(term, factors) for term in terms]
@@ -294,7 +296,7 @@ def _special_term(
 
 
 def _named_term(
-    special: str, terms: list[Term], names: list[str], factors: dict[str, Factor]
+    special: str, terms: list[FormulaTerm], names: list[str], factors: dict[str, Factor]
 ) -> int:
     """The position of the term that ``special`` spells, or else of the first in that variable."""
     for position, (term, name) in enumerate(zip(terms, names, strict=True)):

@@ -19,7 +19,7 @@ from knpbinary._base.messages import listing
 from knpbinary._design.tables import GROUPED
 
 #: A product of factors, as their codes.
-Term = tuple[str, ...]
+FormulaTerm = tuple[str, ...]
 INSTRUMENTS = "Instruments go in brackets, as in 'y ~ v + [x ~ z] | w'."
 #: A term with one of these functions means to see missing values.
 MISSING_AWARE = (
@@ -45,10 +45,10 @@ class Terms:
     """
 
     outcome: str
-    linear: list[Term]
-    nonparametric: list[Term]
-    endogenous: list[Term] = field(default_factory=list)
-    instruments: list[Term] = field(default_factory=list)
+    linear: list[FormulaTerm]
+    nonparametric: list[FormulaTerm]
+    endogenous: list[FormulaTerm] = field(default_factory=list)
+    instruments: list[FormulaTerm] = field(default_factory=list)
 
     @property
     def instrument_codes(self) -> list[str]:
@@ -113,7 +113,7 @@ class Recipe:
         """A formula for the terms. With two answers, it has both and leaves out the bid."""
         terms = self.terms
 
-        def text(part: list[Term]) -> str:
+        def text(part: list[FormulaTerm]) -> str:
             products = {term: ":".join(map(plainly, term)) for term in part}
             return " + ".join(
                 f"[{product} ~ {text(terms.instruments)}]" if term in terms.endogenous else product
@@ -175,10 +175,10 @@ def two_outcomes(formula: str) -> tuple[str, str]:
     raise ValueError(f"Write the formula as 'yes1 + yes2 ~ z | w': got {formula!r}.")
 
 
-def _unbracketed(formula: str) -> tuple[str, list[Term], list[Term]]:
+def _unbracketed(formula: str) -> tuple[str, list[FormulaTerm], list[FormulaTerm]]:
     """The formula with each ``[x ~ z]`` as ``(x)``, the terms of every x, and those of every z."""
-    endogenous = list[Term]()
-    instruments = list[Term]()
+    endogenous = list[FormulaTerm]()
+    instruments = list[FormulaTerm]()
     for match in reversed(list(re.finditer(r"(?:^|(?<=[~|+*:]))\s*(#+)", _top_level(formula)))):
         start, end = match.span(1)
         if formula[start] == "[" and formula[end - 1] == "]":
@@ -206,7 +206,7 @@ def _top_level(formula: str) -> str:
     return "".join(out)
 
 
-def _terms(text: str) -> list[Term]:
+def _terms(text: str) -> list[FormulaTerm]:
     """The terms on one side of a ``~`` or ``|``, once checked for common mistakes."""
     text = _regrouped(" ".join(text.splitlines()))
     if re.search(r"(^|\+)\s*\(\s*[\w.]+[\w.\s+]*[=~](?!=)", _STRING.sub("", text)):
@@ -248,7 +248,7 @@ def _regrouped(text: str) -> str:
     return " + ".join(sums)
 
 
-def _expanded(text: str) -> list[Term]:
+def _expanded(text: str) -> list[FormulaTerm]:
     """The terms into which patsy expands the text, without the intercept."""
     terms = patsy.ModelDesc.from_formula(text).rhs_termlist
     return [tuple(factor.code for factor in term.factors) for term in terms if term.factors]
@@ -384,7 +384,7 @@ def plainly(code: str) -> str:
     return name if name.isidentifier() and not keyword.iskeyword(name) else code
 
 
-def spelt(term: Term) -> str:
+def spelt(term: FormulaTerm) -> str:
     """A term as a message or a table names it."""
     return ":".join(bare_name(code) or code for code in term)
 

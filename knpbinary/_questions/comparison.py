@@ -27,6 +27,7 @@ from knpbinary._likelihood.distribution import LOGISTIC, UnitDistribution
 from knpbinary._likelihood.hermite import NORMAL
 from knpbinary._likelihood.sample import Sample
 from knpbinary._questions.answers import Answer, Caption, sample_notes
+from knpbinary._questions.checks.shapes import CONSTRAINED
 from knpbinary._questions.checks.specification import default_fit, probit_tests
 from knpbinary._questions.effects.answering import as_answer, effects_table, evaluate
 from knpbinary._questions.effects.counterfactuals import Counterfactuals, Effect
@@ -182,7 +183,7 @@ def _benchmark_effects(request: Request, estimate: Estimate, our_notes: list[Not
     shared = [
         note.shortened()
         for note in our_notes
-        if note.bears_on(request.involved) and not note.warning and note.kind != "constrained"
+        if note.bears_on(request.involved) and not note.warning and note.kind != CONSTRAINED.kind
     ]
     of_fit = sample_notes(estimate) + shared
     return as_answer(_TITLE, request, evaluate(request, estimate), estimate, of_fit)

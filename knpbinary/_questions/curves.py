@@ -26,7 +26,7 @@ from knpbinary._questions.effects.interactions import assumption_notes
 from knpbinary._questions.effects.regions import regions_of
 from knpbinary._questions.effects.requests import Request
 from knpbinary._questions.money.bid_scale import BidScale
-from knpbinary._questions.money.curve import bid_in_g, bids_along
+from knpbinary._questions.money.demand_curve import bid_in_g, bids_along
 from knpbinary._questions.paths import path_regressors
 
 # The points on a curve of averages, each of which takes a pass over the sample.

@@ -47,7 +47,7 @@ class _OfError(Functional):
         return (self.points - location) / scale, scale
 
 
-class Density(_OfError):
+class ErrorDensity(_OfError):
     """The error's density at points in units of v."""
 
     def value(self, fit: PenalizedFit) -> Array:
@@ -62,7 +62,7 @@ class Density(_OfError):
         return self._linearised(fit, in_location, in_scale, distribution.pdf_gradient(u) / scale)
 
 
-class Distribution(_OfError):
+class ErrorCdf(_OfError):
     """The error's distribution function at points in units of v."""
 
     def value(self, fit: PenalizedFit) -> Array:
@@ -75,7 +75,7 @@ class Distribution(_OfError):
         return self._linearised(fit, in_location, u * in_location, fit.distribution.cdf_gradient(u))
 
 
-class Quantiles(_OfError):
+class ErrorQuantiles(_OfError):
     """The error's quantiles at some levels, in units of v."""
 
     def value(self, fit: PenalizedFit) -> Array:
@@ -99,7 +99,7 @@ def identified_range(fitted: FittedModel) -> tuple[float, float]:
 
 def density_band(fitted: FittedModel, points: Array, alpha: float) -> Array:
     """Pointwise intervals of the density, (points, 2); NaN outside the identified range."""
-    density = Density(points)
+    density = ErrorDensity(points)
     sampling_dist = infer(density, fitted.main).sampling_dist
     bounds = sampling_dist.bounds(density.value(fitted.main.reported), alpha).clip(0)
     low, high = identified_range(fitted)
@@ -111,14 +111,14 @@ def cdf_table(fitted: FittedModel, points: Array) -> Answer:
     """The distribution function at some points, with intervals that stay within 0 and 1."""
     labels = [f"F({level_name(float(f'{point:.6g}'))})" for point in points]
     title = "Distribution function of the error"
-    answer = _table(fitted, title, Distribution(points), labels, points)
+    answer = _table(fitted, title, ErrorCdf(points), labels, points)
     return replace(answer, sampling_dist=replace(answer.sampling_dist, probabilities=True))
 
 
 def quantile_table(fitted: FittedModel, levels: Array) -> Answer:
     """The quantiles at some levels."""
     labels = [f"Q({level:g})" for level in levels]
-    quantiles = Quantiles(levels)
+    quantiles = ErrorQuantiles(levels)
     positions = quantiles.value(fitted.main.reported)
     return _table(fitted, "Quantiles of the error", quantiles, labels, positions)
 

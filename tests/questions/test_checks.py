@@ -40,10 +40,10 @@ def scores_at_probit(data, choose, groups=None):
     _, problem, null = linear_probit(sample)
     index = problem.index(null.coef)
     source = Alternatives(sample, index, null.distribution, [0, 1, 2], [])
-    probes = choose(source)
-    columns = source.values(probes, sample.x, index)
+    alternatives = choose(source)
+    columns = source.values(alternatives, sample.x, index)
     return (
-        Scores(sample, problem, null.coef, null.distribution, source, probes),
+        Scores(sample, problem, null.coef, null.distribution, source, alternatives),
         problem.design,
         columns,
         index,
@@ -64,9 +64,10 @@ def test_the_spared_products_of_probes_change_no_test():
     sample = KNPBinary.from_formula("y ~ v + x + d", data)._dataset.sample()
     _, problem, null = linear_probit(sample)
     source = Alternatives(sample, problem.index(null.coef), null.distribution, [0, 1, 2], [])
-    probes = source.curve_probes([0, 1]) + source.products([0, 1, 2])
+    alternatives = source.curves([0, 1]) + source.products([0, 1, 2])
     full, spared = (
-        Scores(sample, problem, null.coef, null.distribution, source, probes, k) for k in (None, 1)
+        Scores(sample, problem, null.coef, null.distribution, source, alternatives, k)
+        for k in (None, 1)
     )
     close(spared.findings(range(1, 5), [0]), full.findings(range(1, 5), [0]))
 
@@ -81,17 +82,17 @@ def test_one_probe_is_the_classical_score_test():
 @pytest.mark.parametrize("bend", [0.0, 0.03, 0.05])
 def test_a_curve_has_the_p_value_of_its_normal_limit(bend):
     data = world(lambda index, d: index + bend * d.v**2)
-    scores, *parts = scores_at_probit(data, lambda source: source.curve_probes([0]))
+    scores, *parts = scores_at_probit(data, lambda source: source.curves([0]))
     rows, variance = net_scores(data, *parts)
     draws = np.random.default_rng(0).multivariate_normal(np.zeros(6), variance, 200_000)
-    weights = scores.probes[0].weights
+    weights = scores.alternatives[0].weights
     expected = np.mean(draws**2 @ weights > rows.sum(axis=0) ** 2 @ weights)
     np.testing.assert_allclose(scores.findings([0])[0].pvalue, expected, rtol=0.2)
 
 
 def test_clusters_have_the_cumulants_of_all_flips_of_their_signs():
     data, groups = world(n=600), np.arange(600) % 10
-    scores = scores_at_probit(data, lambda source: source.curve_probes([0]), groups)[0]
+    scores = scores_at_probit(data, lambda source: source.curves([0]), groups)[0]
     scaled = np.random.default_rng(0).normal(size=(len(scores.score), 3))
     flips = np.array(list(itertools.product([-1, 1], repeat=10)))
     statistics = np.sum((flips @ scores._cluster_sums.sums[0] @ scaled) ** 2, axis=1)

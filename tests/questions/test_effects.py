@@ -104,14 +104,14 @@ def test_every_delta_method_gradient_matches_finite_differences(rich):
         functionals.Index(x),
         functionals.GFunction(x),
         functionals.Probits(x),
-        error_distribution.Density(np.linspace(-2, 2, 5)),
-        error_distribution.Distribution(np.linspace(-2, 2, 5)),
-        error_distribution.Quantiles(np.array([0.1, 0.6])),
+        error_distribution.ErrorDensity(np.linspace(-2, 2, 5)),
+        error_distribution.ErrorCdf(np.linspace(-2, 2, 5)),
+        error_distribution.ErrorQuantiles(np.array([0.1, 0.6])),
     ):
         numerical = jacobian(lambda step, q=quantity: q.value(moved(best, step)), zero)
         close(quantity.linearise(best).jacobian, numerical, 1e-5)
     for method in ("dydx", "eyex"):
-        request = requests.marginal(dataset, "mean", method, {}, dummy=True, count=False)
+        request = requests.for_margeff(dataset, "mean", method, {}, dummy=True, count=False)
         moves = replace(request.counterfactuals, interacting=frozenset(range(len(x.columns))))
         average = averaging.Average(moves, request.cells, None)
         numerical = jacobian(lambda step, a=average: a.value(moved(best, step)), zero)

@@ -125,7 +125,7 @@ class Alternatives:
         out = np.empty((len(x), term.size), order="F") if out is None else out
         return term.fill(term.factor_table(columns), out, times)
 
-    def curve_probes(self, columns: Sequence[int]) -> list[Alternative]:
+    def curves(self, columns: Sequence[int]) -> list[Alternative]:
         """A curve in each of these columns that has more than two values."""
         terms = {j: _smoothest_first(curves_of(self.variables[j].factors)) for j in columns}
         return [Alternative("curve", (j,), term) for j, term in terms.items() if term.size]

@@ -76,7 +76,7 @@ class Scores:
         allowable: int | None = None,
     ) -> None:
         self.source = source
-        self.probes = alternatives
+        self.alternatives = alternatives
         self._nobs = sample.nobs
         self._penalty = problem.penalty(coef, distribution).diagonal
         self._n_parameters = len(self._penalty)
@@ -121,7 +121,7 @@ class Scores:
         chunk: slice,
     ) -> Iterator[tuple[slice, RowTerms, Array]]:
         """As :meth:`Problem.linearised` on one chunk, with the alternatives as further columns."""
-        values = partial(self.source.values, self.probes)
+        values = partial(self.source.values, self.alternatives)
         for rows, terms, jacobian in problem.linearised(coef, distribution, [chunk]):
             x = sample.x.take(rows)
             index = problem.index(coef, rows)
@@ -207,7 +207,7 @@ class Scores:
             kept = is_testable[self._positions[number]]
             columns = self._positions[number][kept]
             if len(columns):
-                weights = self.probes[number].weights[kept]
+                weights = self.alternatives[number].weights[kept]
                 scaled = net[:, columns] * np.sqrt(weights / information[columns])
                 statistic = np.sum((self.score @ scaled) ** 2 / surprise[columns])
                 found.append(Finding(number, _tail(statistic, *self._cumulants(scaled))))

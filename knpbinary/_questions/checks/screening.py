@@ -80,7 +80,7 @@ class Screening:
         self._scores = form_scores(solved, movable)
         findings = form_findings(self._scores)
         self._failed, self._pvalue = _select_failures(self._scores, findings)
-        self._failures = [self._scores.probes[k] for k in self._failed]
+        self._failures = [self._scores.alternatives[k] for k in self._failed]
         _, self.suspect_terms = form_tests(self._scores, findings)
 
     @property
@@ -172,7 +172,7 @@ def _select_failures(scores: Scores, findings: list[Finding]) -> tuple[list[int]
         chosen.append(_likeliest(scores, findings, [AT_LINK, *chosen]))
         if len(chosen) == _NAMED:
             break
-        rest = [k for k in range(1, len(scores.probes)) if k not in chosen]
+        rest = [k for k in range(1, len(scores.alternatives)) if k not in chosen]
         findings = scores.findings(rest, [AT_LINK, *chosen])
         pvalue = joint_pvalue(scores, findings) if findings else 1.0
     return chosen, overall
@@ -181,9 +181,9 @@ def _select_failures(scores: Scores, findings: list[Finding]) -> tuple[list[int]
 def _likeliest(scores: Scores, findings: list[Finding], allowed: list[int]) -> int:
     """The strongest alternative, or a curve in one of its columns if that explains it away."""
     strongest, *others = sorted(findings, key=lambda finding: finding.pvalue)
-    columns = scores.probes[strongest.position].columns
+    columns = scores.alternatives[strongest.position].columns
     for finding in others:
-        alternative = scores.probes[finding.position]
+        alternative = scores.alternatives[finding.position]
         if alternative.kind in ("special", "curve") and alternative.columns[0] in columns:
             remaining = scores.findings([strongest.position], [*allowed, finding.position])
             explains = finding.pvalue < _CLEAR and all(left.pvalue > _CLEAR for left in remaining)
@@ -198,7 +198,7 @@ def _shifted_effects(
     sample, _, fit = solved
     added = [AT_LINK, *chosen]
     step = scores.step(added)
-    alternatives = [scores.probes[number] for number in added]
+    alternatives = [scores.alternatives[number] for number in added]
     kept, mass = sample.thinned(solved.fitted_index())
     rows = sample.x.take(kept)
 

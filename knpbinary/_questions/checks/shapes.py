@@ -39,7 +39,7 @@ _TAIL = 0.02
 _CLEAR = 0.01
 
 
-_CONSTRAINED = Note(
+CONSTRAINED = Note(
     "constrained",
     "g is constrained to be {shapes:; }. Intervals and tests rest on the unconstrained fit, so "
     "they need not be centred on the estimates.",
@@ -66,7 +66,7 @@ def shape_notes(fitted: FittedModel, solved: SolvedFit) -> list[Note]:
         phrase("{shapes: and } in {name}", shapes=list(own.shapes), name=own.variable)
         for own in sample.restrictions
     ]
-    notes = [_CONSTRAINED.of(shapes=shapes)]
+    notes = [CONSTRAINED.of(shapes=shapes)]
 
     default = solved if fitted.options.is_default else default_fit(fitted, sample)
     tests = shape_tests(fitted, default)

@@ -89,7 +89,7 @@ def joint_pvalue(scores: Scores, findings: list[Finding]) -> float:
     """
     by_kind: dict[str, list[float]] = {}
     for finding in findings:
-        by_kind.setdefault(scores.probes[finding.position].kind, []).append(finding.pvalue)
+        by_kind.setdefault(scores.alternatives[finding.position].kind, []).append(finding.pvalue)
     pvalues = by_kind.pop("special", [])
     if by_kind:
         pvalues.append(simes([simes(of_kind) for of_kind in by_kind.values()]))
@@ -102,7 +102,11 @@ def _named_test(name: str, scores: Scores, findings: list[Finding]) -> dict[str,
         return {}
     strongest, least = min(findings, key=lambda finding: finding.pvalue)
     statistic = abs(float(special.ndtri(max(least, 1e-300) / 2)))
-    return {name: Test(statistic, joint_pvalue(scores, findings), scores.probes[strongest].columns)}
+    return {
+        name: Test(
+            statistic, joint_pvalue(scores, findings), scores.alternatives[strongest].columns
+        )
+    }
 
 
 def _g_columns(sample: Sample) -> list[int]:
@@ -122,7 +126,7 @@ def form_scores(solved: SolvedFit, movable: Sequence[int]) -> Scores:
     source = Alternatives.of(solved, movable, _g_columns(sample))
     alternatives = [
         curve._replace(kind="special") if sample.special and curve.columns == (0,) else curve
-        for curve in source.curve_probes(movable)
+        for curve in source.curves(movable)
     ]
     alternatives += source.products(movable)
     if len(sample.x.columns) > 1:
@@ -132,7 +136,7 @@ def form_scores(solved: SolvedFit, movable: Sequence[int]) -> Scores:
 
 def form_findings(scores: Scores) -> list[Finding]:
     """The test of each of the :func:`form_scores` but the link, which they all allow for."""
-    return scores.findings(range(1, len(scores.probes)), [AT_LINK])
+    return scores.findings(range(1, len(scores.alternatives)), [AT_LINK])
 
 
 def form_tests(scores: Scores, findings: list[Finding]) -> tuple[dict[str, Test], SuspectTerms]:
@@ -140,7 +144,7 @@ def form_tests(scores: Scores, findings: list[Finding]) -> tuple[dict[str, Test]
     tests: dict[str, Test] = {}
     is_interacting = False
     for kind, hypothesis in _HYPOTHESES.items():
-        of_kind = [found for found in findings if scores.probes[found.position].kind == kind]
+        of_kind = [found for found in findings if scores.alternatives[found.position].kind == kind]
         tests |= _named_test(hypothesis, scores, of_kind)
         if of_kind and kind in ("product", "scale"):
             is_interacting |= tests[hypothesis].pvalue < _INTERACTING
@@ -155,7 +159,7 @@ def _suspect_curves(scores: Scores, findings: list[Finding]) -> list[int]:
     """
     is_suspect = {}
     for finding in findings:
-        alternative = scores.probes[finding.position]
+        alternative = scores.alternatives[finding.position]
         if alternative.kind in ("special", "curve"):
             (column,) = alternative.columns
             is_suspect[column] = alternative.kind == "special" or finding.pvalue < _BENDING
@@ -198,7 +202,7 @@ def _normal_test(solved: SolvedFit, bent: Sequence[int]) -> dict[str, Test]:
     problem = problem.at(start.sieve.level_effects)
     index = problem.index(coef)
     source = Alternatives(sample, index, NORMAL, bent, [])
-    if curves := source.curve_probes(bent):
+    if curves := source.curves(bent):
         added = _CURVE_PRECISION / np.concatenate([curve.weights for curve in curves]) ** 2
         design = beside(problem.design, source.values(curves, sample.x, index))
         problem = replace(problem, design=design)
@@ -230,8 +234,8 @@ def probit_tests(
         return tests
 
     source = Alternatives.of(benchmark, [*movable, *in_g])
-    outside_g = [LINK, *source.curve_probes(movable)]
-    alternatives = outside_g + source.curve_probes(in_g) + source.products(in_g, within=True)
+    outside_g = [LINK, *source.curves(movable)]
+    alternatives = outside_g + source.curves(in_g) + source.products(in_g, within=True)
 
     def test(
         hypothesis: str, problem: Problem, null: Solution | PenalizedFit, n_allowed: int

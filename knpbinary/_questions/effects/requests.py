@@ -234,7 +234,7 @@ def trimmed(request: Request, dataset: Dataset, trim: Any) -> Request:
     )
 
 
-def marginal(
+def for_margeff(
     dataset: Dataset, at: str, method: str, atexog: Mapping[Any, Any], *, dummy: bool, count: bool
 ) -> Request:
     """The request for the arguments of ``get_margeff``."""

@@ -28,7 +28,7 @@ Evaluation = tuple[Array, Callable[[Array], Array]]
 _LOWEST_INDEX = -35
 
 #: The numbers of Chebyshev points that are tried in turn, up to half the number of levels.
-POINTS = (24, 48, 96)
+CHEBYSHEV_POINTS = (24, 48, 96)
 # The polynomial serves once its last two terms are below this share of the largest response.
 _TOLERANCE = 1e-10
 
@@ -242,7 +242,7 @@ def _interpolated_contrasts(levels: MovedColumns, here: Response) -> Evaluation 
     shifts = here.index_part(levels)[0, :, 0]
     lowest = levels.values[:, [shifts.argmin()]]
     highest = levels.values[:, [shifts.argmax()]]
-    for n_points in (count for count in POINTS if 2 * count <= len(shifts)):
+    for n_points in (count for count in CHEBYSHEV_POINTS if 2 * count <= len(shifts)):
         points = chebyshev.chebpts1(n_points)
         between = lowest + (highest - lowest) * (points + 1) / 2
         there = here.with_moved(levels._replace(values=between))

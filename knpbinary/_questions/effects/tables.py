@@ -177,7 +177,9 @@ def get_margeff(
     """Effects under the arguments that statsmodels' method of this name takes."""
     at = choice("at", at, ("overall", "mean", "median", "zero", "all"))
     method = choice("method", method, ("dydx", "eyex", "dyex", "eydx"))
-    request = requests.marginal(fitted.dataset, at, method, atexog or {}, dummy=dummy, count=count)
+    request = requests.for_margeff(
+        fitted.dataset, at, method, atexog or {}, dummy=dummy, count=count
+    )
     if at == "all":
         values = _by_row(fitted, request.counterfactuals)
         index = fitted.dataset.used_rows.frame.index

@@ -42,7 +42,7 @@ from knpbinary._questions.effects.scenarios import Scenario, find_scenarios, sce
 from knpbinary._questions.money import averages
 from knpbinary._questions.money.averages import Amount, WantedMean
 from knpbinary._questions.money.bid_scale import BidScale
-from knpbinary._questions.money.curve import bid_in_g, willingness_along_curve
+from knpbinary._questions.money.demand_curve import bid_in_g, willingness_along_curve
 from knpbinary.exceptions import ExtrapolationWarning
 
 # The falls in the index, around a quantile's, at which demand is traced for its interval.
