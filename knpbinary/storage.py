@@ -19,7 +19,7 @@ from typing import Any
 
 from knpbinary._base.arguments import File
 from knpbinary._questions.answers import Answer
-from knpbinary._storage import format1, format2, format3, records, refresh, schema
+from knpbinary._storage import format1, format2, format3, records, schema
 from knpbinary._storage.records import ModelState, ResultsState
 from knpbinary.exceptions import ValueWarning, _warn
 
@@ -58,7 +58,7 @@ def restore(state: dict[str, Any]) -> Any:
         )
     saved = records.read(_current_content(state))
     if state["format_version"] == 1:
-        saved = refresh.refreshed(saved)
+        saved = format1.refreshed(saved)
     if isinstance(saved, ModelState):
         return _model(saved)
     if isinstance(saved, Answer):

@@ -11,10 +11,15 @@ from scipy import stats
 from knpbinary._base.arguments import Seed
 from knpbinary._base.arrays import Array
 from knpbinary._inference.fitted import FittedModel
-from knpbinary._inference.moments import UnitError, moments_extrapolate
 from knpbinary._inference.parameters import parameters_of
 from knpbinary._likelihood.distribution import UnitDistribution
-from knpbinary._questions.error_distribution import cdf_table, identified_range, quantile_table
+from knpbinary._questions.error_distribution import (
+    UnitError,
+    cdf_table,
+    identified_range,
+    moments_extrapolate,
+    quantile_table,
+)
 from knpbinary._report.effects import KNPEffects
 from knpbinary._report.tables import Displayed, Report, Table, number
 

@@ -1,7 +1,10 @@
-"""The migration of format 1, from plain data to plain data.
+"""The migration of format 1: from plain data to plain data, and then from the rows that it holds.
 
 Format 1 held the fields of that release's classes, the private attributes of patsy's
 transforms, and long doubles as the bytes of the machine that wrote them.
+
+That format has no record of bands, collinear columns or separation, so its effects could be
+wrong where a new fit's are right. The estimate itself never changes.
 """
 
 from __future__ import annotations
@@ -9,11 +12,17 @@ from __future__ import annotations
 import ast
 import math
 import re
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from knpbinary._data.dataset import Dataset, build
 from knpbinary._design import expression, syntax
+from knpbinary._design.coding import DesignColumn
+from knpbinary._inference.separation import find_separation
+from knpbinary._storage.records import ModelState, ResultsState
 from knpbinary._storage.values import Decoder, Encoder, Fields, record
 
 _RENAMED = {
@@ -212,3 +221,43 @@ def _transform(stored: Fields) -> Any:
         repeats = int(old.get("_degree", 0)) + 1
         new |= {"knots": knots[repeats:-repeats], "lower_bound": knots[0], "upper_bound": knots[-1]}
     return Encoder()(new)
+
+
+def refreshed(saved: Any) -> Any:
+    """The state of a model or of results, with what its rows can add."""
+    if isinstance(saved, ModelState):
+        return replace(saved, dataset=_relearnt(saved.dataset))
+    if not isinstance(saved, ResultsState) or saved.model.dataset.rows is None:
+        return saved
+    sample = saved.model.dataset.sample()
+    fit = saved.fitted.main.fit
+    separated = find_separation(sample, fit, fit.index(sample.x)).directions
+    model = refreshed(saved.model)
+    return ResultsState(model, saved.fitted.with_shared(dataset=model.dataset, separated=separated))
+
+
+def _relearnt(old: Dataset) -> Dataset:
+    """The dataset as it is built today, provided that its columns come out the same."""
+    if old.rows is None or old.x is None:
+        return old
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            new = build(old.recipe, old.rows, dropped=old.dropped)
+    except ValueError:
+        return old
+    x = new.regressors
+    for before, after in ((old.x.linear, x.linear), (old.x.w, x.w)):
+        slack = 1e-9 * np.abs(before).max(axis=0)
+        if before.shape != after.shape or np.any(np.abs(before - after) > slack):
+            return old
+    coding = replace(
+        new.coding,
+        linear=_renamed(new.coding.linear, old.coding.linear),
+        nonparametric=_renamed(new.coding.nonparametric, old.coding.nonparametric),
+    )
+    return replace(new, coding=coding, x=old.x)
+
+
+def _renamed(new: list[DesignColumn], old: list[DesignColumn]) -> list[DesignColumn]:
+    return [replace(column, name=saved.name) for column, saved in zip(new, old, strict=True)]
