@@ -204,9 +204,7 @@ def _code_terms(
         else:
             first = pd.Series(levels[:1], dtype=object)
             row[label] = patsy.builtins.C(first, contrasts[code], levels)
-    wanted = [
-        patsy.FormulaTerm([patsy.LookupFactor(labels[code]) for code in term]) for term in terms
-    ]
+    wanted = [patsy.Term([patsy.LookupFactor(labels[code]) for code in term]) for term in terms]
     try:
         (info,) = patsy.design_matrix_builders([[patsy.INTERCEPT, *wanted]], lambda: iter([row]), 0)
     except patsy.PatsyError as error:
