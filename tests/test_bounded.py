@@ -49,6 +49,7 @@ def test_the_likelihood_and_its_derivatives(settings):
     assert ours.loglike(res.params) == res.llf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC0", "cluster"])
 def test_covariances_are_those_of_the_plain_likelihood(cov_type):
     data, firms = bids(400), np.arange(400) // 8
@@ -80,6 +81,7 @@ def test_a_missing_second_answer_is_a_single_bound():
     close(some.model.loglikeobs(some.params)[:30], np.log(p.where(data.yes, 1 - p)))
 
 
+@pytest.mark.slow
 @may_be_rejected
 def test_weights_order_and_arrays_change_nothing():
     data = bids(300).assign(count=np.arange(300) % 3)
@@ -96,6 +98,7 @@ def test_weights_order_and_arrays_change_nothing():
     close(arrays.fit().predict(x, long.w.to_numpy()), cells.predict(long), 1e-5)
 
 
+@pytest.mark.slow
 def test_the_other_members_work():
     res = model(bids(400)).fit(tuning="cv", order=[0, 2])
     assert "Double-Bounded" in notes(res)

@@ -16,6 +16,8 @@ import pytest
 import knpbinary
 from knpbinary import KNPBinary, KNPResults, simulate
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parents[1]
 PAGES = [
     path

@@ -135,6 +135,7 @@ def test_a_linear_model_is_probit_on_the_groups_that_vary(cov_type):
     assert f"2 of 'judge'. Their {len(data) - len(varying)} rows" in notes(res.ape())
 
 
+@pytest.mark.slow
 @may_be_rejected
 @pytest.mark.parametrize(
     ("formula", "settings", "keywords"),
@@ -157,6 +158,7 @@ def test_absorbing_changes_no_answer(formula, settings, keywords, monkeypatch):
     assert_allclose(res.check().pvalue, with_columns.check().pvalue, atol=0.03)
 
 
+@pytest.mark.slow
 @may_be_rejected
 def test_predictions_other_rows_and_draws_have_the_errors_of_the_columns(monkeypatch):
     data = cases()
@@ -179,6 +181,7 @@ def test_predictions_other_rows_and_draws_have_the_errors_of_the_columns(monkeyp
     assert "in one step" in notes(res.bootstrap(20, rng=0))
 
 
+@pytest.mark.slow
 @may_be_rejected
 def test_thousands_of_levels_need_no_new_syntax():
     data = cases(40_000, judges=1000).assign(judge=lambda d: "j" + d.judge.astype(str))
@@ -194,6 +197,7 @@ def test_thousands_of_levels_need_no_new_syntax():
         res.predict(data.drop(columns="judge"))
 
 
+@pytest.mark.slow
 @may_be_rejected
 @pytest.mark.usefixtures("absorbing")
 def test_relaxing_plots_and_saving_keep_the_fixed_effects():
@@ -280,6 +284,7 @@ def test_constant_groups_among_columns_are_counted_without_a_warning():
         fit(f"{LINEAR} + sure", data.eval("sure = y * (town < 5)"), {"order": 0})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("judges", [300, 600])
 def test_short_groups_point_to_panel(judges):
     with pytest.warns(ShortGroupsWarning, match="use panel="):

@@ -85,6 +85,7 @@ def test_the_covariance_is_the_stacked_sandwich(cov_type):
     assert margin.bse.item() == pytest.approx(expected[10, 10] ** 0.5, rel=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refit", ["params", "basis", "tuning"])
 def test_each_draw_redoes_the_first_stage(refit):
     data = draw().eval("weight = 1 + k")
@@ -141,6 +142,7 @@ def test_first_stage_statistics_and_the_test_match_statsmodels():
     close([test.statistic, test.pvalue], [probit.tvalues.left**2, probit.pvalues.left], 1e-6)
 
 
+@pytest.mark.slow
 @may_be_rejected
 def test_a_flexible_control_finds_curves_in_both_stages():
     data = draw(
@@ -188,6 +190,7 @@ def test_the_comparison_has_iv_probit_and_two_stage_least_squares():
     close(effects["2SLS"].bse, np.linalg.norm(pulls))
 
 
+@pytest.mark.slow
 @may_be_rejected
 def test_several_regressors_and_terms_that_share_a_residual():
     data = draw(1500).assign(noise=draw(1500, 1).e).eval("x2 = z2 + 0.5 * r + noise")
@@ -205,6 +208,7 @@ def test_several_regressors_and_terms_that_share_a_residual():
     assert twins.first_stage.diagnostics.F.min() > 50
 
 
+@pytest.mark.slow
 @may_be_rejected
 def test_an_endogenous_price_gives_structural_willingness_to_pay():
     data = draw(3000).eval("bid2 = x + 2 * y - 1")
@@ -220,6 +224,7 @@ def test_an_endogenous_price_gives_structural_willingness_to_pay():
     np.testing.assert_allclose(res.bootstrap(100, rng=0).bse, res.bse, 0.25)
 
 
+@pytest.mark.slow
 @may_be_rejected
 def test_arrays_weights_units_and_missing_instruments():
     data = draw(first=lambda d: d.z + d.z**2)

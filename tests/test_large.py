@@ -63,6 +63,7 @@ def test_columns_keep_their_values_as_they_move():
         sources = np.array(targets)
 
 
+@pytest.mark.slow
 def test_a_recalled_hessian_is_close_in_every_direction(large):
     fit = large._fitted.main.reported
     problem = fit.sieve.problem(large._dataset.sample(), fit.criterion)
@@ -96,6 +97,7 @@ def test_a_large_fit_finds_both_peaks_and_stops_at_the_optimum(large, rows):
         assert gradient @ np.linalg.solve(hessian, gradient) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_large_fit_depends_on_neither_row_order_nor_threads(large, rows):
     effects = large.ape().summary_frame()
     shuffled = KNPBinary.from_formula(FORMULA, rows.sample(frac=1, random_state=0)).fit()
@@ -105,12 +107,14 @@ def test_a_large_fit_depends_on_neither_row_order_nor_threads(large, rows):
         close(threaded.ape().summary_frame(), effects, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_design_in_single_precision_gives_the_same_fit(large, rows, monkeypatch):
     monkeypatch.setattr(working_design, "_SINGLE_ROWS", N)
     gaps = np.abs(KNPBinary.from_formula(FORMULA, rows).fit().predict() - large.predict())
     assert 1e-12 < gaps.max() < 1e-5
 
 
+@pytest.mark.slow
 def test_a_large_probit_with_many_dummies_is_statsmodels(rows):
     rows = rows.assign(cell=np.arange(N) % 40)
     ours = KNPBinary.from_formula("y ~ C(cell) + v + w1", rows).fit(order=0)

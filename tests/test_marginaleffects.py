@@ -38,6 +38,7 @@ def test_average_slopes(res, name):
         np.testing.assert_allclose(theirs["std_error"], ours.bse, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_average_predictions_and_comparisons(res):
     model = res.to_marginaleffects()
     agree(me.avg_predictions(model, by="region"), res.margins(by="region"), res)
@@ -49,6 +50,7 @@ def test_average_predictions_and_comparisons(res):
     assert len(me.avg_slopes(model)) == len(res.ape().params)
 
 
+@pytest.mark.slow
 def test_weights_and_offsets(data):
     res = probit("y ~ v + z", data, weights="a", offset=data.b / 50)
     with pytest.warns(ValueWarning, match="wts='knp_weights'"):

@@ -31,6 +31,7 @@ def test_the_reported_parts_add_up_to_the_probability(fitted, data):
     close(fitted.g_hat(data[["a", "b"]].mean().to_numpy()), 0)
 
 
+@pytest.mark.slow
 def test_a_second_fit_leaves_the_first_alone(data):
     model = KNPBinary.from_formula(FORMULA, data)
     with pytest.raises(ValueError, match=r"fit\(\)"):
@@ -97,6 +98,7 @@ REFUSED = {
 }  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampled", [False, True])
 def test_every_public_member_works_or_says_what_to_use(fitted, resampled):
     res = fitted.bootstrap(10, rng=0) if resampled else fitted
@@ -129,6 +131,7 @@ def test_every_public_member_works_or_says_what_to_use(fitted, resampled):
     close(res.model.nloglike(res.params), -res.llf)
 
 
+@pytest.mark.slow
 def test_import_leaves_matplotlib_unloaded():
     code = "import sys, knpbinary; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -75,6 +75,7 @@ def test_the_parts_add_up(res, data):
     close(res.g_gradient([2.0, 30.0])[0], slope, 1e-5)
 
 
+@pytest.mark.slow
 def test_the_likelihood_and_its_derivatives(res):
     model = res.model
     for params in (np.asarray(res.params), res.sieve_params):
@@ -84,6 +85,7 @@ def test_the_likelihood_and_its_derivatives(res):
         close(model.hessian(moved), jacobian(model.score, moved, 1e-7), 1e-3)
 
 
+@pytest.mark.slow
 def test_the_delta_method_includes_the_change_of_scale(res):
     base, x = res._fitted.main.fit, res.model._dataset.x.take(slice(4))
     p, points = len(base.coef), np.array([0.2, 0.6])
@@ -131,6 +133,7 @@ def test_dummies_alone_keep_the_normal_law_and_give_the_shares(data):
     assert "Probit's scale" in notes(res)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["y ~ 1 | v + a", "y ~ d + region | v + a"])
 def test_everything_else_works(data, formula):
     res = fit(data, formula)

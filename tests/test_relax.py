@@ -51,6 +51,7 @@ def test_it_is_the_fit_of_the_formula_that_it_shows(data, formula, variables, ex
     close(again.ape().summary_frame(), res.ape().summary_frame())
 
 
+@pytest.mark.slow
 def test_rows_weights_clusters_and_settings_stay(data):
     data = data.assign(z=data.z.where(data.index > 4), firm=data.firm.where(data.index < 590))
     model = dict(subset=data.b > 20, weights="a", freq_weights=1 + data.d, kernel="matern52")

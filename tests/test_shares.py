@@ -155,6 +155,7 @@ def test_overdispersed_counts_are_not_taken_for_curves():
     close(counts.ape().summary_frame(), fit("I(k / n) ~ v + d | w", data).ape().summary_frame())
 
 
+@pytest.mark.slow
 @may_be_rejected
 def test_the_checks_have_their_size_under_uneven_noise_and_find_a_curve():
     pvalues = []
@@ -191,6 +192,7 @@ def test_a_flexible_fit_has_the_errors_of_leaving_out_each_row():
     assert np.all(plain.bse[["v", "d"]] < 0.95 * expected)
 
 
+@pytest.mark.slow
 @may_be_rejected
 @pytest.mark.parametrize("refit", ["score", "params", "tuning"])
 def test_the_bootstrap_draws_rows(refit):
@@ -201,6 +203,7 @@ def test_the_bootstrap_draws_rows(refit):
     assert 0.85 < np.exp(np.log(ratios).mean()) < (1.4 if refit == "tuning" else 1.15)
 
 
+@pytest.mark.slow
 def test_the_comparison_is_with_the_fractional_probit(plans):
     res = fit("share ~ mrate + sole | age + ltotemp", plans, {"order": 0})
     found = res.compare_probit(benchmark=TERMS, holdout=True)
@@ -222,6 +225,7 @@ def test_shares_inside_the_bounds_are_no_separation():
         assert np.isnan(probit("rate ~ v + d", data).ape().params["d"])
 
 
+@pytest.mark.slow
 @may_be_rejected
 def test_plots_name_the_share_and_a_saved_result_keeps_it():
     res = fit("k ~ v + d | w", groups(), trials="n")
@@ -235,6 +239,7 @@ def test_plots_name_the_share_and_a_saved_result_keeps_it():
     assert notes(res) == text
 
 
+@pytest.mark.slow
 def test_demand_from_one_count_at_each_bid_has_the_binomials_bars():
     people = bids(3000).assign(n=1)
     table = people.groupby("bid", as_index=False)[["yes", "n"]].sum()
@@ -293,6 +298,7 @@ def test_two_answers_cannot_be_shares(name):
         KNPDoubleBounded.from_formula("yes + yes2 ~ z", data, bids=("bid", "bid2"))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_fit_and_its_draws_do_not_grow_with_the_frequencies(monkeypatch):
     rows = written_out(groups(150, precision=3)).drop_duplicates(["group", "y"])

@@ -61,6 +61,7 @@ def test_a_design_without_dummies_stays_an_array():
     assert split(x) is x
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::knpbinary.exceptions.SpecificationWarning")
 @pytest.mark.parametrize(
     "options", [{}, {"order": 3}, {"cluster": "town"}], ids=["default", "hermite", "clustered"]

@@ -12,6 +12,7 @@ def test_the_plan_holds_every_pair_of_options():
     assert set().union(*map(pairs_in, CASES)) == set(all_pairs())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", range(12))
 def test_the_identities_hold(number):
     assert failures(CASES[number], [0, number]) == {}, CASES[number]

@@ -127,6 +127,7 @@ def test_a_value_beyond_the_bids_is_warned_of():
         probit("yes ~ np.log(bid) + z + w", data).value_of("z")
 
 
+@pytest.mark.slow
 def test_a_long_formula_builds_up_to_the_limit():
     names = [f"x{j}" for j in range(700)]
     rng = np.random.default_rng(0)

@@ -96,6 +96,7 @@ def test_columns_are_coded_as_probit_codes_them(data):
     close(ours.predict(data[:7]), probit.predict(data[:7]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gap", [np.nan, None, pd.NA, ".", ""])
 def test_missing_rows_leave_all_inputs_before_transforms(data, gap):
     formula = "y ~ center(v) + bs(z, df=3) + region | standardize(a)"
@@ -157,6 +158,7 @@ def test_any_index_is_carried(data, reference, index):
     close(res.cape("a", where=data.d == 1).params, reference.cape("a", where="d == 1").params)
 
 
+@pytest.mark.slow
 def test_subset(data):
     expected = fit(data[data.b > 30]).llf
     assert (
@@ -224,6 +226,7 @@ def check_finite(res, allow_missing=False):
     assert "KNP" in str(res.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 @pytest.mark.parametrize("spec", ["adaptive", "paper"])
 @pytest.mark.parametrize("case", ["v outlier", "w outlier", "rare", "spector"])

@@ -127,6 +127,7 @@ def check_effects(res, data, name):
         close(effects, own.mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(40))
 def test_random_formulas(seed):
     rng = np.random.default_rng(seed)

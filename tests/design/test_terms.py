@@ -122,6 +122,7 @@ def test_an_infinite_derivative_is_never_a_number(data, terms):
     close(res.cape("x", where="x > 0").params, slope.mean(), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_threshold_that_is_another_variable_has_no_effect_of_its_own(data):
     res = probit("y ~ v + I(z > a - 3)", data)
     with pytest.raises(ValueError, match="Make the term a column"):

@@ -23,6 +23,7 @@ def rmse(design, res, test):
     return np.sqrt(np.mean((res.predict(test) - design.probability(test)) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DESIGNS)
 def test_accuracy_on_the_designs(name):
     design = Design(name)
@@ -33,6 +34,7 @@ def test_accuracy_on_the_designs(name):
     assert np.mean(errors) < 1.2 * TARGETS[name]
 
 
+@pytest.mark.slow
 def test_a_large_sample_uses_more_of_the_basis_and_finds_no_false_interaction():
     design = Design("IVB")
     res = fit(design.sample(30_000, 0), design.formula)
@@ -40,6 +42,7 @@ def test_a_large_sample_uses_more_of_the_basis_and_finds_no_false_interaction():
     assert len(res.sieve_params) < 90
 
 
+@pytest.mark.slow
 def test_held_out_loss_on_the_pension_data(pensions):
     fold, losses = np.random.default_rng(0).permutation(len(pensions)) % 5, []
     for k in range(5):
@@ -51,6 +54,7 @@ def test_held_out_loss_on_the_pension_data(pensions):
     assert np.mean(losses) <= 0.622
 
 
+@pytest.mark.slow
 def test_a_three_way_interaction_needs_the_joint_kernel():
     rng = np.random.default_rng(0)
     v, w = rng.normal(size=4000), rng.uniform(-1, 1, (4000, 3))
@@ -65,6 +69,7 @@ def test_a_three_way_interaction_needs_the_joint_kernel():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["IIB", "IVB", "VB"])
 def test_units_signs_and_row_order_do_not_matter(name):
     design, rng = Design(name), np.random.default_rng(0)
@@ -82,6 +87,7 @@ def test_units_signs_and_row_order_do_not_matter(name):
     assert (first.sign, second.sign) == (1, -1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", ["adaptive", "paper"])
 @pytest.mark.parametrize("loss", ["ml", "ls"])
 @pytest.mark.parametrize("tuning", ["reml", "cv"])
@@ -110,6 +116,7 @@ def test_settings_can_be_fixed(data, kernel, reference):
     assert len(model.fit(order=[0, 2], radius=[0.3, 3]).tuning.table) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", ["adaptive", "paper"])
 def test_frequency_weights_equal_repeated_rows(spec):
     data = survey(300).assign(count=np.arange(300) % 3)
@@ -137,6 +144,7 @@ def test_sampling_weights_undo_selection_and_their_scale_is_irrelevant():
     close(fit(chosen, design.formula, weights=1000 * chosen.weight).ape().bse, res.ape().bse)
 
 
+@pytest.mark.slow
 def test_copies_within_a_cluster_do_not_fool_the_tuning():
     data = survey(400).assign(person=range(400))
     model = KNPBinary.from_formula(FORMULA, pd.concat([data] * 8))
@@ -186,6 +194,7 @@ def test_the_evidence_is_laplaces_with_the_stated_prior_on_the_law(order):
     close(-res.tuning.table.set_index("order").criterion[order], expected, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::knpbinary.SpecificationWarning")
 @pytest.mark.filterwarnings("ignore::knpbinary.WeakIdentificationWarning")
 def test_the_search_keeps_its_gains_under_a_steep_law():
@@ -206,6 +215,7 @@ def test_the_search_keeps_its_gains_under_a_steep_law():
     assert min(gains) > 0.75 * max(gains) > 0, gains
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::knpbinary.SpecificationWarning")
 @pytest.mark.filterwarnings("ignore::knpbinary.WeakIdentificationWarning")
 @pytest.mark.filterwarnings("ignore::knpbinary.exceptions.FewRowsWarning")
@@ -219,6 +229,7 @@ def test_a_ruinous_round_does_not_end_the_search_for_interactions():
     assert np.mean(errors) < 0.085, errors
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::knpbinary.SpecificationWarning")
 @pytest.mark.filterwarnings("ignore::knpbinary.exceptions.ExtrapolationWarning")
 def test_a_shape_that_runs_away_is_taken_back():

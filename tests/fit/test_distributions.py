@@ -23,6 +23,7 @@ def peaks(res):
     return len(signal.find_peaks(density, prominence=0.02 * density.max())[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "limit"),
     [(stats.lognorm(0.6, -1), 0.16), (stats.t(3, 0, 0.7), 0.135), (stats.uniform(-1.7, 3.4), 0.16)],
@@ -39,6 +40,7 @@ def test_a_single_peak_is_recovered_without_false_ones(law, limit):
     assert sum(peaks(res) == 1 and res.tuning.law == "smooth" for res in fits) >= 4
 
 
+@pytest.mark.slow
 def test_a_normal_error_stays_normal_and_two_peaks_go_to_the_hermite_law():
     assert sum(fitted_to(stats.norm(), seed).tuning.law == "normal" for seed in range(8)) >= 6
     design = Design("IB")
@@ -48,6 +50,7 @@ def test_a_normal_error_stays_normal_and_two_peaks_go_to_the_hermite_law():
         assert len(res.error_dist.tau) == res.tuning.order
 
 
+@pytest.mark.slow
 @may_be_rejected
 def test_a_second_peak_that_the_data_do_not_see_is_not_believed(pensions):
     model = KNPBinary.from_formula("e401k ~ inc + marr + male | age + fsize", pensions)
@@ -156,6 +159,7 @@ def test_a_clustered_fit_does_not_depend_on_which_term_is_special(settings):
     close(*(res.predict() for res in fits), 1e-5)
 
 
+@pytest.mark.slow
 def test_bootstrap_draws_vary_the_shape_as_the_sandwich_does():
     res = fitted_to(stats.gumbel_r(0, 0.8), 0, n=1000)
     shapes = np.array(

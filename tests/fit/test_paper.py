@@ -44,6 +44,7 @@ def test_without_the_cut_off_in_several_dimensions(data):
     close(model.fit(order=0, n_components="all", radius=3).predict(), plain.probability, 1e-4)
 
 
+@pytest.mark.slow
 def test_cross_validation_is_that_of_fits_on_the_training_rows(data):
     model = KNPBinary.from_formula(FORMULA, data, spec="paper")
     res = model.fit(order=0, n_components=[4, 8], radius=[1, 5], cluster="firm")

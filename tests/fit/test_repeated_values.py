@@ -80,6 +80,7 @@ def test_the_papers_estimator_still_warns_of_a_jump():
         model.fit(order=0, n_components=40, radius=100, loss="ml")
 
 
+@pytest.mark.slow
 def test_errors_allow_for_shocks_at_the_values():
     errors, std_errs = [], []
     for seed in range(20):
@@ -108,6 +109,7 @@ def test_a_value_in_the_data_has_its_effect_and_a_new_one_has_the_curve():
     assert change == pytest.approx(predicted.mean(), rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refit", ["score", "params", "basis", "tuning"])
 def test_each_bootstrap_allows_for_the_shocks(refit):
     res = fit(prices(), "y ~ v | w")
@@ -115,6 +117,7 @@ def test_each_bootstrap_allows_for_the_shocks(refit):
     assert 0.6 < ratio.item() < 1.5
 
 
+@pytest.mark.slow
 def test_a_grade_has_about_probits_derivative():
     ours, theirs = [], []
     for seed in range(15):
@@ -136,6 +139,7 @@ def test_plots_show_a_heap_apart_from_the_curve(average):
     assert np.abs(np.diff(curve.get_ydata())).max() < (point.get_ydata() - curve.get_ydata()[0]) / 4
 
 
+@pytest.mark.slow
 def test_shocks_on_many_days_cluster_the_errors_by_day(days):
     model = KNPBinary.from_formula("y ~ v | w + rain", days)
     res = model.fit()
@@ -147,6 +151,7 @@ def test_shocks_on_many_days_cluster_the_errors_by_day(days):
     assert "300 and 60 clusters in two ways" in notes(model.fit(cluster="judge"))
 
 
+@pytest.mark.slow
 def test_predictions_on_those_days_include_their_shocks(days):
     res = fit(days, "y ~ v | w + rain")
     table = res.get_prediction().summary_frame()
@@ -168,6 +173,7 @@ def test_days_without_shocks_are_left_alone(days):
     assert fit(with_outcome(days.w.to_numpy(), 0, rng), "y ~ v | w").cov_type == "nonrobust"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::knpbinary.FewRowsWarning")
 @pytest.mark.parametrize("terms", ["1 | logwage +", "logwage |"])
 def test_a_hazard_is_no_worse_than_its_normal_fit(terms):

@@ -35,6 +35,7 @@ def violation(res, data, name, shapes, grid=None, n_rows=150):
     return worst / np.ptp(res.g_hat())
 
 
+@pytest.mark.slow
 @may_be_rejected
 @pytest.mark.parametrize(
     ("model", "settings"),
@@ -61,6 +62,7 @@ def test_the_shapes_hold_in_every_row(model, settings):
     assert res.partial_effects("price").price.mean() < -0.04
 
 
+@pytest.mark.slow
 @may_be_rejected
 def test_a_kernel_that_is_no_product_is_swept_too():
     data = purchases(200)

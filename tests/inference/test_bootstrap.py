@@ -50,6 +50,7 @@ def test_a_draw_is_a_refit_on_resampled_rows(data):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spec", "settings", "cov_type"),
     [
@@ -74,6 +75,7 @@ def test_analytic_errors_agree_with_the_bootstrap(spec, settings, cov_type):
         np.testing.assert_allclose(errors(boot), errors(res), rtol=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refit", ["basis", "tuning"])
 def test_deeper_refits(fitted, refit, data):
     boot, shallow = fitted.bootstrap(20, refit=refit, rng=0), fitted.bootstrap(20, rng=0)
@@ -124,12 +126,14 @@ def numbers(data, n_jobs, nrep=60):
     return np.r_[res.tuning.table.criterion, res.bootstrap(nrep, rng=0, n_jobs=n_jobs).ape().bse]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 def test_workers_do_not_change_the_numbers(data, backend):
     with joblib.parallel_config(backend):
         close(numbers(data, 2), numbers(data, 1), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
@@ -201,6 +205,7 @@ def after_the_first_batch(action):
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["sequential", "threading", "loky"])
 @pytest.mark.filterwarnings("ignore:.*tasks.*:UserWarning")
 @pytest.mark.usefixtures("interruptible", "despite_a_race_in_loky")
@@ -265,6 +270,7 @@ def test_a_bootstrap_needs_no_stream_for_errors(reference, monkeypatch):
     assert reference.bootstrap(21, progress=True).nrep == 21
 
 
+@pytest.mark.slow
 @may_be_rejected
 def test_frequency_weights_equal_repeated_rows_when_each_draw_is_tuned():
     data = survey(200).assign(count=np.arange(200) % 4 + 1)

@@ -54,6 +54,7 @@ def test_an_interval_with_a_known_sign_has_its_level_at_every_mean(sign, mean, a
     assert np.array_equal(leaves_out_zero, sampling_dist.pvalues(estimates) < alpha)
 
 
+@pytest.mark.slow
 def test_effects_and_margins_have_the_shapes(res, free):
     grid = {"idle": np.linspace(-2.5, 2.5, 21)}
     assert np.diff(free.margins(grid, by="d").params.to_numpy().reshape(-1, 2), axis=0).min() < 0
@@ -85,6 +86,7 @@ def test_intervals_are_the_unconstrained_fit_s(res, free):
     assert "rest on the unconstrained fit" in notes(ours)
 
 
+@pytest.mark.slow
 def test_values_in_money_have_the_shapes(res, data):
     grid = {"idle": np.linspace(-2.5, 2.5, 9)}
     assert fit(data, FORMULA).value_of("idle", at=grid).params.min() < -3e-3
@@ -139,6 +141,7 @@ def test_a_false_shape_is_rejected_and_a_true_one_is_not(spec):
     assert pvalues["g is increasing in exper"] > 0.05
 
 
+@pytest.mark.slow
 @may_be_rejected
 def test_relax_moves_a_constrained_variable_and_keeps_the_others(data):
     first = fit(data, "y ~ v + price + d | idle", constraints={"idle": "increasing"})

@@ -95,6 +95,7 @@ def test_cluster_draws_are_widened_as_the_sandwich_is(data, corrected):
     close(boot.ape("v").bse["v"], widening * np.std(effects, ddof=1))
 
 
+@pytest.mark.slow
 def test_each_draw_shrinks_toward_a_sample_from_the_prior(data):
     res = KNPBinary.from_formula(FORMULA, data).fit(order=0)
     p, draws = plain(res, data), res.bootstrap(150, rng=0)._fitted.main.draws
@@ -146,6 +147,7 @@ def test_the_models_own_variance_under_sampling_weights(data):
     close(analytic(res), inverse @ middle @ inverse, 1e-8)
 
 
+@pytest.mark.slow
 def test_on_a_bound_the_errors_are_those_of_the_infinitesimal_jackknife():
     data = survey(300)
     model = KNPBinary.from_formula("y ~ v | a", data, spec="paper")

@@ -155,6 +155,7 @@ def test_all_tables_come_from_one_fit():
     close([res.ape("x").params, res.ape("x").bse], [moved.effect, moved.sd[0]], 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["y ~ {} + d + f | x", "y ~ 1 | {} + d + f"])
 def test_a_question_brings_its_product_into_a_model_with_many_variables(formula):
     data = experiment(seed=1)
@@ -180,6 +181,7 @@ def test_fixed_effects_interact_when_a_question_groups_by_them():
     assert (errors / by_cells < 1.1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refit", ["score", "params", "basis", "tuning"])
 @pytest.mark.parametrize("design", ["weights", "clusters", "instrument"])
 def test_every_bootstrap_agrees_with_the_analytic_error(refit, design):
@@ -219,6 +221,7 @@ def test_the_band_for_g_allows_for_a_product_that_the_search_dropped():
     assert variance(1.5, 1.5) > 1.25 * (variance(1.5, 0) + variance(0, 1.5))
 
 
+@pytest.mark.slow
 def test_changes_on_the_shoulders_of_an_s_curve_are_covered():
     covered = []
     for seed in range(40):

@@ -74,6 +74,7 @@ def test_a_separated_group_leaves_the_errors_of_an_instrumented_fit_alone(seed, 
     assert error == pytest.approx(others.margins().bse.item(), rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_two_way_instrumented_margin_stays_near_the_sum_of_its_ways():
     for seed in range(15):
         data = market(seed).assign(firm=lambda d: d.firm % 12)
@@ -145,6 +146,7 @@ def test_money_is_not_averaged_over_separated_rows():
         close(ask(res, where="small == 0").params, ask(others).params, 1e-3)
 
 
+@pytest.mark.slow
 def test_money_is_bounded_when_draws_choose_other_laws():
     rng = np.random.default_rng(2)
     data = market(n=1000).assign(price=lambda d: 20 - 4 * d.v)

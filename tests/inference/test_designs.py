@@ -88,6 +88,7 @@ def test_a_stratified_mean_of_probabilities_has_the_textbook_variance(data):
     close(1e3 * res.margins().bse ** 2, 1e3 * expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["HC1", "psu", "lonely", "rows", "two-way"])
 def test_the_bootstrap_has_the_designs_variance(data, name):
     res = fitted(data, name)
@@ -114,6 +115,7 @@ def test_draws_and_folds_keep_to_the_strata(data):
         assert np.bincount(held.strata).max() == 1
 
 
+@pytest.mark.slow
 @may_be_rejected
 def test_rows_repeated_along_either_way_are_no_evidence_for_the_tuning(data):
     copies = data.loc[data.index.repeat(8)].assign(row=lambda d: d.index)
@@ -184,6 +186,7 @@ def test_an_offset_is_probits(data, special):
         )
 
 
+@pytest.mark.slow
 @may_be_rejected
 @pytest.mark.parametrize("settings", [{}, dict(order=2), dict(tuning="cv", order=[0, 2])])
 def test_an_offset_that_is_linear_in_a_regressor_only_moves_its_coefficient(data, settings):

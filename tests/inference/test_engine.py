@@ -59,6 +59,7 @@ def test_a_ratio_of_two_effects_has_the_error_of_robust_two_stage_least_squares(
     close([on_y / on_t, np.sqrt(gradient @ joint.cov @ gradient)], [wald, std_err], 1e-6)
 
 
+@pytest.mark.slow
 @may_be_rejected
 def test_flexible_fits_keep_their_own_errors_and_correlate_as_their_draws_do(offers):
     fits = [KNPBinary.from_formula(f"{name} ~ d + z | a", offers).fit() for name in "yt"]

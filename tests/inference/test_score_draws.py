@@ -28,6 +28,7 @@ def test_draws_are_newton_steps_from_probit(data):
     assert "in one step; 30 draws" in notes(boot)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "model", "fit"),
     [
@@ -61,6 +62,7 @@ def _settings(fitted):
     return PAPER if options.spec == "paper" else dict(order=options.orders, law=options.law)
 
 
+@pytest.mark.slow
 def test_values_in_money_keep_fiellers_intervals(data):
     res = KNPBinary.from_formula("y ~ price + d | a", data.assign(price=-data.v)).fit(
         cov_type="HC0"

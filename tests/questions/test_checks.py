@@ -100,6 +100,7 @@ def test_clusters_have_the_cumulants_of_all_flips_of_their_signs():
     close(scores._cumulants(scaled), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "row", "variables", "words"),
     [
@@ -132,6 +133,7 @@ def test_a_skewed_error_is_not_blamed_on_the_index():
     assert pvalues.drop(NORMAL).min() > 0.02
 
 
+@pytest.mark.slow
 @may_be_rejected
 @pytest.mark.parametrize("copies", [1, 3])
 def test_the_tests_keep_their_size(copies):
@@ -144,12 +146,14 @@ def test_the_tests_keep_their_size(copies):
     assert 0.12 < np.mean(np.array(pvalues) < 0.25) < 0.36
 
 
+@pytest.mark.slow
 def test_a_clear_but_tiny_failure_is_a_note():
     res = fit(world(lambda i, d: i + 0.04 * d.d * d.x, n=250_000), "y ~ v + x + d + np.sin(w)")
     assert "The data show that 'x' and 'd' interact" in notes(res)
     assert "interact" not in notes(res.ape("d"))
 
 
+@pytest.mark.slow
 def test_a_failure_that_moves_only_an_effect_is_a_warning(monkeypatch):
     monkeypatch.setattr("knpbinary._questions.checks.screening._MATERIAL_GAIN", np.inf)
     data = world(n=20_000).assign(s=lambda d: np.exp(d.x))
@@ -165,6 +169,7 @@ def test_one_surprising_row_in_a_small_cell_is_no_evidence():
     assert fit(data, "y ~ v + x + d + r + s | w").check().pvalue[ADDITIVE] > 0.05
 
 
+@pytest.mark.slow
 def test_the_checks_do_not_depend_on_the_fit_the_order_or_the_units(data, reference):
     expected = reference.check()
     model = KNPBinary.from_formula(FORMULA, data, spec="paper")
@@ -173,6 +178,7 @@ def test_the_checks_do_not_depend_on_the_fit_the_order_or_the_units(data, refere
         close(other.check().pvalue, expected.pvalue, 2e-3)
 
 
+@pytest.mark.slow
 @may_be_rejected
 def test_counts_are_repeated_rows(data):
     counted = fit(data, freq_weights=1 + data.d).check()
@@ -189,6 +195,7 @@ def test_a_fit_with_fixed_tuning_is_not_screened():
     assert res.check().pvalue[SPECIAL] < 1e-6
 
 
+@pytest.mark.slow
 def test_income_is_curved_and_not_the_error(pensions):
     res = fit(pensions, "e401k ~ inc + marr + male | age + fsize")
     assert res.check().pvalue["special regressor is linear"] < 0.05

@@ -28,6 +28,7 @@ def res():
     return as_written.relax(constraints=FALLING)
 
 
+@pytest.mark.slow
 def test_intervals_hold_the_true_amounts(res):
     people = survey(400_000, seed=1)
     by_kind = people.worth.groupby(people.keen)
@@ -40,6 +41,7 @@ def test_intervals_hold_the_true_amounts(res):
         np.testing.assert_allclose(table.ci_upper - table.ci_lower, 5.15 * table.std_err, 0.25)
 
 
+@pytest.mark.slow
 def test_amounts_are_read_off_margins(res):
     median = res.wtp("median", at={"age": 1}).params.item()
     close(res.margins({"bid": median, "age": 1}).params, 0.5, 5e-4)
@@ -49,6 +51,7 @@ def test_amounts_are_read_off_margins(res):
     close(res.wtp(upper=60).params, area, 1e-3)
 
 
+@pytest.mark.slow
 def test_the_plot_is_of_margins_and_falls(res):
     panel = res.plot_demand().axes[0]
     bids, shares = panel.lines[0].get_data()
@@ -58,6 +61,7 @@ def test_the_plot_is_of_margins_and_falls(res):
     assert np.diff(shares).max() < 1e-7
 
 
+@pytest.mark.slow
 def test_what_the_bids_do_not_identify_is_withheld(res):
     for upper in None, 100:
         with pytest.raises(ValueError, match="only up to the highest bid"):
@@ -71,6 +75,7 @@ def test_what_the_bids_do_not_identify_is_withheld(res):
         res.value_of("keen")
 
 
+@pytest.mark.slow
 def test_the_bid_is_found_or_named():
     data = survey(1500)
     both = FALLING | {"age": "decreasing"}

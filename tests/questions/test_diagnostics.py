@@ -38,6 +38,7 @@ def test_an_effect_that_rests_on_a_few_rows_is_reported(sign):
     assert "trim=" not in str(fit(steep | dict(y=v + np.log1p(w) > chance), "y ~ v | w").ape())
 
 
+@pytest.mark.slow
 @may_be_rejected
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_slope_at_a_mass_point_is_not_wild(sign):
@@ -85,6 +86,7 @@ def rejections(name, draws, n=1000):
     return sum(table.pvalue < 0.05 for table in tables)
 
 
+@pytest.mark.slow
 @may_be_rejected
 def test_each_test_rejects_its_own_null_only():
     assert rejections("IA", 40).max() <= 6
@@ -94,6 +96,7 @@ def test_each_test_rejects_its_own_null_only():
     assert max(link["g is linear"], curve["error is normal"]) <= 2
 
 
+@pytest.mark.slow
 @may_be_rejected
 def test_intervals_cover_in_a_small_experiment():
     design, regions = Design("IIB"), ["w1 < 0", "w1 >= 0"]
@@ -111,6 +114,7 @@ def test_the_identified_range_is_the_central_98_percent_of_the_index(fitted):
     assert np.sum(index < numbers["index_low"]) == np.sum(index > numbers["index_high"]) == 6
 
 
+@pytest.mark.slow
 def test_the_score_test_keeps_its_size_under_uneven_weights():
     weights, rejected = np.where(np.arange(1000) % 4, 1.0, 9.0), 0
     for seed in range(30):

@@ -96,6 +96,7 @@ def moved(fit, step):
     return replace(fit, coef=fit.coef + step[:p], distribution=fit.distribution.moved(step[p:]))
 
 
+@pytest.mark.slow
 def test_every_delta_method_gradient_matches_finite_differences(rich):
     best, dataset = rich._fitted.debiased.fit, rich.model._dataset
     zero, x = np.zeros(best.size), dataset.x.take(slice(10))

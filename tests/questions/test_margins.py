@@ -103,6 +103,7 @@ def test_effects_at_values_are_limits_of_changes(reference):
         )
 
 
+@pytest.mark.slow
 def test_bootstrap_intervals_are_near_the_analytic_ones(pair):
     boot = pair[0].bootstrap(300, interval="percentile", rng=0)
     for ask in (lambda r: r.margins(by="d"), lambda r: r.change("v", scale="odds")):

@@ -49,6 +49,7 @@ def test_averages_are_probits_by_the_delta_method(data, other):
     assert f"the {len(other)} rows of data=, which are taken as given" in notes(tables[0])
 
 
+@pytest.mark.slow
 @may_be_rejected
 def test_the_samples_own_rows_give_its_estimates_with_smaller_errors(data):
     data["wt"] = data.a
@@ -69,6 +70,7 @@ def test_they_are_the_means_of_the_effects_at_those_rows(reference, other):
     close(found.params, by_row.groupby(other.region).mean().T.to_numpy().ravel())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refit", ["score", "params"])
 def test_draws_hold_those_rows_fixed(reference, other, refit):
     drawn = reference.bootstrap(300, refit=refit, rng=0)

@@ -78,6 +78,7 @@ def test_the_interval_widens_and_is_lopsided_where_the_probability_is_near_one()
     close(high, 1.959964 * table.bse.item(), 1e-6)
 
 
+@pytest.mark.slow
 def test_tests_changes_and_saved_tables_keep_the_lopsided_interval():
     res = fit(programme(), "y ~ d + rich | x")
     table = res.ape("d")

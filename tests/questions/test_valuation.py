@@ -69,6 +69,7 @@ def test_lognormal_statistics_are_mixed_over_the_rows_of_each_group():
     close(res.predict({"z": 1, "w": [0, 1], "bid": fixed.params.to_numpy()}), 0.5)
 
 
+@pytest.mark.slow
 @may_be_rejected
 @pytest.mark.parametrize("settings", [dict(order=3), dict(law="smooth")])
 @pytest.mark.parametrize("bid", ["bid", "np.log(bid)", "np.log1p(bid)"])
@@ -87,6 +88,7 @@ def test_shaped_laws_agree_with_their_own_demand(bid, settings):
     np.testing.assert_allclose(drawn.conf_int(), found.conf_int(), 0.06)
 
 
+@pytest.mark.slow
 def test_a_law_that_is_normal_by_choice_still_widens_the_median():
     res = fit(bids(1000), "yes ~ np.log(bid) + z + w")
     assert res.tuning.law == "normal"
@@ -125,6 +127,7 @@ def test_values_are_ratios_with_fiellers_intervals():
     close(logs.value_of("z").params, np.diff(medians), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_weak_price_gives_an_unbounded_interval():
     data = bids(300).assign(price=np.random.default_rng(3).normal(size=300))
     res = probit("yes ~ price + w", data)
@@ -135,6 +138,7 @@ def test_a_weak_price_gives_an_unbounded_interval():
         assert "is weak" in notes(value)
 
 
+@pytest.mark.slow
 def test_the_demand_plot_has_the_observed_shares_and_passes_through_the_median():
     data = bids(800)
     res = fit(data, "yes ~ np.log(bid) + z | w")

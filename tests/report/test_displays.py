@@ -59,6 +59,7 @@ def test_a_summary_says_why_it_has_no_effects(data):
     assert "No average effects" in notes(res)
 
 
+@pytest.mark.slow
 @may_be_rejected
 def test_every_object_has_text_and_html_that_keep_names_as_text(data):
     data = data.assign(push=data.z + np.sin(data.index)).rename(columns={"a": HOSTILE})

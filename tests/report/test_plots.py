@@ -73,6 +73,7 @@ def test_the_density_plot_hatches_what_is_not_identified_and_keeps_the_estimate_
     close(extents, [[ax.get_xlim()[0], low], [high, ax.get_xlim()[1]]])
 
 
+@pytest.mark.slow
 def test_probability_curves_by_group_and_on_average(reference, data):
     ax = reference.plot_probability("a", at={"z": 1}, by="d").axes[0]
     b = round(data.b.mean())

@@ -53,6 +53,7 @@ def test_maketables(fitted):
     assert f"{fitted.ape().params['a']:.3f}" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clustered", [False, True])
 def test_the_comparison_holds_statsmodels_own_fits(data, clustered):
     res = KNPBinary.from_formula(FORMULA, data).fit(cluster="firm" if clustered else None)
@@ -82,6 +83,7 @@ def test_the_comparison_uses_the_weights(data):
     assert list(both.tests.index) == ["error is normal"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", ["probit", "logit"])
 def test_a_benchmark_of_the_users_own(reference, data, link):
     def wave(x):
@@ -122,6 +124,7 @@ def test_a_journal_table_has_n_and_no_stars_on_the_error_law(fitted):
     assert "*" not in table[table.index.str.startswith("error_")].to_string()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("separate", [False, True])
 def test_long_sets_of_dummies_are_folded(data, separate):
     data["state"] = data.firm % 15

@@ -66,6 +66,7 @@ def conforms(plain, kind):
     return kind in ("any", tag) and (tag is None or len(plain["args"]) == len(schema.VALUES[tag]))
 
 
+@pytest.mark.slow
 def test_what_is_written_follows_the_schema():
     results, others = saved_objects()
     for saved in (results | others).values():
@@ -100,6 +101,7 @@ def test_results_of_every_format_open_whole(version, name, monkeypatch):
     assert res.bootstrap(3, rng=0).nrep == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", VERSIONS)
 def test_models_and_effects_of_every_format(version):
     res, model, effects = (
@@ -136,6 +138,7 @@ def test_stored_amounts_of_money_keep_their_intervals():
     close(money.summary_frame(0.2), res.value_of().summary_frame(0.2), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["format1_adaptive", "format2_score"])
 def test_conditional_effects_of_an_earlier_release_ask_for_a_refit(name):
     res = knpbinary.load(STORED / f"{name}.pkl")

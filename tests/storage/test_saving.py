@@ -31,6 +31,7 @@ def report(res, data=None):
     return [str(res.summary()), *(np.asarray(part).tolist() for part in parts)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refit", [None, "params", "basis"])
 @pytest.mark.parametrize("spec", ["adaptive", "paper"])
 def test_copies_are_identical_after_the_frame_changes(data, spec, refit, tmp_path):
@@ -60,6 +61,7 @@ def test_models_effects_and_array_fits(data):
     assert str(copy.deepcopy(res.ape())) == str(res.ape())
 
 
+@pytest.mark.slow
 def test_a_fresh_process_with_the_callers_function(data, tmp_path):
     def shrink(x):
         return np.arcsinh(x / 2)
@@ -76,6 +78,7 @@ def test_a_fresh_process_with_the_callers_function(data, tmp_path):
     assert json.loads(output) == report(res, data)
 
 
+@pytest.mark.slow
 def test_the_state_is_plain_data_whatever_the_frame_holds(data):
     days = pd.date_range("2020-01-01", periods=len(data))
     data = data.assign(
@@ -98,6 +101,7 @@ def test_the_state_is_plain_data_whatever_the_frame_holds(data):
     assert loaded.predict(data).equals(res.predict(data))
 
 
+@pytest.mark.slow
 def test_without_data_it_is_small_and_still_predicts(tmp_path):
     data = survey(10_000)
     res = fit(data, STATEFUL)
