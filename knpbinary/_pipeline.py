@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from knpbinary._base.arrays import Array, quantiles
+from knpbinary._base.arrays import quantiles
 from knpbinary._base.messages import listing
 from knpbinary._base.notes import Note
 from knpbinary._base.parallel import threads_over_rows
@@ -28,7 +28,6 @@ from knpbinary._inference.separation import Separation, separation_in
 from knpbinary._likelihood.sample import Sample
 from knpbinary._questions.checks.diagnostics import (
     debiased_fit_notes,
-    for_unnamed_special,
     main_fit_notes,
     separation_notes,
 )
@@ -46,6 +45,7 @@ from knpbinary._questions.checks.shocks import (
     within_constraints,
 )
 from knpbinary._questions.checks.specification import shift_notes
+from knpbinary.exceptions import WeakIdentificationWarning
 
 _LEFT_THE_PAPER = Note("relaxed", "{relaxed} It has the default specification.", on_effects=False)
 
@@ -74,7 +74,11 @@ def fit_model(
     with threads_over_rows(len(sample.y)):
         separation = separation_in(solved)
         main, edf_g = _main_estimate(dataset, design, options, solved, separation)
-        screening = _screen(options, main, solved)
+        screening = None
+        is_fully_separated = len(main.separated) >= len(dataset.coding.labels)
+        if options.is_default and main.fit.converged and not is_fully_separated:
+            movable = relaxing.movable_columns(dataset)
+            screening = Screening(main, solved, movable) if movable else None
         debiased, solved_debiased = _debias(options, main, solved, screening)
         fitted = FittedModel(
             options=options,
@@ -140,15 +144,6 @@ def _main_estimate(
     return replace(main, reported=constrained, edf=edf - edf_lost), max(edf_g - edf_lost, 0.0)
 
 
-def _screen(options: Options, main: Estimate, solved: SolvedFit) -> Screening | None:
-    """The screening of a default fit that has an estimate, and linear terms to test."""
-    is_fully_separated = len(main.separated) >= len(main.dataset.coding.labels)
-    if not options.is_default or not main.fit.converged or is_fully_separated:
-        return None
-    movable = relaxing.movable_columns(main.dataset)
-    return Screening(main, solved, movable) if movable else None
-
-
 def _debias(
     options: Options, main: Estimate, solved: SolvedFit, screening: Screening | None
 ) -> tuple[Estimate, SolvedFit]:
@@ -208,7 +203,13 @@ def _diagnose(
         *(screening.notes(solved_debiased) if screening else []),
         *shape_notes(fitted, solved),
     ]
-    return for_unnamed_special(notes) if dataset.recipe.special is None else notes
+    if dataset.recipe.special is not None:
+        return notes
+    # A caller who chose no special regressor is not warned that it is weak.
+    return [
+        replace(note, warning=None) if note.warning is WeakIdentificationWarning else note
+        for note in notes
+    ]
 
 
 def relax(fitted: FittedModel, variables: Any, constraints: Any) -> FittedModel:
@@ -225,17 +226,14 @@ def relax(fitted: FittedModel, variables: Any, constraints: Any) -> FittedModel:
         )
         note = _LEFT_THE_PAPER.of(relaxed=note)
     if old.w_star is not None:
-        options = replace(options, w_star=_extended_anchor(old.w_star, fitted.dataset, dataset))
+        # The columns that have joined g are anchored at their means.
+        names = (column.name for column in fitted.dataset.coding.nonparametric)
+        given = dict(zip(names, old.w_star, strict=True))
+        means = np.average(dataset.regressors.w, axis=0, weights=dataset.sample().weights)
+        columns = zip(dataset.coding.nonparametric, means, strict=True)
+        w_star = np.array([given.get(column.name, mean) for column, mean in columns])
+        options = replace(options, w_star=w_star)
     # A file of format 3 does not have the counts of these clusters.
     design = SamplingDesign.of(fitted.design_as_given.clusters, fitted.design_as_given.cov_options)
     relaxed = fit_model(dataset, options, design)
     return replace(relaxed, notes=[note, *relaxed.notes])
-
-
-def _extended_anchor(w_star: Array, old: Dataset, new: Dataset) -> Array:
-    """The caller's ``w_star``, with the columns that have joined g at their means."""
-    names = (column.name for column in old.coding.nonparametric)
-    given = dict(zip(names, w_star, strict=True))
-    means = np.average(new.regressors.w, axis=0, weights=new.sample().weights)
-    columns = zip(new.coding.nonparametric, means, strict=True)
-    return np.array([given.get(column.name, mean) for column, mean in columns])

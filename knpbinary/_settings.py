@@ -103,8 +103,9 @@ def fit_options(
             f"The grid has {total:,} combinations; the limit is {MAX_GRID:,}. Thin it, or "
             "pass None for a setting to leave it to the default search."
         )
-    if not all(map(_is_positive, radii or ())):
-        raise ValueError(f"radius must be positive, not {radius!r}.")
+    for value in radii or ():
+        if not (isinstance(value, Number) and not isinstance(value, bool) and value > 0):
+            raise ValueError(f"radius must be positive, not {radius!r}.")
 
     is_paper = options.spec == "paper"
     if law is not None:
@@ -141,10 +142,6 @@ def _grid(name: str, values: Any) -> list[Any] | None:
             f"The grid for {name} has {len(values):,} values; the limits are 1 and {MAX_GRID:,}."
         )
     return list(values)
-
-
-def _is_positive(value: Any) -> bool:
-    return isinstance(value, Number) and not isinstance(value, bool) and bool(value > 0)
 
 
 def _order(value: Any) -> int:
