@@ -43,7 +43,8 @@ def stand_in(names: list[str], outcome: str) -> SimpleNamespace:
 
 def level_notes(sampling_dist: SamplingDistribution, alpha: float) -> list[str]:
     """A warning if the draws are too few for intervals at this level."""
-    if sampling_dist.reaches(alpha):
+    draws_in_tail = (len(sampling_dist.deviations) + 1) * alpha / 2
+    if not sampling_dist.by_quantiles or draws_in_tail >= 1 - 1e-9:
         return []
     return [
         f"Warning: {len(sampling_dist.deviations)} draws are too few for {level(alpha)} "

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from knpbinary._base.arrays import Array, quantiles
+from knpbinary._base.arrays import Array
 from knpbinary._base.messages import level_name
 from knpbinary._report.tables import LATEX
 
@@ -68,15 +68,6 @@ def ink(ax: Any) -> Any:
     return ax.xaxis.label.get_color()
 
 
-def rug(ax: Any, values: pd.Series, weights: Array) -> None:
-    """Mark 300 evenly spaced quantiles along the bottom, within the current limits."""
-    marks = quantiles(values.to_numpy(dtype=float), weights, np.linspace(0, 1, 300))
-    limits = ax.get_xlim()
-    heights = np.full(len(marks), 0.02)
-    ax.plot(marks, heights, "|", color=ink(ax), alpha=0.3, transform=ax.get_xaxis_transform())
-    ax.set_xlim(limits)
-
-
 def check_curves(count: int) -> None:
     """Refuse more curves than one panel can show."""
     if count > _MAX_CURVES:
@@ -105,6 +96,8 @@ def curve(
     Levels get points with bars, moved sideways by ``shift``. A band whose name starts with an
     underscore stays out of the legend.
     """
+    from matplotlib.patches import Rectangle
+
     position = np.arange(len(x)) + shift if discrete else x.to_numpy(dtype=float)
     # matplotlib leaves a label that starts with an underscore out of the legend.
     label = f" {label}" if label.startswith("_") else label
@@ -114,11 +107,22 @@ def curve(
         style = {"color": colour, "label": None if name.startswith("_") else text(name)}
         if discrete:
             ax.vlines(position, low, high, linewidth=3 / (1 + 2 * k), **style)
-            _keep_legend_off(ax, position, low, high)
+            # Unseen patches lie over the bars: a legend avoids patches, but not vlines.
+            is_drawn = np.isfinite(low) & np.isfinite(high)
+            for across, bottom, top in np.column_stack([position, low, high])[is_drawn]:
+                ax.add_artist(Rectangle((across, bottom), 0, top - bottom, fill=False, linewidth=0))
         else:
             ax.fill_between(position, low, high, alpha=0.3 / (1 + 1.5 * k), linewidth=0, **style)
     if discrete:
-        _label_levels(ax, [text(level_name(level)) for level in x])
+        # Each level has a tick. Labels that would collide are turned, and then thinned out.
+        labels = [text(level_name(level)) for level in x]
+        room = _characters_across(ax) / len(labels)
+        step = int(np.ceil(2 / room))
+        turned: dict[str, Any] = {}
+        if max(map(len, labels)) + 1 > room:
+            angle = 45 if room >= 3 else 90
+            turned = {"rotation": angle, "ha": "right", "va": "center", "rotation_mode": "anchor"}
+        ax.set_xticks(np.arange(len(labels))[::step], labels[::step], **turned)
         ax.set_xlim(-0.5, len(x) - 0.5)
     return colour
 
@@ -128,26 +132,6 @@ def own_values(ax: Any, x: pd.Series, y: Any, bounds: Array, colour: Any, *, leg
     label = "shared value" if legend else None
     ax.plot(x.to_numpy(dtype=float), np.asarray(y), "o", color=colour, markersize=3, label=label)
     ax.vlines(x.to_numpy(dtype=float), *bounds.T, color=colour, linewidth=0.8, alpha=0.6)
-
-
-def _keep_legend_off(ax: Any, x: Array, low: Array, high: Array) -> None:
-    """Lay unseen patches over vertical bars: a legend avoids patches, but not ``vlines``."""
-    from matplotlib.patches import Rectangle
-
-    is_drawn = np.isfinite(low) & np.isfinite(high)
-    for across, bottom, top in np.column_stack([x, low, high])[is_drawn]:
-        ax.add_artist(Rectangle((across, bottom), 0, top - bottom, fill=False, linewidth=0))
-
-
-def _label_levels(ax: Any, labels: list[str]) -> None:
-    """Put a tick at each level. Labels that would collide are turned, and then thinned out."""
-    room = _characters_across(ax) / len(labels)
-    step = int(np.ceil(2 / room))
-    style: dict[str, Any] = {}
-    if max(map(len, labels)) + 1 > room:
-        angle = 45 if room >= 3 else 90
-        style = {"rotation": angle, "ha": "right", "va": "center", "rotation_mode": "anchor"}
-    ax.set_xticks(np.arange(len(labels))[::step], labels[::step], **style)
 
 
 def space_ticks(ax: Any, *, whole: bool = False) -> None:
@@ -208,14 +192,12 @@ def forest(
 def title_held_values(ax: Any, frame: pd.DataFrame, names: list[str], rest: str = "") -> None:
     """Say in the title where the named variables are held, and what becomes of the ``rest``."""
     values = [(name, frame[name].tolist()[0]) for name in names if frame[name].nunique() == 1]
-    said = [f"{name}={_value_text(value)}" for name, value in values[:_NAMED_VALUES]]
+    said = []
+    for name, value in values[:_NAMED_VALUES]:
+        is_fraction = isinstance(value, float) and value % 1
+        said.append(f"{name}={value:.4g}" if is_fraction else f"{name}={level_name(value)}")
     if len(values) > _NAMED_VALUES:
         rest = rest or "the rest at typical values"
     parts = [f"at {', '.join(said)}" if said else "", rest]
     title = textwrap.fill("; ".join(filter(None, parts)), 70)
     ax.set_title(text(title), fontsize="small")
-
-
-def _value_text(value: Any) -> str:
-    is_fraction = isinstance(value, float) and value % 1
-    return f"{value:.4g}" if is_fraction else level_name(value)

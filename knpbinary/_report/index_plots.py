@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from knpbinary._base.arguments import At, Names
+from knpbinary._base.arrays import quantiles
 from knpbinary._data import newdata
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import check_alpha
@@ -50,7 +51,13 @@ def mark_data(fitted: FittedModel, ax: Any, path: Path) -> None:
         return
     figures.space_ticks(ax, whole=path.is_whole)
     if fitted.dataset.rows is not None:
-        figures.rug(ax, fitted.dataset.table()[variable], fitted.dataset.sample().weights)
+        # The rug marks 300 evenly spaced quantiles along the bottom, within the current limits.
+        values = fitted.dataset.table()[variable].to_numpy(dtype=float)
+        marks = quantiles(values, fitted.dataset.sample().weights, np.linspace(0, 1, 300))
+        limits = ax.get_xlim()
+        heights = np.full(len(marks), 0.02)
+        ax.plot(marks, heights, "|", color=ink(ax), alpha=0.3, transform=ax.get_xaxis_transform())
+        ax.set_xlim(limits)
 
 
 def plot_g(

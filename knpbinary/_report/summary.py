@@ -51,8 +51,13 @@ def results_report(
     tables leave out.
     """
     fitted = results._fitted
+    v = results.model.special
+    if v is None:
+        units = "Coefficients, on Probit's scale"
+    else:
+        units = f"Coefficients, in units of {v}, whose own is fixed at {results.sign:+d}"
     of_coefficients = estimates_table(coefficients, "coef", alpha, results.use_t)
-    tables = [_header(results, outcome), replace(of_coefficients, title=_units(results))]
+    tables = [_header(results, outcome), replace(of_coefficients, title=units)]
     notes = [
         *_model_notes(results),
         interval_note(fitted.main).line,
@@ -68,13 +73,6 @@ def results_report(
     tables.append(replace(of_effects, title=heading))
     own_notes = [note.line for note in effects._caption.definitions + effects._caption.remarks]
     return Report(title, tables, [*hidden, *own_notes, *notes])
-
-
-def _units(results: Any) -> str:
-    v = results.model.special
-    if v is None:
-        return "Coefficients, on Probit's scale"
-    return f"Coefficients, in units of {v}, whose own is fixed at {results.sign:+d}"
 
 
 def _header(results: Any, outcome: str) -> Table:
@@ -125,42 +123,35 @@ def _model_notes(results: Any) -> list[str]:
         )
     if not fitted.options.is_default:
         notes.append(f"Tuned by {TUNING_METHODS[fitted.options.tuning]}, where not fixed.")
+
     if coding.nonparametric:
-        notes.append(_g_note(fitted))
-    if coding.special or fitted.main.reported.distribution.size:
-        notes.append(_error_note(fitted))
-    return notes
+        labels = [coding.label(column) for column in coding.nonparametric]
+        variables = coding.variables(coding.nonparametric) or labels
+        point = ", ".join(f"{value:.4g}" for value in fitted.main.reported.sieve.w_star[:10])
+        anchor = "the means" if fitted.options.w_star is None else f"({point})"
+        note = f"g({abridged(variables, 10)}) is zero at {anchor}; plot_g() draws it."
+        if fitted.options.kernel != "gaussian":
+            note += f" Its kernel is {fitted.options.kernel}."
+        pairs = [block for block in fitted.tuned.blocks if block.kind == "pair"]
+        if 0 < len(pairs) <= 5:
+            kept = (":".join(labels[j] for j in block.variables) for block in pairs)
+            note += f" Interactions kept: {', '.join(kept)}."
+        notes.append(note)
 
-
-def _g_note(fitted: FittedModel) -> str:
-    coding = fitted.dataset.coding
-    labels = [coding.label(column) for column in coding.nonparametric]
-    variables = coding.variables(coding.nonparametric) or labels
-    point = ", ".join(f"{value:.4g}" for value in fitted.main.reported.sieve.w_star[:10])
-    anchor = "the means" if fitted.options.w_star is None else f"({point})"
-    note = f"g({abridged(variables, 10)}) is zero at {anchor}; plot_g() draws it."
-    if fitted.options.kernel != "gaussian":
-        note += f" Its kernel is {fitted.options.kernel}."
-    pairs = [block for block in fitted.tuned.blocks if block.kind == "pair"]
-    if 0 < len(pairs) <= 5:
-        kept = (":".join(labels[j] for j in block.variables) for block in pairs)
-        note += f" Interactions kept: {', '.join(kept)}."
-    return note
-
-
-def _error_note(fitted: FittedModel) -> str:
     family = fitted.main.reported.distribution
-    error = ErrorDistribution._of(fitted)
-    note = f"Error distribution: {family.description}, mean {number(error.mean(), 3)}"
-    note += f", standard deviation {number(error.std(), 3)}"
-    if family.size:
-        skewness, kurtosis = np.round(error.stats("sk"), 2) + 0.0
-        note += f", skewness {skewness}, excess kurtosis {kurtosis}"
-    if error.extrapolates:
-        low, high = error.cdf(error.identified)
-        note += f". The data identify it between its {low:.0%} and {high:.0%} quantiles"
-        note += "; these moments extrapolate"
-    return note + "."
+    if coding.special or family.size:
+        error = ErrorDistribution._of(fitted)
+        note = f"Error distribution: {family.description}, mean {number(error.mean(), 3)}"
+        note += f", standard deviation {number(error.std(), 3)}"
+        if family.size:
+            skewness, kurtosis = np.round(error.stats("sk"), 2) + 0.0
+            note += f", skewness {skewness}, excess kurtosis {kurtosis}"
+        if error.extrapolates:
+            low, high = error.cdf(error.identified)
+            note += f". The data identify it between its {low:.0%} and {high:.0%} quantiles"
+            note += "; these moments extrapolate"
+        notes.append(note + ".")
+    return notes
 
 
 def _data_notes(fitted: FittedModel) -> list[str]:
