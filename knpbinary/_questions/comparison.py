@@ -30,7 +30,7 @@ from knpbinary._questions.answers import Answer, Caption, sample_notes
 from knpbinary._questions.checks.shapes import CONSTRAINED
 from knpbinary._questions.checks.specification import default_fit, probit_tests
 from knpbinary._questions.effects.answering import as_answer, effects_table, evaluate
-from knpbinary._questions.effects.counterfactuals import Counterfactuals, Effect
+from knpbinary._questions.effects.counterfactuals import Counterfactuals
 from knpbinary._questions.effects.requests import Request
 
 DISTRIBUTIONS = {"probit": NORMAL, "logit": LOGISTIC}
@@ -161,11 +161,10 @@ def for_benchmark(request: Request, other: Dataset) -> Request:
     if other.coding is ours.coding:
         return replace(request, counterfactuals=replace(ours, data=other.table()))
 
-    def exists(effect: Effect) -> bool:
+    shared = []
+    for effect in ours.effects:
         variable = other.variables.get(str(effect.variable))
-        return variable is not None and (effect.step is not None or variable.smooth)
-
-    shared = [exists(effect) for effect in ours.effects]
+        shared.append(variable is not None and (effect.step is not None or variable.smooth))
     if not any(shared):
         raise ValueError("The benchmark has none of the variables whose effects are compared.")
     kept = np.repeat(shared, request.regions.shape[0])

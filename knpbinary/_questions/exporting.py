@@ -88,10 +88,18 @@ class Exported(ModelAbstract):
         coding = dataset.coding
         frame = dataset.used_rows.frame
         categories = {syntax.category_of(f.code) for f in coding.factors.values() if f.levels}
-        columns = {
-            f"{name}_" if name in _RESERVED else str(name): _column(values)
-            for name, values in frame.items()
-        }
+        # Columns that the model does not use serve for grouping and weighting.
+        columns = {}
+        for name, values in frame.items():
+            label = f"{name}_" if name in _RESERVED else str(name)
+            if isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiub":
+                columns[label] = pl.Series(values.to_numpy())
+            elif pd.api.types.is_numeric_dtype(values.dtype):
+                columns[label] = pl.Series(values.to_numpy(dtype=float, na_value=np.nan))
+            else:
+                texts = [None if pd.isna(value) else str(value) for value in values]
+                columns[label] = pl.Series(texts, dtype=pl.Categorical)
+
         for name, values in dataset.table().items():
             if name in categories or coding.kinds[name] not in NUMERIC:
                 columns[name] = self._category(name, values)
@@ -135,8 +143,16 @@ class Exported(ModelAbstract):
         sources = [name for name in (dataset.recipe.offset, OFFSET) if name in newdata.columns]
         offset = newdata[str(sources[0])].to_numpy() if sources else None
         design = self._design(frame, offset)
-        for name, rows in _slope_rows(newdata).items():
+        if not {"term", "marginaleffects_comparison"} <= set(newdata.columns):
+            return design
+
+        # These columns mark the rows at which the package is taking a slope, and in which variable.
+        comparisons = newdata["marginaleffects_comparison"]
+        is_slope = comparisons.str.contains(_SLOPES).fill_null(False).to_numpy()
+        terms = newdata["term"].to_numpy()
+        for name in set(terms[is_slope]):
             if name in dataset.variables:
+                rows = is_slope & (terms == name)
                 part_offset = None if offset is None else offset[rows]
                 design[rows] = self._for_slope(name, design[rows], frame[rows], part_offset)
         return design
@@ -181,22 +197,3 @@ class Exported(ModelAbstract):
         rows = np.arange(len(newdata), dtype=np.int32)
         probabilities = fit.distribution.moved(in_shape).cdf(index)
         return pl.DataFrame({"rowid": rows, "estimate": probabilities})
-
-
-def _slope_rows(newdata: pl.DataFrame) -> dict[str, Array]:
-    """For each variable in which the package is taking a slope, the rows that serve for it."""
-    if not {"term", "marginaleffects_comparison"} <= set(newdata.columns):
-        return {}
-    is_slope = newdata["marginaleffects_comparison"].str.contains(_SLOPES).fill_null(False)
-    terms = newdata["term"].to_numpy()
-    rows = is_slope.to_numpy()
-    return {name: rows & (terms == name) for name in set(terms[rows])}
-
-
-def _column(values: pd.Series) -> pl.Series:
-    """A column that the model does not use, for grouping and weighting."""
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiub":
-        return pl.Series(values.to_numpy())
-    if pd.api.types.is_numeric_dtype(values.dtype):
-        return pl.Series(values.to_numpy(dtype=float, na_value=np.nan))
-    return pl.Series([None if pd.isna(v) else str(v) for v in values], dtype=pl.Categorical)

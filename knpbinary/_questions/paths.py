@@ -16,7 +16,6 @@ from knpbinary._base.messages import listing
 from knpbinary._data import newdata
 from knpbinary._data.dataset import Dataset
 from knpbinary._design.coding import with_value
-from knpbinary._design.variables import Variable
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._questions import prediction
 from knpbinary._terms.factors import TOLERANCE
@@ -46,10 +45,19 @@ def path(
     if unknown := [name for name in given if name not in names]:
         raise ValueError(f"at= names {listing(unknown)}, but only {listing(names, 20)} can be set.")
 
+    moving = dataset.variables[variable]
     if variable in given:
         grid = pd.Series(given[variable]).reset_index(drop=True)
+    elif moving.steps:
+        grid = pd.Series(list(moving.steps.values()))
+    elif len(moving.grid):
+        low, high = moving.grid[[1, -2]]
+        if low == high:
+            low, high = moving.ends
+        grid = pd.Series(np.linspace(low, high, size))
     else:
-        grid = _default_grid(variable, dataset.variables[variable], size)
+        raise ValueError(f"{variable!r} has too many levels to show. Choose some with at=.")
+
     frame = pd.DataFrame({variable: grid})
     for name in names:
         if name != variable:
@@ -57,17 +65,6 @@ def path(
             usual = held.mean if held.divisible else held.typical
             frame = with_value(frame, name, given.get(name, usual))
     return frame
-
-
-def _default_grid(name: str, variable: Variable, size: int) -> pd.Series:
-    if variable.steps:
-        return pd.Series(list(variable.steps.values()))
-    if not len(variable.grid):
-        raise ValueError(f"{name!r} has too many levels to show. Choose some with at=.")
-    low, high = variable.grid[[1, -2]]
-    if low == high:
-        low, high = variable.ends
-    return pd.Series(np.linspace(low, high, size))
 
 
 def gives_grid(at: Any, variable: str) -> bool:

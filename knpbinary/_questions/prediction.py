@@ -50,23 +50,20 @@ class Points:
 def points(dataset: Dataset, exog: Any, exog_np: Any, labelled: bool, offset: Any = None) -> Points:
     """New rows, or the estimation sample if none are given."""
     if exog is None and exog_np is None:
-        return _sample_points(dataset, labelled, offset)
+        frame = dataset.used_rows.frame
+        x = dataset.mixture.at_zero(dataset.regressors)
+        rows = newdata.NewRows(frame[[]], np.ones(len(frame), dtype=bool), frame.index, labelled)
+        if offset is not None:
+            rows = newdata.with_offset(dataset, rows, None, offset)
+            x = replace(x.take(rows.complete), offset=rows.offset)
+        return Points(x, rows, dataset.mixture)
+
     rows = newdata.new_rows(dataset, exog, exog_np)
     rows = newdata.with_offset(dataset, rows, exog, offset)
     x = replace(dataset.coding.regressors(rows.data), offset=rows.offset)
     newdata.warn_if_outside(dataset, x.w)
     unseen = unseen_rows(dataset, rows.data)
     return Points(x.take(~unseen) if unseen.any() else x, rows.without(unseen), dataset.mixture)
-
-
-def _sample_points(dataset: Dataset, labelled: bool, offset: Any) -> Points:
-    frame = dataset.used_rows.frame
-    x = dataset.mixture.at_zero(dataset.regressors)
-    rows = newdata.NewRows(frame[[]], np.ones(len(frame), dtype=bool), frame.index, labelled)
-    if offset is not None:
-        rows = newdata.with_offset(dataset, rows, None, offset)
-        x = replace(x.take(rows.complete), offset=rows.offset)
-    return Points(x, rows, dataset.mixture)
 
 
 def unseen_rows(dataset: Dataset, data: pd.DataFrame) -> Array:
@@ -98,14 +95,14 @@ def g_points(dataset: Dataset, w: Any) -> Points:
 
 def predict(fit: PenalizedFit, x: Regressors, which: str, mixture: Mixture = NO_MIXTURE) -> Array:
     """The probability (``"mean"``), the index (``"linear"``), or g (``"g"``)."""
-
-    def at(rows: Regressors) -> Array:
+    values = []
+    for rows in chunks(len(x), ROWS_PER_CHUNK // mixture.size):
+        part = x.take(rows)
         if which == "mean":
-            return mixture.mean(fit.distribution.cdf(fit.index(mixture.expand(rows))))
-        return Index(rows, intercept=which == "linear").value(fit)
-
-    parts = chunks(len(x), ROWS_PER_CHUNK // mixture.size)
-    return np.concatenate([at(x.take(rows)) for rows in parts])
+            values.append(mixture.mean(fit.distribution.cdf(fit.index(mixture.expand(part)))))
+        else:
+            values.append(Index(part, intercept=which == "linear").value(fit))
+    return np.concatenate(values)
 
 
 def predict_with_shocks(
@@ -160,26 +157,19 @@ def intervals(
         part = x.take(rows)
         if which == "mean":
             found = Pointwise.of(Probits(part, mixture), fitted.main.reported, estimate)
-            out[rows] = _probability_intervals(fitted, part, found, alpha)
+            probits = _with_tails_clipped(found) if found.sampling_dist.refitted else found
+            se = probits.sampling_dist.se
+            center = probits.center
+            bounds = probits.bounds(alpha)
+            if fitted.shocks is not None:
+                se, center, bounds = fitted.shocks.intervals(part, se, center, bounds, alpha)
+            out[rows] = np.column_stack([se * normal_density(center), special.ndtr(bounds)])
         else:
             found = Pointwise.of(Index(part), fitted.main.reported, estimate)
             out[rows] = np.column_stack([found.sampling_dist.se, found.bounds(alpha)])
         left_out = max(left_out, found.sampling_dist.most_left_out)
     warn_of_left_out(left_out)
     return out
-
-
-def _probability_intervals(
-    fitted: FittedModel, x: Regressors, probits: Pointwise, alpha: float
-) -> Array:
-    if probits.sampling_dist.refitted:
-        probits = _with_tails_clipped(probits)
-    std_err = probits.sampling_dist.se
-    center = probits.center
-    bounds = probits.bounds(alpha)
-    if fitted.shocks is not None:
-        std_err, center, bounds = fitted.shocks.intervals(x, std_err, center, bounds, alpha)
-    return np.column_stack([std_err * normal_density(center), special.ndtr(bounds)])
 
 
 def _with_tails_clipped(probits: Pointwise) -> Pointwise:

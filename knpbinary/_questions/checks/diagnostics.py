@@ -20,7 +20,6 @@ from knpbinary._inference.estimate import CovarianceOptions, Estimate, SolvedFit
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.parameters import loglike_rows, parameters_of
 from knpbinary._inference.separation import Separation
-from knpbinary._likelihood.clusters import Clusters
 from knpbinary._likelihood.objective import V_COLUMN, Problem
 from knpbinary._likelihood.sample import Sample
 from knpbinary._questions.checks.groups import is_by_constant_groups
@@ -151,21 +150,39 @@ _CUT_OFF = Note(
 
 def main_fit_notes(fitted: FittedModel, solved: SolvedFit) -> list[Note]:
     """The notes on the main fit's convergence, special regressor, clusters and tuning."""
-    sample, _, fit = solved
+    sample, problem, fit = solved
     names = fitted.dataset.coding.labels
     notes = [] if fit.converged else [_NOT_CONVERGED]
     if fit.sieve.special:
         notes += _special_notes(fitted.main, solved, names[0])
-    if sample.clusters is not None:
-        notes += _cluster_notes(sample.clusters)
+
+    clusters = sample.clusters
+    if clusters is not None:
+        if clusters.df + 1 < _ENOUGH_CLUSTERS and clusters.strata is None:
+            notes.append(_FEW_CLUSTERS.of(count=clusters.sizes[-1], units="clusters"))
+        elif clusters.df + 1 < _ENOUGH_CLUSTERS:
+            notes.append(_FEW_CLUSTERS.of(count=clusters.df, units="more clusters than strata"))
+        if lonely := int(np.sum(clusters.peers == 1)):
+            notes.append(_LONELY_CLUSTERS.of(count=lonely))
         parameters = parameters_of(fit)
         jacobian = parameters.jacobian()[parameters.beta_positions]
         of_coefficients = few_cluster_notes(names[parameters.beta_columns], jacobian, solved)
         notes += [replace(note, on_effects=False) for note in of_coefficients]
     elif sample.outcome.is_quasi:
-        notes += _few_rows_notes(sample)
+        # Robust errors need as many rows as clustered ones need clusters. This is Kish's count.
+        n_rows = sample.nobs**2 / (sample.weights @ sample.sampling_weights)
+        if n_rows < _ENOUGH_CLUSTERS:
+            about = "the equivalent of " if sample.weighted else ""
+            notes.append(_FEW_ROWS.of(count=n_rows, about=about))
+
     if fit.sieve.special:
-        notes += _range_notes(solved, names[0])
+        # The range of v must be long enough to trace the error over the values of g.
+        of_g = np.where(np.arange(len(fit.coef)) < fit.sieve.n_linear, 0.0, fit.coef)
+        g = (problem.index(of_g) - problem.offset) / abs(fit.slope)
+        g_range = np.ptp(quantiles(g, sample.weights, [0.025, 0.975]))
+        v_range = np.ptp(sample.stacked().x.linear[:, 0])
+        if g_range > v_range:
+            notes.append(_SHORT_RANGE.of(v=names[0], v_range=v_range, g_range=g_range))
     return [*notes, *_tuning_notes(fitted.tuned, fit)]
 
 
@@ -182,14 +199,6 @@ def separation_notes(separation: Separation, dataset: Dataset, sample: Sample) -
     if not separation.columns or is_by_constant_groups(separation, dataset, sample):
         return []
     return [_SEPARATION.of(columns=[dataset.coding.labels[j] for j in separation.columns])]
-
-
-def for_unnamed_special(notes: list[Note]) -> list[Note]:
-    """The notes without warnings of weakness, for a caller who chose no special regressor."""
-    return [
-        replace(note, warning=None) if note.warning is WeakIdentificationWarning else note
-        for note in notes
-    ]
 
 
 def _special_notes(main: Estimate, solved: SolvedFit, v: str) -> list[Note]:
@@ -270,26 +279,6 @@ def _paper_scale(main: Estimate, solved: SolvedFit, v: str) -> tuple[float, list
     return strength, [_PAPER_SCALE.of(v=v, cause=phrase(cause, v=v, scale=1 / slope))]
 
 
-def _range_notes(solved: SolvedFit, v: str) -> Iterator[Note]:
-    """A note if v has too short a range to trace the error over the values of g."""
-    sample, problem, fit = solved
-    of_g = np.where(np.arange(len(fit.coef)) < fit.sieve.n_linear, 0.0, fit.coef)
-    g = (problem.index(of_g) - problem.offset) / abs(fit.slope)
-    g_range = np.ptp(quantiles(g, sample.weights, [0.025, 0.975]))
-    v_range = np.ptp(sample.stacked().x.linear[:, 0])
-    if g_range > v_range:
-        yield _SHORT_RANGE.of(v=v, v_range=v_range, g_range=g_range)
-
-
-def _cluster_notes(clusters: Clusters) -> Iterator[Note]:
-    if clusters.df + 1 < _ENOUGH_CLUSTERS and clusters.strata is None:
-        yield _FEW_CLUSTERS.of(count=clusters.sizes[-1], units="clusters")
-    elif clusters.df + 1 < _ENOUGH_CLUSTERS:
-        yield _FEW_CLUSTERS.of(count=clusters.df, units="more clusters than strata")
-    if lonely := int(np.sum(clusters.peers == 1)):
-        yield _LONELY_CLUSTERS.of(count=lonely)
-
-
 def few_cluster_notes(labels: list[str], jacobian: Array, solved: SolvedFit) -> list[Note]:
     """A note on the estimates, one for each row of the Jacobian, that rest on a few clusters."""
     counts = effective_clusters(solved, jacobian.T)
@@ -299,14 +288,6 @@ def few_cluster_notes(labels: list[str], jacobian: Array, solved: SolvedFit) -> 
     least = round(counts.min())
     clusters = phrase("one cluster" if least == 1 else "{count} clusters", count=least)
     return [_FEW_EFFECTIVE_CLUSTERS.of(labels=flagged, clusters=clusters)]
-
-
-def _few_rows_notes(sample: Sample) -> Iterator[Note]:
-    """Robust errors need as many rows as clustered ones need clusters."""
-    # Kish's effective sample size.
-    n_rows = sample.nobs**2 / (sample.weights @ sample.sampling_weights)
-    if n_rows < _ENOUGH_CLUSTERS:
-        yield _FEW_ROWS.of(count=n_rows, about="the equivalent of " if sample.weighted else "")
 
 
 def _tuning_notes(tuned: TunedFit, fit: PenalizedFit) -> Iterator[Note]:

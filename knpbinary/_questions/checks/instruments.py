@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
-from knpbinary._base.arrays import Array, pseudo_inverse
+from knpbinary._base.arrays import pseudo_inverse
 from knpbinary._base.notes import Note, phrase
 from knpbinary._fit import tuning
 from knpbinary._fit.first_stage import FirstStage, first_stage_of, strengths
@@ -65,25 +65,19 @@ def instrument_notes(sample: Sample) -> list[Note]:
             notes.append(_WEAK_INSTRUMENTS.of(name=name, f=strength.conditional, limit=_WEAK_F))
         if np.isnan(strength.robust):
             notes.append(_NO_ROBUST_F.of(name=name))
-    for name, values in zip(stage.endogenous, stage.targets.T, strict=True):
-        notes += _continuity_notes(name, values, stage.weights)
+
+    # The residual of a censored regressor or a count does not reveal the first stage's error,
+    # which is what must be held fixed.
+    for name, x in zip(stage.endogenous, stage.targets.T, strict=True):
+        values, codes = np.unique(x, return_inverse=True)
+        shares = np.bincount(codes, stage.weights) / stage.weights.sum()
+        limits = np.full(len(values), _TIED_SHARE)
+        limits[[0, -1]] /= 2
+        worst = np.argmax(shares / limits)
+        # In a small sample, a single row can be such a share.
+        if shares[worst] >= limits[worst] and np.sum(codes == worst) >= 5:
+            notes.append(_NOT_CONTINUOUS.of(name=name, share=shares[worst], value=values[worst]))
     return [_INSTRUMENTED.of(regressors=regressors), *notes]
-
-
-def _continuity_notes(name: str, x: Array, weights: Array) -> list[Note]:
-    """A warning if an endogenous regressor is censored or a count.
-
-    Its residual then does not reveal the first stage's error, which is what must be held fixed.
-    """
-    values, codes = np.unique(x, return_inverse=True)
-    shares = np.bincount(codes, weights) / weights.sum()
-    limits = np.full(len(values), _TIED_SHARE)
-    limits[[0, -1]] /= 2
-    worst = np.argmax(shares / limits)
-    # In a small sample, a single row can be such a share.
-    if shares[worst] < limits[worst] or np.sum(codes == worst) < 5:
-        return []
-    return [_NOT_CONTINUOUS.of(name=name, share=shares[worst], value=values[worst])]
 
 
 def wald_exogeneity(sample: Sample, stage: FirstStage, main: Estimate) -> float:

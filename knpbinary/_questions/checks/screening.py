@@ -98,7 +98,19 @@ class Screening:
         """A warning, a note or nothing, given the debiased fit."""
         if not self._failed:
             return []
-        finding = self._finding()
+
+        # What failed, as the end of a sentence.
+        phrases: list[Note] = []
+        for failure in self._failures:
+            names = [self._coding.sources[position] for position in failure.columns]
+            words = phrase(_FAILURES[failure.kind], names=names)
+            # The columns of one variable may each fail in the same way.
+            if words not in phrases:
+                phrases.append(words)
+        template = "{failures:; } ({pvalue:p})"
+        if self._main.fit.distribution.size:
+            template += ", which the estimated error distribution may be absorbing"
+        finding = phrase(template, failures=phrases, pvalue=self._pvalue)
         if not self.rejects:
             return [_HINT.of(finding=finding)]
 
@@ -124,20 +136,6 @@ class Screening:
     def _variables(self, positions: Iterable[int]) -> list[str]:
         columns = self._coding.all_columns
         return self._coding.variables([columns[position] for position in positions])
-
-    def _finding(self) -> Note:
-        """What failed, as the end of a sentence."""
-        phrases: list[Note] = []
-        for failure in self._failures:
-            names = [self._coding.sources[position] for position in failure.columns]
-            words = phrase(_FAILURES[failure.kind], names=names)
-            # The columns of one variable may each fail in the same way.
-            if words not in phrases:
-                phrases.append(words)
-        template = "{failures:; } ({pvalue:p})"
-        if self._main.fit.distribution.size:
-            template += ", which the estimated error distribution may be absorbing"
-        return phrase(template, failures=phrases, pvalue=self._pvalue)
 
     def _unabsorbed(self, debiased: SolvedFit) -> list[Alternative]:
         """The failures that are still clear, and still matter, once the remainder is fitted."""

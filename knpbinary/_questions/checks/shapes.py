@@ -18,14 +18,13 @@ from scipy import special, stats
 
 from knpbinary._base.arrays import Array, Regressors
 from knpbinary._base.notes import Note, phrase
-from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._inference.covariance import refitted
 from knpbinary._inference.engine import LinearCombinations, infer
 from knpbinary._inference.estimate import Estimate, SolvedFit
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._questions.checks.specification import Test, default_fit
 from knpbinary._terms import landmarks
-from knpbinary._terms.shapes import SHAPES, Restriction
+from knpbinary._terms.shapes import SHAPES
 from knpbinary.exceptions import ConvergenceWarning, SpecificationWarning
 
 # The intervals run between this many points of the grid.
@@ -92,7 +91,11 @@ def shape_tests(fitted: FittedModel, default: SolvedFit) -> dict[str, Test]:
     for restriction in sample.restrictions:
         n_points = len(restriction.grid)
         points = np.unique(np.rint(np.linspace(0, n_points - 1, _POINTS)).astype(int))
-        designs = _designs(fit, restriction, x, weights, points)
+        # The columns at those points in each row and on average, (rows + 1, points, columns).
+        repeated = x.take(np.repeat(np.arange(len(x)), len(points)))
+        design, _ = fit.sieve.design(restriction.at(repeated, np.tile(points, len(x))))
+        by_row = design.reshape(len(x), len(points), -1)
+        designs = np.concatenate([by_row, np.average(by_row, axis=0, weights=weights)[None]])
         for shape in restriction.shapes:
             contrasts = _shape_contrasts(shape, restriction.grid[points]) @ designs
             contrasts = contrasts.reshape(-1, len(fit.coef))
@@ -100,16 +103,6 @@ def shape_tests(fitted: FittedModel, default: SolvedFit) -> dict[str, Test]:
             columns = (int(restriction.positions[0]),)
             tests[f"g is {shape} in {restriction.variable}"] = Test(statistic, pvalue, columns)
     return tests
-
-
-def _designs(
-    fit: PenalizedFit, restriction: Restriction, x: Regressors, weights: Array, points: Array
-) -> Array:
-    """The columns at some grid points in each row and on average, (rows + 1, points, columns)."""
-    rows = np.repeat(np.arange(len(x)), len(points))
-    design, _ = fit.sieve.design(restriction.at(x.take(rows), np.tile(points, len(x))))
-    by_row = design.reshape(len(x), len(points), -1)
-    return np.concatenate([by_row, np.average(by_row, axis=0, weights=weights)[None]])
 
 
 def _shape_contrasts(shape: str, grid: Array) -> Array:

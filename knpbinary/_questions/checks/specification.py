@@ -148,15 +148,9 @@ def form_tests(scores: Scores, findings: list[Finding]) -> tuple[dict[str, Test]
         tests |= _named_test(hypothesis, scores, of_kind)
         if of_kind and kind in ("product", "scale"):
             is_interacting |= tests[hypothesis].pvalue < _INTERACTING
-    return tests, SuspectTerms(_suspect_curves(scores, findings), is_interacting)
 
-
-def _suspect_curves(scores: Scores, findings: list[Finding]) -> list[int]:
-    """The columns whose curves could pass for an error distribution.
-
-    They are v, the one that moves the index most, and any that seems to bend. Curves in all of
-    many columns would overfit, which looks like a wrong distribution too.
-    """
+    # The suspect curves are in v, the column that moves the index most, and any that seems to bend.
+    # Curves in all of many columns would overfit, which looks like a wrong distribution too.
     is_suspect = {}
     for finding in findings:
         alternative = scores.alternatives[finding.position]
@@ -165,7 +159,8 @@ def _suspect_curves(scores: Scores, findings: list[Finding]) -> list[int]:
             is_suspect[column] = alternative.kind == "special" or finding.pvalue < _BENDING
     variables = scores.source.variables
     leading = max(is_suspect, key=lambda column: variables[column].relevance, default=None)
-    return [column for column, suspect in is_suspect.items() if suspect or column == leading]
+    bent = [column for column, suspect in is_suspect.items() if suspect or column == leading]
+    return tests, SuspectTerms(bent, is_interacting)
 
 
 def _error_test(
@@ -174,7 +169,11 @@ def _error_test(
     """The test of a normal error, which allows for the suspect terms."""
     sample = default.sample
     if suspect_terms.interacting:
-        moved = _moved(sample, movable)
+        # The test is of a model that has all the movable columns in g.
+        linear = np.delete(sample.x.linear, movable, 1)
+        w = np.hstack([sample.x.linear[:, movable], sample.x.w])
+        x = replace(sample.x, linear=linear, w=w)
+        moved = replace(sample, x=x, special=False, controls=NO_CONTROLS, restrictions=())
         tuned, problem = tuning.estimate(moved, Options(orders=(0,)))
         return _normal_test(SolvedFit(moved, problem, tuned.fit), [])
     # With one regressor, a curve in it and the error distribution are one and the same.
@@ -182,15 +181,6 @@ def _error_test(
     if alone and not movable and not sample.outcome.varies_v:
         return {}
     return _normal_test(default, [] if alone else suspect_terms.bent)
-
-
-def _moved(sample: Sample, columns: Sequence[int]) -> Sample:
-    """The sample with these linear columns in g."""
-    x = sample.x
-    linear = np.delete(x.linear, columns, 1)
-    w = np.hstack([x.linear[:, columns], x.w])
-    x = replace(x, linear=linear, w=w)
-    return replace(sample, x=x, special=False, controls=NO_CONTROLS, restrictions=())
 
 
 def _normal_test(solved: SolvedFit, bent: Sequence[int]) -> dict[str, Test]:

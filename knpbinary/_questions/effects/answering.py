@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from knpbinary._base.arrays import Array
 from knpbinary._base.notes import Note, phrase, plain
@@ -194,6 +193,14 @@ def as_answer(
     method: str | None = None,
 ) -> Answer:
     """A request's values with their caption. ``of_fit`` has the notes on the fit behind them."""
+    # A plot shows each derivative per the power of ten nearest to its variable's sd.
+    units = {}
+    if not request.per and not request.counterfactuals.method.endswith("ex"):
+        variables = request.counterfactuals.variables
+        for label, effect in request.effect_by_label.items():
+            if effect.variable and not effect.step and (sd := variables[effect.variable].sd) > 0:
+                units[label] = 10.0 ** round(np.log10(sd))
+
     caption = Caption.of(
         estimate,
         title,
@@ -203,7 +210,7 @@ def as_answer(
         remarks=found.notes,
         method=method,
         folded=_dummy_sets(request, estimate.dataset),
-        units=_plot_units(request),
+        units=units,
     )
     return Answer(found.values, found.sampling_dist, found.labels, caption)
 
@@ -234,19 +241,18 @@ def _definitions(request: Request) -> list[Note]:
             phrase("{name} = {base}", name=name, base=own.base) for name, own in changes.items()
         ]
         notes.append(_DISCRETE.of(bases=bases))
+    small_counts = []
     for name, variable in derivatives.items():
         if variable.jumps:
             notes.append(_JUMPS.of(name=name, terms=variable.jumps))
-    if counts := [name for name in derivatives if _is_small_count(counterfactuals.data[name])]:
-        notes.append(_COUNTS.of(names=counts))
+        column = counterfactuals.data[name].to_numpy()
+        if is_count(column) and 0 < column.std() < _COUNT_DEVIATION:
+            small_counts.append(name)
+    if small_counts:
+        notes.append(_COUNTS.of(names=small_counts))
     if unit_steps:
         notes.append(_UNIT_STEPS.of(names=list(unit_steps)))
     return notes
-
-
-def _is_small_count(column: pd.Series) -> bool:
-    x = column.to_numpy()
-    return is_count(x) and bool(0 < x.std() < _COUNT_DEVIATION)
 
 
 def _dummy_sets(request: Request, dataset: Dataset) -> dict[str, list[str]]:
@@ -262,15 +268,3 @@ def _dummy_sets(request: Request, dataset: Dataset) -> dict[str, list[str]]:
         if len(labels) >= len(columns):
             sets[name] = labels
     return sets
-
-
-def _plot_units(request: Request) -> dict[str, float]:
-    """For each derivative, the power of ten nearest to its variable's standard deviation."""
-    if request.per or request.counterfactuals.method.endswith("ex"):
-        return {}
-    variables = request.counterfactuals.variables
-    return {
-        label: 10.0 ** round(np.log10(sd))
-        for label, effect in request.effect_by_label.items()
-        if effect.variable and not effect.step and (sd := variables[effect.variable].sd) > 0
-    }

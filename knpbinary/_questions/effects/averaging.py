@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import groupby
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -98,13 +99,6 @@ def row_values(fit: PenalizedFit, effects: Counterfactuals) -> Array:
     return np.hstack([_values_under([fit], effects, rows)[0] for rows in row_chunks(effects.size)])
 
 
-def _region_sums(shares: Array, values: Array) -> Array:
-    """``shares @ values.T``, where a NaN outside a region stays out of its sum."""
-    with np.errstate(invalid="ignore"):
-        sums = shares @ values.T
-    return sums if np.isfinite(sums).all() else sparse.csr_array(shares) @ values.T
-
-
 @dataclass(frozen=True)
 class Average(Functional):
     """The weighted means of some effects in some cells.
@@ -166,7 +160,12 @@ class Average(Functional):
         for numbers, (by_fit, gradient) in _evaluations([fit], self.effects, rows):
             cells, regions, where = self.cells.of_batch(numbers)
             own_shares = shares[regions]
-            out[cells, 0] = _region_sums(own_shares, by_fit[0]).T[where]
+            with np.errstate(invalid="ignore"):
+                sums = own_shares @ by_fit[0].T
+            if not np.isfinite(sums).all():
+                # In a sparse product, a NaN outside a region stays out of its sum.
+                sums = sparse.csr_array(own_shares) @ by_fit[0].T
+            out[cells, 0] = sums.T[where]
             if with_gradient:
                 out[cells, 1:] = gradient(own_shares)[where]
             if by_row is not None:
@@ -244,20 +243,20 @@ class Average(Functional):
         entries_per_row = (self.effects.count + 1) * (len(draws.fits[0].coef) + 2 * _DRAWS_AT_ONCE)
         for rows in chunks(self.effects.size, max(1024, int(_DRAWN_ENTRIES / entries_per_row))):
             chunk = _DrawnChunk(draws, self.effects, cells, rows)
-            for sieve, on_sieve in draws.by_sieve():
-                designs = chunk.designs(sieve)
+            # Consecutive draws that hold the very same sieve share their designs.
+            for _, shared in groupby(range(len(draws.fits)), lambda k: id(draws.fits[k].sieve)):
+                on_sieve = list(shared)
+                designs = chunk.designs(draws.fits[on_sieve[0]].sieve)
                 for part in chunks(len(on_sieve), _DRAWS_AT_ONCE):
                     group = on_sieve[part]
-                    weights = self._drawn_weights(draws, group, rows)
+                    if self.sample is None:
+                        weights = np.ones((len(group), rows.stop - rows.start))
+                    else:
+                        counts = [draws.counts(self.sample, position)[rows] for position in group]
+                        weights = np.array(counts) * self.sample.sampling_weights[rows]
                     totals[group] += (chunk.regions @ weights.T).T
                     sums[group] += chunk.sums(designs, group, weights)
         return sums / np.where(totals > 0, totals, np.nan)[:, cells.region]
-
-    def _drawn_weights(self, draws: Draws, group: list[int], rows: slice) -> Array:
-        if self.sample is None:
-            return np.ones((len(group), rows.stop - rows.start))
-        counts = [draws.counts(self.sample, position)[rows] for position in group]
-        return np.array(counts) * self.sample.sampling_weights[rows]
 
 
 class _DrawnChunk:

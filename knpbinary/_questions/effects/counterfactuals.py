@@ -364,7 +364,18 @@ class Counterfactuals:
     def _slope(self, at: _ChunkOfRows, name: str) -> tuple[RowEffect, Obstacles]:
         variable = self.variables[name]
         positions = self.coding.positions[name]
-        direction, undefined = _finite(self._direction(at.data, name))
+
+        # The derivative of the variable's columns, (1, columns, rows).
+        columns = self.coding.entered_by(name)
+        if variable.smooth:
+            slopes = column_slopes(self.coding, columns, at.data, name, variable.ends, variable.sd)
+            direction = slopes.T[None]
+            if self.method.endswith("ex"):
+                direction = direction * at.data[name].to_numpy(dtype=float)
+        else:
+            direction = np.zeros((1, len(columns), len(at.data)))
+        direction, undefined = _finite(self._pool(direction))
+
         aliased = self._breaks_relations(at.relations) | (len(variable.steps) == 1)
         obstacles = Obstacles(
             bands=not (variable.smooth or variable.steps),
@@ -381,7 +392,19 @@ class Counterfactuals:
         """The changes in one variable from one start."""
         variable = self.variables[name]
         positions = self.coding.positions[name]
-        ends, undefined = _finite(self._ends(at.data, name, effects))
+        is_contrast = self._is_contrast(effects[0])
+
+        # The variable's columns at the start of its steps and at each end, (ends, columns, rows).
+        starts, stops = zip(*(effect.step for effect in effects if effect.step), strict=True)
+        values = [starts[0], *stops]
+        if is_contrast:
+            ends = self.coding.at_values(at.data, name, values).T[:, :, None]
+        else:
+            if effects[0].relative:
+                values = [at.data[name].to_numpy(dtype=float) + size for size in values]
+            ends = self._pool(np.array([self.coding.moved(at.data, name, end) for end in values]))
+        ends, undefined = _finite(ends)
+
         aliased = False
         if self.coding.aliases:
             own = self.coding.relations[:, positions]
@@ -395,34 +418,12 @@ class Counterfactuals:
             separated=_has_part_along(self._separated[:, positions], ends[1:] - ends[0]),
         )
         n_kept = self._n_kept(positions)
-        kind = Contrasts if self._is_contrast(effects[0]) else Change
+        kind = Contrasts if is_contrast else Change
         return kind(positions[:n_kept], ends[:, :n_kept]), obstacles
 
     def _n_kept(self, positions: Array) -> int:
         """How many of these columns are in the model. Dropped columns come last."""
         return int(np.sum(positions < len(self.coding.columns)))
-
-    def _ends(self, data: pd.DataFrame, name: str, effects: list[Effect]) -> Array:
-        """A variable's columns at the start of its steps and at each end, (ends, columns, rows)."""
-        starts, stops = zip(*(effect.step for effect in effects if effect.step), strict=True)
-        ends = [starts[0], *stops]
-        if self._is_contrast(effects[0]):
-            return self.coding.at_values(data, name, ends).T[:, :, None]
-        if effects[0].relative:
-            ends = [data[name].to_numpy(dtype=float) + size for size in ends]
-        return self._pool(np.array([self.coding.moved(data, name, end) for end in ends]))
-
-    def _direction(self, data: pd.DataFrame, name: str) -> Array:
-        """The derivative of a variable's columns, (1, columns, rows)."""
-        variable = self.variables[name]
-        columns = self.coding.entered_by(name)
-        if not variable.smooth:
-            return self._pool(np.zeros((1, len(columns), len(data))))
-        direction = column_slopes(self.coding, columns, data, name, variable.ends, variable.sd)
-        direction = direction.T[None]
-        if self.method.endswith("ex"):
-            direction = direction * data[name].to_numpy(dtype=float)
-        return self._pool(direction)
 
     def _pool(self, values: Array) -> Array:
         """The values, with their last axis averaged into one row if the rows are pooled."""

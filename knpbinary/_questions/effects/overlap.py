@@ -126,7 +126,16 @@ class _Overlap:
             for level in levels:
                 lacking |= (value == level) & self._rarely_at(name, level)
         elif variable.smooth and not variable.steps:
-            lacking = self._too_far(name, value)
+            # A value is too far if it would have a larger residual than any in the data.
+            actual = self._dataset.table()[name].to_numpy(dtype=float)
+            if name not in self._fits:
+                self._fits[name] = self._predicted(name, actual)
+            predicted, population_predicted = self._fits[name]
+            residuals = actual - predicted
+            needed = value - population_predicted
+            unseen = (needed < residuals.min()) | (needed > residuals.max())
+            # Values beyond the range have a note of their own.
+            lacking = unseen & (value >= actual.min()) & (value <= actual.max())
         return lacking
 
     def _uncentred_predictors(self, x: Regressors) -> tuple[Array, Array]:
@@ -173,7 +182,15 @@ class _Overlap:
     def _rarely_at(self, name: str, level: Any) -> Array:
         """The rows whose propensity for a level is near zero."""
         if (name, level) not in self._rare_rows:
-            at_level = _is_at_level(self._dataset, name, level)
+            # A row is at the level if setting the variable to it would leave its columns alone.
+            coding = self._dataset.coding
+            regressors = self._dataset.regressors.columns
+            at_level = np.ones(len(self._dataset.endog), dtype=bool)
+            moved = coding.moved(self._dataset.table(), name, level)
+            for position, column in zip(coding.positions[name], moved, strict=True):
+                if position < len(regressors):
+                    at_level &= np.isclose(column, regressors[position], rtol=1e-12, atol=0)
+
             score, population_score = self._predicted(name, at_level)
             is_low = population_score < _low_propensity_limit(score, at_level, self._sample.weights)
             if self._population is self._dataset:
@@ -181,30 +198,6 @@ class _Overlap:
                 is_low &= ~at_level
             self._rare_rows[name, level] = is_low
         return self._rare_rows[name, level]
-
-    def _too_far(self, name: str, value: Any) -> Array:
-        """The rows at which a value would have a larger residual than any in the data."""
-        actual = self._dataset.table()[name].to_numpy(dtype=float)
-        if name not in self._fits:
-            self._fits[name] = self._predicted(name, actual)
-        predicted, population_predicted = self._fits[name]
-        residuals = actual - predicted
-        needed = value - population_predicted
-        unseen = (needed < residuals.min()) | (needed > residuals.max())
-        # Values beyond the range have a note of their own.
-        return unseen & (value >= actual.min()) & (value <= actual.max())
-
-
-def _is_at_level(dataset: Dataset, name: str, level: Any) -> Array:
-    """The rows whose columns would stay as they are if the variable were set to a level."""
-    coding = dataset.coding
-    regressors = dataset.regressors.columns
-    at_level = np.ones(len(dataset.endog), dtype=bool)
-    moved = coding.moved(dataset.table(), name, level)
-    for position, column in zip(coding.positions[name], moved, strict=True):
-        if position < len(regressors):
-            at_level &= np.isclose(column, regressors[position], rtol=1e-12, atol=0)
-    return at_level
 
 
 def _low_propensity_limit(score: Array, at_level: Array, weights: Array) -> float:

@@ -12,19 +12,12 @@ import pandas as pd
 from knpbinary._base.arguments import ColumnLike, Regions
 from knpbinary._base.arrays import Array
 from knpbinary._base.messages import level_name, listing
-from knpbinary._base.notes import Note
 from knpbinary._data.dataset import Dataset
 from knpbinary._design.columns import as_decimals, clean, is_single, with_wide_integers
 from knpbinary._design.tables import as_series, natural_order
 from knpbinary.exceptions import _caller
 
 MAX_GROUPS = 200
-
-_OUTSIDE_MODEL = Note(
-    "groups outside the model",
-    "The model does not have {names:names}, so the groups can differ only through its own "
-    "variables. To test for any other difference, add that to the formula.",
-)
 
 
 def regions_of(dataset: Dataset, where: Regions | None, by: ColumnLike | None) -> dict[str, Array]:
@@ -141,9 +134,3 @@ def outside_columns(dataset: Dataset, where: Any, by: Any) -> list[str]:
     named.update(name.strip("`") for name in re.findall(r"`[^`]+`|\w+", without_values))
     named -= dataset.variables.keys()
     return [str(name) for name in rows.frame.columns if name in named]
-
-
-def outside_notes(dataset: Dataset, where: Any, by: Any) -> list[Note]:
-    """A note if there are any :func:`outside_columns`."""
-    outside = outside_columns(dataset, where, by)
-    return [_OUTSIDE_MODEL.of(names=outside)] if outside else []

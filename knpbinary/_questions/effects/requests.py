@@ -243,7 +243,10 @@ def for_margeff(
     data = dataset.table()
     effects = named_effects(dataset, None, steps=dummy)
     if count:
-        effects = [_as_count(effect, data) for effect in effects]
+        # In place of a count's derivative comes its change from one unit less to one more.
+        for k, effect in enumerate(effects):
+            if effect.step is None and is_count(data[effect.variable].to_numpy()):
+                effects[k] = effect._replace(step=(-1, 1), relative=True)
 
     given = _by_name(dataset, atexog)
     scenarios = find_scenarios(dataset, given, "atexog")
@@ -271,13 +274,6 @@ def for_margeff(
         scale=np.array([0.5 if effect.relative else 1.0 for effect in effects]),
         notes=notes,
     )
-
-
-def _as_count(effect: Effect, data: pd.DataFrame) -> Effect:
-    """In place of a count's derivative, its change from one unit less to one more."""
-    if effect.step is None and is_count(data[effect.variable].to_numpy()):
-        return effect._replace(step=(-1, 1), relative=True)
-    return effect
 
 
 def _summary_values(dataset: Dataset, at: str) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from knpbinary._base.arrays import Array
 from knpbinary._base.messages import level_name, listing
 from knpbinary._base.notes import Note, phrase
 from knpbinary._data.dataset import Dataset
-from knpbinary._design.coding import DesignColumn, with_value
+from knpbinary._design.coding import with_value
 from knpbinary._design.columns import as_decimals, is_single, with_wide_integers
 from knpbinary._design.variables import Variable
 
@@ -62,31 +62,25 @@ def find_scenarios(dataset: Dataset, at: Any, argument: str = "at=") -> list[Sce
             f"{argument} has {count:,.0f} combinations; the limits are 1 and {MAX_SCENARIOS}. For "
             "a value in each row, pass a function of the data."
         )
-    axes = {
-        name: _labelled_values(dataset, name, choices, argument) for name, choices in lists.items()
-    }
+
+    # For each variable, the values at which it is to be held, by their labels.
+    axes: dict[str, dict[str, Any]] = {name: {} for name in lists}
+    for name, choices in lists.items():
+        policies = itertools.count(1)
+        for choice in choices:
+            if callable(choice):
+                label = "policy" if len(choices) == 1 else f"policy {next(policies)}"
+                value = _policy(dataset, name, choice)
+            else:
+                value = read_value(dataset, name, choice, argument)
+                label = level_name(value)
+            axes[name][f"{name} = {label}"] = value
+
     scenarios = []
     for labels in itertools.product(*axes.values()):
         values = {name: axes[name][label] for name, label in zip(axes, labels, strict=True)}
         scenarios.append(Scenario(", ".join(labels), values))
     return scenarios
-
-
-def _labelled_values(
-    dataset: Dataset, name: str, choices: list[Any], argument: str
-) -> dict[str, Any]:
-    """The values at which one variable is to be held, by their labels."""
-    values = {}
-    policies = itertools.count(1)
-    for choice in choices:
-        if callable(choice):
-            label = "policy" if len(choices) == 1 else f"policy {next(policies)}"
-            value = _policy(dataset, name, choice)
-        else:
-            value = read_value(dataset, name, choice, argument)
-            label = level_name(value)
-        values[f"{name} = {label}"] = value
-    return values
 
 
 def read_value(dataset: Dataset, name: str, value: Any, argument: str) -> Any:
@@ -150,12 +144,12 @@ def scenario_notes(dataset: Dataset, scenarios: list[Scenario]) -> list[Note]:
 def _check_levels(dataset: Dataset, name: str, value: Any) -> None:
     """Evaluate a variable's categories at a value, which raises if the value is a new level."""
     coding = dataset.coding
-
-    def is_category(column: DesignColumn) -> bool:
+    columns = []
+    for column in coding.all_columns:
         factors = coding.factors_of([column])
-        return any(factor.levels is not None and name in factor.variables for factor in factors)
-
-    if columns := list(filter(is_category, coding.all_columns)):
+        if any(factor.levels is not None and name in factor.variables for factor in factors):
+            columns.append(column)
+    if columns:
         rows = dataset.table() if np.ndim(value) else dataset.table()[:1]
         coding.matrix(with_value(rows, name, value), columns)
 

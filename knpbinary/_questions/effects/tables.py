@@ -24,6 +24,7 @@ from knpbinary._base.arguments import (
 )
 from knpbinary._base.arrays import Array
 from knpbinary._base.labels import LevelLabels, has_float_levels
+from knpbinary._base.notes import Note
 from knpbinary._data import newdata
 from knpbinary._data.dataset import Dataset
 from knpbinary._inference.estimate import Estimate
@@ -38,9 +39,15 @@ from knpbinary._questions.effects.counterfactuals import (
 )
 from knpbinary._questions.effects.margins import SCALES, changes, compared
 from knpbinary._questions.effects.margins import margins as margins_request
-from knpbinary._questions.effects.regions import outside_notes, regions_of
+from knpbinary._questions.effects.regions import outside_columns, regions_of
 from knpbinary._questions.effects.requests import Request
 from knpbinary.exceptions import ValueWarning, _warn
+
+_OUTSIDE_MODEL = Note(
+    "groups outside the model",
+    "The model does not have {names:names}, so the groups can differ only through its own "
+    "variables. To test for any other difference, add that to the formula.",
+)
 
 
 def ape(
@@ -159,7 +166,9 @@ def prepare_over(
     by: ColumnLike | None = None,
 ) -> tuple[Request, Estimate]:
     """As :func:`prepare`, for a request over the regions of some ``rows``, which may be new."""
-    notes = request.notes + outside_notes(rows, where, by)
+    notes = request.notes
+    if outside := outside_columns(rows, where, by):
+        notes = [*notes, _OUTSIDE_MODEL.of(names=outside)]
     if rows is not fitted.dataset:
         notes = newdata.population_notes(fitted.dataset, rows) + notes
         request = replace(request, population=rows)

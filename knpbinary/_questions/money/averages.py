@@ -16,7 +16,6 @@ from knpbinary._base.arrays import Array
 from knpbinary._base.notes import Note, plain
 from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.intervals import CRITICAL, SamplingDistribution
-from knpbinary._inference.separation import separated_rows
 from knpbinary._likelihood.distribution import normal_density
 from knpbinary._questions.effects import averaging
 from knpbinary._questions.effects.answering import LabelledValues, evaluate
@@ -156,5 +155,10 @@ def has_separated_rows(estimate: Estimate, regions: dict[str, Array]) -> Array:
     x = estimate.dataset.regressors
     separated = np.zeros(len(x), dtype=bool)
     if len(estimate.separated):
-        separated = separated_rows(x, estimate.reported, estimate.separated)
+        # All other rows lie at one point along each direction, as the least certain row does.
+        fit = estimate.reported
+        least_certain = np.abs(fit.distribution.cdf(fit.index(x)) - 0.5).argmin()
+        positions = estimate.separated @ np.array(x.columns)
+        distances = np.abs(positions - positions[:, [least_certain]])
+        separated = np.any(distances > 1e-6 * distances.max(axis=1, keepdims=True), axis=0)
     return np.array([separated[rows].any() for rows in regions.values()] or [separated.any()])

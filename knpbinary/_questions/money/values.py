@@ -11,7 +11,6 @@ import numpy as np
 from knpbinary._base.arrays import Array
 from knpbinary._base.messages import listing
 from knpbinary._base.notes import Note, plain
-from knpbinary._data.dataset import Dataset
 from knpbinary._inference import refits
 from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.fitted import FittedModel
@@ -57,7 +56,17 @@ def values_in_money(
             "then depends on each row's own amount, and is a share of it: read that from params. "
             f"For values in money, enter {bid_scale.name!r} without the log."
         )
-    request = _request(dataset, bid_scale.name, variables, regions, at)
+
+    # The request for the same variables' effects on the probability labels the table.
+    others = usual_variables(dataset.coding, [*dataset.person_means, bid_scale.name])
+    request = requests.averages(dataset, others if variables is None else variables, regions, at=at)
+    if bid_scale.name in request.involved:
+        raise ValueError(
+            f"{bid_scale.name!r} is the money itself. Choose from {listing(others, 20)}."
+        )
+    grouping = grouping_variables(dataset, regions)
+    request = replace(request, named=variables is not None, grouping=grouping)
+
     assumed = assumption_notes(fitted, estimate, request, bool(regions))
     found = averages.under_constraints(
         lambda own: _values(own, bid_scale, request, regions, assumed), estimate
@@ -66,18 +75,6 @@ def values_in_money(
 
     of_fit = fit_notes(fitted, estimate, request.involved, money=True)
     return as_answer("Values in money", request, found, estimate, of_fit, MONEY)
-
-
-def _request(
-    dataset: Dataset, bid: str, variables: Any, regions: dict[str, Array], at: Any
-) -> Request:
-    """The request for the same variables' effects on the probability, which labels the table."""
-    others = usual_variables(dataset.coding, [*dataset.person_means, bid])
-    request = requests.averages(dataset, others if variables is None else variables, regions, at=at)
-    if bid in request.involved:
-        raise ValueError(f"{bid!r} is the money itself. Choose from {listing(others, 20)}.")
-    grouping = grouping_variables(dataset, regions)
-    return replace(request, named=variables is not None, grouping=grouping)
 
 
 def _values(

@@ -342,8 +342,15 @@ class _MeansToMoney:
         if self.upper is not None:
             std_err = self._std_err(own.deviations)
             return Amount.clipped(own.value, own.deviations, std_err, self.upper)
-        if self.bid_scale.shift is not None:
-            return self._mean_under_log(own, self.bid_scale.shift)
+        shift = self.bid_scale.shift
+        if shift is not None:
+            # The log of this mean is a ratio to the rate, and so gets Fieller's interval.
+            size = own.value + shift
+            with np.errstate(all="ignore"):
+                relative = own.deviations / size
+                of_log = np.log1p(relative) if self.sampling_dist.refitted else relative
+                deviations, reach = self._fieller(of_log)
+                return Amount(own.value, size * deviations, size * np.exp(reach) - shift)
         deviations, reach = self._fieller(own.deviations)
         return Amount(own.value, deviations, own.value + reach)
 
@@ -369,16 +376,6 @@ class _MeansToMoney:
         money_per_unit = 1.0 if bid_scale.shift is None else amount + bid_scale.shift
         demand_slope = self.rate * row.demand.density(row.fall)
         return Amount(amount, share.deviations * money_per_unit / demand_slope, ends)
-
-    def _mean_under_log(self, mean: _Mean, shift: float) -> Amount:
-        """The log of this mean is a ratio to the rate, and so gets Fieller's interval."""
-        size = mean.value + shift
-        with np.errstate(all="ignore"):
-            relative = mean.deviations / size
-            deviations, reach = self._fieller(
-                np.log1p(relative) if self.sampling_dist.refitted else relative
-            )
-            return Amount(mean.value, size * deviations, size * np.exp(reach) - shift)
 
     def may_be_infinite(self, mean: Amount, means: _StatisticMeans, known_tails: bool) -> bool:
         """Under a log, a mean is finite only if demand comes to fall faster than the bid rises."""
