@@ -53,7 +53,15 @@ def covariance_factor(solved: SolvedFit, cov_options: CovarianceOptions) -> Arra
             return gram_factor(inverse_curvature @ curvature @ inverse_curvature)
         return gram_factor(inverse_curvature)
     else:
-        of_fit = curvature if is_efficient else _model_variance(solved) + np.diag(solved.penalty())
+        # The variance of the score if the model is right.
+        of_fit = curvature
+        if not is_efficient:
+            of_fit = np.zeros((fit.size, fit.size))
+            for rows, terms, jacobian in solved.linearised():
+                weights = sample.weights[rows] * sample.sampling_weights[rows]
+                variances = fit.criterion.loss.first_variance(terms)
+                of_fit += weighted_gram(jacobian, variances * weights)
+            of_fit += np.diag(solved.penalty())
         # Under the model the score has mean zero given the regressors, so the stages are apart.
         middle = linalg.block_diag(of_fit, sample.controls.variance(sample))
     return sandwich(inverse_curvature, middle, sample, partial(_scores, fit))
@@ -101,16 +109,6 @@ def _bread(fit: PenalizedFit, curvature: Array) -> Array | None:
 
 def _scores(fit: PenalizedFit, sample: Sample) -> ScoreChunks:
     return fit.problem(sample).scores(fit.coef, fit.distribution)
-
-
-def _model_variance(solved: SolvedFit) -> Array:
-    """The variance of the score if the model is right."""
-    sample, _, fit = solved
-    variance = np.zeros((fit.size, fit.size))
-    for rows, terms, jacobian in solved.linearised():
-        weights = sample.weights[rows] * sample.sampling_weights[rows]
-        variance += weighted_gram(jacobian, fit.criterion.loss.first_variance(terms) * weights)
-    return variance
 
 
 def _robust_middle(

@@ -154,7 +154,9 @@ def _infer(functional: Functional, local: Linearisation, estimate: Estimate) -> 
     np.copyto(deviations, np.nan, where=has_no_error)
     sampling_dist = estimate.sampling_dist_from(deviations)
     if local.level_sd is not None:
-        sampling_dist = sampling_dist.with_noise(local.level_sd)
+        # The levels add a further error to each value, which is right for pointwise use only.
+        widening = np.hypot(1, local.level_sd / (sampling_dist.se + 1e-300))
+        sampling_dist = replace(sampling_dist, deviations=sampling_dist.deviations * widening)
     return Inference(local.values, sampling_dist, local.jacobian)
 
 

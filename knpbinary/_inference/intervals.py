@@ -128,7 +128,15 @@ class SamplingDistribution:
         deviations = np.nan_to_num(self.deviations) @ matrix.T
         deviations[np.isnan(self.deviations) @ (matrix.T != 0)] = np.nan
         shift = None if self.shift is None else matrix @ np.nan_to_num(self.shift)
-        stretch = self._combined_stretch(matrix)
+        stretch = None
+        if self.stretch is not None:
+            # A combination's stretch is the mean of its terms', weighted by their variances.
+            variances = (matrix * np.nan_to_num(self.se)) ** 2
+            shares = variances / (variances.sum(axis=1, keepdims=True) + 1e-300)
+            excess = self.stretch - 1
+            of_added = (shares * (matrix > 0)) @ excess
+            of_subtracted = (shares * (matrix < 0)) @ excess[:, ::-1]
+            stretch = 1 + of_added + of_subtracted
         return SamplingDistribution(
             deviations, self.interval, self.df, stretch=stretch, shift=shift
         )
@@ -150,19 +158,6 @@ class SamplingDistribution:
         """The values around which the intervals of these estimates are formed."""
         return estimates if self.shift is None else estimates + np.nan_to_num(self.shift)
 
-    def _combined_stretch(self, matrix: Array) -> Array | None:
-        """Each combination's stretch: the mean of its terms', weighted by their variances."""
-        if self.stretch is None:
-            return None
-        variances = (matrix * np.nan_to_num(self.se)) ** 2
-        shares = variances / (variances.sum(axis=1, keepdims=True) + 1e-300)
-        excess = self.stretch - 1
-        return 1 + (shares * (matrix > 0)) @ excess + (shares * (matrix < 0)) @ excess[:, ::-1]
-
-    def with_noise(self, sd: Array) -> SamplingDistribution:
-        """The distribution with a further error in each estimate, for pointwise use only."""
-        return replace(self, deviations=self.deviations * np.hypot(1, sd / (self.se + 1e-300)))
-
     def _rescaled(self, units: Array) -> SamplingDistribution:
         """The distribution of the estimates divided by ``units``, for plain intervals."""
         return SamplingDistribution(
@@ -182,10 +177,6 @@ class SamplingDistribution:
             return self._rescaled(center).z(np.log(center))
         return center / np.where(self.se > 0, self.se, np.nan)
 
-    def reaches(self, alpha: float) -> bool:
-        """Whether there are draws enough for the ends of an interval to lie among them."""
-        return not self.by_quantiles or (len(self.deviations) + 1) * alpha / 2 >= 1 - 1e-9
-
     def bounds(self, center: Array, alpha: float) -> Array:
         """Pointwise intervals, (estimates, 2)."""
         check_alpha(alpha)
@@ -194,7 +185,10 @@ class SamplingDistribution:
             return np.column_stack([np.minimum(low, center), np.maximum(high, center)])
         if self.profile is not None:
             critical_values = self._standard._reach(alpha)
-            return np.array(list(map(_profile_at, critical_values, self.profile)))
+            profiles = zip(critical_values, self.profile.clip(-1e300, 1e300), strict=True)
+            ends = np.array([np.interp(critical, CRITICAL, row) for critical, row in profiles])
+            # Next to an infinite end, a profile is infinite too.
+            return np.where(np.abs(ends) > 1e200, np.copysign(np.inf, ends), ends)
         if self.ratios:
             return np.exp(self._rescaled(center).bounds(np.log(center), alpha))
         if self.probabilities:
@@ -245,10 +239,15 @@ class SamplingDistribution:
         if not self.by_quantiles:
             return 2 * self._distribution.sf(np.abs(center) / se)
 
+        # Twice the share of draws beyond a deviation. Past the last of them, the tail is normal.
         out = np.full(len(center), np.nan)
         for j in np.flatnonzero(np.isfinite(se * center)):
             deviation = -center[j] if self.interval == "percentile" else center[j]
-            out[j] = _pvalue_among(self.deviations[:, j], deviation, se[j])
+            draws = self.deviations[:, j]
+            draws = np.sort(draws[np.isfinite(draws)])
+            level = np.interp(deviation, draws, np.arange(1, len(draws) + 1) / (len(draws) + 1))
+            beyond = abs(deviation - np.clip(deviation, draws[0], draws[-1])) / se[j]
+            out[j] = 2 * special.ndtr(special.ndtri(min(level, 1 - level)) - beyond)
         return out
 
     def band(self, pointwise: Array, center: Array, alpha: float) -> Array:
@@ -266,20 +265,6 @@ class SamplingDistribution:
         low, high = pointwise.T
         center = self.centred(center)
         return np.column_stack([np.minimum(center - half, low), np.maximum(center + half, high)])
-
-
-def _profile_at(critical: Array, profile: Array) -> Array:
-    """A profile at these critical values. Next to an infinite end, it is infinite too."""
-    ends = np.interp(critical, CRITICAL, profile.clip(-1e300, 1e300))
-    return np.where(np.abs(ends) > 1e200, np.copysign(np.inf, ends), ends)
-
-
-def _pvalue_among(draws: Array, deviation: float, se: float) -> float:
-    """Twice the share of draws beyond a deviation. Past the last of them, the tail is normal."""
-    draws = np.sort(draws[np.isfinite(draws)])
-    level = np.interp(deviation, draws, np.arange(1, len(draws) + 1) / (len(draws) + 1))
-    beyond = abs(deviation - np.clip(deviation, draws[0], draws[-1])) / se
-    return 2 * special.ndtr(special.ndtri(min(level, 1 - level)) - beyond)
 
 
 def _bounds_with_signs(center: Array, bounds: Array, signs: Array, alpha: float) -> Array:

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import groupby
 
 import numpy as np
 
 from knpbinary._base.arrays import Array, Regressors, chunks, is_two_valued
 from knpbinary._base.notes import Note, phrase
-from knpbinary._fit.sieve import PenalizedFit, Sieve
+from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._likelihood.clusters import Clusters
 from knpbinary._likelihood.sample import Sample, ScoreChunks
 from knpbinary.exceptions import BootstrapWarning
@@ -109,17 +108,21 @@ class Draws:
         if lost:
             yield _LOST_COLUMNS.of(counts=lost, nrep=self.nrep)
 
-    def by_sieve(self) -> Iterator[tuple[Sieve, list[int]]]:
-        """Each sieve, with the positions of the consecutive draws that share that very object."""
-        for _, shared in groupby(range(len(self.fits)), key=lambda k: id(self.fits[k].sieve)):
-            positions = list(shared)
-            yield self.fits[positions[0]].sieve, positions
-
 
 def resample(sample: Sample, seed: int, number: int, max_listed: int = MAX_LISTED) -> Array:
     """How often the draw with this number has each row."""
-    if sample.clusters is not None:
-        return _cluster_weights(sample.clusters, seed, number) * sample.counts
+    clusters = sample.clusters
+    if clusters is not None:
+        codes = clusters.dimensions
+        if clusters.strata is not None:
+            return _within_strata(clusters, seed, number)[codes[0]] * sample.counts
+        weights = _times(seed, number, clusters.sizes[0])[codes[0]]
+        if len(codes) > 1:
+            # In two dimensions, a row's weight is the mean of a draw for each.
+            second = _times(seed, number, clusters.sizes[1], 2)[codes[1]]
+            weights = (weights + second) / 2
+        return weights * sample.counts
+
     times = _unit_counts(sample, seed, number, max_listed)
     if times is None:
         units = round(sample.nobs)
@@ -169,18 +172,6 @@ def _unit_counts(
     """How often each observation is drawn; ``None`` if they are too many to list."""
     units = round(sample.nobs)
     return None if units > max(max_listed, 10 * len(sample.y)) else _times(seed, number, units)
-
-
-def _cluster_weights(clusters: Clusters, seed: int, number: int) -> Array:
-    """Each row's weight in a draw of clusters; in two dimensions, the mean of one for each."""
-    codes = clusters.dimensions
-    if clusters.strata is not None:
-        return _within_strata(clusters, seed, number)[codes[0]]
-    first = _times(seed, number, clusters.sizes[0])[codes[0]]
-    if len(codes) == 1:
-        return first
-    second = _times(seed, number, clusters.sizes[1], 2)[codes[1]]
-    return (first + second) / 2
 
 
 def _within_strata(clusters: Clusters, seed: int, number: int) -> Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from knpbinary._base.arrays import Array, Regressors, chunks, weighted_gram
+from knpbinary._base.arrays import Array, chunks, weighted_gram
 from knpbinary._base.split_matrix import column_ends, scaled, widened
 from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._inference.estimate import SolvedFit
@@ -61,17 +61,6 @@ def find_separation(sample: Sample, fit: PenalizedFit, index: Array) -> Separati
     involved = np.linalg.norm(slopes, axis=1) > _ZERO
     directions = (slopes * (involved / null_space.scale)[:, None]).T
     return Separation(directions, np.flatnonzero(involved).tolist())
-
-
-def separated_rows(x: Regressors, fit: PenalizedFit, directions: Array) -> Array:
-    """The rows whose index is infinite, given the ``directions`` of a separation.
-
-    All other rows lie at one point along each direction, as the least certain row does.
-    """
-    least_certain = np.abs(fit.distribution.cdf(fit.index(x)) - 0.5).argmin()
-    positions = directions @ np.array(x.columns)
-    distances = np.abs(positions - positions[:, [least_certain]])
-    return np.any(distances > 1e-6 * distances.max(axis=1, keepdims=True), axis=0)
 
 
 def _separating_columns(sample: Sample) -> tuple[list[int], Array]:

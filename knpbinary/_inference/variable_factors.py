@@ -80,7 +80,14 @@ def _factors(
     center, sd = moments(own, weights)
 
     if _has_levels(dataset, names[0], positions, own):
-        loadings = _level_contrasts(own)
+        # The loadings turn any coding of K levels into K - 1 orthogonal contrasts. Any two levels
+        # are then equally far apart: as far as the values -1 and 1 of a dummy.
+        first, _ = distinct_rows(own)
+        levels = own[first]
+        contrasts = np.sqrt(2) * linalg.helmert(len(levels)).T
+        spans = np.ptp(levels, axis=0)
+        centred = (levels - levels.mean(axis=0)) / spans
+        loadings = np.linalg.lstsq(centred, contrasts, rcond=None)[0] / spans[:, None]
         variances = np.ones(loadings.shape[1])
         return Factors(tuple(names), np.array(positions), center, loadings, None, variances)
 
@@ -88,8 +95,13 @@ def _factors(
     if len(positions) == 1:
         combination = np.ones(1)
     elif len(dataset.variables[names[0]].grid):
+        # The combination of the columns that is closest to the variable, at unit variance.
         values = dataset.table()[names[0]].to_numpy(dtype=float)
-        combination = _projection(standardised, values, weights)
+        mean, _ = moments(values, weights)
+        moment = standardised.T @ (weights * (values - mean))
+        projection = inverse(weighted_gram(standardised, weights)) @ moment
+        _, projection_sd = moments(standardised @ projection, weights)
+        combination = projection / projection_sd
     else:
         return None
     score = standardised @ combination
@@ -149,25 +161,3 @@ def _has_levels(dataset: Dataset, name: str, positions: list[int], own: Array) -
         return False
     coding = dataset.coding
     return coding.variables([coding.all_columns[position] for position in positions]) == [name]
-
-
-def _level_contrasts(own: Array) -> Array:
-    """Loadings that turn any coding of K levels into K - 1 orthogonal contrasts.
-
-    Any two levels are then equally far apart: as far as the values -1 and 1 of a dummy.
-    """
-    first, _ = distinct_rows(own)
-    levels = own[first]
-    contrasts = np.sqrt(2) * linalg.helmert(len(levels)).T
-    spans = np.ptp(levels, axis=0)
-    centred = (levels - levels.mean(axis=0)) / spans
-    return np.linalg.lstsq(centred, contrasts, rcond=None)[0] / spans[:, None]
-
-
-def _projection(standardised: Array, values: Array, weights: Array) -> Array:
-    """The combination of the columns that is closest to the variable, scaled to unit variance."""
-    mean, _ = moments(values, weights)
-    moment = standardised.T @ (weights * (values - mean))
-    combination = inverse(weighted_gram(standardised, weights)) @ moment
-    _, sd = moments(standardised @ combination, weights)
-    return combination / sd
