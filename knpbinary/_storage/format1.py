@@ -84,7 +84,14 @@ class _Format1Reader(Decoder):
     def decode(self, plain: Fields) -> Fields:
         tag = plain["is"]
         if "fields" not in plain:
-            return _upgraded_value(tag, self(plain["args"]))
+            args = self(plain["args"])
+            if tag == "array" and args[1] in ("<f12", "<f16"):
+                content, dtype, shape, order = args
+                args = [_doubles(content, int(dtype[2:])).tobytes(), "<f8", shape, order]
+            elif tag == "zoned":
+                args = [args[0], _zone(args[1])]
+            return {"is": tag, "args": args}
+
         renamed = _RENAMED.get(tag, {})
         fields = {renamed.get(name, name): self(value) for name, value in plain["fields"].items()}
         return _upgraded_record(tag, fields)
@@ -124,15 +131,6 @@ def _upgraded_record(tag: str, fields: Fields) -> Fields:
         fields["df_inference"] = fields["df_resid"]
     added = {name: Encoder()(value) for name, value in _ADDED.get(tag, {}).items()}
     return record(tag, fields | added)
-
-
-def _upgraded_value(tag: str, args: list[Any]) -> Fields:
-    if tag == "array" and args[1] in ("<f12", "<f16"):
-        content, dtype, shape, order = args
-        args = [_doubles(content, int(dtype[2:])).tobytes(), "<f8", shape, order]
-    elif tag == "zoned":
-        args = [args[0], _zone(args[1])]
-    return {"is": tag, "args": args}
 
 
 def _zone(text: str) -> str | int:

@@ -114,7 +114,11 @@ class Encoder:
         if isinstance(dtype, pd.CategoricalDtype):
             plain = self._tagged("categorical", column.array.codes, dtype.categories, dtype.ordered)
         elif isinstance(dtype, pd.DatetimeTZDtype):
-            plain = self._tagged("zoned", column.array.tz_convert(None).to_numpy(), _zone(dtype.tz))
+            # A zone is kept as its name in the tz database, or else its fixed offset, or itself.
+            name = getattr(dtype.tz, "key", None) or getattr(dtype.tz, "zone", None)
+            offset = dtype.tz.utcoffset(None)
+            zone = name or (dtype.tz if offset is None else round(offset.total_seconds()))
+            plain = self._tagged("zoned", column.array.tz_convert(None).to_numpy(), zone)
         else:
             plain = self._tagged("extension", column.to_numpy(dtype=object).tolist(), str(dtype))
         if _if_readable(plain):
@@ -149,13 +153,6 @@ def _if_readable(plain: dict[str, Any]) -> dict[str, Any] | None:
     except Exception:
         return None
     return plain
-
-
-def _zone(zone: datetime.tzinfo) -> Any:
-    """A zone's name in the tz database, or else its fixed offset, or else itself."""
-    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
-    offset = zone.utcoffset(None)
-    return name or (zone if offset is None else round(offset.total_seconds()))
 
 
 class Decoder:
