@@ -137,15 +137,14 @@ class NormalEquations:
         self._crossing = levels.crossing.filled(weights)
         self._among_others = levels.among_others.filled(weights)
         if len(self._others) <= _FACTORISED:
-            complement = _dense(self._among_others) - self._through_first()
+            # C' A⁻¹ C, with A the first category's diagonal block and C the crossing block.
+            if isinstance(self._crossing, np.ndarray):
+                through_first = weighted_gram(self._crossing, 1 / self._first[:, 0])
+            else:
+                through_first = _dense(self._crossing.T @ (self._crossing * (1 / self._first)))
+            complement = _dense(self._among_others) - through_first
             complement[np.diag_indices_from(complement)] += self._ridge[:, 0]
             self._factor = linalg.lu_factor(complement, check_finite=False)
-
-    def _through_first(self) -> Array:
-        """``C' A⁻¹ C``, with A the first category's diagonal block and C the crossing block."""
-        if isinstance(self._crossing, np.ndarray):
-            return weighted_gram(self._crossing, 1 / self._first[:, 0])
-        return _dense(self._crossing.T @ (self._crossing * (1 / self._first)))
 
     def solve(self, sums: Array) -> Array:
         """The dummies' coefficients, from the weighted sums within levels, (levels, ...)."""
@@ -167,11 +166,6 @@ class NormalEquations:
         coefficients[: self._n_first] -= sums[: self._n_first].sum(axis=0) / self._first.sum()
         return coefficients
 
-    def _times_complement(self, x: Array) -> Array:
-        """The Schur complement times x, without forming the complement."""
-        through_first = self._crossing.T @ (self._crossing @ x / self._first)
-        return self._among_others @ x - through_first + self._ridge * x
-
     def _by_conjugate_gradients(self, targets: Array) -> Array:
         """Solve with the Schur complement for all columns, with a diagonal preconditioner."""
         solution = np.zeros_like(targets)
@@ -183,7 +177,9 @@ class NormalEquations:
             is_open = size > enough
             if not is_open.any():
                 return solution
-            image = self._times_complement(direction)
+            # The complement times the direction, without forming the complement.
+            through_first = self._crossing.T @ (self._crossing @ direction / self._first)
+            image = self._among_others @ direction - through_first + self._ridge * direction
             length = is_open * size / (np.sum(direction * image, axis=0) + 1e-300)
             solution += length * direction
             residual -= length * image

@@ -156,19 +156,17 @@ class SplitMatrix(NDArrayOperatorsMixin):
         if method == "__call__" and not options and len(inputs) == 2:
             left, right = inputs
             if ufunc is np.matmul and left is self:
-                return self._times(np.asarray(right))
+                coef = np.asarray(right)
+                rare = self.rare
+                of_rare = coef[rare.positions]
+                of_usual = np.multiply.outer(rare.row_scale, rare.usual @ of_rare)
+                return self.dense @ coef[self.is_dense] + of_usual + rare.departures @ of_rare
             if ufunc is np.matmul:
                 return self.weighted_sums(left)
             if ufunc is np.multiply and left is self and np.shape(right) == (len(self), 1):
                 return SplitMatrix(self.dense * right, self.rare.times_rows(right[:, 0]))
         written_out = (np.asarray(x) if isinstance(x, SplitMatrix) else x for x in inputs)
         return getattr(ufunc, method)(*written_out, **options)
-
-    def _times(self, coef: NDArray) -> NDArray:
-        rare = self.rare
-        of_rare = coef[rare.positions]
-        of_usual = np.multiply.outer(rare.row_scale, rare.usual @ of_rare)
-        return self.dense @ coef[self.is_dense] + of_usual + rare.departures @ of_rare
 
     def weighted_sums(self, weights: Any) -> NDArray:
         """``weights @ self``, where the weights may be sparse."""
