@@ -34,7 +34,13 @@ def grouped(dataset: Dataset, cluster: Any, strata: Any) -> tuple[Dataset, Clust
     if gaps.any():
         names = dict.fromkeys(n for (n, _), c in zip(given, labels, strict=True) if c.isna().any())
         dataset = build(dataset.recipe, rows, {" or ".join(names): gaps}, dataset.dropped)
-    codes = [_codes(column[~gaps]) for column in labels]
+    codes = []
+    for column in labels:
+        try:
+            positions, _ = pd.factorize(column[~gaps], sort=True)
+        except TypeError:
+            positions, _ = pd.factorize(column[~gaps].astype(str), sort=True)
+        codes.append(positions)
     if strata is None:
         return dataset, Clusters.of(codes)
     units = codes[:-1] or [np.arange(np.sum(~gaps))]
@@ -63,11 +69,3 @@ def _empty_units(
     present = in_use.groupby("code").agg(label=("strata", "first"), size=("cluster", "nunique"))
     empty = sampled.loc[present["label"]].to_numpy() - present["size"].to_numpy()
     return empty if empty.any() else None
-
-
-def _codes(labels: pd.Series) -> Array:
-    """Each label's position among the sorted distinct labels."""
-    try:
-        return pd.factorize(labels, sort=True)[0]
-    except TypeError:
-        return pd.factorize(labels.astype(str), sort=True)[0]

@@ -172,18 +172,15 @@ def residual_nodes(stage: FirstStage) -> Array:
         )
     points, mass = landmarks.collapse(stage.residuals / sd, stage.weights / stage.weights.sum())
     cells = landmarks.nearest(points, landmarks.kmeans(points, mass, _CELLS))
+    size = points.shape[1]
     nodes = []
     for cell in np.unique(cells):
         inside = cells == cell
-        values = sd * _sigma_points(points[inside], mass[inside])
+        mean = np.average(points[inside], axis=0, weights=mass[inside])
+        covariance = np.cov(points[inside].T, aweights=mass[inside], bias=True).reshape(size, size)
+        # Two equally weighted points on each principal axis have that mean and covariance.
+        variances, axes = np.linalg.eigh(covariance)
+        steps = (axes * np.sqrt(size * np.maximum(variances, 0.0))).T
+        values = sd * (mean + np.vstack([steps, -steps]))
         nodes.append(np.insert(values, 0, mass[inside].sum() / len(values), axis=1))
     return np.vstack(nodes)
-
-
-def _sigma_points(points: Array, weights: Array) -> Array:
-    """Two equally weighted points on each principal axis, with the same mean and covariance."""
-    size = points.shape[1]
-    covariance = np.cov(points.T, aweights=weights, bias=True).reshape(size, size)
-    values, vectors = np.linalg.eigh(covariance)
-    steps = (vectors * np.sqrt(size * np.maximum(values, 0.0))).T
-    return np.average(points, axis=0, weights=weights) + np.vstack([steps, -steps])

@@ -280,25 +280,22 @@ def _look_up(name: str, namespace: Mapping[str, Any], frame: pd.DataFrame, *, ba
             return None
         if found is not None or hasattr(builtins, name):
             return found
-    hint = _hint(name, frame, bare)
+
+    labels = {str(column).lower(): column for column in frame.columns}
+    if not bare and hasattr(np, name):
+        hint = f"Did you mean np.{name}?"
+    elif name == "offset":
+        hint = "Pass an offset as offset=."
+    elif close := difflib.get_close_matches(name.lower(), labels, 1):
+        hint = f"Did you mean {labels[close[0]]!r}?"
+    else:
+        hint = f"The columns are {listing(frame.columns, 12)}."
     raise ValueError(f"The formula uses {name!r}, which is not a column of the data. {hint}")
 
 
 def _is_column(value: Any, n_rows: int) -> bool:
     is_sequence = isinstance(value, pd.Series | pd.Categorical | np.ndarray | list)
     return is_sequence and np.shape(value) == (n_rows,)
-
-
-def _hint(name: str, frame: pd.DataFrame, bare: bool) -> str:
-    """Advice on what the caller may have meant by an unknown name."""
-    if not bare and hasattr(np, name):
-        return f"Did you mean np.{name}?"
-    if name == "offset":
-        return "Pass an offset as offset=."
-    labels = {str(column).lower(): column for column in frame.columns}
-    if close := difflib.get_close_matches(name.lower(), labels, 1):
-        return f"Did you mean {labels[close[0]]!r}?"
-    return f"The columns are {listing(frame.columns, 12)}."
 
 
 def _subset(subset: Any, frame: pd.DataFrame) -> Array:
@@ -334,12 +331,22 @@ def _from_arrays(
     columns = {outcome: as_series(endog, "endog")}
     in_z = _add_columns(columns, _named(blocks.get("exog_linear", pd.DataFrame()), "x"))
     in_g = _add_columns(columns, _named(blocks.get("exog_np", pd.DataFrame()), "w"))
+    if special is not None and special is not False and not isinstance(special, str):
+        if not isinstance(special, int | np.integer):
+            raise TypeError(
+                "special must be the name or the position of a linear column, or False."
+            )
+        if not 0 <= special < len(in_z):
+            raise ValueError(
+                f"special={special} is not a position among {len(in_z)} linear columns."
+            )
+        special = in_z[special]
     recipe = Recipe(
         formula=None,
         terms=syntax.Terms(syntax.quote(outcome), _terms(in_z), _terms(in_g)),
         environment={},
         layout=[in_z, in_g],
-        special=_special_name(special, in_z),
+        special=special,
         missing=missing,
         offset=_offset_source(extras["offset"]),
     )
@@ -381,14 +388,3 @@ def _named(block: pd.DataFrame, prefix: str) -> pd.DataFrame:
 def _offset_source(offset: Any) -> str | bool:
     """A recipe's ``offset``: the name of its column, or else whether there is an offset."""
     return offset if isinstance(offset, str) else offset is not None
-
-
-def _special_name(special: Any, linear: list[str]) -> Any:
-    """The ``special`` argument, with a position among the linear columns replaced by its name."""
-    if special is None or special is False or isinstance(special, str):
-        return special
-    if not isinstance(special, int | np.integer):
-        raise TypeError("special must be the name or the position of a linear column, or False.")
-    if not 0 <= special < len(linear):
-        raise ValueError(f"special={special} is not a position among {len(linear)} linear columns.")
-    return linear[special]

@@ -183,7 +183,13 @@ def _with_person_means(dataset: Dataset, frame: pd.DataFrame) -> pd.DataFrame:
     means = _means_in_sample(dataset, panel, persons)
     is_new = np.isnan(means[:, 0]) & persons.notna().to_numpy()
     if is_new.any():
-        means[is_new] = _means_of_rows(dataset, panel, frame[is_new], persons[is_new])
+        # Only complete rows count, and the others keep their NaN.
+        coding = dataset.coding
+        columns = list(panel.sources.values())
+        data, complete = coding.read(frame[is_new], coding.variables(columns))
+        used = np.flatnonzero(is_new)[complete]
+        codes, _ = pd.factorize(persons.iloc[used])
+        means[used] = means_within(coding.matrix(data, columns), codes, np.ones(len(codes)))
     lacking = {name: means[:, j] for j, name in enumerate(panel.sources) if name not in frame}
     return frame.assign(**lacking)
 
@@ -202,19 +208,6 @@ def _means_in_sample(dataset: Dataset, panel: Panel, persons: pd.Series) -> Arra
     table = sample[list(panel.sources)].set_axis(known)
     table = table[~table.index.duplicated()]
     return table.reindex(persons.to_numpy(object)).to_numpy(float, copy=True)
-
-
-def _means_of_rows(
-    dataset: Dataset, panel: Panel, frame: pd.DataFrame, persons: pd.Series
-) -> Array:
-    """The means over each person's complete rows, and NaN at the others."""
-    coding = dataset.coding
-    columns = list(panel.sources.values())
-    data, complete = coding.read(frame, coding.variables(columns))
-    codes, _ = pd.factorize(persons[complete])
-    means = np.full((len(frame), len(columns)), np.nan)
-    means[complete] = means_within(coding.matrix(data, columns), codes, np.ones(len(codes)))
-    return means
 
 
 def with_offset(dataset: Dataset, new: NewRows, exog: Any, offset: Any) -> NewRows:

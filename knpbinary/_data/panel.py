@@ -79,12 +79,24 @@ def with_person_means(
     unchanging = [name for name in design.coding.variables() if name not in changing]
     if instruments is not None:
         instrument_sources, instrument_means, _ = _changing_columns(instruments, persons, counts)
-        _check_instruments(instruments.coding, instrument_sources)
+        names = {column.name for column in instrument_sources.values()}
+        if fixed := [column for column in instruments.coding.linear if column.name not in names]:
+            raise ValueError(
+                f"The instrument {listing(map(instruments.coding.label, fixed))} never changes "
+                "within a person, so it cannot be told from their lasting traits. Leave it out, or "
+                "use cluster= in place of panel=."
+            )
         sources |= instrument_sources
         means = np.hstack([means, instrument_means])
         design = design._replace(coding=design.coding.with_factors_of(instruments.coding))
 
-    kept = _independent_means(design, means, list(sources))
+    # Drop the means that are collinear, or constant as a year's in a balanced panel.
+    n_linear = design.x.linear.shape[1]
+    column_labels = design.coding.labels
+    column_labels[n_linear:n_linear] = sources
+    with_means = Regressors(np.hstack([design.x.linear, means]), design.x.w)
+    independent, _ = model_matrix.independent_columns(with_means, column_labels, special=False)
+    kept = independent[n_linear : n_linear + len(sources)]
     sources = dict(compress(sources.items(), kept))
     panel = Panel(person, len(labels), sources, unchanging)
     design = _with_variables(design, list(sources), means[:, kept])
@@ -107,29 +119,6 @@ def _changing_columns(
     columns = list(compress(coding.columns, changes))
     sources = {f"mean({coding.label(column)})": column for column in columns}
     return sources, means[:, changes], coding.variables(columns)
-
-
-def _check_instruments(coding: Coding, changing: dict[str, DesignColumn]) -> None:
-    """Refuse an instrument that is not among the ``changing`` columns."""
-    names = {column.name for column in changing.values()}
-    if fixed := [column for column in coding.linear if column.name not in names]:
-        raise ValueError(
-            f"The instrument {listing(map(coding.label, fixed))} never changes within a person, so "
-            "it cannot be told from their lasting traits. Leave it out, or use cluster= in place "
-            "of panel=."
-        )
-
-
-def _independent_means(design: CodedDesign, means: Array, names: list[str]) -> Array:
-    """A mask of the means that are not collinear, nor constant as a year's in a balanced panel."""
-    x = design.x
-    n_linear = x.linear.shape[1]
-    labels = design.coding.labels
-    labels[n_linear:n_linear] = names
-    kept, _ = model_matrix.independent_columns(
-        Regressors(np.hstack([x.linear, means]), x.w), labels, special=False
-    )
-    return kept[n_linear : n_linear + len(names)]
 
 
 def _with_variables(design: CodedDesign, names: list[str], values: Array) -> CodedDesign:

@@ -34,23 +34,22 @@ def read_constraints(given: Any) -> dict[str, tuple[str, ...]]:
         raise TypeError(
             'constraints must be a dict of shapes by variable, such as {"price": "decreasing"}.'
         )
-    return {name: _shapes(name, wanted) for name, wanted in given.items()}
-
-
-def _shapes(name: str, wanted: Any) -> tuple[str, ...]:
-    """The shapes asked of one variable, checked and in the order of ``SHAPES``."""
-    shapes = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
-    if not shapes or not all(isinstance(shape, str) and shape in SHAPES for shape in shapes):
-        raise ValueError(
-            f"The constraint on {name!r} must be one or two of {listing(SHAPES)}, not {wanted!r}."
-        )
-    distinct = tuple(shape for shape in SHAPES if shape in shapes)
-    if len({SHAPES[shape].order for shape in distinct}) < len(distinct):
-        raise ValueError(
-            f"The constraints on {name!r} contradict each other: {listing(distinct)}. For no "
-            "effect leave it out, and for a straight line write it left of the '|'."
-        )
-    return distinct
+    constraints = {}
+    for name, wanted in given.items():
+        shapes = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
+        if not shapes or not all(isinstance(shape, str) and shape in SHAPES for shape in shapes):
+            raise ValueError(
+                f"The constraint on {name!r} must be one or two of {listing(SHAPES)}, not "
+                f"{wanted!r}."
+            )
+        distinct = tuple(shape for shape in SHAPES if shape in shapes)
+        if len({SHAPES[shape].order for shape in distinct}) < len(distinct):
+            raise ValueError(
+                f"The constraints on {name!r} contradict each other: {listing(distinct)}. For no "
+                "effect leave it out, and for a straight line write it left of the '|'."
+            )
+        constraints[name] = distinct
+    return constraints
 
 
 def restriction_of(

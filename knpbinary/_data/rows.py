@@ -92,6 +92,14 @@ class Rows:
         if keep.all():
             return self
 
+        left_out = self.frame[~keep].set_axis(self.positions[~keep])
+        if self.left_out is None:
+            left_out = left_out.loc[:, [_may_name_groups(c) for _, c in self.frame.items()]]
+            left_out = left_out.loc[:, ~left_out.columns.duplicated()]
+        else:
+            new = left_out.loc[:, ~left_out.columns.duplicated()][self.left_out.columns]
+            left_out = pd.concat([self.left_out.astype(object), new.astype(object)]).sort_index()
+
         def kept(values: Array | None) -> Array | None:
             return None if values is None else values[keep]
 
@@ -102,18 +110,9 @@ class Rows:
             weights=kept(self.weights),
             counts=kept(self.counts),
             offset=kept(self.offset),
-            left_out=self._left_out_with(~keep),
+            left_out=left_out,
             trials=kept(self.trials),
         )
-
-    def _left_out_with(self, leaving: Array) -> pd.DataFrame:
-        """The table ``left_out``, with the rows of the mask ``leaving`` added."""
-        new = self.frame[leaving].set_axis(self.positions[leaving])
-        if self.left_out is None:
-            new = new.loc[:, [_may_name_groups(column) for _, column in self.frame.items()]]
-            return new.loc[:, ~new.columns.duplicated()]
-        new = new.loc[:, ~new.columns.duplicated()][self.left_out.columns]
-        return pd.concat([self.left_out.astype(object), new.astype(object)]).sort_index()
 
     def align(self, values: Any, name: str) -> pd.Series:
         """A column at the rows in use, on a fresh index.
