@@ -151,12 +151,11 @@ class Coding:
     @property
     def sources(self) -> list[str]:
         """For each column of v, z and w, its one variable, or else the column's label."""
-
-        def source(column: DesignColumn) -> str:
+        sources = []
+        for column in self.columns:
             names = self.variables([column])
-            return names[0] if len(names) == 1 else self.label(column)
-
-        return [source(column) for column in self.columns]
+            sources.append(names[0] if len(names) == 1 else self.label(column))
+        return sources
 
     def label(self, column: DesignColumn) -> str:
         """A column's name in tables, where patsy's ``C(x)[T.2.0]`` becomes ``x[T.2]``."""

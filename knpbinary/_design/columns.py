@@ -100,22 +100,17 @@ def clean(raw: pd.Series, name: str) -> Column:
     if types.is_complex_dtype(dtype):
         raise ValueError(f"{name!r} holds complex numbers. Use its real part.")
     if types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype):
-        return _clean_numeric(raw)
+        numbers = pd.Series(raw.to_numpy(dtype=float, na_value=np.nan))
+        if types.is_bool_dtype(dtype):
+            return Column(numbers, "bool")
+        if not types.is_integer_dtype(dtype):
+            return Column(numbers, "number")
+        is_large = numbers.abs().max() >= EXACT_INTEGERS
+        given = raw.astype(object).where(raw.notna(), None) if is_large else None
+        return Column(numbers, "integer", given=given)
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
         return Column(raw, "date", date_fault(name))
     return _clean_objects(raw, name)
-
-
-def _clean_numeric(raw: pd.Series) -> Column:
-    """A column of a numeric or logical type, as floats."""
-    numbers = pd.Series(raw.to_numpy(dtype=float, na_value=np.nan))
-    if types.is_bool_dtype(raw.dtype):
-        return Column(numbers, "bool")
-    if not types.is_integer_dtype(raw.dtype):
-        return Column(numbers, "number")
-    is_large = numbers.abs().max() >= EXACT_INTEGERS
-    given = raw.astype(object).where(raw.notna(), None) if is_large else None
-    return Column(numbers, "integer", given=given)
 
 
 def _clean_objects(raw: pd.Series, name: str) -> Column:

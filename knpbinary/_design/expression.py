@@ -13,6 +13,7 @@ from __future__ import annotations
 import ast
 import contextlib
 import copy
+import inspect
 import operator
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -286,7 +287,7 @@ def with_transforms(
             visit(part)
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             function = names.get(node.func.id, _PATSY.get(node.func.id))
-            if transforms.is_stateful(function):
+            if inspect.isfunction(function) and hasattr(function, "__patsy_stateful_transform__"):
                 text = source(code, node)
                 call = "_learn" + text.removeprefix(node.func.id)
                 learner = {**names, "_learn": partial(transforms.learn, function, counts)}

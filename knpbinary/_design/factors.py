@@ -190,7 +190,15 @@ def is_rowwise(term: TermFunction, data: pd.DataFrame) -> bool:
     values = term(data)
     # A row is tried as a pair of itself, since some functions mishandle a single value.
     alone = [(_take(data, [k, k]), values[[k, k]]) for k in chosen[: 2 * data.shape[1] + _ALONE]]
-    for extra in (_recombined(rows), _outlying(rows)):
+
+    # Two made-up rows, below and above the range of each float. Positive ones stay positive.
+    outlying = _take(rows, [0, 0])
+    for name, column in rows.select_dtypes("float").items():
+        low = column.min()
+        high = column.max()
+        outlying[name] = [low / 2 if low > 0 else 2 * low - high - 1, 2 * high - low + 1]
+
+    for extra in (_recombined(rows), outlying):
         try:
             joint = term(pd.concat([data, extra], ignore_index=True))
         except ValueError:
@@ -228,16 +236,6 @@ def _recombined(rows: pd.DataFrame) -> pd.DataFrame:
         for k, (name, column) in enumerate(rows.items())
     }
     return pd.DataFrame(columns)
-
-
-def _outlying(rows: pd.DataFrame) -> pd.DataFrame:
-    """Two made-up rows, below and above the range of each float. Positive ones stay positive."""
-    out = _take(rows, [0, 0])
-    for name, column in rows.select_dtypes("float").items():
-        low = column.min()
-        high = column.max()
-        out[name] = [low / 2 if low > 0 else 2 * low - high - 1, 2 * high - low + 1]
-    return out
 
 
 def _same(first: Array, second: Array, among: Array) -> bool:

@@ -145,7 +145,14 @@ def _absorbed_factors(terms: Terms, factors: dict[str, Factor], n_rows: int) -> 
         return []
 
     large = [code for code, size in sizes.items() if size > _FEW_LEVELS]
-    absorbed = [code for code in large if _stands_alone(code, terms, factors)]
+    # Only an exogenous linear term whose variables are in no other can be absorbed.
+    absorbed = []
+    for code in large:
+        if (code,) in terms.linear and (code,) not in terms.endogenous:
+            others = [term for term in terms.linear if term != (code,)] + terms.nonparametric
+            used = {name for term in others for other in term for name in factors[other].variables}
+            if used.isdisjoint(factors[code].variables):
+                absorbed.append(code)
     for code in large:
         if code in absorbed and sizes[code] == n_rows:
             raise _too_many(factors[code], ": one for each row. Leave it out")
@@ -161,15 +168,6 @@ def _absorbed_factors(terms: Terms, factors: dict[str, Factor], n_rows: int) -> 
             f"{MAX_ABSORBED_LEVELS:,}. Group some levels or, for persons, use panel=."
         )
     return sorted(absorbed, key=lambda code: -sizes[code])
-
-
-def _stands_alone(code: str, terms: Terms, factors: dict[str, Factor]) -> bool:
-    """Whether a factor is an exogenous linear term whose variables are in no other."""
-    if (code,) not in terms.linear or (code,) in terms.endogenous:
-        return False
-    others = [term for term in terms.linear if term != (code,)] + terms.nonparametric
-    used = {name for term in others for other in term for name in factors[other].variables}
-    return used.isdisjoint(factors[code].variables)
 
 
 def _too_many(factor: Factor, advice: str) -> ValueError:
@@ -283,13 +281,18 @@ def _special_term(
             return None
         position = candidates[0]
 
-    is_categorical = any(factors[code].levels is not None for code in terms[position])
-    if recipe.special is None and (is_categorical or _is_dummy(by_term[position], values)):
-        return None
-    if is_categorical:
+    if any(factors[code].levels is not None for code in terms[position]):
+        if recipe.special is None:
+            return None
         raise _special_error(names[position], "is categorical")
     if len(by_term[position]) != 1:
         raise _special_error(names[position], "has more than one column")
+    if recipe.special is None:
+        with np.errstate(all="ignore"):
+            column = by_term[position][0].build(values)
+        is_dummy = len(pd.unique(column[:100])) <= 2 and len(pd.unique(column)) == 2
+        if is_dummy:
+            return None
     return position
 
 
@@ -305,13 +308,6 @@ def _named_term(
         if [factors[code].variables for code in term] == [[special]]:
             return position
     raise ValueError(f"special={special!r} is not among the linear terms {listing(names, 20)}.")
-
-
-def _is_dummy(term: list[DesignColumn], values: dict[str, Any]) -> bool:
-    """Whether a term is one column with exactly two values."""
-    with np.errstate(all="ignore"):
-        column = term[0].build(values) if len(term) == 1 else np.zeros(0)
-    return len(pd.unique(column[:100])) <= 2 and len(pd.unique(column)) == 2
 
 
 def _check_special(coding: Coding, v: Array, *, asked_again: bool) -> None:

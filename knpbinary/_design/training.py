@@ -105,14 +105,16 @@ def _readings(code: str, variables: list[str], training: Training) -> Iterator[l
     columns = training.columns
     made_text = expression.used_as_codes(code, training.environment, variables, is_numeral)
 
-    def has_two_readings(name: str) -> bool:
-        return columns[name].given is not None or columns[name].kind == "integer"
-
     def seems_a_code(name: str) -> bool:
         # Floats serve as codes for small integers, unless the code turns them into text.
         return name in made_text and (columns[name].given is not None or made_text[name])
 
-    optional = list(filter(has_two_readings, variables))
+    # Only these have two readings.
+    optional = [
+        name
+        for name in variables
+        if columns[name].given is not None or columns[name].kind == "integer"
+    ]
     likeliest = [
         name for name in optional if _is_large_integer(columns[name]) or seems_a_code(name)
     ]
@@ -265,8 +267,15 @@ def typed_factor(learnt: TrainedFactor, training: Training) -> tuple[Factor, Arr
             )
         integers = all(columns[name].kind == "integer" for name in factor.variables)
         levels = _levels(pd.Series(values), raw.levels if boxed else None, integers)
-        if factor.bare:
-            _warn_of_labelled_numbers(factor.name, levels)
+        # Numbers may have a few labels among them, as for a top code in a Stata file.
+        labels = [level for level in levels if isinstance(level, str)]
+        if factor.bare and labels and len(labels) < len(levels) / 2:
+            _warn(
+                f"{factor.name!r} holds numbers, but also the label {listing(labels)}, so it is "
+                f"taken as {len(levels)} categories. For a number, read the file with "
+                f"convert_categoricals=False, and for categories write C({factor.name}).",
+                ValueWarning,
+            )
         factor = replace(factor, levels=levels)
     else:
         factor = replace(factor, width=1 if np.ndim(values) == 1 else np.shape(values)[1])
@@ -284,18 +293,6 @@ def _levels(values: pd.Series, declared: Any, integers: bool) -> list[Any]:
     if integers and all(isinstance(level, float) and level.is_integer() for level in found):
         found = [int(level) for level in found]
     return natural_order(found)
-
-
-def _warn_of_labelled_numbers(name: str, levels: list[Any]) -> None:
-    """Warn of numbers with a few labels among them, as for a top code in a Stata file."""
-    labels = [level for level in levels if isinstance(level, str)]
-    if labels and len(labels) < len(levels) / 2:
-        _warn(
-            f"{name!r} holds numbers, but also the label {listing(labels)}, so it is taken as "
-            f"{len(levels)} categories. For a number, read the file with convert_categoricals="
-            f"False, and for categories write C({name}).",
-            ValueWarning,
-        )
 
 
 def reference_level(factor: Factor, contrast: Any) -> int:

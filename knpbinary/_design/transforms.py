@@ -35,21 +35,6 @@ def repeated(values: Any, counts: Array | None) -> Any:
     return np.asarray(values)[rows]
 
 
-def _quantiles(x: Array, counts: Array | None, levels: Array) -> Array:
-    """``np.quantile`` of x with each row repeated ``counts`` times, without repeating any."""
-    if counts is None:
-        return np.quantile(x, levels)
-    order = np.argsort(x)
-    ends = np.cumsum(counts[order])
-    ranks = np.column_stack([ends - counts[order], ends - 1]).ravel()
-    return np.interp(levels * ranks[-1], ranks, np.repeat(x[order], 2))
-
-
-def is_stateful(function: Any) -> bool:
-    """Whether the function follows patsy's protocol for stateful transforms."""
-    return inspect.isfunction(function) and hasattr(function, "__patsy_stateful_transform__")
-
-
 def _arguments(function: Any, args: tuple[Any, ...], keywords: dict[str, Any]) -> dict[str, Any]:
     """The arguments of a call to a stateful transform by name, with their defaults."""
     transform = function.__patsy_stateful_transform__().transform
@@ -100,7 +85,15 @@ def _spline(
             count = width + spent - 2 + (function is patsy.cc)
             among = np.unique(x[(low <= x) & (x <= high)])
             times = None
-        knots = _quantiles(among, times, np.linspace(0, 1, count + 2)[1:-1])
+        levels = np.linspace(0, 1, count + 2)[1:-1]
+        if times is None:
+            knots = np.quantile(among, levels)
+        else:
+            # The quantiles with each row repeated so many times, without repeating any.
+            order = np.argsort(among)
+            ends = np.cumsum(times[order])
+            ranks = np.column_stack([ends - times[order], ends - 1]).ravel()
+            knots = np.interp(levels * ranks[-1], ranks, np.repeat(among[order], 2))
     state = {
         "knots": np.array(knots, dtype=float),
         "lower_bound": float(low),

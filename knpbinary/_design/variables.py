@@ -412,7 +412,16 @@ def _in_words(values: pd.Series, band: Array) -> list[str]:
         starts = np.flatnonzero(np.diff(band, prepend=-1))
         ends = np.r_[starts[1:], len(band)] - 1
         edges = np.union1d(starts, ends)
-        names = dict(zip(edges, _distinct_names(values.iloc[edges]), strict=True))
+        if values.dtype.kind == "M":
+            texts = values.iloc[edges].astype(str).tolist()
+        else:
+            # As few digits as tell the edges apart. Short numbers, and whole ones, stay exact.
+            numbers = values.iloc[edges].tolist()
+            for digits in range(6, 18):
+                texts = [level_name(v) if v.is_integer() else f"{v:.{digits}g}" for v in numbers]
+                if len(set(texts)) == len(texts):
+                    break
+        names = dict(zip(edges, texts, strict=True))
         runs = [
             (band[a], " to ".join(dict.fromkeys([names[a], names[b]])))
             for a, b in zip(starts, ends, strict=True)
@@ -423,14 +432,3 @@ def _in_words(values: pd.Series, band: Array) -> list[str]:
     for k, text in runs:
         parts[k].append(text)
     return [abridged(part, 4) for part in parts]
-
-
-def _distinct_names(values: pd.Series) -> list[str]:
-    """The values with as few digits as tell them apart. Short ones, and whole ones, stay exact."""
-    if values.dtype.kind == "M":
-        return values.astype(str).tolist()
-    for digits in range(6, 18):
-        names = [level_name(v) if v.is_integer() else f"{v:.{digits}g}" for v in values.tolist()]
-        if len(set(names)) == len(names):
-            break
-    return names
