@@ -122,7 +122,15 @@ def univariate_basis(
     """
     n_knots = max(_MIN_KNOTS, _KNOTS_PER_CURVE * size)
     knots, warped = _knots(x, weights, n_knots, warp=bandwidth is None, whole_range=whole_range)
-    mass = _knot_mass(knots, x, weights)
+
+    # The sample's weight is shared between neighbouring knots, with a floor for empty stretches.
+    position = fractional_position(knots, x)
+    left = np.minimum(position.astype(int), len(knots) - 2)
+    to_right = weights * (position - left)
+    mass = np.bincount(left, weights - to_right, len(knots))
+    mass += np.bincount(left + 1, to_right, len(knots))
+    mass = (1 - _EVEN_MASS) * mass / mass.sum() + _EVEN_MASS / len(knots)
+
     mean, sd = moments(warped, mass)
     line = (warped - mean) / (sd if len(knots) > 2 else np.ptp(warped) / 2)
     bandwidths = BANDWIDTHS if bandwidth is None else np.array([bandwidth])
@@ -175,16 +183,6 @@ def _knots(
         first, last = np.arcsinh((ends - middle) / scale)
         knots = middle + scale * np.sinh(np.linspace(first, last, count))
     return knots, scale * np.arcsinh((knots - middle) / scale)
-
-
-def _knot_mass(knots: Array, x: Array, weights: Array) -> Array:
-    """The sample's weight shared between neighbouring knots, with a floor for empty stretches."""
-    position = fractional_position(knots, x)
-    left = np.minimum(position.astype(int), len(knots) - 2)
-    to_right = weights * (position - left)
-    mass = np.bincount(left, weights - to_right, len(knots))
-    mass += np.bincount(left + 1, to_right, len(knots))
-    return (1 - _EVEN_MASS) * mass / mass.sum() + _EVEN_MASS / len(knots)
 
 
 def _spline(column: int, knots: Array, heights: Array) -> Curves:

@@ -215,23 +215,18 @@ def spectral_basis(
     if spanning is not None:
         found = _within_span(kernel, points, mass, spanning, count)
     elif size is None or len(points) <= effort.exact_rows + 1:
-        found = _on_all_rows(kernel, points, mass, count)
+        root_mass = np.sqrt(mass)
+        matrix = gram(kernel, points, points)
+        matrix *= root_mass
+        matrix *= root_mass[:, None]
+        eigenvalues, vectors = _top_eigenpairs(matrix, count)
+        found = points, root_mass[:, None] * vectors / np.sqrt(eigenvalues), eigenvalues
     else:
         found = _by_landmarks(kernel, points, mass, count, effort)
         exact = False
     centers, loadings, eigenvalues = found
     loadings = np.ascontiguousarray(loadings[:, :size])
     return SpectralBasis(kernel, columns, bandwidth, centers, loadings, eigenvalues, exact)
-
-
-def _on_all_rows(kernel: str, points: Array, mass: Array, count: int) -> tuple[Array, Array, Array]:
-    """The centers, loadings and eigenvalues from the whole weighted Gram matrix."""
-    root_mass = np.sqrt(mass)
-    matrix = gram(kernel, points, points)
-    matrix *= root_mass
-    matrix *= root_mass[:, None]
-    eigenvalues, vectors = _top_eigenpairs(matrix, count)
-    return points, root_mass[:, None] * vectors / np.sqrt(eigenvalues), eigenvalues
 
 
 def _top_eigenpairs(matrix: Array, count: int) -> tuple[Array, Array]:
