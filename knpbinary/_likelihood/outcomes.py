@@ -128,21 +128,22 @@ class IntervalProblem(Problem):
                 hessian += weighted_gram(jacobian, weights * terms.expected)
             elif curvature == "observed":
                 hessian += weighted_gram(jacobian, weights * terms.second)
-                hessian += self._gap_hessian(coef, distribution, rows, weights * terms.first)
+                # Add the weighted Hessians of the gaps that second_terms defines.
+                at_first_bid = Problem(
+                    self.design[rows],
+                    self.offset[rows],
+                    self.y[rows],
+                    weights * terms.first,
+                    self.criterion,
+                )
+                moved = widened(self.design[rows], 0, 0)
+                moved[:, V_COLUMN] += self.step[rows]
+                at_second_bid = replace(at_first_bid, design=moved)
+                hessian += (
+                    at_second_bid.loss(coef, distribution, "observed").hessian
+                    - at_first_bid.loss(coef, distribution, "observed").hessian
+                )
         return Point(value, gradient, hessian)
-
-    def _gap_hessian(
-        self, coef: Array, distribution: UnitDistribution, rows: slice, weights: Array
-    ) -> Array:
-        """The weighted sum of the Hessians of the gaps that :func:`second_terms` defines."""
-
-        def hessian_at(design: Array) -> Array:
-            problem = Problem(design, self.offset[rows], self.y[rows], weights, self.criterion)
-            return problem.loss(coef, distribution, "observed").hessian
-
-        at_second_bid = widened(self.design[rows], 0, 0)
-        at_second_bid[:, V_COLUMN] += self.step[rows]
-        return hessian_at(at_second_bid) - hessian_at(self.design[rows])
 
 
 class FurtherAnswers(NamedTuple):
