@@ -74,9 +74,19 @@ class ShapeCone(Constraint):
 
     def minimum(self, curvature: Array, gradient: Array, coef: Array) -> Minimum | None:
         """The minimum of a quadratic model, where the watched rows break no restriction."""
-        factor = self._factor(curvature)
+        factor = cholesky(curvature)
+        if factor is None and len(self._binding):
+            # Make the curvature positive across the binding cuts. An optimum on a face of the cone
+            # needs none there, and a step along the face ignores it.
+            scale = np.sqrt(np.abs(curvature.diagonal()) + 1e-12)
+            normals = np.pad(self._binding, ((0, 0), (0, len(scale) - self._size)))
+            across, _ = np.linalg.qr((normals / scale).T)
+            across *= scale[:, None]
+            factor = cholesky(curvature + _STIFFNESS * across @ across.T)
         if factor is None:
             return None
+        factor = np.triu(factor)
+
         # In these coordinates the curvature is the identity.
         whitening, _ = linalg.lapack.dtrtri(factor)
         descent = -gradient @ whitening
@@ -100,20 +110,6 @@ class ShapeCone(Constraint):
         across, _ = np.linalg.qr(normals[binds].T)
         free = whitening - whitening @ across @ across.T
         return Minimum(change, lambda vector: free @ (free.T @ vector))
-
-    def _factor(self, curvature: Array) -> Array | None:
-        """The upper Cholesky factor, once the curvature across the binding cuts is made positive.
-
-        An optimum on a face of the cone needs none there, and a step along the face ignores it.
-        """
-        factor = cholesky(curvature)
-        if factor is None and len(self._binding):
-            scale = np.sqrt(np.abs(curvature.diagonal()) + 1e-12)
-            normals = np.pad(self._binding, ((0, 0), (0, len(scale) - self._size)))
-            across, _ = np.linalg.qr((normals / scale).T)
-            across *= scale[:, None]
-            factor = cholesky(curvature + _STIFFNESS * across @ across.T)
-        return None if factor is None else np.triu(factor)
 
 
 def _push_into_cone(normals: Array, point: Array) -> tuple[Array, Array]:
@@ -185,7 +181,11 @@ class _Cuts:
 
         def worst_in(rows: slice) -> tuple[Array, Array]:
             """For each inequality along the grid, its least margin and the row that has it."""
-            interactions = self._interactions_of_chunk(rows)
+            cached = self._by_chunk.get(rows.start)
+            interactions = cached or self._interactions_at(self._x.take(rows))
+            width = sum(on_grid.of_rows.shape[1] for _, on_grid in interactions)
+            if width * len(self._x) <= _KEPT_ENTRIES:
+                self._by_chunk[rows.start] = interactions
             margins = np.vstack(
                 [self._margins_at(interactions, coef * kept) for kept in self._masks]
             )
@@ -200,13 +200,6 @@ class _Cuts:
         new = np.setdiff1d(worst, self._watched)
         if len(new):
             self._watch(new)
-
-    def _interactions_of_chunk(self, rows: slice) -> _Interactions:
-        interactions = self._by_chunk.get(rows.start) or self._interactions_at(self._x.take(rows))
-        width = sum(on_grid.of_rows.shape[1] for _, on_grid in interactions)
-        if width * len(self._x) <= _KEPT_ENTRIES:
-            self._by_chunk[rows.start] = interactions
-        return interactions
 
     def _watch(self, rows: Array) -> None:
         """Watch these rows too. The first is always the mean of all, at which plots are drawn."""

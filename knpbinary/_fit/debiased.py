@@ -142,25 +142,17 @@ def _loosened_penalties(fit: PenalizedFit, to_index_scale: float) -> Array:
     for start, basis in sieve.placed:
         own = slice(start, start + basis.size)
         if isinstance(basis, ValueDummies) and basis.is_heap:
-            added_variance = _jump_variance(fit, basis, to_index_scale)
+            # The data hardly tell a jump at a heap from a bend beside it, and the main fit settles
+            # on one. So wherever it found a bend, the jump is left free to take its place.
+            added_variance = _JUMP_SD**2 * to_index_scale
+            for first, other in sieve.placed:
+                if isinstance(other, Term) and np.array_equal(other.columns, basis.columns):
+                    curve = fit.coef[first : first + other.size]
+                    added_variance += _JUMP_PER_BEND**2 * np.sum(curve**2)
             precision[own] /= 1 + precision[own] * added_variance
         else:
             precision[own] /= _UNDERSMOOTHING
     return precision
-
-
-def _jump_variance(fit: PenalizedFit, heap: ValueDummies, to_index_scale: float) -> float:
-    """The prior variance that the jump at a heap gains in the debiased fit.
-
-    The data hardly tell a jump at a heap from a bend beside it, and the main fit settles on one.
-    So wherever it found a bend, the jump is left free to take its place.
-    """
-    variance = _JUMP_SD**2 * to_index_scale
-    for start, basis in fit.sieve.placed:
-        if isinstance(basis, Term) and np.array_equal(basis.columns, heap.columns):
-            curve = fit.coef[start : start + basis.size]
-            variance += _JUMP_PER_BEND**2 * np.sum(curve**2)
-    return variance
 
 
 def debiased_fit(

@@ -36,7 +36,15 @@ def with_curves(sample: Sample, stage: FirstStage) -> FirstStage:
     if not terms:
         return written
     candidates = Term.joined(terms)
-    projection, squares = _projection(written, candidates)
+
+    # The candidates' coefficients on the design, (q, size), and their sums of squares.
+    with_design = np.zeros((written.written, candidates.size))
+    squares = np.zeros(candidates.size)
+    for rows in chunks(len(written.design), _ROWS):
+        values = candidates.values(written.design[rows])
+        with_design += (written.design[rows].T * written.weights[rows]) @ values
+        squares += written.weights[rows] @ values**2
+    projection = written.bread @ with_design
 
     latest = written
     kept: list[int] = []
@@ -94,17 +102,6 @@ def _with_term(stage: FirstStage, term: Term) -> FirstStage:
         names=stage.names + names,
         excluded=np.array([*stage.excluded, *has_instrument]),
     )
-
-
-def _projection(stage: FirstStage, candidates: Term) -> tuple[Array, Array]:
-    """The candidates' coefficients on the design, (q, size), and their sums of squares."""
-    with_design = np.zeros((stage.written, candidates.size))
-    squares = np.zeros(candidates.size)
-    for rows in chunks(len(stage.design), _ROWS):
-        values = candidates.values(stage.design[rows])
-        with_design += (stage.design[rows].T * stage.weights[rows]) @ values
-        squares += stage.weights[rows] @ values**2
-    return stage.bread @ with_design, squares
 
 
 def _net_moments(

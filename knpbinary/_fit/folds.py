@@ -45,7 +45,12 @@ def make_folds(sample: Sample, seed: int) -> Folds:
     """
     clusters = sample.clusters
     if clusters is None:
-        cells = _equal_rows(sample)
+        # Equal rows share a cell, whose code does not depend on the variables' units.
+        x = np.hstack([sample.x.linear, sample.x.w])
+        columns = [sample.y, oriented_scaling(x, sample)(x), sample.sampling_weights]
+        if sample.x.offset is not None:
+            columns.append(sample.x.offset)
+        _, cells = distinct_rows(np.column_stack(columns + sample.outcome.columns()))
         units = np.rint(np.bincount(cells, sample.counts)).astype(np.int64).clip(1)
     else:
         cells = clusters.dimensions[0]
@@ -56,13 +61,3 @@ def make_folds(sample: Sample, seed: int) -> Folds:
     last = np.empty_like(units)
     last[queue] = np.cumsum(units[queue])
     return Folds(sample, (last - units)[cells], last[cells], min(FOLDS, int(units.sum())))
-
-
-def _equal_rows(sample: Sample) -> Array:
-    """A code for each distinct row, which does not depend on the units or the order of the rows."""
-    x = np.hstack([sample.x.linear, sample.x.w])
-    columns = [sample.y, oriented_scaling(x, sample)(x), sample.sampling_weights]
-    if sample.x.offset is not None:
-        columns.append(sample.x.offset)
-    _, codes = distinct_rows(np.column_stack(columns + sample.outcome.columns()))
-    return codes

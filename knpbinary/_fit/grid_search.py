@@ -40,7 +40,16 @@ def fit_on_grids(
     options = trainer.options
     unsorted, wanted_start = trainer.grids()
     grids = {name: sorted(set(values)) for name, values in unsorted.items()}
-    start = Candidate(*map(_nearest, grids.values(), wanted_start))
+    nearest = []
+    for grid, wanted in zip(grids.values(), wanted_start, strict=True):
+        if len(grid) == 1 or wanted is None:
+            nearest.append(grid[0])
+        else:
+            # Infinity counts as a large number.
+            distances = [abs(min(entry, 1e9) - min(wanted, 1e9)) for entry in grid]
+            nearest.append(grid[np.argmin(distances)])
+    start = Candidate(*nearest)
+
     if all(len(grid) == 1 for grid in grids.values()):
         scores = {start: Score(np.nan, True)}
         best = start
@@ -57,13 +66,6 @@ def fit_on_grids(
         return result, problem
     edges = {*result.edges, *_open_edges(result, best, grids)}
     return replace(result, table=_table(result, scores, best), edges=sorted(edges)), problem
-
-
-def _nearest(grid: list[Any], value: float | None) -> Any:
-    """The entry of a grid that is nearest to a value, where infinity counts as a large number."""
-    if len(grid) == 1 or value is None:
-        return grid[0]
-    return min(grid, key=lambda entry: abs(min(entry, 1e9) - min(value, 1e9)))
 
 
 def _search(
