@@ -21,24 +21,11 @@ from knpbinary._likelihood.distribution import UnitDistribution
 from knpbinary._likelihood.objective import V_COLUMN, Problem
 from knpbinary._likelihood.solver import Solution, solve
 
-
-class _Schedule(NamedTuple):
-    """The change in log-likelihood at which each of the three passes over the penalties stops."""
-
-    before_distribution: float
-    after_distribution: float
-    last: float
-
-
-# From this many observations on, a round is costly and a unit of log-likelihood hardly matters.
+# From this many observations on, a wrong error distribution shows as interactions, and a refit of
+# each start is costly.
 _LARGE = 15_000
-_SMALL_SCHEDULE = _Schedule(0.3, 0.05, 0.05)
-_LARGE_SCHEDULE = _Schedule(3.0, 1.0, 0.5)
-# The log-likelihood to within which distributions that are compared are solved. They grow from this
-# many observations on, up to this factor, as the differences between distributions do.
-_TOLERANCE = 0.02
-_SLACK_NOBS = 10_000
-_MAX_SLACK = 10
+# Until the distribution is chosen, passes over the penalties stop at this many times the tolerance.
+_ROUGH_PASS = 6
 # A refit is given up, at its start or after these steps, if even the gain that a further step
 # promises would leave it this much log-likelihood behind the best distribution.
 _FIRST_STEPS = 4
@@ -120,19 +107,10 @@ class DistributionSearch:
     def _is_large(self) -> bool:
         return self.learner.sample.nobs >= _LARGE
 
-    @property
-    def _schedule(self) -> _Schedule:
-        return _LARGE_SCHEDULE if self._is_large else _SMALL_SCHEDULE
-
-    @property
-    def _tolerance(self) -> float:
-        slack = np.clip(self.learner.sample.nobs / _SLACK_NOBS, 1, _MAX_SLACK)
-        return _TOLERANCE * float(slack)
-
     def run(self) -> None:
         """Learn the penalties under a normal error, choose F, and learn the penalties again."""
         learner = self.learner
-        first_tolerance = self._schedule.before_distribution
+        first_tolerance = _ROUGH_PASS * learner.tolerance
         # A large sample would mistake a wrong error distribution for interactions, so they wait.
         learner.learn_penalties(first_tolerance, search=not self._is_large)
         if self._is_large and not self._v_dominates():
@@ -143,7 +121,7 @@ class DistributionSearch:
         trials = self._choose(self.orders, first_tolerance)
 
         learner.add_joint_blocks()
-        learner.learn_penalties(self._schedule.after_distribution, search=True)
+        learner.learn_penalties(learner.tolerance, search=True)
         if self.smooth or learner.distribution.size or self._is_large:
             trials = self._choose_again(trials)
         self.trials = list(trials.values())
@@ -172,9 +150,9 @@ class DistributionSearch:
             orders = self.orders
         else:
             orders = tuple(order for order in self.orders if order > 0)
-        later = self._choose(orders, self._schedule.after_distribution)
+        later = self._choose(orders, learner.tolerance)
         if not self.smooth or learner.distribution.name == "hermite":
-            learner.learn_penalties(self._schedule.last, search=False)
+            learner.learn_penalties(learner.tolerance, search=False)
 
         # The trials that were not repeated keep their distance from one that was.
         shift = later[present].log_marginal - earlier[present].log_marginal
@@ -218,7 +196,7 @@ class DistributionSearch:
         if self.smooth and learner.distribution.name != "hermite":
             trials = self._try_smooth(tolerance)
         elif learner.distribution.size in orders:
-            learner.solve(self._tolerance)
+            learner.solve()
             trials[_key(learner.distribution)] = self._trial(learner.problem, learner.solution)
         return self._try_hermite(orders, trials) if any(orders) else trials
 
@@ -334,7 +312,7 @@ class DistributionSearch:
             if self.log_marginal(problem, solution) + promised < least:
                 return problem, None
             solution = solve(
-                problem, coef, distribution, tolerance=self._tolerance, maxiter=maxiter
+                problem, coef, distribution, tolerance=learner.tolerance, maxiter=maxiter
             )
             if solution.converged:
                 break

@@ -25,12 +25,13 @@ from knpbinary._likelihood.solver import Solution, solve
 # The most rounds in a pass, and the most Newton steps in a round.
 _ROUNDS = 12
 _STEPS = 40
-# The log-likelihood to within which fits are solved: the first Probit, and a round's refit.
-_FIRST_TOLERANCE = 1.0
-_ROUND_TOLERANCE = 0.05
-# A step's error falls with the sample, so both grow in proportion from this size, up to a factor.
-_SLACK_NOBS = 2500
-_MAX_SLACK = 40
+# The search ignores changes in log-likelihood below this tolerance. Rounds get costlier with the
+# sample, and a unit matters less, so it grows in proportion from this size on, up to a limit.
+_TOLERANCE = 0.05
+_TOLERANCE_NOBS = 2500
+_MAX_TOLERANCE = 1.0
+# The first Probit is only a start, and is solved to this many times the tolerance.
+_FIRST_FIT = 20
 # The columns for each block that the design can gain without being copied.
 _SPARE_COLUMNS = 6
 # After a round that changes less log-likelihood than this, the residuals hold no new interactions.
@@ -70,6 +71,8 @@ class Learner:
         How much the sampling design inflates the variance of the error's shape, and that of g.
     shape_precision : ndarray or None
         The smooth distribution's penalty, while that is in use.
+    tolerance : float
+        The change in log-likelihood at which a fit, or a pass over the penalties, stops.
     """
 
     def __init__(self, sample: Sample, sieve: Sieve, dictionary: Dictionary) -> None:
@@ -85,14 +88,14 @@ class Learner:
         self.inflation = 1.0
         self.g_inflation = 1.0
         self.shape_precision: Array | None = None
+        self.tolerance = min(_TOLERANCE * max(sample.nobs / _TOLERANCE_NOBS, 1), _MAX_TOLERANCE)
 
         self._buffer = DesignBuffer(problem.design, _SPARE_COLUMNS * (len(self.blocks) + 1))
-        self._slack = float(np.clip(sample.nobs / _SLACK_NOBS, 1, _MAX_SLACK))
         self._may_be_normal = True
         self._smooth_starts = Latest[SmoothDistribution]()
         self._checkpoints: list[_Checkpoint] = []
         self._rebuild([block.active for block in self.blocks])
-        self.solve(_FIRST_TOLERANCE * self._slack)
+        self.solve(_FIRST_FIT * self.tolerance)
 
     # Questions about the present state.
 
@@ -208,8 +211,8 @@ class Learner:
         self.blocks += self.dictionary.joint_blocks(self.blocks, self.g_inflation)
 
     def solve(self, tolerance: float | None = None) -> None:
-        """Move to the optimum under the present penalties; by default as closely as in a round."""
-        tolerance = tolerance or _ROUND_TOLERANCE * self._slack
+        """Move to the optimum under the present penalties."""
+        tolerance = tolerance or self.tolerance
         self._move_to(
             solve(self.problem, self.coef, self.distribution, tolerance=tolerance, maxiter=_STEPS)
         )
