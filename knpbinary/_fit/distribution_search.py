@@ -1,4 +1,4 @@
-"""The choice of the error distribution, between passes over the penalties.
+"""The choice of the error distribution, which is made once, between passes over the penalties.
 
 The smooth distribution needs no search: it grows out of the normal as the penalties are learnt. The
 Hermite distribution has many optima, so it is fitted from several starts, which are compared by
@@ -14,7 +14,7 @@ import numpy as np
 
 from knpbinary._base.arrays import Array, inverse, moments, quantiles
 from knpbinary._fit import marginal_likelihood
-from knpbinary._fit.hermite_starts import Start, polished, shape_starts
+from knpbinary._fit.hermite_starts import HermiteStart, polished, shape_starts
 from knpbinary._fit.learner import Learner
 from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._likelihood.distribution import UnitDistribution
@@ -78,12 +78,6 @@ class Trial(NamedTuple):
     converged: bool
 
 
-#: Trials by family and Hermite order.
-Trials = dict[tuple[str, int], Trial]
-_NORMAL_KEY = ("normal", 0)
-_SMOOTH_KEY = ("smooth", 0)
-
-
 @dataclass
 class DistributionSearch:
     """Takes a learner from the linear Probit to its final distribution and penalties.
@@ -96,10 +90,8 @@ class DistributionSearch:
     learner: Learner
     orders: tuple[int, ...]
     smooth: bool
-    #: Each distribution that was worth a fit, once the search has run.
+    #: Each distribution that was worth a fit, as it was judged when the choice was made.
     trials: list[Trial] = field(default_factory=list)
-    # Whether the Hermite distributions were tried against the smooth one, and none came near it.
-    _hermite_dismissed: bool = False
     # The log marginal likelihood by which the smooth distribution leads the normal.
     _smooth_lead: float = 0.0
 
@@ -110,57 +102,41 @@ class DistributionSearch:
     def run(self) -> None:
         """Learn the penalties under a normal error, choose F, and learn the penalties again."""
         learner = self.learner
-        first_tolerance = _ROUGH_PASS * learner.tolerance
+        rough = _ROUGH_PASS * learner.tolerance
         # A large sample would mistake a wrong error distribution for interactions, so they wait.
-        learner.learn_penalties(first_tolerance, search=not self._is_large)
+        learner.learn_penalties(rough, search=not self._is_large)
         if self._is_large and not self._v_dominates():
             # Here the reverse is likelier. So any other distribution has to beat the finished
             # normal fit.
-            learner.learn_penalties(first_tolerance, search=True)
+            learner.learn_penalties(rough, search=True)
         learner.measure_inflation()
-        trials = self._choose(self.orders, first_tolerance)
+
+        if self.smooth:
+            self._try_smooth(rough)
+        elif 0 in self.orders:
+            learner.solve()
+            self.trials = [self._trial(learner.problem, learner.solution)]
+        if any(self.orders):
+            self._try_hermite()
 
         learner.add_joint_blocks()
         learner.learn_penalties(learner.tolerance, search=True)
-        if self.smooth or learner.distribution.size or self._is_large:
-            trials = self._choose_again(trials)
-        self.trials = list(trials.values())
+        # A smooth shape can fade in that pass, which voids any lead over the normal distribution.
+        family = learner.distribution.name
+        final = max(trial.log_marginal for trial in self.trials if trial.family == family)
+        self.trials = [trial for trial in self.trials if trial.log_marginal <= final]
 
     def log_marginal(self, problem: Problem, at: Solution | PenalizedFit) -> float:
-        """The log marginal likelihood at an optimum, plus its distribution's log prior odds."""
+        """The log marginal likelihood at an optimum, plus the log prior odds of its order."""
         learner = self.learner
         value = marginal_likelihood.log_marginal_likelihood(problem, at, learner.inflation)
         if at.distribution.name == "hermite":
             value -= marginal_likelihood.order_cost(at.distribution)
-            if self.smooth:
-                value += self._peak_odds(at.distribution, _index_range(problem, at.coef))
         elif not self.smooth:
             # Laplace's approximation flatters a Hermite rival when the rarer outcome is scarce.
             bonus = _SCARCE_BONUS / (1 + (learner.minority_count / _SCARCE_COUNT) ** 4)
             value += learner.overfitting_penalty + bonus
         return value
-
-    def _choose_again(self, earlier: Trials) -> Trials:
-        """Choose once more, since a sharper index can favour another distribution or optimum."""
-        learner = self.learner
-        present = _key(learner.distribution)
-        if self._hermite_dismissed:
-            orders: tuple[int, ...] = ()
-        elif self._is_large or self.smooth:
-            orders = self.orders
-        else:
-            orders = tuple(order for order in self.orders if order > 0)
-        later = self._choose(orders, learner.tolerance)
-        if not self.smooth or learner.distribution.name == "hermite":
-            learner.learn_penalties(learner.tolerance, search=False)
-
-        # The trials that were not repeated keep their distance from one that was.
-        shift = later[present].log_marginal - earlier[present].log_marginal
-        shifted = {
-            key: trial._replace(log_marginal=trial.log_marginal + shift)
-            for key, trial in earlier.items()
-        }
-        return shifted | later
 
     def _v_dominates(self) -> bool:
         """Whether v sweeps enough of the error distribution to tell its shape from interactions."""
@@ -189,30 +165,22 @@ class DistributionSearch:
         odds = _TWO_PEAKS - short_of_clear - _FURTHER_PEAK * further_peaks
         return float(odds + _BALANCE * np.log(balance + 1e-3))
 
-    def _choose(self, orders: tuple[int, ...], tolerance: float) -> Trials:
-        """Move to the best of the present distribution, the smooth one and the orders."""
-        learner = self.learner
-        trials: Trials = {}
-        if self.smooth and learner.distribution.name != "hermite":
-            trials = self._try_smooth(tolerance)
-        elif learner.distribution.size in orders:
-            learner.solve()
-            trials[_key(learner.distribution)] = self._trial(learner.problem, learner.solution)
-        return self._try_hermite(orders, trials) if any(orders) else trials
-
     def _trial(self, problem: Problem, solution: Solution) -> Trial:
+        """A normal or Hermite fit's entry in the contest."""
         distribution = solution.distribution
         value = self.log_marginal(problem, solution)
+        if self.smooth:
+            value += self._peak_odds(distribution, _index_range(problem, solution.coef))
         return Trial(distribution.name, distribution.size, value, solution.converged)
 
-    def _try_smooth(self, tolerance: float) -> Trials:
-        """The smooth and the normal distribution, both judged from a fit under the better."""
+    def _try_smooth(self, tolerance: float) -> None:
+        """Move to the better of the smooth and the normal distribution, and record both."""
         learner = self.learner
         allows_normal = 0 in self.orders
         if not allows_normal:
             learner.rule_out_normal()
         prior = learner.shape_prior()
-        if learner.distribution.name == "normal" and prior.precision is not None:
+        if prior.precision is not None:
             learner.make_smooth(prior.precision)
             learner.learn_penalties(tolerance, search=False)
             prior = learner.shape_prior()
@@ -221,47 +189,43 @@ class DistributionSearch:
         at_normal = self.log_marginal(learner.problem, learner.solution) - prior.current
         order = max(int(np.ceil(prior.size)), 1)
         smooth = Trial("smooth", order, at_normal + prior.odds, converged)
-        if not allows_normal:
-            return {_SMOOTH_KEY: smooth}
-        normal = Trial("normal", 0, at_normal + learner.log_odds_threshold, converged)
-        self._smooth_lead = max(smooth.log_marginal - normal.log_marginal, 0.0)
-        return {_SMOOTH_KEY: smooth, _NORMAL_KEY: normal}
+        self.trials = [smooth]
+        if allows_normal:
+            normal = Trial("normal", 0, at_normal + learner.log_odds_threshold, converged)
+            self.trials.append(normal)
+            self._smooth_lead = max(smooth.log_marginal - normal.log_marginal, 0.0)
 
-    def _try_hermite(self, orders: tuple[int, ...], rivals: Trials) -> Trials:
-        """The trials with the promising orders. The learner moves to one that beats all others."""
-        trials = dict(rivals)
+    def _try_hermite(self) -> None:
+        """Refit the promising starts and record each order's best. Move to one that beats all."""
+        best = max((trial.log_marginal for trial in self.trials), default=-np.inf)
+        by_order: dict[int, Trial] = {}
         winner = None
-        for start in self._starts_to_refit(orders, rivals):
-            best = max((trial.log_marginal for trial in trials.values()), default=-np.inf)
+        for start in self._starts_to_refit():
             problem, solution = self._refit(start, best - _HOPELESS)
             if solution is None:
                 continue
             trial = self._trial(problem, solution)
-            if not trials or trial.log_marginal > best:
+            if trial.log_marginal > best:
+                best = trial.log_marginal
                 winner = (solution, start.prior_scale)
-            key = _key(solution.distribution)
-            best_of_its_order = trials[key].log_marginal if key in trials else -np.inf
-            if trial.log_marginal > best_of_its_order:
-                trials[key] = trial
-
-        has_hermite = any(trial.family == "hermite" for trial in trials.values())
-        self._hermite_dismissed = self.smooth and not has_hermite
+            of_this_order = by_order.get(trial.order)
+            if trial.log_marginal > (of_this_order.log_marginal if of_this_order else -np.inf):
+                by_order[trial.order] = trial
+        self.trials += by_order.values()
         if winner is not None:
             self.learner.adopt(*winner)
-        return trials
 
-    def _starts_to_refit(self, orders: tuple[int, ...], rivals: Trials) -> list[Start]:
+    def _starts_to_refit(self) -> list[HermiteStart]:
+        """The few starts that come near the best one, and near the distribution in use."""
         learner = self.learner
         weights = learner.sample.weights / (learner.inflation * learner.sample.outcome.dispersion)
         smooth = learner.distribution if learner.distribution.name == "smooth" else None
-        starts = shape_starts(learner.index(), learner.sample.y, weights, orders, smooth)
-        if _NORMAL_KEY in rivals or self.smooth:
-            starts = [start for start in starts if start.distribution.size]
+        starts = shape_starts(learner.index(), learner.sample.y, weights, self.orders, smooth)
 
-        least_merit: float | None = -np.inf if rivals else None
-        if _SMOOTH_KEY in rivals:
-            least_merit = -_BEHIND_SMOOTH - _START_COST * rivals[_SMOOTH_KEY].order
-        elif _NORMAL_KEY in rivals:
+        least_merit = None
+        if self.smooth:
+            least_merit = -_BEHIND_SMOOTH - _START_COST * self.trials[0].order
+        elif 0 in self.orders:
             least_merit = -_BEHIND_RIVAL
         index_range = _index_range(learner.problem, learner.coef)
         starts = self._ranked(starts, index_range, least_merit)[:_REFITS]
@@ -271,8 +235,8 @@ class DistributionSearch:
         return starts
 
     def _ranked(
-        self, starts: list[Start], index_range: Array, least_merit: float | None
-    ) -> list[Start]:
+        self, starts: list[HermiteStart], index_range: Array, least_merit: float | None
+    ) -> list[HermiteStart]:
         """The starts from the best down; given a ``least_merit``, only those worth a refit."""
         merit = np.array([start.gain - _START_COST * start.distribution.size for start in starts])
         if self.smooth:
@@ -286,7 +250,7 @@ class DistributionSearch:
             ranking = ranking[merit[ranking] > threshold]
         return [starts[k] for k in ranking]
 
-    def _refit(self, start: Start, least: float) -> tuple[Problem, Solution | None]:
+    def _refit(self, start: HermiteStart, least: float) -> tuple[Problem, Solution | None]:
         """Fit everything jointly from a start, with the penalties moved to the start's scale.
 
         There is no solution if its log marginal likelihood is sure to stay below ``least``.
@@ -309,7 +273,7 @@ class DistributionSearch:
             distribution = solution.distribution
             _, gradient, hessian = problem.objective(coef, distribution, "expected")
             promised = gradient @ inverse(hessian) @ gradient / (2 * learner.inflation)
-            if self.log_marginal(problem, solution) + promised < least:
+            if self._trial(problem, solution).log_marginal + promised < least:
                 return problem, None
             solution = solve(
                 problem, coef, distribution, tolerance=learner.tolerance, maxiter=maxiter
@@ -317,10 +281,6 @@ class DistributionSearch:
             if solution.converged:
                 break
         return problem, solution
-
-
-def _key(distribution: UnitDistribution) -> tuple[str, int]:
-    return distribution.name, distribution.size if distribution.name == "hermite" else 0
 
 
 def _index_range(problem: Problem, coef: Array) -> Array:

@@ -55,7 +55,7 @@ SCALE = 1
 SHAPE = slice(2, None)
 
 
-class Start(NamedTuple):
+class HermiteStart(NamedTuple):
     """A distribution that fits ``shift + scale * index`` better by ``gain`` in log-likelihood.
 
     The penalties are to be those of an index that is ``prior_scale`` times as large.
@@ -70,8 +70,8 @@ class Start(NamedTuple):
 
 def shape_starts(
     index: Array, y: Array, weights: Array, orders: Sequence[int], rival: UnitDistribution | None
-) -> list[Start]:
-    """The best two distinct optima for each of the ``orders``.
+) -> list[HermiteStart]:
+    """The best two distinct optima for each of the ``orders`` above zero.
 
     Gains are over the normal distribution, or over a ``rival`` under which the index was fitted.
     """
@@ -97,7 +97,7 @@ def shape_starts(
         u = center + sd * bins.means
         benchmark = -rival.logcdf(u) @ bins.ones - rival.mirrored.logcdf(-u) @ bins.zeros
 
-    found: dict[int, list[Start]] = {order: [] for order in orders}
+    found: dict[int, list[HermiteStart]] = {order: [] for order in orders if order}
     for k in np.argsort(losses):
         order = int(start_orders[k])
         if order not in found:
@@ -109,7 +109,7 @@ def shape_starts(
             distribution = HermiteDistribution(shape * np.copysign(1.0, shape[0]))
             scale = float(np.clip(optima[k, SCALE] / sd, 1 / _MAX_SCALE, _MAX_SCALE))
             shift = optima[k, SHIFT] - scale * center
-            better.append(Start(distribution, shift, scale, gain, prior_scale=scale))
+            better.append(HermiteStart(distribution, shift, scale, gain, prior_scale=scale))
     return [start for starts in found.values() for start in starts]
 
 
@@ -131,7 +131,9 @@ def _moments_of_shapes(shapes: Array) -> tuple[Array, Array]:
     return mean, np.sqrt(np.sum(times_u**2, axis=1) - mean**2)
 
 
-def polished(starts: list[Start], problem: Problem, coef: Array, inflation: float) -> list[Start]:
+def polished(
+    starts: list[HermiteStart], problem: Problem, coef: Array, inflation: float
+) -> list[HermiteStart]:
     """The starts at the optimum of a refit that cannot turn the index, found on fine bins."""
     index = problem.index(coef)
     center, sd = moments(index, problem.weights)
@@ -155,7 +157,7 @@ def polished(starts: list[Start], problem: Problem, coef: Array, inflation: floa
         loss_after = binned.loss(end.coef, end.distribution).value
         gain = start.gain + (loss_before - loss_after) / inflation
         shift, scale = end.coef
-        found.append(Start(end.distribution, shift, scale, gain, start.prior_scale))
+        found.append(HermiteStart(end.distribution, shift, scale, gain, start.prior_scale))
     return found
 
 
