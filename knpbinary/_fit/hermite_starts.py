@@ -26,11 +26,13 @@ _BINS = 48
 # The bins and the most steps with which a start is polished.
 _FINE_BINS = 200
 _POLISHING_STEPS = 40
-# Random starts for each order.
+# The first shapes tried: the paper's normal start, a skew either way, and two peaks.
+FIXED_SHAPES = np.array([[1, 0, 0], [1, 1, 1], [1, -1, 1], [0.3, 1, 0.3]])
+# Further shapes are random with this deviation. All get this much more of the normal.
+_SHAPE_SD = 0.7
+_NORMAL_SHARE = 0.1
+# The shapes that the binned search tries for each order.
 _STARTS = 10
-# The deviation of a start's shape from the normal. One start per order is closer by this factor.
-_START_SD = 0.6
-_NEAR_START = 0.2
 # Optima whose gains differ by less log-likelihood than this are taken for the same.
 _DISTINCT = 0.05
 # A distribution may rescale the index by at most this factor, which stops a separated sample
@@ -49,10 +51,10 @@ _DAMPING = 1e-2
 _AFTER_GOOD = 0.2
 _AFTER_BAD = 8.0
 
-#: The columns of a table of parameters, which has a row for each start.
-SHIFT = 0
-SCALE = 1
-SHAPE = slice(2, None)
+# The columns of a table of parameters, which has a row for each start.
+_SHIFT = 0
+_SCALE = 1
+_SHAPE = slice(2, None)
 
 
 class HermiteStart(NamedTuple):
@@ -77,20 +79,23 @@ def shape_starts(
     """
     center, sd = map(float, moments(index, weights))
     sd = max(sd, 1e-8)
-    bins = Bins.of((index - center) / sd, y, weights, _BINS)
+    bins = _Bins.of((index - center) / sd, y, weights, _BINS)
 
     # The first start is the normal distribution.
     start_orders = np.r_[0, np.repeat([order for order in orders if order], _STARTS)].astype(int)
     in_order = np.arange(max(orders) + 1) <= start_orders[:, None]
-    shapes = _first_shapes(in_order, orientation(index - center, y, weights))
+    shapes = np.zeros(in_order.shape)
+    for order in {0, *orders}:
+        shapes[start_orders == order, : order + 1] = starting_shapes(order, _STARTS)
+    shapes *= _orientation(index - center, y, weights) ** np.arange(shapes.shape[1])
 
     # Each start begins with the middle and width of the distribution that fits the index now.
     middle, width = (0.0, 1.0) if rival is None else rival.as_normal()
     shape_means, shape_sds = _moments_of_shapes(shapes)
     shifts = shape_means + shape_sds * (center - middle) / width
     scales = shape_sds * sd / width
-    is_free = np.column_stack([np.ones((len(shapes), SHAPE.start), dtype=bool), in_order])
-    optima, losses = descend(np.column_stack([shifts, scales, shapes]), is_free, bins)
+    is_free = np.column_stack([np.ones((len(shapes), _SHAPE.start), dtype=bool), in_order])
+    optima, losses = _descend(np.column_stack([shifts, scales, shapes]), is_free, bins)
 
     benchmark = losses[0]
     if rival is not None:
@@ -105,20 +110,26 @@ def shape_starts(
         gain = float(benchmark - losses[k])
         better = found[order]
         if len(better) < 2 and (not better or better[-1].gain - gain > _DISTINCT):
-            shape = optima[k, SHAPE][: order + 1]
+            shape = optima[k, _SHAPE][: order + 1]
             distribution = HermiteDistribution(shape * np.copysign(1.0, shape[0]))
-            scale = float(np.clip(optima[k, SCALE] / sd, 1 / _MAX_SCALE, _MAX_SCALE))
-            shift = optima[k, SHIFT] - scale * center
+            scale = float(np.clip(optima[k, _SCALE] / sd, 1 / _MAX_SCALE, _MAX_SCALE))
+            shift = optima[k, _SHIFT] - scale * center
             better.append(HermiteStart(distribution, shift, scale, gain, prior_scale=scale))
     return [start for starts in found.values() for start in starts]
 
 
-def _first_shapes(in_order: Array, sign: float) -> Array:
-    """A shape for each row of a mask of coefficients. They are the same for every data set."""
-    shapes = np.random.RandomState(0).standard_normal(in_order.shape) * in_order * _START_SD
-    shapes[:, 0] = 1.0
-    shapes[1::_STARTS, 1:] *= _NEAR_START
-    shapes *= sign ** np.arange(shapes.shape[1])
+def starting_shapes(order: int, count: int) -> Array:
+    """Unit-length shapes from which to search, (count, order + 1), the same for every data set.
+
+    Order 0 has only the one shape.
+    """
+    n_fixed, n_given = FIXED_SHAPES.shape
+    draws = np.random.RandomState(0).standard_normal((max(count, n_fixed), hermite.MAX_ORDER + 1))
+    shapes = draws * _SHAPE_SD
+    shapes[:n_fixed] = 0.0
+    shapes[:n_fixed, :n_given] = FIXED_SHAPES
+    shapes[:, 0] = np.abs(shapes[:, 0]) + _NORMAL_SHARE
+    shapes = shapes[: count if order else 1, : order + 1]
     return shapes / np.linalg.norm(shapes, axis=1, keepdims=True)
 
 
@@ -134,10 +145,10 @@ def _moments_of_shapes(shapes: Array) -> tuple[Array, Array]:
 def polished(
     starts: list[HermiteStart], problem: Problem, coef: Array, inflation: float
 ) -> list[HermiteStart]:
-    """The starts at the optimum of a refit that cannot turn the index, found on fine bins."""
+    """Refine each start on fine bins, allowing for the penalty on g as the scale changes."""
     index = problem.index(coef)
     center, sd = moments(index, problem.weights)
-    bins = Bins.of((index - center) / max(sd, 1e-8), problem.y, problem.weights, _FINE_BINS)
+    bins = _Bins.of((index - center) / max(sd, 1e-8), problem.y, problem.weights, _FINE_BINS)
 
     # Each bin gives a row of ones and a row of zeros.
     binned_index = np.tile(center + sd * bins.means, 2)
@@ -161,7 +172,7 @@ def polished(
     return found
 
 
-class Bins(NamedTuple):
+class _Bins(NamedTuple):
     """Each occupied bin's mean standardised index, and its weight of ones and of zeros."""
 
     means: Array
@@ -169,9 +180,9 @@ class Bins(NamedTuple):
     zeros: Array
 
     @classmethod
-    def of(cls, index: Array, y: Array, weights: Array, count: int) -> Bins:
+    def of(cls, index: Array, y: Array, weights: Array, count: int) -> _Bins:
         """The bins of a standardised index."""
-        warped = np.arcsinh(index) * orientation(index, y, weights)
+        warped = np.arcsinh(index) * _orientation(index, y, weights)
         scaled = warped * (count / _BINNED_WIDTH) + count / 2 + _BIN_OFFSET
         codes = np.clip(scaled, 0, count).astype(int)
         totals = np.bincount(codes, weights)
@@ -181,8 +192,8 @@ class Bins(NamedTuple):
         return cls(means, ones, totals[occupied] - ones)
 
 
-def orientation(index: Array, y: Array, weights: Array) -> float:
-    """A sign that flips when 0 and 1 swap. Starts and bins that follow it mirror the fit then."""
+def _orientation(index: Array, y: Array, weights: Array) -> float:
+    """A sign that flips when 0 and 1 swap, so that the starts and the bins can mirror too."""
     excess_of_ones = weights @ (y - 0.5)
     is_balanced = abs(excess_of_ones) < 1e-9 * weights.sum()
     lean = weights @ index**3 if is_balanced else excess_of_ones
@@ -197,7 +208,7 @@ class _Objective(NamedTuple):
     information: Array
 
 
-def descend(parameters: Array, is_free: Array, bins: Bins) -> tuple[Array, Array]:
+def _descend(parameters: Array, is_free: Array, bins: _Bins) -> tuple[Array, Array]:
     """Damped Fisher scoring on each row of parameters. Return where they end, and their losses."""
     parameters = parameters.copy()
     damping = np.full(len(parameters), _DAMPING)
@@ -209,7 +220,7 @@ def descend(parameters: Array, is_free: Array, bins: Bins) -> tuple[Array, Array
         system = current.information * both_free + identity * ridge[:, None, :]
         step = np.linalg.solve(system, (current.gradient * is_free)[..., None])[..., 0]
         trial = parameters - step
-        trial[:, SHAPE] /= np.linalg.norm(trial[:, SHAPE], axis=1, keepdims=True)
+        trial[:, _SHAPE] /= np.linalg.norm(trial[:, _SHAPE], axis=1, keepdims=True)
 
         at_trial = _objective(trial, bins)
         is_better = at_trial.value < current.value
@@ -220,10 +231,10 @@ def descend(parameters: Array, is_free: Array, bins: Bins) -> tuple[Array, Array
     return parameters, current.value
 
 
-def _objective(parameters: Array, bins: Bins) -> _Objective:
+def _objective(parameters: Array, bins: _Bins) -> _Objective:
     """As ``Problem.objective`` under a Hermite distribution, but for all the starts together."""
-    shapes = parameters[:, SHAPE]
-    u = np.clip(parameters[:, [SHIFT]] + parameters[:, [SCALE]] * bins.means, -20.0, 20.0)
+    shapes = parameters[:, _SHAPE]
+    u = np.clip(parameters[:, [_SHIFT]] + parameters[:, [_SCALE]] * bins.means, -20.0, 20.0)
     phi = normal_density(u)
 
     # F is Phi - phi * Q, where Q is a quadratic form in the shape.
@@ -249,7 +260,7 @@ def _objective(parameters: Array, bins: Bins) -> _Objective:
     # The ridge pulls toward the normal. A further unit of curvature holds the shape's length.
     normal_part = shapes[:, 0]
     value += 0.5 * SHAPE_RIDGE * (1 - normal_part**2)
-    gradient[:, SHAPE] += SHAPE_RIDGE * normal_part[:, None] ** 2 * shapes
-    gradient[:, SHAPE.start] -= SHAPE_RIDGE * normal_part
-    information[:, SHAPE, SHAPE] += (SHAPE_RIDGE + 1) * np.eye(shapes.shape[1])
+    gradient[:, _SHAPE] += SHAPE_RIDGE * normal_part[:, None] ** 2 * shapes
+    gradient[:, _SHAPE.start] -= SHAPE_RIDGE * normal_part
+    information[:, _SHAPE, _SHAPE] += (SHAPE_RIDGE + 1) * np.eye(shapes.shape[1])
     return _Objective(value, gradient, information)

@@ -14,8 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from knpbinary._base.arrays import Array, inverse, moments
+from knpbinary._base.arrays import inverse, moments
 from knpbinary._fit import marginal_likelihood
+from knpbinary._fit.hermite_starts import FIXED_SHAPES, starting_shapes
 from knpbinary._fit.options import ALL, BlockRecord, Candidate, Options, Score, TunedFit
 from knpbinary._fit.sieve import (
     PenalizedFit,
@@ -25,7 +26,7 @@ from knpbinary._fit.sieve import (
     best_of,
     with_level_variation,
 )
-from knpbinary._likelihood.hermite import MAX_ORDER, HermiteDistribution
+from knpbinary._likelihood.hermite import HermiteDistribution
 from knpbinary._likelihood.losses import SquaredLoss
 from knpbinary._likelihood.objective import Criterion, Problem
 from knpbinary._likelihood.sample import Sample
@@ -46,11 +47,6 @@ _FIRST_ORDER = 2
 _UNEXPLAINED = 0.8
 # The log-likelihood to within which a candidate is solved: enough to rank it.
 _RANKING = 10 * LOOSE
-# The first shapes tried: the paper's normal start, a skew either way, and two peaks.
-_SHAPES = np.array([[1, 0, 0], [1, 1, 1], [1, -1, 1], [0.3, 1, 0.3]])
-# Further shapes are random with this deviation. All get this much more of the normal.
-_SHAPE_SD = 0.7
-_NORMAL_SHARE = 0.1
 # The final fit takes as many starts as this many operations allow, within these limits.
 _START_BUDGET = 2e8
 _MIN_STARTS = 3
@@ -177,9 +173,11 @@ class PaperTrainer:
         inside_smaller_ball = start.multiplier == 0 and nearest.radius < candidate.radius
         if same_size and inside_smaller_ball:
             return start
+        coef = np.zeros(len(problem.criterion.precision))
+        coef[: len(start.coef)] = start.coef[: len(coef)]
         return solve(
             problem,
-            _resized(start.coef, len(problem.criterion.precision)),
+            coef,
             start.distribution,
             tolerance=_RANKING,
             maxiter=self.options.maxiter,
@@ -196,9 +194,10 @@ class PaperTrainer:
         assert candidate.order is not None
         by_value = attrgetter("value")
         found: list[Solution] = []
-        for number, distribution in enumerate(_first_distributions(candidate.order, count)):
+        for number, shape in enumerate(starting_shapes(candidate.order, count)):
+            distribution = HermiteDistribution(shape)
             coef = np.zeros(len(problem.criterion.precision))
-            if number >= len(_SHAPES) and number % 2:
+            if number >= len(FIXED_SHAPES) and number % 2:
                 coef = found[0].coef if number % 4 == 1 else min(found, key=by_value).coef
             found.append(
                 solve(problem, coef, distribution, tolerance=_RANKING, maxiter=self.options.maxiter)
@@ -279,20 +278,3 @@ def _plain_sieve(sample: Sample, options: Options) -> Sieve:
         w_star=w_star,
         bases=(),
     )
-
-
-def _first_distributions(order: int, count: int) -> list[HermiteDistribution]:
-    """The shapes from which a search starts. They are the same for every data set."""
-    draws = np.random.RandomState(0).standard_normal((max(count, len(_SHAPES)), MAX_ORDER + 1))
-    shapes = draws[:, : order + 1] * _SHAPE_SD
-    shapes[: len(_SHAPES)] = _resized(_SHAPES, order + 1)
-    shapes[:, 0] = np.abs(shapes[:, 0]) + _NORMAL_SHARE
-    wanted = shapes[:count] if order else shapes[:1]
-    return [HermiteDistribution(shape / np.linalg.norm(shape)) for shape in wanted]
-
-
-def _resized(values: Array, size: int) -> Array:
-    """``values`` cut, or padded with zeros, along the last axis."""
-    out = np.zeros((*values.shape[:-1], size))
-    out[..., : values.shape[-1]] = values[..., :size]
-    return out
