@@ -119,12 +119,12 @@ class DistributionSearch:
         if any(self.orders):
             self._try_hermite()
 
+        chosen = learner.distribution.name
         learner.add_joint_blocks()
         learner.learn_penalties(learner.tolerance, search=True)
-        # A smooth shape can fade in that pass, which voids any lead over the normal distribution.
-        family = learner.distribution.name
-        final = max(trial.log_marginal for trial in self.trials if trial.family == family)
-        self.trials = [trial for trial in self.trials if trial.log_marginal <= final]
+        if learner.distribution.name != chosen:
+            # The smooth shape has faded to the normal, so the comparison with it no longer holds.
+            self.trials = [trial for trial in self.trials if trial.family == "normal"]
 
     def log_marginal(self, problem: Problem, at: Solution | PenalizedFit) -> float:
         """The log marginal likelihood at an optimum, plus the log prior odds of its order."""
