@@ -180,3 +180,16 @@ def test_moments_are_said_to_extrapolate_only_when_they_do():
             assert (
                 ("moments extrapolate" in notes(res)) == res.error_dist.extrapolates == (width < 1)
             )
+
+
+@pytest.mark.slow
+@may_be_rejected
+def test_three_clear_peaks_are_found():
+    rng = np.random.default_rng(0)
+    n_rows = 20_000
+    means = np.array([-2.5, 0.0, 2.5])
+    v = rng.normal(0, 2.5, n_rows)
+    res = KNPBinary(v > rng.normal(rng.choice(means, n_rows), 0.5), v).fit()
+    truth = stats.norm.cdf(v[:, None], means, 0.5).mean(axis=1)
+    assert peaks(res) == 3
+    assert np.sqrt(np.mean((res.predict() - truth) ** 2)) < 0.015
