@@ -123,6 +123,7 @@ def test_a_shift_between_the_answers_is_found(shift):
     assert ("seems" in notes(res.wtp("median"))) == bool(shift)
 
 
+@pytest.mark.slow
 def test_bad_input():
     data = bids(200)
     wrong = data.assign(bid2=data.bid2.mask(data.index.isin([7, 19]), data.bid))

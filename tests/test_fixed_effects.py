@@ -274,6 +274,7 @@ def test_effects_that_are_not_found_are_reported(monkeypatch):
         assert not fit(LINEAR, cases(), {"order": 0}, special=False).converged
 
 
+@pytest.mark.slow
 def test_constant_groups_among_columns_are_counted_without_a_warning():
     data = cases()
     res = fit(LINEAR, data, {"order": 0})
@@ -291,6 +292,7 @@ def test_short_groups_point_to_panel(judges):
         fit("y ~ v + C(judge)", cases(judges=judges), {"order": 0})
 
 
+@pytest.mark.slow
 def test_longer_groups_get_a_note_or_nothing():
     assert "by a few percent" in notes(fit("y ~ v + C(judge)", cases(judges=100), {"order": 0}))
     assert "rows for each" not in notes(fit("y ~ v + C(judge)", cases(judges=20), {"order": 0}))

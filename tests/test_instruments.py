@@ -162,6 +162,7 @@ def test_a_flexible_control_finds_curves_in_both_stages():
     assert linear.relax().llf > linear.llf + 100
 
 
+@pytest.mark.slow
 def test_the_residual_is_no_variable_and_tables_say_what_they_show():
     res = fit(draw(), FORMULA)
     assert list(res.ape().params.index) == list(res.partial_effects()) == ["v", "x", "w"]

@@ -53,6 +53,7 @@ def test_restrictions_under_the_formulaic_engine(reference, monkeypatch):
     close(ages.wald_test("a | young = 0").statistic, ages.tvalues.iloc[0] ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interval", ["basic", "percentile", "normal"])
 @pytest.mark.parametrize("nrep", [19, 199])
 def test_a_p_value_is_the_level_at_which_the_interval_touches_zero(data, interval, nrep):

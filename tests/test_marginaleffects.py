@@ -30,6 +30,7 @@ def agree(theirs, ours, res):
     np.testing.assert_allclose(theirs["std_error"], np.linalg.norm(own, axis=0), rtol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["v", "odd name", "a", "d", "region", "k"])
 def test_average_slopes(res, name):
     theirs, ours = me.avg_slopes(res.to_marginaleffects(), variables=name), res.ape(name)

@@ -50,6 +50,7 @@ def test_a_second_fit_leaves_the_first_alone(data):
     assert np.array_equal(state, np.random.get_state()[1])  # noqa: NPY002
 
 
+@pytest.mark.slow
 def test_arrays_match_the_formula(data, reference):
     linear, w = data[["z", "v", "d"]], data[["a", "b"]]
     frames = KNPBinary(data.y, sm.add_constant(linear), w, special="v").fit()
@@ -153,6 +154,7 @@ def test_designs_agree_with_their_own_truth(name):
         close(effect, (up - down) / 2e-6)
 
 
+@pytest.mark.slow
 def test_true_effects_match_closed_forms():
     # In IA the effect of w is the density of error - v - w at zero: P(|N(0, 2)| < 2) / 4.
     close(Design("IA").ape(), 0.8427008 / 4, 1e-4)

@@ -106,6 +106,7 @@ def test_the_delta_method_includes_the_change_of_scale(res):
         close(quantity.linearise(base).jacobian, numeric, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_scale_stays_near_probits_under_a_law_with_two_peaks():
     data = Design("IB").sample(5000, 0)
     model = KNPBinary.from_formula("y ~ v + w1", data, special=False)
@@ -118,6 +119,7 @@ def test_the_scale_stays_near_probits_under_a_law_with_two_peaks():
     close(np.polyfit(z, res.error_dist.ppf(stats.norm.cdf(z)), 1), [1, 0], 1e-6)
 
 
+@pytest.mark.slow
 def test_effects_do_not_depend_on_having_a_special_regressor(data):
     with_v = KNPBinary.from_formula(FORMULA, data, special="v").fit(order=3).ape()
     without = KNPBinary.from_formula(FORMULA, data).fit(order=3).ape()

@@ -136,6 +136,7 @@ def test_both_stages_hold_the_means_of_the_instruments():
         fit("y ~ [x ~ male]", data, **PROBIT)
 
 
+@pytest.mark.slow
 def test_arrays_and_two_answers_take_a_panel():
     data = people()
     res = KNPBinary(data.y, data[["x"]], special=False, panel=data.id).fit(order=0)

@@ -13,6 +13,7 @@ from tests.support import FORMULA, PAPER, close, fit, may_be_rejected, notes, pr
 pytestmark = may_be_rejected
 
 
+@pytest.mark.slow
 def test_it_recovers_a_hump_in_v():
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(3000, 2)), columns=["v", "w"])
@@ -65,6 +66,7 @@ def test_rows_weights_clusters_and_settings_stay(data):
     assert str(pickle.loads(pickle.dumps(res)).summary()) == str(res.summary())
 
 
+@pytest.mark.slow
 def test_large_sets_of_dummies_stay_linear_however_they_are_coded(data):
     dummies = pd.get_dummies(data.firm // 4, prefix="g", drop_first=True, dtype=float)
     res = KNPBinary(data.y, data[["v", "d"]].join(dummies), data.a).fit(order=0)
@@ -81,6 +83,7 @@ def test_a_model_from_arrays_takes_the_same_inputs_after(data):
     assert 'the model "y ~ 1 | x1 + x2 + w1"' in notes(res)
 
 
+@pytest.mark.slow
 def test_the_papers_fit_relaxes_to_the_default(data, reference):
     res = KNPBinary.from_formula(FORMULA, data, spec="paper").fit(**PAPER).relax()
     assert res.model.spec == "adaptive"

@@ -138,6 +138,7 @@ def test_a_long_formula_builds_up_to_the_limit():
         KNPBinary.from_formula(f"y ~ x0 | ({' + '.join(names[1:50])})**2", data)
 
 
+@pytest.mark.slow
 def test_too_large_a_table_is_refused(data):
     res = probit("y ~ v + z + a", data)
     with pytest.raises(ValueError, match="15,000 averages"):
@@ -174,6 +175,7 @@ def test_a_model_does_not_answer_for_an_earlier_fit(data):
         model.predict(res.params, data)
 
 
+@pytest.mark.slow
 def test_the_plotted_iv_probit_has_a_linear_first_stage(data):
     data = data.assign(x=data.z + data.z**2 + np.sin(data.index))
     res = KNPBinary.from_formula("y ~ v + [x ~ z]", data).fit()

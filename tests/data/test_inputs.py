@@ -52,6 +52,7 @@ SAME |= {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", SAME)
 def test_same_as_the_clean_frame(data, reference, case):
     other = SAME[case](data)
@@ -62,6 +63,7 @@ def test_same_as_the_clean_frame(data, reference, case):
     assert ("'yes' as 1" in str(res.summary())) == (case == "yes/no")
 
 
+@pytest.mark.slow
 def test_expressions_names_and_functions(data, reference):
     def halve(x):
         return x / 2
@@ -121,6 +123,7 @@ def test_missing_rows_leave_all_inputs_before_transforms(data, gap):
     pd.testing.assert_frame_equal(dirty, before)
 
 
+@pytest.mark.slow
 def test_missing_values_in_arrays(data):
     data.loc[0, "a"] = np.nan
     arrays = data.y, data[["v", "z", "d"]], data[["a", "b"]]
@@ -241,6 +244,7 @@ def test_hard_samples_give_finite_results(spec, case):
     check_finite(fit(data, formula, spec=spec))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(60))
 def test_random_tables_fit_or_raise_a_clear_error(seed):
     rng = np.random.default_rng(seed)

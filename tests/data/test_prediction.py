@@ -10,6 +10,7 @@ def res():
     return fit(survey(), "y ~ v + standardize(z) + region + C(d) | a + np.log(b)")
 
 
+@pytest.mark.slow
 def test_rows_are_matched_by_name_in_any_form(res, data):
     expected = res.predict()
     close(res.predict(data.drop(columns="y").iloc[:, ::-1].assign(extra="x")), expected)

@@ -162,6 +162,7 @@ def test_missing_markers_in_a_categorical_and_from_stata(data):
     close(probit("y ~ v + z", read).params, probit("y ~ v + z", gaps).params)
 
 
+@pytest.mark.slow
 def test_a_variable_has_one_label_in_every_table(data):
     res = probit("y ~ v + C(k, Treatment(0))", data.astype({"k": float}))
     assert res.params.index[0] == "C(k, Treatment(0))[T.1.0]"

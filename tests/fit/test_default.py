@@ -102,6 +102,7 @@ def test_every_loss_and_rule_beats_probit_on_a_curve(spec, loss, tuning):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["gaussian", "matern32", "matern52"])
 def test_settings_can_be_fixed(data, kernel, reference):
     model = KNPBinary.from_formula(
@@ -133,6 +134,7 @@ def test_frequency_weights_equal_repeated_rows(spec):
     close(*(res.bootstrap(10, rng=0).ape().bse for res in (weighted, repeated)), 1e-3)
 
 
+@pytest.mark.slow
 def test_sampling_weights_undo_selection_and_their_scale_is_irrelevant():
     design = Design("IIA")
     data = design.sample(12_000, 0)

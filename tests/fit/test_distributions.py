@@ -134,6 +134,7 @@ def test_a_shape_leaves_the_scale_of_the_index_alone():
     close(np.polyfit(index, moves, 1, w=weights)[0], np.zeros(6), 0.01)
 
 
+@pytest.mark.slow
 def test_many_dummies_do_not_pass_for_a_shape():
     left = 0
     for seed in range(8):
@@ -169,6 +170,7 @@ def test_bootstrap_draws_vary_the_shape_as_the_sandwich_does():
     np.testing.assert_allclose(shapes.std(axis=0), analytic, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_moments_are_said_to_extrapolate_only_when_they_do():
     rng = np.random.default_rng(0)
     for law, draw in (("normal", rng.normal), ("smooth", rng.gumbel)):

@@ -162,6 +162,7 @@ def test_predictions_on_those_days_include_their_shocks(days):
     close(pickle.loads(pickle.dumps(res)).predict(days), table.predicted)
 
 
+@pytest.mark.slow
 def test_a_named_covariance_is_kept_with_a_warning(days):
     with pytest.warns(MassPointWarning, match="intervals are too short"):
         res = KNPBinary.from_formula("y ~ v | w + rain", days).fit(cov_type="HC0")

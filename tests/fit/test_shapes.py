@@ -174,6 +174,7 @@ def test_a_heap_keeps_its_jump_only_where_the_shape_allows(heap, jump):
     close(at_heap - beside, jump, 0.15)
 
 
+@pytest.mark.slow
 @may_be_rejected
 def test_shocks_at_many_prices_stay_out_of_predictions():
     rng = np.random.default_rng(0)
@@ -187,6 +188,7 @@ def test_shocks_at_many_prices_stay_out_of_predictions():
     assert np.diff(res.predict({"v": 0.0, "price": np.unique(data.price)})).max() < 1e-7
 
 
+@pytest.mark.slow
 def test_two_answers_take_constraints():
     data = bids(800).assign(idle=np.sin(np.arange(800)))
     model = KNPDoubleBounded.from_formula(

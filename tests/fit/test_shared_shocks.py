@@ -51,6 +51,7 @@ def check_against_quadrature(means, variances, posterior):
     assert ratios.mean() == pytest.approx(1, abs=0.04)
 
 
+@pytest.mark.slow
 def test_each_shock_has_the_mean_and_variance_of_its_posterior(res, days, posterior):
     shocks = res._fitted.shocks
     by_day = shocks.values.codes(shocks.scaling(days.groupby("day")[["w"]].first().to_numpy()))

@@ -21,6 +21,7 @@ from knpbinary._likelihood.clusters import Clusters
 from tests.support import FORMULA, PAPER, close, fit, may_be_rejected, survey
 
 
+@pytest.mark.slow
 def test_a_draw_is_a_refit_on_resampled_rows(data):
     formula = "y ~ v + z + d"
     res = KNPBinary.from_formula(formula, data).fit(order=0, cluster="firm")

@@ -103,6 +103,7 @@ def test_an_interval_holds_its_estimate(res, data):
         assert frame.predicted.between(frame.ci_lower - 1e-12, frame.ci_upper + 1e-12).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refit", ["score", "params"])
 def test_the_bootstrap_draws_the_unconstrained_fit(res, free, refit):
     ours, theirs = (one.bootstrap(39, refit=refit, rng=0, interval="basic") for one in (res, free))

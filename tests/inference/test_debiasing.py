@@ -76,6 +76,7 @@ def test_with_dummies_alone_it_is_the_ridge_probit_with_their_product():
     close(fit(data, "y ~ d + f").margins({"d": [0, 1], "f": [0, 1]}).params, expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_assume_linear_takes_the_linear_terms_at_their_word():
     data = experiment()
     model = KNPBinary.from_formula(WRITTEN, data)
@@ -102,6 +103,7 @@ def test_order_zero_without_a_bar_stays_probit():
     close(res.cape("d", by="f").params, effects.groupby(data.f).mean())
 
 
+@pytest.mark.slow
 def test_values_in_money_take_the_linear_terms_as_written():
     model = KNPBinary.from_formula("yes ~ np.log(bid) + z | w", bids(1500))
     default, linear = model.fit(), model.fit(assume_linear=True)
@@ -129,6 +131,7 @@ def test_a_variable_interacts_whichever_terms_it_has(term):
     assert 0.75 < error / expected[1] < 1.1
 
 
+@pytest.mark.slow
 def test_a_category_gives_the_same_margins_under_any_coding():
     data = experiment()
     tables = [
@@ -195,6 +198,7 @@ def test_every_bootstrap_agrees_with_the_analytic_error(refit, design):
     assert 0.7 < drawn[1] / gap(res)[1] < 1.35
 
 
+@pytest.mark.slow
 def test_intervals_for_probabilities_cover_where_the_main_fit_is_wrong():
     data = experiment(40_000)
     cells = pd.DataFrame({"d": [0, 0, 1, 1], "f": [0, 1, 0, 1]})

@@ -50,6 +50,7 @@ def test_draws_follow_the_refits_of_the_same_rows(formula, model, fit):
     assert abs(quick.std() / full.std() - 1) < 0.12
 
 
+@pytest.mark.slow
 def test_errors_match_the_analytic_ones_under_each_law(fitted, data):
     robust = fitted.model.fit(cov_type="HC0", **_settings(fitted))
     boot = robust.bootstrap(2000, refit="score", rng=0)

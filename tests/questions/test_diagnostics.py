@@ -56,6 +56,7 @@ def test_the_slope_at_a_mass_point_is_not_wild(sign):
     assert np.mean(covered) >= 0.8
 
 
+@pytest.mark.slow
 def test_a_short_range_of_v():
     data = Design("IIA").sample(20_000, 0)
     assert "shorter than" in str(fit(data[data.v.abs() < 0.5], "y ~ v | w1").summary())

@@ -28,6 +28,7 @@ def slope(function, data, name):
     ) / 2e-5
 
 
+@pytest.mark.slow
 def test_effects_follow_the_variable_through_its_terms(rich, data):
     rows = rich.partial_effects()
     assert set(rows) == {"v", "b", "z", "d", "a", "region[T.north]", "region[T.south]"}
@@ -43,6 +44,7 @@ def test_effects_follow_the_variable_through_its_terms(rich, data):
         close(rich.g_gradient(data)[name], slope(rich.g_hat, data, name), 2e-5)
 
 
+@pytest.mark.slow
 def test_averages_are_those_of_the_rows(rich, data):
     rows, plain = rich.partial_effects(), dict(bias_correction=False)
     close(rich.ape(**plain).params, rows.mean())

@@ -103,6 +103,7 @@ def test_separation_does_not_hide_a_weak_special_regressor(data):
     assert {w.category for w in caught} == {PerfectSeparationWarning, WeakIdentificationWarning}
 
 
+@pytest.mark.slow
 def test_caveats_stand_under_the_effects(data):
     data.loc[:4, "z"] = np.nan
     res = KNPBinary.from_formula(FORMULA, data).fit(order=0, cluster=data.firm // 5)

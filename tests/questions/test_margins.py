@@ -90,6 +90,7 @@ def test_changes(pair, data, name, step, ends, scale):
     assert str(pickle.loads(pickle.dumps(ours))) == str(ours)
 
 
+@pytest.mark.slow
 def test_effects_at_values_are_limits_of_changes(reference):
     at, step = {"b": [30, 50], "d": 1}, 1e-5
     for res in (reference, reference.bootstrap(10, rng=0)):
@@ -143,6 +144,7 @@ def test_bad_requests(pair, call, message):
         call(pair[0])
 
 
+@pytest.mark.slow
 def test_each_derivative_is_trimmed_along_its_own_variable(reference, data):
     for res in (reference, reference.bootstrap(10, rng=0)):
         ours = res.cape(["a", "d", "v"], by="region", trim=0.1, per="sd").summary_frame()
@@ -162,6 +164,7 @@ def test_the_table_names_counts(data):
     assert "change()" not in notes(res.ape(["v", "b", "d"]))
 
 
+@pytest.mark.slow
 def test_draws_that_lack_a_held_category_are_left_out(data):
     rare = data.groupby("y").head(2).index
     res = probit("y ~ v + z + rare", data.assign(rare=data.index.isin(rare)))

@@ -36,6 +36,7 @@ def test_a_constant_has_the_closed_forms_and_fiellers_interval():
     assert "at the 5 bids 10, 20, 30, 50, 80" in notes(found)
 
 
+@pytest.mark.slow
 @beyond_the_bids
 def test_lognormal_statistics_are_mixed_over_the_rows_of_each_group():
     data = bids(800).astype({"yes": int})
@@ -112,6 +113,7 @@ def test_a_mean_that_may_be_infinite_is_no_number():
             res.wtp(**beyond)
 
 
+@pytest.mark.slow
 def test_values_are_ratios_with_fiellers_intervals():
     data = bids(800).astype({"yes": int})
     theirs = smf.probit("yes ~ bid + z + w", data).fit(disp=0)

@@ -41,6 +41,7 @@ def test_the_paper_s_settings_are_shown_only_where_they_apply(data, reference):
         assert label not in notes(reference)
 
 
+@pytest.mark.slow
 def test_the_effects_outlive_the_data(data):
     res = fit(data)
     res.use_t = True

@@ -120,6 +120,7 @@ def test_calibration_has_wilsons_intervals_and_sees_clusters(data):
         close(np.array(bars)[:, :, 1], expected)
 
 
+@pytest.mark.slow
 def test_an_effect_is_drawn_as_a_curve_of_conditional_effects(reference):
     ax = reference.plot_effect("d", along="a").axes[0]
     grid, curve = ax.lines[0].get_data()

@@ -81,6 +81,7 @@ def test_what_is_migrated_follows_the_schema(version, name, monkeypatch):
     assert conforms(content, "model|results|effects")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("version", "name"),
     [

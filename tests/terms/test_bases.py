@@ -43,6 +43,7 @@ def test_exact_basis_is_the_dense_decomposition_of_repeated_rows(kernel, d):
     check_derivative(basis, points(20, d, seed=1))
 
 
+@pytest.mark.slow
 def test_landmarks_hold_the_leading_eigenvalues_whatever_the_row_order():
     x, ones = points(1500, 3), np.ones(1500)
     exact = spectral_basis("gaussian", x, ones, np.ones(3), 20)
