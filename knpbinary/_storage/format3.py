@@ -11,9 +11,10 @@ from typing import Any
 
 from knpbinary._storage.values import Decoder, Encoder, Fields, record
 
+# The statistics that format 4 keeps with the estimate or its sampling design.
 _OF_DESIGN = ("nobs", "edf", "n_clusters", "df_clusters", "n_strata", "n_crossed")
 
-# How the lines under a table begin that give its sample, and what that left out.
+# Matches a line under a table that gives the sample's size, or the rows or columns dropped.
 _OF_SAMPLE = re.compile(r"N = |[\d,]+ rows were dropped for |Dropped as constant or collinear")
 _PLAIN_NOTE = {
     "kind": "saved",
