@@ -23,7 +23,9 @@ from knpbinary._inference.benchmarks import null_loglike
 from knpbinary._inference.covariance import covariance_factor, effective_size
 from knpbinary._inference.estimate import Estimate, SamplingDesign, SolvedFit
 from knpbinary._inference.fitted import FittedModel
+from knpbinary._inference.identifying import Restrictions
 from knpbinary._inference.parameters import loglike_rows, parameters_of
+from knpbinary._inference.remainders import RemainderChoice, open_columns
 from knpbinary._inference.separation import Separation, separation_in
 from knpbinary._likelihood.sample import Sample
 from knpbinary._questions.checks.diagnostics import (
@@ -45,6 +47,7 @@ from knpbinary._questions.checks.shocks import (
     within_constraints,
 )
 from knpbinary._questions.checks.specification import shift_notes
+from knpbinary._terms.products import Remainder
 from knpbinary.exceptions import WeakIdentificationWarning
 
 _LEFT_THE_PAPER = Note("relaxed", "{relaxed} It has the default specification.", on_effects=False)
@@ -79,7 +82,10 @@ def fit_model(
         if options.is_default and main.fit.converged and not is_fully_separated:
             movable = relaxing.movable_columns(dataset)
             screening = Screening(main, solved, movable) if movable else None
-        debiased, solved_debiased = _debias(options, main, solved, screening)
+        columns = open_columns(dataset, options, main.fit)
+        choice = RemainderChoice(dataset, solved.sample, main.fit, columns)
+        remainder, rules = choice.first(screening.interacting if screening else [])
+        debiased, solved_debiased = _debias(options, main, solved, screening, remainder)
         fitted = FittedModel(
             options=options,
             tuned=tuned,
@@ -90,6 +96,7 @@ def fit_model(
             design_as_given=design_as_given,
             shocks=within_constraints(shocks, solved.sample) if shocks else None,
             suspect_terms=screening.suspect_terms if screening else None,
+            rules=rules,
         )
         notes = _diagnose(fitted, solved, solved_debiased, separation, screening)
     return replace(fitted, notes=notes)
@@ -145,12 +152,14 @@ def _main_estimate(
 
 
 def _debias(
-    options: Options, main: Estimate, solved: SolvedFit, screening: Screening | None
+    options: Options,
+    main: Estimate,
+    solved: SolvedFit,
+    screening: Screening | None,
+    remainder: Remainder | None,
 ) -> tuple[Estimate, SolvedFit]:
     """The estimate for effects and its solution: the main ones, if there is no remainder."""
     fit = main.fit
-    wanted = screening.interacting if screening else []
-    remainder = refits.choose_remainder(main.dataset, solved.sample, options, fit, wanted)
     if remainder is None:
         return main, solved
     starts = [fit]
@@ -193,6 +202,7 @@ def _diagnose(
     notes = [
         *instrument_notes(sample),
         *panel_notes(dataset),
+        *Restrictions(dataset, fitted.rules).notes(),
         *fixed_effect_notes(dataset, sample),
         *separation_notes(separation, dataset, sample),
         *main_fit_notes(fitted, solved),

@@ -16,16 +16,14 @@ and structural effects. Econometrica 90, 967-1027.
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from dataclasses import replace
-from itertools import combinations
 from typing import cast
 
 import numpy as np
 from scipy import special
 
-from knpbinary._base.arrays import Array, Regressors, weighted_gram
-from knpbinary._base.parallel import LARGE, over_chunks, sum_over_chunks
+from knpbinary._base.arrays import Array, Regressors
+from knpbinary._base.parallel import LARGE, over_chunks
 from knpbinary._base.split_matrix import last_columns, widened
 from knpbinary._fit.marginal_likelihood import log_marginal_likelihood
 from knpbinary._fit.sieve import PenalizedFit, with_level_variation
@@ -34,11 +32,8 @@ from knpbinary._likelihood.objective import Problem, row_chunks
 from knpbinary._likelihood.sample import Sample
 from knpbinary._likelihood.solver import LOOSE, NEGLIGIBLE, solve
 from knpbinary._terms.factors import Factors
-from knpbinary._terms.products import Remainder, Term, curves_of, product_ranks, products
+from knpbinary._terms.products import Remainder, Term, product_ranks, products
 from knpbinary._terms.values import ValueDummies
-
-#: Two variables, by their positions in a tuple of factors.
-Pair = tuple[int, int]
 
 # On Probit's scale, the prior deviation of a parabola, and of a product of two lines. A dummy's
 # effect on the index may then well differ by 0.6 between two groups.
@@ -56,10 +51,6 @@ _JUMP_PER_BEND = 10.0
 _UNDERSMOOTHING = 3.0
 # The prior variance of each slope in g, which all but frees it.
 _SLOPE_VARIANCE = 1.0
-# The products that a fit holds before any is asked for: at most this many, which bounds the time,
-# and one for this many observations of the rarer outcome, which bounds the overfitting.
-_MAX_PRODUCTS = 80
-_OBSERVATIONS_PER_PRODUCT = 4
 # A design with more entries than this is not stored, but computed a chunk at a time.
 _STORED_ENTRIES = 4_000_000
 
@@ -70,49 +61,13 @@ def count_products(first: Factors, second: Factors) -> int:
     return len(ranks)
 
 
-def default_pairs(variables: tuple[Factors, ...], sample: Sample) -> list[Pair]:
-    """All pairs of the variables or, if their products are too many, the most correlated.
-
-    A product of independent variables barely moves an effect that is averaged over all rows.
-    """
-    budget = min(_MAX_PRODUCTS, round(sample.minority_count / _OBSERVATIONS_PER_PRODUCT, 6))
-    pairs = list(combinations(range(len(variables)), 2))
-    sizes = {(i, j): count_products(variables[i], variables[j]) for i, j in pairs}
-    if sum(sizes.values()) <= budget:
-        return pairs
-
-    # Rounding leaves exact ties, as in a balanced experiment, in the order of the formula.
-    association = _associations(variables, sample).round(8)
-    chosen = []
-    for pair in sorted(pairs, key=lambda pair: -association[pair]):
-        if sizes[pair] <= budget:
-            chosen.append(pair)
-            budget -= sizes[pair]
-    return sorted(chosen)
+def pair_products(first: Factors, second: Factors) -> Term:
+    """The products of two variables' lines, and of each one's parabola with the other's line."""
+    return products([first, second], _PAIR_DEGREE, _MIXED_SHARE**2)
 
 
-def _associations(variables: tuple[Factors, ...], sample: Sample) -> Array:
-    """For each two variables, the mean squared correlation of their scores."""
-
-    def gram(rows: slice) -> Array:
-        x = sample.x.take(rows).columns
-        scores = np.vstack([variable.scores(x) for variable in variables])
-        return weighted_gram(scores.T, sample.weights[rows])
-
-    covariance = sum_over_chunks(gram, row_chunks(len(sample.y)))
-    counts = np.array([variable.n_lines for variable in variables])
-    starts = np.cumsum(counts) - counts
-    variances = np.add.reduceat(covariance.diagonal(), starts)
-    squares = np.add.reduceat(np.add.reduceat(covariance**2, starts, axis=0), starts, axis=1)
-    return squares / np.outer(variances, variances)
-
-
-def build_remainder(variables: tuple[Factors, ...], pairs: Collection[Pair]) -> Remainder | None:
-    """The curves of all the variables and the products of these pairs, if there are any."""
-    terms = [curves_of(variable) for variable in variables]
-    for i, j in sorted(pairs):
-        terms.append(products([variables[i], variables[j]], _PAIR_DEGREE, _MIXED_SHARE**2))
-    term = Term.joined(terms)
+def as_remainder(term: Term) -> Remainder | None:
+    """A term with its prior on Probit's scale, unless it is empty."""
     return Remainder(term.products, _PRIOR_SD**2 * term.variances) if term.size else None
 
 

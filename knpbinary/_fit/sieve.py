@@ -273,6 +273,12 @@ class PenalizedFit:
         parts = (self.sieve.split_design(x.take(rows)) for rows in row_chunks(len(x)))
         return np.concatenate([offset + design @ self.coef for design, offset in parts])
 
+    def linear_index(self, x: Regressors) -> Array:
+        """The centred lines' part in the index, which orders rows alike in any units."""
+        sieve = self.sieve
+        in_z = sieve.linear(x.linear) @ self.coef[1 : sieve.n_linear]
+        return in_z + sieve.w(x.w) @ self.coef[sieve.n_linear : sieve.n_plain]
+
     def under_normal_error(self) -> PenalizedFit:
         """A start for a refit under a normal error: the index and penalties on that scale."""
         if not self.distribution.size:

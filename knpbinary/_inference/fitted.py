@@ -44,6 +44,8 @@ class FittedModel:
         add their posterior means.
     suspect_terms : SuspectTerms or None
         What the screening found, if the fit was screened.
+    rules : dict
+        For each variable that the others set exactly, their names.
     predates_remainder : bool
         Whether the result was saved by a release whose effects had no remainder.
     refits : dict
@@ -59,6 +61,7 @@ class FittedModel:
     design_as_given: SamplingDesign
     shocks: SharedShocks | None = None
     suspect_terms: SuspectTerms | None = None
+    rules: dict[str, list[str]] = field(default_factory=dict)
     predates_remainder: bool = False
     refits: dict[object, Estimate] = field(default_factory=dict, init=False)
 

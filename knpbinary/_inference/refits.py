@@ -7,80 +7,27 @@ Amounts of money get refits too, which take the linear terms as written.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from knpbinary._base.parallel import threads_over_rows
-from knpbinary._data.dataset import Dataset
 from knpbinary._fit import debiased, shape_prior
 from knpbinary._fit.constrained import under_any_restrictions
-from knpbinary._fit.options import Options
 from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._inference import bootstrap
 from knpbinary._inference.covariance import refitted
 from knpbinary._inference.estimate import Estimate, SolvedFit
 from knpbinary._inference.fitted import FittedModel
-from knpbinary._inference.variable_factors import variable_columns, variable_factors
+from knpbinary._inference.identifying import NamedPair
+from knpbinary._inference.remainders import RemainderChoice, open_columns
 from knpbinary._likelihood.sample import Sample
 from knpbinary._likelihood.solver import solve
 from knpbinary._terms.products import Remainder
 
-# Beyond this many, a variable joins the remainder only when a question turns on it.
-_MAX_VARIABLES = 100
-# The most columns that a question may add.
-_MAX_ADDED = 1000
 # The refits that a result remembers.
 _REMEMBERED = 8
-
-#: The names of two variables.
-NamedPair = frozenset[str]
-
-
-def choose_remainder(
-    dataset: Dataset,
-    sample: Sample,
-    options: Options,
-    fit: PenalizedFit,
-    wanted: Collection[NamedPair] = (),
-) -> Remainder | None:
-    """The remainder for a main ``fit``, with the products of any ``wanted`` pairs of variables.
-
-    Large sets of dummies stand for fixed effects, and join it only if they are wanted.
-    """
-    columns = variable_columns(dataset, _open_columns(dataset, options, fit))
-    ordinary = [name for name in columns if not dataset.fixed_effects.issuperset(columns[name])]
-    # The variables of g come last, and have the better claim.
-    usual_columns = {name: columns[name] for name in ordinary[-_MAX_VARIABLES:]}
-    usual = variable_factors(dataset, usual_columns, sample)
-    pairs = set(debiased.default_pairs(usual, sample))
-
-    asked = {name for pair in wanted for name in pair} - usual_columns.keys()
-    asked_columns = {name: own for name, own in columns.items() if name in asked}
-    variables = usual + variable_factors(dataset, asked_columns, sample)
-    positions = {name: k for k, variable in enumerate(variables) for name in variable.names}
-    added = set()
-    for pair in wanted:
-        ends = sorted({positions[name] for name in pair if name in positions})
-        if len(ends) == 2:
-            added.add((ends[0], ends[1]))
-    n_added = sum(debiased.count_products(variables[i], variables[j]) for i, j in added - pairs)
-    if n_added <= _MAX_ADDED:
-        pairs |= added
-    return debiased.build_remainder(variables, pairs)
-
-
-def _open_columns(dataset: Dataset, options: Options, fit: PenalizedFit) -> range:
-    """The columns of v, z and w that may bend and interact in the remainder."""
-    n_columns = len(dataset.coding.columns)
-    bound_binds = fit.multiplier > 0
-    if options.spec == "paper" or bound_binds or not fit.converged:
-        return range(0)
-    if options.assume_linear or not options.is_default:
-        return range(len(dataset.coding.linear), n_columns)
-    # The likelihood of two answers moves the bid along a line.
-    return range(1 if dataset.outcome_kind.varies_v else 0, n_columns)
 
 
 def debias(
@@ -121,18 +68,13 @@ def with_products(fitted: FittedModel, wanted: frozenset[NamedPair]) -> Estimate
 
 
 def _with_added_products(fitted: FittedModel, missing: frozenset[NamedPair]) -> Estimate:
-    dataset = fitted.dataset
     main = fitted.main
-    open_columns = _open_columns(dataset, fitted.options, main.reported)
-    open_variables = variable_columns(dataset, open_columns).keys()
-    addable = [pair for pair in missing if pair <= open_variables]
-    if not addable:
-        return fitted.debiased
-
     sample = main.sample()
-    pairs = [*held_pairs(fitted.debiased), *addable]
-    remainder = choose_remainder(dataset, sample, fitted.options, main.reported, pairs)
-    if remainder is None or remainder.pairs.isdisjoint(addable):
+    columns = open_columns(fitted.dataset, fitted.options, main.reported)
+    held = fitted.debiased.fit.sieve.remainder
+    choice = RemainderChoice(fitted.dataset, sample, main.fit, columns)
+    remainder = choice.extended(held, missing, fitted.rules)
+    if remainder is None or remainder is held:
         return fitted.debiased
 
     # The refit keeps the error distribution of the estimate that it replaces.
@@ -157,14 +99,14 @@ def _as_written(fitted: FittedModel, loosened: Estimate | None) -> Estimate:
     dataset = fitted.dataset
     reported = fitted.main.reported
     options = replace(fitted.options, assume_linear=True)
-    usual_columns = _open_columns(dataset, fitted.options, reported)
-    has_same_columns = _open_columns(dataset, options, reported) == usual_columns
+    columns = open_columns(dataset, options, reported)
+    has_same_columns = columns == open_columns(dataset, fitted.options, reported)
     if loosened is None and (has_same_columns or fitted.predates_remainder):
         return fitted.debiased
 
     base = loosened or fitted.main
     sample = base.sample()
-    remainder = choose_remainder(dataset, sample, options, reported)
+    remainder, _ = RemainderChoice(dataset, sample, base.fit, columns).first()
     if remainder is None or fitted.predates_remainder:
         return _with_matching_draws(fitted, base, base)
     refit = _debias_afresh(base, sample, base.fit, remainder, options.maxiter)

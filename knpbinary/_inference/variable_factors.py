@@ -7,7 +7,7 @@ coding or base level.
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -15,23 +15,23 @@ from scipy import linalg
 
 from knpbinary._base.arrays import Array, inverse, is_two_valued, moments, weighted_gram
 from knpbinary._data.dataset import Dataset
-from knpbinary._likelihood.sample import Sample
+from knpbinary._likelihood.sample import ROUGH_CURVES, Sample
 from knpbinary._terms.curves import Curves, univariate_basis
 from knpbinary._terms.factors import Factors
 from knpbinary._terms.landmarks import distinct_rows
 from knpbinary._terms.values import distinct_values
 
-# Beside its line, a continuous variable has a parabola and a cubic.
-_CURVES = 2
+#: Beside its line, a continuous variable has a parabola and a cubic.
+CURVES = 2
 # Their prior variances are those of the widest Gaussian kernel, which hardly allows for a curve
 # that few values or rows could show. This is its variance for the parabola of a normal variable.
 _NORMAL_PARABOLA = 0.0041
-# A variable with a constrained shape often has kinks and flat stretches, and so needs more curves.
-_CONSTRAINED_CURVES = 10
+#: The curves that follow a kink or a bump. A variable with a constrained shape always has them.
+SHARP_CURVES = 10
 # Past the cubic, a curve's prior deviation is this over its rank, as in the expansion of a step.
-_KINK_SD = 1.4
+_KINK_SD = 2.2
 # The mean slope of those curves turns on the two ends alone, and keeps this share of its deviation.
-_MEAN_SLOPE_SHARE = 0.4
+_MEAN_SLOPE_SHARE = 0.25
 # A heap's rows have no say in a curve, and yet its slope there counts for all of them. So the prior
 # deviations of a variable with a heap are only this much of the usual ones.
 _BESIDE_HEAP = 0.5
@@ -58,20 +58,30 @@ def variable_columns(dataset: Dataset, allowed: Collection[int]) -> dict[str, li
 
 
 def variable_factors(
-    dataset: Dataset, columns: dict[str, list[int]], sample: Sample
+    dataset: Dataset,
+    columns: dict[str, list[int]],
+    sample: Sample,
+    n_curves: Mapping[str, int] | None = None,
 ) -> tuple[Factors, ...]:
-    """The factors of the variables that have these :func:`variable_columns`."""
+    """The factors of the variables that have these :func:`variable_columns`.
+
+    ``n_curves`` has the number of curves of those that go past the cubic.
+    """
     sharing: dict[int | str, list[str]] = {}
     for name, positions in columns.items():
         # Variables that enter through one column, as in I(debt / income), cannot be told apart.
         key = positions[0] if len(positions) == 1 else name
         sharing.setdefault(key, []).append(name)
-    found = (_factors(dataset, names, columns[names[0]], sample) for names in sharing.values())
+    sizes = n_curves or {}
+    found = (
+        _factors(dataset, names, columns[names[0]], sample, sizes.get(names[0], CURVES))
+        for names in sharing.values()
+    )
     return tuple(factors for factors in found if factors is not None)
 
 
 def _factors(
-    dataset: Dataset, names: list[str], positions: list[int], sample: Sample
+    dataset: Dataset, names: list[str], positions: list[int], sample: Sample, n_curves: int
 ) -> Factors | None:
     """The factors of one variable, or ``None`` for labels that enter only within products."""
     x = dataset.regressors
@@ -105,28 +115,30 @@ def _factors(
     else:
         return None
     score = standardised @ combination
-    curves, variances = _curves(score, positions, sample)
+    curves, variances = _curves(score, positions, sample, n_curves)
     loadings = (combination / sd)[:, None]
     return Factors(tuple(names), np.array(positions), center, loadings, curves, variances)
 
 
-def _curves(score: Array, positions: list[int], sample: Sample) -> tuple[Curves, Array]:
-    """A continuous variable's line, parabola and cubic, with their relative prior variances."""
+def _curves(score: Array, positions: list[int], sample: Sample, size: int) -> tuple[Curves, Array]:
+    """A continuous variable's line and up to ``size`` curves, with their relative variances."""
     values = distinct_values(score[:, None], sample.counts)
     has_heaps = values is not None and len(values.heaps) > 0
-    is_constrained = sample.observed_points(positions[0]) is not None
-    if len(positions) == 1 and not (has_heaps or is_constrained):
-        basis = sample.rough_basis(positions[0], _CURVES)
+    if sample.observed_points(positions[0]) is not None:
+        size = SHARP_CURVES
+    elif values is not None and (values.are_few or has_heaps):
+        size = CURVES
+    if len(positions) == 1 and not has_heaps and size <= ROUGH_CURVES:
+        basis = sample.rough_basis(positions[0], size)
     else:
         weights = sample.weights if values is None else values.without_heaps(sample.weights)
-        size = _CONSTRAINED_CURVES if is_constrained else _CURVES
         whole_range = sample.bounds_curvature(positions[0])
         basis = univariate_basis("gaussian", 0, score, weights, size, None, whole_range=whole_range)
     curves = basis.curves
     variances = basis.spectra[0] / _NORMAL_PARABOLA
-    if len(variances) > _CURVES:
+    if len(variances) > CURVES:
         curves = _with_kink_prior(curves, score, sample)
-        variances[_CURVES:] = 1.0
+        variances[CURVES:] = 1.0
     if has_heaps:
         variances *= _BESIDE_HEAP**2
     if values is not None and values.are_few:
@@ -142,14 +154,14 @@ def _with_kink_prior(curves: Curves, score: Array, sample: Sample) -> Curves:
 
     Their coefficients are then independent, with unit variance.
     """
-    further = slice(1 + _CURVES, None)
+    further = slice(1 + CURVES, None)
     ranks = np.arange(curves.size)[further]
     prior_sds = _KINK_SD / ranks
     rows, mass = sample.thinned(score)
     mean_slopes = mass @ curves(score[rows], derivative=1)[:, further] * prior_sds
     direction = mean_slopes / (np.linalg.norm(mean_slopes) + 1e-300)
     mixing = np.eye(len(ranks)) - (1 - _MEAN_SLOPE_SHARE) * np.outer(direction, direction)
-    mixing = linalg.block_diag(np.eye(1 + _CURVES), prior_sds[:, None] * mixing)
+    mixing = linalg.block_diag(np.eye(1 + CURVES), prior_sds[:, None] * mixing)
     return replace(curves, heights=curves.heights @ mixing, slopes=curves.slopes @ mixing)
 
 

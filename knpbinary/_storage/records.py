@@ -154,6 +154,7 @@ def _write_results(state: ResultsState) -> Fields:
         "shocks": fitted.shocks,
         "bent": None if suspects is None else suspects.bent,
         "interacting": suspects is not None and suspects.interacting,
+        "rules": fitted.rules,
         "predates_remainder": fitted.predates_remainder,
     }
 
@@ -198,13 +199,13 @@ def _read_product_basis(factors: tuple[Curves, ...]) -> Term:
 
 
 def _write_remainder(remainder: Remainder) -> Fields:
-    """A remainder's variables and variances, and the numbers of each product's two factors.
+    """A remainder's variables and variances, and the numbers of each product's factors.
 
-    The factors of all variables are numbered in turn from 1. A curve's first factor is 0.
+    The factors of all variables are numbered in turn from 1. A short product starts with zeros.
     """
     variables = tuple(sorted(remainder.variables, key=lambda variable: variable.columns[0]))
     numbers = {factor: number for number, factor in enumerate(_all_factors(variables), start=1)}
-    products = np.zeros((remainder.size, 2), dtype=int)
+    products = np.zeros((remainder.size, max(map(len, remainder.products))), dtype=int)
     for row, product in zip(products, remainder.products, strict=True):
         row[-len(product) :] = [numbers[factor] for factor in product]
     return {"variables": variables, "products": products, "variances": remainder.variances}

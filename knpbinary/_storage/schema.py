@@ -36,6 +36,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "shocks": "shared shocks|none",
         "bent": "[int]|none",
         "interacting": "bool",
+        "rules": "{[str]}",
         "predates_remainder": "bool",
         "effects": "effects|none",
     },

@@ -13,7 +13,7 @@ from knpbinary._data.dataset import Dataset
 from knpbinary._inference import refits
 from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.fitted import FittedModel
-from knpbinary._inference.refits import NamedPair
+from knpbinary._inference.identifying import NamedPair, Restrictions
 from knpbinary._inference.variable_factors import variable_columns
 from knpbinary._questions.effects.requests import Request, region_matrix
 
@@ -108,7 +108,10 @@ def assumption_notes(
     refit_would_help = options.is_default or bool(dataset.coding.nonparametric)
     if fitted.predates_remainder and refit_would_help and (pairs or has_regions):
         return [_EARLIER_RELEASE]
-    notes = _as_written_notes(pairs - refits.held_pairs(estimate))
+    # The fit's own notes say what an effect rests on by design.
+    restrictions = Restrictions(dataset, fitted.rules)
+    by_design = restrictions.barred | restrictions.limited
+    notes = _as_written_notes(pairs - refits.held_pairs(estimate) - by_design)
     moves_something = any(effect.variable for effect in request.counterfactuals.effects)
     if has_regions and moves_something and (absorbed := dataset.coding.absorbed_variables):
         notes.append(_WITH_ABSORBED.of(names=absorbed))

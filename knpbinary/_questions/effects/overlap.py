@@ -231,10 +231,7 @@ def _skews(
         return {}
     sample = (request.population or estimate.dataset).sample()
     regions = sparse.csr_array(request.regions.multiply(sample.weights))
-    # The linear part of the main fit's index orders the rows alike in any units.
-    sieve = main.sieve
-    keys = sieve.linear(sample.x.linear) @ main.coef[1 : sieve.n_linear]
-    keys += sieve.w(sample.x.w) @ main.coef[sieve.n_linear : sieve.n_plain]
+    keys = main.linear_index(sample.x)
     counterfactuals = request.counterfactuals.under(fit, estimate.separated)
     cells: dict[str, list[int]] = {label: [] for label in labels}
     for cell, label in enumerate(request.labels):
