@@ -193,6 +193,14 @@ class Dataset:
         """The names of the means that a panel adds. They are columns of the rows' frame too."""
         return [] if self.panel is None else list(self.panel.sources)
 
+    @cached_property
+    def persons(self) -> Array | None:
+        """Each row's person as a number from 0, if the model has a panel."""
+        if self.panel is None:
+            return None
+        codes, _ = pd.factorize(persons_in(self.used_rows.frame, self.panel.person), sort=True)
+        return codes
+
     def direction_of(self, name: str | None) -> int:
         """1 if g must rise with a variable, -1 if it must fall, and otherwise 0."""
         return sum(own.direction for own in self.restrictions if own.variable == name)

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import gammaln, xlogy
 
 from knpbinary._base.arrays import Array
 
@@ -66,6 +66,37 @@ def rule_of(is_on: Array, counts: Array, splitters: Mapping[str, Splitter]) -> l
         if not pending:
             return [name for name in splitters if name in used] if saving > _EVIDENCE else None
     return None
+
+
+def adoption_rule(
+    is_on: Array, counts: Array, splitters: Mapping[str, Splitter]
+) -> list[str] | None:
+    """The units and the times, if a dummy switches on once in each unit and then stays on.
+
+    A tree misses that where the units are many and small, since it must list them for each date.
+    """
+    for name, (units, is_ordered) in splitters.items():
+        ones = np.bincount(units, counts * is_on)
+        totals = np.bincount(units, counts)
+        # By chance, a unit's ones would come last in one of this many arrangements.
+        arrangements = gammaln(totals + 1) - gammaln(ones + 1) - gammaln(totals - ones + 1)
+        if is_ordered or arrangements.sum() < _EVIDENCE + 2 * np.log(2 * len(splitters)):
+            continue
+        times = [
+            other
+            for other, (codes, _) in splitters.items()
+            if _come_last(is_on, units, codes) or _come_last(~is_on, units, codes)
+        ]
+        if times:
+            return [name, *times]
+    return None
+
+
+def _come_last(is_on: Array, units: Array, times: Array) -> bool:
+    """Whether, within every unit, the rows that are on come later than all the others."""
+    last_off = np.full(units.max() + 1, -1)
+    np.maximum.at(last_off, units[~is_on], times[~is_on])
+    return bool(np.all(times[is_on] > last_off[units[is_on]]))
 
 
 def _best_split(splitter: Splitter, is_on: Array, counts: Array, rows: Array) -> _Split:

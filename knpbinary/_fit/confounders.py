@@ -32,8 +32,8 @@ from knpbinary._fit.regressions import OWN_SHARE, OnOthers, forward_selection
 from knpbinary._likelihood.sample import Sample, ScoreCovariance
 from knpbinary._terms.factors import Factors
 from knpbinary._terms.landmarks import distinct_rows
-from knpbinary._terms.products import FactorKey, Remainder, Term
-from knpbinary._terms.ramps import BINS, WIDTHS, Ramps, ramp_widths
+from knpbinary._terms.products import FactorKey, Remainder
+from knpbinary._terms.ramps import BINS, MAX_INFLATION, WIDTHS, Ramps, ramp_widths
 
 # A product of three ramps takes three rounds to find, and one more to place.
 _ROUNDS = 4
@@ -49,9 +49,9 @@ _MAX_LINES = 64
 # A term must gain this much more than the best of its kind would by chance, so that a sample of
 # many variables holds few false ones.
 _MARGIN = 5.0
-# A chosen term's prior deviation is this many times that of a product of two lines. It is known to
-# be imbalanced, so shrinking it would bias an effect.
-_LOOSENING = 3.0
+# On Probit's scale, the prior deviation of a chosen product of lines, and twice this for a ramp,
+# which rises by half as much. It is known to be imbalanced, so shrinking it would bias an effect.
+_PRIOR_SD = 0.45
 # The rows whose products of two lines are held at once.
 _ROWS = 4096
 
@@ -73,15 +73,15 @@ class Predictors(NamedTuple):
 
     Attributes
     ----------
-    term : Term
-        The strongest column comes first. Prior variances are relative to a product of two lines.
+    term : Remainder
+        The strongest column comes first.
     of_variance : list of Covariate
         The variables that predict its variance, the strongest first.
     explained : float
         The greatest R-squared among its levels, or its own.
     """
 
-    term: Term
+    term: Remainder
     of_variance: list[Covariate]
     explained: float
 
@@ -121,22 +121,19 @@ class _Source:
             return self.ramps.table[:, factor.rank].take(self.ramps.codes)
         return self.smooth[factor.rank]
 
+    def is_amount_of(self, dummy: _Source) -> bool:
+        """Whether this variable is continuous, and has a single value at one level of a dummy."""
+        if self.factors.curves is None or dummy.factors.size > 1:
+            return False
+        is_on = dummy.scores[0] > 0
+        return any(np.ptp(self.scores[0, rows]) == 0 for rows in (is_on, ~is_on) if rows.any())
+
     def key(self, factor: _Factor) -> FactorKey:
         if not factor.is_ramp or self.ramps is None:
             return self.factors, factor.rank
         if factor.rank not in self._ramp_factors:
             self._ramp_factors[factor.rank] = self.ramps.factor(factor.rank)
         return self._ramp_factors[factor.rank], 0
-
-    def ramp_variances(self) -> Array:
-        """Each ramp's variance net of the line, and of the parabola and cubic if there are any."""
-        assert self.ramps is not None
-        points = self.ramps.points
-        powers = np.vander(np.arcsinh(points), 2 if self.factors.curves is None else 4)
-        root = np.sqrt(self.ramps.shares)[:, None]
-        fitted, _ = np.linalg.qr(root * powers)
-        table = root * self.ramps.table[: len(points)]
-        return np.sum(table**2, axis=0) - np.sum((fitted.T @ table) ** 2, axis=0)
 
 
 def _level_indicators(contrasts: Factors, x: list[Array]) -> Factors:
@@ -173,7 +170,7 @@ def find_predictors(
     for _ in range(_ROUNDS):
         shortlists = search.shortlists(active)
         active = [t for t, own in zip(active, shortlists, strict=True) if search.select(t, own)]
-    return {own: search.predictors(own) for own in covariates if own.has_effect}
+    return search.tamed({own: search.predictors(own) for own in covariates if own.has_effect})
 
 
 class _Search:
@@ -209,7 +206,9 @@ class _Search:
     def _targets_of(self, covariate: Covariate, source: _Source) -> Iterator[_Target]:
         allowed = np.array(
             [
-                other.is_open and covariate.entered.isdisjoint(own.positions)
+                other.is_open
+                and covariate.entered.isdisjoint(own.positions)
+                and not own.is_amount_of(source)
                 for other, own in zip(self._covariates, self._sources, strict=True)
             ]
         )
@@ -315,7 +314,7 @@ class _Search:
         starts = np.arange(n_rows + 1) * n_variables
         shape = (n_variables * BINS, n_rows)
         to_bins = sparse.csc_array((np.ones(codes.size), codes.ravel(), starts), shape).tocsr()
-        squares = np.array([source.ramp_variances() for source in sources]) * self._weights.sum()
+        squares = np.array([own.own_variances for own in ramps]) * self._weights.sum()
         return to_bins, np.array([own.table for own in ramps]), squares
 
     def _parents(self, target: _Target) -> list[_Product]:
@@ -379,7 +378,7 @@ class _Search:
         source = self._sources[target.index]
         assert source.ramps is not None
         scores = np.bincount(source.ramps.codes, pull, BINS) @ source.ramps.table
-        z_squared = scores**2 / (self._weights.sum() * (source.ramp_variances() + 1e-3))
+        z_squared = scores**2 / (self._weights.sum() * (source.ramps.own_variances + 1e-3))
         for _, rank in _best_ramps(z_squared[None], 1):
             yield (_Factor(target.index, True, rank),)
 
@@ -447,16 +446,32 @@ class _Search:
             tuple(self._sources[factor.source].key(factor) for factor in product)
             for product in chosen
         )
-        # A ramp rises by 1, and a dummy's line by 2.
         has_ramp = np.array([any(factor.is_ramp for factor in product) for product in chosen])
-        variances = np.where(has_ramp, 2 * _LOOSENING, _LOOSENING) ** 2
+        term = Remainder(products, np.where(has_ramp, 2 * _PRIOR_SD, _PRIOR_SD) ** 2)
 
         z_squared = np.max([self._variance_z_squared(target) for target in targets], axis=0)
         is_clear = z_squared > 2 * np.log(len(self.targets) * len(self._smooth))
         order = np.argsort(-z_squared.round(5), kind="stable")
         of_variance = [self._covariates[k] for k in order if is_clear[k]]
         explained = 1 - min(self.variance(target.residual) for target in targets)
-        return Predictors(Term(products, variances), of_variance, explained)
+        return Predictors(term, of_variance, explained)
+
+    def tamed(self, found: dict[Covariate, Predictors]) -> dict[Covariate, Predictors]:
+        """The predictors, with priors under which none blurs the slope in a variable that it holds.
+
+        A ramp may all but equal the dummy that it predicts, and so hardly be measured.
+        """
+        terms = Remainder.joined([own.term for own in found.values()])
+        if not terms.size:
+            return found
+        moving = [own.factors for own in found if own.factors.curves is not None]
+        limits = self._regression.largest_variances(terms, moving, MAX_INFLATION)
+        ends = np.cumsum([own.term.size for own in found.values()])
+        variances = np.split(np.minimum(terms.variances, limits), ends[:-1])
+        return {
+            covariate: own._replace(term=replace(own.term, variances=tamed))
+            for (covariate, own), tamed in zip(found.items(), variances, strict=True)
+        }
 
 
 def _most_promising(z_squared: Array, count: int = _SHORTLIST) -> list[tuple[int, ...]]:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
 from knpbinary._base.arrays import Array, Regressors, inverse, moments, weighted_gram
 from knpbinary._base.levels import Levels
 from knpbinary._likelihood.sample import Sample
-from knpbinary._terms.products import Remainder
+from knpbinary._terms.factors import Factors
+from knpbinary._terms.products import Remainder, Term
 
 #: A column is in a regression already if less than this share of its variance is its own.
 OWN_SHARE = 1e-6
@@ -27,34 +28,37 @@ class OnOthers:
     residual shows the imbalance that they leave there.
     """
 
-    def __init__(self, sample: Sample, remainder: Remainder | None = None) -> None:
+    def __init__(
+        self, sample: Sample, remainder: Remainder | None = None, omitted: Collection[int] = ()
+    ) -> None:
+        """The regressors at the positions ``omitted`` never enter by themselves."""
         self._weights = sample.weights
+        self._regressors = sample.x.columns
         self._levels = None if sample.x.groups is None else _levels_of(sample.x.groups)
         self._term = remainder or Remainder.joined([])
+        self._lines = [k for k in range(len(sample.x.columns)) if k not in omitted]
         columns = self._columns(sample.x)
         self._center, sd = moments(columns, self._weights)
         self._scale = np.where(sd > 1e-12 * np.abs(self._center), sd, np.inf)
-        self._design = self.within(columns) / self._scale
-        n_regressors = len(sd) - self._term.size
+        self._design = self.within(columns)
+        self._design /= self._scale
         ridge = np.full(len(sd), _RIDGE * self._weights.sum())
-        variances = self._term.variances * self._scale[n_regressors:] ** 2
-        ridge[n_regressors:] += 1 / (_INFORMATION * variances)
+        variances = self._term.variances * self._scale[len(self._lines) :] ** 2
+        ridge[len(self._lines) :] += 1 / (_INFORMATION * variances)
         self._inverse = inverse(weighted_gram(self._design, self._weights) + np.diag(ridge))
 
-        # Whether each column of the design depends on each column of v, z and w.
-        self._depends = np.eye(len(sd), n_regressors, dtype=bool)
-        for row, product in zip(self._depends[n_regressors:], self._term.products, strict=True):
-            for variable, _ in product:
-                row[variable.columns] = True
+        # For each column of the design, the positions of the regressors on which it depends.
+        self._sources = [{position} for position in self._lines]
+        for product in self._term.products:
+            self._sources.append({k for variable, _ in product for k in variable.columns.tolist()})
 
     def _columns(self, x: Regressors) -> Array:
-        formula = np.array(x.columns).T
-        return np.hstack([formula, self._term.values(formula)])
-
-    @property
-    def size(self) -> int:
-        """The number of coefficients, with those of the absorbed levels."""
-        return len(self._scale) + (1 if self._levels is None else self._levels.size)
+        regressors = x.columns
+        out = np.empty((len(x), len(self._lines) + self._term.size), order="F")
+        for column, position in zip(out.T, self._lines, strict=False):
+            column[:] = regressors[position]
+        self._term.fill(self._term.factor_table(regressors), out[:, len(self._lines) :])
+        return out
 
     def within(self, values: Array) -> Array:
         """Some columns, (n, k), less their means or their regression on any absorbed levels."""
@@ -64,7 +68,7 @@ class OnOthers:
 
     def _standardised_coef(self, values: Array, without: Collection[int]) -> Array:
         coef = self._inverse @ (self._design.T @ (values * self._weights[:, None]))
-        own = np.flatnonzero(self._depends[:, list(without)].any(axis=1))
+        own = np.flatnonzero([not sources.isdisjoint(without) for sources in self._sources])
         # This is least squares under the restriction that those coefficients are zero.
         multipliers = inverse(self._inverse[np.ix_(own, own)]) @ coef[own]
         coef -= self._inverse[:, own] @ multipliers
@@ -82,9 +86,43 @@ class OnOthers:
         """The residuals of the regression of :meth:`coef`, (n, k)."""
         return self.within(values) - self._design @ self._standardised_coef(values, without)
 
-    def predicted(self, coef: Array, x: Regressors) -> Array:
-        """The centred predictions of a :meth:`coef` at any rows, without absorbed levels."""
+    def predicted(self, coef: Array, x: Regressors | None = None) -> Array:
+        """The centred predictions of a :meth:`coef`, in the sample or at other rows."""
+        if x is None:
+            return self._design @ (coef * np.nan_to_num(self._scale, posinf=0)[:, None])
         return (self._columns(x) - self._center) @ coef
+
+    def largest_variances(self, term: Term, moving: Iterable[Factors], inflation: float) -> Array:
+        """The largest prior variance that each of a term's columns can have in the outcome's index.
+
+        With it, the column adds the share ``inflation`` to the variance of the average slope in one
+        of the ``moving`` variables that it holds. It is infinite if even a free column adds less.
+        """
+        x = self._regressors
+        tables = [own.factor_table(x) for own in (self._term, term)]
+        values = term.fill(tables[1], np.empty((len(self._weights), term.size), order="F"))
+        coef = self._standardised_coef(values, ())
+        information = _INFORMATION * self._weights @ (values * self.residuals(values))
+        shares = self._weights / self._weights.sum()
+
+        precision = np.zeros(term.size)
+        for variable in moving:
+            if not np.isin(variable.columns, term.columns).any():
+                continue
+            speeds = dict(zip(variable.columns.tolist(), variable.loadings[:, 0], strict=True))
+            moves = {position: np.full(len(shares), speed) for position, speed in speeds.items()}
+            slopes = np.zeros(len(self._scale))
+            slopes[: len(self._lines)] = [speeds.get(position, 0.0) for position in self._lines]
+            changed, columns = self._term.moved_columns(x, tables[0], moves, slope=True)
+            slopes[len(self._lines) + changed] = shares @ columns
+            slopes /= self._scale
+            allowed = inflation * slopes @ self._inverse @ slopes / _INFORMATION
+
+            changed, columns = term.moved_columns(x, tables[1], moves, slope=True)
+            net_slopes = shares @ columns - slopes @ coef[:, changed]
+            needed = net_slopes**2 / allowed - information[changed]
+            precision[changed] = np.maximum(precision[changed], needed)
+        return 1 / (precision + 1e-300)
 
 
 def _levels_of(groups: Array) -> Levels:

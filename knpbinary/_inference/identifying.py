@@ -20,21 +20,24 @@ from scipy import linalg
 from knpbinary._base.arrays import Array, weighted_gram
 from knpbinary._base.notes import Note
 from knpbinary._data.dataset import Dataset
-from knpbinary._fit.assignment import Splitter, rule_of
+from knpbinary._fit.assignment import Splitter, adoption_rule, rule_of
 from knpbinary._fit.confounders import Covariate
 from knpbinary._fit.regressions import OWN_SHARE, OnOthers
 from knpbinary._likelihood.sample import Sample
 from knpbinary._terms.factors import Factors
-from knpbinary._terms.products import products
+from knpbinary._terms.products import Term, products
 
 #: For each variable that the others set exactly, their names.
 Rules = dict[str, list[str]]
 #: The names of two variables.
 NamedPair = frozenset[str]
 
-# A rule is sought if the others explain this much of a variable with levels, or of any other.
-_EXPLAINED_LEVELS = 0.2
-_EXPLAINED = 0.9
+# A rule is sought if the others explain this much of a variable, and among the products of pairs,
+# which the search for predictors has tried, if they explain this much.
+_EXPLAINED = 0.2
+_EXPLAINED_BY_PAIRS = 0.9
+# The rounds of alternating least squares that fit a product of two categories' effects.
+_ROUNDS = 30
 
 _NO_INTERACTION = Note(
     "set by a product",
@@ -61,10 +64,14 @@ def find_rules(
     rules: Rules = {}
     for covariate, share in explained.items():
         for name in covariate.factors.names:
-            if dataset.variables[name].steps:
-                rule = search.tree(name) if share > _EXPLAINED_LEVELS else None
+            if share < _EXPLAINED:
+                rule = None
+            elif dataset.variables[name].steps:
+                rule = search.tree(name)
             else:
-                rule = search.product(covariate) if share > _EXPLAINED else None
+                rule = search.product_of_levels(name) or (
+                    search.product(covariate) if share > _EXPLAINED_BY_PAIRS else None
+                )
             if rule:
                 rules[name] = rule
     return rules
@@ -85,30 +92,48 @@ class _RuleSearch:
         splitters = {}
         for name in set(coding.variables()).difference(dataset.person_means):
             variable = dataset.variables[name]
-            codes, _ = pd.factorize(table[name], sort=variable.smooth)
+            codes, _ = pd.factorize(table[name], sort=True)
             splitters[name] = Splitter(codes, variable.smooth)
         for code, column in zip(coding.absorbed, coding.group_columns, strict=True):
             name = ":".join(coding.factors[code].variables)
             splitters[name] = Splitter(table[column].to_numpy(), False)
+        if dataset.panel is not None and dataset.persons is not None:
+            splitters[dataset.panel.person] = Splitter(dataset.persons[self.rows], False)
         return dict(sorted(splitters.items()))
 
     def tree(self, name: str) -> list[str] | None:
         """The variables that set each level of a dummy or a category."""
         coding = self.dataset.coding
-        # A variable that only ever enters with this one, as a time since treatment, is part of it.
-        own = set(coding.positions[name].tolist())
-        parts = {
-            other for other in coding.variables() if own >= set(coding.positions[other].tolist())
-        }
-        splitters = {other: own for other, own in self._splitters.items() if other not in parts}
         levels = self._splitters[name].codes
+        own = set(coding.positions[name].tolist())
+
+        def is_part(other: str, splitter: Splitter) -> bool:
+            """Whether a variable exists only at some levels, as a time since treatment does."""
+            if other in coding.variables() and own >= set(coding.positions[other].tolist()):
+                return True
+            is_amount = splitter.is_ordered and splitter.codes.max() > levels.max()
+            return is_amount and pd.Series(splitter.codes).groupby(levels).nunique().min() == 1
+
+        splitters = {key: one for key, one in self._splitters.items() if not is_part(key, one)}
         used: set[str] = set()
         for level in range(1, levels.max() + 1):
-            rule = rule_of(levels == level, self.sample.counts, splitters) if splitters else None
+            given = (levels == level, self.sample.counts, splitters)
+            rule = (rule_of(*given) or adoption_rule(*given)) if splitters else None
             if rule is None:
                 return None
             used.update(rule)
         return sorted(used)
+
+    def product_of_levels(self, name: str) -> list[str] | None:
+        """The two categories of which a variable is a product, like a state's dose after a date."""
+        if not self.dataset.variables[name].smooth:
+            return None
+        x = self.dataset.table()[name].to_numpy(dtype=float)[self.rows]
+        unordered = {key: own.codes for key, own in self._splitters.items() if not own.is_ordered}
+        for pair in combinations(unordered, 2):
+            if _is_product(x, *(unordered[key] for key in pair)):
+                return list(pair)
+        return None
 
     def product(self, covariate: Covariate) -> list[str] | None:
         """The two variables whose product is a continuous one, as for a dose after some date."""
@@ -137,6 +162,24 @@ class _RuleSearch:
         return None
 
 
+def _is_product(x: Array, first: Array, second: Array) -> bool:
+    """Whether ``x = a[first] * b[second]`` for some a and b, of which neither is constant."""
+
+    def left_over(fitted: Array) -> float:
+        return float(np.mean((x - fitted) ** 2) / x.var())
+
+    def regressed(codes: Array, on: Array) -> Array:
+        return (np.bincount(codes, x * on) / (np.bincount(codes, on**2) + 1e-300))[codes]
+
+    ones = np.ones(len(x))
+    alone = min(left_over(regressed(codes, ones)) for codes in (first, second))
+    of_second = np.abs(x)
+    for _ in range(_ROUNDS):
+        of_first = regressed(first, of_second)
+        of_second = regressed(second, of_first)
+    return left_over(of_first * of_second) < OWN_SHARE < alone
+
+
 @dataclass(frozen=True)
 class Restrictions:
     """The products that a model's ``rules`` and its person means keep out of the remainder."""
@@ -144,52 +187,67 @@ class Restrictions:
     dataset: Dataset
     rules: Rules = field(default_factory=dict)
 
+    def _means_of(self, name: str) -> list[str]:
+        """The person means of the columns that hold a variable, and no other."""
+        dataset = self.dataset
+        sources = dataset.panel.sources if dataset.panel else {}
+        return [mean for mean, own in sources.items() if dataset.coding.variables([own]) == [name]]
+
     @cached_property
     def _own_means(self) -> dict[str, list[str]]:
-        """For each variable with levels, the names of its person means."""
-        dataset = self.dataset
-        found: dict[str, list[str]] = {}
-        for mean, column in dataset.panel.sources.items() if dataset.panel else ():
-            name, *others = dataset.coding.variables([column])
-            if not others and name in dataset.variables and dataset.variables[name].steps:
-                found.setdefault(name, []).append(mean)
+        """For each variable with levels that has person means, their names."""
+        stepped = (name for name, variable in self.dataset.variables.items() if variable.steps)
+        return {name: means for name in stepped if (means := self._means_of(name))}
+
+    @cached_property
+    def _setters(self) -> dict[str, set[str]]:
+        """For each variable with a rule, all that set it, directly or not, and any person means."""
+        panel = self.dataset.panel
+        found = {}
+        for name, rule in self.rules.items():
+            setters = set(rule)
+            for _ in self.rules:
+                setters = setters.union(*(self.rules.get(other, ()) for other in setters))
+            if panel is not None and panel.person in setters:
+                setters.update(self._means_of(name))
+            found[name] = setters - {name}
         return found
 
     @cached_property
     def barred(self) -> set[NamedPair]:
         """The pairs of variables that may not interact at all."""
         pairs = {(name, mean) for name, means in self._own_means.items() for mean in means}
-        for name, others in self.rules.items():
+        for name, setters in self._setters.items():
             has_levels = bool(self.dataset.variables[name].steps)
-            pairs.update(combinations(others if has_levels else [name, *others], 2))
+            pairs.update(combinations(setters if has_levels else {name, *setters}, 2))
         return set(map(frozenset, pairs))
 
     @cached_property
     def limited(self) -> set[NamedPair]:
-        """A variable with each one that sets it. They interact as far as the data can tell."""
-        return {frozenset((name, other)) for name, rule in self.rules.items() for other in rule}
+        """The pairs among all variables in rules. They interact as far as the data can tell."""
+        return set(map(frozenset, combinations(set(self.rules).union(*self.rules.values()), 2)))
 
-    def bars(self, variables: Collection[Factors]) -> bool:
-        """Whether a product of these variables holds a barred pair."""
-        if not self.barred:
-            return False
+    @cached_property
+    def variables(self) -> set[str]:
+        """The variables whose lack of counterparts a rule explains."""
+        products = (rule for rule in self.rules.values() if len(rule) > 1)
+        return set(self.rules).union(*products)
+
+    def admits(self, predicted: Factors, term: Term) -> bool:
+        """Whether a product that predicts a variable may be held, and would not rebuild a rule."""
+        if not self.barred and not self.limited:
+            return True
         coding = self.dataset.coding
-        names = [
-            own.names or coding.variables([coding.columns[position] for position in own.columns])
-            for own in variables
-        ]
-        return any(
-            frozenset((first, second)) in self.barred
-            for firsts, seconds in combinations(names, 2)
-            for first in firsts
-            for second in seconds
-        )
+        names = coding.variables([coding.columns[position] for position in term.columns])
+        within = _pairs(names, names)
+        with_predicted = _pairs(predicted.names, names)
+        return self.barred.isdisjoint(within) and self.limited.isdisjoint(with_predicted)
 
     def allowed(self, first: Factors, second: Factors, sample: Sample) -> list[Factors]:
         """Two variables, with only the contrasts whose products may be held; empty if none may."""
-        if self.bars([first, second]):
+        pairs = _pairs(first.names, second.names)
+        if not self.barred.isdisjoint(pairs):
             return []
-        pairs = {frozenset((one, other)) for one in first.names for other in second.names}
         if self.limited.isdisjoint(pairs) or first.curves or second.curves:
             return [first, second]
 
@@ -205,12 +263,40 @@ class Restrictions:
         loadings = more.loadings @ directions[:, is_visible]
         return [fewer, replace(more, loadings=loadings, variances=np.ones(is_visible.sum()))]
 
+    def _note(self, name: str) -> Note | None:
+        """The note on a rule. A variable that is nested in a category has one only in a product."""
+        others = self.rules[name]
+        if len(others) > 1:
+            return _NO_INTERACTION.of(name=name, others=others).about([name])
+        if self.running(name):
+            return _CUT_OFF.of(name=name, others=others).about([name])
+        coding = self.dataset.coding
+        names = sorted(coding.variables([coding.all_columns[k] for k in coding.positions[name]]))
+        setters = sorted({other for own in names for other in self.rules.get(own, [own])})
+        note = _NO_INTERACTION.of(name=":".join(names), others=setters).about(names)
+        return note if len(setters) > 1 else None
+
+    def running(self, name: str) -> list[str]:
+        """The variable whose cut-offs set this one, in a list that is empty if there is none."""
+        variables = self.dataset.variables
+        others = self.rules[name]
+        is_cut = len(others) == 1 and others[0] in variables and not variables[others[0]].steps
+        return others if is_cut else []
+
     def notes(self) -> list[Note]:
         """What the effects of the variables rest on."""
-        notes = []
-        for name, others in self.rules.items():
-            note = _NO_INTERACTION if len(others) > 1 else _CUT_OFF
-            notes.append(note.of(name=name, others=others).about([name]))
-        if names := list(self._own_means):
+        dataset = self.dataset
+        with_levels = [own for name, own in self._setters.items() if dataset.variables[name].steps]
+        # A typed product that only serves a larger rule, as in triple differences, needs no note.
+        noted = [
+            name for name, own in self._setters.items() if not any(map(own.__lt__, with_levels))
+        ]
+        notes = list({note.text: note for note in map(self._note, noted) if note}.values())
+        if names := [name for name in self._own_means if name not in self.rules]:
             notes.append(_WITHIN_PERSONS.of(names=names).about(names))
         return notes
+
+
+def _pairs(firsts: Collection[str], seconds: Collection[str]) -> set[NamedPair]:
+    """Each of some variables with each of some others."""
+    return {frozenset((first, second)) for first in firsts for second in seconds}

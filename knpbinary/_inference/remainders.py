@@ -44,22 +44,28 @@ _MAX_ADDED = 1000
 _FURTHER_CURVES = 32
 # The prior deviations of the curves in a running variable are this many times the usual. Whatever
 # they miss beside the cut-off is taken for the effect.
-_BESIDE_CUT_OFF = 10.0
+_BESIDE_CUT_OFF = 8.0
 # Predictors are sought in this many observations, or in this share of them if that is more.
 _SEARCHED = 4000
 _SEARCHED_SHARE = 0.1
 
 
-def open_columns(dataset: Dataset, options: Options, fit: PenalizedFit | None = None) -> range:
-    """The columns of v, z and w that may bend and interact in the remainder of a ``fit``."""
-    n_columns = len(dataset.coding.columns)
-    is_unfit = fit is not None and (fit.multiplier > 0 or not fit.converged)
-    if options.spec == "paper" or is_unfit:
+def bendable_columns(dataset: Dataset, options: Options) -> range:
+    """The columns of v, z and w in which a model can have a remainder at all."""
+    if options.spec == "paper":
+        return range(0)
+    # The likelihood of two answers moves the bid along a line.
+    return range(1 if dataset.outcome_kind.varies_v else 0, len(dataset.coding.columns))
+
+
+def open_columns(dataset: Dataset, options: Options, fit: PenalizedFit) -> range:
+    """The columns of v, z and w that bend and interact in the remainder of a main ``fit``."""
+    columns = bendable_columns(dataset, options)
+    if fit.multiplier > 0 or not fit.converged:
         return range(0)
     if options.assume_linear or not options.is_default:
-        return range(len(dataset.coding.linear), n_columns)
-    # The likelihood of two answers moves the bid along a line.
-    return range(1 if dataset.outcome_kind.varies_v else 0, n_columns)
+        return range(len(dataset.coding.linear), columns.stop)
+    return columns
 
 
 class RemainderChoice:
@@ -118,21 +124,23 @@ class RemainderChoice:
         curves = {variable: curves_of(variable) for variable in variables}
 
         rows, searched = self._searched_rows()
-        held = Term.joined([*curves.values(), *self._products(pairs, Restrictions(self._dataset))])
-        predictors = find_predictors(
-            searched, self._covariates(variables), debiased.as_remainder(held)
-        )
+        terms = [*curves.values(), *self._products(pairs, Restrictions(self._dataset))]
+        held = _followed_by(self._fit.sieve.remainder, terms)
+        covariates = self._covariates(variables)
+        predictors = find_predictors(searched, covariates, held)
         explained = {covariate: found.explained for covariate, found in predictors.items()}
         rules = find_rules(self._dataset, rows, searched, explained)
         restrictions = Restrictions(self._dataset, rules)
 
         # A variable that holds a cut-off must be free to bend sharply beside it.
-        running = {name for rule in rules.values() if len(rule) == 1 for name in rule}
+        running = {other for name in rules for other in restrictions.running(name)}
         for variable in self._variables(sorted(running)):
             curves[variable] = self._with_sharp_curves(variable)
         imbalanced, more_pairs = self._imbalanced(predictors, restrictions, set(pairs), budget)
-        terms = [*curves.values(), *self._products(pairs + more_pairs, restrictions), *imbalanced]
-        remainder = debiased.as_remainder(Term.joined(terms))
+        terms = [*curves.values(), *self._products(pairs + more_pairs, restrictions)]
+        remainder = _followed_by(self._fit.sieve.remainder, terms)
+        if imbalanced:
+            remainder = Remainder.joined([remainder, *imbalanced] if remainder else imbalanced)
         return self.extended(remainder, interacting, rules), rules
 
     def _searched_rows(self) -> tuple[Array, Sample]:
@@ -142,12 +150,12 @@ class RemainderChoice:
         if sample.nobs <= size:
             return np.arange(len(sample.y)), sample
         keys = np.abs(self._fit.linear_index(sample.x))
-        if sample.groups is not None:
+        units = self._dataset.persons if sample.x.groups is None else sample.x.groups[:, 0]
+        if units is not None:
             # Only whole groups show what changes within them.
-            first = np.asarray(sample.x.groups)[:, 0]
-            keys = np.bincount(first, sample.counts * keys) / np.bincount(first, sample.counts)
-            counts = _systematic(keys, np.bincount(first, sample.counts), size, whole=True)[first]
-            counts = counts * sample.counts
+            sizes = np.bincount(units, sample.counts)
+            keys = np.bincount(units, sample.counts * keys) / sizes
+            counts = sample.counts * _systematic(keys, sizes, size, whole=True)[units]
         else:
             counts = _systematic(keys, sample.counts, size, whole=False)
         return np.flatnonzero(counts), sample.recount(counts)
@@ -169,11 +177,12 @@ class RemainderChoice:
         return covariates
 
     def _with_sharp_curves(self, variable: Factors) -> Term:
-        """A variable's parabola and cubic, and then as many further curves as any has."""
+        """The curves of a running variable: as many as any variable has, with a loose prior."""
         name = variable.names[0]
         columns = {name: self._open[name]}
-        (sharp,) = variable_factors(self._dataset, columns, self._sample, {name: SHARP_CURVES})
-        term = curves_of(replace(sharp, names=()) if sharp.size > variable.size else variable)
+        sizes = {name: SHARP_CURVES}
+        (sharp,) = variable_factors(self._dataset, columns, self._sample, sizes, tilts=True)
+        term = curves_of(replace(sharp, names=()))
         return replace(term, variances=term.variances * _BESIDE_CUT_OFF**2)
 
     def _imbalanced(
@@ -182,34 +191,29 @@ class RemainderChoice:
         restrictions: Restrictions,
         held: set[tuple[Factors, Factors]],
         budget: float,
-    ) -> tuple[list[Term], list[tuple[Factors, Factors]]]:
+    ) -> tuple[list[Remainder], list[tuple[Factors, Factors]]]:
         """The terms and the further pairs that predict some variable, as far as a budget goes.
 
         Every variable gets its strongest term before any gets a second.
         """
-        dataset = self._dataset
-        fixed = {*dataset.fixed_effect_variables, *dataset.coding.absorbed_variables}
         order = {covariate.factors: k for k, covariate in enumerate(predictors)}
-        queues: list[list[Term | tuple[Factors, Factors]]] = []
+        queues: list[list[Remainder | tuple[Factors, Factors]]] = []
         for covariate, found in predictors.items():
-            rule = restrictions.rules.get(covariate.factors.names[0])
-            # The search would rebuild a rule, unless that turns on fixed effects.
-            if rule is None or not fixed.isdisjoint(rule):
-                queues.append([found.term.select([k]) for k in range(found.term.size)])
+            columns = (found.term.select([k]) for k in range(found.term.size))
+            queues.append([own for own in columns if restrictions.admits(covariate.factors, own)])
             if covariate.is_open:
                 pairs = ([covariate.factors, other.factors] for other in found.of_variance)
                 in_order = (sorted(pair, key=lambda own: order.get(own, 0)) for pair in pairs)
                 queues.append([(first, second) for first, second in in_order])
 
-        terms: dict[object, Term] = {}
+        terms: dict[object, Remainder] = {}
         pairs_held = set(map(frozenset, held))
         new_pairs = []
         left = budget / 2 if held else budget
         for item in (item for tier in zip_longest(*queues) for item in tier if item is not None):
-            if isinstance(item, Term):
+            if isinstance(item, Remainder):
                 (product,) = item.products
-                is_barred = restrictions.bars([variable for variable, _ in product])
-                if left >= 1 and product not in terms and not is_barred:
+                if left >= 1 and product not in terms:
                     terms[product] = item
                     left -= 1
             elif frozenset(item) not in pairs_held and debiased.count_products(*item) <= left:
@@ -239,11 +243,15 @@ class RemainderChoice:
         both = [(pair[0], pair[1]) for pair in pairs if len(pair) == 2]
         if not 0 < sum(debiased.count_products(*pair) for pair in both) <= _MAX_ADDED:
             return remainder
-        terms = self._products(both, Restrictions(self._dataset, rules))
-        added = debiased.as_remainder(Term.joined(terms))
-        if added is None or remainder is None:
-            return added or remainder
-        return Remainder.joined([remainder, added])
+        return _followed_by(remainder, self._products(both, Restrictions(self._dataset, rules)))
+
+
+def _followed_by(remainder: Remainder | None, terms: list[Term]) -> Remainder | None:
+    """Any remainder with some further terms. It is the very same if those are empty."""
+    added = debiased.as_remainder(Term.joined(terms))
+    if added is None or remainder is None:
+        return added or remainder
+    return Remainder.joined([remainder, added])
 
 
 def _systematic(keys: Array, counts: Array, size: int, *, whole: bool) -> Array:

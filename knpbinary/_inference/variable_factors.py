@@ -30,8 +30,6 @@ _NORMAL_PARABOLA = 0.0041
 SHARP_CURVES = 10
 # Past the cubic, a curve's prior deviation is this over its rank, as in the expansion of a step.
 _KINK_SD = 2.2
-# The mean slope of those curves turns on the two ends alone, and keeps this share of its deviation.
-_MEAN_SLOPE_SHARE = 0.25
 # A heap's rows have no say in a curve, and yet its slope there counts for all of them. So the prior
 # deviations of a variable with a heap are only this much of the usual ones.
 _BESIDE_HEAP = 0.5
@@ -62,10 +60,14 @@ def variable_factors(
     columns: dict[str, list[int]],
     sample: Sample,
     n_curves: Mapping[str, int] | None = None,
+    *,
+    tilts: bool = False,
 ) -> tuple[Factors, ...]:
     """The factors of the variables that have these :func:`variable_columns`.
 
-    ``n_curves`` has the number of curves of those that go past the cubic.
+    ``n_curves`` has the number of curves of those that go past the cubic. The mean slope of the
+    further curves would turn on a variable's two ends alone. It is zero unless the caller ``tilts``
+    them, so that they hardly widen an average derivative.
     """
     sharing: dict[int | str, list[str]] = {}
     for name, positions in columns.items():
@@ -74,14 +76,19 @@ def variable_factors(
         sharing.setdefault(key, []).append(name)
     sizes = n_curves or {}
     found = (
-        _factors(dataset, names, columns[names[0]], sample, sizes.get(names[0], CURVES))
+        _factors(dataset, names, columns[names[0]], sample, sizes.get(names[0], CURVES), tilts)
         for names in sharing.values()
     )
     return tuple(factors for factors in found if factors is not None)
 
 
 def _factors(
-    dataset: Dataset, names: list[str], positions: list[int], sample: Sample, n_curves: int
+    dataset: Dataset,
+    names: list[str],
+    positions: list[int],
+    sample: Sample,
+    n_curves: int,
+    tilts: bool,
 ) -> Factors | None:
     """The factors of one variable, or ``None`` for labels that enter only within products."""
     x = dataset.regressors
@@ -115,12 +122,14 @@ def _factors(
     else:
         return None
     score = standardised @ combination
-    curves, variances = _curves(score, positions, sample, n_curves)
+    curves, variances = _curves(score, positions, sample, n_curves, tilts)
     loadings = (combination / sd)[:, None]
     return Factors(tuple(names), np.array(positions), center, loadings, curves, variances)
 
 
-def _curves(score: Array, positions: list[int], sample: Sample, size: int) -> tuple[Curves, Array]:
+def _curves(
+    score: Array, positions: list[int], sample: Sample, size: int, tilts: bool
+) -> tuple[Curves, Array]:
     """A continuous variable's line and up to ``size`` curves, with their relative variances."""
     values = distinct_values(score[:, None], sample.counts)
     has_heaps = values is not None and len(values.heaps) > 0
@@ -137,7 +146,7 @@ def _curves(score: Array, positions: list[int], sample: Sample, size: int) -> tu
     curves = basis.curves
     variances = basis.spectra[0] / _NORMAL_PARABOLA
     if len(variances) > CURVES:
-        curves = _with_kink_prior(curves, score, sample)
+        curves = _with_kink_prior(curves, score, sample, tilts)
         variances[CURVES:] = 1.0
     if has_heaps:
         variances *= _BESIDE_HEAP**2
@@ -149,7 +158,7 @@ def _curves(score: Array, positions: list[int], sample: Sample, size: int) -> tu
     return curves, np.r_[1.0, variances]
 
 
-def _with_kink_prior(curves: Curves, score: Array, sample: Sample) -> Curves:
+def _with_kink_prior(curves: Curves, score: Array, sample: Sample, tilts: bool) -> Curves:
     """The curves, with those past the cubic multiplied by the root of their prior covariance.
 
     Their coefficients are then independent, with unit variance.
@@ -160,7 +169,7 @@ def _with_kink_prior(curves: Curves, score: Array, sample: Sample) -> Curves:
     rows, mass = sample.thinned(score)
     mean_slopes = mass @ curves(score[rows], derivative=1)[:, further] * prior_sds
     direction = mean_slopes / (np.linalg.norm(mean_slopes) + 1e-300)
-    mixing = np.eye(len(ranks)) - (1 - _MEAN_SLOPE_SHARE) * np.outer(direction, direction)
+    mixing = np.eye(len(ranks)) - (0.0 if tilts else np.outer(direction, direction))
     mixing = linalg.block_diag(np.eye(1 + CURVES), prior_sds[:, None] * mixing)
     return replace(curves, heights=curves.heights @ mixing, slopes=curves.slopes @ mixing)
 

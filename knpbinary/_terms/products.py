@@ -199,6 +199,16 @@ class Remainder(Term):
         """The ``columns``, as a set."""
         return frozenset(self.columns.tolist())
 
+    def leading(self) -> Remainder:
+        """The parabolas, and the terms that were chosen one by one, whose factors have no names."""
+        return self.select(
+            [
+                k
+                for k, ((variable, rank), *others) in enumerate(self.products)
+                if not variable.names or (rank == 1 and not others)
+            ]
+        )
+
     @cached_property
     def pairs(self) -> frozenset[frozenset[str]]:
         """Each two variables that share a product, and as a set of one, each variable in any."""

@@ -19,8 +19,9 @@ from knpbinary._terms.factors import Factors
 BINS = 50
 #: The widths of ramps, in bins.
 WIDTHS = np.array([1, 4, 12, 30])
-# No ramp slopes in a bin that has this share of the rows, since all of them would get its slope.
-_HEAVY_BIN = 0.15
+#: A ramp may add at most this share to the variance of the average slope in its variable. One that
+#: rises where the rows crowd together would multiply it.
+MAX_INFLATION = 0.25
 
 
 @cache
@@ -49,6 +50,8 @@ class Ramps:
         The mean score in each bin, and its share of the weight.
     table : ndarray, (BINS, ramps)
         The ramps at those points. A ramp that the variable cannot have is zero.
+    own_variances : ndarray, (ramps,)
+        The variance of each, net of the line and of any parabola and cubic.
     """
 
     def __init__(self, factors: Factors, score: Array, weights: Array) -> None:
@@ -66,18 +69,38 @@ class Ramps:
         self.points = np.bincount(self.codes, weights * score) / self.shares
 
         starts, widths = _spans()
-        heavy_before = np.r_[0, np.cumsum(self.shares > _HEAVY_BIN)]
         possible = np.flatnonzero(starts + widths < len(self.points) - 1)
-        first = starts[possible]
-        last = first + widths[possible]
-        is_clear = heavy_before[last + 1] == heavy_before[first]
-        low = self.points[first[is_clear]]
-        high = self.points[last[is_clear]]
+        low = self.points[starts[possible]]
+        high = self.points[starts[possible] + widths[possible]]
         progress = np.clip((self.points[:, None] - low) / (high - low), 0, 1)
         rising = progress**2 * (3 - 2 * progress)
+        variances, inflations = self._net_of_smooth(rising)
+        is_kept = inflations < MAX_INFLATION
+        kept = np.r_[possible[is_kept], len(starts) + possible[is_kept]]
         self.table = np.zeros((BINS, 2 * len(starts)))
-        self.table[: len(rising), possible[is_clear]] = rising
-        self.table[: len(rising), len(starts) + possible[is_clear]] = 1 - rising
+        self.table[: len(rising), kept] = np.hstack([rising[:, is_kept], 1 - rising[:, is_kept]])
+        self.own_variances = np.zeros(2 * len(starts))
+        self.own_variances[kept] = np.tile(variances[is_kept], 2)
+
+    def _net_of_smooth(self, ramps: Array) -> tuple[Array, Array]:
+        """Each ramp's own variance, and the share that it adds to that of the average slope.
+
+        On orthonormal columns, an average slope's variance is the sum of their mean slopes squared.
+        """
+        smooth = [np.ones(len(self.points)), self.points]
+        if (curves := self._factors.curves) is not None:
+            ranks = list(range(1, min(curves.size, 3)))
+            smooth += list(curves(self._sign * self.points, 0, ranks).T)
+        root = np.sqrt(self.shares)[:, None]
+        basis, _ = np.linalg.qr(root * np.transpose(smooth))
+        net = root * ramps - basis @ (basis.T @ (root * ramps))
+        variances = np.sum(net**2, axis=0)
+        if not ramps.size:
+            return variances, variances
+        of_basis, of_net = (
+            self.shares @ _slopes(self.points, columns / root) for columns in (basis, net)
+        )
+        return variances, (of_net**2 + 1e-9) / (variances * (of_basis @ of_basis) + 1e-12)
 
     def mirror(self, ramp: int) -> int:
         """The ramp that is one less this one."""
@@ -85,21 +108,24 @@ class Ramps:
         return (ramp + n_ramps // 2) % n_ramps
 
     def factor(self, ramp: int) -> Factors:
-        """One ramp as a function of the regressors.
-
-        Its slopes are central differences, so that they add up to its rise even if the variable has
-        no values between the bins' points.
-        """
+        """One ramp as a function of the regressors."""
         starts, widths = _spans()
         start = starts[ramp % len(starts)]
         bins = slice(start - 1, start + widths[ramp % len(starts)] + 2)
         knots = self.points[bins]
-        heights = self.table[bins, ramp]
-        slopes = np.pad((heights[2:] - heights[:-2]) / (knots[2:] - knots[:-2]), 1)
+        heights = self.table[bins, ramp, None]
         return replace(
             self._factors,
             names=(),
             loadings=self._sign * self._factors.loadings,
-            curves=Curves(0, knots, heights[:, None], slopes[:, None]),
+            curves=Curves(0, knots, heights, _slopes(knots, heights)),
             variances=np.ones(1),
         )
+
+
+def _slopes(points: Array, heights: Array) -> Array:
+    """Central differences of some columns, and one-sided ones at the ends.
+
+    They add up to a ramp's rise, even if the variable has no values between the points.
+    """
+    return np.gradient(heights, axis=0) / np.gradient(points)[:, None]
