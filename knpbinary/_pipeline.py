@@ -25,7 +25,7 @@ from knpbinary._inference.estimate import Estimate, SamplingDesign, SolvedFit
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.identifying import Restrictions
 from knpbinary._inference.parameters import loglike_rows, parameters_of
-from knpbinary._inference.remainders import RemainderChoice, open_columns
+from knpbinary._inference.remainders import RemainderChoice, bendable_columns, open_columns
 from knpbinary._inference.separation import Separation, separation_in
 from knpbinary._likelihood.sample import Sample
 from knpbinary._questions.checks.diagnostics import (
@@ -62,15 +62,16 @@ def fit_model(
 ) -> FittedModel:
     """Tune and fit, allow for shocks, constrain, screen for a wrong model, debias, and diagnose."""
     design = design_as_given
-    dataset = dataset.with_first_stage_curves(design.sample_of(dataset))
+    may_bend = bendable_columns(dataset, options)
+    dataset, included = dataset.with_first_stage_curves(design.sample_of(dataset), may_bend)
     sample = design.sample_of(dataset)
     _refuse_unsupported(dataset, sample, options)
-    tuned, solved = _tune(sample, options, n_jobs, restart)
+    tuned, solved = _tune(sample, options, n_jobs, restart, included)
 
     shocks = find_shocks(solved)
     if shocks is not None and can_cluster(design):
         design = clustered_by_value(design, solved.sample, shocks)
-        tuned, solved = _tune(design.sample_of(dataset), options, n_jobs, restart)
+        tuned, solved = _tune(design.sample_of(dataset), options, n_jobs, restart, included)
         shocks = measured_again(shocks, solved)
     design = replace(design, dispersion=tuned.dispersion)
 
@@ -124,10 +125,14 @@ def _refuse_unsupported(dataset: Dataset, sample: Sample, options: Options) -> N
 
 
 def _tune(
-    sample: Sample, options: Options, n_jobs: int | None, restart: Restart | None
+    sample: Sample,
+    options: Options,
+    n_jobs: int | None,
+    restart: Restart | None,
+    included: Remainder | None,
 ) -> tuple[TunedFit, SolvedFit]:
     """The record of the tuning, and the main fit that it chose."""
-    tuned, problem = tuning.estimate(sample, options, n_jobs, restart)
+    tuned, problem = tuning.estimate(sample, options, n_jobs, restart, included)
     return tuned, SolvedFit(sample.with_dispersion(tuned.dispersion), problem, tuned.fit)
 
 

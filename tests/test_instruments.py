@@ -199,11 +199,8 @@ def test_several_regressors_and_terms_that_share_a_residual():
     assert list(res.first_stage.params) == ["x", "x2"]
     assert list(res.first_stage.params.index[:5]) == ["v", "k", "w", "z", "z2"]
     np.testing.assert_allclose(res.bootstrap(100, rng=0).ape().bse, res.ape().bse, 0.25)
-    close(
-        res.predict(data[:1]),
-        res.margins(data.loc[0, ["v", "x", "k", "x2", "w"]].to_dict()).params,
-        0.02,
-    )
+    margin = res.margins(data.loc[0, ["v", "x", "k", "x2", "w"]].to_dict())
+    close(res.get_prediction(data[:1]).conf_int(), margin.conf_int(), 1e-3)
     with pytest.warns(WeakInstrumentWarning, match="'x2' are weak"), pytest.warns(match="'x' are"):
         twins = two_step(data.eval("x2 = x + noise"), "y ~ v + w + [x + x2 ~ z + z2]")
     assert twins.first_stage.diagnostics.F.min() > 50
@@ -273,3 +270,51 @@ def test_bad_input():
         assert "are weak" in notes(two_step(data, "y ~ v + [x ~ k]").ape())
     with pytest.raises(AttributeError, match="no instruments"):
         fit(data, "y ~ v").exogeneity_test()
+
+
+def with_exogenous_product(n=3000, seed=0):
+    """x is exogenous and has no effect. A product and a curve drive x, and only nudge y."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.normal(size=(n, 3)), columns=["w", "z", "r"])
+    data["b"] = rng.integers(2, size=n)
+    data["hidden"] = data.w * (2 * data.b - 1) + 0.5 * data.w**2
+    data["x"] = 0.2 * data.z - 0.6 * data.hidden + data.r
+    return data.assign(y=1 * (0.4 * data.w - 0.06 * data.hidden > rng.normal(size=n)))
+
+
+@pytest.mark.slow
+@may_be_rejected
+@pytest.mark.parametrize("settings", [{}, {"assume_linear": True}, {"order": 0}])
+def test_only_the_instrument_identifies_a_coefficient(settings):
+    data = with_exogenous_product()
+    told = two_step(data, "y ~ b + w + w:b + I(w**2) + [x ~ z]")
+    res = KNPBinary.from_formula("y ~ b + [x ~ z] | w", data).fit(**settings)
+    assert abs(res.params.x - told.params.x) < 0.3 * told.bse.x
+    close(res.bse.x / told.bse.x, 1, 0.05)
+    close(res.ape("x").bse / told.ape("x").bse, 1, 0.05)
+
+
+@pytest.mark.slow
+@may_be_rejected
+def test_an_exogenous_product_does_not_pass_for_endogeneity():
+    data = with_exogenous_product(12_000)
+    assert fit(data, "y ~ b + [x ~ z] | w").exogeneity_test().pvalue > 0.05
+
+
+@pytest.mark.slow
+@may_be_rejected
+@pytest.mark.parametrize("refit", ["score", "params", "basis", "tuning"])
+def test_draws_and_saved_results_keep_the_exogenous_terms(refit):
+    res = fit(with_exogenous_product(), "y ~ b + [x ~ z] | w")
+    drawn = pickle.loads(pickle.dumps(res.bootstrap(40, refit=refit, rng=0, n_jobs=1)))
+    close([drawn.bse.x / res.bse.x, drawn.ape("x").bse.item() / res.ape("x").bse.item()], 1, 0.15)
+    grid = pd.DataFrame({"w": [0.999, 1.0, 1.001]})
+    close(np.gradient(drawn.g_hat(grid), 0.001)[1], drawn.g_gradient(grid).w[1], 1e-5)
+
+
+def test_the_papers_model_cannot_take_exogenous_terms_and_so_its_first_stage_has_none():
+    data = with_exogenous_product(1000).assign(v=np.random.default_rng(1).normal(size=1000))
+    data["y"] = 1 * (data.v + 0.4 * data.w > data.r.to_numpy()[::-1])
+    model = KNPBinary.from_formula("y ~ v + b + [x ~ z] | w", data, spec="paper")
+    res = model.fit(order=0, n_components=6, radius=20)
+    assert list(res.first_stage.params.index) == ["v", "b", "w", "z"]

@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import io
 import pickle
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -43,11 +44,13 @@ from knpbinary._design.syntax import Recipe
 from knpbinary._design.tables import single_column
 from knpbinary._design.training import Training, outcome_expression
 from knpbinary._design.variables import Variable, describe_variables
+from knpbinary._fit.exclusion import NO_TERMS
 from knpbinary._fit.first_stage import NO_MIXTURE, FirstStage, Mixture, ResidualMixture
 from knpbinary._fit.first_stage_terms import with_curves
 from knpbinary._likelihood.clusters import Clusters
 from knpbinary._likelihood.outcomes import ONE_ANSWER, BinomialShares, Outcome, Shares, TwoAnswers
 from knpbinary._likelihood.sample import NO_CONTROLS, Sample
+from knpbinary._terms.products import Remainder
 from knpbinary._terms.shapes import Restriction
 from knpbinary.exceptions import CollinearityWarning, ValueWarning, _warn
 
@@ -260,14 +263,20 @@ class Dataset:
             else self.with_first_stage(self.first_stage.as_written())
         )
 
-    def with_first_stage_curves(self, sample: Sample) -> Dataset:
-        """The dataset with the curves that a flexible first stage needs, if it has one."""
-        if self.first_stage is None or self.recipe.control == "linear":
-            return self
-        if self.coding.absorbed:
-            # The stage's columns are net of the fixed effects, so a curve in one means nothing.
-            return self
-        return self.with_first_stage(with_curves(sample, self.first_stage))
+    def with_first_stage_curves(
+        self, sample: Sample, may_bend: Collection[int]
+    ) -> tuple[Dataset, Remainder | None]:
+        """The dataset with the curves that its first stage needs, and the exogenous ones of those.
+
+        They are in the columns that ``may_bend``, and are ``None`` without a first stage.
+        """
+        if self.first_stage is None:
+            return self, None
+        # Where the stage's columns are net of fixed effects, a curve in one means nothing.
+        if self.recipe.control == "linear" or self.coding.absorbed:
+            return self, NO_TERMS
+        stage, exogenous = with_curves(sample, self.first_stage, may_bend)
+        return self.with_first_stage(stage), exogenous
 
     @property
     def mixture(self) -> Mixture:

@@ -280,7 +280,7 @@ class AdaptiveTrainer:
             if len(present):
                 bases.append(block.basis(record.components[present]))
                 kept.append(start + present)
-        columns: Array = np.concatenate(kept)
+        columns: Array = np.concatenate([*kept, np.arange(sieve.n_main, sieve.size)])
         norm = None if criterion.norm is None else criterion.norm[columns]
         criterion = replace(criterion, precision=criterion.precision[columns], norm=norm)
         return replace(sieve, bases=tuple(bases)), criterion

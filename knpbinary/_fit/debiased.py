@@ -28,7 +28,7 @@ from knpbinary._base.split_matrix import last_columns, widened
 from knpbinary._fit.marginal_likelihood import log_marginal_likelihood
 from knpbinary._fit.sieve import PenalizedFit, with_level_variation
 from knpbinary._likelihood.distribution import normal_density
-from knpbinary._likelihood.objective import Problem, row_chunks
+from knpbinary._likelihood.objective import Criterion, Problem, row_chunks
 from knpbinary._likelihood.sample import Sample
 from knpbinary._likelihood.solver import LOOSE, NEGLIGIBLE, solve
 from knpbinary._terms.factors import Factors
@@ -75,25 +75,42 @@ def with_remainder(
     sample: Sample, problem: Problem, fit: PenalizedFit, remainder: Remainder
 ) -> tuple[Problem, PenalizedFit]:
     """The problem of the debiased fit, and the main ``fit`` as a start for it."""
-    sieve = replace(fit.sieve, remainder=remainder)
-    problem = problem.at(sieve.level_effects)
-    to_index_scale = _squared_index_scale(problem, fit)
+    problem = problem.at(fit.sieve.level_effects)
+    to_index_scale = squared_index_scale(problem, fit)
     precision = _loosened_penalties(fit, to_index_scale)
-    precision = np.r_[precision, 1 / (remainder.variances * to_index_scale)]
-
-    design = _extended_design(problem.design, remainder, sample.x)
     criterion = replace(fit.criterion, precision=precision, norm=None, radius=np.inf)
-    coef = np.pad(fit.coef, (0, sieve.size - len(fit.coef)))
-    start = replace(fit, sieve=sieve, criterion=criterion, coef=coef)
+    loosened = replace(fit, criterion=criterion)
+    return extended_by(sample, problem, loosened, remainder, to_index_scale)
+
+
+def extended_by(
+    sample: Sample, problem: Problem, fit: PenalizedFit, remainder: Remainder, to_index_scale: float
+) -> tuple[Problem, PenalizedFit]:
+    """A fit and its problem with a remainder, which begins with any that the fit has already."""
+    added = remainder.select(np.arange(fit.sieve.size - fit.sieve.n_main, remainder.size))
+    if not added.size:
+        return replace(problem, criterion=fit.criterion), fit
+    precision = np.r_[fit.criterion.precision, 1 / (added.variances * to_index_scale)]
+    norm = None if fit.criterion.norm is None else np.pad(fit.criterion.norm, (0, added.size))
+    criterion = replace(fit.criterion, precision=precision, norm=norm)
+    sieve = replace(fit.sieve, remainder=remainder)
+    start = replace(fit, sieve=sieve, criterion=criterion, coef=np.pad(fit.coef, (0, added.size)))
+    design = _extended_design(problem.design, added, sample.x)
     return replace(problem, design=design, criterion=criterion), start
+
+
+def with_free_slopes(fit: PenalizedFit, to_index_scale: float) -> Criterion:
+    """A fit's criterion with next to no penalty on the slopes in g."""
+    precision = fit.criterion.precision.copy()
+    slopes = slice(fit.sieve.n_linear, fit.sieve.n_plain)
+    precision[slopes] = np.minimum(precision[slopes], 1 / (_SLOPE_VARIANCE * to_index_scale))
+    return replace(fit.criterion, precision=precision)
 
 
 def _loosened_penalties(fit: PenalizedFit, to_index_scale: float) -> Array:
     """The main fit's penalties, with its slopes all but free and its other columns looser."""
     sieve = fit.sieve
-    precision = fit.criterion.precision.copy()
-    slopes = slice(sieve.n_linear, sieve.n_plain)
-    precision[slopes] = np.minimum(precision[slopes], 1 / (_SLOPE_VARIANCE * to_index_scale))
+    precision = with_free_slopes(fit, to_index_scale).precision
     for start, basis in sieve.placed:
         own = slice(start, start + basis.size)
         if isinstance(basis, ValueDummies) and basis.is_heap:
@@ -152,7 +169,7 @@ def lean_problem(fit: PenalizedFit, sample: Sample) -> Problem:
     return replace(problem, design=_extended_design(problem.design, remainder, sample.x))
 
 
-def _squared_index_scale(problem: Problem, fit: PenalizedFit) -> float:
+def squared_index_scale(problem: Problem, fit: PenalizedFit) -> float:
     """The factor from variances on Probit's scale to the fit's: the ratio of informations."""
     if not fit.distribution.size:
         return 1.0

@@ -1,42 +1,61 @@
 """The curves and products that a flexible first stage needs.
 
 They are chosen one at a time by Schwarz's information criterion, and then fitted without a
-penalty. So the usual F statistics and sandwich apply.
+penalty. So the usual F statistics and sandwich apply. One that holds no instrument must be in the
+outcome's equation too, and is a candidate only if it can be.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection
 from dataclasses import replace
-from itertools import accumulate, combinations, pairwise
+from itertools import combinations
 
 import numpy as np
 
 from knpbinary._base.arrays import Array, chunks, moments, weighted_gram
 from knpbinary._fit.dictionary import curve_size
+from knpbinary._fit.exclusion import NO_TERMS
 from knpbinary._fit.first_stage import FirstStage
+from knpbinary._fit.regressions import OWN_SHARE, forward_selection
 from knpbinary._likelihood.sample import Sample, ScoreCovariance
 from knpbinary._terms.curves import univariate_basis
 from knpbinary._terms.factors import Factors
-from knpbinary._terms.products import Term, curves_of, products
+from knpbinary._terms.products import FactorKey, Remainder, Term, curves_of, products
 
 # Only this many columns, those that predict best, may bend or interact.
 _LEADING = 16
-# A candidate is in the design already if less than this share of its variance is its own.
-_OWN_SHARE = 1e-6
 # What is not yet fitted passes for noise, and so hides the rest. The choice is made this often.
 _ROUNDS = 3
 _ROWS = 8192
 
 
-def with_curves(sample: Sample, stage: FirstStage) -> FirstStage:
-    """The first stage as written, with the curves and products that any of its targets needs."""
-    written = stage.as_written()
-    terms = _candidates(written, curve_size(sample.resolution))
-    if not terms:
-        return written
-    candidates = Term.joined(terms)
+def with_curves(
+    sample: Sample, stage: FirstStage, may_bend: Collection[int]
+) -> tuple[FirstStage, Remainder]:
+    """The first stage as written, with the curves and products that any of its targets needs.
 
+    The outcome's equation can take terms in the columns of v, z and w that ``may_bend``. The second
+    result has the terms without an instrument, as functions of those columns.
+    """
+    written = stage.as_written()
+    leading = _leading_columns(written)
+    in_model = _in_model(written, leading, sample, may_bend)
+    candidates = _candidates(written, leading, curve_size(sample.resolution))
+    usable = [
+        k
+        for k, product in enumerate(candidates.products)
+        if written.excluded[_columns(product)].any() or in_model.keys() >= set(_columns(product))
+    ]
+    if not usable:
+        return written, NO_TERMS
+    chosen, found = _select(sample, written, candidates.select(usable))
+    exogenous = np.flatnonzero(~found.excluded[written.written :])
+    return found, _of_regressors(chosen.select(exogenous), in_model)
+
+
+def _select(sample: Sample, written: FirstStage, candidates: Term) -> tuple[Term, FirstStage]:
+    """The candidates that any target needs, and the first stage that has them."""
     # The candidates' coefficients on the design, (q, size), and their sums of squares.
     with_design = np.zeros((written.written, candidates.size))
     squares = np.zeros(candidates.size)
@@ -45,6 +64,8 @@ def with_curves(sample: Sample, stage: FirstStage) -> FirstStage:
         with_design += (written.design[rows].T * written.weights[rows]) @ values
         squares += written.weights[rows] @ values**2
     projection = written.bread @ with_design
+    floor = OWN_SHARE * squares
+    costs = np.log(sample.nobs) + _search_costs(candidates)
 
     latest = written
     kept: list[int] = []
@@ -52,24 +73,32 @@ def with_curves(sample: Sample, stage: FirstStage) -> FirstStage:
         chosen = set[int]()
         for residual, noise in zip(written.residuals.T, latest.residuals.T, strict=True):
             gram, inflation = _net_moments(sample, written, candidates, projection, residual, noise)
-            chosen.update(_forward(gram, _OWN_SHARE * squares, inflation, terms, sample.nobs))
+            chosen.update(forward_selection(gram, floor, inflation, costs, sample.nobs))
         if sorted(chosen) == kept:
             break
         kept = sorted(chosen)
         latest = _with_term(written, candidates.select(kept))
-    return latest
+    return candidates.select(kept), latest
 
 
-def _candidates(stage: FirstStage, n_curves: int) -> list[Term]:
-    """The curves of each leading column of the design, then each raw product, then each square.
+def _search_costs(candidates: Term) -> Array:
+    """What each candidate pays for the search among the products, or the curves up to its rank."""
+    kinds = np.array([(len(product), product[0][1]) for product in candidates.products])
+    n_factors, ranks = kinds.T
+    return 2 * np.log(np.sum((n_factors == n_factors[:, None]) & (ranks <= ranks[:, None]), axis=1))
 
-    The instruments lead, and then the columns with the largest t-ratios. The constant is left out.
-    """
+
+def _leading_columns(stage: FirstStage) -> list[int]:
+    """The instruments, and then the columns with the largest t-ratios, but for the constant."""
     t_squared = stage.coef**2 / np.outer(stage.bread.diagonal(), stage.residuals.var(axis=0))
     order = 1 + np.lexsort((-t_squared[1:].max(axis=1), ~stage.excluded[1:]))
-    lines = {j: Factors.of_column(j) for j in sorted(order[:_LEADING].tolist())}
-    _, sd = moments(stage.design, stage.weights)
+    return sorted(order[:_LEADING].tolist())
 
+
+def _candidates(stage: FirstStage, columns: list[int], n_curves: int) -> Term:
+    """The curves of some columns of the design, then each raw product, then each square."""
+    lines = {j: Factors.of_column(j) for j in columns}
+    _, sd = moments(stage.design, stage.weights)
     curves = []
     squares = []
     for j, line in lines.items():
@@ -79,7 +108,43 @@ def _candidates(stage: FirstStage, n_curves: int) -> list[Term]:
         if term.size:
             curves.append(term)
             squares.append(products([line, line]))
-    return curves + [products(pair) for pair in combinations(lines.values(), 2)] + squares
+    pairs = [products(pair) for pair in combinations(lines.values(), 2)]
+    return Term.joined(curves + pairs + squares)
+
+
+def _columns(product: tuple[FactorKey, ...]) -> list[int]:
+    """The columns of the stage's design that a candidate is made of."""
+    return [int(variable.columns[0]) for variable, _ in product]
+
+
+def _in_model(
+    stage: FirstStage, columns: list[int], sample: Sample, positions: Collection[int]
+) -> dict[int, Factors]:
+    """For those of the stage's ``columns`` that are regressors at some ``positions``, their line.
+
+    Each line is the standardised regressor.
+    """
+    found = {}
+    for position in positions:
+        x = sample.x.column(position)
+        center, sd = moments(x, stage.weights)
+        for j in columns:
+            if np.allclose(stage.design[:, j], x - center, rtol=0, atol=1e-6 * sd):
+                line = Factors.of_column(position, scale=float(sd))
+                found[j] = replace(line, center=np.array([center]))
+    return found
+
+
+def _of_regressors(term: Term, lines: dict[int, Factors]) -> Remainder:
+    """A term in the stage's columns as one in v, z and w, with unit scales and unit variances."""
+    moved = {
+        variable: replace(
+            lines[int(variable.columns[0])], curves=variable.curves, variances=variable.variances
+        )
+        for variable in term.variables
+    }
+    own = tuple(tuple((moved[v], rank) for v, rank in product) for product in term.products)
+    return Remainder(own, np.ones(term.size))
 
 
 def _with_term(stage: FirstStage, term: Term) -> FirstStage:
@@ -91,7 +156,7 @@ def _with_term(stage: FirstStage, term: Term) -> FirstStage:
     names = []
     has_instrument = []
     for product in term.products:
-        columns = [variable.columns[0] for variable, _ in product]
+        columns = _columns(product)
         name = ":".join(stage.names[j] for j in columns)
         _, rank = product[0]
         names.append(f"curve {rank} in {name}" if rank else name)
@@ -129,49 +194,3 @@ def _net_moments(
         score_sums.add(net * noise[rows, None], rows)
     usual = gram.diagonal()[:-1] * np.average(noise**2, weights=stage.weights) + 1e-300
     return gram, score_sums.variance().diagonal() / usual
-
-
-def _forward(
-    gram: Array, floor: Array, inflation: Array, terms: list[Term], nobs: float
-) -> list[int]:
-    """Forward selection among the terms' columns, given their Gram matrix with the residual last.
-
-    At each step, the first few remaining columns of one term enter. A column needs a sum of squares
-    above its ``floor``, and its ``inflation`` discounts its gain.
-    """
-    edges = list(accumulate((term.size for term in terms), initial=0))
-    # A term pays for the search among those with as many factors: the curves, or the products.
-    n_factors = [len(term.products[0]) for term in terms]
-    search_costs = [2 * np.log(n_factors.count(count)) for count in n_factors]
-    chosen: list[int] = []
-    while True:
-        best: tuple[float, list[int]] = (0.0, [])
-        for (start, stop), search_cost in zip(pairwise(edges), search_costs, strict=True):
-            for entered, log_fall in _nested_fits(gram, range(start, stop), floor):
-                gain = nobs * log_fall / max(inflation[entered].mean(), 1.0)
-                cost = len(entered) * np.log(nobs) + search_cost
-                best = max(best, (gain - cost, entered))
-        _, entering = best
-        if not entering:
-            return chosen
-        for position in entering:
-            gram = _partialled_out(gram, position)
-        chosen += entering
-
-
-def _nested_fits(gram: Array, positions: range, floor: Array) -> Iterator[tuple[list[int], float]]:
-    """The first one, two, ... of some columns, each with the fall in the log residual variance."""
-    with_residual = [*positions, len(gram) - 1]
-    own = gram[np.ix_(with_residual, with_residual)]
-    before = gram[-1, -1]
-    entered: list[int] = []
-    for k, position in enumerate(positions):
-        if own[k, k] > floor[position]:
-            own = _partialled_out(own, k)
-            entered = [*entered, position]
-            yield entered, np.log(before / max(own[-1, -1], 1e-12 * before))
-
-
-def _partialled_out(gram: Array, k: int) -> Array:
-    """The Gram matrix of the columns' residuals from a regression on column k."""
-    return gram - np.outer(gram[k], gram[k] / gram[k, k])

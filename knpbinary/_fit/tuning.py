@@ -13,6 +13,7 @@ import numpy as np
 from knpbinary._base.arrays import Array, inverse
 from knpbinary._base.parallel import threads_over_rows
 from knpbinary._fit.adaptive import default_fit
+from knpbinary._fit.exclusion import including
 from knpbinary._fit.grid_search import fit_on_grids, make_trainer
 from knpbinary._fit.options import ALL, Options, TunedFit
 from knpbinary._fit.sieve import PenalizedFit, Restart, linear_sieve
@@ -21,6 +22,7 @@ from knpbinary._likelihood.losses import QuasiLoss
 from knpbinary._likelihood.objective import Problem
 from knpbinary._likelihood.sample import Sample
 from knpbinary._likelihood.solver import LOOSE, solve
+from knpbinary._terms.products import Remainder
 from knpbinary._terms.spectral import check_dense
 
 # The fit is repeated until the dispersion changes by less than this share, or this often.
@@ -31,12 +33,29 @@ _LEAST = 1e-8
 
 
 def estimate(
-    sample: Sample, options: Options, n_jobs: int | None = None, restart: Restart | None = None
+    sample: Sample,
+    options: Options,
+    n_jobs: int | None = None,
+    restart: Restart | None = None,
+    included: Remainder | None = None,
 ) -> tuple[TunedFit, Problem]:
     """Tune and fit, and return the estimate with the problem that it solves.
 
-    Shares are fitted at Probit's dispersion, and then at that of the last fit until it settles.
+    A model with instruments has the ``included`` terms of its first stage, which may be empty.
     """
+    if included is None or options.spec == "paper":
+        return _with_dispersion(sample, options, n_jobs, restart)
+    # The caller's start is laid out for the fit that has the terms.
+    tuned, problem = _with_dispersion(sample, options, n_jobs, None if included.size else restart)
+    with threads_over_rows(len(sample.y)):
+        problem, fit = including(sample, problem, tuned.fit, included, options.maxiter, restart)
+    return replace(tuned, fit=fit), problem
+
+
+def _with_dispersion(
+    sample: Sample, options: Options, n_jobs: int | None, restart: Restart | None
+) -> tuple[TunedFit, Problem]:
+    """Fit shares at Probit's dispersion, and then at that of the last fit until it settles."""
     if not sample.outcome.is_quasi:
         return _tune(sample, options, n_jobs, restart)
 

@@ -17,6 +17,7 @@ from knpbinary._base.arrays import Array, chunks, weighted_gram
 from knpbinary._base.parallel import Pool, Result, progress_bar
 from knpbinary._fit import tuning
 from knpbinary._fit.debiased import with_remainder
+from knpbinary._fit.exclusion import included_terms
 from knpbinary._fit.options import Options, TunedFit
 from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._inference.covariance import one_step, widening
@@ -203,18 +204,19 @@ def _refits(job: _Job, counts: Array, number: int) -> list[PenalizedFit]:
 
     if job.plan.refit == "tuning":
         drawn = drawn_units(whole, job.plan.seed, number)
-        tuned, _ = tuning.estimate(drawn, job.options, n_jobs=1)
+        included = included_terms(job.targets[0].fit, job.sample)
+        tuned, _ = tuning.estimate(drawn, job.options, n_jobs=1, included=included)
         main = tuned.fit
     else:
         main = _on_own_basis(job, whole, counts, number)
     remainder = job.targets[-1].fit.sieve.remainder
-    if remainder is None:
+    if remainder is None or len(job.targets) == 1:
         return [main]
     sample = whole.recount(counts)
     problem = main.problem(sample)
     start = main.under_normal_error() if job.debiases_under_normal else main
     problem, start = with_remainder(sample, problem, start, remainder)
-    return [main, _perturbed_fit(job, problem, start, number)]
+    return [main, _perturbed_fit(job, problem, start, number, is_debiased=True)]
 
 
 def _on_same_basis(job: _Job, whole: Sample, counts: Array, number: int) -> list[PenalizedFit]:
@@ -231,7 +233,7 @@ def _on_same_basis(job: _Job, whole: Sample, counts: Array, number: int) -> list
             change = main.coef - job.targets[0].fit.coef
             coef = start.coef + np.pad(change, (0, len(start.coef) - len(change)))
             start = replace(start, coef=coef, distribution=main.distribution)
-        drawn.append(_perturbed_fit(job, problem, start, number, hessian))
+        drawn.append(_perturbed_fit(job, problem, start, number, hessian, is_debiased=bool(drawn)))
     # The caller holds the basis already, so it need not travel back.
     return [replace(fit, sieve=replace(fit.sieve, bases=(), remainder=None)) for fit in drawn]
 
@@ -252,7 +254,13 @@ def _on_own_basis(job: _Job, whole: Sample, counts: Array, number: int) -> Penal
 
 
 def _perturbed_fit(
-    job: _Job, problem: Problem, start: PenalizedFit, number: int, hessian: Array | None = None
+    job: _Job,
+    problem: Problem,
+    start: PenalizedFit,
+    number: int,
+    hessian: Array | None = None,
+    *,
+    is_debiased: bool = False,
 ) -> PenalizedFit:
     """A draw's optimum, with its penalty centred on a sample from the prior that it stands for.
 
@@ -275,6 +283,6 @@ def _perturbed_fit(
         maxiter=job.options.maxiter,
         hessian=hessian,
         multiplier=start.multiplier,
-        hold_distribution=start.sieve.remainder is not None,
+        hold_distribution=is_debiased,
     )
     return PenalizedFit.at(start.sieve, criterion, replace(solution, coef=solution.coef + center))

@@ -73,7 +73,7 @@ def exogeneity_test(fitted: FittedModel) -> tuple[float, float, int, str]:
             statistic = instruments.wald_exogeneity(sample, stage, fitted.main)
         else:
             method = "score"
-            statistic = instruments.score_exogeneity(sample, stage, fitted.options)
+            statistic = instruments.score_exogeneity(sample, stage, fitted.main, fitted.options)
     df = len(stage.endogenous)
     return statistic, float(stats.chi2.sf(statistic, df)), df, method
 

@@ -21,7 +21,7 @@ from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import SamplingDistribution
 from knpbinary._likelihood.distribution import normal_density
 from knpbinary._likelihood.objective import ROWS_PER_CHUNK
-from knpbinary._questions.functionals import Index, Probits
+from knpbinary._questions.functionals import GFunction, Index, Probits
 from knpbinary.exceptions import BootstrapWarning, ExtrapolationWarning, _warn
 
 # On Probit's scale, probabilities beyond this are all as good as 0 or 1.
@@ -101,7 +101,7 @@ def predict(fit: PenalizedFit, x: Regressors, which: str, mixture: Mixture = NO_
         if which == "mean":
             values.append(mixture.mean(fit.distribution.cdf(fit.index(mixture.expand(part)))))
         else:
-            values.append(Index(part, intercept=which == "linear").value(fit))
+            values.append((Index(part) if which == "linear" else GFunction(part)).value(fit))
     return np.concatenate(values)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,11 +100,13 @@ def g_gradient(
     names = dataset.coding.variables(dataset.coding.nonparametric)
     effects = list_effects(dataset.variables, names, None, steps=False)
     _, scale = parameters_of(fit).error()
+    # As for g itself, v and z are at their means.
+    x = replace(at.x, linear=at.x.linear + fit.sieve.linear.center)
     out = np.empty((len(at.x), len(effects)))
     for rows in row_chunks(len(at.x)):
         data = at.rows.data.iloc[rows].reset_index(drop=True)
         for j, effect in enumerate(effects):
-            out[rows, j] = scale * _effect_on_g(dataset, fit, effect, data, at.x.take(rows))
+            out[rows, j] = scale * _effect_on_g(dataset, fit, effect, data, x.take(rows))
     return [effect.label for effect in effects], out
 
 
@@ -116,10 +119,12 @@ def _effect_on_g(
     variable = dataset.variables[name]
     if effect.step is not None:
         start, end = (
-            fit.sieve.g_columns(coding.matrix(with_value(data, name, value), coding.nonparametric))
+            fit.index(
+                replace(x, w=coding.matrix(with_value(data, name, value), coding.nonparametric))
+            )
             for value in effect.step
         )
-        return (end - start) @ fit.coef[fit.sieve.n_linear :]
+        return end - start
     if not variable.smooth:
         return np.full(len(data), np.nan)
     direction = column_slopes(coding, coding.nonparametric, data, name, variable.ends, variable.sd)

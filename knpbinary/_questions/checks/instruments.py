@@ -10,6 +10,7 @@ from scipy import stats
 from knpbinary._base.arrays import pseudo_inverse
 from knpbinary._base.notes import Note, phrase
 from knpbinary._fit import tuning
+from knpbinary._fit.exclusion import included_terms
 from knpbinary._fit.first_stage import FirstStage, first_stage_of, strengths
 from knpbinary._fit.options import Options
 from knpbinary._inference.covariance import refitted
@@ -90,12 +91,13 @@ def wald_exogeneity(sample: Sample, stage: FirstStage, main: Estimate) -> float:
     return float(coef @ pseudo_inverse(sampling_dist.cov) @ coef)
 
 
-def score_exogeneity(sample: Sample, stage: FirstStage, options: Options) -> float:
+def score_exogeneity(sample: Sample, stage: FirstStage, main: Estimate, options: Options) -> float:
     """The score test of lines and curves in the residuals, as the chi-square of equal p-value."""
     x = sample.x
     w = x.w[:, : stage.positions[0] - x.linear.shape[1]]
     without = replace(sample, x=replace(x, w=w), controls=NO_CONTROLS)
-    tuned, problem = tuning.estimate(without, Options(orders=options.orders, law=options.law))
+    settings = Options(orders=options.orders, law=options.law)
+    tuned, problem = tuning.estimate(without, settings, included=included_terms(main.fit, sample))
     null = SolvedFit(sample, problem, tuned.fit)
     source = Alternatives.of(null, stage.positions)
     scores = Scores.at(null, source, [LINK, source.whole()])

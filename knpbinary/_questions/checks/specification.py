@@ -13,6 +13,7 @@ from knpbinary._base.arrays import inverse, is_two_valued, weighted_gram
 from knpbinary._base.notes import Note
 from knpbinary._base.split_matrix import beside
 from knpbinary._fit import tuning
+from knpbinary._fit.exclusion import included_terms
 from knpbinary._fit.options import Options
 from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._fit.working_design import LossCache
@@ -70,7 +71,8 @@ class Test(NamedTuple):
 def default_fit(fitted: FittedModel, sample: Sample) -> SolvedFit:
     """The default fit, at which the tests are computed. A model with other settings gets one."""
     if not fitted.options.is_default:
-        tuned, problem = tuning.estimate(sample, Options())
+        included = included_terms(fitted.main.fit, sample)
+        tuned, problem = tuning.estimate(sample, Options(), included=included)
         return SolvedFit(sample, problem, tuned.fit)
     return SolvedFit.of(fitted.main.fit, sample)
 
