@@ -867,13 +867,13 @@ class KNPResults(Displayed, WaldResults):
         if regions:
             regions = {"": np.arange(len(dataset.endog))} | regions
         request = requests.averages(dataset, variables, regions, None, per)
-        request, estimate = tables.prepare_over(self._fitted, dataset, request, regions, where, by)
+        request = tables.prepare_over(self._fitted, dataset, request, regions, where, by)
         link = choice("link", link, tuple(comparison.DISTRIBUTIONS))
         other = dataset
         if benchmark is not None:
             other = intake.benchmark(dataset, benchmark, intake.caller_namespace(0, 1))
         found = comparison.compare(
-            self._fitted, request, estimate, other, link, holdout=holdout, n_jobs=jobs(n_jobs)
+            self._fitted, request, other, link, holdout=holdout, n_jobs=jobs(n_jobs)
         )
         return ProbitComparison._of(found, dataset)
 

@@ -239,35 +239,47 @@ def _level_noise(gradient: Array, estimate: Estimate, *, trusts_model: bool) -> 
     )
 
 
-def infer_jointly(*parts: tuple[Functional, Estimate]) -> tuple[Array, SamplingDistribution]:
-    """The values of functionals of several estimates on the same rows, with their joint covariance.
+def infer_jointly(
+    *parts: tuple[Functional, Estimate],
+) -> tuple[list[Inference], SamplingDistribution]:
+    """:func:`infer` for functionals of several estimates on the same rows, and their joint spread.
 
-    Each value has the standard error that :func:`infer` gives it, analytic or drawn. Their
-    correlations come from each row's influence on them, under the first estimate's sampling design.
-    The priors of different estimates are independent.
+    Each value keeps the standard error that it has alone. Draws of the same rows are set side by
+    side. Otherwise the correlations come from each row's influence on the values, under the first
+    estimate's sampling design, and the priors of different estimates are independent.
     """
     first, *others = (estimate for _, estimate in parts)
+    if not others:
+        found = infer(*parts[0])
+        return [found], found.sampling_dist
     positions = first.dataset.used_rows.positions
     if not all(np.array_equal(other.dataset.used_rows.positions, positions) for other in others):
         raise ValueError("A joint covariance needs estimates on the same rows.")
 
-    alone = []
-    influences = []
-    prior_variances = []
-    for functional, estimate in parts:
-        local = _linearise(functional, estimate.fit)
-        alone.append(_infer(functional, local, estimate))
-        influence, prior_variance = _influence(local, estimate)
-        influences.append(influence)
-        prior_variances.append(prior_variance)
+    linearised = [(_linearise(functional, own.fit), own) for functional, own in parts]
+    each = [_infer(part[0], *own) for part, own in zip(parts, linearised, strict=True)]
+    draws = [own.draws for _, own in parts if own.draws is not None]
+    if len(draws) == len(parts) and len({(own.seed, own.nrep) for own in draws}) == 1:
+        return each, first.sampling_dist_from(_side_by_side(each, draws))
 
-    std_err = np.concatenate([found.sampling_dist.se for found in alone])
+    influences, priors = zip(*(_influence(*own) for own in linearised), strict=True)
+    std_err = np.concatenate([found.sampling_dist.se for found in each])
     sums = ScoreCovariance(first.sample(), len(std_err))
     sums.add(np.hstack(influences))
-    factor = gram_factor(sums.variance() + linalg.block_diag(*prior_variances))
+    factor = gram_factor(sums.variance() + linalg.block_diag(*priors))
     deviations = factor * std_err / (np.linalg.norm(factor, axis=0) + 1e-300)
-    values = np.concatenate([found.values for found in alone])
-    return values, first.analytic().sampling_dist_from(deviations)
+    return each, first.analytic().sampling_dist_from(deviations)
+
+
+def _side_by_side(each: list[Inference], draws: list[Draws]) -> Array:
+    """All the deviations by the draws' numbers; NaN where a draw failed for only some estimates."""
+    numbers = np.unique(np.concatenate([own.numbers for own in draws]))
+    blocks = []
+    for found, own in zip(each, draws, strict=True):
+        block = np.full((len(numbers), len(found.values)), np.nan)
+        block[np.searchsorted(numbers, own.numbers)] = found.sampling_dist.deviations
+        blocks.append(block)
+    return np.hstack(blocks)
 
 
 def _influence(local: Linearisation, estimate: Estimate) -> tuple[Array, Array]:

@@ -87,7 +87,6 @@ def benchmark_names(dataset: Dataset, link: str) -> tuple[str, str]:
 def compare(
     fitted: FittedModel,
     request: Request,
-    ours: Estimate,
     other: Dataset,
     link: str,
     *,
@@ -96,8 +95,7 @@ def compare(
 ) -> Comparison:
     """Fit Probit and the LPM to an ``other`` dataset, and compare them with the model.
 
-    That dataset has the same rows, and may be the model's own. ``ours`` is the estimate for which
-    the request was prepared.
+    That dataset has the same rows, and may be the model's own. The request is prepared.
     """
     dataset = fitted.dataset
     dataset.refuse_absorbed("compare_probit()")
@@ -126,7 +124,7 @@ def compare(
 
     models = {"KNP": fitted.main, probit_name: probit, linear_name: linear}
     effects = {
-        "KNP": effects_table(_TITLE, request, fitted, ours),
+        "KNP": effects_table(_TITLE, request, fitted),
         probit_name: _benchmark_effects(their_request, probit, fitted.notes),
         linear_name: _benchmark_effects(their_request, linear, fitted.notes),
     }
@@ -156,7 +154,7 @@ def compare(
 
 def for_benchmark(request: Request, other: Dataset) -> Request:
     """The request for another model of the same rows, less the effects that it does not have."""
-    request = replace(request, skews={})
+    request = replace(request, skews={}, refits={})
     ours = request.counterfactuals
     if other.coding is ours.coding:
         return replace(request, counterfactuals=replace(ours, data=other.table()))

@@ -92,7 +92,8 @@ class ProbabilityCurves:
         """The average probabilities at the values in a frame, with a curve for each group."""
         regions = regions_of(self._fitted.dataset, None, by)
         request = margins.margins(self._fitted.dataset, _grid_values(frame), regions)
-        request, estimate = prepare(self._fitted, request, regions)
+        request = prepare(self._fitted, request, regions)
+        estimate = self._fitted.debiased
         curves = _margin_curves(request, estimate, regions, alpha)
 
         effects = for_benchmark(request, self._probit_dataset).counterfactuals
@@ -135,9 +136,9 @@ def effect_curves(
     The flag says whether their intervals take some interaction for zero.
     """
     request = requests.averages(fitted.dataset, variable, regions, at=_grid_values(frame))
-    request, estimate = prepare(fitted, request, regions)
-    answer = effects_table("Average partial effects", request, fitted, estimate)
-    return answer, bool(assumption_notes(fitted, estimate, request, bool(regions)))
+    request = prepare(fitted, request, regions)
+    answer = effects_table("Average partial effects", request, fitted)
+    return answer, bool(assumption_notes(fitted, fitted.debiased, request, bool(regions)))
 
 
 def demand_curves(

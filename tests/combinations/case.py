@@ -19,6 +19,12 @@ TERMS = {
     "heaped": "x + d | w + hours",
     "absorbed": "x + d + C(judge) | w",
 }
+TREATMENTS = {
+    "random": "d",
+    "confounded": "2 * (w > 0.3) * (x > 0) + u > 0.4",
+    "difference": "group * after",
+    "cut-off": "w > 0.2",
+}
 SETTINGS = {
     "default": {},
     "normal": {"order": 0},
@@ -53,6 +59,8 @@ def draw(case, seed):
     data["weight"] = rng.uniform(0.5, 2, ROWS)
     data["judge"] = np.arange(ROWS) % JUDGES
     data["copies"] = rng.choice([1, 1, 1, 2], ROWS)
+    data[["group", "after"]] = rng.integers(2, size=(ROWS, 2))
+    data["d"] = 1 * data.eval(TREATMENTS[case["treatment"]])
 
     worth = 0.5 * data.x + 0.5 * data.d + 0.5 * np.sin(1.5 * data.w) - 0.3
     worth += 0.6 * (data.hours == 0) * (case["terms"] == "heaped")
@@ -88,6 +96,8 @@ def in_money(case, ask):
 
 def build_model(case, data):
     terms = TERMS[case["terms"]]
+    if case["treatment"] == "difference":
+        terms = f"group + after + {terms}"
     shapes = (MIRRORED if case.get("is_swapped") else SHAPES)[case["shape"]]
     keywords = {"constraints": shapes and {"w": shapes}}
     if case["instrument"] != "none":

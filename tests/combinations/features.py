@@ -18,6 +18,7 @@ OPTIONS = {
     "offset": [False, True],
     "instrument": ["none", "flexible", "linear"],
     "terms": ["plain", "category", "no bar", "heaped", "absorbed"],
+    "treatment": ["random", "confounded", "difference", "cut-off"],
     "shape": ["free", "monotone", "concave"],
     "gaps": [False, True],
     "relax": [False, True],

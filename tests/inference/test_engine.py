@@ -37,19 +37,23 @@ def test_two_probits_have_the_sandwich_of_their_stacked_scores(offers, is_cluste
     settings = robust if is_clustered else dict(cov_type="HC0")
     formulas = ["y ~ d + z", "t ~ d + z"]
     ours = [KNPBinary.from_formula(f, offers).fit(order=0, **settings)._fitted for f in formulas]
-    values, joint = infer_jointly(*((Coefficients(own.main.fit), own.main) for own in ours))
+    each, joint = infer_jointly(*((Coefficients(own.main.fit), own.main) for own in ours))
 
     probits = [smf.probit(formula, offers).fit(disp=False) for formula in formulas]
     scores = np.hstack([probit.model.score_obs(probit.params) for probit in probits])
     sums = np.column_stack([np.bincount(groups, column) for column in scores.T])
     bread = linalg.block_diag(*(probit.cov_params() for probit in probits))
-    close(values, np.concatenate([probit.params for probit in probits]))
+    close(
+        np.concatenate([found.values for found in each]),
+        np.concatenate([probit.params for probit in probits]),
+    )
     close(joint.cov, bread @ sums.T @ sums @ bread)
 
 
 def test_a_ratio_of_two_effects_has_the_error_of_robust_two_stage_least_squares(offers):
     fits = [KNPBinary.from_formula(f"{name} ~ d", offers).fit(order=0) for name in "yt"]
-    (on_y, on_t), joint = infer_jointly(*(average_effect(res, "d") for res in fits))
+    each, joint = infer_jointly(*(average_effect(res, "d") for res in fits))
+    on_y, on_t = (found.values.item() for found in each)
     gradient = np.array([1, -on_y / on_t]) / on_t
 
     offer = offers.d - offers.d.mean()

@@ -15,19 +15,18 @@ from knpbinary._data.dataset import Dataset
 from knpbinary._design.variables import Variable
 from knpbinary._fit.debiased import lean_problem
 from knpbinary._fit.sieve import PenalizedFit
-from knpbinary._inference import refits
-from knpbinary._inference.engine import Inference, infer
+from knpbinary._inference.engine import infer_jointly
 from knpbinary._inference.estimate import Estimate, SolvedFit
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import SamplingDistribution
 from knpbinary._questions.answers import Answer, Caption, fit_notes
 from knpbinary._questions.checks.diagnostics import few_cluster_notes
-from knpbinary._questions.effects.averaging import Average
+from knpbinary._questions.effects.averaging import Average, Cells
 from knpbinary._questions.effects.counterfactuals import Counterfactuals, is_count
 from knpbinary._questions.effects.interactions import (
     assumption_notes,
-    compared_pairs,
-    grouping_variables,
+    with_grouping,
+    with_refits,
 )
 from knpbinary._questions.effects.overlap import with_overlap
 from knpbinary._questions.effects.requests import Request
@@ -63,49 +62,49 @@ class LabelledValues(NamedTuple):
     notes: list[Note]
 
 
-def prepare(
-    fitted: FittedModel, request: Request, regions: Mapping[str, Array]
-) -> tuple[Request, Estimate]:
-    """The request with its further notes, and an estimate that has the interactions it needs."""
-    dataset = fitted.dataset
-    request = replace(request, grouping=grouping_variables(dataset, regions, request.population))
-    estimate = refits.with_products(fitted, compared_pairs(dataset, request))
-    request = with_overlap(request, fitted.main.reported, estimate)
-    assumed = assumption_notes(fitted, estimate, request, bool(regions))
-    return replace(request, notes=request.notes + assumed), estimate
+def prepare(fitted: FittedModel, request: Request, regions: Mapping[str, Array]) -> Request:
+    """The request with its further notes, and the refits for any interactions that it needs."""
+    request = with_refits(fitted, with_grouping(fitted.dataset, request, regions))
+    request = with_overlap(request, fitted)
+    assumed = assumption_notes(fitted, fitted.debiased, request, bool(regions))
+    return replace(request, notes=request.notes + assumed)
 
 
 def evaluate(
     request: Request, estimate: Estimate, reported: PenalizedFit | None = None
 ) -> LabelledValues:
-    """A request's means under an estimate. Another ``reported`` fit may supply the values."""
+    """A request's means under an estimate, or its refits. A ``reported`` fit may supply values."""
     _check_cluster_sums(request, estimate)
-    fit = estimate.fit
-    reported = reported or estimate.reported
-    sample = estimate.sample()
     if request.population is not None:
         request = request.over_given_rows(request.population)
-    effects = request.counterfactuals.under(fit, estimate.separated)
-    are_sampled_rows = effects.pooled is None and request.population is None
-    average = Average(effects, request.cells, sample if are_sampled_rows else None)
-    with threads_over_rows(effects.size):
-        found = infer(average, estimate)
-        values = found.values if reported is fit else average.value(reported)
-
     labels = request.shown
-    notes = request.notes + _explanations(request, effects, found.values)
+    effects = request.counterfactuals.under(estimate.fit, estimate.separated)
+    positions, estimates = zip(*request.by_estimate(estimate), strict=True)
+    averages = [_average(request, *part) for part in zip(positions, estimates, strict=True)]
+    order = np.argsort(np.concatenate(positions))
+
+    parts = []
+    of_clusters = []
+    with threads_over_rows(effects.size):
+        each, sampling_dist = infer_jointly(*zip(averages, estimates, strict=True))
+        for average, own, found in zip(averages, estimates, each, strict=True):
+            shown = reported or own.reported
+            parts.append(found.values if shown is own.fit else average.value(shown))
+    for rows, own, found in zip(positions, estimates, each, strict=True):
+        of_clusters += _cluster_notes([labels[k] for k in rows], found.jacobian, own)
+    values = np.concatenate(parts)[order]
+    centers = np.concatenate([found.values for found in each])[order]
+    deviations = sampling_dist.deviations[:, order]
+
+    notes = request.notes + _explanations(request, effects, centers)
     if estimate.draws is not None:
-        notes += _draw_notes(labels, found)
-    if estimate.design.clusters is not None:
-        with threads_over_rows(len(sample.y)):
-            solved = SolvedFit(sample, lean_problem(fit, sample), fit)
-            of_clusters = few_cluster_notes(labels, found.jacobian, solved)
-        notes += [replace(note, heading="Warning") for note in of_clusters]
+        notes += _draw_notes(labels, centers, deviations)
+    notes += of_clusters
 
     scale = request.scale if request.kept is None else request.scale[request.kept]
     sampling_dist = replace(
-        found.sampling_dist,
-        deviations=found.sampling_dist.deviations * scale,
+        sampling_dist,
+        deviations=deviations * scale,
         probabilities=request.link == "probit",
     )
     draws_show_skew = sampling_dist.refitted and sampling_dist.by_quantiles
@@ -113,10 +112,32 @@ def evaluate(
         factors = [request.skews.get(label, np.ones(2)) for label in labels]
         sampling_dist = replace(sampling_dist, stretch=np.array(factors))
     if estimate.is_constrained:
-        shift = (found.values - values) * scale
-        signs = _known_signs(estimate.dataset, effects)[average.cells.effect]
+        shift = (centers - values) * scale
+        signs = _known_signs(estimate.dataset, effects)[request.cells.effect]
         sampling_dist = replace(sampling_dist, shift=shift, signs=signs)
     return LabelledValues(labels, values * scale, sampling_dist, notes)
+
+
+def _average(request: Request, positions: Array, estimate: Estimate) -> Average:
+    """The rows of the answer at some positions, as a functional of an estimate."""
+    effects = request.counterfactuals.under(estimate.fit, estimate.separated)
+    regions, effect, region = request.cells
+    needed, renumbered = np.unique(effect[positions], return_inverse=True)
+    effects = replace(effects, effects=[effects.effects[k] for k in needed])
+    are_sampled_rows = effects.pooled is None and request.population is None
+    cells = Cells(regions, renumbered, region[positions])
+    return Average(effects, cells, estimate.sample() if are_sampled_rows else None)
+
+
+def _cluster_notes(labels: list[str], jacobian: Array, estimate: Estimate) -> list[Note]:
+    """A warning on the values that draw on too few clusters."""
+    if estimate.design.clusters is None:
+        return []
+    sample = estimate.sample()
+    with threads_over_rows(len(sample.y)):
+        solved = SolvedFit(sample, lean_problem(estimate.fit, sample), estimate.fit)
+        notes = few_cluster_notes(labels, jacobian, solved)
+    return [replace(note, heading="Warning") for note in notes]
 
 
 def _known_signs(dataset: Dataset, effects: Counterfactuals) -> Array:
@@ -153,10 +174,9 @@ def _explanations(request: Request, effects: Counterfactuals, values: Array) -> 
     return list(notes.values())
 
 
-def _draw_notes(labels: list[str], found: Inference) -> list[Note]:
+def _draw_notes(labels: list[str], values: Array, deviations: Array) -> list[Note]:
     """A warning if some draws could not give an estimate."""
-    deviations = found.sampling_dist.deviations
-    missed = np.isnan(deviations).sum(axis=0) * np.isfinite(found.values)
+    missed = np.isnan(deviations).sum(axis=0) * np.isfinite(values)
     if not missed.any():
         return []
     by_label = {label: count for label, count in zip(labels, missed, strict=True) if count}
@@ -173,12 +193,12 @@ def effects_table(
     title: str,
     request: Request,
     fitted: FittedModel,
-    estimate: Estimate,
     *,
     corrected: bool = True,
     method: str | None = None,
 ) -> Answer:
     """The answer to a prepared request. Unless ``corrected``, it has the main fit's values."""
+    estimate = fitted.debiased
     found = evaluate(request, estimate, None if corrected else fitted.main.reported)
     of_fit = fit_notes(fitted, estimate, request.involved, corrected=corrected)
     return as_answer(title, request, found, estimate, of_fit, method)

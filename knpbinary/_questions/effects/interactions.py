@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from itertools import combinations, product
+from dataclasses import replace
+from itertools import combinations, compress, cycle, product
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.identifying import NamedPair, Restrictions
 from knpbinary._inference.variable_factors import variable_columns
+from knpbinary._questions.effects.counterfactuals import Effect
 from knpbinary._questions.effects.requests import Request, region_matrix
 
 # A region differs in a column if its mean is this many standard deviations from the sample's, plus
@@ -38,8 +40,8 @@ _EARLIER_RELEASE = Note(
 )
 
 
-def grouping_variables(
-    dataset: Dataset, regions: Mapping[str, Array], population: Dataset | None = None
+def _grouping_variables(
+    dataset: Dataset, regions: Mapping[str, Array], population: Dataset | None
 ) -> frozenset[str]:
     """The model's variables in which some region differs from the whole sample.
 
@@ -71,34 +73,68 @@ def grouping_variables(
     return frozenset(name for name in dataset.variables if any(map(differs, columns.get(name, ()))))
 
 
-def compared_pairs(dataset: Dataset, request: Request) -> frozenset[NamedPair]:
-    """The pairs of variables whose products make the rows of a table differ.
+def with_grouping(dataset: Dataset, request: Request, regions: Mapping[str, Array]) -> Request:
+    """The request with the variables in which its regions differ, and its ``partial`` labels."""
+    population = request.population
+    is_partial = [len(rows) < request.counterfactuals.size for rows in regions.values()] or [False]
+    if population is not None and _grouping_variables(dataset, {}, population):
+        is_partial = [True]
+    return replace(
+        request,
+        grouping=_grouping_variables(dataset, regions, population),
+        partial=frozenset(compress(request.labels, cycle(is_partial))),
+    )
 
-    They are those among the variables that an effect moves or holds, and those of each such
-    variable with those in which the regions differ. Fixed effects count only if they were asked
-    for by name.
+
+def with_refits(fitted: FittedModel, request: Request) -> Request:
+    """The request with a refit for each row that needs products which the debiased fit lacks.
+
+    An effect within part of the sample gets the products of its variables with all others. So a
+    row's estimate depends on that row alone, and not on the table in which it is asked.
     """
-    unnamed = set() if request.named else dataset.fixed_effect_variables
-    moved_sets = {
-        frozenset(effect.variables)
-        for effect in request.counterfactuals.effects
-        if effect.variable not in unnamed
-    }
-    pairs: set[tuple[str, str]] = set()
-    for moved in moved_sets:
-        if moved:
-            pairs.update(combinations(moved, 2), product(moved, request.grouping))
-        else:
-            pairs.update(combinations(request.grouping, 2))
-    return frozenset(frozenset(pair) for pair in pairs if pair[0] != pair[1])
+    dataset = fitted.dataset
+    every_variable = dataset.variables.keys() - dataset.fixed_effect_variables
+    estimates: dict[tuple[frozenset[str], bool], Estimate] = {}
+    found = {}
+    for label, effect in request.effect_by_label.items():
+        key = (frozenset(effect.variables), label in request.partial)
+        if key not in estimates:
+            others = request.grouping | every_variable if effect.variables else request.grouping
+            wanted = _compared_pairs(dataset, request, effect, others if key[1] else ())
+            estimates[key] = refits.with_products(fitted, frozenset(wanted))
+        if estimates[key] is not fitted.debiased:
+            found[label] = estimates[key]
+    return replace(request, refits=found)
+
+
+def _compared_pairs(
+    dataset: Dataset, request: Request, effect: Effect, others: Collection[str]
+) -> set[NamedPair]:
+    """The pairs among the variables that an effect moves or holds, and of each with the ``others``.
+
+    A mean that moves nothing has the pairs among the others. The effect of a fixed effect has none,
+    unless it was asked for by name.
+    """
+    if not request.named and effect.variable in dataset.fixed_effect_variables:
+        return set()
+    moved = effect.variables
+    pairs = [*combinations(moved, 2), *product(moved, others)] if moved else combinations(others, 2)
+    return {frozenset(pair) for pair in pairs if pair[0] != pair[1]}
 
 
 def assumption_notes(
-    fitted: FittedModel, estimate: Estimate, request: Request, has_regions: bool
+    fitted: FittedModel, usual: Estimate, request: Request, has_regions: bool
 ) -> list[Note]:
-    """A note if the rows of a table depend on products that the fit takes for zero."""
+    """A note if the rows of a table depend on products that their estimates take for zero."""
     dataset = fitted.dataset
-    pairs = compared_pairs(dataset, request)
+    pairs = set()
+    missing = set()
+    for label, effect in request.effect_by_label.items():
+        if label not in request.partial and len(effect.variables) < 2:
+            continue
+        own = _compared_pairs(dataset, request, effect, request.grouping)
+        pairs |= own
+        missing |= own - refits.held_pairs(request.refits.get(label, usual))
     options = fitted.options
     if options.spec == "paper":
         # The paper's kernel holds every product within g.
@@ -111,7 +147,7 @@ def assumption_notes(
     # The fit's own notes say what an effect rests on by design.
     restrictions = Restrictions(dataset, fitted.rules)
     by_design = restrictions.barred | restrictions.limited
-    notes = _as_written_notes(pairs - refits.held_pairs(estimate) - by_design)
+    notes = _as_written_notes(missing - by_design)
     moves_something = any(effect.variable for effect in request.counterfactuals.effects)
     if has_regions and moves_something and (absorbed := dataset.coding.absorbed_variables):
         notes.append(_WITH_ABSORBED.of(names=absorbed))

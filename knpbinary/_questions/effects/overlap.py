@@ -21,12 +21,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from knpbinary._base.arrays import Array, Regressors, inverse, is_two_valued, moments, weighted_gram
+from knpbinary._base.arrays import Array
 from knpbinary._base.notes import Note, phrase
 from knpbinary._data.dataset import Dataset
+from knpbinary._fit.regressions import OnOthers
 from knpbinary._fit.sieve import DesignAt, PenalizedFit, Sieve
 from knpbinary._inference.engine import Functional, Linearisation, skew_factors
-from knpbinary._inference.estimate import Estimate
+from knpbinary._inference.fitted import FittedModel
+from knpbinary._inference.identifying import Restrictions
 from knpbinary._inference.intervals import LINKS, Link
 from knpbinary._questions.effects.counterfactuals import Counterfactuals, Effect
 from knpbinary._questions.effects.requests import Request
@@ -40,8 +42,6 @@ _LOW_RATIO = 1 / 3
 _CLEAR_Z = 3.0
 # The cells into which rows are sorted by their linear propensity score.
 _CELLS = 256
-# Predictors are cut off at this many standard deviations, lest a few far rows set the score.
-_BOUND = 4.0
 # A note is given from this share of rows on, and names this many estimates.
 _NOTED_SHARE = 0.05
 _NAMED = 4
@@ -56,9 +56,9 @@ _NO_COUNTERPART = Note(
 )
 
 
-def with_overlap(request: Request, main: PenalizedFit, estimate: Estimate) -> Request:
+def with_overlap(request: Request, fitted: FittedModel) -> Request:
     """The request with a note and skew factors for any estimates that have poor overlap."""
-    shares = _shares_without_counterpart(estimate.dataset, request)
+    shares = _shares_without_counterpart(fitted, request)
     if not shares:
         return request
     largest = sorted(shares, key=lambda label: -round(shares[label], 9))
@@ -71,13 +71,13 @@ def with_overlap(request: Request, main: PenalizedFit, estimate: Estimate) -> Re
     return replace(
         request,
         notes=[*request.notes, _NO_COUNTERPART.of(shares=named)],
-        skews=_skews(request, main, estimate, shares),
+        skews=_skews(request, fitted, shares),
     )
 
 
-def _shares_without_counterpart(dataset: Dataset, request: Request) -> dict[str, float]:
+def _shares_without_counterpart(fitted: FittedModel, request: Request) -> dict[str, float]:
     """By label, the share of rows without a counterpart, for the estimates that have many."""
-    overlap = _Overlap(dataset, request.population or dataset)
+    overlap = _Overlap(fitted, request.population or fitted.dataset)
     regions = request.regions
     totals = regions @ overlap.weights
     labels = np.reshape(request.labels, (len(request.counterfactuals.effects), -1))
@@ -99,7 +99,13 @@ class _Overlap:
     It regresses each variable on the others in the sample.
     """
 
-    def __init__(self, dataset: Dataset, population: Dataset) -> None:
+    def __init__(self, fitted: FittedModel, population: Dataset) -> None:
+        dataset = fitted.dataset
+        self._remainder = fitted.debiased.fit.sieve.remainder
+        # The fit's own notes say why these lack counterparts.
+        self._exempt = (
+            dataset.fixed_effect_variables | Restrictions(dataset, fitted.rules).variables
+        )
         self._dataset = dataset
         self._population = population
         self._sample = dataset.sample()
@@ -112,8 +118,9 @@ class _Overlap:
         settings = list(effect.held.values.items())
         if effect.step is not None and not effect.relative:
             settings += [(str(effect.variable), end) for end in effect.step]
-        fixed = self._dataset.fixed_effect_variables
-        masks = [self._lacking_at(name, value) for name, value in settings if name not in fixed]
+        masks = [
+            self._lacking_at(name, value) for name, value in settings if name not in self._exempt
+        ]
         return np.any(masks, axis=0) if masks else None
 
     def _lacking_at(self, name: str, value: Any) -> Array:
@@ -138,46 +145,20 @@ class _Overlap:
             lacking = unseen & (value >= actual.min()) & (value <= actual.max())
         return lacking
 
-    def _uncentred_predictors(self, x: Regressors) -> tuple[Array, Array]:
-        """Standardised columns with their squares, (predictors, rows), and their positions."""
-        predictors = []
-        positions = []
-        for position, column in enumerate(self._sample.x.columns):
-            if position in self._dataset.fixed_effects:
-                continue
-            mean, sd = moments(column, self._sample.weights)
-            standardised = (x.column(position) - mean) / sd
-            if is_two_valued(column):
-                own = [standardised]
-            else:
-                bounded = standardised.clip(-_BOUND, _BOUND)
-                own = [bounded, bounded**2]
-            predictors += own
-            positions += [position] * len(own)
-        return np.array(predictors), np.array(positions)
-
     @cached_property
-    def _predictors(self) -> tuple[Array, Array, Array, Array]:
-        """Centred predictors in the sample and the population, their positions and Gram matrix."""
-        weights = self._sample.weights
-        in_sample, positions = self._uncentred_predictors(self._sample.x)
-        means = (in_sample @ weights / weights.sum())[:, None]
-        in_sample -= means
-        in_population = in_sample
-        if self._population is not self._dataset:
-            uncentred, _ = self._uncentred_predictors(self._population.regressors)
-            in_population = uncentred - means
-        return in_sample, in_population, positions, weighted_gram(in_sample.T, weights)
+    def _regression(self) -> OnOthers:
+        """The regression on the columns and the remainder's predictors, without fixed effects."""
+        sample = replace(self._sample, x=replace(self._sample.x, groups=None))
+        predictors = None if self._remainder is None else self._remainder.leading()
+        return OnOthers(sample, predictors, self._dataset.fixed_effects)
 
     def _predicted(self, name: str, target: Array) -> tuple[Array, Array]:
         """A centred target's regression on the other variables, in sample and population."""
-        in_sample, in_population, positions, gram = self._predictors
-        others = ~np.isin(positions, self._dataset.coding.positions[name])
-        moment = in_sample @ (target * self._sample.weights)
-        coef = np.zeros(len(in_sample))
-        coef[others] = inverse(gram[np.ix_(others, others)]) @ moment[others]
-        own = coef @ in_sample
-        return own, own if in_population is in_sample else coef @ in_population
+        coef = self._regression.coef(target[:, None], self._dataset.coding.positions[name])
+        own = self._regression.predicted(coef)[:, 0]
+        if self._population is self._dataset:
+            return own, own
+        return own, self._regression.predicted(coef, self._population.regressors)[:, 0]
 
     def _rarely_at(self, name: str, level: Any) -> Array:
         """The rows whose propensity for a level is near zero."""
@@ -222,17 +203,13 @@ def _low_propensity_limit(score: Array, at_level: Array, weights: Array) -> floa
     return float(score.min() + (last + 1) * cell_width)
 
 
-def _skews(
-    request: Request, main: PenalizedFit, estimate: Estimate, labels: Collection[str]
-) -> dict[str, Array]:
+def _skews(request: Request, fitted: FittedModel, labels: Collection[str]) -> dict[str, Array]:
     """For each of these estimates, the factors by which its interval grows below and above."""
-    fit = estimate.fit
-    if fit.sieve.remainder is None:
+    if fitted.debiased.fit.sieve.remainder is None:
         return {}
-    sample = (request.population or estimate.dataset).sample()
+    sample = (request.population or fitted.dataset).sample()
     regions = sparse.csr_array(request.regions.multiply(sample.weights))
-    keys = main.linear_index(sample.x)
-    counterfactuals = request.counterfactuals.under(fit, estimate.separated)
+    keys = fitted.main.reported.linear_index(sample.x)
     cells: dict[str, list[int]] = {label: [] for label in labels}
     for cell, label in enumerate(request.labels):
         if label in cells:
@@ -240,12 +217,14 @@ def _skews(
 
     found = {}
     for label, own_cells in cells.items():
+        estimate = request.refits.get(label, fitted.debiased)
+        counterfactuals = request.counterfactuals.under(estimate.fit, estimate.separated)
         effects, region = np.divmod(own_cells, regions.shape[0])
         members = regions[[region[0]]]
         order = np.argsort(keys[members.indices])
         rows, weights = landmarks.thin(members.indices[order], members.data[order], _ROWS)
         own = replace(counterfactuals, effects=[counterfactuals.effects[k] for k in effects])
-        row = _TableRow(own.take(rows), weights, fit.sieve, LINKS[request.link])
+        row = _TableRow(own.take(rows), weights, estimate.fit.sieve, LINKS[request.link])
         found[label] = skew_factors(row, estimate)
     return found
 

@@ -18,6 +18,7 @@ from knpbinary._data import newdata
 from knpbinary._data.dataset import Dataset
 from knpbinary._data.rows import clean_weights
 from knpbinary._design.coding import with_values
+from knpbinary._inference.estimate import Estimate
 from knpbinary._questions.effects.averaging import Cells
 from knpbinary._questions.effects.counterfactuals import (
     Counterfactuals,
@@ -58,6 +59,10 @@ class Request:
         If not every effect is wanted in every region, the positions of the labels that are.
     grouping : frozenset of str
         The variables in which the regions differ.
+    partial : frozenset of str
+        The labels of the means over part of the sample, or over rows that are unlike it.
+    refits : dict
+        By label, the estimates of the rows that do not come from the one that is given.
     link : str
         The scale on which intervals are formed.
     skews : dict
@@ -75,6 +80,8 @@ class Request:
     notes: list[Note] = field(default_factory=list)
     kept: Array | None = None
     grouping: frozenset[str] = frozenset()
+    partial: frozenset[str] = frozenset()
+    refits: dict[str, Estimate] = field(default_factory=dict)
     link: str = "identity"
     skews: dict[str, Array] = field(default_factory=dict)
     population: Dataset | None = None
@@ -116,6 +123,13 @@ class Request:
         positions = np.arange(len(self.labels)) if self.kept is None else self.kept
         effect, region = np.divmod(positions, self.regions.shape[0])
         return Cells(self.regions, effect, region)
+
+    def by_estimate(self, usual: Estimate) -> list[tuple[Array, Estimate]]:
+        """Each estimate that the answer needs, after the positions of its rows."""
+        estimates = [self.refits.get(label, usual) for label in self.shown]
+        identities = np.array([id(estimate) for estimate in estimates])
+        distinct = {id(estimate): estimate for estimate in estimates}
+        return [(np.flatnonzero(identities == key), own) for key, own in distinct.items()]
 
     @property
     def involved(self) -> set[str]:

@@ -27,7 +27,6 @@ from knpbinary._base.labels import LevelLabels, has_float_levels
 from knpbinary._base.notes import Note
 from knpbinary._data import newdata
 from knpbinary._data.dataset import Dataset
-from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._questions.answers import Answer, fit_notes
 from knpbinary._questions.effects import averaging, requests
@@ -63,10 +62,10 @@ def ape(
     """Average effects over all rows."""
     rows = _averaged_rows(fitted, data)
     request = requests.averages(rows, variables, None, weights, per, at)
-    request, estimate = prepare_over(fitted, rows, request, {})
+    request = prepare_over(fitted, rows, request, {})
     request = requests.trimmed(request, rows, trim)
     title = f"{'Average' if weights is None else 'Weighted average'} partial effects"
-    return effects_table(title, request, fitted, estimate, corrected=bias_correction)
+    return effects_table(title, request, fitted, corrected=bias_correction)
 
 
 def cape(
@@ -86,10 +85,10 @@ def cape(
     if not regions:
         raise ValueError("Give the regions as where= or by=. For the whole sample, use ape().")
     request = requests.averages(rows, variables, regions, None, per, at)
-    request, estimate = prepare_over(fitted, rows, request, regions, where, by)
+    request = prepare_over(fitted, rows, request, regions, where, by)
     request = requests.trimmed(request, rows, trim)
     title = "Conditional average partial effects"
-    return effects_table(title, request, fitted, estimate, corrected=bias_correction)
+    return effects_table(title, request, fitted, corrected=bias_correction)
 
 
 def for_summary(fitted: FittedModel, *, fold: bool) -> Answer | str:
@@ -106,8 +105,8 @@ def for_summary(fitted: FittedModel, *, fold: bool) -> Answer | str:
         # The notes under the table repeat any warning.
         with warnings.catch_warnings(action="ignore", category=ModelWarning):
             request = requests.averages(dataset, shown or names)
-            request, estimate = prepare(fitted, replace(request, named=False), {})
-            return effects_table("Average partial effects", request, fitted, estimate)
+            request = prepare(fitted, replace(request, named=False), {})
+            return effects_table("Average partial effects", request, fitted)
     except ValueError as error:
         return f"No average effects: {error}"
 
@@ -123,9 +122,9 @@ def margins(
     rows = _averaged_rows(fitted, data)
     regions = regions_of(rows, where, by)
     request = margins_request(rows, at, regions)
-    request, estimate = prepare_over(fitted, rows, request, regions, where, by)
+    request = prepare_over(fitted, rows, request, regions, where, by)
     title = f"Average predicted {fitted.dataset.response}"
-    return effects_table(title, request, fitted, estimate, method="margin")
+    return effects_table(title, request, fitted, method="margin")
 
 
 def change(
@@ -144,7 +143,8 @@ def change(
     regions = regions_of(rows, where, by)
     request, signs = changes(rows, variables, step, at, regions)
     request = replace(request, link=SCALES[scale])
-    request, estimate = prepare_over(fitted, rows, request, regions, where, by)
+    request = prepare_over(fitted, rows, request, regions, where, by)
+    estimate = fitted.debiased
     found = compared(evaluate(request, estimate), scale, signs)
     kind = {"ratio": "Risk", "odds": "Odds"}.get(scale)
     title = f"{kind} ratios of {fitted.dataset.response}" if kind else "Average effects of changes"
@@ -164,7 +164,7 @@ def prepare_over(
     regions: dict[str, Array],
     where: Regions | None = None,
     by: ColumnLike | None = None,
-) -> tuple[Request, Estimate]:
+) -> Request:
     """As :func:`prepare`, for a request over the regions of some ``rows``, which may be new."""
     notes = request.notes
     if outside := outside_columns(rows, where, by):
@@ -193,11 +193,10 @@ def get_margeff(
         values = _by_row(fitted, request.counterfactuals)
         index = fitted.dataset.used_rows.frame.index
         return pd.DataFrame(values * request.scale, index, request.labels)
-    estimate = fitted.debiased
     if at == "overall":
-        request, estimate = prepare(fitted, request, {})
+        request = prepare(fitted, request, {})
     title = f"Marginal effects ({at})"
-    return effects_table(title, request, fitted, estimate, method=method)
+    return effects_table(title, request, fitted, method=method)
 
 
 def partial_effects(

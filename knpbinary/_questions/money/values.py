@@ -19,7 +19,7 @@ from knpbinary._questions.answers import MONEY, Answer, fit_notes
 from knpbinary._questions.effects import requests
 from knpbinary._questions.effects.answering import LabelledValues, as_answer
 from knpbinary._questions.effects.counterfactuals import Effect, usual_variables
-from knpbinary._questions.effects.interactions import assumption_notes, grouping_variables
+from knpbinary._questions.effects.interactions import assumption_notes, with_grouping
 from knpbinary._questions.effects.requests import Request
 from knpbinary._questions.money import averages
 from knpbinary._questions.money.averages import WantedMean
@@ -64,8 +64,7 @@ def values_in_money(
         raise ValueError(
             f"{bid_scale.name!r} is the money itself. Choose from {listing(others, 20)}."
         )
-    grouping = grouping_variables(dataset, regions)
-    request = replace(request, named=variables is not None, grouping=grouping)
+    request = with_grouping(dataset, replace(request, named=variables is not None), regions)
 
     assumed = assumption_notes(fitted, estimate, request, bool(regions))
     found = averages.under_constraints(
