@@ -23,7 +23,6 @@ from knpbinary._inference.benchmarks import null_loglike
 from knpbinary._inference.covariance import covariance_factor, effective_size
 from knpbinary._inference.estimate import Estimate, SamplingDesign, SolvedFit
 from knpbinary._inference.fitted import FittedModel
-from knpbinary._inference.identifying import Restrictions
 from knpbinary._inference.parameters import loglike_rows, parameters_of
 from knpbinary._inference.remainders import RemainderChoice, bendable_columns, open_columns
 from knpbinary._inference.separation import Separation, separation_in
@@ -207,7 +206,7 @@ def _diagnose(
     notes = [
         *instrument_notes(sample),
         *panel_notes(dataset),
-        *Restrictions(dataset, fitted.rules).notes(),
+        *fitted.restrictions.notes(),
         *fixed_effect_notes(dataset, sample),
         *separation_notes(separation, dataset, sample),
         *main_fit_notes(fitted, solved),

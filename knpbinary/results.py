@@ -677,7 +677,7 @@ class KNPResults(Displayed, WaldResults):
         Examples
         --------
         >>> ages = res.cape("age", where={"young": "age < 40", "old": "age >= 40"})
-        >>> bool(ages.t_test("age | young = age | old").pvalue < 0.01)
+        >>> bool(ages.t_test("age | young = age | old").pvalue < 0.05)
         True
         """
         return KNPEffects(

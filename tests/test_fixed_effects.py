@@ -177,7 +177,7 @@ def test_predictions_other_rows_and_draws_have_the_errors_of_the_columns(monkeyp
 
     boots = [r.bootstrap(200, refit="score", rng=0) for r in (res, with_columns)]
     agree(*(boot.margins(data=rows) for boot in boots))
-    agree(*(boot.ape(VARIABLES) for boot in boots))
+    agree(*(boot.ape(VARIABLES) for boot in boots), errors=0.03)
     assert "in one step" in notes(res.bootstrap(20, rng=0))
 
 

@@ -29,6 +29,11 @@ DESIGNS = {
     ),
 }
 NULLS = ["jointly normal", "skewed error", "nonlinear first stage"]
+EXOGENOUS_TERMS = {
+    "product": "age * (2 * b - 1)",
+    "curve": "age**2 - 1",
+    "both": "age * (2 * b - 1) + sin(2.5 * age)",
+}
 
 
 def sample(name, seed, endogenous=True, n=N):
@@ -65,6 +70,26 @@ def one_test(name, seed):
     return {k: model.fit().exogeneity_test().pvalue < 0.05 for k, model in models.items()}
 
 
+def exogenous_sample(name, seed, n=3000):
+    """x is exogenous and has no effect. A term in the controls drives x, and only nudges y."""
+    rng = np.random.default_rng([seed, 8])
+    data = pd.DataFrame({"age": rng.uniform(-1.7, 1.7, n), "b": rng.integers(2, size=n)})
+    data["z"] = rng.standard_normal(n)
+    term = data.eval(EXOGENOUS_TERMS[name])
+    data["x"] = 0.15 * data.z - 0.6 * term + rng.standard_normal(n)
+    return data.assign(y=0.4 * data.age - 0.08 * term > rng.standard_normal(n))
+
+
+def one_exclusion(name, seed):
+    res = KNPBinary.from_formula("y ~ b + [x ~ z] | age", exogenous_sample(name, seed)).fit()
+    pvalues = {
+        "coefficient": res.pvalues["x"],
+        "average effect": res.ape("x").pvalues.item(),
+        "exogeneity": res.exogeneity_test().pvalue,
+    }
+    return {test: bool(pvalue < 0.05) for test, pvalue in pvalues.items()}
+
+
 def effects(options):
     tasks = [
         dict(name=name, seed=seed, nrep=nrep, truth=truth)
@@ -90,8 +115,15 @@ def size(options):
     show(options, "instruments_size", "Rejections of a true exogeneity at 5%", table)
 
 
+def exclusion(options):
+    tasks = [dict(name=name, seed=seed) for name in EXOGENOUS_TERMS for seed in seeds(options, 400)]
+    results = run("exclusion", one_exclusion, tasks, options).drop(columns="seed")
+    table = results.groupby("name", sort=False).mean().round(3).reset_index()
+    show(options, "instruments_exclusion", "Rejections of true hypotheses at 5%", table)
+
+
 if __name__ == "__main__":
-    parts = {"effects": effects, "size": size}
+    parts = {"effects": effects, "size": size, "exclusion": exclusion}
     options = arguments(__doc__, parts)
     for part in options.only:
         parts[part](options)

@@ -173,10 +173,12 @@ def staggered_rows(n, rng):
     return pd.DataFrame(columns)
 
 
+TWO_BY_TWO = Design(
+    two_by_two_rows, two_by_two_probability, "y ~ t + group + after | x1 + x2", 4000, "t == 1"
+)
 DIFFERENCES = {
-    "two_by_two": Design(
-        two_by_two_rows, two_by_two_probability, "y ~ t + group + after | x1 + x2", 4000, "t == 1"
-    ),
+    "two_by_two": TWO_BY_TWO,
+    "two_by_two, all rows": TWO_BY_TWO._replace(where=None),
     "staggered": Design(
         staggered_rows,
         lambda d: ndtr(d.level - 0.6 + 0.03 * d.year + 0.4 * d.x + 0.15 * d.t * (1 + d.since)),

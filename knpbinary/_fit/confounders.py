@@ -27,8 +27,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from knpbinary._base.arrays import Array, chunks, moments, weighted_gram
-from knpbinary._fit.regressions import OWN_SHARE, OnOthers, forward_selection
+from knpbinary._base.arrays import Array, chunks, group_sums, moments, weighted_gram
+from knpbinary._fit.regressions import OWN_SHARE, OnOthers, forward_selection, shared_units
 from knpbinary._likelihood.sample import Sample, ScoreCovariance
 from knpbinary._terms.factors import Factors
 from knpbinary._terms.landmarks import distinct_rows
@@ -183,6 +183,8 @@ class _Search:
         self._df = sample.nobs
         self._covariates = list(covariates)
         self._sources = [_Source(covariate.factors, sample) for covariate in covariates]
+        first_scores = np.array([source.scores[0] for source in self._sources])
+        self._units = dict(zip(covariates, shared_units(first_scores, sample.nobs), strict=True))
         self.targets = [
             target
             for covariate, source in zip(covariates, self._sources, strict=True)
@@ -405,7 +407,7 @@ class _Search:
         weighted = np.column_stack([values, target.values]).T * self._weights
         gram = weighted @ np.column_stack([net, target.start])
         usual = gram.diagonal()[:-1] * self.variance(target.residual) + 1e-300
-        inflation = self._score_variances(net * target.residual[:, None]) / usual
+        inflation = self._score_variances(net * target.residual[:, None], target) / usual
         floor = OWN_SHARE * (self._weights @ values**2) + 1e-12
         costs = np.array([self._cost(product) for product in pool])
         kept = forward_selection(gram, floor, inflation, costs, self._df, _MAX_TERMS)
@@ -416,19 +418,24 @@ class _Search:
         target.residual = target.start - net[:, kept] @ coef
         return is_new and self.variance(target.residual) > OWN_SHARE
 
-    def _score_variances(self, terms: Array) -> Array:
-        """The variance of the sum of each column, under the sample's weights and clusters."""
+    def _score_variances(self, terms: Array, target: _Target) -> Array:
+        """The variance of each column's sum, under the sampling design and the target's units."""
         if self._sample.clusters is None:
-            return (self._weights * self._sample.sampling_weights) @ terms**2
-        sums = ScoreCovariance(self._sample, terms.shape[1])
-        sums.add(terms)
-        return sums.upper_variance().diagonal()
+            variances = (self._weights * self._sample.sampling_weights) @ terms**2
+        else:
+            sums = ScoreCovariance(self._sample, terms.shape[1])
+            sums.add(terms)
+            variances = sums.upper_variance().diagonal()
+        if (units := self._units[target.covariate]) is None:
+            return variances
+        by_unit = group_sums(terms, units, self._weights, units.max() + 1)
+        return np.maximum(variances, np.sum(by_unit**2, axis=0))
 
     def _variance_z_squared(self, target: _Target) -> Array:
         """For each variable, the best squared z-score of a factor for the target's variance."""
         squares = self._regression.within(target.residual[:, None] ** 2)
         terms = self._centred * squares
-        z_squared = (self._weights @ terms) ** 2 / (self._score_variances(terms) + 1e-9)
+        z_squared = (self._weights @ terms) ** 2 / (self._score_variances(terms, target) + 1e-9)
         best = np.zeros(len(self._covariates))
         np.maximum.at(best, self._owners, z_squared)
         return best * target.allowed

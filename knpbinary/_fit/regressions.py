@@ -18,6 +18,9 @@ OWN_SHARE = 1e-6
 _RIDGE = 1e-9
 # What a typical observation tells of Probit's index, as the inverse of a variance.
 _INFORMATION = 0.5
+# Units are at least this many, and a variable turns this often along the values that mark them.
+_LEAST_UNITS = 10
+_TURNS = 5
 
 
 class OnOthers:
@@ -129,6 +132,27 @@ def _levels_of(groups: Array) -> Levels:
     """The absorbed levels that some rows have, numbered without gaps."""
     _, codes = np.unique(groups, return_inverse=True)
     return Levels(codes.reshape(groups.shape))
+
+
+def shared_units(scores: Array, nobs: float) -> list[Array | None]:
+    """For each variable, (variables, n), each row's unit if it is measured on states, days or such.
+
+    The values of one variable mark units if another is constant within them, and is no simple
+    function of them. Such variables are related by chance as often as in a sample of their units.
+    """
+    found: list[Array | None] = [None] * len(scores)
+    scores = scores.round(9)
+    groupings = (np.unique(own, return_index=True, return_inverse=True)[1:] for own in scores)
+    lumpy = [(first, units) for first, units in groupings if _LEAST_UNITS <= len(first) <= nobs / 2]
+    # The coarsest grouping comes last, and so stays.
+    for first, units in sorted(lumpy, key=lambda grouping: -len(grouping[0])):
+        members = np.flatnonzero((scores[:, first][:, units] == scores).all(axis=1))
+        steps = np.diff(scores[np.ix_(members, first)])
+        turns = [np.count_nonzero(np.diff(np.sign(own[own != 0]))) for own in steps]
+        if max(turns) >= _TURNS:
+            for member in members:
+                found[member] = units
+    return found
 
 
 def forward_selection(

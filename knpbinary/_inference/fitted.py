@@ -10,6 +10,7 @@ from knpbinary._data.dataset import Dataset, without_rows
 from knpbinary._fit.options import Options, TunedFit
 from knpbinary._fit.shared_shocks import SharedShocks
 from knpbinary._inference.estimate import Estimate, SamplingDesign
+from knpbinary._inference.identifying import Restrictions, Rules
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,9 @@ class FittedModel:
         add their posterior means.
     suspect_terms : SuspectTerms or None
         What the screening found, if the fit was screened.
-    rules : dict
-        For each variable that the others set exactly, their names.
+    rules : dict or None
+        For each variable that the others set exactly, their names. It is ``None`` in a file of
+        format 3 or earlier, whose release did not look for them.
     predates_remainder : bool
         Whether the result was saved by a release whose effects had no remainder.
     refits : dict
@@ -61,9 +63,14 @@ class FittedModel:
     design_as_given: SamplingDesign
     shocks: SharedShocks | None = None
     suspect_terms: SuspectTerms | None = None
-    rules: dict[str, list[str]] = field(default_factory=dict)
+    rules: Rules | None = None
     predates_remainder: bool = False
     refits: dict[object, Estimate] = field(default_factory=dict, init=False)
+
+    @property
+    def restrictions(self) -> Restrictions:
+        """The products that the model's design keeps out of any remainder."""
+        return Restrictions(self.dataset, self.rules or {})
 
     @property
     def dataset(self) -> Dataset:

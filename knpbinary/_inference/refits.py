@@ -73,7 +73,7 @@ def _with_added_products(fitted: FittedModel, missing: frozenset[NamedPair]) -> 
     columns = open_columns(fitted.dataset, fitted.options, main.reported)
     held = fitted.debiased.fit.sieve.remainder
     choice = RemainderChoice(fitted.dataset, sample, main.fit, columns)
-    remainder = choice.extended(held, missing, fitted.rules)
+    remainder = choice.extended(held, missing, fitted.rules or {})
     if remainder is None or remainder is held:
         return fitted.debiased
 
@@ -106,7 +106,8 @@ def _as_written(fitted: FittedModel, loosened: Estimate | None) -> Estimate:
 
     base = loosened or fitted.main
     sample = base.sample()
-    remainder, _ = RemainderChoice(dataset, sample, base.fit, columns).first()
+    choice = RemainderChoice(dataset, sample, base.fit, columns)
+    remainder = choice.within(fitted.debiased.fit.sieve.remainder, fitted.rules or {})
     if remainder is None or fitted.predates_remainder:
         return _with_matching_draws(fitted, base, base)
     refit = _debias_afresh(base, sample, base.fit, remainder, options.maxiter)

@@ -44,7 +44,7 @@ _MAX_ADDED = 1000
 _FURTHER_CURVES = 32
 # The prior deviations of the curves in a running variable are this many times the usual. Whatever
 # they miss beside the cut-off is taken for the effect.
-_BESIDE_CUT_OFF = 8.0
+_BESIDE_CUT_OFF = 9.0
 # Predictors are sought in this many observations, or in this share of them if that is more.
 _SEARCHED = 4000
 _SEARCHED_SHARE = 0.1
@@ -93,7 +93,9 @@ class RemainderChoice:
         names = [name for name in names if name in self._open]
         missing = {name: self._open[name] for name in names if name not in self._factors}
         self._factors |= dict.fromkeys(missing)
-        for factors in variable_factors(self._dataset, missing, self._sample, self._n_curves):
+        sizes = {name: self._n_curves.get(name, CURVES) for name in missing}
+        densities = self._densities if max(sizes.values(), default=0) > CURVES else None
+        for factors in variable_factors(self._dataset, missing, self._sample, sizes, densities):
             self._factors |= dict.fromkeys(factors.names, factors)
         found = dict.fromkeys(self._factors[name] for name in names)
         return [factors for factors in found if factors is not None]
@@ -115,19 +117,14 @@ class RemainderChoice:
         variables = self._variables(self.usual_names)
         if not variables:
             return None, {}
-        budget = min(
-            _MAX_PRODUCTS, round(self._sample.minority_count / _OBSERVATIONS_PER_PRODUCT, 6)
-        )
-        pairs = list(combinations(variables, 2))
-        if sum(debiased.count_products(*pair) for pair in pairs) > budget:
-            pairs = []
+        budget = self._budget
+        pairs = self._affordable_pairs(variables)
         curves = {variable: curves_of(variable) for variable in variables}
 
         rows, searched = self._searched_rows()
         terms = [*curves.values(), *self._products(pairs, Restrictions(self._dataset))]
         held = _followed_by(self._fit.sieve.remainder, terms)
-        covariates = self._covariates(variables)
-        predictors = find_predictors(searched, covariates, held)
+        predictors = find_predictors(searched, self._covariates(variables), held)
         explained = {covariate: found.explained for covariate, found in predictors.items()}
         rules = find_rules(self._dataset, rows, searched, explained)
         restrictions = Restrictions(self._dataset, rules)
@@ -142,6 +139,45 @@ class RemainderChoice:
         if imbalanced:
             remainder = Remainder.joined([remainder, *imbalanced] if remainder else imbalanced)
         return self.extended(remainder, interacting, rules), rules
+
+    def within(self, remainder: Remainder | None, rules: Rules) -> Remainder | None:
+        """The part of a remainder in the open columns, with their pairs if those are few."""
+        n_own = self._fit.sieve.size - self._fit.sieve.n_main
+        columns = {position for own in self._open.values() for position in own}
+        kept = [
+            k
+            for k, product in enumerate(remainder.products if remainder else ())
+            if k < n_own or all(columns.issuperset(own.columns.tolist()) for own, _ in product)
+        ]
+        part = remainder.select(kept) if remainder and kept else None
+        self._adopt_factors(part)
+        pairs = self._affordable_pairs(self._variables(self.usual_names))
+        wanted = [frozenset((first.names[0], second.names[0])) for first, second in pairs]
+        return self.extended(part, wanted, rules)
+
+    @property
+    def _budget(self) -> float:
+        """The number of products that a fit holds before any is asked for."""
+        by_size = round(self._sample.minority_count / _OBSERVATIONS_PER_PRODUCT, 6)
+        return min(_MAX_PRODUCTS, by_size)
+
+    def _affordable_pairs(self, variables: list[Factors]) -> list[tuple[Factors, Factors]]:
+        """All pairs of some variables, or none if their products are too many."""
+        pairs = list(combinations(variables, 2))
+        return (
+            pairs if sum(debiased.count_products(*pair) for pair in pairs) <= self._budget else []
+        )
+
+    def _adopt_factors(self, remainder: Remainder | None) -> None:
+        """Use the curves that a remainder has already, so that its products share their values."""
+        for factors in remainder.variables if remainder else ():
+            if factors.curves is not None:
+                self._factors = dict.fromkeys(factors.names, factors) | self._factors
+
+    @cached_property
+    def _densities(self) -> Array:
+        """The weight of each row's slope in an average derivative."""
+        return self._fit.distribution.pdf(self._fit.index(self._sample.x))
 
     def _searched_rows(self) -> tuple[Array, Sample]:
         """Rows for the search: a systematic sample along a key that no change of units moves."""
@@ -181,7 +217,7 @@ class RemainderChoice:
         name = variable.names[0]
         columns = {name: self._open[name]}
         sizes = {name: SHARP_CURVES}
-        (sharp,) = variable_factors(self._dataset, columns, self._sample, sizes, tilts=True)
+        (sharp,) = variable_factors(self._dataset, columns, self._sample, sizes)
         term = curves_of(replace(sharp, names=()))
         return replace(term, variances=term.variances * _BESIDE_CUT_OFF**2)
 
@@ -233,9 +269,7 @@ class RemainderChoice:
     ) -> Remainder | None:
         """A remainder with the products of the ``wanted`` pairs, unless they are far too many."""
         held = remainder.pairs if remainder else frozenset()
-        for factors in remainder.variables if remainder else ():
-            if factors.curves is not None:
-                self._factors = dict.fromkeys(factors.names, factors) | self._factors
+        self._adopt_factors(remainder)
         missing = sorted(sorted(pair) for pair in wanted if pair not in held)
         variables = self._variables(name for name in self._open if any(name in p for p in missing))
         own = ({self._factors.get(name) for name in pair} for pair in missing)

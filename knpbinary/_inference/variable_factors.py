@@ -18,7 +18,7 @@ from knpbinary._data.dataset import Dataset
 from knpbinary._likelihood.sample import ROUGH_CURVES, Sample
 from knpbinary._terms.curves import Curves, univariate_basis
 from knpbinary._terms.factors import Factors
-from knpbinary._terms.landmarks import distinct_rows
+from knpbinary._terms.landmarks import distinct_rows, thin
 from knpbinary._terms.values import distinct_values
 
 #: Beside its line, a continuous variable has a parabola and a cubic.
@@ -29,7 +29,9 @@ _NORMAL_PARABOLA = 0.0041
 #: The curves that follow a kink or a bump. A variable with a constrained shape always has them.
 SHARP_CURVES = 10
 # Past the cubic, a curve's prior deviation is this over its rank, as in the expansion of a step.
-_KINK_SD = 2.2
+_KINK_SD = 1.7
+# Enough rows for a curve's mean slope.
+_SLOPE_ROWS = 4000
 # A heap's rows have no say in a curve, and yet its slope there counts for all of them. So the prior
 # deviations of a variable with a heap are only this much of the usual ones.
 _BESIDE_HEAP = 0.5
@@ -60,14 +62,13 @@ def variable_factors(
     columns: dict[str, list[int]],
     sample: Sample,
     n_curves: Mapping[str, int] | None = None,
-    *,
-    tilts: bool = False,
+    densities: Array | None = None,
 ) -> tuple[Factors, ...]:
     """The factors of the variables that have these :func:`variable_columns`.
 
-    ``n_curves`` has the number of curves of those that go past the cubic. The mean slope of the
-    further curves would turn on a variable's two ends alone. It is zero unless the caller ``tilts``
-    them, so that they hardly widen an average derivative.
+    ``n_curves`` has the number of curves of those that go past the cubic. Given the error's
+    ``densities`` in each row, the further curves have no average derivative, and so hardly widen
+    its interval.
     """
     sharing: dict[int | str, list[str]] = {}
     for name, positions in columns.items():
@@ -76,7 +77,7 @@ def variable_factors(
         sharing.setdefault(key, []).append(name)
     sizes = n_curves or {}
     found = (
-        _factors(dataset, names, columns[names[0]], sample, sizes.get(names[0], CURVES), tilts)
+        _factors(dataset, names, columns[names[0]], sample, sizes.get(names[0], CURVES), densities)
         for names in sharing.values()
     )
     return tuple(factors for factors in found if factors is not None)
@@ -88,7 +89,7 @@ def _factors(
     positions: list[int],
     sample: Sample,
     n_curves: int,
-    tilts: bool,
+    densities: Array | None,
 ) -> Factors | None:
     """The factors of one variable, or ``None`` for labels that enter only within products."""
     x = dataset.regressors
@@ -122,13 +123,13 @@ def _factors(
     else:
         return None
     score = standardised @ combination
-    curves, variances = _curves(score, positions, sample, n_curves, tilts)
+    curves, variances = _curves(score, positions, sample, n_curves, densities)
     loadings = (combination / sd)[:, None]
     return Factors(tuple(names), np.array(positions), center, loadings, curves, variances)
 
 
 def _curves(
-    score: Array, positions: list[int], sample: Sample, size: int, tilts: bool
+    score: Array, positions: list[int], sample: Sample, size: int, densities: Array | None
 ) -> tuple[Curves, Array]:
     """A continuous variable's line and up to ``size`` curves, with their relative variances."""
     values = distinct_values(score[:, None], sample.counts)
@@ -146,7 +147,7 @@ def _curves(
     curves = basis.curves
     variances = basis.spectra[0] / _NORMAL_PARABOLA
     if len(variances) > CURVES:
-        curves = _with_kink_prior(curves, score, sample, tilts)
+        curves = _with_kink_prior(curves, score, sample, densities)
         variances[CURVES:] = 1.0
     if has_heaps:
         variances *= _BESIDE_HEAP**2
@@ -158,7 +159,9 @@ def _curves(
     return curves, np.r_[1.0, variances]
 
 
-def _with_kink_prior(curves: Curves, score: Array, sample: Sample, tilts: bool) -> Curves:
+def _with_kink_prior(
+    curves: Curves, score: Array, sample: Sample, densities: Array | None
+) -> Curves:
     """The curves, with those past the cubic multiplied by the root of their prior covariance.
 
     Their coefficients are then independent, with unit variance.
@@ -166,12 +169,23 @@ def _with_kink_prior(curves: Curves, score: Array, sample: Sample, tilts: bool) 
     further = slice(1 + CURVES, None)
     ranks = np.arange(curves.size)[further]
     prior_sds = _KINK_SD / ranks
-    rows, mass = sample.thinned(score)
-    mean_slopes = mass @ curves(score[rows], derivative=1)[:, further] * prior_sds
-    direction = mean_slopes / (np.linalg.norm(mean_slopes) + 1e-300)
-    mixing = np.eye(len(ranks)) - (0.0 if tilts else np.outer(direction, direction))
+    mixing = np.eye(len(ranks))
+    if densities is not None:
+        mean_slopes = _net_mean_slopes(curves, score, sample.weights * densities) * prior_sds
+        mixing -= np.outer(mean_slopes, mean_slopes) / (mean_slopes @ mean_slopes + 1e-300)
     mixing = linalg.block_diag(np.eye(1 + CURVES), prior_sds[:, None] * mixing)
     return replace(curves, heights=curves.heights @ mixing, slopes=curves.slopes @ mixing)
+
+
+def _net_mean_slopes(curves: Curves, score: Array, weights: Array) -> Array:
+    """The mean slope of each curve past the cubic, net of its regression on the line and cubic."""
+    order = np.argsort(score)
+    rows, mass = thin(order, weights[order], _SLOPE_ROWS)
+    x = score[rows]
+    values = np.column_stack([np.ones(len(x)), x, curves(x)[:, 1:]])
+    slopes = np.r_[0.0, mass.sum(), mass @ curves(x, derivative=1)[:, 1:]]
+    smooth, further = np.split(weighted_gram(values, mass)[: 2 + CURVES], [2 + CURVES], axis=1)
+    return slopes[2 + CURVES :] - slopes[: 2 + CURVES] @ inverse(smooth) @ further
 
 
 def _has_levels(dataset: Dataset, name: str, positions: list[int], own: Array) -> bool:

@@ -83,7 +83,7 @@ def _results(model: Fields, fitted: Fields, effects: Fields | None) -> Fields:
         "notes": [_fit_note(note) for note in old["notes"]],
         "design_as_given": _design(given["clusters"], given["rule"], {}, 1.0),
         "shocks": given.get("posterior"),
-        "rules": Encoder()({}),
+        "rules": None,
         "predates_remainder": old["predates_remainder"],
         "effects": effects and _table(effects, old["notes"]),
     }

@@ -36,7 +36,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "shocks": "shared shocks|none",
         "bent": "[int]|none",
         "interacting": "bool",
-        "rules": "{[str]}",
+        "rules": "{[str]}|none",
         "predates_remainder": "bool",
         "effects": "effects|none",
     },

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from scipy.stats import norm
 from statsmodels.base.model import GenericLikelihoodModel
 
-from tests.combinations.case import TERMS, row_weights
+from tests.combinations.case import row_weights, terms_of
 
 
 def average_effects_of_x(case, rows):
@@ -28,7 +28,7 @@ def average_effects_of_x(case, rows):
 def _design(case, rows, weights):
     """Every term linearly, then any person means, then the residual of any first stage."""
     price = "np.log(price)" if case["model"] == "log price" else "price"
-    terms = TERMS[case["terms"]].replace("|", "+")
+    terms = terms_of(case).replace("|", "+")
     design = patsy.dmatrix(f"{price} + {terms} + z", rows, return_type="dataframe")
     has_instrument = case["instrument"] != "none"
     if not has_instrument:

@@ -94,10 +94,13 @@ def in_money(case, ask):
     return np.exp(3 + ask / 2) if case["model"] == "log price" else 20 + 4 * ask
 
 
-def build_model(case, data):
+def terms_of(case):
     terms = TERMS[case["terms"]]
-    if case["treatment"] == "difference":
-        terms = f"group + after + {terms}"
+    return f"group + after + {terms}" if case["treatment"] == "difference" else terms
+
+
+def build_model(case, data):
+    terms = terms_of(case)
     shapes = (MIRRORED if case.get("is_swapped") else SHAPES)[case["shape"]]
     keywords = {"constraints": shapes and {"w": shapes}}
     if case["instrument"] != "none":

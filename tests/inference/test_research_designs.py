@@ -104,6 +104,17 @@ def test_a_dummy_for_having_any_does_not_blur_the_slope_in_the_amount():
     assert "cut-off" not in notes(res)
 
 
+def test_variables_of_days_are_not_taken_to_predict_each_other_by_chance():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(150, 3)), columns=["heat", "rain", "wind"])
+    data = data.loc[data.index.repeat(25)].reset_index(drop=True)
+    data["y"] = 1 * (0.3 * data.heat > rng.normal(size=len(data)))
+    _, error = probit_effect("y ~ rain + wind + heat", data)
+    res = fit(data, "y ~ 1 | rain + wind + heat")
+    assert all(variable.names for variable in res._fitted.debiased.fit.sieve.remainder.variables)
+    assert res.ape("heat").bse.item() < 1.3 * error
+
+
 @pytest.fixture(scope="module")
 def policies():
     rng = np.random.default_rng(0)

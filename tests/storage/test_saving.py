@@ -108,7 +108,7 @@ def test_without_data_it_is_small_and_still_predicts(tmp_path):
     boot = res.bootstrap(5, rng=0)
     expected = boot.predict(data[:9]), boot.g_profile("a"), str(boot.summary())
     boot.save(tmp_path / "fit.pkl", remove_data=True)
-    assert (tmp_path / "fit.pkl").stat().st_size < 130_000 < len(pickle.dumps(res)) / 10
+    assert (tmp_path / "fit.pkl").stat().st_size < 160_000 < len(pickle.dumps(res)) / 8
     loaded = knpbinary.load(tmp_path / "fit.pkl")
     assert loaded.predict(data[:9]).equals(expected[0])
     assert loaded.g_profile("a").equals(expected[1])

@@ -14,7 +14,7 @@ from knpbinary._data.dataset import Dataset
 from knpbinary._inference import refits
 from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.fitted import FittedModel
-from knpbinary._inference.identifying import NamedPair, Restrictions
+from knpbinary._inference.identifying import NamedPair
 from knpbinary._inference.variable_factors import variable_columns
 from knpbinary._questions.effects.counterfactuals import Effect
 from knpbinary._questions.effects.requests import Request, region_matrix
@@ -93,6 +93,13 @@ def with_refits(fitted: FittedModel, request: Request) -> Request:
     row's estimate depends on that row alone, and not on the table in which it is asked.
     """
     dataset = fitted.dataset
+    if fitted.rules is None:
+        # A saved result keeps the numbers of its release, which had one refit for a whole table.
+        effects = request.counterfactuals.effects
+        pairs = (_compared_pairs(dataset, request, effect, request.grouping) for effect in effects)
+        shared = refits.with_products(fitted, frozenset().union(*pairs))
+        return replace(request, refits=dict.fromkeys(request.labels, shared))
+
     every_variable = dataset.variables.keys() - dataset.fixed_effect_variables
     estimates: dict[tuple[frozenset[str], bool], Estimate] = {}
     found = {}
@@ -145,7 +152,7 @@ def assumption_notes(
     if fitted.predates_remainder and refit_would_help and (pairs or has_regions):
         return [_EARLIER_RELEASE]
     # The fit's own notes say what an effect rests on by design.
-    restrictions = Restrictions(dataset, fitted.rules)
+    restrictions = fitted.restrictions
     by_design = restrictions.barred | restrictions.limited
     notes = _as_written_notes(missing - by_design)
     moves_something = any(effect.variable for effect in request.counterfactuals.effects)

@@ -28,7 +28,6 @@ from knpbinary._fit.regressions import OnOthers
 from knpbinary._fit.sieve import DesignAt, PenalizedFit, Sieve
 from knpbinary._inference.engine import Functional, Linearisation, skew_factors
 from knpbinary._inference.fitted import FittedModel
-from knpbinary._inference.identifying import Restrictions
 from knpbinary._inference.intervals import LINKS, Link
 from knpbinary._questions.effects.counterfactuals import Counterfactuals, Effect
 from knpbinary._questions.effects.requests import Request
@@ -103,9 +102,7 @@ class _Overlap:
         dataset = fitted.dataset
         self._remainder = fitted.debiased.fit.sieve.remainder
         # The fit's own notes say why these lack counterparts.
-        self._exempt = (
-            dataset.fixed_effect_variables | Restrictions(dataset, fitted.rules).variables
-        )
+        self._exempt = dataset.fixed_effect_variables | fitted.restrictions.variables
         self._dataset = dataset
         self._population = population
         self._sample = dataset.sample()
