@@ -71,7 +71,7 @@ def one_test(name, seed):
 
 
 def exogenous_sample(name, seed, n=3000):
-    """x is exogenous and has no effect. A term in the controls drives x, and only nudges y."""
+    """An exogenous x without effect. A term in the controls drives x, and only nudges y."""
     rng = np.random.default_rng([seed, 8])
     data = pd.DataFrame({"age": rng.uniform(-1.7, 1.7, n), "b": rng.integers(2, size=n)})
     data["z"] = rng.standard_normal(n)

@@ -44,6 +44,8 @@ _MAX_TERMS = 12
 # best of its kind.
 _PROMISING = 10.0
 _SHORTLIST = 6
+# The chi-square, on two degrees of freedom, from which a linear prediction gets its ramps.
+_SIGN_OF_BEND = 5.0
 # Beyond this many lines, products of three are too many to screen.
 _MAX_LINES = 64
 # A term must gain this much more than the best of its kind would by chance, so that a sample of
@@ -221,7 +223,7 @@ class _Search:
             yield _Target(covariate, own, residual, residual, allowed)
 
     def _add_indices(self) -> None:
-        """Give each target its linear prediction as a source, if several variables shape that."""
+        """Give each target its linear prediction as a source, if it seems to bend in that."""
         linear = OnOthers(self._sample)
         x = np.array(self._sample.x.columns).T
         center, _ = moments(x, self._weights)
@@ -231,12 +233,20 @@ class _Search:
                 continue
             columns = np.array(sorted(frozenset().union(*others)))
             coef = linear.coef(target.values[:, None], target.covariate.entered)[columns]
-            _, sd = moments(x[:, columns] @ coef[:, 0], self._weights)
-            # A prediction is all but straight unless it spans much of the target's range.
-            if self._df * sd**4 > _PROMISING:
+            prediction = (x[:, columns] - center[columns]) @ coef[:, 0]
+            _, sd = moments(prediction, self._weights)
+            if sd > 1e-6 and self._bends(target, prediction / sd):
                 index = Factors((), columns, center[columns], coef / sd, None, np.ones(1))
                 target.index = len(self._sources)
                 self._sources.append(_Source(index, self._sample, is_index=True))
+
+    def _bends(self, target: _Target, score: Array) -> bool:
+        """Whether a target's residual shows any sign of a parabola or a cubic in a score."""
+        bounded = np.arcsinh(score)
+        root = np.sqrt(self._weights)
+        powers, _ = np.linalg.qr(np.vander(bounded, 4, increasing=True) * root[:, None])
+        pulls = (root * target.start) @ powers[:, 2:]
+        return bool(pulls @ pulls > _SIGN_OF_BEND * self.variance(target.start))
 
     def variance(self, residual: Array) -> float:
         return float(self._weights @ residual**2 / self._weights.sum())

@@ -10,7 +10,7 @@ from knpbinary._base.arrays import Array, Regressors, inverse, moments, weighted
 from knpbinary._base.levels import Levels
 from knpbinary._likelihood.sample import Sample
 from knpbinary._terms.factors import Factors
-from knpbinary._terms.products import Remainder, Term
+from knpbinary._terms.products import FactorTable, Remainder, Term
 
 #: A column is in a regression already if less than this share of its variance is its own.
 OWN_SHARE = 1e-6
@@ -40,7 +40,8 @@ class OnOthers:
         self._levels = None if sample.x.groups is None else _levels_of(sample.x.groups)
         self._term = remainder or Remainder.joined([])
         self._lines = [k for k in range(len(sample.x.columns)) if k not in omitted]
-        columns = self._columns(sample.x)
+        self._table = self._term.factor_table(self._regressors)
+        columns = self._columns(self._regressors, self._table)
         self._center, sd = moments(columns, self._weights)
         self._scale = np.where(sd > 1e-12 * np.abs(self._center), sd, np.inf)
         self._design = self.within(columns)
@@ -55,12 +56,11 @@ class OnOthers:
         for product in self._term.products:
             self._sources.append({k for variable, _ in product for k in variable.columns.tolist()})
 
-    def _columns(self, x: Regressors) -> Array:
-        regressors = x.columns
-        out = np.empty((len(x), len(self._lines) + self._term.size), order="F")
+    def _columns(self, regressors: list[Array], table: FactorTable) -> Array:
+        out = np.empty((len(regressors[0]), len(self._lines) + self._term.size), order="F")
         for column, position in zip(out.T, self._lines, strict=False):
             column[:] = regressors[position]
-        self._term.fill(self._term.factor_table(regressors), out[:, len(self._lines) :])
+        self._term.fill(table, out[:, len(self._lines) :])
         return out
 
     def within(self, values: Array) -> Array:
@@ -93,7 +93,7 @@ class OnOthers:
         """The centred predictions of a :meth:`coef`, in the sample or at other rows."""
         if x is None:
             return self._design @ (coef * np.nan_to_num(self._scale, posinf=0)[:, None])
-        return (self._columns(x) - self._center) @ coef
+        return (self._columns(x.columns, self._term.factor_table(x.columns)) - self._center) @ coef
 
     def largest_variances(self, term: Term, moving: Iterable[Factors], inflation: float) -> Array:
         """The largest prior variance that each of a term's columns can have in the outcome's index.
@@ -102,8 +102,8 @@ class OnOthers:
         of the ``moving`` variables that it holds. It is infinite if even a free column adds less.
         """
         x = self._regressors
-        tables = [own.factor_table(x) for own in (self._term, term)]
-        values = term.fill(tables[1], np.empty((len(self._weights), term.size), order="F"))
+        table = term.factor_table(x)
+        values = term.fill(table, np.empty((len(self._weights), term.size), order="F"))
         coef = self._standardised_coef(values, ())
         information = _INFORMATION * self._weights @ (values * self.residuals(values))
         shares = self._weights / self._weights.sum()
@@ -116,12 +116,12 @@ class OnOthers:
             moves = {position: np.full(len(shares), speed) for position, speed in speeds.items()}
             slopes = np.zeros(len(self._scale))
             slopes[: len(self._lines)] = [speeds.get(position, 0.0) for position in self._lines]
-            changed, columns = self._term.moved_columns(x, tables[0], moves, slope=True)
+            changed, columns = self._term.moved_columns(x, self._table, moves, slope=True)
             slopes[len(self._lines) + changed] = shares @ columns
             slopes /= self._scale
             allowed = inflation * slopes @ self._inverse @ slopes / _INFORMATION
 
-            changed, columns = term.moved_columns(x, tables[1], moves, slope=True)
+            changed, columns = term.moved_columns(x, table, moves, slope=True)
             net_slopes = shares @ columns - slopes @ coef[:, changed]
             needed = net_slopes**2 / allowed - information[changed]
             precision[changed] = np.maximum(precision[changed], needed)

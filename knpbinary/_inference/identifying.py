@@ -105,19 +105,20 @@ class _RuleSearch:
         """The variables that set each level of a dummy or a category."""
         coding = self.dataset.coding
         levels = self._splitters[name].codes
+        at_levels = [levels == level for level in range(levels.max() + 1)]
         own = set(coding.positions[name].tolist())
 
         def is_part(other: str, splitter: Splitter) -> bool:
             """Whether a variable exists only at some levels, as a time since treatment does."""
-            if other in coding.variables() and own >= set(coding.positions[other].tolist()):
+            if other in coding.positions and own >= set(coding.positions[other].tolist()):
                 return True
             is_amount = splitter.is_ordered and splitter.codes.max() > levels.max()
-            return is_amount and pd.Series(splitter.codes).groupby(levels).nunique().min() == 1
+            return is_amount and any(np.ptp(splitter.codes[rows]) == 0 for rows in at_levels)
 
         splitters = {key: one for key, one in self._splitters.items() if not is_part(key, one)}
         used: set[str] = set()
-        for level in range(1, levels.max() + 1):
-            given = (levels == level, self.sample.counts, splitters)
+        for is_on in at_levels[1:]:
+            given = (is_on, self.sample.counts, splitters)
             rule = (rule_of(*given) or adoption_rule(*given)) if splitters else None
             if rule is None:
                 return None

@@ -58,7 +58,8 @@ class Ramps:
         self._factors = factors
         weights = weights / weights.sum()
         # Bins are counted from the short tail, so that the variable's sign does not matter.
-        self._sign = -1.0 if weights @ (score - weights @ score) ** 3 < 0 else 1.0
+        centred = score - weights @ score
+        self._sign = -1.0 if (weights * centred) @ centred**2 < 0 else 1.0
         score = self._sign * score
         _, values = np.unique(score.round(9), return_inverse=True)
         mass = np.bincount(values, weights)
@@ -128,4 +129,6 @@ def _slopes(points: Array, heights: Array) -> Array:
 
     They add up to a ramp's rise, even if the variable has no values between the points.
     """
-    return np.gradient(heights, axis=0) / np.gradient(points)[:, None]
+    above = np.minimum(np.arange(len(points)) + 1, len(points) - 1)
+    below = np.maximum(np.arange(len(points)) - 1, 0)
+    return (heights[above] - heights[below]) / (points[above] - points[below])[:, None]
