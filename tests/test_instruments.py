@@ -318,3 +318,14 @@ def test_the_papers_model_cannot_take_exogenous_terms_and_so_its_first_stage_has
     model = KNPBinary.from_formula("y ~ v + b + [x ~ z] | w", data, spec="paper")
     res = model.fit(order=0, n_components=6, radius=20)
     assert list(res.first_stage.params.index) == ["v", "b", "w", "z"]
+
+
+@pytest.mark.slow
+@may_be_rejected
+def test_the_search_for_confounders_does_not_rebuild_a_binary_instrument():
+    data = draw(4000).assign(z=lambda rows: 1 * (rows.z > 0), b=lambda rows: 1 * (rows.z2 > 0))
+    data["x"] = 0.5 * data.z + 2 * data.b + data.w + data.r
+    data["y"] = 1 * (0.6 * data.r - 0.3 * data.x + 0.4 * data.w + 0.5 > data.e)
+    linear = two_step(data, "y ~ b + w + [x ~ z]").ape("x")
+    effect = fit(data, "y ~ b + [x ~ z] | w").ape("x")
+    assert effect.bse.item() < 1.25 * linear.bse.item()

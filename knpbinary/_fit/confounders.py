@@ -59,13 +59,14 @@ _ROWS = 4096
 
 
 class Covariate(NamedTuple):
-    """A variable, with the positions of the columns of v, z and w that it has ``entered``.
+    """A variable, with the positions of the columns of v, z and w that it is ``apart`` from.
 
+    Those are the columns that it enters, and any others that may not predict it.
     It may enter a term if it ``is_open``, and it is predicted if it ``has_effect``.
     """
 
     factors: Factors
-    entered: frozenset[int]
+    apart: frozenset[int]
     is_open: bool
     has_effect: bool
 
@@ -211,14 +212,14 @@ class _Search:
         allowed = np.array(
             [
                 other.is_open
-                and covariate.entered.isdisjoint(own.positions)
+                and covariate.apart.isdisjoint(own.positions)
                 and not own.is_amount_of(source)
                 for other, own in zip(self._covariates, self._sources, strict=True)
             ]
         )
         _, sd = moments(source.scores.T, self._weights)
         values = source.scores.T / np.where(sd > 1e-9, sd, np.inf)
-        residuals = self._regression.residuals(values, covariate.entered)
+        residuals = self._regression.residuals(values, covariate.apart)
         for own, residual in zip(values.T, residuals.T, strict=True):
             yield _Target(covariate, own, residual, residual, allowed)
 
@@ -232,7 +233,7 @@ class _Search:
             if len(others) < 2:
                 continue
             columns = np.array(sorted(frozenset().union(*others)))
-            coef = linear.coef(target.values[:, None], target.covariate.entered)[columns]
+            coef = linear.coef(target.values[:, None], target.covariate.apart)[columns]
             prediction = (x[:, columns] - center[columns]) @ coef[:, 0]
             _, sd = moments(prediction, self._weights)
             if sd > 1e-6 and self._bends(target, prediction / sd):
@@ -413,7 +414,7 @@ class _Search:
         if len(pool) == len(target.chosen):
             return False
         values = np.array([self._product_values(product) for product in pool]).T
-        net = self._regression.residuals(values, target.covariate.entered)
+        net = self._regression.residuals(values, target.covariate.apart)
         weighted = np.column_stack([values, target.values]).T * self._weights
         gram = weighted @ np.column_stack([net, target.start])
         usual = gram.diagonal()[:-1] * self.variance(target.residual) + 1e-300

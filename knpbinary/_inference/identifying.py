@@ -141,11 +141,11 @@ class _RuleSearch:
         x = self.sample.x.columns
         weights = self.sample.weights
         regression = OnOthers(self.sample)
-        target = regression.residuals(covariate.factors.scores(x).T, covariate.entered)
+        target = regression.residuals(covariate.factors.scores(x).T, covariate.apart)
         others = [
             other.factors
             for other in self.covariates
-            if covariate.entered.isdisjoint(other.factors.columns.tolist())
+            if covariate.apart.isdisjoint(other.factors.columns.tolist())
         ]
         scores = {factors: factors.scores(x) for factors in others}
 
@@ -156,7 +156,7 @@ class _RuleSearch:
 
         for first, second in sorted(combinations(others, 2), key=fit)[-len(others) :]:
             columns = (scores[first][:, None] * scores[second]).reshape(-1, len(weights)).T
-            net = regression.residuals(columns, covariate.entered)
+            net = regression.residuals(columns, covariate.apart)
             left_over = target - net @ np.linalg.lstsq(net, target, rcond=1e-6)[0]
             if weights @ left_over**2 < OWN_SHARE * weights @ target**2:
                 return sorted(first.names + second.names)

@@ -209,6 +209,8 @@ class RemainderChoice:
             entered = coding.positions.get(name, factors.columns)
             has_effect = name in dataset.variables and name not in dataset.person_means
             positions = frozenset(entered[entered < len(coding.columns)].tolist())
+            # With its regressor, a first stage's residual would give away the instruments.
+            positions |= frozenset(self._sample.controls.columns)
             covariates.append(Covariate(factors, positions, name in self._open, has_effect))
         return covariates
 

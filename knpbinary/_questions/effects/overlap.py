@@ -151,7 +151,8 @@ class _Overlap:
 
     def _predicted(self, name: str, target: Array) -> tuple[Array, Array]:
         """A centred target's regression on the other variables, in sample and population."""
-        coef = self._regression.coef(target[:, None], self._dataset.coding.positions[name])
+        without = [*self._dataset.coding.positions[name], *self._sample.controls.columns]
+        coef = self._regression.coef(target[:, None], without)
         own = self._regression.predicted(coef)[:, 0]
         if self._population is self._dataset:
             return own, own
