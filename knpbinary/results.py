@@ -665,11 +665,10 @@ class KNPResults(Displayed, WaldResults):
         not reach.
 
         The debiased fit holds all products of up to seven continuous variables, or of more dummies.
-        Beyond that, or in a small sample, it holds those of the most correlated pairs, and none of
-        a set of ten or more dummies. A question that turns on another pair, such as
-        ``cape("treated", by="state")``, gets a refit with that pair. Its first call takes longer,
-        and after a bootstrap makes the draws again. Its rows may then average to slightly more or
-        less than :meth:`ape`.
+        Beyond that, in a small sample, or for a set of ten or more dummies, each variable gets a
+        refit that has its products with all the others. So a row has the same value in any table.
+        The first call takes longer, and after a bootstrap makes the draws again. The rows may then
+        average to slightly more or less than :meth:`ape`.
 
         A note says so if the rows turn on an interaction that no fit may hold, or if the groups
         come from a column that is not in the model.
