@@ -49,6 +49,9 @@ from knpbinary._questions.checks.specification import shift_notes
 from knpbinary._terms.products import Remainder
 from knpbinary.exceptions import WeakIdentificationWarning
 
+# Where the errors cannot allow for shocks, a warning needs them to be at least this clear.
+_CLEAR_SHOCKS = 1 / 3
+
 _LEFT_THE_PAPER = Note("relaxed", "{relaxed} It has the default specification.", on_effects=False)
 
 
@@ -67,11 +70,13 @@ def fit_model(
     _refuse_unsupported(dataset, sample, options)
     tuned, solved = _tune(sample, options, n_jobs, restart, included)
 
-    shocks = find_shocks(solved)
+    shocks, clarity = find_shocks(solved)
     if shocks is not None and can_cluster(design):
-        design = clustered_by_value(design, solved.sample, shocks)
+        design = clustered_by_value(design, solved.sample, shocks, clarity)
         tuned, solved = _tune(design.sample_of(dataset), options, n_jobs, restart, included)
         shocks = measured_again(shocks, solved)
+    elif clarity < _CLEAR_SHOCKS:
+        shocks = None
     design = replace(design, dispersion=tuned.dispersion)
 
     with threads_over_rows(len(sample.y)):

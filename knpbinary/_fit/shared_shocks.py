@@ -25,10 +25,11 @@ from knpbinary._likelihood.distribution import normal_density
 from knpbinary._likelihood.sample import Sample
 from knpbinary._terms.values import DistinctValues, ValueDummies
 
-# Shocks are taken as found at this level, over all the columns tried, if they also raise the
-# variance of a value's score by this share.
+# Shocks enter gradually as their z-ratio passes its critical value at this level, over all the
+# columns tried, by these amounts, and as they add these shares to a value's variance.
 _LEVEL = 0.01
-_MIN_EXCESS = 0.1
+_Z_RAMP = (-0.5, 1.5)
+_EXCESS_RAMP = (0.05, 0.15)
 # Values are weighted as is best for a correlation of this size.
 _TYPICAL_CORRELATION = 0.05
 # An estimate beyond this would make the outcomes at a value all but certain.
@@ -107,8 +108,8 @@ def candidate_groups(sample: Sample) -> dict[tuple[int, ...], DistinctValues]:
 
 def columns_with_shocks(
     sample: Sample, probability: Array, groups: dict[tuple[int, ...], DistinctValues]
-) -> tuple[int, ...] | None:
-    """The columns at whose values the residuals agree most clearly, if any do so clearly.
+) -> tuple[tuple[int, ...], float]:
+    """The columns at whose values the residuals agree most clearly, and how clearly, from 0 to 1.
 
     Only rows of different clusters are compared, since the errors allow for the others already.
     """
@@ -119,8 +120,14 @@ def columns_with_shocks(
         for columns, values in groups.items()
     }
     critical = -special.ndtri(_LEVEL / max(len(tests), 1))
-    clear = [key for key, (z, excess) in tests.items() if z > critical and excess > _MIN_EXCESS]
-    return max(clear, key=tests.__getitem__, default=None)
+    clarity = {
+        columns: float(
+            np.interp(z - critical, _Z_RAMP, (0, 1)) * np.interp(excess, _EXCESS_RAMP, (0, 1))
+        )
+        for columns, (z, excess) in tests.items()
+    }
+    best = max(tests, key=lambda columns: (clarity[columns], tests[columns]))
+    return best, clarity[best]
 
 
 def _probit_index(probability: Array) -> Array:

@@ -27,19 +27,28 @@ class Clusters:
     """Each row's cluster in one or two ``dimensions``, and with one, each cluster's stratum if any.
 
     All are numbered from zero. Of two dimensions, the first has more clusters. ``empty`` counts,
-    for each stratum, the further clusters that were sampled but have no row in use.
+    for each stratum, the further clusters that were sampled but have no row in use. A dimension
+    whose ``shares`` is below 1 adds only that much of what it would add to a variance.
     """
 
     dimensions: tuple[Array, ...]
     strata: Array | None = None
     empty: Array | None = None
+    shares: tuple[float, ...] | None = None
 
     @classmethod
-    def of(cls, dimensions: Sequence[Array], strata: Array | None = None) -> Clusters:
+    def of(
+        cls,
+        dimensions: Sequence[Array],
+        strata: Array | None = None,
+        shares: Sequence[float] | None = None,
+    ) -> Clusters:
         """The clusters with these codes for the rows. A code may recur in another stratum."""
         if strata is None:
             numbered = [_numbered(codes) for codes in dimensions]
-            return cls(tuple(sorted(numbered, key=lambda codes: -codes.max())))
+            order = sorted(range(len(numbered)), key=lambda k: -numbered[k].max())
+            in_order = None if shares is None else tuple(shares[k] for k in order)
+            return cls(tuple(numbered[k] for k in order), shares=in_order)
         units = _crossed(strata, dimensions[0])
         _, first_rows = np.unique(units, return_index=True)
         return cls((units,), _numbered(strata)[first_rows])
@@ -47,7 +56,7 @@ class Clusters:
     def take(self, rows: Array) -> Clusters:
         """The clusters of some of the rows."""
         strata = None if self.strata is None else self.strata[self.dimensions[0][rows]]
-        return Clusters.of([dimension[rows] for dimension in self.dimensions], strata)
+        return Clusters.of([dimension[rows] for dimension in self.dimensions], strata, self.shares)
 
     @cached_property
     def sizes(self) -> list[int]:
@@ -55,15 +64,21 @@ class Clusters:
         return [int(dimension.max()) + 1 for dimension in self.dimensions]
 
     @cached_property
-    def partitions(self) -> list[tuple[int, Array]]:
-        """Partitions of the rows whose variances, with these signs, add up to the design's.
+    def partitions(self) -> list[tuple[float, Array]]:
+        """Partitions of the rows whose variances, with these weights, add up to the design's.
 
         Two dimensions each count the pairs of rows that share both, so those are taken out once.
         """
-        partitions = [(1, codes) for codes in self.dimensions]
+        shares = self.shares or (1.0,) * len(self.dimensions)
+        partitions = list(zip(shares, self.dimensions, strict=True))
         if len(self.dimensions) == 2:
-            partitions.append((-1, _crossed(*self.dimensions)))
+            partitions.append((-min(shares), _crossed(*self.dimensions)))
         return partitions
+
+    @property
+    def row_share(self) -> float:
+        """The weight that is left for the variance of independent rows."""
+        return 1 - max(self.shares or (1.0,))
 
     @cached_property
     def stratum_sizes(self) -> Array:

@@ -316,14 +316,15 @@ class ScoreCovariance:
         self.size = size
         self._gram = np.zeros((size, size))
         self.partitions = [] if sample.clusters is None else sample.clusters.partitions
+        self._row_share = 1.0 if sample.clusters is None else sample.clusters.row_share
         self.sums = [np.zeros((groups.max() + 1, size)) for _, groups in self.partitions]
 
     def add(self, terms: Array, rows: slice = slice(None)) -> None:
         """Add what these rows contribute for each unit of their weight, (rows, size)."""
         for k in range(len(self.partitions)):
             self.add_within(k, terms, rows)
-        if not self.partitions:
-            self._gram += self._gram_of(terms, rows)
+        if self._row_share:
+            self._gram += self._row_share * self._gram_of(terms, rows)
 
     def add_all(self, terms_at: Callable[[slice], Array], row_chunks: list[slice]) -> None:
         """:meth:`add` the terms of each chunk, in threads unless there are clusters."""
@@ -356,10 +357,10 @@ class ScoreCovariance:
         if clusters is None:
             return total
         scale = total.diagonal().copy()
-        for (sign, _), sums in zip(self.partitions, self.sums, strict=True):
+        for (weight, _), sums in zip(self.partitions, self.sums, strict=True):
             units = clusters.centred(sums)
             part = units.T @ units * self._factor(len(units), estimated)
-            total += sign * part
+            total += weight * part
             scale += part.diagonal()
         return total if len(self.sums) == 1 else _semidefinite(total, np.sqrt(scale) + 1e-150)
 

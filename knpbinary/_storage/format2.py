@@ -39,16 +39,20 @@ _ADDED: dict[str, Fields] = {
 
 def upgrade(content: Any) -> Any:
     """The content of a format 2 file, in format 3."""
-    return _FieldAdder()(content)
+    return FieldAdder(_ADDED)(content)
 
 
-class _FieldAdder(Decoder):
-    """Copies plain data, and adds the new fields. What was shared stays shared."""
+class FieldAdder(Decoder):
+    """Copies plain data, and adds some fields to records, by tag. What was shared stays shared."""
+
+    def __init__(self, added: dict[str, Fields]) -> None:
+        super().__init__()
+        self._added = added
 
     def decode(self, plain: Fields) -> Fields:
         tag = plain["is"]
         if "fields" not in plain:
             return {"is": tag, "args": self(plain["args"])}
         fields = {name: self(value) for name, value in plain["fields"].items()}
-        added = {name: Encoder()(value) for name, value in _ADDED.get(tag, {}).items()}
+        added = {name: Encoder()(value) for name, value in self._added.get(tag, {}).items()}
         return record(tag, fields | added)

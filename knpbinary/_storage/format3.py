@@ -9,7 +9,10 @@ from __future__ import annotations
 import re
 from typing import Any
 
+from knpbinary._storage.format2 import FieldAdder
 from knpbinary._storage.values import Decoder, Encoder, Fields, record
+
+_ADDED: dict[str, Fields] = {"clusters": {"shares": None}}
 
 # The statistics that format 4 keeps with the estimate or its sampling design.
 _OF_DESIGN = ("nobs", "edf", "n_clusters", "df_clusters", "n_strata", "n_crossed")
@@ -28,6 +31,7 @@ _PLAIN_NOTE = {
 
 def upgrade(content: Any) -> Any:
     """The content of a format 3 file, in format 4."""
+    content = FieldAdder(_ADDED)(content)
     if content["is"] == "results":
         return record("results", _results(**content["fields"]))
     return _table(content, []) if content["is"] == "effects" else content

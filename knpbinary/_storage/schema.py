@@ -284,7 +284,12 @@ RECORDS: dict[str, dict[str, str]] = {
         "means": "array",
         "variances": "array",
     },
-    "clusters": {"ways": "(array)", "strata": "array|none", "empty": "array|none"},
+    "clusters": {
+        "ways": "(array)",
+        "strata": "array|none",
+        "empty": "array|none",
+        "shares": "(float)|none",
+    },
     "note": {
         "kind": "str",
         "text": "str",

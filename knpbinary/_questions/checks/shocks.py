@@ -23,7 +23,7 @@ _FOUND = (
     "Rows with the same {names:names10} share a shock: their errors have a correlation of "
     "{correlation:.2f}."
 )
-_DONE = "Errors are clustered by the {count:,} values of {names:names10}."
+_DONE = "Errors are {extent}clustered by the {count:,} values of {names:names10}."
 _CLUSTERED = Note("shocks", f"{_FOUND} {_DONE}{{predictions}}", brief=_DONE)
 _NOT_CLUSTERED = Note(
     "unclustered shocks",
@@ -33,19 +33,17 @@ _NOT_CLUSTERED = Note(
 )
 
 
-def find_shocks(solved: SolvedFit) -> SharedShocks | None:
-    """The shocks that the residuals of a default fit show, if they clearly show any."""
+def find_shocks(solved: SolvedFit) -> tuple[SharedShocks | None, float]:
+    """Any shocks that the residuals of a default fit show, and how clearly, from 0 to 1."""
     sample, _, fit = solved
-    if not fit.sieve.free_scale or not fit.converged:
-        return None
-    groups = shared_shocks.candidate_groups(sample)
-    if not groups:
-        return None
+    groups = shared_shocks.candidate_groups(sample) if fit.sieve.free_scale else {}
+    if not groups or not fit.converged:
+        return None, 0.0
     probability = fit.distribution.cdf(solved.fitted_index())
-    columns = shared_shocks.columns_with_shocks(sample, probability, groups)
-    if columns is None:
-        return None
-    return shared_shocks.estimate_shocks(sample, probability, columns, fit.sieve.w)
+    columns, clarity = shared_shocks.columns_with_shocks(sample, probability, groups)
+    if not clarity:
+        return None, 0.0
+    return shared_shocks.estimate_shocks(sample, probability, columns, fit.sieve.w), clarity
 
 
 def _columns_of(shocks: SharedShocks) -> tuple[int, ...]:
@@ -61,13 +59,15 @@ def can_cluster(design: SamplingDesign) -> bool:
 
 
 def clustered_by_value(
-    design: SamplingDesign, sample: Sample, shocks: SharedShocks
+    design: SamplingDesign, sample: Sample, shocks: SharedShocks, clarity: float
 ) -> SamplingDesign:
-    """The design with the shocks' values as a further dimension of clustering."""
+    """The design that also clusters by the shocks' values, as far as those are clear."""
     by_value = sample.value_groups[_columns_of(shocks)].codes
     given = () if design.clusters is None else design.clusters.dimensions
     cov_options = replace(design.cov_options, cov_type="cluster")
-    return SamplingDesign.of(Clusters.of([*given, by_value]), cov_options)
+    return SamplingDesign.of(
+        Clusters.of([*given, by_value], shares=[1.0] * len(given) + [clarity]), cov_options
+    )
 
 
 def measured_again(shocks: SharedShocks, solved: SolvedFit) -> SharedShocks:
@@ -92,12 +92,15 @@ def shock_notes(fitted: FittedModel) -> list[Note]:
     if shocks is None:
         return []
     note = _CLUSTERED if can_cluster(fitted.design_as_given) else _NOT_CLUSTERED
+    clusters = fitted.main.design.clusters
+    share = min(clusters.shares) if clusters and clusters.shares else 1.0
     predictions = " Predictions at those values include their shocks." if shocks.means.any() else ""
     return [
         note.of(
             names=fitted.dataset.coding.variables_in_g(_columns_of(shocks)),
             correlation=shocks.correlation,
             count=shocks.values.size,
+            extent=f"{share:.0%} " if share < 1 else "",
             predictions=predictions,
         )
     ]
