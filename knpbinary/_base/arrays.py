@@ -48,12 +48,15 @@ class Regressors:
     groups : ndarray of int, (n, categories), or None
         The levels of any absorbed categories, as in ``Levels``. Without them, a row is in an
         average group.
+    own_w : ndarray, (n, d), or None
+        If the rows have been shifted along some columns of w, w with those as they were.
     """
 
     linear: Array
     w: Array
     offset: Array | None = None
     groups: Array | None = None
+    own_w: Array | None = None
 
     def __len__(self) -> int:
         return len(self.linear)
@@ -81,7 +84,8 @@ class Regressors:
         """Some of the rows."""
         offset = None if self.offset is None else self.offset[rows]
         groups = None if self.groups is None else self.groups[rows]
-        return Regressors(self.linear[rows], self.w[rows], offset, groups)
+        own_w = None if self.own_w is None else self.own_w[rows]
+        return Regressors(self.linear[rows], self.w[rows], offset, groups, own_w)
 
     def with_columns(self, positions: list[int], values: Array) -> Regressors:
         """A copy with other values at some positions of :attr:`columns`, all in z or all in w."""

@@ -22,6 +22,7 @@ from knpbinary._fit.sieve import (
     Sieve,
     best_of,
     linear_sieve,
+    with_codes_drawn_in,
     with_level_variation,
 )
 from knpbinary._likelihood.distribution import UnitDistribution
@@ -56,6 +57,8 @@ def _learn(
 ) -> DistributionSearch:
     """Run the search from the linear Probit. It may be given a Hermite order, and a cap on m."""
     sieve = linear_sieve(sample, options.w_star)
+    if options.bandwidth is None:
+        sieve = with_codes_drawn_in(sieve, sample)
     learner = Learner(sample, sieve, _dictionary(sample, options, sieve, cap))
     if order is None:
         orders = _rival_orders(sample, options)

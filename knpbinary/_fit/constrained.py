@@ -152,7 +152,7 @@ def _with_slack(
 def _slack_factors(sample: Sample, sieve: Sieve, column: int) -> Factors:
     """A line and many curves of unit variance in a column of the standardised w."""
     size = max(curve_size(sample.resolution), _MIN_CURVES)
-    x = (sample.x.w[:, column] - sieve.w.center[column]) / sieve.w.scale[column]
+    x = sieve.w.of([column])(sample.x.w[:, [column]])[:, 0]
     basis = univariate_basis("gaussian", column, x, sample.weights, size, None, whole_range=True)
     return Factors.of_column(column, basis.curves)
 

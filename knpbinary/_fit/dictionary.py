@@ -144,13 +144,24 @@ class Dictionary:
         """The blocks that a search starts with: linear terms, curves and repeated values.
 
         They are updated in this order, so a curve has to show what the values cannot explain.
+        Within a kind, the variables that go most with the outcome come first, however the formula
+        lists them.
         """
-        variables = range(self._n_variables)
+        leans = np.abs((self._sample.weights * self._sample.y) @ self.w) / self._sample.nobs
+        variables = np.argsort(-leans.round(9), kind="stable").tolist()
         lines = []
         if self._n_variables >= _MIN_POOLED:
             lines = [Block.fresh(LINE, (j,), np.ones((1, 1)), pinned=1) for j in variables]
         curves = [curve for curve in map(self._curve, variables) if curve is not None]
-        return lines + curves + _value_blocks(self._sample, self._sieve, self.w)
+        values = _value_blocks(self._sample, self._sieve, self.w)
+        values.sort(
+            key=lambda own: (
+                own.kind is HEAP,
+                len(own.variables),
+                variables.index(own.variables[0]),
+            )
+        )
+        return lines + curves + values
 
     def _curve(self, j: int) -> Block | None:
         """The block of the curves in column j, unless the column has too few values to bend."""
@@ -342,7 +353,7 @@ def _dummy_block(
         observed = sample.observed_points(sieve.n_linear - 1 + column)
         if observed is None:
             continue
-        points = np.unique((observed - sieve.w.center[column]) / sieve.w.scale[column])
+        points = np.unique(sieve.w.of([column])(observed[:, None]))
         nearest = np.abs(dummies.points[:, [k]] - points).argmin(axis=1)
         is_kept &= np.abs(points[nearest] - dummies.points[:, k]) < TOLERANCE
         # Past either end of the data, an effect stays as it is there.

@@ -24,7 +24,7 @@ from knpbinary._likelihood.sample import Sample
 from knpbinary._likelihood.solver import Solution, solve
 from knpbinary._terms.products import FactorTable, Remainder
 from knpbinary._terms.shapes import OnGrid
-from knpbinary._terms.values import ValueDummies
+from knpbinary._terms.values import ValueDummies, far_limits
 
 
 class Basis(Protocol):
@@ -59,14 +59,39 @@ _RESTART_GAIN = 1e-4
 
 @dataclass(frozen=True)
 class Scaling:
-    """``(x - center) / scale``, column by column."""
+    """``(x - center) / scale``, column by column.
+
+    Any ``limits``, (3, columns), are a lowest and a highest value, and a unit. Beyond them, x first
+    grows only as the arcsinh in that unit.
+    """
 
     center: Array
     scale: Array
+    limits: Array | None = None
 
     def __call__(self, x: Array) -> Array:
         """The scaled columns."""
-        return scaled(x, self.center, self.scale)
+        return scaled(self.drawn_in(x), self.center, self.scale)
+
+    def drawn_in(self, x: Array) -> Array:
+        """The columns, (n, columns), with any values beyond the limits drawn in."""
+        if self.limits is None:
+            return x
+        low, high, unit = self.limits
+        inside = np.clip(x, low, high)
+        return inside + unit * np.arcsinh((x - inside) / unit)
+
+    def slopes(self, x: Array) -> Array:
+        """The derivatives of the scaled columns, which broadcast to the shape of x."""
+        if self.limits is None:
+            return 1 / self.scale
+        low, high, unit = self.limits
+        return 1 / (self.scale * np.hypot(1, (x - np.clip(x, low, high)) / unit))
+
+    def of(self, columns: Array | list[int]) -> Scaling:
+        """The scaling of some of the columns."""
+        limits = None if self.limits is None else self.limits[:, columns]
+        return Scaling(self.center[columns], self.scale[columns], limits)
 
 
 def oriented_scaling(x: Array, sample: Sample) -> Scaling:
@@ -81,6 +106,18 @@ def oriented_scaling(x: Array, sample: Sample) -> Scaling:
         centers[j] = center
         scales[j] = -scale if lean < 0 else scale
     return Scaling(centers, scales)
+
+
+def with_codes_drawn_in(sieve: Sieve, sample: Sample) -> Sieve:
+    """The sieve in which values of w that lie far from all others, such as 9999, are drawn in.
+
+    Otherwise they would decide a column's scale and its slope, and leave the others no curve.
+    """
+    limits = np.array([far_limits(column) for column in sample.x.w.T]).reshape(-1, 3).T
+    if np.isinf(limits[:2]).all():
+        return sieve
+    drawn_in = replace(sieve.w, limits=limits).drawn_in(sample.x.w)
+    return replace(sieve, w=replace(oriented_scaling(drawn_in, sample), limits=limits))
 
 
 @dataclass(frozen=True)
@@ -155,12 +192,15 @@ class Sieve:
 
     def g_columns(self, w: Array) -> Array:
         """The columns of g at the rows w, before the :attr:`anchor` is subtracted."""
-        return np.hstack(self._g_parts(w))
+        return np.hstack(self._g_parts(Regressors(w[:, :0], w)))
 
-    def _g_parts(self, w: Array) -> list[Array]:
-        standardised = self.w(w)
-        lines = standardised if self.free_scale else standardised[:, :0]
-        return [lines, *(basis.values(standardised) for basis in self.bases)]
+    def _g_parts(self, x: Regressors) -> list[Array]:
+        standardised = self.w(x.w)
+        parts = [standardised if self.free_scale else standardised[:, :0]]
+        for basis in self.bases:
+            w = _read_by(basis, x)
+            parts.append(basis.values(standardised if w is x.w else self.w(w)))
+        return parts
 
     def design(self, x: Regressors) -> tuple[Array, Array]:
         """The columns, (n, size), and the offset."""
@@ -184,7 +224,7 @@ class Sieve:
         of_g, of_remainder = np.split(last_columns(out, n_after), [n_in_g], axis=1)
 
         def fill(rows: slice) -> None:
-            np.concatenate(self._g_parts(x.w[rows]), axis=1, out=of_g[rows])
+            np.concatenate(self._g_parts(x.take(rows)), axis=1, out=of_g[rows])
             if not self.free_scale:
                 of_g[rows] -= self.anchor
             if self.remainder is None:
@@ -220,6 +260,12 @@ class Sieve:
             )
         first_answers = Problem(design, offset, sample.y, sample.weights, criterion)
         return sample.outcome.problem(first_answers, sample.x, self.linear.scale[:1])
+
+
+def _read_by(basis: Basis, x: Regressors) -> Array:
+    """The w at which a basis is evaluated. A common value's effect stays with its own rows."""
+    stays = isinstance(basis, ValueDummies) and not basis.is_heap
+    return x.own_w if stays and x.own_w is not None else x.w
 
 
 def linear_sieve(sample: Sample, w_star: Array | None = None) -> Sieve:
@@ -408,10 +454,16 @@ class DesignAt:
         """
         sieve = self.sieve
         n_linear = len(sieve.linear.scale)
-        center = np.concatenate([sieve.linear.center, sieve.w.center])[positions, None]
-        scale = np.concatenate([sieve.linear.scale, sieve.w.scale])[positions, None]
-        scaled = values / scale if slope else (values - center) / scale
         in_g = positions >= n_linear
+        of_linear = sieve.linear.of(positions[~in_g])
+        columns_of_w = positions[in_g] - n_linear
+        of_w = sieve.w.of(columns_of_w)
+        if slope:
+            slopes_in_w = of_w.slopes(self.x.w[:, columns_of_w])
+            by_part = [values[~in_g].T / of_linear.scale, values[in_g].T * slopes_in_w]
+        else:
+            by_part = [of_linear(values[~in_g].T), of_w(values[in_g].T)]
+        scaled = np.vstack([part.T for part in by_part])
 
         if sieve.free_scale:
             # Every regressor is a column of the design, after the constant.
@@ -423,7 +475,7 @@ class DesignAt:
             parts = [scaled[in_z]]
 
         anchored = not (slope or sieve.free_scale)
-        for start, part in self._moved_bases(positions[in_g] - n_linear, scaled[in_g], slope):
+        for start, part in self._moved_bases(columns_of_w, scaled[in_g], slope):
             targets.append(start + np.arange(part.shape[1]))
             if anchored:
                 part = part - sieve.anchor[targets[-1] - sieve.n_linear]
@@ -456,7 +508,7 @@ class DesignAt:
         for start, basis in sieve.placed:
             own = basis.columns.tolist()
             if moved.intersection(own):
-                w[:, own] = (self.x.w[:, own] - sieve.w.center[own]) / sieve.w.scale[own]
+                w[:, own] = sieve.w.of(own)(_read_by(basis, self.x)[:, own])
                 if slope:
                     yield start, basis.derivative(w, direction)
                 else:

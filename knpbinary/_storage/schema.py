@@ -236,7 +236,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "curves": "curves|none",
         "variances": "array",
     },
-    "scaling": {"center": "array", "scale": "array"},
+    "scaling": {"center": "array", "scale": "array", "limits": "array|none"},
     "product basis": {"factors": "(curves)"},
     "curves": {"column": "int", "knots": "array", "heights": "array", "slopes": "array"},
     "value dummies": {

@@ -24,6 +24,9 @@ _HEAP_RATIO = 4
 # many equally frequent ones. That covers a seven-point scale, or a count of children.
 _MAX_FEW = 20
 _MAX_EFFECTIVE = 7.5
+# Far values are sought among at least this many, and drawn in by this share of the others' span.
+_LEAST_VALUES = 5
+_FAR_UNIT = 0.05
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,27 @@ class DistinctValues:
         kept = np.ones(self.size)
         kept[self.heaps] = self._counts_nearby[self.heaps] / self.counts[self.heaps]
         return weights * kept[self.codes]
+
+
+def far_limits(x: Array) -> tuple[float, float, float]:
+    """The limits beyond which a column's values lie far from the rest, and a unit for those.
+
+    A value is far if the gap before it exceeds the whole span of the values on its near side. A
+    limit lies that span past them, or is infinite.
+    """
+    values = np.unique(x)
+    if len(values) < _LEAST_VALUES:
+        return -np.inf, np.inf, 1.0
+    middle = len(values) // 2
+    limits = []
+    spans = []
+    for sign, ordered in (-1, -values[::-1]), (1, values):
+        # The span is judged from its last three quarters, past any far value on the other side.
+        near = 4 / 3 * (ordered[middle:-1] - ordered[middle // 2])
+        far = np.flatnonzero(np.diff(ordered[middle:]) > near)[:1]
+        limits.append(sign * float(np.min(ordered[middle + far] + near[far], initial=np.inf)))
+        spans += near[far].tolist()
+    return limits[0], limits[1], _FAR_UNIT * min(spans, default=1.0)
 
 
 def distinct_values(points: Array, counts: Array) -> DistinctValues | None:

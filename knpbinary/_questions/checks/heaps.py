@@ -23,8 +23,9 @@ _CLEAR_Z = 3.0
 
 _OWN_EFFECTS = Note(
     "value effects",
-    "Values of {names:names10} that many rows share have effects of their own. Predictions and "
-    "changes include these, and derivatives do not.",
+    "Values of {names:names10} that many rows share have effects of their own. Predictions at "
+    "those values include these, and derivatives do not.",
+    heading="",
     on_effects=False,
 )
 _JUMP = Note(

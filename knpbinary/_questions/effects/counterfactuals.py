@@ -31,6 +31,7 @@ from knpbinary._questions.effects.rowwise import (
     Slope,
 )
 from knpbinary._questions.effects.scenarios import Scenario
+from knpbinary._terms.values import distinct_values
 
 # Threads take chunks of rows from one frame, which pandas may rearrange as it is read.
 _SLICING = threading.Lock()
@@ -345,7 +346,23 @@ class Counterfactuals:
         undefined = ~np.isfinite(columns).all(axis=0)
         columns[:, undefined] = actual.columns[:, undefined]
         separated = _has_part_along(self._separated, columns - actual.columns)
-        return self._rows(rows, data, columns, Obstacles(undefined=undefined, separated=separated))
+        at = self._rows(rows, data, columns, Obstacles(undefined=undefined, separated=separated))
+
+        # Along many values, a shift would mostly measure which of them have effects of their own.
+        shifted = [name for name, value in values.items() if np.ndim(value) and self._is_fine(name)]
+        if not shifted:
+            return at
+        own = columns.copy()
+        for name in shifted:
+            own[self.coding.positions[name]] = actual.columns[self.coding.positions[name]]
+        own_w = own[len(self.coding.linear) : len(self.coding.columns)].T
+        return at._replace(x=replace(at.x, own_w=own_w))
+
+    def _is_fine(self, name: str) -> bool:
+        """Whether a variable has too many values for their own effects to be its curve."""
+        grid = self.variables[name].grid
+        values = distinct_values(grid[:, None], np.ones(len(grid))) if len(grid) else None
+        return self.variables[name].smooth and (values is None or not values.are_few)
 
     def _batch(self, at: _ChunkOfRows, actual: Regressors, numbers: list[int]) -> Batch:
         effects = [self.effects[number] for number in numbers]
