@@ -27,8 +27,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from knpbinary._base.arrays import Array, chunks, group_sums, moments, weighted_gram
-from knpbinary._fit.regressions import OWN_SHARE, OnOthers, forward_selection, shared_units
+from knpbinary._base.arrays import Array, chunks, moments, weighted_gram
+from knpbinary._fit.regressions import OWN_SHARE, OnOthers, forward_selection, overdispersion
 from knpbinary._likelihood.sample import Sample, ScoreCovariance
 from knpbinary._terms.factors import Factors
 from knpbinary._terms.landmarks import distinct_rows
@@ -46,6 +46,8 @@ _PROMISING = 10.0
 _SHORTLIST = 6
 # The chi-square, on two degrees of freedom, from which a linear prediction gets its ramps.
 _SIGN_OF_BEND = 5.0
+# With fewer bins than this, a variable's values cannot be told from its curve.
+_MANY_BINS = 8
 # Beyond this many lines, products of three are too many to screen.
 _MAX_LINES = 64
 # A term must gain this much more than the best of its kind would by chance, so that a sample of
@@ -186,8 +188,6 @@ class _Search:
         self._df = sample.nobs
         self._covariates = list(covariates)
         self._sources = [_Source(covariate.factors, sample) for covariate in covariates]
-        first_scores = np.array([source.scores[0] for source in self._sources])
-        self._units = dict(zip(covariates, shared_units(first_scores, sample.nobs), strict=True))
         self.targets = [
             target
             for covariate, source in zip(covariates, self._sources, strict=True)
@@ -418,7 +418,8 @@ class _Search:
         weighted = np.column_stack([values, target.values]).T * self._weights
         gram = weighted @ np.column_stack([net, target.start])
         usual = gram.diagonal()[:-1] * self.variance(target.residual) + 1e-300
-        inflation = self._score_variances(net * target.residual[:, None], target) / usual
+        inflation = self._score_variances(net * target.residual[:, None]) / usual
+        inflation = np.maximum(inflation, self._lumpiness(pool, net, target))
         floor = OWN_SHARE * (self._weights @ values**2) + 1e-12
         costs = np.array([self._cost(product) for product in pool])
         kept = forward_selection(gram, floor, inflation, costs, self._df, _MAX_TERMS)
@@ -429,24 +430,36 @@ class _Search:
         target.residual = target.start - net[:, kept] @ coef
         return is_new and self.variance(target.residual) > OWN_SHARE
 
-    def _score_variances(self, terms: Array, target: _Target) -> Array:
-        """The variance of each column's sum, under the sampling design and the target's units."""
+    def _lumpiness(self, pool: list[_Product], net: Array, target: _Target) -> Array:
+        """For each candidate, the overdispersion that it leaves in the bins of its variables.
+
+        The values of a variable may stand for states or days, which differ in the target for their
+        own reasons. A term must then do more than single some of them out.
+        """
+        slopes = (self._weights * target.residual) @ net / (self._weights @ net**2 + 1e-300)
+        found = np.ones(len(pool))
+        for k, product in enumerate(pool):
+            binned = (self._sources[factor.source].ramps for factor in product)
+            codes = [ramps.codes for ramps in binned if ramps and len(ramps.points) >= _MANY_BINS]
+            if codes:
+                cells = np.ravel_multi_index(codes, (BINS,) * len(codes))
+                left_over = target.residual - slopes[k] * net[:, k]
+                found[k] = overdispersion(left_over, self._weights, cells)
+        return found
+
+    def _score_variances(self, terms: Array) -> Array:
+        """The variance of the sum of each column, under the sample's weights and clusters."""
         if self._sample.clusters is None:
-            variances = (self._weights * self._sample.sampling_weights) @ terms**2
-        else:
-            sums = ScoreCovariance(self._sample, terms.shape[1])
-            sums.add(terms)
-            variances = sums.upper_variance().diagonal()
-        if (units := self._units[target.covariate]) is None:
-            return variances
-        by_unit = group_sums(terms, units, self._weights, units.max() + 1)
-        return np.maximum(variances, np.sum(by_unit**2, axis=0))
+            return (self._weights * self._sample.sampling_weights) @ terms**2
+        sums = ScoreCovariance(self._sample, terms.shape[1])
+        sums.add(terms)
+        return sums.upper_variance().diagonal()
 
     def _variance_z_squared(self, target: _Target) -> Array:
         """For each variable, the best squared z-score of a factor for the target's variance."""
         squares = self._regression.within(target.residual[:, None] ** 2)
         terms = self._centred * squares
-        z_squared = (self._weights @ terms) ** 2 / (self._score_variances(terms, target) + 1e-9)
+        z_squared = (self._weights @ terms) ** 2 / (self._score_variances(terms) + 1e-9)
         best = np.zeros(len(self._covariates))
         np.maximum.at(best, self._owners, z_squared)
         return best * target.allowed

@@ -17,7 +17,7 @@ and structural effects. Econometrica 90, 967-1027.
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import special
@@ -27,7 +27,7 @@ from knpbinary._base.parallel import LARGE, over_chunks
 from knpbinary._base.split_matrix import last_columns, widened
 from knpbinary._fit.marginal_likelihood import log_marginal_likelihood
 from knpbinary._fit.sieve import PenalizedFit, with_level_variation
-from knpbinary._likelihood.distribution import normal_density
+from knpbinary._likelihood.distribution import UnitDistribution, normal_density
 from knpbinary._likelihood.objective import Criterion, Problem, row_chunks
 from knpbinary._likelihood.sample import Sample
 from knpbinary._likelihood.solver import LOOSE, NEGLIGIBLE, solve
@@ -35,9 +35,9 @@ from knpbinary._terms.factors import Factors
 from knpbinary._terms.products import Remainder, Term, product_ranks, products
 from knpbinary._terms.values import ValueDummies
 
-# On Probit's scale, the prior deviation of a parabola, and of a product of two lines. A dummy's
-# effect on the index may then well differ by 0.6 between two groups.
-_PRIOR_SD = 0.15
+#: On Probit's scale, the prior deviation of a parabola, and of a product of two lines. A dummy's
+#: effect on the index may then well differ by 0.6 between two groups.
+PRIOR_SD = 0.15
 # A pair's products go up to this degree: line times line, and each parabola times a line.
 _PAIR_DEGREE = 1
 # The prior deviation of a parabola times a line is this much of that of two lines.
@@ -66,9 +66,16 @@ def pair_products(first: Factors, second: Factors) -> Term:
     return products([first, second], _PAIR_DEGREE, _MIXED_SHARE**2)
 
 
+def heap_products(heap: Factors, other: Factors) -> Term:
+    """The products of a heap's indicator and a variable's lines, with the prior of a dummy's."""
+    term = products([heap, other])
+    # An indicator rises by 1, and a dummy's line by 2.
+    return replace(term, variances=2**2 * term.variances)
+
+
 def as_remainder(term: Term) -> Remainder | None:
     """A term with its prior on Probit's scale, unless it is empty."""
-    return Remainder(term.products, _PRIOR_SD**2 * term.variances) if term.size else None
+    return Remainder(term.products, PRIOR_SD**2 * term.variances) if term.size else None
 
 
 def with_remainder(
@@ -76,7 +83,7 @@ def with_remainder(
 ) -> tuple[Problem, PenalizedFit]:
     """The problem of the debiased fit, and the main ``fit`` as a start for it."""
     problem = problem.at(fit.sieve.level_effects)
-    to_index_scale = squared_index_scale(problem, fit)
+    to_index_scale = squared_index_scale(problem, fit.distribution, fit.coef)
     precision = _loosened_penalties(fit, to_index_scale)
     criterion = replace(fit.criterion, precision=precision, norm=None, radius=np.inf)
     loosened = replace(fit, criterion=criterion)
@@ -169,15 +176,55 @@ def lean_problem(fit: PenalizedFit, sample: Sample) -> Problem:
     return replace(problem, design=_extended_design(problem.design, remainder, sample.x))
 
 
-def squared_index_scale(problem: Problem, fit: PenalizedFit) -> float:
+class OutcomeEvidence(NamedTuple):
+    """What a main fit says of each row, from which the remainder's curves take their priors.
+
+    Attributes
+    ----------
+    densities : ndarray, (n,)
+        The weight of each row's slope in an average derivative.
+    response : ndarray, (n,)
+        The fit's curves plus each row's noise, on Probit's scale. Least squares on it stands for
+        one Newton step of the outcome's equation.
+    information : float
+        The inverse of that noise's variance.
+    """
+
+    densities: Array
+    response: Array
+    information: float
+
+    @classmethod
+    def of(cls, fit: PenalizedFit, sample: Sample) -> OutcomeEvidence:
+        """The evidence in the rows of a sample."""
+        sieve = fit.sieve
+        in_curves = np.zeros(len(fit.coef))
+        for start, basis in sieve.placed:
+            own = slice(start, start + basis.size)
+            in_curves[own] = fit.coef[own] * basis.is_smooth
+
+        def indices(rows: slice) -> Array:
+            design, offset = sieve.split_design(sample.x.take(rows))
+            return np.array([offset + design @ fit.coef, design @ in_curves])
+
+        index, curves = np.hstack(over_chunks(indices, row_chunks(len(sample.y))))
+        at_fit = Problem(np.empty((len(index), 0)), index, sample.y, sample.weights, fit.criterion)
+        scores, by_row = at_fit.working_residuals(np.zeros(0), fit.distribution)
+        information = by_row.sum() / sample.weights.sum() + 1e-12
+        response = curves + scores / (sample.weights * information)
+        scale = squared_index_scale(at_fit, fit.distribution, np.zeros(0))
+        return cls(fit.distribution.pdf(index), response / np.sqrt(scale), information * scale)
+
+
+def squared_index_scale(problem: Problem, distribution: UnitDistribution, coef: Array) -> float:
     """The factor from variances on Probit's scale to the fit's: the ratio of informations."""
-    if not fit.distribution.size:
+    if not distribution.size:
         return 1.0
-    index, weights = problem.answered_index(fit.coef)
-    probability = fit.distribution.cdf(index).clip(1e-9, 1 - 1e-9)
+    index, weights = problem.answered_index(coef)
+    probability = distribution.cdf(index).clip(1e-9, 1 - 1e-9)
     weights = weights / (probability * (1 - probability))
     under_probit = weights @ normal_density(special.ndtri(probability)) ** 2
-    under_fit = weights @ fit.distribution.pdf(index) ** 2
+    under_fit = weights @ distribution.pdf(index) ** 2
     # If every outcome is predicted with certainty, there is no information to compare.
     return float(under_probit / under_fit) if under_fit > 1e-6 * under_probit else 1.0
 

@@ -39,7 +39,7 @@ def including(
     if sieve.n_plain == sieve.n_linear and not terms.size:
         return problem, fit
     problem = problem.at(sieve.level_effects)
-    to_index_scale = squared_index_scale(problem, fit)
+    to_index_scale = squared_index_scale(problem, fit.distribution, fit.coef)
     freed = replace(fit, criterion=with_free_slopes(fit, to_index_scale))
     problem, start = extended_by(sample, problem, freed, terms, to_index_scale)
     solution = solve(problem, start.coef, start.distribution, tolerance=NEGLIGIBLE, maxiter=maxiter)

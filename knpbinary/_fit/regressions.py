@@ -18,9 +18,8 @@ OWN_SHARE = 1e-6
 _RIDGE = 1e-9
 # What a typical observation tells of Probit's index, as the inverse of a variance.
 _INFORMATION = 0.5
-# Units are at least this many, and a variable turns this often along the values that mark them.
-_LEAST_UNITS = 10
-_TURNS = 5
+# Up to this many columns may each inflate a variance in full. Many add less in all.
+_FEW_COLUMNS = 4
 
 
 class OnOthers:
@@ -98,8 +97,8 @@ class OnOthers:
     def largest_variances(self, term: Term, moving: Iterable[Factors], inflation: float) -> Array:
         """The largest prior variance that each of a term's columns can have in the outcome's index.
 
-        With it, the column adds the share ``inflation`` to the variance of the average slope in one
-        of the ``moving`` variables that it holds. It is infinite if even a free column adds less.
+        Each of a few columns then adds the share ``inflation`` to the variance of the average slope
+        in any of the ``moving`` variables. A variance is infinite if even a free column adds less.
         """
         x = self._regressors
         table = term.factor_table(x)
@@ -123,7 +122,9 @@ class OnOthers:
 
             changed, columns = term.moved_columns(x, table, moves, slope=True)
             net_slopes = shares @ columns - slopes @ coef[:, changed]
-            needed = net_slopes**2 / allowed - information[changed]
+            needed = (
+                max(len(changed) / _FEW_COLUMNS, 1) * net_slopes
+            ) ** 2 / allowed - information[changed]
             precision[changed] = np.maximum(precision[changed], needed)
         return 1 / (precision + 1e-300)
 
@@ -134,25 +135,12 @@ def _levels_of(groups: Array) -> Levels:
     return Levels(codes.reshape(groups.shape))
 
 
-def shared_units(scores: Array, nobs: float) -> list[Array | None]:
-    """For each variable, (variables, n), each row's unit if it is measured on states, days or such.
-
-    The values of one variable mark units if another is constant within them, and is no simple
-    function of them. Such variables are related by chance as often as in a sample of their units.
-    """
-    found: list[Array | None] = [None] * len(scores)
-    scores = scores.round(9)
-    groupings = (np.unique(own, return_index=True, return_inverse=True)[1:] for own in scores)
-    lumpy = [(first, units) for first, units in groupings if _LEAST_UNITS <= len(first) <= nobs / 2]
-    # The coarsest grouping comes last, and so stays.
-    for first, units in sorted(lumpy, key=lambda grouping: -len(grouping[0])):
-        members = np.flatnonzero((scores[:, first][:, units] == scores).all(axis=1))
-        steps = np.diff(scores[np.ix_(members, first)])
-        turns = [np.count_nonzero(np.diff(np.sign(own[own != 0]))) for own in steps]
-        if max(turns) >= _TURNS:
-            for member in members:
-                found[member] = units
-    return found
+def overdispersion(residual: Array, weights: Array, cells: Array) -> float:
+    """The variance of a residual's means in some ``cells``, over that for independent rows."""
+    totals = np.bincount(cells, weights)
+    is_used = totals > 0
+    between = np.bincount(cells, weights * residual)[is_used] ** 2 / totals[is_used]
+    return float(between.mean() * totals.sum() / (weights @ residual**2 + 1e-300))
 
 
 def forward_selection(

@@ -25,6 +25,7 @@ from knpbinary._inference.identifying import NamedPair, Restrictions, Rules, fin
 from knpbinary._inference.variable_factors import (
     CURVES,
     SHARP_CURVES,
+    heap_factors,
     variable_columns,
     variable_factors,
 )
@@ -77,6 +78,7 @@ class RemainderChoice:
         self._fit = fit
         self._open = variable_columns(dataset, columns)
         self._factors: dict[str, Factors | None] = {}
+        self._heaps: dict[Factors, list[Factors]] = {}
 
     @cached_property
     def usual_names(self) -> list[str]:
@@ -93,9 +95,10 @@ class RemainderChoice:
         names = [name for name in names if name in self._open]
         missing = {name: self._open[name] for name in names if name not in self._factors}
         self._factors |= dict.fromkeys(missing)
-        sizes = {name: self._n_curves.get(name, CURVES) for name in missing}
-        densities = self._densities if max(sizes.values(), default=0) > CURVES else None
-        for factors in variable_factors(self._dataset, missing, self._sample, sizes, densities):
+        evidence = self._evidence if missing else None
+        for factors in variable_factors(
+            self._dataset, missing, self._sample, self._n_curves, evidence
+        ):
             self._factors |= dict.fromkeys(factors.names, factors)
         found = dict.fromkeys(self._factors[name] for name in names)
         return [factors for factors in found if factors is not None]
@@ -175,9 +178,8 @@ class RemainderChoice:
                 self._factors = dict.fromkeys(factors.names, factors) | self._factors
 
     @cached_property
-    def _densities(self) -> Array:
-        """The weight of each row's slope in an average derivative."""
-        return self._fit.distribution.pdf(self._fit.index(self._sample.x))
+    def _evidence(self) -> debiased.OutcomeEvidence:
+        return debiased.OutcomeEvidence.of(self._fit, self._sample)
 
     def _searched_rows(self) -> tuple[Array, Sample]:
         """Rows for the search: a systematic sample along a key that no change of units moves."""
@@ -264,7 +266,15 @@ class RemainderChoice:
         self, pairs: Iterable[tuple[Factors, Factors]], restrictions: Restrictions
     ) -> list[Term]:
         allowed = (restrictions.allowed(*pair, self._sample) for pair in pairs)
-        return [debiased.pair_products(*pair) for pair in allowed if pair]
+        terms = []
+        for first, second in filter(None, allowed):
+            terms.append(debiased.pair_products(first, second))
+            # An effect may differ at a heap alone, and must not leak from there to its neighbours.
+            for heaped, other in (first, second), (second, first):
+                if heaped not in self._heaps:
+                    self._heaps[heaped] = heap_factors(heaped, self._sample)
+                terms += [debiased.heap_products(heap, other) for heap in self._heaps[heaped]]
+        return terms
 
     def extended(
         self, remainder: Remainder | None, wanted: Collection[NamedPair], rules: Rules

@@ -15,9 +15,10 @@ from scipy import linalg
 
 from knpbinary._base.arrays import Array, inverse, is_two_valued, moments, weighted_gram
 from knpbinary._data.dataset import Dataset
+from knpbinary._fit.debiased import PRIOR_SD, OutcomeEvidence
 from knpbinary._likelihood.sample import ROUGH_CURVES, Sample
 from knpbinary._terms.curves import Curves, univariate_basis
-from knpbinary._terms.factors import Factors
+from knpbinary._terms.factors import Factors, Indicators
 from knpbinary._terms.landmarks import distinct_rows, thin
 from knpbinary._terms.values import distinct_values
 
@@ -30,6 +31,12 @@ _NORMAL_PARABOLA = 0.0041
 SHARP_CURVES = 10
 # Past the cubic, a curve's prior deviation is this over its rank, as in the expansion of a step.
 _KINK_SD = 1.7
+# A parabola's prior deviation falls with the square once it moves the mean slope by over this
+# beyond the line that it resembles. Taming a milder skew would leave a log's slope uncovered.
+_MAX_MEAN_SLOPE = 0.95
+# Past this z-ratio, its prior variance grows by this many times its squared coefficient.
+_CLEAR_Z = 1.0
+_PER_SHOWN = 6.0
 # Enough rows for a curve's mean slope.
 _SLOPE_ROWS = 4000
 # A heap's rows have no say in a curve, and yet its slope there counts for all of them. So the prior
@@ -62,13 +69,12 @@ def variable_factors(
     columns: dict[str, list[int]],
     sample: Sample,
     n_curves: Mapping[str, int] | None = None,
-    densities: Array | None = None,
+    evidence: OutcomeEvidence | None = None,
 ) -> tuple[Factors, ...]:
     """The factors of the variables that have these :func:`variable_columns`.
 
-    ``n_curves`` has the number of curves of those that go past the cubic. Given the error's
-    ``densities`` in each row, the further curves have no average derivative, and so hardly widen
-    its interval.
+    ``n_curves`` has the number of curves of those that go past the cubic. Given the outcome's
+    ``evidence``, the priors keep the curves from widening an average derivative for nothing.
     """
     sharing: dict[int | str, list[str]] = {}
     for name, positions in columns.items():
@@ -77,10 +83,24 @@ def variable_factors(
         sharing.setdefault(key, []).append(name)
     sizes = n_curves or {}
     found = (
-        _factors(dataset, names, columns[names[0]], sample, sizes.get(names[0], CURVES), densities)
+        _factors(dataset, names, columns[names[0]], sample, sizes.get(names[0], CURVES), evidence)
         for names in sharing.values()
     )
     return tuple(factors for factors in found if factors is not None)
+
+
+def heap_factors(variable: Factors, sample: Sample) -> list[Factors]:
+    """An indicator for each heap of a variable of g. One with a constrained shape has no spikes."""
+    position = int(variable.columns[0])
+    values = sample.repeats.get(position - sample.x.linear.shape[1])
+    if values is None or len(variable.columns) > 1 or sample.observed_points(position) is not None:
+        return []
+    heaps = sample.x.column(position)[values.rows[values.heaps]]
+    indicator = Indicators(np.zeros(1), None)
+    return [
+        replace(variable, names=(), center=heap[None], curves=indicator, variances=np.ones(1))
+        for heap in heaps
+    ]
 
 
 def _factors(
@@ -89,7 +109,7 @@ def _factors(
     positions: list[int],
     sample: Sample,
     n_curves: int,
-    densities: Array | None,
+    evidence: OutcomeEvidence | None,
 ) -> Factors | None:
     """The factors of one variable, or ``None`` for labels that enter only within products."""
     x = dataset.regressors
@@ -123,13 +143,13 @@ def _factors(
     else:
         return None
     score = standardised @ combination
-    curves, variances = _curves(score, positions, sample, n_curves, densities)
+    curves, variances = _curves(score, positions, sample, n_curves, evidence)
     loadings = (combination / sd)[:, None]
     return Factors(tuple(names), np.array(positions), center, loadings, curves, variances)
 
 
 def _curves(
-    score: Array, positions: list[int], sample: Sample, size: int, densities: Array | None
+    score: Array, positions: list[int], sample: Sample, size: int, evidence: OutcomeEvidence | None
 ) -> tuple[Curves, Array]:
     """A continuous variable's line and up to ``size`` curves, with their relative variances."""
     values = distinct_values(score[:, None], sample.counts)
@@ -146,8 +166,10 @@ def _curves(
         basis = univariate_basis("gaussian", 0, score, weights, size, None, whole_range=whole_range)
     curves = basis.curves
     variances = basis.spectra[0] / _NORMAL_PARABOLA
+    if len(variances) and evidence is not None and not has_heaps:
+        variances = variances * _taming(curves, score, sample, evidence)
     if len(variances) > CURVES:
-        curves = _with_kink_prior(curves, score, sample, densities)
+        curves = _with_kink_prior(curves, score, sample, evidence)
         variances[CURVES:] = 1.0
     if has_heaps:
         variances *= _BESIDE_HEAP**2
@@ -159,8 +181,31 @@ def _curves(
     return curves, np.r_[1.0, variances]
 
 
+def _taming(curves: Curves, score: Array, sample: Sample, evidence: OutcomeEvidence) -> float:
+    """The factor on the prior variances of a variable's parabola and cubic, which is at most 1.
+
+    A skewed variable's curves are steep at its dense end, and would swamp its average slope. So
+    they get a floor that does not, and above it whatever the outcome clearly shows of a parabola.
+    """
+    rows, mass = sample.thinned(score)
+    shares = mass / mass.sum()
+    line = score[rows] - shares @ score[rows]
+    of_line = (shares * line) @ curves(score[rows], 0, [1])[:, 0] / (shares @ line**2 + 1e-300)
+    beyond_line = abs(shares @ curves(score[rows], 1, [1])[:, 0] - of_line)
+    if beyond_line <= _MAX_MEAN_SLOPE:
+        return 1.0
+
+    parabola = curves(score, 0, [1])[:, 0] - of_line * score
+    center, sd = moments(parabola, sample.weights)
+    squares = sample.weights.sum() * sd**2 + 1e-300
+    coef = (sample.weights * (parabola - center)) @ evidence.response / squares
+    shown = max(coef**2 - _CLEAR_Z**2 / (evidence.information * squares), 0.0)
+    floor = (_MAX_MEAN_SLOPE / beyond_line) ** 4
+    return float(min(floor + _PER_SHOWN * shown / PRIOR_SD**2, 1.0))
+
+
 def _with_kink_prior(
-    curves: Curves, score: Array, sample: Sample, densities: Array | None
+    curves: Curves, score: Array, sample: Sample, evidence: OutcomeEvidence | None
 ) -> Curves:
     """The curves, with those past the cubic multiplied by the root of their prior covariance.
 
@@ -170,8 +215,10 @@ def _with_kink_prior(
     ranks = np.arange(curves.size)[further]
     prior_sds = _KINK_SD / ranks
     mixing = np.eye(len(ranks))
-    if densities is not None:
-        mean_slopes = _net_mean_slopes(curves, score, sample.weights * densities) * prior_sds
+    if evidence is not None:
+        mean_slopes = (
+            _net_mean_slopes(curves, score, sample.weights * evidence.densities) * prior_sds
+        )
         mixing -= np.outer(mean_slopes, mean_slopes) / (mean_slopes @ mean_slopes + 1e-300)
     mixing = linalg.block_diag(np.eye(1 + CURVES), prior_sds[:, None] * mixing)
     return replace(curves, heights=curves.heights @ mixing, slopes=curves.slopes @ mixing)

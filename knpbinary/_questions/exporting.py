@@ -17,6 +17,7 @@ from knpbinary._design.columns import NUMERIC
 from knpbinary._design.tables import natural_order
 from knpbinary._inference.estimate import Estimate
 from knpbinary._questions import prediction
+from knpbinary._terms.factors import Indicators
 from knpbinary.exceptions import ValueWarning, _warn
 
 # The package differentiates by steps of 1.5e-8 times a coefficient. Coefficients of this size, in
@@ -56,6 +57,12 @@ class Exported(ModelAbstract):
         if estimate.draws:
             _warn(
                 "marginaleffects gets the analytic covariance, not the bootstrap's.", ValueWarning
+            )
+        if estimate.is_constrained:
+            _warn(
+                "marginaleffects knows no constraints: its values may break them, and its tests "
+                "are two-sided. Use ape(), margins() or change().",
+                ValueWarning,
             )
         estimate = estimate.at_reported()
         self._dataset = dataset
@@ -179,15 +186,33 @@ class Exported(ModelAbstract):
             for start, basis in self._fit.sieve.value_dummies
             if name in self._dataset.coding.variables_in_g(basis.columns)
         ]
+        at_heaps = self._heap_products(name)
         half_step = _SLOPE_STEP / 2
-        for step in (-half_step, half_step) if dummies else ():
+        for step in (-half_step, half_step) if dummies or at_heaps else ():
             stepped = (frame[name] + step).clip(variable.grid[0], variable.grid[-1])
             is_in_range = np.abs(stepped - frame[name] - step) < half_step / 100
             origin = stepped.where(is_in_range, frame[name])
             at_origin = self._design(frame.assign(**{name: origin}), offset)
             for columns in dummies:
                 design[:, columns] = np.maximum(design[:, columns], at_origin[:, columns]).round()
+            own = design[:, at_heaps]
+            design[:, at_heaps] = np.where(own == 0, at_origin[:, at_heaps], own)
         return design
+
+    def _heap_products(self, name: str) -> list[int]:
+        """The columns of the remainder that hold the indicator of a heap in a variable."""
+        sieve = self._fit.sieve
+        entered = self._dataset.coding.positions[name]
+        return [
+            position
+            for position, product in enumerate(
+                sieve.remainder.products if sieve.remainder else (), sieve.n_main
+            )
+            if any(
+                isinstance(own.curves, Indicators) and own.columns[0] in entered
+                for own, _ in product
+            )
+        ]
 
     def get_predict(self, params: Array, newdata: Array) -> pl.DataFrame:
         """The probabilities at a design from :meth:`get_exog`."""

@@ -179,6 +179,18 @@ def _at_own_values(fitted: FittedModel, frame: pd.DataFrame, variable: str) -> p
     return rows[_has_own_effect(fitted, rows, variable)].reset_index(drop=True)
 
 
+def rows_at_heaps(fitted: FittedModel, plotted: Path) -> pd.DataFrame:
+    """Those of a path's ``own_values`` that are heaps, at which other effects may differ too."""
+    rows = plotted.own_values
+    sieve = fitted.main.reported.sieve
+    coding = fitted.dataset.coding
+    is_heap = np.zeros(len(rows), dtype=bool)
+    for _, dummies in sieve.value_dummies if len(rows) else ():
+        if dummies.is_heap and coding.variables_in_g(dummies.columns) == [rows.columns[0]]:
+            is_heap |= dummies.codes(sieve.w(coding.matrix(rows, coding.nonparametric))) >= 0
+    return rows[is_heap].reset_index(drop=True)
+
+
 def _has_own_effect(fitted: FittedModel, frame: pd.DataFrame, variable: str) -> Array:
     """Whether each row of a frame has a value of the variable with an effect of its own."""
     found = np.zeros(len(frame), dtype=bool)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from knpbinary._questions.curves import (
 from knpbinary._questions.effects.counterfactuals import list_effects
 from knpbinary._questions.effects.regions import outside_columns, regions_of
 from knpbinary._questions.effects.requests import joined
-from knpbinary._questions.paths import monotone_band, plotted_path
+from knpbinary._questions.paths import monotone_band, plotted_path, rows_at_heaps
 from knpbinary._report import figures
 from knpbinary._report.figures import ink, text, title_held_values
 from knpbinary._report.index_plots import axis_ticks, mark_data
@@ -139,9 +139,14 @@ def plot_effect(
     panel = figures.axes(ax)
     ticks = axis_ticks(fitted, along, frame[along])
     groups = list(regions) or [""]
-    _draw_effect_curves(
+    colours = _draw_effect_curves(
         panel, effects, ticks, names, groups, discrete=path.is_discrete, alpha=alpha
     )
+    heaps = rows_at_heaps(fitted, path)
+    if len(heaps) and variable != along:
+        at_heaps, _ = effect_curves(fitted, variable, heaps[[*given, along]], regions)
+        _draw_effects_at_heaps(panel, at_heaps, heaps[along], colours, alpha)
+    panel.legend(fontsize="small")
     mark_data(fitted, panel, path)
     panel.set_ylabel(text(f"effect of {variable} on {dataset.response}"))
     remarks = [_averaged_over(by)]
@@ -162,8 +167,8 @@ def _draw_effect_curves(
     *,
     discrete: bool,
     alpha: float,
-) -> None:
-    """Draw a curve for each effect in each group, with its band.
+) -> list[list[Any]]:
+    """Draw a curve for each effect in each group, with its band, and return their colours.
 
     The rows of ``effects`` run over the ``names``, then the ``ticks``, and then the ``groups``. The
     whole sample is one group, named "".
@@ -173,6 +178,7 @@ def _draw_effect_curves(
     pointwise = effects.sampling_dist.bounds(estimates, alpha)
     positions = np.arange(len(estimates)).reshape(len(names), len(ticks), len(groups))
 
+    colours: list[list[Any]] = [[] for _ in names]
     for number, (effect, group) in enumerate(np.ndindex(len(names), len(groups))):
         rows = positions[effect, :, group]
         # A leading underscore keeps all bands but the last out of the legend.
@@ -183,9 +189,23 @@ def _draw_effect_curves(
             bands[f"{level(alpha)} simultaneous"] = simultaneous
         label = joined(names[effect] if len(names) > 1 else "", groups[group]) or "estimate"
         shift = figures.sideways(number, n_curves)
-        figures.curve(panel, ticks, estimates[rows], bands, text(label), discrete, shift)
+        colour = figures.curve(panel, ticks, estimates[rows], bands, text(label), discrete, shift)
+        colours[effect].append(colour)
     panel.axhline(0.0, color=ink(panel), linewidth=0.8, linestyle=":")
-    panel.legend(fontsize="small")
+    return colours
+
+
+def _draw_effects_at_heaps(
+    panel: Axes, effects: Answer, heaps: pd.Series, colours: list[list[Any]], alpha: float
+) -> None:
+    """Draw the effects at some heaps as points, in the ``colours`` of each effect and group."""
+    bounds = effects.sampling_dist.bounds(effects.values, alpha)
+    positions = np.arange(len(bounds)).reshape(len(colours), len(heaps), -1)
+    for number, (effect, group) in enumerate(np.ndindex(len(colours), len(colours[0]))):
+        rows = positions[effect, :, group]
+        colour = colours[effect][group]
+        values = effects.values[rows]
+        figures.own_values(panel, heaps, values, bounds[rows], colour, legend=number == 0)
 
 
 def plot_demand(

@@ -42,7 +42,7 @@ from knpbinary._questions.answers import Answer, Caption
 from knpbinary._storage import schema
 from knpbinary._storage.values import Decoder, Encoder, Fields, record
 from knpbinary._terms.curves import Curves
-from knpbinary._terms.factors import Factors
+from knpbinary._terms.factors import Factors, Indicators
 from knpbinary._terms.products import FactorKey, Remainder, Term
 from knpbinary._terms.shapes import Restriction
 from knpbinary._terms.spectral import SpectralBasis
@@ -242,6 +242,7 @@ BINDINGS = {
     "estimate": Binding(Estimate, read=dict),
     "factor": Binding(Factor),
     "factors": Binding(Factors),
+    "indicators": Binding(Indicators),
     "first stage": Binding(FirstStage, {"places": "positions"}),
     "fit": Binding(PenalizedFit, {"law": "distribution"}),
     "follow-up": Binding(FollowUp),
