@@ -154,6 +154,12 @@ class SamplingDistribution:
         shift = None if self.shift is None else self.shift[positions]
         return replace(self, deviations=self.deviations[:, positions], shift=shift, signs=None)
 
+    def rows(self, positions: Array) -> SamplingDistribution:
+        """The distribution of some of the estimates, with all that shapes their intervals."""
+        by_row = {name: getattr(self, name) for name in ("profile", "stretch", "shift", "signs")}
+        taken = {name: own[positions] for name, own in by_row.items() if own is not None}
+        return replace(self, deviations=self.deviations[:, positions], **taken)
+
     def centred(self, estimates: Array) -> Array:
         """The values around which the intervals of these estimates are formed."""
         return estimates if self.shift is None else estimates + np.nan_to_num(self.shift)
@@ -170,12 +176,12 @@ class SamplingDistribution:
             self.deviations / np.where(self.se == 0, 1.0, self.se), self.interval, self.df
         )
 
-    def z(self, center: Array) -> Array:
-        """The estimates' distances from no effect, in standard errors."""
+    def z(self, center: Array, null: Array | None = None) -> Array:
+        """The estimates' distances from no effect, or from a ``null``, in standard errors."""
         center = self.centred(center)
         if self.ratios:
-            return self._rescaled(center).z(np.log(center))
-        return center / np.where(self.se > 0, self.se, np.nan)
+            return self._rescaled(center).z(np.log(center) - _log(null))
+        return (center - (0 if null is None else null)) / np.where(self.se > 0, self.se, np.nan)
 
     def bounds(self, center: Array, alpha: float) -> Array:
         """Pointwise intervals, (estimates, 2)."""
@@ -220,18 +226,28 @@ class SamplingDistribution:
             ends[usable] += np.outer(beyond, [-1, 1])
         return ends if self.interval == "percentile" else -ends[:, ::-1]
 
-    def pvalues(self, center: Array) -> Array:
-        """For each estimate, the ``alpha`` at which its interval just leaves out no effect."""
+    def pvalues(self, center: Array, null: Array | None = None) -> Array:
+        """For each estimate, the ``alpha`` at which its interval just leaves out the ``null``.
+
+        By default that is no effect: zero, or one for a ratio.
+        """
         center = self.centred(center)
-        if self.profile is not None:
-            crossings = [np.interp(0.0, row.clip(-1e300, 1e300), CRITICAL) for row in self.profile]
-            return self._standard.pvalues(-np.array(crossings))
         if self.ratios:
-            return self._rescaled(center).pvalues(np.log(center))
+            return self._rescaled(center).pvalues(np.log(center) - _log(null))
+        null = np.zeros(len(center)) if null is None else null
+        if self.profile is not None:
+            profiles = zip(null, self.profile.clip(-1e300, 1e300), strict=True)
+            crossings = [np.interp(own, row, CRITICAL) for own, row in profiles]
+            return self._standard.pvalues(-np.array(crossings))
+        if self.probabilities:
+            z = special.ndtri(center).clip(-37, 37)
+            distances = z - special.ndtri(null.clip(0, 1)).clip(-1e6, 1e6)
+            return self._rescaled(normal_density(z)).pvalues(distances)
         if self.signs is not None:
-            two_sided = replace(self, shift=None, signs=None).pvalues(center)
+            two_sided = replace(self, shift=None, signs=None).pvalues(center, null)
             one_sided = np.where(self.signs * center > 0, two_sided / 2, 1 + 0 * two_sided)
-            return np.where(self.signs == 0, two_sided, one_sided)
+            return np.where((self.signs == 0) | (null != 0), two_sided, one_sided)
+        center = center - null
         if self.stretch is not None:
             below, above = self.stretch.T
             center = center / np.where(center > 0, below, above)
@@ -265,6 +281,11 @@ class SamplingDistribution:
         low, high = pointwise.T
         center = self.centred(center)
         return np.column_stack([np.minimum(center - half, low), np.maximum(center + half, high)])
+
+
+def _log(ratios: Array | None) -> Array | float:
+    """The log of some hypothetical ratios, which are one by default, and may be impossible."""
+    return 0.0 if ratios is None else np.log(np.maximum(ratios, 1e-300))
 
 
 def _bounds_with_signs(center: Array, bounds: Array, signs: Array, alpha: float) -> Array:

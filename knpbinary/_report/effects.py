@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -111,8 +112,12 @@ class KNPEffects(Displayed, WaldResults):
         """
         caption = self._caption
         heading = (_HEADINGS | _ESTIMATES).get(caption.method or "", "effect")
-        frame, hidden = folded(self._frame(alpha), caption.folded if fold else {})
+        frame, hidden = folded(self._printed_frame(alpha), caption.folded if fold else {})
         table = estimates_table(frame, heading, alpha, self.use_t)
+        if hidden:
+            # A remark that is about some rows is about those that are folded away.
+            remarks = [note for note in caption.remarks if note.variables is None]
+            caption = replace(caption, remarks=remarks)
         notes = hidden + caption.lines + level_notes(self._sampling_dist, alpha)
         title = caption.title
         if caption.method not in _ESTIMATES:

@@ -20,9 +20,11 @@ from knpbinary._base.arrays import Array
 from knpbinary._base.labels import without_float_levels
 from knpbinary._design import syntax
 from knpbinary._inference.intervals import SamplingDistribution
-from knpbinary._report.tables import Displayed, Report, estimates_table, level
+from knpbinary._report.tables import LOPSIDED, Displayed, Report, estimates_table, level
 
 _FRAME_COLUMNS = ["effect", "std_err", "z", "pvalue", "ci_lower", "ci_upper"]
+# From this stretch of an interval on, its p-value visibly differs from that of z.
+_STRETCHED = 1.01
 
 
 def unavailable(name: str, instead: str, *, attribute: bool = False) -> Any:
@@ -135,7 +137,7 @@ class WaldResults(LikelihoodModelResults, ResultsWrapper):
 
     @property
     def pvalues(self) -> pd.Series | Array:
-        """Two-sided p-values: the ``alpha`` at which :meth:`conf_int` just leaves out zero."""
+        """The ``alpha`` at which :meth:`conf_int` just leaves out zero, or one for a ratio."""
         return self._series(self._sampling_dist.pvalues(self._values))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame | Array:
@@ -217,12 +219,12 @@ class WaldResults(LikelihoodModelResults, ResultsWrapper):
         matrix, null = self._restrictions(r_matrix)
         if cov_p is not None:
             return self._plain().t_test((matrix, null), cov_p=cov_p, use_t=use_t)
-        sampling_dist = self._sampling_dist.combined(matrix)
+        sampling_dist = self._sampling_dist
         if use_t is not None:
             sampling_dist = replace(sampling_dist, df=self.df_resid_inference if use_t else np.inf)
         effect = matrix @ np.nan_to_num(self._values)
         effect[(matrix != 0) @ np.isnan(self._values)] = np.nan
-        return _Contrast(effect, null.ravel(), sampling_dist)
+        return _Contrast(effect, null.ravel(), matrix, sampling_dist)
 
     def wald_test(
         self,
@@ -293,6 +295,9 @@ class WaldResults(LikelihoodModelResults, ResultsWrapper):
         columns = [self._values, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
         return pd.DataFrame(np.column_stack(columns), self._index(), _FRAME_COLUMNS)
 
+    def _printed_frame(self, alpha: float) -> pd.DataFrame:
+        return self._frame(alpha).assign(mark=_marks(self._sampling_dist))
+
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Write to a path or an open binary file. If that fails, an existing file is left intact.
 
@@ -337,30 +342,62 @@ class WaldResults(LikelihoodModelResults, ResultsWrapper):
     t_test_pairwise = unavailable("t_test_pairwise", "t_test() on the names of two levels")
 
 
-class _Contrast(Displayed, ContrastResults):
-    """statsmodels' t test, with the p-values and intervals of the estimates' own table."""
+def _marks(sampling_dist: SamplingDistribution, tests_zero: Array | bool = True) -> Array:
+    """For each estimate, the word for an interval or a test that is not the usual one, or ""."""
+    marks = np.full(sampling_dist.deviations.shape[1], "", dtype=object)
+    if sampling_dist.stretch is not None:
+        marks[sampling_dist.stretch.max(axis=1) > _STRETCHED] = LOPSIDED
+    if sampling_dist.signs is not None:
+        marks[(sampling_dist.signs != 0) & tests_zero] = "one-sided"
+    return marks
 
-    def __init__(self, effect: Array, null: Array, sampling_dist: SamplingDistribution) -> None:
-        self._sampling_dist = sampling_dist
-        se = sampling_dist.se
-        # statsmodels gives the error and the ratio of a single restriction two dimensions.
-        sd = se if len(se) > 1 else se[None]
-        ratio = (sampling_dist.centred(effect) - null) / np.where(sd > 0, sd, np.nan)
-        if np.isinf(sampling_dist.df):
+
+class _Contrast(Displayed, ContrastResults):
+    """statsmodels' t test, with the p-values and intervals of the estimates' own table.
+
+    A restriction on one estimate alone has that estimate's kind of interval, whatever it is.
+    """
+
+    def __init__(
+        self, effect: Array, null: Array, matrix: Array, of_estimates: SamplingDistribution
+    ) -> None:
+        self._null = null
+        self._combined = of_estimates.combined(matrix)
+        self._is_alone = (np.count_nonzero(matrix, axis=1) == 1) & (matrix.sum(axis=1) == 1)
+        self._alone = of_estimates.rows(matrix[self._is_alone].argmax(axis=1))
+        alone = (effect[self._is_alone], null[self._is_alone])
+        ratio = self._combined.z(effect, null)
+        pvalue = self._combined.pvalues(effect, null)
+        if self._is_alone.any():
+            ratio[self._is_alone] = self._alone.z(*alone)
+            pvalue[self._is_alone] = self._alone.pvalues(*alone)
+        self._marks = _marks(self._combined)
+        self._marks[self._is_alone] = _marks(self._alone, null[self._is_alone] == 0)
+
+        sd = self._combined.se
+        if len(sd) == 1:
+            # statsmodels gives the error and the ratio of a single restriction two dimensions.
+            sd, ratio = sd[None], ratio[None]
+        if np.isinf(of_estimates.df):
             super().__init__(effect=effect, sd=sd, statistic=ratio, distribution="norm")
         else:
-            super().__init__(effect=effect, sd=sd, t=ratio, df_denom=sampling_dist.df)
-        self.pvalue = np.squeeze(sampling_dist.pvalues(effect - null))
+            super().__init__(effect=effect, sd=sd, t=ratio, df_denom=of_estimates.df)
+        self.pvalue = np.squeeze(pvalue)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Intervals for the restrictions' left sides."""
-        return self._sampling_dist.bounds(self.effect, alpha)
+        bounds = self._combined.bounds(self.effect, alpha)
+        if self._is_alone.any():
+            bounds[self._is_alone] = self._alone.bounds(self.effect[self._is_alone], alpha)
+        return bounds
 
     def _display(self) -> Report:
         columns = [self.effect, self.sd, self.statistic, self.pvalue]
         numbers = np.column_stack([*map(np.ravel, columns), self.conf_int()])
-        frame = pd.DataFrame(numbers, self.c_names, _FRAME_COLUMNS)
-        table = estimates_table(frame, "coef", 0.05, use_t=self.distribution == "t")
+        frame = pd.DataFrame(numbers, self.c_names, _FRAME_COLUMNS).assign(mark=self._marks)
+        table = estimates_table(
+            frame, "coef", 0.05, use_t=self.distribution == "t", null=self._null
+        )
         return Report("Test for Constraints", [table], [])
 
     __str__ = Displayed.__repr__

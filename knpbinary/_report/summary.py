@@ -68,7 +68,7 @@ def results_report(
     if isinstance(effects, str):
         return Report(title, tables, [*hidden, effects, *notes])
 
-    of_effects = estimates_table(effects._frame(alpha), "effect", alpha, results.use_t)
+    of_effects = estimates_table(effects._printed_frame(alpha), "effect", alpha, results.use_t)
     heading = f"Average effects on {fitted.dataset.response}, per unit or from the base level"
     tables.append(replace(of_effects, title=heading))
     own_notes = [note.line for note in effects._caption.definitions + effects._caption.remarks]

@@ -28,6 +28,10 @@ _MINUS = re.compile(r"((?<![\w.\]})])|(?<=\de))-(?=\.?\d|inf\b)|(?<= )-(?= )")
 # Rows show this many decimals, or more until the standard error has two digits, up to a limit.
 _DECIMALS = 4
 _MAX_DECIMALS = 7
+# An interval is marked if one side is this many times as long as the other.
+_UNEVEN = 1.2
+#: The mark of such an interval.
+LOPSIDED = "lopsided"
 
 
 def _latex(text: str) -> str:
@@ -243,14 +247,29 @@ def folded(frame: pd.DataFrame, sets: Mapping[str, list[str]]) -> tuple[pd.DataF
     return frame[~hidden], [f"Dummies not shown: {counts}. See summary(fold=False)."]
 
 
-def estimates_table(frame: pd.DataFrame, title: str, alpha: float, use_t: bool) -> Table:
-    """A frame of estimate, standard error, z, p-value and bounds in statsmodels' layout."""
+def estimates_table(
+    frame: pd.DataFrame, title: str, alpha: float, use_t: bool, null: ArrayLike = 0.0
+) -> Table:
+    """A frame of estimate, standard error, z, p-value and bounds in statsmodels' layout.
+
+    A further column may have a word to mark some rows, and any lopsided interval is marked too. The
+    z of a marked row is left blank, as is any that is not the distance from the ``null`` in errors.
+    """
     ratio = "t" if use_t else "z"
     header = ["", title, "std err", ratio, f"P>|{ratio}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     rows = []
-    for name, value, se, z, p, *ends in frame.itertuples():
-        shown = row_format([value, se, *ends], [se])
-        rows.append(
-            [str(name), shown(value), shown(se), cell(z, ".3f"), cell(p, ".3f"), *map(shown, ends)]
-        )
-    return Table(rows, header)
+    nulls = np.broadcast_to(null, len(frame))
+    for tested, (name, value, se, z, p, low, high, *given) in zip(
+        nulls, frame.itertuples(), strict=True
+    ):
+        shorter, longer = sorted([value - low, high - value])
+        mark = "".join(given) if np.isfinite(p) else ""
+        if not mark and longer > _UNEVEN * shorter + 1e-12:
+            mark = LOPSIDED
+        is_plain = not mark and not abs(z * se - (value - tested)) > 1e-4 * se
+        shown = row_format([value, se, low, high], [se])
+        tests = [cell(z, ".3f") if is_plain else "", cell(p, ".3f")]
+        rows.append([str(name), shown(value), shown(se), *tests, shown(low), shown(high), mark])
+    if any(row[-1] for row in rows):
+        return Table(rows, [*header, ""])
+    return Table([row[:-1] for row in rows], header)
