@@ -569,6 +569,7 @@ class KNPResults(Displayed, WaldResults):
         at: Scenarios | None = None,
         trim: float | None = None,
         data: Table | None = None,
+        overlap: bool = False,
     ) -> KNPEffects:
         """Average partial effects on the probability.
 
@@ -591,6 +592,9 @@ class KNPResults(Displayed, WaldResults):
             The share of rows that a derivative leaves out at each end of its own variable.
         data : DataFrame, optional
             Other rows to average over, as in :meth:`margins`.
+        overlap : bool
+            Whether each variable's effect is averaged with its :meth:`overlap_weights`, which are
+            taken as given. That is the average which the data determine best.
 
         Returns
         -------
@@ -627,7 +631,9 @@ class KNPResults(Displayed, WaldResults):
         {'inc': 0.01, 'marr': -0.04}
         """
         return KNPEffects(
-            tables.ape(self._fitted, variables, weights, per, bias_correction, at, trim, data)
+            tables.ape(
+                self._fitted, variables, weights, per, bias_correction, at, trim, data, overlap
+            )
         )
 
     def cape(
@@ -641,12 +647,13 @@ class KNPResults(Displayed, WaldResults):
         at: Scenarios | None = None,
         trim: float | None = None,
         data: Table | None = None,
+        overlap: bool = False,
     ) -> KNPEffects:
         """Average partial effects within regions, with their joint covariance.
 
         Parameters
         ----------
-        variables, per, bias_correction, at, trim, data
+        variables, per, bias_correction, at, trim, data, overlap
             As in :meth:`ape`.
         where : str, mask, or a list or dict of them
             Queries such as ``"age < 40"`` on any column of the data, or boolean masks. In a
@@ -680,8 +687,38 @@ class KNPResults(Displayed, WaldResults):
         True
         """
         return KNPEffects(
-            tables.cape(self._fitted, variables, where, by, per, bias_correction, at, trim, data)
+            tables.cape(
+                self._fitted, variables, where, by, per, bias_correction, at, trim, data, overlap
+            )
         )
+
+    def overlap_weights(self, variable: str) -> pd.Series:
+        """The weight of each row in ``ape(variable, overlap=True)``, which shows who is counted.
+
+        Parameters
+        ----------
+        variable : str
+            A variable of the model.
+
+        Returns
+        -------
+        Series
+            For each row in use, a weight that is not negative. Their mean is one, under any weights
+            of the sample, which multiply them in an average.
+
+        Notes
+        -----
+        They depend on the regressors alone. For a dummy they are ``e * (1 - e)``, where e is its
+        propensity, and for a category ``1 / sum(1 / e)`` over its levels. For a continuous variable
+        they are its Stein kernel given the others, which is small where its rows crowd together,
+        and zero at a heap.
+
+        Examples
+        --------
+        >>> round(float(res.overlap_weights("marr").mean()), 6)
+        1.0
+        """
+        return tables.weights_of_overlap(self._fitted, variable)
 
     def margins(
         self,

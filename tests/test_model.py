@@ -71,6 +71,7 @@ def test_arrays_match_the_formula(data, reference):
 ARGUMENTS = {
     "cape": lambda res: (("a",), {"by": "d"}),
     "change": lambda res: (("a",), {}),
+    "overlap_weights": lambda res: (("a",), {}),
     "plot_effect": lambda res: (("d", "a"), {}),
     "bootstrap": lambda res: ((3,), {}),
     "g_profile": lambda res: (("a",), {}),

@@ -154,7 +154,7 @@ def compare(
 
 def for_benchmark(request: Request, other: Dataset) -> Request:
     """The request for another model of the same rows, less the effects that it does not have."""
-    request = replace(request, skews={}, refits={})
+    request = replace(request, skews={}, refits={}, fitted=None)
     ours = request.counterfactuals
     if other.coding is ours.coding:
         return replace(request, counterfactuals=replace(ours, data=other.table()))

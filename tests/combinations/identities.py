@@ -1,5 +1,6 @@
 """What must hold whatever the truth is. Each identity takes a case, its data and its fit."""
 
+import csv
 import pickle
 import warnings
 
@@ -116,6 +117,38 @@ def a_constraint_holds_in_predictions_and_margins(case, data, res):
         assert np.diff(res.margins({"w": grid}).params).min() > -1e-6
 
 
+def every_row_makes_sense_by_itself(case, data, res):
+    ratio = res.change("d", scale="ratio")
+    tables = [
+        res.ape(VARIABLES),
+        res.ape(VARIABLES, overlap=True),
+        res.margins({"w": [-1, 1]}),
+        ratio,
+        res.change("w"),
+    ]
+    if has_money(case):
+        tables += [res.wtp("median"), res.value_of("d")]
+    for table in tables:
+        null = 1.0 if table is ratio else 0.0
+        printed = {row[0]: row for row in csv.reader(table.summary().as_csv().splitlines()) if row}
+        for k, (label, value, se, _, p, low, high) in enumerate(table.summary_frame().itertuples()):
+            if not np.isfinite(se):
+                continue
+            z, *_, mark = printed[label][3:]
+            assert not z or abs(float(z) - value / se) < 0.001
+            is_even = abs(high + low - 2 * value) <= 0.1 * (high - low) or np.isinf(high - low)
+            assert is_even or mark in ("lopsided", "one-sided")
+            assert (p < 0.05) == (not low <= null <= high) or abs(p - 0.05) < 0.002
+            alone = table.t_test((np.eye(len(table.params))[[k]], [null]))
+            assert_allclose([alone.pvalue, *alone.conf_int()[0]], [p, low, high], atol=1e-9)
+
+
+def overlap_weights_give_the_overlap_effect(case, data, res):
+    weights = res.overlap_weights("d")
+    assert_allclose(np.average(weights, weights=row_weights(case, data.loc[weights.index])), 1)
+    agree(numbers(res.ape("d", overlap=True)), numbers(res.ape("d", weights=weights)), 1e-6)
+
+
 def the_checks_give_probabilities(case, data, res):
     assert res.check().pvalue.between(0, 1).all()
 
@@ -141,6 +174,8 @@ IDENTITIES = [
     the_bootstrap_has_errors_of_the_same_size,
     a_saved_result_gives_the_same_answers,
     a_constraint_holds_in_predictions_and_margins,
+    every_row_makes_sense_by_itself,
+    overlap_weights_give_the_overlap_effect,
     the_checks_give_probabilities,
     the_benchmarks_are_those_of_statsmodels,
 ]

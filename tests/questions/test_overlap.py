@@ -8,6 +8,9 @@ import pandas as pd
 import pytest
 from scipy.special import ndtr, ndtri
 
+from knpbinary import KNPBinary
+from knpbinary._questions.effects.answering import prepare
+from knpbinary._questions.effects.margins import margins
 from tests.support import close, fit, may_be_rejected, notes, probit
 
 pytestmark = may_be_rejected
@@ -24,40 +27,61 @@ def programme(n=3000, seed=0, among_rich=0.0):
 
 
 def shares(table):
-    found = re.findall(r"(\d+)% for '(.*?)'", notes(table))
-    return {label: int(share) / 100 for share, label in found}
+    found = re.findall(r"'([^']*?)' [\d.]+ times, as (\d+)% of its rows", notes(table))
+    return {label: int(share) / 100 for label, share in found}
 
 
-def test_the_note_gives_the_share_of_rows_without_a_counterpart():
-    data = programme()
+def test_a_wide_interval_is_put_down_to_the_rows_without_a_counterpart():
+    data = programme(12_000)
     res = fit(data, "y ~ d + rich | x")
     expected = round(data.rich.mean(), 2)
     assert shares(res.ape("d")) == shares(res.change("d")) == {"d": expected}
     assert shares(res.cape("d", by="rich")) == {"d | rich = 1": 1.0}
     assert shares(res.margins({"d": [0, 1]})) == {"d = 1": expected}
-    assert shares(res.margins({"d": lambda r: 1 - r.d})) == {"d = policy": expected}
-    assert shares(res.ape("x")) == {}
+    assert "use where= or overlap=True" in notes(res.ape("d"))
+    for narrower in res.ape("d", overlap=True), res.cape("d", where="rich == 0"), res.ape("x"):
+        assert "wider" not in notes(narrower)
 
 
-def test_the_share_is_weighted_and_is_given_for_probit_too():
-    data = programme().assign(weight=lambda r: 1 + 2 * r.rich)
-    expected = round(np.average(data.rich, weights=data.weight), 2)
-    assert shares(probit("y ~ d + rich + x", data, weights="weight").ape("d")) == {"d": expected}
+def test_the_note_gives_the_ratio_to_the_formula_as_written_and_a_weighted_share():
+    data = programme(12_000).assign(weight=lambda r: 1 + 2 * r.rich)
+    table = fit(data, "y ~ d + rich + x", weights="weight").ape("d")
+    assert shares(table) == {"d": round(np.average(data.rich, weights=data.weight), 2)}
+    as_written = probit("y ~ d + rich + x", data, weights="weight").ape("d")
+    (ratio,) = re.findall(r"([\d.]+) times", notes(table))
+    close(float(ratio), table.bse / as_written.bse, 0.1)
+    assert "wider" not in notes(as_written)
 
 
 @pytest.mark.parametrize("share", [0.5, 0.02])
 def test_a_treatment_that_is_merely_rare_gets_no_note(share):
     data = programme()
     data["d"] = 1 * (np.random.default_rng(1).random(len(data)) < share)
-    assert shares(fit(data, "y ~ d + rich | x").ape()) == {}
+    assert "wider" not in notes(fit(data, "y ~ d + rich | x").ape())
 
 
 def test_a_variable_cannot_be_held_apart_from_its_twin():
-    data = programme(among_rich=0.5)
+    data = programme(among_rich=0.5).eval("twin = x + 3 * (twin - x)")
     res = fit(data, "y ~ d | x + twin")
-    # The twins never differ by much more than 0.35.
-    close(shares(res.margins({"x": 0}))["x = 0"], np.mean(data.twin.abs() > 0.35), 0.04)
-    assert shares(fit(data, "y ~ d | x").margins({"x": 0})) == {}
+    request = prepare(res._fitted, margins(res._dataset, {"x": 0}, {}), {})
+    # The twins never differ by much more than 1.05.
+    close(request.without_counterpart["x = 0"], np.mean(data.twin.abs() > 1.05), 0.06)
+
+
+def test_the_note_names_the_curve_and_the_call_that_drops_it():
+    data = programme(among_rich=0.5)
+    res = fit(data, "y ~ d + x")
+    table = res.ape("x", at={"x": 2.5})
+    assert "as it allows for a curve in 'x'" in notes(table)
+    assert "fit(assume_linear=True)" in notes(table)
+    assert "wider" not in notes(res.model.fit(assume_linear=True).ape("x", at={"x": 2.5}))
+
+
+def test_a_note_on_folded_rows_is_printed_only_with_them():
+    data = programme(among_rich=0.5).assign(state=lambda r: r.index % 12)
+    table = KNPBinary.from_formula("y ~ d + C(state)", data).fit(cluster="state").ape()
+    assert "may be far too short" not in notes(table)
+    assert "may be far too short" in " ".join(str(table.summary(fold=False)).split())
 
 
 def test_the_interval_widens_and_is_lopsided_where_the_probability_is_near_one():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from knpbinary._data.dataset import Dataset
 from knpbinary._design.variables import Variable
 from knpbinary._fit.debiased import lean_problem
 from knpbinary._fit.sieve import PenalizedFit
-from knpbinary._inference.engine import infer_jointly
+from knpbinary._inference.engine import Inference, infer_jointly
 from knpbinary._inference.estimate import Estimate, SolvedFit
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import SamplingDistribution
@@ -29,7 +30,9 @@ from knpbinary._questions.effects.interactions import (
     with_refits,
 )
 from knpbinary._questions.effects.overlap import with_overlap
+from knpbinary._questions.effects.projection import known_signs, projected
 from knpbinary._questions.effects.requests import Request
+from knpbinary._questions.effects.width import RowError, width_notes
 from knpbinary.exceptions import BootstrapWarning
 
 # The most sums within clusters, over all the averages of a table.
@@ -67,7 +70,7 @@ def prepare(fitted: FittedModel, request: Request, regions: Mapping[str, Array])
     request = with_refits(fitted, with_grouping(fitted.dataset, request, regions))
     request = with_overlap(request, fitted)
     assumed = assumption_notes(fitted, fitted.debiased, request, bool(regions))
-    return replace(request, notes=request.notes + assumed)
+    return replace(request, notes=request.notes + assumed, fitted=fitted)
 
 
 def evaluate(
@@ -83,15 +86,12 @@ def evaluate(
     averages = [_average(request, *part) for part in zip(positions, estimates, strict=True)]
     order = np.argsort(np.concatenate(positions))
 
-    parts = []
-    of_clusters = []
     with threads_over_rows(effects.size):
         each, sampling_dist = infer_jointly(*zip(averages, estimates, strict=True))
+        parts = []
         for average, own, found in zip(averages, estimates, each, strict=True):
             shown = reported or own.reported
             parts.append(found.values if shown is own.fit else average.value(shown))
-    for rows, own, found in zip(positions, estimates, each, strict=True):
-        of_clusters += _cluster_notes([labels[k] for k in rows], found.jacobian, own)
     values = np.concatenate(parts)[order]
     centers = np.concatenate([found.values for found in each])[order]
     deviations = sampling_dist.deviations[:, order]
@@ -99,22 +99,22 @@ def evaluate(
     notes = request.notes + _explanations(request, effects, centers)
     if estimate.draws is not None:
         notes += _draw_notes(labels, centers, deviations)
-    notes += of_clusters
+    own_labels = ([labels[k] for k in rows] for rows in positions)
+    notes += _row_notes(request, list(zip(own_labels, estimates, each, strict=True)))
 
     scale = request.scale if request.kept is None else request.scale[request.kept]
     sampling_dist = replace(
-        sampling_dist,
-        deviations=deviations * scale,
-        probabilities=request.link == "probit",
+        sampling_dist, deviations=deviations * scale, probabilities=request.link == "probit"
     )
     draws_show_skew = sampling_dist.refitted and sampling_dist.by_quantiles
     if request.skews and not draws_show_skew:
         factors = [request.skews.get(label, np.ones(2)) for label in labels]
         sampling_dist = replace(sampling_dist, stretch=np.array(factors))
     if estimate.is_constrained:
-        shift = (centers - values) * scale
-        signs = _known_signs(estimate.dataset, effects)[request.cells.effect]
-        sampling_dist = replace(sampling_dist, shift=shift, signs=signs)
+        if request.fitted is not None:
+            values = projected(estimate.dataset, request, values)
+        signs = known_signs(estimate.dataset, request)
+        sampling_dist = replace(sampling_dist, shift=(centers - values) * scale, signs=signs)
     return LabelledValues(labels, values * scale, sampling_dist, notes)
 
 
@@ -129,29 +129,46 @@ def _average(request: Request, positions: Array, estimate: Estimate) -> Average:
     return Average(effects, cells, estimate.sample() if are_sampled_rows else None)
 
 
-def _cluster_notes(labels: list[str], jacobian: Array, estimate: Estimate) -> list[Note]:
-    """A warning on the values that draw on too few clusters."""
-    if estimate.design.clusters is None:
-        return []
+def _row_notes(request: Request, parts: list[tuple[list[str], Estimate, Inference]]) -> list[Note]:
+    """The notes on wide intervals, and on those that draw on too few clusters.
+
+    Each of the ``parts`` has the labels of some values, their estimate and their inference. A note
+    on rows that a summary folds away is ``about`` their labels.
+    """
+    _, first, _ = parts[0]
+    folded = {label for own in _dummy_sets(request, first.dataset).values() for label in own}
+    notes = []
+    errors: dict[str, RowError] = {}
+    for labels, estimate, found in parts:
+        through_fit = np.sum((estimate.cov_factor @ found.jacobian.T) ** 2, axis=0)
+        others = (
+            found.sampling_dist.se**2 - through_fit if estimate.draws is None else 0 * through_fit
+        )
+        for label, jacobian, other in zip(labels, found.jacobian, others.clip(0), strict=True):
+            if label in errors:
+                # The two ends of a change have one label.
+                errors[label] = RowError(estimate, jacobian - errors[label].jacobian, 0.0)
+            elif label not in folded:
+                errors[label] = RowError(estimate, jacobian, other)
+        if estimate.design.clusters is not None:
+            notes += _cluster_notes(labels, found.jacobian, estimate, folded)
+    return notes if request.fitted is None else width_notes(request.fitted, request, errors) + notes
+
+
+def _cluster_notes(
+    labels: list[str], jacobian: Array, estimate: Estimate, folded: set[str]
+) -> list[Note]:
+    """Warnings on the values that draw on too few clusters: those shown, and those folded away."""
     sample = estimate.sample()
+    is_folded = np.array([label in folded for label in labels])
+    notes = []
     with threads_over_rows(len(sample.y)):
         solved = SolvedFit(sample, lean_problem(estimate.fit, sample), estimate.fit)
-        notes = few_cluster_notes(labels, jacobian, solved)
-    return [replace(note, heading="Warning") for note in notes]
-
-
-def _known_signs(dataset: Dataset, effects: Counterfactuals) -> Array:
-    """The sign that a constraint gives each effect, or 0."""
-    signs = np.zeros(effects.count)
-    if effects.method.endswith("ex"):
-        # An elasticity also has the sign of its variable.
-        return signs
-    for number, effect in enumerate(effects.effects):
-        direction = dataset.direction_of(effect.variable)
-        if direction and effect.through is None:
-            start, stop = effect.step or (0, 1)
-            signs[number] = direction * np.sign(float(stop) - float(start))
-    return signs
+        for rows, about in (~is_folded, None), (is_folded, sorted(folded)):
+            if rows.any():
+                found = few_cluster_notes(list(compress(labels, rows)), jacobian[rows], solved)
+                notes += [replace(note, heading="Warning", variables=about) for note in found]
+    return notes
 
 
 def _check_cluster_sums(request: Request, estimate: Estimate) -> None:

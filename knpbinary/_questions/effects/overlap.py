@@ -2,8 +2,8 @@
 
 For a discrete variable these are the rows with a propensity near zero for the level in question.
 For a continuous one they are the rows at which the value asked for is further from what the other
-variables predict than any value in the data. An estimate with many such rows gets a note, and a
-lopsided interval.
+variables predict than any value in the data. An estimate with many such rows gets a lopsided
+interval.
 
 References
 ----------
@@ -22,7 +22,6 @@ import numpy as np
 from scipy import sparse
 
 from knpbinary._base.arrays import Array
-from knpbinary._base.notes import Note, phrase
 from knpbinary._data.dataset import Dataset
 from knpbinary._fit.regressions import OnOthers
 from knpbinary._fit.sieve import DesignAt, PenalizedFit, Sieve
@@ -41,54 +40,37 @@ _LOW_RATIO = 1 / 3
 _CLEAR_Z = 3.0
 # The cells into which rows are sorted by their linear propensity score.
 _CELLS = 256
-# A note is given from this share of rows on, and names this many estimates.
+# Overlap is poor from this share of rows on.
 _NOTED_SHARE = 0.05
-_NAMED = 4
 
 # A skew factor is a ratio of two averages, for which this many rows of a region are enough.
 _ROWS = 2000
 
-_NO_COUNTERPART = Note(
-    "no counterpart",
-    "Some rows have next to no counterpart at the values compared, so the estimate is partly "
-    "extrapolated, and its interval may be lopsided. Their share is {shares:, }.",
-)
-
 
 def with_overlap(request: Request, fitted: FittedModel) -> Request:
-    """The request with a note and skew factors for any estimates that have poor overlap."""
-    shares = _shares_without_counterpart(fitted, request)
-    if not shares:
+    """The request with the shares and the skew factors of any estimates that have poor overlap."""
+    if fitted.debiased.fit.sieve.remainder is None:
         return request
-    largest = sorted(shares, key=lambda label: -round(shares[label], 9))
-    named = [
-        phrase("{share:.0%} for {label!r}", share=shares[label], label=label)
-        for label in largest[:_NAMED]
-    ]
-    if len(largest) > _NAMED:
-        named.append(phrase("and no more for {count} others", count=len(largest) - _NAMED))
-    return replace(
-        request,
-        notes=[*request.notes, _NO_COUNTERPART.of(shares=named)],
-        skews=_skews(request, fitted, shares),
-    )
+    shares = _shares_without_counterpart(fitted, request)
+    skews = _skews(request, fitted, shares) if shares else {}
+    return replace(request, without_counterpart=shares, skews=skews)
 
 
 def _shares_without_counterpart(fitted: FittedModel, request: Request) -> dict[str, float]:
     """By label, the share of rows without a counterpart, for the estimates that have many."""
     overlap = _Overlap(fitted, request.population or fitted.dataset)
-    regions = request.regions
+    regions, effects, in_regions = request.cells
     totals = regions @ overlap.weights
-    labels = np.reshape(request.labels, (len(request.counterfactuals.effects), -1))
+    by_effect = {
+        number: regions @ (lacking * overlap.weights) / totals
+        for number, effect in enumerate(request.counterfactuals.effects)
+        if (lacking := overlap.lacking(effect)) is not None
+    }
     shares: dict[str, float] = {}
-    for effect, own_labels in zip(request.counterfactuals.effects, labels, strict=True):
-        lacking = overlap.lacking(effect)
-        if lacking is None:
-            continue
-        found = regions @ (lacking * overlap.weights) / totals
-        # The two ends of a change have one label.
-        for label, share in zip(own_labels.tolist(), found, strict=True):
-            shares[label] = min(shares.get(label, 0.0) + share, 1.0)
+    for label, effect, region in zip(request.shown, effects.tolist(), in_regions, strict=True):
+        if effect in by_effect:
+            # The two ends of a change have one label.
+            shares[label] = min(shares.get(label, 0.0) + by_effect[effect][region], 1.0)
     return {label: share for label, share in shares.items() if round(share, 9) >= _NOTED_SHARE}
 
 
@@ -146,13 +128,12 @@ class _Overlap:
     def _regression(self) -> OnOthers:
         """The regression on the columns and the remainder's predictors, without fixed effects."""
         sample = replace(self._sample, x=replace(self._sample.x, groups=None))
-        predictors = None if self._remainder is None else self._remainder.leading()
+        predictors = self._remainder and self._remainder.leading()
         return OnOthers(sample, predictors, self._dataset.fixed_effects)
 
     def _predicted(self, name: str, target: Array) -> tuple[Array, Array]:
         """A centred target's regression on the other variables, in sample and population."""
-        without = [*self._dataset.coding.positions[name], *self._sample.controls.columns]
-        coef = self._regression.coef(target[:, None], without)
+        coef = self._regression.coef(target[:, None], unusable_predictors(self._dataset, name))
         own = self._regression.predicted(coef)[:, 0]
         if self._population is self._dataset:
             return own, own
@@ -161,15 +142,7 @@ class _Overlap:
     def _rarely_at(self, name: str, level: Any) -> Array:
         """The rows whose propensity for a level is near zero."""
         if (name, level) not in self._rare_rows:
-            # A row is at the level if setting the variable to it would leave its columns alone.
-            coding = self._dataset.coding
-            regressors = self._dataset.regressors.columns
-            at_level = np.ones(len(self._dataset.endog), dtype=bool)
-            moved = coding.moved(self._dataset.table(), name, level)
-            for position, column in zip(coding.positions[name], moved, strict=True):
-                if position < len(regressors):
-                    at_level &= np.isclose(column, regressors[position], rtol=1e-12, atol=0)
-
+            at_level = rows_at_level(self._dataset, name, level)
             score, population_score = self._predicted(name, at_level)
             is_low = population_score < _low_propensity_limit(score, at_level, self._sample.weights)
             if self._population is self._dataset:
@@ -177,6 +150,23 @@ class _Overlap:
                 is_low &= ~at_level
             self._rare_rows[name, level] = is_low
         return self._rare_rows[name, level]
+
+
+def rows_at_level(dataset: Dataset, name: str, level: Any) -> Array:
+    """The rows whose columns would stay as they are if a variable were set to a level."""
+    coding = dataset.coding
+    regressors = dataset.regressors.columns
+    at_level = np.ones(len(dataset.endog), dtype=bool)
+    moved = coding.moved(dataset.table(), name, level)
+    for position, column in zip(coding.positions[name], moved, strict=True):
+        if position < len(regressors):
+            at_level &= np.isclose(column, regressors[position], rtol=1e-12, atol=0)
+    return at_level
+
+
+def unusable_predictors(dataset: Dataset, name: str) -> list[int]:
+    """The positions of the columns that a variable enters, and of any first stage's residuals."""
+    return [*dataset.coding.positions[name].tolist(), *dataset.coding.controls.values()]
 
 
 def _low_propensity_limit(score: Array, at_level: Array, weights: Array) -> float:
@@ -203,13 +193,12 @@ def _low_propensity_limit(score: Array, at_level: Array, weights: Array) -> floa
 
 def _skews(request: Request, fitted: FittedModel, labels: Collection[str]) -> dict[str, Array]:
     """For each of these estimates, the factors by which its interval grows below and above."""
-    if fitted.debiased.fit.sieve.remainder is None:
-        return {}
     sample = (request.population or fitted.dataset).sample()
     regions = sparse.csr_array(request.regions.multiply(sample.weights))
     keys = fitted.main.reported.linear_index(sample.x)
     cells: dict[str, list[int]] = {label: [] for label in labels}
-    for cell, label in enumerate(request.labels):
+    wanted = request.cells
+    for cell, label in enumerate(request.shown):
         if label in cells:
             cells[label].append(cell)
 
@@ -217,8 +206,8 @@ def _skews(request: Request, fitted: FittedModel, labels: Collection[str]) -> di
     for label, own_cells in cells.items():
         estimate = request.refits.get(label, fitted.debiased)
         counterfactuals = request.counterfactuals.under(estimate.fit, estimate.separated)
-        effects, region = np.divmod(own_cells, regions.shape[0])
-        members = regions[[region[0]]]
+        effects = wanted.effect[own_cells]
+        members = regions[[wanted.region[own_cells[0]]]]
         order = np.argsort(keys[members.indices])
         rows, weights = landmarks.thin(members.indices[order], members.data[order], _ROWS)
         own = replace(counterfactuals, effects=[counterfactuals.effects[k] for k in effects])

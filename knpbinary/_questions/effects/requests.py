@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sized
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -13,12 +14,13 @@ from scipy import sparse
 
 from knpbinary._base.arrays import Array, quantiles
 from knpbinary._base.messages import listing
-from knpbinary._base.notes import Note, plain
+from knpbinary._base.notes import Note
 from knpbinary._data import newdata
 from knpbinary._data.dataset import Dataset
 from knpbinary._data.rows import clean_weights
 from knpbinary._design.coding import with_values
 from knpbinary._inference.estimate import Estimate
+from knpbinary._inference.fitted import FittedModel
 from knpbinary._questions.effects.averaging import Cells
 from knpbinary._questions.effects.counterfactuals import (
     Counterfactuals,
@@ -30,10 +32,6 @@ from knpbinary._questions.effects.counterfactuals import (
 from knpbinary._questions.effects.scenarios import Scenario, find_scenarios, scenario_notes
 
 MAX_AVERAGES = 10_000
-
-_TRIMMED = plain(
-    "trimmed", "Each derivative leaves out the lowest and highest {percent:g}% of its variable."
-)
 
 
 @dataclass(frozen=True)
@@ -63,10 +61,17 @@ class Request:
         The labels of the means over part of the sample, or over rows that are unlike it.
     refits : dict
         By label, the estimates of the rows that do not come from the one that is given.
+    overlap : bool
+        Whether the rows have overlap weights.
     link : str
         The scale on which intervals are formed.
+    without_counterpart : dict
+        By label, the share of the rows that have no counterpart, if they are many.
     skews : dict
         By label, the factors that lengthen some intervals on each side.
+    fitted : FittedModel or None
+        The model, if this is one of its tables of effects. The values are then projected on its
+        constraints, and wide intervals are explained.
     population : Dataset or None
         The rows that are averaged over, if they are not the sample's. They are taken as given.
     """
@@ -82,8 +87,11 @@ class Request:
     grouping: frozenset[str] = frozenset()
     partial: frozenset[str] = frozenset()
     refits: dict[str, Estimate] = field(default_factory=dict)
+    overlap: bool = False
     link: str = "identity"
+    without_counterpart: dict[str, float] = field(default_factory=dict)
     skews: dict[str, Array] = field(default_factory=dict)
+    fitted: FittedModel | None = None
     population: Dataset | None = None
 
     @classmethod
@@ -137,7 +145,7 @@ class Request:
         effects = self.counterfactuals.effects
         return {*self.grouping, *(name for effect in effects for name in effect.variables)}
 
-    @property
+    @cached_property
     def effect_by_label(self) -> dict[str, Effect]:
         """The effect behind each label."""
         count = self.regions.shape[0]
@@ -212,38 +220,50 @@ def _under_scenarios(effects: list[Effect], scenarios: list[Scenario]) -> list[E
     ]
 
 
-def trimmed(request: Request, dataset: Dataset, trim: Any) -> Request:
-    """The request with each derivative's variable cut by the share ``trim`` at each end."""
+def trimmed_rows(request: Request, dataset: Dataset, trim: Any) -> dict[str, Array]:
+    """For each variable with a derivative, the rows that the share ``trim`` at each end leaves."""
     if trim is not None and (not isinstance(trim, Real) or not 0 <= float(trim) < 0.5):
         raise ValueError(f"trim must be a share from 0 to below 0.5, such as 0.01, not {trim!r}.")
+    if not trim:
+        return {}
     effects = request.counterfactuals.effects
-    names = list(dict.fromkeys(effect.variable for effect in effects if effect.step is None))
-    if not trim or not names:
-        return request
-
-    # The regions as they are, and then a trimmed copy of them for each variable.
-    copies = [request.regions]
     weights = dataset.sample().weights
-    for name in names:
+    found = {}
+    for name in dict.fromkeys(str(effect.variable) for effect in effects if effect.step is None):
         x = request.counterfactuals.data[name].to_numpy(dtype=float)
         low, high = quantiles(x, weights, [float(trim), 1 - float(trim)])
-        copies.append(request.regions.multiply((x >= low) & (x <= high)))
+        found[name] = (x >= low) & (x <= high)
+    return found
+
+
+def reweighted(request: Request, by_name: Mapping[str, Array]) -> Request:
+    """The request in which the effects of some variables have further weights on the rows."""
+    if not by_name:
+        return request
+    effects = request.counterfactuals.effects
+    names = list(by_name)
+
+    # The regions as they are, and then a weighted copy of them for each variable.
+    copies = [request.regions]
+    for name, weights in by_name.items():
+        copies.append(request.regions.multiply(weights))
         if not copies[-1].sum(axis=1).all():
-            raise ValueError(f"Trimming {name!r} leaves a region empty. Trim less, or widen it.")
+            raise ValueError(
+                f"Trimming or overlap weights leave {name!r} no rows in a region. Trim less, or "
+                "widen it."
+            )
 
     # Every label recurs for each copy, and an effect keeps the cells of its own.
     n_regions = request.regions.shape[0]
     old_cells = np.arange(len(request.labels)).reshape(len(effects), n_regions)
     repeated = np.tile(old_cells, len(copies)).ravel()
     new_cells = np.arange(len(repeated)).reshape(len(effects), len(copies), n_regions)
-    own_copy = [0 if effect.step else 1 + names.index(effect.variable) for effect in effects]
-    note = _TRIMMED.of(percent=100 * trim)
+    own_copy = [1 + names.index(e.variable) if e.variable in names else 0 for e in effects]
     return replace(
         request,
         labels=[request.labels[k] for k in repeated],
         regions=sparse.csc_array(sparse.vstack(copies)),
         scale=request.scale[repeated],
-        notes=[*request.notes, note],
         kept=new_cells[np.arange(len(effects)), own_copy].ravel(),
     )
 

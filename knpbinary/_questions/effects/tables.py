@@ -24,7 +24,7 @@ from knpbinary._base.arguments import (
 )
 from knpbinary._base.arrays import Array
 from knpbinary._base.labels import LevelLabels, has_float_levels
-from knpbinary._base.notes import Note
+from knpbinary._base.notes import Note, plain
 from knpbinary._data import newdata
 from knpbinary._data.dataset import Dataset
 from knpbinary._inference.fitted import FittedModel
@@ -34,10 +34,12 @@ from knpbinary._questions.effects.answering import as_answer, effects_table, eva
 from knpbinary._questions.effects.counterfactuals import (
     Counterfactuals,
     list_effects,
+    named_effects,
     usual_variables,
 )
 from knpbinary._questions.effects.margins import SCALES, changes, compared
 from knpbinary._questions.effects.margins import margins as margins_request
+from knpbinary._questions.effects.overlap_weights import overlap_note, overlap_weights
 from knpbinary._questions.effects.regions import outside_columns, regions_of
 from knpbinary._questions.effects.requests import Request
 from knpbinary.exceptions import ValueWarning, _warn
@@ -46,6 +48,9 @@ _OUTSIDE_MODEL = Note(
     "groups outside the model",
     "The model does not have {names:names}, so the groups can differ only through its own "
     "variables. To test for any other difference, add that to the formula.",
+)
+_TRIMMED = plain(
+    "trimmed", "Each derivative leaves out the lowest and highest {percent:g}% of its variable."
 )
 
 
@@ -58,13 +63,15 @@ def ape(
     at: Scenarios | None,
     trim: float | None,
     data: Table | None,
+    overlap: bool = False,
 ) -> Answer:
     """Average effects over all rows."""
     rows = _averaged_rows(fitted, data)
     request = requests.averages(rows, variables, None, weights, per, at)
+    request = _reweighted(fitted, rows, request, trim, overlap)
     request = prepare_over(fitted, rows, request, {})
-    request = requests.trimmed(request, rows, trim)
-    title = f"{'Average' if weights is None else 'Weighted average'} partial effects"
+    kind = "Average" if weights is None else "Weighted average"
+    title = f"{'Overlap-weighted average' if overlap else kind} partial effects"
     return effects_table(title, request, fitted, corrected=bias_correction)
 
 
@@ -78,6 +85,7 @@ def cape(
     at: Scenarios | None,
     trim: float | None,
     data: Table | None,
+    overlap: bool = False,
 ) -> Answer:
     """Average effects within regions."""
     rows = _averaged_rows(fitted, data)
@@ -85,10 +93,41 @@ def cape(
     if not regions:
         raise ValueError("Give the regions as where= or by=. For the whole sample, use ape().")
     request = requests.averages(rows, variables, regions, None, per, at)
+    request = _reweighted(fitted, rows, request, trim, overlap)
     request = prepare_over(fitted, rows, request, regions, where, by)
-    request = requests.trimmed(request, rows, trim)
-    title = "Conditional average partial effects"
+    title = f"Conditional {'overlap-weighted ' if overlap else ''}average partial effects"
     return effects_table(title, request, fitted, corrected=bias_correction)
+
+
+def _reweighted(
+    fitted: FittedModel, rows: Dataset, request: Request, trim: float | None, overlap: bool
+) -> Request:
+    """The request with each variable's own weights, from trimming and from overlap."""
+    if overlap not in (True, False):
+        raise TypeError(f"overlap must be True or False, not {overlap!r}.")
+    if overlap and rows is not fitted.dataset:
+        raise ValueError("Overlap weights describe the fitted rows, so leave out data=.")
+    by_name = requests.trimmed_rows(request, rows, trim)
+    notes = [_TRIMMED.of(percent=100 * float(trim or 0))] if by_name else []
+    if overlap:
+        names = dict.fromkeys(str(effect.variable) for effect in request.counterfactuals.effects)
+        weights = overlap_weights(fitted, names)
+        hidden = set() if request.named else rows.fixed_effect_variables
+        shown = {name: own for name, own in weights.items() if name not in hidden}
+        notes.append(overlap_note(shown or weights, rows.sample().weights))
+        by_name = {name: own * by_name.get(name, 1.0) for name, own in weights.items()}
+    request = replace(request, notes=request.notes + notes, overlap=overlap)
+    return requests.reweighted(request, by_name)
+
+
+def weights_of_overlap(fitted: FittedModel, variable: str) -> pd.Series:
+    """One variable's overlap weights, on the index of the rows in use."""
+    if not isinstance(variable, str):
+        raise TypeError(f"overlap_weights takes one variable's name, not {variable!r}.")
+    dataset = fitted.dataset
+    first, *_ = named_effects(dataset, variable)
+    (weights,) = overlap_weights(fitted, [str(first.variable)]).values()
+    return pd.Series(weights, dataset.used_rows.frame.index, name=variable)
 
 
 def for_summary(fitted: FittedModel, *, fold: bool) -> Answer | str:
@@ -193,8 +232,7 @@ def get_margeff(
         values = _by_row(fitted, request.counterfactuals)
         index = fitted.dataset.used_rows.frame.index
         return pd.DataFrame(values * request.scale, index, request.labels)
-    if at == "overall":
-        request = prepare(fitted, request, {})
+    request = prepare(fitted, request, {}) if at == "overall" else replace(request, fitted=fitted)
     title = f"Marginal effects ({at})"
     return effects_table(title, request, fitted, method=method)
 

@@ -38,6 +38,10 @@ _BIDS = 51
 # A mean rests on demand below the bids if that could add this share to it.
 _BELOW = 0.05
 
+_FEW_AT_BIDS = Note(
+    "few effective clusters",
+    "Demand at some bids rests on as few as {clusters}, so intervals near those may be too short.",
+)
 _BEYOND_BIDS = Note(
     "quantile beyond the bids",
     "{labels:names} lies beyond the bids, from {low:.4g} to {high:.4g}, and is not given.",
@@ -147,6 +151,8 @@ def _demands(
 
     positions = np.arange(len(wanted)).reshape(len(labels), len(bids))
     demands = [_DemandAtBids(bids, shares[own], sampling_dist.take(own)) for own in positions]
+    # The table has no rows for these demands, so a note cannot name them.
+    notes = [_FEW_AT_BIDS.of(**n.facts) if n.kind == _FEW_AT_BIDS.kind else n for n in notes]
     return dict(zip(labels, demands, strict=True)), notes
 
 
