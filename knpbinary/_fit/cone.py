@@ -17,6 +17,7 @@ applications. SIAM Review 35, 380-429.
 from __future__ import annotations
 
 from contextlib import suppress
+from itertools import product
 
 import numpy as np
 from scipy import linalg, optimize, sparse
@@ -43,6 +44,9 @@ _TOLERANCE = 1e-7
 _FLOOR = 1e-9
 # The rows that are watched from the start, beside those at the ends of each variable.
 _FIRST_ROWS = 200
+# The most rows in a grid of the other variables, and the most points for one of them.
+_GRID_ROWS = 2500
+_GRID_POINTS = 100
 # The factors of all rows are kept between searches if they have at most this many entries.
 _KEPT_ENTRIES = 20_000_000
 # The rows that are searched at once. For each grid point, this many chunks hand over their worst.
@@ -138,7 +142,7 @@ class _Cuts:
     def __init__(self, restriction: Restriction, sieve: Sieve, x: Regressors) -> None:
         self._restriction = restriction
         self._sieve = sieve
-        self._x = Regressors(x.linear, x.w)
+        self._x = self._with_unseen_rows(x)
         self._margins = restriction.margins()
         self._sparse_margins = sparse.csr_array(self._margins)
         self._center = Regressors(sieve.linear.center[None], sieve.w.center[None])
@@ -166,6 +170,34 @@ class _Cuts:
             if not basis.is_smooth and self._moved_in(basis.columns).any():
                 is_smooth[start : start + basis.size] = False
         self._masks = [is_smooth] if is_smooth.all() else [np.ones_like(is_smooth), is_smooth]
+
+    def _with_unseen_rows(self, x: Regressors) -> Regressors:
+        """The rows, and then a grid over the range of the variables that this one interacts with.
+
+        A prediction may combine their values as no row of the data does.
+        """
+        partners = set()
+        for _, basis in self._sieve.placed:
+            is_moved = self._moved_in(basis.columns)
+            if basis.is_smooth and is_moved.any():
+                partners.update(basis.columns[~is_moved].tolist())
+        size = min(int(_GRID_ROWS ** (1 / max(len(partners), 1)) + 1e-9), _GRID_POINTS)
+        if not partners or size < 2:
+            return Regressors(x.linear, x.w)
+
+        axes = []
+        for column in sorted(partners):
+            values = np.unique(x.w[:, column])
+            if len(values) > size:
+                # The points lie halfway between even steps and even shares of the values.
+                steps = np.linspace(0, 1, size)
+                values = (np.quantile(values, steps) + np.quantile(values[[0, -1]], steps)) / 2
+            axes.append(values)
+        grid = np.array(list(product(*axes)))
+        w = np.tile(self._sieve.w.center, (len(grid), 1))
+        w[:, sorted(partners)] = grid
+        linear = np.tile(self._sieve.linear.center, (len(grid), 1))
+        return Regressors(np.vstack([x.linear, linear]), np.vstack([x.w, w]))
 
     def broken_by(self, coef: Array) -> Array:
         """The cuts that the watched rows break worst, (cuts, columns).

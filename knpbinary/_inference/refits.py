@@ -12,9 +12,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from knpbinary._base.notes import Note
 from knpbinary._base.parallel import threads_over_rows
 from knpbinary._fit import debiased, shape_prior
-from knpbinary._fit.constrained import under_any_restrictions
+from knpbinary._fit.constrained import restricted_fit
 from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._inference import bootstrap
 from knpbinary._inference.covariance import refitted
@@ -25,9 +26,16 @@ from knpbinary._inference.remainders import RemainderChoice, open_columns
 from knpbinary._likelihood.sample import Sample
 from knpbinary._likelihood.solver import solve
 from knpbinary._terms.products import Remainder
+from knpbinary.exceptions import ConvergenceWarning
 
 # The refits that a result remembers.
 _REMEMBERED = 8
+
+_NOT_CONSTRAINED = Note(
+    "money without constraints",
+    "The fit under the constraints did not converge, so these amounts come from the free one.",
+    ConvergenceWarning,
+)
 
 
 def debias(
@@ -44,13 +52,20 @@ def debias(
     sample = solved.sample
     problem, fit = debiased.debiased_fit(sample, solved.problem, starts, remainder, maxiter)
     extended = SolvedFit(sample, problem, fit)
-    return _constrained_refit(base, extended, maxiter), extended
+    return refitted(base, extended), extended
 
 
-def _constrained_refit(base: Estimate, solved: SolvedFit, maxiter: int) -> Estimate:
-    """The estimate of another solution, which reports its fit under any constraints."""
-    estimate = refitted(base, solved)
-    return replace(estimate, reported=under_any_restrictions(*solved, maxiter) or solved.fit)
+def _under_constraints(estimate: Estimate, maxiter: int) -> Estimate:
+    """An estimate that reports its fit under any constraints, or itself if that fails."""
+    if not estimate.is_constrained or estimate.reported is not estimate.fit:
+        return estimate
+    sample = estimate.sample()
+    with threads_over_rows(len(sample.y)):
+        problem = debiased.lean_problem(estimate.fit, sample)
+        found = restricted_fit(sample, problem, estimate.fit, maxiter).fit
+    if not found.converged:
+        _NOT_CONSTRAINED.warn()
+    return replace(estimate, reported=found) if found.converged else estimate
 
 
 def held_pairs(estimate: Estimate) -> frozenset[NamedPair]:
@@ -86,12 +101,22 @@ def _with_added_products(fitted: FittedModel, missing: frozenset[NamedPair]) -> 
 
 def for_values(fitted: FittedModel) -> Estimate:
     """The estimate behind ``value_of``, which takes the linear terms as written."""
-    return _remembered(fitted, "values", lambda: _as_written(fitted, None))
+    return _for_money(fitted, "values", lambda: _as_written(fitted, None))
 
 
 def for_demand(fitted: FittedModel) -> Estimate:
     """The estimate behind demand and willingness to pay, which also leaves F some freedom."""
-    return _remembered(fitted, "demand", lambda: _as_written(fitted, _with_loose_error(fitted)))
+    return _for_money(fitted, "demand", lambda: _as_written(fitted, _with_loose_error(fitted)))
+
+
+def for_demand_curve(fitted: FittedModel) -> Estimate:
+    """The estimate behind the demand for a bid that is in g: the debiased one, constrained."""
+    return _for_money(fitted, "curve", lambda: fitted.debiased)
+
+
+def _for_money(fitted: FittedModel, key: str, free: Callable[[], Estimate]) -> Estimate:
+    """Amounts of money invert a whole curve, and so need a fit that meets any constraints."""
+    return _remembered(fitted, key, lambda: _under_constraints(free(), fitted.options.maxiter))
 
 
 def _as_written(fitted: FittedModel, loosened: Estimate | None) -> Estimate:
@@ -137,8 +162,7 @@ def _with_loose_error(fitted: FittedModel) -> Estimate | None:
     fit = PenalizedFit.at(main.sieve, problem.criterion, solve(problem, main.coef, distribution))
     if not fit.converged:
         return None
-    loosened = _constrained_refit(fitted.main, SolvedFit(sample, problem, fit), options.maxiter)
-    return loosened if loosened.converged else None
+    return refitted(fitted.main, SolvedFit(sample, problem, fit))
 
 
 def _debias_afresh(

@@ -148,7 +148,7 @@ def demand_curves(
     dataset = fitted.dataset
     if (in_g := bid_in_g(fitted.main, bid)) is not None:
         grid = pd.Series(bids_along(in_g), name=in_g.variable)
-        estimate = fitted.debiased
+        estimate = refits.for_demand_curve(fitted)
     else:
         bid_scale = BidScale.of(dataset)
         ends = bid_scale.bids[[0, -1]]

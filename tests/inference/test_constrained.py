@@ -3,13 +3,15 @@
 from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 from knpbinary import KNPBinary, SpecificationWarning
 from knpbinary._fit.cone import ShapeCone
 from knpbinary._inference.intervals import SamplingDistribution
+from knpbinary._questions.effects import projection
 from tests.support import close, fit, may_be_rejected, notes, purchases
 
 FORMULA = "y ~ v + d | price + quality + idle"
@@ -55,9 +57,10 @@ def test_an_interval_with_a_known_sign_has_its_level_at_every_mean(sign, mean, a
 
 
 @pytest.mark.slow
-def test_effects_and_margins_have_the_shapes(res, free):
+def test_effects_and_margins_have_the_shapes(res, free, data):
     grid = {"idle": np.linspace(-2.5, 2.5, 21)}
-    assert np.diff(free.margins(grid, by="d").params.to_numpy().reshape(-1, 2), axis=0).min() < 0
+    unconstrained = fit(data, FORMULA).margins(grid, by="d")
+    assert np.diff(unconstrained.params.to_numpy().reshape(-1, 2), axis=0).min() < 0
     assert np.diff(res.margins(grid, by="d").params.to_numpy().reshape(-1, 2), axis=0).min() > -1e-7
     assert res.partial_effects("idle").idle.min() > -1e-4
     assert np.diff(res.g_profile("idle").g).min() > -1e-4
@@ -70,7 +73,8 @@ def test_effects_and_margins_have_the_shapes(res, free):
     assert np.diff(line.get_ydata()).min() > -1e-7
 
 
-def test_intervals_are_the_unconstrained_fit_s(res, free):
+def test_other_variables_and_all_intervals_have_the_unconstrained_fit_s_values(res, free):
+    assert not np.allclose(res.predict(), free.predict(), atol=1e-3)
     questions = [
         lambda one: one.ape(["v", "d", "quality"]),
         lambda one: one.margins({"quality": [-1, 1]}),
@@ -78,8 +82,7 @@ def test_intervals_are_the_unconstrained_fit_s(res, free):
     ]
     for ask in questions:
         ours, theirs = ask(res), ask(free)
-        assert not np.allclose(ours.params, theirs.params, atol=1e-6)
-        close(ours.summary_frame().iloc[:, 1:], theirs.summary_frame().iloc[:, 1:], 1e-6)
+        close(ours.summary_frame(), theirs.summary_frame(), 1e-6)
     ours, theirs = (one.cape("price", by="d") for one in (res, free))
     close(ours.t_test([1, -1]).pvalue, theirs.t_test([1, -1]).pvalue, 1e-6)
     close(ours.wald_test([1, -1]).pvalue, theirs.wald_test([1, -1]).pvalue, 1e-6)
@@ -161,3 +164,47 @@ def test_the_benchmarks_of_a_constrained_fit_are_statsmodels_own(res, data):
     linear = smf.ols(formula, data).fit(cov_type="HC0")
     close(effects["LPM"].params, linear.params[["price", "d"]])
     close(effects["LPM"].conf_int(), linear.conf_int().loc[["price", "d"]], 1e-6)
+
+
+def test_an_effect_of_the_wrong_sign_is_zero_and_such_margins_are_pooled(data):
+    shapes = {"quality": "decreasing"}
+    with pytest.warns(SpecificationWarning):
+        res = fit(data.assign(quality=data.v), "y ~ d | price + quality", constraints=shapes)
+    free = res.margins({"quality": 0.0}).params.item(), res.margins({"quality": 1.0}).params.item()
+    assert free[0] < free[1]
+    close(res.margins({"quality": [0.0, 1.0]}).params, np.mean(free))
+    for table in res.ape("quality"), res.change("quality"), res.change("quality", (0, 1)):
+        assert table.params.item() == 0
+        assert "one-sided" in notes(table)
+
+
+def test_pooling_is_the_least_squares_projection():
+    values = np.random.default_rng(0).normal(size=12)
+    steps = np.tril(np.ones((12, 12)))
+    best = optimize.lsq_linear(steps, values, (np.r_[-np.inf, np.zeros(11)], np.inf), "bvls")
+    close(projection._isotonic(values), steps @ best.x)
+
+
+@pytest.mark.slow
+@may_be_rejected
+def test_predictions_have_the_shape_at_combinations_that_no_row_has():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(3000, 2)), columns=["price", "a"])
+    data["b"] = 0.8 * data.a + 0.6 * rng.normal(size=3000)
+    slope = -0.8 - 0.45 * (data.a - data.b)
+    data["y"] = 1 * (slope * data.price > rng.normal(size=3000))
+    res = fit(data, "y ~ 1 | price + a + b", constraints={"price": "decreasing"})
+    new = pd.DataFrame(rng.uniform(-3, 3, (2000, 3)), columns=["price", "a", "b"])
+    assert res.partial_effects("price", new).price.max() < 1e-3
+
+
+@pytest.mark.slow
+@may_be_rejected
+def test_one_far_row_does_not_flatten_the_curve():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(800, 2)), columns=["v", "w"])
+    data["y"] = 1 * (data.v + np.tanh(data.w) > rng.normal(size=800))
+    grid = pd.DataFrame({"v": 0.0, "w": [-1.0, 1.0]})
+    expected = fit(data, "y ~ v | w").predict(grid)
+    data.loc[0, ["w", "y"]] = [99, 0]
+    close(fit(data, "y ~ v | w", constraints={"w": "increasing"}).predict(grid), expected, 0.04)

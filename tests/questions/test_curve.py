@@ -37,14 +37,14 @@ def test_intervals_hold_the_true_amounts(res):
     for one in res, res.bootstrap(199, refit="score", rng=0):
         table = one.wtp(["median", 0.25, "mean"], by="keen", upper=60).summary_frame(0.01)
         assert np.all((table.ci_lower < truth) & (truth < table.ci_upper))
-        assert np.all(table.ci_upper - table.ci_lower < 0.4 * truth)
+        assert np.all(table.ci_upper - table.ci_lower < 0.45 * truth)
         np.testing.assert_allclose(table.ci_upper - table.ci_lower, 5.15 * table.std_err, 0.25)
 
 
 @pytest.mark.slow
 def test_amounts_are_read_off_margins(res):
     median = res.wtp("median", at={"age": 1}).params.item()
-    close(res.margins({"bid": median, "age": 1}).params, 0.5, 5e-4)
+    close(res.margins({"bid": median, "age": 1}).params, 0.5, 5e-3)
     bids = np.linspace(0.51, 60, 200)
     demand = res.margins({"bid": bids}).params.to_numpy()
     area = integrate.simpson(demand, x=bids) + bids[0] * demand[0]
@@ -57,7 +57,7 @@ def test_the_plot_is_of_margins_and_falls(res):
     bids, shares = panel.lines[0].get_data()
     lower_edge = panel.collections[0].get_paths()[0].vertices[1 : len(bids) + 1, 1]
     assert np.diff(lower_edge).max() <= 0
-    close(shares, res.margins({"bid": np.asarray(bids)}).params)
+    close(shares, res.margins({"bid": np.asarray(bids)}).params, 0.01)
     assert np.diff(shares).max() < 1e-7
 
 

@@ -40,8 +40,8 @@ _CLEAR = 0.01
 
 CONSTRAINED = Note(
     "constrained",
-    "g is constrained to be {shapes:; }. Intervals and tests rest on the unconstrained fit, so "
-    "they need not be centred on the estimates.",
+    "g is constrained to be {shapes:; }. Intervals and tests rest on the unconstrained fit, as do "
+    "effects and margins, which are moved only if they break a constraint.",
 )
 _REJECTED = Note(
     "rejected shape",

@@ -86,7 +86,7 @@ def willingness_to_pay(
     if in_g is not None:
         name = in_g.variable
         scenarios = _scenarios(dataset, at, name)
-        estimate = fitted.debiased
+        estimate = refits.for_demand_curve(fitted)
         found = willingness_along_curve(estimate, in_g, statistics, upper, scenarios, regions)
     else:
         bid_scale = BidScale.of(dataset)
