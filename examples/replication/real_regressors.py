@@ -11,24 +11,22 @@ import pandas as pd
 import statsmodels.formula.api as smf
 from real_designs import STUDIES, load
 from runner import arguments, run, seeds, show
-from truth import covers, rmse
+from truth import covers, rmse, row_effects
 
 from knpbinary import KNPBinary, SpecificationWarning
 
-DRAWS = 500
+DRAWS = 200
 # DoubleML takes several seconds for each sample, and so gets the first of them.
 DOUBLEML_DRAWS = 50
 
 
-def knp(study, data):
+def default_fit(study, data):
     """The default fit, relaxed if it warns, as the manual advises."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         res = KNPBinary.from_formula(study.formula, data).fit()
-    if any(warning.category is SpecificationWarning for warning in caught):
-        res = res.relax()
-    effects = res.ape(list(study.truth))
-    return effects.params, effects.conf_int()
+    is_rejected = any(warning.category is SpecificationWarning for warning in caught)
+    return res.relax() if is_rejected else res
 
 
 def probit(study, data):
@@ -60,33 +58,49 @@ def double_ml(study, data):
     return table["coef"], table.iloc[:, -2:]
 
 
-METHODS = {"knpbinary": knp, "Probit": probit, "linear": linear_model, "DoubleML": double_ml}
+PEERS = {"Probit": probit, "linear": linear_model, "DoubleML": double_ml}
+
+
+def judged(method, estimates, intervals, truths):
+    return [
+        (method, name, estimates[name] - truth, covers(ends, truth), np.ptp(ends))
+        for name, truth in truths.items()
+        if name in estimates
+        for ends in [intervals.loc[name].to_numpy()]
+    ]
 
 
 def one_sample(method, name, seed):
+    """Our fit also gives overlap-weighted effects, whose truth has the same weights on the rows."""
     study = load(name)
-    estimates, intervals = METHODS[method](study, study.sample(seed))
-    effects = [
-        (variable, estimates[variable] - truth, covers(intervals.loc[variable], truth))
-        for variable, truth in study.truth.items()
-        if variable in estimates
-    ]
+    data = study.sample(seed)
+    if method in PEERS:
+        return {"effects": judged(method, *PEERS[method](study, data), study.truth)}
+    res = default_fit(study, data)
+    plain, weighted = (res.ape(list(study.truth), overlap=overlap) for overlap in (False, True))
+    weighted_truth = {
+        name: np.mean(res.overlap_weights(name) * row_effects(study.probability, data, name))
+        for name in study.truth
+    }
+    effects = judged(method, plain.params, plain.conf_int(), study.truth)
+    effects += judged("overlap", weighted.params, weighted.conf_int(), weighted_truth)
     return {"effects": effects}
 
 
 def by_effect(results):
-    """For each effect and method, the coverage and the RMSE over Probit's."""
+    """For each effect and method, the coverage, and the RMSE and the mean length over Probit's."""
     long = pd.DataFrame(
-        [(row.method, row.name, *effect) for row in results.itertuples() for effect in row.effects],
-        columns=["method", "data", "variable", "error", "covered"],
+        [(row.name, *effect) for row in results.itertuples() for effect in row.effects],
+        columns=["data", "method", "variable", "error", "covered", "length"],
     )
     cells = long.groupby(["data", "variable", "method"], sort=False)
     coverage = cells.covered.mean().unstack(sort=False)
     errors = cells.error.agg(rmse).unstack(sort=False)
-    return coverage, errors.div(errors["Probit"], axis=0)
+    lengths = cells.length.mean().unstack(sort=False)
+    return coverage, *(table.div(table["Probit"], axis=0) for table in (errors, lengths))
 
 
-def report(options, coverage, ratios):
+def report(options, coverage, ratios, lengths):
     table = pd.concat([coverage.add_prefix("coverage: "), ratios.add_prefix("RMSE: ")], axis=1)
     table = table.drop(columns="RMSE: Probit").round(3).reset_index()
     show(options, "real_regressors_effects", "Coverage, and RMSE over Probit's", table)
@@ -101,6 +115,9 @@ def report(options, coverage, ratios):
             "method": method,
             "mean coverage": f"{coverage[method][subset].mean():.3f}",
             "least coverage": f"{coverage[method][subset].min():.3f}",
+            "length, median": f"{lengths[method][subset].median():.2f}",
+            "length, worst": f"{lengths[method][subset].max():.2f}",
+            "RMSE, median": f"{ratios[method][subset].median():.2f}",
             "RMSE, geometric mean": f"{np.exp(np.log(ratios[method][subset]).mean()):.2f}",
             "RMSE, worst": f"{ratios[method][subset].max():.2f}",
         }
@@ -112,7 +129,7 @@ def report(options, coverage, ratios):
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, METHODS)
+    options = arguments(__doc__, ["knpbinary", *PEERS])
     tasks = [
         dict(method=method, name=name, seed=seed)
         for method in dict.fromkeys([*options.only, "Probit"])
