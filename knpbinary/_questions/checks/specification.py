@@ -225,7 +225,8 @@ def probit_tests(
     if len(in_g) < 2 and all(is_two_valued(column) for column in sample.x.w.T):
         return tests
 
-    source = Alternatives.of(benchmark, [*movable, *in_g])
+    # The positions are those of the model's columns, of which a benchmark may have fewer.
+    source = Alternatives.of(benchmark._replace(sample=sample), [*movable, *in_g])
     outside_g = [LINK, *source.curves(movable)]
     alternatives = outside_g + source.curves(in_g) + source.products(in_g, within=True)
 
