@@ -12,7 +12,11 @@ from typing import Any
 from knpbinary._storage.format2 import FieldAdder
 from knpbinary._storage.values import Decoder, Encoder, Fields, record
 
-_ADDED: dict[str, Fields] = {"clusters": {"shares": None}, "scaling": {"limits": None}}
+_ADDED: dict[str, Fields] = {
+    "clusters": {"shares": None},
+    "regressors": {"own_w": None},
+    "scaling": {"limits": None},
+}
 
 # The statistics that format 4 keeps with the estimate or its sampling design.
 _OF_DESIGN = ("nobs", "edf", "n_clusters", "df_clusters", "n_strata", "n_crossed")

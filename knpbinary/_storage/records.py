@@ -108,11 +108,6 @@ class Binding(NamedTuple):
         return (self.renamed or {}).get(name, name)
 
 
-def _read_regressors(**fields: Any) -> Regressors:
-    """Only a counterfactual has an ``own_w``, and none is stored."""
-    return Regressors(**fields)
-
-
 def _write_design(design: SamplingDesign) -> Fields:
     cov_options = design.cov_options
     return {
@@ -257,7 +252,7 @@ BINDINGS = {
     "product basis": Binding(Term, write=_write_product_basis, read=_read_product_basis),
     "quasi loss": Binding(QuasiLoss),
     "recipe": Binding(Recipe),
-    "regressors": Binding(Regressors, read=_read_regressors),
+    "regressors": Binding(Regressors),
     "remainder": Binding(Remainder, write=_write_remainder, read=_read_remainder),
     "restriction": Binding(Restriction),
     "results": Binding(ResultsState, write=_write_results, read=_read_results),

@@ -142,7 +142,13 @@ RECORDS: dict[str, dict[str, str]] = {
         "left_out": "frame|none",
         "trials": "array|none",
     },
-    "regressors": {"linear": "array", "w": "array", "offset": "array|none", "groups": "array|none"},
+    "regressors": {
+        "linear": "array",
+        "w": "array",
+        "offset": "array|none",
+        "groups": "array|none",
+        "own_w": "array|none",
+    },
     "follow-up": {"v": "array", "y": "array"},
     "first stage": {
         "design": "array",
