@@ -211,7 +211,7 @@ def _diagnose(
     notes = [
         *instrument_notes(sample),
         *panel_notes(dataset),
-        *fitted.restrictions.notes(),
+        *fitted.identifying_restrictions.notes(),
         *fixed_effect_notes(dataset, sample),
         *separation_notes(separation, dataset, sample),
         *main_fit_notes(fitted, solved),

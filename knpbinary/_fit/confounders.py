@@ -185,7 +185,7 @@ class _Search:
         self._sample = sample
         self._weights = sample.weights
         self._regression = OnOthers(sample, held)
-        self._df = sample.nobs
+        self._nobs = sample.nobs
         self._covariates = list(covariates)
         self._sources = [_Source(covariate.factors, sample) for covariate in covariates]
         self.targets = [
@@ -422,7 +422,7 @@ class _Search:
         inflation = np.maximum(inflation, self._lumpiness(pool, net, target))
         floor = OWN_SHARE * (self._weights @ values**2) + 1e-12
         costs = np.array([self._cost(product) for product in pool])
-        kept = forward_selection(gram, floor, inflation, costs, self._df, _MAX_TERMS)
+        kept = forward_selection(gram, floor, inflation, costs, self._nobs, _MAX_TERMS)
 
         is_new = any(position >= len(target.chosen) for position in kept)
         target.chosen = [pool[position] for position in kept]

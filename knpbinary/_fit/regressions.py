@@ -165,9 +165,9 @@ def forward_selection(
     """
     gram = gram.copy()
     discount = nobs / np.maximum(inflation, 1.0)
-    is_exact = OWN_SHARE * gram[-1, -1]
+    negligible = OWN_SHARE * gram[-1, -1]
     chosen: list[int] = []
-    while len(chosen) != limit and gram[-1, -1] > is_exact:
+    while len(chosen) != limit and gram[-1, -1] > negligible:
         squares = gram.diagonal()[:-1]
         explained = gram[-1, :-1] ** 2 / np.where(squares > floor, squares * gram[-1, -1], np.inf)
         # Rounding leaves exact ties to the order of the candidates.

@@ -198,7 +198,7 @@ class Sieve:
         standardised = self.w(x.w)
         parts = [standardised if self.free_scale else standardised[:, :0]]
         for basis in self.bases:
-            w = _read_by(basis, x)
+            w = _w_for(basis, x)
             parts.append(basis.values(standardised if w is x.w else self.w(w)))
         return parts
 
@@ -262,7 +262,7 @@ class Sieve:
         return sample.outcome.problem(first_answers, sample.x, self.linear.scale[:1])
 
 
-def _read_by(basis: Basis, x: Regressors) -> Array:
+def _w_for(basis: Basis, x: Regressors) -> Array:
     """The w at which a basis is evaluated. A common value's effect stays with its own rows."""
     stays = isinstance(basis, ValueDummies) and not basis.is_heap
     return x.own_w if stays and x.own_w is not None else x.w
@@ -508,7 +508,7 @@ class DesignAt:
         for start, basis in sieve.placed:
             own = basis.columns.tolist()
             if moved.intersection(own):
-                w[:, own] = sieve.w.of(own)(_read_by(basis, self.x)[:, own])
+                w[:, own] = sieve.w.of(own)(_w_for(basis, self.x)[:, own])
                 if slope:
                     yield start, basis.derivative(w, direction)
                 else:

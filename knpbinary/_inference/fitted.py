@@ -10,7 +10,7 @@ from knpbinary._data.dataset import Dataset, without_rows
 from knpbinary._fit.options import Options, TunedFit
 from knpbinary._fit.shared_shocks import SharedShocks
 from knpbinary._inference.estimate import Estimate, SamplingDesign
-from knpbinary._inference.identifying import Restrictions, Rules
+from knpbinary._inference.identifying import IdentifyingRestrictions, Rules
 
 
 @dataclass(frozen=True)
@@ -68,9 +68,9 @@ class FittedModel:
     refits: dict[object, Estimate] = field(default_factory=dict, init=False)
 
     @property
-    def restrictions(self) -> Restrictions:
+    def identifying_restrictions(self) -> IdentifyingRestrictions:
         """The products that the model's design keeps out of any remainder."""
-        return Restrictions(self.dataset, self.rules or {})
+        return IdentifyingRestrictions(self.dataset, self.rules or {})
 
     @property
     def dataset(self) -> Dataset:

@@ -182,7 +182,7 @@ def _is_product(x: Array, first: Array, second: Array) -> bool:
 
 
 @dataclass(frozen=True)
-class Restrictions:
+class IdentifyingRestrictions:
     """The products that a model's ``rules`` and its person means keep out of the remainder."""
 
     dataset: Dataset

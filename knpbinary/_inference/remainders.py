@@ -21,7 +21,7 @@ from knpbinary._fit import debiased
 from knpbinary._fit.confounders import Covariate, Predictors, find_predictors
 from knpbinary._fit.options import Options
 from knpbinary._fit.sieve import PenalizedFit
-from knpbinary._inference.identifying import NamedPair, Restrictions, Rules, find_rules
+from knpbinary._inference.identifying import IdentifyingRestrictions, NamedPair, Rules, find_rules
 from knpbinary._inference.variable_factors import (
     CURVES,
     SHARP_CURVES,
@@ -125,12 +125,12 @@ class RemainderChoice:
         curves = {variable: curves_of(variable) for variable in variables}
 
         rows, searched = self._searched_rows()
-        terms = [*curves.values(), *self._products(pairs, Restrictions(self._dataset))]
+        terms = [*curves.values(), *self._products(pairs, IdentifyingRestrictions(self._dataset))]
         held = _followed_by(self._fit.sieve.remainder, terms)
         predictors = find_predictors(searched, self._covariates(variables), held)
         explained = {covariate: found.explained for covariate, found in predictors.items()}
         rules = find_rules(self._dataset, rows, searched, explained)
-        restrictions = Restrictions(self._dataset, rules)
+        restrictions = IdentifyingRestrictions(self._dataset, rules)
 
         # A variable that holds a cut-off must be free to bend sharply beside it.
         running = {other for name in rules for other in restrictions.running(name)}
@@ -228,7 +228,7 @@ class RemainderChoice:
     def _imbalanced(
         self,
         predictors: Mapping[Covariate, Predictors],
-        restrictions: Restrictions,
+        restrictions: IdentifyingRestrictions,
         held: set[tuple[Factors, Factors]],
         budget: float,
     ) -> tuple[list[Remainder], list[tuple[Factors, Factors]]]:
@@ -263,7 +263,7 @@ class RemainderChoice:
         return list(terms.values()), new_pairs
 
     def _products(
-        self, pairs: Iterable[tuple[Factors, Factors]], restrictions: Restrictions
+        self, pairs: Iterable[tuple[Factors, Factors]], restrictions: IdentifyingRestrictions
     ) -> list[Term]:
         allowed = (restrictions.allowed(*pair, self._sample) for pair in pairs)
         terms = []
@@ -289,7 +289,9 @@ class RemainderChoice:
         both = [(pair[0], pair[1]) for pair in pairs if len(pair) == 2]
         if not 0 < sum(debiased.count_products(*pair) for pair in both) <= _MAX_ADDED:
             return remainder
-        return _followed_by(remainder, self._products(both, Restrictions(self._dataset, rules)))
+        return _followed_by(
+            remainder, self._products(both, IdentifyingRestrictions(self._dataset, rules))
+        )
 
 
 def _followed_by(remainder: Remainder | None, terms: list[Term]) -> Remainder | None:

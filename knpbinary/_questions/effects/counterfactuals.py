@@ -349,7 +349,9 @@ class Counterfactuals:
         at = self._rows(rows, data, columns, Obstacles(undefined=undefined, separated=separated))
 
         # Along many values, a shift would mostly measure which of them have effects of their own.
-        shifted = [name for name, value in values.items() if np.ndim(value) and self._is_fine(name)]
+        shifted = [
+            name for name, value in values.items() if np.ndim(value) and self._has_many_values(name)
+        ]
         if not shifted:
             return at
         own = columns.copy()
@@ -358,7 +360,7 @@ class Counterfactuals:
         own_w = own[len(self.coding.linear) : len(self.coding.columns)].T
         return at._replace(x=replace(at.x, own_w=own_w))
 
-    def _is_fine(self, name: str) -> bool:
+    def _has_many_values(self, name: str) -> bool:
         """Whether a variable has too many values for their own effects to be its curve."""
         grid = self.variables[name].grid
         values = distinct_values(grid[:, None], np.ones(len(grid))) if len(grid) else None

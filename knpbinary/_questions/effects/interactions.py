@@ -152,7 +152,7 @@ def assumption_notes(
     if fitted.predates_remainder and refit_would_help and (pairs or has_regions):
         return [_EARLIER_RELEASE]
     # The fit's own notes say what an effect rests on by design.
-    restrictions = fitted.restrictions
+    restrictions = fitted.identifying_restrictions
     by_design = restrictions.barred | restrictions.limited
     notes = _as_written_notes(missing - by_design)
     moves_something = any(effect.variable for effect in request.counterfactuals.effects)

@@ -41,7 +41,7 @@ _CLEAR_Z = 3.0
 # The cells into which rows are sorted by their linear propensity score.
 _CELLS = 256
 # Overlap is poor from this share of rows on.
-_NOTED_SHARE = 0.05
+_POOR_SHARE = 0.05
 
 # A skew factor is a ratio of two averages, for which this many rows of a region are enough.
 _ROWS = 2000
@@ -71,7 +71,7 @@ def _shares_without_counterpart(fitted: FittedModel, request: Request) -> dict[s
         if effect in by_effect:
             # The two ends of a change have one label.
             shares[label] = min(shares.get(label, 0.0) + by_effect[effect][region], 1.0)
-    return {label: share for label, share in shares.items() if round(share, 9) >= _NOTED_SHARE}
+    return {label: share for label, share in shares.items() if round(share, 9) >= _POOR_SHARE}
 
 
 class _Overlap:
@@ -84,7 +84,7 @@ class _Overlap:
         dataset = fitted.dataset
         self._remainder = fitted.debiased.fit.sieve.remainder
         # The fit's own notes say why these lack counterparts.
-        self._exempt = dataset.fixed_effect_variables | fitted.restrictions.variables
+        self._exempt = dataset.fixed_effect_variables | fitted.identifying_restrictions.variables
         self._dataset = dataset
         self._population = population
         self._sample = dataset.sample()
