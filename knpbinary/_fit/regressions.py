@@ -10,7 +10,7 @@ from knpbinary._base.arrays import Array, Regressors, inverse, moments, weighted
 from knpbinary._base.levels import Levels
 from knpbinary._likelihood.sample import Sample
 from knpbinary._terms.factors import Factors
-from knpbinary._terms.products import FactorTable, Remainder, Term
+from knpbinary._terms.products import FactorTable, Remainder, Term, regressors_in
 
 #: A column is in a regression already if less than this share of its variance is its own.
 OWN_SHARE = 1e-6
@@ -52,8 +52,7 @@ class OnOthers:
 
         # For each column of the design, the positions of the regressors on which it depends.
         self._sources = [{position} for position in self._lines]
-        for product in self._term.products:
-            self._sources.append({k for variable, _ in product for k in variable.columns.tolist()})
+        self._sources += map(regressors_in, self._term.products)
 
     def _columns(self, regressors: list[Array], table: FactorTable) -> Array:
         out = np.empty((len(regressors[0]), len(self._lines) + self._term.size), order="F")
@@ -104,7 +103,8 @@ class OnOthers:
         table = term.factor_table(x)
         values = term.fill(table, np.empty((len(self._weights), term.size), order="F"))
         coef = self._standardised_coef(values, ())
-        information = _INFORMATION * self._weights @ (values * self.residuals(values))
+        residuals = self.within(values) - self._design @ coef
+        information = _INFORMATION * self._weights @ (values * residuals)
         shares = self._weights / self._weights.sum()
 
         precision = np.zeros(term.size)

@@ -150,11 +150,6 @@ class SamplingDistribution:
         return replace(self, deviations=deviations)
 
     def take(self, positions: Array) -> SamplingDistribution:
-        """The distribution of the estimates at these positions, which must be plain averages."""
-        shift = None if self.shift is None else self.shift[positions]
-        return replace(self, deviations=self.deviations[:, positions], shift=shift, signs=None)
-
-    def rows(self, positions: Array) -> SamplingDistribution:
         """The distribution of some of the estimates, with all that shapes their intervals."""
         by_row = {name: getattr(self, name) for name in ("profile", "stretch", "shift", "signs")}
         taken = {name: own[positions] for name, own in by_row.items() if own is not None}

@@ -31,7 +31,7 @@ from knpbinary._inference.variable_factors import (
 )
 from knpbinary._likelihood.sample import Sample
 from knpbinary._terms.factors import Factors
-from knpbinary._terms.products import Remainder, Term, curves_of
+from knpbinary._terms.products import Remainder, Term, curves_of, regressors_in
 
 # Beyond this many, a variable joins the remainder only when a question turns on it.
 _MAX_VARIABLES = 100
@@ -150,7 +150,7 @@ class RemainderChoice:
         kept = [
             k
             for k, product in enumerate(remainder.products if remainder else ())
-            if k < n_own or all(columns.issuperset(own.columns.tolist()) for own, _ in product)
+            if k < n_own or regressors_in(product) <= columns
         ]
         part = remainder.select(kept) if remainder and kept else None
         self._adopt_factors(part)

@@ -19,7 +19,7 @@ from knpbinary._fit.debiased import PRIOR_SD, OutcomeEvidence
 from knpbinary._likelihood.sample import ROUGH_CURVES, Sample
 from knpbinary._terms.curves import Curves, univariate_basis
 from knpbinary._terms.factors import Factors, Indicators
-from knpbinary._terms.landmarks import distinct_rows, thin
+from knpbinary._terms.landmarks import distinct_rows
 from knpbinary._terms.values import distinct_values
 
 #: Beside its line, a continuous variable has a parabola and a cubic.
@@ -37,8 +37,6 @@ _MAX_MEAN_SLOPE = 0.95
 # Past this z-ratio, its prior variance grows by this many times its squared coefficient.
 _CLEAR_Z = 1.0
 _PER_SHOWN = 6.0
-# Enough rows for a curve's mean slope.
-_SLOPE_ROWS = 4000
 # A heap's rows have no say in a curve, and yet its slope there counts for all of them. So the prior
 # deviations of a variable with a heap are only this much of the usual ones.
 _BESIDE_HEAP = 0.5
@@ -216,19 +214,15 @@ def _with_kink_prior(
     prior_sds = _KINK_SD / ranks
     mixing = np.eye(len(ranks))
     if evidence is not None:
-        mean_slopes = (
-            _net_mean_slopes(curves, score, sample.weights * evidence.densities) * prior_sds
-        )
+        rows, mass = sample.thinned(score, evidence.densities)
+        mean_slopes = _net_mean_slopes(curves, score[rows], mass) * prior_sds
         mixing -= np.outer(mean_slopes, mean_slopes) / (mean_slopes @ mean_slopes + 1e-300)
     mixing = linalg.block_diag(np.eye(1 + CURVES), prior_sds[:, None] * mixing)
     return replace(curves, heights=curves.heights @ mixing, slopes=curves.slopes @ mixing)
 
 
-def _net_mean_slopes(curves: Curves, score: Array, weights: Array) -> Array:
+def _net_mean_slopes(curves: Curves, x: Array, mass: Array) -> Array:
     """The mean slope of each curve past the cubic, net of its regression on the line and cubic."""
-    order = np.argsort(score)
-    rows, mass = thin(order, weights[order], _SLOPE_ROWS)
-    x = score[rows]
     values = np.column_stack([np.ones(len(x)), x, curves(x)[:, 1:]])
     slopes = np.r_[0.0, mass.sum(), mass @ curves(x, derivative=1)[:, 1:]]
     smooth, further = np.split(weighted_gram(values, mass)[: 2 + CURVES], [2 + CURVES], axis=1)

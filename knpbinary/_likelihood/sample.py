@@ -292,10 +292,13 @@ class Sample:
         """The sample with other counts, less the rows whose count is zero."""
         return replace(self, counts=counts).take(np.flatnonzero(counts))
 
-    def thinned(self, key: Array) -> tuple[Array, Array]:
-        """Rows for a rough average, and their weights: a systematic sample along ``key``."""
+    def thinned(self, key: Array, factors: Array | float = 1.0) -> tuple[Array, Array]:
+        """Rows for a rough average, and their weights: a systematic sample along ``key``.
+
+        Any ``factors`` multiply the sample's own weights.
+        """
         order = np.argsort(key)
-        return landmarks.thin(order, self.weights[order], _ROUGH_ROWS)
+        return landmarks.thin(order, (self.weights * factors)[order], _ROUGH_ROWS)
 
 
 class ScoreCovariance:

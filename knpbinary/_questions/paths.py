@@ -182,21 +182,22 @@ def _at_own_values(fitted: FittedModel, frame: pd.DataFrame, variable: str) -> p
 def rows_at_heaps(fitted: FittedModel, plotted: Path) -> pd.DataFrame:
     """Those of a path's ``own_values`` that are heaps, at which other effects may differ too."""
     rows = plotted.own_values
-    sieve = fitted.main.reported.sieve
-    coding = fitted.dataset.coding
-    is_heap = np.zeros(len(rows), dtype=bool)
-    for _, dummies in sieve.value_dummies if len(rows) else ():
-        if dummies.is_heap and coding.variables_in_g(dummies.columns) == [rows.columns[0]]:
-            is_heap |= dummies.codes(sieve.w(coding.matrix(rows, coding.nonparametric))) >= 0
+    if not len(rows):
+        return rows
+    is_heap = _has_own_effect(fitted, rows, rows.columns[0], only_heaps=True)
     return rows[is_heap].reset_index(drop=True)
 
 
-def _has_own_effect(fitted: FittedModel, frame: pd.DataFrame, variable: str) -> Array:
+def _has_own_effect(
+    fitted: FittedModel, frame: pd.DataFrame, variable: str, *, only_heaps: bool = False
+) -> Array:
     """Whether each row of a frame has a value of the variable with an effect of its own."""
     found = np.zeros(len(frame), dtype=bool)
     coding = fitted.dataset.coding
     sieve = fitted.main.reported.sieve
     for _, dummies in sieve.value_dummies:
+        if only_heaps and not dummies.is_heap:
+            continue
         if dummies.reach is None and coding.variables_in_g(dummies.columns) == [variable]:
             w = sieve.w(coding.matrix(frame, coding.nonparametric))
             found |= dummies.codes(w) >= 0

@@ -364,7 +364,7 @@ class _Contrast(Displayed, ContrastResults):
         self._null = null
         self._combined = of_estimates.combined(matrix)
         self._is_alone = (np.count_nonzero(matrix, axis=1) == 1) & (matrix.sum(axis=1) == 1)
-        self._alone = of_estimates.rows(matrix[self._is_alone].argmax(axis=1))
+        self._alone = of_estimates.take(matrix[self._is_alone].argmax(axis=1))
         alone = (effect[self._is_alone], null[self._is_alone])
         ratio = self._combined.z(effect, null)
         pvalue = self._combined.pvalues(effect, null)

@@ -179,6 +179,11 @@ class Term:
         return SeparableOnGrid(of_rows, of_grid, np.eye(self.size)[changed])
 
 
+def regressors_in(product: Sequence[FactorKey]) -> set[int]:
+    """The positions of the regressors on which a product depends."""
+    return {position for variable, _ in product for position in variable.columns.tolist()}
+
+
 def _product(
     table: FactorTable, factors: Sequence[FactorKey], times: Array | None = None
 ) -> Array | float:

@@ -12,6 +12,7 @@ from knpbinary._base.notes import Note, phrase
 from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._questions.effects.requests import Request
+from knpbinary._terms.products import regressors_in
 
 # An interval gets a note from this many times the main fit's width. The note names this many.
 _WIDE = 2.0
@@ -101,8 +102,7 @@ def _least_known_term(row: RowError) -> list[str]:
     assert sieve.remainder is not None
     groups: dict[tuple[str, ...], list[int]] = {}
     for position, product in enumerate(sieve.remainder.products, sieve.n_main):
-        sources = {k for variable, _ in product for k in variable.columns.tolist()}
-        columns = [coding.columns[k] for k in sorted(sources)]
+        columns = [coding.columns[k] for k in regressors_in(product)]
         names = {name for own in columns for name in coding.variables([own]) or [coding.label(own)]}
         groups.setdefault(tuple(sorted(names)), []).append(position)
     deviations = estimate.cov_factor @ row.jacobian

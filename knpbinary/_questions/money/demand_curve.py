@@ -12,7 +12,7 @@ of monotone functions by rearrangement. Biometrika 96, 559-575.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -150,7 +150,8 @@ def _demands(
     _, shares, sampling_dist, notes = averages.means(estimate, wanted, regions)
 
     positions = np.arange(len(wanted)).reshape(len(labels), len(bids))
-    demands = [_DemandAtBids(bids, shares[own], sampling_dist.take(own)) for own in positions]
+    unsigned = replace(sampling_dist, signs=None)
+    demands = [_DemandAtBids(bids, shares[own], unsigned.take(own)) for own in positions]
     # The table has no rows for these demands, so a note cannot name them.
     notes = [_FEW_AT_BIDS.of(**n.facts) if n.kind == _FEW_AT_BIDS.kind else n for n in notes]
     return dict(zip(labels, demands, strict=True)), notes
