@@ -49,7 +49,7 @@ class Regressors:
         The levels of any absorbed categories, as in ``Levels``. Without them, a row is in an
         average group.
     own_w : ndarray, (n, d), or None
-        If the rows have been shifted along some columns of w, w with those as they were.
+        In a counterfactual that shifts some columns of w, the same w before that shift.
     """
 
     linear: Array

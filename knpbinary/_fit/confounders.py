@@ -107,7 +107,6 @@ class _Source:
 
     def __init__(self, factors: Factors, sample: Sample, *, is_index: bool = False) -> None:
         x = sample.x.columns
-        self.names = factors.names
         self.positions = frozenset(factors.columns.tolist())
         if factors.curves is None and factors.size > 1:
             factors = _level_indicators(factors, x)

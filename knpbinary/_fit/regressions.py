@@ -122,9 +122,8 @@ class OnOthers:
 
             changed, columns = term.moved_columns(x, table, moves, slope=True)
             net_slopes = shares @ columns - slopes @ coef[:, changed]
-            needed = (
-                max(len(changed) / _FEW_COLUMNS, 1) * net_slopes
-            ) ** 2 / allowed - information[changed]
+            crowding = max(len(changed) / _FEW_COLUMNS, 1)
+            needed = (crowding * net_slopes) ** 2 / allowed - information[changed]
             precision[changed] = np.maximum(precision[changed], needed)
         return 1 / (precision + 1e-300)
 

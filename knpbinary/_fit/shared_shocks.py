@@ -25,9 +25,10 @@ from knpbinary._likelihood.distribution import normal_density
 from knpbinary._likelihood.sample import Sample
 from knpbinary._terms.values import DistinctValues, ValueDummies
 
-# Shocks enter gradually as their z-ratio passes its critical value at this level, over all the
-# columns tried, by these amounts, and as they add these shares to a value's variance.
+# The level of the test for shocks, over all the columns tried.
 _LEVEL = 0.01
+# Shocks enter gradually, as their z-ratio less its critical value runs over the first range, and
+# the share that they add to a value's variance over the second.
 _Z_RAMP = (-0.5, 1.5)
 _EXCESS_RAMP = (0.05, 0.15)
 # Values are weighted as is best for a correlation of this size.

@@ -61,8 +61,8 @@ _RESTART_GAIN = 1e-4
 class Scaling:
     """``(x - center) / scale``, column by column.
 
-    Any ``limits``, (3, columns), are a lowest and a highest value, and a unit. Beyond them, x first
-    grows only as the arcsinh in that unit.
+    Any ``limits``, (3, columns), are a lowest and a highest value, and a unit. Before x is scaled,
+    its excess over a limit is replaced by ``unit * arcsinh(excess / unit)``.
     """
 
     center: Array

@@ -256,8 +256,12 @@ def infer_jointly(
     if not all(np.array_equal(other.dataset.used_rows.positions, positions) for other in others):
         raise ValueError("A joint covariance needs estimates on the same rows.")
 
-    linearised = [(_linearise(functional, own.fit), own) for functional, own in parts]
-    each = [_infer(part[0], *own) for part, own in zip(parts, linearised, strict=True)]
+    linearised = []
+    each = []
+    for functional, estimate in parts:
+        local = _linearise(functional, estimate.fit)
+        linearised.append((local, estimate))
+        each.append(_infer(functional, local, estimate))
     draws = [own.draws for _, own in parts if own.draws is not None]
     if len(draws) == len(parts) and len({(own.seed, own.nrep) for own in draws}) == 1:
         return each, first.sampling_dist_from(_side_by_side(each, draws))

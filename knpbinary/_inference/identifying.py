@@ -32,9 +32,9 @@ Rules = dict[str, list[str]]
 #: The names of two variables.
 NamedPair = frozenset[str]
 
-# A rule is sought if the others explain this much of a variable, and among the products of pairs,
-# which the search for predictors has tried, if they explain this much.
+# A rule is sought if the other variables explain this share of a variable's variance.
 _EXPLAINED = 0.2
+# The search for predictors has tried the products of two, so an exact one has explained this share.
 _EXPLAINED_BY_PAIRS = 0.9
 # The rounds of alternating least squares that fit a product of two categories' effects.
 _ROUNDS = 30
@@ -289,10 +289,12 @@ class IdentifyingRestrictions:
         dataset = self.dataset
         with_levels = [own for name, own in self._setters.items() if dataset.variables[name].steps]
         # A typed product that only serves a larger rule, as in triple differences, needs no note.
-        noted = [
-            name for name, own in self._setters.items() if not any(map(own.__lt__, with_levels))
-        ]
-        notes = list({note.text: note for note in map(self._note, noted) if note}.values())
+        notes_by_text = {}
+        for name, setters in self._setters.items():
+            serves_larger = any(setters < larger for larger in with_levels)
+            if not serves_larger and (note := self._note(name)):
+                notes_by_text[note.text] = note
+        notes = list(notes_by_text.values())
         if names := [name for name in self._own_means if name not in self.rules]:
             notes.append(_WITHIN_PERSONS.of(names=names).about(names))
         return notes

@@ -120,7 +120,6 @@ class RemainderChoice:
         variables = self._variables(self.usual_names)
         if not variables:
             return None, {}
-        budget = self._budget
         pairs = self._affordable_pairs(variables)
         curves = {variable: curves_of(variable) for variable in variables}
 
@@ -136,7 +135,7 @@ class RemainderChoice:
         running = {other for name in rules for other in restrictions.running(name)}
         for variable in self._variables(sorted(running)):
             curves[variable] = self._with_sharp_curves(variable)
-        imbalanced, more_pairs = self._imbalanced(predictors, restrictions, set(pairs), budget)
+        imbalanced, more_pairs = self._imbalanced(predictors, restrictions, set(pairs))
         terms = [*curves.values(), *self._products(pairs + more_pairs, restrictions)]
         remainder = _followed_by(self._fit.sieve.remainder, terms)
         if imbalanced:
@@ -230,9 +229,8 @@ class RemainderChoice:
         predictors: Mapping[Covariate, Predictors],
         restrictions: IdentifyingRestrictions,
         held: set[tuple[Factors, Factors]],
-        budget: float,
     ) -> tuple[list[Remainder], list[tuple[Factors, Factors]]]:
-        """The terms and the further pairs that predict some variable, as far as a budget goes.
+        """The terms and the further pairs that predict some variable, as far as the budget goes.
 
         Every variable gets its strongest term before any gets a second.
         """
@@ -249,7 +247,7 @@ class RemainderChoice:
         terms: dict[object, Remainder] = {}
         pairs_held = set(map(frozenset, held))
         new_pairs = []
-        left = budget / 2 if held else budget
+        left = self._budget / 2 if held else self._budget
         for item in (item for tier in zip_longest(*queues) for item in tier if item is not None):
             if isinstance(item, Remainder):
                 (product,) = item.products

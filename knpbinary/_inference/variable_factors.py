@@ -31,8 +31,8 @@ _NORMAL_PARABOLA = 0.0041
 SHARP_CURVES = 10
 # Past the cubic, a curve's prior deviation is this over its rank, as in the expansion of a step.
 _KINK_SD = 1.7
-# A parabola's prior deviation falls with the square once it moves the mean slope by over this
-# beyond the line that it resembles. Taming a milder skew would leave a log's slope uncovered.
+# A parabola's prior shrinks if its mean slope exceeds its regression slope by more than this, as in
+# a very skewed variable. Shrinking it at a milder skew would make a log's interval miss.
 _MAX_MEAN_SLOPE = 0.95
 # Past this z-ratio, its prior variance grows by this many times its squared coefficient.
 _CLEAR_Z = 1.0

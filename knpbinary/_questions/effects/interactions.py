@@ -104,10 +104,11 @@ def with_refits(fitted: FittedModel, request: Request) -> Request:
     estimates: dict[tuple[frozenset[str], bool], Estimate] = {}
     found = {}
     for label, effect in request.effect_by_label.items():
-        key = (frozenset(effect.variables), label in request.partial)
+        is_partial = label in request.partial
+        key = (frozenset(effect.variables), is_partial)
         if key not in estimates:
             others = request.grouping | every_variable if effect.variables else request.grouping
-            wanted = _compared_pairs(dataset, request, effect, others if key[1] else ())
+            wanted = _compared_pairs(dataset, request, effect, others if is_partial else ())
             estimates[key] = refits.with_products(fitted, frozenset(wanted))
         if estimates[key] is not fitted.debiased:
             found[label] = estimates[key]

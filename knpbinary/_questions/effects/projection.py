@@ -66,7 +66,7 @@ def _chains(request: Request, name: str, is_known: Array) -> Iterator[Array]:
 
 
 def _isotonic(values: Array) -> Array:
-    """The nearest rising sequence: at i, the max over s <= i of the least mean from s past i."""
+    """Isotonic regression: entry i is ``max(s <= i) min(t >= i) mean(values[s..t])``."""
     if np.all(np.diff(values) >= 0):
         return values
     totals = np.r_[0.0, np.cumsum(values)]
