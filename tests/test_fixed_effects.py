@@ -68,7 +68,9 @@ def agree(ours, theirs, errors=0.02):
     assert_allclose(ours.bse, theirs.bse, rtol=errors)
 
 
-@pytest.mark.parametrize("limits", [{}, {"_DENSE_CELLS": 0}, {"_DENSE_CELLS": 0, "_FACTORISED": 0}])
+@pytest.mark.parametrize(
+    "limits", [{}, {"_DENSE_CELLS": 0}, {"_FACTORISED": 0}, {"_FACTORISED": 0, "_MAX_STEPS": 1}]
+)
 @pytest.mark.parametrize("sizes", [[30], [30, 8], [30, 8, 5]])
 def test_residuals_are_those_of_least_squares_on_dummies(sizes, limits, monkeypatch):
     for name, value in limits.items():
@@ -81,6 +83,32 @@ def test_residuals_are_those_of_least_squares_on_dummies(sizes, limits, monkeypa
     root = np.sqrt(weights)[:, None]
     coefficients = np.linalg.lstsq(root * dummies, root * x, rcond=None)[0]
     close(levels.Levels(codes).residuals(x, weights), x - dummies @ coefficients, 1e-7)
+
+
+@pytest.mark.parametrize("sizes", [[30], [30, 20], [30, 20, 12]])
+def test_the_rank_and_the_free_directions_are_those_of_the_dummies(sizes):
+    rng = np.random.default_rng(0)
+    codes = np.arange(120)[:, None] % sizes
+    codes[:, 1:] = rng.permuted(codes[:, 1:], axis=0)
+    codes += np.cumsum(sizes) - sizes
+    rows = rng.random(120) < 0.3
+    dummies = np.eye(sum(sizes))[codes].sum(axis=1)[rows]
+    own = levels.Levels(codes)
+    assert own.rank(rows) == np.linalg.matrix_rank(dummies)
+    free = own.free_directions(rows).toarray()
+    assert not (dummies @ free).any()
+    if len(sizes) < 3:
+        assert np.linalg.matrix_rank(free) == sum(sizes) - own.rank(rows)
+
+
+def test_a_long_chain_of_levels_is_solved():
+    # Worker k is seen at firms k and k + 1, the weakest links that still connect them all.
+    worker = np.repeat(np.arange(3000), 2)
+    codes = np.column_stack([worker, 3000 + worker + np.tile([0, 1], 3000)])
+    own = levels.Levels(codes)
+    effects = np.random.default_rng(0).normal(size=(own.size, 2))
+    close(own.residuals(own.at_rows(effects), np.ones(6000)), 0, 1e-5)
+    assert not own.are_well_linked
 
 
 def test_a_group_may_turn_constant_once_another_is_set_aside():
@@ -269,7 +297,8 @@ def test_what_cannot_allow_for_them_is_refused(call):
 
 @pytest.mark.usefixtures("absorbing")
 def test_effects_that_are_not_found_are_reported(monkeypatch):
-    monkeypatch.setattr("knpbinary._likelihood.absorbing._MAX_STEPS", 1)
+    monkeypatch.setattr("knpbinary._likelihood.absorbing._MAX_STEPS", 2)
+    monkeypatch.setattr("knpbinary._likelihood.absorbing._TOLERANCE", 0.0)
     with pytest.warns(ConvergenceWarning), np.errstate(invalid="ignore"):
         assert not fit(LINEAR, cases(), {"order": 0}, special=False).converged
 

@@ -62,7 +62,7 @@ def first_stage(
     n_absorbed = 0
     if x.groups is not None:
         levels = Levels(x.groups)
-        n_absorbed = levels.size - x.groups.shape[1]
+        n_absorbed = levels.rank(np.ones(len(x), dtype=bool)) - 1
         design = levels.residuals(design, weights)
         target_columns = levels.residuals(target_columns, weights)
     centred = design - np.average(design, axis=0, weights=weights)

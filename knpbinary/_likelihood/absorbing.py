@@ -14,6 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -42,9 +43,12 @@ from knpbinary._likelihood.objective import (
     row_curvature,
 )
 
-# The effects are at their best once a step promises less log-likelihood than this. That last step
-# is allowed for to first order, so the error is far smaller.
-_TOLERANCE = 1e-6
+# The last Newton step in the effects is allowed for to second order. So they are at their best once
+# the third-order term is below this much log-likelihood: in a final fit, and during the search.
+_TOLERANCE = 1e-7
+_SEARCH_TOLERANCE = 0.1
+# A step has gained unless the loss rose by more than this.
+_ROUNDING = 1e-6
 _MAX_STEPS = 50
 # No effect moves further in one step, since one with little information would overshoot.
 _LONGEST_STEP = 2.0
@@ -80,6 +84,8 @@ class _BestEffects(NamedTuple):
 
     They lie one Newton step beyond the ``last_pass``. That step gave the rows this ``curvature``,
     (n,), solved these normal ``equations``, and moved each row's index by ``shift``, (n,).
+    ``other_index`` is the index without the effects. ``complements`` has any results of
+    :meth:`AbsorbingProblem._schur_complement`, by the kind of curvature.
     """
 
     effects: Array
@@ -88,18 +94,31 @@ class _BestEffects(NamedTuple):
     curvature: Array
     equations: NormalEquations
     last_pass: _RowPass
-
-
-class _LastOptimum(NamedTuple):
-    """What predicts the next best effects from the last.
-
-    ``other_index`` is the index without the effects, (n,). The rest is as in ``_BestEffects``.
-    """
-
     other_index: Array
-    effects: Array
-    curvature: Array
-    equations: NormalEquations
+    complements: dict[Curvature, tuple[Array, Array]]
+
+
+class _Visit(NamedTuple):
+    """The ``optimum`` of the effects in a ``problem``, at these parameters."""
+
+    problem: AbsorbingProblem
+    coef: Array
+    distribution: UnitDistribution
+    optimum: _BestEffects
+
+    def serves(
+        self, problem: AbsorbingProblem, coef: Array, distribution: UnitDistribution
+    ) -> bool:
+        """Whether another request is for the same optimum."""
+        own = self.problem
+        return (
+            own.design is problem.design
+            and own.given_offset is problem.given_offset
+            and own.criterion.loss == problem.criterion.loss
+            and own.tolerance <= problem.tolerance
+            and self.distribution is distribution
+            and np.array_equal(self.coef, coef)
+        )
 
 
 class _EffectsStep(NamedTuple):
@@ -117,7 +136,8 @@ class _EffectsStep(NamedTuple):
 def _newton_step(levels: Levels, found: _RowPass) -> _EffectsStep:
     """Newton's step in the effects, or Fisher scoring's if Newton's would not descend."""
     gradient = levels.sums(found.slope)
-    for curvature in _guarded_curvature(levels, found), found.information:
+    observed = guarded_curvature(levels, found.curvature, found.information)
+    for curvature in observed, found.information:
         equations = NormalEquations(levels, curvature)
         change = -equations.solve(gradient)
         promised = -0.5 * float(gradient @ change)
@@ -126,14 +146,13 @@ def _newton_step(levels: Levels, found: _RowPass) -> _EffectsStep:
     return _EffectsStep(curvature, equations, change.clip(-_LONGEST_STEP, _LONGEST_STEP), promised)
 
 
-def _guarded_curvature(levels: Levels, found: _RowPass) -> Array:
+def guarded_curvature(levels: Levels, curvature: Array, information: Array) -> Array:
     """Each row's observed curvature, or its expected one if its level has too little."""
-    curvature = found.curvature
     if curvature.min() >= 0:
         return curvature
-    least = _LEAST_CURVATURE * levels.sums(found.information)
+    least = _LEAST_CURVATURE * levels.sums(information)
     while (is_flat := levels.sums(curvature) < least).any():
-        curvature = np.where(levels.at_rows(is_flat.astype(int)) > 0, found.information, curvature)
+        curvature = np.where(levels.at_rows(is_flat.astype(int)) > 0, information, curvature)
     return curvature
 
 
@@ -148,16 +167,18 @@ class Groups:
         self.certainty = certainty_of(self.levels, y)
         self.certain_outcome = certain_outcome(self.certainty, codes)
         self.is_informative = self.certain_outcome == 0
-        in_use = self.levels.sums(1.0 * self.is_informative) > 0
-        #: The effects that are estimated, beyond one in each category.
-        self.n_free = int(in_use.sum()) - codes.shape[1]
-        self.last: _LastOptimum | None = None
+        self.last: _Visit | None = None
+
+    @cached_property
+    def n_free(self) -> int:
+        """The number of effects that are estimated, beyond the constant."""
+        return self.levels.rank(self.is_informative) - 1
 
     def start(self, index: Array, known: LevelEffects | None) -> Array:
         """Starting effects: the last best ones, less what offsets the move in ``index`` since."""
-        last = self.last
-        if last is None:
+        if self.last is None:
             return np.zeros(self.levels.size) if known is None else known.values.copy()
+        last = self.last.optimum
         moved = self.levels.sums(last.curvature * (index - last.other_index))
         return last.effects - last.equations.solve(moved)
 
@@ -180,6 +201,11 @@ class AbsorbingProblem(Problem):
     def n_absorbed(self) -> int:
         """The number of effects that are estimated."""
         return self.groups.n_free
+
+    @property
+    def tolerance(self) -> float:
+        """The error that the loss may have. Only the search gives a problem a cache."""
+        return _TOLERANCE if self.cache is None else _SEARCH_TOLERANCE
 
     def at(self, effects: LevelEffects | None) -> Problem:
         """The problem with these effects in its offset; unchanged if there are none."""
@@ -234,7 +260,7 @@ class AbsorbingProblem(Problem):
         if curvature is None:
             return Point(optimum.value, gradient, np.zeros((0, len(gradient))))
         hessian, _ = self._schur_complement(optimum, curvature, len(gradient))
-        return Point(optimum.value, gradient, hessian)
+        return Point(optimum.value, gradient, hessian.copy())
 
     def _curvature(self, optimum: _BestEffects, rows: slice, curvature: Curvature) -> RowCurvature:
         """The second derivatives of a chunk of rows at the best effects."""
@@ -251,6 +277,8 @@ class AbsorbingProblem(Problem):
         D holds the levels' dummies, and W the rows' curvature. B has the mixed derivatives in the
         effects and the other parameters, (levels, size).
         """
+        if curvature in optimum.complements:
+            return optimum.complements[curvature]
         levels = self.groups.levels
         n_coef = self.design.shape[1]
         weights = np.empty(len(self.y))
@@ -281,20 +309,24 @@ class AbsorbingProblem(Problem):
             equations = NormalEquations(levels, weights)
         loadings = equations.solve_centred(across)
         taken_over = across.T @ loadings
-        return whole - (taken_over + taken_over.T) / 2, loadings
+        optimum.complements[curvature] = whole - (taken_over + taken_over.T) / 2, loadings
+        return optimum.complements[curvature]
 
     def _optimum(self, coef: Array, distribution: UnitDistribution) -> _BestEffects:
         """Find the best effects by Newton's method, halving each step until it gains."""
         groups = self.groups
         levels = groups.levels
+        if groups.last is not None and groups.last.serves(self, coef, distribution):
+            return groups.last.optimum
         index = replace(self, offset=self.given_offset).index(coef)
         effects = groups.start(index, self.effects)
         groups.last = None
         step = np.zeros(levels.size)
         least = np.inf
+        is_found = False
         for steps_left in reversed(range(_MAX_STEPS)):
             found = self._pass(index, effects, distribution)
-            has_gained = found.value < least + _TOLERANCE
+            has_gained = found.value < least + _ROUNDING
             if not has_gained and step.any() and steps_left:
                 step /= 2
                 effects = effects - step
@@ -302,21 +334,27 @@ class AbsorbingProblem(Problem):
             least = found.value
             curvature, equations, step, promised = _newton_step(levels, found)
             effects = effects + step
-            if promised < _TOLERANCE:
-                groups.last = _LastOptimum(index, effects, curvature, equations)
+            shift = levels.at_rows(step)
+            is_found = np.abs(curvature) @ np.abs(shift * shift * shift) < self.tolerance
+            if is_found:
                 break
             if steps_left:
                 # Two passes would otherwise be held at once.
                 del found
-        return _BestEffects(
+        optimum = _BestEffects(
             effects=effects,
             # The solver turns back from an infinite loss, or reports that it did not converge.
-            value=found.value - promised if promised < _TOLERANCE else np.inf,
-            shift=levels.at_rows(step),
+            value=found.value - promised if is_found else np.inf,
+            shift=shift,
             curvature=curvature,
             equations=equations,
             last_pass=found,
+            other_index=index,
+            complements={},
         )
+        if is_found:
+            groups.last = _Visit(self, coef, distribution, optimum)
+        return optimum
 
     def _pass(self, index: Array, effects: Array, distribution: UnitDistribution) -> _RowPass:
         """The loss and each row's derivatives, where ``index`` does not yet have the effects."""
@@ -330,7 +368,8 @@ class AbsorbingProblem(Problem):
         def loss_of(rows: slice) -> float:
             certain = groups.certain_outcome[rows]
             own = groups.levels.at_rows(effects, rows)
-            own = np.where(certain != 0, CERTAIN_INDEX * certain, own)
+            if certain.any():
+                own = np.where(certain != 0, CERTAIN_INDEX * certain, own)
             terms = self.criterion.loss.terms(distribution, index[rows] + own, self.y[rows])
             weights = self.weights[rows]
             observed = row_curvature(terms, weights, "observed")
