@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from knpbinary._data import newdata
 from knpbinary._data.dataset import Dataset
 from knpbinary._fit.options import Options
 from knpbinary._fit.sieve import PenalizedFit
+from knpbinary._inference.level_coefficients import fit_with_columns
 from knpbinary._inference.parameters import Parameters, loglike_rows, parameters_of
 from knpbinary._likelihood.sample import Sample
 from knpbinary._questions import prediction
@@ -24,6 +26,12 @@ from knpbinary._report.estimates import unavailable
 from knpbinary._report.summary import model_report
 from knpbinary._report.tables import Displayed, Report
 from knpbinary._storage.records import ModelState
+
+
+def _exog(dataset: Dataset) -> Array:
+    """The linear columns, after a constant unless there is a special regressor."""
+    linear = dataset.regressors.linear
+    return linear if dataset.coding.special else np.insert(linear, 0, 1.0, axis=1)
 
 
 class KNPModel(Displayed, GenericLikelihoodModel):
@@ -55,11 +63,12 @@ class KNPModel(Displayed, GenericLikelihoodModel):
         self._remember(state.fit)
         # Any other attribute is the caller's or a subclass's, and travels with each copy.
         self._derived = set(vars(self)) - before | {"_derived", "df_model", "df_resid"}
+        self._derived |= {"exog", "_with_columns"}
         self.__dict__.update(state.attributes)
 
     def _show_data(self, dataset: Dataset) -> None:
         """Give the data and their names the attributes that statsmodels has for them."""
-        coding = dataset.coding
+        coding = dataset.with_level_columns(with_rows=False).coding
         names = [column.name for column in coding.linear]
         if not coding.special:
             names.insert(0, "const" if dataset.recipe.formula is None else "Intercept")
@@ -71,9 +80,10 @@ class KNPModel(Displayed, GenericLikelihoodModel):
             super().__init__(np.zeros(1), np.zeros((1, len(names))), hasconst=False)
             self.endog = self.exog = self.data.endog = self.data.exog = None
         else:
-            linear = dataset.x.linear
-            exog = linear if coding.special else np.insert(linear, 0, 1.0, axis=1)
-            super().__init__(dataset.y, exog, hasconst=False)
+            super().__init__(dataset.y, _exog(dataset), hasconst=False)
+            if dataset.level_columns is not None:
+                # Its dummies are built only if they are asked for.
+                del self.exog
             self.exog_np = dataset.x.w[:, : len(in_g)] if in_g else None
         self._data_attr.append("exog_np")
         self.data.xnames = names
@@ -81,10 +91,19 @@ class KNPModel(Displayed, GenericLikelihoodModel):
         self.special = names[0] if coding.special else None
         self.exog_np_names = in_g
 
+    @cached_property
+    def _with_columns(self) -> Dataset:
+        return self._dataset.with_level_columns()
+
+    @cached_property
+    def exog(self) -> Array | None:
+        """The linear columns, as ``exog_names`` names them."""
+        return _exog(self._with_columns)
+
     def _remember(self, fit: PenalizedFit | None) -> None:
         self._fit = fit
         if fit is not None:
-            self.data.param_names = parameters_of(fit).names(self.exog_names)
+            self.data.param_names = self._parameters().names(self.exog_names)
             self.nparams = len(self.data.param_names)
 
     @classmethod
@@ -125,10 +144,21 @@ class KNPModel(Displayed, GenericLikelihoodModel):
             raise ValueError(
                 "The parameters are defined by a fit. Call fit(), then use results.model."
             )
-        return parameters_of(self._fit)
+        return parameters_of(fit_with_columns(self._fit, self._dataset))
+
+    def _given(self, params: ArrayLike) -> Array:
+        """A caller's parameters, with the fit's values where ``results.params`` has NaN."""
+        params = np.array(params, dtype=float)
+        parameters = self._parameters()
+        coding = self._dataset.with_level_columns(with_rows=False).coding
+        positions = np.flatnonzero(parameters.among_front(coding.unidentified))
+        if params.ndim == 1 and len(params) >= parameters.n_front:
+            positions = positions[np.isnan(params[positions])]
+            params[positions] = parameters.values()[positions]
+        return params
 
     def _sample(self) -> Sample:
-        return self._dataset.sample()
+        return self._with_columns.sample()
 
     def loglikeobs(self, params: ArrayLike) -> Array:
         """The weighted log-likelihood of each row, (n,).
@@ -143,7 +173,7 @@ class KNPModel(Displayed, GenericLikelihoodModel):
         ndarray
             One value for each row.
         """
-        return loglike_rows(self._parameters().at(params), self._sample())
+        return loglike_rows(self._parameters().at(self._given(params)), self._sample())
 
     def loglike(self, params: ArrayLike) -> float:
         """The log-likelihood, without penalties and whichever loss was fitted.
@@ -188,7 +218,7 @@ class KNPModel(Displayed, GenericLikelihoodModel):
         ndarray
             A row for each observation, and a column for each parameter.
         """
-        return self._parameters().score_rows(np.asarray(params), self._sample())
+        return self._parameters().score_rows(self._given(params), self._sample())
 
     def score(self, params: ArrayLike) -> Array:
         """The gradient of :meth:`loglike`.
@@ -218,7 +248,7 @@ class KNPModel(Displayed, GenericLikelihoodModel):
         ndarray
             A row and a column for each parameter.
         """
-        return self._parameters().hessian(np.asarray(params), self._sample())
+        return self._parameters().hessian(self._given(params), self._sample())
 
     def information(self, params: ArrayLike) -> Array:
         """The observed information, minus :meth:`hessian`.
@@ -265,8 +295,22 @@ class KNPModel(Displayed, GenericLikelihoodModel):
             One value for each row, with NaN where a variable is missing.
         """
         which = choice("which", which, ("mean", "linear"))
-        points = prediction.points(self._dataset, exog, exog_np, self._labelled, offset)
-        fit = self._parameters().at(params)
+        parameters = self._parameters()
+        fit = parameters.at(self._given(params))
+        dataset = self._dataset
+        if (
+            fit is parameters.fit
+            and which == "mean"
+            and self._fit
+            and self._fit.sieve.level_effects
+        ):
+            # The absorbed fit gives the same probabilities without any dummies.
+            fit = self._fit
+        elif exog is None and exog_np is None:
+            dataset = self._with_columns
+        else:
+            dataset = dataset.with_level_columns(with_rows=False)
+        points = prediction.points(dataset, exog, exog_np, self._labelled, offset)
         return points.label(prediction.predict(fit, points.x, which, points.mixture))
 
     hessian_factor = unavailable("hessian_factor", "hessian()")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,15 @@ from knpbinary._fit.options import Options, TunedFit
 from knpbinary._fit.sieve import Restart
 from knpbinary._inference import refits
 from knpbinary._inference.benchmarks import null_loglike
-from knpbinary._inference.covariance import covariance_factor, effective_size
+from knpbinary._inference.covariance import (
+    covariance_of,
+    effective_size,
+    further_parameters,
+    under_design,
+)
 from knpbinary._inference.estimate import Estimate, SamplingDesign, SolvedFit
 from knpbinary._inference.fitted import FittedModel
+from knpbinary._inference.fixed_effects import design_for_effects
 from knpbinary._inference.parameters import loglike_rows, parameters_of
 from knpbinary._inference.remainders import RemainderChoice, bendable_columns, open_columns
 from knpbinary._inference.separation import Separation, separation_in
@@ -32,7 +39,7 @@ from knpbinary._questions.checks.diagnostics import (
     main_fit_notes,
     separation_notes,
 )
-from knpbinary._questions.checks.groups import fixed_effect_notes, panel_notes
+from knpbinary._questions.checks.groups import fixed_effect_notes, identifier_notes, panel_notes
 from knpbinary._questions.checks.heaps import heap_notes
 from knpbinary._questions.checks.instruments import instrument_notes
 from knpbinary._questions.checks.screening import Screening
@@ -64,10 +71,12 @@ def fit_model(
 ) -> FittedModel:
     """Tune and fit, allow for shocks, constrain, screen for a wrong model, debias, and diagnose."""
     design = design_as_given
+    dataset = _with_needed_columns(dataset, design, options)
     may_bend = bendable_columns(dataset, options)
     dataset, included = dataset.with_first_stage_curves(design.sample_of(dataset), may_bend)
     sample = design.sample_of(dataset)
-    _refuse_unsupported(dataset, sample, options)
+    if sample.outcome.varies_v and options.loss != "ml":
+        raise ValueError("Two answers are fitted by their likelihood. Leave out loss=.")
     tuned, solved = _tune(sample, options, n_jobs, restart, included)
 
     shocks, clarity = find_shocks(solved)
@@ -90,7 +99,8 @@ def fit_model(
         columns = open_columns(dataset, options, main.fit)
         choice = RemainderChoice(dataset, solved.sample, main.fit, columns)
         remainder, rules = choice.first(screening.interacting if screening else [])
-        debiased, solved_debiased = _debias(options, main, solved, screening, remainder)
+        of_effects = design_for_effects(solved.sample, design, design_as_given)
+        debiased, solved_debiased = _debias(options, main, solved, screening, remainder, of_effects)
         fitted = FittedModel(
             options=options,
             tuned=tuned,
@@ -107,25 +117,30 @@ def fit_model(
     return replace(fitted, notes=notes)
 
 
-def _refuse_unsupported(dataset: Dataset, sample: Sample, options: Options) -> None:
-    """Refuse the settings that cannot go with two answers, or with absorbed categories."""
-    if sample.outcome.varies_v and options.loss != "ml":
-        raise ValueError("Two answers are fitted by their likelihood. Leave out loss=.")
-    if sample.groups is None:
-        return
-    if options.spec == "paper":
-        dataset.refuse_absorbed('spec="paper"')
-    if options.law == "hermite" or any(options.orders or ()):
-        dataset.refuse_absorbed("A Hermite distribution")
-    if options.tuning == "cv":
-        dataset.refuse_absorbed("Cross-validation")
-    if sample.outcome.varies_v:
-        dataset.refuse_absorbed("A double-bounded survey")
-    if not sample.groups.is_informative.any():
+def _with_needed_columns(dataset: Dataset, design: SamplingDesign, options: Options) -> Dataset:
+    """The dataset with dummies for its absorbed categories, if the settings need them."""
+    groups = design.sample_of(dataset).groups
+    if groups is None:
+        return dataset
+    needs = {
+        'spec="paper"': options.spec == "paper",
+        "A Hermite distribution": options.law == "hermite" or any(options.orders or ()),
+        "Cross-validation": options.tuning == "cv",
+        "A double-bounded survey": dataset.outcome_kind.varies_v,
+    }
+    if dataset.level_columns is not None:
+        # Under squared error, a level's effect can have several optima.
+        is_convex = options.loss == "ml"
+        can_absorb = is_convex and groups.is_informative.any() and not any(needs.values())
+        return dataset if can_absorb else dataset.rebuilt(dataset.recipe, absorb=False)
+    for what in compress(needs, needs.values()):
+        dataset.refuse_absorbed(what)
+    if not groups.is_informative.any():
         raise ValueError(
             f"The outcome never varies within the groups of "
             f"{listing(dataset.coding.absorbed_variables)}, so nothing is left to estimate."
         )
+    return dataset
 
 
 def _tune(
@@ -150,10 +165,12 @@ def _main_estimate(
     """The main fit's estimate under any constraints, and the degrees of freedom of its g."""
     sample, problem, fit = solved
     sizes = effective_size(solved)
-    edf = float(round(sizes.sum(), 8) + problem.n_absorbed)
+    edf = float(round(sizes.sum(), 8) + further_parameters(solved))
     edf_g = sizes[fit.sieve.n_linear : len(fit.coef)].sum()
-    factor = covariance_factor(solved, design.cov_options)
-    main = Estimate.of(dataset, design, solved, factor, edf=edf, separated=separation.directions)
+    covariance = covariance_of(solved, design.cov_options)
+    main = Estimate.of(
+        dataset, design, solved, covariance, edf=edf, separated=separation.directions
+    )
     if not sample.restrictions:
         return main, edf_g
     constrained, edf_lost = restricted_fit(sample, problem, fit, options.maxiter)
@@ -166,16 +183,17 @@ def _debias(
     solved: SolvedFit,
     screening: Screening | None,
     remainder: Remainder | None,
+    design: SamplingDesign,
 ) -> tuple[Estimate, SolvedFit]:
-    """The estimate for effects and its solution: the main ones, if there is no remainder."""
+    """The estimate for effects and its solution. Without a remainder, it has the main fit."""
     fit = main.fit
     if remainder is None:
-        return main, solved
+        return under_design(main, design, solved), solved
     starts = [fit]
     if screening and screening.rejects and fit.distribution.size:
         # The error distribution may have bent to hide what the remainder now holds.
         starts.append(fit.under_normal_error())
-    return refits.debias(main, solved, starts, remainder, options.maxiter)
+    return refits.debias(replace(main, design=design), solved, starts, remainder, options.maxiter)
 
 
 def _measures_of_fit(main: Estimate, solved: SolvedFit, edf_g: float) -> dict[str, float]:
@@ -210,9 +228,10 @@ def _diagnose(
     sample = solved.sample
     notes = [
         *instrument_notes(sample),
+        *identifier_notes(dataset),
         *panel_notes(dataset),
         *fitted.identifying_restrictions.notes(),
-        *fixed_effect_notes(dataset, sample),
+        *fixed_effect_notes(dataset, sample, fitted.design_as_given),
         *separation_notes(separation, dataset, sample),
         *main_fit_notes(fitted, solved),
         *shock_notes(fitted),

@@ -208,7 +208,7 @@ def design(
 def _check_rows_of_shares(dataset: Dataset) -> None:
     """Refuse to estimate the variance of shares from rows that the coefficients fit exactly."""
     sample = dataset.sample()
-    size = 1 + len(sample.x.columns)
+    size = 1 + len(dataset.with_level_columns(with_rows=False).coding.columns)
     if sample.outcome.is_quasi and sample.nobs <= size:
         raise ValueError(
             f"{sample.nobs:.0f} rows leave no residuals beside {size} coefficients, so robust "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Literal, Self
 
 from numpy.typing import ArrayLike
@@ -21,7 +22,7 @@ from knpbinary._base.arguments import (
 )
 from knpbinary._base_model import KNPModel
 from knpbinary._data import intake
-from knpbinary._inference.parameters import parameters_of
+from knpbinary._inference.level_coefficients import moved_to
 from knpbinary.results import KNPResults
 
 __all__ = ["KNPBinary"]
@@ -318,13 +319,13 @@ class KNPBinary(KNPModel):
             strata=strata,
             use_t=use_t,
         )
-        restart = None if start_params is None else lambda fit: parameters_of(fit).at(start_params)
+        restart = None if start_params is None else partial(moved_to, dataset, start_params)
         fitted = _pipeline.fit_model(dataset, options, design, jobs(n_jobs), restart)
         dataset = fitted.dataset
         fit = fitted.main.reported
         if not self._bound:
             # A fit on other rows, or on other residuals, belongs to results.model alone.
-            self._remember(fit if dataset.x is self._dataset.x else None)
+            self._remember(fit if self._dataset.has_columns_of(dataset) else None)
         results = KNPResults(self._copy(dataset=dataset, fit=fit, bound=True), fitted)
         if disp:
             outcome = "converged" if results.converged else "did not converge"

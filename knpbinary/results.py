@@ -34,15 +34,26 @@ from knpbinary._base_model import KNPModel
 from knpbinary._data import intake
 from knpbinary._data.dataset import Dataset
 from knpbinary._inference import bootstrap
+from knpbinary._inference.covariance import under_design
 from knpbinary._inference.engine import infer
+from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import INTERVALS
+from knpbinary._inference.level_coefficients import estimate_with_columns, with_columns
 from knpbinary._inference.parameters import parameters_of
-from knpbinary._questions import comparison, diagnosing, prediction, profiles, residuals
+from knpbinary._questions import (
+    comparison,
+    diagnosing,
+    group_effects,
+    prediction,
+    profiles,
+    residuals,
+)
 from knpbinary._questions.answers import Answer
 from knpbinary._questions.checks.diagnostics import WEAK_SPECIAL
+from knpbinary._questions.checks.groups import SAMPLED_GROUPS
 from knpbinary._questions.effects import requests, tables
-from knpbinary._questions.effects.regions import regions_of
+from knpbinary._questions.effects.regions import outside_columns, regions_of
 from knpbinary._questions.functionals import Coefficients
 from knpbinary._questions.money.values import values_in_money
 from knpbinary._questions.money.willingness import willingness_to_pay
@@ -105,14 +116,17 @@ class KNPResults(Displayed, WaldResults):
     _kept_effects: KNPEffects | None = None
 
     def __init__(self, model: KNPModel, fitted: FittedModel) -> None:
-        fit = fitted.main.reported
+        self._fitted = fitted
+        fit = self._main.reported
         draws = fitted.main.draws
         parameters = parameters_of(fit)
         coefficients = Coefficients(fit)
-        sampling_dist = infer(coefficients, fitted.main).sampling_dist
+        values = coefficients.value(fit)
+        values[parameters.among_front(self._main.dataset.coding.unidentified)] = np.nan
+        sampling_dist = infer(coefficients, self._main).sampling_dist
         names = parameters.names(model.exog_names)
-        super().__init__(model, coefficients.value(fit), sampling_dist, names, model._labelled)
-        self._fitted = fitted
+        absorbed = list(fitted.dataset.large_categories.values())
+        super().__init__(model, values, sampling_dist, names, model._labelled, absorbed)
         self.sieve_params = parameters.values()
         self.sign = int(np.sign(fit.slope)) if fit.sieve.special else None
         self.converged = fitted.converged
@@ -130,9 +144,42 @@ class KNPResults(Displayed, WaldResults):
         return self._fitted.dataset
 
     @property
+    def _main(self) -> Estimate:
+        """The main estimate, with the coefficients that ``params`` has."""
+        return estimate_with_columns(self._fitted.main)
+
+    def _answering(
+        self,
+        variables: Any = (),
+        at: Any = None,
+        by: ColumnLike | None = None,
+        where: Regions | None = None,
+    ) -> FittedModel:
+        """The model for a question, with columns for absorbed levels if it is about any of them."""
+        dataset = self._dataset
+        if dataset.level_columns is None:
+            return self._fitted
+        named = [*at] if isinstance(at, Mapping) else []
+        named += list(variables) if pd.api.types.is_list_like(variables) else [variables]
+        named += outside_columns(dataset, where, by)
+        if variables is None or any(name in list(dataset.level_variables) for name in named):
+            return with_columns(self._fitted)
+        return self._fitted
+
+    @property
     def error_dist(self) -> ErrorDistribution:
         """The fitted distribution of the error."""
-        return ErrorDistribution._of(self._fitted)
+        return ErrorDistribution._of(with_columns(self._fitted, with_rows=False))
+
+    @property
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """For each category with over 20 levels, what each level adds to the index.
+
+        The effects are in the units of ``params``. As in pyfixest, those of the largest category
+        hold the intercept, or minus ``error_loc``, and the first of any other is zero. A level
+        whose outcome never varies has NaN.
+        """
+        return group_effects.fixed_effects(self._fitted.main)
 
     def _warn_if_units_are_weak(self) -> None:
         """Warn of a weak special regressor that the fit only noted, as a result takes its units."""
@@ -141,9 +188,9 @@ class KNPResults(Displayed, WaldResults):
                 replace(note, warning=WeakIdentificationWarning).warn()
 
     def _labels(self) -> list[str]:
-        coding = self._dataset.coding
+        coding = self._main.dataset.coding
         labels = list(self._names)
-        parameters = parameters_of(self._fitted.main.reported)
+        parameters = parameters_of(self._main.reported)
         columns = coding.linear[parameters.beta_columns]
         labels[parameters.beta_positions] = map(coding.label, columns)
         return labels
@@ -152,7 +199,7 @@ class KNPResults(Displayed, WaldResults):
     def pvalues(self) -> pd.Series | Array:
         """Two-sided p-values, with NaN for the error's parameters: zero is no hypothesis there."""
         values = self._sampling_dist.pvalues(self._values)
-        values[parameters_of(self._fitted.main.reported).beta_positions.stop :] = np.nan
+        values[parameters_of(self._main.reported).beta_positions.stop :] = np.nan
         return self._series(values)
 
     def _set_use_t(self, use_t: bool) -> None:
@@ -215,10 +262,10 @@ class KNPResults(Displayed, WaldResults):
         >>> "Eligibility" in latex
         True
         """
-        parameters = parameters_of(self._fitted.main.reported)
+        parameters = parameters_of(self._main.reported)
         betas = parameters.beta_positions
         frame = self._frame(alpha).set_axis(self._labels()).iloc[: betas.stop].copy()
-        is_separated = self._fitted.main.separated[:, parameters.beta_columns].any(axis=0)
+        is_separated = self._main.separated[:, parameters.beta_columns].any(axis=0)
         frame.iloc[betas.start + np.flatnonzero(is_separated)] = np.nan
         if xname is not None:
             if len(xname) not in (len(frame), len(self._names)):
@@ -226,7 +273,7 @@ class KNPResults(Displayed, WaldResults):
                     f"xname must have {len(frame)} names, one for each of {list(frame.index)}."
                 )
             frame = frame.set_axis(list(xname)[: len(frame)])
-        frame, hidden = folded(frame, self._dataset.folded if fold else {})
+        frame, hidden = folded(frame, self._main.dataset.folded if fold else {})
         title = title or f"KNP {self._dataset.outcome_kind.title} Results"
         yname = yname or self._dataset.outcome
         averages = self._summary_effects(fold=fold)
@@ -236,7 +283,7 @@ class KNPResults(Displayed, WaldResults):
         """The average effects that the summary shows, or else why there are none."""
         if self._kept_effects is not None and (fold or self._dataset.rows is None):
             return self._kept_effects
-        found = tables.for_summary(self._fitted, fold=fold)
+        found = tables.for_summary(self._answering(() if fold else None), fold=fold)
         if isinstance(found, str):
             return found
         effects = KNPEffects(found)
@@ -304,7 +351,7 @@ class KNPResults(Displayed, WaldResults):
     @property
     def fittedvalues(self) -> pd.Series | Array:
         """The index at each row, in units of v. A Mills ratio needs :attr:`resid_generalized`."""
-        return self._by_row(residuals.fitted_values(self._fitted, "linear"))
+        return self._by_row(residuals.fitted_values(with_columns(self._fitted), "linear"))
 
     @property
     def resid_response(self) -> pd.Series | Array:
@@ -403,8 +450,9 @@ class KNPResults(Displayed, WaldResults):
         if self._fitted.shocks is None:
             return self.model.predict(self.sieve_params, exog, exog_np, which, offset)
         which = choice("which", which, ("mean", "linear"))
-        at = prediction.points(self._dataset, exog, exog_np, self.model._labelled, offset)
-        return at.label(prediction.predict_with_shocks(self._fitted, at.x, which, at.mixture))
+        fitted = self._fitted if which == "mean" else with_columns(self._fitted)
+        at = prediction.points(fitted.dataset, exog, exog_np, self.model._labelled, offset)
+        return at.label(prediction.predict_with_shocks(fitted, at.x, which, at.mixture))
 
     def get_prediction(
         self,
@@ -445,8 +493,9 @@ class KNPResults(Displayed, WaldResults):
         >>> res.get_prediction(household).summary_frame().columns.tolist()
         ['predicted', 'se', 'ci_lower', 'ci_upper']
         """
-        points = prediction.points(self._dataset, exog, exog_np, True, offset)
-        return KNPPrediction(self._fitted, points, choice("which", which, ("mean", "linear")))
+        fitted = with_columns(self._fitted, with_rows=exog is None and exog_np is None)
+        points = prediction.points(fitted.dataset, exog, exog_np, True, offset)
+        return KNPPrediction(fitted, points, choice("which", which, ("mean", "linear")))
 
     def g_hat(self, w: Table | ArrayLike | None = None) -> pd.Series | Array:
         """The estimate of g, in the units of the index, at points in the data's units.
@@ -557,7 +606,7 @@ class KNPResults(Displayed, WaldResults):
         >>> res.partial_effects(["inc", "marr"]).shape
         (9275, 2)
         """
-        return tables.partial_effects(self._fitted, variables, data, offset)
+        return tables.partial_effects(self._answering(variables), variables, data, offset)
 
     def ape(
         self,
@@ -630,10 +679,9 @@ class KNPResults(Displayed, WaldResults):
         >>> res.ape(["inc", "marr"]).params.round(2).to_dict()
         {'inc': 0.01, 'marr': -0.04}
         """
+        fitted = self._answering(variables, at)
         return KNPEffects(
-            tables.ape(
-                self._fitted, variables, weights, per, bias_correction, at, trim, data, overlap
-            )
+            tables.ape(fitted, variables, weights, per, bias_correction, at, trim, data, overlap)
         )
 
     def cape(
@@ -686,10 +734,9 @@ class KNPResults(Displayed, WaldResults):
         >>> bool(ages.t_test("age | young = age | old").pvalue < 0.05)
         True
         """
+        fitted = self._answering(variables, at, by, where)
         return KNPEffects(
-            tables.cape(
-                self._fitted, variables, where, by, per, bias_correction, at, trim, data, overlap
-            )
+            tables.cape(fitted, variables, where, by, per, bias_correction, at, trim, data, overlap)
         )
 
     def overlap_weights(self, variable: str) -> pd.Series:
@@ -718,7 +765,7 @@ class KNPResults(Displayed, WaldResults):
         >>> round(float(res.overlap_weights("marr").mean()), 6)
         1.0
         """
-        return tables.weights_of_overlap(self._fitted, variable)
+        return tables.weights_of_overlap(self._answering(variable), variable)
 
     def margins(
         self,
@@ -759,7 +806,7 @@ class KNPResults(Displayed, WaldResults):
         >>> res.margins(at={"age": [30, 50], "marr": 1}).params.index.tolist()
         ['age = 30, marr = 1', 'age = 50, marr = 1']
         """
-        return KNPEffects(tables.margins(self._fitted, at, by, where, data))
+        return KNPEffects(tables.margins(self._answering((), at, by, where), at, by, where, data))
 
     def change(
         self,
@@ -801,7 +848,8 @@ class KNPResults(Displayed, WaldResults):
         >>> res.change("inc", (20, 60), scale="ratio").params.round().tolist()
         [2.0]
         """
-        return KNPEffects(tables.change(self._fitted, variables, step, by, where, at, scale, data))
+        fitted = self._answering(variables, at, by, where)
+        return KNPEffects(tables.change(fitted, variables, step, by, where, at, scale, data))
 
     def get_margeff(
         self,
@@ -842,7 +890,7 @@ class KNPResults(Displayed, WaldResults):
         >>> res.get_margeff(at="mean", method="eyex").params.round(1)["inc"].item()
         0.6
         """
-        found = tables.get_margeff(self._fitted, at, method, atexog, dummy, count)
+        found = tables.get_margeff(with_columns(self._fitted), at, method, atexog, dummy, count)
         return KNPEffects(found) if isinstance(found, Answer) else RowEffects(found)
 
     def compare_probit(
@@ -898,18 +946,19 @@ class KNPResults(Displayed, WaldResults):
         >>> list(res.compare_probit().effects)
         ['KNP', 'Probit', 'LPM']
         """
-        dataset = self._dataset
+        fitted = with_columns(self._fitted)
+        dataset = fitted.dataset
         regions = regions_of(dataset, where, by)
         if regions:
             regions = {"": np.arange(len(dataset.endog))} | regions
         request = requests.averages(dataset, variables, regions, None, per)
-        request = tables.prepare_over(self._fitted, dataset, request, regions, where, by)
+        request = tables.prepare_over(fitted, dataset, request, regions, where, by)
         link = choice("link", link, tuple(comparison.DISTRIBUTIONS))
         other = dataset
         if benchmark is not None:
             other = intake.benchmark(dataset, benchmark, intake.caller_namespace(0, 1))
         found = comparison.compare(
-            self._fitted, request, other, link, holdout=holdout, n_jobs=jobs(n_jobs)
+            fitted, request, other, link, holdout=holdout, n_jobs=jobs(n_jobs)
         )
         return ProbitComparison._of(found, dataset)
 
@@ -938,7 +987,7 @@ class KNPResults(Displayed, WaldResults):
             raise ImportError(
                 f'{error}. Install the package with pip install "marginaleffects>=0.6" "polars<2".'
             ) from error
-        return Exported(self._fitted.debiased)
+        return Exported(with_columns(self._fitted).debiased)
 
     # Values in money.
 
@@ -1006,7 +1055,8 @@ class KNPResults(Displayed, WaldResults):
         """
         self._warn_if_units_are_weak()
         regions = regions_of(self._dataset, where, by)
-        return KNPEffects(willingness_to_pay(self._fitted, what, upper, at, regions, bid))
+        fitted = with_columns(self._fitted)
+        return KNPEffects(willingness_to_pay(fitted, what, upper, at, regions, bid))
 
     def value_of(
         self,
@@ -1055,7 +1105,7 @@ class KNPResults(Displayed, WaldResults):
         """
         self._warn_if_units_are_weak()
         regions = regions_of(self._dataset, where, by)
-        return KNPEffects(values_in_money(self._fitted, variables, regions, at))
+        return KNPEffects(values_in_money(with_columns(self._fitted), variables, regions, at))
 
     # Instruments.
 
@@ -1127,7 +1177,7 @@ class KNPResults(Displayed, WaldResults):
         'P(e401k = 1)'
         """
         return probability_plots.plot_probability(
-            self._fitted, variable, at, alpha, by, average, ax
+            self._answering([variable], at, by), variable, at, alpha, by, average, ax
         )
 
     def plot_effect(
@@ -1171,7 +1221,8 @@ class KNPResults(Displayed, WaldResults):
         >>> figure.axes[0].get_xlabel()
         'age'
         """
-        return probability_plots.plot_effect(self._fitted, variable, along, by, at, alpha, ax)
+        fitted = self._answering([variable, along], at, by)
+        return probability_plots.plot_effect(fitted, variable, along, by, at, alpha, ax)
 
     def plot_demand(
         self,
@@ -1201,7 +1252,7 @@ class KNPResults(Displayed, WaldResults):
         Figure
             The figure that was drawn in.
         """
-        return probability_plots.plot_demand(self._fitted, by, alpha, bid, ax)
+        return probability_plots.plot_demand(with_columns(self._fitted), by, alpha, bid, ax)
 
     def plot_calibration(
         self, bins: int = 10, *, alpha: float = 0.05, ax: Axes | None = None
@@ -1310,7 +1361,8 @@ class KNPResults(Displayed, WaldResults):
             The figure that was drawn in.
         """
         self._warn_if_units_are_weak()
-        return index_plots.plot_error_density(self._fitted, alpha, ax)
+        fitted = with_columns(self._fitted, with_rows=False)
+        return index_plots.plot_error_density(fitted, alpha, ax)
 
     def plot_tuning(
         self,
@@ -1507,10 +1559,16 @@ class KNPResults(Displayed, WaldResults):
             interval = "basic" if fitted.options.spec == "paper" else "normal"
         if progress is not None:
             choice("progress", progress, (True, False))
+        if fitted.main.design.cluster_counts != fitted.debiased.design.cluster_counts:
+            # Both estimates get the same draws, which are then of the groups that were sampled.
+            main = under_design(fitted.main, fitted.debiased.design)
+            notes = [note for note in fitted.notes if note.kind != SAMPLED_GROUPS.kind]
+            fitted = replace(fitted, main=main, notes=notes)
         if refit is None:
             refit = "score" if self._dataset.coding.absorbed else "params"
         if refit in ("params", "basis", "tuning"):
-            self._dataset.refuse_absorbed(f"refit={refit!r}")
+            fitted = with_columns(fitted)
+            fitted.dataset.refuse_absorbed(f"refit={refit!r}")
         plan = bootstrap.Plan(
             nrep=whole("nrep", nrep, 2),
             seed=seed(rng),
@@ -1521,9 +1579,10 @@ class KNPResults(Displayed, WaldResults):
         )
         main, debiased = bootstrap.with_draws(fitted, fitted.main, fitted.debiased, plan)
         assert main.draws is not None
-        for note in main.draws.notes(self._dataset.coding.labels):
+        for note in main.draws.notes(fitted.dataset.coding.labels):
             note.warn()
-        return KNPResults(self.model._copy(), replace(fitted, main=main, debiased=debiased))
+        model = self.model._copy(dataset=fitted.dataset, fit=main.reported)
+        return KNPResults(model, replace(fitted, main=main, debiased=debiased))
 
     def remove_data(self) -> None:
         """Drop all that grows with the sample. The summary, g and new predictions remain.
@@ -1535,8 +1594,8 @@ class KNPResults(Displayed, WaldResults):
         """
         # This keeps the summary's effects, which cannot be computed later.
         self._summary_effects(fold=True)
-        self._fitted = self._fitted.without_data()
-        self.model = self.model._copy(dataset=self._fitted.dataset)
+        self._fitted = with_columns(self._fitted, with_rows=False).without_data()
+        self.model = self.model._copy(dataset=self._dataset, fit=self._fitted.main.reported)
         self.model.df_model = self.df_model
         self.model.df_resid = self.df_resid
 

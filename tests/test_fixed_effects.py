@@ -194,7 +194,7 @@ def test_predictions_other_rows_and_draws_have_the_errors_of_the_columns(monkeyp
     rows = data[data.judge > 30]
     agree(res.margins(data=rows), with_columns.margins(data=rows))
     assert_allclose(res.margins(by="nation").bse, with_columns.margins(by="nation").bse, 0.02)
-    assert "no interaction with 'judge', 'nation'" in notes(res.cape("d", by="nation"))
+    assert "no interaction with 'nation'." in notes(res.cape("d", by="nation"))
     ours, theirs = (r.get_prediction(rows).summary_frame() for r in (res, with_columns))
     assert_allclose(ours.se, theirs.se, rtol=0.1)
     ours, theirs = (r.g_profile("w") for r in (res, with_columns))
@@ -256,9 +256,9 @@ def test_arrays_take_a_category_too():
 @pytest.mark.parametrize(
     ("formula", "keywords", "message"),
     [
-        ("y ~ v + senior + C(judge)", {}, "'senior' does not vary apart from .* 'judge'"),
-        ("y ~ v + I(v + senior) + C(judge)", {}, "does not vary apart"),
-        ("y ~ v + C(judge)", {"panel": "judge"}, r"'mean\(v\)' does not vary apart"),
+        ("y ~ senior + C(judge)", {"special": "senior"}, "cannot set the units, since 'senior'"),
+        ("y ~ v + [senior ~ z] + C(judge)", {}, "endogenous regressor does not vary apart"),
+        ("y ~ v + [x ~ senior] + C(judge)", {}, "too few instruments.*'senior' does not vary"),
         ("y ~ v + x * C(judge)", {}, "a term of its own"),
         ("y ~ v | C(judge)", {}, "a term of its own"),
         ("y ~ v + [x ~ C(judge)]", {}, "instrument .* too many levels"),
@@ -279,7 +279,7 @@ def test_models_that_cannot_be_absorbed_are_refused(formula, keywords, message):
         lambda res: res.model.fit(order=2),
         lambda res: res.model.fit(tuning="cv"),
         lambda res: res.bootstrap(5, refit="params"),
-        lambda res: res.compare_probit(),
+        lambda res: res.compare_probit(holdout=True),
         lambda res: res.wtp(),
         lambda res: res.value_of("d"),
         lambda res: res.get_margeff(method="eyex"),

@@ -79,7 +79,7 @@ def test_a_fit_and_its_contrasts_are_those_of_the_plain_columns(monkeypatch, opt
     def numbers():
         model = KNPBinary.from_formula("y ~ v + C(judge) | w", data)
         res = model.fit(**options)
-        is_split = isinstance(model._dataset.regressors.split_linear, SplitMatrix)
+        is_split = isinstance(model._with_columns.regressors.split_linear, SplitMatrix)
         tables = [res.ape(), res.cape("judge", where="w > 0"), res.get_margeff(method="eydx")]
         return is_split, [np.asarray(table.summary_frame())[:, :2] for table in tables]
 

@@ -168,8 +168,8 @@ def row_sums(weights: Array, x: Array) -> Array:
     return weights @ x
 
 
-def group_sums(x: Array, codes: Array, weights: Array, n_groups: int) -> Array:
-    """The weighted sums of the rows of x within numbered groups, (groups, columns)."""
+def group_sums(x: Any, codes: Array, weights: Array, n_groups: int) -> Any:
+    """The weighted sums of the rows of x within groups, (groups, columns); sparse if x is."""
     one_entry_each = np.arange(len(codes) + 1)
     members = sparse.csc_array((weights, codes, one_entry_each), (n_groups, len(codes)))
     return x.weighted_sums(members) if isinstance(x, SplitMatrix) else members @ x

@@ -40,6 +40,10 @@ class LevelLabels(pd.Index):
     def _constructor(self) -> type[pd.Index]:
         return pd.Index
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds a plain index, so that it opens without this package."""
+        return pd.Index, (self.tolist(), None, False, self.name)
+
     def _present(self, key: Any) -> Any:
         is_absent = isinstance(key, str) and not super().__contains__(key)
         return without_float_levels(key) if is_absent else key

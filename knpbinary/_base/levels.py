@@ -9,7 +9,7 @@ join, it is so sparse that its factors are too.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from operator import add
@@ -29,7 +29,7 @@ _DENSE_CELLS = 20
 _RIDGE = 1e-10
 # The weight of a level that has none.
 _FLOOR = 1e-12
-# Conjugate gradients stop at this relative residual. After this many steps, a sparse factor is taken.
+# Conjugate gradients stop at this relative residual, or give way after this many steps.
 _TOLERANCE = 1e-9
 _MAX_STEPS = 100
 
@@ -56,6 +56,13 @@ class Levels:
         self.size = int(codes.max()) + 1
         self.n_first = int(codes[:, 0].max()) + 1
 
+    @classmethod
+    def of(cls, categories: Iterable[Array]) -> Levels:
+        """The levels of some categories, each of which numbers its own from zero."""
+        codes = np.column_stack(list(categories))
+        sizes = codes.max(axis=0) + 1
+        return cls(codes + np.cumsum(sizes) - sizes)
+
     def at_rows(self, by_level: Array, rows: slice = slice(None)) -> Array:
         """``D @ by_level`` at some rows: the sum of the values, (levels, ...), of their levels."""
         return summed_at(by_level, self.codes[rows])
@@ -64,10 +71,19 @@ class Levels:
         """``D.T @ values``: the sums within levels of some rows' values, which are (rows, ...)."""
         return sums_within(values, self.codes[rows], self.size)
 
+    def coefficients(self, x: Array, weights: Array) -> Array:
+        """The weighted regression of the columns of x on the dummies, (levels, columns)."""
+        equations = NormalEquations(self, weights)
+        coefficients = equations.solve(self.sums(x * weights[:, None]))
+        if self.size == self.n_first:
+            return coefficients
+        # A second round takes out what the ridge has left, so that an exact fit is seen as one.
+        left_over = x - self.at_rows(coefficients)
+        return coefficients + equations.solve(self.sums(left_over * weights[:, None]))
+
     def residuals(self, x: Array, weights: Array) -> Array:
-        """The residuals of the columns of x from their weighted regression on the dummies."""
-        coefficients = NormalEquations(self, weights).solve(self.sums(x * weights[:, None]))
-        return x - self.at_rows(coefficients)
+        """The residuals of the regression of :meth:`coefficients`."""
+        return x - self.at_rows(self.coefficients(x, weights))
 
     def dummies(self, values: Array) -> sparse.csr_array:
         """``diag(values) @ D``, (rows, levels)."""

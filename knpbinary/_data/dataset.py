@@ -9,8 +9,9 @@ from __future__ import annotations
 import contextlib
 import io
 import pickle
+import warnings
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -22,6 +23,7 @@ from knpbinary._base.arrays import Array, FollowUp, Regressors
 from knpbinary._base.messages import listing
 from knpbinary._base.parallel import one_blas_thread
 from knpbinary._data import bids
+from knpbinary._data.categories import find_categories, nested_variables
 from knpbinary._data.instruments import code_alone, first_stage, residual_nodes, with_controls
 from knpbinary._data.panel import Panel, persons_in, with_person_means
 from knpbinary._data.restricting import restriction_of
@@ -38,8 +40,10 @@ from knpbinary._design.columns import (
     is_single,
     shares_of,
 )
+from knpbinary._design.dependencies import with_dependencies
 from knpbinary._design.expression import Lost, Memory
-from knpbinary._design.model_matrix import MAX_CODED_LEVELS, code_design
+from knpbinary._design.level_columns import LevelColumns
+from knpbinary._design.model_matrix import FEW_LEVELS, MAX_CODED_LEVELS, code_design
 from knpbinary._design.syntax import Recipe
 from knpbinary._design.tables import single_column
 from knpbinary._design.training import Training, outcome_expression
@@ -47,7 +51,7 @@ from knpbinary._design.variables import Variable, describe_variables
 from knpbinary._fit.exclusion import NO_TERMS
 from knpbinary._fit.first_stage import NO_MIXTURE, FirstStage, Mixture, ResidualMixture
 from knpbinary._fit.first_stage_terms import with_curves
-from knpbinary._likelihood.clusters import Clusters
+from knpbinary._likelihood.clusters import Category, Clusters
 from knpbinary._likelihood.outcomes import ONE_ANSWER, BinomialShares, Outcome, Shares, TwoAnswers
 from knpbinary._likelihood.sample import NO_CONTROLS, Sample
 from knpbinary._terms.products import Remainder
@@ -81,6 +85,10 @@ class Dataset:
         The quadrature rule for the first-stage residuals, which outlives the data.
     has_shares : bool
         Whether y may lie between 0 and 1. Counts of successes are held as shares too.
+    level_columns : LevelColumns or None
+        The dummies of the absorbed categories, if they are few enough to be reported.
+    level_variables : dict
+        Like ``variables``, for the variables of those dummies.
     """
 
     recipe: Recipe
@@ -101,6 +109,8 @@ class Dataset:
     has_shares: bool = False
     panel: Panel | None = None
     restrictions: tuple[Restriction, ...] = ()
+    level_columns: LevelColumns | None = None
+    level_variables: dict[str, Variable] = field(default_factory=dict)
 
     @property
     def used_rows(self) -> Rows:
@@ -167,6 +177,7 @@ class Dataset:
             outcome=outcome,
             controls=controls,
             restrictions=self.restrictions,
+            pinned=tuple(own.pinned for own in self.coding.dependencies if own.pinned is not None),
         )
 
     @property
@@ -229,13 +240,69 @@ class Dataset:
         others = [c for position, c in enumerate(columns) if position not in self.fixed_effects]
         return set(self.coding.variables()) - set(self.coding.variables(others))
 
+    @cached_property
+    def categories(self) -> list[Category]:
+        """The sets of fixed effects, whether absorbed or with columns, the largest first."""
+        return find_categories(self.coding, self.regressors, self.dummy_sets, self.person_means)
+
+    @property
+    def large_categories(self) -> dict[str, str]:
+        """By code, the names of the categories that are terms of their own and have many levels."""
+        codes = (term[0] for term in self.recipe.terms.linear if len(term) == 1)
+        factors = (self.coding.factors[code] for code in codes)
+        return {
+            factor.code: ":".join(factor.variables)
+            for factor in factors
+            if len(factor.levels or ()) > FEW_LEVELS
+        }
+
+    def with_level_columns(self, *, with_rows: bool = True) -> Dataset:
+        """The dataset with any ``level_columns`` in place of its absorbed categories.
+
+        Their values take much memory. So unless ``with_rows``, the dataset has no regressors.
+        """
+        dummies = self.level_columns
+        if dummies is None:
+            return self
+        coding = dummies.in_coding(self.coding)
+        x = dummies.in_regressors(self.coding, self.x) if with_rows and self.x is not None else None
+        sets = {name: dummies.shifted(own).tolist() for name, own in self.dummy_sets.items()}
+        for code in self.coding.absorbed:
+            sets[":".join(coding.factors[code].variables)] = coding.linear_terms[frozenset([code])]
+        known = self.variables | self.level_variables
+        return replace(
+            self,
+            coding=coding,
+            variables={name: known[name] for name in coding.variables(coding.all_columns)},
+            x=x,
+            dummy_sets=dict(sorted(sets.items(), key=lambda item: item[1][0])),
+            restrictions=tuple(
+                replace(own, positions=dummies.shifted(own.positions)) for own in self.restrictions
+            ),
+            level_columns=None,
+            level_variables={},
+        )
+
+    def has_columns_of(self, other: Dataset) -> bool:
+        """Whether another dataset is this one, or this with dummies for its absorbed levels."""
+        if self.x is other.x or self.level_columns is None or other.level_columns is not None:
+            return self.x is other.x
+        same_rows = np.array_equal(self.used_rows.positions, other.used_rows.positions)
+        return same_rows and self.level_columns.in_coding(self.coding).labels == other.coding.labels
+
+    def rebuilt(self, recipe: Recipe, *, absorb: bool = True) -> Dataset:
+        """The dataset of another recipe on these rows."""
+        # The first build has warned of redundant columns, and every table names them.
+        with warnings.catch_warnings(action="ignore", category=CollinearityWarning):
+            return build(recipe, self.used_rows, dropped=self.dropped, absorb=absorb)
+
     def refuse_moving_absorbed(self, names: Any) -> None:
         """Raise an error if a variable to be set, or any of several, has absorbed levels."""
         names = list(names) if pd.api.types.is_list_like(names) else [names]
         if absorbed := [name for name in self.coding.absorbed_variables if name in names]:
             raise ValueError(
                 f"The fixed effects of {listing(absorbed)} are absorbed, so each row keeps its own "
-                "level. For averages within levels, use by=."
+                "level. For averages within levels use by=, and for their values fixed_effects."
             )
 
     def refuse_absorbed(self, what: str) -> None:
@@ -305,17 +372,29 @@ def build(
     rows: Rows,
     also: dict[str, Array] | None = None,
     dropped: dict[str, int] | None = None,
+    *,
+    absorb: bool = True,
 ) -> Dataset:
     """Drop incomplete rows, learn the coding, and add any person means and first stage.
 
     To build a dataset again, ``also`` has the masks of the gaps in further inputs, such as
     clusters, by their names. ``dropped`` then counts the rows that the first build left out.
+    Unless ``absorb``, only the categories that are too large for columns are absorbed.
     """
     complete = _complete_rows(recipe, rows, also or {})
+    earlier = dropped or {}
+    counts = {why: count + earlier.get(why, 0) for why, count in complete.dropped.items()}
+    # Person means, the curves of a first stage and second answers all need the levels' dummies.
+    needs_dummies = recipe.panel is not None or recipe.terms.endogenous or recipe.follow_up
+    return _coded(recipe, complete._replace(dropped=counts), absorb=absorb and not needs_dummies)
+
+
+def _coded(recipe: Recipe, complete: _CompleteRows, *, absorb: bool) -> Dataset:
+    """The dataset of some complete rows."""
     rows = complete.rows
     y = complete.y
     training = complete.training
-    design = code_design(recipe, training)
+    design = code_design(recipe, training, absorb=absorb)
     panel = None
     means = {}
     if recipe.panel is not None:
@@ -324,7 +403,7 @@ def build(
         design, panel = with_person_means(design, instruments, recipe.panel, rows)
         means = {name: design.data[name].to_numpy() for name in panel.sources}
         rows = replace(rows, frame=rows.frame.assign(**means))
-    coding, data, x, _ = design
+    coding, data, x, _, level_columns = design
     redundant = [f"{label!r} {why}" for label, why in design.dropped]
     if recipe.offset in training.columns:
         raise ValueError(f"The offset {recipe.offset!r} is also a regressor. Remove it there.")
@@ -342,33 +421,47 @@ def build(
         coding, x, stage = with_controls(coding, x, stage, controls, linear=is_linear)
         redundant = redundant + lost_instruments
         nodes = residual_nodes(stage)
+    if coding.absorbed or panel is not None:
+        coding, reasons = with_dependencies(coding, x)
+        redundant = redundant + reasons
+    if coding.special and coding.unidentified[0]:
+        if recipe.special is None:
+            return _coded(replace(recipe, special=False), complete, absorb=absorb)
+        raise ValueError(
+            f"The special regressor {coding.labels[0]!r} cannot set the units, since "
+            f"{'; '.join(reasons)}. Name another, or pass special=False."
+        )
     _warn_of_redundant(recipe, redundant)
 
-    size = 1 + x.linear.shape[1] + x.w.shape[1]
+    with_dummies = level_columns.in_coding(coding) if level_columns else coding
+    size = 1 + len(with_dummies.columns)
     nobs = rows.sizes.sum()
     if nobs <= size:
         raise ValueError(f"{nobs:.0f} rows cannot identify {size} coefficients. Use fewer terms.")
     with one_blas_thread():
-        variables = describe_variables(coding, data, weights, nobs)
+        variables = describe_variables(with_dummies, data, weights, nobs)
+    shown = coding.absorbed_variables if level_columns else []
+    level_variables = {name: variables.pop(name) for name in shown}
     follow_up = None
     if recipe.follow_up:
         follow_up = bids.follow_up(recipe.follow_up, coding, rows.frame, y, x.linear[:, 0])
     dummy_sets = large_sets(coding, x.linear)
     if panel is not None:
         dummy_sets |= panel.sets_of_means(coding, dummy_sets)
+    categories = find_categories(coding, x, dummy_sets, means)
+    coding = replace(coding, nested=nested_variables(with_dummies, data, categories))
 
     restrictions = tuple(
         restriction_of(name, shapes, coding, variables, data, rows.frequencies)
         for name, shapes in recipe.constraints.items()
     )
-    earlier = dropped or {}
     return Dataset(
         recipe=replace(recipe, has_trials=rows.trials is not None),
         coding=coding,
         variables=variables,
         outcome=complete.outcome,
         positive=complete.positive,
-        dropped={why: count + earlier.get(why, 0) for why, count in complete.dropped.items()},
+        dropped=complete.dropped,
         has_shares=rows.trials is not None or bool(np.any((y > 0) & (y < 1))),
         redundant=redundant,
         w_range=_ranges(x.w),
@@ -381,6 +474,8 @@ def build(
         nodes=nodes,
         panel=panel,
         restrictions=restrictions,
+        level_columns=level_columns,
+        level_variables=level_variables,
     )
 
 

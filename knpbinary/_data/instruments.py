@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -11,8 +12,9 @@ from knpbinary._base.levels import Levels
 from knpbinary._base.messages import listing
 from knpbinary._design import syntax
 from knpbinary._design.coding import Coding
+from knpbinary._design.dependencies import within_levels
 from knpbinary._design.factors import Factor
-from knpbinary._design.model_matrix import CodedDesign, code_design
+from knpbinary._design.model_matrix import CodedDesign, code_design, independent_columns
 from knpbinary._design.syntax import FormulaTerm, Recipe, Terms
 from knpbinary._design.training import Training
 from knpbinary._fit.first_stage import FirstStage
@@ -38,7 +40,7 @@ def first_stage(
     target_columns = _target_columns(recipe, targets, training)
     regressors = terms.linear + terms.nonparametric
     exogenous = [term for term in regressors if endogenous.isdisjoint(_variables([term], training))]
-    coding, _, x, dropped = code_alone(recipe, exogenous + terms.instruments, training)
+    coding, _, x, dropped, _ = code_alone(recipe, exogenous + terms.instruments, training)
 
     instruments = set(map(frozenset, terms.instruments))
     if too_large := [code for code in coding.absorbed if frozenset([code]) in instruments]:
@@ -50,21 +52,33 @@ def first_stage(
     aliased = [alias.column for alias in coding.aliases]
     lost = {coding.label(column) for column in aliased if frozenset(column.parts) in instruments}
     reasons = [f"the instrument {label!r} {why}" for label, why in dropped if label in lost]
-    if sum(excluded) < len(targets):
-        found = "; ".join([f"{sum(excluded)} for {listing(target_names)}", *reasons])
-        raise ValueError(
-            f"There are too few instruments: {found}. Each endogenous regressor needs one."
-        )
 
     design = np.column_stack([x.linear, *further.values()])
     names = [*coding.labels, *further]
     excluded += [False] * len(further)
     n_absorbed = 0
     if x.groups is not None:
+        fixed = f"does not vary apart from the levels of {listing(coding.absorbed_variables)}"
+        if not within_levels(replace(x, linear=target_columns)).linear.any(axis=0).all():
+            raise ValueError(f"Of {listing(target_names)}, an endogenous regressor {fixed}.")
+        net = within_levels(replace(x, linear=design))
+        kept, _ = independent_columns(net, names, special=False)
+        reasons += [
+            f"the instrument {name!r} {fixed}" for name in compress(names, ~kept & excluded)
+        ]
+        names = list(compress(names, kept))
+        excluded = list(compress(excluded, kept))
+
         levels = Levels(x.groups)
         n_absorbed = levels.rank(np.ones(len(x), dtype=bool)) - 1
-        design = levels.residuals(design, weights)
+        design = levels.residuals(design[:, kept], weights)
         target_columns = levels.residuals(target_columns, weights)
+    if sum(excluded) < len(targets):
+        found = "; ".join([f"{sum(excluded)} for {listing(target_names)}", *reasons])
+        raise ValueError(
+            f"There are too few instruments: {found}. Each endogenous regressor needs one."
+        )
+
     centred = design - np.average(design, axis=0, weights=weights)
     stage = FirstStage(
         design=np.insert(centred, 0, 1.0, axis=1),
@@ -110,7 +124,7 @@ def _roles(terms: Terms, training: Training) -> tuple[list[FormulaTerm], set[str
 
 def _target_columns(recipe: Recipe, targets: list[FormulaTerm], training: Training) -> Array:
     """The endogenous regressors, each of which must be one continuous column."""
-    coding, _, x, _ = code_alone(recipe, targets, training)
+    coding, _, x, *_ = code_alone(recipe, targets, training)
     for term in targets:
         own = [j for j, column in enumerate(coding.linear) if set(column.parts) == set(term)]
         is_categorical = any(coding.factors[code].levels is not None for code in term)

@@ -162,7 +162,7 @@ def benchmark(dataset: Dataset, formula: Any, namespace: Mapping[str, Any]) -> D
         )
     if not np.array_equal(other.endog, dataset.endog):
         raise ValueError(f"The benchmark must have the outcome {dataset.outcome!r}.")
-    return other.with_binomial(dataset.recipe.binomial)
+    return other.with_level_columns().with_binomial(dataset.recipe.binomial)
 
 
 def _built(

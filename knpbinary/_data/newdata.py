@@ -16,7 +16,7 @@ from knpbinary._base.notes import Note, phrase, plain
 from knpbinary._data.dataset import Dataset
 from knpbinary._data.panel import Panel, means_within, persons_in
 from knpbinary._data.rows import Rows, clean_offset
-from knpbinary._design.coding import Coding
+from knpbinary._design.coding import Coding, matching_labels
 from knpbinary._design.tables import as_block, as_frame, common_index, single_column
 from knpbinary.exceptions import ExtrapolationWarning, ValueWarning, _warn
 
@@ -177,7 +177,8 @@ def _with_person_means(dataset: Dataset, frame: pd.DataFrame) -> pd.DataFrame:
         return frame
     if panel.person not in frame.columns:
         raise ValueError(
-            f"This model holds each person's means, so new rows need the column {panel.person!r}."
+            f"This model holds each person's means, so new rows need the column {panel.person!r}, "
+            "with the labels that panel= gave."
         )
     persons = persons_in(frame, panel.person)
     means = _means_in_sample(dataset, panel, persons)
@@ -207,7 +208,13 @@ def _means_in_sample(dataset: Dataset, panel: Panel, persons: pd.Series) -> Arra
     known = persons_in(sample, panel.person).to_numpy(object)
     table = sample[list(panel.sources)].set_axis(known)
     table = table[~table.index.duplicated()]
-    return table.reindex(persons.to_numpy(object)).to_numpy(float, copy=True)
+    codes, given = pd.factorize(persons)
+    labels = table.index.tolist()
+    as_known = pd.Series(matching_labels(given.tolist(), labels, panel.person), dtype=object)
+    # The code of a gap is -1, which picks the last row.
+    return np.vstack([table.reindex(as_known).to_numpy(float), np.full(table.shape[1], np.nan)])[
+        codes
+    ]
 
 
 def with_offset(dataset: Dataset, new: NewRows, exog: Any, offset: Any) -> NewRows:

@@ -19,14 +19,15 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from knpbinary._base.arrays import Array, Regressors, group_sums
+from knpbinary._base.arrays import Array, group_sums
 from knpbinary._base.messages import listing
 from knpbinary._data.rows import Rows
 from knpbinary._design import model_matrix, syntax
 from knpbinary._design.coding import Coding, DesignColumn
 from knpbinary._design.columns import clean
+from knpbinary._design.dependencies import within_levels
 from knpbinary._design.factors import Factor
-from knpbinary._design.model_matrix import CodedDesign, check_variation
+from knpbinary._design.model_matrix import CodedDesign
 from knpbinary._design.tables import single_column
 
 # A column changes within persons if it leaves their means by more than this share of its range.
@@ -76,6 +77,8 @@ def with_person_means(
     counts = rows.frequencies
 
     sources, means, changing = _changing_columns(design, persons, counts)
+    names = {column.name for column in sources.values()}
+    changes = np.array([column.name in names for column in design.coding.columns])
     unchanging = [name for name in design.coding.variables() if name not in changing]
     if instruments is not None:
         instrument_sources, instrument_means, _ = _changing_columns(instruments, persons, counts)
@@ -90,18 +93,23 @@ def with_person_means(
         means = np.hstack([means, instrument_means])
         design = design._replace(coding=design.coding.with_factors_of(instruments.coding))
 
-    # Drop the means that are collinear, or constant as a year's in a balanced panel.
+    # Drop the means that are collinear, or constant as a year's in a balanced panel. One that is
+    # collinear with columns that change stays, as a sign that those always change together.
     n_linear = design.x.linear.shape[1]
     column_labels = design.coding.labels
     column_labels[n_linear:n_linear] = sources
-    with_means = Regressors(np.hstack([design.x.linear, means]), design.x.w)
-    independent, _ = model_matrix.independent_columns(with_means, column_labels, special=False)
-    kept = independent[n_linear : n_linear + len(sources)]
+    with_means = replace(design.x, linear=np.hstack([design.x.linear, means]))
+    is_kept, relations = model_matrix.independent_columns(
+        within_levels(with_means), column_labels, special=False
+    )
+    changes = np.insert(changes, n_linear, np.zeros(len(sources), dtype=bool))
+    spans = np.array([np.ptp(column) for column in with_means.columns])
+    for j, relation in relations.items():
+        is_kept[j] = np.any(np.abs(relation.weights * spans)[changes] > 1e-6 * spans[j])
+    kept = is_kept[n_linear : n_linear + len(sources)]
     sources = dict(compress(sources.items(), kept))
     panel = Panel(person, len(labels), sources, unchanging)
-    design = _with_variables(design, list(sources), means[:, kept])
-    check_variation(design.coding, design.x)
-    return design, panel
+    return _with_variables(design, list(sources), means[:, kept]), panel
 
 
 def _changing_columns(
@@ -116,6 +124,8 @@ def _changing_columns(
     x = np.hstack([design.x.linear, design.x.w])
     means = means_within(x, persons, counts)
     changes = np.abs(x - means).max(axis=0) > _ROUNDING * np.ptp(x, axis=0)
+    # The means of a variable that has been demeaned are rounding alone.
+    means[:, np.ptp(means, axis=0) < _ROUNDING * np.ptp(x, axis=0)] = 0.0
     columns = list(compress(coding.columns, changes))
     sources = {f"mean({coding.label(column)})": column for column in columns}
     return sources, means[:, changes], coding.variables(columns)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,9 +11,8 @@ import pandas as pd
 from knpbinary._base.arrays import is_two_valued
 from knpbinary._base.messages import listing
 from knpbinary._base.notes import Note, phrase
-from knpbinary._data.dataset import Dataset, build
+from knpbinary._data.dataset import Dataset
 from knpbinary._design.syntax import FormulaTerm
-from knpbinary.exceptions import CollinearityWarning
 
 # Unless asked by name, no further term moves once g has this many columns.
 _MAX_COLUMNS = 50
@@ -38,12 +36,14 @@ def relaxed(
     dataset: Dataset, variables: Any, constraints: dict[str, tuple[str, ...]]
 ) -> tuple[Dataset, Note]:
     """The same rows with some variables in g and further ``constraints``, and a note on that."""
-    coding = dataset.coding
-    recipe = dataset.recipe
     names = None
     if variables is not None:
         names = list(variables) if pd.api.types.is_list_like(variables) else [variables]
         names += [name for name in constraints if name not in names]
+        if not dataset.level_variables.keys().isdisjoint(names):
+            dataset = dataset.with_level_columns()
+    coding = dataset.coding
+    recipe = dataset.recipe
     moving = _movable_terms(dataset, names)
     freed = names is None and recipe.control == "linear" and bool(coding.controls)
     if not freed:
@@ -74,14 +74,11 @@ def relaxed(
         constraints=recipe.constraints | constraints,
         former_special=former_special,
     )
-    with warnings.catch_warnings():
-        # The first fit has warned of these columns, and every table names them.
-        warnings.simplefilter("ignore", CollinearityWarning)
-        new = build(recipe, dataset.used_rows, dropped=dataset.dropped)
+    new = dataset.rebuilt(recipe)
     if freed:
         gone.append("the first stage's residuals")
     is_special_named = recipe.special is not None and not dataset.outcome_kind.varies_v
-    left = [name for name in coding.variables(new.coding.linear) if name not in in_g]
+    left = [name for name in new.coding.variables(new.coding.linear) if name not in in_g]
     note = _RELAXED.of(
         moved=phrase("Relaxed by moving {names:names20} into g. ", names=gone) if gone else "",
         formula=formula,

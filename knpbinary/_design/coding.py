@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from knpbinary._base.arrays import Array, Regressors, is_two_valued
+from knpbinary._base.levels import summed_at
 from knpbinary._base.messages import level_name, listing
 from knpbinary._design import syntax
 from knpbinary._design.columns import Column, as_decimals, at_codes, clean, clean_numbers
@@ -55,6 +57,23 @@ class Alias:
 
 
 @dataclass(frozen=True)
+class Dependency:
+    """A relation that holds in the sample among columns that are kept, and any absorbed levels.
+
+    It is ``[linear, w] @ weights = constant + the sum of level_values at the row's levels``, to
+    within ``tolerance``. The data identify none of those columns' coefficients, and say nothing of
+    a row that breaks it. The fit holds the coefficient of the column at ``pinned`` at zero. A
+    relation among the levels alone has no such column.
+    """
+
+    weights: Array
+    level_values: Array | None
+    constant: float
+    tolerance: float
+    pinned: int | None
+
+
+@dataclass(frozen=True)
 class Coding:
     """Everything needed to turn new rows into regressors.
 
@@ -76,6 +95,10 @@ class Coding:
     absorbed : list of str
         The codes of the categories that are absorbed as fixed effects, the largest first. They
         have no columns. A table holds its rows' levels under :attr:`group_columns`.
+    dependencies : list of Dependency
+    nested : list of str
+        The variables that never vary within the levels of some fixed effects, which therefore
+        hold their effects.
     """
 
     kinds: dict[str, str]
@@ -89,6 +112,8 @@ class Coding:
     aliases: list[Alias]
     special: bool
     absorbed: list[str] = field(default_factory=list)
+    dependencies: list[Dependency] = field(default_factory=list)
+    nested: list[str] = field(default_factory=list)
 
     @property
     def columns(self) -> list[DesignColumn]:
@@ -259,25 +284,34 @@ class Coding:
 
     @cached_property
     def relations(self) -> Array:
-        """For each alias, the weights on :attr:`all_columns` that give a constant sum."""
+        """The weights on :attr:`all_columns` of each alias's relation, and each dependency's."""
         size = len(self.columns)
-        weights = np.reshape([alias.weights for alias in self.aliases], (-1, size))
-        return np.hstack([-weights, np.eye(len(self.aliases))])
+        of_aliases = [-alias.weights for alias in self.aliases]
+        weights = np.reshape(of_aliases + [own.weights for own in self.dependencies], (-1, size))
+        return np.hstack([weights, np.eye(len(weights), len(self.aliases))])
 
-    def gaps(self, columns: Array) -> Array:
-        """By how many tolerances each row breaks each alias's relation, (n, aliases).
+    def combined(self, columns: Array, groups: Array | None) -> Array:
+        """What each of the :attr:`relations` comes to in each row, (relations, n).
 
-        ``columns`` holds the values of :attr:`all_columns`, (n, columns).
+        ``columns`` holds the values of :attr:`all_columns`, (columns, n). A row without ``groups``
+        is taken to be in one that suits its columns.
         """
-        return self.misses(self.relations @ columns.T).T
+        combined = self.relations @ columns
+        for sums, own in zip(combined[len(self.aliases) :], self.dependencies, strict=True):
+            if own.level_values is not None:
+                sums -= sums if groups is None else summed_at(own.level_values, groups)
+        return combined
 
-    def misses(self, combined: Array) -> Array:
-        """By how many tolerances each row breaks each alias's relation, (..., aliases, n).
+    def breaks(self, combined: Array) -> Array:
+        """Whether each row's :meth:`combined` breaks each relation, (..., relations, n)."""
+        own: list[Alias | Dependency] = [*self.aliases, *self.dependencies]
+        limits = np.reshape([(one.constant, one.tolerance) for one in own], (-1, 2))
+        return np.abs(combined - limits[:, :1]) > limits[:, 1:]
 
-        ``combined`` is ``relations @ columns.T``, and has the same shape.
-        """
-        limits = np.reshape([(a.constant, a.tolerance) for a in self.aliases], (-1, 2))
-        return (combined - limits[:, :1]) / limits[:, 1:]
+    @property
+    def unidentified(self) -> Array:
+        """A mask of the columns of v, z and w that are in some dependency."""
+        return np.asarray(self.relations[len(self.aliases) :, : len(self.columns)].any(axis=0))
 
     @property
     def absorbed_variables(self) -> list[str]:
@@ -289,14 +323,18 @@ class Coding:
         """The names under which a table holds the numbered levels of the absorbed factors."""
         return [f"level({code})" for code in self.absorbed]
 
+    @property
+    def first_levels(self) -> dict[str, int]:
+        """The number of each absorbed factor's first level, where they are numbered through all."""
+        sizes = (len(self.factors[code].levels or ()) for code in self.absorbed)
+        return dict(zip(self.absorbed, accumulate(sizes, initial=0), strict=False))
+
     def numbered(self, values: dict[str, Array]) -> Array | None:
         """The rows' levels, (n, absorbed), numbered through the factors as in ``Levels``."""
         if not self.absorbed:
             return None
-        sizes = [len(self.factors[code].levels or ()) for code in self.absorbed]
-        starts = np.cumsum(sizes) - sizes
-        within_factors = np.column_stack([values[code] for code in self.absorbed])
-        return (within_factors + starts).astype(np.int32)
+        levels = [values[code] + first for code, first in self.first_levels.items()]
+        return np.column_stack(levels).astype(np.int32)
 
     def with_groups(self, data: pd.DataFrame, groups: Array | None = None) -> pd.DataFrame:
         """The table with its :attr:`group_columns`: ``groups``, or else read from its variables."""
@@ -355,7 +393,7 @@ class Coding:
         """Labels as the fit spelt them, in a Categorical unless the variable's kind is "code"."""
         known = self.categories[name]
         codes, found = pd.factorize(values)
-        matched = [_matching(value, known, name) for value in found.tolist()]
+        matched = matching_labels(found.tolist(), known, name)
         values = at_codes(matched, codes)
         if self.kinds[name] == "code":
             return values
@@ -369,22 +407,28 @@ class Coding:
         return values.astype(pd.CategoricalDtype(known + unseen, name in self.ordered))
 
 
-def _matching(value: Any, known: list[Any], name: str) -> Any:
-    """The known label that a value stands for, where a number came as text or the reverse."""
-    if value in known:
-        return value
-    if is_numeral(value):
-        of_other_type = [label for label in known if isinstance(label, int | float)]
-    elif isinstance(value, int | float):
-        of_other_type = list(filter(is_numeral, known))
-    else:
-        return value
-    same = [label for label in of_other_type if _number(label) == _number(value)]
-    if len(same) > 1:
-        raise ValueError(
-            f"In {name!r}, {value!r} could be any of {listing(same)}. Give it as text."
-        )
-    return same[0] if same else value
+def matching_labels(values: list[Any], known: list[Any], name: str) -> list[Any]:
+    """The known label that each value stands for, where a number came as text or the reverse."""
+    present = set(known)
+    # By whether a value is text, and the number that it stands for: the labels of the other type.
+    of_other_type: dict[tuple[bool, Any], list[Any]] = {}
+    for label in [] if present.issuperset(values) else filter(_stands_for_number, known):
+        of_other_type.setdefault((not isinstance(label, str), _number(label)), []).append(label)
+    matched = []
+    for value in values:
+        same = []
+        if value not in present and _stands_for_number(value):
+            same = of_other_type.get((isinstance(value, str), _number(value)), [])
+        if len(same) > 1:
+            raise ValueError(
+                f"In {name!r}, {value!r} could be any of {listing(same)}. Give it as text."
+            )
+        matched.append(same[0] if same else value)
+    return matched
+
+
+def _stands_for_number(value: Any) -> bool:
+    return isinstance(value, int | float) or is_numeral(value)
 
 
 def _number(value: Any) -> Any:

@@ -1,7 +1,7 @@
 """From a model's terms and its training rows to independent columns, with v first.
 
 :func:`code_design` learns each factor, sets aside the categories that are large enough to absorb,
-has patsy expand the other terms, picks the special regressor, and drops collinear columns.
+has patsy expand the terms, picks the special regressor, and drops collinear columns.
 """
 
 from __future__ import annotations
@@ -16,26 +16,24 @@ import pandas as pd
 import patsy
 
 from knpbinary._base.arrays import Array, Regressors, chunks, is_two_valued, weighted_gram
-from knpbinary._base.levels import Levels, NormalEquations
 from knpbinary._base.messages import listing
 from knpbinary._base.split_matrix import column_ends, scaled
 from knpbinary._design.coding import Alias, Coding, DesignColumn, assemble
 from knpbinary._design.columns import Column
 from knpbinary._design.factors import Factor
+from knpbinary._design.level_columns import LevelColumns
 from knpbinary._design.syntax import FormulaTerm, Recipe, Terms
 from knpbinary._design.tables import natural_order
 from knpbinary._design.training import Training, reference_level, run_factor, typed_factor
 
-#: The most levels of a category that gets columns, and of all those that are absorbed.
+#: The most levels of a category that gets coefficients, and of all those that are absorbed.
 MAX_CODED_LEVELS = 500
 MAX_ABSORBED_LEVELS = 100_000
 # The most columns in each part of a model: beyond one for each term, and in all.
 _MAX_EXPANDED = {"linear": 1000, "nonparametric": 200}
 _MAX_COLUMNS = {"linear": 4000, "nonparametric": 1000}
-# Once a model is too large for columns, the categories with more levels than this are absorbed.
-_FEW_LEVELS = 20
-# A column with less than this share of its variance left has been absorbed too.
-_LEFT_OVER = 1e-9
+#: A category with more levels than this is a set of fixed effects, and is absorbed if it can be.
+FEW_LEVELS = 20
 
 # A column of ones with one of these names is dropped without a word.
 _INTERCEPTS = ("const", "intercept", "_cons")
@@ -56,16 +54,23 @@ class CodedDesign(NamedTuple):
         The independent columns, with v first.
     dropped : list of (str, str)
         The label of each redundant column or factor, and the reason, such as "is constant".
+    level_columns : LevelColumns or None
+        The dummies of the absorbed categories, if those are to have coefficients.
     """
 
     coding: Coding
     data: pd.DataFrame
     x: Regressors
     dropped: list[tuple[str, str]]
+    level_columns: LevelColumns | None = None
 
 
-def code_design(recipe: Recipe, training: Training) -> CodedDesign:
-    """Learn the coding of a recipe's terms, and build their columns in the training rows."""
+def code_design(recipe: Recipe, training: Training, *, absorb: bool = False) -> CodedDesign:
+    """Learn the coding of a recipe's terms, and build their columns in the training rows.
+
+    Categories that are too large for columns are always absorbed. With ``absorb``, so are any
+    other fixed effects.
+    """
     terms = recipe.terms
     n_rows = training.n_rows
     factors = {}
@@ -78,7 +83,7 @@ def code_design(recipe: Recipe, training: Training) -> CodedDesign:
         as_given.update(learnt.as_given)
     data, kinds, categories = _variable_table(training.columns, as_given)
 
-    absorbed = _absorbed_factors(terms, factors, n_rows)
+    absorbed = _too_large_for_columns(terms, factors, n_rows)
     terms = replace(terms, linear=[term for term in terms.linear if term[0] not in absorbed])
     for code in terms.codes:
         reference = reference_level(factors[code], contrasts[code])
@@ -94,11 +99,15 @@ def code_design(recipe: Recipe, training: Training) -> CodedDesign:
         special = _special_term(replace(recipe, terms=terms), factors, in_z, values)
     if special is not None:
         in_z.insert(0, in_z.pop(special))
+    linear = list(chain.from_iterable(in_z))
+    shown = []
+    if absorb and not absorbed:
+        absorbed = shown = _with_all_dummies(_absorbable(terms, factors), factors, linear, n_rows)
     coding = Coding(
         kinds=kinds,
         environment=recipe.environment,
         factors=factors,
-        linear=list(chain.from_iterable(in_z)),
+        linear=[column for column in linear if column.parts.keys().isdisjoint(shown)],
         nonparametric=list(chain.from_iterable(in_g)),
         layout=recipe.layout,
         categories=categories,
@@ -114,7 +123,10 @@ def code_design(recipe: Recipe, training: Training) -> CodedDesign:
     )
     if coding.special:
         _check_special(coding, x.linear[:, 0], asked_again=recipe.follow_up is not None)
-    return _without_collinear(coding, data, x)
+    if shown and all(map(_is_constant, x.columns)):
+        return code_design(recipe, training)
+    design = _without_collinear(coding, data, x)
+    return design._replace(level_columns=_level_columns(linear, design.coding)) if shown else design
 
 
 def _variable_table(
@@ -136,38 +148,74 @@ def _variable_table(
     return pd.DataFrame(table, copy=False), kinds, categories
 
 
-def _absorbed_factors(terms: Terms, factors: dict[str, Factor], n_rows: int) -> list[str]:
-    """The codes of the categories to absorb, the largest first. Most models have none."""
+def _absorbable(terms: Terms, factors: dict[str, Factor]) -> list[str]:
+    """The codes of the fixed effects that can be absorbed, the largest first.
+
+    Each must be an exogenous linear term whose variables are in no other.
+    """
+    sizes = {code: len(factor.levels or ()) for code, factor in factors.items()}
+    found = []
+    for code, size in sizes.items():
+        if size > FEW_LEVELS and (code,) in terms.linear and (code,) not in terms.endogenous:
+            others = [term for term in terms.linear if term != (code,)] + terms.nonparametric
+            used = {name for term in others for other in term for name in factors[other].variables}
+            if used.isdisjoint(factors[code].variables):
+                found.append(code)
+    return sorted(found, key=lambda code: -sizes[code])
+
+
+def _with_all_dummies(
+    codes: list[str], factors: dict[str, Factor], linear: list[DesignColumn], n_rows: int
+) -> list[str]:
+    """Those of some categories whose contrasts give each level an effect of its own."""
+    n_dummies = {code: sum(code in column.parts for column in linear) for code in codes}
+    return [c for c in codes if n_rows > n_dummies[c] + 1 == len(factors[c].levels or ())]
+
+
+def _level_columns(linear: list[DesignColumn], coding: Coding) -> LevelColumns:
+    """The absorbed categories' dummies among all ``linear`` columns, of which a coding has some."""
+    kept = {column.name for column in coding.linear}
+    n_before = np.cumsum([column.name in kept for column in linear])
+    is_dummy = [not column.parts.keys().isdisjoint(coding.absorbed) for column in linear]
+    dummies = []
+    for column in compress(linear, is_dummy):
+        ((code, contrast),) = column.parts.items()
+        # There are as many entries as levels squared, and a saved result holds them.
+        small = np.asarray(contrast).astype(np.int8)
+        dummies.append(replace(column, parts={code: small}) if all(small == contrast) else column)
+    return LevelColumns(dummies, n_before[is_dummy])
+
+
+def _too_large_for_columns(terms: Terms, factors: dict[str, Factor], n_rows: int) -> list[str]:
+    """The codes of the categories to absorb, if the model would have too many columns."""
     sizes = {code: len(factor.levels or ()) for code, factor in factors.items()}
     n_expanded = sum(_width(term, factors) - 1 for term in terms.linear)
     most_levels = max(sizes.values(), default=0)
     if most_levels <= MAX_CODED_LEVELS and n_expanded <= _MAX_EXPANDED["linear"]:
         return []
 
-    large = [code for code, size in sizes.items() if size > _FEW_LEVELS]
-    # Only an exogenous linear term whose variables are in no other can be absorbed.
-    absorbed = []
-    for code in large:
-        if (code,) in terms.linear and (code,) not in terms.endogenous:
-            others = [term for term in terms.linear if term != (code,)] + terms.nonparametric
-            used = {name for term in others for other in term for name in factors[other].variables}
-            if used.isdisjoint(factors[code].variables):
-                absorbed.append(code)
-    for code in large:
-        if code in absorbed and sizes[code] == n_rows:
+    absorbed = _absorbable(terms, factors)
+    for code, size in sizes.items():
+        if code in absorbed and size == n_rows:
             raise _too_many(factors[code], ": one for each row. Leave it out")
-        if code not in absorbed and sizes[code] > MAX_CODED_LEVELS:
+        if code not in absorbed and size > MAX_CODED_LEVELS:
             raise _too_many(
                 factors[code],
                 f". Past {MAX_CODED_LEVELS}, a category must be a term of its own left of the "
-                "'|', and be in no other. Group its levels, or convert it to numbers",
+                f"'|', and be in no other. {_as_fixed_effects(factors[code])}",
             )
     if (total := sum(sizes[code] for code in absorbed)) > MAX_ABSORBED_LEVELS:
         raise ValueError(
             f"The large categories have {total:,} levels in all, and the limit is "
             f"{MAX_ABSORBED_LEVELS:,}. Group some levels or, for persons, use panel=."
         )
-    return sorted(absorbed, key=lambda code: -sizes[code])
+    return absorbed
+
+
+def _as_fixed_effects(factor: Factor) -> str:
+    """The advice for a large category that is in g, or in a product."""
+    term = f"C({factor.code})" if factor.bare else factor.code
+    return f"For fixed effects, write {term} there. Otherwise group its levels"
 
 
 def _too_many(factor: Factor, advice: str) -> ValueError:
@@ -232,11 +280,15 @@ def _check_size(
     """Refuse a ``part`` of the model that would have too many columns."""
     sizes = [_width(term, factors) for term in terms]
     if sum(sizes) - len(terms) > _MAX_EXPANDED[part]:
-        largest = ":".join(labels[code] for code in terms[int(np.argmax(sizes))])
+        codes = terms[int(np.argmax(sizes))]
+        largest = ":".join(labels[code] for code in codes)
+        advice = "Group levels or drop terms"
+        if part == "nonparametric" and len(codes) == 1 and factors[codes[0]].levels:
+            advice = f"Large categories go left of the '|'. {_as_fixed_effects(factors[codes[0]])}"
         raise ValueError(
             f"The {part} part has about {sum(sizes):,.0f} columns, {max(sizes):,.0f} of "
             f"them from {largest!r}. The limit is {_MAX_EXPANDED[part]:,} beyond one for each "
-            "term: group levels or drop terms."
+            f"term. {advice}."
         )
     if sum(sizes) > _MAX_COLUMNS[part]:
         raise ValueError(
@@ -368,7 +420,6 @@ def _without_collinear(coding: Coding, data: pd.DataFrame, x: Regressors) -> Cod
     )
     if not kept.all():
         x = replace(x, linear=x.linear[:, kept_in_z], w=x.w[:, kept_in_g])
-    check_variation(coding, x)
     return CodedDesign(coding, data, x, dropped)
 
 
@@ -439,25 +490,3 @@ def independent_columns(
             tolerance = 1e-9 * abs(mean[j]) + 1e-100
             relations[j] = Relation(np.zeros(size), mean[j], tolerance, "is constant")
     return kept, relations
-
-
-def check_variation(coding: Coding, x: Regressors) -> None:
-    """Refuse a column that the absorbed categories and the other columns leave no variation."""
-    if x.groups is None:
-        return
-    levels = Levels(x.groups)
-    equations = NormalEquations(levels, np.ones(len(x)))
-    residuals = np.empty((len(x.columns), len(x)))
-    for residual, column in zip(residuals, x.columns, strict=True):
-        centred = column - column.mean()
-        centred /= np.linalg.norm(centred)
-        residual[:] = centred - levels.at_rows(equations.solve(levels.sums(centred)))
-    unexplained: Array = residuals @ residuals.T
-    for j, label in enumerate(coding.labels):
-        if unexplained[j, j] < _LEFT_OVER:
-            raise ValueError(
-                f"{label!r} does not vary apart from the fixed effects of "
-                f"{listing(coding.absorbed_variables)} and the other terms, so it has no effect "
-                "of its own. Leave it out."
-            )
-        unexplained -= np.outer(unexplained[j], unexplained[j] / unexplained[j, j])

@@ -19,7 +19,7 @@ from knpbinary._likelihood.absorbing import AbsorbingProblem
 from knpbinary._likelihood.distribution import UnitDistribution
 from knpbinary._likelihood.hermite import NORMAL
 from knpbinary._likelihood.losses import Loss
-from knpbinary._likelihood.objective import V_COLUMN, Criterion, Problem, row_chunks
+from knpbinary._likelihood.objective import V_COLUMN, Criterion, Curvature, Problem, row_chunks
 from knpbinary._likelihood.sample import Sample
 from knpbinary._likelihood.solver import Solution, solve
 from knpbinary._terms.products import FactorTable, Remainder
@@ -247,6 +247,8 @@ class Sieve:
     def problem(self, sample: Sample, criterion: Criterion) -> Problem:
         """The problem of minimising a criterion on the sieve's columns at a sample's rows."""
         design, offset = self.split_design(sample.x)
+        positions = (position + (1 if self.free_scale else -1) for position in sample.pinned)
+        pinned = tuple(position for position in positions if position < self.n_plain)
         if sample.groups is not None:
             return AbsorbingProblem(
                 design,
@@ -254,11 +256,12 @@ class Sieve:
                 sample.y,
                 sample.weights,
                 criterion,
+                pinned=pinned,
                 groups=sample.groups,
                 given_offset=self._offset(replace(sample.x, groups=None)),
                 effects=self.level_effects,
             )
-        first_answers = Problem(design, offset, sample.y, sample.weights, criterion)
+        first_answers = Problem(design, offset, sample.y, sample.weights, criterion, pinned=pinned)
         return sample.outcome.problem(first_answers, sample.x, self.linear.scale[:1])
 
 
@@ -352,6 +355,11 @@ class PenalizedFit:
         return len(self.coef) + self.distribution.size
 
     @property
+    def curvature(self) -> Curvature:
+        """The kind of curvature for inference. A debiased fit is not at an optimum in the shape."""
+        return "observed" if self.sieve.remainder is None else "expected"
+
+    @property
     def slope(self) -> float:
         """The coefficient of v in the :meth:`index`: its sign over the scale of the error.
 
@@ -378,7 +386,9 @@ def with_level_variation(
     if fit.sieve.level_effects is None:
         return problem, fit
     at_fit = problem.at(fit.sieve.level_effects)
-    effects = at_fit.with_variation(fit.coef, fit.distribution, sample.sampling_weights)
+    effects = at_fit.with_variation(
+        fit.coef, fit.distribution, sample.sampling_weights, fit.curvature
+    )
     return problem.at(effects), replace(fit, sieve=replace(fit.sieve, level_effects=effects))
 
 

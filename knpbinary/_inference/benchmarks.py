@@ -7,11 +7,18 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from knpbinary._base.arrays import Array, inverse, weighted_gram
+from knpbinary._base.arrays import Array, gram_factor, inverse, weighted_gram
+from knpbinary._base.levels import LevelEffects
 from knpbinary._data.dataset import Dataset
 from knpbinary._fit.sieve import PenalizedFit, linear_sieve, with_level_variation
-from knpbinary._inference.covariance import covariance_factor, sandwich, score_covariance
-from knpbinary._inference.estimate import Estimate, SamplingDesign, SolvedFit
+from knpbinary._inference.covariance import (
+    covariance_of,
+    further_parameters,
+    sandwich,
+    score_covariance,
+)
+from knpbinary._inference.estimate import Covariance, Estimate, SamplingDesign, SolvedFit
+from knpbinary._inference.fixed_effects import counted_parameters
 from knpbinary._inference.separation import separation_in
 from knpbinary._likelihood.distribution import IDENTITY, UnitDistribution
 from knpbinary._likelihood.hermite import NORMAL
@@ -31,40 +38,72 @@ def linear_probit(sample: Sample, distribution: UnitDistribution = NORMAL) -> So
 
 def probit_estimate(dataset: Dataset, design: SamplingDesign, probit: SolvedFit) -> Estimate:
     """The estimate of a :func:`linear_probit`."""
-    factor = covariance_factor(probit, design.cov_options)
+    covariance = covariance_of(probit, design.cov_options)
     separated = separation_in(probit).directions
-    return Estimate.of(
-        dataset, design, probit, factor, edf=len(probit.fit.coef), separated=separated
-    )
+    edf = len(probit.fit.coef) - len(probit.problem.pinned) + further_parameters(probit)
+    return Estimate.of(dataset, design, probit, covariance, edf=edf, separated=separated)
+
+
+def _least_squares_design(sample: Sample, design: Array) -> Array:
+    """A design whose columns, but for the constant, are net of any absorbed levels."""
+    if sample.groups is None:
+        return design
+    net = sample.groups.levels.residuals(np.asarray(design[:, 1:]), sample.weights)
+    return np.insert(net, 0, 1.0, axis=1)
+
+
+def _least_squares_bread(probit: SolvedFit, design: Array) -> Array:
+    """The inverse of a design's Gram matrix, with zeros for any pinned columns."""
+    sample, problem, _ = probit
+    free = np.ix_(*2 * [np.delete(np.arange(design.shape[1]), problem.pinned)])
+    gram = weighted_gram(design, sample.weights)
+    bread = np.zeros_like(gram)
+    bread[free] = inverse(gram[free])
+    return bread
 
 
 def least_squares(probit: SolvedFit) -> PenalizedFit:
-    """Least squares on the columns of a :func:`linear_probit`."""
+    """Least squares on the columns and any absorbed levels of a :func:`linear_probit`."""
     sample, problem, fit = probit
-    bread = inverse(weighted_gram(problem.design, sample.weights))
-    coef = bread @ ((sample.weights * sample.y) @ problem.design)
-    return replace(fit, coef=coef, distribution=IDENTITY, converged=True)
+    design = _least_squares_design(sample, problem.design)
+    coef = _least_squares_bread(probit, design) @ ((sample.weights * sample.y) @ design)
+    sieve = fit.sieve
+    if sample.groups is not None:
+        levels = sample.groups.levels
+        left_over = (sample.y - problem.design @ coef)[:, None]
+        values = levels.coefficients(left_over, sample.weights)[:, 0]
+        effects = LevelEffects(values, np.zeros(levels.size, dtype=int), levels.n_first)
+        sieve = replace(sieve, level_effects=effects)
+    return replace(fit, sieve=sieve, coef=coef, distribution=IDENTITY, converged=True)
 
 
 def least_squares_estimate(dataset: Dataset, design: SamplingDesign, probit: SolvedFit) -> Estimate:
     """The estimate of :func:`least_squares`, whose covariance is always robust or clustered."""
     sample, problem, _ = probit
     fit = least_squares(probit)
-    n_coef = len(fit.coef)
+    net = _least_squares_design(sample, problem.design)
     if design.cov_options.cov_type == "nonrobust":
         design = design.with_options(cov_type="HC0")
 
     def scores(rows: Sample) -> list[tuple[slice, Array]]:
-        columns = problem.design if rows is sample else fit.problem(rows).design
-        return [(slice(None), columns * (columns @ fit.coef - sample.y)[:, None])]
+        columns = net if rows is sample else _least_squares_design(sample, fit.problem(rows).design)
+        residuals = fit.index(replace(rows.x, offset=None)) - sample.y
+        return [(slice(None), columns * residuals[:, None])]
 
-    score_sums = score_covariance(sample, scores(sample), n_coef)
-    middle = score_sums.variance(n_coef if design.cov_options.corrected else None)
-    bread = inverse(weighted_gram(problem.design, sample.weights))
-    factor = sandwich(bread, middle, sample, scores)
+    # Least squares has an effect for every group, and uses all of them.
+    every_row = np.ones(len(sample.y), dtype=bool)
+    edf = len(fit.coef) - len(problem.pinned)
+    edf += 0 if sample.groups is None else sample.groups.levels.rank(every_row) - 1
+    counted = counted_parameters(sample, edf, every_row) if design.cov_options.corrected else None
+    middle = score_covariance(sample, scores(sample), len(fit.coef)).variance(counted)
+    factor = sandwich(_least_squares_bread(probit, net), gram_factor(middle), sample, scores)
+    # Its effects are the same in every group.
+    design = replace(design, allows_for_groups=False)
     solved = SolvedFit(sample, problem, fit)
     no_separation = np.zeros((0, len(sample.x.columns)))
-    return Estimate.of(dataset, design, solved, factor, edf=n_coef, separated=no_separation)
+    return Estimate.of(
+        dataset, design, solved, Covariance(factor), edf=edf, separated=no_separation
+    )
 
 
 def null_loglike(sample: Sample) -> float:

@@ -15,7 +15,14 @@ from scipy import linalg
 
 from knpbinary._base.arrays import Array, chunks, gram_factor, group_sums, inverse, weighted_gram
 from knpbinary._fit.sieve import PenalizedFit
-from knpbinary._inference.estimate import CovarianceOptions, Estimate, SolvedFit
+from knpbinary._inference import fixed_effects
+from knpbinary._inference.estimate import (
+    Covariance,
+    CovarianceOptions,
+    Estimate,
+    SamplingDesign,
+    SolvedFit,
+)
 from knpbinary._likelihood.sample import (
     NO_CONTROLS,
     Sample,
@@ -34,61 +41,78 @@ _BATCH = 256
 
 def refitted(base: Estimate, solved: SolvedFit) -> Estimate:
     """The estimate at another optimum, with the rows, design and degrees of freedom of a base."""
-    factor = covariance_factor(solved, base.design.cov_options)
+    if solved.sample.clusters is not base.design.clusters:
+        solved = solved._replace(sample=replace(solved.sample, clusters=base.design.clusters))
+    covariance = covariance_of(solved, base.design.cov_options)
     return Estimate.of(
-        base.dataset, base.design, solved, factor, edf=base.edf, separated=base.separated
+        base.dataset, base.design, solved, covariance, edf=base.edf, separated=base.separated
     )
 
 
-def covariance_factor(solved: SolvedFit, cov_options: CovarianceOptions) -> Array:
+def under_design(
+    estimate: Estimate, design: SamplingDesign, solved: SolvedFit | None = None
+) -> Estimate:
+    """The estimate with the covariance of another sampling design. A ``solved`` fit saves work."""
+    if design.cluster_counts == estimate.design.cluster_counts:
+        return estimate
+    solved = solved or SolvedFit.of(estimate.fit, estimate.sample())
+    return replace(refitted(replace(estimate, design=design), solved), reported=estimate.reported)
+
+
+def covariance_of(solved: SolvedFit, cov_options: CovarianceOptions) -> Covariance:
     """A matrix R with the covariance ``R.T @ R``. A first stage's coefficients add columns."""
     sample, _, fit = solved
     curvature, inverse_curvature = _curvature(solved)
     is_efficient = fit.criterion.loss.efficient and not sample.weighted
     if cov_options.cov_type != "nonrobust":
-        middle = _robust_middle(solved, cov_options, inverse_curvature)
-    elif is_efficient and not sample.controls.size:
+        return _robust_covariance(solved, cov_options, inverse_curvature)
+    if is_efficient and not sample.controls.size:
         if fit.multiplier > 0:
             # The observed curvature can be indefinite across a bound, where its inverse is zero.
-            return gram_factor(inverse_curvature @ curvature @ inverse_curvature)
-        return gram_factor(inverse_curvature)
-    else:
-        # The variance of the score if the model is right.
-        of_fit = curvature
-        if not is_efficient:
-            of_fit = np.zeros((fit.size, fit.size))
-            for rows, terms, jacobian in solved.linearised():
-                weights = sample.weights[rows] * sample.sampling_weights[rows]
-                variances = fit.criterion.loss.first_variance(terms)
-                of_fit += weighted_gram(jacobian, variances * weights)
-            of_fit += np.diag(solved.penalty())
-        # Under the model the score has mean zero given the regressors, so the stages are apart.
-        middle = linalg.block_diag(of_fit, sample.controls.variance(sample))
-    return sandwich(inverse_curvature, middle, sample, partial(_scores, fit))
+            inverse_curvature = inverse_curvature @ curvature @ inverse_curvature
+        return Covariance(gram_factor(inverse_curvature))
+
+    # The variance of the score if the model is right.
+    of_fit = curvature
+    if not is_efficient:
+        of_fit = np.zeros((fit.size, fit.size))
+        for rows, terms, jacobian in solved.linearised():
+            weights = sample.weights[rows] * sample.sampling_weights[rows]
+            variances = fit.criterion.loss.first_variance(terms)
+            of_fit += weighted_gram(jacobian, variances * weights)
+        of_fit += np.diag(solved.penalty())
+    # Under the model the score has mean zero given the regressors, so the stages are apart.
+    middle = linalg.block_diag(of_fit, sample.controls.variance(sample))
+    root = gram_factor(middle)
+    return Covariance(sandwich(inverse_curvature, root, sample, partial(_scores, fit)))
 
 
-def score_covariance(sample: Sample, scores: ScoreChunks, size: int) -> ScoreCovariance:
-    """The sums of ``size`` scores, and then of any first stage's influence."""
-    score_sums = ScoreCovariance(sample, size + sample.controls.size)
+def score_covariance(
+    sample: Sample, scores: ScoreChunks, size: int, level_scores: Array | None = None
+) -> ScoreCovariance:
+    """The sums of ``size`` scores and of any first stage's influence, and of ``level_scores``."""
+    size += sample.controls.size
+    score_sums = ScoreCovariance(sample, size)
+    if level_scores is not None:
+        score_sums = fixed_effects.ScoresWithLevels(sample, size, level_scores)
     for rows, values in scores:
         score_sums.add(sample.controls.with_influence(values, rows), rows)
     return score_sums
 
 
-def sandwich(bread: Array, middle: Array, sample: Sample, scores: ScoreFunction) -> Array:
-    """The factor of a covariance whose ``middle`` is the variance of a :func:`score_covariance`."""
-    # A separated column has a vast variance, which would swamp the others if the covariance itself
-    # were factorised.
-    return gram_factor(middle) @ sample.controls.to_estimates(bread, sample, scores)
+def sandwich(bread: Array, root: Array, sample: Sample, scores: ScoreFunction) -> Array:
+    """The factor of a covariance, from the ``root`` of the variance of a :func:`score_covariance`.
+
+    A separated column has a vast variance, which would swamp the others if the covariance itself
+    were factorised.
+    """
+    return root @ sample.controls.to_estimates(bread, sample, scores)
 
 
 def _curvature(solved: SolvedFit) -> tuple[Array, Array]:
-    """The observed curvature, or the expected one if that is indefinite, and its :func:`_bread`.
-
-    A debiased fit is not at an optimum in the shape, and so takes the expected one.
-    """
+    """The fit's curvature, or the expected one if that is indefinite, and its :func:`_bread`."""
     fit = solved.fit
-    if fit.sieve.remainder is None:
+    if fit.curvature == "observed":
         curvature = solved.curvature("observed")
         if (inverse_curvature := _bread(fit, curvature)) is not None:
             return curvature, inverse_curvature
@@ -111,22 +135,39 @@ def _scores(fit: PenalizedFit, sample: Sample) -> ScoreChunks:
     return fit.problem(sample).scores(fit.coef, fit.distribution)
 
 
-def _robust_middle(
+def _robust_covariance(
     solved: SolvedFit, cov_options: CovarianceOptions, inverse_curvature: Array
-) -> Array:
-    """The variance of the scores as the rows or clusters show it, plus the penalty."""
-    sample, problem, fit = solved
+) -> Covariance:
+    """The sandwich around the scores' variance as rows or clusters show it, plus the penalty."""
+    sample, _, fit = solved
     penalty = solved.penalty()
-    scores: ScoreChunks = problem.scores(fit.coef, fit.distribution)
-    if _corrects_rows(solved, cov_options):
-        scores = _jackknifed_rows(solved, inverse_curvature)
-    score_sums = score_covariance(sample, scores, fit.size)
+    rows = _rows_in_groups(solved)
+    leverage = fixed_effects.level_leverage(sample, rows, cov_options)
+    level_scores = None
+    if rows is not None and sample.groups is not None:
+        level_scores = rows.scores / np.sqrt(1 - leverage)
+    scores = _corrected_scores(solved, cov_options, inverse_curvature, leverage)
+    score_sums = score_covariance(sample, scores, fit.size, level_scores)
+
     n_estimated = None
     if cov_options.corrected:
-        n_estimated = fit.size + problem.n_absorbed - inverse_curvature.diagonal() @ penalty
+        edf = fit.size + further_parameters(solved) - inverse_curvature.diagonal() @ penalty
+        n_estimated = fixed_effects.counted_parameters(sample, edf, sample.is_informative)
         if _is_flexible(fit):
-            _jackknife_clusters(score_sums, solved, inverse_curvature)
-    return score_sums.variance(n_estimated, prior=np.pad(penalty, (0, sample.controls.size)))
+            _jackknife_clusters(score_sums, solved, inverse_curvature, rows)
+    prior = np.pad(penalty, (0, sample.controls.size))
+    root = gram_factor(score_sums.variance(n_estimated, prior, sample.is_informative))
+    factor = sandwich(inverse_curvature, root, sample, partial(_scores, fit))
+    of_levels = None
+    if isinstance(score_sums, fixed_effects.ScoresWithLevels):
+        # These scores are those of the loss, and the levels' are those of the likelihood.
+        of_levels = -score_sums.level_factor(root, n_estimated)
+    return Covariance(factor, of_levels, rows and fixed_effects.hidden_factor(solved, rows))
+
+
+def further_parameters(solved: SolvedFit) -> int:
+    """What fixed effects add to a count of the columns: absorbed levels, less constant groups."""
+    return solved.problem.n_absorbed - fixed_effects.count_constant_columns(solved.sample)
 
 
 def _is_flexible(fit: PenalizedFit) -> bool:
@@ -142,28 +183,59 @@ def _corrects_rows(solved: SolvedFit, cov_options: CovarianceOptions) -> bool:
     return are_units and is_flexible and cov_options.use_correction
 
 
-def _jackknifed_rows(solved: SolvedFit, inverse_curvature: Array) -> ScoreChunks:
-    """Each row's score as it would be were the row left out of the fit, which gives HC3."""
+def _rows_in_groups(solved: SolvedFit) -> fixed_effects.RowsAtFit | None:
+    """What each row says of its index, if there are fixed effects to allow for."""
+    return fixed_effects.RowsAtFit.of(solved) if solved.sample.categories else None
+
+
+def _corrected_scores(
+    solved: SolvedFit, cov_options: CovarianceOptions, inverse_curvature: Array, of_levels: Array
+) -> ScoreChunks:
+    """The scores, scaled up for the leverage ``of_levels`` as in HC2, and any other as in HC3.
+
+    HC3 gives a row's score as it would be were the row left out of the fit. For the effects of
+    short groups that would be far too much: with two rows in each, it doubles the variance.
+    """
+    sample, problem, fit = solved
+    is_jackknifed = _corrects_rows(solved, cov_options)
+    if not is_jackknifed and not of_levels.any():
+        yield from problem.scores(fit.coef, fit.distribution)
+        return
     for rows, terms, jacobian in solved.linearised():
-        variance = np.sum(jacobian @ inverse_curvature * jacobian, axis=1)
-        leverage = solved.sample.sampling_weights[rows] * terms.expected * variance
-        yield rows, jacobian * (terms.first / (1 - leverage.clip(0, _MAX_LEVERAGE)))[:, None]
+        left = 1 - of_levels[rows]
+        scores = terms.first / np.sqrt(left)
+        if is_jackknifed:
+            variance = np.sum(jacobian @ inverse_curvature * jacobian, axis=1)
+            leverage = sample.sampling_weights[rows] * terms.expected * variance
+            if sample.groups is None:
+                leverage -= of_levels[rows]
+            scores /= 1 - (leverage / left).clip(0, _MAX_LEVERAGE)
+        yield rows, jacobian * scores[:, None]
 
 
 def _jackknife_clusters(
-    score_sums: ScoreCovariance, solved: SolvedFit, inverse_curvature: Array
+    score_sums: ScoreCovariance,
+    solved: SolvedFit,
+    inverse_curvature: Array,
+    in_groups: fixed_effects.RowsAtFit | None,
 ) -> None:
     """Make each cluster's score what it would be, to first order, were it left out of the fit.
 
-    A flexible fit bends toward each cluster, and so hides part of its score.
+    A flexible fit bends toward each cluster, and so hides part of its score. What fixed effects
+    hide is left to the small-sample factor.
     """
     if not score_sums.partitions:
         return
     influences = [sums[:, : solved.fit.size] @ inverse_curvature for sums in score_sums.sums]
+    pulls = [
+        fixed_effects.cluster_pull(solved.sample, in_groups, groups)
+        for _, groups in score_sums.partitions
+    ]
     for rows, terms, jacobian in solved.linearised():
         for number, (_, groups) in enumerate(score_sums.partitions):
             own_influence = influences[number][groups[rows]]
-            hidden = terms.expected * np.sum(jacobian * own_influence, axis=1)
+            moved = np.sum(jacobian * own_influence, axis=1)
+            hidden = terms.expected * (moved + terms.expansion.density * pulls[number][rows])
             score_sums.add_within(number, jacobian * hidden[:, None], rows)
 
 
@@ -171,12 +243,16 @@ def widening(solved: SolvedFit, cov_options: CovarianceOptions) -> float:
     """How much the small-sample corrections widen errors, on average over the parameters."""
     sample, problem, fit = solved
     if cov_options.cov_type == "HC1":
-        estimated = effective_size(solved).sum() + problem.n_absorbed
-        return float(np.sqrt(sample.nobs / max(sample.nobs - estimated, 1)))
+        estimated = effective_size(solved).sum() + further_parameters(solved)
+        return float(
+            np.sqrt(ScoreCovariance(sample, 0).factor(None, estimated, sample.is_informative))
+        )
     corrects_clusters = (
         sample.clusters is not None and cov_options.use_correction and _is_flexible(fit)
     )
-    if not corrects_clusters and not _corrects_rows(solved, cov_options):
+    rows = _rows_in_groups(solved)
+    leverage = fixed_effects.level_leverage(sample, rows, cov_options)
+    if not (corrects_clusters or leverage.any() or _corrects_rows(solved, cov_options)):
         return 1.0
 
     inverse_curvature = np.asarray(_bread(fit, solved.curvature("expected")))
@@ -184,9 +260,9 @@ def widening(solved: SolvedFit, cov_options: CovarianceOptions) -> float:
     score_sums = score_covariance(sample, problem.scores(fit.coef, fit.distribution), fit.size)
     plain = np.sum(score_sums.variance() * inverse_curvature) + 1e-300
     if corrects_clusters:
-        _jackknife_clusters(score_sums, solved, inverse_curvature)
+        _jackknife_clusters(score_sums, solved, inverse_curvature, rows)
     else:
-        scores = _jackknifed_rows(solved, inverse_curvature)
+        scores = _corrected_scores(solved, cov_options, inverse_curvature, leverage)
         score_sums = score_covariance(sample, scores, fit.size)
     corrected = np.sum(score_sums.variance(1) * inverse_curvature)
     return float(np.sqrt(max(corrected / plain, 1.0)))

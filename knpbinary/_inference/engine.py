@@ -5,7 +5,7 @@ Whatever is estimated is a :class:`Functional`. To first order, its error has up
 1. the error of the fit, times the functional's Jacobian;
 2. for a mean over sampled rows, the variation of that mean;
 3. the error of a first stage, whose residuals the mean holds fixed;
-4. the noise in the effects of absorbed levels.
+4. the noise in fixed effects, as :mod:`fixed_effects` describes it.
 
 :func:`infer` adds them up, analytically or draw by draw.
 """
@@ -15,23 +15,23 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import linalg
 
 from knpbinary._base.arrays import Array, chunks, gram_factor
-from knpbinary._base.levels import Levels, NormalEquations
 from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._inference.covariance import one_step
 from knpbinary._inference.estimate import Estimate, SolvedFit
+from knpbinary._inference.fixed_effects import LevelErrors
 from knpbinary._inference.intervals import SamplingDistribution
 from knpbinary._inference.resampling import Draws
-from knpbinary._likelihood.objective import Problem
 from knpbinary._likelihood.sample import Sample, ScoreChunks, ScoreCovariance
 
-# The rows times values of the levels' noise that are held at once.
-_NOISE_ENTRIES = 1_000_000
+# The draws of the groups' noise that are held at once.
+_DRAWS_AT_ONCE = 64
 # The critical value at which an interval's skew is measured.
 _SKEW_CRITICAL = 1.96
 # The step, in standard errors, of the central difference that gives the delta method's slope.
@@ -51,12 +51,16 @@ class SampledMean(NamedTuple):
     terms_at : callable
         For a chunk, what a unit of each row's weight adds to the means, (rows, values).
     first_stage_gradient : ndarray, (coefficients of the first stage, values)
+    unseen_noise : ndarray, (groups, values), or None
+        For fixed effects that are nested in clusters, the part of each group's noise that the
+        variation of the means does not show.
     """
 
     sample: Sample
     row_chunks: list[slice]
     terms_at: Callable[[slice], Array]
     first_stage_gradient: Array
+    unseen_noise: Array | None = None
 
 
 class Linearisation(NamedTuple):
@@ -146,10 +150,13 @@ def _linearise(functional: Functional, fit: PenalizedFit) -> Linearisation:
 
 
 def _infer(functional: Functional, local: Linearisation, estimate: Estimate) -> Inference:
+    hidden = _hidden_deviations(local, estimate)
     if estimate.draws is None:
         deviations = _analytic_deviations(local, estimate)
+        deviations = deviations if hidden is None else np.vstack([deviations, hidden])
     else:
         deviations = _drawn_deviations(functional, local, estimate, estimate.draws)
+        deviations += 0.0 if hidden is None else _normal_draws(hidden, estimate.draws)
     has_no_error = ~np.isfinite(local.values) | functional.unidentified(estimate)
     np.copyto(deviations, np.nan, where=has_no_error)
     sampling_dist = estimate.sampling_dist_from(deviations)
@@ -160,32 +167,69 @@ def _infer(functional: Functional, local: Linearisation, estimate: Estimate) -> 
     return Inference(local.values, sampling_dist, local.jacobian)
 
 
+def in_other_coordinates(functional: Functional, estimate: Estimate) -> Estimate:
+    """An estimate whose covariance and draws are those of a linear functional's values.
+
+    Its fits are still the old ones, and its draws, if any, must be of one step.
+    """
+    local = _linearise(functional, estimate.fit)
+    cov_factor = _analytic_deviations(local, estimate)
+    draws = estimate.draws
+    if draws is not None:
+        steps = _drawn_deviations(functional, local, estimate, draws) / draws.widening
+        draws = replace(draws, steps=steps)
+    return replace(
+        estimate,
+        cov_factor=cov_factor,
+        first_stage_factor=cov_factor[:, :0],
+        level_factor=None,
+        group_factor=_hidden_deviations(local, estimate),
+        draws=draws,
+    )
+
+
 def _analytic_deviations(local: Linearisation, estimate: Estimate) -> Array:
     """A factor of the values' covariance, with a block of rows for each independent part."""
-    n_values = len(local.values)
     of_fit = estimate.cov_factor @ local.jacobian.T
-    blocks = [of_fit]
-
+    blocks = []
     if (mean := local.mean) is not None:
         controls = mean.sample.controls
-        sums = ScoreCovariance(mean.sample, n_values + controls.size)
+        sums = ScoreCovariance(mean.sample, len(local.values) + controls.size)
         sums.add_all(
             lambda rows: controls.with_influence(mean.terms_at(rows), rows), mean.row_chunks
         )
         of_first_stage, variance = controls.average_errors(
             sums, mean.first_stage_gradient, estimate.first_stage_factor
         )
-        blocks = [of_fit + of_first_stage, gram_factor(variance)]
+        of_fit += of_first_stage
+        blocks.append(gram_factor(variance))
 
     if local.level_gradient is not None:
-        is_efficient = estimate.fit.criterion.loss.efficient
-        trusts_model = is_efficient and estimate.design.cov_options.cov_type == "nonrobust"
-        noise = _level_noise(local.level_gradient, estimate, trusts_model=trusts_model)
-        sums = ScoreCovariance(estimate.sample(), n_values)
-        for rows, terms in noise():
-            sums.add(terms, rows)
-        blocks.append(gram_factor(sums.variance()))
-    return of_fit if len(blocks) == 1 else np.vstack(blocks)
+        with_fit, of_levels = LevelErrors.of(estimate).deviations(local.level_gradient)
+        of_fit += with_fit
+        blocks.append(of_levels)
+    return np.vstack([of_fit, *blocks]) if blocks else of_fit
+
+
+def _hidden_deviations(local: Linearisation, estimate: Estimate) -> Array | None:
+    """A factor of the covariance that clusters hide, if fixed effects are nested in them."""
+    if estimate.group_factor is None:
+        return None
+    deviations = None
+    if local.level_gradient is not None:
+        deviations = LevelErrors.of(estimate).hidden(local.level_gradient, local.jacobian[:, 0])
+    if deviations is None:
+        deviations = estimate.group_factor @ local.jacobian.T
+    unseen = None if local.mean is None else local.mean.unseen_noise
+    return deviations if unseen is None else deviations * unseen
+
+
+def _normal_draws(factor: Array, draws: Draws) -> Array:
+    """For each draw, a normal vector whose covariance has this factor."""
+    rng = np.random.default_rng([draws.seed, 0, 4])
+    batches = (range(draws.nrep)[part] for part in chunks(draws.nrep, _DRAWS_AT_ONCE))
+    drawn = [rng.standard_normal((len(batch), len(factor))) @ factor for batch in batches]
+    return np.vstack(drawn)[draws.numbers]
 
 
 def _drawn_deviations(
@@ -214,29 +258,8 @@ def _sums_over_rows(local: Linearisation, estimate: Estimate, *, with_mean: bool
         influence = mean.sample.controls.with_influence(no_scores, slice(None))
         parts.append(lambda: [(slice(None), influence @ mean.first_stage_gradient)])
     if local.level_gradient is not None:
-        parts.append(_level_noise(local.level_gradient, estimate, trusts_model=False))
+        parts.append(partial(LevelErrors.of(estimate).terms, local.level_gradient))
     return parts
-
-
-def _level_noise(gradient: Array, estimate: Estimate, *, trusts_model: bool) -> RowSums:
-    """What each row adds to some values through the effects of its absorbed levels.
-
-    That is the row's score times its row of ``D (D'WD)⁻¹ gradient``, where D holds the dummies and
-    W the information. If the model is trusted, the root of the information stands for the score,
-    which is right for a variance alone.
-    """
-    fit = estimate.fit
-    sample = estimate.sample()
-    no_columns = np.empty((len(sample.y), 0))
-    at_fit = Problem(no_columns, fit.index(sample.x), sample.y, sample.weights, fit.criterion)
-    residual, information = at_fit.working_residuals(np.zeros(0), fit.distribution)
-    scores = np.sqrt(information / sample.weights) if trusts_model else residual / sample.weights
-    levels = Levels(np.asarray(sample.x.groups))
-    by_level = NormalEquations(levels, information).solve_centred(gradient)
-    row_chunks = list(chunks(len(sample.y), _NOISE_ENTRIES // gradient.shape[1] + 1))
-    return lambda: (
-        (rows, levels.at_rows(by_level, rows) * scores[rows, None]) for rows in row_chunks
-    )
 
 
 def infer_jointly(
@@ -266,11 +289,11 @@ def infer_jointly(
     if len(draws) == len(parts) and len({(own.seed, own.nrep) for own in draws}) == 1:
         return each, first.sampling_dist_from(_side_by_side(each, draws))
 
-    influences, priors = zip(*(_influence(*own) for own in linearised), strict=True)
+    influences, unseen = zip(*(_influence(*own) for own in linearised), strict=True)
     std_err = np.concatenate([found.sampling_dist.se for found in each])
     sums = ScoreCovariance(first.sample(), len(std_err))
     sums.add(np.hstack(influences))
-    factor = gram_factor(sums.variance() + linalg.block_diag(*priors))
+    factor = gram_factor(sums.variance() + linalg.block_diag(*unseen))
     deviations = factor * std_err / (np.linalg.norm(factor, axis=0) + 1e-300)
     return each, first.analytic().sampling_dist_from(deviations)
 
@@ -287,7 +310,10 @@ def _side_by_side(each: list[Inference], draws: list[Draws]) -> Array:
 
 
 def _influence(local: Linearisation, estimate: Estimate) -> tuple[Array, Array]:
-    """What a unit of each row's weight adds to the values, and the variance that the prior adds."""
+    """What a unit of each row's weight adds to the values, and the variance that no row shows.
+
+    That is the prior's, and any that clusters hide.
+    """
     solved = SolvedFit.of(estimate.fit, estimate.sample())
     scores, to_step = one_step(solved)
     to_values = to_step @ np.nan_to_num(local.jacobian).T
@@ -298,7 +324,9 @@ def _influence(local: Linearisation, estimate: Estimate) -> tuple[Array, Array]:
     for row_sums in _sums_over_rows(local, estimate, with_mean=True):
         for rows, terms in row_sums():
             influence[rows] += terms
-    return influence, (to_values.T * solved.penalty()) @ to_values
+    unseen = (to_values.T * solved.penalty()) @ to_values
+    hidden = _hidden_deviations(local, estimate)
+    return influence, unseen if hidden is None else unseen + hidden.T @ hidden
 
 
 def skew_factors(functional: Functional, estimate: Estimate) -> Array:

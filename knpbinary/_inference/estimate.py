@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from knpbinary._base.arrays import Array
 from knpbinary._data.dataset import Dataset
+from knpbinary._design.model_matrix import FEW_LEVELS
 from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._inference.intervals import SamplingDistribution
 from knpbinary._inference.resampling import Draws
@@ -82,6 +83,9 @@ class SamplingDesign:
         The degrees of freedom of a clustered variance.
     dispersion : float
         The variance of a share over the binomial's, as the fit assumed it.
+    allows_for_groups : bool
+        Whether errors follow the conventions for fixed effects. They do not in a file of format 3
+        or earlier.
     """
 
     clusters: Clusters | None
@@ -90,6 +94,7 @@ class SamplingDesign:
     n_strata: int = 0
     cluster_df: int = 0
     dispersion: float = 1.0
+    allows_for_groups: bool = True
 
     @classmethod
     def of(cls, clusters: Clusters | None, cov_options: CovarianceOptions) -> SamplingDesign:
@@ -105,7 +110,19 @@ class SamplingDesign:
 
     def sample_of(self, dataset: Dataset) -> Sample:
         """A dataset as arrays, with these clusters and this dispersion."""
-        return dataset.sample(self.clusters).with_dispersion(self.dispersion)
+        sample = dataset.sample(self.clusters).with_dispersion(self.dispersion)
+        categories = tuple(own for own in dataset.categories if own.size > FEW_LEVELS)
+        if not categories or not self.allows_for_groups:
+            return sample
+        return replace(sample, categories=categories)
+
+
+class Covariance(NamedTuple):
+    """An estimate's ``cov_factor`` beside its ``first_stage_factor``, and its two other factors."""
+
+    factor: Array
+    of_levels: Array | None = None
+    of_groups: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -135,6 +152,12 @@ class Estimate:
         nor the bootstrap gives its distribution there (Andrews, 2000). So intervals rest on
         ``fit``. In the main estimate of a file of format 1 or 2, ``fit`` has a weaker penalty.
     draws : Draws or None
+    level_factor : ndarray, (k, levels), or None
+        Further columns of R, for the scores of absorbed levels, unless those are uncorrelated.
+    group_factor : ndarray, (groups, fit.size), or None
+        A factor of the further covariance that clusters hide: that of the effects nested in them.
+    cache : dict
+        What questions have worked out about the estimate. A copy starts without it.
 
     References
     ----------
@@ -152,6 +175,9 @@ class Estimate:
     separated: Array
     reported: PenalizedFit
     draws: Draws | None = None
+    level_factor: Array | None = None
+    group_factor: Array | None = None
+    cache: dict[str, Any] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(
@@ -159,12 +185,12 @@ class Estimate:
         dataset: Dataset,
         design: SamplingDesign,
         solved: SolvedFit,
-        factor: Array,
+        covariance: Covariance,
         *,
         edf: float,
         separated: Array,
     ) -> Estimate:
-        """The estimate at an optimum, given its ``covariance_factor``."""
+        """The estimate at an optimum."""
         sample, _, fit = solved
         return cls(
             dataset=dataset,
@@ -172,10 +198,12 @@ class Estimate:
             nobs=sample.nobs,
             edf=edf,
             fit=fit,
-            cov_factor=factor[:, : fit.size],
-            first_stage_factor=factor[:, fit.size :],
+            cov_factor=covariance.factor[:, : fit.size],
+            first_stage_factor=covariance.factor[:, fit.size :],
             separated=separated,
             reported=fit,
+            level_factor=covariance.of_levels,
+            group_factor=covariance.of_groups,
         )
 
     def sample(self) -> Sample:
@@ -210,7 +238,12 @@ class Estimate:
             return self
         positions = np.full(self.reported.size - self.fit.size, self.fit.sieve.n_main)
         cov_factor = np.insert(self.cov_factor, positions, 0.0, axis=1)
-        return replace(self, fit=self.reported, cov_factor=cov_factor, draws=None)
+        of_groups = self.group_factor
+        if of_groups is not None:
+            of_groups = np.insert(of_groups, positions, 0.0, axis=1)
+        return replace(
+            self, fit=self.reported, cov_factor=cov_factor, group_factor=of_groups, draws=None
+        )
 
     def sampling_dist_from(self, deviations: Array) -> SamplingDistribution:
         """The distribution that has these deviations, and this estimate's kind of interval."""

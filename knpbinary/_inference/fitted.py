@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -34,7 +35,7 @@ class FittedModel:
         The source of coefficients, probabilities and g.
     debiased : Estimate
         The source of effects and bands. It has the main estimate's fit if the settings or the model
-        leave no room for a remainder.
+        leave no room for a remainder. Its design may have further clusters, for sampled groups.
     statistics : dict
         Measures of fit. They need the data, and are kept so that they outlive it.
     notes : list of Note
@@ -52,6 +53,8 @@ class FittedModel:
         Whether the result was saved by a release whose effects had no remainder.
     refits : dict
         The estimates that recent questions needed. A copy starts without them.
+    with_columns : dict
+        Likewise, the model as ``level_coefficients.with_columns`` has written it out.
     """
 
     options: Options
@@ -66,6 +69,7 @@ class FittedModel:
     rules: Rules | None = None
     predates_remainder: bool = False
     refits: dict[object, Estimate] = field(default_factory=dict, init=False)
+    with_columns: dict[bool, FittedModel] = field(default_factory=dict, init=False)
 
     @property
     def identifying_restrictions(self) -> IdentifyingRestrictions:
@@ -87,13 +91,19 @@ class FittedModel:
         main = replace(self.main, **changes)
         return replace(self, main=main, debiased=replace(self.debiased, **changes))
 
+    def _with_designs(self, change: Callable[[SamplingDesign], SamplingDesign]) -> FittedModel:
+        return replace(
+            self,
+            main=replace(self.main, design=change(self.main.design)),
+            debiased=replace(self.debiased, design=change(self.debiased.design)),
+            design_as_given=change(self.design_as_given),
+        )
+
     def with_use_t(self, use_t: bool) -> FittedModel:
         """The model with intervals from Student's distribution, or from the normal."""
-        changed = self.with_shared(design=self.main.design.with_options(use_t=use_t))
-        return replace(changed, design_as_given=self.design_as_given.with_options(use_t=use_t))
+        return self._with_designs(lambda design: design.with_options(use_t=use_t))
 
     def without_data(self) -> FittedModel:
         """The model without its rows and their clusters."""
-        design = replace(self.main.design, clusters=None)
-        changed = self.with_shared(dataset=without_rows(self.dataset), design=design)
-        return replace(changed, design_as_given=replace(self.design_as_given, clusters=None))
+        changed = self.with_shared(dataset=without_rows(self.dataset))
+        return changed._with_designs(lambda design: replace(design, clusters=None))

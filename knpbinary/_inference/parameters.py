@@ -85,6 +85,12 @@ class Parameters(ABC):
     def _chain(self, params: Array, moved: PenalizedFit) -> Array:
         """Derivatives of the internal coordinates in the parameters."""
 
+    def among_front(self, columns: Array) -> Array:
+        """A mask of ``params``, (..., n_front), from a mask of the columns of v, z and w."""
+        mask = np.zeros((*columns.shape[:-1], self.n_front), dtype=bool)
+        mask[..., self.beta_positions] = columns[..., self.beta_columns]
+        return mask
+
     def complete(self, params: ArrayLike) -> Array:
         """All parameters. If only those before g are given, g stays as fitted."""
         params = np.asarray(params, dtype=float)

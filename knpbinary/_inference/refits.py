@@ -18,7 +18,7 @@ from knpbinary._fit import debiased, shape_prior
 from knpbinary._fit.constrained import restricted_fit
 from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._inference import bootstrap
-from knpbinary._inference.covariance import refitted
+from knpbinary._inference.covariance import refitted, under_design
 from knpbinary._inference.estimate import Estimate, SolvedFit
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.identifying import NamedPair
@@ -95,7 +95,7 @@ def _with_added_products(fitted: FittedModel, missing: frozenset[NamedPair]) -> 
     # The refit keeps the error distribution of the estimate that it replaces.
     gave_up_shape = fitted.debiased.fit.distribution.size < main.fit.distribution.size
     start = main.fit.under_normal_error() if gave_up_shape else main.fit
-    refit = _debias_afresh(main, sample, start, remainder, fitted.options.maxiter)
+    refit = _debias_afresh(fitted, main, sample, start, remainder)
     return _with_matching_draws(fitted, main, refit) if refit.converged else fitted.debiased
 
 
@@ -129,13 +129,13 @@ def _as_written(fitted: FittedModel, loosened: Estimate | None) -> Estimate:
     if loosened is None and (has_same_columns or fitted.predates_remainder):
         return fitted.debiased
 
-    base = loosened or fitted.main
+    base = loosened or under_design(fitted.main, fitted.debiased.design)
     sample = base.sample()
     choice = RemainderChoice(dataset, sample, base.fit, columns)
     remainder = choice.within(fitted.debiased.fit.sieve.remainder, fitted.rules or {})
     if remainder is None or fitted.predates_remainder:
         return _with_matching_draws(fitted, base, base)
-    refit = _debias_afresh(base, sample, base.fit, remainder, options.maxiter)
+    refit = _debias_afresh(fitted, base, sample, base.fit, remainder)
     return _with_matching_draws(fitted, base, refit if refit.converged else base)
 
 
@@ -162,15 +162,19 @@ def _with_loose_error(fitted: FittedModel) -> Estimate | None:
     fit = PenalizedFit.at(main.sieve, problem.criterion, solve(problem, main.coef, distribution))
     if not fit.converged:
         return None
-    return refitted(fitted.main, SolvedFit(sample, problem, fit))
+    return refitted(
+        replace(fitted.main, design=fitted.debiased.design), SolvedFit(sample, problem, fit)
+    )
 
 
 def _debias_afresh(
-    base: Estimate, sample: Sample, start: PenalizedFit, remainder: Remainder, maxiter: int
+    fitted: FittedModel, base: Estimate, sample: Sample, start: PenalizedFit, remainder: Remainder
 ) -> Estimate:
     """:func:`debias` for an estimate whose design has to be built again."""
+    base = replace(base, design=fitted.debiased.design)
     with threads_over_rows(len(sample.y)):
-        estimate, _ = debias(base, SolvedFit.of(base.fit, sample), [start], remainder, maxiter)
+        solved = SolvedFit.of(base.fit, sample)
+        estimate, _ = debias(base, solved, [start], remainder, fitted.options.maxiter)
     return estimate
 
 

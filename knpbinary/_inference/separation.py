@@ -1,13 +1,17 @@
-"""Separation: directions in which the likelihood rises for ever, so that nothing is estimated."""
+"""Separation: directions in which the likelihood rises for ever, so that nothing is estimated.
+
+A direction may move the effects of absorbed levels too. Only its part in the columns is reported.
+"""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, sparse
 
 from knpbinary._base.arrays import Array, chunks, weighted_gram
+from knpbinary._base.levels import Levels, summed_at
 from knpbinary._base.split_matrix import column_ends, scaled, widened
 from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._inference.estimate import SolvedFit
@@ -35,14 +39,21 @@ def separation_in(solved: SolvedFit) -> Separation:
     sample, _, fit = solved
     if sample.groups is not None:
         rows = np.flatnonzero(sample.groups.is_informative)
-        return find_separation(sample.take(rows), fit, solved.fitted_index()[rows])
+        has_dropped = len(rows) < len(sample.y)
+        own = sample.take(rows) if has_dropped else sample
+        return find_separation(own, fit, solved.fitted_index()[rows], has_dropped=has_dropped)
     answers = sample.stacked()
     index = solved.fitted_index() if answers is sample else fit.index(answers.x)
     return find_separation(answers, fit, index)
 
 
-def find_separation(sample: Sample, fit: PenalizedFit, index: Array) -> Separation:
-    """The separation among the plain columns, given a fit and its index."""
+def find_separation(
+    sample: Sample, fit: PenalizedFit, index: Array, *, has_dropped: bool = False
+) -> Separation:
+    """The separation among the plain columns, given a fit and its index.
+
+    If the sample ``has_dropped`` some separated rows already, a column may have varied only there.
+    """
     n_columns = len(sample.x.columns)
     # A share between 0 and 1 has both outcomes, and so is never predicted perfectly.
     has_both = (sample.y > 0) & (sample.y < 1)
@@ -50,10 +61,10 @@ def find_separation(sample: Sample, fit: PenalizedFit, index: Array) -> Separati
     # A penalty may hold a column back, so each is also tried by itself.
     alone, suspect = _separating_columns(sample)
     suspect |= error < _CERTAIN
-    if not suspect.any():
+    if not suspect.any() and not has_dropped:
         return Separation(np.zeros((0, n_columns)), [])
 
-    separated = suspect if suspect.all() else _separated(sample, suspect)
+    separated = suspect if suspect.all() or not suspect.any() else _separated(sample, suspect)
     if separated.all() or error.max() < 0.5:
         return Separation(np.eye(n_columns), alone or list(range(n_columns)))
     null_space = _null_space(sample, ~separated)
@@ -82,54 +93,79 @@ def _separating_columns(sample: Sample) -> tuple[list[int], Array]:
 
 def _separated(sample: Sample, suspect: Array) -> Array:
     """The suspect rows that some combination fits ever better, while it harms no other row."""
-    basis, center, scale = _null_space(sample, ~suspect)
+    null_space = _null_space(sample, ~suspect)
     rows = np.flatnonzero(suspect)
     separated = np.zeros_like(suspect)
-    if not basis.size:
+    if not null_space.basis.size:
         return separated
     # How far each combination moves each row toward its own outcome.
-    changes = basis[0] + scaled(sample.x.matrix(rows), center, scale) @ basis[1:]
+    changes = null_space.columns(sample, rows) @ null_space.basis
     lengths = np.linalg.norm(changes, axis=1, keepdims=True).clip(min=1)
-    gains = changes * (2 * sample.y[rows] - 1)[:, None] / lengths
+    changes[np.abs(changes) < _ZERO / 100] = 0.0
+    gains = sparse.csr_array(changes)
+    if sample.x.groups is not None:
+        levels = Levels(sample.x.groups)
+        of_levels = levels.dummies(np.ones(len(suspect)))[rows] @ levels.free_directions(~suspect)
+        gains = sparse.hstack([gains, of_levels])
+    gains = sparse.csr_array(gains.multiply((2 * sample.y[rows] - 1)[:, None] / lengths))
     # Each programme finds some of the rows. A large enough multiple of it covers them later on.
     while len(rows):
-        distinct = np.unique(gains, axis=0)
-        best = optimize.linprog(
-            -distinct.sum(axis=0), -distinct, np.zeros(len(distinct)), bounds=(-1, 1)
-        )
+        _, distinct = np.unique(gains @ np.sin(np.arange(1, gains.shape[1] + 1)), return_index=True)
+        losses = -gains[distinct]
+        best = optimize.linprog(losses.sum(axis=0), losses, np.zeros(len(distinct)), bounds=(-1, 1))
         found = gains @ best.x > 10 * _ZERO if best.success else np.zeros(len(rows), dtype=bool)
         if not found.any():
             break
         separated[rows[found]] = True
         rows = rows[~found]
-        gains = gains[~found]
+        gains = gains[np.flatnonzero(~found)]
     return separated
 
 
 class _NullSpace(NamedTuple):
-    """A ``basis`` of combinations of a constant and the columns ``(x - center) / scale``."""
+    """A ``basis`` of combinations of a constant and the columns ``(x - center) / scale``.
+
+    With absorbed levels, those are net of their regression ``on_levels``, (levels, 1 + columns).
+    """
 
     basis: Array
     center: Array
     scale: Array
+    on_levels: Array | None = None
+
+    def columns(self, sample: Sample, rows: Array) -> Array:
+        """The constant and the columns at some rows."""
+        block = widened(scaled(sample.x.matrix(rows), self.center, self.scale), 1, 0)
+        block[:, 0] = 1.0
+        if self.on_levels is None or sample.x.groups is None:
+            return block
+        return block - summed_at(self.on_levels, sample.x.groups[rows])
 
 
 def _null_space(sample: Sample, mask: Array) -> _NullSpace:
-    """The combinations of a constant and the columns that vanish on the rows in a mask."""
+    """The combinations that vanish on the rows in a mask, and leave out any pinned columns."""
     rows = np.flatnonzero(mask)
     ends = _ends(sample, rows)
     shares = mask / len(rows)
     center = np.concatenate([shares @ sample.x.split_linear, shares @ sample.x.w])
     scale = np.ptp(ends, axis=0)
     for j in np.flatnonzero(scale == 0).tolist():
-        scale[j] = np.ptp(sample.x.column(j))
+        scale[j] = np.ptp(sample.x.column(j)) or 1.0
+    space = _NullSpace(np.zeros(0), center, scale)
+    excluded = [1 + position for position in sample.pinned]
+    if sample.x.groups is not None:
+        columns = np.asarray(space.columns(sample, np.arange(len(mask))))
+        space = space._replace(on_levels=Levels(sample.x.groups).coefficients(columns, 1.0 * mask))
+        # The levels hold the constant.
+        excluded.append(0)
+
     gram = np.zeros((len(center) + 1, len(center) + 1))
+    gram[excluded, excluded] = len(rows)
     for part in chunks(len(rows), _ROWS):
-        block = widened(scaled(sample.x.matrix(rows[part]), center, scale), 1, 0)
-        block[:, 0] = 1.0
+        block = space.columns(sample, rows[part])
         gram += weighted_gram(block, np.ones(len(block)))
     values, vectors = np.linalg.eigh(gram)
-    return _NullSpace(vectors[:, values < _ZERO**2 * len(rows)], center, scale)
+    return space._replace(basis=vectors[:, values < _ZERO**2 * len(rows)])
 
 
 def _ends(sample: Sample, rows: Array) -> Array:

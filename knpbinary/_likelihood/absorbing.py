@@ -136,8 +136,7 @@ class _EffectsStep(NamedTuple):
 def _newton_step(levels: Levels, found: _RowPass) -> _EffectsStep:
     """Newton's step in the effects, or Fisher scoring's if Newton's would not descend."""
     gradient = levels.sums(found.slope)
-    observed = guarded_curvature(levels, found.curvature, found.information)
-    for curvature in observed, found.information:
+    for curvature in _guarded_curvature(levels, found), found.information:
         equations = NormalEquations(levels, curvature)
         change = -equations.solve(gradient)
         promised = -0.5 * float(gradient @ change)
@@ -146,13 +145,14 @@ def _newton_step(levels: Levels, found: _RowPass) -> _EffectsStep:
     return _EffectsStep(curvature, equations, change.clip(-_LONGEST_STEP, _LONGEST_STEP), promised)
 
 
-def guarded_curvature(levels: Levels, curvature: Array, information: Array) -> Array:
+def _guarded_curvature(levels: Levels, found: _RowPass) -> Array:
     """Each row's observed curvature, or its expected one if its level has too little."""
+    curvature = found.curvature
     if curvature.min() >= 0:
         return curvature
-    least = _LEAST_CURVATURE * levels.sums(information)
+    least = _LEAST_CURVATURE * levels.sums(found.information)
     while (is_flat := levels.sums(curvature) < least).any():
-        curvature = np.where(levels.at_rows(is_flat.astype(int)) > 0, information, curvature)
+        curvature = np.where(levels.at_rows(is_flat.astype(int)) > 0, found.information, curvature)
     return curvature
 
 
@@ -216,7 +216,9 @@ class AbsorbingProblem(Problem):
 
     def held(self) -> Problem:
         """A plain problem, which treats the effects in the offset as known."""
-        return Problem(self.design, self.offset, self.y, self.weights, self.criterion)
+        return Problem(
+            self.design, self.offset, self.y, self.weights, self.criterion, pinned=self.pinned
+        )
 
     def best_effects(self, coef: Array, distribution: UnitDistribution) -> LevelEffects:
         """The effects that minimise the loss at these coefficients and this distribution."""
@@ -414,12 +416,12 @@ class AbsorbingProblem(Problem):
         return lambda rows, terms, jacobian: self._partialled_out(loadings, rows, terms, jacobian)
 
     def with_variation(
-        self, coef: Array, distribution: UnitDistribution, sampling_weights: Array
+        self, coef: Array, distribution: UnitDistribution, sampling_weights: Array, kind: Curvature
     ) -> LevelEffects:
         """The stored ``effects``, with what their standard errors need.
 
-        That is their loadings on the other parameters, and the variance that each effect would have
-        if all else were known.
+        That is their loadings on the other parameters under this ``kind`` of curvature, and the
+        variance that each effect would have if all else were known.
         """
         assert self.effects is not None
         levels = self.groups.levels
@@ -429,7 +431,7 @@ class AbsorbingProblem(Problem):
         variances = levels.sums(information * sampling_weights) / (total**2 + 1e-300)
         # A level without information, such as one whose outcome never varies, could be anything.
         variances[total < CERTAIN_INDEX**-2] = CERTAIN_INDEX**2
-        _, loadings = self._schur_complement(optimum, "observed", len(coef) + distribution.size)
+        _, loadings = self._schur_complement(optimum, kind, len(coef) + distribution.size)
         return replace(self.effects, loadings=loadings, variances=variances)
 
     def _regression(self, linearised: Linearised) -> Array:

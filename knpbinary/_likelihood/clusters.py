@@ -5,10 +5,31 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from knpbinary._base.arrays import Array
+
+
+class Category(NamedTuple):
+    """A set of fixed effects: its ``variables``, and each row's level as a number from zero."""
+
+    name: str
+    variables: list[str]
+    codes: Array
+
+    @property
+    def size(self) -> int:
+        """The number of levels."""
+        return int(self.codes.max()) + 1
+
+
+def is_nested(values: Array, groups: Array) -> bool:
+    """Whether some values never vary within the groups, which are numbered from zero."""
+    one_row = np.zeros(groups.max() + 1, dtype=int)
+    one_row[groups] = np.arange(len(groups))
+    return bool(np.all(values == values[one_row[groups]]))
 
 
 def _numbered(codes: Array) -> Array:
@@ -98,6 +119,11 @@ class Clusters:
     def df(self) -> int:
         """The degrees of freedom of a variance: the clusters less the strata."""
         return max(self.sizes[-1] - len(self.stratum_sizes), 1)
+
+    def dual(self, sums: Array) -> Array:
+        """The matrix for which ``other.T @ dual(sums)`` is ``centred(other).T @ centred(sums)``."""
+        peers = np.ones((1, 1)) if self.strata is None else self.peers[:, None]
+        return self.centred(sums)[: len(sums)] * np.sqrt(peers / np.maximum(peers - 1, 1))
 
     def centred(self, sums: Array) -> Array:
         """The clusters' sums less their stratum's mean, scaled to undo the loss in variance.

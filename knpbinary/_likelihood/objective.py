@@ -29,6 +29,9 @@ V_COLUMN = 1
 ROWS_PER_CHUNK = 12800
 # Threads share out at most this many parts, a number that does not depend on the machine.
 _PARTS = 16
+# The likelihood is flat in a pinned coefficient, so any penalty holds it at zero. This one also
+# leaves it no variance.
+_PINNING = 1e10
 
 
 def row_chunks(n: int) -> list[slice]:
@@ -134,7 +137,8 @@ class Problem:
     """A weighted sample on a basis: the index is ``offset + design @ coef``.
 
     With a ``shape_center``, the distribution's penalty pulls toward that shape, and not the normal.
-    A ``cache`` stands in for :meth:`summed`, and may give an approximate Hessian.
+    A ``cache`` stands in for :meth:`summed`, and may give an approximate Hessian. The
+    coefficients at the positions ``pinned`` are held at zero.
     """
 
     #: Whether :meth:`summed` can fill in a sketch.
@@ -146,6 +150,7 @@ class Problem:
     criterion: Criterion
     shape_center: Array | None = None
     cache: Callable[[Problem, Array, UnitDistribution, Curvature | None], Point] | None = None
+    pinned: tuple[int, ...] = ()
 
     def index(self, coef: Array, rows: slice = slice(None)) -> Array:
         """The index of the given rows."""
@@ -313,6 +318,8 @@ class Problem:
         if self.shape_center is not None:
             distribution = distribution.moved(-self.shape_center)
         precision = self.criterion.precision
+        if self.pinned:
+            precision = precision + _PINNING * np.isin(np.arange(len(coef)), self.pinned)
         shape = distribution.penalty(self.criterion.shape_penalty)
         return Penalty(
             float(0.5 * precision @ coef**2 + shape.value),
@@ -354,7 +361,7 @@ class Problem:
         return self
 
     def with_variation(
-        self, coef: Array, distribution: UnitDistribution, sampling_weights: Array
+        self, coef: Array, distribution: UnitDistribution, sampling_weights: Array, kind: Curvature
     ) -> LevelEffects | None:
         """The absorbed effects with what their standard errors need, if there are any."""
         return None

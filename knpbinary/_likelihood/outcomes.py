@@ -237,6 +237,7 @@ class TwoAnswers(Outcome):
             first.y,
             first.weights,
             first.criterion,
+            pinned=first.pinned,
             step=step,
             later=self.second.y,
         )

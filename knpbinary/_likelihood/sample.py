@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from knpbinary._base.arrays import (
     Array,
@@ -18,9 +19,10 @@ from knpbinary._base.arrays import (
     moments,
     weighted_gram,
 )
+from knpbinary._base.levels import Levels, certain_outcome, certainty_of
 from knpbinary._base.parallel import sum_over_chunks
 from knpbinary._likelihood.absorbing import Groups
-from knpbinary._likelihood.clusters import Clusters
+from knpbinary._likelihood.clusters import Category, Clusters
 from knpbinary._likelihood.objective import Criterion
 from knpbinary._likelihood.outcomes import ONE_ANSWER, Outcome
 from knpbinary._terms import landmarks
@@ -112,7 +114,9 @@ class Sample:
     """Rows that each stand for ``counts`` observations of weight ``sampling_weights``.
 
     Sampling weights have mean one over the observations. Without ``special``, the first
-    linear column is a term like any other.
+    linear column is a term like any other. The coefficients of the columns of v, z and w at the
+    positions ``pinned`` are held at zero. ``categories`` has the fixed effects that standard errors
+    allow for, absorbed or not and the largest first.
     """
 
     y: Array
@@ -124,6 +128,8 @@ class Sample:
     outcome: Outcome = ONE_ANSWER
     controls: ControlFunction = NO_CONTROLS
     restrictions: tuple[Restriction, ...] = ()
+    pinned: tuple[int, ...] = ()
+    categories: tuple[Category, ...] = ()
 
     @cached_property
     def weights(self) -> Array:
@@ -170,6 +176,25 @@ class Sample:
     def groups(self) -> Groups | None:
         """The levels of the absorbed categories, if there are any."""
         return None if self.x.groups is None else Groups(self.x.groups, self.y)
+
+    def certainty(self, categories: Sequence[Category]) -> tuple[Array, Array]:
+        """:func:`certainty_of` some categories' levels, and a mask of the rows left in doubt."""
+        levels = Levels.of(category.codes for category in categories)
+        codes = levels.codes
+        y = self.y
+        if (further := self.outcome.further_answers()) is not None:
+            levels = Levels(np.vstack([codes, codes[further.rows]]))
+            y = np.r_[y, further.y]
+        certainty = certainty_of(levels, y)
+        return certainty, certain_outcome(certainty, codes) == 0
+
+    @cached_property
+    def is_informative(self) -> Array:
+        """The rows that are in no level of the ``categories`` whose outcome never varies."""
+        if not self.categories:
+            return np.ones(len(self.y), dtype=bool)
+        _, in_doubt = self.certainty(self.categories)
+        return in_doubt
 
     @cached_property
     def resolution(self) -> float:
@@ -271,6 +296,7 @@ class Sample:
             special=self.special,
             outcome=self.outcome.take(rows),
             restrictions=self.restrictions,
+            pinned=self.pinned,
         )
 
     def stacked(self) -> Sample:
@@ -319,15 +345,15 @@ class ScoreCovariance:
         self.size = size
         self._gram = np.zeros((size, size))
         self.partitions = [] if sample.clusters is None else sample.clusters.partitions
-        self._row_share = 1.0 if sample.clusters is None else sample.clusters.row_share
+        self.row_share = 1.0 if sample.clusters is None else sample.clusters.row_share
         self.sums = [np.zeros((groups.max() + 1, size)) for _, groups in self.partitions]
 
     def add(self, terms: Array, rows: slice = slice(None)) -> None:
         """Add what these rows contribute for each unit of their weight, (rows, size)."""
         for k in range(len(self.partitions)):
             self.add_within(k, terms, rows)
-        if self._row_share:
-            self._gram += self._row_share * self._gram_of(terms, rows)
+        if self.row_share:
+            self._gram += self.row_share * self._gram_of(terms, rows)
 
     def add_all(self, terms_at: Callable[[slice], Array], row_chunks: list[slice]) -> None:
         """:meth:`add` the terms of each chunk, in threads unless there are clusters."""
@@ -349,20 +375,33 @@ class ScoreCovariance:
         sums = group_sums(terms, codes, self.sample.weights[rows], len(present))
         self.sums[partition][present, : terms.shape[1]] += sums
 
-    def variance(self, estimated: float | None = None, prior: Array | float = 0.0) -> Array:
+    def add_products(self, terms: sparse.csr_array, coefficients: Array) -> None:
+        """:meth:`add` ``terms @ coefficients`` for all rows, without forming that product."""
+        sample = self.sample
+        for sums, (_, groups) in zip(self.sums, self.partitions, strict=True):
+            sums += group_sums(terms, groups, sample.weights, len(sums)) @ coefficients
+        if self.row_share:
+            weights = self.row_share * sample.weights * sample.sampling_weights
+            gram = terms.T @ terms.multiply(weights[:, None])
+            self._gram += coefficients.T @ (gram @ coefficients)
+
+    def variance(
+        self, estimated: float | None = None, prior: Array | float = 0.0, used: Array | None = None
+    ) -> Array:
         """The covariance of the sums, with ``prior`` added to its diagonal.
 
-        Given the number of parameters ``estimated``, it has the usual small-sample factors.
+        Given the number of parameters ``estimated``, it has the usual small-sample factors. Those
+        count all rows and clusters, or else the ones in the mask ``used``.
         """
         clusters = self.sample.clusters
-        total = self._gram * self._factor(0, estimated)
+        total = self._gram * self.factor(None, estimated, used)
         total.flat[:: len(total) + 1] += prior
         if clusters is None:
             return total
         scale = total.diagonal().copy()
-        for (weight, _), sums in zip(self.partitions, self.sums, strict=True):
+        for (weight, groups), sums in zip(self.partitions, self.sums, strict=True):
             units = clusters.centred(sums)
-            part = units.T @ units * self._factor(len(units), estimated)
+            part = units.T @ units * self.factor(groups, estimated, used)
             total += weight * part
             scale += part.diagonal()
         return total if len(self.sums) == 1 else _semidefinite(total, np.sqrt(scale) + 1e-150)
@@ -377,16 +416,18 @@ class ScoreCovariance:
         first, second, _ = self.sums
         return first.T @ first + second.T @ second
 
-    def _factor(self, n_groups: int, estimated: float | None) -> float:
-        """HC1's factor, or statsmodels' and Stata's for clusters. Strata have their own."""
+    def factor(self, groups: Array | None, estimated: float | None, used: Array | None) -> float:
+        """HC1's factor, or statsmodels' for rows in these clusters. Strata have their own."""
         clusters = self.sample.clusters
         has_strata = clusters is not None and clusters.strata is not None
         if estimated is None or has_strata:
             return 1.0
-        nobs = self.sample.nobs
+        rows = slice(None) if used is None else used
+        nobs = self.sample.counts[rows].sum()
         df_resid = max(nobs - estimated, 1)
-        if not n_groups:
+        if groups is None:
             return nobs / df_resid
+        n_groups = int(np.count_nonzero(np.bincount(groups[rows])))
         return n_groups / max(n_groups - 1, 1) * (nobs - 1) / df_resid
 
     def units(self, combinations: Array) -> Array:

@@ -61,6 +61,8 @@ class Caption:
         Whether a level that is labelled 2 was 2.0 in the data.
     response : str or None
         What the model predicts, by default a probability.
+    absorbed : list of str
+        The names of the model's large sets of fixed effects, for table makers.
     """
 
     title: str
@@ -76,6 +78,7 @@ class Caption:
     units: dict[str, float] = field(default_factory=dict)
     float_levels: bool = False
     response: str | None = None
+    absorbed: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, estimate: Estimate, title: str, labels: list[str], **others: Any) -> Caption:
@@ -91,6 +94,7 @@ class Caption:
             estimate.df,
             float_levels=float_levels,
             response=dataset.response,
+            absorbed=list(dataset.large_categories.values()),
             **others,
         )
 

@@ -18,7 +18,6 @@ from knpbinary._fit import tuning
 from knpbinary._fit.constrained import under_any_restrictions
 from knpbinary._fit.folds import Folds, make_folds
 from knpbinary._fit.options import Options
-from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._inference import benchmarks
 from knpbinary._inference.estimate import Estimate, SolvedFit
 from knpbinary._inference.fitted import FittedModel
@@ -98,15 +97,16 @@ def compare(
     That dataset has the same rows, and may be the model's own. The request is prepared.
     """
     dataset = fitted.dataset
-    dataset.refuse_absorbed("compare_probit()")
-    other.refuse_absorbed("compare_probit()")
+    if holdout:
+        dataset.refuse_absorbed("holdout=True")
+        other.refuse_absorbed("holdout=True")
     other = other.with_linear_first_stage()
     if other.restrictions:
         # The benchmarks have no g to constrain.
         other = replace(other, restrictions=())
     distribution = DISTRIBUTIONS[link]
     probit_name, linear_name = benchmark_names(other, link)
-    design = fitted.main.design
+    design = fitted.debiased.design
     sample = fitted.main.sample()
     their_sample = design.sample_of(other)
     their_request = for_benchmark(request, other)
@@ -131,7 +131,7 @@ def compare(
 
     caption = effects["KNP"].caption
     notes = caption.remarks + _benchmark_notes(dataset, other, probit_name, request, their_request)
-    statistics = _fit_statistics(fitted, index, solved, linear.fit)
+    statistics = _fit_statistics(fitted, index, solved, probit.edf, linear)
     if holdout:
         losses, held_out_notes = _held_out(
             fitted.options, sample, their_sample, distribution, n_jobs
@@ -200,7 +200,7 @@ def _benchmark_notes(
     if dataset.recipe.offset:
         notes.append(_NO_OFFSET)
 
-    expected = {*dataset.variables, *other.person_means}
+    expected = {*dataset.variables, *other.person_means, *dataset.coding.absorbed_variables}
     if extra := [variable for variable in other.variables if variable not in expected]:
         notes.append(_HELD_FIXED.of(names=extra))
     shared = set(theirs.shown)
@@ -210,7 +210,7 @@ def _benchmark_notes(
 
 
 def _fit_statistics(
-    fitted: FittedModel, our_index: Array, solved: SolvedFit, lpm: PenalizedFit
+    fitted: FittedModel, our_index: Array, solved: SolvedFit, probit_edf: float, lpm: Estimate
 ) -> dict[str, Array]:
     """Each measure of fit for the model, for the Probit that was ``solved``, and for the LPM."""
     sample, problem, probit = solved
@@ -218,10 +218,10 @@ def _fit_statistics(
     probabilities = [
         fitted.main.reported.distribution.cdf(our_index),
         probit.distribution.cdf(probit_index),
-        problem.design @ lpm.coef,
+        lpm.fit.index(replace(sample.x, offset=None)),
     ]
     squared_errors = np.square(sample.y - np.array(probabilities))
-    sizes = np.array([fitted.main.edf, len(probit.coef), len(lpm.coef)])
+    sizes = np.array([fitted.main.edf, probit_edf, lpm.edf])
     probit_llf = loglike_rows(probit, sample, probit_index).sum()
     llf = np.array([fitted.statistics["llf"], probit_llf, np.nan])
     return {
@@ -240,6 +240,7 @@ def _coefficients(model: Estimate, dataset: Dataset) -> pd.Series:
     if model.reported.sieve.special:
         beta = np.r_[np.sign(model.reported.slope), beta]
     own = pd.Series(beta, [column.name for column in model.dataset.coding.linear])
+    own[model.dataset.coding.unidentified[: len(own)]] = np.nan
     shown = own.reindex([column.name for column in dataset.coding.linear])
     return shown / abs(shown.iloc[0]) if dataset.coding.special else shown
 

@@ -144,6 +144,8 @@ class Exported(ModelAbstract):
         """The design, with the offset as its last column; NaN at rows without a prediction."""
         dataset = self._dataset
         names = [name for name in dataset.variables if name in newdata.columns]
+        if dataset.panel is not None and dataset.panel.person in newdata.columns:
+            names.append(dataset.panel.person)
         frame = pd.DataFrame({name: newdata[name].to_numpy() for name in names})
         for name in self._levels.keys() & set(names):
             frame[name] = [self._levels[name].get(value, value) for value in frame[name]]

@@ -37,14 +37,12 @@ class Coefficients(Functional):
         return Linearisation(self.value(fit), parameters_of(fit).jacobian()[: self.size])
 
     def unidentified(self, estimate: Estimate) -> Array:
-        """The coefficients of the columns that are separated, or that a draw has lost."""
+        """The coefficients of the columns that are separated or dependent, or lost in a draw."""
         parameters = parameters_of(estimate.fit)
-        is_lost = np.asarray(estimate.separated.any(axis=0))
+        is_lost = estimate.separated.any(axis=0) | estimate.dataset.coding.unidentified
         if estimate.draws is not None:
             is_lost = is_lost | estimate.draws.lost
-        mask = np.zeros((*is_lost.shape[:-1], self.size), dtype=bool)
-        mask[..., parameters.beta_positions] = is_lost[..., parameters.beta_columns]
-        return mask
+        return parameters.among_front(is_lost)
 
 
 class _AtRows(Functional):

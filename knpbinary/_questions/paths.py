@@ -19,6 +19,7 @@ from knpbinary._design.coding import with_value
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._questions import prediction
 from knpbinary._terms.factors import TOLERANCE
+from knpbinary.exceptions import ExtrapolationWarning, _warn
 
 # Up to this many whole numbers are drawn as points, and more as a curve.
 _FEW_NUMBERS = 12
@@ -45,6 +46,17 @@ def path(
     if unknown := [name for name in given if name not in names]:
         raise ValueError(f"at= names {listing(unknown)}, but only {listing(names, 20)} can be set.")
 
+    coding = dataset.coding
+    entered = coding.positions[variable]
+    if (
+        variable in coding.nested
+        or coding.unidentified[entered[entered < len(coding.columns)]].any()
+    ):
+        _warn(
+            f"The data do not tell {variable!r} apart from the fixed effects or person means, so "
+            "they do not identify a curve along it.",
+            ExtrapolationWarning,
+        )
     moving = dataset.variables[variable]
     if variable in given:
         grid = pd.Series(given[variable]).reset_index(drop=True)

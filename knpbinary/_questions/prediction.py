@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,16 +70,21 @@ def points(dataset: Dataset, exog: Any, exog_np: Any, labelled: bool, offset: An
 def unseen_rows(dataset: Dataset, data: pd.DataFrame) -> Array:
     """The rows that depart from a collinearity of the sample, with a warning if there are any."""
     coding = dataset.coding.within(data.columns)
-    if not coding.aliases:
+    if not len(coding.relations):
         return np.zeros(len(data), dtype=bool)
-    departs = np.abs(coding.gaps(coding.matrix(data, coding.all_columns))) > 1
-    unseen = np.asarray(departs.any(axis=1))
+    columns = coding.matrix(data, coding.all_columns).T
+    breaks = coding.breaks(coding.combined(columns, coding.groups(data)))
+    unseen = np.asarray(breaks.any(axis=0))
     if unseen.any():
-        aliases = [coding.aliases[j] for j in np.flatnonzero(departs.any(axis=0))]
-        names = listing(coding.label(alias.column) for alias in aliases)
+        pinned = (own.pinned for own in coding.dependencies)
+        lacking = [coding.label(alias.column) for alias in coding.aliases]
+        lacking += ["" if position is None else coding.labels[position] for position in pinned]
+        names = listing(filter(None, compress(lacking, np.asarray(breaks.any(axis=1)))))
+        cause = f"need a coefficient for {names}, which was dropped as constant or collinear"
+        if not names:
+            cause = "have levels of the fixed effects that no rows of the sample link"
         _warn(
-            f"{unseen.sum()} rows need a coefficient for {names}, which was dropped as constant or "
-            "collinear. The data do not identify the probability there.",
+            f"{unseen.sum()} rows {cause}. The data do not identify the probability there.",
             ExtrapolationWarning,
         )
     return unseen

@@ -42,7 +42,9 @@ class KNPEffects(Displayed, WaldResults):
     def __init__(self, answer: Answer) -> None:
         caption = self._caption = answer.caption
         model = stand_in(answer.labels, caption.outcome)
-        super().__init__(model, answer.values, answer.sampling_dist, answer.labels, True)
+        super().__init__(
+            model, answer.values, answer.sampling_dist, answer.labels, True, caption.absorbed
+        )
         self.nobs = caption.nobs
         self.df_resid = caption.df_resid
         self.df_resid_inference = caption.df_inference

@@ -20,6 +20,7 @@ from knpbinary._base.arrays import Array
 from knpbinary._base.labels import without_float_levels
 from knpbinary._design import syntax
 from knpbinary._inference.intervals import SamplingDistribution
+from knpbinary._report import table_makers
 from knpbinary._report.tables import LOPSIDED, Displayed, Report, estimates_table, level
 
 _FRAME_COLUMNS = ["effect", "std_err", "z", "pvalue", "ci_lower", "ci_upper"]
@@ -74,12 +75,17 @@ class WaldResults(LikelihoodModelResults, ResultsWrapper):
         sampling_dist: SamplingDistribution,
         names: list[str],
         labelled: bool,
+        absorbed: list[str],
     ) -> None:
         self._values = values
         self._sampling_dist = sampling_dist
         self._names = names
         self._labelled = labelled
-        LikelihoodModelResults.__init__(self, model, self._series(values), sampling_dist.cov)
+        self.__maketables_fixef_string__ = "+".join(absorbed) or None
+        params = self._series(values)
+        if labelled:
+            params.index = table_makers.mentioning(params.index, absorbed)
+        LikelihoodModelResults.__init__(self, model, params, sampling_dist.cov)
 
     def _index(self) -> pd.Index:
         return pd.Index(self._names)
@@ -128,6 +134,9 @@ class WaldResults(LikelihoodModelResults, ResultsWrapper):
     @property
     def bse(self) -> pd.Series | Array:
         """Standard errors."""
+        if self.__maketables_fixef_string__:
+            # This is the first that maketables asks of a result.
+            table_makers.introduce_to_maketables()
         return self._series(self._sampling_dist.se)
 
     @property

@@ -12,7 +12,6 @@ from knpbinary._base.messages import abridged
 from knpbinary._data.dataset import Dataset
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._questions.answers import interval_note, omissions
-from knpbinary._report.distribution import ErrorDistribution
 from knpbinary._report.effects import KNPEffects
 from knpbinary._report.estimates import level_notes
 from knpbinary._report.tables import Report, Table, estimates_table, number
@@ -140,7 +139,7 @@ def _model_notes(results: Any) -> list[str]:
 
     family = fitted.main.reported.distribution
     if coding.special or family.size:
-        error = ErrorDistribution._of(fitted)
+        error = results.error_dist
         note = f"Error distribution: {family.description}, mean {number(error.mean(), 3)}"
         note += f", standard deviation {number(error.std(), 3)}"
         if family.size:

@@ -13,7 +13,10 @@ from knpbinary._storage.format2 import FieldAdder
 from knpbinary._storage.values import Decoder, Encoder, Fields, record
 
 _ADDED: dict[str, Fields] = {
+    "caption": {"absorbed": []},
     "clusters": {"shares": None},
+    "coding": {"dependencies": [], "nested": []},
+    "dataset": {"level_columns": None, "level_variables": {}},
     "regressors": {"own_w": None},
     "scaling": {"limits": None},
 }
@@ -53,6 +56,8 @@ def _results(model: Fields, fitted: Fields, effects: Fields | None) -> Fields:
         "nobs": statistics["nobs"],
         "edf": statistics["edf"],
         "separated": old["separated"],
+        "level_factor": None,
+        "group_factor": None,
     }
 
     no_columns = Encoder()(Decoder()(old["cov_factor"])[:, :0])
@@ -109,6 +114,7 @@ def _design(clusters: Fields | None, rule: Fields, counts: Fields, dispersion: f
         # Format 1 had no strata, and did not keep the degrees of freedom.
         "cluster_df": int(counts.get("df_clusters", sizes[-1] - 1)) if sizes else 0,
         "dispersion": dispersion,
+        "allows_for_groups": False,
     }
     return record("sampling design", fields | cov_options)
 

@@ -20,9 +20,10 @@ from knpbinary._base.notes import Note
 from knpbinary._data.dataset import Dataset
 from knpbinary._data.panel import Panel
 from knpbinary._data.rows import Rows
-from knpbinary._design.coding import Alias, Coding, DesignColumn
+from knpbinary._design.coding import Alias, Coding, Dependency, DesignColumn
 from knpbinary._design.expression import Memory
 from knpbinary._design.factors import Factor
+from knpbinary._design.level_columns import LevelColumns
 from knpbinary._design.syntax import Recipe, Terms
 from knpbinary._design.variables import Variable
 from knpbinary._fit.first_stage import FirstStage
@@ -232,6 +233,7 @@ BINDINGS = {
     "criterion": Binding(Criterion),
     "curves": Binding(Curves),
     "dataset": Binding(Dataset),
+    "dependency": Binding(Dependency),
     "draws": Binding(Draws),
     "effects": Binding(Answer, {"spread": "sampling_dist"}),
     "estimate": Binding(Estimate, read=dict),
@@ -242,6 +244,7 @@ BINDINGS = {
     "fit": Binding(PenalizedFit, {"law": "distribution"}),
     "follow-up": Binding(FollowUp),
     "hermite law": Binding(HermiteDistribution),
+    "level columns": Binding(LevelColumns),
     "level effects": Binding(LevelEffects),
     "log loss": Binding(LogLoss),
     "memory": Binding(Memory),

@@ -61,7 +61,10 @@ RECORDS: dict[str, dict[str, str]] = {
         "has_shares": "bool",
         "panel": "panel|none",
         "restrictions": "(restriction)",
+        "level_columns": "level columns|none",
+        "level_variables": "{variable}",
     },
+    "level columns": {"columns": "[column]", "places": "array"},
     "restriction": {
         "variable": "str",
         "shapes": "(str)",
@@ -107,6 +110,15 @@ RECORDS: dict[str, dict[str, str]] = {
         "aliases": "[alias]",
         "special": "bool",
         "absorbed": "[str]",
+        "dependencies": "[dependency]",
+        "nested": "[str]",
+    },
+    "dependency": {
+        "weights": "array",
+        "level_values": "array|none",
+        "constant": "float",
+        "tolerance": "float",
+        "pinned": "int|none",
     },
     "alias": {"column": "column", "weights": "array", "constant": "float", "tolerance": "float"},
     "factor": {
@@ -272,6 +284,8 @@ RECORDS: dict[str, dict[str, str]] = {
         "first_stage_factor": "array",
         "separated": "array",
         "draws": "draws|none",
+        "level_factor": "array|none",
+        "group_factor": "array|none",
     },
     "sampling design": {
         "clusters": "clusters|none",
@@ -283,6 +297,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "use_correction": "bool",
         "use_t": "bool",
         "cov_type_was_chosen": "bool",
+        "allows_for_groups": "bool",
     },
     "shared shocks": {
         "scaling": "scaling",
@@ -346,6 +361,7 @@ RECORDS: dict[str, dict[str, str]] = {
         "units": "{float}",
         "float_levels": "bool",
         "response": "str|none",
+        "absorbed": "[str]",
     },
 }
 

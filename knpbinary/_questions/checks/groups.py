@@ -2,24 +2,34 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import re
 
 import numpy as np
-import pandas as pd
 
-from knpbinary._base.arrays import Array, Regressors
-from knpbinary._base.levels import Levels, certainty_of
+from knpbinary._base.arrays import Array
 from knpbinary._base.notes import Note, phrase
 from knpbinary._data.dataset import Dataset
+from knpbinary._design import syntax
+from knpbinary._design.model_matrix import FEW_LEVELS
+from knpbinary._inference.estimate import SamplingDesign
+from knpbinary._inference.fixed_effects import sampled_category
 from knpbinary._inference.separation import Separation
 from knpbinary._likelihood.sample import Sample
-from knpbinary._terms import landmarks
-from knpbinary.exceptions import ShortGroupsWarning
+from knpbinary.exceptions import ShortGroupsWarning, SpecificationWarning
 
 # With fewer rows than these for each fixed effect, there is a warning or a note. A coefficient's
 # bias is a little over one part in that many (Fernández-Val, 2009).
 _SHORT = 15
 _LONG = 60
+
+# The names that identifiers have. Other whole numbers may be one if they have this many values, and
+# another regressor differs between those by this many standard errors.
+_NAME_OF_GROUP = re.compile(
+    r"(^|[_. ])(?i:[a-z]?id|nr|idcode|fips|gvkey|permno)$|^(?i:id)[_. ]|[a-z]I[dD]$"
+    r"|^(?i:(person|firm|state|county|school|village|unit|group|hh|household|judge)(id)?)$"
+)
+_MANY_VALUES = 200
+_CLEAR_Z = 6.0
 
 
 _PANEL = Note(
@@ -33,6 +43,18 @@ _UNCHANGING = Note(
     "{person!r}: {variables:names}.",
 )
 _ABSORBED = Note("absorbed", "Fixed effects absorbed, and not shown: {categories:, }.")
+_IDENTIFIER = Note(
+    "identifier in g",
+    "{name!r} looks like an identifier. Right of the '|' it goes into g, and gets no fixed effects "
+    "as it would in fixest. For those, write C({term}) left of the '|'.",
+    SpecificationWarning,
+)
+SAMPLED_GROUPS = Note(
+    "sampled groups",
+    "The {count:,} groups of {name!r} count as what was sampled, so the errors of effects are "
+    "clustered by them. To take them as given, name a cov_type.",
+    on_effects=False,
+)
 _CONSTANT_GROUPS = Note(
     "constant groups",
     "The outcome never varies in some groups: {counts:, }. Their {n_rows:,.0f} rows say nothing "
@@ -65,43 +87,89 @@ def panel_notes(dataset: Dataset) -> list[Note]:
     return notes
 
 
-class _Category(NamedTuple):
-    """A set of fixed effects: each row's group, and whether the outcome varies in each group."""
+def identifier_notes(dataset: Dataset) -> list[Note]:
+    """A warning for each variable of g that looks like the number or the name of a group."""
+    coding = dataset.coding
+    return [
+        _IDENTIFIER.of(name=name, term=syntax.plainly(syntax.quote(name)))
+        for name in coding.variables(coding.nonparametric)
+        if _is_identifier(dataset, name)
+    ]
 
-    name: str
-    codes: Array
-    varies: Array
+
+def _is_identifier(dataset: Dataset, name: str) -> bool:
+    """Whether a variable has many repeated values, and the name or the pattern of an identifier."""
+    variable = dataset.variables[name]
+    is_named = bool(_NAME_OF_GROUP.search(name))
+    if not variable.smooth:
+        return is_named and len(variable.steps) > FEW_LEVELS
+    if np.any(variable.ends % 1):
+        return False
+    counts = dataset.used_rows.frequencies
+    values, codes = np.unique(dataset.table()[name].to_numpy(dtype=float), return_inverse=True)
+    sizes = np.bincount(codes, counts)
+    if np.any(values % 1) or len(values) <= FEW_LEVELS or sizes.mean() < 2:
+        return False
+
+    # Groups are numbered in a row. Unless they are very many, only an even design tells them from
+    # the values of an age, whose counts vary at least as much as by chance.
+    from_uniform = np.abs(np.cumsum(sizes - sizes.mean())).max() / sizes.sum()
+    is_run = len(values) > np.ptp(values) / 2 and from_uniform < 0.1
+    is_even = sizes.var() < sizes.mean() / 2
+    if is_named or not (is_run and (is_even or len(values) >= _MANY_VALUES)):
+        return is_named
+    columns = zip(dataset.regressors.columns, dataset.coding.sources, strict=True)
+    return any(_has_group_means(x, codes, counts) for x, source in columns if source != name)
 
 
-def fixed_effect_notes(dataset: Dataset, sample: Sample) -> list[Note]:
+def _has_group_means(x: Array, codes: Array, counts: Array) -> bool:
+    """Whether a column differs between groups, and as much between neighbours as between any two.
+
+    If no regressor does, then shared shocks do what fixed effects would.
+    """
+    sizes = np.bincount(codes, counts)
+    means = np.bincount(codes, counts * x) / sizes
+    within = counts @ (x - means[codes]) ** 2 / (sizes.sum() - len(sizes))
+    between_neighbours = np.mean(np.diff(means) ** 2) / 2
+    by_chance = within * np.mean(1 / sizes) * (1 + _CLEAR_Z * np.sqrt(3 / len(sizes)))
+    # A column that is constant in each group may be a function of its number, as parity is.
+    return bool(
+        between_neighbours > max(by_chance, means.var() / 2) and within > 1e-9 * means.var()
+    )
+
+
+def fixed_effect_notes(dataset: Dataset, sample: Sample, design: SamplingDesign) -> list[Note]:
     """What was absorbed, the groups whose outcome never varies, and any that are short."""
-    categories = _categories(dataset, sample)
+    categories = dataset.categories
     if not categories:
         return []
-    is_informative = np.all([category.varies[category.codes] for category in categories], axis=0)
+    certainty, is_informative = sample.certainty(categories)
     if not is_informative.any():
         return []
 
     notes = []
-    if factors := [dataset.coding.factors[code] for code in dataset.coding.absorbed]:
+    coding = dataset.coding
+    if coding.absorbed and dataset.level_columns is None:
         sizes = [
             phrase("{names::} ({count:,} levels)", names=own.variables, count=len(own.levels or ()))
-            for own in factors
+            for own in (coding.factors[code] for code in coding.absorbed)
         ]
         notes.append(_ABSORBED.of(categories=sizes))
+    if (sampled := sampled_category(sample, design)) is not None:
+        notes.append(SAMPLED_GROUPS.of(count=sampled.size, name=sampled.name))
 
+    ends = np.cumsum([category.size for category in categories])
     constant = [
-        phrase("{count:,} of {name!r}", count=np.sum(~category.varies), name=category.name)
-        for category in categories
-        if not category.varies.all()
+        phrase("{count:,} of {name!r}", count=np.count_nonzero(own), name=category.name)
+        for category, own in zip(categories, np.split(certainty, ends[:-1]), strict=True)
+        if own.any()
     ]
     if constant:
         notes.append(_CONSTANT_GROUPS.of(counts=constant, n_rows=sample.counts @ ~is_informative))
 
     # The size of the incidental parameters problem goes by the rows for each fixed effect. A share
     # with little noise tells its group's effect as well as many binary rows would.
-    n_effects = sum(int(category.varies.sum()) for category in categories)
-    rows_each = sample.counts @ is_informative / n_effects
+    rows_each = sample.counts @ is_informative / np.sum(certainty == 0)
     length = rows_each / sample.outcome.dispersion
     if length < _LONG:
         note = _SHORT_GROUPS if length < _SHORT else _MODEST_GROUPS
@@ -114,39 +182,4 @@ def is_by_constant_groups(separation: Separation, dataset: Dataset, sample: Samp
     columns = set(np.flatnonzero(separation.directions.any(axis=0)).tolist())
     if not columns or not columns <= dataset.fixed_effects:
         return False
-    return not all(category.varies.all() for category in _categories(dataset, sample))
-
-
-def _categories(dataset: Dataset, sample: Sample) -> list[_Category]:
-    """The sets of fixed effects, whether they have columns or are absorbed."""
-    keys = _group_keys(dataset, sample.x)
-    if not keys:
-        return []
-    codes = [pd.factorize(own)[0] for own in keys.values()]
-    sizes = [own.max() + 1 for own in codes]
-    starts = np.cumsum(sizes) - sizes
-    by_answer = np.column_stack(codes) + starts
-    if (further := sample.outcome.further_answers()) is not None:
-        by_answer = np.vstack([by_answer, by_answer[further.rows]])
-
-    certainty = certainty_of(Levels(by_answer), sample.stacked().y)
-    varies = np.split(certainty == 0, starts[1:])
-    return [_Category(*parts) for parts in zip(keys, codes, varies, strict=True)]
-
-
-def _group_keys(dataset: Dataset, x: Regressors) -> dict[str, Array]:
-    """For each set of fixed effects, a number for each row that tells its groups apart."""
-    coding = dataset.coding
-    found = {}
-    for name, positions in dataset.dummy_sets.items():
-        variables = coding.variables([coding.linear[positions[0]]])
-        if set(variables) <= set(dataset.person_means):
-            continue
-        keys = landmarks.row_keys(x.linear, positions)
-        # A category times a variable has a slope for each level, and no groups.
-        if len(np.unique(keys)) <= len(positions) + 1:
-            found[name] = keys
-    if x.groups is not None:
-        names = [":".join(coding.factors[code].variables) for code in coding.absorbed]
-        found |= dict(zip(names, x.groups.T, strict=True))
-    return found
+    return bool(dataset.categories) and bool(sample.certainty(dataset.categories)[0].any())

@@ -175,7 +175,12 @@ def _error_test(
         linear = np.delete(sample.x.linear, movable, 1)
         w = np.hstack([sample.x.linear[:, movable], sample.x.w])
         x = replace(sample.x, linear=linear, w=w)
-        moved = replace(sample, x=x, special=False, controls=NO_CONTROLS, restrictions=())
+        order = np.r_[np.delete(np.arange(sample.x.linear.shape[1]), movable), movable]
+        new_position = dict(zip(order.tolist(), range(len(order)), strict=True))
+        pinned = tuple(new_position.get(position, position) for position in sample.pinned)
+        moved = replace(
+            sample, x=x, special=False, controls=NO_CONTROLS, restrictions=(), pinned=pinned
+        )
         tuned, problem = tuning.estimate(moved, Options(orders=(0,)))
         return _normal_test(SolvedFit(moved, problem, tuned.fit), [])
     # With one regressor, a curve in it and the error distribution are one and the same.

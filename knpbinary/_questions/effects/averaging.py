@@ -19,6 +19,7 @@ from knpbinary._base.levels import sums_within
 from knpbinary._base.parallel import sum_over_chunks
 from knpbinary._fit.sieve import DesignAt, MovedColumns, PenalizedFit, Sieve
 from knpbinary._inference.engine import Functional, Linearisation, SampledMean
+from knpbinary._inference.fixed_effects import NestedGroups
 from knpbinary._inference.resampling import Draws
 from knpbinary._likelihood.objective import ROWS_PER_CHUNK, row_chunks
 from knpbinary._likelihood.sample import ControlFunction, Sample
@@ -37,7 +38,7 @@ _KEPT_DOUBLES = 5_000_000
 _DRAWS_AT_ONCE = 16
 _DRAWN_ENTRIES = 2e7
 
-# The step in the index of the forward difference that gives an absorbed level's gradient.
+# The step in the index of the forward difference that gives the gradient in a fixed effect.
 _STEP = 1e-6
 # The most absorbed levels times averages.
 _MAX_LEVEL_ENTRIES = 100_000_000
@@ -77,20 +78,29 @@ class Cells(NamedTuple):
 
 def _evaluations(
     fits: list[PenalizedFit], effects: Counterfactuals, rows: slice
-) -> Iterator[tuple[Array, Evaluation]]:
-    """For each batch at these rows, the numbers of its effects and their evaluation."""
+) -> Iterator[tuple[Array, Callable[..., Evaluation]]]:
+    """For each batch at these rows, the numbers of its effects and a function that evaluates them.
+
+    That function may be given an amount by which to raise the index.
+    """
+
+    def evaluate(
+        batch: Batch, moved: list[MovedColumns], here: Response, by: float = 0
+    ) -> Evaluation:
+        return batch.evaluate(moved, replace(here, index=here.index + by) if by else here)
+
     for x, batches in effects.batches(rows):
         at = DesignAt(fits[0].sieve, x)
         here = Response.of(fits, *at.columns(), effects.log)
         for batch in batches:
-            yield batch.numbers, batch.evaluate(batch.row_effect.moved_columns(at), here)
+            yield batch.numbers, partial(evaluate, batch, batch.row_effect.moved_columns(at), here)
 
 
 def _values_under(fits: list[PenalizedFit], effects: Counterfactuals, rows: slice) -> Array:
     """The effects at some rows under each of some fits on one sieve, (fits, effects, rows)."""
     values = np.empty((len(fits), effects.count, rows.stop - rows.start))
-    for numbers, (by_fit, _) in _evaluations(fits, effects, rows):
-        values[:, numbers] = by_fit
+    for numbers, evaluate in _evaluations(fits, effects, rows):
+        values[:, numbers], _ = evaluate()
     return values
 
 
@@ -125,7 +135,7 @@ class Average(Functional):
         return self.cells.regions[:, rows].toarray() * (self._weights[rows] / self._totals[:, None])
 
     def value(self, fit: PenalizedFit) -> Array:
-        in_chunk = partial(self._chunk_sums, fit, None, with_gradient=False)
+        in_chunk = partial(self._chunk_sums, fit, None, 0, with_gradient=False)
         return sum_over_chunks(in_chunk, self.cells.row_chunks())[:, 0]
 
     def linearise(self, fit: PenalizedFit) -> Linearisation:
@@ -136,41 +146,61 @@ class Average(Functional):
         if self.sample is not None and n_row_values <= _KEPT_VALUES:
             dtype = float if n_row_values <= _KEPT_DOUBLES else np.float32
             by_row = np.empty((self.effects.count, self.effects.size), dtype)
-        in_chunk = partial(self._chunk_sums, fit, by_row, with_gradient=True)
+        n_levels = self._count_levels(fit)
+        in_chunk = partial(self._chunk_sums, fit, by_row, n_levels, with_gradient=True)
         sums = sum_over_chunks(in_chunk, row_chunks)
         means = sums[:, 0]
-        jacobian = np.where(np.isfinite(means)[:, None], sums[:, 1:], 0.0)
+        gradients = np.where(np.isfinite(means)[:, None], sums[:, 1:], 0.0)
+        jacobian, in_levels = np.split(gradients, [fit.size], axis=1)
 
         over_rows = None
         if self.sample is not None:
             terms_at = partial(self._terms_at, fit, by_row, means)
             in_first_stage = self._first_stage_gradient(fit, self.sample.controls)
-            over_rows = SampledMean(self.sample, row_chunks, terms_at, in_first_stage)
-        return Linearisation(means, jacobian, over_rows, self._level_gradient(fit))
+            unseen = self._unseen_noise(self.sample)
+            over_rows = SampledMean(self.sample, row_chunks, terms_at, in_first_stage, unseen)
+        return Linearisation(means, jacobian, over_rows, in_levels.T if n_levels else None)
 
     def _chunk_sums(
-        self, fit: PenalizedFit, by_row: Array | None, rows: slice, *, with_gradient: bool
+        self,
+        fit: PenalizedFit,
+        by_row: Array | None,
+        n_levels: int,
+        rows: slice,
+        *,
+        with_gradient: bool,
     ) -> Array:
-        """What some rows add to each mean and to its gradient, (cells, 1 + fit.size).
+        """What some rows add to each mean and its gradients, (cells, 1 + fit.size + n_levels).
 
         The effects at those rows are also written into any ``by_row``.
         """
-        out = np.zeros((self.cells.size, 1 + fit.size))
+        out = np.zeros((self.cells.size, 1 + fit.size + n_levels))
         shares = self._shares(rows)
-        for numbers, (by_fit, gradient) in _evaluations([fit], self.effects, rows):
+        for numbers, evaluate in _evaluations([fit], self.effects, rows):
+            (values,), gradient = evaluate()
             cells, regions, where = self.cells.of_batch(numbers)
             own_shares = shares[regions]
             with np.errstate(invalid="ignore"):
-                sums = own_shares @ by_fit[0].T
+                sums = own_shares @ values.T
             if not np.isfinite(sums).all():
                 # In a sparse product, a NaN outside a region stays out of its sum.
-                sums = sparse.csr_array(own_shares) @ by_fit[0].T
+                sums = sparse.csr_array(own_shares) @ values.T
             out[cells, 0] = sums.T[where]
             if with_gradient:
-                out[cells, 1:] = gradient(own_shares)[where]
+                out[cells, 1 : 1 + fit.size] = gradient(own_shares)[where]
             if by_row is not None:
-                by_row[numbers, rows] = by_fit[0]
+                by_row[numbers, rows] = values
+            if n_levels:
+                # A level's effect moves the index of its own rows.
+                (raised,), _ = evaluate(_STEP)
+                effect, region = where
+                terms = np.nan_to_num(raised - values)[effect] / _STEP * own_shares[region]
+                out[cells, 1 + fit.size :] = sums_within(terms.T, self._levels[rows], n_levels).T
         return out
+
+    @cached_property
+    def _levels(self) -> Array:
+        return np.asarray(self.effects.coding.groups(self.effects.data))
 
     def _terms_at(
         self, fit: PenalizedFit, by_row: Array | None, means: Array, rows: slice
@@ -204,36 +234,37 @@ class Average(Functional):
 
         return controls.sum_gradients(summands, cells.row_chunks(), cells.size)
 
-    def _level_gradient(self, fit: PenalizedFit) -> Array | None:
-        """The derivatives of the means in the effects of any absorbed levels, (levels, cells)."""
+    def _count_levels(self, fit: PenalizedFit) -> int:
+        """The number of absorbed levels in which the means need a gradient."""
         levels = fit.sieve.level_effects
         if levels is None or levels.loadings is None or self.effects.pooled is not None:
-            return None
+            return 0
         if self.effects.log and levels.certainty.any():
             raise ValueError(
                 "In some absorbed groups the outcome never varies, so the log of the probability "
                 "has no derivative there. Use dydx or dyex."
             )
-        cells = self.cells
         n_levels = len(levels.values)
-        if n_levels * cells.size > _MAX_LEVEL_ENTRIES:
+        if n_levels * self.cells.size > _MAX_LEVEL_ENTRIES:
             raise ValueError(
                 f"With {n_levels:,} absorbed levels, the limit is "
                 f"{_MAX_LEVEL_ENTRIES // n_levels:,} averages at once, and this needs "
-                f"{cells.size:,}. Ask in parts."
+                f"{self.cells.size:,}. Ask in parts."
             )
+        return n_levels
 
-        # A level's effect moves its rows as the constant moves all.
-        raised = replace(fit, coef=fit.coef + _STEP * (np.arange(len(fit.coef)) == 0))
-        groups = np.asarray(self.effects.coding.groups(self.effects.data))
-
-        def in_chunk(rows: slice) -> Array:
-            below, above = _values_under([fit, raised], self.effects, rows)
-            slopes = np.nan_to_num(above - below) / _STEP
-            terms = slopes[cells.effect] * self._shares(rows)[cells.region]
-            return sums_within(terms.T, groups[rows], n_levels)
-
-        return sum_over_chunks(in_chunk, cells.row_chunks())
+    def _unseen_noise(self, sample: Sample) -> Array | None:
+        groups = NestedGroups.of(sample)
+        if groups is None:
+            return None
+        cells = self.cells
+        shares = cells.regions.multiply(self._weights).multiply(1 / self._totals[:, None])
+        unseen = groups.unseen(sparse.csr_array(shares))[:, cells.region]
+        # An effect that sets the category takes each row out of its own group.
+        names = set(groups.category.variables)
+        sets_it = np.array([not names.isdisjoint(own.variables) for own in self.effects.effects])
+        unseen[:, sets_it[cells.effect]] = 1.0
+        return unseen
 
     def drawn_values(self, draws: Draws) -> Array:
         """The means over each draw's own rows, or over the rows that are given, (draws, cells)."""

@@ -49,6 +49,10 @@ _REASONS = {
         "at some rows a term has no finite derivative or no value, as a log or a root at zero. "
         "Leave those rows out with cape(where=...)"
     ),
+    "nested": (
+        "it never varies within the levels of some fixed effects, which hold its effect. For the "
+        "effect of a product with it, make that a column of the data"
+    ),
     "aliased": (
         "the data never vary it apart from other terms, as with an empty cell or a treatment "
         "nested in fixed effects. Drop one of those terms, or merge categories"
@@ -133,6 +137,7 @@ class Obstacles(NamedTuple):
 
     bands: Any = False
     undefined: Any = False
+    nested: Any = False
     aliased: Any = False
     separated: Any = False
 
@@ -185,7 +190,7 @@ class _ChunkOfRows(NamedTuple):
         The variables.
     columns : ndarray, (all columns, rows)
         The columns of v, z and w, and then those that were dropped as collinear.
-    relations : ndarray, (aliases, rows)
+    relations : ndarray, (relations, rows)
         The combinations of the columns that are constant in the sample.
     x : Regressors
     obstacles : Obstacles
@@ -331,7 +336,7 @@ class Counterfactuals:
         n_kept = len(self.coding.columns)
         groups = self.coding.groups(data) if self.pooled is None else None
         x = Regressors(columns[:n_linear].T, columns[n_linear:n_kept].T, offset, groups)
-        return _ChunkOfRows(data, columns, self.coding.relations @ columns, x, obstacles)
+        return _ChunkOfRows(data, columns, self.coding.combined(columns, groups), x, obstacles)
 
     def _held(
         self, rows: slice, actual: _ChunkOfRows, unpooled: Array, held: Scenario
@@ -377,7 +382,9 @@ class Counterfactuals:
             row_effect, obstacles = self._slope(at, first.variable)
         else:
             row_effect, obstacles = self._steps(at, first.variable, effects)
-        obstacles = obstacles.union(at.obstacles)
+        moved = first.held.values if first.variable is None else [first.variable]
+        is_nested = any(name in self.coding.nested for name in moved)
+        obstacles = obstacles.union(at.obstacles._replace(nested=is_nested))
         return Batch(np.array(numbers), row_effect, at.x, actual, obstacles, first.through)
 
     def _slope(self, at: _ChunkOfRows, name: str) -> tuple[RowEffect, Obstacles]:
@@ -425,7 +432,7 @@ class Counterfactuals:
         ends, undefined = _finite(ends)
 
         aliased = False
-        if self.coding.aliases:
+        if len(self.coding.relations):
             own = self.coding.relations[:, positions]
             of_others = at.relations - own @ at.columns[positions]
             broken = self._breaks_relations(of_others + own @ ends)
@@ -452,9 +459,7 @@ class Counterfactuals:
 
     def _breaks_relations(self, relations: Array) -> Any:
         """The rows that break a collinearity of the data."""
-        if not self.coding.aliases:
-            return False
-        return (np.abs(self.coding.misses(relations)) > 1).any(axis=-2)
+        return len(self.coding.relations) > 0 and self.coding.breaks(relations).any(axis=-2)
 
     def explain(
         self,

@@ -7,8 +7,9 @@ from dataclasses import replace
 from itertools import combinations, compress, cycle, product
 
 import numpy as np
+from scipy import sparse
 
-from knpbinary._base.arrays import Array, moments
+from knpbinary._base.arrays import Array, group_sums, moments
 from knpbinary._base.notes import Note
 from knpbinary._data.dataset import Dataset
 from knpbinary._inference import refits
@@ -23,6 +24,8 @@ from knpbinary._questions.effects.requests import Request, region_matrix
 # this many standard errors.
 _DISTINCT_SHIFT = 0.2
 _DISTINCT_Z = 3.0
+# A category settles who is in a region if it explains this share of the variance of that.
+_SETTLED_SHARE = 0.75
 
 _AS_WRITTEN = Note(
     "no interaction",
@@ -157,9 +160,27 @@ def assumption_notes(
     by_design = restrictions.barred | restrictions.limited
     notes = _as_written_notes(missing - by_design)
     moves_something = any(effect.variable for effect in request.counterfactuals.effects)
-    if has_regions and moves_something and (absorbed := dataset.coding.absorbed_variables):
+    if has_regions and moves_something and (absorbed := _absorbed_in_regions(dataset, request)):
         notes.append(_WITH_ABSORBED.of(names=absorbed))
     return notes
+
+
+def _absorbed_in_regions(dataset: Dataset, request: Request) -> list[str]:
+    """The absorbed variables whose levels mostly settle whether a row is in some region."""
+    groups = (request.population or dataset).regressors.groups
+    if groups is None:
+        return []
+    members = sparse.csr_array(1.0 * (request.regions != 0))
+    sizes = members.sum(axis=1)
+    by_chance = sizes**2 / len(groups)
+    found = []
+    for code, levels in zip(dataset.coding.absorbed, groups.T, strict=True):
+        counts = np.bincount(levels).clip(1)
+        within = group_sums(members.T, levels, np.ones(len(levels)), len(counts))
+        explained = within.power(2).T @ (1 / counts) - by_chance
+        if np.any(explained > _SETTLED_SHARE * (sizes - by_chance) + 1e-6):
+            found += dataset.coding.factors[code].variables
+    return found
 
 
 def _as_written_notes(pairs: Collection[NamedPair]) -> list[Note]:

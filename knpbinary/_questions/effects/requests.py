@@ -298,7 +298,7 @@ def for_margeff(
             newdata.warn_if_outside(dataset, w)
 
     effects = _under_scenarios(effects, scenarios)
-    pooled = None if at in ("overall", "all") else dataset.sample().weights
+    pooled = None if at in ("overall", "all") else _weights_of_means(dataset)
     counterfactuals = Counterfactuals.of(dataset, effects)
     counterfactuals = replace(counterfactuals, data=data, method=method, pooled=pooled)
     return Request(
@@ -308,6 +308,15 @@ def for_margeff(
         scale=np.array([0.5 if effect.relative else 1.0 for effect in effects]),
         notes=notes,
     )
+
+
+def _weights_of_means(dataset: Dataset) -> Array:
+    """The rows' weights in the means of the columns. An infinite fixed effect has none."""
+    sample = dataset.sample()
+    if not dataset.categories:
+        return sample.weights
+    _, is_informative = sample.certainty(dataset.categories)
+    return sample.weights * is_informative if is_informative.any() else sample.weights
 
 
 def _summary_values(dataset: Dataset, at: str) -> dict[str, Any]:

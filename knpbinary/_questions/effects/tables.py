@@ -206,7 +206,8 @@ def prepare_over(
 ) -> Request:
     """As :func:`prepare`, for a request over the regions of some ``rows``, which may be new."""
     notes = request.notes
-    if outside := outside_columns(rows, where, by):
+    absorbed = rows.coding.absorbed_variables
+    if outside := [name for name in outside_columns(rows, where, by) if name not in absorbed]:
         notes = [*notes, _OUTSIDE_MODEL.of(names=outside)]
     if rows is not fitted.dataset:
         notes = newdata.population_notes(fitted.dataset, rows) + notes
