@@ -39,6 +39,7 @@ from knpbinary._questions.checks.diagnostics import (
     main_fit_notes,
     separation_notes,
 )
+from knpbinary._questions.checks.exogeneity import exogeneity_notes
 from knpbinary._questions.checks.groups import fixed_effect_notes, identifier_notes, panel_notes
 from knpbinary._questions.checks.heaps import heap_notes
 from knpbinary._questions.checks.instruments import instrument_notes
@@ -230,6 +231,7 @@ def _diagnose(
         *instrument_notes(sample),
         *identifier_notes(dataset),
         *panel_notes(dataset),
+        *exogeneity_notes(dataset),
         *fitted.identifying_restrictions.notes(),
         *fixed_effect_notes(dataset, sample, fitted.design_as_given),
         *separation_notes(separation, dataset, sample),
