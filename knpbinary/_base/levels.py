@@ -85,12 +85,18 @@ class Levels:
         """The residuals of the regression of :meth:`coefficients`."""
         return x - self.at_rows(self.coefficients(x, weights))
 
-    def dummies(self, values: Array) -> sparse.csr_array:
-        """``diag(values) @ D``, (rows, levels)."""
-        n_rows, n_categories = self.codes.shape
+    def dummies(self, values: Array, rows: slice = slice(None)) -> sparse.csr_array:
+        """``diag(values) @ D`` at some rows, (rows, levels)."""
+        codes = self.codes[rows]
+        n_rows, n_categories = codes.shape
         starts = n_categories * np.arange(n_rows + 1)
         entries = np.repeat(values, n_categories)
-        return sparse.csr_array((entries, self.codes.ravel(), starts), (n_rows, self.size))
+        return sparse.csr_array((entries, codes.ravel(), starts), (n_rows, self.size))
+
+    def weighted_sums(self, x: Array, weights: Array, rows: slice) -> Array:
+        """``D.T @ diag(weights) @ x`` at some rows, for an x that is held column by column."""
+        summing = self.dummies(weights, rows).T
+        return np.array([summing @ column for column in x.T]).reshape(-1, self.size).T
 
     def free_directions(self, rows: Array) -> sparse.csr_array:
         """Changes in the levels' effects that move none of the rows in a mask, (levels, k).

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from knpbinary._base.arrays import Array, chunks, gram_factor, group_sums, inverse, weighted_gram
+from knpbinary._base.parallel import sum_over_chunks
 from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._inference import fixed_effects
 from knpbinary._inference.estimate import (
@@ -298,18 +299,23 @@ def effective_clusters(solved: SolvedFit, gradients: Array) -> Array:
     Carter, A. V., K. T. Schnepel and D. G. Steigerwald (2017). Asymptotic behavior of a t-test
     robust to cluster heterogeneity. Review of Economics and Statistics 99, 698-709.
     """
-    sample = solved.sample
+    sample, problem, fit = solved
     found = np.full(gradients.shape[1], np.inf)
     if sample.clusters is None or sample.clusters.sizes[-1] == len(sample.y):
         return found
     influence = inverse(solved.curvature("expected")) @ np.nan_to_num(gradients)
+
+    def parts_in(codes: Array, directions: Array, chunk: slice) -> Array:
+        parts = np.zeros((codes.max() + 1, directions.shape[1]))
+        for rows, terms, jacobian in problem.linearised(fit.coef, fit.distribution, [chunk]):
+            weights = sample.weights[rows] * sample.sampling_weights[rows] * terms.expected
+            parts += group_sums((jacobian @ directions) ** 2, codes[rows], weights, len(parts))
+        return parts
+
     for codes, size in zip(sample.clusters.dimensions, sample.clusters.sizes, strict=True):
         for batch in chunks(len(found), _BATCH):
-            parts = np.zeros((size, batch.stop - batch.start))
-            for rows, terms, jacobian in solved.linearised():
-                weights = sample.weights[rows] * sample.sampling_weights[rows] * terms.expected
-                squares = (jacobian @ influence[:, batch]) ** 2
-                parts += group_sums(squares, codes[rows], weights, size)
+            in_chunk = partial(parts_in, codes, influence[:, batch])
+            parts = sum_over_chunks(in_chunk, problem.row_chunks())
             totals = parts.sum(axis=0)
             concentration = np.sum((parts / np.where(totals > 0, totals, 1.0)) ** 2, axis=0)
             too_few = concentration * min(_ENOUGH_CLUSTERS, size / 2) > 1

@@ -287,18 +287,16 @@ class AbsorbingProblem(Problem):
 
         def sums_of(part: slice) -> tuple[Array, Array]:
             whole = np.zeros((size, size))
-            across = np.zeros((levels.size, size))
+            across = np.zeros((levels.size, size), order="F")
             for rows in self.row_chunks(part):
                 second = self._curvature(optimum, rows, curvature)
                 x = self.design[rows].astype(float, copy=False)
                 weights[rows] = second.twice_in_index
-                with_index = np.empty((len(x), size))
-                np.multiply(x, second.twice_in_index[:, None], out=with_index[:, :n_coef])
-                with_index[:, n_coef:] = second.mixed.T
                 whole[:n_coef, :n_coef] += weighted_gram(x, second.twice_in_index)
                 whole[n_coef:, :n_coef] += second.mixed @ x
                 whole[n_coef:, n_coef:] += second.shape
-                across += levels.sums(with_index, rows)
+                across[:, :n_coef] += levels.weighted_sums(x, second.twice_in_index, rows)
+                across[:, n_coef:] += levels.weighted_sums(second.mixed.T, np.ones(len(x)), rows)
             return whole, across
 
         # Each part holds a table as long as the levels, so they are few.
@@ -442,13 +440,13 @@ class AbsorbingProblem(Problem):
         for rows, terms, jacobian in linearised:
             information[rows] = self._information(terms, rows)
             weights = self.weights[rows] * terms.expected * terms.expansion.density
-            across += levels.sums(np.multiply(jacobian, weights[:, None], order="C"), rows)
+            across += levels.weighted_sums(jacobian, weights, rows)
         return NormalEquations(levels, information).solve_centred(np.asarray(across))
 
     def _partialled_out(
         self, loadings: Array, rows: slice, terms: RowTerms, jacobian: Array
     ) -> Array:
         """``J - D @ loadings`` for a chunk of rows."""
-        through_effects = self.groups.levels.at_rows(loadings, rows)
-        through_effects *= terms.expansion.density[:, None]
-        return jacobian - through_effects
+        net = self.groups.levels.dummies(-terms.expansion.density, rows) @ loadings
+        net += np.asarray(jacobian)
+        return net
