@@ -150,8 +150,8 @@ class KNPModel(Displayed, GenericLikelihoodModel):
         """A caller's parameters, with the fit's values where ``results.params`` has NaN."""
         params = np.array(params, dtype=float)
         parameters = self._parameters()
-        coding = self._dataset.with_level_columns(with_rows=False).coding
-        positions = np.flatnonzero(parameters.among_front(coding.unidentified))
+        dataset = self._dataset.with_level_columns(with_rows=False)
+        positions = np.flatnonzero(parameters.among_front(dataset.unidentified))
         if params.ndim == 1 and len(params) >= parameters.n_front:
             positions = positions[np.isnan(params[positions])]
             params[positions] = parameters.values()[positions]

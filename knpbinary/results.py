@@ -54,7 +54,7 @@ from knpbinary._questions.checks.diagnostics import WEAK_SPECIAL
 from knpbinary._questions.checks.groups import SAMPLED_GROUPS
 from knpbinary._questions.effects import requests, tables
 from knpbinary._questions.effects.regions import outside_columns, regions_of
-from knpbinary._questions.functionals import Coefficients
+from knpbinary._questions.functionals import Coefficients, without_estimate
 from knpbinary._questions.money.values import values_in_money
 from knpbinary._questions.money.willingness import willingness_to_pay
 from knpbinary._report import index_plots, probability_plots, summary
@@ -122,7 +122,7 @@ class KNPResults(Displayed, WaldResults):
         parameters = parameters_of(fit)
         coefficients = Coefficients(fit)
         values = coefficients.value(fit)
-        values[parameters.among_front(self._main.dataset.coding.unidentified)] = np.nan
+        values[parameters.among_front(self._main.dataset.unidentified)] = np.nan
         sampling_dist = infer(coefficients, self._main).sampling_dist
         names = parameters.names(model.exog_names)
         absorbed = list(fitted.dataset.large_categories.values())
@@ -265,8 +265,7 @@ class KNPResults(Displayed, WaldResults):
         parameters = parameters_of(self._main.reported)
         betas = parameters.beta_positions
         frame = self._frame(alpha).set_axis(self._labels()).iloc[: betas.stop].copy()
-        is_separated = self._main.separated[:, parameters.beta_columns].any(axis=0)
-        frame.iloc[betas.start + np.flatnonzero(is_separated)] = np.nan
+        frame.iloc[np.flatnonzero(without_estimate(self._main)[: betas.stop])] = np.nan
         if xname is not None:
             if len(xname) not in (len(frame), len(self._names)):
                 raise ValueError(

@@ -1,18 +1,29 @@
 """Absorbed categories against a column for each level, and groups that are constant or short."""
 
+import inspect
 import pickle
+import warnings
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from scipy.special import ndtr
+from statsmodels.iolib.summary2 import summary_col
 
-from knpbinary import KNPBinary, KNPDoubleBounded, ShortGroupsWarning
+from knpbinary import KNPBinary, KNPDoubleBounded, ShortGroupsWarning, SpecificationWarning
 from knpbinary._base import levels
 from knpbinary._base.levels import certain_outcome, certainty_of
 from knpbinary._design import model_matrix
-from knpbinary.exceptions import ConvergenceWarning, PerfectSeparationWarning
+from knpbinary._likelihood.objective import Problem
+from knpbinary.exceptions import (
+    CollinearityWarning,
+    ConvergenceWarning,
+    ExtrapolationWarning,
+    PerfectSeparationWarning,
+)
 from tests.support import bids, close, may_be_rejected, notes
 
 LINEAR = "y ~ v + x + d + C(judge) + C(nation)"
@@ -38,6 +49,9 @@ def cases(n=3000, judges=40, seed=0, skewed=False, constant=True):
     data["share"] = (data.y + (index > rng.normal(size=n))) / 2
     data["town"] = rng.integers(200, size=n)
     data["weight"] = rng.uniform(0.5, 2, n)
+    data["copies"] = rng.integers(1, 3, n)
+    data["court"] = data.judge // 2
+    data["senior"] = data.judge % 3
     if constant:
         data.loc[data.judge == 3, ["y", "share"]] = 1.0
         data.loc[data.judge == 7, ["y", "share"]] = 0.0
@@ -54,13 +68,29 @@ def fit(formula, data, settings=None, **keywords):
     return KNPBinary.from_formula(formula, data, **keywords).fit(**settings or {})
 
 
-def both(monkeypatch, *arguments, **keywords):
-    with_columns = fit(*arguments, **keywords)
-    monkeypatch.setattr(model_matrix, "MAX_CODED_LEVELS", 21)
-    res = fit(*arguments, **keywords)
+def with_dummies(*arguments, **keywords):
+    """The fit in which every level has a column."""
+    with mock.patch.object(model_matrix, "_absorbable", return_value=[]):
+        res = fit(*arguments, **keywords)
+    assert not res._dataset.coding.absorbed
+    return res
+
+
+def without_rows(*arguments, **keywords):
+    """The fit in which the levels count as too many for a coefficient each."""
+    with mock.patch.object(model_matrix, "MAX_CODED_LEVELS", 21):
+        res = fit(*arguments, **keywords)
     assert "Fixed effects absorbed" in notes(res)
-    assert "absorbed" not in notes(with_columns)
-    return res, with_columns
+    return res
+
+
+def with_warnings(function, *arguments, **keywords):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        res = function(*arguments, **keywords)
+    return res, {warning.category for warning in caught}
+
+
+ROUTES = pytest.mark.parametrize("route", [with_dummies, fit, without_rows])
 
 
 def agree(ours, theirs, errors=0.02):
@@ -164,33 +194,310 @@ def test_a_linear_model_is_probit_on_the_groups_that_vary(cov_type):
 
 
 @pytest.mark.slow
-@may_be_rejected
+@pytest.mark.parametrize("judges", [40, 100])
 @pytest.mark.parametrize(
     ("formula", "settings", "keywords"),
     [
         (FORMULA, {}, {}),
         (FORMULA, {"law": "smooth"}, {"offset": "known"}),
-        (FORMULA, {"cluster": "judge"}, {"special": False}),
-        (FORMULA, {"loss": "ls"}, {"weights": "weight"}),
+        (FORMULA, {"cluster": "court"}, {"special": False}),
+        (FORMULA, {"cluster": "town"}, {"weights": "weight"}),
+        (FORMULA, {"cov_type": "HC1"}, {"freq_weights": "copies"}),
+        (FORMULA, {}, {"constraints": {"w": "increasing"}}),
         (FORMULA.replace("x", "[x ~ z]"), {}, {"control": "linear"}),
-        (FORMULA.replace("y", "share"), {"cov_kwds": {"use_correction": False}}, {}),
+        (FORMULA.replace("y", "share"), {}, {}),
+        (FORMULA.replace("d", "d * senior", 1), {}, {}),
     ],
 )
-def test_absorbing_changes_no_answer(formula, settings, keywords, monkeypatch):
-    data = cases(skewed="law" in settings)
-    res, with_columns = both(monkeypatch, formula, data, settings, **keywords)
-    agree(res.ape(), with_columns.ape(VARIABLES), 0.05)
-    agree(res.margins(by="d"), with_columns.margins(by="d"))
-    agree(res.cape("x", by="d"), with_columns.cape("x", by="d"), 0.05)
-    assert_allclose(res.predict(), with_columns.predict(), atol=0.01)
-    assert_allclose(res.check().pvalue, with_columns.check().pvalue, atol=0.03)
+def test_every_route_gives_the_same_answers(formula, settings, keywords, judges, monkeypatch):
+    # With many columns the search would take approximate Hessians, and so another path.
+    monkeypatch.setattr(Problem, "sketches", False)
+    data = cases(judges=judges, skewed="law" in settings)
+    variables = VARIABLES + ["senior"] * ("senior" in formula)
+    theirs, expected = with_warnings(with_dummies, formula, data, settings, **keywords)
+    for route in fit, without_rows:
+        res, warned = with_warnings(route, formula, data, settings, **keywords)
+        assert warned == expected
+        assert res.df_model == pytest.approx(theirs.df_model, abs=0.5)
+        assert res.ape(variables).params.isna().equals(theirs.ape(variables).params.isna())
+        errors = 0.06 if "control" in keywords else 0.01
+        agree(res.ape(VARIABLES), theirs.ape(VARIABLES), errors)
+        agree(res.margins(by="d"), theirs.margins(by="d"), errors)
+        agree(res.cape("x", by="d"), theirs.cape("x", by="d"), errors)
+        assert_allclose(res.predict(), theirs.predict(), atol=0.01)
+        assert_allclose(res.check().pvalue, theirs.check().pvalue, atol=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0", "cluster"])
+@pytest.mark.parametrize("judge", ["C(judge)", "C(judge, Sum)", "C(judge, Treatment(5))"])
+def test_the_coefficients_of_absorbed_levels_are_probits(cov_type, judge):
+    data = cases(constant=False)
+    formula = f"y ~ v + {judge} + x + C(nation) + d"
+    settings = {"cov_type": cov_type}
+    if cov_type == "cluster":
+        settings["cov_kwds"] = {"groups": data.town}
+    res = fit(formula, data, {"order": 0, **settings}, special=False)
+    assert res._dataset.coding.absorbed
+    theirs = smf.probit(formula, data).fit(disp=False, **settings)
+    names = theirs.params.index
+    close(res.params[names], theirs.params, 1e-6)
+    close(res.cov_params().loc[names, names], theirs.cov_params(), 1e-6)
+    close(res.get_prediction(data[:20]).se, theirs.get_prediction(data[:20]).se, 1e-6)
+    close(res.fittedvalues, res.model.exog @ res.params, 1e-6)
+    close(res.model.loglike(res.params), theirs.llf)
+    close(res.model.score(res.params), 0, 1e-4)
+    moved = 0.9 * res.params
+    close(res.model.predict(moved, data[:9]), theirs.model.predict(moved[names])[:9])
+    close(res.model.fit(moved, order=0).params, res.params, 1e-5)
 
 
 @pytest.mark.slow
 @may_be_rejected
-def test_predictions_other_rows_and_draws_have_the_errors_of_the_columns(monkeypatch):
+def test_questions_about_the_levels_have_the_answers_of_their_columns():
+    data = cases(constant=False).eval("v = -v")
+    res, theirs = fit(FORMULA, data), with_dummies(FORMULA, data)
+    for ask in (
+        lambda r: r.ape(),
+        lambda r: r.margins(at={"judge": [1, 2]}),
+        lambda r: r.cape("d", by="nation"),
+        lambda r: r.get_margeff(at="mean"),
+        lambda r: r.value_of("d"),
+        lambda r: r.wtp("median"),
+        lambda r: r.bootstrap(20, refit="params", rng=0).ape("x"),
+        lambda r: r.relax("nation").ape("x"),
+    ):
+        agree(ask(res), ask(theirs), 0.03)
+    close(res.ape().bse[VARIABLES], res.ape(VARIABLES).bse, 1e-6)
+    assert_allclose(res.error_dist.identified, theirs.error_dist.identified, atol=0.01)
+    assert res.plot_probability("nation").axes
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("settings", [{"order": 2}, {"loss": "ls", "order": 0}])
+def test_what_absorption_cannot_do_gets_columns(settings):
+    model = KNPBinary.from_formula(LINEAR, cases(constant=False))
+    res = model.fit(**settings)
+    assert not res._dataset.coding.absorbed
+    close(model.loglike(res.params), res.llf)
+
+
+@pytest.mark.slow
+@may_be_rejected
+def test_a_saved_result_is_near_the_size_of_its_data_and_keeps_its_coefficients():
+    data = cases(30_000, judges=500)
+    res = fit(FORMULA, data)
+    res.ape()
+    assert len(pickle.dumps(res)) < 2.5 * len(pickle.dumps(data))
+    expected = res.get_prediction(data[:5]).summary_frame()
+    saved = pickle.loads(pickle.dumps(res))
+    saved.remove_data()
+    saved = pickle.loads(pickle.dumps(saved))
+    close(saved.bse, res.bse)
+    close(saved.get_prediction(data[:5]).summary_frame(), expected)
+    close(saved.fixed_effects["judge"], res.fixed_effects["judge"])
+
+
+@ROUTES
+def test_fixed_effects_add_up_to_the_index(route):
     data = cases()
-    res, with_columns = both(monkeypatch, FORMULA, data)
+    res = route(LINEAR, data, {"order": 0}, special=False)
+    judges, nations = res.fixed_effects.values()
+    assert judges.index[judges.isna()].tolist() == [3, 7]
+    assert nations[0] == 0 and res.fixed_effects["C(judge)"].equals(judges)
+    index = data[["v", "x", "d"]] @ res.params[["v", "x", "d"]]
+    index += data.judge.map(judges) + data.nation.map(nations)
+    close(res.fittedvalues[index.notna()], index.dropna())
+
+
+@ROUTES
+def test_effects_nested_in_clusters_do_not_count_in_the_small_sample_factor(route):
+    # As in fixest: 38 judges and their rows count, and so do 3 slopes and 22 nations.
+    data = cases()
+    fits = [
+        route(
+            LINEAR,
+            data,
+            {"order": 0, "cluster": "judge", "cov_kwds": {"use_correction": used}},
+            special=False,
+        )
+        for used in (True, False)
+    ]
+    n = np.sum(~data.judge.isin([3, 7]))
+    close(fits[0].bse["x"] / fits[1].bse["x"], np.sqrt(38 / 37 * (n - 1) / (n - 25)))
+
+
+@pytest.mark.slow
+@may_be_rejected
+@ROUTES
+def test_clustering_on_the_groups_leaves_each_its_own_noise(route):
+    data = cases(constant=False)
+    clustered, plain = (route(FORMULA, data, s, special=False) for s in ({"cluster": "judge"}, {}))
+    for ask in (
+        lambda r: r.bse["Intercept"],
+        lambda r: r.margins(data=data[data.judge == 5]).bse.item(),
+        lambda r: (
+            r.bootstrap(200, refit="score", rng=0).margins(data=data[data.judge == 5]).bse.item()
+        ),
+        lambda r: r.get_prediction(data[:50]).se.mean(),
+    ):
+        assert ask(clustered) == pytest.approx(ask(plain), rel=0.2)
+    assert (clustered.margins(by="judge").bse > 0.6 * plain.margins(by="judge").bse).all()
+    # A mean over all groups has their noise once: its error is that of the outcome's mean.
+    of_mean = smf.ols("y ~ 1", data).fit(cov_type="cluster", cov_kwds={"groups": data.judge})
+    assert clustered.margins().bse.item() == pytest.approx(of_mean.bse.item(), rel=0.04)
+
+
+@pytest.mark.slow
+@may_be_rejected
+def test_many_short_groups_are_what_was_sampled():
+    data = cases(judges=120)
+    formula = "y ~ v + x + d + C(judge) | w"
+    res = fit(formula, data)
+    assert res.cov_type == "nonrobust"
+    assert "by 120 clusters" in notes(res.ape("x"))
+    assert "bootstrap of 120 clusters" in notes(res.bootstrap(20, rng=0).ape("x"))
+    assert_allclose(
+        res.ape(VARIABLES).bse, fit(formula, data, {"cluster": "judge"}).ape(VARIABLES).bse, 0.02
+    )
+    assert "clusters" not in notes(fit(formula, data, {"cov_type": "nonrobust"}).ape("x"))
+    assert "clusters" not in notes(fit(formula, cases()).ape("x"))
+
+
+@pytest.mark.parametrize("route", [fit, without_rows])
+def test_robust_errors_of_shares_in_pairs_are_near_the_binomials(route):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.arange(800) // 2, "x": rng.normal(size=800), "n": 100})
+    data["k"] = rng.binomial(100, ndtr(0.3 * data.x + rng.normal(0, 0.4, 400)[data.id]))
+    robust, binomial = (
+        route("k ~ x + C(id)", data, {"order": 0, **own}, trials="n", special=False)
+        for own in ({}, {"cov_type": "nonrobust"})
+    )
+    assert robust.bse["x"] == pytest.approx(binomial.bse["x"], rel=0.12)
+    assert robust.ape("x").bse["x"] == pytest.approx(binomial.ape("x").bse["x"], rel=0.15)
+
+
+@pytest.mark.slow
+@ROUTES
+@pytest.mark.parametrize("kind", ["with the levels", "in constant groups"])
+def test_separation_beside_fixed_effects_is_found(route, kind):
+    data = cases()
+    if kind == "with the levels":
+        data["policy"] = 1 * (data.judge.isin([10, 11]) & (data.z > 0))
+        data.loc[data.judge.isin([10, 11]) & (data.z <= 0), "y"] = 0
+    else:
+        data["policy"] = 1 * ((data.judge == 7) & (data.z > 0))
+    res, warned = with_warnings(route, f"{LINEAR} + policy | w", data)
+    assert PerfectSeparationWarning in warned
+    assert res.ape(["x", "policy"]).params.isna().tolist() == [False, True]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.CollinearityWarning")
+@may_be_rejected
+@ROUTES
+@pytest.mark.parametrize("terms", ["senior", "d:senior", "d * senior", "x | senior"])
+def test_a_trait_beside_fixed_effects_has_no_effect_of_its_own(route, terms):
+    data = cases(constant=False)
+    res = route(f"y ~ v + d + C(judge) + {terms}", data)
+    for table in res.ape("senior"), res.change("senior"), res.margins(at={"senior": 1}):
+        assert table.params.isna().all()
+        assert "never varies within the levels" in notes(table)
+    assert res.ape("d").bse["d"] < 0.02
+    assert np.isfinite(res.model.loglike(res.params))
+    if route is not with_dummies:
+        with pytest.warns(ExtrapolationWarning, match="do not identify a curve"):
+            res.plot_probability("senior")
+
+
+@pytest.mark.parametrize("route", [fit, without_rows])
+def test_a_first_term_that_the_levels_explain_is_no_special_regressor(route):
+    with pytest.warns(CollinearityWarning, match="'senior' does not vary apart from .* 'judge'"):
+        res = route("y ~ senior + v + C(judge)", cases(), {"order": 0})
+    assert res.model.special is None and np.isnan(res.params["senior"])
+    with pytest.warns(ExtrapolationWarning, match="'senior'"):
+        assert res.predict({"v": 0, "judge": 1, "senior": [1, 2]}).isna().tolist() == [False, True]
+
+
+@pytest.mark.slow
+@ROUTES
+def test_nested_and_unlinked_levels_are_no_parameters(route):
+    data = cases(constant=False)
+    data["nation"] += 22 * (data.judge % 2)
+    with pytest.warns(CollinearityWarning):
+        res = route(
+            f"{LINEAR} + C(court)",
+            data.assign(court=data.judge % 21 * 2 + data.judge % 2),
+            {"order": 0},
+        )
+    assert res.df_model == pytest.approx(3 + 40 + 44 - 2 - 1)
+    with pytest.warns(ExtrapolationWarning):
+        found = res.predict({"v": 0, "x": 0, "d": 0, "judge": 0, "court": 0, "nation": [1, 23]})
+    assert found.isna().tolist() == [False, True]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", [with_dummies, fit])
+def test_a_constant_base_level_leaves_no_intercept_and_spoils_nothing_else(route):
+    data = cases()
+    data.loc[data.judge == 0, "y"] = 0
+    res = route(LINEAR, data, {"order": 0}, special=False)
+    assert np.isnan(res.bse["Intercept"])
+    varying = data[~data.judge.isin([0, 3, 7])]
+    theirs = smf.probit(LINEAR, varying).fit(disp=False)
+    close(res.get_prediction(varying[:9]).se, theirs.get_prediction(varying[:9]).se, 1e-4)
+    assert res.get_margeff(at="mean").bse["x"] < 0.02
+
+
+@pytest.mark.slow
+@may_be_rejected
+@ROUTES
+def test_the_comparison_has_probit_and_least_squares_with_the_fixed_effects(route):
+    data = cases()
+    comparison = route(FORMULA, data, {"cluster": "town"}).compare_probit(["x", "d"])
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": data.town}}
+    by_ols = smf.ols(f"{LINEAR} + w", data).fit(**clustered)
+    close(comparison.effects["LPM"].params, by_ols.params[["x", "d"]], 1e-6)
+    close(comparison.effects["LPM"].bse, by_ols.bse[["x", "d"]], 1e-6)
+    probit = smf.probit(f"{LINEAR} + w", data[~data.judge.isin([3, 7])]).fit(disp=False)
+    close(comparison.fit.loc[["log-likelihood", "AIC"], "Probit"], [probit.llf, probit.aic], 1e-6)
+    close(comparison.fit.loc["Brier score", "LPM"], np.mean(by_ols.resid**2))
+
+
+@pytest.mark.parametrize("route", [fit, without_rows])
+def test_table_makers_mark_the_fixed_effects(route):
+    res = route(LINEAR, cases(), {"order": 0})
+    results = [res, res.ape("x"), fit("y ~ v + x", cases(), {"order": 0})]
+    assert b"knpbinary" not in pickle.dumps([res.params, [*res.params.index], res.fixed_effects])
+    if "fixed_effects" in inspect.signature(summary_col).parameters:
+        table = summary_col(results, fixed_effects=["judge"]).tables[0]
+        assert table.loc["judge FE"].tolist() == ["Yes", "Yes", ""]
+        assert "x" in table.index
+    extractors = pytest.importorskip("maketables.extractors")
+    marks = [extractors.get_extractor(own).fixef_string(own) for own in results]
+    assert marks == ["judge+nation", "judge+nation", None]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["id", "case"])
+def test_an_identifier_after_the_bar_is_pointed_out(name):
+    rng = np.random.default_rng(0)
+    number = np.arange(1200) // 6
+    data = pd.DataFrame({name: number, "v": rng.normal(size=1200) + rng.normal(size=200)[number]})
+    data["y"] = 1 * (data.v > rng.normal(size=1200))
+    data["age"] = rng.integers(20, 70, 200)[number]
+    with pytest.warns(SpecificationWarning, match=rf"write C\({name}\) left"):
+        fit(f"y ~ v | {name}", data)
+    assert "identifier" not in notes(fit("y ~ v | age", data))
+    with pytest.raises(ValueError, match=rf"For fixed effects, write C\({name}\)"):
+        fit(f"y ~ v | C({name})", data.assign(**{name: np.arange(1200) // 4}))
+
+
+@pytest.mark.slow
+@may_be_rejected
+def test_predictions_other_rows_and_draws_have_the_errors_of_the_columns():
+    data = cases()
+    res, with_columns = without_rows(FORMULA, data), with_dummies(FORMULA, data)
     rows = data[data.judge > 30]
     agree(res.margins(data=rows), with_columns.margins(data=rows))
     assert_allclose(res.margins(by="nation").bse, with_columns.margins(by="nation").bse, 0.02)
@@ -269,7 +576,7 @@ def test_arrays_take_a_category_too():
 )
 def test_models_that_cannot_be_absorbed_are_refused(formula, keywords, message):
     with pytest.raises(ValueError, match=message):
-        fit(formula, cases().eval("senior = judge % 3"), **keywords)
+        fit(formula, cases(), **keywords)
 
 
 @pytest.mark.usefixtures("absorbing")

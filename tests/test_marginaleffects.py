@@ -93,3 +93,13 @@ def test_a_slope_at_a_heap_is_ours(data):
     data = data.assign(a=data.a * data.d, y=data.y | ((data.d == 0) & (data.z > 0)))
     res = KNPBinary.from_formula("y ~ v | a", data).fit()
     agree(me.avg_slopes(res.to_marginaleffects(), variables="a"), res.ape("a"), res)
+
+
+@pytest.mark.parametrize("how", [{"panel": "firm"}, {}])
+def test_new_rows_of_a_panel_or_of_fixed_effects(how):
+    polars = pytest.importorskip("polars")
+    data = survey(1800).assign(firm=lambda d: d.index // 72)
+    res = probit("y ~ v + z" + ("" if how else " + C(firm)"), data, **how)
+    rows = data.loc[::300, ["v", "z", "firm"]]
+    found = me.predictions(res.to_marginaleffects(), newdata=polars.from_pandas(rows))
+    close(found["estimate"], res.predict(rows))

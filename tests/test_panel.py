@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 from knpbinary import KNPBinary, KNPDoubleBounded
-from knpbinary.exceptions import ValueWarning
+from knpbinary.exceptions import CollinearityWarning, SpecificationWarning, ValueWarning
 from tests.support import bids, close, may_be_rejected, notes
 
 PROBIT = {"special": False, "panel": "id"}
@@ -171,3 +171,93 @@ def test_what_is_no_panel_is_refused():
         fit("y ~ x", data, panel="row")
     with pytest.raises(ValueError, match="panel='who' is not a column"):
         fit("y ~ x", data, panel="who")
+
+
+@pytest.mark.slow
+@may_be_rejected
+@pytest.mark.parametrize("kept", [1.0, 0.8])
+@pytest.mark.parametrize(
+    "formula", ["y ~ x + age + C(t) | inc", "y ~ age + x + C(t) | inc", "y ~ x + t | age"]
+)
+def test_age_beside_periods_has_no_effect_within_a_person(formula, kept):
+    data = people().sample(frac=kept, random_state=0)
+    data["age"] = data.t + np.random.default_rng(1).integers(20, 60, 300)[data.id]
+    with pytest.warns(CollinearityWarning, match="always change together"):
+        res = fit(formula, data, {"order": None}, panel="id")
+    for own in res, res.relax("x"):
+        effects = own.ape()
+        assert effects.params.dropna().index.tolist() == [n for n in ("x", "inc") if n in formula]
+        assert np.isnan(own.params["mean(age)"])
+    without_age = fit("y ~ x + C(t)", data, panel="id").ape("x")
+    assert res.ape("x").params["x"] == pytest.approx(without_age.params["x"], abs=0.01)
+
+
+def test_a_demeaned_variable_gets_no_mean():
+    data = people().assign(x=lambda d: d.x - d.groupby("id").x.transform("mean"))
+    assert "mean(x)" not in fit("y ~ x + inc", data, **PROBIT).params
+
+
+@pytest.mark.parametrize(("fitted_as", "given_as"), [(int, str), (str, int), (int, float)])
+def test_persons_match_as_numbers_or_text(fitted_as, given_as):
+    data = people()
+    res = fit("y ~ x", data.astype({"id": fitted_as}), **PROBIT)
+    rows = data.iloc[[0, 6, 12]]
+    close(res.predict(rows.astype({"id": given_as})), res.predict()[rows.index])
+
+
+def with_lag(periods, kind, seed):
+    """A panel with state dependence, with rows missing at random and in no order."""
+    rng = np.random.default_rng(seed)
+    trait = rng.normal(0, 0.5, 400)
+    y = [1.0 * (rng.random(400) < 0.5)]
+    for _ in range(periods):
+        chance = stats.norm.cdf(trait + 0.5 * y[-1] - 0.3)
+        y.append(
+            rng.binomial(20, chance) / 20 if kind == "share" else 1.0 * (rng.random(400) < chance)
+        )
+    data = pd.DataFrame({"y": np.ravel(y[1:]), "before": np.ravel(y[:-1])})
+    if kind == "complement":
+        data["before"] = 1 - data.before
+    data["id"] = np.tile(np.arange(400), periods)
+    return data.assign(x=rng.normal(size=len(data))).sample(frac=0.98, random_state=seed)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::knpbinary.ShortGroupsWarning")
+@pytest.mark.filterwarnings("ignore::knpbinary.PerfectSeparationWarning")
+@pytest.mark.parametrize("periods", [2, 5, 15])
+@pytest.mark.parametrize("kind", ["lag", "complement", "share"])
+def test_a_lagged_outcome_is_named(periods, kind):
+    data = with_lag(periods, kind, periods)
+    for formula, keywords in (
+        ("y ~ x + before", PROBIT),
+        ("y ~ before + x + C(id)", {"special": False}),
+    ):
+        with pytest.warns(SpecificationWarning, match="'before' looks like the outcome of another"):
+            res = fit(formula, data, **keywords)
+        assert "lagged outcome" in notes(res.ape("x"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("periods", [2, 3, 10])
+def test_other_dummies_are_not_taken_for_lags(periods):
+    data = people(3000, periods)
+    rng = np.random.default_rng(0)
+    data["after"] = 1 * (data.t >= periods / 2)
+    data["near_copy"] = data.y ^ (rng.random(len(data)) < 0.1)
+    data["once"] = 1 * (data.t == rng.integers(periods, size=3000)[data.id])
+    data["rare"] = 1 * (rng.random(len(data)) < 0.03)
+    data["seldom"] = 1 * (rng.random(len(data)) < 0.1)
+    for outcome in "y", "seldom":
+        res = fit(f"{outcome} ~ after + near_copy + once + rare + male", data, **PROBIT)
+        assert "lagged" not in notes(res.ape("after"))
+
+
+@pytest.mark.parametrize("event", [0, 1])
+def test_spells_that_end_at_the_event_are_pointed_out(event):
+    data = people()
+    is_event = data.y == event
+    spells = data[is_event.groupby(data.id).cumsum() - is_event == 0]
+    with pytest.warns(SpecificationWarning, match=f"is {event} at most once for each 'id'"):
+        res = fit("y ~ x", spells, **PROBIT)
+    assert "at most one event" in notes(res.ape())

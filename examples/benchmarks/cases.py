@@ -169,13 +169,15 @@ def decisions(n, n_judges, n_nations, seed):
     return data.assign(y=1 * (index > rng.standard_normal(n)))
 
 
-def fixed_effects(method, n, n_judges, n_nations, seed):
-    """A fit and its effects, with or without the categories, or else pyfixest's linear Probit."""
+def fixed_effects(method, n, n_judges, n_nations, n_in_g, seed):
+    """A fit and one effect, with or without the categories, or else pyfixest's linear Probit."""
     data = decisions(n, n_judges, n_nations, seed)
-    in_g = " + ".join(f"w{j}" for j in range(1, 11))
+    in_g = " + ".join(f"w{j}" for j in range(1, n_in_g + 1))
     if method != "pyfixest":
         categories = " + C(judge) + C(nation)" if method == "with" else ""
-        return {"seconds": timed(lambda: fit(f"y ~ v{categories} | {in_g}", data).ape())[0]}
+        formula = f"y ~ v{categories} | {in_g}"
+        seconds, _ = timed(lambda: fit(formula, data).ape("w1"), 3 if n < 10**6 else 1)
+        return {"seconds": seconds, "peak GB": peak_gigabytes()}
 
     import pyfixest
 

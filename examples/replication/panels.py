@@ -1,7 +1,7 @@
-"""The coverage of effects with ``panel=``, and with a fixed effect for each of some groups."""
+"""The coverage of the population's effects with ``panel=``, and with fixed effects."""
 
 import numpy as np
-from panel_designs import LAYOUTS, LINKS, population_effects, probability, sample, true_effects
+from panel_designs import LAYOUTS, population_effects, probability, sample
 from runner import arguments, run, seeds, show
 
 from knpbinary import KNPBinary
@@ -9,37 +9,38 @@ from knpbinary import KNPBinary
 DRAWS = 400
 
 
-def judged(layout, link, seed):
-    n_units, n_rows, has_dummies = LAYOUTS[layout]
+def judged(name, seed):
+    layout = LAYOUTS[name]
     rng = np.random.default_rng([seed, 27])
-    data = sample(n_units, n_rows, rng)
-    data["y"] = rng.random(len(data)) < probability(data, link)
-    if has_dummies:
-        # The effects are those in the groups at hand.
-        truth = true_effects(data, link)
-        res = KNPBinary.from_formula("y ~ v + d + C(unit) | w", data).fit()
+    data = sample(layout, rng)
+    data["y"] = rng.binomial(layout.trials, probability(data, layout)) / layout.trials
+    linear = "v + d" if "v" in data else "d"
+    if layout.has_dummies:
+        res = KNPBinary.from_formula(f"y ~ {linear} + C(unit) | w", data).fit()
     else:
-        truth = population_effects(layout, link)
-        res = KNPBinary.from_formula("y ~ v + d | w", data, panel="unit").fit()
-    effects = res.ape(truth.index)
-    low, high = effects.conf_int().T.to_numpy()
-    covers = (low <= truth) & (truth <= high)
-    bias = (effects.params["v"] - truth["v"]) / truth["v"]
-    return {**covers, "bias of v's": bias, "not normal": res.tuning.law != "normal"}
+        res = KNPBinary.from_formula(f"y ~ {linear} | w", data, panel="unit").fit()
+    effects = res.ape(["d", "w"])
+    errors = effects.params - population_effects(layout)
+    return {**errors.add_prefix("error "), **effects.bse.add_prefix("se ")}
+
+
+def summary(name, results):
+    row = {"layout": name}
+    for effect, kind in ("d", "dummy"), ("w", "slope"):
+        errors, se = results[f"error {effect}"], results[f"se {effect}"]
+        row[f"{kind}: coverage"] = round((errors.abs() < 1.96 * se).mean(), 3)
+        row[f"{kind}: length"] = round(3.92 * se.mean(), 4)
+        row[f"{kind}: error over spread"] = round(se.mean() / errors.std(), 2)
+        row[f"{kind}: bias over spread"] = round(errors.mean() / errors.std(), 2)
+    return row
 
 
 def main():
     options = arguments(__doc__)
-    tasks = [
-        {"layout": layout, "link": link, "seed": seed}
-        for seed in seeds(options, DRAWS)
-        for layout in LAYOUTS
-        for link in LINKS
-    ]
-    results = run("panels", judged, tasks, options).drop(columns="seed")
-    table = results.groupby(["layout", "link"], sort=False).mean()
-    title = "Coverage of each effect, a relative bias, and the share of fits that leave the normal"
-    show(options, "panels", title, table.round(3).reset_index().to_dict("records"))
+    tasks = [{"name": name, "seed": seed} for seed in seeds(options, DRAWS) for name in LAYOUTS]
+    results = run("panels", judged, tasks, options)
+    rows = [summary(*part) for part in results.groupby("name", sort=False)]
+    show(options, "panels", "95% intervals for the population's average effects", rows)
 
 
 if __name__ == "__main__":

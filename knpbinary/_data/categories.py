@@ -7,14 +7,18 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from knpbinary._base.arrays import Array, Regressors
+from knpbinary._base.arrays import Regressors
 from knpbinary._design.coding import Coding
 from knpbinary._likelihood.clusters import Category, is_nested
 from knpbinary._terms import landmarks
 
 
 def find_categories(
-    coding: Coding, x: Regressors, dummy_sets: dict[str, list[int]], means: Collection[str]
+    coding: Coding,
+    data: pd.DataFrame,
+    x: Regressors,
+    dummy_sets: dict[str, list[int]],
+    means: Collection[str],
 ) -> list[Category]:
     """The absorbed categories, and the sets of dummies that are not ``means``, largest first."""
     found = []
@@ -23,25 +27,20 @@ def find_categories(
             variables = coding.factors[code].variables
             found.append(Category(":".join(variables), variables, (levels - first).astype(np.intp)))
     for name, positions in dummy_sets.items():
-        variables = coding.variables([coding.linear[position] for position in positions])
+        columns = [coding.linear[position] for position in positions]
+        variables = coding.variables(columns)
         if set(variables) <= set(means):
+            continue
+        factor, *others = coding.factors_of(columns)
+        if factor.levels is not None and not others:
+            codes = factor.evaluate(data, coding.environment).astype(np.intp)
+            found.append(Category(name, variables, codes))
             continue
         keys, codes = np.unique(landmarks.row_keys(x.linear, positions), return_inverse=True)
         # A category times a variable has a slope for each level, and no groups.
         if len(keys) <= len(positions) + 1:
-            found.append(
-                Category(name, variables, _in_order_of_levels(coding, positions, keys)[codes])
-            )
+            found.append(Category(name, variables, codes))
     return sorted(found, key=lambda category: -category.size)
-
-
-def _in_order_of_levels(coding: Coding, positions: list[int], keys: Array) -> Array:
-    """The number for each sorted key of some dummies: that of its level, if they are a factor's."""
-    parts = [coding.linear[position].parts for position in positions]
-    code, *others = {code for own in parts for code in own}
-    if others or len(coding.factors[code].levels or ()) != len(keys):
-        return np.arange(len(keys))
-    return np.argsort(landmarks.row_keys(np.array([own[code] for own in parts], dtype=float).T))
 
 
 def nested_variables(coding: Coding, data: pd.DataFrame, categories: list[Category]) -> list[str]:

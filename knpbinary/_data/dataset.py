@@ -243,7 +243,10 @@ class Dataset:
     @cached_property
     def categories(self) -> list[Category]:
         """The sets of fixed effects, whether absorbed or with columns, the largest first."""
-        return find_categories(self.coding, self.regressors, self.dummy_sets, self.person_means)
+        if not self.coding.absorbed and not self.dummy_sets:
+            return []
+        given = (self.coding, self.table(), self.regressors)
+        return find_categories(*given, self.dummy_sets, self.person_means)
 
     @property
     def large_categories(self) -> dict[str, str]:
@@ -255,6 +258,21 @@ class Dataset:
             for factor in factors
             if len(factor.levels or ()) > FEW_LEVELS
         }
+
+    @property
+    def unidentified(self) -> Array:
+        """A mask of the columns of v, z and w whose coefficients a dependency leaves open.
+
+        Those of large categories are taken to include whatever does not vary within their levels.
+        """
+        coding = self.coding
+        is_level = np.zeros(len(coding.columns), dtype=bool)
+        for code in self.large_categories:
+            is_level[coding.linear_terms.get(frozenset([code]), [])] = True
+        mask = np.zeros(len(coding.columns), dtype=bool)
+        for own in coding.dependencies:
+            mask |= (own.weights != 0) & ~(is_level & (own.pinned is not None))
+        return mask
 
     def with_level_columns(self, *, with_rows: bool = True) -> Dataset:
         """The dataset with any ``level_columns`` in place of its absorbed categories.
@@ -422,9 +440,9 @@ def _coded(recipe: Recipe, complete: _CompleteRows, *, absorb: bool) -> Dataset:
         redundant = redundant + lost_instruments
         nodes = residual_nodes(stage)
     if coding.absorbed or panel is not None:
-        coding, reasons = with_dependencies(coding, x)
+        coding, reasons = with_dependencies(coding, x, means)
         redundant = redundant + reasons
-    if coding.special and coding.unidentified[0]:
+    if coding.special and coding.dependent[0]:
         if recipe.special is None:
             return _coded(replace(recipe, special=False), complete, absorb=absorb)
         raise ValueError(
@@ -448,7 +466,7 @@ def _coded(recipe: Recipe, complete: _CompleteRows, *, absorb: bool) -> Dataset:
     dummy_sets = large_sets(coding, x.linear)
     if panel is not None:
         dummy_sets |= panel.sets_of_means(coding, dummy_sets)
-    categories = find_categories(coding, x, dummy_sets, means)
+    categories = find_categories(coding, data, x, dummy_sets, means)
     coding = replace(coding, nested=nested_variables(with_dummies, data, categories))
 
     restrictions = tuple(

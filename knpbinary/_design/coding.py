@@ -309,7 +309,7 @@ class Coding:
         return np.abs(combined - limits[:, :1]) > limits[:, 1:]
 
     @property
-    def unidentified(self) -> Array:
+    def dependent(self) -> Array:
         """A mask of the columns of v, z and w that are in some dependency."""
         return np.asarray(self.relations[len(self.aliases) :, : len(self.columns)].any(axis=0))
 

@@ -6,6 +6,7 @@ variables are identified. Its own coefficient is held at zero, and a ``Dependenc
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -35,8 +36,10 @@ def within_levels(x: Regressors) -> Regressors:
     return Regressors(linear, w)
 
 
-def with_dependencies(coding: Coding, x: Regressors) -> tuple[Coding, list[str]]:
-    """The coding with its ``dependencies``, and a clause on each."""
+def with_dependencies(
+    coding: Coding, x: Regressors, means: Collection[str]
+) -> tuple[Coding, list[str]]:
+    """The coding with its ``dependencies``, and a clause on each. ``means`` names a panel's."""
     labels = coding.labels
     _, relations = independent_columns(within_levels(x), labels, special=False)
     levels = None if x.groups is None else Levels(x.groups)
@@ -48,15 +51,17 @@ def with_dependencies(coding: Coding, x: Regressors) -> tuple[Coding, list[str]]
         weights = (np.arange(len(labels)) == pinned) - relation.weights
         weights[np.abs(weights) * spans < 1e-7 * spans[pinned]] = 0.0
         involved = np.flatnonzero(weights).tolist()
-        others = [labels[j] for j in involved if j != pinned]
         if levels is None:
             own = Dependency(weights, None, relation.constant, relation.tolerance, pinned)
-            reasons.append(f"{labels[pinned]!r} is collinear with {listing(others)}")
+            names = coding.variables([coding.columns[j] for j in involved])
+            together = listing(name for name in names if name not in means)
+            reasons.append(f"{labels[pinned]!r}, as {together} always change together in a person")
         else:
             combined = np.array([x.column(j) for j in involved]).T @ weights[involved, None]
             values = levels.coefficients(combined, np.ones(len(x)))
             miss = np.abs(combined - levels.at_rows(values)).max()
             own = Dependency(weights, values[:, 0], 0.0, 1e-6 * spans[pinned] + 10 * miss, pinned)
+            others = [labels[j] for j in involved if j != pinned]
             apart_from = f"{listing(others)} and {fixed}" if others else fixed
             reasons.append(f"{labels[pinned]!r} does not vary apart from {apart_from}")
         dependencies.append(own)

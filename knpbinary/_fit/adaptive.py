@@ -89,8 +89,9 @@ def _rival_orders(sample: Sample, options: Options) -> tuple[int, ...]:
         return ()
     # An offset needs a distribution that keeps Probit's scale, which a Hermite distribution does
     # not. Without a special regressor, the index can do whatever further peaks would. Under two
-    # peaks, the effect of each absorbed level could have several optima.
-    allows_peaks = sample.special and sample.x.offset is None and sample.x.groups is None
+    # peaks, each fixed effect could have several optima.
+    has_fixed_effects = sample.x.groups is not None or bool(sample.categories)
+    allows_peaks = sample.special and sample.x.offset is None and not has_fixed_effects
     return _orders(sample, options) if allows_peaks or options.law == "hermite" else (0,)
 
 

@@ -42,6 +42,8 @@ class Parameters(ABC):
         The number of parameters in ``params``.
     beta_columns, beta_positions : slice
         The linear columns that have a coefficient, and the positions of those among the parameters.
+    constant : slice
+        The position of the intercept or the error's location, if there is one.
     shape, linear : slice, ndarray
         The positions of the distribution's coefficients, and of the parameters in which the index
         is linear.
@@ -53,6 +55,7 @@ class Parameters(ABC):
     n_front: int
     beta_columns: slice
     beta_positions: slice
+    constant: slice
     shape: slice
     linear: Array
     to_units: Array
@@ -165,6 +168,7 @@ class _UnitsOfV(Parameters):
         self._scale = n_beta + 1
         self.beta_columns = slice(1, n_beta + 1)
         self.beta_positions = slice(0, n_beta)
+        self.constant = slice(n_beta, n_beta + 1)
         self.shape = slice(n_beta + 2, n_beta + 2 + fit.distribution.size)
         self.linear = np.r_[: self._scale, self.shape.stop : fit.size]
         self.n_front = self.shape.start + len(fit.distribution.coefficient_names)
@@ -236,6 +240,7 @@ class _FixedScale(Parameters):
         n_beta = len(fit.sieve.linear.scale) - 1
         self.beta_columns = slice(1, n_beta + 1)
         self.beta_positions = slice(0, n_beta)
+        self.constant = slice(0)
         self.shape = slice(n_beta, n_beta + fit.distribution.size)
         self.linear = np.r_[:n_beta, self.shape.stop : fit.size]
         self.n_front = n_beta + len(fit.distribution.coefficient_names)
@@ -290,6 +295,7 @@ class _ProbitScale(Parameters):
         self.n_front = k + 1 + len(fit.distribution.coefficient_names)
         self.beta_columns = slice(0, k)
         self.beta_positions = slice(1, k + 1)
+        self.constant = slice(1)
         self.shape = slice(k + 1, k + 1 + fit.distribution.size)
         self.linear = np.r_[: k + 1, self.shape.stop : fit.size]
         self.to_units = np.eye(p)

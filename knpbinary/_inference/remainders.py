@@ -49,6 +49,8 @@ _BESIDE_CUT_OFF = 9.0
 # Predictors are sought in this many observations, or in this share of them if that is more.
 _SEARCHED = 4000
 _SEARCHED_SHARE = 0.1
+# If that would leave a fixed effect fewer rows than this, whole groups are drawn.
+_ROWS_PER_GROUP = 10
 
 
 def bendable_columns(dataset: Dataset, options: Options) -> range:
@@ -187,7 +189,9 @@ class RemainderChoice:
         if sample.nobs <= size:
             return np.arange(len(sample.y)), sample
         keys = np.abs(self._fit.linear_index(sample.x))
-        units = self._dataset.persons if sample.x.groups is None else sample.x.groups[:, 0]
+        units = self._dataset.persons
+        if (categories := self._dataset.categories) and size < _ROWS_PER_GROUP * categories[0].size:
+            units = categories[0].codes
         if units is not None:
             # Only whole groups show what changes within them.
             sizes = np.bincount(units, sample.counts)

@@ -240,7 +240,7 @@ def _coefficients(model: Estimate, dataset: Dataset) -> pd.Series:
     if model.reported.sieve.special:
         beta = np.r_[np.sign(model.reported.slope), beta]
     own = pd.Series(beta, [column.name for column in model.dataset.coding.linear])
-    own[model.dataset.coding.unidentified[: len(own)]] = np.nan
+    own[model.dataset.unidentified[: len(own)]] = np.nan
     shown = own.reindex([column.name for column in dataset.coding.linear])
     return shown / abs(shown.iloc[0]) if dataset.coding.special else shown
 

@@ -72,6 +72,10 @@ class Exported(ModelAbstract):
         self._levels: dict[str, dict[str, Any]] = {}
         self._numeric_codes: list[str] = []
         size = len(self._factor)
+        # New rows need not have a panel's means, which are then found from their persons.
+        variables = [
+            name for name in dataset.coding.variables() if name not in dataset.person_means
+        ]
         vault = ModelVault(
             coef=np.full(size, _ORIGIN),
             coefnames=np.array([f"direction{k + 1}" for k in range(size)]),
@@ -79,12 +83,12 @@ class Exported(ModelAbstract):
             # A function in place of a formula keeps the package from parsing one.
             formula=self.get_exog,
             modeldata=self._modeldata(),
-            variable_names=[dataset.outcome, *dataset.coding.variables()],
+            variable_names=[dataset.outcome, *variables],
             package="knpbinary",
         )
         super().__init__(None, vault)
         # The package drops the rows with a gap in a formula's variables, or else in any column.
-        names = [name for name in dataset.coding.variables() if name.isidentifier()]
+        names = [name for name in variables if name.isidentifier()]
         vault.formula = " + ".join(name for name in names if not keyword.iskeyword(name)) or "1"
         for name in self._numeric_codes:
             self.set_variable_type(name, "character")

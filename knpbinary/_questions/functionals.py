@@ -38,11 +38,22 @@ class Coefficients(Functional):
 
     def unidentified(self, estimate: Estimate) -> Array:
         """The coefficients of the columns that are separated or dependent, or lost in a draw."""
-        parameters = parameters_of(estimate.fit)
-        is_lost = estimate.separated.any(axis=0) | estimate.dataset.coding.unidentified
-        if estimate.draws is not None:
-            is_lost = is_lost | estimate.draws.lost
-        return parameters.among_front(is_lost)
+        mask = without_estimate(estimate)
+        if estimate.draws is None:
+            return mask
+        return mask | parameters_of(estimate.fit).among_front(estimate.draws.lost)
+
+
+def without_estimate(estimate: Estimate) -> Array:
+    """A mask of the parameters that separation or a dependency leaves without an estimate."""
+    dataset = estimate.dataset
+    parameters = parameters_of(estimate.fit)
+    is_separated = np.asarray(estimate.separated.any(axis=0))
+    mask = parameters.among_front(is_separated | dataset.unidentified)
+    # A base level whose outcome never varies takes the constant with it.
+    if any(is_separated[positions].all() for positions in dataset.dummy_sets.values()):
+        mask[parameters.constant] = True
+    return mask
 
 
 class _AtRows(Functional):

@@ -48,10 +48,7 @@ def path(
 
     coding = dataset.coding
     entered = coding.positions[variable]
-    if (
-        variable in coding.nested
-        or coding.unidentified[entered[entered < len(coding.columns)]].any()
-    ):
+    if variable in coding.nested or coding.dependent[entered[entered < len(coding.columns)]].any():
         _warn(
             f"The data do not tell {variable!r} apart from the fixed effects or person means, so "
             "they do not identify a curve along it.",

@@ -37,6 +37,8 @@ def _design(case, rows, weights):
         counts = rows.copies if case["weights"] == "frequency" else rows.copies * 0 + 1
         totals = design.mul(counts, axis=0).groupby(rows.village).transform("sum")
         means = totals.div(totals.Intercept, axis=0).drop(columns="Intercept")
+        if case["terms"] == "absorbed":
+            means = means.drop(columns=means.filter(like="judge").columns)
         design = design.join(means.add_prefix("mean of "))
     if has_instrument:
         exogenous = design.drop(columns="x")

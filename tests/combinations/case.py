@@ -17,6 +17,7 @@ TERMS = {
     "category": "x + d + kind | w",
     "no bar": "x + d + w",
     "heaped": "x + d | w + hours",
+    "fixed effects": "x + d + C(judge) | w",
     "absorbed": "x + d + C(judge) | w",
 }
 TREATMENTS = {
@@ -128,13 +129,14 @@ def build_model(case, data):
     return KNPBinary.from_formula(f"y ~ {price} + {terms}", data, **keywords)
 
 
-@mock.patch.object(model_matrix, "MAX_CODED_LEVELS", JUDGES - 1)
 def fit(case, data):
     settings = SETTINGS[case["settings"]] | DESIGNS[case["design"]]
     if case["model"] == "paper":
         settings = {"order": 2, "n_components": 6, "radius": 20} | settings
-    res = build_model(case, data).fit(**settings)
-    return res.relax("d") if case["relax"] else res
+    most_shown = JUDGES - (case["terms"] == "absorbed")
+    with mock.patch.object(model_matrix, "MAX_CODED_LEVELS", most_shown):
+        res = build_model(case, data).fit(**settings)
+        return res.relax("d") if case["relax"] else res
 
 
 def row_weights(case, rows):

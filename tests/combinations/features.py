@@ -17,7 +17,7 @@ OPTIONS = {
     "panel": [False, True],
     "offset": [False, True],
     "instrument": ["none", "flexible", "linear"],
-    "terms": ["plain", "category", "no bar", "heaped", "absorbed"],
+    "terms": ["plain", "category", "no bar", "heaped", "fixed effects", "absorbed"],
     "treatment": ["random", "confounded", "difference", "cut-off"],
     "shape": ["free", "monotone", "concave"],
     "gaps": [False, True],
@@ -31,6 +31,8 @@ EXCLUDED = [
     {"model": "two answers", "settings": "least squares"},
     {"model": "two answers", "outcome": "shares"},
     {"model": "two answers", "outcome": "counts"},
+    # This pair works, but its benchmark by numerical derivatives would take minutes.
+    {"terms": "fixed effects", "model": "two answers"},
     {"terms": "absorbed", "model": "paper"},
     {"terms": "absorbed", "model": "two answers"},
     {"terms": "absorbed", "settings": "hermite"},

@@ -154,13 +154,12 @@ def the_checks_give_probabilities(case, data, res):
 
 
 def the_benchmarks_are_those_of_statsmodels(case, data, res):
-    if case["terms"] != "absorbed":
-        comparison = res.compare_probit("x")
-        assert comparison.tests.pvalue.between(0, 1).all()
-        _, probit, linear = comparison.effects.values()
-        rows = data.dropna(subset=["x", "w", "y"])
-        expected = average_effects_of_x(case, rows)
-        assert_allclose([probit.params["x"], linear.params["x"]], expected, rtol=1e-5)
+    comparison = res.compare_probit("x")
+    assert comparison.tests.pvalue.between(0, 1).all()
+    _, probit, linear = comparison.effects.values()
+    rows = data.dropna(subset=["x", "w", "y"])
+    expected = average_effects_of_x(case, rows)
+    assert_allclose([probit.params["x"], linear.params["x"]], expected, rtol=1e-5)
 
 
 IDENTITIES = [

@@ -88,6 +88,7 @@ def test_what_is_migrated_follows_the_schema(version, name, monkeypatch):
         *product(VERSIONS, ["adaptive", "paper", "transforms"]),
         *product(VERSIONS[1:], ["smooth", "score", "relaxed", "bounded", "instrumented"]),
         *product(VERSIONS[2:], ["shocks", "counts", "panel", "absorbed", "constrained"]),
+        *product(VERSIONS[3:], ["levels"]),
     ],
 )
 def test_results_of_every_format_open_whole(version, name, monkeypatch):

@@ -65,6 +65,7 @@ def saved_objects():
         absorbed = KNPBinary.from_formula("y ~ v + region + C(person) | a + b", cases).fit(order=0)
     results = {
         "absorbed": absorbed,
+        "levels": KNPBinary.from_formula("y ~ v + region + C(person) | a + b", cases).fit(order=0),
         "constrained": KNPBinary.from_formula(
             FORMULA, days, constraints={"a": "concave", "b": "increasing"}
         ).fit(order=0),

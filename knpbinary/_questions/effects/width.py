@@ -9,6 +9,7 @@ import numpy as np
 
 from knpbinary._base.arrays import Array
 from knpbinary._base.notes import Note, phrase
+from knpbinary._inference.covariance import under_design
 from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._questions.effects.requests import Request
@@ -38,6 +39,10 @@ class RowError(NamedTuple):
 def width_notes(fitted: FittedModel, request: Request, rows: Mapping[str, RowError]) -> list[Note]:
     """A note on those of some rows, by label, whose intervals the remainder has made wide."""
     ratios = {label: _widening(fitted.main, row) for label, row in rows.items()}
+    if max(ratios.values(), default=0) > _WIDE:
+        # Part of the width may come from clustering by groups, which the main fit does not do.
+        main = under_design(fitted.main, fitted.debiased.design)
+        ratios = {label: _widening(main, row) for label, row in rows.items()}
     wide = [label for label, ratio in ratios.items() if ratio > _WIDE]
     wide.sort(key=lambda label: -round(ratios[label], 6))
     named = []
