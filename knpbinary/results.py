@@ -977,8 +977,8 @@ class KNPResults(Displayed, WaldResults):
         Notes
         -----
         The standard errors are analytic. What they leave out matters most for ``avg_predictions``.
-        A weighted fit needs ``wts="knp_weights"``. Fits with instruments or absorbed categories are
-        refused.
+        A weighted fit needs ``wts="knp_weights"``. Fits with instruments, or with a category of
+        over 500 levels, are refused.
         """
         try:
             from knpbinary._questions.exporting import Exported
@@ -1516,7 +1516,8 @@ class KNPResults(Displayed, WaldResults):
         refit : {"score", "params", "basis", "tuning"}, optional
             What each draw estimates afresh: the parameters, the basis too, or everything. With
             ``"score"`` it takes one Newton step, which is far quicker in a large sample. The
-            default is ``"params"``, but absorbed fixed effects take ``"score"`` alone.
+            default is ``"params"``, or with absorbed fixed effects ``"score"``, which is the only
+            choice past 500 levels.
         rng : int or numpy.random.Generator, optional
         n_jobs : int, optional
             joblib's workers. The result does not depend on it.
