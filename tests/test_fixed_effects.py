@@ -212,6 +212,8 @@ def test_a_linear_model_is_probit_on_the_groups_that_vary(cov_type):
 def test_every_route_gives_the_same_answers(formula, settings, keywords, judges, monkeypatch):
     # With many columns the search would take approximate Hessians, and so another path.
     monkeypatch.setattr(Problem, "sketches", False)
+    # A subsample for the search is drawn along the index, and so changes with its last digits.
+    monkeypatch.setattr("knpbinary._inference.remainders._SEARCHED", 10_000)
     data = cases(judges=judges, skewed="law" in settings)
     variables = VARIABLES + ["senior"] * ("senior" in formula)
     theirs, expected = with_warnings(with_dummies, formula, data, settings, **keywords)
