@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from knpbinary._base.arrays import (
@@ -372,7 +371,7 @@ class ScoreCovariance:
     def add_within(self, partition: int, terms: Array, rows: slice) -> None:
         """Add the rows' terms to the cluster sums of one partition, from the first column on."""
         _, groups = self.partitions[partition]
-        codes, present = pd.factorize(groups[rows])
+        present, codes = np.unique(groups[rows], return_inverse=True)
         sums = group_sums(terms, codes, self.sample.weights[rows], len(present))
         self.sums[partition][present, : terms.shape[1]] += sums
 
