@@ -224,7 +224,7 @@ def with_lag(periods, kind, seed):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::knpbinary.ShortGroupsWarning")
-@pytest.mark.filterwarnings("ignore::knpbinary.PerfectSeparationWarning")
+@pytest.mark.filterwarnings("ignore::knpbinary.exceptions.PerfectSeparationWarning")
 @pytest.mark.parametrize("periods", [2, 5, 15])
 @pytest.mark.parametrize("kind", ["lag", "complement", "share"])
 def test_a_lagged_outcome_is_named(periods, kind):

@@ -62,8 +62,9 @@ def fits():
 
     shares = share_designs.sample("beta", "curved logit", 0)
     yield KNPBinary.from_formula("y ~ v + z | w1 + w2", shares).fit()
-    panel = panel_designs.sample(600, 10, rng)
-    panel["y"] = rng.random(len(panel)) < panel_designs.probability(panel, "logistic")
+    layout = panel_designs.LAYOUTS["600 groups of 10, logistic"]
+    panel = panel_designs.sample(layout, rng)
+    panel["y"] = rng.random(len(panel)) < panel_designs.probability(panel, layout)
     yield KNPBinary.from_formula("y ~ v + d + C(unit) | w", panel).fit()
     for name in "a kink, then flat", "two restrictions":
         design = shape_designs.DESIGNS[name]
