@@ -82,7 +82,7 @@ def _cause(
     """What widens a row most, and the arguments that would avoid it."""
     effect = request.effect_by_label[label]
     can_weight = effect.variable is not None and request.population is None and not request.overlap
-    calls = ["overlap=True"] if can_weight else []
+    calls = ["overlap=True in ape() or cape()"] if can_weight else []
     if share := request.without_counterpart.get(label):
         text = "{share:.0%} of its rows have next to no counterpart"
         return phrase(text, share=share), [*calls, "where="]
