@@ -178,7 +178,11 @@ def forest(
     for k, (name, frame) in enumerate(frames.items()):
         position = np.arange(len(labels)) + 0.22 * (k - (len(frames) - 1) / 2)
         (points,) = ax.plot(frame["effect"].to_numpy(), position, MARKERS[k], label=name)
-        ax.hlines(position, frame["ci_lower"], frame["ci_upper"], color=points.get_color())
+        bounds = frame[["ci_lower", "ci_upper"]].to_numpy()
+        ax.hlines(position, *bounds.T, color=points.get_color())
+        for height in position[np.isinf(bounds).any(axis=1)]:
+            # An unbounded interval runs from one side of the plot to the other.
+            ax.axhline(height, color=points.get_color(), linestyle="--")
     if null is not None:
         ax.axvline(null, color=ink(ax), linewidth=0.8, linestyle=":")
     ax.set_yticks(range(len(labels)), [text(label) for label in labels])

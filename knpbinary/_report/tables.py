@@ -264,7 +264,9 @@ def estimates_table(
     ):
         shorter, longer = sorted([value - low, high - value])
         mark = "".join(given) if np.isfinite(p) else ""
-        if not mark and longer > _UNEVEN * shorter + 1e-12:
+        if np.isinf(longer):
+            mark = "unbounded"
+        elif not mark and longer > _UNEVEN * shorter + 1e-12:
             mark = LOPSIDED
         is_plain = not mark and not abs(z * se - (value - tested)) > 1e-4 * se
         shown = row_format([value, se, low, high], [se])
