@@ -77,30 +77,18 @@ def evaluate(
     request: Request, estimate: Estimate, reported: PenalizedFit | None = None
 ) -> LabelledValues:
     """A request's means under an estimate, or its refits. A ``reported`` fit may supply values."""
-    _check_cluster_sums(request, estimate)
     if request.population is not None:
         request = request.over_given_rows(request.population)
-    labels = request.shown
-    effects = request.counterfactuals.under(estimate.fit, estimate.separated)
-    positions, estimates = zip(*request.by_estimate(estimate), strict=True)
-    averages = [_average(request, *part) for part in zip(positions, estimates, strict=True)]
-    order = np.argsort(np.concatenate(positions))
-
-    with threads_over_rows(effects.size):
-        each, sampling_dist = infer_jointly(*zip(averages, estimates, strict=True))
+    means = _Means.of(request, estimate)
+    with threads_over_rows(request.counterfactuals.size):
+        each, sampling_dist = infer_jointly(*means.parts)
         parts = []
-        for average, own, found in zip(averages, estimates, each, strict=True):
+        for (average, own), found in zip(means.parts, each, strict=True):
             shown = reported or own.reported
             parts.append(found.values if shown is own.fit else average.value(shown))
-    values = np.concatenate(parts)[order]
-    centers = np.concatenate([found.values for found in each])[order]
-    deviations = sampling_dist.deviations[:, order]
-
-    notes = request.notes + _explanations(request, effects, centers)
-    if estimate.draws is not None:
-        notes += _draw_notes(labels, centers, deviations)
-    own_labels = ([labels[k] for k in rows] for rows in positions)
-    notes += _row_notes(request, list(zip(own_labels, estimates, each, strict=True)))
+    values = np.concatenate(parts)[means.order]
+    labels, centers, sampling_dist, notes = means.labelled(each, sampling_dist)
+    deviations = sampling_dist.deviations
 
     scale = request.scale if request.kept is None else request.scale[request.kept]
     sampling_dist = replace(
@@ -116,6 +104,60 @@ def evaluate(
         signs = known_signs(estimate.dataset, request)
         sampling_dist = replace(sampling_dist, shift=(centers - values) * scale, signs=signs)
     return LabelledValues(labels, values * scale, sampling_dist, notes)
+
+
+def evaluate_jointly(
+    first: tuple[Request, Estimate], second: tuple[Request, Estimate]
+) -> tuple[LabelledValues, LabelledValues, SamplingDistribution]:
+    """The unconstrained means of two requests on the same rows, and their joint distribution."""
+    ours = _Means.of(*first)
+    theirs = _Means.of(*second)
+    with threads_over_rows(ours.request.counterfactuals.size):
+        each, joint = infer_jointly(*ours.parts, *theirs.parts)
+    count = len(ours.order)
+    of_ours, of_theirs = np.split(np.arange(count + len(theirs.order)), [count])
+    return (
+        ours.labelled(each[: len(ours.parts)], joint.take(of_ours)),
+        theirs.labelled(each[len(ours.parts) :], joint.take(of_theirs)),
+        joint.take(np.concatenate([ours.order, count + theirs.order])),
+    )
+
+
+class _Means(NamedTuple):
+    """A request as functionals: one for each estimate, with the ``positions`` of its rows."""
+
+    request: Request
+    estimate: Estimate
+    positions: list[Array]
+    parts: list[tuple[Average, Estimate]]
+
+    @classmethod
+    def of(cls, request: Request, estimate: Estimate) -> _Means:
+        _check_cluster_sums(request, estimate)
+        by_estimate = request.by_estimate(estimate)
+        parts = [(_average(request, rows, own), own) for rows, own in by_estimate]
+        return cls(request, estimate, [rows for rows, _ in by_estimate], parts)
+
+    @property
+    def order(self) -> Array:
+        """The permutation from the values of the parts to the rows of the answer."""
+        return np.argsort(np.concatenate(self.positions))
+
+    def labelled(self, each: list[Inference], joint: SamplingDistribution) -> LabelledValues:
+        """The parts' values in the order of the answer, with their notes."""
+        request, estimate, positions, parts = self
+        labels = request.shown
+        values = np.concatenate([found.values for found in each])[self.order]
+        joint = joint.take(self.order)
+
+        effects = request.counterfactuals.under(estimate.fit, estimate.separated)
+        notes = request.notes + _explanations(request, effects, values)
+        if estimate.draws is not None:
+            notes += _draw_notes(labels, values, joint.deviations)
+        own_labels = ([labels[k] for k in rows] for rows in positions)
+        estimates = (own for _, own in parts)
+        notes += _row_notes(request, list(zip(own_labels, estimates, each, strict=True)))
+        return LabelledValues(labels, values, joint, notes)
 
 
 def _average(request: Request, positions: Array, estimate: Estimate) -> Average:
