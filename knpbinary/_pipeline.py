@@ -1,4 +1,4 @@
-"""From a dataset and settings to a fitted model, for ``fit`` and ``relax`` alike."""
+"""From a dataset and settings to a fitted model, for ``fit``, ``relax`` and ``late`` alike."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from knpbinary._base.arrays import quantiles
+from knpbinary._base.arrays import Array, quantiles
 from knpbinary._base.messages import listing
 from knpbinary._base.notes import Note
 from knpbinary._base.parallel import threads_over_rows
@@ -19,7 +19,7 @@ from knpbinary._fit import tuning
 from knpbinary._fit.constrained import restricted_fit
 from knpbinary._fit.options import Options, TunedFit
 from knpbinary._fit.sieve import Restart
-from knpbinary._inference import refits
+from knpbinary._inference import bootstrap, refits
 from knpbinary._inference.benchmarks import null_loglike
 from knpbinary._inference.covariance import (
     covariance_of,
@@ -253,17 +253,11 @@ def _diagnose(
 
 
 def relax(fitted: FittedModel, variables: Any, constraints: Any) -> FittedModel:
-    """The model fitted again, with some variables moved into g.
-
-    Settings that describe the old g are left to the data again, as are all of the paper's.
-    """
+    """The model fitted again, with some variables moved into g."""
     dataset, note = relaxing.relaxed(fitted.dataset, variables, read_constraints(constraints))
     old = fitted.options
-    options = replace(old, bandwidth=None, sizes=None, radii=None)
+    options = _for_another_g(old)
     if old.spec == "paper":
-        options = Options(
-            kernel=old.kernel, maxiter=old.maxiter, seed=old.seed, assume_linear=old.assume_linear
-        )
         note = _LEFT_THE_PAPER.of(relaxed=note)
     if old.w_star is not None:
         # The columns that have joined g are anchored at their means.
@@ -273,7 +267,45 @@ def relax(fitted: FittedModel, variables: Any, constraints: Any) -> FittedModel:
         columns = zip(dataset.coding.nonparametric, means, strict=True)
         w_star = np.array([given.get(column.name, mean) for column, mean in columns])
         options = replace(options, w_star=w_star)
-    # A file of format 3 does not have the counts of these clusters.
-    design = SamplingDesign.of(fitted.design_as_given.clusters, fitted.design_as_given.cov_options)
-    relaxed = fit_model(dataset, options, design)
+    relaxed = fit_model(dataset, options, _recounted(fitted.design_as_given))
     return replace(relaxed, notes=[note, *relaxed.notes])
+
+
+def fit_outcome(fitted: FittedModel, y: Array, name: str) -> FittedModel:
+    """A model's terms fitted to another binary outcome, with its sampling design and its draws.
+
+    The special regressor and any constraints describe the old outcome, and are given up.
+    """
+    old = fitted.dataset
+    recipe = replace(old.recipe, special=False, constraints={})
+    dataset = old.rebuilt(recipe, absorb=bool(old.coding.absorbed))
+    dataset = replace(dataset, y=y, outcome=name, positive=None, has_shares=False)
+    new = fit_model(dataset, _for_another_g(fitted.options), _recounted(fitted.design_as_given))
+    draws = fitted.debiased.draws
+    if draws is None:
+        return new
+
+    # The draws have the same rows only under the same clusters.
+    design = _recounted(fitted.debiased.design)
+    main, debiased = (under_design(own, design) for own in (new.main, new.debiased))
+    # Under separation, a refitted draw would have no optimum either.
+    refit = "score" if len(main.separated) else draws.refit
+    plan = bootstrap.Plan(draws.nrep, draws.seed, draws.interval, refit)
+    main, debiased = bootstrap.with_draws(new, main, debiased, plan)
+    assert main.draws is not None
+    notes = [*new.notes, *main.draws.notes(dataset.coding.labels)]
+    return replace(new, main=main, debiased=debiased, notes=notes)
+
+
+def _for_another_g(old: Options) -> Options:
+    """The options with those that describe g left to the data again, as are all of the paper's."""
+    if old.spec != "paper":
+        return replace(old, bandwidth=None, sizes=None, radii=None)
+    return Options(
+        kernel=old.kernel, maxiter=old.maxiter, seed=old.seed, assume_linear=old.assume_linear
+    )
+
+
+def _recounted(design: SamplingDesign) -> SamplingDesign:
+    """The design as a fit makes it today. A file of format 3 lacks the counts of its clusters."""
+    return SamplingDesign.of(design.clusters, design.cov_options)

@@ -52,7 +52,7 @@ from knpbinary._questions import (
 from knpbinary._questions.answers import Answer
 from knpbinary._questions.checks.diagnostics import WEAK_SPECIAL
 from knpbinary._questions.checks.groups import SAMPLED_GROUPS
-from knpbinary._questions.effects import requests, tables
+from knpbinary._questions.effects import compliers, requests, tables
 from knpbinary._questions.effects.regions import outside_columns, regions_of
 from knpbinary._questions.functionals import Coefficients, without_estimate
 from knpbinary._questions.money.values import values_in_money
@@ -736,6 +736,59 @@ class KNPResults(Displayed, WaldResults):
         fitted = self._answering(variables, at, by, where)
         return KNPEffects(
             tables.cape(fitted, variables, where, by, per, bias_correction, at, trim, data, overlap)
+        )
+
+    def late(
+        self,
+        treatment: ColumnLike,
+        instrument: str,
+        *,
+        where: Regions | None = None,
+        by: ColumnLike | None = None,
+        at: Scenarios | None = None,
+    ) -> KNPEffects:
+        """The compliers' average effect of a binary treatment, if this is the reduced form.
+
+        The treatment is fitted on the same terms, rows and sampling design. The instrument's effect
+        on the outcome is then divided by its effect on the treatment.
+
+        Parameters
+        ----------
+        treatment : str or array_like
+            A column of the data, or values. It is 0 or 1 in each row, and is not in the formula.
+        instrument : str
+            A variable of the model. A dummy gives a ratio of average changes, and a continuous one
+            a ratio of average derivatives.
+        where, by, at
+            As in :meth:`cape`. For a fuzzy discontinuity, hold the score at its cut-off with
+            ``at``.
+
+        Returns
+        -------
+        KNPEffects
+            The compliers' effect, under the treatment's name. The instrument's effects on the
+            treatment and on the outcome follow it.
+
+        Notes
+        -----
+        Given the controls, the instrument must be as good as random, reach the outcome only through
+        the treatment, and move everyone's treatment the same way.
+
+        The interval is Fieller's, which stays valid if the instrument is weak. It is unbounded at
+        any level at which the effect on the treatment is not significant. The standard error is the
+        delta method's, and means little then.
+
+        Examples
+        --------
+        Eligibility for a 401(k) plan is the instrument for taking part in one.
+
+        >>> reduced = KNPBinary.from_formula("pira ~ e401k + marr | inc + age", pensions).fit()
+        >>> reduced.late("p401k", instrument="e401k").params.index.tolist()
+        ['p401k', 'e401k on p401k', 'e401k on pira']
+        """
+        fitted = self._answering(instrument, at, by, where)
+        return KNPEffects(
+            compliers.late(fitted, treatment, instrument, where, by, at, _pipeline.fit_outcome)
         )
 
     def overlap_weights(self, variable: str) -> pd.Series:

@@ -131,9 +131,9 @@ def _target_columns(recipe: Recipe, targets: list[FormulaTerm], training: Traini
         if is_categorical or len(own) != 1 or is_two_valued(x.linear[:, own[0]]):
             raise ValueError(
                 f"The endogenous regressor {syntax.spelt(term)!r} must be one continuous column. A "
-                "control function is invalid for a two-valued or categorical one: use two-stage "
-                "least squares or a bivariate Probit. For a curve in it, put the brackets after "
-                "the '|'."
+                "control function is invalid for a two-valued or categorical one. For a binary "
+                "treatment, fit the outcome on the instrument and the controls, and call "
+                "late(treatment, instrument=...). For a curve, put the brackets after the '|'."
             )
     return x.linear
 

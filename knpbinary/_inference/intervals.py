@@ -342,15 +342,16 @@ def fieller(
 ) -> tuple[SamplingDistribution, Array]:
     """The distribution of ratios to first order, and how far their ends lie at each ``CRITICAL``.
 
-    ``relative`` has the deviations of the denominator, as shares of it. An end lies at the distance
-    d from the estimate for which ``d**2 = critical**2 * var(deviations - d * relative)``. It is
-    infinite where the denominator itself is not significant.
+    ``relative`` has the deviations of the denominator as shares of it, or a column of those for
+    each ratio. An end lies at the distance d from the estimate for which
+    ``d**2 = critical**2 * var(deviations - d * relative)``. It is infinite where the denominator
+    itself is not significant.
     """
 
     def variance_of(deviations: Array) -> Array:
         return replace(sampling_dist, deviations=deviations).se[:, None] ** 2
 
-    of_denominator = relative[:, None]
+    of_denominator = relative.reshape(len(relative), -1)
     deviations = sampling_dist.deviations
     if sampling_dist.refitted:
         # A draw's ratio has no moments. Its numerator less the estimate times its denominator has.

@@ -20,6 +20,22 @@ from knpbinary.exceptions import SpecificationWarning
 ERROR_DISTRIBUTION = "law"
 #: The ``method`` of a table in money.
 MONEY = "money"
+#: The ``method`` of a table of compliers' effects.
+COMPLIERS = "compliers"
+#: Those of differences between the rows of variables, and between rows that have no variable.
+DIFFERENCE = "difference"
+LEVEL_DIFFERENCE = "difference in levels"
+#: The methods whose titles are complete, with the headings of their estimates.
+HEADINGS = {
+    ERROR_DISTRIBUTION: "estimate",
+    MONEY: "estimate",
+    COMPLIERS: "effect",
+    DIFFERENCE: "difference",
+    LEVEL_DIFFERENCE: "difference",
+    "margin": "probability",
+    "ratio": "risk ratio",
+    "odds": "odds ratio",
+}
 
 _ANALYTIC = plain("analytic intervals", "Intervals: analytic, {how}.")
 _DRAWN = plain(
@@ -102,6 +118,16 @@ class Caption:
     def effects_on(self) -> str:
         """The response whose changes the table shows."""
         return self.response or f"P({self.outcome} = 1)"
+
+    @property
+    def full_title(self) -> str:
+        """The title, with the response if the estimates are plain effects."""
+        return self.title if self.method in HEADINGS else f"{self.title} on {self.effects_on}"
+
+    @property
+    def has_variables(self) -> bool:
+        """Whether each label starts with a variable or a measure, and not with a condition."""
+        return self.method not in ("margin", ERROR_DISTRIBUTION, LEVEL_DIFFERENCE)
 
     @property
     def lines(self) -> list[str]:
