@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
 from knpbinary import storage
 from knpbinary._base.arrays import Array
 from knpbinary._base.labels import LevelLabels
-from knpbinary._questions.answers import ERROR_DISTRIBUTION, MONEY, Answer
+from knpbinary._questions.answers import HEADINGS, Answer
+from knpbinary._questions.differences import differences
 from knpbinary._report import figures
 from knpbinary._report.estimates import WaldResults, level_notes, stand_in, unavailable
 from knpbinary._report.tables import Displayed, Report, estimates_table, folded
@@ -19,16 +20,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# The methods whose estimates are not differences in the probability, with their headings.
-_ESTIMATES = {
-    ERROR_DISTRIBUTION: "estimate",
-    MONEY: "estimate",
-    "margin": "probability",
-    "ratio": "risk ratio",
-    "odds": "odds ratio",
-}
 # The methods of get_margeff, with Probit's headings.
-_HEADINGS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
+_OF_MARGEFF = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 _PROBIT_COLUMNS = ["Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
 
 
@@ -91,8 +84,8 @@ class KNPEffects(Displayed, WaldResults):
         """
         frame = self._frame(alpha)
         method = self._caption.method
-        if method in _HEADINGS:
-            return frame.set_axis([_HEADINGS[method], *_PROBIT_COLUMNS], axis=1)
+        if method in _OF_MARGEFF:
+            return frame.set_axis([_OF_MARGEFF[method], *_PROBIT_COLUMNS], axis=1)
         return frame
 
     def summary(self, alpha: float = 0.05, *, fold: bool = True) -> Report:
@@ -113,7 +106,7 @@ class KNPEffects(Displayed, WaldResults):
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
         caption = self._caption
-        heading = (_HEADINGS | _ESTIMATES).get(caption.method or "", "effect")
+        heading = (_OF_MARGEFF | HEADINGS).get(caption.method or "", "effect")
         frame, hidden = folded(self._printed_frame(alpha), caption.folded if fold else {})
         table = estimates_table(frame, heading, alpha, self.use_t)
         if hidden:
@@ -121,10 +114,7 @@ class KNPEffects(Displayed, WaldResults):
             remarks = [note for note in caption.remarks if note.variables is None]
             caption = replace(caption, remarks=remarks)
         notes = hidden + caption.lines + level_notes(self._sampling_dist, alpha)
-        title = caption.title
-        if caption.method not in _ESTIMATES:
-            title += f" on {caption.effects_on}"
-        return Report(title, [table], notes)
+        return Report(caption.full_title, [table], notes)
 
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Draw the effects with their intervals as a forest plot, and return the Figure.
@@ -144,10 +134,39 @@ class KNPEffects(Displayed, WaldResults):
             The figure that was drawn in.
         """
         caption = self._caption
-        label = caption.title if caption.method in _ESTIMATES else f"effect on {caption.effects_on}"
+        label = caption.title if caption.method in HEADINGS else f"effect on {caption.effects_on}"
         null = None if self._sampling_dist.probabilities else float(self._sampling_dist.ratios)
         frame, _ = folded(self._frame(alpha), caption.folded)
         return figures.forest({"KNP": frame}, caption.units, figures.text(label), ax, null)
+
+    def differences(self, how: Literal["first", "pairwise", "adjacent"] = "first") -> KNPEffects:
+        """Differences between the groups or values of each variable, as a table of their own.
+
+        Parameters
+        ----------
+        how : {"first", "pairwise", "adjacent"}
+            Whether each row is taken less the first, less every earlier one, or less the one
+            before it.
+
+        Returns
+        -------
+        KNPEffects
+            With rows such as ``treat | (female = 1) - (female = 0)``.
+
+        Notes
+        -----
+        If a table has both values of ``at=`` and groups, the groups are compared at each value.
+        The differences of that table then compare the values. If it has neither, the levels of
+        each category are compared.
+
+        Each interval holds by itself, with no correction for the number of comparisons.
+
+        Examples
+        --------
+        >>> res.cape("age", by="marr").differences().params.index.tolist()
+        ['age | (marr = 1) - (marr = 0)']
+        """
+        return KNPEffects(differences(self._state(), how))
 
     def remove_data(self) -> None:
         """Do nothing: effects hold no data."""

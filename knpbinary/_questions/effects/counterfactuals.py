@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import threading
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
@@ -97,6 +98,7 @@ def list_effects(
     effects = []
     for name in dict.fromkeys(asked if pd.api.types.is_list_like(asked) else [asked]):
         if name not in known:
+            _refuse_product(name, known)
             raise ValueError(
                 f"{name!r} is not a variable with an effect in this model. Effects belong to "
                 f"variables of the data, not to terms: choose from {listing(usual, 20)}."
@@ -112,6 +114,17 @@ def list_effects(
     if not effects:
         raise ValueError(f"No variable was given. Choose from {listing(usual, 20)}.")
     return effects
+
+
+def _refuse_product(name: Any, known: Collection[str]) -> None:
+    """Raise an error that says how to ask for an interaction, if a name is that of a product."""
+    first, *others = (part.strip() for part in re.split("[:*]", str(name)))
+    if others and all(part in known for part in [first, *others]):
+        raise ValueError(
+            f"{name!r} is a term, and effects belong to variables of the data. For how one effect "
+            f"varies with the other variable, use cape({first!r}, by={others[0]!r}).differences(), "
+            f"or ape({first!r}, at={{{others[0]!r}: [...]}}).differences()."
+        )
 
 
 def is_count(x: Array) -> bool:
