@@ -271,15 +271,9 @@ def relax(fitted: FittedModel, variables: Any, constraints: Any) -> FittedModel:
     return replace(relaxed, notes=[note, *relaxed.notes])
 
 
-def fit_outcome(fitted: FittedModel, y: Array, name: str) -> FittedModel:
-    """A model's terms fitted to another binary outcome, with its sampling design and its draws.
-
-    The special regressor and any constraints describe the old outcome, and are given up.
-    """
-    old = fitted.dataset
-    recipe = replace(old.recipe, special=False, constraints={})
-    dataset = old.rebuilt(recipe, absorb=bool(old.coding.absorbed))
-    dataset = replace(dataset, y=y, outcome=name, positive=None, has_shares=False)
+def fit_outcome(fitted: FittedModel, y: Array) -> FittedModel:
+    """A model's terms fitted to another binary outcome, with its sampling design and its draws."""
+    dataset = fitted.dataset.for_outcome(y)
     new = fit_model(dataset, _for_another_g(fitted.options), _recounted(fitted.design_as_given))
     draws = fitted.debiased.draws
     if draws is None:

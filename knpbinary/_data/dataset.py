@@ -314,6 +314,23 @@ class Dataset:
         with warnings.catch_warnings(action="ignore", category=CollinearityWarning):
             return build(recipe, self.used_rows, dropped=self.dropped, absorb=absorb)
 
+    def for_outcome(self, y: Array) -> Dataset:
+        """The dataset of another binary outcome, on these rows and terms.
+
+        The special regressor and any constraints describe the old outcome, and are given up.
+        Trials become weights.
+        """
+        rows = self.used_rows
+        name = "outcome"
+        while name in rows.frame.columns:
+            name += "_"
+        rows = replace(rows, frame=rows.frame.assign(**{name: y}))
+        if rows.trials is not None:
+            rows = replace(rows, weights=rows.total_weights / rows.frequencies, trials=None)
+        terms = replace(self.recipe.terms, outcome=name)
+        recipe = replace(self.recipe, terms=terms, special=False, constraints={})
+        return replace(self, rows=rows).rebuilt(recipe, absorb=bool(self.coding.absorbed))
+
     def refuse_moving_absorbed(self, names: Any) -> None:
         """Raise an error if a variable to be set, or any of several, has absorbed levels."""
         names = list(names) if pd.api.types.is_list_like(names) else [names]

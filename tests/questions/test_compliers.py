@@ -130,6 +130,14 @@ def test_the_bootstrap_draws_the_same_rows_for_both_fits(data, formula, refit, t
     assert correlations[0] == pytest.approx(correlations[1], abs=0.15)
 
 
+def test_a_fit_that_builds_its_data_again_keeps_the_treatment(data):
+    def fitted(outcome):
+        return KNPBinary.from_formula(f"{outcome} ~ z + C(village)", data).fit(loss="ls", order=0)
+
+    found = fitted("y").late("t", "z").params["z on t"]
+    assert found == pytest.approx(fitted("t").ape("z").params.item())
+
+
 def test_a_saved_fit_and_a_saved_table_keep_their_numbers(res):
     table = res.late("t", "z", by="female")
     assert str(pickle.loads(pickle.dumps(table))) == str(table)

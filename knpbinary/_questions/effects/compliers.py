@@ -61,8 +61,8 @@ _WEAK = Note(
 )
 _OF_TREATMENT = Note("of the treatment", "In the fit of {treatment!r}: {note}")
 
-#: Fits a model's terms to another outcome, given that outcome's values and its name.
-FitOutcome = Callable[[FittedModel, Array, str], FittedModel]
+#: Fits a model's terms to another outcome, given that outcome's values.
+FitOutcome = Callable[[FittedModel, Array], FittedModel]
 
 
 def late(
@@ -82,7 +82,7 @@ def late(
     treated, name = _read_treatment(dataset, treatment)
     one_sided = _one_sided_notes(dataset, request, treated, name)
 
-    first_stage = fit_outcome(fitted, treated, name)
+    first_stage = fit_outcome(fitted, treated)
     if dataset.variables[instrument].steps:
         # A probability of treatment may well be 0 or 1, and a change in it is still estimated.
         notes = [note for note in first_stage.notes if note.warning is not PerfectSeparationWarning]
@@ -101,7 +101,7 @@ def late(
     labels = _renamed(request, instrument, name).labels + on_treatment.labels + on_outcome.labels
     definition = _OF_DUMMY if dataset.variables[instrument].steps else _OF_SLOPES
     doubts = _weak_notes(instrument, labels, values, sampling_dist)
-    doubts += _treatment_notes(fitted, first_stage, of_treatment)
+    doubts += _treatment_notes(fitted, first_stage, of_treatment, name)
     for note in doubts:
         note.warn()
     remarks = [note for note in on_treatment.notes if note not in on_outcome.notes]
@@ -258,12 +258,12 @@ def _weak_notes(
     ]
 
 
-def _treatment_notes(fitted: FittedModel, first_stage: FittedModel, request: Request) -> list[Note]:
+def _treatment_notes(
+    fitted: FittedModel, first_stage: FittedModel, request: Request, name: str
+) -> list[Note]:
     """The warnings on the treatment's fit that the outcome's has not given."""
     return [
-        replace(_OF_TREATMENT, warning=note.warning).of(
-            treatment=first_stage.dataset.outcome, note=note.shortened()
-        )
+        replace(_OF_TREATMENT, warning=note.warning).of(treatment=name, note=note.shortened())
         for note in first_stage.notes
         if note.warning and note.bears_on(request.involved) and note not in fitted.notes
     ]
