@@ -5,6 +5,7 @@ import pickle
 import warnings
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from tests.combinations.benchmarks import average_effects_of_x
@@ -136,8 +137,8 @@ def every_row_makes_sense_by_itself(case, data, res):
                 continue
             z, *_, mark = printed[label][3:]
             assert not z or abs(float(z) - value / se) < 0.001
-            is_even = abs(high + low - 2 * value) <= 0.1 * (high - low) or np.isinf(high - low)
-            assert is_even or mark in ("lopsided", "one-sided")
+            is_even = abs(high + low - 2 * value) <= 0.1 * (high - low) < np.inf
+            assert is_even or mark in ("lopsided", "one-sided", "unbounded")
             assert (p < 0.05) == (not low <= null <= high) or abs(p - 0.05) < 0.002
             alone = table.t_test((np.eye(len(table.params))[[k]], [null]))
             assert_allclose([alone.pvalue, *alone.conf_int()[0]], [p, low, high], atol=1e-9)
@@ -147,6 +148,34 @@ def overlap_weights_give_the_overlap_effect(case, data, res):
     weights = res.overlap_weights("d")
     assert_allclose(np.average(weights, weights=row_weights(case, data.loc[weights.index])), 1)
     agree(numbers(res.ape("d", overlap=True)), numbers(res.ape("d", weights=weights)), 1e-6)
+
+
+def differences_are_tests_of_two_rows(case, data, res):
+    table = res.cape("x", by="d")
+    expected = table.t_test([-1, 1])
+    found = table.differences()
+    assert_allclose(numbers(found)[0], [expected.effect.item(), expected.sd.item()])
+    assert_allclose(found.conf_int(), expected.conf_int())
+
+
+def the_compliers_effect_is_a_ratio_of_effects(case, data, res):
+    taste = np.random.default_rng(0).normal(size=len(data))
+    takes = 1 * (1.5 * data.d + 0.3 * data.shock + taste > 0.8)
+    if case["model"] == "two answers" or case["instrument"] != "none" or case["offset"]:
+        with pytest.raises(ValueError, match="does not work with"):
+            res.late(takes, instrument="d")
+        return
+    found = res.late(takes, instrument="d")
+    ratio, on_treatment, on_outcome = numbers(found)
+    assert_allclose(ratio[0], on_outcome[0] / on_treatment[0])
+    effect = res.ape("d")
+    unconstrained = effect._sampling_dist.centred(effect.margeff)
+    agree(np.column_stack([unconstrained, effect.bse]), on_outcome[None], 1e-6)
+    # The offer moves 53% of all people.
+    assert abs(on_treatment[0] - 0.53) < 4 * on_treatment[1]
+    # Whatever their correlation, the two effects' errors bound that of the ratio.
+    reach = abs(ratio[0]) * on_treatment[1]
+    assert abs(abs(ratio[1] * on_treatment[0]) - on_outcome[1]) <= reach + 1e-9
 
 
 def the_checks_give_probabilities(case, data, res):
@@ -175,6 +204,8 @@ IDENTITIES = [
     a_constraint_holds_in_predictions_and_margins,
     every_row_makes_sense_by_itself,
     overlap_weights_give_the_overlap_effect,
+    differences_are_tests_of_two_rows,
+    the_compliers_effect_is_a_ratio_of_effects,
     the_checks_give_probabilities,
     the_benchmarks_are_those_of_statsmodels,
 ]
