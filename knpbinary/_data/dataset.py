@@ -322,7 +322,7 @@ class Dataset:
         """
         rows = self.used_rows
         name = "outcome"
-        while name in rows.frame.columns:
+        while name in rows.frame.columns or name in self.recipe.environment:
             name += "_"
         rows = replace(rows, frame=rows.frame.assign(**{name: y}))
         if rows.trials is not None:
