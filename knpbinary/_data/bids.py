@@ -74,7 +74,26 @@ def _answers(code: str, frame: pd.DataFrame, environment: dict[str, Any]) -> Arr
     ]
     if not answers:
         return np.full(len(frame), np.nan)
-    return np.where(np.ptp(answers, axis=0) == 0, answers[0], np.nan)
+    found = np.where(np.ptp(answers, axis=0) == 0, answers[0], np.nan)
+    _check_gaps_hide_both_answers(code, columns, found)
+    return found
+
+
+def _check_gaps_hide_both_answers(code: str, columns: dict[str, Column], answers: Array) -> None:
+    """Refuse gaps beside which only one answer can be told, as in ``(a == 1) | (b == 1)``.
+
+    To drop the rows that are left open would select on the answer.
+    """
+    gaps = pd.DataFrame({name: column.values.isna() for name, column in columns.items()})
+    for _, rows in gaps.groupby(list(gaps)):
+        own = answers[rows.index]
+        is_open = np.isnan(own)
+        if is_open.any() and len(np.unique(own[~is_open])) == 1:
+            raise ValueError(
+                f"The second answer {code!r} depends on missing values of "
+                f"{listing(gaps.columns[rows.iloc[0]])} in {is_open.sum()} rows, and to drop those "
+                "would keep one answer only. Make it a column of the data."
+            )
 
 
 def _ways_to_fill(columns: dict[str, Column]) -> Iterator[dict[str, Column]]:
