@@ -175,3 +175,13 @@ def test_draws_that_lack_a_held_category_are_left_out(data):
         with pytest.warns(BootstrapWarning, match=f"in {lost}"):
             ask()
     assert "Warning: Some" not in notes(boot.ape("z", at={"rare": 0}))
+
+
+def test_groups_may_be_missing_in_the_rows_that_where_leaves_out():
+    data = survey()
+    data["sector"] = data.region.where(data.d == 1)
+    res = probit("y ~ v + d", data)
+    found = res.margins(by="sector", where="d == 1")
+    np.testing.assert_allclose(found.params, res.predict(data).groupby(data.sector).mean())
+    with pytest.raises(ValueError, match="'sector' is missing"):
+        res.margins(by="sector", where="v > 0")

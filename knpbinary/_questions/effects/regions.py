@@ -31,8 +31,9 @@ def regions_of(dataset: Dataset, where: Regions | None, by: ColumnLike | None) -
         raise ValueError(
             f"The region {listing(empty)} is empty in the rows in use. Widen it or leave it out."
         )
+    is_asked = np.any(list(masks.values()), axis=0)
     for depth, column in enumerate([] if by is None else rows.columns_in(by)):
-        codes, groups = _groups(dataset, column)
+        codes, groups = _groups(dataset, column, is_asked)
         regions = {
             f"{name}, {group}" if name else group: positions[codes[positions] == k]
             for name, positions in regions.items()
@@ -99,19 +100,23 @@ def _meets_text(name: str, query: str) -> bool:
     )
 
 
-def _groups(dataset: Dataset, by: Any) -> tuple[Array, dict[str, int]]:
-    """Each row's group, and the groups by name in their natural order."""
+def _groups(dataset: Dataset, by: Any, is_asked: Array) -> tuple[Array, dict[str, int]]:
+    """Each row's group, and the groups by name in their natural order.
+
+    A row that is not asked about has the code -1, and may lack a value.
+    """
     rows = dataset.used_rows
     title = by if isinstance(by, str) else getattr(by, "name", None) or "group"
     values = rows.align(by, "by")
     column = clean(values, str(title))
-    if gaps := int(column.values.isna().sum()):
+    if gaps := int(column.values[is_asked].isna().sum()):
         raise ValueError(
             f"{title!r} is missing in {gaps} of the rows in use. Fill it, or use where=."
         )
-    labels = column.take(np.ones(len(values), dtype=bool)).labels
+    labels = column.take(is_asked).labels
     labels = as_decimals(labels) if is_single(values) else labels
-    codes, levels = pd.factorize(labels, sort=labels.dtype != object)
+    codes = np.full(len(values), -1)
+    codes[is_asked], levels = pd.factorize(labels, sort=labels.dtype != object)
     if len(levels) > MAX_GROUPS:
         raise ValueError(
             f"{title!r} has {len(levels):,} values; the limit is {MAX_GROUPS}. Use pd.cut."
