@@ -23,6 +23,8 @@ LATEX = str.maketrans(
     {char: "\\" + char for char in "&%$#_{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\\": r"\textbackslash{}"}
     | {"~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}", "]": "{]}"}
+    # At the start of a row, a bare star would join the row end before it.
+    | {"*": "{*}"}
 )
 _MINUS = re.compile(r"((?<![\w.\]})])|(?<=\de))-(?=\.?\d|inf\b)|(?<= )-(?= )")
 # Rows show this many decimals, or more until the standard error has two digits, up to a limit.

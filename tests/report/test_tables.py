@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from statsmodels.iolib.summary2 import summary_col
 
 from knpbinary import KNPBinary
-from tests.support import FORMULA, close, fit, notes, probit
+from tests.support import FORMULA, close, fit, notes, probit, survey
 
 
 def test_the_summary_fits_one_screen_and_states_the_units(fitted):
@@ -153,3 +153,9 @@ def test_rows_have_uniform_decimals_and_latex_true_minus_signs(data):
     latex = res.ape().summary().as_latex()
     assert f"$-${-res.ape().params.d:.4f}" in latex
     assert not re.search(r"-\d", latex)
+
+
+def test_no_latex_row_starts_with_a_bare_star():
+    data = survey().rename(columns={"z": "*z"})
+    res = KNPBinary.from_formula('y ~ v + Q("*z")', data).fit(order=0)
+    assert "\\\\\n{*}z &" in res.ape().summary().as_latex()
