@@ -1206,7 +1206,8 @@ class KNPResults(Displayed, WaldResults):
         ----------
         variable : str, optional
         at : array_like or dict, optional
-            A grid for the variable, or a dict of values for any variables.
+            A grid for the variable, or a dict of values for any variables. A list for another
+            variable gives a curve for each of its values.
         alpha : float
         by : str, optional
             A variable with a curve at each of its levels, or else at its 10%, 50% and 90%
@@ -1257,7 +1258,7 @@ class KNPResults(Displayed, WaldResults):
             Groups that each get a curve, as in :meth:`cape`.
         at : array_like or dict, optional
             A grid for ``along``, or a dict of values for any variables. By default the grid spans
-            the central 98% of the data.
+            the central 98% of the data. A list for another variable gives a curve for each value.
         alpha : float
             The bands have the level ``1 - alpha``.
         ax : Axes, optional

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from pandas.api.extensions import ExtensionArray
 
 from knpbinary._base.arguments import At
 from knpbinary._base.arrays import Array, Regressors
-from knpbinary._base.messages import listing
+from knpbinary._base.messages import level_name, listing
 from knpbinary._data import newdata
 from knpbinary._data.dataset import Dataset
 from knpbinary._design.coding import with_value
@@ -72,8 +74,43 @@ def path(
         if name != variable:
             held = dataset.variables[name]
             usual = held.mean if held.divisible else held.typical
-            frame = with_value(frame, name, given.get(name, usual))
+            value = given.get(name, usual)
+            if pd.api.types.is_list_like(value):
+                value = pd.Series(value).array
+                if len(value) != len(frame):
+                    raise ValueError(
+                        f"at= gives {name!r} {len(value)} values for {len(frame)} points. Give it "
+                        "one value, or one for each point."
+                    )
+            frame = with_value(frame, name, value)
     return frame
+
+
+def held_in_turn(dataset: Dataset, at: Any, variable: str, size: int) -> dict[str, At | None]:
+    """The ``at`` of each curve in a plot along a variable, by the curve's label.
+
+    A list of values for another variable gives a curve for each. But an array that is as long as
+    the grid has a value for each of its points.
+    """
+    if not isinstance(at, Mapping):
+        return {"": at}
+    steps = dataset.variables[variable].steps if variable in dataset.variables else ()
+    n_points = np.size(at[variable]) if variable in at else len(steps) or size
+    varied = {
+        name: list(values)
+        for name, values in at.items()
+        if name != variable
+        and pd.api.types.is_list_like(values)
+        and not (isinstance(values, np.ndarray | ExtensionArray) and len(values) == n_points)
+    }
+    curves: dict[str, At | None] = {}
+    for values in product(*varied.values()):
+        held = dict(zip(varied, values, strict=True))
+        label = ", ".join(f"{name} = {level_name(value)}" for name, value in held.items())
+        curves[label] = {**at, **held}
+    if not curves:
+        raise ValueError(f"at= has an empty list among {listing(varied)}. Give at least one value.")
+    return curves
 
 
 def gives_grid(at: Any, variable: str) -> bool:

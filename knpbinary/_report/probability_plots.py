@@ -22,7 +22,13 @@ from knpbinary._questions.curves import (
 from knpbinary._questions.effects.counterfactuals import list_effects
 from knpbinary._questions.effects.regions import outside_columns, regions_of
 from knpbinary._questions.effects.requests import joined
-from knpbinary._questions.paths import monotone_band, plotted_path, rows_at_heaps
+from knpbinary._questions.paths import (
+    Path,
+    held_in_turn,
+    monotone_band,
+    plotted_path,
+    rows_at_heaps,
+)
 from knpbinary._report import figures
 from knpbinary._report.figures import ink, text, title_held_values
 from knpbinary._report.index_plots import axis_ticks, mark_data
@@ -46,7 +52,8 @@ def plot_probability(
     dataset = fitted.dataset
     names = dataset.coding.variables()
     variable = names[0] if variable is None else variable
-    path = plotted_path(fitted, names, variable, at, AVERAGED_POINTS if average else 101)
+    paths = _paths(fitted, variable, at, AVERAGED_POINTS if average else 101)
+    path, *_ = paths.values()
     frame = path.rows
     own = path.own_values
     discrete = path.is_discrete
@@ -55,13 +62,18 @@ def plot_probability(
         raise ValueError(f"by={by!r} is the plotted variable, or is set by at=. Use another.")
     models = ProbabilityCurves(fitted)
 
-    def curves_at(rows: pd.DataFrame) -> dict[str, Curve]:
+    def curves_at(rows: pd.DataFrame, label: str) -> dict[str, Curve]:
         if average:
-            return models.averaged(rows[[*given, variable]], by, alpha)
-        return models.at_values(rows, by, alpha)
+            found = models.averaged(rows[[*given, variable]], by, alpha)
+        else:
+            found = models.at_values(rows, by, alpha)
+        return {joined(label, group): curve for group, curve in found.items()}
 
-    curves = curves_at(frame)
-    points = curves_at(own) if len(own) else {}
+    curves: dict[str, Curve] = {}
+    points: dict[str, Curve] = {}
+    for label, each in paths.items():
+        curves |= curves_at(each.rows, label)
+        points |= curves_at(each.own_values, label) if len(own) else {}
     figures.check_curves(len(curves))
 
     panel = figures.axes(ax)
@@ -95,12 +107,24 @@ def plot_probability(
         )
     mark_data(fitted, panel, path)
     panel.set_ylabel(text(dataset.response))
-    if average:
-        title_held_values(panel, frame, given, _averaged_over(by))
-    else:
-        title_held_values(panel, frame, [name for name in names if name not in (variable, by)])
+    held = _held_in_all(paths, given if average else [n for n in names if n not in (variable, by)])
+    title_held_values(panel, frame, held, _averaged_over(by) if average else "")
     panel.legend(fontsize="small")
     return panel.figure
+
+
+def _paths(fitted: FittedModel, variable: str, at: At | None, size: int) -> dict[str, Path]:
+    """By label, a path along a variable for each combination of the values that ``at`` lists."""
+    names = fitted.dataset.coding.variables()
+    each = held_in_turn(fitted.dataset, at, variable, size)
+    figures.check_curves(len(each))
+    return {label: plotted_path(fitted, names, variable, own, size) for label, own in each.items()}
+
+
+def _held_in_all(paths: dict[str, Path], names: list[str]) -> list[str]:
+    """Those of some variables that have the same values in all the paths."""
+    first, *others = (path.rows for path in paths.values())
+    return [name for name in names if all(rows[name].equals(first[name]) for rows in others)]
 
 
 def _averaged_over(by: ColumnLike | None) -> str:
@@ -121,7 +145,8 @@ def plot_effect(
     if not isinstance(variable, str):
         raise TypeError(f"plot_effect shows one variable, given by name: got {variable!r}.")
     check_alpha(alpha)
-    path = plotted_path(fitted, dataset.coding.variables(), along, at, AVERAGED_POINTS)
+    paths = _paths(fitted, along, at, AVERAGED_POINTS)
+    path, *_ = paths.values()
     frame = path.rows
     given = [name for name in at if name != along] if isinstance(at, Mapping) else []
     listed = list_effects(dataset.variables, dataset.coding.variables(), variable)
@@ -133,19 +158,23 @@ def plot_effect(
         )
 
     regions = regions_of(dataset, None, by)
-    figures.check_curves(len(names) * max(len(regions), 1))
-    effects, omits_interaction = effect_curves(fitted, variable, frame[[*given, along]], regions)
+    groups = [joined(label, region) for label in paths for region in regions or [""]]
+    figures.check_curves(len(names) * len(groups))
 
+    def effects_at(frames: list[pd.DataFrame]) -> tuple[Answer, bool]:
+        # The held values vary faster than the points, and so count as further groups.
+        return effect_curves(fitted, variable, pd.concat(frames)[[along, *given]], regions)
+
+    effects, omits_interaction = effects_at([each.rows for each in paths.values()])
     panel = figures.axes(ax)
     ticks = axis_ticks(fitted, along, frame[along])
-    groups = list(regions) or [""]
     colours = _draw_effect_curves(
         panel, effects, ticks, names, groups, discrete=path.is_discrete, alpha=alpha
     )
-    heaps = rows_at_heaps(fitted, path)
-    if len(heaps) and variable != along:
-        at_heaps, _ = effect_curves(fitted, variable, heaps[[*given, along]], regions)
-        _draw_effects_at_heaps(panel, at_heaps, heaps[along], colours, alpha)
+    heaps = [rows_at_heaps(fitted, each) for each in paths.values()]
+    if len(heaps[0]) and variable != along:
+        at_heaps, _ = effects_at(heaps)
+        _draw_effects_at_heaps(panel, at_heaps, heaps[0][along], colours, alpha)
     panel.legend(fontsize="small")
     mark_data(fitted, panel, path)
     panel.set_ylabel(text(f"effect of {variable} on {dataset.response}"))
@@ -154,7 +183,7 @@ def plot_effect(
         remarks.append(f"{', '.join(outside)} is not in the model")
     if omits_interaction:
         remarks.append("allows for no interaction beyond the fitted model's")
-    title_held_values(panel, frame, given, "; ".join(remarks))
+    title_held_values(panel, frame, _held_in_all(paths, given), "; ".join(remarks))
     return panel.figure
 
 

@@ -1,3 +1,5 @@
+from itertools import compress
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -6,7 +8,7 @@ import statsmodels.formula.api as smf
 from statsmodels.stats.proportion import proportion_confint
 
 from knpbinary import KNPBinary
-from tests.support import close, fit, probit
+from tests.support import close, fit, probit, survey
 
 PLOTS = {
     name: lambda res, ax, name=name: getattr(res, name)(ax=ax)
@@ -159,3 +161,27 @@ def test_the_effect_of_a_category_has_a_curve_for_each_level(data):
 def test_an_effect_that_cannot_be_drawn_is_refused(reference, arguments, message):
     with pytest.raises(ValueError, match=message):
         reference.plot_effect(*arguments)
+
+
+@pytest.mark.parametrize("by", [None, "d"])
+@pytest.mark.parametrize("plot", ["probability", "average", "effect"])
+def test_a_list_in_at_gives_a_curve_for_each_value(plot, by):
+    res = KNPBinary.from_formula("y ~ v + z + d | a + b", survey()).fit()
+
+    def curves(b):
+        at = {"b": b, "z": 0.5}
+        if plot == "effect":
+            figure = res.plot_effect("v", "a", by, at=at)
+        else:
+            figure = res.plot_probability("a", at, by=by, average=plot == "average")
+        lines = figure.axes[0].lines
+        is_ours = (not line.get_label().startswith(("_", "Probit")) for line in lines)
+        return figure.axes[0].get_title(), list(compress(lines, is_ours))
+
+    title, both = curves([30, 50])
+    assert "z=0.5" in title and "b=" not in title
+    assert both[-1].get_label().startswith("b = 50")
+    for ours, alone in zip(both, curves(30)[1] + curves(50)[1], strict=True):
+        np.testing.assert_allclose(ours.get_xydata(), alone.get_xydata(), rtol=1e-6)
+    with pytest.raises(ValueError, match="at= gives 'b' 2 values"):
+        res.plot_g("a", at={"b": [30, 50]})
