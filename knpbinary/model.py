@@ -59,7 +59,7 @@ class KNPBinary(KNPModel):
         Sampling weights. Their scale plays no part.
     freq_weights : array_like, (n,), optional
         How many observations each row stands for.
-    trials : array_like, (n,), optional
+    trials : int or array_like, (n,), optional
         The number out of which each row's successes are counted. Averages count each trial once,
         but the rows are the independent units.
     offset : array_like, (n,), optional
@@ -125,7 +125,7 @@ class KNPBinary(KNPModel):
         w_star: Table | ArrayLike | None = None,
         weights: ColumnLike | None = None,
         freq_weights: ColumnLike | None = None,
-        trials: ColumnLike | None = None,
+        trials: int | ColumnLike | None = None,
         offset: ColumnLike | None = None,
         panel: ColumnLike | None = None,
         constraints: Constraints | None = None,

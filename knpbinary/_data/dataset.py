@@ -34,11 +34,11 @@ from knpbinary._design.columns import (
     Column,
     as_decimals,
     check_answers,
-    check_shares,
+    checked_shares,
+    checked_successes,
     clean,
     clean_outcome,
     is_single,
-    shares_of,
 )
 from knpbinary._design.dependencies import with_dependencies
 from knpbinary._design.expression import Lost, Memory
@@ -560,24 +560,30 @@ def _complete_rows(recipe: Recipe, rows: Rows, further_gaps: dict[str, Array]) -
         gaps[recipe.panel] = persons_in(frame, recipe.panel).isna().to_numpy()
     numeric = {outcome_name or "": y, **rows.extras}
     gaps |= {name: np.isnan(values) for name, values in numeric.items() if values is not None}
-    keep, dropped = _rows_to_keep(gaps | further_gaps, rows, recipe.missing)
-    rows = rows.take(keep)
-    columns = {name: column.take(keep) for name, column in columns.items()}
-    intact = len(rows.frame) == len(rows.source) and rows.counts is None
-    index = rows.source if intact else None
-    training = Training(columns, recipe.environment, len(rows.frame), rows.counts, index)
-
+    keep, has_no_trials, dropped = _rows_to_keep(gaps | further_gaps, rows, recipe.missing)
     outcome = outcome_name or terms.outcome
-    if y is None:
-        y, positive = outcome_expression(terms.outcome, training)
-    else:
-        y = y[keep].copy()
+
+    def taken(mask: Array) -> tuple[Rows, Training, Array, str | None]:
+        own = rows.take(mask)
+        is_intact = len(own.frame) == len(own.source) and own.counts is None
+        index = own.source if is_intact else None
+        kept = {name: column.take(mask) for name, column in columns.items()}
+        training = Training(kept, recipe.environment, len(own.frame), own.counts, index)
+        if y is None:
+            return own, training, *outcome_expression(terms.outcome, training)
+        return own, training, y[mask].copy(), positive
+
+    if has_no_trials.any():
+        # A row without trials is dropped, but successes in it would be lost in silence.
+        with_those, _, successes, _ = taken(keep | has_no_trials)
+        checked_successes(successes, np.asarray(with_those.trials), outcome)
+    rows, training, y, positive = taken(keep)
     if recipe.follow_up:
         check_answers(y, outcome)
     elif rows.trials is None:
-        check_shares(y, outcome)
+        y = checked_shares(y, outcome)
     else:
-        y = shares_of(y, rows.trials, outcome)
+        y = checked_successes(y, rows.trials, outcome) / rows.trials
     if y.min() == y.max():
         raise ValueError(
             f"The outcome {outcome!r} has the one value {y[0]:g} in all {len(y)} rows used. "
@@ -603,8 +609,10 @@ def _cleaned_variable(frame: pd.DataFrame, name: str, codes: list[str]) -> Colum
     return column
 
 
-def _rows_to_keep(gaps: dict[str, Array], rows: Rows, missing: str) -> tuple[Array, dict[str, int]]:
-    """The mask of the rows with no gap and a positive weight, and the others' counts by reason."""
+def _rows_to_keep(
+    gaps: dict[str, Array], rows: Rows, missing: str
+) -> tuple[Array, Array, dict[str, int]]:
+    """Masks of the rows to keep and of the complete ones without trials, and counts by reason."""
     lacking = ", ".join(f"{name!r} ({gap.sum()} rows)" for name, gap in gaps.items() if gap.any())
     if lacking and missing != "drop":
         raise ValueError(
@@ -626,7 +634,7 @@ def _rows_to_keep(gaps: dict[str, Array], rows: Rows, missing: str) -> tuple[Arr
     }
     if rows.trials is not None:
         dropped["zero trials"] = int(np.sum(complete & ~has_trials))
-    return keep, dropped
+    return keep, complete & ~has_trials, dropped
 
 
 def without_rows(dataset: Dataset) -> Dataset:

@@ -323,7 +323,7 @@ def _from_arrays(
     inputs = {"endog": endog}
     for name, block in blocks.items():
         inputs[name] = block if isinstance(given[name], Mapping) else given[name]
-    inputs |= {name: values for name, values in extras.items() if values is not None}
+    inputs |= {name: values for name, values in extras.items() if np.ndim(values)}
     index = common_index(inputs)
 
     label = endog.columns[0] if isinstance(endog, pd.DataFrame) else getattr(endog, "name", None)

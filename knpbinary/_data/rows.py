@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,10 @@ class Rows:
         def read(name: str, reader: Callable[[Any, str], Array]) -> Array | None:
             if extras.get(name) is None:
                 return None
-            return reader(rows.align(extras[name], name), name).copy()
+            given = extras[name]
+            if name == "trials" and isinstance(given, Real):
+                given = np.full(len(frame), given)
+            return reader(rows.align(given, name), name).copy()
 
         return replace(
             rows,

@@ -36,8 +36,8 @@ _DATE = re.compile(r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4})([ T]\d.
 NUMERIC = ("number", "integer", "bool", "decimal")
 
 _ANSWERS = {"yes": 1, "y": 1, "true": 1, "1": 1, "no": 0, "n": 0, "false": 0, "0": 0}
-# A count may miss a whole number by this share, as a share in single precision times its trials
-# can.
+# A count may miss a whole number by this share, and a share pass its limits by this much, as in
+# single precision.
 _ROUNDING = 1e-6
 
 
@@ -284,9 +284,12 @@ def clean_outcome(raw: pd.Series, name: str) -> tuple[Array, str | None]:
 
     The column may hold numbers, True and False, or yes and no.
     """
-    column = clean(_without_categories(raw), name)
+    raw = _without_categories(raw)
+    column = clean(raw, name)
     if column.kind in NUMERIC:
-        return column.values.to_numpy(), None
+        y = column.values.to_numpy()
+        _check_zeros_are_not_gaps(raw, y, name)
+        return y, None
     words = {value: str(value).lower() for value in column.values.dropna().unique()}
     codes = _ANSWERS | dict.fromkeys(_NO_ANSWER, np.nan)
     if column.kind != "label" or not all(word in codes for word in words.values()):
@@ -301,10 +304,22 @@ def clean_outcome(raw: pd.Series, name: str) -> tuple[Array, str | None]:
     return y.to_numpy(dtype=float, na_value=np.nan), "/".join(positive) or None
 
 
-def check_shares(y: Array, name: str) -> None:
-    """Refuse values outside 0 and 1, with advice that suits them."""
-    if y.min() >= 0 and y.max() <= 1:
+def _check_zeros_are_not_gaps(raw: pd.Series, y: Array, name: str) -> None:
+    """Refuse a count without zeros in which the word "none" would be read as missing."""
+    if (y == 0).any() or (y > np.floor(y)).any():
         return
+    words = raw[np.isnan(y)].dropna().map(_tidy)
+    for word in {word for word in words if str(word).lower() == "none"} - {None}:
+        raise ValueError(
+            f"The outcome {name!r} has no 0, but has {word!r}, which could mean zero or missing. "
+            "Replace that with 0 or with NaN."
+        )
+
+
+def checked_shares(y: Array, name: str) -> Array:
+    """Values from 0 to 1, which they may pass by rounding. Others get advice that suits them."""
+    if y.min() >= -_ROUNDING and y.max() <= 1 + _ROUNDING:
+        return y.clip(0, 1)
     found = [int(value) if value.is_integer() else value for value in np.unique(y).tolist()]
     example = f"== {listing(found[-1:])}" if len(found) <= 3 else "> 0"
     how = f"for example as I({name} {example}) in a formula."
@@ -327,8 +342,8 @@ def check_answers(y: Array, name: str) -> None:
         )
 
 
-def shares_of(successes: Array, trials: Array, name: str) -> Array:
-    """Counts of successes as shares of their trials."""
+def checked_successes(successes: Array, trials: Array, name: str) -> Array:
+    """Counts of successes, which must be whole numbers from zero to their trials."""
     with np.errstate(invalid="ignore"):
         whole = np.rint(successes)
         is_fraction = np.abs(successes - whole) > _ROUNDING * np.maximum(np.abs(whole), 1)
@@ -345,7 +360,7 @@ def shares_of(successes: Array, trials: Array, name: str) -> Array:
             f"The successes {name!r} must lie between 0 and the trials. In {is_impossible.sum()} "
             f"rows they do not, such as {whole[first]:g} out of {trials[first]:g}."
         )
-    return whole / trials
+    return whole
 
 
 def _bad_outcome(name: str, found: list[object], advice: str, span: str = "") -> ValueError:

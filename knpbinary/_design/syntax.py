@@ -151,7 +151,7 @@ def parse(formula: str) -> Terms:
     if bar < tilde:
         raise ValueError("The '|' is left of the '~'. For an outcome of 'a or b', write I(a | b).")
     outcome = _terms(formula[:tilde])
-    if len(outcome) != 1 or len(outcome[0]) != 1:
+    if len(outcome) != 1 or len(outcome[0]) != 1 or outcome[0][0].startswith("cbind("):
         raise ValueError(
             f"The formula needs exactly one outcome left of the '~': got {formula!r}. {GROUPED}"
         )
