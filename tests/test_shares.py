@@ -315,3 +315,54 @@ def test_a_fit_and_its_draws_do_not_grow_with_the_frequencies(monkeypatch):
     monkeypatch.setattr(resampling, "_times", lambda *_: pytest.fail("observations were listed"))
     many = probit("y ~ v", rows.assign(count=5000), freq_weights="count")
     np.testing.assert_allclose(many.bootstrap(200, rng=0).bse, many.bse, 0.2)
+
+
+@pytest.mark.parametrize("kind", ["category", object])
+def test_a_count_whose_zero_is_the_word_none_is_refused(kind):
+    data = groups()
+    worded = data.assign(k=data.k.astype(object).replace(0, "None").astype(kind))
+    with pytest.raises(ValueError, match="'None', which could mean zero or missing"):
+        KNPBinary.from_formula("k ~ v", worded, trials="n")
+    beside_zeros = data.assign(k=data.k.astype(object).mask(data.index < 5, "None").astype(kind))
+    assert KNPBinary.from_formula("k ~ v", beside_zeros, trials="n").fit(order=0).nobs == 395
+
+
+@pytest.mark.parametrize("outcome", ["k", "I(k + 0)"])
+def test_successes_out_of_no_trials_are_refused(outcome):
+    data = groups()
+    data.loc[:9, ["k", "n"]] = 0
+    assert KNPBinary.from_formula(f"{outcome} ~ v", data, trials="n").fit(order=0).nobs == 390
+    data.loc[0, "k"] = 1
+    with pytest.raises(ValueError, match="1 out of 0"):
+        KNPBinary.from_formula(f"{outcome} ~ v", data, trials="n")
+
+
+def test_a_share_may_pass_its_limits_by_rounding_alone():
+    data = groups().eval("share = k / n")
+    expected = KNPBinary.from_formula("share ~ v", data).fit(order=0).params
+    rounded = data.assign(share=data.share * (1 + 2e-7) - 1e-7)
+    close(KNPBinary.from_formula("share ~ v", rounded).fit(order=0).params, expected, 1e-5)
+    with pytest.raises(ValueError, match="share from 0 to 1"):
+        KNPBinary.from_formula("share ~ v", data.assign(share=1.001 * data.share))
+
+
+def test_one_number_may_be_every_rows_trials():
+    data = groups().assign(n=12)
+    expected = KNPBinary.from_formula("k ~ v", data, trials="n").fit(order=0).params
+    close(KNPBinary.from_formula("k ~ v", data, trials=12).fit(order=0).params, expected)
+    close(KNPBinary(data.k, data[["v"]], trials=12).fit(order=0).params, expected)
+
+
+def test_cbind_points_to_trials():
+    with pytest.raises(ValueError, match="pass the sizes as trials="):
+        KNPBinary.from_formula("cbind(k, n - k) ~ v", groups())
+
+
+def test_errors_that_are_corrected_for_leverage_are_labelled_so():
+    model = KNPBinary.from_formula("rate ~ v + d | w", groups(60))
+    corrected = model.fit()
+    plain = model.fit(cov_type="HC0", cov_kwds={"use_correction": False})
+    assert (corrected.ape().bse > plain.ape().bse).all()
+    for res, name, other in (corrected, "HC3", "HC0"), (plain, "HC0", "HC3"):
+        assert name in notes(res.ape()) and name in notes(res)
+        assert other not in notes(res.ape()) + notes(res)

@@ -10,9 +10,11 @@ from knpbinary._base.arrays import Array
 from knpbinary._base.labels import has_float_levels
 from knpbinary._base.notes import Note, phrase, plain
 from knpbinary._data.dataset import Dataset
+from knpbinary._inference.covariance import corrects_rows
 from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import SamplingDistribution
+from knpbinary._likelihood.outcomes import Shares
 from knpbinary._questions.checks.diagnostics import WEAK_SPECIAL
 from knpbinary.exceptions import SpecificationWarning
 
@@ -145,6 +147,18 @@ class Answer:
     caption: Caption
 
 
+def covariance_name(estimate: Estimate) -> str:
+    """An estimate's ``cov_type``, with the correction for leverage that shares may have."""
+    cov_options = estimate.design.cov_options
+    name = cov_options.cov_type
+    if estimate.dataset.outcome_kind is not Shares:
+        return name
+    if corrects_rows(estimate.fit, cov_options, is_quasi=True):
+        return "HC3" if name == "HC0" else f"{name} with leverage"
+    has_levels = bool(estimate.dataset.large_categories) and estimate.design.allows_for_groups
+    return "HC2" if has_levels and name == "HC0" and cov_options.use_correction else name
+
+
 def interval_note(estimate: Estimate) -> Note:
     """Where an estimate's intervals come from."""
     design = estimate.design
@@ -160,7 +174,7 @@ def interval_note(estimate: Estimate) -> Note:
     if draws is None and design.cluster_counts:
         return _ANALYTIC.of(how=phrase("by {clusters}", clusters=clusters))
     if draws is None:
-        return _ANALYTIC.of(how=design.cov_options.cov_type)
+        return _ANALYTIC.of(how=covariance_name(estimate))
     how = "in one step" if draws.refit == "score" else "refitting {depth}"
     return _DRAWN.of(
         interval=draws.interval,

@@ -11,7 +11,7 @@ import pandas as pd
 from knpbinary._base.messages import abridged
 from knpbinary._data.dataset import Dataset
 from knpbinary._inference.fitted import FittedModel
-from knpbinary._questions.answers import interval_note, omissions
+from knpbinary._questions.answers import covariance_name, interval_note, omissions
 from knpbinary._report.effects import KNPEffects
 from knpbinary._report.estimates import level_notes
 from knpbinary._report.tables import Report, Table, estimates_table, number
@@ -105,7 +105,7 @@ def _header(results: Any, outcome: str) -> Table:
         ("Log-Likelihood:", f"{results.llf:.2f}"),
         ("LL-Null:", f"{results.llnull:.2f}"),
         ("AIC:", f"{results.aic:.1f}"),
-        ("Covariance Type:", results.cov_type),
+        ("Covariance Type:", "bootstrap" if fitted.main.draws else covariance_name(fitted.main)),
     ]
     return Table([[*first, *second] for first, second in zip(left, right, strict=True)])
 
