@@ -50,7 +50,7 @@ from knpbinary._questions import (
     residuals,
 )
 from knpbinary._questions.answers import Answer
-from knpbinary._questions.checks.diagnostics import WEAK_SPECIAL
+from knpbinary._questions.checks.diagnostics import WEAK_SPECIAL, worded_for
 from knpbinary._questions.checks.groups import SAMPLED_GROUPS
 from knpbinary._questions.effects import compliers, requests, tables
 from knpbinary._questions.effects.regions import outside_columns, regions_of
@@ -204,7 +204,8 @@ class KNPResults(Displayed, WaldResults):
 
     def _set_use_t(self, use_t: bool) -> None:
         super()._set_use_t(use_t)
-        self._fitted = self._fitted.with_use_t(use_t)
+        notes = worded_for(self._fitted.notes, use_t=use_t)
+        self._fitted = replace(self._fitted.with_use_t(use_t), notes=notes)
         if self._kept_effects is not None:
             self._kept_effects.use_t = use_t
 

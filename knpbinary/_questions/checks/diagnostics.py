@@ -90,6 +90,7 @@ _FEW_CLUSTERS = Note(
     "few clusters",
     "With only {count} {units}, the intervals are likely too short unless use_t=True.",
 )
+_FEW_CLUSTERS_UNDER_T = "With only {count} {units}, even Student's intervals may be too short."
 _FEW_EFFECTIVE_CLUSTERS = Note(
     "few effective clusters",
     "The intervals of {labels:names3} may be far too short: they rest on as few as {clusters}, "
@@ -162,6 +163,7 @@ def main_fit_notes(fitted: FittedModel, solved: SolvedFit) -> list[Note]:
             notes.append(_FEW_CLUSTERS.of(count=clusters.sizes[-1], units="clusters"))
         elif clusters.df + 1 < _ENOUGH_CLUSTERS:
             notes.append(_FEW_CLUSTERS.of(count=clusters.df, units="more clusters than strata"))
+        notes = worded_for(notes, use_t=fitted.main.design.cov_options.use_t)
         if lonely := int(np.sum(clusters.peers == 1)):
             notes.append(_LONELY_CLUSTERS.of(count=lonely))
         parameters = parameters_of(fit)
@@ -277,6 +279,13 @@ def _paper_scale(main: Estimate, solved: SolvedFit, v: str) -> tuple[float, list
     else:
         return strength, []
     return strength, [_PAPER_SCALE.of(v=v, cause=phrase(cause, v=v, scale=1 / slope))]
+
+
+def worded_for(notes: list[Note], *, use_t: bool) -> list[Note]:
+    """Some notes, in which the one on few clusters suits the distribution of the intervals."""
+    template = _FEW_CLUSTERS_UNDER_T if use_t else _FEW_CLUSTERS.template
+    kind = _FEW_CLUSTERS.kind
+    return [replace(note, template=template) if note.kind == kind else note for note in notes]
 
 
 def few_cluster_notes(labels: list[str], jacobian: Array, solved: SolvedFit) -> list[Note]:
