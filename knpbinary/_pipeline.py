@@ -302,4 +302,5 @@ def _for_another_g(old: Options) -> Options:
 
 def _recounted(design: SamplingDesign) -> SamplingDesign:
     """The design as a fit makes it today. A file of format 3 lacks the counts of its clusters."""
-    return SamplingDesign.of(design.clusters, design.cov_options)
+    counted = SamplingDesign.of(design.clusters, design.cov_options)
+    return replace(counted, cluster_df=design.cluster_df) if design.cluster_counts else counted

@@ -170,8 +170,11 @@ def design(
     keywords = dict(cov_kwds or {})
     groups = keywords.pop("groups", None)
     use_correction = bool(keywords.pop("use_correction", True))
+    df_correction = keywords.pop("df_correction", None)
     if keywords:
-        raise ValueError(f"cov_kwds takes 'groups' and 'use_correction', not {list(keywords)}.")
+        raise ValueError(
+            f"cov_kwds takes 'groups', 'use_correction' and 'df_correction', not {list(keywords)}."
+        )
     if groups is not None and cluster is not None:
         raise ValueError("Give the clusters once: as cluster= or in cov_kwds.")
     groups = cluster if groups is None else groups
@@ -202,7 +205,10 @@ def design(
     if clusters.peers.max() < 2:
         raise ValueError("Each stratum has only one cluster. Are cluster= and strata= swapped?")
     cov_options = CovarianceOptions("cluster", use_correction, bool(use_t))
-    return dataset, SamplingDesign.of(clusters, cov_options)
+    clustered_design = SamplingDesign.of(clusters, cov_options)
+    if df_correction is not None and not df_correction:
+        clustered_design = replace(clustered_design, cluster_df=0)
+    return dataset, clustered_design
 
 
 def _check_rows_of_shares(dataset: Dataset) -> None:

@@ -242,7 +242,7 @@ class KNPBinary(KNPModel):
             The default is ``"HC0"`` for least squares, sampling weights, shares and trials. For the
             last two, ``"nonrobust"`` assumes the binomial's variance, in the tuning too.
         cov_kwds : dict, optional
-            ``groups`` and ``use_correction``, as in statsmodels.
+            ``groups``, ``use_correction`` and ``df_correction``, as in statsmodels.
         cluster : str or array_like, or a pair of them, optional
             The clusters, which the tuning, the covariance and the bootstrap all respect. A pair
             clusters in two ways.

@@ -80,7 +80,7 @@ class SamplingDesign:
         The number of clusters in each dimension, the larger first.
     n_strata : int
     cluster_df : int
-        The degrees of freedom of a clustered variance.
+        The degrees of freedom of a clustered variance, or zero if tests take the residuals'.
     dispersion : float
         The variance of a share over the binomial's, as the fit assumed it.
     allows_for_groups : bool
