@@ -67,6 +67,7 @@ from knpbinary._report.views import (
     ExogeneityTest,
     FirstStageResults,
     KNPPrediction,
+    MeanPrediction,
     RowEffects,
     tuning_view,
 )
@@ -460,6 +461,8 @@ class KNPResults(Displayed, WaldResults):
         exog_np: Table | ArrayLike | None = None,
         which: Which = "mean",
         offset: ArrayLike | None = None,
+        *,
+        average: bool = False,
     ) -> KNPPrediction:
         """As :meth:`predict`, with intervals through ``summary_frame()``.
 
@@ -474,6 +477,10 @@ class KNPResults(Displayed, WaldResults):
             The probability, or the index.
         offset : float or array_like, optional
             For a model with an offset. One that was named as a column is read from the rows.
+        average : bool
+            Whether to give only the mean prediction, as Probit does. It takes the rows as given,
+            and has the sample's weights if they are its own. :meth:`margins` also counts the
+            sampling of the rows, and corrects the mean for smoothing bias.
 
         Returns
         -------
@@ -495,7 +502,14 @@ class KNPResults(Displayed, WaldResults):
         """
         fitted = with_columns(self._fitted, with_rows=exog is None and exog_np is None)
         points = prediction.points(fitted.dataset, exog, exog_np, True, offset)
-        return KNPPrediction(fitted, points, choice("which", which, ("mean", "linear")))
+        kind = choice("which", which, ("mean", "linear"))
+        if not choice("average", average, (False, True)):
+            return KNPPrediction(fitted, points, kind)
+        fitted.dataset.refuse_absorbed("average=True")
+        weights = np.ones(len(points.x))
+        if exog is None and exog_np is None:
+            weights = fitted.dataset.used_rows.total_weights[points.rows.complete]
+        return MeanPrediction(fitted, points, kind, weights)
 
     def g_hat(self, w: Table | ArrayLike | None = None) -> pd.Series | Array:
         """The estimate of g, in the units of the index, at points in the data's units.

@@ -16,7 +16,7 @@ from knpbinary._data import newdata
 from knpbinary._data.dataset import Dataset
 from knpbinary._fit.first_stage import NO_MIXTURE, Mixture
 from knpbinary._fit.sieve import PenalizedFit
-from knpbinary._inference.engine import Functional, infer
+from knpbinary._inference.engine import Functional, Linearisation, infer
 from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import SamplingDistribution
@@ -176,6 +176,47 @@ def intervals(
         left_out = max(left_out, found.sampling_dist.most_left_out)
     warn_of_left_out(left_out)
     return out
+
+
+@dataclass(frozen=True)
+class _MeanPrediction(Functional):
+    """The mean probability or index at some rows, each of which has its share in it."""
+
+    points: Points
+    which: str
+    shares: Array
+
+    def value(self, fit: PenalizedFit) -> Array:
+        return self.shares[None] @ predict(fit, self.points.x, self.which, self.points.mixture)
+
+    def linearise(self, fit: PenalizedFit) -> Linearisation:
+        mixture = self.points.mixture
+        gradient = np.zeros(fit.size)
+        for rows in chunks(len(self.shares), ROWS_PER_CHUNK // mixture.size):
+            x = self.points.x.take(rows)
+            if self.which == "mean":
+                local = Probits(x, mixture).linearise(fit)
+                gradient += (self.shares[rows] * normal_density(local.values)) @ local.jacobian
+            else:
+                gradient += self.shares[rows] @ Index(x).linearise(fit).jacobian
+        return Linearisation(self.value(fit), gradient[None])
+
+    def unidentified(self, estimate: Estimate) -> Array | bool:
+        if estimate.draws is None:
+            return False
+        return np.asarray(estimate.draws.lacking(self.points.x).any(axis=1, keepdims=True))
+
+
+def mean_prediction(fitted: FittedModel, points: Points, which: str, weights: Array) -> Pointwise:
+    """The weighted mean of the predictions at some points, which are taken as given."""
+    if lacking := int(np.sum(~points.rows.complete)):
+        raise ValueError(f"{lacking} rows have no prediction, so there is no mean. Drop them.")
+    mean = _MeanPrediction(points, which, weights / weights.sum())
+    estimate = fitted.debiased if which == "mean" else fitted.main
+    _, center, sampling_dist = Pointwise.of(mean, fitted.main.reported, estimate)
+    warn_of_left_out(sampling_dist.most_left_out)
+    values = mean.shares[None] @ predict_with_shocks(fitted, points.x, which, points.mixture)
+    return Pointwise(values, center, replace(sampling_dist, probabilities=which == "mean"))
 
 
 def _with_tails_clipped(probits: Pointwise) -> Pointwise:

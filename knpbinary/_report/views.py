@@ -102,6 +102,7 @@ class KNPPrediction(Displayed):
         self._fitted = fitted
         self._points = points
         self._which = which
+        self._index = points.rows.index
         self.predicted = points.rows.with_gaps(
             prediction.predict_with_shocks(fitted, points.x, which, points.mixture)
         )
@@ -160,7 +161,26 @@ class KNPPrediction(Displayed):
             A row for each prediction.
         """
         values = np.column_stack([self.predicted, self._intervals(alpha)])
-        return pd.DataFrame(values, self._points.rows.index, _PREDICTION_COLUMNS)
+        return pd.DataFrame(values, self._index, _PREDICTION_COLUMNS)
+
+
+class MeanPrediction(KNPPrediction):
+    """The weighted mean of some predictions, as one row."""
+
+    def __init__(
+        self, fitted: FittedModel, points: prediction.Points, which: str, weights: Array
+    ) -> None:
+        self._found = prediction.mean_prediction(fitted, points, which, weights)
+        self._which = which
+        self._index = pd.Index(["average"])
+        self.predicted = self._found.values
+
+    def _display(self) -> Report:
+        what = "probability" if self._which == "mean" else "index"
+        return _first_rows(f"Mean predicted {what}, with a 95% interval", self.summary_frame(), 1)
+
+    def _intervals(self, alpha: float) -> Array:
+        return np.column_stack([self._found.sampling_dist.se, self._found.bounds(alpha)])
 
 
 @dataclass(frozen=True, repr=False)
