@@ -22,6 +22,8 @@ Array: TypeAlias = NDArray[Any]
 # The pieces into which a long product is cut, unless they would be shorter than this.
 _PIECES = 16
 _SHORTEST_PIECE = 256
+# Up to this size, a matrix's eigenvectors take next to no time.
+_SMALL_MATRIX = 500
 
 # The equal cells into which many values are binned before a search.
 _CELLS = 1024
@@ -189,6 +191,20 @@ def gram_factor(matrix: Array) -> Array:
         return factor * scale
     values, vectors = np.linalg.eigh(scaled)
     return np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T * scale
+
+
+def short_factor(matrix: Array) -> Array:
+    """As :func:`gram_factor`, but for a large matrix with only as many rows as its rank.
+
+    The covariance of many averages mostly has a far lower rank than size. It is overwritten.
+    """
+    if len(matrix) <= _SMALL_MATRIX:
+        return gram_factor(matrix)
+    scale = np.sqrt(np.maximum(matrix.diagonal(), 1e-150))
+    matrix /= scale
+    matrix /= scale[:, None]
+    factor, pivots, rank, _ = lapack.dpstrf(matrix.T, overwrite_a=True)
+    return np.triu(factor[:rank])[:, np.argsort(pivots)] * scale
 
 
 def pseudo_inverse(matrix: Array) -> Array:

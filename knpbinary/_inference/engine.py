@@ -21,7 +21,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import linalg
 
-from knpbinary._base.arrays import Array, chunks, gram_factor
+from knpbinary._base.arrays import Array, chunks, short_factor
 from knpbinary._fit.sieve import PenalizedFit
 from knpbinary._inference.covariance import one_step
 from knpbinary._inference.estimate import Estimate, SolvedFit
@@ -202,7 +202,7 @@ def _analytic_deviations(local: Linearisation, estimate: Estimate) -> Array:
             sums, mean.first_stage_gradient, estimate.first_stage_factor
         )
         of_fit += of_first_stage
-        blocks.append(gram_factor(variance))
+        blocks.append(short_factor(variance))
 
     if local.level_gradient is not None:
         with_fit, of_levels = LevelErrors.of(estimate).deviations(local.level_gradient)
@@ -293,7 +293,7 @@ def infer_jointly(
     std_err = np.concatenate([found.sampling_dist.se for found in each])
     sums = ScoreCovariance(first.sample(), len(std_err))
     sums.add(np.hstack(influences))
-    factor = gram_factor(sums.variance() + linalg.block_diag(*unseen))
+    factor = short_factor(sums.variance() + linalg.block_diag(*unseen))
     deviations = factor * std_err / (np.linalg.norm(factor, axis=0) + 1e-300)
     return each, first.analytic().sampling_dist_from(deviations)
 

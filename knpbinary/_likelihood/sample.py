@@ -42,6 +42,8 @@ Summands: TypeAlias = Callable[[Array], Callable[[slice], Array]]
 ROUGH_CURVES = 6
 # Enough rows for an average to within a few percent.
 _ROUGH_ROWS = 4000
+# Threads hold a covariance for each chunk of rows, which for more sums than this fills the memory.
+_THREADED_SUMS = 1000
 # The most observations that a distinct row of the regressors counts for in the size of a basis.
 _OBSERVATIONS_PER_POINT = 10
 
@@ -353,11 +355,13 @@ class ScoreCovariance:
         for k in range(len(self.partitions)):
             self.add_within(k, terms, rows)
         if self.row_share:
-            self._gram += self.row_share * self._gram_of(terms, rows)
+            gram = self._gram_of(terms, rows)
+            gram *= self.row_share
+            self._gram += gram
 
     def add_all(self, terms_at: Callable[[slice], Array], row_chunks: list[slice]) -> None:
-        """:meth:`add` the terms of each chunk, in threads unless there are clusters."""
-        if not self.partitions:
+        """:meth:`add` the terms of each chunk, in threads unless they are many or clustered."""
+        if not self.partitions and self.size <= _THREADED_SUMS:
             self._gram += sum_over_chunks(
                 lambda rows: self._gram_of(terms_at(rows), rows), row_chunks
             )

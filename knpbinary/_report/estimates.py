@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, ClassVar
 
@@ -85,7 +86,13 @@ class WaldResults(LikelihoodModelResults, ResultsWrapper):
         params = self._series(values)
         if labelled:
             params.index = table_makers.mentioning(params.index, absorbed)
-        LikelihoodModelResults.__init__(self, model, params, sampling_dist.cov)
+        LikelihoodModelResults.__init__(self, model, params)
+        del self.normalized_cov_params
+
+    @cached_property
+    def normalized_cov_params(self) -> Array:
+        """The joint covariance as an array, under statsmodels' name."""
+        return self._sampling_dist.cov
 
     def _index(self) -> pd.Index:
         return pd.Index(self._names)

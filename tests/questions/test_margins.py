@@ -185,3 +185,14 @@ def test_groups_may_be_missing_in_the_rows_that_where_leaves_out():
     np.testing.assert_allclose(found.params, res.predict(data).groupby(data.sector).mean())
     with pytest.raises(ValueError, match="'sector' is missing"):
         res.margins(by="sector", where="v > 0")
+
+
+def test_a_large_table_has_the_covariance_of_a_small_one_in_a_short_factor():
+    res = probit("y ~ v + z + d", survey())
+    grid = np.linspace(-1, 1, 301)
+    large = res.margins(at={"v": grid}, by="d")
+    small = res.margins(at={"v": grid[[0, 150, 300]]}, by="d")
+    assert len(large._sampling_dist.deviations) < 50
+    assert "normalized_cov_params" not in vars(large)
+    rows = [0, 1, 300, 301, 600, 601]
+    close(large.normalized_cov_params[np.ix_(rows, rows)], small.cov_params(), 1e-12)
