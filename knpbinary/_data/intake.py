@@ -24,6 +24,7 @@ from knpbinary._data.restricting import read_constraints
 from knpbinary._data.rows import Rows
 from knpbinary._design import syntax
 from knpbinary._design.columns import NUMERIC, clean
+from knpbinary._design.model_matrix import check_column_count
 from knpbinary._design.syntax import Recipe
 from knpbinary._design.tables import as_block, as_frame, as_series, common_index, single_column
 
@@ -225,6 +226,7 @@ def _from_formula(
     """A formula's recipe and rows. ``also`` has further codes whose names are to be looked up."""
     terms = syntax.parse(given.formula)
     frame = as_frame(given.data).copy()
+    _refuse_too_many_terms(terms, frame)
     environment: dict[str, Any] = {}
     for code in (terms.outcome, *terms.codes, *terms.instrument_codes, *also):
         _gather_names(code, given.namespace, frame, environment)
@@ -250,13 +252,20 @@ def _from_formula(
     return recipe, rows
 
 
+def _refuse_too_many_terms(terms: syntax.Terms, frame: pd.DataFrame) -> None:
+    """Refuse, before any slow coding, a part whose numeric terms alone have too many columns."""
+    numeric = set(frame.select_dtypes("number").columns)
+    for part, own in ("linear", terms.linear), ("nonparametric", terms.nonparametric):
+        check_column_count(sum(numeric.issuperset(term) for term in own), part)
+
+
 def _gather_names(
     code: str, namespace: Mapping[str, Any], frame: pd.DataFrame, environment: dict[str, Any]
 ) -> None:
     """Add the caller's objects that a factor uses to ``frame`` if columns, or ``environment``."""
     values = syntax.names(code)
     called = syntax.function_names(code)
-    if clash := set(values) & set(called) & set(frame.columns):
+    if clash := [name for name in values if name in called and name in frame.columns]:
         raise ValueError(
             f"In {code!r}, the column {listing(clash)} clashes with a function. Rename it."
         )

@@ -290,9 +290,14 @@ def _check_size(
             f"them from {largest!r}. The limit is {_MAX_EXPANDED[part]:,} beyond one for each "
             f"term. {advice}."
         )
-    if sum(sizes) > _MAX_COLUMNS[part]:
+    check_column_count(sum(sizes), part)
+
+
+def check_column_count(count: float, part: str) -> None:
+    """Refuse a ``part`` of the model with this many columns in all, if they are too many."""
+    if count > _MAX_COLUMNS[part]:
         raise ValueError(
-            f"The {part} part has about {sum(sizes):,.0f} columns, and the limit is "
+            f"The {part} part has about {count:,.0f} columns, and the limit is "
             f"{_MAX_COLUMNS[part]:,}. Drop some terms."
         )
 
