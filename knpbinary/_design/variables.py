@@ -83,16 +83,25 @@ def describe_variables(
     coding: Coding, data: pd.DataFrame, weights: Array, nobs: float
 ) -> dict[str, Variable]:
     """A description of each variable that has a column, in the model or dropped from it."""
+    readers: dict[str, list[Factor]] = {name: [] for name in coding.variables(coding.all_columns)}
+    for factor in coding.factors_of(coding.all_columns):
+        for name in factor.variables:
+            readers[name].append(factor)
     return {
-        name: _describe(name, coding, data, weights, nobs)
-        for name in coding.variables(coding.all_columns)
+        name: _describe(name, factors, coding, data, weights, nobs)
+        for name, factors in readers.items()
     }
 
 
 def _describe(
-    name: str, coding: Coding, data: pd.DataFrame, weights: Array, nobs: float
+    name: str,
+    factors: list[Factor],
+    coding: Coding,
+    data: pd.DataFrame,
+    weights: Array,
+    nobs: float,
 ) -> Variable:
-    """Summarise one variable, and probe each factor that reads it for slopes and jumps."""
+    """Summarise one variable, and probe the ``factors`` that read it for slopes and jumps."""
     column = data[name]
     mean = np.nan
     sd = np.nan
@@ -107,9 +116,7 @@ def _describe(
     smooth = False
     stepped = []
     jumps = []
-    for factor in coding.factors_of(coding.all_columns):
-        if name not in factor.variables:
-            continue
+    for factor in factors:
         has_slope, has_jump = _slope_and_jump(coding, factor, data, name, grid, sd)
         smooth = smooth or has_slope
         if not has_slope and factor.rowwise:

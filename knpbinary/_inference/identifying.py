@@ -188,17 +188,22 @@ class IdentifyingRestrictions:
     dataset: Dataset
     rules: Rules = field(default_factory=dict)
 
-    def _means_of(self, name: str) -> list[str]:
-        """The person means of the columns that hold a variable, and no other."""
+    @cached_property
+    def _means(self) -> dict[str, list[str]]:
+        """For each variable, the person means of the columns that hold it and no other."""
         dataset = self.dataset
-        sources = dataset.panel.sources if dataset.panel else {}
-        return [mean for mean, own in sources.items() if dataset.coding.variables([own]) == [name]]
+        means: dict[str, list[str]] = {}
+        for mean, column in dataset.panel.sources.items() if dataset.panel else ():
+            name, *others = dataset.coding.variables([column]) or [""]
+            if not others:
+                means.setdefault(name, []).append(mean)
+        return means
 
     @cached_property
     def _own_means(self) -> dict[str, list[str]]:
         """For each variable with levels that has person means, their names."""
         stepped = (name for name, variable in self.dataset.variables.items() if variable.steps)
-        return {name: means for name in stepped if (means := self._means_of(name))}
+        return {name: self._means[name] for name in stepped if name in self._means}
 
     @cached_property
     def _setters(self) -> dict[str, set[str]]:
@@ -210,7 +215,7 @@ class IdentifyingRestrictions:
             for _ in self.rules:
                 setters = setters.union(*(self.rules.get(other, ()) for other in setters))
             if panel is not None and panel.person in setters:
-                setters.update(self._means_of(name))
+                setters.update(self._means.get(name, ()))
             found[name] = setters - {name}
         return found
 
