@@ -146,5 +146,5 @@ def test_an_expression_whose_gaps_hide_one_answer_only_is_refused():
     data = bids(400)
     data["higher"] = data.yes2.where(data.yes == 1)
     data["lower"] = data.yes2.where(data.yes == 0)
-    with pytest.raises(ValueError, match="depends on missing values of .* keep one answer only"):
+    with pytest.raises(ValueError, match=r"depends on missing values of .* keep one answer only"):
         model(data, "yes + I((higher == 1) | (lower == 1)) ~ z")
