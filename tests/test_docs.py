@@ -29,6 +29,7 @@ EXAMPLES = {
     "labour_supply": "'nwifeinc' is weak",
     "willingness_to_pay": "mean up to 120",
     "panel": "Mundlak",
+    "third_child": "third_child -0.13",
     "weather": "temp | temp >= 70",
 }
 
