@@ -176,6 +176,11 @@ def test_bad_input_is_refused(data, res, treatment, instrument, message):
         res.late(treatment(data), instrument)
 
 
+def test_values_do_not_take_the_name_of_a_variable_in_the_model(data, res):
+    found = res.late(data.t.rename("y"), "z")
+    assert found.params.index.tolist() == ["treatment", "z on treatment", "z on y"]
+
+
 def test_an_instrument_with_three_levels_is_refused(data):
     res = fit("y ~ C(arm)", data.assign(arm=data.z + data.female))
     with pytest.raises(ValueError, match="more than two levels"):

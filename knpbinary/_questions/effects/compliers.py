@@ -164,7 +164,9 @@ def _renamed(request: Request, instrument: str, name: str) -> Request:
 def _read_treatment(dataset: Dataset, treatment: ColumnLike) -> tuple[Array, str]:
     """The treatment's values in the rows in use, and its name."""
     name = treatment if isinstance(treatment, str) else getattr(treatment, "name", None)
-    name = str(name or "treatment")
+    # Values that were computed from a variable of the model still carry its name.
+    is_taken = not isinstance(treatment, str) and name in (dataset.outcome, *dataset.variables)
+    name = "treatment" if is_taken or not name else str(name)
     column = dataset.used_rows.align(treatment, "treatment")
     try:
         treated, _ = clean_outcome(column, name)
