@@ -176,17 +176,15 @@ def _is_flexible(fit: PenalizedFit) -> bool:
     return bool(fit.sieve.bases or fit.distribution.size)
 
 
-def corrects_rows(fit: PenalizedFit, cov_options: CovarianceOptions, *, is_quasi: bool) -> bool:
-    """Whether rows get HC3: a flexible fit bends toward a share as it does toward a cluster."""
+def corrects_shares(fit: PenalizedFit, cov_options: CovarianceOptions) -> bool:
+    """Whether unclustered shares get HC3: a flexible fit bends toward one as toward a cluster."""
     is_flexible = _is_flexible(fit) or fit.sieve.remainder is not None
-    are_units = is_quasi and cov_options.cov_type != "cluster"
-    return are_units and is_flexible and cov_options.use_correction
+    return is_flexible and cov_options.use_correction
 
 
 def _corrects_rows(solved: SolvedFit, cov_options: CovarianceOptions) -> bool:
     sample, _, fit = solved
-    are_shares = sample.outcome.is_quasi and sample.clusters is None
-    return corrects_rows(fit, cov_options, is_quasi=are_shares)
+    return sample.outcome.is_quasi and sample.clusters is None and corrects_shares(fit, cov_options)
 
 
 def _rows_in_groups(solved: SolvedFit) -> fixed_effects.RowsAtFit | None:

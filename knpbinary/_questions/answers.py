@@ -10,7 +10,7 @@ from knpbinary._base.arrays import Array
 from knpbinary._base.labels import has_float_levels
 from knpbinary._base.notes import Note, phrase, plain
 from knpbinary._data.dataset import Dataset
-from knpbinary._inference.covariance import corrects_rows
+from knpbinary._inference.covariance import corrects_shares
 from knpbinary._inference.estimate import Estimate
 from knpbinary._inference.fitted import FittedModel
 from knpbinary._inference.intervals import SamplingDistribution
@@ -151,9 +151,9 @@ def covariance_name(estimate: Estimate) -> str:
     """An estimate's ``cov_type``, with the correction for leverage that shares may have."""
     cov_options = estimate.design.cov_options
     name = cov_options.cov_type
-    if estimate.dataset.outcome_kind is not Shares:
+    if estimate.dataset.outcome_kind is not Shares or estimate.design.cluster_counts:
         return name
-    if corrects_rows(estimate.fit, cov_options, is_quasi=True):
+    if corrects_shares(estimate.fit, cov_options):
         return "HC3" if name == "HC0" else f"{name} with leverage"
     has_levels = bool(estimate.dataset.large_categories) and estimate.design.allows_for_groups
     return "HC2" if has_levels and name == "HC0" and cov_options.use_correction else name
