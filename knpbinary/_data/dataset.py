@@ -576,7 +576,7 @@ def _complete_rows(recipe: Recipe, rows: Rows, further_gaps: dict[str, Array]) -
     if has_no_trials.any():
         # A row without trials is dropped, but successes in it would be lost in silence.
         with_those, _, successes, _ = taken(keep | has_no_trials)
-        checked_successes(successes, np.asarray(with_those.trials), outcome)
+        checked_successes(successes.clip(0), np.asarray(with_those.trials), outcome)
     rows, training, y, positive = taken(keep)
     if recipe.follow_up:
         check_answers(y, outcome)
