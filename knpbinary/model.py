@@ -67,6 +67,7 @@ class KNPBinary(KNPModel):
     panel : array_like, (n,), optional
         The person, firm or other unit of each row. Each one's means of the regressors that change
         join the linear terms, and stay fixed in effects. The fit is then clustered by person.
+        Terms that always change together, such as age and year dummies, have no effects.
     constraints : dict, optional
         For some numeric variables of g, ``"increasing"`` or ``"decreasing"``, ``"concave"`` or
         ``"convex"``, or a list of one of each. They hold over each variable's range in the data.
