@@ -72,6 +72,7 @@ ARGUMENTS = {
     "cape": lambda res: (("a",), {"by": "d"}),
     "change": lambda res: (("a",), {}),
     "overlap_weights": lambda res: (("a",), {}),
+    "late": lambda res: ((res.model._dataset.rows.frame.eval("2 * d + index % 3 > 1"), "d"), {}),
     "plot_effect": lambda res: (("d", "a"), {}),
     "bootstrap": lambda res: ((3,), {}),
     "g_profile": lambda res: (("a",), {}),
