@@ -329,3 +329,17 @@ def test_the_search_for_confounders_does_not_rebuild_a_binary_instrument():
     linear = two_step(data, "y ~ b + w + [x ~ z]").ape("x")
     effect = fit(data, "y ~ b + [x ~ z] | w").ape("x")
     assert effect.bse.item() < 1.25 * linear.bse.item()
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e4])
+def test_the_first_stages_curves_do_not_depend_on_the_unit_of_the_weights(unit):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(1000, 4)), columns=["z", "w", "shock", "noise"])
+    data["x"] = data.z + 0.3 * data.z**2 + data.shock
+    data["y"] = 1 * (0.5 * data.x + data.w > data.noise)
+    weights = rng.lognormal(size=1000)
+    plain, scaled = (
+        KNPBinary.from_formula("y ~ [x ~ z] | w", data, weights=factor * weights).fit(order=0)
+        for factor in (1, unit)
+    )
+    close(scaled.ape().summary_frame(), plain.ape().summary_frame(), 1e-6)

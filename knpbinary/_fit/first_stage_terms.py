@@ -193,4 +193,6 @@ def _net_moments(
         gram += weighted_gram(np.column_stack([net, residual[rows]]), stage.weights[rows])
         score_sums.add(net * noise[rows, None], rows)
     usual = gram.diagonal()[:-1] * np.average(noise**2, weights=stage.weights) + 1e-300
+    # The sample's weights have mean one, and the stage's are as the caller gave them.
+    usual *= sample.weights.sum() / stage.weights.sum()
     return gram, score_sums.variance().diagonal() / usual
