@@ -43,13 +43,16 @@ def exogeneity_notes(dataset: Dataset) -> list[Note]:
     units = {own.name: (own.codes, "its fixed effects") for own in dataset.categories}
     if dataset.panel is not None and dataset.persons is not None:
         units[dataset.panel.person] = (dataset.persons, "panel=")
+    if not units:
+        return []
     y = dataset.endog
+    candidates = _like_the_outcome(dataset)
     notes: dict[str, Note] = {}
     for unit, (codes, what) in units.items():
         for event in () if dataset.has_shares else (1, 0):
             if _is_at_most_once(y == event, codes):
                 return [_SPELLS.of(event=event, unit=unit, what=what)]
-        for name, x in _like_the_outcome(dataset).items():
+        for name, x in candidates.items():
             if _is_lag(x, y, codes) or (not dataset.has_shares and _is_lag(1 - x, y, codes)):
                 notes.setdefault(name, _LAGGED_OUTCOME.of(name=name, unit=unit))
     return list(notes.values())
