@@ -211,10 +211,10 @@ def _means_in_sample(dataset: Dataset, panel: Panel, persons: pd.Series) -> Arra
     codes, given = pd.factorize(persons)
     labels = table.index.tolist()
     as_known = pd.Series(matching_labels(given.tolist(), labels, panel.person), dtype=object)
+    means = table.reindex(as_known).to_numpy(float)
     # The code of a gap is -1, which picks the last row.
-    return np.vstack([table.reindex(as_known).to_numpy(float), np.full(table.shape[1], np.nan)])[
-        codes
-    ]
+    with_gap = np.vstack([means, np.full(table.shape[1], np.nan)])
+    return with_gap[codes]
 
 
 def with_offset(dataset: Dataset, new: NewRows, exog: Any, offset: Any) -> NewRows:

@@ -309,10 +309,10 @@ def _check_zeros_are_not_gaps(raw: pd.Series, y: Array, name: str) -> None:
     if (y == 0).any() or (y > np.floor(y)).any():
         return
     words = raw[np.isnan(y)].dropna().map(_tidy)
-    for word in {word for word in words if str(word).lower() == "none"} - {None}:
+    if nones := [word for word in words if isinstance(word, str) and word.lower() == "none"]:
         raise ValueError(
-            f"The outcome {name!r} has no 0, but has {word!r}, which could mean zero or missing. "
-            "Replace that with 0 or with NaN."
+            f"The outcome {name!r} has no 0, but has {nones[0]!r}, which could mean zero or "
+            "missing. Replace that with 0 or with NaN."
         )
 
 

@@ -168,8 +168,13 @@ def _with_all_dummies(
     codes: list[str], factors: dict[str, Factor], linear: list[DesignColumn], n_rows: int
 ) -> list[str]:
     """Those of some categories whose contrasts give each level an effect of its own."""
-    n_dummies = {code: sum(code in column.parts for column in linear) for code in codes}
-    return [c for c in codes if n_rows > n_dummies[c] + 1 == len(factors[c].levels or ())]
+    found = []
+    for code in codes:
+        n_levels = len(factors[code].levels or ())
+        n_dummies = sum(code in column.parts for column in linear)
+        if n_dummies == n_levels - 1 and n_levels < n_rows:
+            found.append(code)
+    return found
 
 
 def _level_columns(linear: list[DesignColumn], coding: Coding) -> LevelColumns:

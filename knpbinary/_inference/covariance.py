@@ -61,7 +61,7 @@ def under_design(
 
 
 def covariance_of(solved: SolvedFit, cov_options: CovarianceOptions) -> Covariance:
-    """A matrix R with the covariance ``R.T @ R``. A first stage's coefficients add columns."""
+    """The factors of a fit's covariance under these options."""
     sample, _, fit = solved
     curvature, inverse_curvature = _curvature(solved)
     is_efficient = fit.criterion.loss.efficient and not sample.weighted

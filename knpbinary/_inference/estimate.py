@@ -118,7 +118,12 @@ class SamplingDesign:
 
 
 class Covariance(NamedTuple):
-    """An estimate's ``cov_factor`` beside its ``first_stage_factor``, and its two other factors."""
+    """The factors of an estimate's covariance.
+
+    ``factor`` is a matrix R with the covariance ``R.T @ R``, in which any first stage's
+    coefficients add columns. ``of_levels`` and ``of_groups`` become the ``level_factor`` and the
+    ``group_factor`` of an :class:`Estimate`.
+    """
 
     factor: Array
     of_levels: Array | None = None

@@ -24,8 +24,9 @@ ERROR_DISTRIBUTION = "law"
 MONEY = "money"
 #: The ``method`` of a table of compliers' effects.
 COMPLIERS = "compliers"
-#: Those of differences between the rows of variables, and between rows that have no variable.
+#: The ``method`` of differences between the rows of each variable.
 DIFFERENCE = "difference"
+#: The ``method`` of differences between rows that belong to no variable, such as margins.
 LEVEL_DIFFERENCE = "difference in levels"
 #: The methods whose titles are complete, with the headings of their estimates.
 HEADINGS = {

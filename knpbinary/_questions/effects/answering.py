@@ -183,10 +183,10 @@ def _row_notes(request: Request, parts: list[tuple[list[str], Estimate, Inferenc
     errors: dict[str, RowError] = {}
     for labels, estimate, found in parts:
         through_fit = np.sum((estimate.cov_factor @ found.jacobian.T) ** 2, axis=0)
-        others = (
-            found.sampling_dist.se**2 - through_fit if estimate.draws is None else 0 * through_fit
-        )
-        for label, jacobian, other in zip(labels, found.jacobian, others.clip(0), strict=True):
+        others = 0 * through_fit
+        if estimate.draws is None:
+            others = (found.sampling_dist.se**2 - through_fit).clip(0)
+        for label, jacobian, other in zip(labels, found.jacobian, others, strict=True):
             if label in errors:
                 # The two ends of a change have one label.
                 errors[label] = RowError(estimate, jacobian - errors[label].jacobian, 0.0)

@@ -254,6 +254,7 @@ class Average(Functional):
         return n_levels
 
     def _unseen_noise(self, sample: Sample) -> Array | None:
+        """The ``unseen_noise`` of a :class:`SampledMean`, (groups, cells)."""
         groups = NestedGroups.of(sample)
         if groups is None:
             return None

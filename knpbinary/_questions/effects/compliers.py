@@ -83,7 +83,8 @@ def late(
     one_sided = _one_sided_notes(dataset, request, treated, name)
 
     first_stage = fit_outcome(fitted, treated)
-    if dataset.variables[instrument].steps:
+    is_dummy = bool(dataset.variables[instrument].steps)
+    if is_dummy:
         # A probability of treatment may well be 0 or 1, and a change in it is still estimated.
         notes = [note for note in first_stage.notes if note.warning is not PerfectSeparationWarning]
         no_separation = first_stage.main.separated[:0]
@@ -99,7 +100,7 @@ def late(
     values, sampling_dist = _with_ratios(on_outcome.values, on_treatment.values, joint)
 
     labels = _renamed(request, instrument, name).labels + on_treatment.labels + on_outcome.labels
-    definition = _OF_DUMMY if dataset.variables[instrument].steps else _OF_SLOPES
+    definition = _OF_DUMMY if is_dummy else _OF_SLOPES
     doubts = _weak_notes(instrument, labels, values, sampling_dist)
     doubts += _treatment_notes(fitted, first_stage, of_treatment, name)
     for note in doubts:
@@ -120,20 +121,17 @@ def late(
 def _check_model(dataset: Dataset) -> None:
     """Refuse a reduced form whose right-hand side cannot serve for the treatment too."""
     recipe = dataset.recipe
-    obstacles = {
-        "a double-bounded survey. Fit the first answer alone": recipe.follow_up is not None,
-        "a regressor in brackets. Fit the outcome on the instrument and the controls": bool(
-            recipe.terms.endogenous
-        ),
-        "an offset, which has no known effect on the treatment. Make it a control": (
-            dataset.used_rows.offset is not None
-        ),
-        'trials that are taken as independent. Fit without cov_type="nonrobust"': (
-            dataset.has_shares and recipe.binomial
-        ),
-    }
-    for what in compress(obstacles, obstacles.values()):
-        raise ValueError(f"late() does not work with {what}.")
+    if recipe.follow_up is not None:
+        obstacle = "a double-bounded survey. Fit the first answer alone"
+    elif recipe.terms.endogenous:
+        obstacle = "a regressor in brackets. Fit the outcome on the instrument and the controls"
+    elif dataset.used_rows.offset is not None:
+        obstacle = "an offset, which has no known effect on the treatment. Make it a control"
+    elif dataset.has_shares and recipe.binomial:
+        obstacle = 'trials that are taken as independent. Fit without cov_type="nonrobust"'
+    else:
+        return
+    raise ValueError(f"late() does not work with {obstacle}.")
 
 
 def _instrument_request(
@@ -186,8 +184,10 @@ def _read_treatment(dataset: Dataset, treatment: ColumnLike) -> tuple[Array, str
 
     # Values have no name to go by, so they are compared with the model's own.
     columns = {dataset.outcome: dataset.endog, **dict(dataset.table().items())}
+    arms, _ = pd.factorize(treated)
     for variable, values in columns.items():
-        if np.array_equal(pd.factorize(values)[0], pd.factorize(treated)[0]):
+        groups, _ = pd.factorize(values)
+        if np.array_equal(groups, arms):
             raise ValueError(
                 f"The treatment {name!r} is in the formula, as {variable!r}. Fit the outcome on "
                 "the instrument and the controls alone. If everyone complies, use ape()."
