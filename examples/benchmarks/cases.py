@@ -210,40 +210,53 @@ def constrained(name, seed):
     return {"seconds": seconds, "over the free fit": seconds / free}
 
 
-def corner(what, seed):
-    """A job that could grow out of hand, and its time over that of a plain one."""
+def beside_plain(job, plain):
+    """The seconds of a job that could grow out of hand, and their ratio to a plain job's."""
     warnings.simplefilter("ignore")
-    design = Design("IVB")
-    rng = np.random.default_rng(seed)
-    data = design.sample(2000, seed)
-    plain = partial(fit, design.formula, data)
-    if what == "resample":
-        rows = data.sample(frac=1, replace=True, random_state=rng, ignore_index=True)
-        job = partial(fit, design.formula, rows)
-    elif what == "five copies":
-        job = partial(fit, design.formula, pd.concat([data[:400]] * 5, ignore_index=True))
-    elif what in ("increasing", "concave"):
-        data = design.sample(5000, seed)
-        plain = partial(fit, design.formula, data)
-        shapes = dict.fromkeys(design.columns, what)
-        job = KNPBinary.from_formula(design.formula, data, constraints=shapes).fit
-    elif what == "averages":
-        res = fit("y ~ v | w1", Design("IIA").sample(5000, seed))
-        margins = partial(res.margins, at={"w1": np.linspace(-1, 1, 25)})
-        plain = partial(margins, by=np.arange(5000) % 20)
-        job = partial(margins, by=np.arange(5000) % 200)
-    else:
-        data = Design("IIA").sample(20_000, seed)
-        data = data.assign(person=data.index // 5, job=rng.integers(450, size=len(data)))
-        formula = "y ~ v + C(job) | w1"
-        plain = partial(fit, formula, data)
-
-        def job():
-            return KNPBinary.from_formula(formula, data, panel="person").fit()
-
     plain_seconds, _ = timed(plain, 3)
     seconds, _ = timed(job)
     return {"seconds": seconds, "over the plain job": seconds / plain_seconds}
+
+
+def repeated_rows(how, seed):
+    """A resample, or five copies of each row, beside as many distinct rows."""
+    design = Design("IVB")
+    data = design.sample(2000, seed)
+    if how == "resample":
+        rng = np.random.default_rng(seed)
+        rows = data.sample(frac=1, replace=True, random_state=rng, ignore_index=True)
+    else:
+        rows = pd.concat([data[:400]] * 5, ignore_index=True)
+    return beside_plain(partial(fit, design.formula, rows), partial(fit, design.formula, data))
+
+
+def ten_constraints(shape, seed):
+    """The same constraint on all ten curves, beside the free fit."""
+    design = Design("IVB")
+    data = design.sample(5000, seed)
+    shapes = dict.fromkeys(design.columns, shape)
+    model = KNPBinary.from_formula(design.formula, data, constraints=shapes)
+    return beside_plain(model.fit, partial(fit, design.formula, data))
+
+
+def many_averages(seed):
+    """Margins at 25 values in 200 groups, beside those in 20 groups."""
+    res = fit("y ~ v | w1", Design("IIA").sample(5000, seed))
+    margins = partial(res.margins, at={"w1": np.linspace(-1, 1, 25)})
+    rows = np.arange(5000)
+    return beside_plain(partial(margins, by=rows % 200), partial(margins, by=rows % 20))
+
+
+def panel_with_levels(seed):
+    """A panel with 450 levels that change within persons, beside the pooled fit."""
+    data = Design("IIA").sample(20_000, seed)
+    jobs = np.random.default_rng(seed).integers(450, size=len(data))
+    data = data.assign(person=data.index // 5, job=jobs)
+    formula = "y ~ v + C(job) | w1"
+    return beside_plain(
+        lambda: KNPBinary.from_formula(formula, data, panel="person").fit(),
+        partial(fit, formula, data),
+    )
 
 
 def application(n, seed):

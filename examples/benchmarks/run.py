@@ -63,15 +63,12 @@ GROUPS = {
         for name in ("two restrictions", "concave, with an interaction", "IVB")
     },
     "corners": {
-        name: (3, "corner", what)
-        for name, what in {
-            "a resample": "resample",
-            "five copies of each row": "five copies",
-            "ten increasing curves": "increasing",
-            "ten concave curves": "concave",
-            "5,000 averages over 500": "averages",
-            "450 levels with panel=": "panel",
-        }.items()
+        "a resample": (3, "repeated_rows", "resample"),
+        "five copies of each row": (3, "repeated_rows", "copies"),
+        "ten increasing curves": (3, "ten_constraints", "increasing"),
+        "ten concave curves": (3, "ten_constraints", "concave"),
+        "5,000 averages over 500": (3, "many_averages"),
+        "450 levels with panel=": (3, "panel_with_levels"),
     },
     "paper": {f"paper {what}": (1, "paper", what) for what in ("fit", "bootstrap", "grid")}
     | {"transcription": (1, "transcribed"), "import": (1, "imports")},
